@@ -1,0 +1,84 @@
+// Package topology defines the cluster file: which nodes play which roles in
+// which rings, and how services are partitioned over them.
+package topology
+
+import "time"
+
+// NodeID names a node. Valid ids are 1 to 2³¹−1.
+type NodeID uint32
+
+// RingID names a ring, and so a multicast group. Valid ids are 1 to 2³¹−1.
+type RingID uint32
+
+// Storage says where a ring's acceptors keep their votes.
+type Storage string
+
+// The storage modes.
+const (
+	Sync   Storage = "sync"
+	Async  Storage = "async"
+	Memory Storage = "memory"
+)
+
+// A Cluster is a validated cluster file with every default filled in. It is
+// never changed once built.
+type Cluster struct {
+	Rings    []Ring    // by rising id
+	Services []Service // by name; the built-in ones are "log" and "store"
+	Merge    Merge
+	Limits   Limits
+}
+
+// A Ring is one instance of Ring Paxos.
+type Ring struct {
+	ID        RingID
+	Acceptors []NodeID // in order of preference as coordinator
+	Proposers []NodeID
+	Learners  []NodeID // for a service's ring, the replicas that deliver it
+	Storage   Storage
+	Retention Retention
+	Lead      time.Duration // how far the ring's slots run ahead of the clock
+	Batch     int           // bytes at which a proposer closes a batch; 0 turns batching off
+	Disk      string        // name of the disk that holds it; empty for the data folder
+	Service   string        // the service that owns it; empty for a plain group
+}
+
+// Retention says how long a plain ring keeps messages. The first limit reached
+// applies, and zero means no limit.
+type Retention struct {
+	Time  time.Duration
+	Size  int64
+	Acked bool // also trim what every named subscriber has acknowledged
+}
+
+// A Service is a partitioned, replicated state machine.
+type Service struct {
+	Name            string
+	Range           bool   // partitioned by key range rather than by hash
+	SharedRing      RingID // zero for independent rings
+	CheckpointEvery time.Duration
+	Partitions      []Partition
+	Quota           int64 // store: bytes of keys and values per partition; zero for no limit
+	Cache           int64 // log: bytes of recent entries in memory, per node
+	SyncSegments    bool  // log: sync segment files before answering
+}
+
+// A Partition is the replicas that deliver the same rings.
+type Partition struct {
+	Ring     RingID
+	Replicas []NodeID
+	From     string   // range partitioning: its lowest key
+	Logs     []string // log: names pinned to it
+}
+
+// Merge holds the paper's M, Δ and λ.
+type Merge struct {
+	M      uint64
+	Delta  time.Duration
+	Lambda uint64 // slots per second
+}
+
+// Limits bounds what clients may send.
+type Limits struct {
+	Message int // bytes in one message or value
+}
