@@ -1,0 +1,125 @@
+package topology
+
+import (
+	"slices"
+	"sort"
+)
+
+// The names of the built-in services.
+const (
+	StoreService = "store"
+	LogService   = "log"
+)
+
+// Ring returns the ring with this id, or nil.
+func (c *Cluster) Ring(id RingID) *Ring {
+	for i := range c.Rings {
+		if c.Rings[i].ID == id {
+			return &c.Rings[i]
+		}
+	}
+	return nil
+}
+
+// Service returns the service with this name, or nil.
+func (c *Cluster) Service(name string) *Service {
+	for i := range c.Services {
+		if c.Services[i].Name == name {
+			return &c.Services[i]
+		}
+	}
+	return nil
+}
+
+// Nodes returns every node that has a role, by rising id.
+func (c *Cluster) Nodes() []NodeID {
+	var nodes []NodeID
+	for i := range c.Rings {
+		nodes = append(nodes, c.Rings[i].Members()...)
+	}
+	return union(nodes)
+}
+
+// Members returns the nodes that have any role in the ring, by rising id.
+func (r *Ring) Members() []NodeID { return union(r.Acceptors, r.Proposers, r.Learners) }
+
+// IsAcceptor reports whether the node votes in the ring.
+func (r *Ring) IsAcceptor(id NodeID) bool { return slices.Contains(r.Acceptors, id) }
+
+// IsProposer reports whether the node may multicast to the ring.
+func (r *Ring) IsProposer(id NodeID) bool { return slices.Contains(r.Proposers, id) }
+
+// IsLearner reports whether the node delivers the ring.
+func (r *Ring) IsLearner(id NodeID) bool { return slices.Contains(r.Learners, id) }
+
+// IsMember reports whether the node has any role in the ring.
+func (r *Ring) IsMember(id NodeID) bool {
+	return r.IsAcceptor(id) || r.IsProposer(id) || r.IsLearner(id)
+}
+
+// PartitionOf returns the index in Partitions of the one that holds key, which
+// for the log service is a log's name. Stored data and clients in other
+// languages depend on this function, so it must never change.
+func (s *Service) PartitionOf(key string) int {
+	for i := range s.Partitions {
+		if slices.Contains(s.Partitions[i].Logs, key) {
+			return i
+		}
+	}
+	if s.Range {
+		return s.rangeOf(key)
+	}
+	return int(hash(key) % uint64(len(s.Partitions)))
+}
+
+func (s *Service) rangeOf(key string) int {
+	return sort.Search(len(s.Partitions)-1, func(i int) bool { return key < s.Partitions[i+1].From })
+}
+
+// hash is 64-bit FNV-1a with its high half folded in, because FNV's low bits
+// depend only on the low bits of each byte.
+func hash(key string) uint64 {
+	h := uint64(14695981039346656037)
+	for i := range len(key) {
+		h = (h ^ uint64(key[i])) * 1099511628211
+	}
+	return h ^ h>>32
+}
+
+// PartitionsOfRange returns, in rising order, the partitions that can hold a key
+// between from and to, both included. If bounded is false, to is ignored. Under
+// hash partitioning that is all of them. It is never empty: a reversed range
+// gets the partition of from, which will find nothing in it.
+func (s *Service) PartitionsOfRange(from, to string, bounded bool) []int {
+	first, last := 0, len(s.Partitions)-1
+	if s.Range {
+		first = s.rangeOf(from)
+		if bounded {
+			last = max(first, s.rangeOf(to))
+		}
+	}
+	inRange := func(key string) bool { return key >= from && (!bounded || key <= to) }
+	var found []int
+	for i := range s.Partitions {
+		if first <= i && i <= last || slices.ContainsFunc(s.Partitions[i].Logs, inRange) {
+			found = append(found, i)
+		}
+	}
+	return found
+}
+
+// RingsOf returns the rings that a partition's replicas deliver, by rising id.
+func (s *Service) RingsOf(partition int) []RingID {
+	own := s.Partitions[partition].Ring
+	if s.SharedRing == 0 {
+		return []RingID{own}
+	}
+	return []RingID{min(own, s.SharedRing), max(own, s.SharedRing)}
+}
+
+// union returns a new, sorted list of the nodes in any of lists.
+func union(lists ...[]NodeID) []NodeID {
+	all := slices.Concat(lists...)
+	slices.Sort(all)
+	return slices.Compact(all)
+}

@@ -1,0 +1,160 @@
+package topology
+
+import (
+	"bytes"
+	"encoding/base64"
+	"fmt"
+	"strconv"
+	"strings"
+	"unicode/utf8"
+)
+
+// Marshal returns the canonical cluster file, which Parse reads back as c. Every
+// default is written out, so that a later change of a default cannot alter a
+// stored cluster.
+func (c *Cluster) Marshal() []byte {
+	out := fmt.Appendf(nil, "version: %d\n\nrings:\n", formatVersion)
+	for i := range c.Rings {
+		out = fmt.Appendf(out, "  - id: %d\n%s", c.Rings[i].ID, c.Rings[i].settings().block("    "))
+	}
+	var own []byte
+	for i := range c.Services {
+		if s := &c.Services[i]; builtIn(s.Name) {
+			out = s.appendBlock(append(out, '\n'), s.Name, "")
+		} else {
+			own = s.appendBlock(own, quote(s.Name), "  ")
+		}
+	}
+	if own != nil {
+		out = fmt.Appendf(out, "\nservices:\n%s", own)
+	}
+	return fmt.Appendf(out, "\nmerge: %s\nlimits: %s\n", c.Merge.settings().flow(), c.Limits.settings().flow())
+}
+
+// Equal reports whether two clusters mean the same. Either may be nil.
+func (c *Cluster) Equal(other *Cluster) bool {
+	if c == nil || other == nil {
+		return c == other
+	}
+	return bytes.Equal(c.Marshal(), other.Marshal())
+}
+
+func (s *Service) appendBlock(out []byte, key, indent string) []byte {
+	out = fmt.Appendf(out, "%s%s:\n%s%[1]s  partitions:\n", indent, key, s.settings().block(indent+"  "))
+	for i := range s.Partitions {
+		out = fmt.Appendf(out, "%s    - %s\n", indent, s.Partitions[i].settings().flow())
+	}
+	return out
+}
+
+// settings are the keys of one mapping with their values in YAML. A key whose
+// value is "" is left out.
+type settings []struct{ key, value string }
+
+func (r *Ring) settings() settings {
+	var retention, disk string
+	if r.Service == "" {
+		retention = settings{
+			{"time", keepTimeRule.spell(int64(r.Retention.Time))},
+			{"size", keepSizeRule.spell(r.Retention.Size)},
+			{"acked", strconv.FormatBool(r.Retention.Acked)},
+		}.flow()
+	}
+	if r.Disk != "" {
+		disk = quote(r.Disk)
+	}
+	return settings{
+		{"acceptors", formatNodes(r.Acceptors)},
+		{"proposers", formatNodes(r.Proposers)},
+		{"learners", formatNodes(r.Learners)},
+		{"storage", string(r.Storage)},
+		{"retention", retention},
+		{"lead", leadRule.spell(int64(r.Lead))},
+		{"batch", batchRule.spell(int64(r.Batch))},
+		{"disk", disk},
+	}
+}
+
+func (s *Service) settings() settings {
+	partitioning := "hash"
+	if s.Range {
+		partitioning = "range"
+	}
+	var shared, quota, cache, segments string
+	if s.SharedRing != 0 {
+		shared = fmt.Sprint(s.SharedRing)
+	}
+	switch s.Name {
+	case StoreService:
+		quota = quotaRule.spell(s.Quota)
+	case LogService:
+		cache, segments = cacheRule.spell(s.Cache), "async"
+		if s.SyncSegments {
+			segments = "sync"
+		}
+	}
+	return settings{
+		{"partitioning", partitioning},
+		{"shared_ring", shared},
+		{"checkpoint_every", checkpointRule.spell(int64(s.CheckpointEvery))},
+		{"quota", quota},
+		{"cache", cache},
+		{"segments", segments},
+	}
+}
+
+func (p *Partition) settings() settings {
+	var from, logs string
+	if p.From != "" {
+		from = quote(p.From)
+	}
+	if len(p.Logs) > 0 {
+		logs = formatList(p.Logs, quote)
+	}
+	return settings{{"ring", fmt.Sprint(p.Ring)}, {"replicas", formatNodes(p.Replicas)}, {"from", from}, {"logs", logs}}
+}
+
+func (m Merge) settings() settings {
+	return settings{{"m", fmt.Sprint(m.M)}, {"delta", deltaRule.spell(int64(m.Delta))}, {"lambda", fmt.Sprint(m.Lambda)}}
+}
+
+func (l Limits) settings() settings {
+	return settings{{"message", messageRule.spell(int64(l.Message))}}
+}
+
+func (s settings) pairs() []string {
+	var pairs []string
+	for _, e := range s {
+		if e.value != "" {
+			pairs = append(pairs, e.key+": "+e.value)
+		}
+	}
+	return pairs
+}
+
+func (s settings) flow() string { return "{" + strings.Join(s.pairs(), ", ") + "}" }
+
+func (s settings) block(indent string) string {
+	return indent + strings.Join(s.pairs(), "\n"+indent) + "\n"
+}
+
+func formatNodes(nodes []NodeID) string {
+	return formatList(nodes, func(id NodeID) string { return fmt.Sprint(id) })
+}
+
+func formatList[T any](items []T, format func(T) string) string {
+	words := make([]string, len(items))
+	for i, item := range items {
+		words[i] = format(item)
+	}
+	return "[" + strings.Join(words, ", ") + "]"
+}
+
+// quote writes any bytes as a YAML scalar. For valid UTF-8, Go's escapes are a
+// subset of YAML's.
+func quote(s string) string {
+	if !utf8.ValidString(s) {
+		return `!!binary "` + base64.StdEncoding.EncodeToString([]byte(s)) + `"`
+	}
+	return strconv.Quote(s)
+}

@@ -1,0 +1,137 @@
+package topology
+
+import (
+	"cmp"
+	"fmt"
+	"regexp"
+	"slices"
+	"time"
+)
+
+var servicePattern = regexp.MustCompile(`^[a-z][a-z0-9_-]{0,63}$`)
+
+func builtIn(name string) bool { return name == StoreService || name == LogService }
+
+// services reads them in the file's order, so that of two claims on a ring the
+// later one is blamed.
+func (p *parser) services(top map[string]value) []Service {
+	declared := []value{top[StoreService], top[LogService]}
+	for _, v := range top["services"].entries() {
+		switch {
+		case builtIn(v.name):
+			v.report("%s is built in; declare it at the top level, not under services", v.name)
+		case !servicePattern.MatchString(v.name):
+			v.report("a service's name must be up to 64 characters from a-z, 0-9, _ and -, starting with a letter, not %.70q", v.name)
+		default:
+			declared = append(declared, v)
+		}
+	}
+	slices.SortStableFunc(declared, func(a, b value) int { return cmp.Compare(a.line, b.line) })
+	var services []Service
+	for _, v := range declared {
+		if v.node != nil {
+			services = append(services, p.service(v))
+		}
+	}
+	slices.SortFunc(services, func(a, b Service) int { return cmp.Compare(a.Name, b.Name) })
+	return services
+}
+
+func (p *parser) service(v value) Service {
+	s := Service{Name: v.name}
+	keys := []string{"partitioning", "shared_ring", "checkpoint_every", "partitions"}
+	var f map[string]value
+	switch s.Name {
+	case StoreService:
+		f = v.fields(append(keys, "quota")...)
+		s.Quota = f["quota"].quantity(quotaRule)
+	case LogService:
+		f = v.fields(append(keys, "cache", "segments")...)
+		s.Cache = f["cache"].quantity(cacheRule)
+		s.SyncSegments = f["segments"].choice("async", "sync") == "sync"
+	default:
+		f = v.fields(keys...)
+	}
+	s.Range = f["partitioning"].choice("hash", "range") == "range"
+	s.CheckpointEvery = time.Duration(f["checkpoint_every"].quantity(checkpointRule))
+	shared := p.claim(f["shared_ring"], s.Name, "the shared ring of "+s.Name)
+	s.SharedRing = shared.ID
+
+	if f["partitions"].empty() {
+		f["partitions"].report("%s has no partitions", s.Name)
+	}
+	items := f["partitions"].list("a partition")
+	if len(items) > MaxPartitions {
+		f["partitions"].report("%s has %d partitions; the limit is %d", s.Name, len(items), MaxPartitions)
+	}
+	hashed := !f["partitioning"].given || f["partitioning"].spells("hash")
+	pinned := map[string]int{}
+	for _, item := range items {
+		part := p.partition(item, &s, hashed, pinned)
+		s.Partitions = append(s.Partitions, part)
+		shared.replicas = append(shared.replicas, part.Replicas...)
+	}
+	shared.replicas = union(shared.replicas)
+	return s
+}
+
+// partition reads the next partition of s. Neither hashed nor s.Range is set if
+// the partitioning was unreadable. pinned holds the line of each log pinned so far.
+func (p *parser) partition(v value, s *Service, hashed bool, pinned map[string]int) Partition {
+	keys := []string{"ring", "replicas", "from"}
+	if s.Name == LogService {
+		keys = append(keys, "logs")
+	}
+	f := v.fields(keys...)
+	index := len(s.Partitions)
+	ring := p.claim(f["ring"], s.Name, "the ring of a partition of "+s.Name)
+	part := Partition{Ring: ring.ID, Replicas: union(nodeList(f["replicas"])), From: f["from"].text()}
+	ring.replicas = slices.Clone(part.Replicas)
+
+	if !f["ring"].given {
+		v.report("this partition has no ring")
+	}
+	if f["replicas"].empty() {
+		f["replicas"].report("this partition has no replicas")
+	}
+	switch from := f["from"]; {
+	case hashed && part.From != "":
+		from.report("from needs partitioning: range, and %s is partitioned by hash", s.Name)
+	case !s.Range:
+	case index == 0 && part.From != "":
+		from.report("the first partition starts at the lowest key; leave from out")
+	case index > 0 && !from.given:
+		from.report("with range partitioning, each partition after the first needs from: KEY")
+	case index > 0 && part.From != "" && part.From <= s.Partitions[index-1].From:
+		from.report("from must rise in byte order, and %.60q does not come after %.60q", part.From, s.Partitions[index-1].From)
+	}
+	for _, item := range f["logs"].list("a log's name") {
+		name := item.text()
+		if first, ok := pinned[name]; ok {
+			item.report("log %.60q is pinned twice; the first is on line %d", name, first)
+		} else if name != "" {
+			pinned[name] = item.line
+			part.Logs = append(part.Logs, name)
+		}
+	}
+	slices.Sort(part.Logs)
+	return part
+}
+
+// claim gives the ring that v names to a service. If v is absent or wrong, it
+// returns a ring of id 0 that is in no cluster.
+func (p *parser) claim(v value, service, use string) *declaredRing {
+	id := RingID(v.quantity(idRule))
+	switch r := p.rings[id]; {
+	case r == nil:
+		if id != 0 && p.idsKnown {
+			v.report("%s names ring %d, which is not declared under rings", service, id)
+		}
+	case r.Service != "":
+		v.report("ring %d is used twice; it is already %s", id, r.use)
+	default:
+		r.Service, r.use = service, fmt.Sprintf("%s (line %d)", use, v.line)
+		return r
+	}
+	return new(declaredRing)
+}
