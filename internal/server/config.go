@@ -1,0 +1,81 @@
+// Package server is a node's Thrift front. One port serves every service, in
+// the binary or the compact protocol, framed or not.
+package server
+
+import (
+	"cmp"
+	"context"
+	"log/slog"
+	"time"
+
+	"github.com/mrpd/mrpd/internal/group"
+	"github.com/mrpd/mrpd/internal/ring"
+	"github.com/mrpd/mrpd/internal/topology"
+)
+
+// Groups is the node's side of plain multicast. It validates every request and
+// returns the errors of package fault. Cursors are valid on any node.
+type Groups interface {
+	// Multicast queues m and returns at once, or fails: with fault.ErrOverloaded
+	// at the queue's bound. Multicasts keep the order of the calls. The node keeps
+	// m's bytes. Without a majority the Result comes within about 2 s.
+	Multicast(m group.Multicast) (group.Pending, error)
+	// Deliver returns the next page of the merged groups.
+	Deliver(ctx context.Context, d group.Deliver) (group.Page, error)
+	// End returns a cursor at or after everything acknowledged before the call.
+	End(ctx context.Context, groups []topology.RingID) (cursor string, err error)
+	// Acknowledge replicates a subscriber's position, which never moves back. It
+	// creates the subscriber; an empty cursor puts it at the oldest message kept.
+	Acknowledge(ctx context.Context, subscriber string, groups []topology.RingID, cursor string) error
+	// Unsubscribe forgets a subscriber.
+	Unsubscribe(ctx context.Context, subscriber string, groups []topology.RingID) error
+	// CursorAfter returns the cursor, over groups, just after message seq of g.
+	CursorAfter(ctx context.Context, groups []topology.RingID, g topology.RingID, seq uint64) (string, error)
+}
+
+// Config is what a Server needs from its node.
+type Config struct {
+	NodeID  topology.NodeID
+	Cluster *topology.Cluster
+	Groups  Groups
+	Status  func() Status // called from many goroutines
+	Logger  *slog.Logger  // nil for slog.Default
+	Limits  Limits
+}
+
+// Limits bounds what clients can cost. Zero fields take the defaults shown.
+type Limits struct {
+	Conns        int           // open connections: 4096
+	RequestBytes int64         // requests being read or served, over all connections: 128 MiB
+	ReplyBytes   int64         // pages being written, over all connections: 128 MiB
+	Idle         time.Duration // a connection with no request: 10 minutes
+	Stall        time.Duration // a request or a reply that has stopped moving: 30 s
+}
+
+func (l Limits) withDefaults() Limits {
+	return Limits{
+		Conns:        cmp.Or(l.Conns, 4096),
+		RequestBytes: cmp.Or(l.RequestBytes, 128<<20),
+		ReplyBytes:   cmp.Or(l.ReplyBytes, 128<<20),
+		Idle:         cmp.Or(l.Idle, 10*time.Minute),
+		Stall:        cmp.Or(l.Stall, 30*time.Second),
+	}
+}
+
+// Status is one node's view of the cluster.
+type Status struct {
+	Node      topology.NodeID
+	ClusterID string
+	Version   string
+	Nodes     []NodeStatus
+	Rings     []ring.Status // those that the node is a member of
+	Problems  []string      // in plain words
+}
+
+// NodeStatus says where a node is and whether it is running.
+type NodeStatus struct {
+	ID         topology.NodeID
+	ClientAddr string
+	HTTPAddr   string
+	Alive      bool
+}
