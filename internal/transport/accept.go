@@ -1,0 +1,126 @@
+package transport
+
+import (
+	"errors"
+	"net"
+	"os"
+
+	"github.com/mrpd/mrpd/internal/wire"
+)
+
+// maxHandshakes bounds the connections that have not yet said who they are.
+// Further ones wait in the listener's backlog.
+const maxHandshakes = 128
+
+func (t *Transport) accept() {
+	slots := make(chan struct{}, maxHandshakes)
+	for backoff := minBackoff; ; {
+		socket, err := t.cfg.Listener.Accept()
+		if err != nil {
+			if t.ctx.Err() != nil || errors.Is(err, net.ErrClosed) {
+				return
+			}
+			t.log.warn("cannot accept a peer connection", 0, "err", err)
+			t.sleep(backoff)
+			backoff = min(2*backoff, maxBackoff)
+			continue
+		}
+		backoff = minBackoff
+		slots <- struct{}{} // every holder ends soon, by its deadline or by Close
+		t.wg.Go(func() {
+			c := t.newConn(t.ctx, socket, socket.RemoteAddr().String())
+			defer c.close()
+			ok := t.answer(c)
+			<-slots
+			if ok {
+				t.serve(c)
+			}
+		})
+	}
+}
+
+// answer is the listener's side of the handshake.
+func (t *Transport) answer(c *conn) bool {
+	var err error
+	if c.remote, err = readHello(c); err == nil {
+		ours := t.hello(c.remote.from, c.remote.lane)
+		if !t.respond(c, ours, &c.remote) {
+			return false
+		}
+		var last hello
+		if last, err = readHello(c); err == nil {
+			return !t.wasRefused(c, &ours, &last)
+		}
+	}
+	if errors.Is(err, wire.ErrMalformed) || errors.Is(err, os.ErrDeadlineExceeded) {
+		t.log.warn("bad handshake", c.remote.from, "addr", c.addr, "err", err)
+	}
+	return false
+}
+
+// serve reads an accepted connection to its end.
+func (t *Transport) serve(c *conn) {
+	defer close(c.done)
+	older, ok := t.admit(c)
+	if !ok {
+		return
+	}
+	if older != nil {
+		older.close()
+		<-older.done // keeps the lane's order
+	}
+	p, lane := c.peer, c.remote.lane
+	if lane == callLane {
+		t.startWriter(c)
+		t.readFrames(c, readBuffer, newCallServer(t, c).handle)
+	} else {
+		t.readFrames(c, readBuffer, func(h header, payload []byte) bool {
+			if h.kind != kindMessage {
+				return false
+			}
+			if fn := t.handlers[h.channel].Load(); fn != nil && *fn != nil {
+				(*fn)(p.id, payload)
+			}
+			return true
+		})
+	}
+
+	t.mu.Lock()
+	down := lane == Control && p.inbound[lane] == c && p.instance == c.remote.instance && !t.closed
+	t.mu.Unlock()
+	if down && t.cfg.Down != nil {
+		t.cfg.Down(p.id) // c is still in its place, so that a successor waits for this
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if p.inbound[lane] == c {
+		p.inbound[lane] = nil
+		t.forgetIfUnused(p)
+	}
+}
+
+// admit makes c its peer's current connection on its lane, and returns the one
+// that it supersedes.
+func (t *Transport) admit(c *conn) (older *conn, ok bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	h := &c.remote
+	if t.closed || t.noPlaceFor(h) != "" { // a twin may have got in during the handshake
+		return nil, false
+	}
+	p := t.ensurePeer(h.from)
+	p.recognise(c)
+	older, p.inbound[h.lane] = p.inbound[h.lane], c
+
+	moved := h.advertise != "" && h.advertise != p.advertised
+	p.advertised = h.advertise
+	for lane := range p.links {
+		// A link that has tried nothing yet begins with the known address.
+		if l := &p.links[lane]; moved && l.addr != "" {
+			l.redirect(h.advertise)
+		} else {
+			l.hurry()
+		}
+	}
+	return older, true
+}

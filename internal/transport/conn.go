@@ -1,0 +1,122 @@
+package transport
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"sync/atomic"
+	"time"
+
+	"github.com/mrpd/mrpd/internal/wire"
+)
+
+const (
+	handshakeTimeout = 2 * time.Second
+	readBuffer       = 64 << 10
+)
+
+// A conn is one connection. The goroutine that dialled or accepted it is its
+// reader, and closes it at the end; anyone may close it sooner.
+type conn struct {
+	socket net.Conn
+	addr   string // as dialled, or the remote address
+	ctx    context.Context
+	close  context.CancelFunc
+	queue  *queue
+	calls  pendingCalls // on a dialled connection of the call lane
+
+	// Set by the handshake.
+	peer   *peer
+	remote hello
+
+	heard atomic.Int64  // when bytes last arrived, by clock
+	done  chan struct{} // closed once an accepted connection will call no more handlers
+}
+
+var clockStart = time.Now()
+
+// clock is monotonic.
+func clock() time.Duration { return time.Since(clockStart) }
+
+// newConn returns a connection, with the handshake's deadline set, that closes
+// when ctx ends. The caller must be one of t's goroutines.
+func (t *Transport) newConn(ctx context.Context, socket net.Conn, addr string) *conn {
+	c := &conn{socket: socket, addr: addr, queue: newQueue(), done: make(chan struct{})}
+	c.ctx, c.close = context.WithCancel(ctx)
+	t.wg.Add(1)
+	context.AfterFunc(c.ctx, func() {
+		defer t.wg.Done()
+		c.queue.close()
+		_ = socket.Close() // unblocks the reader and the writer; nothing is left to lose
+	})
+	if err := detectBlackHoles(socket); err != nil {
+		t.log.warn("cannot set a connection's timeouts", 0, "addr", addr, "err", err)
+	}
+	c.setDeadline(time.Now().Add(handshakeTimeout))
+	return c
+}
+
+func (c *conn) setDeadline(at time.Time) {
+	if c.socket.SetDeadline(at) != nil {
+		c.close()
+	}
+}
+
+// detectBlackHoles has the kernel give up on a peer that acknowledges nothing.
+func detectBlackHoles(socket net.Conn) error {
+	if wrapper, ok := socket.(interface{ NetConn() net.Conn }); ok {
+		socket = wrapper.NetConn()
+	}
+	tcp, ok := socket.(*net.TCPConn)
+	if !ok {
+		return nil
+	}
+	raw, err := tcp.SyscallConn()
+	if err != nil {
+		return err
+	}
+	var optErr error
+	err = raw.Control(func(fd uintptr) { optErr = setRetransmitTimeout(int(fd), deadAfter) })
+	keepAlive := net.KeepAliveConfig{Enable: true, Idle: time.Second, Interval: time.Second, Count: 2}
+	return errors.Join(err, optErr, tcp.SetKeepAliveConfig(keepAlive))
+}
+
+func (c *conn) Read(b []byte) (int, error) {
+	n, err := c.socket.Read(b)
+	if n > 0 {
+		c.heard.Store(int64(clock()))
+	}
+	return n, err
+}
+
+func (t *Transport) startWriter(c *conn) {
+	t.wg.Go(func() {
+		if err := c.queue.writeTo(c.socket, &c.peer.sent); err != nil {
+			t.cfg.Logger.Debug("cannot write to a peer", "peer", c.peer.id, "err", err)
+		}
+		c.close()
+	})
+}
+
+// readFrames passes frames to handle until the connection ends, or until handle
+// returns false for a frame that has no place on it.
+func (t *Transport) readFrames(c *conn, bufferSize int, handle func(header, []byte) bool) {
+	defer c.close()
+	c.setDeadline(time.Time{})
+	r := bufio.NewReaderSize(c, bufferSize)
+	for {
+		h, payload, err := readFrame(r, t.cfg.MaxFrame)
+		if err == nil && h.kind != kindPing && !handle(h, payload) {
+			err = fmt.Errorf("%w: unexpected frame of kind %d", wire.ErrMalformed, h.kind)
+		}
+		if errors.Is(err, wire.ErrMalformed) {
+			t.log.warn("closed a peer's connection after a bad frame", c.peer.id, "addr", c.addr, "err", err)
+			return
+		} else if err != nil {
+			t.cfg.Logger.Debug("peer connection ended", "peer", c.peer.id, "addr", c.addr, "err", err)
+			return
+		}
+	}
+}

@@ -1,0 +1,111 @@
+package transport
+
+import (
+	"context"
+	"io"
+	"net"
+	"sync"
+	"sync/atomic"
+)
+
+// maxQueued bounds the bytes that wait behind the write in progress.
+const maxQueued = 32 << 20
+
+// whenFull says what push does at the bound.
+type whenFull uint8
+
+const (
+	dropIfFull whenFull = iota
+	waitIfFull
+	exceedIfFull // for frames whose number is bounded otherwise
+)
+
+// A queue passes frames from any goroutine to a connection's one writer.
+type queue struct {
+	mu      sync.Mutex
+	filled  sync.Cond // the writer waits here
+	drained sync.Cond // everyone else waits here
+	next    batch
+	writing bool
+	closed  bool
+}
+
+func newQueue() *queue {
+	q := new(queue)
+	q.filled.L, q.drained.L = &q.mu, &q.mu
+	return q
+}
+
+// push reports whether the frame was queued. Any frame fits an empty queue.
+func (q *queue) push(policy whenFull, h header, parts ...[]byte) bool {
+	size := headerSize + totalLen(parts)
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	for !q.closed && q.next.size > 0 && q.next.size+size > maxQueued && policy != exceedIfFull {
+		if policy == dropIfFull {
+			return false
+		}
+		q.drained.Wait()
+	}
+	if q.closed {
+		return false
+	}
+	q.next.add(h, parts)
+	q.filled.Signal()
+	return true
+}
+
+// writeTo writes all that is queued at once, again and again, until the queue
+// closes or a write fails.
+func (q *queue) writeTo(w io.Writer, sent *atomic.Uint64) error {
+	var (
+		b       batch
+		buffers net.Buffers
+	)
+	for q.take(&b) {
+		sent.Add(uint64(b.size))
+		buffers = b.seal()
+		if _, err := buffers.WriteTo(w); err != nil {
+			return err
+		}
+		b.reset()
+	}
+	return nil
+}
+
+// take waits for frames, and swaps them for the empty batch b.
+func (q *queue) take(b *batch) bool {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.writing = false
+	q.drained.Broadcast()
+	for q.next.size == 0 && !q.closed {
+		q.filled.Wait()
+	}
+	if q.closed {
+		return false
+	}
+	*b, q.next = q.next, *b
+	q.writing = true
+	q.drained.Broadcast()
+	return true
+}
+
+// awaitEmpty returns when all is written or the queue is closed. It closes the
+// queue if ctx ends first.
+func (q *queue) awaitEmpty(ctx context.Context) {
+	defer context.AfterFunc(ctx, q.close)()
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	for !q.closed && (q.writing || q.next.size > 0) {
+		q.drained.Wait()
+	}
+}
+
+func (q *queue) close() {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.closed, q.next = true, batch{}
+	q.filled.Signal()
+	q.drained.Broadcast()
+}
