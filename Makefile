@@ -1,0 +1,44 @@
+GOLANGCI_VERSION := 2.15.0
+# Debian's own Python: the one that sees python3-thrift, flake8 and mypy.
+PYTHON ?= /usr/bin/python3
+SEEDS ?= 10000
+
+# The steps of `make test` run in order, and its real processes need the machine to themselves.
+.NOTPARALLEL:
+.PHONY: help build test deps linter lint thrift thrift-check unit e2e sim
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  %-13s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
+
+build: ## Build bin/mrpd, and check that every package builds without cgo
+	CGO_ENABLED=0 go build ./...
+	CGO_ENABLED=0 go build -o bin/mrpd ./cmd/mrpd
+
+test: deps lint thrift-check build unit e2e ## Install what is missing, then run every check
+
+deps: ## Install the system packages that the checks need
+	scripts/install-deps.sh
+
+linter:
+	@bin/golangci-lint version --short 2>/dev/null | grep -qxF '$(GOLANGCI_VERSION)' || \
+		GOBIN='$(CURDIR)/bin' go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v$(GOLANGCI_VERSION)
+
+lint: deps linter ## Lint the Go and the Python
+	bin/golangci-lint run ./...
+	go vet ./...
+	PYTHON='$(PYTHON)' scripts/lint-python.sh
+
+thrift: deps ## Regenerate the Go code from the IDL
+	thrift/generate.sh
+
+thrift-check: deps ## Check that the generated Go code is current
+	scripts/check-thrift.sh
+
+unit: deps ## Test every package outside test/, with the race detector
+	packages=$$(go list ./...) && go test -race $$(echo "$$packages" | grep -Ev "^$$(go list -m)/test(/|$$)")
+
+e2e: deps ## Test with real processes, one package at a time
+	go test -p 1 -count 1 -timeout 30m ./test/...
+
+sim: ## Run a long simulator campaign (make sim SEEDS=100000)
+	go test ./internal/sim -run TestSeeds -seeds $(SEEDS) -timeout 0
