@@ -1,0 +1,66 @@
+package server
+
+import (
+	"cmp"
+	"context"
+	"slices"
+
+	"github.com/mrpd/mrpd/internal/ring"
+	"github.com/mrpd/mrpd/internal/thriftio"
+	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/thrift/mrpd"
+)
+
+// adminService is the Admin service of mrpd.thrift.
+type adminService struct{ cfg *Config }
+
+func (a adminService) Ping(context.Context, *mrpd.PingRequest) (*mrpd.PingResponse, error) {
+	return &mrpd.PingResponse{Node: int32(a.cfg.NodeID), MessageLimit: int64(a.cfg.Cluster.Limits.Message)}, nil
+}
+
+func (a adminService) Status(ctx context.Context, _ *mrpd.StatusRequest) (*mrpd.StatusResponse, error) {
+	k := callOf(ctx)
+	k.yield()
+	k.awaitTurn()
+	st := a.cfg.Status()
+	return &mrpd.StatusResponse{
+		Node: int32(st.Node), ClusterID: st.ClusterID, NodeVersion: st.Version, Problems: st.Problems,
+		MessageLimit: int64(a.cfg.Cluster.Limits.Message),
+		Nodes: thriftio.Each(st.Nodes, func(n NodeStatus) *mrpd.NodeStatus {
+			return &mrpd.NodeStatus{ID: int32(n.ID), ClientAddr: n.ClientAddr, HTTPAddr: n.HTTPAddr, Alive: n.Alive}
+		}),
+		Rings: thriftio.Each(a.cfg.Cluster.Rings, func(r topology.Ring) *mrpd.RingStatus {
+			out := new(mrpd.RingStatus)
+			if i := slices.IndexFunc(st.Rings, func(s ring.Status) bool { return s.ID == r.ID }); i >= 0 {
+				out = ringStatus(st.Rings[i])
+			}
+			out.ID, out.Config = int32(r.ID), ringConfig(r)
+			return out
+		}),
+	}, nil
+}
+
+func ringConfig(r topology.Ring) *mrpd.RingConfig {
+	return &mrpd.RingConfig{
+		Kind: cmp.Or(r.Service, "plain"), Storage: string(r.Storage),
+		Proposers: thriftio.IDs[int32](r.Proposers), Acceptors: thriftio.IDs[int32](r.Acceptors), Learners: thriftio.IDs[int32](r.Learners),
+		RetentionMs: r.Retention.Time.Milliseconds(), RetentionBytes: r.Retention.Size, RetentionAcked: r.Retention.Acked,
+	}
+}
+
+func ringStatus(s ring.Status) *mrpd.RingStatus {
+	return &mrpd.RingStatus{
+		Observed: true, Coordinator: int32(s.Coordinator), Ballot: s.Ballot, Route: thriftio.IDs[int32](s.Route),
+		Decided: int64(s.Decided), Seq: int64(s.Seq), OldestSeq: int64(s.OldestSeq), LogBytes: int64(s.Bytes),
+		Lossy: s.Lossy, Problem: s.Problem,
+		Members: thriftio.Each(s.Members, func(m ring.MemberStatus) *mrpd.MemberStatus {
+			return &mrpd.MemberStatus{ID: int32(m.ID), Up: m.Up, Lag: int64(m.Lag), Rebuilding: m.Rebuilding, Stalled: m.Stalled}
+		}),
+		Subscribers: thriftio.Each(s.Subscribers, func(u ring.SubscriberStatus) *mrpd.SubscriberStatus {
+			return &mrpd.SubscriberStatus{Name: u.Name, Cursor: u.Cursor}
+		}),
+		Waits: thriftio.Each(s.Waits, func(w ring.WaitStatus) *mrpd.WaitStatus {
+			return &mrpd.WaitStatus{BlockedRing: int32(w.For), Slot: int64(w.Slot)}
+		}),
+	}
+}

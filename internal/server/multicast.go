@@ -1,0 +1,160 @@
+package server
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/group"
+	"github.com/mrpd/mrpd/internal/thriftio"
+	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/thrift/mrpd"
+)
+
+// multicastService is the Multicast service of mrpd.thrift.
+type multicastService struct{ groups Groups }
+
+func invalid(format string, args ...any) error {
+	return thriftio.Exception(fault.New(fault.ErrInvalid, format, args...))
+}
+
+var errNoRequest = invalid("the call has no request")
+
+// ringIDs converts ids, refusing those that an unsigned type would disguise.
+func ringIDs(ids ...int32) ([]topology.RingID, error) {
+	if i := slices.IndexFunc(ids, func(id int32) bool { return id < 0 }); i >= 0 {
+		return nil, invalid("unknown group %d", ids[i])
+	}
+	return thriftio.IDs[topology.RingID](ids), nil
+}
+
+func (m multicastService) Multicast(ctx context.Context, req *mrpd.MulticastRequest) (*mrpd.MulticastResponse, error) {
+	switch {
+	case req == nil:
+		return nil, errNoRequest
+	case req.Group < 0:
+		return nil, invalid("unknown group %d", req.Group)
+	case req.Number < 0:
+		return nil, invalid("message number %d is negative", req.Number)
+	}
+	pending, err := m.groups.Multicast(group.Multicast{
+		Group: topology.RingID(req.Group), Messages: req.Messages, Sender: req.Sender, Number: uint64(req.Number),
+	})
+	if err != nil {
+		return nil, thriftio.Exception(err)
+	}
+	callOf(ctx).yield()
+	select {
+	case r := <-pending:
+		if r.Err != nil {
+			return nil, thriftio.Exception(r.Err)
+		}
+		return &mrpd.MulticastResponse{Seq: int64(r.Seq), Duplicate: r.Duplicate}, nil
+	case <-ctx.Done():
+		return nil, thriftio.Exception(ctx.Err())
+	}
+}
+
+func (m multicastService) Deliver(ctx context.Context, req *mrpd.DeliverRequest) (*mrpd.DeliverResponse, error) {
+	if req == nil {
+		return nil, errNoRequest
+	}
+	groups, err := ringIDs(req.Groups...)
+	if err != nil {
+		return nil, err
+	}
+	d := group.Deliver{
+		Groups: groups, Cursor: req.Cursor, Subscriber: req.Subscriber, Until: req.UntilCursor,
+		MaxMessages: int(req.MaxMessages), MaxBytes: int(req.MaxBytes), Wait: time.Duration(req.WaitMs) * time.Millisecond,
+	}
+	k, arrived := callOf(ctx), time.Now()
+	k.yield()
+	k.awaitTurn()
+	if d.Wait > 0 {
+		ctx = k.conn.polls
+		if d.Wait <= group.MaxWait { // a longer one is for Groups to refuse
+			d.Wait = max(0, d.Wait-time.Since(arrived).Truncate(time.Millisecond))
+		}
+	}
+	page, err := m.groups.Deliver(ctx, d)
+	if err != nil && ctx.Err() != nil {
+		err = fault.New(fault.ErrUnavailable, "node %d is closing the connection", k.conn.s.cfg.NodeID)
+	}
+	if err == nil {
+		page, err = fit(k, page)
+	}
+	if err != nil {
+		return nil, thriftio.Exception(err)
+	}
+
+	resp := &mrpd.DeliverResponse{Messages: make([]*mrpd.Delivery, len(page.Messages)), Cursor: page.Cursor, Done: page.Done}
+	all := make([]mrpd.Delivery, len(page.Messages))
+	for i, msg := range page.Messages {
+		all[i] = mrpd.Delivery{Group: int32(msg.Group), Seq: int64(msg.Seq), Cursor: msg.Cursor, Data: msg.Data}
+		resp.Messages[i] = &all[i]
+	}
+	return resp, nil
+}
+
+// fit accounts for page. When memory for replies is short, it cuts the page to
+// what a connection is always allowed.
+func fit(k *call, page group.Page) (group.Page, error) {
+	const overhead = 40 // of a Delivery on the wire
+	size, small := 0, 0
+	for i, msg := range page.Messages {
+		if size += overhead + len(msg.Cursor) + len(msg.Data); size <= allowance {
+			small = i + 1
+		}
+	}
+	if k.hold(size) {
+		return page, nil
+	}
+	if small == 0 {
+		s := k.conn.s
+		return page, fault.New(fault.ErrOverloaded, "node %d holds its limit of %d bytes of replies", s.cfg.NodeID, s.replies.size)
+	}
+	return group.Page{Messages: page.Messages[:small], Cursor: page.Messages[small-1].Cursor}, nil
+}
+
+// onGroups yields, then runs f on the groups that a request names.
+func onGroups(ctx context.Context, ids []int32, f func([]topology.RingID) error) error {
+	groups, err := ringIDs(ids...)
+	if err != nil {
+		return err
+	}
+	callOf(ctx).yield()
+	if err := f(groups); err != nil {
+		return thriftio.Exception(err)
+	}
+	return nil
+}
+
+func (m multicastService) EndCursor(ctx context.Context, req *mrpd.EndCursorRequest) (*mrpd.EndCursorResponse, error) {
+	if req == nil {
+		return nil, errNoRequest
+	}
+	resp := new(mrpd.EndCursorResponse)
+	return resp, onGroups(ctx, req.Groups, func(groups []topology.RingID) (err error) {
+		resp.Cursor, err = m.groups.End(ctx, groups)
+		return err
+	})
+}
+
+func (m multicastService) Acknowledge(ctx context.Context, req *mrpd.AcknowledgeRequest) (*mrpd.AcknowledgeResponse, error) {
+	if req == nil {
+		return nil, errNoRequest
+	}
+	return new(mrpd.AcknowledgeResponse), onGroups(ctx, req.Groups, func(groups []topology.RingID) error {
+		return m.groups.Acknowledge(ctx, req.Subscriber, groups, req.Cursor)
+	})
+}
+
+func (m multicastService) Unsubscribe(ctx context.Context, req *mrpd.UnsubscribeRequest) (*mrpd.UnsubscribeResponse, error) {
+	if req == nil {
+		return nil, errNoRequest
+	}
+	return new(mrpd.UnsubscribeResponse), onGroups(ctx, req.Groups, func(groups []topology.RingID) error {
+		return m.groups.Unsubscribe(ctx, req.Subscriber, groups)
+	})
+}

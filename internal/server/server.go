@@ -1,0 +1,189 @@
+package server
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"sync"
+	"time"
+
+	"github.com/apache/thrift/lib/go/thrift"
+
+	"github.com/mrpd/mrpd/internal/group"
+	"github.com/mrpd/mrpd/thrift/mrpd"
+	"github.com/mrpd/mrpd/thrift/uringpaxos"
+)
+
+func init() {
+	// Otherwise generated processors start a goroutine and a ticker per request.
+	thrift.ServerConnectivityCheckInterval = 0
+}
+
+const (
+	// spareConns is how many connections over the limit are told why they are
+	// refused. Any more are closed unanswered.
+	spareConns = 64
+	// requestSlack is room in a request for all but its messages.
+	requestSlack = 64 << 10
+)
+
+// A Server serves Thrift clients on any number of listeners.
+//
+// It owns one goroutine that watches for stalls, and those of its connections.
+// Shutdown stops them all.
+type Server struct {
+	cfg        Config
+	log        *throttledLog
+	methods    map[string]thrift.TProcessorFunction // by the name on the wire
+	maxRequest int
+	requests   *budget
+	replies    *budget
+	started    time.Time
+
+	stopping context.Context // ends when Shutdown begins
+	stop     context.CancelFunc
+	aborted  context.Context // ends when Shutdown waits no longer
+	abort    context.CancelFunc
+	work     sync.WaitGroup // connections, and what they have started
+	watcher  sync.WaitGroup
+
+	mu        sync.Mutex
+	listeners map[net.Listener]struct{}
+	conns     map[*conn]struct{}
+}
+
+// New returns a Server with no listeners. The caller must call Shutdown.
+func New(cfg Config) *Server {
+	cfg.Limits = cfg.Limits.withDefaults()
+	s := &Server{
+		cfg:        cfg,
+		log:        &throttledLog{log: cmp.Or(cfg.Logger, slog.Default())},
+		methods:    map[string]thrift.TProcessorFunction{},
+		maxRequest: max(cfg.Cluster.Limits.Message, group.MaxBatchBytes+4*group.MaxBatchMessages) + requestSlack,
+		started:    time.Now(),
+		listeners:  map[net.Listener]struct{}{},
+		conns:      map[*conn]struct{}{},
+	}
+	s.requests = newBudget(max(cfg.Limits.RequestBytes, int64(s.maxRequest)))
+	s.replies = newBudget(cfg.Limits.ReplyBytes)
+	s.stopping, s.stop = context.WithCancel(context.Background())
+	s.aborted, s.abort = context.WithCancel(context.Background())
+
+	for prefix, p := range map[string]thrift.TProcessor{
+		"Multicast:": mrpd.NewMulticastProcessor(multicastService{cfg.Groups}),
+		"Admin:":     mrpd.NewAdminProcessor(adminService{&s.cfg}),
+		"":           uringpaxos.NewURingPaxosProcessor(newURingService(s)),
+	} {
+		for name, f := range p.ProcessorMap() {
+			s.methods[prefix+name] = f
+		}
+	}
+	s.watcher.Go(func() { s.watch(s.aborted) })
+	return s
+}
+
+// Serve accepts connections on l, and closes it. It returns nil after Shutdown.
+// It may be called for several listeners at once, such as those on
+// URingPaxosPorts; every listener serves every call.
+func (s *Server) Serve(l net.Listener) error {
+	defer func() {
+		s.mu.Lock()
+		delete(s.listeners, l)
+		s.mu.Unlock()
+		_ = l.Close()
+	}()
+	s.mu.Lock()
+	s.listeners[l] = struct{}{}
+	s.mu.Unlock()
+
+	for s.stopping.Err() == nil {
+		nc, err := l.Accept()
+		switch {
+		case err == nil:
+			s.admit(nc)
+		case s.stopping.Err() != nil:
+		case errors.Is(err, net.ErrClosed):
+			return fmt.Errorf("serve clients on %s: %w", l.Addr(), err)
+		default: // out of file descriptors, say, which passes
+			s.log.warn("cannot accept a client", "addr", l.Addr().String(), "error", err)
+			pause(s.stopping, 50*time.Millisecond)
+		}
+	}
+	return nil
+}
+
+func (s *Server) admit(nc net.Conn) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.stopping.Err() != nil {
+		_ = nc.Close()
+		return
+	}
+	over := len(s.conns) - s.cfg.Limits.Conns
+	if over >= 0 {
+		s.log.warn("refusing a client: too many connections", "client", nc.RemoteAddr().String(), "limit", s.cfg.Limits.Conns)
+	}
+	if over >= spareConns {
+		_ = nc.Close()
+		return
+	}
+	c := newConn(s, nc, over >= 0)
+	s.conns[c] = struct{}{}
+	s.work.Add(1)
+	go c.start()
+}
+
+func (s *Server) forget(c *conn) {
+	s.mu.Lock()
+	delete(s.conns, c)
+	s.mu.Unlock()
+	s.work.Done()
+}
+
+func (s *Server) eachConn(f func(*conn)) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for c := range s.conns {
+		f(c)
+	}
+}
+
+// Shutdown stops accepting connections and reading requests, ends long polls,
+// and closes each connection once its requests in flight are answered. If ctx
+// ends first, it closes the rest at once and returns ctx's error.
+func (s *Server) Shutdown(ctx context.Context) error {
+	s.stop()
+	s.mu.Lock()
+	for l := range s.listeners {
+		_ = l.Close()
+	}
+	s.mu.Unlock()
+	s.eachConn((*conn).stopReading)
+
+	spare := context.AfterFunc(ctx, func() {
+		s.abort()
+		s.eachConn((*conn).abort)
+	})
+	s.work.Wait()
+	s.abort()
+	s.watcher.Wait()
+	if !spare() {
+		return ctx.Err()
+	}
+	return nil
+}
+
+// pause waits for d, and reports whether ctx lasted that long.
+func pause(ctx context.Context, d time.Duration) bool {
+	t := time.NewTimer(d)
+	defer t.Stop()
+	select {
+	case <-t.C:
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
