@@ -1,0 +1,115 @@
+package merge
+
+import (
+	"slices"
+	"time"
+)
+
+// Epoch is the time of slot 0. It is the same for every cluster.
+var Epoch = time.Date(2026, time.January, 1, 0, 0, 0, 0, time.UTC)
+
+// Slots returns the number of slots in d at the rate lambda, or 0 if d is
+// negative.
+func Slots(lambda uint64, d time.Duration) Slot {
+	d = max(d, 0)
+	return Slot(lambda*uint64(d/time.Second) + lambda*uint64(d%time.Second)/uint64(time.Second))
+}
+
+// A Leveler is a coordinator's rate leveling: a slot clock that runs at λ and
+// can be set forward but never back. Times are readings of a monotonic clock.
+type Leveler struct {
+	lambda uint64
+	lead   Slot
+	anchor Slot          // the clock's reading, without the lead,
+	at     time.Duration // at this time
+	floor  Slot          // no later batch may use a slot at or below it
+}
+
+// NewLeveler returns a Leveler whose slots are all above the given one. The
+// wall clock is consulted only here, so a later jump in it changes nothing.
+func NewLeveler(lambda uint64, lead, now time.Duration, wall time.Time, above Slot) Leveler {
+	return Leveler{
+		lambda: lambda,
+		lead:   Slots(lambda, lead),
+		anchor: max(Slots(lambda, wall.Sub(Epoch)), above),
+		at:     now,
+		floor:  above,
+	}
+}
+
+func (l *Leveler) base(now time.Duration) Slot { return l.anchor + Slots(l.lambda, now-l.at) }
+
+// Clock returns the slot that the ring is due to have reached.
+func (l *Leveler) Clock(now time.Duration) Slot { return l.base(now) + l.lead }
+
+// Jump sets the clock forward to slot, if it is behind. It runs on from there,
+// so a ring that was behind another stays level with it.
+func (l *Leveler) Jump(now time.Duration, slot Slot) {
+	if l.base(now) < slot {
+		l.anchor, l.at = slot, now
+	}
+}
+
+// Next returns the slot for a new batch.
+func (l *Leveler) Next(now time.Duration) Slot {
+	l.floor = max(l.floor+1, l.Clock(now))
+	return l.floor
+}
+
+// Skip gives up the slots through the clock, and returns how far that may be
+// announced: no further than the decided horizon, above which a later
+// coordinator starts.
+func (l *Leveler) Skip(now time.Duration, horizon Slot) Slot {
+	l.floor = max(l.floor, min(l.Clock(now), horizon))
+	return min(l.floor, horizon)
+}
+
+// An Announcement says that no instance after After has a slot at or below Slot.
+type Announcement struct {
+	After uint64
+	Slot  Slot
+}
+
+// maxAnnouncements bounds those that a Frontier holds for later.
+const maxAnnouncements = 16
+
+// A Frontier is how far a learner has got in one ring: it holds every batch at
+// or below Slot.
+type Frontier struct {
+	slot     Slot
+	instance uint64
+	early    []Announcement // about instances not yet learned; both fields rise
+}
+
+// Slot returns the frontier.
+func (f *Frontier) Slot() Slot { return f.slot }
+
+// Promised returns where the frontier will be once the learner has caught up.
+func (f *Frontier) Promised() Slot {
+	if n := len(f.early); n > 0 {
+		return max(f.slot, f.early[n-1].Slot)
+	}
+	return f.slot
+}
+
+// Learn records that every instance through this one, at this slot, is held.
+func (f *Frontier) Learn(instance uint64, slot Slot) {
+	f.instance, f.slot = instance, max(f.slot, slot)
+	for len(f.early) > 0 && f.early[0].After <= instance {
+		f.slot = max(f.slot, f.early[0].Slot)
+		f.early = f.early[1:]
+	}
+}
+
+// Announce records a skip. It takes effect once its instance has been learned.
+func (f *Frontier) Announce(a Announcement) {
+	if a.After <= f.instance {
+		f.slot = max(f.slot, a.Slot)
+		return
+	}
+	if a.Slot <= f.Promised() {
+		return
+	}
+	f.early = slices.DeleteFunc(f.early, func(e Announcement) bool { return e.After >= a.After })
+	f.early = append(f.early[:min(len(f.early), maxAnnouncements-1)], a)
+}

@@ -1,0 +1,64 @@
+package paxos
+
+import (
+	"time"
+
+	"github.com/mrpd/mrpd/internal/topology"
+)
+
+// Config sets up a Core.
+type Config struct {
+	Self  topology.NodeID
+	Ring  topology.Ring
+	Merge topology.Merge
+	Seed  uint64 // must differ each time a Core is made for this member
+	Tuning
+}
+
+// Tuning holds timers and bounds. None of the timers affects safety.
+type Tuning struct {
+	Heartbeat time.Duration // between heartbeats
+	Suspect   time.Duration // of silence before a member counts as down
+	Stagger   time.Duration // between the campaigns of successive acceptors
+	Resend    time.Duration // without progress before a request is repeated
+	GiveUp    time.Duration // without a coordinator before requests fail
+	Stall     time.Duration // for one write before the disk counts as stalled
+	Settle    time.Duration // before a slow member is tried again, or a preferred one is handed the ring
+	Horizon   time.Duration // how far beyond its slot each entry sets the horizon
+
+	// SenderMemory is the least time for which a sender's last number is kept.
+	SenderMemory time.Duration
+
+	// The bounds, in bytes. One item may exceed a bound if it is alone.
+	Queue         int // a proposer's runs, from Propose until they are decided
+	Window        int // undecided entries of a coordinator, and batches in flight of a proposer
+	Unstored      int // entries on their way to disk
+	Cache         int // decided entries kept in memory
+	Page          int // entries in one Fetched
+	SenderTable   int
+	SnapshotEvery int // entries between snapshots
+}
+
+// DefaultTuning returns the values that nodes use.
+func DefaultTuning() Tuning {
+	return Tuning{
+		Heartbeat: 100 * time.Millisecond,
+		Suspect:   700 * time.Millisecond,
+		Stagger:   50 * time.Millisecond,
+		Resend:    time.Second,
+		GiveUp:    1500 * time.Millisecond,
+		Stall:     3 * time.Second,
+		Settle:    10 * time.Second,
+		Horizon:   5 * time.Second,
+
+		SenderMemory: time.Minute,
+
+		Queue:         48 << 20,
+		Window:        8 << 20,
+		Unstored:      32 << 20,
+		Cache:         8 << 20,
+		Page:          4 << 20,
+		SenderTable:   16 << 20,
+		SnapshotEvery: 8 << 20,
+	}
+}

@@ -1,0 +1,163 @@
+package paxos
+
+import (
+	"slices"
+	"time"
+
+	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/topology"
+)
+
+// forkGap is how far a new history starts beyond the horizon that survived. A
+// later horizon may have been lost, and readers may have passed the slots below it.
+const forkGap = time.Minute
+
+// lead is a coordinator's state for one ballot.
+type lead struct {
+	tip     *state // at the last entry
+	leveler merge.Leveler
+	history Ballot
+
+	waiting []waitingBatch
+	size    int // of waiting
+
+	pace      pace
+	successor topology.NodeID // set while handing over
+	deadline  time.Duration   // for the entries in flight to be decided before that
+}
+
+type waitingBatch struct {
+	*Propose
+	since time.Duration
+}
+
+// takeOver makes this member the coordinator of the ballot it has been promised.
+func (c *Core) takeOver(fork bool) {
+	l := &c.log
+	tip := c.state.clone()
+	for i := l.decided + 1; i <= l.last().Instance; i++ {
+		tip.apply(*l.at(i - 1), l.entry(i))
+	}
+	history, above := l.last().History, l.last().Horizon
+	if fork {
+		history = c.promise.Ballot
+		above = max(above, merge.Slots(c.cfg.Merge.Lambda, c.wall.Sub(merge.Epoch))) + merge.Slots(c.cfg.Merge.Lambda, forkGap)
+	}
+	c.lead = &lead{
+		tip:     tip,
+		leveler: merge.NewLeveler(c.cfg.Merge.Lambda, c.cfg.Ring.Lead, c.clock, c.wall, above),
+		history: history,
+	}
+	c.repair = repair{matched: l.last().Instance}
+	for _, p := range c.peers {
+		p.fitSince = c.now
+	}
+	// The entries of earlier ballots are decided along with this one.
+	c.order(&Propose{})
+	c.review()
+}
+
+func (c *Core) stepDown() {
+	if c.lead != nil {
+		c.lead, c.route, c.watch.beat = nil, Route{}, true
+		c.setGateway(0, 0)
+	}
+}
+
+// established reports whether the coordinator has had an entry decided. Until
+// then it does not know how much of its log is.
+func (c *Core) established() bool {
+	return c.lead != nil && c.log.at(c.log.decided).Ballot == c.promise.Ballot
+}
+
+// onPropose queues a batch at the coordinator, or passes it on towards there.
+func (c *Core) onPropose(m *Propose) {
+	if ld := c.lead; ld != nil {
+		ld.drop(func(w waitingBatch) bool { return w.Batch == m.Batch && w.Seen < m.Seen })
+		queued := slices.ContainsFunc(ld.waiting, func(w waitingBatch) bool { return w.Batch == m.Batch })
+		if now, _ := ld.tip.admits(m); !queued && (ld.size < c.cfg.Queue || now && ld.size < 2*c.cfg.Queue) {
+			ld.waiting = append(ld.waiting, waitingBatch{m, c.now})
+			ld.size += entryOverhead + len(m.Body)
+		}
+		return
+	}
+	next := c.nextHop()
+	if next == 0 || slices.Contains(m.Holders, next) || slices.Contains(m.Holders, c.cfg.Self) {
+		return
+	}
+	c.values.keep(m.Batch, m.Body, c.now, c.cfg.Queue)
+	c.send(next, &Propose{m.Batch, m.Seen, append(slices.Clip(m.Holders), c.cfg.Self), m.Body})
+}
+
+func (ld *lead) drop(unwanted func(waitingBatch) bool) {
+	ld.waiting = slices.DeleteFunc(ld.waiting, func(w waitingBatch) bool {
+		if !unwanted(w) {
+			return false
+		}
+		ld.size -= entryOverhead + len(w.Body)
+		return true
+	})
+}
+
+// flushCoordinator orders the waiting batches that are next in their streams,
+// as far as the window allows.
+func (c *Core) flushCoordinator() {
+	ld := c.lead
+	if ld == nil {
+		return
+	}
+	if ld.successor != 0 {
+		c.finishHandover()
+		return
+	}
+	for again := c.windowOpen(); again; {
+		again = false
+		ld.drop(func(w waitingBatch) bool {
+			now, later := ld.tip.admits(w.Propose)
+			if !now {
+				return !later || c.now-w.since > c.cfg.Resend
+			}
+			if !c.windowOpen() {
+				return false
+			}
+			c.order(w.Propose)
+			again = true
+			return true
+		})
+	}
+}
+
+func (c *Core) windowOpen() bool {
+	return c.log.bytesAfter(c.log.decided) < c.cfg.Window && c.hasRoom()
+}
+
+// order starts Phase 2 for a batch, which may be empty.
+func (c *Core) order(p *Propose) {
+	prev := *c.log.last()
+	e := Entry{Body: p.Body, Header: Header{
+		Instance: prev.Instance + 1,
+		Ballot:   c.promise.Ballot,
+		Prev:     prev.Ballot,
+		History:  c.lead.history,
+		Slot:     c.lead.leveler.Next(c.clock),
+		Time:     max(prev.Time, uint64(max(c.wall.UnixMilli(), 0))),
+		Batch:    p.Batch,
+	}}
+	e.Horizon = max(prev.Horizon, e.Slot+c.horizonSpan())
+	c.lead.tip.rule(prev, &e)
+	c.append(e)
+	c.forward(c.route, p.Holders, e)
+}
+
+// handOver stops ordering, so that successor can take over with nothing in flight.
+func (c *Core) handOver(successor topology.NodeID) {
+	c.lead.successor, c.lead.deadline = successor, c.now+c.cfg.Suspect/2
+}
+
+func (c *Core) finishHandover() {
+	if c.log.decided == c.log.last().Instance || c.now > c.lead.deadline {
+		c.send(c.lead.successor, &Handover{c.promise.Ballot})
+		c.stepDown()
+		c.election.notBefore = c.now + c.cfg.Suspect/2
+	}
+}

@@ -1,0 +1,210 @@
+package paxos
+
+import (
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/topology"
+)
+
+// election is an acceptor's part in choosing a coordinator.
+type election struct {
+	preferred topology.NodeID
+	notBefore time.Duration
+	patience  time.Duration // grows while Phase 1 keeps timing out, as it does on slow disks
+	campaign  *campaign
+	// ticket ties a Phase1A to the Grant before it. Changing it makes this
+	// acceptor refuse every Phase 1 that is already under way.
+	ticket uint64
+}
+
+// A campaign probes until enough acceptors agree, then runs Phase 1 with exactly
+// those.
+type campaign struct {
+	id       uint64
+	invited  Ballot
+	deadline time.Duration
+	probed   time.Duration
+	grants   map[topology.NodeID]*Grant
+	awaited  []topology.NodeID // in Phase 1, the promises still to come
+	fork     bool
+}
+
+// Prefer names the acceptor that should coordinate when it is fit to.
+func (c *Core) Prefer(id topology.NodeID) { c.election.preferred = id }
+
+// considerCampaign starts, repeats or ends this acceptor's campaign.
+func (c *Core) considerCampaign() {
+	el := &c.election
+	switch cp := el.campaign; {
+	case cp != nil && c.now > cp.deadline:
+		if cp.awaited != nil {
+			el.patience = min(el.patience+c.cfg.Suspect, 2*c.cfg.Stall)
+		}
+		el.campaign = nil
+		el.notBefore = c.now + time.Duration(c.rand.Int64N(int64(2*c.cfg.Stagger)))
+	case cp != nil && cp.awaited != nil:
+	case cp != nil && c.watch.coordinator != 0 && cp.invited == 0:
+		el.campaign = nil
+	case cp != nil && c.now-cp.probed >= c.cfg.Stagger:
+		c.probe()
+	case cp == nil && c.watch.coordinator == 0 && c.now >= el.notBefore &&
+		c.now >= c.watch.orphaned+time.Duration(c.rank())*c.cfg.Stagger && c.eligible():
+		c.startCampaign(0)
+	}
+}
+
+// rank counts the live acceptors that get to campaign before this one.
+func (c *Core) rank() int {
+	if c.election.preferred == c.cfg.Self {
+		return 0
+	}
+	n, ahead := 0, true
+	for _, id := range c.cfg.Ring.Acceptors {
+		ahead = ahead && id != c.cfg.Self
+		if p := c.peer(id); p != nil && c.fit(p) && (ahead || id == c.election.preferred) {
+			n++
+		}
+	}
+	return n
+}
+
+// eligible reports whether this member could coordinate if it won.
+func (c *Core) eligible() bool {
+	if !c.acceptor || c.watch.leaving || c.stalled() {
+		return false
+	}
+	voters := c.planRoute(func(*peer) bool { return true }, func(p *peer) bool { return !p.last.Promise.Forgot }).voters
+	return !c.promise.Forgot && voters >= c.quorum() || c.linkedAcceptors() == len(c.cfg.Ring.Acceptors)
+}
+
+func (c *Core) onHandover(m *Handover) {
+	if m.Ballot == c.promise.Ballot && c.lead == nil && c.eligible() {
+		c.startCampaign(m.Ballot)
+	}
+}
+
+func (c *Core) startCampaign(invited Ballot) {
+	id := c.nonce()
+	c.election.campaign = &campaign{id: id, invited: invited, deadline: c.now + c.cfg.Suspect, grants: map[topology.NodeID]*Grant{}}
+	c.probe()
+	c.onGrant(c.cfg.Self, &Grant{id, c.election.ticket, c.promise})
+}
+
+func (c *Core) probe() {
+	cp := c.election.campaign
+	cp.probed = c.now
+	for _, p := range c.peers {
+		if p.acceptor && cp.grants[p.id] == nil {
+			c.send(p.id, &Probe{cp.id, c.log.last().mark(), cp.invited})
+		}
+	}
+}
+
+// covers reports whether a log that ends at last holds every value that this
+// acceptor's votes may have helped to choose.
+func (c *Core) covers(last Mark) bool { return !c.log.last().mark().after(last) }
+
+func (c *Core) onProbe(p *peer, m *Probe) {
+	content := c.watch.coordinator != 0 && m.Invited != c.promise.Ballot
+	if c.acceptor && p.acceptor && !content && !c.stalled() && c.covers(m.Last) {
+		c.send(p.id, &Grant{m.Campaign, c.election.ticket, c.promise})
+	}
+}
+
+// onGrant starts Phase 1 once the grants come from a majority that remembers, or
+// from every acceptor. If a majority may have forgotten, decided values may be
+// gone: a sync ring then waits for an operator, and others start a new history.
+func (c *Core) onGrant(from topology.NodeID, m *Grant) {
+	cp := c.election.campaign
+	if cp == nil || cp.id != m.Campaign || cp.awaited != nil {
+		return
+	}
+	cp.grants[from] = m
+	all := slices.Sorted(maps.Keys(cp.grants))
+	chosen := slices.DeleteFunc(slices.Clone(all), func(id topology.NodeID) bool { return cp.grants[id].Promise.Forgot })
+	if len(chosen) < c.quorum() || !slices.Contains(chosen, c.cfg.Self) {
+		cp.fork = len(all)-len(chosen) >= c.quorum()
+		if len(all) < len(c.cfg.Ring.Acceptors) || cp.fork && c.cfg.Ring.Storage == topology.Sync {
+			return
+		}
+		chosen = all
+	} else {
+		cp.fork = false
+	}
+
+	ballot := c.nextBallot(cp)
+	cp.awaited, cp.deadline = chosen, c.now+c.cfg.Suspect+c.election.patience
+	for _, id := range chosen {
+		if prepare := (&Phase1A{cp.id, cp.grants[id].Ticket, ballot, c.log.last().mark()}); id == c.cfg.Self {
+			c.onPhase1A(id, prepare)
+		} else {
+			c.send(id, prepare)
+		}
+	}
+	if c.promise.Ballot == ballot {
+		c.election.campaign = cp
+	} else {
+		c.election.campaign = nil
+	}
+}
+
+func (c *Core) nextBallot(cp *campaign) Ballot {
+	highest := c.promise.Ballot
+	for _, g := range cp.grants {
+		highest = max(highest, g.Promise.Ballot)
+	}
+	for _, p := range c.peers {
+		highest = max(highest, p.last.Promise.Ballot)
+	}
+	round := highest.round() + 1
+	if cp.fork {
+		// The ballots themselves may be gone with a majority's folders. The
+		// clock is then the only thing left that tells the histories apart.
+		round = max(round, uint64(min(max(c.wall.Sub(merge.Epoch)/time.Second, 0), 1<<31)))
+	}
+	return newBallot(round, c.cfg.Self)
+}
+
+func (c *Core) onPhase1A(from topology.NodeID, m *Phase1A) {
+	if !c.acceptor || m.Ticket != c.election.ticket || m.Ballot <= c.promise.Ballot || !c.covers(m.Last) {
+		return
+	}
+	c.follow(m.Ballot)
+	c.election.notBefore = c.now + c.cfg.Suspect/2 + c.election.patience
+	if c.promise.Forgot {
+		// Every acceptor takes part in this Phase 1, so no other ballot can
+		// rest on what this one has forgotten.
+		c.rebuild.target, c.watch.beat = m.Last.Instance+1, true
+	}
+	c.disk.then = append(c.disk.then, func() {
+		if reply := (&Phase1B{m.Campaign}); from == c.cfg.Self {
+			c.onPhase1B(from, reply)
+		} else {
+			c.send(from, reply)
+		}
+	})
+}
+
+func (c *Core) onPhase1B(from topology.NodeID, m *Phase1B) {
+	cp := c.election.campaign
+	if cp == nil || cp.id != m.Campaign || !slices.Contains(cp.awaited, from) {
+		return
+	}
+	if p := c.peer(from); p != nil {
+		p.last.Abstains = false
+	}
+	if cp.awaited = slices.DeleteFunc(cp.awaited, func(id topology.NodeID) bool { return id == from }); len(cp.awaited) == 0 {
+		c.election.campaign = nil
+		c.takeOver(cp.fork)
+	}
+}
+
+// abandonCampaign gives up a Phase 1 that waits for a member that is now down.
+func (c *Core) abandonCampaign(down topology.NodeID) {
+	if cp := c.election.campaign; cp != nil && slices.Contains(cp.awaited, down) {
+		c.election.campaign = nil
+	}
+}

@@ -1,0 +1,159 @@
+package paxos
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/topology"
+)
+
+// Progress is how far a member has got.
+type Progress struct {
+	Base     Header     // the acceptors have trimmed through this entry
+	Stored   Instance   // an acceptor's storage holds the decided entries through here
+	Decided  Header     // the last entry learned
+	Frontier merge.Slot // this member has learned every batch at or below it
+	Expected merge.Slot // the slot of the last batch with messages, decided or not
+	Fork     Fork
+}
+
+// Progress returns how far this member has got.
+func (c *Core) Progress() Progress {
+	l := &c.log
+	p := Progress{
+		Base:     l.base,
+		Stored:   min(l.stored, l.decided),
+		Decided:  *l.at(l.decided),
+		Frontier: c.frontier.Slot(),
+		Expected: l.last().DataSlot,
+		Fork:     c.state.fork,
+	}
+	if c.disk.resetting() && c.acceptor {
+		p.Stored = 0
+	}
+	if gateway := c.peer(c.watch.gateway); !c.acceptor && gateway != nil {
+		p.Base = gateway.last.Base
+	}
+	return p
+}
+
+// Decided returns the decided entries that have messages and a slot above after,
+// until they reach maxBytes, and the slot through which there are no others. It
+// reports false if the first of them is no longer in memory.
+func (c *Core) Decided(after merge.Slot, maxBytes int) (entries []Entry, through merge.Slot, ok bool) {
+	l := &c.log
+	if l.before.DataSlot > after {
+		return nil, 0, false
+	}
+	for i, size := l.firstAbove(after), 0; i <= l.decided; i++ {
+		if e := l.entry(i); e.HasMessages() {
+			if size >= maxBytes {
+				return entries, e.Slot - 1, true
+			}
+			entries, size = append(entries, *e), size+e.Size()
+		}
+	}
+	return entries, c.frontier.Slot(), true
+}
+
+// Subscribers returns the named subscribers as of the last entry learned.
+func (c *Core) Subscribers() map[string]Subscriber { return maps.Clone(c.state.subscribers) }
+
+// View is what a member knows of its ring.
+type View struct {
+	Ballot      Ballot
+	Coordinator topology.NodeID // zero if it knows of none
+	Route       []topology.NodeID
+	Members     []Member // by id, this one included
+}
+
+// A Member is what was last heard from a member.
+type Member struct {
+	ID         topology.NodeID
+	Up         bool
+	Decided    Instance
+	Rebuilding bool
+	Stalled    bool
+}
+
+// Coordinator returns the coordinator that this member can reach, directly or
+// through another, or zero.
+func (c *Core) Coordinator() topology.NodeID {
+	if p := c.peer(c.watch.gateway); p != nil {
+		return p.last.Coordinator
+	}
+	return c.watch.gateway
+}
+
+// View returns what this member knows of its ring.
+func (c *Core) View() View {
+	v := View{Ballot: c.promise.Ballot, Coordinator: c.Coordinator(), Route: c.route.Members}
+	v.Members = append(v.Members, Member{c.cfg.Self, true, c.log.decided, c.promise.Forgot, c.stalled()})
+	for _, p := range c.peers {
+		v.Members = append(v.Members, Member{p.id, p.up, p.last.Decided.Instance, p.last.Promise.Forgot, p.up && p.last.Stalled})
+	}
+	slices.SortFunc(v.Members, func(a, b Member) int { return int(a.ID) - int(b.ID) })
+	return v
+}
+
+// Ready reports whether the ring can decide and this member does its part.
+func (c *Core) Ready() bool {
+	decided := c.log.at(c.log.decided)
+	current := decided.Ballot == c.promise.Ballot || c.watch.coordinator == 0 && decided.Instance > 0
+	return c.watch.gateway != 0 && current && !c.promise.Forgot && c.Problem() == ""
+}
+
+// Left reports whether a member that called Leave is no longer needed.
+func (c *Core) Left() bool {
+	if c.linkedAcceptors() <= c.quorum() && c.acceptor {
+		return true // the others cannot go on without it anyway
+	}
+	return c.watch.coordinator != 0 && c.lead == nil && len(c.route.Members) > 0 && !slices.Contains(c.route.Members, c.cfg.Self)
+}
+
+// Problem says in plain words why the ring cannot decide. It is empty if this
+// member knows of no reason.
+func (c *Core) Problem() string {
+	var down, forgot, stalled []topology.NodeID
+	for _, id := range c.cfg.Ring.Acceptors {
+		switch p := c.peer(id); {
+		case p != nil && !c.linked(p):
+			down = append(down, id)
+		case p == nil && c.promise.Forgot || p != nil && p.last.Promise.Forgot:
+			forgot = append(forgot, id)
+		case p == nil && c.stalled() || p != nil && p.last.Stalled:
+			stalled = append(stalled, id)
+		}
+	}
+	n := len(c.cfg.Ring.Acceptors)
+	switch {
+	case n-len(stalled) < c.quorum():
+		return fmt.Sprintf("no majority: the disks of %s are stalled or full", nodeList(stalled))
+	case c.watch.gateway != 0:
+		return ""
+	case len(forgot) >= c.quorum() && c.cfg.Ring.Storage == topology.Sync:
+		return fmt.Sprintf("no majority: %s have lost their data, so acknowledged messages may be gone; put back their data folders", nodeList(forgot))
+	case n-len(down)-len(forgot)-len(stalled) >= c.quorum() || len(down)+len(stalled) == 0:
+		return "no coordinator yet"
+	}
+	var causes []string
+	for _, cause := range []struct {
+		nodes []topology.NodeID
+		what  string
+	}{{down, "cannot reach"}, {forgot, "must rebuild"}, {stalled, "has a stalled disk on"}} {
+		if len(cause.nodes) > 0 {
+			causes = append(causes, cause.what+" "+nodeList(cause.nodes))
+		}
+	}
+	return fmt.Sprintf("no majority of its %d acceptors: %s", n, strings.Join(causes, "; "))
+}
+
+func nodeList(ids []topology.NodeID) string {
+	if len(ids) == 1 {
+		return fmt.Sprint("node ", ids[0])
+	}
+	return "nodes " + strings.ReplaceAll(strings.Trim(fmt.Sprint(ids), "[]"), " ", ", ")
+}

@@ -1,0 +1,201 @@
+package paxos
+
+import (
+	"slices"
+	"time"
+
+	"github.com/mrpd/mrpd/internal/topology"
+)
+
+// A peer is another member of the ring, as this one knows it.
+type peer struct {
+	id       topology.NodeID
+	acceptor bool
+	up       bool
+	heard    time.Duration
+	last     Heartbeat
+	fitSince time.Duration
+
+	benched  time.Duration // it is kept off the route until then, for being slow
+	asked    Ask           // a skip that it waits for
+	recall   uint64        // the nonce of its last Recall
+	recalled *Recalled     // its answer to ours
+}
+
+// watch is a member's view of who leads the ring.
+type watch struct {
+	coordinator topology.NodeID // this member, or a coordinator that it is linked to
+	gateway     topology.NodeID // the coordinator, or else a member that is linked to it
+	orphaned    time.Duration   // when coordinator became zero
+	isolated    time.Duration   // when gateway did
+	beat        bool            // a heartbeat is due
+	nextBeat    time.Duration
+	leaving     bool
+}
+
+func (c *Core) peer(id topology.NodeID) *peer {
+	for _, p := range c.peers {
+		if p.id == id {
+			return p
+		}
+	}
+	return nil
+}
+
+// linked reports whether p and this member hear each other.
+func (c *Core) linked(p *peer) bool { return p.up && slices.Contains(p.last.Hears, c.cfg.Self) }
+
+// fit reports whether p could be the coordinator.
+func (c *Core) fit(p *peer) bool {
+	return p.acceptor && c.linked(p) && !p.last.Promise.Forgot && !p.last.Stalled && !p.last.Leaving
+}
+
+// linkedAcceptors counts the acceptors within reach, this one included.
+func (c *Core) linkedAcceptors() int {
+	n := 0
+	for _, id := range c.cfg.Ring.Acceptors {
+		if p := c.peer(id); p == nil || c.linked(p) {
+			n++
+		}
+	}
+	return n
+}
+
+// PeerDown reports that the connection from a member has been reset.
+func (c *Core) PeerDown(id topology.NodeID) {
+	if p := c.peer(id); p != nil {
+		c.markDown(p)
+		c.review()
+	}
+}
+
+// Leave starts an orderly stop: this member hands over if it coordinates, and
+// asks to be taken off the route. It goes on voting.
+func (c *Core) Leave() {
+	c.watch.leaving, c.watch.beat = true, true
+	c.review()
+}
+
+func (c *Core) markDown(p *peer) {
+	if p.up {
+		p.up, c.watch.beat = false, true
+		c.abandonCampaign(p.id)
+	}
+}
+
+func (c *Core) tickPeers() {
+	for _, p := range c.peers {
+		if c.now-p.heard > c.cfg.Suspect {
+			c.markDown(p)
+		}
+		if !c.fit(p) {
+			p.fitSince = c.now
+		}
+	}
+	if c.now >= c.watch.nextBeat {
+		c.watch.beat, c.watch.nextBeat = true, c.now+c.cfg.Heartbeat
+	}
+}
+
+func (c *Core) flushHeartbeat() {
+	if !c.watch.beat {
+		return
+	}
+	c.watch.beat = false
+	l := &c.log
+	m := &Heartbeat{
+		Promise:     c.promise,
+		Coordinator: c.watch.coordinator,
+		Base:        l.base,
+		Last:        l.last().mark(),
+		Decided:     l.at(l.decided).mark(),
+		Vote:        c.vote(),
+		Passed:      c.tally.passed,
+		Skip:        c.skips.latest,
+		Abstains:    c.promise.Forgot && c.rebuild.target == 0,
+		Stalled:     c.stalled(),
+		Leaving:     c.watch.leaving,
+	}
+	if c.lead != nil {
+		m.Route = c.route
+	}
+	for _, p := range c.peers {
+		if p.up {
+			m.Hears = append(m.Hears, p.id)
+		}
+	}
+	for _, p := range c.peers {
+		c.send(p.id, m)
+	}
+}
+
+func (c *Core) onHeartbeat(p *peer, m *Heartbeat) {
+	c.watch.beat = c.watch.beat || !p.up
+	p.up, p.heard, p.last = true, c.now, *m
+
+	ballot := m.Promise.Ballot
+	switch {
+	case m.Coordinator == p.id && c.follow(ballot):
+		c.setRoute(m.Route)
+		c.want(m.Last.Instance)
+	case c.lead != nil && p.acceptor:
+		// An acceptor that has promised a higher ballot cannot vote in this one.
+		c.follow(ballot)
+	}
+	if ballot == c.promise.Ballot {
+		c.addVote(Vote{p.id, m.Vote})
+	}
+	if !c.acceptor && m.Skip.History > c.history() {
+		c.leaveHistory()
+	}
+	c.noteDecided(m.Decided)
+	c.onSkip(&m.Skip)
+	c.review()
+}
+
+// review acts on a change in who is up.
+func (c *Core) review() {
+	if c.lead != nil {
+		c.supervise()
+	}
+	c.setGateway(c.findCoordinator())
+	if c.watch.coordinator != 0 {
+		c.election.patience = 0
+	}
+	if c.lead == nil && c.acceptor {
+		c.considerCampaign()
+	}
+}
+
+func (c *Core) findCoordinator() (coordinator, gateway topology.NodeID) {
+	if c.lead != nil {
+		return c.cfg.Self, c.cfg.Self
+	}
+	for _, p := range c.peers {
+		switch leader := p.last.Coordinator; {
+		case !c.linked(p) || leader == 0 || leader == c.cfg.Self:
+		case leader == p.id && p.last.Promise.Ballot == c.promise.Ballot:
+			return p.id, p.id
+		case leader != p.id && gateway == 0:
+			gateway = p.id
+		}
+	}
+	return 0, gateway
+}
+
+func (c *Core) setGateway(coordinator, gateway topology.NodeID) {
+	w := &c.watch
+	if coordinator != w.coordinator {
+		w.coordinator, w.orphaned, w.beat = coordinator, c.now, true
+	}
+	if gateway != w.gateway {
+		w.gateway, w.isolated = gateway, c.now
+		c.proposer.resend, c.skips.resend = true, true
+		c.retrySyncs()
+	}
+}
+
+// cutOff reports whether the ring has been out of reach for too long to wait.
+func (c *Core) cutOff() bool {
+	return c.watch.gateway == 0 && c.now-c.watch.isolated > c.cfg.GiveUp
+}

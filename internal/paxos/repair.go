@@ -1,0 +1,217 @@
+package paxos
+
+import (
+	"slices"
+	"time"
+)
+
+// repair is a member's work to fill the gaps in its log, within one ballot.
+type repair struct {
+	matched  Instance      // the log agrees with the coordinator's through here
+	wanted   Instance      // the coordinator's log reaches at least here
+	progress time.Duration // when the log last advanced, or was last complete
+
+	early     map[Instance]Entry // from Phase 2A, beyond a gap
+	earlySize int
+
+	nonce uint64 // of the Fetch under way; zero for none
+	sent  time.Duration
+	turn  int // moves on to another source after a failure
+}
+
+func (c *Core) behind() bool {
+	l := &c.log
+	return c.lead == nil && (c.repair.wanted > max(c.repair.matched, l.decided) || c.tally.decided.after(l.at(l.decided).mark()))
+}
+
+// want records that the coordinator's log reaches i.
+func (c *Core) want(i Instance) {
+	c.startWaiting()
+	c.repair.wanted = max(c.repair.wanted, i)
+}
+
+// noteDecided learns of a decision whose entry may still be on its way.
+func (c *Core) noteDecided(m Mark) {
+	c.startWaiting()
+	c.learn(m)
+}
+
+func (c *Core) startWaiting() {
+	if !c.behind() {
+		c.repair.progress = c.now
+	}
+}
+
+// missed handles an entry from Phase 2A that could not be accepted.
+func (c *Core) missed(e Entry) {
+	r := &c.repair
+	if _, have := r.early[e.Instance]; !have && e.complete() {
+		if r.early == nil || r.earlySize >= 2*c.cfg.Window {
+			r.early, r.earlySize = map[Instance]Entry{}, 0
+		}
+		r.early[e.Instance] = e
+		r.earlySize += e.Size()
+	}
+	c.fetch()
+}
+
+// acceptEarly accepts the entries that were waiting for a gap to be filled.
+func (c *Core) acceptEarly() {
+	r := &c.repair
+	for len(r.early) > 0 {
+		e, ok := r.early[max(r.matched, c.log.decided)+1]
+		if !ok || !c.accept(e) {
+			break
+		}
+	}
+	if r.matched >= r.wanted {
+		r.early, r.earlySize = nil, 0
+	}
+}
+
+func (c *Core) tickRepair() {
+	r := &c.repair
+	if r.nonce != 0 && c.now-r.sent > c.cfg.Resend {
+		r.nonce = 0
+		r.turn++
+	}
+	// On the route, what is missing is most likely on its way.
+	onRoute := slices.Contains(c.route.Members, c.cfg.Self) && r.early == nil
+	if c.behind() && (!onRoute || c.now-r.progress > 3*c.cfg.Heartbeat) {
+		c.fetch()
+	}
+}
+
+// fetch asks an acceptor for what follows the matched entries. It spares the
+// coordinator while another acceptor is known to have them.
+func (c *Core) fetch() {
+	r, l := &c.repair, &c.log
+	if r.nonce != 0 || !c.hasRoom() {
+		return
+	}
+	from := max(r.matched, l.decided) + 1
+	var sources []*peer
+	for _, p := range c.peers {
+		if p.acceptor && c.linked(p) && p.id != c.watch.coordinator && p.last.Decided.after(l.at(l.decided).mark()) {
+			sources = append(sources, p)
+		}
+	}
+	if p := c.peer(c.watch.coordinator); p != nil {
+		sources = append(sources, p)
+	} else if p := c.peer(c.promise.Ballot.owner()); p != nil && c.linked(p) {
+		sources = append(sources, p)
+	}
+	if len(sources) == 0 {
+		return
+	}
+	source := sources[r.turn%len(sources)]
+	if source.last.Promise.Ballot > c.promise.Ballot {
+		from = l.decided + 1 // a later ballot may have replaced what was matched
+	}
+	r.nonce, r.sent = c.nonce(), c.now
+	c.send(source.id, &Fetch{r.nonce, from, !c.acceptor && len(c.proposer.flying) == 0})
+}
+
+func (c *Core) onFetch(p *peer, m *Fetch) {
+	if !c.acceptor || m.From == 0 {
+		return
+	}
+	l := &c.log
+	reply := &Fetched{Nonce: m.Nonce, Ballot: c.promise.Ballot, Decided: l.decided}
+	switch {
+	case m.From > l.before.Instance && m.From > l.base.Instance:
+		through := l.decided
+		if l.last().Ballot == c.promise.Ballot {
+			through = l.last().Instance
+		}
+		reply.Entries = l.slice(m.From, through, c.cfg.Page)
+	case m.From > l.base.Instance && !m.MayJump:
+		reply.Decided = l.before.Instance
+		c.out.Reads = append(c.out.Reads, Read{p.id, m.From, c.cfg.Page, reply})
+		return
+	case p.acceptor:
+		reply.Base, reply.State = l.base, c.state.encode()
+	default:
+		reply.Base, reply.State = *l.at(l.decided), c.state.encode()
+	}
+	c.send(p.id, reply)
+}
+
+// onFetched takes only the answer to the Fetch under way, which a promise
+// cancels. So nothing reaches an acceptor behind the back of a Phase 1.
+func (c *Core) onFetched(m *Fetched) {
+	if c.repair.nonce == 0 || m.Nonce != c.repair.nonce {
+		return
+	}
+	c.repair.nonce = 0
+	matched, decided := c.repair.matched, c.log.decided
+	if m.State != nil {
+		c.install(m.Base, m.State)
+	}
+	for _, e := range m.Entries {
+		isDecided := e.Instance <= m.Decided
+		if isDecided {
+			c.follow(e.Ballot)
+		}
+		if !isDecided && m.Ballot != c.promise.Ballot || !e.complete() {
+			break
+		}
+		if !c.accept(e) {
+			if c.hasRoom() {
+				c.repair.matched = c.log.decided
+			}
+			break
+		}
+		if isDecided {
+			c.learn(e.mark())
+		}
+	}
+	c.acceptEarly()
+	c.learn(c.tally.decided)
+	switch {
+	case c.repair.matched > matched || c.log.decided > decided:
+		if c.behind() {
+			c.fetch()
+		}
+	case len(m.Entries) == 0:
+		// What was matched may be decided under an entry that replaced it.
+		c.repair.matched = c.log.decided
+		c.repair.turn++
+	default:
+		c.repair.turn++
+	}
+}
+
+// install starts afresh after base, because the entries before it are gone.
+func (c *Core) install(base Header, encoded []byte) {
+	if c.follow(base.Ballot); base.Instance <= c.log.decided || c.log.holds(base.mark()) {
+		c.learn(base.mark())
+		return
+	}
+	st, err := decodeState(&c.cfg, encoded)
+	if err != nil || st.instance < base.Instance {
+		return
+	}
+	// Verdicts on this member's batches may be among what it skips.
+	if own := st.streams[c.cfg.Self]; st.fork.History != c.history() || own.id == c.proposer.stream && own.number > c.proposer.decided {
+		c.abandon(whyBehind, false)
+	}
+	c.restart(base, st)
+	c.disk.reset, c.disk.from = true, 0
+	c.disk.lower(0)
+	c.proposer.resend = true
+	c.learn(base.mark())
+}
+
+// leaveHistory makes a member that is no acceptor drop all it has learned, since
+// the ring may have lost some of it. Acceptors need not: a new history starts
+// from the most advanced log among all of them.
+func (c *Core) leaveHistory() {
+	if c.log.last().Instance > 0 {
+		c.abandon(whyForked, false)
+		c.restart(Header{}, newState(&c.cfg))
+		c.repair = repair{wanted: c.repair.wanted}
+	}
+}
+
+func (c *Core) history() Ballot { return c.log.at(c.log.decided).History }

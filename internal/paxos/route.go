@@ -1,0 +1,167 @@
+package paxos
+
+import (
+	"slices"
+	"time"
+
+	"github.com/mrpd/mrpd/internal/topology"
+)
+
+// after returns the member that follows id, which is the coordinator for the
+// last one. It returns zero if id is off the route or alone on it.
+func (r Route) after(id topology.NodeID) topology.NodeID {
+	i := slices.Index(r.Members, id)
+	if i < 0 || len(r.Members) == 1 {
+		return 0
+	}
+	return r.Members[(i+1)%len(r.Members)]
+}
+
+func (c *Core) setRoute(r Route) {
+	if r.Number > c.route.Number {
+		c.route = r
+		// What was on its way may have gone to a member that is now bypassed.
+		c.proposer.resend, c.tally.changed = true, true
+	}
+}
+
+// nextHop returns where a batch goes from here on its way to the coordinator.
+func (c *Core) nextHop() topology.NodeID {
+	if p := c.peer(c.route.after(c.cfg.Self)); p != nil && p.up && c.watch.coordinator != 0 {
+		return p.id
+	}
+	return c.watch.gateway
+}
+
+// supervise keeps the coordinator's route working, and gives the ring up when
+// it cannot or another member should have it.
+func (c *Core) supervise() {
+	c.benchSlowMember()
+	votes := func(p *peer) bool { return !p.last.Abstains }
+	plan := c.planRoute(func(p *peer) bool { return !p.last.Leaving && c.now >= p.benched }, votes)
+	if plan.voters < c.quorum() {
+		plan = c.planRoute(func(p *peer) bool { return p.acceptor }, votes)
+	}
+	if plan.voters < c.quorum() {
+		c.stepDown()
+		return
+	}
+	if !slices.Equal(plan.members, c.route.Members) {
+		c.setRoute(Route{c.route.Number + 1, plan.members})
+		c.watch.beat, c.lead.pace = true, pace{since: c.now, from: c.log.last().Instance}
+		// Repeating the last entry shows each member whether it has a gap.
+		if last := c.log.last().Instance; last > c.log.before.Instance {
+			c.forward(c.route, nil, *c.log.entry(last))
+		}
+	}
+	if c.lead.successor == 0 {
+		if p := c.betterCoordinator(); p != nil {
+			c.handOver(p.id)
+		}
+	}
+}
+
+func (c *Core) betterCoordinator() *peer {
+	mustGo := c.watch.leaving || c.stalled()
+	for _, id := range c.route.Members[1:] {
+		p := c.peer(id)
+		if !c.fit(p) || p.last.Last.Ballot != c.promise.Ballot && !mustGo {
+			continue
+		}
+		if mustGo || id == c.election.preferred && c.now-p.fitSince > c.cfg.Settle && c.keepsUp(p) {
+			return p
+		}
+	}
+	return nil
+}
+
+// keepsUp reports whether p has stored what was ordered a while ago, and hears
+// every acceptor on the route. Handing over to it then costs no pause.
+func (c *Core) keepsUp(p *peer) bool {
+	return p.last.Vote >= c.lead.pace.from && !slices.ContainsFunc(c.route.Members, func(id topology.NodeID) bool {
+		return id != p.id && !slices.Contains(p.last.Hears, id)
+	})
+}
+
+// pace is the coordinator's check that entries get round the route in time.
+type pace struct {
+	since time.Duration
+	from  Instance // the last entry at that time
+	due   Instance // if not zero, every member must have been passed this entry
+}
+
+// benchSlowMember takes the first member that entries are slow to reach off the
+// route for a while. It then fetches them, at its own pace.
+func (c *Core) benchSlowMember() {
+	pc := &c.lead.pace
+	if c.now-pc.since < c.cfg.Resend || len(c.route.Members) == 0 {
+		return
+	}
+	for _, id := range c.route.Members[1:] {
+		if p := c.peer(id); p.up && p.last.Passed < pc.due {
+			p.benched, p.fitSince = c.now+c.cfg.Settle, c.now
+			break
+		}
+	}
+	last := c.log.last().Instance
+	if pc.due = 0; last > pc.from {
+		pc.due = last
+	}
+	pc.since, pc.from = c.now, last
+}
+
+// A plan is a possible route, and the number of acceptors on it that vote.
+type plan struct {
+	members []topology.NodeID
+	voters  int
+}
+
+// planRoute finds a route from this member through the usable ones that it is
+// linked to, in which each hears the one before. Acceptors come first, with as
+// many voters as can be had; within that, ids rise and wrap round.
+func (c *Core) planRoute(usable, votes func(*peer) bool) plan {
+	var acceptors, others []*peer
+	start := 0
+	for start < len(c.peers) && c.peers[start].id < c.cfg.Self {
+		start++
+	}
+	for i := range c.peers {
+		switch p := c.peers[(start+i)%len(c.peers)]; {
+		case !c.linked(p) || !usable(p):
+		case p.acceptor:
+			acceptors = append(acceptors, p)
+		default:
+			others = append(others, p)
+		}
+	}
+	best := longestPath(plan{[]topology.NodeID{c.cfg.Self}, 1}, acceptors, votes)
+	for _, p := range others {
+		if slices.Contains(p.last.Hears, best.members[len(best.members)-1]) {
+			best.members = append(best.members, p.id)
+		}
+	}
+	return best
+}
+
+// longestPath extends path by the best order of some of rest. When all links
+// work, the first order that it tries is complete and it stops there.
+func longestPath(path plan, rest []*peer, votes func(*peer) bool) plan {
+	best := path
+	for i, p := range rest {
+		if !slices.Contains(p.last.Hears, path.members[len(path.members)-1]) {
+			continue
+		}
+		longer := plan{append(slices.Clip(path.members), p.id), path.voters}
+		if votes(p) {
+			longer.voters++
+		}
+		longer = longestPath(longer, slices.Delete(slices.Clone(rest), i, i+1), votes)
+		if longer.voters > best.voters || longer.voters == best.voters && len(longer.members) > len(best.members) {
+			best = longer
+		}
+		if len(best.members) == len(path.members)+len(rest) {
+			break
+		}
+	}
+	return best
+}

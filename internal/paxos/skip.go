@@ -1,0 +1,124 @@
+package paxos
+
+import (
+	"time"
+
+	"github.com/mrpd/mrpd/internal/merge"
+)
+
+// skips is a member's part in rate leveling. Skips cost no consensus round and
+// no disk: below the decided horizon the coordinator just announces them. It
+// does so when asked, and every Δ if the ring has a lead.
+type skips struct {
+	latest Skip // the furthest heard of in the current history
+	wanted Ask  // by this member's readers, and by members that ask through it
+	resend bool
+	sent   time.Duration
+	due    bool // Δ has passed
+	last   time.Duration
+}
+
+// Ask asks the ring to reach slot. The last grace slots are left to its clock:
+// a batch from a ring with a lead is early by that much.
+func (c *Core) Ask(slot, grace merge.Slot) {
+	if slot > c.frontier.Promised() {
+		c.addAsk(Ask{slot, slot - min(slot, grace)})
+	}
+}
+
+func (a Ask) join(b Ask) Ask { return Ask{max(a.Slot, b.Slot), max(a.Jump, b.Jump)} }
+
+func (c *Core) addAsk(a Ask) {
+	if joined := c.skips.wanted.join(a); joined != c.skips.wanted {
+		c.skips.wanted, c.skips.resend = joined, true
+	}
+}
+
+func (c *Core) onAsk(p *peer, m *Ask) {
+	if c.skips.latest.Slot >= m.Slot {
+		c.send(p.id, new(c.skips.latest))
+		return
+	}
+	p.asked = p.asked.join(*m)
+	c.addAsk(*m)
+}
+
+func (c *Core) onSkip(m *Skip) {
+	if m.History != c.history() {
+		return
+	}
+	c.frontier.Announce(m.Announcement)
+	if m.Slot <= c.skips.latest.Slot {
+		return
+	}
+	c.skips.latest = *m
+	for _, p := range c.peers {
+		if p.asked.Slot != 0 || c.lead != nil && c.cfg.Ring.Lead > 0 && p.up {
+			c.send(p.id, m)
+		}
+		if p.asked.Slot <= m.Slot {
+			p.asked = Ask{}
+		}
+	}
+}
+
+func (c *Core) resetSkips() {
+	decided := c.log.at(c.log.decided)
+	c.skips.latest, c.skips.resend = Skip{History: decided.History}, true
+	c.frontier = merge.Frontier{}
+	c.frontier.Learn(uint64(decided.Instance), decided.Slot)
+}
+
+func (c *Core) tickSkips() {
+	s := &c.skips
+	if c.now-s.sent >= c.cfg.Heartbeat {
+		s.resend = true
+	}
+	if c.now-s.last >= c.cfg.Merge.Delta/2 {
+		s.due, s.last = true, c.now
+	}
+}
+
+func (c *Core) flushSkips() {
+	s := &c.skips
+	waiting := s.wanted.Slot > s.latest.Slot
+	switch {
+	case c.established():
+		if waiting || c.cfg.Ring.Lead > 0 {
+			c.level(waiting)
+		}
+	case waiting && s.resend && c.lead == nil && c.watch.gateway != 0:
+		s.resend, s.sent = false, c.now
+		c.send(c.watch.gateway, new(s.wanted))
+	}
+	s.due = false
+}
+
+// level moves the coordinator's ring on, and keeps its horizon ahead.
+func (c *Core) level(waiting bool) {
+	s, leveler := &c.skips, &c.lead.leveler
+	leveler.Jump(c.clock, s.wanted.Jump)
+	clock := leveler.Clock(c.clock)
+	if clock+c.horizonSpan()/2 > c.log.last().Horizon && c.lead.successor == 0 && c.hasRoom() {
+		c.order(&Propose{})
+	}
+	answerable := s.wanted.Jump > s.latest.Slot || clock >= s.wanted.Slot
+	if s.due || waiting && answerable {
+		if skip := c.announce(); skip.Slot > s.latest.Slot {
+			c.onSkip(&skip)
+		}
+	}
+}
+
+// announce gives up the slots that the established coordinator's clock has passed.
+func (c *Core) announce() Skip {
+	decided := c.log.at(c.log.decided)
+	return Skip{decided.History, merge.Announcement{
+		After: uint64(c.log.last().Instance),
+		Slot:  c.lead.leveler.Skip(c.clock, decided.Horizon),
+	}}
+}
+
+func (c *Core) horizonSpan() merge.Slot {
+	return merge.Slots(c.cfg.Merge.Lambda, c.cfg.Horizon) + 4*merge.Slot(c.cfg.Merge.M)
+}

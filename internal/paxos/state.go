@@ -1,0 +1,203 @@
+package paxos
+
+import (
+	"bytes"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/wire"
+)
+
+// MaxSubscribers bounds a ring's named subscribers.
+const MaxSubscribers = 1024
+
+// A Subscriber is a named reader's acknowledged position.
+type Subscriber struct {
+	Through merge.Slot // it has consumed this ring's batches up to here
+	Cursor  []byte
+}
+
+// A Fork records where a ring last went on after a majority may have forgotten.
+type Fork struct {
+	History Ballot     // the history that began there; zero if there never was a fork
+	From    Ballot     // the history that ended
+	Last    merge.Slot // the last slot with messages that survived
+	First   merge.Slot // the first slot of the new history
+}
+
+// state is the ring's replicated state: a function of its log. Every member
+// keeps it for the decided log. The coordinator keeps a second one for its whole
+// log, by which it rules on new batches.
+type state struct {
+	instance    Instance // the last entry applied
+	fork        Fork
+	streams     map[topology.NodeID]stream
+	senders     *senders
+	subscribers map[string]Subscriber
+}
+
+// A stream is the last batch ordered for a proposer.
+type stream struct {
+	id, number uint64
+	at         Instance
+}
+
+func newState(cfg *Config) *state {
+	return &state{
+		streams:     map[topology.NodeID]stream{},
+		senders:     newSenders(cfg.SenderTable, merge.Slots(cfg.Merge.Lambda, cfg.SenderMemory)),
+		subscribers: map[string]Subscriber{},
+	}
+}
+
+// admits reports whether p is its proposer's next batch, or else whether it may
+// be a later one.
+//
+// A new stream's first batch must come from a proposer that has seen the last
+// batch of its old one. A stray copy of a first batch fails that test, because
+// proposers stop resending what they have seen decided.
+func (s *state) admits(p *Propose) (now, later bool) {
+	last := s.streams[p.Batch.Proposer]
+	if p.Batch.Stream == last.id {
+		return p.Batch.Number == last.number+1, p.Batch.Number > last.number+1
+	}
+	return p.Batch.Number == 1 && p.Seen >= last.at, p.Batch.Number > 1
+}
+
+// rule fills in e's verdicts and totals, and applies it.
+func (s *state) rule(prev Header, e *Entry) {
+	s.begin(prev, e)
+	e.Seq, e.DataSlot = prev.Seq, prev.DataSlot
+	for _, run := range runs(e.Body) {
+		v := s.judge(run, e.Slot)
+		if run.kind == Deliver && v.Outcome == Ordered && run.count > 0 {
+			v.Seq = e.Seq + 1
+			e.Seq, e.DataSlot = e.Seq+run.count, e.Slot
+		}
+		s.record(run, v, e.Slot)
+		e.Verdicts = append(e.Verdicts, v)
+	}
+	e.Bytes = prev.Bytes + uint64(e.Size())
+}
+
+// apply advances the state by an entry that a coordinator has ruled on.
+func (s *state) apply(prev Header, e *Entry) {
+	if s.begin(prev, e) {
+		for i, run := range runs(e.Body) {
+			s.record(run, e.Verdicts[i], e.Slot)
+		}
+	}
+}
+
+// begin reports whether e is news. It need not be: a member that starts from
+// another's state goes on to fetch the entries which that state covers.
+func (s *state) begin(prev Header, e *Entry) bool {
+	if e.History > s.fork.History {
+		s.fork = Fork{History: e.History, From: prev.History, Last: prev.DataSlot, First: e.Slot}
+		if s.instance >= e.Instance { // the state covers entries that were lost
+			s.instance = prev.Instance
+			clear(s.streams)
+			s.senders = newSenders(s.senders.limit, s.senders.memory)
+		}
+	}
+	if e.Instance <= s.instance {
+		return false
+	}
+	assert(e.Instance == s.instance+1, "the state skips an instance")
+	s.instance = e.Instance
+	if e.Batch.Proposer != 0 {
+		s.streams[e.Batch.Proposer] = stream{e.Batch.Stream, e.Batch.Number, e.Instance}
+	}
+	return true
+}
+
+func (s *state) judge(run packedRun, slot merge.Slot) Verdict {
+	switch {
+	case run.kind == Deliver && len(run.name) > 0:
+		return s.senders.judge(run, slot)
+	case run.kind == Acknowledge && len(s.subscribers) >= MaxSubscribers:
+		if _, known := s.subscribers[string(run.name)]; !known {
+			return Verdict{Outcome: TableFull}
+		}
+	}
+	return Verdict{Outcome: Ordered}
+}
+
+func (s *state) record(run packedRun, v Verdict, slot merge.Slot) {
+	switch {
+	case v.Outcome != Ordered:
+	case run.kind == Deliver && len(run.name) > 0:
+		s.senders.record(run, v.Seq, slot)
+	case run.kind == Acknowledge:
+		cursor := wire.NewReader(run.messages).Bytes()
+		if bytes.Compare(cursor, s.subscribers[string(run.name)].Cursor) >= 0 {
+			s.subscribers[string(run.name)] = Subscriber{merge.Slot(run.number), bytes.Clone(cursor)}
+		}
+	case run.kind == Unsubscribe:
+		delete(s.subscribers, string(run.name))
+	}
+}
+
+const stateVersion = 1
+
+// encode returns the state as it is stored and sent:
+//
+//	version | instance | fork: history, from, last, first
+//	count | count × (proposer | stream | number | instance)
+//	count | count × (name | through | cursor)
+//	senders
+func (s *state) encode() []byte {
+	b := appendUints(nil, stateVersion, uint64(s.instance),
+		uint64(s.fork.History), uint64(s.fork.From), uint64(s.fork.Last), uint64(s.fork.First))
+	b = wire.AppendUint(b, len(s.streams))
+	for _, id := range slices.Sorted(maps.Keys(s.streams)) {
+		st := s.streams[id]
+		b = appendUints(b, uint64(id), st.id, st.number, uint64(st.at))
+	}
+	b = wire.AppendUint(b, len(s.subscribers))
+	for _, name := range slices.Sorted(maps.Keys(s.subscribers)) {
+		sub := s.subscribers[name]
+		b = wire.AppendBytes(wire.AppendUint(wire.AppendBytes(b, name), sub.Through), sub.Cursor)
+	}
+	return s.senders.append(b)
+}
+
+// decodeState is the inverse of encode. No bytes stand for the empty state.
+func decodeState(cfg *Config, b []byte) (*state, error) {
+	s := newState(cfg)
+	if len(b) == 0 {
+		return s, nil
+	}
+	r := wire.NewReader(b)
+	if v := r.Uint(); v != stateVersion {
+		return nil, fmt.Errorf("ring state has format %d, and this build reads format %d", v, stateVersion)
+	}
+	s.instance = Instance(r.Uint())
+	s.fork = Fork{Ballot(r.Uint()), Ballot(r.Uint()), merge.Slot(r.Uint()), merge.Slot(r.Uint())}
+	for n := r.Count(); n > 0 && r.Err() == nil; n-- {
+		id := topology.NodeID(r.Uint32())
+		s.streams[id] = stream{r.Uint(), r.Uint(), Instance(r.Uint())}
+	}
+	for n := r.Count(); n > 0 && r.Err() == nil; n-- {
+		name := string(r.Bytes())
+		s.subscribers[name] = Subscriber{merge.Slot(r.Uint()), bytes.Clone(r.Bytes())}
+	}
+	s.senders.read(r)
+	return s, r.Close()
+}
+
+func (s *state) clone() *state {
+	c := *s
+	c.streams, c.subscribers, c.senders = maps.Clone(s.streams), maps.Clone(s.subscribers), s.senders.clone()
+	return &c
+}
+
+func appendUints(b []byte, values ...uint64) []byte {
+	for _, v := range values {
+		b = wire.AppendUint(b, v)
+	}
+	return b
+}
