@@ -1,0 +1,86 @@
+package registry
+
+import (
+	"context"
+	"fmt"
+	"path"
+	"strings"
+
+	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/topology"
+)
+
+func (c *client) Apply(ctx context.Context, cluster *topology.Cluster) (Applied, error) {
+	// One id serves every attempt, so that a lost reply still counts as Created.
+	proposed := topologyRecord{ClusterID: randomID(), Revision: 1, File: string(cluster.Marshal())}
+	// A Cluster made by hand may be invalid, and no node could read it back.
+	cluster, err := topology.Parse("the topology", []byte(proposed.File))
+	if err != nil {
+		return Applied{}, err
+	}
+	var id string
+	err = c.do(ctx, func(s session) (err error) {
+		id, err = c.apply(s, proposed, cluster)
+		return err
+	})
+	if err != nil {
+		return Applied{}, err
+	}
+	return Applied{ClusterID: id, Created: id == proposed.ClusterID}, nil
+}
+
+// apply returns the id of the cluster that has this topology.
+func (c *client) apply(s session, proposed topologyRecord, cluster *topology.Cluster) (string, error) {
+	// Read first: the two are made together, so if this exists the topology did.
+	members, err := s.get(c.paths.members())
+	if err != nil {
+		return "", err
+	}
+	stored, z, err := c.readTopology(s)
+	switch {
+	case err != nil:
+		return "", err
+	case !z.exists && members.exists:
+		return "", fmt.Errorf("%s has %s but no %s; restore it, or delete all of %s to start a new cluster",
+			c.name, c.paths.members(), c.paths.topology(), c.paths.root)
+	case !z.exists:
+		return proposed.ClusterID, c.create(s, proposed)
+	}
+	current, err := c.parse(stored)
+	if err != nil {
+		return "", err
+	}
+	if changes := current.Diff(cluster); len(changes) > 0 {
+		return "", fault.New(ErrChanged, "cluster %s already has a different topology, and it cannot be changed:\n  %s",
+			stored.ClusterID, strings.Join(changes, "\n  "))
+	}
+	return stored.ClusterID, nil
+}
+
+func (c *client) create(s session, proposed topologyRecord) error {
+	if err := makePath(s, c.paths.root); err != nil {
+		return err
+	}
+	id := proposed.ClusterID
+	return s.commit(
+		op{kind: opCreate, path: c.paths.topology(), data: encode(proposed)},
+		op{kind: opCreate, path: c.paths.members()},
+		op{kind: opCreate, path: path.Dir(c.paths.nodes(id))},
+		op{kind: opCreate, path: c.paths.nodes(id)},
+		op{kind: opCreate, path: c.paths.alive(id)},
+	)
+}
+
+// makePath creates p and whichever of its ancestors are missing.
+func makePath(s session, p string) error {
+	if p == "/" {
+		return nil
+	}
+	if z, err := s.get(p); err != nil || z.exists {
+		return err
+	}
+	if err := makePath(s, path.Dir(p)); err != nil {
+		return err
+	}
+	return s.commit(op{kind: opCreate, path: p})
+}

@@ -1,0 +1,101 @@
+// Package registry holds a cluster's topology and membership: in ZooKeeper, or
+// in this process for `mrpd dev`. Both run the same code over a tree of znodes.
+//
+// The registry is off the data path. Whatever happens to ZooKeeper, View keeps
+// the last good topology and addresses.
+package registry
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"time"
+
+	"github.com/mrpd/mrpd/internal/topology"
+)
+
+// The refusals. A call whose context ends first, or that is made after Close,
+// fails with fault.ErrUnavailable instead. It may have taken effect, and is safe
+// to repeat.
+var (
+	// ErrChanged: the registry already holds a different topology.
+	ErrChanged = errors.New("the topology differs")
+	// ErrWrongCluster: the registry is empty, or holds another cluster than the
+	// one expected.
+	ErrWrongCluster = errors.New("wrong cluster")
+	// ErrIDInUse: another process has joined under this node id.
+	ErrIDInUse = errors.New("node id in use")
+)
+
+// A Member is a node and where to reach it.
+type Member struct {
+	ID     topology.NodeID
+	Folder string // the data folder's random id, as text
+
+	PeerAddr, ClientAddr, HTTPAddr string
+}
+
+// A View is what a Registry last learned. Its maps and Cluster are shared, and
+// nobody may change them.
+type View struct {
+	ClusterID string            // 32 random hex digits; "" until a topology is seen
+	Cluster   *topology.Cluster // nil until then; the same pointer while Revision is the same
+	Revision  uint64            // 1 for the first Apply; rises with each change
+
+	Members map[topology.NodeID]Member // last known addresses, also of nodes that are down
+	Alive   map[topology.NodeID]bool   // a hint, late by up to a session timeout
+
+	Problem string // in plain words; "" when all is well
+}
+
+// Applied is the result of Apply.
+type Applied struct {
+	ClusterID string
+	Created   bool // this call made the cluster
+}
+
+// A Registry is one process's handle on a cluster. It is safe for concurrent use.
+//
+// It is pinned to the first cluster id that it sees. If ZooKeeper comes back
+// empty or with another cluster, it sets View's Problem and writes nothing until
+// the right data returns.
+type Registry interface {
+	// Apply stores the topology and a new cluster id, atomically. It is safe to
+	// repeat or race: the same topology again changes nothing, and a different
+	// one gets ErrChanged.
+	Apply(ctx context.Context, c *topology.Cluster) (Applied, error)
+
+	// View never blocks. It reflects every Apply and Join that has returned on
+	// this Registry, unless the connection was lost just then.
+	View() View
+
+	// Changed is signalled after each change of View. It holds one signal, for
+	// one receiver, and is never closed.
+	Changed() <-chan struct{}
+
+	// Join records m's addresses and keeps it alive until Close, through any
+	// outage. It waits while ZooKeeper is unreachable, and fails with
+	// ErrWrongCluster unless the registry holds clusterID.
+	//
+	// first reports whether m.Folder is the first folder that ever joined under
+	// m.ID in this cluster; any other may have forgotten votes. The answer for a
+	// folder never changes, so make the folder's id durable before joining.
+	//
+	// A registration by the same folder is taken over at once. One by another
+	// folder gets two session timeouts to vanish, and then Join fails with
+	// ErrIDInUse. A Registry joins as one node and one folder only.
+	Join(ctx context.Context, clusterID string, m Member) (first bool, err error)
+
+	// Close leaves the cluster at once, if ZooKeeper can be reached.
+	Close() error
+}
+
+// DefaultSessionTimeout is within what a ZooKeeper with default settings grants.
+const DefaultSessionTimeout = 6 * time.Second
+
+// Options configure OpenZooKeeper. The zero value is usable.
+type Options struct {
+	Logger         *slog.Logger  // nil discards
+	SessionTimeout time.Duration // zero for DefaultSessionTimeout
+	ClusterID      string        // the cluster that this node's folder belongs to, if any
+}

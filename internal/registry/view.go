@@ -1,0 +1,144 @@
+package registry
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/topology"
+)
+
+// refresh renews this node's registration if need be, and publishes what the tree
+// now holds. Whatever cannot be read stays as it was.
+func (c *client) refresh(s session) error {
+	v := c.View()
+	err := c.load(s, &v)
+	if errors.Is(err, errLost) || errors.Is(err, errConflict) {
+		return err // another refresh will follow
+	}
+	c.unreachable, v.Problem = false, ""
+	if err != nil {
+		v.Problem = err.Error()
+	}
+	c.publish(v)
+	return err
+}
+
+func (c *client) load(s session, v *View) error {
+	stored, z, err := c.readTopology(s)
+	if err != nil || !z.exists {
+		return err
+	}
+	if stored.Revision > v.Revision {
+		cluster, err := c.parse(stored)
+		if err != nil {
+			return err
+		}
+		v.ClusterID, v.Cluster, v.Revision = stored.ClusterID, cluster, stored.Revision
+	}
+	// A fault in one node's record must not hide the others.
+	var trouble error
+	if c.self != nil {
+		_, trouble = c.register(s, *c.self, false)
+	}
+	return errors.Join(trouble, c.loadMembers(s, v))
+}
+
+// readTopology reads the topology's record, and pins the client to its cluster.
+// Only for a client that is not yet pinned may it be absent. Every write starts
+// here, so that none is made to the wrong cluster.
+func (c *client) readTopology(s session) (topologyRecord, znode, error) {
+	stored, z, err := read[topologyRecord](s, c.paths.topology())
+	switch known := c.View().Revision; {
+	case err != nil:
+	case c.pinned == "":
+		c.pinned = stored.ClusterID
+	case stored.ClusterID != c.pinned:
+		err = c.wrongCluster(stored.ClusterID, c.pinned)
+	case stored.Revision < known:
+		err = fmt.Errorf("%s has gone back from revision %d of the topology to revision %d; restore its newer data", c.name, known, stored.Revision)
+	}
+	return stored, z, err
+}
+
+func (c *client) wrongCluster(found, want string) error {
+	if found == "" {
+		return fault.New(ErrWrongCluster, "%s is empty, but this node belongs to cluster %s; check the address, or restore its data", c.name, want)
+	}
+	return fault.New(ErrWrongCluster, "%s holds another cluster, %s, but this node belongs to cluster %s", c.name, found, want)
+}
+
+func (c *client) parse(stored topologyRecord) (*topology.Cluster, error) {
+	return topology.Parse(c.paths.topology(), []byte(stored.File))
+}
+
+func (c *client) loadMembers(s session, v *View) error {
+	// In this order, every node that is alive has its record listed.
+	alive, err := listIDs(s, c.paths.alive(c.pinned))
+	if err != nil {
+		return err
+	}
+	listed, err := listIDs(s, c.paths.nodes(c.pinned))
+	if err != nil {
+		return err
+	}
+	var trouble error
+	for _, id := range slices.Sorted(maps.Keys(listed)) {
+		node, z, err := read[nodeRecord](s, child(c.paths.nodes(c.pinned), id))
+		if err != nil {
+			trouble = errors.Join(trouble, err)
+		} else if z.exists {
+			c.nodes[id] = node
+		}
+	}
+	v.Alive, v.Members = alive, make(map[topology.NodeID]Member, len(c.nodes))
+	for id, node := range c.nodes {
+		v.Members[id] = node.member(id)
+		if !listed[id] && c.self != nil {
+			trouble = errors.Join(trouble, c.putBack(s, id, node))
+		}
+	}
+	return trouble
+}
+
+// putBack rewrites a record that ZooKeeper has lost, as it does when it is
+// restored from a backup. Without it, the node's next folder would pass for its
+// first.
+func (c *client) putBack(s session, id topology.NodeID, node nodeRecord) error {
+	err := s.commit(op{kind: opCreate, path: child(c.paths.nodes(c.pinned), id), data: encode(node)})
+	if err == nil {
+		c.log.Warn("put back a node's record that the registry had lost", "node", id)
+	}
+	return err
+}
+
+func listIDs(s session, path string) (map[topology.NodeID]bool, error) {
+	names, err := s.children(path)
+	if err != nil {
+		return nil, err
+	}
+	ids := make(map[topology.NodeID]bool, len(names))
+	for _, name := range names {
+		if id, ok := childID(name); ok {
+			ids[id] = true
+		}
+	}
+	return ids, nil
+}
+
+// publish makes v the view, and logs a problem once, when it appears.
+func (c *client) publish(v View) {
+	old := c.View()
+	switch {
+	case v.Problem != old.Problem && v.Problem != "":
+		c.log.Warn("the registry has a problem", "problem", v.Problem)
+	case v.Problem != old.Problem:
+		c.log.Info("the registry is well again")
+	case v.Revision == old.Revision && maps.Equal(v.Members, old.Members) && maps.Equal(v.Alive, old.Alive):
+		return
+	}
+	c.view.Store(&v)
+	signal(c.changed)
+}

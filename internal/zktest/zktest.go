@@ -1,0 +1,178 @@
+// Package zktest runs Debian's ZooKeeper on loopback, for tests.
+package zktest
+
+import (
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+)
+
+const (
+	jar          = "/usr/share/java/zookeeper.jar"
+	logJar       = "/usr/share/java/slf4j-simple.jar"
+	startTimeout = 2 * time.Minute
+)
+
+// The short tick lets a session time out in as little as 200 ms. The server is
+// only ever killed, which loses no written data, so it need not sync.
+const config = `tickTime=100
+maxSessionTimeout=60000
+clientPortAddress=127.0.0.1
+clientPort=%d
+dataDir=%s
+maxClientCnxns=0
+forceSync=no
+preAllocSize=256
+admin.enableServer=false
+4lw.commands.whitelist=conf
+`
+
+// A Server is one ZooKeeper process. Its methods fail the test on any error, so
+// call them from the test's goroutine.
+type Server struct {
+	t    testing.TB
+	dir  string
+	port int
+
+	cmd    *exec.Cmd     // nil while stopped
+	exited chan struct{} // closed once cmd has been waited for
+}
+
+// Start returns a server that is ready for clients. It stops when the test ends.
+func Start(t testing.TB) *Server {
+	t.Helper()
+	if _, err := os.Stat(jar); err != nil {
+		t.Fatalf("ZooKeeper is not installed (make deps installs it): %v", err)
+	}
+	s := &Server{t: t, dir: t.TempDir()}
+	t.Cleanup(s.Stop)
+	var err error
+	for range 3 { // another process may take the port first
+		if s.port, err = freePort(); err == nil {
+			if err = s.launch(); err == nil {
+				return s
+			}
+		}
+	}
+	t.Fatal(err)
+	return nil
+}
+
+// Addr returns the server's HOST:PORT, which is the same after a restart.
+func (s *Server) Addr() string { return fmt.Sprintf("127.0.0.1:%d", s.port) }
+
+// Stop kills the server, if it is running, and keeps its data.
+func (s *Server) Stop() {
+	if s.cmd != nil {
+		_ = s.cmd.Process.Kill() // fails only if it has already exited
+		<-s.exited
+		s.cmd = nil
+	}
+}
+
+// Restart stops the server if it is running, and starts it on the same data.
+func (s *Server) Restart() {
+	s.t.Helper()
+	s.Stop()
+	s.must(s.launch())
+}
+
+// Wipe restarts the server with no data.
+func (s *Server) Wipe() {
+	s.t.Helper()
+	s.Restore(s.t.TempDir())
+}
+
+// Backup stops the server, copies its data for Restore, and starts it again.
+func (s *Server) Backup() string {
+	s.t.Helper()
+	s.Stop()
+	backup := s.t.TempDir()
+	s.must(os.CopyFS(backup, os.DirFS(s.dataDir())))
+	s.Restart()
+	return backup
+}
+
+// Restore restarts the server on the data that Backup returned.
+func (s *Server) Restore(backup string) {
+	s.t.Helper()
+	s.Stop()
+	s.must(os.RemoveAll(s.dataDir()))
+	s.must(os.CopyFS(s.dataDir(), os.DirFS(backup)))
+	s.Restart()
+}
+
+func (s *Server) must(err error) {
+	s.t.Helper()
+	if err != nil {
+		s.t.Fatal(err)
+	}
+}
+
+func (s *Server) dataDir() string { return filepath.Join(s.dir, "data") }
+
+func (s *Server) launch() error {
+	configFile := filepath.Join(s.dir, "zoo.cfg")
+	if err := os.WriteFile(configFile, fmt.Appendf(nil, config, s.port, s.dataDir()), 0o600); err != nil {
+		return err
+	}
+	var output strings.Builder // read only after the process has exited
+	cmd := exec.Command("java", "-Xmx96m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-XX:-UsePerfData",
+		"-Dzookeeper.jmx.log4j.disable=true", "-Dorg.slf4j.simpleLogger.defaultLogLevel=error",
+		"-cp", jar+":"+logJar, "org.apache.zookeeper.server.ZooKeeperServerMain", configFile)
+	cmd.Stdout, cmd.Stderr = &output, &output
+	cmd.SysProcAttr = dieWithParent()
+	if err := cmd.Start(); err != nil {
+		return fmt.Errorf("starting ZooKeeper: %w", err)
+	}
+	exited := make(chan struct{})
+	s.cmd, s.exited = cmd, exited
+	go func() { // ends with the process
+		_ = cmd.Wait()
+		close(exited)
+	}()
+	for deadline := time.After(startTimeout); !s.serving(); {
+		select {
+		case <-time.After(20 * time.Millisecond):
+			continue
+		case <-exited:
+		case <-deadline:
+		}
+		s.Stop()
+		return fmt.Errorf("ZooKeeper did not start on %s (%v):\n%s", s.Addr(), cmd.ProcessState, &output)
+	}
+	return nil
+}
+
+// serving reports whether this server, and not another, answers on its port.
+func (s *Server) serving() bool {
+	conn, err := net.DialTimeout("tcp", s.Addr(), time.Second)
+	if err != nil {
+		return false
+	}
+	defer conn.Close()
+	_ = conn.SetDeadline(time.Now().Add(time.Second))
+	_, _ = io.WriteString(conn, "conf")
+	reply, _ := io.ReadAll(io.LimitReader(conn, 1<<16))
+	return strings.Contains(string(reply), s.dataDir())
+}
+
+// freePort picks below the range that the kernel hands out, so that no other
+// socket is given the port while the server is stopped.
+func freePort() (port int, err error) {
+	for range 100 {
+		port = 20000 + rand.IntN(10000)
+		var l net.Listener
+		if l, err = net.Listen("tcp", fmt.Sprintf("127.0.0.1:%d", port)); err == nil {
+			return port, l.Close()
+		}
+	}
+	return 0, err
+}
