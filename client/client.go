@@ -1,0 +1,85 @@
+// Package client is the Go client of mrpd.
+//
+// A Client batches and pipelines by itself, and moves to another node when one
+// fails, without repeating or reordering a message. A call retries until its
+// context ends, or until every node has been out of service for
+// Config.GiveUpAfter. Its error then names the last real cause.
+package client
+
+import (
+	"cmp"
+	"context"
+	"net"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/mrpd/mrpd/internal/fault"
+)
+
+// Config configures a Client.
+type Config struct {
+	// Addrs are the client addresses of some nodes, as HOST:PORT. They are tried
+	// in this order.
+	Addrs []string
+	// GiveUpAfter is how long every node may refuse connections or be unavailable
+	// before calls fail. The default is 5 seconds.
+	GiveUpAfter time.Duration
+	// QueueBytes bounds each group's unacknowledged messages. At the bound, callers
+	// wait. The default is 32 MiB. A larger message is sent by itself.
+	QueueBytes int
+}
+
+// A Client talks to one cluster. It is safe for concurrent use, and one shared
+// by many goroutines is faster than one for each.
+type Client struct {
+	cfg       Config
+	nodes     []*endpoint
+	preferred atomic.Int32 // index of the node at which calls start
+
+	ctx    context.Context // ends at Close, which closes every connection
+	cancel context.CancelFunc
+	work   sync.WaitGroup // the goroutines of the streams
+
+	mu      sync.RWMutex
+	streams map[uint32]*stream
+}
+
+// New returns a Client. It connects when it is first used.
+func New(cfg Config) (*Client, error) {
+	if len(cfg.Addrs) == 0 {
+		return nil, fault.New(ErrInvalid, "no node address is given")
+	}
+	if cfg.GiveUpAfter < 0 || cfg.QueueBytes < 0 {
+		return nil, fault.New(ErrInvalid, "GiveUpAfter and QueueBytes cannot be negative")
+	}
+	cfg.GiveUpAfter = cmp.Or(cfg.GiveUpAfter, 5*time.Second)
+	cfg.QueueBytes = cmp.Or(cfg.QueueBytes, 32<<20)
+	c := &Client{cfg: cfg, streams: map[uint32]*stream{}}
+	for i, addr := range cfg.Addrs {
+		if _, port, err := net.SplitHostPort(addr); err != nil || port == "" {
+			return nil, fault.New(ErrInvalid, "address %q is not HOST:PORT", addr)
+		} else if _, err := net.LookupPort("tcp", port); err != nil {
+			return nil, fault.New(ErrInvalid, "address %q has no valid port", addr)
+		}
+		if !slices.Contains(cfg.Addrs[:i], addr) {
+			c.nodes = append(c.nodes, &endpoint{c: c, addr: addr})
+		}
+	}
+	c.ctx, c.cancel = context.WithCancel(context.Background())
+	return c, nil
+}
+
+// Close ends every call in progress with ErrClosed, and frees the connections.
+// It does not wait for messages to be acknowledged.
+func (c *Client) Close() error {
+	c.cancel()
+	c.mu.RLock()
+	for _, s := range c.streams {
+		s.shut()
+	}
+	c.mu.RUnlock()
+	c.work.Wait()
+	return nil
+}

@@ -1,0 +1,84 @@
+package client
+
+import (
+	"errors"
+
+	"github.com/mrpd/mrpd/internal/fault"
+)
+
+// The kinds of failure, for errors.Is. A call that fails had no effect unless
+// its error matches ErrOutcomeUnknown. If a context ended the call, the error
+// matches the context's error too.
+var (
+	// ErrInvalid means that the request is wrong, and will be on every node.
+	ErrInvalid = fault.ErrInvalid
+	// ErrWrongNode means that no node in Config.Addrs has the role that is needed.
+	ErrWrongNode = fault.ErrWrongNode
+	// ErrUnavailable means that no node could be reached, or a ring has no majority.
+	ErrUnavailable = fault.ErrUnavailable
+	// ErrOverloaded means that a node's queue or table stayed full.
+	ErrOverloaded = fault.ErrOverloaded
+	// ErrOutcomeUnknown means that the request may have taken effect, or may yet.
+	// Sending a message again could deliver it twice.
+	ErrOutcomeUnknown = fault.ErrOutcomeUnknown
+	// ErrClosed means that the Client was closed.
+	ErrClosed = errors.New("the client is closed")
+)
+
+// Trimmed is the error, for errors.As with a *Trimmed, when messages after a
+// cursor are gone. Group is the group that lacks them, and Oldest a cursor to go
+// on from. Lost is true if a memory or async ring lost its majority, and false
+// if retention removed them.
+type Trimmed = fault.Trimmed
+
+// failure is an error of several kinds.
+type failure struct {
+	text  string
+	kinds []error
+}
+
+func (f *failure) Error() string   { return f.text }
+func (f *failure) Unwrap() []error { return f.kinds }
+
+// ended returns the error of a call that stopped retrying. why is a context's
+// error or ErrClosed, and cause is the last real failure; one may be nil. unknown
+// says whether any attempt may have taken effect, which overrules cause's kind.
+func ended(why, cause error, unknown bool) error {
+	f := new(failure)
+	if why != nil {
+		f.text, f.kinds = why.Error(), []error{why}
+	}
+	if why != nil && cause != nil {
+		f.text += ": "
+	}
+	if cause != nil {
+		f.text += cause.Error()
+	}
+	switch {
+	case unknown:
+		f.text += " (the request may still take effect)"
+		f.kinds = append(f.kinds, ErrOutcomeUnknown)
+	case errors.Is(cause, ErrOutcomeUnknown):
+		f.kinds = append(f.kinds, ErrUnavailable)
+	case cause != nil:
+		f.kinds = append(f.kinds, cause)
+	}
+	return f
+}
+
+// A linkError is a failure of a connection rather than an answer from a node.
+type linkError struct {
+	addr    string
+	err     error
+	refused bool // no connection could be made, and not for lack of time
+}
+
+func (e *linkError) Error() string { return e.addr + ": " + e.err.Error() }
+func (e *linkError) Unwrap() error { return ErrUnavailable }
+
+// ambiguous reports whether a request that was sent and failed with err may have
+// taken effect.
+func ambiguous(err error) bool {
+	_, link := errors.AsType[*linkError](err)
+	return link || errors.Is(err, ErrOutcomeUnknown)
+}

@@ -1,0 +1,116 @@
+package client
+
+import (
+	"cmp"
+	"context"
+
+	"github.com/mrpd/mrpd/internal/thriftio"
+	"github.com/mrpd/mrpd/thrift/mrpd"
+)
+
+// Status is one node's view of the cluster. As JSON, it is what
+// `mrpd status --json` prints.
+type Status struct {
+	Node         uint32       `json:"node"` // the node that answered
+	ClusterID    string       `json:"cluster_id"`
+	Version      string       `json:"version"`
+	MessageLimit int          `json:"message_limit"` // bytes
+	Nodes        []NodeStatus `json:"nodes"`
+	Rings        []RingStatus `json:"rings"`
+	Problems     []string     `json:"problems"` // in plain words
+}
+
+// NodeStatus says where a node is and whether it is running.
+type NodeStatus struct {
+	ID         uint32 `json:"id"`
+	ClientAddr string `json:"client_addr"`
+	HTTPAddr   string `json:"http_addr"`
+	Alive      bool   `json:"alive"`
+}
+
+// RingStatus is a ring's configuration and state.
+type RingStatus struct {
+	ID             uint32   `json:"id"`
+	Kind           string   `json:"kind"`    // "plain", or the service that owns it
+	Storage        string   `json:"storage"` // "sync", "async" or "memory"
+	Proposers      []uint32 `json:"proposers"`
+	Acceptors      []uint32 `json:"acceptors"`
+	Learners       []uint32 `json:"learners"`
+	RetentionMS    int64    `json:"retention_ms"`    // 0 for no limit
+	RetentionBytes int64    `json:"retention_bytes"` // 0 for no limit
+	RetentionAcked bool     `json:"retention_acked"` // it trims what all subscribers have acknowledged
+
+	// Observed is false if the node has no view of the ring. The rest is then empty.
+	Observed    bool               `json:"observed"`
+	Coordinator uint32             `json:"coordinator"` // 0 if none is known
+	Ballot      string             `json:"ballot"`
+	Route       []uint32           `json:"route"`      // the members that values pass through
+	Decided     uint64             `json:"decided"`    // the last instance decided
+	Seq         uint64             `json:"seq"`        // the last message decided
+	OldestSeq   uint64             `json:"oldest_seq"` // Seq+1 if no message is kept
+	Bytes       uint64             `json:"bytes"`      // size of the log that is kept
+	Lossy       bool               `json:"lossy"`      // it went on after a majority may have forgotten
+	Problem     string             `json:"problem"`    // empty if it can decide
+	Members     []MemberStatus     `json:"members"`
+	Subscribers []SubscriberStatus `json:"subscribers"`
+	Waits       []WaitStatus       `json:"waits"`
+}
+
+// MemberStatus is what the node last heard from a member of a ring.
+type MemberStatus struct {
+	ID         uint32 `json:"id"`
+	Up         bool   `json:"up"`
+	Lag        uint64 `json:"lag"`        // instances behind the most advanced member
+	Rebuilding bool   `json:"rebuilding"` // an acceptor that does not vote yet
+	Stalled    bool   `json:"stalled"`    // its disk is not keeping up
+}
+
+// SubscriberStatus is a named subscriber's acknowledged position.
+type SubscriberStatus struct {
+	Name   string `json:"name"`
+	Cursor string `json:"cursor"`
+}
+
+// WaitStatus says that a merge cannot deliver a batch of BlockedRing until this
+// ring reaches Slot.
+type WaitStatus struct {
+	BlockedRing uint32 `json:"blocked_ring"`
+	Slot        uint64 `json:"slot"`
+}
+
+// Status returns the view of the first node that answers. It needs no majority.
+func (c *Client) Status(ctx context.Context) (*Status, error) {
+	var s mrpd.StatusResponse
+	if err := c.call(ctx, "Admin:status", new(mrpd.StatusRequest), &s, false); err != nil {
+		return nil, err
+	}
+	return &Status{
+		Node: uint32(s.Node), ClusterID: s.ClusterID, Version: s.NodeVersion, MessageLimit: int(s.MessageLimit),
+		Nodes: thriftio.Each(s.Nodes, func(n *mrpd.NodeStatus) NodeStatus {
+			return NodeStatus{ID: uint32(n.ID), ClientAddr: n.ClientAddr, HTTPAddr: n.HTTPAddr, Alive: n.Alive}
+		}),
+		Rings:    thriftio.Each(s.Rings, ringStatus),
+		Problems: s.Problems,
+	}, nil
+}
+
+func ringStatus(r *mrpd.RingStatus) RingStatus {
+	cfg, ids := cmp.Or(r.Config, new(mrpd.RingConfig)), thriftio.IDs[uint32, int32]
+	return RingStatus{
+		ID: uint32(r.ID), Kind: cfg.Kind, Storage: cfg.Storage,
+		Proposers: ids(cfg.Proposers), Acceptors: ids(cfg.Acceptors), Learners: ids(cfg.Learners),
+		RetentionMS: cfg.RetentionMs, RetentionBytes: cfg.RetentionBytes, RetentionAcked: cfg.RetentionAcked,
+		Observed: r.Observed, Coordinator: uint32(r.Coordinator), Ballot: r.Ballot, Route: ids(r.Route),
+		Decided: uint64(r.Decided), Seq: uint64(r.Seq), OldestSeq: uint64(r.OldestSeq), Bytes: uint64(r.LogBytes),
+		Lossy: r.Lossy, Problem: r.Problem,
+		Members: thriftio.Each(r.Members, func(m *mrpd.MemberStatus) MemberStatus {
+			return MemberStatus{ID: uint32(m.ID), Up: m.Up, Lag: uint64(m.Lag), Rebuilding: m.Rebuilding, Stalled: m.Stalled}
+		}),
+		Subscribers: thriftio.Each(r.Subscribers, func(s *mrpd.SubscriberStatus) SubscriberStatus {
+			return SubscriberStatus{Name: s.Name, Cursor: s.Cursor}
+		}),
+		Waits: thriftio.Each(r.Waits, func(w *mrpd.WaitStatus) WaitStatus {
+			return WaitStatus{BlockedRing: uint32(w.BlockedRing), Slot: uint64(w.Slot)}
+		}),
+	}
+}
