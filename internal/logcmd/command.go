@@ -18,7 +18,7 @@ const (
 	// MaxFanout bounds the logs in one command.
 	MaxFanout = 1000
 	// MaxAppendBytes bounds an append's value times its number of logs.
-	MaxAppendBytes = 1 << 30
+	MaxAppendBytes = 256 << 20
 	// MaxLogs bounds the logs in a partition.
 	MaxLogs = 1_000_000
 	// MaxPageBytes bounds Command.MaxBytes.

@@ -135,9 +135,6 @@ func (c *Command) Partitions(s *topology.Service) ([]int, error) {
 	switch c.Kind {
 	case Scan:
 		from, to := c.Bounds()
-		if to != "" && to < from {
-			return []int{s.PartitionOf(from)}, nil // any one can answer an empty range
-		}
 		return s.PartitionsOfRange(from, to, to != ""), nil
 	case Usage:
 		return s.PartitionsOfRange("", "", false), nil

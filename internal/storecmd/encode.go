@@ -94,10 +94,10 @@ func appendOp(b []byte, op Op) []byte {
 // Decode parses a command and checks all that does not depend on the cluster's
 // limits. Its values alias b.
 func Decode(b []byte) (Command, error) {
-	r := wire.NewReader(b)
-	if err := readFormat(r, b); err != nil {
+	if err := checkFormat(b); err != nil {
 		return Command{}, err
 	}
+	r := wire.NewReader(b[1:])
 	c := Command{Kind: Kind(r.Uint8())}
 	switch c.Kind {
 	case Read:
@@ -128,13 +128,12 @@ func Decode(b []byte) (Command, error) {
 	return c, c.check()
 }
 
-// readFormat consumes the first byte of b, which r is about to read.
-func readFormat(r *wire.Reader, b []byte) error {
-	if len(b) > 0 && b[0] > formatVersion {
+func checkFormat(b []byte) error {
+	switch {
+	case len(b) == 0 || b[0] == 0:
+		return invalid("a store command or result must start with its format version")
+	case b[0] > formatVersion:
 		return fmt.Errorf("store format %d: %w", b[0], ErrNewerFormat)
-	}
-	if r.Uint() != formatVersion {
-		r.Fail("no format version")
 	}
 	return nil
 }

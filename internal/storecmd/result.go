@@ -119,10 +119,10 @@ func (r *Result) Encode() []byte {
 
 // DecodeResult parses a result. Its values alias b.
 func DecodeResult(b []byte) (Result, error) {
-	r := wire.NewReader(b)
-	if err := readFormat(r, b); err != nil {
+	if err := checkFormat(b); err != nil {
 		return Result{}, err
 	}
+	r := wire.NewReader(b[1:])
 	res := Result{Kind: Kind(r.Uint8()), Status: readStatus(r)}
 	switch res.Kind {
 	case 0:
