@@ -15,8 +15,8 @@ import (
 // A folder decides when files are synced and deleted. The machine and its
 // snapshots use it concurrently.
 type folder struct {
-	path    string
-	deleted atomic.Pointer[error] // the first error from deleting a file
+	path   string
+	failed atomic.Pointer[error] // the first error from deleting or syncing a file
 
 	mu     sync.RWMutex // read-held while deleting, so that close waits for it
 	closed bool
@@ -48,12 +48,12 @@ func (d *folder) release(f *file) {
 		return
 	}
 	if err := os.Remove(f.path); err != nil && !errors.Is(err, fs.ErrNotExist) {
-		d.deleted.CompareAndSwap(nil, &err)
+		d.failed.CompareAndSwap(nil, &err)
 	}
 }
 
 func (d *folder) failure() error {
-	if err := d.deleted.Load(); err != nil {
+	if err := d.failed.Load(); err != nil {
 		return *err
 	}
 	return nil
@@ -65,8 +65,13 @@ func (d *folder) close() {
 	d.closed = true
 }
 
-// sync makes the segments durable, skipping those that already are.
+// sync makes the segments durable, skipping those that already are. One
+// failure is final: the kernel may have dropped the pages, and a second sync
+// would then succeed.
 func (d *folder) sync(segments []segment) error {
+	if err := d.failure(); err != nil {
+		return err
+	}
 	var synced []segment
 	newNames := false
 	for _, seg := range segments {
@@ -79,6 +84,7 @@ func (d *folder) sync(segments []segment) error {
 			return err
 		}
 		if err := errors.Join(f.Sync(), f.Close()); err != nil {
+			d.failed.CompareAndSwap(nil, &err)
 			return err
 		}
 		synced, newNames = append(synced, seg), newNames || durable == 0

@@ -75,7 +75,7 @@ func (s *shelf) seal() error {
 }
 
 // write hands buffered bytes to the operating system, and returns any error
-// that deleting a file has met.
+// that a snapshot's use of the files has met.
 func (s *shelf) write() error {
 	if s.active != nil {
 		if err := s.active.flush(); err != nil {
