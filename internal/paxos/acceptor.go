@@ -31,7 +31,7 @@ func (c *Core) onPhase2A(m *Phase2A) {
 	c.forward(m.Route, m.Holders, e)
 	c.tally.passed = max(c.tally.passed, e.Instance)
 	c.repair.wanted = max(c.repair.wanted, e.Instance)
-	if e.complete() && c.accept(e) {
+	if e.Complete() && c.accept(e) {
 		c.acceptEarly()
 		c.learn(c.tally.decided)
 	} else {

@@ -108,8 +108,8 @@ func (e *Entry) Messages() iter.Seq2[uint64, []byte] {
 // HasMessages reports whether the entry delivers any.
 func (h *Header) HasMessages() bool { return h.DataSlot == h.Slot }
 
-// complete reports whether e's body is here and has a run for each verdict.
-func (e *Entry) complete() bool {
+// Complete reports whether e's body is here and has a run for each verdict.
+func (e *Entry) Complete() bool {
 	n := 0
 	for range runs(e.Body) {
 		n++

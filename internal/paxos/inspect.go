@@ -4,8 +4,10 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"sort"
 	"strings"
 
+	"github.com/mrpd/mrpd/internal/fault"
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/topology"
 )
@@ -59,6 +61,15 @@ func (c *Core) Decided(after merge.Slot, maxBytes int) (entries []Entry, through
 	return entries, c.frontier.Slot(), true
 }
 
+// Holding returns the decided entry with message seq, if it is in memory.
+func (c *Core) Holding(seq uint64) (Entry, bool) {
+	l := &c.log
+	if seq <= l.before.Seq || seq > l.at(l.decided).Seq {
+		return Entry{}, false
+	}
+	return l.entries[sort.Search(len(l.entries), func(i int) bool { return l.entries[i].Seq >= seq })], true
+}
+
 // Subscribers returns the named subscribers as of the last entry learned.
 func (c *Core) Subscribers() map[string]Subscriber { return maps.Clone(c.state.subscribers) }
 
@@ -97,6 +108,15 @@ func (c *Core) View() View {
 	}
 	slices.SortFunc(v.Members, func(a, b Member) int { return int(a.ID) - int(b.ID) })
 	return v
+}
+
+// Reachable returns fault.ErrUnavailable if the ring has been out of reach for
+// longer than a failover takes.
+func (c *Core) Reachable() error {
+	if c.cutOff() {
+		return c.fail(fault.ErrUnavailable, c.Problem())
+	}
+	return nil
 }
 
 // Ready reports whether the ring can decide and this member does its part.

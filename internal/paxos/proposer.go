@@ -49,8 +49,8 @@ type flyingBatch struct {
 // The runs of one member are ordered in the order of the calls.
 func (c *Core) Propose(run Run, token any) error {
 	p, size := &c.proposer, entryOverhead+run.size()
-	if c.cutOff() {
-		return c.fail(fault.ErrUnavailable, c.Problem())
+	if err := c.Reachable(); err != nil {
+		return err
 	}
 	if held := p.queuedSize + p.flyingSize; held > 0 && held+size > c.cfg.Queue {
 		return c.fail(fault.ErrOverloaded, "its queue on this node is full")

@@ -45,7 +45,7 @@ func (c *Core) startWaiting() {
 // missed handles an entry from Phase 2A that could not be accepted.
 func (c *Core) missed(e Entry) {
 	r := &c.repair
-	if _, have := r.early[e.Instance]; !have && e.complete() {
+	if _, have := r.early[e.Instance]; !have && e.Complete() {
 		if r.early == nil || r.earlySize >= 2*c.cfg.Window {
 			r.early, r.earlySize = map[Instance]Entry{}, 0
 		}
@@ -153,7 +153,7 @@ func (c *Core) onFetched(m *Fetched) {
 		if isDecided {
 			c.follow(e.Ballot)
 		}
-		if !isDecided && m.Ballot != c.promise.Ballot || !e.complete() {
+		if !isDecided && m.Ballot != c.promise.Ballot || !e.Complete() {
 			break
 		}
 		if !c.accept(e) {

@@ -28,6 +28,16 @@ type Fork struct {
 	First   merge.Slot // the first slot of the new history
 }
 
+// Append encodes f as varints, in the order of its fields.
+func (f Fork) Append(b []byte) []byte {
+	return appendUints(b, uint64(f.History), uint64(f.From), uint64(f.Last), uint64(f.First))
+}
+
+// ReadFork decodes what Fork.Append wrote.
+func ReadFork(r *wire.Reader) Fork {
+	return Fork{Ballot(r.Uint()), Ballot(r.Uint()), merge.Slot(r.Uint()), merge.Slot(r.Uint())}
+}
+
 // state is the ring's replicated state: a function of its log. Every member
 // keeps it for the decided log. The coordinator keeps a second one for its whole
 // log, by which it rules on new batches.
@@ -150,8 +160,7 @@ const stateVersion = 1
 //	count | count × (name | through | cursor)
 //	senders
 func (s *state) encode() []byte {
-	b := appendUints(nil, stateVersion, uint64(s.instance),
-		uint64(s.fork.History), uint64(s.fork.From), uint64(s.fork.Last), uint64(s.fork.First))
+	b := s.fork.Append(appendUints(nil, stateVersion, uint64(s.instance)))
 	b = wire.AppendUint(b, len(s.streams))
 	for _, id := range slices.Sorted(maps.Keys(s.streams)) {
 		st := s.streams[id]
@@ -176,7 +185,7 @@ func decodeState(cfg *Config, b []byte) (*state, error) {
 		return nil, fmt.Errorf("ring state has format %d, and this build reads format %d", v, stateVersion)
 	}
 	s.instance = Instance(r.Uint())
-	s.fork = Fork{Ballot(r.Uint()), Ballot(r.Uint()), merge.Slot(r.Uint()), merge.Slot(r.Uint())}
+	s.fork = ReadFork(r)
 	for n := r.Count(); n > 0 && r.Err() == nil; n-- {
 		id := topology.NodeID(r.Uint32())
 		s.streams[id] = stream{r.Uint(), r.Uint(), Instance(r.Uint())}

@@ -41,10 +41,10 @@ type syncRound struct {
 // Sync yields a Result with token once this member has learned everything that
 // any member had learned before the call.
 func (c *Core) Sync(token any) error {
-	switch {
-	case c.cutOff():
-		return c.fail(fault.ErrUnavailable, c.Problem())
-	case c.syncs.local >= maxSyncs:
+	if err := c.Reachable(); err != nil {
+		return err
+	}
+	if c.syncs.local >= maxSyncs {
 		return c.fail(fault.ErrOverloaded, "too many reads are waiting")
 	}
 	c.syncs.local++

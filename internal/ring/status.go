@@ -1,6 +1,11 @@
 package ring
 
 import (
+	"encoding/base64"
+	"maps"
+	"slices"
+
+	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/topology"
 )
 
@@ -42,3 +47,53 @@ type WaitStatus struct {
 	For  topology.RingID
 	Slot uint64
 }
+
+// Status returns this node's view of each of its rings.
+func (h *Host) Status() []Status {
+	var all []Status
+	for _, r := range h.Rings() {
+		all = append(all, r.status())
+	}
+	return all
+}
+
+func (r *Ring) status() Status {
+	view, progress := inspect(r, (*paxos.Core).View), r.Progress()
+	s := Status{
+		ID:          r.id,
+		Coordinator: view.Coordinator,
+		Ballot:      view.Ballot.String(),
+		Route:       view.Route,
+		Decided:     uint64(progress.Decided.Instance),
+		Seq:         progress.Decided.Seq,
+		OldestSeq:   progress.Base.Seq + 1,
+		Bytes:       progress.Decided.Bytes - min(progress.Base.Bytes, progress.Decided.Bytes),
+		Lossy:       progress.Fork.History != 0,
+		Problem:     inspect(r, (*paxos.Core).Problem),
+	}
+	var furthest paxos.Instance
+	for _, m := range view.Members {
+		furthest = max(furthest, m.Decided)
+	}
+	for _, m := range view.Members {
+		s.Members = append(s.Members, MemberStatus{m.ID, m.Up, uint64(furthest - m.Decided), m.Rebuilding, m.Stalled})
+	}
+	subscribers := r.Subscribers()
+	for _, name := range slices.Sorted(maps.Keys(subscribers)) {
+		s.Subscribers = append(s.Subscribers, SubscriberStatus{name, CursorText.EncodeToString(subscribers[name].Cursor)})
+	}
+	for rd := range r.host.readers.Range {
+		if waits := rd.(*Reader).waits.Load(); waits != nil {
+			for _, w := range *waits {
+				wait := WaitStatus{w.For, uint64(w.Slot)}
+				if w.Ring == r.id && w.Slot > progress.Frontier && !slices.Contains(s.Waits, wait) {
+					s.Waits = append(s.Waits, wait)
+				}
+			}
+		}
+	}
+	return s
+}
+
+// CursorText is how a cursor's bytes are shown to users.
+var CursorText = base64.RawURLEncoding.Strict()

@@ -1,0 +1,232 @@
+package group
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"time"
+
+	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/paxos"
+	"github.com/mrpd/mrpd/internal/ring"
+	"github.com/mrpd/mrpd/internal/topology"
+)
+
+const (
+	// mergeWait is the least time that Deliver gives other rings to skip past a
+	// message it already holds.
+	mergeWait = time.Second
+	// watchEvery is how often a waiting Deliver checks that its rings can decide.
+	watchEvery = 250 * time.Millisecond
+	// messageOverhead is what a message counts for in a page beyond its data.
+	messageOverhead = 96
+)
+
+// Deliver returns the next page of some groups' messages.
+func (s *Service) Deliver(ctx context.Context, d Deliver) (Page, error) {
+	rings, err := s.subscription(d.Groups)
+	if err != nil {
+		return Page{}, err
+	}
+	if d.MaxMessages < 0 || d.MaxBytes < 0 || d.Wait < 0 {
+		return Page{}, invalid("a page's limits and its wait cannot be negative")
+	}
+	p := pager{
+		scheme:   s.scheme,
+		messages: min(cmp.Or(d.MaxMessages, MaxBatchMessages), MaxBatchMessages),
+		bytes:    min(cmp.Or(d.MaxBytes, MaxBatchBytes), MaxBatchBytes),
+	}
+	if d.Until != "" {
+		until, err := s.parse(d.Until)
+		if err != nil {
+			return Page{}, err
+		}
+		p.until = &until
+	}
+	if d.Cursor != "" {
+		p.at, err = s.parse(d.Cursor)
+	} else {
+		p.at, err = s.resume(ctx, d.Subscriber, rings)
+	}
+	if err != nil {
+		return Page{}, err
+	}
+	for {
+		err := s.fill(ctx, &p, rings, min(d.Wait, MaxWait))
+		var gap *ring.GapError
+		switch {
+		case err == nil || len(p.page.Messages) > 0: // an error will come up again
+			p.page.Cursor = s.format(p.at)
+			return p.page, nil
+		case !errors.As(err, &gap):
+			return Page{}, err
+		}
+		p.at = s.pastGap(p.at, gap)
+		if d.Cursor != "" || d.Subscriber != "" && p.at.at != (merge.Position{}) {
+			return Page{}, &fault.Trimmed{Group: uint32(gap.Ring), Oldest: s.format(p.at), Lost: gap.Trimmed == 0}
+		}
+		// The caller asked for the oldest message, which has changed meanwhile.
+	}
+}
+
+// pastGap returns the first cursor from c on that a gap does not affect.
+func (s scheme) pastGap(c cursor, gap *ring.GapError) cursor {
+	n := c.note(gap.Ring)
+	if gap.Trimmed != 0 {
+		n.floor = gap.Trimmed
+	} else {
+		if s.through(c, gap.Ring) >= gap.Fork.First {
+			c.at, c.seq, n.floor = merge.Position{Slot: gap.Fork.First, Ring: gap.Ring}, wholeBatch, 0
+		}
+		n.history = gap.Fork.History
+	}
+	c.setNote(n)
+	return c
+}
+
+// fill reads into p until it is full, or has something and would have to wait.
+func (s *Service) fill(ctx context.Context, p *pager, rings []*ring.Ring, wait time.Duration) error {
+	var starts []ring.Start
+	for _, r := range rings {
+		starts = append(starts, ring.Start{Ring: r.ID(), After: s.through(p.at, r.ID()), History: p.at.note(r.ID()).history})
+	}
+	reader, err := s.host.NewReader(starts, max(min(p.bytes, p.messages<<10)/len(rings), 1))
+	if err != nil {
+		return err
+	}
+	defer reader.Close()
+	began := time.Now()
+	for {
+		at, e, ok, err := reader.Next(ctx)
+		switch {
+		case err != nil:
+			return err
+		case ok && p.add(at, &e):
+			continue
+		case ok:
+			return nil
+		}
+		if p.page.Done = p.until != nil && reader.Passed(p.until.at); p.page.Done || len(p.page.Messages) > 0 {
+			return nil
+		}
+		if reader.Blocked() {
+			wait = max(wait, mergeWait)
+		}
+		if more, err := pause(ctx, reader, wait-time.Since(began)); !more {
+			return err
+		}
+	}
+}
+
+// pause waits for reader to have more, and reports whether it may have.
+func pause(ctx context.Context, reader *ring.Reader, limit time.Duration) (bool, error) {
+	if limit <= 0 {
+		return false, reader.Reachable()
+	}
+	timer := time.NewTimer(min(limit, watchEvery))
+	defer timer.Stop()
+	select {
+	case <-reader.Wake():
+		return true, nil
+	case <-timer.C:
+		err := reader.Reachable()
+		return err == nil, err
+	case <-ctx.Done():
+		return false, ctx.Err()
+	}
+}
+
+// A pager gathers messages into a page.
+type pager struct {
+	scheme
+	page            Page
+	at              cursor
+	until           *cursor
+	messages, bytes int // the room left
+}
+
+// add takes the messages of a batch, and reports whether there is room for more.
+func (p *pager) add(at merge.Position, e *paxos.Entry) bool {
+	for seq, data := range e.Messages() {
+		next := cursor{at, seq, p.at.notes}
+		if seq == e.Seq {
+			next.seq = wholeBatch
+		}
+		if p.compare(next, p.at) <= 0 {
+			continue
+		}
+		if p.page.Done = p.until != nil && p.compare(next, *p.until) > 0; p.page.Done {
+			return false
+		}
+		if p.bytes -= messageOverhead + len(data); p.bytes < 0 && len(p.page.Messages) > 0 {
+			return false
+		}
+		p.at = next
+		p.page.Messages = append(p.page.Messages, Message{at.Ring, seq, p.format(next), data})
+		if p.messages--; p.messages == 0 {
+			return false
+		}
+	}
+	return true
+}
+
+// End returns a cursor at or after every message acknowledged before the call.
+func (s *Service) End(ctx context.Context, groups []topology.RingID) (string, error) {
+	rings, err := s.subscription(groups)
+	if err != nil {
+		return "", err
+	}
+	end := cursor{seq: wholeBatch}
+	for _, r := range rings {
+		progress, err := r.Sync(ctx)
+		if err != nil {
+			return "", err
+		}
+		if last := (merge.Position{Slot: progress.Decided.DataSlot, Ring: r.ID()}); s.order.Compare(last, end.at) > 0 {
+			end.at = last
+		}
+		end.setNote(note{ring: r.ID(), history: progress.Fork.History})
+	}
+	// Whatever is multicast from now on must come after this cursor, or a reader
+	// that starts from it would miss that.
+	for _, r := range rings {
+		if err := r.Reach(ctx, merge.Wait{Ring: r.ID(), Slot: s.order.Through(end.at, r.ID()), For: end.at.Ring}); err != nil {
+			return "", err
+		}
+	}
+	return s.format(end), nil
+}
+
+// CursorAfter returns the cursor, over groups, just after message seq of g.
+func (s *Service) CursorAfter(ctx context.Context, groups []topology.RingID, g topology.RingID, seq uint64) (string, error) {
+	rings, err := s.subscription(append([]topology.RingID{g}, groups...))
+	if err != nil {
+		return "", err
+	}
+	c, err := s.resume(ctx, "", rings)
+	if err != nil {
+		return "", err
+	}
+	r, err := s.host.Ring(g)
+	if err != nil {
+		return "", err
+	}
+	if last := r.Progress().Decided.Seq; seq > last {
+		return "", invalid("group %d has no message %d; its last is %d", g, seq, last)
+	}
+	if seq == 0 {
+		return s.format(c), nil
+	}
+	page, err := r.Locate(ctx, seq)
+	if err != nil {
+		return "", err
+	}
+	if len(page.Entries) > 0 {
+		e := &page.Entries[0]
+		if c.at, c.seq = (merge.Position{Slot: e.Slot, Ring: g}), seq; seq == e.Seq {
+			c.seq = wholeBatch
+		}
+	}
+	return s.format(c), nil
+}

@@ -1,0 +1,224 @@
+package ring
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/paxos"
+	"github.com/mrpd/mrpd/internal/store"
+	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/wire"
+)
+
+// remoteReadTimeout is how long one acceptor gets to answer a read.
+const remoteReadTimeout = 3 * time.Second
+
+// A Page is part of a ring's decided log.
+type Page struct {
+	Entries []paxos.Entry // those with messages, in order
+	Through merge.Slot    // there are no others at or below this slot
+	Fork    paxos.Fork
+	// Trimmed, if not zero, is the slot of the last batch that is gone. Some that
+	// were asked for are among those, and the page is empty.
+	Trimmed merge.Slot
+}
+
+// A query selects the entries with a slot above after and a message above seq.
+type query struct {
+	after    merge.Slot
+	seq      uint64
+	maxBytes int
+}
+
+func (q query) selects(h paxos.Header) bool { return h.DataSlot > q.after && h.Seq > q.seq }
+
+// Read returns the decided batches above a slot, until they reach maxBytes: from
+// memory if they are recent, or else from an acceptor's log. It does not wait
+// for new ones.
+func (r *Ring) Read(ctx context.Context, after merge.Slot, maxBytes int) (Page, error) {
+	for {
+		var page Page
+		recent := inspect(r, func(c *paxos.Core) (ok bool) {
+			page.Entries, page.Through, ok = c.Decided(after, maxBytes)
+			page.Fork = r.progress.Fork
+			return ok
+		})
+		if recent {
+			return page, nil
+		}
+		page, err := r.readOld(ctx, query{after: after, maxBytes: maxBytes})
+		if !errors.Is(err, store.ErrTrimmed) { // while it was being read
+			return page, err
+		}
+	}
+}
+
+// Locate returns the batch that holds message seq, which must be decided. The
+// page is empty if that has been trimmed.
+func (r *Ring) Locate(ctx context.Context, seq uint64) (Page, error) {
+	for {
+		if e, ok := inspectEntry(r, seq); ok {
+			return Page{Entries: []paxos.Entry{e}, Through: e.Slot, Fork: r.Progress().Fork}, nil
+		}
+		page, err := r.readOld(ctx, query{seq: seq - 1, maxBytes: 1})
+		if !errors.Is(err, store.ErrTrimmed) {
+			return page, err
+		}
+	}
+}
+
+func inspectEntry(r *Ring, seq uint64) (paxos.Entry, bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.core.Holding(seq)
+}
+
+func (r *Ring) readOld(ctx context.Context, q query) (Page, error) {
+	if r.log != nil {
+		page, err := r.readStored(ctx, q)
+		if !errors.Is(err, store.ErrDamaged) {
+			return page, err
+		}
+	}
+	return r.readRemote(ctx, q)
+}
+
+func (r *Ring) readStored(ctx context.Context, q query) (Page, error) {
+	select {
+	case r.host.reads <- struct{}{}:
+		defer func() { <-r.host.reads }()
+	case <-ctx.Done():
+		return Page{}, ctx.Err()
+	}
+	progress := r.Progress()
+	page := Page{Fork: progress.Fork, Through: q.after}
+	if q.selects(progress.Base) {
+		page.Trimmed = progress.Base.DataSlot
+		return page, nil
+	}
+	if progress.Stored <= progress.Base.Instance {
+		return page, nil
+	}
+	before, err := r.log.Search(progress.Stored, q.selects)
+	if err == nil && q.selects(before) {
+		page.Trimmed = before.DataSlot
+		return page, nil
+	}
+	if err == nil && before.Instance < progress.Stored {
+		page.Entries, err = r.log.Read(before.Instance+1, progress.Stored, q.maxBytes)
+	}
+	if err != nil {
+		r.checkDamage(err)
+		return Page{}, err
+	}
+	if n := len(page.Entries); n > 0 {
+		page.Through = page.Entries[n-1].Slot
+	}
+	page.Entries = slices.DeleteFunc(page.Entries, func(e paxos.Entry) bool { return !e.HasMessages() })
+	return page, nil
+}
+
+// readRemote tries the acceptors that are up, and takes entries from any that
+// has them over word from another that they are trimmed.
+func (r *Ring) readRemote(ctx context.Context, q query) (Page, error) {
+	request := wire.AppendUint(wire.AppendUint(wire.AppendUint(wire.AppendUint(nil, r.id), q.after), q.seq), q.maxBytes)
+	var trimmed Page
+	why := "no acceptor that holds its log can be reached"
+	for _, m := range inspect(r, (*paxos.Core).View).Members {
+		if !m.Up || m.ID == r.host.cfg.Self || !r.Spec().IsAcceptor(m.ID) {
+			continue
+		}
+		callCtx, cancel := context.WithTimeout(ctx, remoteReadTimeout)
+		reply, err := r.host.cfg.Transport.Call(callCtx, m.ID, channelRead, request)
+		cancel()
+		var page Page
+		if err == nil {
+			page, err = decodePage(reply)
+		}
+		switch {
+		case ctx.Err() != nil:
+			return Page{}, ctx.Err()
+		case err != nil:
+			why = fmt.Sprintf("cannot read the log of node %d: %v", m.ID, err)
+		case page.Fork != r.Progress().Fork:
+		case len(page.Entries) > 0:
+			return page, nil
+		case page.Trimmed != 0 && (trimmed.Trimmed == 0 || page.Trimmed < trimmed.Trimmed):
+			trimmed = page
+		}
+	}
+	if trimmed.Trimmed != 0 {
+		return trimmed, nil
+	}
+	return Page{}, r.unavailable(why)
+}
+
+// serveRead answers readRemote, whose request is
+//
+//	ring | after | seq | max bytes
+func (h *Host) serveRead(ctx context.Context, _ topology.NodeID, request []byte) ([]byte, error) {
+	in := wire.NewReader(request)
+	id, q := topology.RingID(in.Uint32()), query{merge.Slot(in.Uint()), in.Uint(), min(int(in.Uint32()), h.cfg.Tuning.Page)}
+	if err := in.Close(); err != nil {
+		return nil, err
+	}
+	r, err := h.Ring(id)
+	if err != nil {
+		return nil, err
+	}
+	if r.log == nil {
+		return nil, fault.New(fault.ErrWrongNode, "node %d is not an acceptor of ring %d", h.cfg.Self, id)
+	}
+	for {
+		if page, err := r.readStored(ctx, q); !errors.Is(err, store.ErrTrimmed) {
+			return page.encode(), err
+		}
+	}
+}
+
+// encode returns
+//
+//	through | trimmed | fork | count | count × (head | body)
+func (p *Page) encode() []byte {
+	b := p.Fork.Append(wire.AppendUint(wire.AppendUint(nil, p.Through), p.Trimmed))
+	b = wire.AppendUint(b, len(p.Entries))
+	for i := range p.Entries {
+		b = wire.AppendBytes(p.Entries[i].AppendHead(b), p.Entries[i].Body)
+	}
+	return b
+}
+
+func decodePage(b []byte) (Page, error) {
+	r := wire.NewReader(b)
+	p := Page{Through: merge.Slot(r.Uint()), Trimmed: merge.Slot(r.Uint()), Fork: paxos.ReadFork(r)}
+	p.Entries = wire.List(r, func(r *wire.Reader) paxos.Entry {
+		e := paxos.ReadHead(r)
+		if e.Body = r.Bytes(); !e.Complete() {
+			r.Fail("entry %d does not match its verdicts", e.Instance)
+		}
+		return e
+	})
+	return p, r.Close()
+}
+
+// startRead serves another member's Fetch from storage. When too many reads are
+// under way it drops this one, and the member asks again.
+func (r *Ring) startRead(read paxos.Read) {
+	select {
+	case r.host.reads <- struct{}{}:
+	default:
+		return
+	}
+	r.host.wg.Go(func() {
+		defer func() { <-r.host.reads }()
+		entries, err := r.log.Read(read.From, read.Reply.Decided, read.MaxBytes)
+		r.checkDamage(err)
+		read.Reply.Entries = entries // none after an error, which sends the member elsewhere
+		r.send(read.To, read.Reply)
+	})
+}

@@ -1,0 +1,320 @@
+package ring
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/paxos"
+	"github.com/mrpd/mrpd/internal/store"
+	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/transport"
+)
+
+// A Ring is this node's member of one ring. It is safe for concurrent use.
+type Ring struct {
+	id     topology.RingID
+	host   *Host
+	logger *slog.Logger
+	disk   *store.Disk // nil, like log, unless this node is an acceptor
+	log    *store.Log
+
+	trimTo atomic.Uint64 // a service's trim point, as a slot
+
+	mu          sync.Mutex
+	core        *paxos.Core
+	closed      string // why, once it is
+	progress    paxos.Progress
+	coordinator topology.NodeID
+	swept       uint64 // Header.Bytes when the janitor was last woken
+	watchers    []chan<- struct{}
+}
+
+func (h *Host) open(spec topology.Ring) (*Ring, error) {
+	r := &Ring{id: spec.ID, host: h, logger: h.cfg.Logger.With("ring", spec.ID)}
+	var stored paxos.Stored
+	if spec.IsAcceptor(h.cfg.Self) {
+		var err error
+		if r.disk, err = h.cfg.Disk(spec.Disk); err != nil {
+			return nil, err
+		}
+		if r.log, stored, err = r.disk.Open(spec.ID, spec.Storage, r.stored); err != nil {
+			return nil, err
+		}
+	}
+	return r, r.startCore(spec, stored)
+}
+
+func (r *Ring) startCore(spec topology.Ring, stored paxos.Stored) error {
+	cfg := &r.host.cfg
+	core, err := paxos.New(paxos.Config{
+		Self: cfg.Self, Ring: spec, Merge: cfg.Cluster.Merge, Seed: rand.Uint64(), Tuning: cfg.Tuning,
+	}, stored)
+	if err != nil {
+		return err
+	}
+	if stored.Promise.Forgot {
+		r.logger.Info("this acceptor may have forgotten votes, and rebuilds from the others before it votes")
+	}
+	r.core, r.progress = core, core.Progress()
+	return nil
+}
+
+// ID returns the ring's id.
+func (r *Ring) ID() topology.RingID { return r.id }
+
+// Spec returns the ring's configuration.
+func (r *Ring) Spec() *topology.Ring { return r.host.Cluster().Ring(r.id) }
+
+// step gives the core an input and carries out its output. It reports false if
+// the ring is closed.
+func (r *Ring) step(input func(*paxos.Core)) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.closed != "" {
+		return false
+	}
+	now := time.Now()
+	r.core.SetTime(now.Sub(r.host.started), now)
+	input(r.core)
+	r.flush()
+	return true
+}
+
+func (r *Ring) flush() {
+	out := r.core.Flush()
+	for _, e := range out.Messages {
+		r.send(e.To, e.Message)
+	}
+	if out.Write != nil {
+		r.log.Append(*out.Write)
+	}
+	for _, read := range out.Reads {
+		r.startRead(read)
+	}
+	for _, result := range out.Results {
+		result.Token.(func(paxos.Verdict, error))(result.Verdict, result.Err)
+	}
+	r.publish()
+}
+
+func (r *Ring) send(to topology.NodeID, m paxos.Message) {
+	lane := transport.Control
+	if paxos.IsBulk(m) {
+		lane = transport.Bulk
+	}
+	r.host.cfg.Transport.Send(to, lane, channelPaxos, paxos.Encode(r.id, m)...)
+}
+
+// publish tells watchers, the janitor and the log what has changed.
+func (r *Ring) publish() {
+	was, now := r.progress, r.core.Progress()
+	r.progress = now
+	if now.Frontier != was.Frontier || now.Fork != was.Fork {
+		r.wakeWatchers()
+	}
+	if now.Decided.Bytes-r.swept > sweepBytes {
+		r.swept = now.Decided.Bytes
+		signal(r.host.sweep)
+	}
+	if now.Fork.History > was.Fork.History {
+		r.logger.Warn("the ring has gone on after a majority of its acceptors may have forgotten; messages may have been lost",
+			"history", now.Fork.History)
+	}
+	if id := r.core.Coordinator(); id != r.coordinator {
+		if r.coordinator = id; id == 0 {
+			r.logger.Info("lost the coordinator")
+		} else {
+			r.logger.Info("new coordinator", "coordinator", id, "ballot", r.core.View().Ballot)
+		}
+	}
+}
+
+func (r *Ring) wakeWatchers() {
+	for _, w := range r.watchers {
+		signal(w)
+	}
+}
+
+func (r *Ring) stored(id uint64, err error) {
+	if err != nil {
+		r.host.cfg.Fatal(fmt.Errorf("ring %d: %w", r.id, err))
+		return
+	}
+	r.step(func(c *paxos.Core) { c.Stored(id) })
+}
+
+// checkDamage starts the acceptor afresh if err says that its log is damaged. It
+// then rebuilds from the others.
+func (r *Ring) checkDamage(err error) {
+	if !errors.Is(err, store.ErrDamaged) {
+		return
+	}
+	r.logger.Error("the acceptor's log is damaged, and is rebuilt from the others", "err", err)
+	const why = "this node's log is damaged"
+	if !r.close(why) {
+		return
+	}
+	// The ring is closed meanwhile, so that the old core's writes and their
+	// completions are over before the new core makes any.
+	stored, err := r.log.Discard()
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if err == nil && r.closed == why {
+		if err = r.startCore(*r.Spec(), stored); err == nil {
+			r.closed = ""
+		}
+	}
+	if err != nil {
+		r.host.cfg.Fatal(fmt.Errorf("ring %d: %w", r.id, err))
+	}
+}
+
+// close reports whether the ring was open.
+func (r *Ring) close(why string) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	open := r.closed == ""
+	if open {
+		r.core.Close(why)
+		r.flush()
+		r.wakeWatchers()
+	}
+	r.closed = why
+	return open
+}
+
+func inspect[T any](r *Ring, get func(*paxos.Core) T) T {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return get(r.core)
+}
+
+func (r *Ring) unavailable(why string) error {
+	return fault.New(fault.ErrUnavailable, "ring %d: %s", r.id, why)
+}
+
+// request steps the core with an input that may be refused.
+func (r *Ring) request(input func(*paxos.Core) error) (err error) {
+	if !r.step(func(c *paxos.Core) { err = input(c) }) {
+		return r.unavailable("it is closed on this node")
+	}
+	return err
+}
+
+// Submit queues a run, whose bytes must not change afterwards. Runs are ordered
+// in the order of the calls. Unless Submit returns an error, done is called once,
+// within a few seconds. It runs under the ring's lock, so it must neither block
+// nor call the ring.
+func (r *Ring) Submit(run paxos.Run, done func(paxos.Verdict, error)) error {
+	if run.Kind == paxos.Deliver && r.disk != nil && r.disk.Full() && r.Spec().Storage != topology.Memory {
+		return r.unavailable(fmt.Sprintf("the disk of node %d is full", r.host.cfg.Self))
+	}
+	return r.request(func(c *paxos.Core) error {
+		if run.Kind == paxos.Deliver && r.memoryFull() {
+			return fault.New(fault.ErrOverloaded, "ring %d: its log in memory is full until the replicas checkpoint", r.id)
+		}
+		return c.Propose(run, done)
+	})
+}
+
+// StartSync is Sync with a callback, under the rules of Submit's.
+func (r *Ring) StartSync(done func(paxos.Progress, error)) error {
+	return r.request(func(c *paxos.Core) error {
+		return c.Sync(func(_ paxos.Verdict, err error) { done(c.Progress(), err) })
+	})
+}
+
+// Sync waits until this node has learned all that any node had before the call.
+// No reader anywhere had then passed the Frontier that it returns.
+func (r *Ring) Sync(ctx context.Context) (paxos.Progress, error) {
+	var progress paxos.Progress
+	done := make(chan error, 1)
+	if err := r.StartSync(func(p paxos.Progress, err error) { progress = p; done <- err }); err != nil {
+		return paxos.Progress{}, err
+	}
+	select {
+	case err := <-done:
+		return progress, err
+	case <-ctx.Done():
+		return paxos.Progress{}, ctx.Err()
+	}
+}
+
+// Ask asks the ring to reach a slot, for the sake of a batch of another ring.
+func (r *Ring) Ask(w merge.Wait) {
+	var grace merge.Slot
+	if other := r.host.Cluster().Ring(w.For); other != nil {
+		grace = merge.Slots(r.host.cfg.Cluster.Merge.Lambda, other.Lead)
+	}
+	r.step(func(c *paxos.Core) { c.Ask(w.Slot, grace) })
+}
+
+// Reach is Ask, and waits until the ring has got there.
+func (r *Ring) Reach(ctx context.Context, w merge.Wait) error {
+	wake := make(chan struct{}, 1)
+	r.watch(wake)
+	defer r.unwatch(wake)
+	check := time.NewTicker(r.host.cfg.Tuning.Heartbeat)
+	defer check.Stop()
+	for r.Progress().Frontier < w.Slot {
+		if err := r.Reachable(); err != nil {
+			return err
+		}
+		r.Ask(w)
+		select {
+		case <-wake:
+		case <-check.C:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	return nil
+}
+
+// Progress returns how far this node has got in the ring.
+func (r *Ring) Progress() paxos.Progress { return inspect(r, (*paxos.Core).Progress) }
+
+// Subscribers returns the named subscribers, as far as this node has learned.
+func (r *Ring) Subscribers() map[string]paxos.Subscriber {
+	return inspect(r, (*paxos.Core).Subscribers)
+}
+
+// Reachable returns fault.ErrUnavailable, with the cause, if the ring has been
+// unable to decide for longer than a failover takes.
+func (r *Ring) Reachable() error { return r.request((*paxos.Core).Reachable) }
+
+func (r *Ring) ready() error {
+	return inspect(r, func(c *paxos.Core) error {
+		switch problem := c.Problem(); {
+		case r.closed != "":
+			return r.unavailable(r.closed)
+		case problem != "":
+			return r.unavailable(problem)
+		case !c.Ready():
+			return r.unavailable("this node is catching up")
+		}
+		return nil
+	})
+}
+
+// watch signals wake, without blocking, whenever the ring's frontier moves.
+func (r *Ring) watch(wake chan<- struct{}) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.watchers = append(r.watchers, wake)
+}
+
+func (r *Ring) unwatch(wake chan<- struct{}) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.watchers = slices.DeleteFunc(r.watchers, func(w chan<- struct{}) bool { return w == wake })
+}
