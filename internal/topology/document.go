@@ -114,6 +114,16 @@ var (
 	anchorPattern = regexp.MustCompile(`unknown anchor '(.*)'`)
 )
 
+// slips are marks of pasted text, for which the parser's own message is no help.
+var slips = []struct {
+	pattern *regexp.Regexp
+	cause   string
+}{
+	{regexp.MustCompile("(?m)^```"), "remove the Markdown fence"},
+	{regexp.MustCompile(`(?m)^ *\t[ \t]*[^#\s]`), "indent with spaces, not tabs"},
+	{regexp.MustCompile(`(?m)^[^#"'\n]*\x{A0}`), "replace the no-break space (U+00A0) with a plain one"},
+}
+
 func (d *document) reportSyntax(text []byte, err error) {
 	m := syntaxPattern.FindStringSubmatch(err.Error())
 	line, _ := strconv.Atoi(m[1]) // the parser leaves out line 1
@@ -121,8 +131,12 @@ func (d *document) reportSyntax(text []byte, err error) {
 	if anchor := anchorPattern.FindStringSubmatch(cause); anchor != nil && line == 0 {
 		line = lineAt(text, max(0, bytes.Index(text, []byte("*"+anchor[1]))))
 	}
-	if at := bytes.Index(text, []byte("\n\t")); at >= 0 && lineAt(text, at+1) <= line+1 {
-		line, cause = lineAt(text, at+1), "indent with spaces, not tabs"
+	for _, slip := range slips {
+		// The parser may name the line before the fault, or any line after it.
+		if at := slip.pattern.FindIndex(text); at != nil && lineAt(text, at[0]) <= line+1 {
+			line, cause = lineAt(text, at[0]), slip.cause
+			break
+		}
 	}
 	d.report(line, "not valid YAML: %s", cause)
 }
