@@ -4,11 +4,12 @@ import (
 	"context"
 	"fmt"
 	"maps"
-	"os"
 	"path"
 	"path/filepath"
 	"sync"
 	"time"
+
+	"github.com/mrpd/mrpd/internal/fsutil"
 )
 
 // A Local is a stand-in for ZooKeeper within one process. What is not ephemeral
@@ -29,7 +30,7 @@ type localNode struct {
 
 // NewLocal loads the registry kept in dir, creating dir if need be.
 func NewLocal(dir string) (*Local, error) {
-	if err := os.MkdirAll(dir, 0o700); err != nil {
+	if err := fsutil.MkdirAll(dir); err != nil {
 		return nil, err
 	}
 	l := &Local{file: filepath.Join(dir, "registry.json"), sessions: map[*localSession]bool{}}

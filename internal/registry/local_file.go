@@ -7,8 +7,9 @@ import (
 	"io/fs"
 	"maps"
 	"os"
-	"path/filepath"
 	"slices"
+
+	"github.com/mrpd/mrpd/internal/fsutil"
 )
 
 // A Local's file is one record, in the same envelope as a znode's:
@@ -60,23 +61,5 @@ func saveTree(file string, tree map[string]localNode) error {
 		}
 	}
 	r.Checksum = r.sum()
-	temp, dir := file+".new", filepath.Dir(file)
-	if err := os.WriteFile(temp, encode(r), 0o600); err != nil {
-		return err
-	}
-	if err := syncPath(temp); err != nil {
-		return err
-	}
-	if err := os.Rename(temp, file); err != nil {
-		return err
-	}
-	return syncPath(dir)
-}
-
-func syncPath(path string) error {
-	f, err := os.Open(path)
-	if err != nil {
-		return err
-	}
-	return errors.Join(f.Sync(), f.Close())
+	return fsutil.WriteFile(file, encode(r))
 }

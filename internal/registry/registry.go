@@ -8,6 +8,7 @@ package registry
 import (
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"time"
 
@@ -23,6 +24,8 @@ var (
 	// ErrWrongCluster: the registry is empty, or holds another cluster than the
 	// one expected.
 	ErrWrongCluster = errors.New("wrong cluster")
+	// ErrEmpty is the kind of ErrWrongCluster that an empty registry gives.
+	ErrEmpty = fmt.Errorf("%w: the registry is empty", ErrWrongCluster)
 	// ErrIDInUse: another process has joined under this node id.
 	ErrIDInUse = errors.New("node id in use")
 )

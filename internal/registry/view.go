@@ -1,6 +1,7 @@
 package registry
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -38,12 +39,13 @@ func (c *client) load(s session, v *View) error {
 		}
 		v.ClusterID, v.Cluster, v.Revision = stored.ClusterID, cluster, stored.Revision
 	}
-	// A fault in one node's record must not hide the others.
-	var trouble error
-	if c.self != nil {
-		_, trouble = c.register(s, *c.self, false)
+	err = c.loadMembers(s, v)
+	if c.self == nil || errors.Is(err, errMissing) {
+		return err
 	}
-	return errors.Join(trouble, c.loadMembers(s, v))
+	// A fault in another node's record must not keep this one from registering.
+	_, registerErr := c.register(s, *c.self, false)
+	return cmp.Or(registerErr, err)
 }
 
 // readTopology reads the topology's record, and pins the client to its cluster.
@@ -65,7 +67,7 @@ func (c *client) readTopology(s session) (topologyRecord, znode, error) {
 
 func (c *client) wrongCluster(found, want string) error {
 	if found == "" {
-		return fault.New(ErrWrongCluster, "%s is empty, but this node belongs to cluster %s; check the address, or restore its data", c.name, want)
+		return fault.New(ErrEmpty, "%s is empty, but this node belongs to cluster %s; check the address, or restore its data", c.name, want)
 	}
 	return fault.New(ErrWrongCluster, "%s holds another cluster, %s, but this node belongs to cluster %s", c.name, found, want)
 }
@@ -87,9 +89,12 @@ func (c *client) loadMembers(s session, v *View) error {
 	var trouble error
 	for _, id := range slices.Sorted(maps.Keys(listed)) {
 		node, z, err := read[nodeRecord](s, child(c.paths.nodes(c.pinned), id))
-		if err != nil {
-			trouble = errors.Join(trouble, err)
-		} else if z.exists {
+		switch {
+		case errors.Is(err, errLost):
+			return err
+		case err != nil:
+			trouble = cmp.Or(trouble, err)
+		case z.exists:
 			c.nodes[id] = node
 		}
 	}
@@ -97,7 +102,7 @@ func (c *client) loadMembers(s session, v *View) error {
 	for id, node := range c.nodes {
 		v.Members[id] = node.member(id)
 		if !listed[id] && c.self != nil {
-			trouble = errors.Join(trouble, c.putBack(s, id, node))
+			trouble = cmp.Or(trouble, c.putBack(s, id, node))
 		}
 	}
 	return trouble
