@@ -1,0 +1,234 @@
+// Package replica runs the partitions of replicated services: client sessions,
+// the cross-partition barrier, reads that skip the log, checkpoints and replies.
+// It treats every service alike, and never looks inside a command or a result.
+// docs/recovery.md gives the protocols and formats.
+//
+// A Core is one replica's logic, with no I/O, goroutine, clock or global
+// randomness, so the simulator runs the very code that a node does. A Host drives
+// a node's cores, and takes requests for any partition, forwarding those of which
+// it has no replica.
+package replica
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/wire"
+)
+
+// Errors are these or those of package fault, and keep their kind when a request
+// is forwarded. If a context ends, the error matches its Err too.
+var (
+	// ErrSessionExpired: this attempt did not run, and no later one will. An earlier
+	// attempt under the same number may have. Open another session.
+	ErrSessionExpired = errors.New("session expired")
+	// ErrResultGone: the request has run, once, but its results were acknowledged or
+	// dropped for room. A read-only request can be issued again under a new number.
+	ErrResultGone = errors.New("result gone")
+)
+
+// Limits on a Request. Beyond them it gets fault.ErrInvalid.
+const (
+	// MaxCommands bounds the commands in a request or a read.
+	MaxCommands = 4096
+	// Headroom is how far their bytes together may exceed the cluster's message limit.
+	Headroom = 64 << 10
+	// MaxReplyTo bounds Request.ReplyTo.
+	MaxReplyTo = 128
+	// Window bounds how far Request.Number may be above Request.Acked.
+	Window = 1 << 14
+)
+
+// MaxResultBytes bounds one partition's results for one request or read. Beyond it
+// they are dropped, and the caller gets ErrResultGone: send fewer commands at once.
+const MaxResultBytes = 64 << 20
+
+// SessionLife is how long a session lasts from when it is opened; use does not
+// extend it. Clients should move to a new one after half of that. It can end
+// early, if a clock is wrong.
+const SessionLife = 10 * time.Minute
+
+// A Session names a client's requests to one service, so that each runs once
+// however often it is submitted. The zero Session is none. Whoever holds it can
+// fetch its results, so keep it out of logs.
+type Session struct {
+	ID      [16]byte
+	Expires merge.Slot // a request ordered at a later slot is refused
+}
+
+// Append encodes s as
+//
+//	id (16 bytes) | expires
+func (s Session) Append(b []byte) []byte { return wire.AppendUint(append(b, s.ID[:]...), s.Expires) }
+
+// ParseSession decodes what Append wrote. Its error is fault.ErrInvalid.
+func ParseSession(b []byte) (Session, error) { return parseSession(b) }
+
+// A Request is some commands that are ordered as one, and run one after another
+// in each partition that it names.
+type Request struct {
+	Service string
+
+	// Without a Session, a request runs once for each submission, and Number and
+	// Acked must be zero. With one, Number names it, from 1, and a retry must repeat
+	// its Partitions, ReadOnly and Commands. Numbers may be used in any order and
+	// with gaps. Acked, which is below Number, says that the client has no more use
+	// for any number up to it: their results are dropped, and one that has not run
+	// yet never will.
+	Session Session
+	Number  uint64
+	Acked   uint64
+
+	// Partitions are indexes, rising. Several need the service's shared ring; each
+	// then runs all the Commands, at the same point of the order.
+	Partitions []int
+	// ReadOnly runs the commands with Query. A retry then runs them again, at a later
+	// point. So that all parts of an answer come from one point, a client that takes
+	// them from a Reply or from Fetch must retry under a new number.
+	ReadOnly bool
+	Commands [][]byte
+
+	// ReplyTo, if not empty, has every replica of those partitions hand a Reply to
+	// its own node's OnReply. It is opaque here, and needs a Session.
+	ReplyTo []byte
+}
+
+// Results are one partition's results, one for each command. They may be shared,
+// and must not be changed.
+type Results [][]byte
+
+// A Reply is one replica's answer to a request that has a ReplyTo. A repeated
+// request is answered again.
+type Reply struct {
+	To        []byte // the request's ReplyTo
+	Service   string
+	Session   Session
+	Number    uint64
+	Partition int
+	Results   Results
+	// Err is nil, ErrSessionExpired, ErrResultGone, or fault.ErrOverloaded if the
+	// table of sessions was full and the request did not run.
+	Err error
+}
+
+// A Stage is how far Pending.Wait follows a request.
+type Stage uint8
+
+// The stages.
+const (
+	// Decided: the request has its place in the order, and its results come as a
+	// Reply or from Fetch.
+	Decided Stage = iota
+	// Executed: every partition that it names has run it.
+	Executed
+)
+
+// API is what a node's Thrift front needs. *Host implements it, on every node of
+// the cluster, and is safe for concurrent use.
+type API interface {
+	// OpenSession returns a new session of a service. It writes nothing anywhere.
+	OpenSession(ctx context.Context, service string) (Session, error)
+
+	// Submit queues a request and never blocks. It keeps none of the request's bytes.
+	// Requests that name the same single partition are ordered in the order of the
+	// calls, and so are those that name several; one that fails leaves a gap. After
+	// an error the request has had no effect. A caller that needs only to have
+	// queued it passes Decided and drops the Pending; with Executed it must call Wait.
+	Submit(r Request, until Stage) (Pending, error)
+
+	// Fetch returns one partition's results for a request of a session, and waits as
+	// long as ctx allows if the replica that it asks has yet to run it. It cannot tell
+	// a request that was lost from one that is slow: when ctx ends the error is
+	// fault.ErrOutcomeUnknown, and the client should submit the request again.
+	Fetch(ctx context.Context, service string, partition int, s Session, number uint64) (Results, error)
+
+	// Read runs read-only commands on one partition, at one point, linearizably and
+	// without the log. Concurrent calls share one round of the ring. It is not
+	// ordered after requests whose results are still to come. Its errors are never
+	// fault.ErrOutcomeUnknown. The commands' bytes must not change afterwards.
+	Read(ctx context.Context, service string, partition int, commands [][]byte) (Results, error)
+
+	// Follow is a long poll: a Read of one command that holds its answer back while
+	// the result equals stale, for at most wait. It then returns stale, and no error.
+	Follow(ctx context.Context, service string, partition int, command, stale []byte, wait time.Duration) ([]byte, error)
+
+	// OnReply sets the function that sends this node's replies. One goroutine calls
+	// it, with as many as have gathered; it must not keep the slice. If it falls
+	// behind, replies are dropped. Old requests that a replica replays get none.
+	OnReply(send func([]Reply))
+
+	// Status describes this node's replicas, by service and partition.
+	Status() []Status
+
+	// Ready returns nil if each of them serves, or else fault.ErrUnavailable with the
+	// reason.
+	Ready() error
+}
+
+// A Pending is a request that has been queued.
+type Pending interface {
+	// Wait waits for the Stage given to Submit, and is called at most once. For
+	// Executed it returns the results of each of Request.Partitions, in that order.
+	// The node never submits a write again by itself: after fault.ErrOutcomeUnknown
+	// that is up to the client, and safe only with a session.
+	Wait(ctx context.Context) ([]Results, error)
+}
+
+// A State is what a replica is doing.
+type State string
+
+// The states.
+const (
+	Recovering State = "recovering" // choosing, fetching or loading a checkpoint
+	Replaying  State = "replaying"  // applying what was decided before it started
+	Serving    State = "serving"
+	Stopped    State = "stopped" // it needs an operator; Status.Problem says why
+)
+
+// A RingSlot is one entry of the paper's tuple: the last slot covered in a ring.
+type RingSlot struct {
+	Ring topology.RingID
+	Slot merge.Slot
+}
+
+// Status is one replica's view of its partition.
+type Status struct {
+	Service   string
+	Partition int
+	State     State
+	// Problem says in plain words what it waits for, such as "store partition 2 is
+	// waiting for ring 10, which has no majority". It is empty if nothing is wrong.
+	Problem string
+	// Alarms outlast their cause: state hashes that differed, or a possible loss.
+	Alarms []string
+
+	Applied      merge.Position
+	AppliedTuple []RingSlot // by ring
+	Sessions     int
+
+	Checkpoint      CheckpointStatus // the last durable one
+	CheckpointTuple []RingSlot
+	CheckpointBytes int64
+	TrimPoints      []RingSlot // through which this node knows the acceptors to have trimmed
+
+	Peers []PeerStatus // the partition's other replicas
+}
+
+// CheckpointStatus names a checkpoint. Replicas take theirs at the same positions,
+// and must then have the same hash. It is zero if there is none.
+type CheckpointStatus struct {
+	Position merge.Position
+	Hash     string // of the state, in hex
+}
+
+// PeerStatus is what a replica last heard from another.
+type PeerStatus struct {
+	ID         topology.NodeID
+	Up         bool
+	State      State
+	Applied    merge.Position
+	Checkpoint CheckpointStatus
+}
