@@ -70,28 +70,24 @@ func TestCallsWaitForZooKeeper(t *testing.T) {
 	g.awaitAlive(r)
 }
 
-type logBuffer struct {
-	mu   sync.Mutex
-	text strings.Builder
+// A wordCounter counts the log lines that hold a word.
+type wordCounter struct {
+	word  string
+	lines atomic.Int32
 }
 
-func (b *logBuffer) Write(p []byte) (int, error) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.text.Write(p)
-}
-
-func (b *logBuffer) count(word string) int {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return strings.Count(b.text.String(), word)
+func (c *wordCounter) Write(line []byte) (int, error) {
+	if strings.Contains(string(line), c.word) {
+		c.lines.Add(1)
+	}
+	return len(line), nil
 }
 
 func TestStoppedWipedReplacedAndRestored(t *testing.T) {
 	t.Parallel()
 	server := zktest.Start(t)
 	g := newRig(t, defaultRoot, newEnsemble([]string{server.Addr()}, time.Minute).connect, time.Minute)
-	id, log := g.create(), new(logBuffer)
+	id, log := g.create(), &wordCounter{word: "empty"}
 	r := g.openWith(g.connect, Options{Logger: slog.New(slog.NewTextHandler(log, nil))})
 	g.join(r, id, member(1, "a"), true)
 	backup := server.Backup()
@@ -118,7 +114,7 @@ func TestStoppedWipedReplacedAndRestored(t *testing.T) {
 	g.refused(err, ErrWrongCluster)
 	_, err = r.Join(g.ctx, id, member(1, "a"))
 	g.refused(err, ErrWrongCluster)
-	if n := log.count("empty"); n != 1 {
+	if n := log.lines.Load(); n != 1 {
 		t.Errorf("logged %d times", n)
 	}
 	g.tamper(op{kind: opCreate, path: defaultRoot}) // fails if r wrote anything
