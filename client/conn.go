@@ -24,7 +24,7 @@ const (
 	// maxPoll, and above any wait for a majority.
 	deadSilence = 30 * time.Second
 	// maxReply is above the largest message that a cluster can be set to allow.
-	maxReply = 1<<30 + 1<<20
+	maxReply = 256 << 20
 	// stride is how many bytes of a large request count as progress.
 	stride = 256 << 10
 )
@@ -55,7 +55,10 @@ type conn struct {
 }
 
 func (e *endpoint) dial(ctx context.Context, timeout time.Duration) (*conn, error) {
-	d := net.Dialer{Timeout: timeout}
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	defer context.AfterFunc(e.c.ctx, cancel)()
+	var d net.Dialer
 	nc, err := d.DialContext(ctx, "tcp", e.addr)
 	if err != nil {
 		ne, ok := errors.AsType[net.Error](err)

@@ -2,6 +2,7 @@ package client
 
 import (
 	"errors"
+	"syscall"
 
 	"github.com/mrpd/mrpd/internal/fault"
 )
@@ -74,7 +75,15 @@ type linkError struct {
 }
 
 func (e *linkError) Error() string { return e.addr + ": " + e.err.Error() }
-func (e *linkError) Unwrap() error { return ErrUnavailable }
+
+// Unwrap keeps a system error, but not a context's or io.EOF, which mean
+// something else to a caller.
+func (e *linkError) Unwrap() []error {
+	if errno, ok := errors.AsType[syscall.Errno](e.err); ok {
+		return []error{ErrUnavailable, errno}
+	}
+	return []error{ErrUnavailable}
+}
 
 // ambiguous reports whether a request that was sent and failed with err may have
 // taken effect.

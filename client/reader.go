@@ -2,6 +2,8 @@ package client
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"io"
 	"iter"
 	"slices"
@@ -78,7 +80,7 @@ func (r *Reader) Read(ctx context.Context) ([]Message, error) {
 		}
 		r.until = end
 	}
-	for !r.done {
+	for behind := false; !r.done; behind = true {
 		var resp mrpd.DeliverResponse
 		err := r.route.call(ctx, rpc{method: "Multicast:deliver", response: &resp, request: func() thrift.TStruct {
 			return &mrpd.DeliverRequest{
@@ -86,6 +88,9 @@ func (r *Reader) Read(ctx context.Context) ([]Message, error) {
 				UntilCursor: r.until, WaitMs: int32(r.wait(ctx).Milliseconds()),
 			}
 		}})
+		if err != nil && behind {
+			return nil, fmt.Errorf("%s has not reached the end of the groups: %w", r.route.node().addr, err)
+		}
 		if err != nil {
 			return nil, err
 		}
@@ -118,7 +123,7 @@ func (r *Reader) All(ctx context.Context) iter.Seq2[Message, error] {
 		for {
 			page, err := r.Read(ctx)
 			if err != nil {
-				if err != io.EOF { //nolint:errorlint // Read returns it bare
+				if !errors.Is(err, io.EOF) {
 					yield(Message{}, err)
 				}
 				return

@@ -180,7 +180,7 @@ func (r *route) call(ctx context.Context, q rpc) error {
 		if why := r.c.interruption(ctx); why != nil {
 			return ended(why, r.cause, unknown)
 		}
-		node := r.node()
+		node, began := r.node(), time.Now()
 		c, err := node.get(ctx, r.patience())
 		if err == nil {
 			err = c.exchange(ctx, thriftio.Call(q.method, q.request(), 0), q.response)
@@ -191,8 +191,8 @@ func (r *route) call(ctx context.Context, q rpc) error {
 			unknown = unknown || q.writes && ambiguous(err)
 		}
 		if why := r.c.interruption(ctx); why != nil {
-			if r.cause == nil && errors.Is(why, context.DeadlineExceeded) {
-				r.cause = err
+			if r.cause == nil && errors.Is(why, context.DeadlineExceeded) && time.Since(began) > quiet {
+				r.cause = err // the node had its chance
 			}
 			return ended(why, r.cause, unknown)
 		}

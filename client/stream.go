@@ -157,7 +157,7 @@ func (s *stream) settle(p *Pending, seq uint64, err error) {
 		s.room.Release(p.cost)
 	}
 	if err != nil && p.pipe != nil && p.pipe.err == nil && !errors.Is(err, ErrInvalid) {
-		p.pipe.err = &failure{"not sent, because an earlier message failed: " + err.Error(), []error{ErrUnavailable}}
+		p.pipe.err = &failure{"not sent, because another message of the pipeline failed: " + err.Error(), []error{ErrUnavailable}}
 	}
 }
 

@@ -53,10 +53,10 @@ func newURingService(s *Server) *uringService {
 		if r.Service != "" {
 			continue
 		}
-		if u.proposeTo == 0 && slices.Contains(r.Proposers, id) {
+		if u.proposeTo == 0 && r.IsProposer(id) {
 			u.proposeTo = r.ID
 		}
-		if slices.Contains(r.Learners, id) {
+		if r.IsLearner(id) {
 			u.learns = append(u.learns, r.ID)
 		}
 	}
