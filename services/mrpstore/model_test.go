@@ -85,7 +85,10 @@ func (m *model) text(least, most int) string {
 	return string(b)
 }
 
-func (m *model) key() string { return m.text(1, 4) }
+// key is short, or differs from others around the bytes that items hold inline.
+func (m *model) key() string {
+	return strings.Repeat("b", []int{0, 0, 6, 14}[m.rng.IntN(4)]) + m.text(1, 4)
+}
 
 func (m *model) value() []byte {
 	if m.rng.IntN(2) == 0 {

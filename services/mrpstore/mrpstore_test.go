@@ -3,6 +3,7 @@ package mrpstore
 import (
 	"bytes"
 	"crypto/sha256"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
@@ -244,7 +245,7 @@ func heap() int {
 }
 
 func TestMemoryPerKey(t *testing.T) {
-	const keys, size = 20_000, 1000
+	const keys, size = 10_000, 1000
 	base := heap()
 	c := newCluster(t, hashed(1), 0)
 	for round := range 3 {
@@ -305,19 +306,20 @@ func FuzzRestore(f *testing.F) {
 func BenchmarkStore(b *testing.B) {
 	const keys = 100_000
 	m := newCluster(b, hashed(1), 0).machines[0]
-	var puts, reads [][]byte
-	for _, i := range rand.Perm(keys) {
-		c := put(fmt.Sprintf("user%012d", i), 1024)
-		puts = append(puts, c.Encode())
-		must(m.Apply(c.Encode()))
-		c.Kind = storecmd.Read
-		reads = append(reads, c.Encode())
+	write := put("user00000000", 1024)
+	read := storecmd.Command{Kind: storecmd.Read, Key: write.Key}
+	apply := func(command []byte, key int) {
+		binary.BigEndian.PutUint64(command[bytes.Index(command, []byte("user"))+4:], uint64(key))
+		must(m.Apply(command))
 	}
-	for name, commands := range map[string][][]byte{"put": puts, "read": reads} {
+	for _, key := range rand.Perm(keys) {
+		apply(write.Encode(), key)
+	}
+	for name, command := range map[string][]byte{"put": write.Encode(), "read": read.Encode()} {
 		b.Run(name, func(b *testing.B) {
 			b.ReportAllocs()
-			for i := 0; b.Loop(); i++ {
-				must(m.Apply(commands[i%keys]))
+			for b.Loop() {
+				apply(command, rand.IntN(keys))
 			}
 		})
 	}

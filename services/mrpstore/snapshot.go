@@ -104,7 +104,7 @@ func (t *table) load(r io.Reader) error {
 		if err := block.Err(); err != nil {
 			return err
 		}
-		it := item{data: string(key) + string(value), version: version, keyLen: len(key)}
+		it := newItem(string(key), value, version)
 		t.items.Load(it)
 		t.bytes += it.cost()
 		last = it.key()

@@ -1,6 +1,8 @@
 package mrpstore
 
 import (
+	"encoding/binary"
+	"strings"
 	"unsafe"
 
 	"github.com/tidwall/btree"
@@ -14,10 +16,40 @@ type item struct {
 	data    string // the key, then the value: one allocation, which snapshots share
 	version uint64
 	keyLen  int
+
+	// The key's first 16 bytes, padded with zeros. They settle most comparisons
+	// within the tree's node, where following data would miss the CPU's cache.
+	high, low uint64
 }
 
 // probe returns an item to search for key with.
-func probe(key string) item { return item{data: key, keyLen: len(key)} }
+func probe(key string) item {
+	var head [16]byte
+	copy(head[:], key)
+	return item{data: key, keyLen: len(key), high: binary.BigEndian.Uint64(head[:]), low: binary.BigEndian.Uint64(head[8:])}
+}
+
+// newItem copies key and value.
+func newItem(key string, value []byte, version uint64) item {
+	var data strings.Builder
+	data.Grow(len(key) + len(value))
+	data.WriteString(key)
+	data.Write(value)
+	it := probe(key)
+	it.data, it.version = data.String(), version
+	return it
+}
+
+func less(a, b item) bool {
+	switch {
+	case a.high != b.high:
+		return a.high < b.high
+	case a.low != b.low:
+		return a.low < b.low
+	default:
+		return a.data[:a.keyLen] < b.data[:b.keyLen]
+	}
+}
 
 func (it item) exists() bool { return it.version != 0 }
 func (it item) key() string  { return it.data[:it.keyLen] }
@@ -54,7 +86,6 @@ type table struct {
 }
 
 func newTable() *table {
-	less := func(a, b item) bool { return a.key() < b.key() }
 	return &table{items: btree.NewBTreeGOptions(less, btree.Options{NoLocks: true})}
 }
 
@@ -78,7 +109,7 @@ func (t *table) put(old item, key string, value []byte) uint64 {
 	if !old.exists() {
 		version = *t.floor(key)
 	}
-	t.set(key, item{data: key + string(value), version: version + 1, keyLen: len(key)})
+	t.set(key, newItem(key, value, version+1))
 	return version + 1
 }
 
