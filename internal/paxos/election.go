@@ -50,8 +50,10 @@ func (c *Core) considerCampaign() {
 		el.campaign = nil
 	case cp != nil && c.now-cp.probed >= c.cfg.Stagger:
 		c.probe()
-	case cp == nil && c.watch.coordinator == 0 && c.now >= el.notBefore &&
-		c.now >= c.watch.orphaned+time.Duration(c.rank())*c.cfg.Stagger && c.eligible():
+	case cp != nil || c.watch.coordinator != 0:
+	case !c.eligible():
+		c.watch.orphaned = c.now // the stagger counts from when a campaign became possible
+	case c.now >= max(el.notBefore, c.watch.orphaned+time.Duration(c.rank())*c.cfg.Stagger):
 		c.startCampaign(0)
 	}
 }

@@ -66,8 +66,8 @@ type membership struct {
 	rings   []*Ring // by id
 }
 
-// Start opens the node's rings and sets them running.
-func Start(cfg Config) (*Host, error) {
+// Open opens the node's rings and sets them running.
+func Open(cfg Config) (*Host, error) {
 	h := &Host{cfg: cfg, started: time.Now(), reads: make(chan struct{}, maxReads), sweep: make(chan struct{}, 1)}
 	h.ctx, h.stop = context.WithCancel(context.Background())
 	m := &membership{cluster: cfg.Cluster}

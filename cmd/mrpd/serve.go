@@ -1,0 +1,121 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/mrpd/mrpd/node"
+)
+
+func newServeCommand() *cobra.Command {
+	var (
+		cfg  node.Config
+		logs logFlags
+	)
+	cmd := &cobra.Command{
+		Use:   "serve --id N --zookeeper HOST:PORT[,...][/ROOT] --data DIR",
+		Short: "Run one node of a cluster",
+		Long: `Run one node of a cluster. It takes its roles from ZooKeeper, and waits if it has
+none yet. On SIGTERM it finishes the requests in flight and hands over its rings.`,
+		Example: `  mrpd serve --id 1 --zookeeper 127.0.0.1:2181 --data /var/lib/mrpd
+  MRPD_ID=2 MRPD_ZOOKEEPER=zk1:2181,zk2:2181/prod mrpd serve --data data --log-format json`,
+		Args: takes(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) (err error) {
+			if cfg.Logger, err = logs.logger(cmd.ErrOrStderr()); err != nil {
+				return err
+			}
+			n, err := node.Start(cfg)
+			if err != nil {
+				return err
+			}
+			select {
+			case <-cmd.Context().Done():
+				cfg.Logger.Info("stopping", "node", cfg.ID)
+			case <-n.Done():
+			}
+			return n.Close()
+		},
+	}
+	flags := cmd.Flags()
+	flags.Uint32Var(&cfg.ID, "id", 0, "this node's id in the cluster file")
+	flags.StringVar(&cfg.ZooKeeper, "zookeeper", "", zooKeeperUsage)
+	flags.StringVar(&cfg.Dir, "data", "", "this node's data `folder`")
+	flags.StringToStringVar(&cfg.Disks, "disk", nil, "`NAME=DIR`: where to keep the rings that name this disk")
+	flags.StringVar(&cfg.PeerAddr, "peer-addr", "127.0.0.1:7101", "`address` to listen on for other nodes")
+	flags.StringVar(&cfg.ClientAddr, "client-addr", "127.0.0.1:7201", "`address` to listen on for clients")
+	flags.StringVar(&cfg.HTTPAddr, "http-addr", defaultHTTPAddr, "`address` to listen on for HTTP")
+	flags.StringVar(&cfg.Advertise, "advertise", "", "`host` at which others reach this node (default: the one listened on)")
+	flags.BoolVar(&cfg.URingPaxos, "uringpaxos", false, "also serve clients on URingPaxos's ports, 9080 + id and 9090 + id")
+	logs.add(cmd, "info")
+	require(cmd, "id", "zookeeper", "data")
+	return cmd
+}
+
+const (
+	zooKeeperUsage  = "ZooKeeper's `HOST:PORT[,...][/ROOT]`"
+	defaultHTTPAddr = "127.0.0.1:7301"
+)
+
+func require(cmd *cobra.Command, flags ...string) {
+	for _, name := range flags {
+		cobra.CheckErr(cmd.MarkFlagRequired(name))
+	}
+}
+
+// logFlags are the flags of the commands that run nodes.
+type logFlags struct{ format, level string }
+
+func (f *logFlags) add(cmd *cobra.Command, level string) {
+	cmd.Flags().StringVar(&f.format, "log-format", "text", "text or json")
+	cmd.Flags().StringVar(&f.level, "log-level", level, "debug, info, warn or error")
+}
+
+func (f *logFlags) logger(w io.Writer) (*slog.Logger, error) {
+	var level slog.Level
+	if level.UnmarshalText([]byte(f.level)) != nil {
+		return nil, usageError("--log-level is debug, info, warn or error, not %q", f.level)
+	}
+	switch opts := (&slog.HandlerOptions{Level: level}); f.format {
+	case "text":
+		return slog.New(slog.NewTextHandler(w, opts)), nil
+	case "json":
+		return slog.New(slog.NewJSONHandler(w, opts)), nil
+	}
+	return nil, usageError("--log-format is text or json, not %q", f.format)
+}
+
+func newReadyCommand() *cobra.Command {
+	var addr string
+	cmd := &cobra.Command{
+		Use:     "ready",
+		Short:   "Exit with 0 if a node is ready, for health checks that have no HTTP client",
+		Example: "  mrpd ready --http-addr 127.0.0.1:7302",
+		Args:    takes(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			request, err := http.NewRequestWithContext(cmd.Context(), http.MethodGet, "http://"+addr+"/readyz", nil)
+			if err != nil {
+				return usageError("--http-addr: %v", err)
+			}
+			// No proxy from the environment: the node is asked directly.
+			response, err := (&http.Client{Transport: &http.Transport{}, Timeout: 5 * time.Second}).Do(request)
+			if err != nil {
+				return fmt.Errorf("no answer from %s: %v", addr, errors.Unwrap(err)) //nolint:errorlint // advice about --addr would mislead
+			}
+			defer func() { _ = response.Body.Close() }()
+			body, err := io.ReadAll(io.LimitReader(response.Body, 4096))
+			if err == nil && response.StatusCode != http.StatusOK {
+				err = fmt.Errorf("not ready: %s", strings.TrimSpace(string(body)))
+			}
+			return err
+		},
+	}
+	cmd.Flags().StringVar(&addr, "http-addr", defaultHTTPAddr, "the node's HTTP `address`")
+	return cmd
+}

@@ -1,0 +1,151 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"math"
+	"path/filepath"
+	"sync"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/mrpd/mrpd/internal/fsutil"
+	"github.com/mrpd/mrpd/internal/registry"
+	"github.com/mrpd/mrpd/internal/topology"
+)
+
+// DevConfig configures a cluster in one process.
+type DevConfig struct {
+	// Dir holds the cluster's data. It is required.
+	Dir string
+	// File is the path of a cluster file. Without one, the cluster is the one that
+	// Dir holds, or else nodes 1 to 3 in every role, with plain groups 1, 2 and 3,
+	// a store and a log.
+	File string
+	// Port is where node 1 serves clients. Node n serves them on Port + n − 1, and
+	// HTTP on Port + 100 + n − 1. With 0, every node gets free ports.
+	Port int
+	// Logger defaults to one that discards.
+	Logger *slog.Logger
+}
+
+// A Dev is a whole cluster in one process. Its nodes talk over TCP on loopback,
+// and need no ZooKeeper.
+type Dev struct {
+	unlock func() error
+	nodes  []*Node
+	once   sync.Once
+	err    error
+}
+
+// StartDev starts a cluster and waits, as long as ctx allows, until every ring
+// can decide. The caller must call Close.
+func StartDev(ctx context.Context, cfg DevConfig) (*Dev, error) {
+	if cfg.Dir == "" {
+		return nil, errors.New("a cluster needs a data folder")
+	}
+	if cfg.Logger == nil {
+		cfg.Logger = slog.New(slog.DiscardHandler)
+	}
+	d := new(Dev)
+	if err := d.start(ctx, cfg); err != nil {
+		_ = d.Close() // it could only repeat err
+		return nil, err
+	}
+	return d, nil
+}
+
+func (d *Dev) start(ctx context.Context, cfg DevConfig) (err error) {
+	var cluster *topology.Cluster
+	if cfg.File != "" {
+		if cluster, err = topology.Load(cfg.File); err != nil {
+			return err
+		}
+	}
+	if d.unlock, err = fsutil.LockDir(cfg.Dir); err != nil {
+		return err
+	}
+	local, err := registry.NewLocal(filepath.Join(cfg.Dir, "registry"))
+	if err != nil {
+		return err
+	}
+	if cluster, err = applyLocal(ctx, local, cluster); err != nil {
+		return err
+	}
+	for _, id := range cluster.Nodes() {
+		nodeCfg, err := cfg.node(id)
+		if err != nil {
+			return err
+		}
+		n, err := start(nodeCfg, func(registry.Options) (registry.Registry, error) { return local.Open(), nil })
+		if err != nil {
+			return err
+		}
+		d.nodes = append(d.nodes, n)
+	}
+	ready, ctx := errgroup.WithContext(ctx)
+	for _, n := range d.nodes {
+		ready.Go(func() error { return n.WaitReady(ctx) })
+	}
+	return ready.Wait()
+}
+
+// applyLocal stores cluster, which may be nil, and returns the topology in force.
+func applyLocal(ctx context.Context, local *registry.Local, cluster *topology.Cluster) (*topology.Cluster, error) {
+	reg := local.Open()
+	if cluster == nil {
+		if cluster = reg.View().Cluster; cluster == nil {
+			cluster = topology.Dev()
+		}
+	}
+	_, err := reg.Apply(ctx, cluster)
+	return cluster, errors.Join(err, reg.Close())
+}
+
+func (cfg *DevConfig) node(id topology.NodeID) (Config, error) {
+	client, http := 0, 0
+	if cfg.Port != 0 {
+		client = cfg.Port + int(id) - 1
+		if http = client + 100; cfg.Port < 0 || http > math.MaxUint16 {
+			return Config{}, fmt.Errorf("node %d would need ports %d and %d, which do not both exist", id, client, http)
+		}
+	}
+	return Config{
+		ID:         uint32(id),
+		Dir:        filepath.Join(cfg.Dir, fmt.Sprint("node-", id)),
+		PeerAddr:   "127.0.0.1:0",
+		ClientAddr: fmt.Sprint("127.0.0.1:", client),
+		HTTPAddr:   fmt.Sprint("127.0.0.1:", http),
+		Logger:     cfg.Logger,
+	}, nil
+}
+
+// Nodes returns the cluster's nodes, by id.
+func (d *Dev) Nodes() []*Node { return append([]*Node(nil), d.nodes...) }
+
+// ClientAddrs returns the nodes' client addresses, by id.
+func (d *Dev) ClientAddrs() []string {
+	var addrs []string
+	for _, n := range d.nodes {
+		addrs = append(addrs, n.ClientAddr())
+	}
+	return addrs
+}
+
+// Close stops every node.
+func (d *Dev) Close() error {
+	d.once.Do(func() {
+		for _, n := range d.nodes {
+			n.stop(errClosed)
+		}
+		for _, n := range d.nodes {
+			d.err = errors.Join(d.err, n.Close())
+		}
+		if d.unlock != nil {
+			d.err = errors.Join(d.err, d.unlock())
+		}
+	})
+	return d.err
+}

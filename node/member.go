@@ -1,0 +1,101 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"sync/atomic"
+
+	"github.com/mrpd/mrpd/internal/group"
+	"github.com/mrpd/mrpd/internal/paxos"
+	"github.com/mrpd/mrpd/internal/registry"
+	"github.com/mrpd/mrpd/internal/ring"
+	"github.com/mrpd/mrpd/internal/store"
+	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/transport"
+)
+
+// A member is the part of a node that exists once it has its roles. The node's
+// goroutine starts, updates and closes it.
+type member struct {
+	node      *Node
+	record    atomic.Pointer[record]
+	transport *transport.Transport
+	disks     map[string]*store.Disk
+	host      *ring.Host
+	groups    *group.Service
+}
+
+func startMember(n *Node, rec *record) (*member, error) {
+	m := &member{node: n, disks: map[string]*store.Disk{}}
+	m.record.Store(rec)
+	self := n.self()
+	m.transport = transport.New(transport.Config{
+		ClusterID: rec.ClusterID, Self: n.id, Folder: self.Folder, Advertise: self.PeerAddr,
+		Listener: n.ports.peer, Logger: n.log,
+		Down: func(peer topology.NodeID) { m.host.PeerDown(peer) },
+	})
+	var err error
+	m.host, err = ring.Open(ring.Config{
+		Self: n.id, Cluster: rec.cluster, Transport: m.transport, Disk: m.disk,
+		Tuning: paxos.DefaultTuning(), Logger: n.log, Fatal: n.failOn,
+	})
+	if err != nil {
+		return nil, errors.Join(err, m.closeIO())
+	}
+	m.groups = group.NewService(n.id, rec.ClusterID, m.host)
+	m.setPeers(rec)
+	m.transport.Start()
+	return m, nil
+}
+
+func (m *member) disk(name string) (*store.Disk, error) {
+	if m.disks[name] == nil {
+		d, err := store.OpenDisk(m.node.folder, name, store.Options{Dir: m.node.cfg.Disks[name], Logger: m.node.log})
+		if err != nil {
+			return nil, err
+		}
+		m.disks[name] = d
+	}
+	return m.disks[name], nil
+}
+
+// update acts on a change in the registry.
+func (m *member) update(view registry.View) {
+	rec := *m.record.Load()
+	if rec.update(view) {
+		if err := rec.save(m.node.folder); err != nil {
+			m.node.log.Warn("cannot update this folder's record of the cluster", "err", err)
+		}
+		m.record.Store(&rec)
+		m.setPeers(&rec)
+	}
+	m.host.SetAlive(view.Alive)
+}
+
+func (m *member) setPeers(rec *record) {
+	addrs := map[topology.NodeID]string{}
+	for _, id := range rec.cluster.Nodes() {
+		if id != m.node.id {
+			addrs[id] = rec.Members[id].PeerAddr
+		}
+	}
+	m.transport.SetPeers(addrs)
+}
+
+func (m *member) ready() error { return m.host.Ready() }
+
+func (m *member) close() error {
+	ctx, cancel := context.WithTimeout(context.Background(), leaveTimeout)
+	defer cancel()
+	m.host.Leave(ctx)
+	m.host.Close()
+	return m.closeIO()
+}
+
+func (m *member) closeIO() error {
+	err := m.transport.Close()
+	for _, d := range m.disks {
+		err = errors.Join(err, d.Close())
+	}
+	return err
+}

@@ -1,0 +1,43 @@
+package node
+
+import (
+	"fmt"
+
+	"github.com/mrpd/mrpd/internal/server"
+	"github.com/mrpd/mrpd/internal/version"
+)
+
+func (n *Node) status() server.Status {
+	st := server.Status{Node: n.id, Version: version.String()}
+	m, err := n.running()
+	if err != nil {
+		st.Problems = []string{err.Error()}
+		return st
+	}
+	view, rec := n.registry.View(), m.record.Load()
+	st.ClusterID, st.Rings = rec.ClusterID, m.host.Status()
+
+	// What a ring has heard is fresher than ZooKeeper's sessions.
+	alive := view.Alive
+	heard := map[uint32]bool{}
+	for _, r := range st.Rings {
+		for _, member := range r.Members {
+			heard[uint32(member.ID)] = member.Up
+		}
+		if r.Problem != "" {
+			st.Problems = append(st.Problems, fmt.Sprintf("ring %d: %s", r.ID, r.Problem))
+		}
+	}
+	for _, id := range rec.cluster.Nodes() {
+		up, known := heard[uint32(id)]
+		up = up || !known && alive[id]
+		st.Nodes = append(st.Nodes, server.NodeStatus{ID: id, ClientAddr: rec.Members[id].ClientAddr, HTTPAddr: rec.Members[id].HTTPAddr, Alive: up})
+		if !up {
+			st.Problems = append(st.Problems, fmt.Sprintf("node %d is down or out of reach", id))
+		}
+	}
+	if view.Problem != "" {
+		st.Problems = append(st.Problems, view.Problem)
+	}
+	return st
+}
