@@ -1,0 +1,124 @@
+package sim
+
+import (
+	"slices"
+
+	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/paxos"
+	"github.com/mrpd/mrpd/internal/topology"
+)
+
+// A disk is one acceptor's storage, with the contract of package store.
+type disk struct {
+	mode topology.Storage
+	image
+	queue  []paxos.Write
+	synced image // async: what a power failure leaves
+}
+
+type image struct {
+	promise  paxos.Promise
+	base     paxos.Header
+	entries  []paxos.Entry // those after base; never changed in place
+	snapshot paxos.Snapshot
+}
+
+func (im *image) apply(w *World, write paxos.Write) {
+	if write.Promise != nil {
+		im.promise = *write.Promise
+	}
+	if write.Reset {
+		im.entries, im.base = nil, *write.Base
+		w.Count("log started afresh from a peer's")
+	}
+	if write.Base != nil {
+		im.entries, im.base = im.entries[write.Base.Instance-im.base.Instance:], *write.Base
+	}
+	if len(write.Entries) > 0 {
+		if keep := int(write.Entries[0].Instance - im.base.Instance - 1); keep != len(im.entries) {
+			im.entries = slices.Clone(im.entries[:keep])
+			w.Count("undecided entries replaced")
+		}
+		im.entries = append(im.entries, write.Entries...)
+	}
+	if write.Snapshot != nil {
+		im.snapshot = *write.Snapshot
+	}
+}
+
+func (d *disk) load() paxos.Stored {
+	return paxos.Stored{
+		Promise: d.promise, Base: d.base, Snapshot: d.snapshot,
+		Tail: d.entries[d.snapshot.Decided.Instance-d.base.Instance:],
+	}
+}
+
+// crash loses some of the writes that were not acknowledged, and whatever else
+// the mode may lose.
+func (d *disk) crash(w *World) {
+	kept := w.Rand.IntN(len(d.queue) + 1)
+	if kept < len(d.queue) {
+		w.Count("unsynced write lost")
+	}
+	for _, write := range d.queue[:kept] {
+		d.apply(w, write)
+	}
+	d.queue = nil
+	if d.mode != topology.Sync {
+		promise := paxos.Promise{Ballot: d.promise.Ballot, Forgot: true}
+		d.image = d.synced
+		d.entries, d.promise = slices.Clip(d.entries), promise
+	}
+}
+
+func (d *disk) wipe() { *d = disk{mode: d.mode, image: image{promise: paxos.Promise{Forgot: true}}} }
+
+func (d *disk) read(from, to paxos.Instance, maxBytes int) (entries []paxos.Entry) {
+	for _, e := range d.entries {
+		if from > d.base.Instance && e.Instance >= from && e.Instance <= to && maxBytes > 0 {
+			entries, maxBytes = append(entries, e), maxBytes-e.Size()
+		}
+	}
+	return entries
+}
+
+func (m *Member) write(write paxos.Write) {
+	if m.disk.queue = append(m.disk.queue, write); len(m.disk.queue) == 1 {
+		m.commit()
+	}
+}
+
+// commit stores, as a group, the writes that are queued now.
+func (m *Member) commit() {
+	n, d := m.node, m.disk
+	w, count := n.world, len(d.queue)
+	n.After(max(n.stuckUntil-w.now, 0)+w.Between(n.syncTime/4, n.syncTime), func() {
+		for _, write := range d.queue[:count] {
+			d.apply(w, write)
+		}
+		if d.mode == topology.Async && w.Chance(0.2) {
+			d.synced = d.image
+		}
+		last := d.queue[count-1].ID
+		if d.queue = d.queue[count:]; len(d.queue) > 0 {
+			m.commit()
+		}
+		m.Step(func(c *paxos.Core) { c.Stored(last) })
+	})
+}
+
+func (m *Member) readStored(after merge.Slot) (entries []paxos.Entry, through merge.Slot, trimmed bool) {
+	progress := m.Progress()
+	if progress.Base.DataSlot > after {
+		return nil, after, true
+	}
+	through = after
+	for _, e := range m.disk.entries {
+		if e.Instance <= progress.Stored && e.Slot > after {
+			if through = e.Slot; e.HasMessages() {
+				entries = append(entries, e)
+			}
+		}
+	}
+	return entries, through, false
+}

@@ -1,0 +1,260 @@
+package sim
+
+import (
+	"time"
+
+	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/paxos"
+	"github.com/mrpd/mrpd/internal/topology"
+)
+
+// A Node is a simulated process with its own clocks and disk.
+type Node struct {
+	ID    topology.NodeID
+	Up    bool
+	Wipes int // how often its folder has been lost
+
+	world   *World
+	life    int // rises with each crash and each start
+	members []*Member
+	disks   map[topology.RingID]*disk
+
+	booted      time.Duration
+	rate        float64       // of its monotonic clock
+	skew        time.Duration // of its wall clock
+	frozenUntil time.Duration
+	syncTime    time.Duration // the most that a write usually takes
+	stuckUntil  time.Duration // its disk hangs
+	polling     bool
+}
+
+// A Member is a node's part in one ring, until the node crashes.
+type Member struct {
+	node     *Node
+	spec     *topology.Ring
+	core     *paxos.Core
+	disk     *disk // nil unless it is an acceptor
+	progress paxos.Progress
+}
+
+func newNode(w *World, id topology.NodeID) *Node {
+	return &Node{ID: id, world: w, disks: map[topology.RingID]*disk{}, rate: 1, syncTime: time.Millisecond}
+}
+
+// Ring returns the node's member of a ring, or nil if it has none or is down.
+func (n *Node) Ring(id topology.RingID) *Member {
+	for _, m := range n.members {
+		if m.spec.ID == id {
+			return m
+		}
+	}
+	return nil
+}
+
+// Clock returns the node's monotonic clock.
+func (n *Node) Clock() time.Duration { return time.Duration(float64(n.world.now-n.booted) * n.rate) }
+
+// Wall returns the node's wall clock.
+func (n *Node) Wall() time.Time { return merge.Epoch.Add(300*24*time.Hour + n.world.now + n.skew) }
+
+// After runs f on the node after d, unless it crashes first.
+func (n *Node) After(d time.Duration, f func()) {
+	life := n.life
+	n.world.After(d, func() { n.whenRunning(life, f) })
+}
+
+func (n *Node) whenRunning(life int, f func()) {
+	switch {
+	case !n.Up || n.life != life:
+	case n.frozenUntil > n.world.now:
+		n.After(n.frozenUntil-n.world.now, f)
+	default:
+		f()
+	}
+}
+
+func (n *Node) boot() {
+	if n.Up {
+		return
+	}
+	w := n.world
+	w.Tracef("node %d starts", n.ID)
+	n.Up, n.booted, n.frozenUntil, n.polling = true, w.now, 0, false
+	n.life++
+	for i := range w.Cluster.Rings {
+		if spec := &w.Cluster.Rings[i]; spec.IsMember(n.ID) {
+			n.members = append(n.members, n.open(spec))
+		}
+	}
+	n.tick()
+	w.workload.Boot(n)
+}
+
+func (n *Node) open(spec *topology.Ring) *Member {
+	w := n.world
+	m := &Member{node: n, spec: spec}
+	var stored paxos.Stored
+	if spec.IsAcceptor(n.ID) {
+		if n.disks[spec.ID] == nil {
+			n.disks[spec.ID] = &disk{mode: spec.Storage}
+		}
+		m.disk = n.disks[spec.ID]
+		stored = m.disk.load()
+	}
+	var err error
+	cfg := paxos.Config{Self: n.ID, Ring: *spec, Merge: w.Cluster.Merge, Seed: w.Rand.Uint64(), Tuning: w.tuning}
+	if m.core, err = paxos.New(cfg, stored); err != nil {
+		w.Failf("node %d cannot open ring %d: %v", n.ID, spec.ID, err)
+	}
+	return m
+}
+
+func (n *Node) tick() {
+	n.each((*paxos.Core).Tick)
+	n.After(25*time.Millisecond, n.tick)
+}
+
+func (n *Node) each(input func(*paxos.Core)) {
+	for _, m := range n.members {
+		m.Step(input)
+	}
+}
+
+// crash stops the node as a power failure would. If reset is set, the others
+// notice their connections break.
+func (n *Node) crash(reset bool) {
+	if !n.Up {
+		return
+	}
+	w := n.world
+	w.Tracef("node %d crashes", n.ID)
+	for _, m := range n.members {
+		if m.disk != nil {
+			m.disk.crash(w)
+		}
+	}
+	w.noteForgotten()
+	if reset {
+		for _, other := range w.Nodes {
+			if other != n {
+				n.Send(other.ID, func() { other.each(func(c *paxos.Core) { c.PeerDown(n.ID) }) })
+			}
+		}
+	}
+	n.Up, n.members = false, nil
+	n.life++
+}
+
+// Step gives the core an input and carries out its output, as a real node does.
+// The token of a request must be a func(paxos.Verdict, error), which runs as an
+// event of its own.
+func (m *Member) Step(input func(*paxos.Core)) {
+	n := m.node
+	m.core.SetTime(n.Clock(), n.Wall())
+	input(m.core)
+	out := m.core.Flush()
+	for _, e := range out.Messages {
+		m.send(e.To, e.Message)
+	}
+	if out.Write != nil {
+		n.world.truth[m.spec.ID].proposed(out.Write.Entries)
+		m.write(*out.Write)
+	}
+	for _, read := range out.Reads {
+		n.After(n.world.Between(0, n.syncTime), func() {
+			read.Reply.Entries = m.disk.read(read.From, read.Reply.Decided, read.MaxBytes)
+			n.world.Count("fetch from disk")
+			m.send(read.To, read.Reply)
+		})
+	}
+	was := m.progress
+	if m.progress = m.core.Progress(); m.progress != was {
+		n.world.truth[m.spec.ID].observe(m)
+		n.schedulePoll()
+	}
+	for _, r := range out.Results {
+		n.After(0, func() { r.Token.(func(paxos.Verdict, error))(r.Verdict, r.Err) })
+	}
+}
+
+func (n *Node) schedulePoll() {
+	if !n.polling {
+		n.polling = true
+		n.After(0, func() {
+			n.polling = false
+			n.world.workload.Poll(n)
+		})
+	}
+}
+
+// Progress returns how far the member has got.
+func (m *Member) Progress() paxos.Progress { return m.core.Progress() }
+
+// Submit proposes a run. done is called once, unless the node crashes first.
+func (m *Member) Submit(run paxos.Run, done func(paxos.Verdict, error)) {
+	m.request(func(c *paxos.Core) error { return c.Propose(run, done) }, done)
+}
+
+// Sync calls done once the member has learned all that any had before the call,
+// and checks that it has.
+func (m *Member) Sync(done func(paxos.Progress, error)) {
+	check := m.node.world.truth[m.spec.ID].expectSynced(m)
+	token := func(_ paxos.Verdict, err error) {
+		if err == nil {
+			check()
+		}
+		done(m.Progress(), err)
+	}
+	m.request(func(c *paxos.Core) error { return c.Sync(token) }, token)
+}
+
+func (m *Member) request(input func(*paxos.Core) error, done func(paxos.Verdict, error)) {
+	m.Step(func(c *paxos.Core) {
+		if err := input(c); err != nil {
+			m.node.After(0, func() { done(paxos.Verdict{}, err) })
+		}
+	})
+}
+
+// Ask asks the ring to skip for the sake of another ring's batch.
+func (m *Member) Ask(wait merge.Wait) {
+	cluster := m.node.world.Cluster
+	var grace merge.Slot
+	if other := cluster.Ring(wait.For); other != nil {
+		grace = merge.Slots(cluster.Merge.Lambda, other.Lead)
+	}
+	m.Step(func(c *paxos.Core) { c.Ask(wait.Slot, grace) })
+}
+
+// Read returns the decided batches above a slot and the slot through which there
+// are no others, from memory or from an acceptor's disk. It reports trimmed if
+// the first of them is gone.
+func (m *Member) Read(after merge.Slot) (entries []paxos.Entry, through merge.Slot, trimmed bool) {
+	w := m.node.world
+	if entries, through, ok := m.core.Decided(after, w.tuning.Page); ok {
+		return entries, through, false
+	}
+	source := m
+	if m.disk == nil {
+		source = w.Node(Pick(w.Rand, m.spec.Acceptors...)).Ring(m.spec.ID)
+	}
+	if source == nil || source.Progress().Fork != m.Progress().Fork {
+		return nil, after, false
+	}
+	return source.readStored(after)
+}
+
+// Trim lets an acceptor drop the batches at or below slot.
+func (m *Member) Trim(slot merge.Slot) {
+	if m.disk == nil {
+		return
+	}
+	progress := m.Progress()
+	base := progress.Base
+	for _, e := range m.disk.entries {
+		if e.Instance <= progress.Stored && e.DataSlot <= slot {
+			base = e.Header
+		}
+	}
+	m.Step(func(c *paxos.Core) { c.Trim(base) })
+}

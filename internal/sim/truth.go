@@ -1,0 +1,113 @@
+package sim
+
+import (
+	"bytes"
+	"slices"
+
+	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/paxos"
+	"github.com/mrpd/mrpd/internal/topology"
+)
+
+// truth is what has been decided in a ring, as told by the first member to learn
+// each instance. Every member is checked against it at every step, crashes and
+// restarts notwithstanding.
+type truth struct {
+	world    *World
+	ring     topology.RingID
+	history  paxos.Ballot
+	headers  map[paxos.Instance]paxos.Header
+	last     paxos.Header
+	batches  []paxos.Entry // those with messages, in order
+	frontier merge.Slot    // the furthest that any member has passed
+	seen     map[paxos.Mark]paxos.Entry
+	mayFork  bool // a majority has been in the state of having forgotten
+}
+
+// proposed notes an entry on its way to a disk. Members evict and trim entries
+// as soon as they may, so this is where the truth gets their contents.
+func (t *truth) proposed(entries []paxos.Entry) {
+	if t.seen == nil {
+		t.seen = map[paxos.Mark]paxos.Entry{}
+	}
+	for _, e := range entries {
+		mark := paxos.Mark{Ballot: e.Ballot, Instance: e.Instance}
+		if first, ok := t.seen[mark]; !ok {
+			t.seen[mark] = e
+		} else if first.Header != e.Header || !bytes.Equal(first.Body, e.Body) || !slices.Equal(first.Verdicts, e.Verdicts) {
+			t.world.Failf("ring %d has two values for instance %d in ballot %v", t.ring, e.Instance, e.Ballot)
+		}
+	}
+}
+
+func (t *truth) observe(m *Member) {
+	p := m.progress
+	decided := p.Decided
+	switch {
+	case decided.History < t.history:
+		return // it has yet to hear of the fork
+	case decided.History > t.history:
+		t.fork(decided)
+	case decided.Instance > t.last.Instance:
+		t.extend(decided, true)
+	case decided != t.headers[decided.Instance]:
+		t.world.Failf("agreement: node %d decided %+v in ring %d, but another decided %+v",
+			m.node.ID, decided, t.ring, t.headers[decided.Instance])
+	}
+	if next, ok := t.headers[decided.Instance+1]; ok && next.Slot <= p.Frontier {
+		t.world.Failf("order: node %d passed slot %d of ring %d without instance %d at slot %d",
+			m.node.ID, p.Frontier, t.ring, next.Instance, next.Slot)
+	}
+	t.frontier = max(t.frontier, p.Frontier)
+}
+
+// extend adds the entries through decided.
+func (t *truth) extend(decided paxos.Header, checkSlots bool) {
+	var chain []paxos.Entry
+	mark := paxos.Mark{Ballot: decided.Ballot, Instance: decided.Instance}
+	for mark.Instance > t.last.Instance {
+		e, ok := t.seen[mark]
+		if !ok {
+			t.world.Failf("durability: ring %d decided instance %d, which no acceptor has stored", t.ring, mark.Instance)
+		}
+		chain, mark = append(chain, e), paxos.Mark{Ballot: e.Prev, Instance: e.Instance - 1}
+	}
+	if mark.Ballot != t.last.Ballot {
+		t.world.Failf("agreement: ring %d decided instance %d in ballot %v, and now goes on from ballot %v's",
+			t.ring, t.last.Instance, t.last.Ballot, mark.Ballot)
+	}
+	if t.headers == nil {
+		t.headers = map[paxos.Instance]paxos.Header{}
+	}
+	for _, e := range slices.Backward(chain) {
+		if checkSlots && e.Slot <= t.frontier {
+			t.world.Failf("order: ring %d decided slot %d after a learner had passed slot %d", t.ring, e.Slot, t.frontier)
+		}
+		t.headers[e.Instance], t.last = e.Header, e.Header
+		if e.HasMessages() {
+			t.batches = append(t.batches, e)
+		}
+	}
+}
+
+// fork starts over with the log of a new history.
+func (t *truth) fork(decided paxos.Header) {
+	if !t.mayFork {
+		t.world.Failf("ring %d started a new history, though a majority never forgot", t.ring)
+	}
+	t.world.Count("new history")
+	t.history, t.headers, t.last, t.batches, t.frontier = decided.History, nil, paxos.Header{}, nil, 0
+	t.extend(decided, false)
+}
+
+// expectSynced returns a check that m has got as far as any member has now.
+func (t *truth) expectSynced(m *Member) func() {
+	history, instance, frontier := t.history, t.last.Instance, t.frontier
+	return func() {
+		p := m.Progress()
+		if p.Decided.History < history || p.Decided.History == history && (p.Decided.Instance < instance || p.Frontier < frontier) {
+			t.world.Failf("stale read: node %d synced to instance %d, slot %d of ring %d, which had reached instance %d, slot %d",
+				m.node.ID, p.Decided.Instance, p.Frontier, t.ring, instance, frontier)
+		}
+	}
+}

@@ -1,0 +1,238 @@
+// Package sim runs the production Paxos cores and merge under a seeded clock,
+// network and disk. A run injects faults for a while, heals everything, and then
+// requires the cluster to converge. It uses one goroutine and no other source of
+// chance, so a seed always replays exactly.
+package sim
+
+import (
+	"container/heap"
+	"fmt"
+	"hash"
+	"hash/fnv"
+	"io"
+	"math/rand/v2"
+	"runtime/debug"
+	"time"
+
+	"github.com/mrpd/mrpd/internal/paxos"
+	"github.com/mrpd/mrpd/internal/topology"
+)
+
+const (
+	faultyPhase = 8 * time.Second
+	healedPhase = 90 * time.Second // at most
+)
+
+// A Workload is what runs on top of the rings, and checks what it sees.
+type Workload interface {
+	// Boot is called when a node starts, and each time it restarts.
+	Boot(*Node)
+	// Poll is called when one of a node's rings has moved on.
+	Poll(*Node)
+	// Pending is called now and then in the healed phase. It says what has yet to
+	// happen, or makes its final checks and returns "".
+	Pending() string
+}
+
+// A Scenario is what a seed is applied to.
+type Scenario struct {
+	Cluster  func(*rand.Rand) *topology.Cluster
+	Workload func(*World) Workload
+	Trace    io.Writer // if set, gets every fault and message
+}
+
+// A Report describes a run that passed.
+type Report struct {
+	Digest uint64         // of everything that was sent, and when
+	Counts map[string]int // of faults and rare paths, by name
+}
+
+// A World is one run.
+type World struct {
+	Rand    *rand.Rand
+	Cluster *topology.Cluster
+	Nodes   []*Node // by id
+	Healed  bool    // the faults are over
+
+	now      time.Duration
+	events   eventQueue
+	serial   uint64
+	tuning   paxos.Tuning
+	net      network
+	truth    map[topology.RingID]*truth
+	workload Workload
+	trace    io.Writer
+	digest   hash.Hash64
+	counts   map[string]int
+}
+
+// A violation is a broken guarantee. It ends the run by a panic that Run recovers.
+type violation string
+
+// Run runs one seed. The error names the first guarantee that was broken.
+func Run(seed uint64, s Scenario) (report Report, err error) {
+	w := newWorld(seed, s)
+	defer func() {
+		switch failure := recover().(type) {
+		case nil:
+		case violation:
+			err = fmt.Errorf("seed %d, at %v: violation: %s", seed, w.now, failure)
+		default:
+			err = fmt.Errorf("seed %d, at %v: violation: %v\n%s", seed, w.now, failure, debug.Stack())
+		}
+	}()
+	w.tuning, w.net = randomTuning(w.Rand), randomNetwork(w.Rand)
+	w.start(s)
+	w.injectFaults()
+	w.RunFor(faultyPhase)
+	w.heal()
+	w.converge()
+	return Report{w.digest.Sum64(), w.counts}, nil
+}
+
+func newWorld(seed uint64, s Scenario) *World {
+	return &World{
+		Rand:   rand.New(rand.NewPCG(seed, 0)),
+		tuning: paxos.DefaultTuning(),
+		truth:  map[topology.RingID]*truth{},
+		trace:  s.Trace,
+		digest: fnv.New64a(),
+		counts: map[string]int{},
+	}
+}
+
+func (w *World) start(s Scenario) {
+	w.Cluster = s.Cluster(w.Rand)
+	for _, spec := range w.Cluster.Rings {
+		w.truth[spec.ID] = &truth{world: w, ring: spec.ID}
+	}
+	for _, id := range w.Cluster.Nodes() {
+		w.Nodes = append(w.Nodes, newNode(w, id))
+	}
+	w.workload = s.Workload(w)
+	for _, n := range w.Nodes {
+		n.boot()
+	}
+}
+
+func (w *World) converge() {
+	for deadline := w.now + healedPhase; ; {
+		w.RunFor(250 * time.Millisecond)
+		pending := w.unsettled()
+		if pending == "" {
+			pending = w.workload.Pending()
+		}
+		if pending == "" {
+			return
+		}
+		if w.now > deadline {
+			w.Failf("no convergence after healing: %s", pending)
+		}
+	}
+}
+
+// unsettled names a member that is not ready, if there is one.
+func (w *World) unsettled() string {
+	for _, n := range w.Nodes {
+		for _, m := range n.members {
+			if !m.core.Ready() {
+				return fmt.Sprintf("node %d is not ready in ring %d: %s", n.ID, m.spec.ID, m.core.Problem())
+			}
+		}
+	}
+	return ""
+}
+
+// RunFor runs the events of the next d.
+func (w *World) RunFor(d time.Duration) {
+	end := w.now + d
+	for len(w.events) > 0 && w.events[0].at <= end {
+		e := heap.Pop(&w.events).(*event)
+		w.now = e.at
+		e.run()
+	}
+	w.now = end
+}
+
+// Now returns the true time since the run began.
+func (w *World) Now() time.Duration { return w.now }
+
+// After runs f after d. Events due at the same time run in the order made.
+func (w *World) After(d time.Duration, f func()) {
+	w.serial++
+	heap.Push(&w.events, &event{w.now + d, w.serial, f})
+}
+
+// Node returns a node by its id.
+func (w *World) Node(id topology.NodeID) *Node {
+	for _, n := range w.Nodes {
+		if n.ID == id {
+			return n
+		}
+	}
+	panic(fmt.Sprint("no node ", id))
+}
+
+// Failf ends the run with a violation.
+func (w *World) Failf(format string, args ...any) {
+	panic(violation(fmt.Sprintf(format, args...)))
+}
+
+// Count notes that something worth covering has happened.
+func (w *World) Count(what string) { w.counts[what]++ }
+
+// Tracef adds a line to the trace, if there is one.
+func (w *World) Tracef(format string, args ...any) {
+	if w.trace != nil {
+		_, _ = fmt.Fprintf(w.trace, "%12v %s\n", w.now, fmt.Sprintf(format, args...))
+	}
+}
+
+// Between returns a random duration from lo up to hi.
+func (w *World) Between(lo, hi time.Duration) time.Duration {
+	return lo + time.Duration(w.Rand.Int64N(int64(hi-lo)+1))
+}
+
+// Chance reports true with probability p.
+func (w *World) Chance(p float64) bool { return p > 0 && w.Rand.Float64() < p }
+
+// Pick returns one of choices at random.
+func Pick[T any](r *rand.Rand, choices ...T) T { return choices[r.IntN(len(choices))] }
+
+// randomTuning shrinks the bounds, so that short runs reach them, and the timers,
+// so that they hold many failovers.
+func randomTuning(r *rand.Rand) paxos.Tuning {
+	t := paxos.DefaultTuning()
+	t.Suspect = Pick(r, 300*time.Millisecond, 300*time.Millisecond, t.Suspect)
+	t.Resend = Pick(r, 250*time.Millisecond, t.Resend)
+	t.Stall = Pick(r, time.Second, t.Stall)
+	t.Settle = Pick(r, time.Second, t.Settle)
+	t.Horizon = Pick(r, 400*time.Millisecond, t.Horizon)
+	for _, bound := range []*int{&t.Window, &t.Unstored, &t.Cache, &t.Page, &t.SnapshotEvery} {
+		*bound = Pick(r, 600, 4000, *bound)
+	}
+	t.Queue = Pick(r, 8000, t.Queue)
+	return t
+}
+
+type event struct {
+	at     time.Duration
+	serial uint64
+	run    func()
+}
+
+type eventQueue []*event
+
+func (q eventQueue) Len() int      { return len(q) }
+func (q eventQueue) Swap(i, j int) { q[i], q[j] = q[j], q[i] }
+func (q *eventQueue) Push(e any)   { *q = append(*q, e.(*event)) }
+
+func (q eventQueue) Less(i, j int) bool {
+	return q[i].at < q[j].at || q[i].at == q[j].at && q[i].serial < q[j].serial
+}
+
+func (q *eventQueue) Pop() any {
+	e := (*q)[len(*q)-1]
+	*q = (*q)[:len(*q)-1]
+	return e
+}
