@@ -1,0 +1,73 @@
+package store
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"syscall"
+	"testing"
+
+	"github.com/mrpd/mrpd/internal/paxos"
+	"github.com/mrpd/mrpd/internal/topology"
+)
+
+var benchSizes = []int{1 << 10, 32 << 10, 512 << 10}
+
+// measure reports the whole process's CPU time too.
+func measure(b *testing.B, size int, op func(i paxos.Instance)) {
+	cpu := func() int64 {
+		var use syscall.Rusage
+		check(b, syscall.Getrusage(syscall.RUSAGE_SELF, &use))
+		return use.Utime.Nano() + use.Stime.Nano()
+	}
+	b.SetBytes(int64(size))
+	b.ReportAllocs()
+	before := cpu()
+	for i := paxos.Instance(1); b.Loop(); i++ {
+		op(i)
+	}
+	b.ReportMetric(float64(cpu()-before)/float64(b.N), "cpu-ns/op")
+}
+
+// BenchmarkCommit waits for each entry before it writes the next.
+func BenchmarkCommit(b *testing.B) {
+	for _, mode := range modes {
+		for _, size := range benchSizes {
+			b.Run(fmt.Sprint(mode, "/", size), func(b *testing.B) {
+				l := openNode(b, b.TempDir(), Options{}).open(1, mode)
+				measure(b, size, func(i paxos.Instance) { l.write(paxos.Write{Entries: entries(i, 1, size)}) })
+			})
+		}
+	}
+}
+
+// BenchmarkPlainFile is the yardstick for a synced commit.
+func BenchmarkPlainFile(b *testing.B) {
+	for _, size := range benchSizes {
+		b.Run(fmt.Sprint(size), func(b *testing.B) {
+			f, err := os.Create(filepath.Join(b.TempDir(), "log"))
+			check(b, err)
+			defer f.Close()
+			measure(b, size, func(paxos.Instance) {
+				_, err := f.Write(noise()[:size])
+				check(b, err)
+				check(b, f.Sync())
+			})
+		})
+	}
+}
+
+func BenchmarkRead(b *testing.B) {
+	for _, size := range benchSizes {
+		b.Run(fmt.Sprint(size), func(b *testing.B) {
+			l := openNode(b, b.TempDir(), Options{}).open(1, topology.Async)
+			count := 32 << 20 / size
+			l.write(paxos.Write{Entries: entries(1, count, size)})
+			measure(b, size, func(i paxos.Instance) {
+				i = 1 + i%paxos.Instance(count)
+				_, err := l.Read(i, i, 0)
+				check(b, err)
+			})
+		})
+	}
+}

@@ -1,0 +1,224 @@
+package store
+
+import (
+	"fmt"
+	"math"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/paxos"
+)
+
+const noLimit = math.MaxInt
+
+// A job is one log's part of a commit.
+type job struct {
+	log      *Log
+	writes   []paxos.Write // they all fit the log
+	discards uint64
+	stored   bool
+	err      error // of the writes if they are not stored, and otherwise of the next one
+}
+
+// A committer is the goroutine that applies Writes: one for each database, and
+// one for each memory ring. Disk.Close stops it.
+type committer struct {
+	disk      *Disk
+	apply     func([]job) error
+	needsRoom bool
+	wake      chan struct{}
+	stopped   chan struct{}
+
+	applying sync.Mutex // held from taking Writes until they are stored
+	jobs     []job
+	waiting  bool // for room
+
+	mu       sync.Mutex
+	ready    []*Log // those with a queue
+	stopping bool
+}
+
+func startCommitter(d *Disk, apply func([]job) error, needsRoom bool) *committer {
+	c := &committer{disk: d, apply: apply, needsRoom: needsRoom, wake: make(chan struct{}, 1), stopped: make(chan struct{})}
+	go c.run()
+	return c
+}
+
+func signal(ch chan<- struct{}) {
+	select {
+	case ch <- struct{}{}:
+	default:
+	}
+}
+
+func (c *committer) add(l *Log, w paxos.Write) {
+	c.mu.Lock()
+	if !c.stopping {
+		if len(l.queue) == 0 {
+			c.ready = append(c.ready, l)
+		}
+		l.queue = append(l.queue, w)
+	}
+	c.mu.Unlock()
+	signal(c.wake)
+}
+
+// drop empties l's queue, and reports whether the committer still takes Writes.
+func (c *committer) drop(l *Log) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	l.queue = nil
+	c.ready = slices.DeleteFunc(c.ready, func(other *Log) bool { return other == l })
+	return !c.stopping
+}
+
+// stop returns once all that was queued has been committed, or has no room.
+func (c *committer) stop() {
+	c.mu.Lock()
+	c.stopping = true
+	c.mu.Unlock()
+	signal(c.wake)
+	<-c.stopped
+}
+
+func (c *committer) run() {
+	defer close(c.stopped)
+	for last := false; !last; {
+		if c.waiting {
+			select {
+			case <-c.wake:
+			case <-time.After(probeEvery):
+			}
+		} else {
+			<-c.wake
+		}
+		c.applying.Lock()
+		last = c.take()
+		c.commit()
+		c.applying.Unlock()
+		for i := range c.jobs {
+			c.jobs[i].acknowledge()
+		}
+		clear(c.jobs)
+	}
+}
+
+// take fills c.jobs with every queued Write that there is room for, and reports
+// whether this is the last round.
+func (c *committer) take() (last bool) {
+	free := int64(math.MaxInt64)
+	if c.needsRoom {
+		free = c.disk.space.free()
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.jobs = c.jobs[:0]
+	c.ready = slices.DeleteFunc(c.ready, func(l *Log) bool {
+		n := admit(l.queue, &free, c.stopping)
+		if n > 0 {
+			c.jobs = append(c.jobs, job{log: l, writes: l.queue[:n], discards: l.discards.Load()})
+			l.queue = append([]paxos.Write(nil), l.queue[n:]...)
+		}
+		return len(l.queue) == 0
+	})
+	if waiting := len(c.ready) > 0 && !c.stopping; waiting != c.waiting {
+		if c.waiting = waiting; waiting {
+			c.disk.space.waiting.Add(1)
+		} else {
+			c.disk.space.waiting.Add(-1)
+		}
+	}
+	return c.stopping
+}
+
+// admit returns how many of the queued Writes there is room for, and takes that
+// room from free. Writes keep their order, so entries that stand in the way of
+// a trim, a promise or a stop may dip into the reserve.
+func admit(queue []paxos.Write, free *int64, stopping bool) (n int) {
+	left := *free
+	for i := range queue {
+		w := &queue[i]
+		var need int64
+		for e := range w.Entries {
+			need += int64(w.Entries[e].Size())
+		}
+		left -= need
+		floor := int64(reserve)
+		if stopping || w.Base != nil || w.Promise != nil {
+			floor = lastReserve
+		}
+		if left >= floor || left == *free {
+			n, *free = i+1, left
+		}
+	}
+	return n
+}
+
+// commit stores the jobs' Writes, and then copies their promises to the marks.
+func (c *committer) commit() {
+	for i := range c.jobs {
+		c.jobs[i].check()
+	}
+	err := c.apply(c.jobs)
+	if err == nil && slices.ContainsFunc(c.jobs, func(j job) bool { return j.promise() != nil }) {
+		c.disk.syncs.Add(1)
+		_, err = c.disk.folder.mark(func(m *marks) {
+			for _, j := range c.jobs {
+				if p := j.promise(); p != nil {
+					m.promise(j.log.ring, paxos.Promise{Ballot: p.Ballot, Forgot: p.Forgot || j.log.voided(m)})
+				}
+			}
+		})
+	}
+	for i := range c.jobs {
+		j := &c.jobs[i]
+		if j.stored = err == nil && len(j.writes) > 0; err != nil {
+			j.err = fmt.Errorf("ring %d cannot write to disk %q: %w", j.log.ring, c.disk.dir, err)
+		}
+		j.log.err = j.err
+	}
+}
+
+// check cuts the job short before the first Write that does not fit.
+func (j *job) check() {
+	if j.err = j.log.err; j.err != nil {
+		j.writes = nil
+		return
+	}
+	x := j.log.shelf.extent()
+	for i := range j.writes {
+		var err error
+		if x, err = x.after(&j.writes[i]); err != nil {
+			j.err = fault.New(fault.ErrInvalid, "ring %d cannot store write %d: %v", j.log.ring, j.writes[i].ID, err)
+			j.writes = j.writes[:i]
+			return
+		}
+	}
+}
+
+// promise returns the job's last promise, or nil.
+func (j *job) promise() (p *paxos.Promise) {
+	for i := range j.writes {
+		if j.writes[i].Promise != nil {
+			p = j.writes[i].Promise
+		}
+	}
+	return p
+}
+
+func (j *job) acknowledge() {
+	l := j.log
+	l.acking.Lock()
+	defer l.acking.Unlock()
+	if l.discards.Load() != j.discards {
+		return
+	}
+	if j.stored {
+		l.done(j.writes[len(j.writes)-1].ID, nil)
+	}
+	if j.err != nil {
+		l.done(0, j.err)
+	}
+}

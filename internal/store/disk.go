@@ -1,0 +1,162 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/url"
+	"path/filepath"
+	"sync"
+	"sync/atomic"
+
+	"github.com/mrpd/mrpd/internal/fsutil"
+	"github.com/mrpd/mrpd/internal/paxos"
+	"github.com/mrpd/mrpd/internal/topology"
+)
+
+// Options are a Disk's optional settings.
+type Options struct {
+	// Dir is where the disk lives; by default, inside the folder. Nodes may
+	// share one, since each uses a subfolder named by its Identity.Folder.
+	Dir    string
+	Logger *slog.Logger
+	// FreeSpace replaces fsutil.FreeSpace, if set.
+	FreeSpace func(dir string) (uint64, error)
+}
+
+// A Disk holds the logs of any number of rings. Its sync rings share one
+// database and one commit, and so do its async rings. It is safe for concurrent
+// use.
+type Disk struct {
+	folder *Folder
+	name   string
+	dir    string
+	logger *slog.Logger
+	space  space
+	syncs  atomic.Uint64
+
+	mu        sync.Mutex
+	databases map[topology.Storage]*database // each is created with its first ring
+	logs      []*Log
+	closed    bool
+}
+
+// OpenDisk opens one of the folder's disks. The empty name is the folder's own.
+func OpenDisk(f *Folder, name string, opts Options) (*Disk, error) {
+	if opts.Logger == nil {
+		opts.Logger = slog.Default()
+	}
+	if opts.FreeSpace == nil {
+		opts.FreeSpace = fsutil.FreeSpace
+	}
+	parent, base := f.dir, "disk"
+	if opts.Dir != "" {
+		parent = filepath.Join(opts.Dir, f.Identity().Folder)
+	}
+	if name != "" {
+		base += "-" + url.PathEscape(name)
+	}
+	d := &Disk{folder: f, name: name, dir: filepath.Join(parent, base), databases: map[topology.Storage]*database{}}
+	d.logger = opts.Logger.With("disk", d.dir)
+	d.space = space{dir: d.dir, probe: opts.FreeSpace, logger: d.logger}
+	if !claim(f, f.disks, name) {
+		return nil, fmt.Errorf("disk %q is already open", d.dir)
+	}
+	if err := d.load(); err != nil {
+		return nil, errors.Join(fmt.Errorf("cannot open disk %q: %w", d.dir, err), d.Close())
+	}
+	return d, nil
+}
+
+func (d *Disk) load() error {
+	f := d.folder
+	f.mu.Lock()
+	lost := f.marksLost
+	f.marksLost = nil
+	f.mu.Unlock()
+	if lost != nil {
+		d.logger.Error("the data folder's marks are lost; every ring starts empty and rebuilds from its peers", "err", lost)
+	}
+	if err := fsutil.MkdirAll(d.dir); err != nil {
+		return err
+	}
+	for h := range f.currentMarks().databases {
+		if h.disk == d.name {
+			if _, err := d.database(h.mode); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func (d *Disk) database(mode topology.Storage) (*database, error) {
+	if db := d.databases[mode]; db != nil {
+		return db, nil
+	}
+	db, err := openDatabase(d, home{d.name, mode})
+	if err == nil {
+		d.databases[mode] = db
+	}
+	return db, err
+}
+
+// Open opens a ring's log, which then stays open as long as the Disk, and
+// returns what it holds.
+//
+// done(id, nil) says that every Write through id is stored as the mode demands.
+// After done(0, err), nothing more is acknowledged. done runs on a goroutine
+// that other rings may share, so it must not block long. It may call any method
+// but Discard and Close.
+func (d *Disk) Open(ring topology.RingID, mode topology.Storage, done func(id uint64, err error)) (*Log, paxos.Stored, error) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	switch {
+	case d.closed:
+		return nil, paxos.Stored{}, ErrClosed
+	case mode != topology.Sync && mode != topology.Async && mode != topology.Memory:
+		return nil, paxos.Stored{}, fmt.Errorf("ring %d: unknown storage mode %q", ring, mode)
+	case !claim(d.folder, d.folder.rings, ring):
+		return nil, paxos.Stored{}, fmt.Errorf("ring %d is already open", ring)
+	}
+	l := &Log{disk: d, ring: ring, done: done}
+	stored, err := l.open(home{d.name, mode})
+	if err != nil {
+		release(d.folder, d.folder.rings, ring)
+		return nil, paxos.Stored{}, fmt.Errorf("cannot open ring %d on disk %q: %w", ring, d.dir, err)
+	}
+	d.logs = append(d.logs, l)
+	return l, stored, nil
+}
+
+// Syncs returns how many times the disk has been waited for: once for each
+// synced transaction, background sync and record of promises.
+func (d *Disk) Syncs() uint64 { return d.syncs.Load() }
+
+// Full reports whether free space is so low that Writes with entries wait. It
+// is cheap enough to ask for every request.
+func (d *Disk) Full() bool { return d.space.full() }
+
+// Close commits what is queued, except entries that there is no room for, then
+// syncs and records a clean stop. Later Writes are ignored.
+func (d *Disk) Close() error {
+	d.mu.Lock()
+	again := d.closed
+	d.closed = true
+	d.mu.Unlock()
+	if again {
+		return nil
+	}
+	var err error
+	for _, l := range d.logs {
+		l.committer.stop()
+	}
+	for _, db := range d.databases {
+		err = errors.Join(err, db.close())
+	}
+	for _, l := range d.logs {
+		release(d.folder, d.folder.rings, l.ring)
+	}
+	release(d.folder, d.folder.disks, d.name)
+	return err
+}

@@ -1,0 +1,224 @@
+// Package store keeps acceptors' promises and votes.
+//
+// A Folder is a node's data folder, a Disk is where some of its rings live, and
+// a Log is one ring's share of a Disk. Entries go to Badger, but Badger can lose
+// data without a word, so every record has a checksum of its own, and marks kept
+// outside Badger say what it ought to hold. docs/formats.md has the layout.
+package store
+
+import (
+	"bytes"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"sync"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/mrpd/mrpd/internal/fsutil"
+	"github.com/mrpd/mrpd/internal/topology"
+)
+
+const (
+	identityFile = "identity"
+	marksFile    = "marks"
+)
+
+// An Identity says whose folder this is.
+type Identity struct {
+	Folder      string // random, made at creation
+	Node        topology.NodeID
+	ClusterID   string // empty until bound
+	Replacement bool   // this is not the node's first folder
+}
+
+// A Folder is a node's data folder, locked against every other user. It is safe
+// for concurrent use.
+type Folder struct {
+	dir  string
+	lock *os.File
+
+	mu        sync.Mutex
+	identity  Identity
+	marks     marks
+	marksLost error                    // why the marks were begun afresh at this opening, until a Disk has logged it
+	disks     map[string]bool          // those that are open
+	rings     map[topology.RingID]bool // those that are open, on any disk
+}
+
+// OpenFolder locks dir for node, and creates it if it is absent or empty.
+func OpenFolder(dir string, node topology.NodeID) (*Folder, error) {
+	if err := fsutil.MkdirAll(dir); err != nil {
+		return nil, fmt.Errorf("cannot create data folder %q: %w", dir, err)
+	}
+	lock, err := os.Open(dir)
+	if err != nil {
+		return nil, fmt.Errorf("cannot open data folder %q: %w", dir, err)
+	}
+	f := &Folder{dir: dir, lock: lock, disks: map[string]bool{}, rings: map[topology.RingID]bool{}}
+	if err := f.load(node); err != nil {
+		return nil, errors.Join(fmt.Errorf("node %d cannot use data folder %q: %w", node, dir, err), f.Close())
+	}
+	return f, nil
+}
+
+func (f *Folder) load(node topology.NodeID) error {
+	const remedy = "move it away and start with an empty folder, which the node rebuilds from its peers"
+	lockErr := unix.Flock(int(f.lock.Fd()), unix.LOCK_EX|unix.LOCK_NB)
+	raw, err := os.ReadFile(f.path(identityFile))
+	if err == nil {
+		f.identity, err = decodeIdentity(raw)
+	}
+	switch {
+	case errors.Is(lockErr, unix.EWOULDBLOCK) && err == nil:
+		return fmt.Errorf("it is in use by a running node %d", f.identity.Node)
+	case errors.Is(lockErr, unix.EWOULDBLOCK):
+		return errors.New("it is in use by another process")
+	case lockErr != nil:
+		return fmt.Errorf("locking it: %w", lockErr)
+	case errors.Is(err, fs.ErrNotExist):
+		if name, err := f.foreignFile(); err != nil {
+			return err
+		} else if name != "" {
+			return fmt.Errorf("it holds %q but no identity file, so it is not mrpd's or is damaged; name another folder, or %s", name, remedy)
+		}
+		return f.create(node)
+	case errors.Is(err, ErrDamaged):
+		return fmt.Errorf("its identity file is not mrpd's or is %w; %s", err, remedy)
+	case err != nil:
+		return err
+	case f.identity.Node != node:
+		return fmt.Errorf("it belongs to node %d of cluster %q", f.identity.Node, f.identity.ClusterID)
+	}
+
+	if raw, err = os.ReadFile(f.path(marksFile)); err == nil {
+		f.marks, err = decodeMarks(raw)
+	}
+	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, ErrDamaged) {
+		f.marks, f.marksLost = newMarks(), err
+		f.marks.incomplete = true
+		return fsutil.WriteFile(f.path(marksFile), f.marks.encode())
+	}
+	return err
+}
+
+// foreignFile returns the name of something that an interrupted create cannot
+// have left, or "".
+func (f *Folder) foreignFile() (string, error) {
+	files, err := os.ReadDir(f.dir)
+	if err != nil {
+		return "", err
+	}
+	harmless := []string{"lost+found", identityFile + fsutil.TempSuffix, marksFile + fsutil.TempSuffix}
+	if raw, err := os.ReadFile(f.path(marksFile)); err == nil && bytes.Equal(raw, newMarks().encode()) {
+		harmless = append(harmless, marksFile)
+	}
+	for _, file := range files {
+		if !slices.Contains(harmless, file.Name()) {
+			return file.Name(), nil
+		}
+	}
+	return "", nil
+}
+
+// create writes the identity last, so that a folder with one always had marks.
+func (f *Folder) create(node topology.NodeID) error {
+	f.identity, f.marks = Identity{Folder: rand.Text(), Node: node}, newMarks()
+	if err := fsutil.WriteFile(f.path(marksFile), f.marks.encode()); err != nil {
+		return err
+	}
+	return fsutil.WriteFile(f.path(identityFile), f.identity.encode())
+}
+
+func (f *Folder) path(name string) string { return filepath.Join(f.dir, name) }
+
+// Dir returns the folder's path.
+func (f *Folder) Dir() string { return f.dir }
+
+// Identity returns the folder's identity.
+func (f *Folder) Identity() Identity {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.identity
+}
+
+// Bind ties the folder to a cluster, durably and for ever. It must come before
+// any ring is opened, if replacement is set. Repeating it changes nothing.
+func (f *Folder) Bind(clusterID string, replacement bool) error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	id := f.identity
+	id.ClusterID, id.Replacement = clusterID, replacement
+	switch {
+	case clusterID == "":
+		return errors.New("a cluster's id cannot be empty")
+	case id == f.identity:
+		return nil
+	case f.identity.ClusterID != "":
+		return fmt.Errorf("data folder %q is already bound to cluster %q, and cannot be bound anew to %q", f.dir, f.identity.ClusterID, clusterID)
+	case replacement && len(f.marks.rings) > 0:
+		return fmt.Errorf("data folder %q has held rings as a first folder, and cannot become a replacement", f.dir)
+	}
+	if err := fsutil.WriteFile(f.path(identityFile), id.encode()); err != nil {
+		return err
+	}
+	f.identity = id
+	return nil
+}
+
+// Close releases the folder. Close its Disks first.
+func (f *Folder) Close() error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.lock == nil {
+		return nil
+	}
+	// Closing alone would leave the lock with a child between fork and exec.
+	err := errors.Join(unix.Flock(int(f.lock.Fd()), unix.LOCK_UN), f.lock.Close())
+	f.lock = nil
+	return err
+}
+
+// mark applies change to a copy of the marks, makes that durable, and returns
+// it. The result is never changed.
+func (f *Folder) mark(change func(*marks)) (marks, error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.lock == nil {
+		return marks{}, ErrClosed
+	}
+	next := f.marks.clone()
+	change(&next)
+	if raw := next.encode(); !bytes.Equal(raw, f.marks.encode()) {
+		if err := fsutil.WriteFile(f.path(marksFile), raw); err != nil {
+			return marks{}, err
+		}
+	}
+	f.marks = next
+	return next, nil
+}
+
+func (f *Folder) currentMarks() marks {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.marks
+}
+
+// claim notes key as open in one of f's tables, and reports whether it was free.
+func claim[K comparable](f *Folder, open map[K]bool, key K) bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	taken := open[key]
+	open[key] = true
+	return !taken
+}
+
+func release[K comparable](f *Folder, open map[K]bool, key K) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	delete(open, key)
+}

@@ -1,0 +1,61 @@
+package store
+
+import (
+	"reflect"
+	"testing"
+
+	"github.com/mrpd/mrpd/internal/paxos"
+	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/wire"
+)
+
+// fuzzCodec checks that whatever decodes survives another round. If sealed, the
+// fuzzer's input gets its checksum, so that it reaches the decoder.
+func fuzzCodec[T any](f *testing.F, seed T, sealed bool, encode func(T) []byte, decode func([]byte) (T, error)) {
+	raw := encode(seed)
+	if got, err := decode(raw); err != nil || !reflect.DeepEqual(got, seed) {
+		f.Fatalf("%+v became %+v, %v", seed, got, err)
+	}
+	f.Add(raw)
+	f.Add(raw[:len(raw)-4])
+	f.Fuzz(func(t *testing.T, input []byte) {
+		if sealed {
+			input = wire.Seal(input[:len(input):len(input)])
+		}
+		if v, err := decode(input); err == nil {
+			if again, err := decode(encode(v)); err != nil || !reflect.DeepEqual(again, v) {
+				t.Fatalf("%+v became %+v, %v", v, again, err)
+			}
+		}
+	})
+}
+
+func FuzzIdentity(f *testing.F) {
+	fuzzCodec(f, Identity{"folder", 3, "blue", true}, true, Identity.encode, decodeIdentity)
+}
+
+func FuzzMarks(f *testing.F) {
+	m, h := newMarks(), home{"fast", topology.Async}
+	m.rings[4], m.databases[h] = ringMark{h, 2, paxos.Promise{Ballot: 9, Forgot: true}}, databaseMark{7, 3, true}
+	fuzzCodec(f, m, true, marks.encode, decodeMarks)
+}
+
+func FuzzCounter(f *testing.F) { fuzzCodec(f, 77, true, encodeCounter, decodeCounter) }
+
+func FuzzLayout(f *testing.F) {
+	seed := layout{1, 2, paxos.Header{Instance: 3}, 4, []place{{5, 4}, {6, 9}}}
+	fuzzCodec(f, seed, false, func(l layout) []byte { return l.encode() }, decodeLayout)
+}
+
+func FuzzRoot(f *testing.F) {
+	fuzzCodec(f, root{1, 2, 3, []rootRing{{4, 5, 6}}}, false, func(r root) []byte { return r.append(nil) }, decodeRoot)
+}
+
+func FuzzObject(f *testing.F) {
+	fuzzCodec(f, entries(5, 1, 9)[0], false,
+		func(e paxos.Entry) []byte { return appendObject(nil, &e) },
+		func(b []byte) (paxos.Entry, error) {
+			o, err := decodeObject(b)
+			return o.Entry, err
+		})
+}

@@ -1,0 +1,233 @@
+package store
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/dgraph-io/badger/v4"
+)
+
+const (
+	sweepPause   = time.Second     // lets trims gather
+	reclaimPause = 3 * time.Second // bounds the share of the disk that reclaiming takes
+	sweepBatch   = 512             // deletions that a commit may find ahead of it
+	minGarbage   = 16 << 20
+)
+
+func sleep(ctx context.Context, d time.Duration) error {
+	select {
+	case <-time.After(d):
+	case <-ctx.Done():
+	}
+	return ctx.Err()
+}
+
+// woken waits for a signal, and returns false if ctx has ended.
+func woken(ctx context.Context, wake <-chan struct{}) bool {
+	select {
+	case <-wake:
+	case <-ctx.Done():
+	}
+	return ctx.Err() == nil
+}
+
+// A janitor deletes the objects that no longer belong to a log, and gets their
+// space back from Badger. It works alongside commits, in small transactions.
+type janitor struct {
+	db      *database
+	writer  writer
+	garbage int64 // bytes deleted and not yet reclaimed
+}
+
+func (db *database) keepTidy(ctx context.Context) {
+	j := janitor{db: db, writer: writer{db: db}}
+	if tree, log := db.kv.Size(); tree+log > minGarbage {
+		j.garbage = tree + log // for all that this boot knows
+	}
+	signal(db.littered)
+	for woken(ctx, db.littered) && sleep(ctx, sweepPause) == nil && db.failed() == nil {
+		if err := j.tidy(ctx); err != nil && ctx.Err() == nil {
+			db.disk.logger.Warn("cannot free trimmed entries yet", "err", err)
+			_ = sleep(ctx, reclaimPause)
+			signal(db.littered)
+		}
+	}
+}
+
+func (j *janitor) tidy(ctx context.Context) error {
+	for _, s := range j.db.allShelves() {
+		if err := j.sweep(ctx, s); err != nil {
+			return err
+		}
+	}
+	// Reclaiming may rewrite the whole tree, so it waits until that is worth it.
+	worth := max(minGarbage, j.db.treeSize()/4)
+	if j.db.disk.Full() {
+		worth /= 16
+	}
+	if j.garbage < worth {
+		return nil
+	}
+	if err := j.reclaim(ctx); err != nil {
+		return err
+	}
+	j.garbage = 0
+	return sleep(ctx, reclaimPause)
+}
+
+// A span is the places from one up to another, which it excludes.
+type span struct{ from, to place }
+
+// live returns, in order, the spans that hold or may come to hold the ring's
+// objects. Whatever lies between them is dead for good.
+func (st *ringState) live() []span {
+	spans := []span{{place{series: st.newSeries}, place{math.MaxUint64, endOfSeries}}}
+	if st.snapshot != 0 {
+		spans = append(spans, span{place{st.snapshot, 0}, place{st.snapshot, 1}})
+	}
+	for n, start := range st.starts {
+		end := st.last + 1
+		if n+1 < len(st.starts) {
+			end = st.starts[n+1].instance
+		} else if st.extending {
+			end = endOfSeries
+		}
+		spans = append(spans, span{place{start.series, max(start.instance, st.base.Instance+1)}, place{start.series, end}})
+	}
+	slices.SortFunc(spans, func(a, b span) int { return cmp.Compare(a.from.series, b.from.series) })
+	return spans
+}
+
+func (j *janitor) sweep(ctx context.Context, s *diskShelf) error {
+	st := s.state.Load()
+	if st.layoutSum == s.sweptSum {
+		return nil
+	}
+	live, from := st.live(), s.sweptTo
+	for _, next := range live {
+		if err := j.deleteRange(ctx, from.appendKey(nil, s.ring), next.from.appendKey(nil, s.ring)); err != nil {
+			return err
+		}
+		from = next.to
+	}
+	s.sweptSum, s.sweptTo = st.layoutSum, live[0].from
+	return nil
+}
+
+func (j *janitor) deleteRange(ctx context.Context, from, to []byte) error {
+	for ctx.Err() == nil {
+		keys, err := j.list(from, to)
+		if err != nil || len(keys) == 0 {
+			return err
+		}
+		for _, key := range keys {
+			j.writer.delete(key)
+		}
+		if err := j.writer.flush(); err != nil {
+			return err
+		}
+		from = append(keys[len(keys)-1], 0)
+	}
+	return ctx.Err()
+}
+
+// list returns the first keys in a range, and counts their records as garbage.
+func (j *janitor) list(from, to []byte) (keys [][]byte, err error) {
+	j.db.reading.RLock()
+	defer j.db.reading.RUnlock()
+	defer recoverAsDamage(&err)
+	txn := j.db.kv.NewTransactionAt(math.MaxUint64, false)
+	defer txn.Discard()
+	// With AllVersions, the iterator does not run on through tombstones beyond to.
+	it := txn.NewIterator(badger.IteratorOptions{AllVersions: true})
+	defer it.Close()
+	var previous []byte
+	for it.Seek(from); it.Valid() && len(keys) < sweepBatch; it.Next() {
+		item := it.Item()
+		if bytes.Compare(item.Key(), to) >= 0 {
+			break
+		}
+		if !item.IsDeletedOrExpired() && !bytes.Equal(item.Key(), previous) {
+			keys = append(keys, item.KeyCopy(nil))
+			j.garbage += item.EstimatedSize()
+		}
+		previous = item.KeyCopy(previous)
+	}
+	return keys, nil
+}
+
+// reclaim turns deletions into free space. Badger frees a value only once a
+// compaction has brought it together with its tombstone, which left alone may
+// be never.
+func (j *janitor) reclaim(ctx context.Context) error {
+	db := j.db
+	// Any transaction of this version or a later one follows every tombstone.
+	after := db.version.Load() + 1
+	for !db.tablesReach(after, 1) {
+		if err := j.flushMemTable(ctx); err != nil {
+			return err
+		}
+		if err := db.kv.Flatten(1); err != nil {
+			return err
+		}
+	}
+	if err := db.kv.Flatten(1); err != nil {
+		return err
+	}
+	for ctx.Err() == nil {
+		db.collecting.Lock()
+		err := db.kv.RunValueLogGC(0.5)
+		db.collecting.Unlock()
+		if errors.Is(err, badger.ErrNoRewrite) {
+			return nil
+		} else if err != nil {
+			return err
+		}
+		signal(db.dirty)
+		db.touch(valueLogSize)
+	}
+	return ctx.Err()
+}
+
+// flushMemTable fills the memtable with padding, until it has become a table.
+// Badger has no other way to flush one that does not refuse writes meanwhile.
+func (j *janitor) flushMemTable(ctx context.Context) error {
+	const records = 32
+	padding := make([]byte, valueThreshold-1)
+	after := j.db.version.Load() + 1
+	for written := 0; !j.db.tablesReach(after, 0); {
+		if written > memTableSize+2*records*len(padding) {
+			if err := sleep(ctx, 10*time.Millisecond); err != nil {
+				return err
+			}
+			continue
+		}
+		for i := range byte(records) {
+			j.writer.put([]byte{paddingPrefix, i}, padding)
+			written += len(padding)
+		}
+		if err := cmp.Or(j.writer.flush(), ctx.Err()); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// tablesReach reports whether a table at or below level holds version or a later one.
+func (db *database) tablesReach(version uint64, level int) bool {
+	return slices.ContainsFunc(db.kv.Tables(), func(t badger.TableInfo) bool {
+		return t.Level >= level && t.MaxVersion >= version
+	})
+}
+
+func (db *database) treeSize() (size int64) {
+	for _, level := range db.kv.Levels() {
+		size += level.Size
+	}
+	return size
+}

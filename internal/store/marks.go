@@ -1,0 +1,161 @@
+package store
+
+import (
+	"bytes"
+	"cmp"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/mrpd/mrpd/internal/paxos"
+	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/wire"
+)
+
+// formatVersion covers everything that this package writes.
+const formatVersion = 1
+
+const (
+	identityMagic = "mrpd folder\n"
+	marksMagic    = "mrpd marks\n"
+)
+
+// beginFile starts the envelope that every format version keeps:
+//
+//	magic | version | body | CRC of all before
+func beginFile(magic string) []byte { return wire.AppendUint([]byte(magic), uint64(formatVersion)) }
+
+func decodeFile(raw []byte, magic string, body func(*wire.Reader)) error {
+	raw, err := wire.Unseal(raw)
+	if err != nil {
+		return asDamage(err)
+	}
+	raw, ok := bytes.CutPrefix(raw, []byte(magic))
+	if !ok {
+		return fmt.Errorf("%w: it does not begin with %q", ErrDamaged, magic)
+	}
+	r := wire.NewReader(raw)
+	if v := r.Uint(); v > formatVersion {
+		return fmt.Errorf("it has format version %d, and this mrpd reads up to %d: run a newer mrpd", v, formatVersion)
+	}
+	body(r)
+	return asDamage(r.Close())
+}
+
+// encode writes the body
+//
+//	folder | node | cluster | replacement
+func (id Identity) encode() []byte {
+	b := wire.AppendUint(wire.AppendBytes(beginFile(identityMagic), id.Folder), id.Node)
+	return wire.Seal(wire.AppendBool(wire.AppendBytes(b, id.ClusterID), id.Replacement))
+}
+
+func decodeIdentity(raw []byte) (id Identity, err error) {
+	err = decodeFile(raw, identityMagic, func(r *wire.Reader) {
+		id = Identity{string(r.Bytes()), topology.NodeID(r.Uint32()), string(r.Bytes()), r.Bool()}
+	})
+	return id, err
+}
+
+// marks is what a folder remembers outside Badger.
+type marks struct {
+	incomplete bool // earlier marks were lost, so any ring may have been opened before
+	rings      map[topology.RingID]ringMark
+	databases  map[home]databaseMark
+}
+
+// A home is where a ring's entries are kept: one of a disk's two databases, or
+// memory.
+type home struct {
+	disk string
+	mode topology.Storage
+}
+
+type ringMark struct {
+	home
+	epoch   uint64 // rises whenever the ring must start empty; a database's data of another epoch is void
+	promise paxos.Promise
+}
+
+type databaseMark struct {
+	id    uint64 // random, made at creation
+	boots uint64 // times opened
+	clean bool   // closed since then, with everything synced
+}
+
+func newMarks() marks {
+	return marks{rings: map[topology.RingID]ringMark{}, databases: map[home]databaseMark{}}
+}
+
+func (m marks) clone() marks {
+	return marks{m.incomplete, maps.Clone(m.rings), maps.Clone(m.databases)}
+}
+
+// promise records p, without ever lowering the ballot.
+func (m marks) promise(ring topology.RingID, p paxos.Promise) {
+	r := m.rings[ring]
+	r.promise = paxos.Promise{Ballot: max(r.promise.Ballot, p.Ballot), Forgot: p.Forgot}
+	m.rings[ring] = r
+}
+
+// forget records that the ring may have lost something.
+func (m marks) forget(ring topology.RingID) { m.promise(ring, paxos.Promise{Forgot: true}) }
+
+// void records that the ring must start empty.
+func (m marks) void(ring topology.RingID) {
+	r := m.rings[ring]
+	r.epoch++
+	r.promise.Forgot = true
+	m.rings[ring] = r
+}
+
+func (m marks) ringsIn(h home) (rings []topology.RingID) {
+	for id, r := range m.rings {
+		if r.home == h {
+			rings = append(rings, id)
+		}
+	}
+	return rings
+}
+
+// encode writes the body
+//
+//	incomplete | count × (ring | disk | mode | epoch | ballot | forgot) | count × (disk | mode | id | boots | clean)
+func (m marks) encode() []byte {
+	b := wire.AppendUint(wire.AppendBool(beginFile(marksMagic), m.incomplete), len(m.rings))
+	for _, id := range slices.Sorted(maps.Keys(m.rings)) {
+		r := m.rings[id]
+		b = wire.AppendUint(r.append(wire.AppendUint(b, id)), r.epoch)
+		b = wire.AppendBool(wire.AppendUint(b, r.promise.Ballot), r.promise.Forgot)
+	}
+	b = wire.AppendUint(b, len(m.databases))
+	for _, h := range slices.SortedFunc(maps.Keys(m.databases), home.compare) {
+		d := m.databases[h]
+		b = wire.AppendBool(wire.AppendUint(wire.AppendUint(h.append(b), d.id), d.boots), d.clean)
+	}
+	return wire.Seal(b)
+}
+
+func decodeMarks(raw []byte) (marks, error) {
+	m := newMarks()
+	err := decodeFile(raw, marksMagic, func(r *wire.Reader) {
+		m.incomplete = r.Bool()
+		for n := r.Count(); n > 0 && r.Err() == nil; n-- {
+			id := topology.RingID(r.Uint32())
+			m.rings[id] = ringMark{readHome(r), r.Uint(), paxos.Promise{Ballot: paxos.Ballot(r.Uint()), Forgot: r.Bool()}}
+		}
+		for n := r.Count(); n > 0 && r.Err() == nil; n-- {
+			h := readHome(r)
+			m.databases[h] = databaseMark{r.Uint(), r.Uint(), r.Bool()}
+		}
+	})
+	return m, err
+}
+
+func (h home) append(b []byte) []byte { return wire.AppendBytes(wire.AppendBytes(b, h.disk), h.mode) }
+
+func readHome(r *wire.Reader) home { return home{string(r.Bytes()), topology.Storage(r.Bytes())} }
+
+func (h home) compare(o home) int {
+	return cmp.Or(cmp.Compare(h.disk, o.disk), cmp.Compare(h.mode, o.mode))
+}

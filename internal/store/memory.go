@@ -1,0 +1,72 @@
+package store
+
+import (
+	"sync"
+
+	"github.com/mrpd/mrpd/internal/paxos"
+)
+
+// A memoryShelf holds a memory ring's entries, sharing their bytes with the
+// caller. It keeps no snapshot, since only an opening would read one, and a
+// memory ring always opens empty.
+type memoryShelf struct {
+	mu      sync.RWMutex
+	base    paxos.Header
+	entries []paxos.Entry
+}
+
+func (s *memoryShelf) apply(jobs []job) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, j := range jobs {
+		for _, w := range j.writes {
+			if w.Reset {
+				s.base, s.entries = *w.Base, nil
+			} else if w.Base != nil && w.Base.Instance > s.base.Instance {
+				n := w.Base.Instance - s.base.Instance
+				clear(s.entries[:n])
+				s.base, s.entries = *w.Base, s.entries[n:]
+			}
+			if len(w.Entries) > 0 {
+				n := s.index(w.Entries[0].Instance)
+				clear(s.entries[n:])
+				s.entries = append(s.entries[:n], w.Entries...)
+			}
+		}
+	}
+	return nil
+}
+
+func (s *memoryShelf) empty(uint64) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.base, s.entries = paxos.Header{}, nil
+	return nil
+}
+
+// extent needs no lock, since the committer's own excludes every change.
+func (s *memoryShelf) extent() extent {
+	return extent{s.base.Instance, s.base.Instance + paxos.Instance(len(s.entries))}
+}
+
+func (s *memoryShelf) view(fn func(view) error) error {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	return fn(s)
+}
+
+func (s *memoryShelf) index(i paxos.Instance) int { return int(i - s.base.Instance - 1) }
+
+func (s *memoryShelf) bounds() (paxos.Header, paxos.Instance) { return s.base, s.extent().last }
+
+func (s *memoryShelf) header(i paxos.Instance) (paxos.Header, error) {
+	return s.entries[s.index(i)].Header, nil
+}
+
+func (s *memoryShelf) entry(i paxos.Instance, limit int) (paxos.Entry, error) {
+	e := &s.entries[s.index(i)]
+	if e.Size() > limit {
+		return paxos.Entry{}, errTooLarge
+	}
+	return *e, nil
+}

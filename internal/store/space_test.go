@@ -1,0 +1,95 @@
+package store
+
+import (
+	"io/fs"
+	"path/filepath"
+	"sync/atomic"
+	"syscall"
+	"testing"
+
+	"github.com/mrpd/mrpd/internal/paxos"
+	"github.com/mrpd/mrpd/internal/topology"
+)
+
+// diskUse counts allocated blocks, since Badger's files are sparse.
+func diskUse(dir string) (total int64) {
+	_ = filepath.Walk(dir, func(_ string, info fs.FileInfo, err error) error {
+		if err == nil { // files come and go
+			total += info.Sys().(*syscall.Stat_t).Blocks * 512
+		}
+		return nil
+	})
+	return total
+}
+
+func TestTrimFreesTheDisk(t *testing.T) {
+	t.Parallel()
+	for name, c := range map[string]struct {
+		size, count int
+		left        int64
+	}{
+		"in the value log": {512 << 10, 200, 24 << 20},
+		"in the tree":      {maxInline, 10000, 14 << 20},
+	} {
+		t.Run(name, func(t *testing.T) {
+			dir := t.TempDir()
+			n := openNode(t, dir, Options{})
+			trimmed, kept := n.open(1, topology.Sync), n.open(2, topology.Sync)
+			all, other := entries(1, c.count, c.size), model{entries: entries(1, 20, c.size/4)}
+			for i := range other.entries { // so that the two share files
+				trimmed.write(paxos.Write{Entries: all[i*c.count/20:][:c.count/20]})
+				kept.write(paxos.Write{Entries: other.entries[i:][:1]})
+			}
+			if use := diskUse(dir); use < 2*c.left {
+				t.Fatalf("only %d bytes are in use before the trim", use)
+			}
+			trimmed.write(trimTo(all[c.count-2].Header))
+			await(t, "the space", func() bool { return diskUse(dir) < c.left })
+			n.close()
+
+			n = openNode(t, dir, Options{})
+			other.mustMatch(n.open(2, topology.Sync), false)
+			if !sameEntries(n.open(1, topology.Sync).stored.Tail, all[c.count-1:]) {
+				t.Error("the last entry is gone")
+			}
+		})
+	}
+}
+
+func TestFullDisk(t *testing.T) {
+	dir := t.TempDir()
+	var free atomic.Uint64
+	free.Store(1 << 30)
+	n := openNode(t, dir, Options{FreeSpace: func(string) (uint64, error) { return free.Load(), nil }})
+	a, b, memory := n.open(1, topology.Sync), n.open(2, topology.Sync), n.open(3, topology.Memory)
+	all := entries(1, 9, 100)
+	a.write(paxos.Write{Entries: all[:3]})
+	b.write(paxos.Write{Entries: all[:3]})
+
+	// holds shows that a's next entry waits while b's trims and promises pass it.
+	holds := func(next int) {
+		t.Helper()
+		a.queue(paxos.Write{Entries: all[next:][:1]})
+		b.write(trimTo(all[1].Header))
+		b.write(paxos.Write{Promise: &paxos.Promise{Ballot: paxos.Ballot(next)}})
+		memory.write(paxos.Write{Entries: all[:1]})
+		if acked, err := a.progress(); acked == a.lastID || err != nil || !n.Full() {
+			t.Fatalf("acknowledged %d of %d, %v; Full is %v", acked, a.lastID, err, n.Full())
+		}
+	}
+	free.Store(0)
+	holds(3)
+	free.Store(1 << 30)
+	check(t, a.wait())
+	await(t, "room", func() bool { return !n.Full() })
+
+	free.Store(reserve - 1)
+	holds(4)
+	a.write(trimTo(all[1].Header)) // takes the entry before it along
+
+	free.Store(0)
+	holds(5)
+	n.close()
+	want := model{base: all[1].Header, snapshot: paxos.Snapshot{Decided: all[1].Header}, entries: all[2:5]}
+	want.mustMatch(openNode(t, dir, Options{}).open(1, topology.Sync), false)
+}
