@@ -51,6 +51,7 @@ func (db *database) openBadger() (err error) {
 		db.kv, err = badger.OpenManaged(opts)
 	}
 	if err != nil {
+		db.kv = nil // Open may return a half-made DB, which must not be closed
 		return blame(err)
 	}
 	db.kv.SetDiscardTs(math.MaxUint64) // nothing reads an old version
