@@ -69,7 +69,7 @@ func (e *endpoint) dial(ctx context.Context, timeout time.Duration) (*conn, erro
 	}
 	c := &conn{node: e, nc: nc}
 	c.in = bufio.NewReaderSize(c, 8<<10)
-	c.detach = context.AfterFunc(e.c.ctx, func() { c.fail(ErrClosed) })
+	c.detach = context.AfterFunc(e.c.ctx, func() { _ = c.fail(ErrClosed) })
 	return c, nil
 }
 

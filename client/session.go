@@ -47,11 +47,12 @@ func (s *stream) session() error {
 		return err
 	}
 
-	received := make(chan error, 1)
+	var failure error // the receiver's, once it has stopped
+	stopped := make(chan struct{})
 	go func() {
-		err := s.receive(c)
+		defer close(stopped)
+		failure = s.receive(c)
 		c.close() // in case a send is blocked
-		received <- err
 	}()
 	idle := time.NewTicker(maxIdle / 2)
 	defer idle.Stop()
@@ -59,18 +60,19 @@ func (s *stream) session() error {
 		frame, empty := s.next(hello.MessageLimit)
 		if frame != nil {
 			if busy = true; c.send(frame) != nil {
-				return <-received
+				<-stopped
+				return failure
 			}
 			continue
 		}
 		select {
 		case <-s.wake:
-		case err := <-received:
-			return err
+		case <-stopped:
+			return failure
 		case <-idle.C:
 			if empty && !busy {
 				c.close()
-				<-received
+				<-stopped
 				return nil
 			}
 			busy = false

@@ -89,11 +89,10 @@ func must(t *testing.T, err error) {
 }
 
 // wantError checks that err is an E that mentions text.
-func wantError[E error](t *testing.T, err error, text string) E {
+func wantError[E error](t *testing.T, err error, text string) {
 	t.Helper()
 	e, ok := errors.AsType[E](err)
 	if !ok || !strings.Contains(err.Error(), text) {
 		t.Fatalf("got error %v, want a %T with %q", err, e, text)
 	}
-	return e
 }

@@ -40,8 +40,8 @@ func TestEveryDialect(t *testing.T) {
 			}
 			req.Number = 9
 			_, err := p.Multicast(ctx, req)
-			if e := wantError[*mrpd.OutOfOrder](t, err, ""); e.Expected != 3 {
-				t.Fatal(e)
+			if e, ok := errors.AsType[*mrpd.OutOfOrder](err); !ok || e.Expected != 3 {
+				t.Fatal(err)
 			}
 
 			groups := []int32{1, 2}
@@ -56,8 +56,8 @@ func TestEveryDialect(t *testing.T) {
 			}
 			g.Trim(1)
 			_, err = p.Deliver(ctx, &mrpd.DeliverRequest{Groups: groups, Cursor: "c0"})
-			if e := wantError[*mrpd.Trimmed](t, err, ""); e.OldestCursor != "c1" {
-				t.Fatal(e)
+			if e, ok := errors.AsType[*mrpd.Trimmed](err); !ok || e.OldestCursor != "c1" {
+				t.Fatal(err)
 			}
 			st, err := p.admin.Status(ctx, &mrpd.StatusRequest{})
 			must(t, err)

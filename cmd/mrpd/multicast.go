@@ -1,0 +1,61 @@
+package main
+
+import (
+	"context"
+
+	"github.com/spf13/cobra"
+)
+
+func newMulticastCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "multicast GROUP [MESSAGE]",
+		Short: "Order messages in a group",
+		Long: `Orders MESSAGE in a group and prints its seq. Without MESSAGE, each line of
+standard input is a message, empty ones too, and they keep their order.`,
+		Example: `  mrpd multicast 1 'hello, world'
+  mrpd multicast 2 --json < events.txt
+  mrpd multicast 3 --raw < photo.jpg`,
+		Args: takes(1, 2),
+	}
+	raw := cmd.Flags().Bool("raw", false, "send all of standard input as one message, byte for byte")
+	return clientCommand(cmd, func(ctx context.Context, s *session, args []string) error {
+		group, err := parseGroup(args[0])
+		if err != nil {
+			return err
+		}
+		acknowledge := func(seq uint64) {
+			if s.json {
+				s.out.printf(`{"group":%d,"seq":%d}`+"\n", group, seq)
+			} else {
+				s.out.printf("group %d seq %d\n", group, seq)
+			}
+		}
+
+		var msg []byte
+		if len(args) == 2 {
+			msg = []byte(args[1])
+		} else {
+			status, err := request(ctx, s, s.Status)
+			if err != nil {
+				return err
+			}
+			if isTerminal(cmd.InOrStdin()) {
+				cmd.PrintErrln("Reading from the terminal; end with Ctrl-D.")
+			}
+			if !*raw {
+				pipeline := s.Pipeline(group)
+				return pipeLines(ctx, s, status.MessageLimit, func(ctx context.Context, line []byte) (pending[uint64], error) {
+					return pipeline.Send(ctx, line)
+				}, acknowledge)
+			}
+			if msg, err = readAll(ctx, cmd, status.MessageLimit); err != nil {
+				return err
+			}
+		}
+		seq, err := request(ctx, s, func(ctx context.Context) (uint64, error) { return s.Multicast(ctx, group, msg) })
+		if err == nil {
+			acknowledge(seq)
+		}
+		return err
+	})
+}

@@ -1,0 +1,163 @@
+package main
+
+import (
+	"bufio"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strconv"
+	"strings"
+	"syscall"
+	"text/tabwriter"
+	"time"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/term"
+)
+
+// errOutputClosed means that the reader of standard output has seen enough. A
+// command that returns it exits quietly.
+var errOutputClosed = errors.New("standard output is closed")
+
+// An output is buffered standard output. The first error of any write comes
+// from flush.
+type output struct {
+	w        *bufio.Writer
+	encoder  *json.Encoder
+	terminal bool
+}
+
+func newOutput(cmd *cobra.Command) *output {
+	o := &output{w: bufio.NewWriterSize(cmd.OutOrStdout(), 64<<10), terminal: isTerminal(cmd.OutOrStdout())}
+	o.encoder = json.NewEncoder(o.w)
+	o.encoder.SetEscapeHTML(false)
+	return o
+}
+
+func isTerminal(stream any) bool {
+	f, ok := stream.(*os.File)
+	return ok && term.IsTerminal(int(f.Fd()))
+}
+
+func (o *output) flush() error {
+	err := o.w.Flush()
+	switch {
+	case errors.Is(err, syscall.EPIPE):
+		return errOutputClosed
+	case err != nil:
+		return fmt.Errorf("write to standard output: %w", err)
+	}
+	return nil
+}
+
+func (o *output) printf(format string, args ...any) { fmt.Fprintf(o.w, format, args...) }
+
+// object prints v as one line of JSON.
+func (o *output) object(v any) { _ = o.encoder.Encode(v) }
+
+// line prints a user's bytes and a newline: exactly, except on a terminal.
+func (o *output) line(data []byte) {
+	if o.terminal {
+		data = []byte(printable(string(data)))
+	}
+	_, _ = o.w.Write(data)
+	_ = o.w.WriteByte('\n')
+}
+
+// table prints rows in aligned columns.
+func (o *output) table(rows [][]any) {
+	t := tabwriter.NewWriter(o.w, 0, 0, 2, ' ', 0)
+	for _, row := range rows {
+		cells := make([]string, len(row))
+		for i, cell := range row {
+			if cells[i] = strings.ReplaceAll(printable(fmt.Sprint(cell)), "\t", `\t`); cells[i] == "" {
+				cells[i] = "-"
+			}
+		}
+		fmt.Fprintln(t, strings.Join(cells, "\t"))
+	}
+	_ = t.Flush()
+}
+
+// printable escapes what could act on a terminal: control characters other than
+// tab, text direction controls, and bytes that are not UTF-8.
+func printable(s string) string {
+	var b strings.Builder
+	for len(s) > 0 {
+		r, n := utf8.DecodeRuneInString(s)
+		if r == utf8.RuneError && n == 1 || r != '\t' && unicode.In(r, unicode.Cc, unicode.Bidi_Control) {
+			b.WriteString(strings.Trim(strconv.QuoteToASCII(s[:n]), `"`))
+		} else {
+			b.WriteString(s[:n])
+		}
+		s = s[n:]
+	}
+	return b.String()
+}
+
+// textOrBase64 splits bytes over two omitempty JSON fields, NAME and NAME_base64.
+func textOrBase64(data []byte) (text *string, base64 []byte) {
+	if !utf8.Valid(data) {
+		return nil, data
+	}
+	return new(string(data)), nil
+}
+
+func joinIDs[ID ~uint32](ids []ID) string {
+	texts := make([]string, len(ids))
+	for i, id := range ids {
+		texts[i] = strconv.Itoa(int(id))
+	}
+	return strings.Join(texts, ",")
+}
+
+func formatBytes[N ~int | ~int64 | ~uint64](n N) string {
+	v, units := float64(n), []string{"B", "KiB", "MiB", "GiB", "TiB"}
+	for v >= 1024 && len(units) > 1 {
+		v, units = v/1024, units[1:]
+	}
+	return strings.TrimSuffix(strconv.FormatFloat(v, 'f', 1, 64), ".0") + " " + units[0]
+}
+
+// grace is how long an interrupted command goes on finishing what it has begun.
+const grace = time.Second
+
+// withGrace returns a context that ends a little after ctx.
+func withGrace(ctx context.Context) (context.Context, context.CancelFunc) {
+	late, cancel := context.WithCancel(context.WithoutCancel(ctx))
+	stop := context.AfterFunc(ctx, func() { time.AfterFunc(grace, cancel) })
+	return late, func() { stop(); cancel() }
+}
+
+// unlessEnded runs f, which may block on a pipe or a terminal. If ctx ends first
+// it leaves f running, so the command must exit and not touch what f does.
+func unlessEnded(ctx context.Context, f func() error) error {
+	done := make(chan error, 1)
+	go func() { done <- f() }()
+	select {
+	case err := <-done:
+		return err
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+// readAll returns every byte of standard input, if there are at most limit.
+func readAll(ctx context.Context, cmd *cobra.Command, limit int) ([]byte, error) {
+	var data []byte
+	if err := unlessEnded(ctx, func() (err error) {
+		data, err = io.ReadAll(io.LimitReader(cmd.InOrStdin(), int64(limit)+1))
+		return err
+	}); err != nil {
+		return nil, fmt.Errorf("read standard input: %w; nothing was sent", err)
+	}
+	if len(data) > limit {
+		return nil, fmt.Errorf("the input is over the cluster's limit of %d bytes (%s); nothing was sent", limit, formatBytes(limit))
+	}
+	return data, nil
+}

@@ -1,0 +1,110 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/mrpd/mrpd/client"
+)
+
+func newStatusCommand() *cobra.Command {
+	return clientCommand(&cobra.Command{
+		Use:   "status",
+		Short: "Show rings, nodes and what is wrong, as one node sees them",
+		Example: `  mrpd status
+  mrpd status --addr 127.0.0.1:7202 --json`,
+		Args: takes(0, 0),
+	}, func(ctx context.Context, s *session, _ []string) error {
+		st, err := request(ctx, s, s.Status)
+		switch {
+		case err != nil:
+			return err
+		case s.json:
+			s.out.object(st)
+		default:
+			printStatus(s.out, st)
+		}
+		return nil
+	})
+}
+
+func printStatus(out *output, st *client.Status) {
+	out.printf("Cluster %s, as node %d (mrpd %s) sees it\n\n", printable(st.ClusterID), st.Node, printable(st.Version))
+
+	rings := [][]any{{"RING", "KIND", "STORAGE", "PROPOSERS", "ACCEPTORS", "LEARNERS", "COORDINATOR", "SEQ", "SIZE", "LAG", "STATE"}}
+	subscribers := [][]any{{"SUBSCRIBER", "RING", "CURSOR"}}
+	notes := slices.Clone(st.Problems)
+	for _, r := range st.Rings {
+		row := []any{r.ID, r.Kind, r.Storage, joinIDs(r.Proposers), joinIDs(r.Acceptors), joinIDs(r.Learners)}
+		if !r.Observed {
+			rings = append(rings, append(row, "", "", "", "", "not on this node"))
+			continue
+		}
+		var lag uint64
+		for _, m := range r.Members {
+			lag = max(lag, m.Lag)
+		}
+		coordinator := "none"
+		if r.Coordinator != 0 {
+			coordinator = fmt.Sprint(r.Coordinator)
+		}
+		rings = append(rings, append(row, coordinator, r.Seq, formatBytes(r.Bytes), lag, ringState(r)))
+		for _, u := range r.Subscribers {
+			subscribers = append(subscribers, []any{u.Name, r.ID, u.Cursor})
+		}
+		if r.Problem != "" && !slices.ContainsFunc(notes, func(n string) bool { return strings.Contains(n, r.Problem) }) {
+			notes = append(notes, fmt.Sprintf("ring %d: %s", r.ID, r.Problem))
+		}
+		for _, w := range r.Waits {
+			notes = append(notes, fmt.Sprintf("a batch of ring %d is waiting for ring %d to reach slot %d", w.BlockedRing, r.ID, w.Slot))
+		}
+	}
+	out.table(rings)
+
+	nodes := [][]any{{"NODE", "STATE", "CLIENT", "HTTP"}}
+	for _, n := range st.Nodes {
+		state := "down"
+		if n.Alive {
+			state = "up"
+		}
+		nodes = append(nodes, []any{n.ID, state, n.ClientAddr, n.HTTPAddr})
+	}
+	for _, table := range [][][]any{nodes, subscribers} {
+		if len(table) > 1 {
+			out.printf("\n")
+			out.table(table)
+		}
+	}
+	if len(notes) > 0 {
+		out.printf("\n")
+	}
+	for _, note := range notes {
+		out.printf("! %s\n", printable(note))
+	}
+}
+
+func ringState(r client.RingStatus) string {
+	var states []string
+	if r.Problem != "" {
+		states = append(states, "cannot decide")
+	}
+	if r.Lossy {
+		states = append(states, "may have lost messages")
+	}
+	for _, m := range r.Members {
+		switch {
+		case !m.Up:
+			states = append(states, fmt.Sprintf("node %d down", m.ID))
+		case m.Rebuilding:
+			states = append(states, fmt.Sprintf("node %d rebuilding", m.ID))
+		case m.Stalled:
+			states = append(states, fmt.Sprintf("node %d stalled", m.ID))
+		}
+	}
+	return cmp.Or(strings.Join(states, ", "), "ok")
+}
