@@ -41,6 +41,7 @@ func (db *database) openBadger() (err error) {
 		WithNumCompactors(2).WithNumLevelZeroTables(4).WithBlockSize(blockSize).
 		WithCompression(options.None).WithBlockCacheSize(0).
 		WithChecksumVerificationMode(options.OnBlockRead).WithVerifyValueChecksum(true).
+		WithBypassLockGuard(true). // the Disk has a lock
 		WithDetectConflicts(false).WithMetricsEnabled(false).WithLogger(badgerLogger{db})
 
 	defer recoverAsDamage(&err)

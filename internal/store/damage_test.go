@@ -137,7 +137,7 @@ func TestDamageIsNeverSilent(t *testing.T) {
 	for _, name := range slices.Sorted(maps.Keys(im)) {
 		data := im[name].data
 		try("delete "+name, func(dir string) error { return os.Remove(filepath.Join(dir, name)) })
-		if len(data) == 0 || strings.HasSuffix(name, "LOCK") {
+		if len(data) == 0 {
 			continue
 		}
 		for _, size := range []int{0, rng.IntN(len(data))} {
@@ -180,14 +180,15 @@ func TestMachineTroubleIsNotDamage(t *testing.T) {
 	n.open(1, topology.Sync).write(paxos.Write{Entries: m.entries})
 	n.close()
 
-	lock, err := os.Open(dir + "/disk/sync")
-	check(t, err)
-	check(t, unix.Flock(int(lock.Fd()), unix.LOCK_EX))
 	f, err := OpenFolder(dir, 1)
 	check(t, err)
-	if _, err := OpenDisk(f, "", Options{}); err == nil || errors.Is(err, ErrDamaged) {
-		t.Errorf("a locked database gave %v", err)
+	var limit unix.Rlimit
+	check(t, unix.Getrlimit(unix.RLIMIT_FSIZE, &limit))
+	check(t, unix.Setrlimit(unix.RLIMIT_FSIZE, &unix.Rlimit{Cur: valueLogSize, Max: limit.Max}))
+	_, err = OpenDisk(f, "", Options{Logger: n.logger})
+	check(t, errors.Join(unix.Setrlimit(unix.RLIMIT_FSIZE, &limit), f.Close()))
+	if err == nil || errors.Is(err, ErrDamaged) {
+		t.Errorf("a limit on file size gave %v", err)
 	}
-	check(t, errors.Join(unix.Flock(int(lock.Fd()), unix.LOCK_UN), lock.Close(), f.Close()))
 	m.mustMatch(openNode(t, dir, Options{}).open(1, topology.Sync), false)
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net/url"
+	"os"
 	"path/filepath"
 	"sync"
 	"sync/atomic"
@@ -31,6 +32,7 @@ type Disk struct {
 	folder *Folder
 	name   string
 	dir    string
+	lock   *os.File
 	logger *slog.Logger
 	space  space
 	syncs  atomic.Uint64
@@ -77,7 +79,11 @@ func (d *Disk) load() error {
 	if lost != nil {
 		d.logger.Error("the data folder's marks are lost; every ring starts empty and rebuilds from its peers", "err", lost)
 	}
-	if err := fsutil.MkdirAll(d.dir); err != nil {
+	err := fsutil.MkdirAll(d.dir)
+	if err == nil {
+		d.lock, err = lockDir(d.dir) // against a copy of the folder that shares Options.Dir
+	}
+	if err != nil {
 		return err
 	}
 	for h := range f.currentMarks().databases {
@@ -157,6 +163,7 @@ func (d *Disk) Close() error {
 	for _, l := range d.logs {
 		release(d.folder, d.folder.rings, l.ring)
 	}
+	err = errors.Join(err, unlockDir(d.lock))
 	release(d.folder, d.folder.disks, d.name)
 	return err
 }

@@ -17,8 +17,6 @@ import (
 	"slices"
 	"sync"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/mrpd/mrpd/internal/fsutil"
 	"github.com/mrpd/mrpd/internal/topology"
 )
@@ -55,11 +53,7 @@ func OpenFolder(dir string, node topology.NodeID) (*Folder, error) {
 	if err := fsutil.MkdirAll(dir); err != nil {
 		return nil, fmt.Errorf("cannot create data folder %q: %w", dir, err)
 	}
-	lock, err := os.Open(dir)
-	if err != nil {
-		return nil, fmt.Errorf("cannot open data folder %q: %w", dir, err)
-	}
-	f := &Folder{dir: dir, lock: lock, disks: map[string]bool{}, rings: map[topology.RingID]bool{}}
+	f := &Folder{dir: dir, disks: map[string]bool{}, rings: map[topology.RingID]bool{}}
 	if err := f.load(node); err != nil {
 		return nil, errors.Join(fmt.Errorf("node %d cannot use data folder %q: %w", node, dir, err), f.Close())
 	}
@@ -68,18 +62,17 @@ func OpenFolder(dir string, node topology.NodeID) (*Folder, error) {
 
 func (f *Folder) load(node topology.NodeID) error {
 	const remedy = "move it away and start with an empty folder, which the node rebuilds from its peers"
-	lockErr := unix.Flock(int(f.lock.Fd()), unix.LOCK_EX|unix.LOCK_NB)
+	var lockErr error
+	f.lock, lockErr = lockDir(f.dir)
 	raw, err := os.ReadFile(f.path(identityFile))
 	if err == nil {
 		f.identity, err = decodeIdentity(raw)
 	}
 	switch {
-	case errors.Is(lockErr, unix.EWOULDBLOCK) && err == nil:
+	case errors.Is(lockErr, errInUse) && err == nil:
 		return fmt.Errorf("it is in use by a running node %d", f.identity.Node)
-	case errors.Is(lockErr, unix.EWOULDBLOCK):
-		return errors.New("it is in use by another process")
 	case lockErr != nil:
-		return fmt.Errorf("locking it: %w", lockErr)
+		return lockErr
 	case errors.Is(err, fs.ErrNotExist):
 		if name, err := f.foreignFile(); err != nil {
 			return err
@@ -174,11 +167,7 @@ func (f *Folder) Bind(clusterID string, replacement bool) error {
 func (f *Folder) Close() error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.lock == nil {
-		return nil
-	}
-	// Closing alone would leave the lock with a child between fork and exec.
-	err := errors.Join(unix.Flock(int(f.lock.Fd()), unix.LOCK_UN), f.lock.Close())
+	err := unlockDir(f.lock)
 	f.lock = nil
 	return err
 }
