@@ -57,6 +57,7 @@ func contains(t *testing.T, got string, parts ...string) {
 
 func TestMulticastAndDeliver(t *testing.T) {
 	g := front(t)
+	equal(t, expect(t, "deliver 1 --name early", "", 0), "")
 	equal(t, expect(t, "multicast 1 <a&b>", "", 0), "group 1 seq 1\n")
 	equal(t, expect(t, "multicast 2 --json", "\ufeffx\r\n\r\ny", 0), `{"group":2,"seq":1}
 {"group":2,"seq":2}
@@ -73,6 +74,7 @@ func TestMulticastAndDeliver(t *testing.T) {
 	}
 	g.Trim(2)
 	expect(t, "deliver 1,2 --from c1", "", 1, "trimmed", "--from c2")
+	expect(t, "deliver 1 --name early", "", 1, "trimmed")
 }
 
 func TestLongPipeKeepsItsOrder(t *testing.T) {

@@ -56,14 +56,15 @@ func deliver(ctx context.Context, s *session, sub client.Subscription, left int)
 		_, err := request(finishing, s, func(ctx context.Context) (any, error) { return nil, r.Ack(ctx, cursor) })
 		return err
 	}
-	// A subscriber exists from its first run, even if there is nothing to print.
-	if sub.Cursor == "" {
-		if err := ack(""); err != nil {
-			return err
-		}
-	}
-	for left > 0 {
+	for first := true; left > 0; first = false {
 		page, err := request(ctx, s, r.Read)
+		// A subscriber exists from its first run, even with nothing to print. It is
+		// made after the read, which may have to report that it has fallen behind.
+		if first && sub.Cursor == "" && len(page) == 0 && (err == nil || errors.Is(err, io.EOF)) {
+			if err := ack(""); err != nil {
+				return err
+			}
+		}
 		switch {
 		case errors.Is(err, io.EOF), ctx.Err() != nil && sub.Follow:
 			return nil

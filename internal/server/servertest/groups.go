@@ -191,7 +191,11 @@ func (g *Groups) Deliver(ctx context.Context, d group.Deliver) (group.Page, erro
 }
 
 func (g *Groups) page(d group.Deliver) (group.Page, error) {
-	at, err := g.index(d.Cursor, max(g.trimmed, g.subscribers[d.Subscriber]))
+	start, subscribed := g.subscribers[d.Subscriber]
+	if !subscribed {
+		start = g.trimmed
+	}
+	at, err := g.index(d.Cursor, start)
 	if err != nil {
 		return group.Page{}, err
 	}
