@@ -43,6 +43,7 @@ func (db *database) openBadger() (err error) {
 		WithChecksumVerificationMode(options.OnBlockRead).WithVerifyValueChecksum(true).
 		WithBypassLockGuard(true). // the Disk has a lock
 		WithDetectConflicts(false).WithMetricsEnabled(false).WithLogger(badgerLogger{db})
+	opts.TableSizeMultiplier = 1 // a compaction holds many tables in memory, so they must not grow with the tree
 
 	defer recoverAsDamage(&err)
 	if err = removeStubs(db.dir); err == nil {
