@@ -50,7 +50,8 @@ type Snapshot interface {
 	// hash is compared between replicas.
 	Save(w io.Writer) ([]File, error)
 
-	// Release ends the view. Until then the files that Save named must stay.
+	// Release ends the view. Until then the files that Save named must stay. If
+	// it named none, Release follows at once, since a view may pin memory.
 	Release()
 }
 

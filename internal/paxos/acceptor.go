@@ -1,6 +1,7 @@
 package paxos
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -65,6 +66,7 @@ func (c *Core) accept(e Entry) bool {
 	default:
 		if e.Instance <= l.last().Instance {
 			l.truncate(e.Instance - 1)
+			c.findVoters()
 			c.disk.lower(e.Instance - 1)
 			c.repair.matched = min(c.repair.matched, e.Instance-1)
 		}
@@ -79,6 +81,9 @@ func (c *Core) accept(e Entry) bool {
 func (c *Core) append(e Entry) {
 	assert(e.Slot > c.log.last().Slot, "slots do not rise")
 	c.log.entries = append(c.log.entries, e)
+	if _, ok := e.voters(); ok {
+		c.findVoters()
+	}
 	if c.disk.from == 0 || e.Instance < c.disk.from {
 		c.disk.from = e.Instance
 	}
@@ -103,7 +108,7 @@ func (c *Core) onPhase2B(m *Phase2B) {
 
 // addVote reports whether v is news.
 func (c *Core) addVote(v Vote) bool {
-	if v.Through <= c.log.decided || !slices.Contains(c.cfg.Ring.Acceptors, v.Acceptor) {
+	if v.Through <= c.log.decided {
 		return false
 	}
 	votes := c.tally.votes
@@ -123,9 +128,8 @@ func (c *Core) addVote(v Vote) bool {
 func (c *Core) countVotes() {
 	t := &c.tally
 	t.changed = c.addVote(Vote{c.cfg.Self, c.vote()}) || t.changed
-	if len(t.votes) >= c.quorum() {
-		slices.SortStableFunc(t.votes, func(a, b Vote) int { return int(b.Through) - int(a.Through) })
-		c.onDecision(&Decision{Mark{c.promise.Ballot, t.votes[c.quorum()-1].Through}, c.cfg.Self})
+	if chosen := c.chosen(); chosen > c.log.decided {
+		c.onDecision(&Decision{Mark{c.promise.Ballot, chosen}, c.cfg.Self})
 	}
 	t.votes = slices.DeleteFunc(t.votes, func(v Vote) bool { return !Mark{c.promise.Ballot, v.Through}.after(t.decided) })
 	if t.changed && len(t.votes) > 0 {
@@ -136,6 +140,25 @@ func (c *Core) countVotes() {
 		}
 	}
 	t.changed = false
+}
+
+// chosen returns the last instance that a majority has voted for. It looks no
+// further than this member's log, beyond which the voters may be others.
+func (c *Core) chosen() Instance {
+	last, votes := c.log.last(), c.tally.votes
+	if len(votes) < c.quorum() || last.Ballot != c.promise.Ballot || !c.votersKnown() {
+		return 0
+	}
+	slices.SortStableFunc(votes, func(a, b Vote) int { return cmp.Compare(b.Through, a.Through) })
+	needed := c.quorum()
+	for _, v := range votes {
+		if c.isVoter(v.Acceptor) {
+			if needed--; needed == 0 {
+				return min(v.Through, last.Instance)
+			}
+		}
+	}
+	return 0
 }
 
 // onDecision learns a decision and passes it on. The decider tells the
@@ -176,6 +199,7 @@ func (c *Core) learn(m Mark) {
 		c.repair.progress = c.now
 		c.state.apply(prev, e)
 		if e.History != prev.History {
+			c.findVoters()
 			c.resetSkips()
 			c.abandon(whyForked, false)
 		}

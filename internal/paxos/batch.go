@@ -19,6 +19,9 @@ const (
 	Acknowledge
 	// Unsubscribe forgets the subscriber Name.
 	Unsubscribe
+	// reconfigure makes the nodes in Messages[0] the voters, for revision Number
+	// of the topology. Only a coordinator makes one, in an entry of its own.
+	reconfigure
 	runKinds
 )
 

@@ -192,6 +192,13 @@ func (m *Heartbeat) fields(c *codec) {
 	c.flag(&m.Leaving)
 }
 
+func (m *Fetch) fields(c *codec) {
+	num(c, &m.Nonce)
+	num(c, &m.From)
+	c.flag(&m.Keeps)
+	c.flag(&m.MayJump)
+}
+
 func (m *Fetched) fields(c *codec) {
 	num(c, &m.Nonce)
 	num(c, &m.Ballot)
@@ -203,7 +210,6 @@ func (m *Fetched) fields(c *codec) {
 
 func (m *Phase2B) fields(c *codec)   { num(c, &m.Ballot); many(c, &m.Votes, (*codec).vote) }
 func (m *Decision) fields(c *codec)  { c.mark(&m.Entry); num(c, &m.Decider) }
-func (m *Fetch) fields(c *codec)     { num(c, &m.Nonce); num(c, &m.From); c.flag(&m.MayJump) }
 func (m *Probe) fields(c *codec)     { num(c, &m.Campaign); c.mark(&m.Last); num(c, &m.Invited) }
 func (m *Grant) fields(c *codec)     { num(c, &m.Campaign); num(c, &m.Ticket); c.promise(&m.Promise) }
 func (m *Phase1B) fields(c *codec)   { num(c, &m.Campaign) }

@@ -8,10 +8,11 @@ import (
 
 // Config sets up a Core.
 type Config struct {
-	Self  topology.NodeID
-	Ring  topology.Ring
-	Merge topology.Merge
-	Seed  uint64 // must differ each time a Core is made for this member
+	Self     topology.NodeID
+	Ring     topology.Ring
+	Revision uint64 // of the topology that Ring is from
+	Merge    topology.Merge
+	Seed     uint64 // must differ each time a Core is made for this member
 	Tuning
 }
 

@@ -34,6 +34,11 @@ type waitingBatch struct {
 // takeOver makes this member the coordinator of the ballot it has been promised.
 func (c *Core) takeOver(fork bool) {
 	l := &c.log
+	if c.state.instance > l.last().Instance {
+		assert(fork, "a coordinator lacks decided entries")
+		c.state.rewind(l.decided)
+		c.findVoters()
+	}
 	tip := c.state.clone()
 	for i := l.decided + 1; i <= l.last().Instance; i++ {
 		tip.apply(*l.at(i - 1), l.entry(i))
@@ -53,7 +58,14 @@ func (c *Core) takeOver(fork bool) {
 		p.fitSince = c.now
 	}
 	// The entries of earlier ballots are decided along with this one.
-	c.order(&Propose{})
+	switch {
+	case fork: // every acceptor has promised, so any set of voters is safe
+		c.orderVoters(c.cfg.Ring.Acceptors)
+	case c.voters.at == 0:
+		c.orderVoters(c.voters.ids)
+	default:
+		c.order(&Propose{})
+	}
 	c.review()
 }
 

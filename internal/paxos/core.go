@@ -14,7 +14,7 @@ import (
 // then Flush, and carries out what Flush returns.
 type Core struct {
 	cfg      Config
-	acceptor bool
+	acceptor bool // it keeps the log; whether it votes is up to voters
 	rand     *rand.Rand
 	out      Output
 
@@ -25,6 +25,7 @@ type Core struct {
 	promise  Promise // on a member that is no acceptor, just the highest ballot seen
 	log      log
 	state    *state // at the last decided entry, or later
+	voters   voters // the last in the log, decided or not
 	frontier merge.Frontier
 	disk     disk
 
@@ -81,7 +82,7 @@ func New(cfg Config, stored Stored) (*Core, error) {
 	}
 	c := &Core{
 		cfg:      cfg,
-		acceptor: slices.Contains(cfg.Ring.Acceptors, cfg.Self),
+		acceptor: cfg.Ring.IsAcceptor(cfg.Self),
 		rand:     rand.New(rand.NewPCG(cfg.Seed, uint64(cfg.Self))),
 		promise:  stored.Promise,
 	}
@@ -91,14 +92,9 @@ func New(cfg Config, stored Stored) (*Core, error) {
 	c.promise.Ballot = max(c.promise.Ballot, c.log.last().Ballot)
 	c.disk.snapshot = stored.Snapshot.Decided
 	c.election.ticket = c.nonce()
-	c.election.preferred = cfg.Ring.Acceptors[0]
 	c.rebuild.nonce = c.nonce()
 	c.proposer.stream = c.nonce()
-	for _, id := range cfg.Ring.Members() {
-		if id != cfg.Self {
-			c.peers = append(c.peers, &peer{id: id, acceptor: slices.Contains(cfg.Ring.Acceptors, id)})
-		}
-	}
+	c.Update(cfg.Ring, cfg.Revision)
 	return c, nil
 }
 
@@ -107,6 +103,7 @@ func (c *Core) restart(after Header, st *state) {
 	c.log = log{base: after, before: after, decided: after.Instance, stored: after.Instance}
 	c.state = st
 	c.repair.matched = after.Instance
+	c.findVoters()
 	c.resetSkips()
 }
 
@@ -210,12 +207,10 @@ func (c *Core) follow(b Ballot) bool {
 		c.election.campaign = nil
 		c.route, c.tally = Route{}, tally{decided: c.tally.decided}
 		c.repair = repair{matched: c.log.decided}
-		c.rebuild.target = 0
+		c.rebuild.target, c.rebuild.unanimous = 0, false
 	}
 	return b == c.promise.Ballot
 }
-
-func (c *Core) quorum() int { return len(c.cfg.Ring.Acceptors)/2 + 1 }
 
 func (c *Core) send(to topology.NodeID, m Message) {
 	c.out.Messages = append(c.out.Messages, Envelope{to, m})

@@ -27,6 +27,7 @@
 // # The rest
 //
 // peers.go and route.go watch the members and choose the route. repair.go fills
-// gaps. rebuild.go restores an acceptor that may have forgotten. skip.go is the
-// ring's side of rate leveling, and sync.go serves linearizable reads.
+// gaps. rebuild.go restores an acceptor that may have forgotten, and voters.go
+// changes the acceptors. skip.go is the ring's side of rate leveling, and sync.go
+// serves linearizable reads.
 package paxos

@@ -64,7 +64,7 @@ func (c *Core) rank() int {
 		return 0
 	}
 	n, ahead := 0, true
-	for _, id := range c.cfg.Ring.Acceptors {
+	for _, id := range c.voters.ids {
 		ahead = ahead && id != c.cfg.Self
 		if p := c.peer(id); p != nil && c.fit(p) && (ahead || id == c.election.preferred) {
 			n++
@@ -79,7 +79,8 @@ func (c *Core) eligible() bool {
 		return false
 	}
 	voters := c.planRoute(func(*peer) bool { return true }, func(p *peer) bool { return !p.last.Promise.Forgot }).voters
-	return !c.promise.Forgot && voters >= c.quorum() || c.linkedAcceptors() == len(c.cfg.Ring.Acceptors)
+	return !c.promise.Forgot && voters >= c.quorum() ||
+		!slices.ContainsFunc(c.peers, func(p *peer) bool { return p.acceptor && !c.linked(p) })
 }
 
 func (c *Core) onHandover(m *Handover) {
@@ -111,7 +112,7 @@ func (c *Core) covers(last Mark) bool { return !c.log.last().mark().after(last) 
 
 func (c *Core) onProbe(p *peer, m *Probe) {
 	content := c.watch.coordinator != 0 && m.Invited != c.promise.Ballot
-	if c.acceptor && p.acceptor && !content && !c.stalled() && c.covers(m.Last) {
+	if c.acceptor && !content && !c.stalled() && c.covers(m.Last) {
 		c.send(p.id, &Grant{m.Campaign, c.election.ticket, c.promise})
 	}
 }
@@ -125,16 +126,25 @@ func (c *Core) onGrant(from topology.NodeID, m *Grant) {
 		return
 	}
 	cp.grants[from] = m
-	all := slices.Sorted(maps.Keys(cp.grants))
-	chosen := slices.DeleteFunc(slices.Clone(all), func(id topology.NodeID) bool { return cp.grants[id].Promise.Forgot })
-	if len(chosen) < c.quorum() || !slices.Contains(chosen, c.cfg.Self) {
-		cp.fork = len(all)-len(chosen) >= c.quorum()
-		if len(all) < len(c.cfg.Ring.Acceptors) || cp.fork && c.cfg.Ring.Storage == topology.Sync {
+	var chosen []topology.NodeID
+	for _, id := range c.voters.ids {
+		if g := cp.grants[id]; g != nil && !g.Promise.Forgot {
+			chosen = append(chosen, id)
+		}
+	}
+	if len(chosen) < c.quorum() || c.promise.Forgot || !c.votersKnown() {
+		// During a change, "every acceptor" is old and new alike: one that has
+		// forgotten cannot tell how far the change had got.
+		waiting := slices.ContainsFunc(c.peers, func(p *peer) bool { return p.acceptor && cp.grants[p.id] == nil })
+		retired := slices.ContainsFunc(c.voters.ids, func(id topology.NodeID) bool { return !c.cfg.Ring.IsAcceptor(id) })
+		fork := len(c.voters.ids)-len(chosen) >= c.quorum() || retired || !c.votersKnown()
+		if waiting || c.voters.revision > c.cfg.Revision || fork && !c.mayFork() {
 			return
 		}
-		chosen = all
-	} else {
-		cp.fork = false
+		chosen, cp.fork = slices.Sorted(maps.Keys(cp.grants)), fork
+	}
+	if !slices.Contains(chosen, c.cfg.Self) {
+		chosen = append(chosen, c.cfg.Self)
 	}
 
 	ballot := c.nextBallot(cp)
@@ -152,6 +162,8 @@ func (c *Core) onGrant(from topology.NodeID, m *Grant) {
 		c.election.campaign = nil
 	}
 }
+
+func (c *Core) mayFork() bool { return c.cfg.Ring.Storage != topology.Sync || c.cfg.Ring.AcceptLoss }
 
 func (c *Core) nextBallot(cp *campaign) Ballot {
 	highest := c.promise.Ballot
@@ -179,7 +191,7 @@ func (c *Core) onPhase1A(from topology.NodeID, m *Phase1A) {
 	if c.promise.Forgot {
 		// Every acceptor takes part in this Phase 1, so no other ballot can
 		// rest on what this one has forgotten.
-		c.rebuild.target, c.watch.beat = m.Last.Instance+1, true
+		c.rebuild.target, c.rebuild.unanimous, c.watch.beat = m.Last.Instance+1, true, true
 	}
 	c.disk.then = append(c.disk.then, func() {
 		if reply := (&Phase1B{m.Campaign}); from == c.cfg.Self {

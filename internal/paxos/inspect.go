@@ -78,7 +78,9 @@ type View struct {
 	Ballot      Ballot
 	Coordinator topology.NodeID // zero if it knows of none
 	Route       []topology.NodeID
-	Members     []Member // by id, this one included
+	Voters      []topology.NodeID // the acceptors whose votes count, as last decided
+	Settled     bool              // they are decided, and are the ones that the topology names
+	Members     []Member          // by id, this one included
 }
 
 // A Member is what was last heard from a member.
@@ -102,6 +104,7 @@ func (c *Core) Coordinator() topology.NodeID {
 // View returns what this member knows of its ring.
 func (c *Core) View() View {
 	v := View{Ballot: c.promise.Ballot, Coordinator: c.Coordinator(), Route: c.route.Members}
+	v.Voters, v.Settled = c.state.voters.ids, c.votersDecided() && c.voters.at != 0 && c.votersAsWanted()
 	v.Members = append(v.Members, Member{c.cfg.Self, true, c.log.decided, c.promise.Forgot, c.stalled()})
 	for _, p := range c.peers {
 		v.Members = append(v.Members, Member{p.id, p.up, p.last.Decided.Instance, p.last.Promise.Forgot, p.up && p.last.Stalled})
@@ -128,7 +131,7 @@ func (c *Core) Ready() bool {
 
 // Left reports whether a member that called Leave is no longer needed.
 func (c *Core) Left() bool {
-	if c.linkedAcceptors() <= c.quorum() && c.acceptor {
+	if c.linkedVoters() <= c.quorum() && c.isVoter(c.cfg.Self) {
 		return true // the others cannot go on without it anyway
 	}
 	return c.watch.coordinator != 0 && c.lead == nil && len(c.route.Members) > 0 && !slices.Contains(c.route.Members, c.cfg.Self)
@@ -138,24 +141,24 @@ func (c *Core) Left() bool {
 // member knows of no reason.
 func (c *Core) Problem() string {
 	var down, forgot, stalled []topology.NodeID
-	for _, id := range c.cfg.Ring.Acceptors {
-		switch p := c.peer(id); {
-		case p != nil && !c.linked(p):
+	for _, id := range c.voters.ids {
+		switch p, self := c.peer(id), id == c.cfg.Self; {
+		case !self && (p == nil || !c.linked(p)):
 			down = append(down, id)
-		case p == nil && c.promise.Forgot || p != nil && p.last.Promise.Forgot:
+		case self && c.promise.Forgot || !self && p.last.Promise.Forgot:
 			forgot = append(forgot, id)
-		case p == nil && c.stalled() || p != nil && p.last.Stalled:
+		case self && c.stalled() || !self && p.last.Stalled:
 			stalled = append(stalled, id)
 		}
 	}
-	n := len(c.cfg.Ring.Acceptors)
+	n := len(c.voters.ids)
 	switch {
 	case n-len(stalled) < c.quorum():
 		return fmt.Sprintf("no majority: the disks of %s are stalled or full", nodeList(stalled))
 	case c.watch.gateway != 0:
 		return ""
-	case len(forgot) >= c.quorum() && c.cfg.Ring.Storage == topology.Sync:
-		return fmt.Sprintf("no majority: %s have lost their data, so acknowledged messages may be gone; put back their data folders", nodeList(forgot))
+	case len(forgot) >= c.quorum() && !c.mayFork():
+		return fmt.Sprintf("no majority: %s have lost their data, so acknowledged messages may be gone; put back their data folders, or set accept_loss on the ring", nodeList(forgot))
 	case n-len(down)-len(forgot)-len(stalled) >= c.quorum() || len(down)+len(stalled) == 0:
 		return "no coordinator yet"
 	}

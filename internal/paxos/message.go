@@ -105,7 +105,8 @@ type Heartbeat struct {
 type Fetch struct {
 	Nonce   uint64
 	From    Instance
-	MayJump bool // the sender keeps no log, so it may skip what is not in memory
+	Keeps   bool // the sender is an acceptor, so it needs all that is not trimmed
+	MayJump bool // it may skip what is not in memory
 }
 
 // Fetched answers a Fetch, with either entries or a point to start from.

@@ -16,10 +16,9 @@ type peer struct {
 	last     Heartbeat
 	fitSince time.Duration
 
-	benched  time.Duration // it is kept off the route until then, for being slow
-	asked    Ask           // a skip that it waits for
-	recall   uint64        // the nonce of its last Recall
-	recalled *Recalled     // its answer to ours
+	benched time.Duration // it is kept off the route until then, for being slow
+	asked   Ask           // a skip that it waits for
+	recall  uint64        // the nonce of its last Recall
 }
 
 // watch is a member's view of who leads the ring.
@@ -50,11 +49,11 @@ func (c *Core) fit(p *peer) bool {
 	return p.acceptor && c.linked(p) && !p.last.Promise.Forgot && !p.last.Stalled && !p.last.Leaving
 }
 
-// linkedAcceptors counts the acceptors within reach, this one included.
-func (c *Core) linkedAcceptors() int {
+// linkedVoters counts the voters within reach, this member included.
+func (c *Core) linkedVoters() int {
 	n := 0
-	for _, id := range c.cfg.Ring.Acceptors {
-		if p := c.peer(id); p == nil || c.linked(p) {
+	for _, id := range c.voters.ids {
+		if p := c.peer(id); id == c.cfg.Self || p != nil && c.linked(p) {
 			n++
 		}
 	}
@@ -112,7 +111,7 @@ func (c *Core) flushHeartbeat() {
 		Vote:        c.vote(),
 		Passed:      c.tally.passed,
 		Skip:        c.skips.latest,
-		Abstains:    c.promise.Forgot && c.rebuild.target == 0,
+		Abstains:    c.promise.Forgot && !c.rebuild.unanimous,
 		Stalled:     c.stalled(),
 		Leaving:     c.watch.leaving,
 	}
@@ -138,15 +137,15 @@ func (c *Core) onHeartbeat(p *peer, m *Heartbeat) {
 	case m.Coordinator == p.id && c.follow(ballot):
 		c.setRoute(m.Route)
 		c.want(m.Last.Instance)
-	case c.lead != nil && p.acceptor:
-		// An acceptor that has promised a higher ballot cannot vote in this one.
+	case c.lead != nil:
+		// A member that has moved to a higher ballot takes no part in this one.
 		c.follow(ballot)
 	}
 	if ballot == c.promise.Ballot {
 		c.addVote(Vote{p.id, m.Vote})
 	}
-	if !c.acceptor && m.Skip.History > c.history() {
-		c.leaveHistory()
+	if m.Skip.History > c.history() && m.Decided.Instance <= c.log.decided {
+		c.diverged(m.Skip.History)
 	}
 	c.noteDecided(m.Decided)
 	c.onSkip(&m.Skip)

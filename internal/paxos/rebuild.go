@@ -1,6 +1,11 @@
 package paxos
 
-import "time"
+import (
+	"slices"
+	"time"
+
+	"github.com/mrpd/mrpd/internal/topology"
+)
 
 // rebuild is the work of an acceptor that may have forgotten. Before it votes or
 // promises again, it must be past every ballot that it may have promised and
@@ -11,13 +16,17 @@ import "time"
 // because a Recall changes its ticket. The coordinator of the highest ballot
 // that they name has all the entries.
 type rebuild struct {
-	nonce  uint64
-	next   time.Duration
-	target Instance // if not zero, storing the current ballot's log through here is enough
+	nonce    uint64
+	next     time.Duration
+	answered []topology.NodeID
+
+	// Within the current ballot:
+	target    Instance // if not zero, the entry that it must store
+	unanimous bool     // every voter took part in Phase 1, so it need ask nobody
 }
 
 func (c *Core) tickRebuild() {
-	if !c.promise.Forgot || c.rebuild.target != 0 || c.now < c.rebuild.next {
+	if !c.promise.Forgot || c.now < c.rebuild.next {
 		return
 	}
 	c.rebuild.next = c.now + c.cfg.Heartbeat
@@ -43,28 +52,31 @@ func (c *Core) onRecall(p *peer, m *Recall) {
 }
 
 func (c *Core) onRecalled(from *peer, m *Recalled) {
-	if !c.promise.Forgot || !from.acceptor || m.Nonce != c.rebuild.nonce {
+	if !c.promise.Forgot || m.Nonce != c.rebuild.nonce {
 		return
 	}
-	from.recalled = m
-	c.follow(m.Ballot)
-	answers, target := 0, Instance(0)
-	for _, p := range c.peers {
-		if r := p.recalled; r != nil {
-			answers++
-			if r.Ballot == c.promise.Ballot {
-				target = max(target, r.Last)
-			}
-		}
+	if !slices.Contains(c.rebuild.answered, from.id) {
+		c.rebuild.answered = append(c.rebuild.answered, from.id)
 	}
-	if c.rebuild.target == 0 && answers > len(c.cfg.Ring.Acceptors)-c.quorum() {
-		c.rebuild.target = target
+	c.follow(m.Ballot)
+	if c.rebuild.target == 0 && m.Ballot == c.promise.Ballot {
+		c.rebuild.target = m.Last
 	}
 }
 
 func (c *Core) checkRebuilt() {
-	l, target := &c.log, c.rebuild.target
-	if c.promise.Forgot && target != 0 && l.stored >= target && l.at(l.stored).Ballot == c.promise.Ballot && !c.disk.resetting() {
+	l, r := &c.log, &c.rebuild
+	if !c.promise.Forgot || r.target == 0 || l.stored < r.target || l.at(l.stored).Ballot != c.promise.Ballot || c.disk.resetting() {
+		return
+	}
+	// Which majorities it was part of is known only once the voters are decided.
+	answers := 0
+	for _, id := range r.answered {
+		if c.isVoter(id) {
+			answers++
+		}
+	}
+	if r.unanimous || c.votersDecided() && answers > len(c.voters.ids)-c.quorum() {
 		c.promise.Forgot, c.disk.promiseChanged, c.watch.beat = false, true, true
 	}
 }

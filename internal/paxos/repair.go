@@ -109,7 +109,7 @@ func (c *Core) fetch() {
 		from = l.decided + 1 // a later ballot may have replaced what was matched
 	}
 	r.nonce, r.sent = c.nonce(), c.now
-	c.send(source.id, &Fetch{r.nonce, from, !c.acceptor && len(c.proposer.flying) == 0})
+	c.send(source.id, &Fetch{r.nonce, from, c.acceptor, !c.acceptor && len(c.proposer.flying) == 0})
 }
 
 func (c *Core) onFetch(p *peer, m *Fetch) {
@@ -129,7 +129,7 @@ func (c *Core) onFetch(p *peer, m *Fetch) {
 		reply.Decided = l.before.Instance
 		c.out.Reads = append(c.out.Reads, Read{p.id, m.From, c.cfg.Page, reply})
 		return
-	case p.acceptor:
+	case m.Keeps:
 		reply.Base, reply.State = l.base, c.state.encode()
 	default:
 		reply.Base, reply.State = *l.at(l.decided), c.state.encode()
@@ -150,6 +150,9 @@ func (c *Core) onFetched(m *Fetched) {
 	}
 	for _, e := range m.Entries {
 		isDecided := e.Instance <= m.Decided
+		if e.History < c.history() {
+			break // the source has yet to hear of the fork
+		}
 		if isDecided {
 			c.follow(e.Ballot)
 		}
@@ -157,7 +160,10 @@ func (c *Core) onFetched(m *Fetched) {
 			break
 		}
 		if !c.accept(e) {
-			if c.hasRoom() {
+			if isDecided && e.Instance == c.log.decided+1 && c.hasRoom() {
+				assert(e.History > c.history(), "two members have decided different logs")
+				c.diverged(e.History)
+			} else if c.hasRoom() {
 				c.repair.matched = c.log.decided
 			}
 			break
@@ -196,22 +202,30 @@ func (c *Core) install(base Header, encoded []byte) {
 	if own := st.streams[c.cfg.Self]; st.fork.History != c.history() || own.id == c.proposer.stream && own.number > c.proposer.decided {
 		c.abandon(whyBehind, false)
 	}
+	c.startAfter(base, st)
+	c.learn(base.mark())
+}
+
+// diverged makes a member drop all it has learned, because the ring has lost some
+// of that and gone on in history h. This never happens to a voter: a history
+// starts from the most advanced log among them all.
+func (c *Core) diverged(h Ballot) {
+	c.follow(h)
+	c.stepDown()
+	c.startAfter(Header{}, newState(&c.cfg))
+	c.abandon(whyForked, false)
+	if c.acceptor {
+		c.promise.Forgot, c.disk.promiseChanged = true, true
+		c.rebuild = rebuild{nonce: c.nonce()}
+	}
+}
+
+// startAfter replaces the whole log, on disk too.
+func (c *Core) startAfter(base Header, st *state) {
 	c.restart(base, st)
 	c.disk.reset, c.disk.from = true, 0
 	c.disk.lower(0)
 	c.proposer.resend = true
-	c.learn(base.mark())
-}
-
-// leaveHistory makes a member that is no acceptor drop all it has learned, since
-// the ring may have lost some of it. Acceptors need not: a new history starts
-// from the most advanced log among all of them.
-func (c *Core) leaveHistory() {
-	if c.log.last().Instance > 0 {
-		c.abandon(whyForked, false)
-		c.restart(Header{}, newState(&c.cfg))
-		c.repair = repair{wanted: c.repair.wanted}
-	}
 }
 
 func (c *Core) history() Ballot { return c.log.at(c.log.decided).History }

@@ -57,15 +57,17 @@ func (c *Core) supervise() {
 	if c.lead.successor == 0 {
 		if p := c.betterCoordinator(); p != nil {
 			c.handOver(p.id)
+		} else {
+			c.changeVoters()
 		}
 	}
 }
 
 func (c *Core) betterCoordinator() *peer {
-	mustGo := c.watch.leaving || c.stalled()
+	mustGo := c.watch.leaving || c.stalled() || c.inTheWay()
 	for _, id := range c.route.Members[1:] {
 		p := c.peer(id)
-		if !c.fit(p) || p.last.Last.Ballot != c.promise.Ballot && !mustGo {
+		if !c.fit(p) || !c.isVoter(id) || c.inTheWay() && !c.wanted(id) || p.last.Last.Ballot != c.promise.Ballot && !mustGo {
 			continue
 		}
 		if mustGo || id == c.election.preferred && c.now-p.fitSince > c.cfg.Settle && c.keepsUp(p) {
@@ -98,7 +100,7 @@ func (c *Core) benchSlowMember() {
 		return
 	}
 	for _, id := range c.route.Members[1:] {
-		if p := c.peer(id); p.up && p.last.Passed < pc.due {
+		if p := c.peer(id); p != nil && p.up && p.last.Passed < pc.due {
 			p.benched, p.fitSince = c.now+c.cfg.Settle, c.now
 			break
 		}
@@ -134,7 +136,11 @@ func (c *Core) planRoute(usable, votes func(*peer) bool) plan {
 			others = append(others, p)
 		}
 	}
-	best := longestPath(plan{[]topology.NodeID{c.cfg.Self}, 1}, acceptors, votes)
+	self := plan{members: []topology.NodeID{c.cfg.Self}}
+	if c.isVoter(c.cfg.Self) {
+		self.voters = 1
+	}
+	best := longestPath(self, acceptors, func(p *peer) bool { return c.isVoter(p.id) && votes(p) })
 	for _, p := range others {
 		if slices.Contains(p.last.Hears, best.members[len(best.members)-1]) {
 			best.members = append(best.members, p.id)

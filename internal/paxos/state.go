@@ -44,6 +44,7 @@ func ReadFork(r *wire.Reader) Fork {
 type state struct {
 	instance    Instance // the last entry applied
 	fork        Fork
+	voters      voters // empty until the first entry
 	streams     map[topology.NodeID]stream
 	senders     *senders
 	subscribers map[string]Subscriber
@@ -107,10 +108,8 @@ func (s *state) apply(prev Header, e *Entry) {
 func (s *state) begin(prev Header, e *Entry) bool {
 	if e.History > s.fork.History {
 		s.fork = Fork{History: e.History, From: prev.History, Last: prev.DataSlot, First: e.Slot}
-		if s.instance >= e.Instance { // the state covers entries that were lost
-			s.instance = prev.Instance
-			clear(s.streams)
-			s.senders = newSenders(s.senders.limit, s.senders.memory)
+		if s.instance >= e.Instance {
+			s.rewind(prev.Instance)
 		}
 	}
 	if e.Instance <= s.instance {
@@ -118,10 +117,21 @@ func (s *state) begin(prev Header, e *Entry) bool {
 	}
 	assert(e.Instance == s.instance+1, "the state skips an instance")
 	s.instance = e.Instance
+	if v, ok := e.voters(); ok {
+		s.voters = v
+	}
 	if e.Batch.Proposer != 0 {
 		s.streams[e.Batch.Proposer] = stream{e.Batch.Stream, e.Batch.Number, e.Instance}
 	}
 	return true
+}
+
+// rewind sets back a state that covers entries which the ring has lost. What it
+// knew of senders cannot be set back, so it forgets them.
+func (s *state) rewind(to Instance) {
+	s.instance, s.voters.at = to, min(s.voters.at, to)
+	clear(s.streams)
+	s.senders = newSenders(s.senders.limit, s.senders.memory)
 }
 
 func (s *state) judge(run packedRun, slot merge.Slot) Verdict {
@@ -156,11 +166,13 @@ const stateVersion = 1
 // encode returns the state as it is stored and sent:
 //
 //	version | instance | fork: history, from, last, first
+//	voters: instance | revision | count | count × node
 //	count | count × (proposer | stream | number | instance)
 //	count | count × (name | through | cursor)
 //	senders
 func (s *state) encode() []byte {
 	b := s.fork.Append(appendUints(nil, stateVersion, uint64(s.instance)))
+	b = appendNodes(appendUints(b, uint64(s.voters.at), s.voters.revision), s.voters.ids)
 	b = wire.AppendUint(b, len(s.streams))
 	for _, id := range slices.Sorted(maps.Keys(s.streams)) {
 		st := s.streams[id]
@@ -186,6 +198,7 @@ func decodeState(cfg *Config, b []byte) (*state, error) {
 	}
 	s.instance = Instance(r.Uint())
 	s.fork = ReadFork(r)
+	s.voters = voters{Instance(r.Uint()), r.Uint(), readNodes(r)}
 	for n := r.Count(); n > 0 && r.Err() == nil; n-- {
 		id := topology.NodeID(r.Uint32())
 		s.streams[id] = stream{r.Uint(), r.Uint(), Instance(r.Uint())}

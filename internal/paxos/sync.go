@@ -54,7 +54,7 @@ func (c *Core) Sync(token any) error {
 
 func (c *Core) onQuery(p *peer, m *Query) {
 	// The asker and the coordinator may be a majority by themselves.
-	if c.established() && c.vouches() && p.acceptor && m.Follows == c.promise.Ballot && c.quorum() <= 2 {
+	if c.established() && c.vouches() && c.isVoter(c.cfg.Self) && c.isVoter(p.id) && m.Follows == c.promise.Ballot && c.quorum() <= 2 {
 		c.send(p.id, &Answer{m.Nonce, c.position()})
 		return
 	}
@@ -104,7 +104,7 @@ func (c *Core) startSyncRound() {
 	}
 	r.skip = c.position()
 	for _, p := range c.peers {
-		if p.acceptor {
+		if c.isVoter(p.id) {
 			c.send(p.id, &Confirm{r.nonce, c.promise.Ballot})
 		}
 	}
@@ -120,14 +120,15 @@ func (c *Core) onConfirm(p *peer, m *Confirm) {
 }
 
 func (c *Core) onConfirmed(p *peer, m *Confirmed) {
-	if r := c.syncs.round; r != nil && r.nonce == m.Nonce && p.acceptor && !slices.Contains(r.confirmed, p.id) {
+	if r := c.syncs.round; r != nil && r.nonce == m.Nonce && !slices.Contains(r.confirmed, p.id) {
 		c.confirm(p.id)
 	}
 }
 
 func (c *Core) confirm(id topology.NodeID) {
 	r := c.syncs.round
-	if r.confirmed = append(r.confirmed, id); len(r.confirmed) >= c.quorum() {
+	r.confirmed = slices.DeleteFunc(append(r.confirmed, id), func(id topology.NodeID) bool { return !c.isVoter(id) })
+	if len(r.confirmed) >= c.quorum() {
 		c.onAnswer(&Answer{r.nonce, r.skip})
 	}
 }

@@ -12,6 +12,7 @@ import (
 type disk struct {
 	mode topology.Storage
 	image
+	wiped  bool // and not yet rebuilt
 	queue  []paxos.Write
 	synced image // async: what a power failure leaves
 }
@@ -71,7 +72,14 @@ func (d *disk) crash(w *World) {
 	}
 }
 
-func (d *disk) wipe() { *d = disk{mode: d.mode, image: image{promise: paxos.Promise{Forgot: true}}} }
+func (d *disk) wipe() {
+	*d = disk{mode: d.mode, wiped: true, image: image{promise: paxos.Promise{Forgot: true}}}
+}
+
+// discard drops the log of a node that is no longer an acceptor.
+func (d *disk) discard() {
+	*d = disk{mode: d.mode, image: image{promise: paxos.Promise{Ballot: d.promise.Ballot, Forgot: true}}}
+}
 
 func (d *disk) read(from, to paxos.Instance, maxBytes int) (entries []paxos.Entry) {
 	for _, e := range d.entries {
@@ -93,9 +101,13 @@ func (m *Member) commit() {
 	n, d := m.node, m.disk
 	w, count := n.world, len(d.queue)
 	n.After(max(n.stuckUntil-w.now, 0)+w.Between(n.syncTime/4, n.syncTime), func() {
+		if m.closed {
+			return
+		}
 		for _, write := range d.queue[:count] {
 			d.apply(w, write)
 		}
+		d.wiped = d.wiped && d.promise.Forgot
 		if d.mode == topology.Async && w.Chance(0.2) {
 			d.synced = d.image
 		}

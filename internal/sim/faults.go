@@ -19,12 +19,13 @@ var mishaps = []mishap{
 	{"power failure", (*World).powerFailure},
 	{"lost disk", (*World).loseDisk},
 	{"orderly stop", (*World).orderlyStop},
-	{"freeze", func(w *World, n *Node, lasts time.Duration) { n.frozenUntil = w.now + lasts }},
+	{"freeze", func(w *World, n *Node, lasts time.Duration) { n.frozenUntil = max(n.frozenUntil, w.now+lasts) }},
 	{"hung disk", func(w *World, n *Node, lasts time.Duration) { n.stuckUntil = w.now + 2*lasts }},
 	{"partition", (*World).partition},
 	{"broken link", (*World).breakLink},
 	{"slow node", (*World).slowLinks},
 	{"rival coordinator", (*World).rival},
+	{"change of acceptors", func(w *World, _ *Node, _ time.Duration) { w.changeAcceptors() }},
 	{"clock jump", func(w *World, n *Node, _ time.Duration) { n.skew += w.Between(-time.Hour, time.Hour) }},
 }
 
@@ -74,11 +75,15 @@ func (w *World) powerFailure(_ *Node, lasts time.Duration) {
 	}
 }
 
-// loseDisk empties a node's folder, unless a sync ring would then have lost a
-// majority's: that takes an operator.
+// loseDisk empties a node's folder, unless a ring would then have lost a
+// majority's, and with them every record of its ballots.
 func (w *World) loseDisk(n *Node, lasts time.Duration) {
 	for _, spec := range w.Cluster.Rings {
-		if spec.Storage == topology.Sync && spec.IsAcceptor(n.ID) && w.forgotten(spec)+1 > len(spec.Acceptors)/2 {
+		bearable := len(spec.Acceptors) / 2
+		if len(spec.Former) > 0 {
+			bearable = (min(len(spec.Acceptors), len(spec.Former)) - 1) / 2
+		}
+		if n.disks[spec.ID] != nil && w.countDisks(spec, func(d *disk) bool { return d.wiped }) >= bearable {
 			return
 		}
 	}
@@ -90,10 +95,9 @@ func (w *World) loseDisk(n *Node, lasts time.Duration) {
 	w.noteForgotten()
 }
 
-// forgotten counts a ring's acceptors whose disks say that they have forgotten.
-func (w *World) forgotten(spec topology.Ring) (count int) {
-	for _, id := range spec.Acceptors {
-		if d := w.Node(id).disks[spec.ID]; d != nil && d.promise.Forgot {
+func (w *World) countDisks(spec topology.Ring, counts func(*disk) bool) (count int) {
+	for _, n := range w.Nodes {
+		if d := n.disks[spec.ID]; d != nil && spec.IsAcceptor(n.ID) && counts(d) {
 			count++
 		}
 	}
@@ -102,7 +106,11 @@ func (w *World) forgotten(spec topology.Ring) (count int) {
 
 func (w *World) noteForgotten() {
 	for _, spec := range w.Cluster.Rings {
-		if w.forgotten(spec) > len(spec.Acceptors)/2 {
+		fewest := len(spec.Acceptors)
+		if len(spec.Former) > 0 {
+			fewest = min(fewest, len(spec.Former))
+		}
+		if spec.Storage != topology.Sync && w.countDisks(spec, func(d *disk) bool { return d.promise.Forgot }) > fewest/2 {
 			w.truth[spec.ID].mayFork = true
 		}
 	}

@@ -106,7 +106,11 @@ func (l *multicastLoad) trim() {
 			slot = min(slot, r.order.Through(r.at, spec.ID))
 		}
 	}
-	n.After(0, func() { n.Ring(spec.ID).Trim(slot) })
+	n.After(0, func() {
+		if m := n.Ring(spec.ID); m != nil {
+			m.Trim(slot)
+		}
+	})
 }
 
 func (l *multicastLoad) Pending() string {
@@ -236,11 +240,14 @@ func (s *sender) submit(run paxos.Run) {
 func (s *sender) answered(m *Member, run paxos.Run, v paxos.Verdict, err error) {
 	w := s.load.world
 	first := len(s.window) > 0 && s.window[0].Number == run.Number
-	if err != nil || v.Outcome == paxos.OutOfOrder || !first {
-		if errors.Is(err, fault.ErrOverloaded) {
-			w.Count("overloaded")
-		}
-		if err == nil && first {
+	if errors.Is(err, fault.ErrOverloaded) {
+		w.Count("overloaded")
+	}
+	if !first {
+		return // it is sent again once the runs before it are through
+	}
+	if err != nil || v.Outcome == paxos.OutOfOrder {
+		if err == nil {
 			// The ring lacks what it acknowledged, which only a new history excuses.
 			if w.truth[s.spec.ID].history == 0 {
 				w.Failf("durability: ring %d expects number %d from %s, not %d", s.spec.ID, v.Seq, s.name, run.Number)

@@ -14,10 +14,12 @@ type Node struct {
 	Up    bool
 	Wipes int // how often its folder has been lost
 
-	world   *World
-	life    int // rises with each crash and each start
-	members []*Member
-	disks   map[topology.RingID]*disk
+	world    *World
+	cluster  *topology.Cluster // the latest revision that has reached it
+	revision uint64
+	life     int // rises with each crash and each start
+	members  []*Member
+	disks    map[topology.RingID]*disk
 
 	booted      time.Duration
 	rate        float64       // of its monotonic clock
@@ -35,10 +37,11 @@ type Member struct {
 	core     *paxos.Core
 	disk     *disk // nil unless it is an acceptor
 	progress paxos.Progress
+	closed   bool // a change of role has replaced it
 }
 
 func newNode(w *World, id topology.NodeID) *Node {
-	return &Node{ID: id, world: w, disks: map[topology.RingID]*disk{}, rate: 1, syncTime: time.Millisecond}
+	return &Node{ID: id, world: w, cluster: w.Cluster, disks: map[topology.RingID]*disk{}, rate: 1, syncTime: time.Millisecond}
 }
 
 // Ring returns the node's member of a ring, or nil if it has none or is down.
@@ -81,11 +84,7 @@ func (n *Node) boot() {
 	w.Tracef("node %d starts", n.ID)
 	n.Up, n.booted, n.frozenUntil, n.polling = true, w.now, 0, false
 	n.life++
-	for i := range w.Cluster.Rings {
-		if spec := &w.Cluster.Rings[i]; spec.IsMember(n.ID) {
-			n.members = append(n.members, n.open(spec))
-		}
-	}
+	n.adopt(n.cluster, n.revision)
 	n.tick()
 	w.workload.Boot(n)
 }
@@ -102,7 +101,7 @@ func (n *Node) open(spec *topology.Ring) *Member {
 		stored = m.disk.load()
 	}
 	var err error
-	cfg := paxos.Config{Self: n.ID, Ring: *spec, Merge: w.Cluster.Merge, Seed: w.Rand.Uint64(), Tuning: w.tuning}
+	cfg := paxos.Config{Self: n.ID, Ring: *spec, Revision: n.revision, Merge: w.Cluster.Merge, Seed: w.Rand.Uint64(), Tuning: w.tuning}
 	if m.core, err = paxos.New(cfg, stored); err != nil {
 		w.Failf("node %d cannot open ring %d: %v", n.ID, spec.ID, err)
 	}
@@ -111,6 +110,9 @@ func (n *Node) open(spec *topology.Ring) *Member {
 
 func (n *Node) tick() {
 	n.each((*paxos.Core).Tick)
+	if w := n.world; n.revision < w.revision && w.Chance(0.1) {
+		n.adopt(w.Cluster, w.revision)
+	}
 	n.After(25*time.Millisecond, n.tick)
 }
 
@@ -149,6 +151,9 @@ func (n *Node) crash(reset bool) {
 // The token of a request must be a func(paxos.Verdict, error), which runs as an
 // event of its own.
 func (m *Member) Step(input func(*paxos.Core)) {
+	if m.closed {
+		return
+	}
 	n := m.node
 	m.core.SetTime(n.Clock(), n.Wall())
 	input(m.core)
@@ -238,7 +243,7 @@ func (m *Member) Read(after merge.Slot) (entries []paxos.Entry, through merge.Sl
 	if m.disk == nil {
 		source = w.Node(Pick(w.Rand, m.spec.Acceptors...)).Ring(m.spec.ID)
 	}
-	if source == nil || source.Progress().Fork != m.Progress().Fork {
+	if source == nil || source.disk == nil || source.Progress().Fork != m.Progress().Fork {
 		return nil, after, false
 	}
 	return source.readStored(after)

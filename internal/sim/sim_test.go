@@ -55,7 +55,7 @@ func TestSeeds(t *testing.T) {
 	}
 	paths := []string{
 		"messages", "duplicate filtered", "linearizable read", "overloaded", "new history", "unsynced write lost",
-		"undecided entries replaced", "fetch from disk", "log started afresh from a peer's",
+		"change of acceptors completed", "undecided entries replaced", "fetch from disk", "log started afresh from a peer's",
 	}
 	for _, m := range mishaps {
 		paths = append(paths, m.name)

@@ -54,6 +54,7 @@ type World struct {
 	Nodes   []*Node // by id
 	Healed  bool    // the faults are over
 
+	revision uint64 // of Cluster
 	now      time.Duration
 	events   eventQueue
 	serial   uint64
@@ -133,7 +134,15 @@ func (w *World) converge() {
 
 // unsettled names a member that is not ready, if there is one.
 func (w *World) unsettled() string {
+	for _, spec := range w.Cluster.Rings {
+		if len(spec.Former) > 0 {
+			return fmt.Sprintf("ring %d is still changing from acceptors %v to %v", spec.ID, spec.Former, spec.Acceptors)
+		}
+	}
 	for _, n := range w.Nodes {
+		if n.revision < w.revision {
+			return fmt.Sprintf("node %d has an old topology", n.ID)
+		}
 		for _, m := range n.members {
 			if !m.core.Ready() {
 				return fmt.Sprintf("node %d is not ready in ring %d: %s", n.ID, m.spec.ID, m.core.Problem())

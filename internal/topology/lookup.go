@@ -41,10 +41,13 @@ func (c *Cluster) Nodes() []NodeID {
 }
 
 // Members returns the nodes that have any role in the ring, by rising id.
-func (r *Ring) Members() []NodeID { return union(r.Acceptors, r.Proposers, r.Learners) }
+func (r *Ring) Members() []NodeID { return union(r.Acceptors, r.Former, r.Proposers, r.Learners) }
 
-// IsAcceptor reports whether the node votes in the ring.
-func (r *Ring) IsAcceptor(id NodeID) bool { return slices.Contains(r.Acceptors, id) }
+// IsAcceptor reports whether the node keeps the ring's log. During a change, that
+// is the former acceptors too, and the ring itself decides which of them vote.
+func (r *Ring) IsAcceptor(id NodeID) bool {
+	return slices.Contains(r.Acceptors, id) || slices.Contains(r.Former, id)
+}
 
 // IsProposer reports whether the node may multicast to the ring.
 func (r *Ring) IsProposer(id NodeID) bool { return slices.Contains(r.Proposers, id) }

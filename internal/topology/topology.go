@@ -40,7 +40,11 @@ type Ring struct {
 	Lead      time.Duration // how far the ring's slots run ahead of the clock
 	Batch     int           // bytes at which a proposer closes a batch; 0 turns batching off
 	Disk      string        // name of the disk that holds it; empty for the data folder
-	Service   string        // the service that owns it; empty for a plain group
+	// Former is the acceptors before a change to them, while that is under way.
+	Former []NodeID
+	// AcceptLoss lets a sync ring go on after a majority has lost its data.
+	AcceptLoss bool
+	Service    string // the service that owns it; empty for a plain group
 }
 
 // Retention says how long a plain ring keeps messages. The first limit reached

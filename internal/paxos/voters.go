@@ -1,0 +1,156 @@
+package paxos
+
+import (
+	"slices"
+
+	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/wire"
+)
+
+// voters is the acceptors whose votes count. The topology says which they should
+// be, but only an entry in the ring's own log changes them.
+//
+// A change adds or removes one, so a majority before it and a majority after it
+// always meet. It takes effect on a member as soon as it is in that member's log.
+// The coordinator starts one only when the last is decided, and an entry of its
+// own ballot too, so no more than two sets are ever in use.
+type voters struct {
+	at       Instance // the entry that set them; zero if they are from the topology
+	revision uint64
+	ids      []topology.NodeID
+}
+
+// voters returns the voters that e sets, if it does.
+func (e *Entry) voters() (voters, bool) {
+	if e.Batch.Proposer == 0 {
+		for _, run := range runs(e.Body) {
+			if run.kind == reconfigure {
+				return voters{e.Instance, run.number, readNodes(wire.NewReader(wire.NewReader(run.messages).Bytes()))}, true
+			}
+		}
+	}
+	return voters{}, false
+}
+
+func appendNodes(b []byte, ids []topology.NodeID) []byte {
+	b = wire.AppendUint(b, len(ids))
+	for _, id := range ids {
+		b = wire.AppendUint(b, id)
+	}
+	return b
+}
+
+func readNodes(r *wire.Reader) []topology.NodeID {
+	return wire.List(r, func(r *wire.Reader) topology.NodeID { return topology.NodeID(r.Uint32()) })
+}
+
+// Update gives the core a later revision of its ring's configuration. Whether
+// this member is an acceptor must not change: that takes a new Core.
+func (c *Core) Update(ring topology.Ring, revision uint64) {
+	assert(ring.IsAcceptor(c.cfg.Self) == c.acceptor, "a member's role has changed")
+	c.cfg.Ring, c.cfg.Revision = ring, revision
+	if !c.wanted(c.election.preferred) {
+		c.election.preferred = ring.Acceptors[0]
+	}
+	var peers []*peer
+	for _, id := range ring.Members() {
+		p := c.peer(id)
+		if p == nil {
+			p = &peer{id: id, fitSince: c.now}
+		}
+		if p.acceptor = ring.IsAcceptor(id); id != c.cfg.Self {
+			peers = append(peers, p)
+		}
+	}
+	c.peers, c.watch.beat = peers, true
+	c.findVoters()
+	if c.lead != nil || c.watch.gateway != 0 {
+		c.review()
+	}
+}
+
+// findVoters takes the voters from the log, or from the topology if the log has
+// none yet.
+func (c *Core) findVoters() {
+	was := c.voters
+	c.voters = c.state.voters
+	for i := max(c.log.decided, c.state.instance) + 1; i <= c.log.last().Instance; i++ {
+		if v, ok := c.log.entry(i).voters(); ok {
+			c.voters = v
+		}
+	}
+	if c.voters.at == 0 {
+		if c.voters.ids = c.cfg.Ring.Former; len(c.voters.ids) == 0 {
+			c.voters.ids = c.cfg.Ring.Acceptors
+		}
+	}
+	if !slices.Equal(was.ids, c.voters.ids) {
+		c.election.campaign = nil
+	}
+}
+
+func (c *Core) quorum() int                     { return len(c.voters.ids)/2 + 1 }
+func (c *Core) isVoter(id topology.NodeID) bool { return slices.Contains(c.voters.ids, id) }
+func (c *Core) wanted(id topology.NodeID) bool  { return slices.Contains(c.cfg.Ring.Acceptors, id) }
+func (c *Core) votersDecided() bool             { return c.voters.at <= c.log.decided }
+
+// votersKnown reports whether the voters are those at the end of this member's
+// log. They may be later ones while it catches up with a state that it was given.
+func (c *Core) votersKnown() bool { return c.voters.at <= c.log.last().Instance }
+
+func (c *Core) votersAsWanted() bool {
+	return len(c.voters.ids) == len(c.cfg.Ring.Acceptors) && !slices.ContainsFunc(c.voters.ids, func(id topology.NodeID) bool { return !c.wanted(id) })
+}
+
+// mayChangeVoters also keeps a coordinator with an old topology from undoing a change.
+func (c *Core) mayChangeVoters() bool {
+	return c.established() && c.votersDecided() && c.cfg.Revision >= c.voters.revision && !c.votersAsWanted()
+}
+
+// inTheWay reports whether the coordinator must hand over for a change to go on:
+// it never removes itself.
+func (c *Core) inTheWay() bool {
+	if !c.isVoter(c.cfg.Self) {
+		return c.votersDecided()
+	}
+	return c.mayChangeVoters() && !c.wanted(c.cfg.Self) &&
+		!slices.ContainsFunc(c.cfg.Ring.Acceptors, func(id topology.NodeID) bool { return !c.isVoter(id) })
+}
+
+// changeVoters takes one step towards the acceptors that the topology names. A
+// newcomer must have caught up first, and a step must leave a working majority.
+func (c *Core) changeVoters() {
+	if !c.mayChangeVoters() || !c.hasRoom() {
+		return
+	}
+	working := func(id topology.NodeID) bool {
+		p := c.peer(id)
+		return id == c.cfg.Self || p != nil && c.fit(p) && p.last.Vote >= max(c.lead.pace.from, c.voters.at) && slices.Contains(c.route.Members, id)
+	}
+	var steps [][]topology.NodeID
+	remove := func(live bool) {
+		for i, id := range c.voters.ids {
+			if id != c.cfg.Self && !c.wanted(id) && working(id) == live && len(c.voters.ids) > len(c.cfg.Ring.Acceptors) {
+				steps = append(steps, slices.Delete(slices.Clone(c.voters.ids), i, i+1))
+			}
+		}
+	}
+	remove(false)
+	remove(true)
+	for _, id := range c.cfg.Ring.Acceptors {
+		if !c.isVoter(id) && working(id) {
+			steps = append(steps, append(slices.Clone(c.voters.ids), id))
+		}
+	}
+	for _, ids := range steps {
+		if live := slices.DeleteFunc(slices.Clone(ids), func(id topology.NodeID) bool { return !working(id) }); len(live) > len(ids)/2 {
+			c.orderVoters(ids)
+			return
+		}
+	}
+}
+
+func (c *Core) orderVoters(ids []topology.NodeID) {
+	run := Run{Kind: reconfigure, Number: max(c.cfg.Revision, c.voters.revision), Messages: [][]byte{appendNodes(nil, ids)}}
+	c.order(&Propose{Body: run.append(nil)})
+}
