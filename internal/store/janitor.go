@@ -155,6 +155,7 @@ func (j *janitor) list(from, to []byte) (keys [][]byte, err error) {
 		if !item.IsDeletedOrExpired() && !bytes.Equal(item.Key(), previous) {
 			keys = append(keys, item.KeyCopy(nil))
 			j.garbage += item.EstimatedSize()
+			j.db.touch(int(min(item.EstimatedSize(), valueThreshold)))
 		}
 		previous = item.KeyCopy(previous)
 	}

@@ -98,7 +98,7 @@ func runVictim(dir string, round uint64) error {
 // and returns each ring's last.
 func killVictim(t *testing.T, dir string, round uint64, lines int, delay time.Duration) []uint64 {
 	cmd := exec.Command(os.Args[0])
-	cmd.Env = append(os.Environ(), fmt.Sprintf("%s=%q %d", victimEnv, dir, round))
+	cmd.Env = append(os.Environ(), "GORACE=halt_on_error=1", fmt.Sprintf("%s=%q %d", victimEnv, dir, round))
 	cmd.Stderr = os.Stderr
 	out, err := cmd.StdoutPipe()
 	check(t, err)

@@ -93,3 +93,24 @@ func TestFullDisk(t *testing.T) {
 	want := model{base: all[1].Header, snapshot: paxos.Snapshot{Decided: all[1].Header}, entries: all[2:5]}
 	want.mustMatch(openNode(t, dir, Options{}).open(1, topology.Sync), false)
 }
+
+func TestCommitsGoOnWhileSpaceIsReclaimed(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	n := openNode(t, dir, Options{})
+	trimmed, busy := n.open(1, topology.Sync), n.open(2, topology.Sync)
+	all := entries(1, 200, 512<<10)
+	trimmed.write(paxos.Write{Entries: all})
+	trimmed.write(trimTo(all[len(all)-1].Header))
+	var m model
+	await(t, "the space", func() bool {
+		for range 20 {
+			w := paxos.Write{Entries: entries(m.last()+1, 1, 10)}
+			m.entries = append(m.entries, w.Entries...)
+			busy.write(w)
+		}
+		return diskUse(dir) < 50<<20
+	})
+	n.close()
+	m.mustMatch(openNode(t, dir, Options{}).open(2, topology.Sync), false)
+}

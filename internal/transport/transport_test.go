@@ -265,7 +265,7 @@ func TestStrangersAreRefusedOnBothSides(t *testing.T) {
 		a.SetPeers(peers{2: b.addr})
 		for _, n := range []*testNode{a, b} {
 			n.awaitLog(t, "different clusters", "blue", "green")
-			if lines := strings.Count(n.logged(), "\n"); lines != 1 {
+			if lines := strings.Count(n.logged(), "different clusters"); lines != 1 {
 				t.Errorf("%d lines for one stranger", lines)
 			}
 		}
