@@ -58,7 +58,8 @@ func (c *Core) considerCampaign() {
 	}
 }
 
-// rank counts the live acceptors that get to campaign before this one.
+// rank counts the acceptors that get to campaign before this one: those that are
+// fit, or may be about to start.
 func (c *Core) rank() int {
 	if c.election.preferred == c.cfg.Self {
 		return 0
@@ -66,7 +67,7 @@ func (c *Core) rank() int {
 	n, ahead := 0, true
 	for _, id := range c.voters.ids {
 		ahead = ahead && id != c.cfg.Self
-		if p := c.peer(id); p != nil && c.fit(p) && (ahead || id == c.election.preferred) {
+		if p := c.peer(id); p != nil && (p.up && p.able() || !p.met) && (ahead || id == c.election.preferred) {
 			n++
 		}
 	}

@@ -11,12 +11,14 @@ import (
 type peer struct {
 	id       topology.NodeID
 	acceptor bool
+	met      bool // it has been heard from at some time
 	up       bool
 	heard    time.Duration
 	last     Heartbeat
 	fitSince time.Duration
 
 	benched time.Duration // it is kept off the route until then, for being slow
+	strikes uint          // how often it has been
 	asked   Ask           // a skip that it waits for
 	recall  uint64        // the nonce of its last Recall
 }
@@ -45,8 +47,10 @@ func (c *Core) peer(id topology.NodeID) *peer {
 func (c *Core) linked(p *peer) bool { return p.up && slices.Contains(p.last.Hears, c.cfg.Self) }
 
 // fit reports whether p could be the coordinator.
-func (c *Core) fit(p *peer) bool {
-	return p.acceptor && c.linked(p) && !p.last.Promise.Forgot && !p.last.Stalled && !p.last.Leaving
+func (c *Core) fit(p *peer) bool { return c.linked(p) && p.able() }
+
+func (p *peer) able() bool {
+	return p.acceptor && !p.last.Promise.Forgot && !p.last.Stalled && !p.last.Leaving
 }
 
 // linkedVoters counts the voters within reach, this member included.
@@ -130,7 +134,7 @@ func (c *Core) flushHeartbeat() {
 
 func (c *Core) onHeartbeat(p *peer, m *Heartbeat) {
 	c.watch.beat = c.watch.beat || !p.up
-	p.up, p.heard, p.last = true, c.now, *m
+	p.met, p.up, p.heard, p.last = true, true, c.now, *m
 
 	ballot := m.Promise.Ballot
 	switch {
@@ -150,6 +154,7 @@ func (c *Core) onHeartbeat(p *peer, m *Heartbeat) {
 	c.noteDecided(m.Decided)
 	c.onSkip(&m.Skip)
 	c.review()
+	c.tickRepair()
 }
 
 // review acts on a change in who is up.

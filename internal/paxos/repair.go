@@ -76,7 +76,7 @@ func (c *Core) tickRepair() {
 		r.turn++
 	}
 	// On the route, what is missing is most likely on its way.
-	onRoute := slices.Contains(c.route.Members, c.cfg.Self) && r.early == nil
+	onRoute := c.watch.coordinator != 0 && slices.Contains(c.route.Members, c.cfg.Self) && r.early == nil
 	if c.behind() && (!onRoute || c.now-r.progress > 3*c.cfg.Heartbeat) {
 		c.fetch()
 	}

@@ -26,8 +26,10 @@ func (c *Core) setRoute(r Route) {
 }
 
 // nextHop returns where a batch goes from here on its way to the coordinator.
+// It passes over learners, so that a slow one delays no batch; they get its bytes
+// with Phase 2A.
 func (c *Core) nextHop() topology.NodeID {
-	if p := c.peer(c.route.after(c.cfg.Self)); p != nil && p.up && c.watch.coordinator != 0 {
+	if p := c.peer(c.route.after(c.cfg.Self)); p != nil && p.up && p.acceptor && c.watch.coordinator != 0 {
 		return p.id
 	}
 	return c.watch.gateway
@@ -101,7 +103,8 @@ func (c *Core) benchSlowMember() {
 	}
 	for _, id := range c.route.Members[1:] {
 		if p := c.peer(id); p != nil && p.up && p.last.Passed < pc.due {
-			p.benched, p.fitSince = c.now+c.cfg.Settle, c.now
+			p.benched, p.fitSince = c.now+c.cfg.Settle<<min(p.strikes, 2), c.now
+			p.strikes++
 			break
 		}
 	}

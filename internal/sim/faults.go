@@ -19,7 +19,7 @@ var mishaps = []mishap{
 	{"power failure", (*World).powerFailure},
 	{"lost disk", (*World).loseDisk},
 	{"orderly stop", (*World).orderlyStop},
-	{"freeze", func(w *World, n *Node, lasts time.Duration) { n.frozenUntil = max(n.frozenUntil, w.now+lasts) }},
+	{"freeze", func(_ *World, n *Node, lasts time.Duration) { n.freeze(lasts) }},
 	{"hung disk", func(w *World, n *Node, lasts time.Duration) { n.stuckUntil = w.now + 2*lasts }},
 	{"partition", (*World).partition},
 	{"broken link", (*World).breakLink},

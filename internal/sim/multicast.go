@@ -229,15 +229,15 @@ func (s *sender) submit(run paxos.Run) {
 		return
 	}
 	m.node.After(0, func() {
-		m.Submit(run, func(v paxos.Verdict, err error) {
+		m.submit(run, func(r paxos.Result, p paxos.Progress) {
 			if attempt == s.attempt {
-				s.answered(m, run, v, err)
+				s.answered(run, r.Verdict, r.Err, p.Decided.History)
 			}
 		})
 	})
 }
 
-func (s *sender) answered(m *Member, run paxos.Run, v paxos.Verdict, err error) {
+func (s *sender) answered(run paxos.Run, v paxos.Verdict, err error, history paxos.Ballot) {
 	w := s.load.world
 	first := len(s.window) > 0 && s.window[0].Number == run.Number
 	if errors.Is(err, fault.ErrOverloaded) {
@@ -262,7 +262,7 @@ func (s *sender) answered(m *Member, run paxos.Run, v paxos.Verdict, err error) 
 		w.Count("duplicate filtered")
 	}
 	for i, data := range run.Messages {
-		a := ack{ring: s.spec.ID, history: m.Progress().Decided.History, data: string(data)}
+		a := ack{ring: s.spec.ID, history: history, data: string(data)}
 		if v.Seq != 0 {
 			a.seq = v.Seq + uint64(i)
 		}

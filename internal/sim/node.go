@@ -21,13 +21,14 @@ type Node struct {
 	members  []*Member
 	disks    map[topology.RingID]*disk
 
-	booted      time.Duration
-	rate        float64       // of its monotonic clock
-	skew        time.Duration // of its wall clock
-	frozenUntil time.Duration
-	syncTime    time.Duration // the most that a write usually takes
-	stuckUntil  time.Duration // its disk hangs
-	polling     bool
+	booted     time.Duration
+	rate       float64       // of its monotonic clock
+	skew       time.Duration // of its wall clock
+	frozen     bool
+	backlog    []func()
+	syncTime   time.Duration // the most that a write usually takes
+	stuckUntil time.Duration // its disk hangs
+	polling    bool
 }
 
 // A Member is a node's part in one ring, until the node crashes.
@@ -69,11 +70,29 @@ func (n *Node) After(d time.Duration, f func()) {
 func (n *Node) whenRunning(life int, f func()) {
 	switch {
 	case !n.Up || n.life != life:
-	case n.frozenUntil > n.world.now:
-		n.After(n.frozenUntil-n.world.now, f)
+	case n.frozen:
+		n.backlog = append(n.backlog, f)
 	default:
 		f()
 	}
+}
+
+// freeze pauses the node. What arrives meanwhile runs afterwards, in order.
+func (n *Node) freeze(lasts time.Duration) {
+	if n.frozen || !n.Up {
+		return
+	}
+	n.frozen = true
+	life := n.life
+	n.world.After(lasts, func() {
+		if n.life == life {
+			backlog := n.backlog
+			n.frozen, n.backlog = false, nil
+			for _, f := range backlog {
+				n.whenRunning(life, f)
+			}
+		}
+	})
 }
 
 func (n *Node) boot() {
@@ -82,7 +101,7 @@ func (n *Node) boot() {
 	}
 	w := n.world
 	w.Tracef("node %d starts", n.ID)
-	n.Up, n.booted, n.frozenUntil, n.polling = true, w.now, 0, false
+	n.Up, n.booted, n.frozen, n.backlog, n.polling = true, w.now, false, nil, false
 	n.life++
 	n.adopt(n.cluster, n.revision)
 	n.tick()
@@ -113,7 +132,7 @@ func (n *Node) tick() {
 	if w := n.world; n.revision < w.revision && w.Chance(0.1) {
 		n.adopt(w.Cluster, w.revision)
 	}
-	n.After(25*time.Millisecond, n.tick)
+	n.After(n.world.tickEvery, n.tick)
 }
 
 func (n *Node) each(input func(*paxos.Core)) {
@@ -148,8 +167,6 @@ func (n *Node) crash(reset bool) {
 }
 
 // Step gives the core an input and carries out its output, as a real node does.
-// The token of a request must be a func(paxos.Verdict, error), which runs as an
-// event of its own.
 func (m *Member) Step(input func(*paxos.Core)) {
 	if m.closed {
 		return
@@ -177,8 +194,12 @@ func (m *Member) Step(input func(*paxos.Core)) {
 		n.world.truth[m.spec.ID].observe(m)
 		n.schedulePoll()
 	}
+	progress := m.progress
 	for _, r := range out.Results {
-		n.After(0, func() { r.Token.(func(paxos.Verdict, error))(r.Verdict, r.Err) })
+		if r.Err == nil && r.Token.(request).check != nil {
+			r.Token.(request).check()
+		}
+		n.After(0, func() { r.Token.(request).done(r, progress) })
 	}
 }
 
@@ -195,28 +216,35 @@ func (n *Node) schedulePoll() {
 // Progress returns how far the member has got.
 func (m *Member) Progress() paxos.Progress { return m.core.Progress() }
 
+// A request is the token of a call to a core. check runs at the moment that it
+// succeeds, and done as an event of its own, with the progress of that moment.
+type request struct {
+	check func()
+	done  func(paxos.Result, paxos.Progress)
+}
+
 // Submit proposes a run. done is called once, unless the node crashes first.
 func (m *Member) Submit(run paxos.Run, done func(paxos.Verdict, error)) {
-	m.request(func(c *paxos.Core) error { return c.Propose(run, done) }, done)
+	m.submit(run, func(r paxos.Result, _ paxos.Progress) { done(r.Verdict, r.Err) })
+}
+
+func (m *Member) submit(run paxos.Run, done func(paxos.Result, paxos.Progress)) {
+	m.request(request{done: done}, func(c *paxos.Core, token any) error { return c.Propose(run, token) })
 }
 
 // Sync calls done once the member has learned all that any had before the call,
 // and checks that it has.
 func (m *Member) Sync(done func(paxos.Progress, error)) {
-	check := m.node.world.truth[m.spec.ID].expectSynced(m)
-	token := func(_ paxos.Verdict, err error) {
-		if err == nil {
-			check()
-		}
-		done(m.Progress(), err)
-	}
-	m.request(func(c *paxos.Core) error { return c.Sync(token) }, token)
+	m.request(request{
+		check: m.node.world.truth[m.spec.ID].expectSynced(m),
+		done:  func(r paxos.Result, p paxos.Progress) { done(p, r.Err) },
+	}, (*paxos.Core).Sync)
 }
 
-func (m *Member) request(input func(*paxos.Core) error, done func(paxos.Verdict, error)) {
+func (m *Member) request(token request, call func(*paxos.Core, any) error) {
 	m.Step(func(c *paxos.Core) {
-		if err := input(c); err != nil {
-			m.node.After(0, func() { done(paxos.Verdict{}, err) })
+		if err := call(c, token); err != nil {
+			m.node.After(0, func() { token.done(paxos.Result{Err: err}, m.progress) })
 		}
 	})
 }

@@ -64,10 +64,13 @@ func (r *reader) start() {
 // move goes on from the reader's position on a node that delivers all its rings.
 func (r *reader) move() {
 	w := r.world
-	r.node = Pick(w.Rand, slices.DeleteFunc(slices.Clone(w.Nodes), func(n *Node) bool {
+	r.moveTo(Pick(w.Rand, slices.DeleteFunc(slices.Clone(w.Nodes), func(n *Node) bool {
 		return slices.ContainsFunc(r.rings, func(id topology.RingID) bool { return !w.Cluster.Ring(id).IsLearner(n.ID) })
-	})...)
-	r.life, r.merger = r.node.life, merge.NewMerger[paxos.Entry](r.order, r.rings)
+	})...))
+}
+
+func (r *reader) moveTo(n *Node) {
+	r.node, r.life, r.merger = n, n.life, merge.NewMerger[paxos.Entry](r.order, r.rings)
 	for _, id := range r.rings {
 		r.merger.Skip(id, max(r.order.Through(r.at, id), r.floors[id]))
 	}

@@ -2,8 +2,10 @@ package sim
 
 import (
 	"flag"
+	"io"
 	"maps"
 	"os"
+	"runtime/debug"
 	"slices"
 	"sync"
 	"testing"
@@ -14,16 +16,22 @@ import (
 var (
 	seedCount = flag.Uint64("seeds", 150, "how many seeds each scenario runs")
 	firstSeed = flag.Uint64("first", 1, "the first seed")
-	trace     = flag.Bool("trace", false, "print every fault and message")
+	trace     = flag.Bool("narrate", false, "print every fault and message")
 )
+
+func traceOutput() io.Writer {
+	if *trace {
+		return os.Stdout
+	}
+	return nil
+}
 
 // runSeeds runs a scenario on the seeds that the flags name, and returns the sum
 // of their counts.
 func runSeeds(t *testing.T, s Scenario) map[string]int {
 	t.Helper()
-	if *trace {
-		s.Trace = os.Stdout
-	}
+	s.Trace = traceOutput()
+	defer debug.SetGCPercent(debug.SetGCPercent(2000)) // a run holds little, and makes much garbage
 	var mu sync.Mutex
 	total := map[string]int{}
 	runs, ctx := errgroup.WithContext(t.Context())
@@ -40,7 +48,7 @@ func runSeeds(t *testing.T, s Scenario) map[string]int {
 		})
 	}
 	if err := runs.Wait(); err != nil {
-		t.Fatalf("%v\nreplay it with: go test ./internal/sim -run '^%s$' -seeds 1 -trace -first SEED", err, t.Name())
+		t.Fatalf("%v\nreplay it with: go test ./internal/sim -run '^%s$' -seeds 1 -narrate -first SEED", err, t.Name())
 	}
 	for _, name := range slices.Sorted(maps.Keys(total)) {
 		t.Logf("%9d %s", total[name], name)

@@ -54,17 +54,18 @@ type World struct {
 	Nodes   []*Node // by id
 	Healed  bool    // the faults are over
 
-	revision uint64 // of Cluster
-	now      time.Duration
-	events   eventQueue
-	serial   uint64
-	tuning   paxos.Tuning
-	net      network
-	truth    map[topology.RingID]*truth
-	workload Workload
-	trace    io.Writer
-	digest   hash.Hash64
-	counts   map[string]int
+	revision  uint64 // of Cluster
+	now       time.Duration
+	events    eventQueue
+	serial    uint64
+	tuning    paxos.Tuning
+	tickEvery time.Duration
+	net       network
+	truth     map[topology.RingID]*truth
+	workload  Workload
+	trace     io.Writer
+	digest    hash.Hash64
+	counts    map[string]int
 }
 
 // A violation is a broken guarantee. It ends the run by a panic that Run recovers.
@@ -93,12 +94,13 @@ func Run(seed uint64, s Scenario) (report Report, err error) {
 
 func newWorld(seed uint64, s Scenario) *World {
 	return &World{
-		Rand:   rand.New(rand.NewPCG(seed, 0)),
-		tuning: paxos.DefaultTuning(),
-		truth:  map[topology.RingID]*truth{},
-		trace:  s.Trace,
-		digest: fnv.New64a(),
-		counts: map[string]int{},
+		Rand:      rand.New(rand.NewPCG(seed, 0)),
+		tuning:    paxos.DefaultTuning(),
+		tickEvery: 25 * time.Millisecond,
+		truth:     map[topology.RingID]*truth{},
+		trace:     s.Trace,
+		digest:    fnv.New64a(),
+		counts:    map[string]int{},
 	}
 }
 

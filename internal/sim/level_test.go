@@ -1,0 +1,85 @@
+package sim
+
+import (
+	"testing"
+	"time"
+
+	"github.com/mrpd/mrpd/internal/topology"
+)
+
+func twoRings(t *testing.T) (*script, *reader) {
+	s := newScript(t, plainRing(1, ids(1, 2, 3), 3), plainRing(2, ids(2, 3, 1), 3))
+	return s, s.reader(3, 1, 2)
+}
+
+func TestAnIdleRingWritesNothing(t *testing.T) {
+	s, r := twoRings(t)
+	s.deliver(r, 1)
+	s.RunFor(time.Second)
+	before := s.truth[1].last.Instance + s.truth[2].last.Instance
+	s.RunFor(time.Minute)
+	if after := s.truth[1].last.Instance + s.truth[2].last.Instance; after != before {
+		t.Errorf("idle rings decided %d instances", after-before)
+	}
+}
+
+func TestAnIdleRingSkipsWithoutItsDiskOrWaitingForDelta(t *testing.T) {
+	s, r := twoRings(t)
+	before := s.truth[2].last.Instance
+	for range 1000 {
+		if took := s.deliver(r, 1); took > prompt {
+			t.Fatalf("a delivery took %v", took)
+		}
+		s.RunFor(10 * time.Millisecond)
+	}
+	if used := s.truth[2].last.Instance - before; used > 6 {
+		t.Errorf("the idle ring used %d instances in about 12 s", used)
+	}
+}
+
+func TestAWrongClockCostsNoLastingLatency(t *testing.T) {
+	for _, jump := range []time.Duration{time.Hour, -time.Hour} {
+		s, r := twoRings(t)
+		for _, n := range s.Nodes {
+			n.skew = jump
+		}
+		s.restart(s.Node(1), 0) // ring 1's next coordinator starts from the wrong clock
+		s.RunFor(2 * time.Second)
+		s.deliver(r, 1)
+		s.deliver(r, 2)
+		for i := range 50 {
+			if took := s.deliver(r, topology.RingID(i%2+1)); took > prompt {
+				t.Fatalf("after a jump of %v, a delivery took %v", jump, took)
+			}
+		}
+	}
+}
+
+func TestALeadHidesTheDistanceToASharedRing(t *testing.T) {
+	const oneWay = 40 * time.Millisecond
+	slowest := func(lead time.Duration) (local, shared time.Duration) {
+		global := plainRing(2, ids(4, 5, 6), 1)
+		global.Lead = lead
+		s := newScript(t, plainRing(1, ids(1, 2, 3), 1), global)
+		for _, far := range global.Acceptors {
+			s.link(1, far).extra, s.link(far, 1).extra = oneWay, oneWay
+		}
+		r := s.reader(1, 1, 2)
+		s.RunFor(time.Second)
+		for range 30 {
+			shared = max(shared, s.deliver(r, 2))
+			for range 10 {
+				local = max(local, s.deliver(r, 1))
+				s.RunFor(7 * time.Millisecond)
+			}
+		}
+		return local, shared
+	}
+	if local, _ := slowest(0); local < 2*oneWay {
+		t.Errorf("with no lead a local message took at most %v, less than a round trip", local)
+	}
+	const lead = oneWay + 10*time.Millisecond
+	if local, shared := slowest(lead); local > prompt || shared > oneWay+lead+10*time.Millisecond {
+		t.Errorf("with a lead, local messages took up to %v and shared ones %v", local, shared)
+	}
+}
