@@ -1,0 +1,87 @@
+package recovery
+
+import (
+	"math"
+	"slices"
+	"time"
+
+	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/paxos"
+	"github.com/mrpd/mrpd/internal/topology"
+)
+
+// A Trimmer works out how far one acceptor may trim one ring of a service.
+type Trimmer struct {
+	ring       topology.RingID
+	tuning     Tuning
+	partitions map[int]*Peers
+	history    paxos.Ballot
+	point      merge.Slot
+}
+
+// NewTrimmer returns a Trimmer that has heard nothing.
+func NewTrimmer(ring topology.RingID, tuning Tuning) *Trimmer {
+	return &Trimmer{ring: ring, tuning: tuning, partitions: map[int]*Peers{}}
+}
+
+// Hear takes a report from a replica of a partition that delivers the ring, with the
+// acceptor's progress. It returns the trim point: the last slot that a majority of
+// each such partition has in a durable checkpoint, less what is held back.
+func (t *Trimmer) Hear(now time.Duration, cluster *topology.Cluster, progress paxos.Progress, partition int, from topology.NodeID, r Report) (_ merge.Slot, moved bool) {
+	was := t.point
+	if progress.Fork.History != t.history {
+		t.history, t.point = progress.Fork.History, 0
+	}
+	spec := cluster.Ring(t.ring)
+	service, point := cluster.Service(spec.Service), merge.Slot(math.MaxUint64)
+	for i, part := range service.Partitions {
+		if t.ring != part.Ring && t.ring != service.SharedRing {
+			continue
+		}
+		peers := t.partitions[i]
+		if peers == nil {
+			peers = NewPeers(merge.Order{M: cluster.Merge.M}, t.tuning, nil)
+			t.partitions[i] = peers
+		}
+		if peers.SetReplicas(part.Replicas); i == partition {
+			peers.Hear(now, from, r)
+		}
+		point = min(point, t.quorumPoint(now, service, peers), t.holdPoint(now, spec, progress, peers))
+	}
+	t.point = max(t.point, point)
+	return t.point, t.point != was
+}
+
+// quorumPoint is the paper's K[x]T, for the most advanced majority.
+func (t *Trimmer) quorumPoint(now time.Duration, service *topology.Service, peers *Peers) merge.Slot {
+	slots := make([]merge.Slot, len(peers.replicas))
+	for i, id := range peers.replicas {
+		if r, fresh := peers.Last(now, id); fresh && r.Checkpoint.Histories.Of(service, t.ring) == t.history {
+			slots[i] = peers.order.Through(r.Checkpoint.Position, t.ring)
+		}
+	}
+	slices.Sort(slots)
+	return slots[len(slots)-peers.majority()]
+}
+
+// holdPoint keeps the log that a replica outside the majority would go on from,
+// unless part of it is gone already or it has grown too long.
+func (t *Trimmer) holdPoint(now time.Duration, spec *topology.Ring, progress paxos.Progress, peers *Peers) merge.Slot {
+	point := merge.Slot(math.MaxUint64)
+	kept := progress.Decided.Bytes - min(progress.Base.Bytes, progress.Decided.Bytes)
+	for _, id := range peers.replicas {
+		h, ok := peers.heard[id]
+		limit := t.tuning.HoldBytes + 4*h.From.Bytes
+		if h.Phase == Fetching {
+			limit += h.From.FileBytes
+		}
+		if spec.Storage == topology.Memory {
+			limit = t.tuning.HoldBytes / 4
+		}
+		from := peers.order.Through(h.From.Position, t.ring)
+		if ok && now-h.at <= t.tuning.Hold && h.Phase != Stopped && kept <= limit && from >= max(t.point, progress.Base.DataSlot) {
+			point = min(point, from)
+		}
+	}
+	return point
+}
