@@ -44,7 +44,7 @@ const (
 
 // MaxResultBytes bounds one partition's results for one request or read. Beyond it
 // they are dropped, and the caller gets ErrResultGone: send fewer commands at once.
-const MaxResultBytes = 64 << 20
+const MaxResultBytes = 65 << 20
 
 // SessionLife is how long a session lasts from when it is opened; use does not
 // extend it. Clients should move to a new one after half of that. It can end
@@ -77,7 +77,7 @@ type Request struct {
 	// its Partitions, ReadOnly and Commands. Numbers may be used in any order and
 	// with gaps. Acked, which is below Number, says that the client has no more use
 	// for any number up to it: their results are dropped, and one that has not run
-	// yet never will.
+	// yet may never.
 	Session Session
 	Number  uint64
 	Acked   uint64
@@ -207,7 +207,7 @@ type Status struct {
 
 	Applied      merge.Position
 	AppliedTuple []RingSlot // by ring
-	Sessions     int
+	Sessions     int        // one that has used both rings counts twice
 
 	Checkpoint      CheckpointStatus // the last durable one
 	CheckpointTuple []RingSlot

@@ -1,15 +1,224 @@
 package replica
 
 import (
+	"encoding/binary"
+	"fmt"
+
 	"github.com/mrpd/mrpd/internal/fault"
 	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/recovery"
+	"github.com/mrpd/mrpd/internal/topology"
 	"github.com/mrpd/mrpd/internal/wire"
 )
 
-func parseSession(b []byte) (s Session, err error) {
-	r := wire.NewReader(b[copy(s.ID[:], b):])
-	if s.Expires = merge.Slot(r.Uint()); r.Close() != nil || s.Expires == 0 {
-		return Session{}, fault.New(fault.ErrInvalid, "the session is not one that a node has opened")
+// A Ticket names one submission whose results a node waits for. The zero Ticket is none.
+type Ticket struct {
+	Origin uint64 // random for each run of a node
+	Serial uint64
+}
+
+// A Key names a request's results: by session and number, or by ticket.
+type Key struct {
+	Session Session
+	Number  uint64
+}
+
+// Key returns the ticket's Key. Its session never lives, so no client has it.
+func (t Ticket) Key() (k Key) {
+	binary.BigEndian.PutUint64(k.Session.ID[:], t.Origin)
+	k.Number = t.Serial
+	return k
+}
+
+// An Envelope is a request as one message of a ring, which says what its Service is.
+//
+//	format (1) | flags (1) | [session | number | acked] | [origin | serial] |
+//	n | n × partition | reply to | m | m × command
+//
+// The flags are, from the lowest bit: has a session, has a ticket, ReadOnly, Keep.
+type Envelope struct {
+	Request
+	Ticket Ticket
+	Keep   bool // the ticket's node will fetch results from other nodes
+}
+
+const envelopeFormat = 1
+
+const (
+	flagSession = 1 << iota
+	flagTicket
+	flagReadOnly
+	flagKeep
+	flagsEnd
+)
+
+// Encode returns the message.
+func (e *Envelope) Encode() []byte {
+	size := 80 + 2*len(e.Partitions) + len(e.ReplyTo)
+	for _, command := range e.Commands {
+		size += 4 + len(command)
 	}
-	return s, nil
+	b := append(make([]byte, 0, size), envelopeFormat, 0)
+	if e.Session != (Session{}) {
+		b[1] |= flagSession
+		b = wire.AppendUint(wire.AppendUint(e.Session.Append(b), e.Number), e.Acked)
+	}
+	if e.Ticket != (Ticket{}) {
+		b[1] |= flagTicket
+		b = wire.AppendUint(wire.AppendUint(b, e.Ticket.Origin), e.Ticket.Serial)
+	}
+	if e.ReadOnly {
+		b[1] |= flagReadOnly
+	}
+	if e.Keep {
+		b[1] |= flagKeep
+	}
+	b = wire.AppendUint(b, len(e.Partitions))
+	for _, p := range e.Partitions {
+		b = wire.AppendUint(b, p)
+	}
+	return appendList(wire.AppendBytes(b, e.ReplyTo), e.Commands)
+}
+
+// decode fills e from a message, whose bytes it aliases. It reuses e's lists.
+func (e *Envelope) decode(message []byte) error {
+	*e = Envelope{Request: Request{Partitions: e.Partitions[:0], Commands: e.Commands[:0]}}
+	r := wire.NewReader(message)
+	if err := readFormat(r, "a request", envelopeFormat); err != nil {
+		return err
+	}
+	flags := r.Uint8()
+	if flags >= flagsEnd {
+		r.Fail("flags %#x", flags)
+	}
+	if flags&flagSession != 0 {
+		e.Session, e.Number, e.Acked = readSession(r), r.Uint(), r.Uint()
+	}
+	if flags&flagTicket != 0 {
+		e.Ticket = Ticket{r.Uint(), r.Uint()}
+	}
+	e.ReadOnly, e.Keep = flags&flagReadOnly != 0, flags&flagKeep != 0
+	for n := min(r.Count(), topology.MaxPartitions); n > 0; n-- {
+		e.Partitions = append(e.Partitions, readPartition(r))
+	}
+	e.ReplyTo = r.Bytes()
+	e.Commands = readList(r, e.Commands)
+	return r.Close()
+}
+
+// Ring returns the ring that orders a valid request.
+func (r *Request) Ring(s *topology.Service) topology.RingID {
+	if len(r.Partitions) > 1 {
+		return s.SharedRing
+	}
+	return s.Partitions[r.Partitions[0]].Ring
+}
+
+// checkRouting holds the rules that replicas apply too, so they are part of the format.
+func (r *Request) checkRouting(s *topology.Service) error {
+	for i, p := range r.Partitions {
+		if p < 0 || p >= len(s.Partitions) {
+			return invalid("%s has no partition %d; it has %d, from 0", s.Name, p, len(s.Partitions))
+		}
+		if i > 0 && p <= r.Partitions[i-1] {
+			return invalid("a request's partitions must rise")
+		}
+	}
+	switch none := r.Session == (Session{}); {
+	case len(r.Partitions) == 0:
+		return invalid("the request names no partition")
+	case len(r.Partitions) > 1 && s.SharedRing == 0:
+		return invalid("the request spans %d partitions, and %s has no shared ring", len(r.Partitions), s.Name)
+	case none && (r.Number != 0 || r.Acked != 0 || len(r.ReplyTo) > 0):
+		return invalid("a request with a number or a reply address needs a session")
+	case !none && r.Session.Expires == 0:
+		return errForeignSession
+	case !none && r.Number <= r.Acked:
+		return invalid("request %d is not above the acknowledged mark, %d", r.Number, r.Acked)
+	}
+	return nil
+}
+
+func (r *Request) check(s *topology.Service, limits topology.Limits) error {
+	if err := r.checkRouting(s); err != nil {
+		return err
+	}
+	size := commandBytes(r.Commands)
+	switch {
+	case len(r.Commands) == 0 || len(r.Commands) > MaxCommands:
+		return invalid("a request has 1 to %d commands, not %d", MaxCommands, len(r.Commands))
+	case size > limits.Message+Headroom:
+		return invalid("the request's commands have %d bytes; the limit is %d", size, limits.Message+Headroom)
+	case len(r.ReplyTo) > MaxReplyTo:
+		return invalid("the reply address has %d bytes; the limit is %d", len(r.ReplyTo), MaxReplyTo)
+	case r.Number-r.Acked > Window:
+		return invalid("request %d is more than %d above the acknowledged mark, %d", r.Number, Window, r.Acked)
+	}
+	return nil
+}
+
+func commandBytes(list [][]byte) (n int) {
+	for _, b := range list {
+		n += len(b)
+	}
+	return n
+}
+
+func invalid(format string, args ...any) error { return fault.New(fault.ErrInvalid, format, args...) }
+
+var errForeignSession = invalid("the session is not one that a node has opened")
+
+func parseSession(b []byte) (Session, error) {
+	r := wire.NewReader(b)
+	if s := readSession(r); r.Close() == nil && s.Expires != 0 {
+		return s, nil
+	}
+	return Session{}, errForeignSession
+}
+
+func readSession(r *wire.Reader) (s Session) {
+	rest := r.Rest()
+	if len(rest) < len(s.ID) {
+		r.Fail("a session is cut short")
+		return s
+	}
+	*r = *wire.NewReader(rest[copy(s.ID[:], rest):])
+	s.Expires = merge.Slot(r.Uint())
+	return s
+}
+
+func (k Key) append(b []byte) []byte { return wire.AppendUint(k.Session.Append(b), k.Number) }
+
+func readKey(r *wire.Reader) Key { return Key{readSession(r), r.Uint()} }
+
+func readPartition(r *wire.Reader) int { return int(min(r.Uint(), topology.MaxPartitions)) }
+
+func readFormat(r *wire.Reader, what string, known uint8) error {
+	switch format := r.Uint8(); {
+	case format > known:
+		return fmt.Errorf("%s in format %d, not %d: %w", what, format, known, recovery.ErrNewerFormat)
+	case format == 0:
+		r.Fail("%s in format 0", what)
+	}
+	return r.Err()
+}
+
+func appendList(b []byte, list [][]byte) []byte {
+	b = wire.AppendUint(b, len(list))
+	for _, item := range list {
+		b = wire.AppendBytes(b, item)
+	}
+	return b
+}
+
+// readList appends the items of a list of commands or results to list.
+func readList(r *wire.Reader, list [][]byte) [][]byte {
+	n := r.Count()
+	if n > MaxCommands {
+		r.Fail("a list of %d", n)
+	}
+	for ; n > 0 && r.Err() == nil; n-- {
+		list = append(list, r.Bytes())
+	}
+	return list
 }

@@ -1,0 +1,168 @@
+package replica
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/paxos"
+	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/wire"
+)
+
+// A call from one node to another is
+//
+//	format (1) | op | service | partition | body
+//
+//	op          body                               reply
+//	opPropose   ring | n | n × envelope            n × error
+//	opFetch     session | number                   answer
+//	opRead      n | n × command                    answer
+//	opFollow    command | stale | nanoseconds      answer
+//	opClock                                        slot
+//	opTransfer  see recovery.Folder.Lend
+//
+//	answer  error | n | n × result
+//	error   0, or 1 + index in errorKinds | text
+const callFormat = 1
+
+type op uint8
+
+const (
+	opPropose op = iota
+	opFetch
+	opRead
+	opFollow
+	opClock
+	opTransfer
+	ops
+)
+
+// errorKinds starts with the kind that is safe to give any error.
+var errorKinds = []error{
+	fault.ErrOutcomeUnknown, fault.ErrInvalid, fault.ErrWrongNode, fault.ErrUnavailable, fault.ErrOverloaded,
+	ErrSessionExpired, ErrResultGone,
+}
+
+type call struct {
+	op        op
+	service   string
+	partition int
+	ring      topology.RingID
+	key       Key
+	list      [][]byte // envelopes; commands; a command and its stale result; a transfer's request
+	wait      time.Duration
+}
+
+func newCall(op op, service string, partition int) []byte {
+	return wire.AppendUint(wire.AppendBytes([]byte{callFormat, byte(op)}, service), partition)
+}
+
+func decodeCall(request []byte) (call, error) {
+	r := wire.NewReader(request)
+	if err := readFormat(r, "a call", callFormat); err != nil {
+		return call{}, err
+	}
+	c := call{op: op(r.Uint8()), service: string(r.Bytes()), partition: readPartition(r)}
+	switch c.op {
+	case opPropose:
+		c.ring, c.list = topology.RingID(r.Uint32()), readList(r, nil)
+	case opFetch:
+		c.key = readKey(r)
+	case opRead:
+		c.list = readList(r, nil)
+	case opFollow:
+		c.list, c.wait = [][]byte{r.Bytes(), r.Bytes()}, time.Duration(r.Uint())
+	case opTransfer:
+		c.list = [][]byte{r.Rest()}
+	}
+	if c.op >= ops {
+		r.Fail("a call of kind %d", c.op)
+	}
+	return c, r.Close()
+}
+
+func appendError(b []byte, err error) []byte {
+	if err == nil {
+		return append(b, 0)
+	}
+	kind := max(slices.IndexFunc(errorKinds, func(kind error) bool { return errors.Is(err, kind) }), 0)
+	return wire.AppendBytes(wire.AppendUint(b, 1+kind), err.Error())
+}
+
+func readError(r *wire.Reader) error {
+	switch code := int(r.Uint8()); {
+	case code > len(errorKinds):
+		r.Fail("an error of kind %d", code)
+	case code > 0:
+		return fault.New(errorKinds[code-1], "%s", r.Bytes())
+	}
+	return nil
+}
+
+func (a answer) encode() ([]byte, error) {
+	if a.failure != nil {
+		return nil, a.failure
+	}
+	return appendList(appendError(make([]byte, 0, a.results.size()), a.err), a.results), nil
+}
+
+func decodeAnswer(reply []byte) answer {
+	r := wire.NewReader(reply)
+	if a := (answer{err: readError(r), results: readList(r, nil)}); r.Close() == nil {
+		return a
+	}
+	return answer{failure: r.Err()}
+}
+
+// serve answers a call from this node's own replica or ring, and never passes it on.
+func (h *Host) serve(ctx context.Context, from topology.NodeID, request []byte) ([]byte, error) {
+	c, err := decodeCall(request)
+	if err != nil {
+		return nil, because(fault.ErrUnavailable, err)
+	}
+	r := h.runner(c.service, c.partition)
+	switch {
+	case c.op == opPropose:
+		return h.servePropose(c.ring, c.list)
+	case c.op == opClock:
+		return wire.AppendUint(nil, h.slotTime(0)), nil
+	case r == nil:
+		return nil, fault.New(fault.ErrUnavailable, "node %d runs no replica of %.70q partition %d", h.cfg.Self, c.service, c.partition)
+	case c.op == opFetch:
+		return r.fetch(ctx, c.key).encode()
+	case c.op == opRead:
+		return r.read(ctx, c.list).encode()
+	case c.op == opFollow:
+		return r.follow(ctx, c.list[0], c.list[1], c.wait).encode()
+	}
+	return r.lend(from, c.list[0])
+}
+
+func (h *Host) servePropose(id topology.RingID, messages [][]byte) ([]byte, error) {
+	r, err := h.cfg.Rings.Ring(id)
+	if err != nil {
+		return nil, because(fault.ErrUnavailable, err)
+	}
+	if err := r.Reachable(); err != nil {
+		return nil, err
+	}
+	var deciding sync.WaitGroup
+	deciding.Add(len(messages))
+	errs := make([]error, len(messages))
+	for i := range messages {
+		done := func(_ paxos.Verdict, err error) { errs[i] = err; deciding.Done() }
+		if err := r.Submit(paxos.Run{Messages: messages[i : i+1]}, done); err != nil {
+			done(paxos.Verdict{}, err)
+		}
+	}
+	deciding.Wait()
+	var reply []byte
+	for _, err := range errs {
+		reply = appendError(reply, err)
+	}
+	return reply, nil
+}

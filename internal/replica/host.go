@@ -1,0 +1,273 @@
+package replica
+
+import (
+	"context"
+	cryptorand "crypto/rand"
+	"errors"
+	"fmt"
+	"log/slog"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/recovery"
+	"github.com/mrpd/mrpd/internal/ring"
+	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/transport"
+	"github.com/mrpd/mrpd/internal/wire"
+	"github.com/mrpd/mrpd/services"
+)
+
+// channel carries this package's messages, and its calls.
+const channel transport.Channel = 8
+
+// clockTimeout is how long OpenSession waits to hear the slot time of a distant ring.
+const clockTimeout = 500 * time.Millisecond
+
+// Config sets up a Host.
+type Config struct {
+	Self      topology.NodeID
+	Rings     *ring.Host
+	Transport *transport.Transport
+	Dir       string // each replica has a folder inside it
+	// Factory returns a service's factory, or nil if this node has none.
+	Factory func(*topology.Service) services.Factory
+	Tuning  Tuning
+	Logger  *slog.Logger
+}
+
+// A Host runs one node's replicas, and tells its acceptors how far to trim.
+//
+// It owns a goroutine for each replica, for each Job in progress, for each ring that
+// it is forwarding requests to, and one that hands over replies. Close stops them.
+type Host struct {
+	cfg     Config
+	started time.Time
+	origin  uint64
+	serial  atomic.Uint64
+	runners atomic.Pointer[[]*runner] // replaced, never changed
+	replies replyQueue
+
+	ctx  context.Context
+	stop context.CancelFunc
+	wg   sync.WaitGroup
+
+	mu       sync.Mutex
+	clock    merge.Leveler // keeps up with the furthest ring heard of
+	trimmers map[topology.RingID]*recovery.Trimmer
+	remotes  map[topology.RingID]*remote
+}
+
+var _ API = (*Host)(nil)
+
+// Open starts the replicas that the topology gives this node. They recover in the
+// background; see Ready.
+func Open(cfg Config) (*Host, error) {
+	h := &Host{
+		cfg: cfg, started: time.Now(), origin: rand.Uint64() | 1,
+		trimmers: map[topology.RingID]*recovery.Trimmer{}, remotes: map[topology.RingID]*remote{},
+	}
+	h.clock = merge.NewLeveler(cfg.Rings.Cluster().Merge.Lambda, 0, 0, h.started, 0)
+	h.replies.wake = make(chan struct{}, 1)
+	h.runners.Store(new([]*runner))
+	h.ctx, h.stop = context.WithCancel(context.Background())
+	if err := h.Update(); err != nil {
+		return nil, errors.Join(err, h.Close())
+	}
+	h.wg.Go(func() { h.replies.run(h.ctx) })
+	cfg.Transport.Handle(channel, h.receive)
+	cfg.Transport.HandleCall(channel, h.serve)
+	return h, nil
+}
+
+// Update starts and stops replicas to match the rings' topology, and leaves the folders
+// of those that it stops. It must not overlap itself or Close.
+func (h *Host) Update() (err error) {
+	var wanted []*runner
+	cluster := h.cfg.Rings.Cluster()
+	for i := range cluster.Services {
+		service := &cluster.Services[i]
+		for index, part := range service.Partitions {
+			if !slices.Contains(part.Replicas, h.cfg.Self) {
+				continue
+			}
+			if r := h.runner(service.Name, index); r != nil {
+				wanted = append(wanted, r)
+			} else if factory := h.cfg.Factory(service); factory != nil {
+				wanted = append(wanted, startRunner(h, service, index, factory))
+			} else {
+				err = fmt.Errorf("this node is a replica of service %q, and has no state machine for it; run it from a program that sets Services", service.Name)
+			}
+		}
+	}
+	return errors.Join(err, h.keep(wanted))
+}
+
+// keep stops the runners that are not among wanted.
+func (h *Host) keep(wanted []*runner) (err error) {
+	for _, r := range *h.runners.Swap(&wanted) {
+		if !slices.Contains(wanted, r) {
+			err = errors.Join(err, r.close())
+		}
+	}
+	return err
+}
+
+// Close fails what is still waiting and stops the replicas. Close the rings after it.
+func (h *Host) Close() error {
+	h.mu.Lock()
+	h.stop()
+	h.mu.Unlock()
+	err := h.keep(nil)
+	h.wg.Wait()
+	return err
+}
+
+func (h *Host) stopping() error {
+	return fault.New(fault.ErrUnavailable, "node %d is stopping", h.cfg.Self)
+}
+
+func (h *Host) now() time.Duration { return time.Since(h.started) }
+
+// runner returns this node's replica of a partition, or nil.
+func (h *Host) runner(service string, partition int) *runner {
+	for _, r := range *h.runners.Load() {
+		if r.partition == partition && r.service == service {
+			return r
+		}
+	}
+	return nil
+}
+
+// service returns a service, having checked that it has a partition.
+func (h *Host) service(name string, partition int) (*topology.Service, error) {
+	s := h.cfg.Rings.Cluster().Service(name)
+	if s == nil {
+		return nil, invalid("the cluster has no service %.70q", name)
+	}
+	return s, (&Request{Partitions: []int{partition}}).checkRouting(s)
+}
+
+func (h *Host) send(m Outgoing) {
+	if m.To == h.cfg.Self {
+		h.receive(m.To, m.Payload)
+	} else {
+		h.cfg.Transport.Send(m.To, transport.Control, channel, m.Payload)
+	}
+}
+
+func (h *Host) receive(from topology.NodeID, payload []byte) {
+	m, err := DecodeMessage(payload)
+	if err != nil {
+		h.cfg.Logger.Error("dropped a message that cannot be decoded", "peer", from, "err", err)
+		return
+	}
+	if r := h.runner(m.Service, m.To); r != nil {
+		r.deliver(from, m)
+	}
+	if m.Report != nil {
+		h.trim(from, m)
+	}
+}
+
+// trim passes a report to this node's acceptors of the sender's rings.
+func (h *Host) trim(from topology.NodeID, m Message) {
+	cluster := h.cfg.Rings.Cluster()
+	service := cluster.Service(m.Service)
+	if service == nil || m.From >= len(service.Partitions) {
+		return
+	}
+	for _, id := range service.RingsOf(m.From) {
+		r, err := h.cfg.Rings.Ring(id)
+		if err != nil {
+			continue
+		}
+		progress := r.Progress()
+		h.mu.Lock()
+		h.clock.Jump(h.now(), progress.Frontier)
+		if h.trimmers[id] == nil {
+			h.trimmers[id] = recovery.NewTrimmer(id, h.cfg.Tuning.Tuning)
+		}
+		if point, moved := h.trimmers[id].Hear(h.now(), cluster, progress, m.From, from, *m.Report); moved {
+			r.SetTrimPoint(point)
+		}
+		h.mu.Unlock()
+	}
+}
+
+// OpenSession implements API.
+func (h *Host) OpenSession(ctx context.Context, service string) (Session, error) {
+	s, err := h.service(service, 0)
+	if err != nil {
+		return Session{}, err
+	}
+	// A ring can be far ahead of every clock, after one that was wrong.
+	ctx, cancel := context.WithTimeout(ctx, clockTimeout)
+	defer cancel()
+	var asking sync.WaitGroup
+	for i, part := range s.Partitions {
+		if _, err := h.cfg.Rings.Ring(part.Ring); err != nil {
+			asking.Go(func() {
+				if reply, err := h.callReplica(ctx, s, i, clockTimeout, newCall(opClock, service, i)); err == nil {
+					h.slotTime(merge.Slot(wire.NewReader(reply).Uint()))
+				}
+			})
+		}
+	}
+	asking.Wait()
+	session := Session{Expires: h.slotTime(0) + merge.Slots(h.cfg.Rings.Cluster().Merge.Lambda, SessionLife)}
+	_, _ = cryptorand.Read(session.ID[:]) // it cannot fail
+	return session, nil
+}
+
+// slotTime estimates the slot that the furthest ring has reached, which is at least known.
+func (h *Host) slotTime(known merge.Slot) merge.Slot {
+	for _, r := range h.cfg.Rings.Rings() {
+		known = max(known, r.Progress().Frontier)
+	}
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.clock.Jump(h.now(), known)
+	return max(h.clock.Clock(h.now()), merge.Slots(h.cfg.Rings.Cluster().Merge.Lambda, time.Since(merge.Epoch)))
+}
+
+// OnReply implements API.
+func (h *Host) OnReply(send func([]Reply)) { h.replies.send.Store(&send) }
+
+// Status implements API. It may be a tick old.
+func (h *Host) Status() []Status {
+	var all []Status
+	for _, r := range *h.runners.Load() {
+		s := *r.status.Load()
+		for _, entry := range s.AppliedTuple {
+			if member, err := h.cfg.Rings.Ring(entry.Ring); err == nil {
+				s.TrimPoints = append(s.TrimPoints, RingSlot{entry.Ring, member.Progress().Base.DataSlot})
+			}
+		}
+		all = append(all, s)
+	}
+	return all
+}
+
+// Ready implements API.
+func (h *Host) Ready() error {
+	for _, r := range *h.runners.Load() {
+		if s := r.status.Load(); s.Problem != "" {
+			return fault.New(fault.ErrUnavailable, "%s", s.Problem)
+		} else if s.State != Serving {
+			return fault.New(fault.ErrUnavailable, "%s is replaying its log", partitionName(s.Service, s.Partition))
+		}
+	}
+	return nil
+}
+
+func signal(wake chan<- struct{}) {
+	select {
+	case wake <- struct{}{}:
+	default:
+	}
+}

@@ -1,0 +1,175 @@
+package replica
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"time"
+
+	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/wire"
+)
+
+// Followers of a busy replica take turns, so that together they read about once every
+// followGap. Each still reads once every maxFollowGap.
+const (
+	followGap    = 100 * time.Microsecond
+	maxFollowGap = 250 * time.Millisecond
+)
+
+// Fetch implements API.
+func (h *Host) Fetch(ctx context.Context, service string, partition int, s Session, number uint64) (Results, error) {
+	spec, err := h.service(service, partition)
+	if err != nil {
+		return nil, err
+	}
+	if s.Expires == 0 || number == 0 {
+		return nil, invalid("a fetch needs a session and a request's number")
+	}
+	a := h.fetch(ctx, spec, partition, Key{s, number})
+	if a.failure != nil {
+		return nil, because(fault.ErrOutcomeUnknown, a.failure)
+	}
+	return a.results, a.err
+}
+
+// ask gets an answer from this node's replica of a partition, or else from another's.
+func (h *Host) ask(ctx context.Context, s *topology.Service, partition int, wait time.Duration, local func(*runner) answer, call func() []byte) answer {
+	if r := h.runner(s.Name, partition); r != nil {
+		if a := local(r); !errors.Is(a.failure, errElsewhere) {
+			return a
+		}
+	}
+	reply, err := h.callReplica(ctx, s, partition, wait+callTimeout, call())
+	if err != nil {
+		return answer{failure: err}
+	}
+	return decodeAnswer(reply)
+}
+
+func (h *Host) fetch(ctx context.Context, s *topology.Service, partition int, key Key) answer {
+	return h.ask(ctx, s, partition, 0,
+		func(r *runner) answer { return r.fetch(ctx, key) },
+		func() []byte { return key.append(newCall(opFetch, s.Name, partition)) })
+}
+
+func (r *runner) fetch(ctx context.Context, key Key) answer {
+	answered := make(chan answer, 1)
+	if err := r.waiters.addFetch(key, answered); err != nil {
+		return answer{failure: err}
+	}
+	defer r.waiters.removeFetch(key, answered)
+	r.post(func(c *Core) {
+		if found, results, err := c.Lookup(key); found {
+			r.waiters.found(key, answer{results: results, err: err})
+		}
+	})
+	select {
+	case a := <-answered:
+		return a
+	case <-ctx.Done():
+		return answer{failure: ctx.Err()}
+	}
+}
+
+// checkRead returns the service of a valid read.
+func (h *Host) checkRead(service string, partition int, commands [][]byte) (*topology.Service, error) {
+	s, err := h.service(service, partition)
+	if err != nil {
+		return nil, err
+	}
+	return s, (&Request{Partitions: []int{partition}, Commands: commands}).check(s, h.cfg.Rings.Cluster().Limits)
+}
+
+// ofRead returns the answer to a read, which is always safe to repeat.
+func (a answer) ofRead() (Results, error) {
+	switch {
+	case a.failure == nil:
+		return a.results, a.err
+	case errors.Is(a.failure, fault.ErrOverloaded):
+		return nil, a.failure
+	}
+	return nil, because(fault.ErrUnavailable, a.failure)
+}
+
+// Read implements API.
+func (h *Host) Read(ctx context.Context, service string, partition int, commands [][]byte) (Results, error) {
+	s, err := h.checkRead(service, partition, commands)
+	if err != nil {
+		return nil, err
+	}
+	return h.ask(ctx, s, partition, 0,
+		func(r *runner) answer { return r.read(ctx, commands) },
+		func() []byte { return appendList(newCall(opRead, service, partition), commands) }).ofRead()
+}
+
+func (r *runner) read(ctx context.Context, commands [][]byte) answer {
+	done := make(chan struct{})
+	read := &Read{Commands: commands, Token: done}
+	if err := r.waiters.admit(readBytes(read), func() {}); err != nil {
+		return answer{failure: err}
+	}
+	r.mu.Lock()
+	r.inbox.reads = append(r.inbox.reads, read)
+	r.mu.Unlock()
+	signal(r.wake)
+	select {
+	case <-done:
+	case <-ctx.Done():
+		return answer{failure: ctx.Err()}
+	case <-r.ctx.Done():
+		return answer{failure: r.host.stopping()}
+	}
+	if read.Err != nil && !errors.Is(read.Err, ErrResultGone) {
+		return answer{failure: read.Err}
+	}
+	return answer{results: read.Results, err: read.Err}
+}
+
+// Follow implements API.
+func (h *Host) Follow(ctx context.Context, service string, partition int, command, stale []byte, wait time.Duration) ([]byte, error) {
+	s, err := h.checkRead(service, partition, [][]byte{command})
+	if err != nil {
+		return nil, err
+	}
+	wait = max(wait, 0)
+	results, err := h.ask(ctx, s, partition, wait,
+		func(r *runner) answer { return r.follow(ctx, command, stale, wait) },
+		func() []byte {
+			return wire.AppendUint(wire.AppendBytes(wire.AppendBytes(newCall(opFollow, service, partition), command), stale), uint64(wait))
+		}).ofRead()
+	if err != nil {
+		return nil, err
+	}
+	if len(results) != 1 {
+		return nil, fault.New(fault.ErrUnavailable, "a replica gave %d results for one command", len(results))
+	}
+	return results[0], nil
+}
+
+func (r *runner) follow(ctx context.Context, command, stale []byte, wait time.Duration) answer {
+	r.followers.Add(1)
+	defer r.followers.Add(-1)
+	polling, cancel := context.WithTimeout(ctx, wait)
+	defer cancel()
+	for commands := [][]byte{command}; ; {
+		changed, began := r.waiters.nextChange(), time.Now()
+		a := r.read(ctx, commands)
+		if a.results == nil || !bytes.Equal(a.results[0], stale) {
+			return a
+		}
+		select {
+		case <-changed:
+		case <-polling.Done():
+		}
+		select {
+		case <-time.After(min(time.Duration(r.followers.Load())*followGap, maxFollowGap) - time.Since(began)):
+		case <-polling.Done():
+		}
+		if polling.Err() != nil {
+			a.failure = ctx.Err()
+			return a
+		}
+	}
+}

@@ -1,0 +1,237 @@
+package replica
+
+import (
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/mrpd/mrpd/internal/recovery"
+	"github.com/mrpd/mrpd/internal/ring"
+	"github.com/mrpd/mrpd/internal/topology"
+)
+
+// maxDoublings bounds how often Tuning.Retry doubles.
+const maxDoublings = 7
+
+// search is a replica's way to a state that it can go on from. It starts from its own
+// checkpoint, or empty. If the log no longer reaches back to that, has forked, or the
+// state is not sound, it is Choosing: it waits for a peer's checkpoint, or for a vote.
+type search struct {
+	need   recovery.Need
+	since  time.Duration
+	why    string
+	broken error               // why its own state is not to be trusted
+	from   recovery.Checkpoint // what it would go on from
+	source topology.NodeID     // of the Fetch in progress
+	failed []topology.NodeID   // sources, the latest last
+	vote   recovery.Vote
+
+	failures int
+	retryAt  time.Duration
+}
+
+func (c *Core) start(job Job) { c.job, c.out.Job = job.Kind, job }
+
+func (c *Core) load(verify bool) {
+	c.phase = recovery.Loading
+	c.start(Job{Kind: Load, Verify: verify})
+}
+
+// Finished ends the Job in progress. A Load gives an Image and its checkpoint, if it
+// had one, and a Save gives the checkpoint.
+func (c *Core) Finished(image *Image, checkpoint recovery.Checkpoint, err error) {
+	job := c.job
+	c.job = NoJob
+	switch job {
+	case Load:
+		c.loaded(image, checkpoint, err)
+	case Save:
+		if c.saved(checkpoint, err); err != nil && c.phase == recovery.Choosing {
+			c.backOff()
+		}
+	case Fetch:
+		c.fetched(err)
+	}
+}
+
+func (c *Core) loaded(image *Image, checkpoint recovery.Checkpoint, err error) {
+	s := &c.search
+	if err != nil {
+		c.breakDown(err)
+		s.need, s.from = recovery.Need{Histories: s.need.Histories}, recovery.Checkpoint{}
+		return
+	}
+	c.image, s.broken = image, nil
+	c.setDurable(checkpoint)
+	c.resume()
+}
+
+// resume goes on from the durable checkpoint, which the image equals.
+func (c *Core) resume() {
+	if c.histories != c.durable.Histories && c.search.vote != (recovery.Vote{}) {
+		c.alarm(c.name+" has gone on after one of its rings lost its majority; commands may have been lost", "slot", c.durable.Position.Slot)
+	}
+	c.at, c.histories = c.durable.Position, c.durable.Histories
+	var starts []ring.Start
+	for _, id := range c.service.RingsOf(c.cfg.Partition) {
+		starts = append(starts, ring.Start{Ring: id, After: c.order.Through(c.at, id), History: c.histories.Of(c.service, id)})
+	}
+	c.search.vote, c.search.failed = recovery.Vote{}, nil
+	stream, err := c.cfg.Open(starts)
+	if err != nil {
+		c.breakDown(err)
+		return
+	}
+	c.phase, c.stream = recovery.Replaying, stream
+	c.reads.replays, c.reads.probe, c.out.More = 0, true, true
+}
+
+// leaveStream stops applying. The image stays at a batch's end.
+func (c *Core) leaveStream(why string) {
+	c.abandonReads(why)
+	c.dropCut()
+	if c.reads.syncing != nil {
+		c.reads.syncing.void = true
+	}
+	if c.stream != nil {
+		c.stream.Close()
+	}
+	c.stream, c.queue, c.queued, c.out.Refusal = nil, nil, 0, why
+	c.barrier = newBarrier(c.cfg.Partition, len(c.service.Partitions))
+	c.watch.blocked, c.watch.readErr, c.watch.trouble = false, nil, ""
+}
+
+func (c *Core) beginSearch(need recovery.Need, why string) {
+	c.leaveStream(c.name + " is recovering: " + why)
+	c.phase, c.search.need, c.search.since, c.search.why = recovery.Choosing, need, c.now, why
+}
+
+func (c *Core) stopAtGap(gap *ring.GapError) {
+	need := recovery.Need{Histories: c.histories}
+	switch {
+	case gap.Trimmed != 0:
+		need.Position.Slot, need.Position.Ring = gap.Trimmed, gap.Ring
+	case gap.Ring == c.own:
+		need.Histories.Own = gap.Fork.History
+	default:
+		need.Histories.Shared = gap.Fork.History
+	}
+	if c.beginSearch(need, gap.Error()); gap.Trimmed == 0 {
+		c.search.vote.Into = need.Histories
+	}
+	c.cfg.Logger.Info("the replica cannot go on from its own state", "why", gap.Error(), "slot", c.at.Slot)
+}
+
+// breakDown gives up the image after an error from the machine or its checkpoint. Until
+// one has been verified or fetched, the replica claims to hold no checkpoint.
+func (c *Core) breakDown(err error) {
+	c.cfg.Logger.Error("the replica is broken", "err", err)
+	c.beginSearch(recovery.Need{Position: c.durable.Position, Histories: c.histories}, err.Error())
+	c.search.broken, c.durable, c.cache = err, recovery.Checkpoint{}, cache{limit: c.cfg.Cache}
+	if c.backOff(); errors.Is(err, recovery.ErrNewerFormat) {
+		c.phase = recovery.Stopped
+	}
+}
+
+func (c *Core) backOff() {
+	s := &c.search
+	s.retryAt = c.now + c.cfg.Retry<<min(s.failures, maxDoublings)
+	s.failures++
+}
+
+func (c *Core) flushSearch() {
+	s := &c.search
+	if c.phase != recovery.Choosing || c.job != NoJob {
+		return
+	}
+	if s.broken != nil {
+		c.discardImage()
+	}
+	c.followFork()
+	if c.image != nil && c.durable.Histories != c.histories {
+		c.resume() // it was elected, and has saved its state under the new histories
+		return
+	}
+	c.peers.Hear(c.now, c.cfg.Self, c.report())
+	sources := slices.DeleteFunc(c.peers.Sources(c.now, c.now-s.since, s.need), func(id topology.NodeID) bool { return id == c.cfg.Self })
+	// Those that have failed go last, and take turns.
+	slices.SortStableFunc(sources, func(a, b topology.NodeID) int { return slices.Index(s.failed, a) - slices.Index(s.failed, b) })
+	switch rested := c.now >= s.retryAt; {
+	case len(sources) > 0:
+		if rested {
+			c.fetch(sources[0])
+		}
+	case s.broken != nil && rested && c.now-s.since >= c.cfg.Patience:
+		c.load(true)
+	case s.vote.Into != (recovery.Histories{}) && (rested || s.broken != nil):
+		c.vote()
+	}
+}
+
+func (c *Core) discardImage() {
+	if err := c.closeImage(); err != nil {
+		c.cfg.Logger.Warn("the state machine did not close cleanly", "err", err)
+	}
+}
+
+func (c *Core) fetch(source topology.NodeID) {
+	s := &c.search
+	report, _ := c.peers.Last(c.now, source)
+	c.cfg.Logger.Info("fetching a checkpoint", "from", source, "slot", report.Checkpoint.Position.Slot)
+	c.discardImage()
+	c.phase, s.source, s.from = recovery.Fetching, source, report.Checkpoint
+	s.vote.Node = 0
+	c.start(Job{Kind: Fetch, From: source, Need: s.need})
+}
+
+func (c *Core) fetched(err error) {
+	s := &c.search
+	if err == nil {
+		c.load(false)
+		return
+	}
+	c.cfg.Logger.Warn("cannot fetch a checkpoint", "from", s.source, "err", err)
+	s.failed = append(slices.DeleteFunc(s.failed, func(id topology.NodeID) bool { return id == s.source }), s.source)
+	c.phase, s.retryAt = recovery.Choosing, c.now+c.cfg.Retry
+}
+
+// followFork takes on the histories that its peers have stopped at, so that all vote on
+// the same ones.
+func (c *Core) followFork() {
+	s := &c.search
+	for _, id := range c.replicas(c.cfg.Partition) {
+		r, fresh := c.peers.Last(c.now, id)
+		if into := s.need.Histories.Join(r.Vote.Into); fresh && into != c.histories && r.Vote.Into != (recovery.Histories{}) && into != s.vote.Into {
+			s.need, s.vote = recovery.Need{Histories: into}, recovery.Vote{Into: into}
+		}
+	}
+}
+
+// vote is a partition's way into a ring's new history. Replicas may have applied
+// batches that the ring has lost, so none goes on by itself, not even one that is
+// behind. Each saves its state, all must vote for the most advanced, and that one saves
+// it again under the new histories. The others then fetch it.
+func (c *Core) vote() {
+	s := &c.search
+	if c.image == nil && s.broken == nil {
+		c.load(false) // it gave its image up for a Fetch that failed
+		return
+	}
+	if c.image != nil && (!c.durable.Exists() || c.durable.Position != c.at) {
+		c.saveUnder(c.histories)
+		return
+	}
+	s.vote, _ = c.peers.Vote(c.now, s.vote.Into)
+	c.peers.Hear(c.now, c.cfg.Self, c.report())
+	if s.vote.Node == c.cfg.Self && c.peers.Unanimous(c.now, s.vote) {
+		c.saveUnder(s.vote.Into)
+	}
+}
+
+func (c *Core) saveUnder(histories recovery.Histories) {
+	if err := c.cut(c.at); err != nil {
+		c.breakDown(err)
+		return
+	}
+	c.schedule.cut.At.Histories, c.schedule.startAt = histories, c.now
+}

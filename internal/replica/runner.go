@@ -1,0 +1,261 @@
+package replica
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/paxos"
+	"github.com/mrpd/mrpd/internal/recovery"
+	"github.com/mrpd/mrpd/internal/ring"
+	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/services"
+)
+
+const (
+	maxMessages  = 4096 // that wait for a replica, of some 300 bytes at most
+	pageBytes    = 1 << 20
+	chunkTimeout = 30 * time.Second // for one call of a transfer
+)
+
+// A runner drives one Core. Its goroutine alone touches the core, and others leave
+// their inputs in the inbox.
+type runner struct {
+	host      *Host
+	service   string
+	partition int
+	own       topology.RingID
+	factory   services.Factory
+	place     services.Partition
+	folder    *recovery.Folder
+	core      *Core
+	moved     <-chan struct{} // the Wake of the core's stream
+	status    atomic.Pointer[Status]
+	waiters   waiters
+	followers atomic.Int64
+
+	ctx  context.Context
+	stop context.CancelFunc
+	jobs sync.WaitGroup
+	done chan error
+	wake chan struct{}
+
+	mu    sync.Mutex
+	inbox inbox
+}
+
+type inbox struct {
+	messages []incoming
+	reads    []*Read
+	calls    []func(*Core)
+}
+
+type incoming struct {
+	from topology.NodeID
+	Message
+}
+
+func startRunner(h *Host, service *topology.Service, partition int, factory services.Factory) *runner {
+	r := &runner{
+		host: h, service: service.Name, partition: partition, own: service.Partitions[partition].Ring, factory: factory,
+		done: make(chan error, 1), wake: make(chan struct{}, 1),
+	}
+	r.ctx, r.stop = context.WithCancel(h.ctx)
+	name := fmt.Sprintf("%s-%d", service.Name, partition)
+	r.folder = recovery.NewFolder(filepath.Join(h.cfg.Dir, name), fmt.Sprintf("%s, ring %d", name, r.own))
+	r.place = services.Partition{Index: partition, Count: len(service.Partitions), Of: service.PartitionOf, Dir: r.folder.FilesDir()}
+	r.core = NewCore(CoreConfig{
+		Self: h.cfg.Self, Cluster: h.cfg.Rings.Cluster(), Service: service.Name, Partition: partition,
+		Origin: h.origin, Found: r.folder.Peek(), Open: r.openStream, Tuning: h.cfg.Tuning,
+		Logger: h.cfg.Logger.With("service", service.Name, "partition", partition),
+	})
+	r.waiters.setRoute(r.core.Route())
+	r.status.Store(new(r.core.Status()))
+	go r.run()
+	return r
+}
+
+func (r *runner) close() error {
+	r.stop()
+	return <-r.done
+}
+
+// post has f run on the runner's goroutine, unless that has ended. It never blocks.
+func (r *runner) post(f func(*Core)) {
+	r.mu.Lock()
+	r.inbox.calls = append(r.inbox.calls, f)
+	r.mu.Unlock()
+	signal(r.wake)
+}
+
+func (r *runner) deliver(from topology.NodeID, m Message) {
+	r.mu.Lock()
+	if len(r.inbox.messages) < maxMessages {
+		r.inbox.messages = append(r.inbox.messages, incoming{from, m})
+	}
+	r.mu.Unlock()
+	signal(r.wake)
+}
+
+func (r *runner) run() {
+	ticker := time.NewTicker(TickEvery)
+	defer ticker.Stop()
+	var spare inbox
+	for ticked := false; r.ctx.Err() == nil; {
+		phase := r.core.Phase()
+		r.core.SetTime(r.host.now())
+		r.drain(&spare)
+		if ticked {
+			r.core.SetCluster(r.host.cfg.Rings.Cluster())
+			r.core.Tick()
+			r.folder.Expire(time.Now())
+		}
+		r.carryOut(r.core.Flush())
+		if ticked || phase != r.core.Phase() {
+			r.status.Store(new(r.core.Status()))
+		}
+		ticked = false
+		select {
+		case <-r.ctx.Done():
+		case <-r.wake:
+		case <-r.moved:
+		case <-ticker.C:
+			ticked = true
+		}
+	}
+	r.waiters.close(r.host.stopping().Error())
+	r.jobs.Wait()
+	r.drain(&spare) // a Load may have left an image to close
+	r.folder.Close()
+	r.done <- r.core.Close()
+}
+
+// drain gives the core what is in the inbox, which it swaps for spare.
+func (r *runner) drain(spare *inbox) {
+	r.mu.Lock()
+	in := r.inbox
+	r.inbox = *spare
+	r.mu.Unlock()
+	for _, m := range in.messages {
+		r.core.Step(m.from, m.Message)
+	}
+	for _, call := range in.calls {
+		call(r.core)
+	}
+	for _, read := range in.reads {
+		r.core.Read(read)
+	}
+	clear(in.reads)
+	clear(in.calls)
+	*spare = inbox{in.messages[:0], in.reads[:0], in.calls[:0]}
+}
+
+func (r *runner) carryOut(out *Output) {
+	for _, m := range out.Messages {
+		r.host.send(m)
+	}
+	if out.Sync {
+		r.sync()
+	}
+	if len(out.Outcomes) > 0 {
+		r.host.replies.add(r.service, r.partition, out.Outcomes)
+	}
+	local, refusal := r.core.Route()
+	r.waiters.settle(r.host.origin, r.partition, out, local, refusal)
+	if job := out.Job; job.Kind != NoJob {
+		r.jobs.Go(func() {
+			image, checkpoint, err := r.work(job)
+			r.post(func(c *Core) {
+				if err == nil || r.ctx.Err() == nil {
+					c.Finished(image, checkpoint, err)
+				}
+			})
+		})
+	}
+	if out.More {
+		signal(r.wake)
+	}
+}
+
+func (r *runner) sync() {
+	synced := func(p paxos.Progress, err error) { r.post(func(c *Core) { c.Synced(p, err) }) }
+	own, err := r.host.cfg.Rings.Ring(r.own)
+	if err == nil {
+		err = own.StartSync(synced)
+	}
+	if err != nil {
+		synced(paxos.Progress{}, err)
+	}
+}
+
+func (r *runner) work(job Job) (image *Image, checkpoint recovery.Checkpoint, err error) {
+	switch job.Kind {
+	case Load:
+		checkpoint, err = r.folder.Load(r.ctx, job.Verify, func(state *bufio.Reader) (snapshot services.Snapshot, err error) {
+			image, snapshot, err = Restore(r.factory, r.place, state)
+			return snapshot, err
+		})
+		if err != nil && image != nil {
+			image, err = nil, errors.Join(err, image.Close())
+		}
+	case Save:
+		checkpoint, err = r.folder.Save(r.ctx, job.At, job.Snapshot)
+	default:
+		err = r.folder.Fetch(r.ctx, func(ctx context.Context, request []byte) ([]byte, error) {
+			ctx, cancel := context.WithTimeout(ctx, chunkTimeout)
+			defer cancel()
+			return r.host.cfg.Transport.Call(ctx, job.From, channel, append(newCall(opTransfer, r.service, r.partition), request...))
+		}, r.host.cfg.Rings.Order(), job.Need)
+	}
+	return image, checkpoint, err
+}
+
+func (r *runner) lend(to topology.NodeID, request []byte) ([]byte, error) {
+	reply, suspect, err := r.folder.Lend(time.Now(), to, request)
+	if suspect {
+		r.post((*Core).Rewrite)
+	}
+	return reply, err
+}
+
+// A ringStream is a Stream over this node's rings.
+type ringStream struct {
+	*ring.Reader
+	ctx   context.Context
+	rings []*ring.Ring
+}
+
+func (r *runner) openStream(starts []ring.Start) (_ Stream, err error) {
+	s := &ringStream{ctx: r.ctx}
+	for _, start := range starts {
+		member, err := r.host.cfg.Rings.Ring(start.Ring)
+		if err != nil {
+			return nil, err
+		}
+		member.Ask(merge.Wait{Ring: start.Ring, Slot: start.After})
+		s.rings = append(s.rings, member)
+	}
+	if s.Reader, err = r.host.cfg.Rings.NewReader(starts, pageBytes); err != nil {
+		return nil, err
+	}
+	r.moved = s.Wake()
+	return s, nil
+}
+
+func (s *ringStream) Next() (merge.Position, paxos.Entry, bool, error) { return s.Reader.Next(s.ctx) }
+
+func (s *ringStream) Trouble() (topology.RingID, string) {
+	for _, member := range s.rings {
+		if err := member.Reachable(); err != nil {
+			return member.ID(), strings.TrimPrefix(err.Error(), fmt.Sprintf("ring %d: ", member.ID()))
+		}
+	}
+	return 0, ""
+}

@@ -1,0 +1,213 @@
+package replica
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+
+	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/paxos"
+	"github.com/mrpd/mrpd/internal/topology"
+)
+
+// maxReissues bounds how often a read-only request is issued again because another
+// node has dropped its part of the results.
+const maxReissues = 2
+
+// A pending is done once its request has failed, or is decided and has been run by
+// those of this node's replicas that it waits for. Wait fetches the other results.
+type pending struct {
+	host    *Host
+	service *topology.Service
+	ticket  Ticket // zero if it waits only for the decision
+	parts   []part
+	reading bool
+	message []byte // of a read-only request with parts elsewhere
+	done    chan struct{}
+
+	mu      sync.Mutex
+	left    int // local parts, and the decision
+	results []Results
+	err     error
+}
+
+type part struct {
+	partition int
+	local     *runner // nil if its results are to be fetched
+}
+
+// Submit implements API.
+func (h *Host) Submit(r Request, until Stage) (Pending, error) {
+	p, err := h.submit(r, until)
+	if err != nil {
+		return nil, err
+	}
+	return p, nil
+}
+
+func (h *Host) submit(r Request, until Stage) (*pending, error) {
+	service, err := h.service(r.Service, 0)
+	if err == nil {
+		err = r.check(service, h.cfg.Rings.Cluster().Limits)
+	}
+	if err != nil {
+		return nil, err
+	}
+	p := &pending{host: h, service: service, reading: r.ReadOnly, done: make(chan struct{}), left: 1}
+	if until == Executed {
+		p.ticket = Ticket{h.origin, h.serial.Add(1)}
+		p.parts, p.results = make([]part, len(r.Partitions)), make([]Results, len(r.Partitions))
+		p.left += len(p.parts)
+		for i, partition := range r.Partitions {
+			p.parts[i].partition = partition
+		}
+	}
+	e := Envelope{Request: r, Ticket: p.ticket}
+	if e.Keep, err = p.enlist(r.Partitions); err == nil {
+		message := e.Encode()
+		if e.Keep && e.ReadOnly {
+			p.message = message
+		}
+		err = h.propose(r.Ring(service), message, p.decided)
+	}
+	if err != nil {
+		p.withdraw()
+		return nil, err
+	}
+	return p, nil
+}
+
+// enlist has this node's replicas answer the ticket, and reports whether any results
+// must come from elsewhere. It refuses a request that a replica here would sit on.
+func (p *pending) enlist(partitions []int) (elsewhere bool, _ error) {
+	for i, partition := range partitions {
+		r, err := p.host.runner(p.service.Name, partition), errElsewhere
+		switch {
+		case r == nil:
+		case p.parts == nil:
+			err = r.waiters.check()
+		default:
+			if err = r.waiters.addTicket(p); err == nil {
+				p.parts[i].local = r
+			}
+		}
+		if err != nil && !errors.Is(err, errElsewhere) {
+			return false, err
+		}
+		if err != nil && p.parts != nil {
+			elsewhere = true
+			p.finish(nil)
+		}
+	}
+	return elsewhere, nil
+}
+
+func (p *pending) withdraw() {
+	for i := range p.parts {
+		if r := p.parts[i].local; r != nil {
+			r.waiters.removeTicket(p.ticket.Serial)
+		}
+	}
+}
+
+// propose orders a message on a ring, through another node if this one may not.
+func (h *Host) propose(id topology.RingID, message []byte, done func(paxos.Verdict, error)) error {
+	if h.ctx.Err() != nil {
+		return h.stopping()
+	}
+	if r, err := h.cfg.Rings.Ring(id); err == nil && r.Spec().IsProposer(h.cfg.Self) {
+		return r.Submit(paxos.Run{Messages: [][]byte{message}}, done)
+	}
+	return h.forward(id, proposal{message, done})
+}
+
+func (p *pending) decided(_ paxos.Verdict, err error) { p.finish(err) }
+
+func (p *pending) answered(partition int, a answer) {
+	if a.failure != nil {
+		a.err = p.unknown(a.failure)
+	}
+	for i := range p.parts {
+		if a.err == nil && p.parts[i].partition == partition {
+			p.results[i] = a.results
+		}
+	}
+	p.finish(a.err)
+}
+
+// finish counts off one thing that p waits for. An error ends the wait.
+func (p *pending) finish(err error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.left == 0 {
+		return
+	}
+	if p.left--; err != nil {
+		p.left, p.err = 0, err
+	}
+	if p.left == 0 {
+		close(p.done)
+	}
+}
+
+// unknown returns the error for a request whose results cannot be had.
+func (p *pending) unknown(cause error) error {
+	if p.reading {
+		return because(fault.ErrUnavailable, cause)
+	}
+	return because(fault.ErrOutcomeUnknown, cause)
+}
+
+// because returns an error of one kind alone, which still matches a context's error.
+func because(kind, cause error) error {
+	for _, ended := range [...]error{context.Canceled, context.DeadlineExceeded} {
+		if errors.Is(cause, ended) {
+			return fmt.Errorf("%w: %w", kind, ended)
+		}
+	}
+	return fault.New(kind, "%v", cause)
+}
+
+// Wait implements Pending.
+func (p *pending) Wait(ctx context.Context) ([]Results, error) {
+	for reissues := 0; ; reissues++ {
+		results, err := p.wait(ctx)
+		if p.message == nil || !errors.Is(err, ErrResultGone) || reissues == maxReissues {
+			return results, err
+		}
+		var e Envelope
+		if err := e.decode(p.message); err != nil {
+			return nil, err
+		}
+		e.Service, e.ReplyTo = p.service.Name, nil
+		if p, err = p.host.submit(e.Request, Executed); err != nil {
+			return nil, err
+		}
+	}
+}
+
+func (p *pending) wait(ctx context.Context) ([]Results, error) {
+	select {
+	case <-p.done:
+	case <-ctx.Done():
+		p.finish(p.unknown(ctx.Err()))
+	}
+	if p.err != nil {
+		p.withdraw()
+		return nil, p.err
+	}
+	for i, part := range p.parts {
+		if part.local != nil {
+			continue
+		}
+		a := p.host.fetch(ctx, p.service, part.partition, p.ticket.Key())
+		if a.failure != nil {
+			a.err = p.unknown(a.failure)
+		}
+		if p.results[i] = a.results; a.err != nil {
+			return nil, a.err
+		}
+	}
+	return p.results, nil
+}
