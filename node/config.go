@@ -12,6 +12,7 @@ import (
 
 	"github.com/mrpd/mrpd/internal/server"
 	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/services"
 )
 
 // Config configures a node. ID, ZooKeeper and Dir are required.
@@ -35,6 +36,10 @@ type Config struct {
 	// URingPaxos also serves clients on ports 9080 + ID and 9090 + ID.
 	URingPaxos bool
 
+	// Services holds the state machines of your own services, by their names in the
+	// cluster file. A node needs those of which it is a replica.
+	Services map[string]services.Factory
+
 	// Logger defaults to slog.Default.
 	Logger *slog.Logger
 }
@@ -46,7 +51,7 @@ func (cfg *Config) check() error {
 	case cfg.Dir == "":
 		return errors.New("a node needs a data folder")
 	}
-	return nil
+	return cfg.checkServices()
 }
 
 // listeners are a node's open ports.

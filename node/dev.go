@@ -14,6 +14,7 @@ import (
 	"github.com/mrpd/mrpd/internal/fsutil"
 	"github.com/mrpd/mrpd/internal/registry"
 	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/services"
 )
 
 // DevConfig configures a cluster in one process.
@@ -27,6 +28,8 @@ type DevConfig struct {
 	// Port is where node 1 serves clients. Node n serves them on Port + n − 1, and
 	// HTTP on Port + 100 + n − 1. With 0, every node gets free ports.
 	Port int
+	// Services is every node's Config.Services.
+	Services map[string]services.Factory
 	// Logger defaults to one that discards.
 	Logger *slog.Logger
 }
@@ -118,6 +121,7 @@ func (cfg *DevConfig) node(id topology.NodeID) (Config, error) {
 		PeerAddr:   "127.0.0.1:0",
 		ClientAddr: fmt.Sprint("127.0.0.1:", client),
 		HTTPAddr:   fmt.Sprint("127.0.0.1:", http),
+		Services:   cfg.Services,
 		Logger:     cfg.Logger,
 	}, nil
 }

@@ -1,6 +1,7 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"sync/atomic"
@@ -8,6 +9,7 @@ import (
 	"github.com/mrpd/mrpd/internal/group"
 	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/registry"
+	"github.com/mrpd/mrpd/internal/replica"
 	"github.com/mrpd/mrpd/internal/ring"
 	"github.com/mrpd/mrpd/internal/store"
 	"github.com/mrpd/mrpd/internal/topology"
@@ -23,6 +25,7 @@ type member struct {
 	disks     map[string]*store.Disk
 	host      *ring.Host
 	groups    *group.Service
+	replicas  *replica.Host
 }
 
 func startMember(n *Node, rec *record) (*member, error) {
@@ -40,6 +43,10 @@ func startMember(n *Node, rec *record) (*member, error) {
 		Tuning: paxos.DefaultTuning(), Logger: n.log, Fatal: n.failOn,
 	})
 	if err != nil {
+		return nil, errors.Join(err, m.closeIO())
+	}
+	if m.replicas, err = m.openReplicas(); err != nil {
+		m.host.Close()
 		return nil, errors.Join(err, m.closeIO())
 	}
 	m.groups = group.NewService(n.id, rec.ClusterID, m.host)
@@ -82,14 +89,15 @@ func (m *member) setPeers(rec *record) {
 	m.transport.SetPeers(addrs)
 }
 
-func (m *member) ready() error { return m.host.Ready() }
+func (m *member) ready() error { return cmp.Or(m.host.Ready(), m.replicas.Ready()) }
 
 func (m *member) close() error {
 	ctx, cancel := context.WithTimeout(context.Background(), leaveTimeout)
 	defer cancel()
 	m.host.Leave(ctx)
+	err := m.replicas.Close()
 	m.host.Close()
-	return m.closeIO()
+	return errors.Join(err, m.closeIO())
 }
 
 func (m *member) closeIO() error {

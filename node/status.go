@@ -36,6 +36,7 @@ func (n *Node) status() server.Status {
 			st.Problems = append(st.Problems, fmt.Sprintf("node %d is down or out of reach", id))
 		}
 	}
+	st.Problems = append(st.Problems, m.replicaProblems()...)
 	if view.Problem != "" {
 		st.Problems = append(st.Problems, view.Problem)
 	}
