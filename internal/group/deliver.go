@@ -45,7 +45,9 @@ func (s *Service) Deliver(ctx context.Context, d Deliver) (Page, error) {
 		p.until = &until
 	}
 	if d.Cursor != "" {
-		p.at, err = s.parse(d.Cursor)
+		if p.at, err = s.parse(d.Cursor); err == nil {
+			err = s.checkHistories(ctx, p.at, rings)
+		}
 	} else {
 		p.at, err = s.resume(ctx, d.Subscriber, rings)
 	}
@@ -68,6 +70,24 @@ func (s *Service) Deliver(ctx context.Context, d Deliver) (Page, error) {
 		}
 		// The caller asked for the oldest message, which has changed meanwhile.
 	}
+}
+
+// checkHistories deals with a cursor from a history that this node does not know.
+// Either the node is behind, or that history is lost with all trace of it.
+func (s *Service) checkHistories(ctx context.Context, c cursor, rings []*ring.Ring) error {
+	for _, r := range rings {
+		if history := c.note(r.ID()).history; history != 0 && history > r.Progress().Fork.History {
+			progress, err := r.Sync(ctx)
+			if err != nil {
+				return err
+			}
+			if history > progress.Fork.History {
+				oldest := s.pastGap(c, &ring.GapError{Ring: r.ID(), Fork: progress.Fork})
+				return &fault.Trimmed{Group: uint32(r.ID()), Oldest: s.format(oldest), Lost: true}
+			}
+		}
+	}
+	return nil
 }
 
 // pastGap returns the first cursor from c on that a gap does not affect.

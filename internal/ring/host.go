@@ -38,6 +38,7 @@ const (
 type Config struct {
 	Self      topology.NodeID
 	Cluster   *topology.Cluster
+	Revision  uint64 // of Cluster
 	Transport *transport.Transport
 	Disk      func(name string) (*store.Disk, error) // the caller closes them after the Host
 	Tuning    paxos.Tuning
@@ -50,7 +51,8 @@ type Host struct {
 	cfg     Config
 	started time.Time
 	members atomic.Pointer[membership]
-	readers sync.Map // of *Reader, for Status
+	logs    map[topology.RingID]*acceptor // every one opened; for Update alone
+	readers sync.Map                      // of *Reader, for Status
 
 	reads chan struct{} // a semaphore
 	sweep chan struct{} // wakes the janitor
@@ -68,22 +70,13 @@ type membership struct {
 
 // Open opens the node's rings and sets them running.
 func Open(cfg Config) (*Host, error) {
-	h := &Host{cfg: cfg, started: time.Now(), reads: make(chan struct{}, maxReads), sweep: make(chan struct{}, 1)}
+	h := &Host{cfg: cfg, started: time.Now(), logs: map[topology.RingID]*acceptor{}, reads: make(chan struct{}, maxReads), sweep: make(chan struct{}, 1)}
 	h.ctx, h.stop = context.WithCancel(context.Background())
-	m := &membership{cluster: cfg.Cluster}
 	h.members.Store(&membership{cluster: cfg.Cluster})
-	for _, spec := range cfg.Cluster.Rings {
-		if !spec.IsMember(cfg.Self) {
-			continue
-		}
-		r, err := h.open(spec)
-		if err != nil {
-			h.stop()
-			return nil, fmt.Errorf("ring %d: %w", spec.ID, err)
-		}
-		m.rings = append(m.rings, r)
+	if err := h.Update(cfg.Cluster, cfg.Revision); err != nil {
+		h.stop()
+		return nil, err
 	}
-	h.members.Store(m)
 	cfg.Transport.Handle(channelPaxos, h.receive)
 	cfg.Transport.HandleCall(channelRead, h.serveRead)
 	h.wg.Go(h.tick)
@@ -196,7 +189,7 @@ func (h *Host) Leave(ctx context.Context) {
 // Close fails the requests that are still waiting and stops the rings.
 func (h *Host) Close() {
 	for _, r := range h.Rings() {
-		r.close(fmt.Sprintf("node %d is stopping", h.cfg.Self))
+		r.end(fmt.Sprintf("node %d is stopping", h.cfg.Self))
 	}
 	h.stop()
 	h.wg.Wait()

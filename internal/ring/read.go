@@ -79,8 +79,8 @@ func inspectEntry(r *Ring, seq uint64) (paxos.Entry, bool) {
 }
 
 func (r *Ring) readOld(ctx context.Context, q query) (Page, error) {
-	if r.log != nil {
-		page, err := r.readStored(ctx, q)
+	if a := r.acceptor.Load(); a != nil {
+		page, err := r.readStored(ctx, a, q)
 		if !errors.Is(err, store.ErrDamaged) {
 			return page, err
 		}
@@ -88,7 +88,7 @@ func (r *Ring) readOld(ctx context.Context, q query) (Page, error) {
 	return r.readRemote(ctx, q)
 }
 
-func (r *Ring) readStored(ctx context.Context, q query) (Page, error) {
+func (r *Ring) readStored(ctx context.Context, a *acceptor, q query) (Page, error) {
 	select {
 	case r.host.reads <- struct{}{}:
 		defer func() { <-r.host.reads }()
@@ -104,13 +104,13 @@ func (r *Ring) readStored(ctx context.Context, q query) (Page, error) {
 	if progress.Stored <= progress.Base.Instance {
 		return page, nil
 	}
-	before, err := r.log.Search(progress.Stored, q.selects)
+	before, err := a.log.Search(progress.Stored, q.selects)
 	if err == nil && q.selects(before) {
 		page.Trimmed = before.DataSlot
 		return page, nil
 	}
 	if err == nil && before.Instance < progress.Stored {
-		page.Entries, err = r.log.Read(before.Instance+1, progress.Stored, q.maxBytes)
+		page.Entries, err = a.log.Read(before.Instance+1, progress.Stored, q.maxBytes)
 	}
 	if err != nil {
 		r.checkDamage(err)
@@ -171,11 +171,12 @@ func (h *Host) serveRead(ctx context.Context, _ topology.NodeID, request []byte)
 	if err != nil {
 		return nil, err
 	}
-	if r.log == nil {
+	a := r.acceptor.Load()
+	if a == nil {
 		return nil, fault.New(fault.ErrWrongNode, "node %d is not an acceptor of ring %d", h.cfg.Self, id)
 	}
 	for {
-		if page, err := r.readStored(ctx, q); !errors.Is(err, store.ErrTrimmed) {
+		if page, err := r.readStored(ctx, a, q); !errors.Is(err, store.ErrTrimmed) {
 			return page.encode(), err
 		}
 	}
@@ -214,9 +215,10 @@ func (r *Ring) startRead(read paxos.Read) {
 	default:
 		return
 	}
+	a := r.acceptor.Load()
 	r.host.wg.Go(func() {
 		defer func() { <-r.host.reads }()
-		entries, err := r.log.Read(read.From, read.Reply.Decided, read.MaxBytes)
+		entries, err := a.log.Read(read.From, read.Reply.Decided, read.MaxBytes)
 		r.checkDamage(err)
 		read.Reply.Entries = entries // none after an error, which sends the member elsewhere
 		r.send(read.To, read.Reply)

@@ -2,10 +2,8 @@ package ring
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"log/slog"
-	"math/rand/v2"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -14,7 +12,6 @@ import (
 	"github.com/mrpd/mrpd/internal/fault"
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/paxos"
-	"github.com/mrpd/mrpd/internal/store"
 	"github.com/mrpd/mrpd/internal/topology"
 	"github.com/mrpd/mrpd/internal/transport"
 )
@@ -24,55 +21,28 @@ type Ring struct {
 	id     topology.RingID
 	host   *Host
 	logger *slog.Logger
-	disk   *store.Disk // nil, like log, unless this node is an acceptor
-	log    *store.Log
 
-	trimTo atomic.Uint64 // a service's trim point, as a slot
+	config   atomic.Pointer[config]
+	acceptor atomic.Pointer[acceptor] // nil unless this node is one
+	trimTo   atomic.Uint64            // a service's trim point, as a slot
+
+	lifecycle sync.Mutex // held while the core is replaced or closed; taken before mu
+	ended     bool       // closed for good
 
 	mu          sync.Mutex
 	core        *paxos.Core
-	closed      string // why, once it is
+	closed      string // why, while it is
 	progress    paxos.Progress
 	coordinator topology.NodeID
 	swept       uint64 // Header.Bytes when the janitor was last woken
 	watchers    []chan<- struct{}
 }
 
-func (h *Host) open(spec topology.Ring) (*Ring, error) {
-	r := &Ring{id: spec.ID, host: h, logger: h.cfg.Logger.With("ring", spec.ID)}
-	var stored paxos.Stored
-	if spec.IsAcceptor(h.cfg.Self) {
-		var err error
-		if r.disk, err = h.cfg.Disk(spec.Disk); err != nil {
-			return nil, err
-		}
-		if r.log, stored, err = r.disk.Open(spec.ID, spec.Storage, r.stored); err != nil {
-			return nil, err
-		}
-	}
-	return r, r.startCore(spec, stored)
-}
-
-func (r *Ring) startCore(spec topology.Ring, stored paxos.Stored) error {
-	cfg := &r.host.cfg
-	core, err := paxos.New(paxos.Config{
-		Self: cfg.Self, Ring: spec, Merge: cfg.Cluster.Merge, Seed: rand.Uint64(), Tuning: cfg.Tuning,
-	}, stored)
-	if err != nil {
-		return err
-	}
-	if stored.Promise.Forgot {
-		r.logger.Info("this acceptor may have forgotten votes, and rebuilds from the others before it votes")
-	}
-	r.core, r.progress = core, core.Progress()
-	return nil
-}
-
 // ID returns the ring's id.
 func (r *Ring) ID() topology.RingID { return r.id }
 
 // Spec returns the ring's configuration.
-func (r *Ring) Spec() *topology.Ring { return r.host.Cluster().Ring(r.id) }
+func (r *Ring) Spec() *topology.Ring { return &r.config.Load().spec }
 
 // step gives the core an input and carries out its output. It reports false if
 // the ring is closed.
@@ -95,7 +65,7 @@ func (r *Ring) flush() {
 		r.send(e.To, e.Message)
 	}
 	if out.Write != nil {
-		r.log.Append(*out.Write)
+		r.acceptor.Load().log.Append(*out.Write)
 	}
 	for _, read := range out.Reads {
 		r.startRead(read)
@@ -144,54 +114,6 @@ func (r *Ring) wakeWatchers() {
 	}
 }
 
-func (r *Ring) stored(id uint64, err error) {
-	if err != nil {
-		r.host.cfg.Fatal(fmt.Errorf("ring %d: %w", r.id, err))
-		return
-	}
-	r.step(func(c *paxos.Core) { c.Stored(id) })
-}
-
-// checkDamage starts the acceptor afresh if err says that its log is damaged. It
-// then rebuilds from the others.
-func (r *Ring) checkDamage(err error) {
-	if !errors.Is(err, store.ErrDamaged) {
-		return
-	}
-	r.logger.Error("the acceptor's log is damaged, and is rebuilt from the others", "err", err)
-	const why = "this node's log is damaged"
-	if !r.close(why) {
-		return
-	}
-	// The ring is closed meanwhile, so that the old core's writes and their
-	// completions are over before the new core makes any.
-	stored, err := r.log.Discard()
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if err == nil && r.closed == why {
-		if err = r.startCore(*r.Spec(), stored); err == nil {
-			r.closed = ""
-		}
-	}
-	if err != nil {
-		r.host.cfg.Fatal(fmt.Errorf("ring %d: %w", r.id, err))
-	}
-}
-
-// close reports whether the ring was open.
-func (r *Ring) close(why string) bool {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	open := r.closed == ""
-	if open {
-		r.core.Close(why)
-		r.flush()
-		r.wakeWatchers()
-	}
-	r.closed = why
-	return open
-}
-
 func inspect[T any](r *Ring, get func(*paxos.Core) T) T {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -215,7 +137,7 @@ func (r *Ring) request(input func(*paxos.Core) error) (err error) {
 // within a few seconds. It runs under the ring's lock, so it must neither block
 // nor call the ring.
 func (r *Ring) Submit(run paxos.Run, done func(paxos.Verdict, error)) error {
-	if run.Kind == paxos.Deliver && r.disk != nil && r.disk.Full() && r.Spec().Storage != topology.Memory {
+	if a := r.acceptor.Load(); run.Kind == paxos.Deliver && a != nil && a.disk.Full() && r.Spec().Storage != topology.Memory {
 		return r.unavailable(fmt.Sprintf("the disk of node %d is full", r.host.cfg.Self))
 	}
 	return r.request(func(c *paxos.Core) error {

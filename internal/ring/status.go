@@ -15,6 +15,9 @@ type Status struct {
 	Coordinator topology.NodeID   // zero if this node knows of none
 	Ballot      string            // as "round.node"
 	Route       []topology.NodeID // the members that values now pass through, from the coordinator on
+	Revision    uint64            // of the topology that this node runs the ring by
+	Voters      []topology.NodeID // the acceptors that the ring has decided on
+	Settled     bool              // they are the ones that this revision names
 	Decided     uint64            // the last instance that this node knows to be decided
 	Seq         uint64            // the last message decided
 	OldestSeq   uint64            // the oldest message kept; Seq+1 if there is none
@@ -64,6 +67,9 @@ func (r *Ring) status() Status {
 		Coordinator: view.Coordinator,
 		Ballot:      view.Ballot.String(),
 		Route:       view.Route,
+		Revision:    r.config.Load().revision,
+		Voters:      view.Voters,
+		Settled:     view.Settled,
 		Decided:     uint64(progress.Decided.Instance),
 		Seq:         progress.Decided.Seq,
 		OldestSeq:   progress.Base.Seq + 1,

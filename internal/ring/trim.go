@@ -6,6 +6,7 @@ import (
 
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/paxos"
+	"github.com/mrpd/mrpd/internal/store"
 	"github.com/mrpd/mrpd/internal/topology"
 )
 
@@ -41,14 +42,14 @@ func (h *Host) janitor() {
 		case <-h.sweep:
 		}
 		for _, r := range h.Rings() {
-			if r.log != nil {
-				r.trim(time.Now())
+			if a := r.acceptor.Load(); a != nil {
+				r.trim(a.log, time.Now())
 			}
 		}
 	}
 }
 
-func (r *Ring) trim(now time.Time) {
+func (r *Ring) trim(log *store.Log, now time.Time) {
 	progress := r.Progress()
 	if progress.Stored <= progress.Base.Instance {
 		return
@@ -57,7 +58,7 @@ func (r *Ring) trim(now time.Time) {
 	if spec := r.Spec(); spec.Service == "" {
 		keep = retains(spec.Retention, progress.Decided, r.Subscribers(), now)
 	}
-	base, err := r.log.Search(progress.Stored, keep)
+	base, err := log.Search(progress.Stored, keep)
 	r.checkDamage(err)
 	// Entries without messages are not worth a write of their own until they add up.
 	if err == nil && (base.Seq > progress.Base.Seq || base.Instance > progress.Base.Instance+256) {
