@@ -1,0 +1,70 @@
+package group
+
+import (
+	"bytes"
+	"errors"
+	"math/rand/v2"
+	"reflect"
+	"strings"
+	"testing"
+
+	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/ring"
+	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/wire"
+)
+
+var testScheme = scheme{merge.Order{M: 3}, 0xC0FFEE}
+
+func TestCursorBytesSortAsCursorsDo(t *testing.T) {
+	r, s := rand.New(rand.NewPCG(1, 1)), testScheme
+	random := func() cursor {
+		return cursor{at: merge.Position{Slot: merge.Slot(250 + r.IntN(12)), Ring: topology.RingID(255 + r.IntN(3))}, seq: uint64(255 + r.IntN(3))}
+	}
+	for range 5000 {
+		a, b := random(), random()
+		if got, want := bytes.Compare(s.encode(nil, a), s.encode(nil, b)), s.compare(a, b); got != want {
+			t.Fatalf("%+v and %+v compare as %d, and their bytes as %d", a, b, want, got)
+		}
+	}
+}
+
+func TestCursorFormatIsFrozen(t *testing.T) {
+	const text = "AQAAAAAAAAFNAAAAAgAAAAEAAAAAAAAATQDA_-4BBQADANAPYptdIA"
+	c := cursor{merge.Position{Slot: 1000, Ring: 2}, 77, []note{{1, 5, 0}, {3, 0, 2000}}}
+	if got := testScheme.format(c); got != text {
+		t.Errorf("got %s", got)
+	}
+	if got, err := testScheme.parse(text); err != nil || !reflect.DeepEqual(got, c) {
+		t.Errorf("got %+v, %v", got, err)
+	}
+}
+
+func TestABadCursorIsRefusedWithItsCause(t *testing.T) {
+	good := testScheme.format(cursor{})
+	for text, cause := range map[string]string{
+		"not a cursor!":    "not one that mrpd issued",
+		good[:len(good)-4]: "cut short",
+		scheme{testScheme.order, 1}.format(cursor{}):         "another cluster",
+		ring.CursorText.EncodeToString(wire.Seal([]byte{2})): "newer version",
+	} {
+		if _, err := testScheme.parse(text); !errors.Is(err, fault.ErrInvalid) || !strings.Contains(err.Error(), cause) {
+			t.Errorf("%q: got %v, want %q", text, err, cause)
+		}
+	}
+}
+
+func FuzzCursor(f *testing.F) {
+	seed := testScheme.encode(nil, cursor{merge.Position{Slot: 9, Ring: 1}, 2, []note{{1, 5, 90}}})
+	f.Add(seed[:len(seed)-4])
+	f.Fuzz(func(t *testing.T, b []byte) {
+		c, err := testScheme.decode(wire.Seal(b))
+		if err != nil {
+			return
+		}
+		if again, err := testScheme.parse(testScheme.format(c)); err != nil || testScheme.compare(c, again) != 0 {
+			t.Fatalf("%+v became %+v, %v", c, again, err)
+		}
+	})
+}
