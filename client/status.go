@@ -78,7 +78,15 @@ type WaitStatus struct {
 	Slot        uint64 `json:"slot"`
 }
 
-// Status returns the view of the first node that answers. It needs no majority.
+// MessageLimit returns the bytes in the largest message or value that the cluster accepts.
+func (c *Client) MessageLimit(ctx context.Context) (int, error) {
+	var pong mrpd.PingResponse
+	err := c.call(ctx, "Admin:ping", new(mrpd.PingRequest), &pong, false)
+	return int(pong.MessageLimit), err
+}
+
+// Status returns the view of the first node that answers. It needs no majority. A
+// node that has not joined its cluster gives little but Problems.
 func (c *Client) Status(ctx context.Context) (*Status, error) {
 	var s mrpd.StatusResponse
 	if err := c.call(ctx, "Admin:status", new(mrpd.StatusRequest), &s, false); err != nil {

@@ -36,7 +36,6 @@ func (n *Node) join() error {
 	if err != nil {
 		return err
 	}
-	n.serveClients(m)
 	n.member.Store(m)
 	n.log.Info("joined", "cluster", rec.ClusterID, "rings", len(m.host.Rings()))
 	return nil

@@ -86,14 +86,8 @@ func start(cfg Config, openRegistry func(registry.Options) (registry.Registry, e
 	return n, nil
 }
 
-func (n *Node) serveClients(m *member) {
-	n.thrift = server.New(server.Config{NodeID: n.id, Cluster: m.host.Cluster(), Groups: m.groups, Status: n.status, Logger: n.log})
-	for _, l := range append(n.ports.uringpaxos, n.ports.client) {
-		n.wg.Go(func() { n.failOn(n.thrift.Serve(l)) })
-	}
-}
-
 func (n *Node) serve() {
+	n.serveClients()
 	n.http = admin.NewServer(admin.Config{Ready: n.ready, Logger: n.log})
 	n.wg.Go(func() {
 		if err := n.http.Serve(n.ports.http); !errors.Is(err, http.ErrServerClosed) {
@@ -121,8 +115,8 @@ func (n *Node) run() {
 	// Clients leave first, while the rings still decide what they have sent.
 	ctx, cancel := context.WithTimeout(context.Background(), drainTimeout)
 	defer cancel()
+	_ = n.thrift.Shutdown(ctx) // at the deadline it drops the rest, who then retry elsewhere
 	if m := n.member.Load(); m != nil {
-		_ = n.thrift.Shutdown(ctx) // at the deadline it drops the rest, who then retry elsewhere
 		n.err = errors.Join(n.err, m.close())
 	}
 	n.err = errors.Join(n.err, n.http.Close(), n.registry.Close())

@@ -2,26 +2,12 @@ package main
 
 import (
 	"runtime"
-	"runtime/debug"
 
 	"github.com/spf13/cobra"
 
+	"github.com/mrpd/mrpd/internal/version"
 	"github.com/mrpd/mrpd/thrift"
 )
-
-// release is set for a release, with -ldflags "-X main.release=v1.2.3".
-var release string
-
-// version returns the release, or else the module version that Go recorded.
-func version() string {
-	if release != "" {
-		return release
-	}
-	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" && info.Main.Version != "(devel)" {
-		return info.Main.Version
-	}
-	return "devel"
-}
 
 func newVersionCommand() *cobra.Command {
 	return &cobra.Command{
@@ -31,7 +17,7 @@ func newVersionCommand() *cobra.Command {
 		Args:    takes(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			out := newOutput(cmd)
-			out.printf("mrpd %s (%s, %s/%s)\n", version(), runtime.Version(), runtime.GOOS, runtime.GOARCH)
+			out.printf("mrpd %s (%s, %s/%s)\n", version.String(), runtime.Version(), runtime.GOOS, runtime.GOARCH)
 			return out.flush()
 		},
 	}

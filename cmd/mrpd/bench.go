@@ -64,12 +64,12 @@ func benchCommand(cmd *cobra.Command, setup func(context.Context, *session, load
 		if err != nil {
 			return err
 		}
-		status, err := request(ctx, s, s.Status)
+		limit, err := request(ctx, s, s.MessageLimit)
 		if err != nil {
 			return err
 		}
-		if l.size > status.MessageLimit {
-			return fmt.Errorf("--size is over the cluster's limit of %d bytes", status.MessageLimit)
+		if l.size > limit {
+			return fmt.Errorf("--size is over the cluster's limit of %d bytes", limit)
 		}
 		if isTerminal(cmd.ErrOrStderr()) {
 			cmd.PrintErrf("Running %d callers for %v…\n", l.callers, l.duration)

@@ -35,7 +35,7 @@ standard input is a message, empty ones too, and they keep their order.`,
 		if len(args) == 2 {
 			msg = []byte(args[1])
 		} else {
-			status, err := request(ctx, s, s.Status)
+			limit, err := request(ctx, s, s.MessageLimit)
 			if err != nil {
 				return err
 			}
@@ -44,11 +44,11 @@ standard input is a message, empty ones too, and they keep their order.`,
 			}
 			if !*raw {
 				pipeline := s.Pipeline(group)
-				return pipeLines(ctx, s, status.MessageLimit, func(ctx context.Context, line []byte) (pending[uint64], error) {
+				return pipeLines(ctx, s, limit, func(ctx context.Context, line []byte) (pending[uint64], error) {
 					return pipeline.Send(ctx, line)
 				}, acknowledge)
 			}
-			if msg, err = readAll(ctx, cmd, status.MessageLimit); err != nil {
+			if msg, err = readAll(ctx, cmd, limit); err != nil {
 				return err
 			}
 		}

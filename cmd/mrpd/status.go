@@ -34,7 +34,11 @@ func newStatusCommand() *cobra.Command {
 }
 
 func printStatus(out *output, st *client.Status) {
-	out.printf("Cluster %s, as node %d (mrpd %s) sees it\n\n", printable(st.ClusterID), st.Node, printable(st.Version))
+	if st.ClusterID == "" {
+		out.printf("Node %d (mrpd %s) is not in a cluster yet\n", st.Node, printable(st.Version))
+	} else {
+		out.printf("Cluster %s, as node %d (mrpd %s) sees it\n", printable(st.ClusterID), st.Node, printable(st.Version))
+	}
 
 	rings := [][]any{{"RING", "KIND", "STORAGE", "PROPOSERS", "ACCEPTORS", "LEARNERS", "COORDINATOR", "SEQ", "SIZE", "LAG", "STATE"}}
 	subscribers := [][]any{{"SUBSCRIBER", "RING", "CURSOR"}}
@@ -64,7 +68,6 @@ func printStatus(out *output, st *client.Status) {
 			notes = append(notes, fmt.Sprintf("a batch of ring %d is waiting for ring %d to reach slot %d", w.BlockedRing, r.ID, w.Slot))
 		}
 	}
-	out.table(rings)
 
 	nodes := [][]any{{"NODE", "STATE", "CLIENT", "HTTP"}}
 	for _, n := range st.Nodes {
@@ -74,7 +77,7 @@ func printStatus(out *output, st *client.Status) {
 		}
 		nodes = append(nodes, []any{n.ID, state, n.ClientAddr, n.HTTPAddr})
 	}
-	for _, table := range [][][]any{nodes, subscribers} {
+	for _, table := range [][][]any{rings, nodes, subscribers} {
 		if len(table) > 1 {
 			out.printf("\n")
 			out.table(table)

@@ -15,21 +15,21 @@ import (
 type adminService struct{ cfg *Config }
 
 func (a adminService) Ping(context.Context, *mrpd.PingRequest) (*mrpd.PingResponse, error) {
-	return &mrpd.PingResponse{Node: int32(a.cfg.NodeID), MessageLimit: int64(a.cfg.Cluster.Limits.Message)}, nil
+	return &mrpd.PingResponse{Node: int32(a.cfg.NodeID), MessageLimit: int64(a.cfg.cluster().Limits.Message)}, nil
 }
 
 func (a adminService) Status(ctx context.Context, _ *mrpd.StatusRequest) (*mrpd.StatusResponse, error) {
 	k := callOf(ctx)
 	k.yield()
 	k.awaitTurn()
-	st := a.cfg.Status()
+	st, cluster := a.cfg.Status(), a.cfg.cluster()
 	return &mrpd.StatusResponse{
 		Node: int32(st.Node), ClusterID: st.ClusterID, NodeVersion: st.Version, Problems: st.Problems,
-		MessageLimit: int64(a.cfg.Cluster.Limits.Message),
+		MessageLimit: int64(cluster.Limits.Message),
 		Nodes: thriftio.Each(st.Nodes, func(n NodeStatus) *mrpd.NodeStatus {
 			return &mrpd.NodeStatus{ID: int32(n.ID), ClientAddr: n.ClientAddr, HTTPAddr: n.HTTPAddr, Alive: n.Alive}
 		}),
-		Rings: thriftio.Each(a.cfg.Cluster.Rings, func(r topology.Ring) *mrpd.RingStatus {
+		Rings: thriftio.Each(cluster.Rings, func(r topology.Ring) *mrpd.RingStatus {
 			out := new(mrpd.RingStatus)
 			if i := slices.IndexFunc(st.Rings, func(s ring.Status) bool { return s.ID == r.ID }); i >= 0 {
 				out = ringStatus(st.Rings[i])

@@ -19,7 +19,8 @@ import (
 // arrival order, and calls yield before it waits for anything.
 type call struct {
 	context.Context
-	conn *conn
+	conn  *conn
+	roles Roles
 
 	turn     <-chan struct{} // closed once the request before is answered
 	answered chan struct{}
@@ -136,7 +137,9 @@ func (k *call) dispatch(msg []byte) {
 	case c.excess:
 		err = fault.New(fault.ErrOverloaded, "node %d has its limit of %d client connections", c.s.cfg.NodeID, c.s.cfg.Limits.Conns)
 	default:
-		err = k.process(method, h, in)
+		if k.roles, err = c.s.cfg.Roles(); err == nil || h.Name == "Admin:status" {
+			err = k.process(method, h, in)
+		}
 	}
 	if err != nil && k.refusal == nil {
 		c.warn("refusing a request", "error", err.Error())

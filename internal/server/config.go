@@ -33,14 +33,32 @@ type Groups interface {
 	CursorAfter(ctx context.Context, groups []topology.RingID, g topology.RingID, seq uint64) (string, error)
 }
 
-// Config is what a Server needs from its node.
+// Roles are the parts of a node that exist once it has joined its cluster.
+type Roles struct {
+	Groups Groups
+}
+
+// Config is what a Server needs from its node. Its functions are called on each
+// use, from many goroutines.
 type Config struct {
-	NodeID  topology.NodeID
-	Cluster *topology.Cluster
-	Groups  Groups
-	Status  func() Status // called from many goroutines
-	Logger  *slog.Logger  // nil for slog.Default
-	Limits  Limits
+	NodeID topology.NodeID
+	// Cluster returns the topology in force, or nil until the node has joined. The
+	// message limit and the partitioning never change.
+	Cluster func() *topology.Cluster
+	// Roles fails until the node has joined. Meanwhile its error is the answer to
+	// every call but Admin.status.
+	Roles  func() (Roles, error)
+	Status func() Status
+	Logger *slog.Logger // nil for slog.Default
+	Limits Limits
+}
+
+// cluster returns the topology, which is empty until the node has joined.
+func (cfg *Config) cluster() *topology.Cluster {
+	if c := cfg.Cluster(); c != nil {
+		return c
+	}
+	return new(topology.Cluster)
 }
 
 // Limits bounds what clients can cost. Zero fields take the defaults shown.

@@ -13,7 +13,7 @@ import (
 )
 
 // multicastService is the Multicast service of mrpd.thrift.
-type multicastService struct{ groups Groups }
+type multicastService struct{}
 
 func invalid(format string, args ...any) error {
 	return thriftio.Exception(fault.New(fault.ErrInvalid, format, args...))
@@ -29,7 +29,7 @@ func ringIDs(ids ...int32) ([]topology.RingID, error) {
 	return thriftio.IDs[topology.RingID](ids), nil
 }
 
-func (m multicastService) Multicast(ctx context.Context, req *mrpd.MulticastRequest) (*mrpd.MulticastResponse, error) {
+func (multicastService) Multicast(ctx context.Context, req *mrpd.MulticastRequest) (*mrpd.MulticastResponse, error) {
 	switch {
 	case req == nil:
 		return nil, errNoRequest
@@ -38,7 +38,7 @@ func (m multicastService) Multicast(ctx context.Context, req *mrpd.MulticastRequ
 	case req.Number < 0:
 		return nil, invalid("message number %d is negative", req.Number)
 	}
-	pending, err := m.groups.Multicast(group.Multicast{
+	pending, err := callOf(ctx).roles.Groups.Multicast(group.Multicast{
 		Group: topology.RingID(req.Group), Messages: req.Messages, Sender: req.Sender, Number: uint64(req.Number),
 	})
 	if err != nil {
@@ -56,7 +56,7 @@ func (m multicastService) Multicast(ctx context.Context, req *mrpd.MulticastRequ
 	}
 }
 
-func (m multicastService) Deliver(ctx context.Context, req *mrpd.DeliverRequest) (*mrpd.DeliverResponse, error) {
+func (multicastService) Deliver(ctx context.Context, req *mrpd.DeliverRequest) (*mrpd.DeliverResponse, error) {
 	if req == nil {
 		return nil, errNoRequest
 	}
@@ -77,7 +77,7 @@ func (m multicastService) Deliver(ctx context.Context, req *mrpd.DeliverRequest)
 			d.Wait = max(0, d.Wait-time.Since(arrived).Truncate(time.Millisecond))
 		}
 	}
-	page, err := m.groups.Deliver(ctx, d)
+	page, err := k.roles.Groups.Deliver(ctx, d)
 	if err != nil && ctx.Err() != nil {
 		err = fault.New(fault.ErrUnavailable, "node %d is closing the connection", k.conn.s.cfg.NodeID)
 	}
@@ -130,31 +130,31 @@ func onGroups(ctx context.Context, ids []int32, f func([]topology.RingID) error)
 	return nil
 }
 
-func (m multicastService) EndCursor(ctx context.Context, req *mrpd.EndCursorRequest) (*mrpd.EndCursorResponse, error) {
+func (multicastService) EndCursor(ctx context.Context, req *mrpd.EndCursorRequest) (*mrpd.EndCursorResponse, error) {
 	if req == nil {
 		return nil, errNoRequest
 	}
 	resp := new(mrpd.EndCursorResponse)
 	return resp, onGroups(ctx, req.Groups, func(groups []topology.RingID) (err error) {
-		resp.Cursor, err = m.groups.End(ctx, groups)
+		resp.Cursor, err = callOf(ctx).roles.Groups.End(ctx, groups)
 		return err
 	})
 }
 
-func (m multicastService) Acknowledge(ctx context.Context, req *mrpd.AcknowledgeRequest) (*mrpd.AcknowledgeResponse, error) {
+func (multicastService) Acknowledge(ctx context.Context, req *mrpd.AcknowledgeRequest) (*mrpd.AcknowledgeResponse, error) {
 	if req == nil {
 		return nil, errNoRequest
 	}
 	return new(mrpd.AcknowledgeResponse), onGroups(ctx, req.Groups, func(groups []topology.RingID) error {
-		return m.groups.Acknowledge(ctx, req.Subscriber, groups, req.Cursor)
+		return callOf(ctx).roles.Groups.Acknowledge(ctx, req.Subscriber, groups, req.Cursor)
 	})
 }
 
-func (m multicastService) Unsubscribe(ctx context.Context, req *mrpd.UnsubscribeRequest) (*mrpd.UnsubscribeResponse, error) {
+func (multicastService) Unsubscribe(ctx context.Context, req *mrpd.UnsubscribeRequest) (*mrpd.UnsubscribeResponse, error) {
 	if req == nil {
 		return nil, errNoRequest
 	}
 	return new(mrpd.UnsubscribeResponse), onGroups(ctx, req.Groups, func(groups []topology.RingID) error {
-		return m.groups.Unsubscribe(ctx, req.Subscriber, groups)
+		return callOf(ctx).roles.Groups.Unsubscribe(ctx, req.Subscriber, groups)
 	})
 }

@@ -41,7 +41,7 @@ func (k *call) readFramed() (request, error) {
 	_, _ = c.in.Discard(thriftio.FrameHeader)
 
 	var refusal error
-	if size > c.s.maxRequest {
+	if size > c.s.maxRequest() {
 		refusal = c.s.tooLarge(size)
 	} else {
 		// A length alone reserves nothing: the bytes must have begun to arrive.
@@ -74,7 +74,7 @@ func (k *call) readUnframed() (request, error) {
 		return request{}, err
 	case err != nil:
 		return request{refusal: malformed(err), header: h, lost: true}, nil
-	case scan.Offset() > c.s.maxRequest:
+	case scan.Offset() > c.s.maxRequest():
 		return request{refusal: c.s.tooLarge(scan.Offset()), header: h}, nil
 	case rec.refusal != nil:
 		return request{refusal: rec.refusal, header: h}, nil
@@ -98,7 +98,7 @@ func (r *recorder) Write(p []byte) (int, error) {
 		return 0, errors.New("it does not end")
 	}
 	if r.refusal == nil && r.size > cap(r.message) {
-		room := min(max(2*cap(r.message), r.size+256), s.maxRequest)
+		room := min(max(2*cap(r.message), r.size+256), s.maxRequest())
 		if r.size > room {
 			r.refusal = s.tooLarge(r.size)
 		} else if r.refusal = r.call.reserve(room - cap(r.message)); r.refusal == nil {
@@ -154,5 +154,8 @@ func (c *conn) skip(n int) error {
 }
 
 func (s *Server) tooLarge(size int) error {
-	return fault.New(fault.ErrInvalid, "a request of %d bytes is too large: the limit on a message is %d bytes", size, s.cfg.Cluster.Limits.Message)
+	if _, err := s.cfg.Roles(); err != nil {
+		return err // it does not know the limit yet
+	}
+	return fault.New(fault.ErrInvalid, "a request of %d bytes is too large: the limit on a message is %d bytes", size, s.cfg.cluster().Limits.Message)
 }

@@ -35,13 +35,12 @@ const (
 // It owns one goroutine that watches for stalls, and those of its connections.
 // Shutdown stops them all.
 type Server struct {
-	cfg        Config
-	log        *throttledLog
-	methods    map[string]thrift.TProcessorFunction // by the name on the wire
-	maxRequest int
-	requests   *budget
-	replies    *budget
-	started    time.Time
+	cfg      Config
+	log      *throttledLog
+	methods  map[string]thrift.TProcessorFunction // by the name on the wire
+	requests *budget
+	replies  *budget
+	started  time.Time
 
 	stopping context.Context // ends when Shutdown begins
 	stop     context.CancelFunc
@@ -59,21 +58,20 @@ type Server struct {
 func New(cfg Config) *Server {
 	cfg.Limits = cfg.Limits.withDefaults()
 	s := &Server{
-		cfg:        cfg,
-		log:        &throttledLog{log: cmp.Or(cfg.Logger, slog.Default())},
-		methods:    map[string]thrift.TProcessorFunction{},
-		maxRequest: max(cfg.Cluster.Limits.Message, group.MaxBatchBytes+4*group.MaxBatchMessages) + requestSlack,
-		started:    time.Now(),
-		listeners:  map[net.Listener]struct{}{},
-		conns:      map[*conn]struct{}{},
+		cfg:       cfg,
+		log:       &throttledLog{log: cmp.Or(cfg.Logger, slog.Default())},
+		methods:   map[string]thrift.TProcessorFunction{},
+		started:   time.Now(),
+		listeners: map[net.Listener]struct{}{},
+		conns:     map[*conn]struct{}{},
 	}
-	s.requests = newBudget(max(cfg.Limits.RequestBytes, int64(s.maxRequest)))
+	s.requests = newBudget(max(cfg.Limits.RequestBytes, int64(s.maxRequest())))
 	s.replies = newBudget(cfg.Limits.ReplyBytes)
 	s.stopping, s.stop = context.WithCancel(context.Background())
 	s.aborted, s.abort = context.WithCancel(context.Background())
 
 	for prefix, p := range map[string]thrift.TProcessor{
-		"Multicast:": mrpd.NewMulticastProcessor(multicastService{cfg.Groups}),
+		"Multicast:": mrpd.NewMulticastProcessor(multicastService{}),
 		"Admin:":     mrpd.NewAdminProcessor(adminService{&s.cfg}),
 		"":           uringpaxos.NewURingPaxosProcessor(newURingService(s)),
 	} {
@@ -83,6 +81,11 @@ func New(cfg Config) *Server {
 	}
 	s.watcher.Go(func() { s.watch(s.aborted) })
 	return s
+}
+
+// maxRequest bounds the bytes in one request.
+func (s *Server) maxRequest() int {
+	return max(s.cfg.cluster().Limits.Message, group.MaxBatchBytes+4*group.MaxBatchMessages) + requestSlack
 }
 
 // Serve accepts connections on l, and closes it. It returns nil after Shutdown.

@@ -34,8 +34,6 @@ func URingPaxosPorts(id topology.NodeID) ([]int, error) {
 // uringService is the service of uringpaxos.thrift.
 type uringService struct {
 	s          *Server
-	proposeTo  topology.RingID   // zero if the node proposes to no plain ring
-	learns     []topology.RingID // the plain rings in the shared queue
 	subscriber string
 
 	// The shared queue: one page, and the cursor after it. Callers fetch without
@@ -47,21 +45,22 @@ type uringService struct {
 }
 
 func newURingService(s *Server) *uringService {
-	id := s.cfg.NodeID
-	u := &uringService{s: s, subscriber: fmt.Sprintf("uringpaxos-%d", id)}
-	for _, r := range s.cfg.Cluster.Rings {
-		if r.Service != "" {
-			continue
-		}
-		if u.proposeTo == 0 && r.IsProposer(id) {
-			u.proposeTo = r.ID
-		}
-		if r.IsLearner(id) {
-			u.learns = append(u.learns, r.ID)
+	return &uringService{s: s, subscriber: fmt.Sprintf("uringpaxos-%d", s.cfg.NodeID)}
+}
+
+// rings returns the plain rings in which the node has a role, by rising id.
+func (u *uringService) rings(role func(*topology.Ring, topology.NodeID) bool) (ids []topology.RingID) {
+	rings := u.s.cfg.cluster().Rings
+	for i := range rings {
+		if r := &rings[i]; r.Service == "" && role(r, u.s.cfg.NodeID) {
+			ids = append(ids, r.ID)
 		}
 	}
-	return u
+	return ids
 }
+
+// learns returns the rings in the shared queue.
+func (u *uringService) learns() []topology.RingID { return u.rings((*topology.Ring).IsLearner) }
 
 // passing reports whether err had no effect and may not recur.
 func passing(err error) bool {
@@ -71,18 +70,19 @@ func passing(err error) bool {
 // submit queues v. It returns nil for a skip. These clients do not retry, so at a
 // full queue it waits, as the reader, which keeps their order and slows them down.
 func (u *uringService) submit(k *call, v *uringpaxos.Value, deadline time.Time) (group.Pending, error) {
+	proposes := u.rings((*topology.Ring).IsProposer)
 	switch {
 	case v == nil:
 		return nil, errors.New("the call has no value")
 	case v.IsSetControl():
 		return nil, errors.New("a value with a control is not supported: a node's subscriptions are set in the cluster file")
-	case u.proposeTo == 0:
+	case len(proposes) == 0:
 		return nil, fmt.Errorf("node %d is not a proposer of any plain ring", u.s.cfg.NodeID)
 	case v.GetSkip():
 		return nil, nil
 	}
 	for {
-		pending, err := u.s.cfg.Groups.Multicast(group.Multicast{Group: u.proposeTo, Messages: [][]byte{v.Cmd}})
+		pending, err := k.roles.Groups.Multicast(group.Multicast{Group: proposes[0], Messages: [][]byte{v.Cmd}})
 		if !passing(err) || time.Now().After(deadline) || !pause(k.conn.polls, retryPause) {
 			return pending, err
 		}
@@ -143,7 +143,7 @@ func (u *uringService) NbDeliver(ctx context.Context) (*uringpaxos.Decision, err
 
 func (u *uringService) Deliver(ctx context.Context, timeout int32) (*uringpaxos.Decision, error) {
 	k, deadline := callOf(ctx), time.Now().Add(time.Duration(timeout)*time.Millisecond)
-	if len(u.learns) == 0 {
+	if len(u.learns()) == 0 {
 		return nil, k.refuse(fmt.Errorf("node %d is not a learner of any plain ring", u.s.cfg.NodeID))
 	}
 	k.yield()
@@ -174,7 +174,7 @@ func (u *uringService) Deliver(ctx context.Context, timeout int32) (*uringpaxos.
 		if fetched && time.Now().After(deadline) {
 			break
 		}
-		found, err := u.fetch(ctx, cursor, pages, min(max(time.Until(deadline), 0), group.MaxWait))
+		found, err := u.fetch(ctx, k.roles.Groups, cursor, pages, min(max(time.Until(deadline), 0), group.MaxWait))
 		if err != nil {
 			return nil, k.refuse(err)
 		}
@@ -184,9 +184,9 @@ func (u *uringService) Deliver(ctx context.Context, timeout int32) (*uringpaxos.
 }
 
 // fetch refills the queue from cursor, and reports whether there were messages.
-func (u *uringService) fetch(ctx context.Context, cursor string, pages uint64, wait time.Duration) (bool, error) {
-	page, err := u.s.cfg.Groups.Deliver(ctx, group.Deliver{
-		Groups: u.learns, Cursor: cursor, Subscriber: u.subscriber, MaxMessages: 1024, MaxBytes: 256 << 10, Wait: wait,
+func (u *uringService) fetch(ctx context.Context, groups Groups, cursor string, pages uint64, wait time.Duration) (bool, error) {
+	page, err := groups.Deliver(ctx, group.Deliver{
+		Groups: u.learns(), Cursor: cursor, Subscriber: u.subscriber, MaxMessages: 1024, MaxBytes: 256 << 10, Wait: wait,
 	})
 	trimmed, gap := errors.AsType[*fault.Trimmed](err)
 	switch {
@@ -211,17 +211,17 @@ func (u *uringService) fetch(ctx context.Context, cursor string, pages uint64, w
 }
 
 func (u *uringService) Safe(ctx context.Context, ring int32, instance int64) error {
-	k := callOf(ctx)
-	if !slices.Contains(u.learns, topology.RingID(ring)) {
+	k, learns := callOf(ctx), u.learns()
+	if !slices.Contains(learns, topology.RingID(ring)) {
 		return k.refuse(fmt.Errorf("node %d is not a learner of a plain ring %d", u.s.cfg.NodeID, ring))
 	}
 	if instance < 0 {
 		return k.refuse(fmt.Errorf("instance %d is negative", instance))
 	}
 	k.yield()
-	cursor, err := u.s.cfg.Groups.CursorAfter(ctx, u.learns, topology.RingID(ring), uint64(instance))
+	cursor, err := k.roles.Groups.CursorAfter(ctx, learns, topology.RingID(ring), uint64(instance))
 	if err == nil {
-		err = u.s.cfg.Groups.Acknowledge(ctx, u.subscriber, u.learns, cursor)
+		err = k.roles.Groups.Acknowledge(ctx, u.subscriber, learns, cursor)
 	}
 	if err != nil {
 		return k.refuse(err)

@@ -9,13 +9,16 @@ import (
 
 	"github.com/mrpd/mrpd/internal/ring"
 	"github.com/mrpd/mrpd/internal/server"
+	"github.com/mrpd/mrpd/internal/topology"
 )
 
 // Config returns the configuration of node 1 over g. Ring 1 has no majority in
 // its status, and it has no view of any other.
 func (g *Groups) Config() server.Config {
 	return server.Config{
-		NodeID: 1, Cluster: g.Cluster, Groups: g, Logger: slog.New(slog.DiscardHandler),
+		NodeID: 1, Logger: slog.New(slog.DiscardHandler),
+		Cluster: func() *topology.Cluster { return g.Cluster },
+		Roles:   func() (server.Roles, error) { return server.Roles{Groups: g}, nil },
 		Status: func() server.Status {
 			return server.Status{
 				Node: 1, ClusterID: "test", Version: "v0",

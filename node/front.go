@@ -1,0 +1,30 @@
+package node
+
+import (
+	"github.com/mrpd/mrpd/internal/server"
+	"github.com/mrpd/mrpd/internal/topology"
+)
+
+// serveClients starts the Thrift front. It runs before the node has joined, so that
+// clients hear what the node is waiting for.
+func (n *Node) serveClients() {
+	n.thrift = server.New(server.Config{NodeID: n.id, Cluster: n.cluster, Roles: n.roles, Status: n.status, Logger: n.log})
+	for _, l := range append(n.ports.uringpaxos, n.ports.client) {
+		n.wg.Go(func() { n.failOn(n.thrift.Serve(l)) })
+	}
+}
+
+func (n *Node) cluster() *topology.Cluster {
+	if m := n.member.Load(); m != nil {
+		return m.host.Cluster()
+	}
+	return nil
+}
+
+func (n *Node) roles() (server.Roles, error) {
+	m, err := n.running()
+	if err != nil {
+		return server.Roles{}, err
+	}
+	return server.Roles{Groups: m.groups}, nil
+}
