@@ -2,13 +2,15 @@ GOLANGCI_VERSION := 2.15.0
 # Debian's own Python: the one that sees python3-thrift, flake8 and mypy.
 PYTHON ?= /usr/bin/python3
 SEEDS ?= 10000
+TRIALS ?= 10
+SOAK ?= 10m
 
 # The steps of `make test` run in order, and its real processes need the machine to themselves.
 .NOTPARALLEL:
-.PHONY: help build test deps linter lint thrift thrift-check unit e2e sim
+.PHONY: help build test deps linter lint thrift thrift-check unit e2e bench-failover soak sim
 
 help: ## List the targets
-	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  %-13s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
+	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  %-15s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
 
 build: ## Build bin/mrpd, and check that every package builds without cgo
 	CGO_ENABLED=0 go build ./...
@@ -37,8 +39,14 @@ thrift-check: deps ## Check that the generated Go code is current
 unit: deps ## Test every package outside test/, with the race detector
 	packages=$$(go list ./...) && go test -race $$(echo "$$packages" | grep -Ev "^$$(go list -m)/test(/|$$)")
 
-e2e: deps ## Test with real processes, one package at a time
-	go test -p 1 -count 1 -timeout 30m ./test/...
+e2e: deps ## Test with real processes and containers, one package at a time
+	PYTHON='$(PYTHON)' go test -p 1 -count 1 -timeout 30m ./test/...
+
+bench-failover: deps ## Measure the pause when a coordinator fails (make bench-failover TRIALS=20)
+	go test ./test -run '^$$' -bench '^BenchmarkFailover$$' -benchtime 1x -timeout 0 -trials $(TRIALS)
+
+soak: deps ## Check that full load causes no failover (make soak SOAK=1h)
+	go test ./test -run '^$$' -bench '^BenchmarkSoak$$' -benchtime 1x -timeout 0 -soak $(SOAK)
 
 sim: ## Run a long simulator campaign (make sim SEEDS=100000)
 	go test ./internal/sim -run TestSeeds -seeds $(SEEDS) -timeout 0

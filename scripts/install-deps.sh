@@ -29,6 +29,7 @@ find_missing() {
 	need zookeeper test -f /usr/share/java/zookeeper.jar
 	need default-jre-headless command -v java
 	need nftables command -v nft
+	need util-linux command -v nsenter
 	need iproute2 command -v ip
 	need docker.io command -v docker
 	need docker-compose has_compose

@@ -1,0 +1,200 @@
+// Package compose runs the project's own docker-compose.yml and Dockerfile, and
+// breaks the network between the containers. It pulls no image: the base images
+// are stand-ins made from this machine's Go and ZooKeeper.
+//
+// It needs a local Docker daemon, and root or sudo to enter the containers'
+// network namespaces. It changes no rule outside them.
+package compose
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/mrpd/mrpd/test/harness"
+)
+
+// A Project is one run of the compose file, under a name and ports of its own.
+type Project struct {
+	harness.Endpoints
+	name    string
+	ports   *harness.Ports
+	command []string // compose, with the flags that select this project
+	env     []string
+}
+
+// New prepares a project from the source in root. The caller must call Close.
+func New(ctx context.Context, root string) (*Project, error) {
+	p := &Project{name: "mrpdtest" + strings.ToLower(rand.Text()[:10]), command: []string{"docker", "compose"}}
+	if _, err := docker(ctx, "compose", "version"); err != nil {
+		p.command = []string{"docker-compose"}
+	}
+	p.command = append(p.command, "--project-name", p.name, "--file", filepath.Join(root, "docker-compose.yml"))
+
+	goImage, zooKeeperImage, err := standIns(ctx, root)
+	if err != nil {
+		return nil, err
+	}
+	if p.ports, err = harness.ReservePorts(); err != nil {
+		return nil, err
+	}
+	p.env = []string{"GO_IMAGE=" + goImage, "ZOOKEEPER_IMAGE=" + zooKeeperImage, "MRPD_IMAGE=" + p.name, "COMPOSE_HTTP_TIMEOUT=300"}
+	for id := 1; id <= 3; id++ {
+		client, http := 2*id, 2*id+1
+		p.Endpoints = append(p.Endpoints, harness.Endpoint{ID: uint32(id), ClientAddr: p.ports.Addr(client), HTTPAddr: p.ports.Addr(http)})
+		p.env = append(p.env,
+			fmt.Sprintf("NODE%d_CLIENT_PORT=%d", id, p.ports.First+client), fmt.Sprintf("NODE%d_HTTP_PORT=%d", id, p.ports.First+http))
+	}
+	return p, nil
+}
+
+// Service returns the name of a node's service.
+func Service(id uint32) string { return fmt.Sprint("node", id) }
+
+// Run runs a compose command, and returns its standard output.
+func (p *Project) Run(ctx context.Context, args ...string) (string, error) {
+	cmd := harness.Command(ctx, p.command[0], slices.Concat(p.command[1:], args)...)
+	cmd.Env = append(cmd.Env, p.env...)
+	out, err := harness.Output(cmd)
+	if err != nil {
+		return "", fmt.Errorf("%w%s", err, out) // a failed build explains itself there
+	}
+	return out, nil
+}
+
+// Up builds the image, starts every service and waits for the nodes to join.
+func (p *Project) Up(ctx context.Context) error {
+	if _, err := p.Run(ctx, "up", "--build", "--detach"); err != nil {
+		return err
+	}
+	return p.WaitJoined(ctx)
+}
+
+// Report returns the end of each container's log.
+func (p *Project) Report() string {
+	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
+	defer cancel()
+	logs, err := p.Run(ctx, "logs", "--no-color", "--tail", "60")
+	if err != nil {
+		return err.Error()
+	}
+	return logs
+}
+
+// Close removes the project's containers, network, volumes and image.
+func (p *Project) Close() error {
+	defer p.ports.Release()
+	ctx, cancel := context.WithTimeout(context.Background(), 2*time.Minute)
+	defer cancel()
+	_, err := p.Run(ctx, "down", "--volumes", "--timeout", "0")
+	image, listErr := docker(ctx, "images", "--quiet", p.name)
+	if image != "" {
+		_, listErr = docker(ctx, "rmi", p.name)
+	}
+	return errors.Join(err, listErr)
+}
+
+func docker(ctx context.Context, args ...string) (string, error) {
+	out, err := harness.Output(harness.Command(ctx, "docker", args...))
+	return strings.TrimSpace(out), err
+}
+
+func (p *Project) container(ctx context.Context, service string) (string, error) {
+	id, err := docker(ctx, "ps", "--all", "--quiet",
+		"--filter", "label=com.docker.compose.project="+p.name, "--filter", "label=com.docker.compose.service="+service)
+	if err == nil && len(strings.Fields(id)) != 1 {
+		err = fmt.Errorf("service %s has containers %q, not one", service, id)
+	}
+	return id, err
+}
+
+// Docker runs a docker command with a service's container as its last argument.
+func (p *Project) Docker(ctx context.Context, service string, args ...string) (string, error) {
+	id, err := p.container(ctx, service)
+	if err != nil {
+		return "", err
+	}
+	return docker(ctx, append(args, id)...)
+}
+
+// Inspect returns a Go template's output for a service's container.
+func (p *Project) Inspect(ctx context.Context, service, format string) (string, error) {
+	return p.Docker(ctx, service, "inspect", "--format", format)
+}
+
+// IP returns the address of a running service on the project's network.
+func (p *Project) IP(ctx context.Context, service string) (string, error) {
+	ip, err := p.Inspect(ctx, service, "{{range .NetworkSettings.Networks}}{{.IPAddress}}{{end}}")
+	if err == nil && ip == "" {
+		err = fmt.Errorf("service %s has no address", service)
+	}
+	return ip, err
+}
+
+// Cut silently drops every packet between a service and some others, both ways,
+// until Heal. Its published ports still work.
+func (p *Project) Cut(ctx context.Context, service string, from ...string) error {
+	var ips []string
+	for _, other := range from {
+		ip, err := p.IP(ctx, other)
+		if err != nil {
+			return err
+		}
+		ips = append(ips, ip)
+	}
+	return p.nft(ctx, service, fmt.Sprintf(`table ip cut {
+	chain incoming { type filter hook input priority 0; ip saddr { %[1]s } drop; }
+	chain outgoing { type filter hook output priority 0; ip daddr { %[1]s } drop; }
+}`, strings.Join(ips, ", ")))
+}
+
+// Isolate cuts a node off from the other nodes and from ZooKeeper.
+func (p *Project) Isolate(ctx context.Context, id uint32) error {
+	others := []string{"zookeeper"}
+	for _, e := range p.Without(id) {
+		others = append(others, Service(e.ID))
+	}
+	return p.Cut(ctx, Service(id), others...)
+}
+
+// Heal undoes each Cut of a service.
+func (p *Project) Heal(ctx context.Context, service string) error {
+	return p.nft(ctx, service, "delete table ip cut")
+}
+
+// nft runs a script in the network namespace of a service's container.
+func (p *Project) nft(ctx context.Context, service, script string) error {
+	pid, err := p.Inspect(ctx, service, "{{.State.Pid}}")
+	if err != nil {
+		return err
+	}
+	if pid == "0" {
+		return fmt.Errorf("service %s is not running", service)
+	}
+	args := []string{"nsenter", "--target", pid, "--net", "/usr/sbin/nft", "--file", "-"}
+	if os.Geteuid() != 0 {
+		args = append([]string{"sudo", "--non-interactive"}, args...)
+	}
+	cmd := harness.Command(ctx, args[0], args[1:]...)
+	cmd.Stdin = strings.NewReader(script + "\n")
+	_, err = harness.Output(cmd)
+	return err
+}
+
+// Move starts a stopped node at another address. Docker gives out the lowest one
+// that is free, so a stranger holds the node's old one meanwhile.
+func (p *Project) Move(ctx context.Context, id uint32) error {
+	stranger, err := docker(ctx, "run", "--detach", "--network", p.name+"_default", "--no-healthcheck", p.name, "dev")
+	if err != nil {
+		return err
+	}
+	_, err = p.Docker(ctx, Service(id), "start")
+	_, rmErr := docker(context.WithoutCancel(ctx), "rm", "--force", stranger)
+	return errors.Join(err, rmErr)
+}

@@ -1,0 +1,193 @@
+package compose
+
+import (
+	"archive/zip"
+	"context"
+	"crypto/sha256"
+	"embed"
+	"fmt"
+	"io/fs"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strings"
+
+	"github.com/mrpd/mrpd/test/harness"
+)
+
+// recipe is part of each stand-in's tag, so that an edit here makes new ones.
+//
+//go:embed standin.go rootfs.go zookeeper.sh
+var recipe embed.FS
+
+// label marks the stand-ins, and the build stages that start from them.
+const label = "mrpd.test.stand-in"
+
+// standIns returns the images that take the place of golang and zookeeper. They
+// are kept for a week, for later runs.
+func standIns(ctx context.Context, root string) (goImage, zooKeeperImage string, err error) {
+	// This only saves space, and fails if another run is at it.
+	_, _ = docker(ctx, "image", "prune", "--all", "--force", "--filter", "label="+label, "--filter", "until=168h")
+	if goImage, err = goStandIn(ctx, root); err != nil {
+		return "", "", fmt.Errorf("making the stand-in for golang: %w", err)
+	}
+	if zooKeeperImage, err = zooKeeperStandIn(ctx); err != nil {
+		return "", "", fmt.Errorf("making the stand-in for zookeeper: %w", err)
+	}
+	return goImage, zooKeeperImage, nil
+}
+
+// image returns an image tagged by what it is made from, and imports it unless
+// it exists. settings are Dockerfile instructions.
+func image(ctx context.Context, name string, madeFrom, settings []string, fill func(*rootFS)) (string, error) {
+	hash := sha256.New()
+	fmt.Fprintf(hash, "%q", madeFrom)
+	for _, file := range []string{"standin.go", "rootfs.go", "zookeeper.sh"} {
+		data, err := recipe.ReadFile(file)
+		if err != nil {
+			return "", err
+		}
+		hash.Write(data)
+	}
+	tag := fmt.Sprintf("mrpd-stand-in-%s:%.8x", name, hash.Sum(nil))
+	if id, err := docker(ctx, "images", "--quiet", tag); err != nil || id != "" {
+		return tag, err
+	}
+
+	archive, err := os.CreateTemp("", "mrpd-stand-in-*.tar")
+	if err != nil {
+		return "", err
+	}
+	defer os.Remove(archive.Name())
+	defer archive.Close()
+	r := newRootFS(ctx, archive)
+	fill(r)
+	if err := r.close(); err != nil {
+		return "", err
+	}
+	args := []string{"import", "--change", "LABEL " + label + "=true"}
+	for _, setting := range settings {
+		args = append(args, "--change", setting)
+	}
+	_, err = docker(ctx, append(args, archive.Name(), tag)...)
+	return tag, err
+}
+
+// goStandIn holds the local toolchain, the modules of go.mod, and a build cache
+// of every package that mrpd imports from outside, so that only mrpd is compiled.
+func goStandIn(ctx context.Context, root string) (string, error) {
+	var err error
+	goLines := func(env []string, args ...string) []string {
+		if err != nil {
+			return nil
+		}
+		cmd := harness.Command(ctx, "go", args...)
+		cmd.Dir, cmd.Env = root, append(append(cmd.Env, "CGO_ENABLED=0"), env...)
+		var out string
+		out, err = harness.Output(cmd)
+		return strings.FieldsFunc(out, func(r rune) bool { return r == '\n' })
+	}
+	env := goLines(nil, "env", "GOVERSION", "GOROOT", "GOMODCACHE")
+	imports := goLines(nil, "list", "-deps", "-f", "{{if not (and .Module .Module.Main)}}{{.ImportPath}}{{end}}", "./cmd/mrpd")
+	required := regexp.MustCompile(`"Path": "(.*)",\s*"Version": "(.*)"`).
+		FindAllStringSubmatch(strings.Join(goLines(nil, "mod", "edit", "-json"), "\n"), -1)
+	if err != nil {
+		return "", err
+	}
+	var modules []string
+	for _, m := range required {
+		modules = append(modules, m[1]+"@"+m[2])
+	}
+	version, goRoot, modCache := env[0], env[1], env[2]
+
+	settings := []string{"ENV PATH=/usr/local/go/bin:/bin GOPATH=/go GOCACHE=/go/cache GOPROXY=off GOTOOLCHAIN=local"}
+	return image(ctx, "go", append(append(modules, imports...), version), settings, func(r *rootFS) {
+		cache, tempErr := os.MkdirTemp("", "mrpd-go-cache-")
+		if r.fail(tempErr) {
+			return
+		}
+		defer os.RemoveAll(cache)
+		goLines(nil, "mod", "download")
+		dirs := goLines(nil, append([]string{"list", "-m", "-f", "{{.Dir}}"}, modules...)...)
+		// With -trimpath, as in the Dockerfile, the cache is valid wherever the source is.
+		goLines([]string{"GOCACHE=" + cache}, append([]string{"build", "-trimpath"}, imports...)...)
+		if r.fail(err) {
+			return
+		}
+
+		r.shell("mkdir")
+		forTests := func(path string) bool { return strings.HasSuffix(path, "_test.go") || filepath.Base(path) == "testdata" }
+		for _, part := range []string{"VERSION", "go.env", "bin", "lib", "pkg", "src"} {
+			r.copy(filepath.Join(goRoot, part), "/usr/local/go/"+part, func(path string) bool {
+				return forTests(path) || path == filepath.Join(goRoot, "src", "cmd")
+			})
+		}
+		r.copy(cache, "/go/cache", nil)
+		zips := map[string]bool{}
+		for _, dir := range dirs {
+			name := strings.TrimPrefix(dir, modCache)
+			r.copy(dir, "/go/pkg/mod"+name, forTests)
+			zips[filepath.Join(modCache, "cache/download", strings.Replace(name, "@", "/@v/", 1))+".zip"] = true
+		}
+		// Loading the module graph reads the go.mod of versions that are not built.
+		r.copy(filepath.Join(modCache, "cache/download"), "/go/pkg/mod/cache/download", func(path string) bool {
+			return filepath.Ext(path) == ".zip" && !zips[path] || filepath.Base(path) == "sumdb"
+		})
+	})
+}
+
+const (
+	zooKeeperJar = "/usr/share/java/zookeeper.jar"
+	loggerJar    = "/usr/share/java/slf4j-simple.jar"
+)
+
+// zooKeeperStandIn holds Debian's ZooKeeper and the local Java.
+func zooKeeperStandIn(ctx context.Context) (string, error) {
+	java, err := exec.LookPath("java")
+	if err == nil {
+		java, err = filepath.EvalSymlinks(java)
+	}
+	if err != nil {
+		return "", err
+	}
+	home := filepath.Dir(filepath.Dir(java))
+	release, err := os.ReadFile(filepath.Join(home, "release"))
+	if err != nil {
+		return "", err
+	}
+	jar, err := os.ReadFile(zooKeeperJar)
+	if err != nil {
+		return "", err
+	}
+	settings := []string{"ENV PATH=/opt/java/bin:/bin", `ENTRYPOINT ["/bin/sh", "/zookeeper.sh"]`}
+	return image(ctx, "zookeeper", []string{string(release), string(jar)}, settings, func(r *rootFS) {
+		r.shell()
+		for _, part := range []string{"bin/java", "conf", "lib"} {
+			r.copy(filepath.Join(home, part), "/opt/java/"+part, nil)
+		}
+		for _, native := range []string{"bin/java", "lib/server/libjvm.so", "lib/libnio.so", "lib/libzip.so"} {
+			r.libraries(filepath.Join(home, native))
+		}
+		jars, err := classPath(zooKeeperJar)
+		r.fail(err)
+		for _, jar := range append(jars, zooKeeperJar, loggerJar) {
+			r.copy(jar, jar, nil)
+		}
+		script, err := recipe.ReadFile("zookeeper.sh")
+		r.fail(err)
+		r.write("/zookeeper.sh", 0o644, script)
+	})
+}
+
+// classPath returns the jars that a jar's manifest names.
+func classPath(jar string) ([]string, error) {
+	archive, err := zip.OpenReader(jar)
+	if err != nil {
+		return nil, err
+	}
+	defer archive.Close()
+	manifest, err := fs.ReadFile(archive, "META-INF/MANIFEST.MF")
+	unfolded := strings.NewReplacer("\r\n ", "", "\n ", "").Replace(string(manifest))
+	return regexp.MustCompile(`/\S+\.jar`).FindAllString(unfolded, -1), err
+}
