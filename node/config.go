@@ -35,6 +35,8 @@ type Config struct {
 	Advertise string
 	// URingPaxos also serves clients on ports 9080 + ID and 9090 + ID.
 	URingPaxos bool
+	// Pprof serves the process's profiles under /debug/pprof/ on the HTTP port.
+	Pprof bool
 
 	// Services holds the state machines of your own services, by their names in the
 	// cluster file. A node needs those of which it is a replica.

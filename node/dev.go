@@ -28,6 +28,8 @@ type DevConfig struct {
 	// Port is where node 1 serves clients. Node n serves them on Port + n − 1, and
 	// HTTP on Port + 100 + n − 1. With 0, every node gets free ports.
 	Port int
+	// Pprof is every node's Config.Pprof.
+	Pprof bool
 	// Services is every node's Config.Services.
 	Services map[string]services.Factory
 	// Logger defaults to one that discards.
@@ -121,6 +123,7 @@ func (cfg *DevConfig) node(id topology.NodeID) (Config, error) {
 		PeerAddr:   "127.0.0.1:0",
 		ClientAddr: fmt.Sprint("127.0.0.1:", client),
 		HTTPAddr:   fmt.Sprint("127.0.0.1:", http),
+		Pprof:      cfg.Pprof,
 		Services:   cfg.Services,
 		Logger:     cfg.Logger,
 	}, nil

@@ -17,7 +17,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/mrpd/mrpd/internal/admin"
 	"github.com/mrpd/mrpd/internal/fault"
 	"github.com/mrpd/mrpd/internal/registry"
 	"github.com/mrpd/mrpd/internal/server"
@@ -88,12 +87,7 @@ func start(cfg Config, openRegistry func(registry.Options) (registry.Registry, e
 
 func (n *Node) serve() {
 	n.serveClients()
-	n.http = admin.NewServer(admin.Config{Ready: n.ready, Logger: n.log})
-	n.wg.Go(func() {
-		if err := n.http.Serve(n.ports.http); !errors.Is(err, http.ErrServerClosed) {
-			n.failOn(err)
-		}
-	})
+	n.serveHTTP()
 	n.log.Info("listening", "peers", n.ports.peer.Addr(), "clients", n.ports.client.Addr(), "http", n.ports.http.Addr())
 }
 

@@ -44,6 +44,7 @@ nodes 1 to 3 in every role, plain groups 1, 2 and 3, a store and a log.`,
 	cmd.Flags().StringVar(&cfg.Dir, "data", "", "`folder` for the cluster's data (default: a temporary one)")
 	cmd.Flags().IntVar(&cfg.Port, "port", defaultDevPort, "node n serves clients on `port` + n - 1, and HTTP 100 above; 0 picks free ports")
 	cmd.Flags().StringVar(&cfg.File, "config", "", "cluster `file` to use")
+	cmd.Flags().BoolVar(&cfg.Pprof, "pprof", false, pprofUsage)
 	logs.add(cmd, "warn")
 	return cmd
 }

@@ -53,6 +53,7 @@ none yet. On SIGTERM it finishes the requests in flight and hands over its rings
 	flags.StringVar(&cfg.HTTPAddr, "http-addr", defaultHTTPAddr, "`address` to listen on for HTTP")
 	flags.StringVar(&cfg.Advertise, "advertise", "", "`host` at which others reach this node (default: the one listened on)")
 	flags.BoolVar(&cfg.URingPaxos, "uringpaxos", false, "also serve clients on URingPaxos's ports, 9080 + id and 9090 + id")
+	flags.BoolVar(&cfg.Pprof, "pprof", false, pprofUsage)
 	logs.add(cmd, "info")
 	require(cmd, "id", "zookeeper", "data")
 	return cmd
@@ -60,6 +61,7 @@ none yet. On SIGTERM it finishes the requests in flight and hands over its rings
 
 const (
 	zooKeeperUsage  = "ZooKeeper's `HOST:PORT[,...][/ROOT]`"
+	pprofUsage      = "serve Go's profiles under /debug/pprof/ on the HTTP port"
 	defaultHTTPAddr = "127.0.0.1:7301"
 )
 

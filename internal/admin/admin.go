@@ -11,6 +11,7 @@ import (
 // Config is what the HTTP front needs from its node.
 type Config struct {
 	Ready  func() error // nil if the node can serve; otherwise why not
+	Pprof  bool         // serve /debug/pprof/
 	Logger *slog.Logger
 }
 
@@ -19,6 +20,9 @@ func NewServer(cfg Config) *http.Server {
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { answer(w, nil) })
 	mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) { answer(w, cfg.Ready()) })
+	if cfg.Pprof {
+		mux.HandleFunc("GET /debug/pprof/{name...}", serveProfile)
+	}
 	return &http.Server{
 		Handler:           mux,
 		ReadHeaderTimeout: 10 * time.Second,
