@@ -72,6 +72,9 @@ type Result struct {
 	Token   any
 	Verdict Verdict
 	Err     error
+	// Latency is the time from Propose to the decision. It is positive for the first
+	// run of each batch, and zero otherwise.
+	Latency time.Duration
 }
 
 // New returns a Core that resumes from what storage holds.

@@ -37,12 +37,14 @@ type queuedRun struct {
 	Run
 	size  int
 	token any
+	at    time.Duration // when it was proposed
 }
 
 type flyingBatch struct {
 	id     BatchID
 	body   []byte
-	tokens []any // one for each run
+	tokens []any         // one for each run
+	began  time.Duration // when its first run was proposed
 }
 
 // Propose queues a run. Unless it returns an error, a Result with token follows.
@@ -55,7 +57,7 @@ func (c *Core) Propose(run Run, token any) error {
 	if held := p.queuedSize + p.flyingSize; held > 0 && held+size > c.cfg.Queue {
 		return c.fail(fault.ErrOverloaded, "its queue on this node is full")
 	}
-	p.queue = append(p.queue, queuedRun{run, size, token})
+	p.queue = append(p.queue, queuedRun{run, size, token, c.now})
 	p.queuedSize += size
 	return nil
 }
@@ -115,6 +117,7 @@ func (c *Core) nextBatch() flyingBatch {
 		id:     BatchID{c.cfg.Self, p.stream, p.decided + uint64(len(p.flying)) + 1},
 		body:   make([]byte, 0, size-n*entryOverhead),
 		tokens: make([]any, n),
+		began:  p.queue[0].at,
 	}
 	for i := range n {
 		b.body, b.tokens[i] = p.queue[i].append(b.body), p.queue[i].token
@@ -155,6 +158,7 @@ func (c *Core) ownBatchDecided(e *Entry) {
 	for i, token := range b.tokens {
 		c.out.Results = append(c.out.Results, Result{Token: token, Verdict: e.Verdicts[i]})
 	}
+	c.out.Results[len(c.out.Results)-len(b.tokens)].Latency = max(c.now-b.began, 1)
 	p.flying[0] = flyingBatch{}
 	p.flying, p.flyingSize = p.flying[1:], p.flyingSize-entryOverhead-len(b.body)
 	p.decided, p.sent, p.progress = e.Batch.Number, c.now, c.now

@@ -36,6 +36,7 @@ type Ring struct {
 	coordinator topology.NodeID
 	swept       uint64 // Header.Bytes when the janitor was last woken
 	watchers    []chan<- struct{}
+	counters    Counters
 }
 
 // ID returns the ring's id.
@@ -71,6 +72,9 @@ func (r *Ring) flush() {
 		r.startRead(read)
 	}
 	for _, result := range out.Results {
+		if result.Latency > 0 {
+			r.counters.Latency.observe(result.Latency)
+		}
 		result.Token.(func(paxos.Verdict, error))(result.Verdict, result.Err)
 	}
 	r.publish()
@@ -88,6 +92,7 @@ func (r *Ring) send(to topology.NodeID, m paxos.Message) {
 func (r *Ring) publish() {
 	was, now := r.progress, r.core.Progress()
 	r.progress = now
+	r.counters.learn(&was.Decided, &now.Decided)
 	if now.Frontier != was.Frontier || now.Fork != was.Fork {
 		r.wakeWatchers()
 	}
@@ -103,6 +108,7 @@ func (r *Ring) publish() {
 		if r.coordinator = id; id == 0 {
 			r.logger.Info("lost the coordinator")
 		} else {
+			r.counters.Coordinators++
 			r.logger.Info("new coordinator", "coordinator", id, "ballot", r.core.View().Ballot)
 		}
 	}

@@ -5,6 +5,7 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/topology"
 )
@@ -24,6 +25,8 @@ type Status struct {
 	Bytes       uint64            // size of the log that is kept
 	Lossy       bool              // the ring has gone on after a majority may have forgotten
 	Problem     string            // in plain words; empty if the ring can decide
+	DataSlot    merge.Slot        // of the last batch with messages
+	Counters    Counters
 	Members     []MemberStatus
 	Subscribers []SubscriberStatus
 	Waits       []WaitStatus
@@ -76,6 +79,8 @@ func (r *Ring) status() Status {
 		Bytes:       progress.Decided.Bytes - min(progress.Base.Bytes, progress.Decided.Bytes),
 		Lossy:       progress.Fork.History != 0,
 		Problem:     inspect(r, (*paxos.Core).Problem),
+		DataSlot:    progress.Decided.DataSlot,
+		Counters:    inspect(r, func(*paxos.Core) Counters { return r.counters }),
 	}
 	var furthest paxos.Instance
 	for _, m := range view.Members {
@@ -99,6 +104,25 @@ func (r *Ring) status() Status {
 		}
 	}
 	return s
+}
+
+// DiskStatus describes a disk that holds some of this node's logs.
+type DiskStatus struct {
+	Name  string // empty for the data folder
+	Syncs uint64
+	Full  bool
+}
+
+// Disks describes the disks of this node's acceptors.
+func (h *Host) Disks() []DiskStatus {
+	var all []DiskStatus
+	for _, r := range h.Rings() {
+		a, name := r.acceptor.Load(), r.Spec().Disk
+		if a != nil && !slices.ContainsFunc(all, func(d DiskStatus) bool { return d.Name == name }) {
+			all = append(all, DiskStatus{name, a.disk.Syncs(), a.disk.Full()})
+		}
+	}
+	return all
 }
 
 // CursorText is how a cursor's bytes are shown to users.
