@@ -112,8 +112,11 @@ func readBatchID(r *wire.Reader) BatchID {
 // copying:
 //
 //	header | count | count × (outcome | seq)
-func (e *Entry) AppendHead(b []byte) []byte {
-	b = wire.AppendUint(e.Append(b), len(e.Verdicts))
+func (e *Entry) AppendHead(b []byte) []byte { return e.AppendVerdicts(e.Append(b)) }
+
+// AppendVerdicts encodes the part of the head that follows the header.
+func (e *Entry) AppendVerdicts(b []byte) []byte {
+	b = wire.AppendUint(b, len(e.Verdicts))
 	for _, v := range e.Verdicts {
 		b = wire.AppendUint(wire.AppendUint(b, v.Outcome), v.Seq)
 	}
@@ -121,8 +124,9 @@ func (e *Entry) AppendHead(b []byte) []byte {
 }
 
 // ReadHead decodes what AppendHead wrote.
-func ReadHead(r *wire.Reader) Entry {
-	return Entry{Header: ReadHeader(r), Verdicts: wire.List(r, func(r *wire.Reader) Verdict {
-		return Verdict{Outcome(r.Uint8()), r.Uint()}
-	})}
+func ReadHead(r *wire.Reader) Entry { return Entry{Header: ReadHeader(r), Verdicts: ReadVerdicts(r)} }
+
+// ReadVerdicts decodes what AppendVerdicts wrote.
+func ReadVerdicts(r *wire.Reader) []Verdict {
+	return wire.List(r, func(r *wire.Reader) Verdict { return Verdict{Outcome(r.Uint8()), r.Uint()} })
 }

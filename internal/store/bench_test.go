@@ -31,12 +31,14 @@ func measure(b *testing.B, size int, op func(i paxos.Instance)) {
 
 // BenchmarkCommit waits for each entry before it writes the next.
 func BenchmarkCommit(b *testing.B) {
-	for _, mode := range modes {
-		for _, size := range benchSizes {
-			b.Run(fmt.Sprint(mode, "/", size), func(b *testing.B) {
-				l := openNode(b, b.TempDir(), Options{}).open(1, mode)
-				measure(b, size, func(i paxos.Instance) { l.write(paxos.Write{Entries: entries(i, 1, size)}) })
-			})
+	for _, engine := range []Engine{Segments, Badger} {
+		for _, mode := range []topology.Storage{topology.Sync, topology.Async} {
+			for _, size := range benchSizes {
+				b.Run(fmt.Sprint(engine, "/", mode, "/", size), func(b *testing.B) {
+					l := openNode(b, b.TempDir(), Options{Engine: engine}).open(1, mode)
+					measure(b, size, func(i paxos.Instance) { l.write(paxos.Write{Entries: entries(i, 1, size)}) })
+				})
+			}
 		}
 	}
 }

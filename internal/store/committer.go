@@ -23,7 +23,7 @@ type job struct {
 }
 
 // A committer is the goroutine that applies Writes: one for each database, and
-// one for each memory ring. Disk.Close stops it.
+// one for each ring that is in none. Disk.Close stops it.
 type committer struct {
 	disk      *Disk
 	apply     func([]job) error

@@ -56,13 +56,13 @@ func (im image) restore(t *testing.T) string {
 }
 
 // crashImage returns a folder as a kill would leave it, with acknowledged data
-// in a table, a memtable's log and two value-log files.
-func crashImage(t *testing.T) (image, model) {
+// in several segments, or in a table, a memtable's log and two value-log files.
+func crashImage(t *testing.T, opts Options) (image, model) {
 	dir := t.TempDir()
 	var m model
 	var im image
 	for boot := range paxos.Instance(2) {
-		n := openNode(t, dir, Options{})
+		n := openNode(t, dir, opts)
 		l := n.open(1, topology.Sync)
 		for i := range paxos.Instance(12) {
 			w := paxos.Write{Entries: entries(10*boot+i+1, 1, []int{500, 9000}[i%2])} // the second boot overwrites two
@@ -81,7 +81,7 @@ func crashImage(t *testing.T) (image, model) {
 }
 
 // outcome opens a damaged folder and says what became of its ring.
-func outcome(t *testing.T, dir string, m model) string {
+func outcome(t *testing.T, dir string, opts Options, m model) string {
 	f, err := OpenFolder(dir, 1)
 	if err != nil {
 		if !strings.Contains(err.Error(), "start with an empty folder") {
@@ -90,7 +90,7 @@ func outcome(t *testing.T, dir string, m model) string {
 		return "refused"
 	}
 	check(t, f.Close())
-	n := openNode(t, dir, Options{})
+	n := openNode(t, dir, opts)
 	l := n.open(1, topology.Sync)
 	result := "forgot at once"
 	if !l.stored.Promise.Forgot {
@@ -104,7 +104,7 @@ func outcome(t *testing.T, dir string, m model) string {
 		l.write(paxos.Write{Promise: &m.promise}) // must not clear Forgot
 	}
 	n.close()
-	l = openNode(t, dir, Options{}).open(1, topology.Sync)
+	l = openNode(t, dir, opts).open(1, topology.Sync)
 	want := model{promise: m.promise}
 	if l.disk.folder.currentMarks().incomplete {
 		want.promise.Ballot = 0
@@ -114,10 +114,11 @@ func outcome(t *testing.T, dir string, m model) string {
 	return result
 }
 
-func TestDamageIsNeverSilent(t *testing.T) {
-	t.Parallel()
-	im, m := crashImage(t)
-	if got := outcome(t, im.restore(t), m); got != "intact" {
+func TestDamageIsNeverSilent(t *testing.T) { eachEngine(t, testDamageIsNeverSilent) }
+
+func testDamageIsNeverSilent(t *testing.T, opts Options) {
+	im, m := crashImage(t, opts)
+	if got := outcome(t, im.restore(t), opts, m); got != "intact" {
 		t.Fatalf("the undamaged image: %s", got)
 	}
 	rng := rand.New(rand.NewPCG(3, 4))
@@ -126,12 +127,12 @@ func TestDamageIsNeverSilent(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			dir := im.restore(t)
 			check(t, harm(dir))
-			result := outcome(t, dir, m)
+			result := outcome(t, dir, opts, m)
 			t.Log(result)
 			seen[result] = true
 		})
 	}
-	for _, name := range []string{"disk", "disk/sync"} {
+	for _, name := range []string{"disk", map[Engine]string{Badger: "disk/sync", Segments: "disk/ring-1"}[opts.Engine]} {
 		try("delete "+name, func(dir string) error { return os.RemoveAll(filepath.Join(dir, name)) })
 	}
 	for _, name := range slices.Sorted(maps.Keys(im)) {
@@ -152,7 +153,7 @@ func TestDamageIsNeverSilent(t *testing.T) {
 			})
 		}
 	}
-	if len(seen) != 4 {
+	if !seen["refused"] || !seen["forgot at once"] || !seen["forgot later"] {
 		t.Errorf("the cases reached only %v", seen)
 	}
 }
@@ -160,12 +161,12 @@ func TestDamageIsNeverSilent(t *testing.T) {
 func TestOnlyTheLatestDamagedDatabaseIsKept(t *testing.T) {
 	dir := t.TempDir()
 	for _, tag := range []string{"first", "second"} {
-		n := openNode(t, dir, Options{})
+		n := openNode(t, dir, withBadger)
 		n.open(1, topology.Sync).write(paxos.Write{Entries: entries(1, 1, 1)})
 		n.close()
 		check(t, os.Rename(dir+"/disk/sync/MANIFEST", dir+"/disk/sync/"+tag))
 	}
-	openNode(t, dir, Options{})
+	openNode(t, dir, withBadger)
 	for pattern, want := range map[string]int{"first": 0, "second": 1, "*.sst": 1} {
 		if got, err := filepath.Glob(dir + "/disk/*/" + pattern); err != nil || len(got) != want {
 			t.Errorf("%s: %v, %v", pattern, got, err)
@@ -175,7 +176,7 @@ func TestOnlyTheLatestDamagedDatabaseIsKept(t *testing.T) {
 
 func TestMachineTroubleIsNotDamage(t *testing.T) {
 	dir := t.TempDir()
-	n := openNode(t, dir, Options{})
+	n := openNode(t, dir, withBadger)
 	m := model{entries: entries(1, 1, 1)}
 	n.open(1, topology.Sync).write(paxos.Write{Entries: m.entries})
 	n.close()
@@ -190,5 +191,51 @@ func TestMachineTroubleIsNotDamage(t *testing.T) {
 	if err == nil || errors.Is(err, ErrDamaged) {
 		t.Errorf("a limit on file size gave %v", err)
 	}
-	m.mustMatch(openNode(t, dir, Options{}).open(1, topology.Sync), false)
+	m.mustMatch(openNode(t, dir, withBadger).open(1, topology.Sync), false)
+}
+
+func TestNoFlipInASegmentIsSilent(t *testing.T) {
+	t.Parallel()
+	dir, opts := t.TempDir(), Options{segmentSize: 200}
+	n := openNode(t, dir, opts)
+	l := n.open(1, topology.Sync)
+	var m model
+	for _, i := range []paxos.Instance{1, 2, 3, 3, 4, 5, 6, 4, 5, 6} {
+		w := paxos.Write{Entries: entries(i, 1, 20)}
+		w.Entries[0].Time = l.lastID
+		if i == 2 {
+			w.Snapshot = &paxos.Snapshot{Decided: w.Entries[0].Header}
+		}
+		m.apply(w)
+		l.write(w)
+	}
+	im := takeImage(t, dir)
+	for name, f := range im {
+		for at := 0; at < len(f.data) && strings.HasPrefix(name, "disk/"); at += 5 {
+			f.data[at] ^= 1 << (at % 8)
+			outcome(t, im.restore(t), opts, m)
+			f.data[at] ^= 1 << (at % 8)
+		}
+	}
+}
+
+// A power loss may leave any part of the last commit, and an older reach.
+func TestATornCommitIsNotDamage(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	l := openNode(t, dir, withSegments).open(1, topology.Sync)
+	m := model{entries: entries(1, 3, 100)}
+	l.write(paxos.Write{Entries: m.entries})
+	im := takeImage(t, dir)
+	l.write(paxos.Write{Entries: entries(2, 2, 30)})
+	const name = "disk/ring-1/0000000000000001.seg"
+	whole, from := takeImage(t, dir)[name], im[name].size
+	for size := from; size < int64(len(whole.data)); size += 7 {
+		for _, length := range []int64{size, whole.size} { // cut short, or ending in zeros
+			im[name] = imageFile{whole.data[:size], length}
+			n := openNode(t, im.restore(t), withSegments)
+			m.mustMatch(n.open(1, topology.Sync), false)
+			n.close()
+		}
+	}
 }

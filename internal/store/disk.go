@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -15,19 +16,33 @@ import (
 	"github.com/mrpd/mrpd/internal/topology"
 )
 
+// An Engine keeps the entries of sync and async rings.
+type Engine string
+
+// The engines.
+const (
+	// Segments gives each ring append-only files of its own.
+	Segments Engine = "segments"
+	// Badger puts a disk's sync rings in one database, where they share each commit,
+	// and its async rings in another.
+	Badger Engine = "badger"
+)
+
 // Options are a Disk's optional settings.
 type Options struct {
 	// Dir is where the disk lives; by default, inside the folder. Nodes may
 	// share one, since each uses a subfolder named by its Identity.Folder.
 	Dir    string
 	Logger *slog.Logger
+	// Engine, by default Segments, is for new rings. Others keep the one they have.
+	Engine Engine
 	// FreeSpace replaces fsutil.FreeSpace, if set.
 	FreeSpace func(dir string) (uint64, error)
+
+	segmentSize int64 // at which a segment file is finished
 }
 
-// A Disk holds the logs of any number of rings. Its sync rings share one
-// database and one commit, and so do its async rings. It is safe for concurrent
-// use.
+// A Disk holds the logs of any number of rings. It is safe for concurrent use.
 type Disk struct {
 	folder *Folder
 	name   string
@@ -36,6 +51,9 @@ type Disk struct {
 	logger *slog.Logger
 	space  space
 	syncs  atomic.Uint64
+
+	engine      Engine
+	segmentSize int64
 
 	mu        sync.Mutex
 	databases map[topology.Storage]*database // each is created with its first ring
@@ -59,6 +77,7 @@ func OpenDisk(f *Folder, name string, opts Options) (*Disk, error) {
 		base += "-" + url.PathEscape(name)
 	}
 	d := &Disk{folder: f, name: name, dir: filepath.Join(parent, base), databases: map[topology.Storage]*database{}}
+	d.engine, d.segmentSize = cmp.Or(opts.Engine, Segments), cmp.Or(opts.segmentSize, defaultSegmentSize)
 	d.logger = opts.Logger.With("disk", d.dir)
 	d.space = space{dir: d.dir, probe: opts.FreeSpace, logger: d.logger}
 	if !claim(f, f.disks, name) {
@@ -100,7 +119,7 @@ func (d *Disk) database(mode topology.Storage) (*database, error) {
 	if db := d.databases[mode]; db != nil {
 		return db, nil
 	}
-	db, err := openDatabase(d, home{d.name, mode})
+	db, err := openDatabase(d, home{d.name, mode, Badger})
 	if err == nil {
 		d.databases[mode] = db
 	}
@@ -126,7 +145,7 @@ func (d *Disk) Open(ring topology.RingID, mode topology.Storage, done func(id ui
 		return nil, paxos.Stored{}, fmt.Errorf("ring %d is already open", ring)
 	}
 	l := &Log{disk: d, ring: ring, done: done}
-	stored, err := l.open(home{d.name, mode})
+	stored, err := l.open(mode)
 	if err != nil {
 		release(d.folder, d.folder.rings, ring)
 		return nil, paxos.Stored{}, fmt.Errorf("cannot open ring %d on disk %q: %w", ring, d.dir, err)
@@ -155,7 +174,7 @@ func (d *Disk) Close() error {
 	}
 	var err error
 	for _, l := range d.logs {
-		l.committer.stop()
+		err = errors.Join(err, l.close())
 	}
 	for _, db := range d.databases {
 		err = errors.Join(err, db.close())

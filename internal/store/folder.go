@@ -1,9 +1,9 @@
 // Package store keeps acceptors' promises and votes.
 //
 // A Folder is a node's data folder, a Disk is where some of its rings live, and
-// a Log is one ring's share of a Disk. Entries go to Badger, but Badger can lose
-// data without a word, so every record has a checksum of its own, and marks kept
-// outside Badger say what it ought to hold. docs/formats.md has the layout.
+// a Log is one ring's share of a Disk. Entries go to segment files (segment_*.go) or
+// to Badger. Either can lose data without a word, so every record has a checksum,
+// and marks kept elsewhere say what they ought to hold. docs/formats.md has the layout.
 package store
 
 import (

@@ -35,12 +35,34 @@ func FuzzIdentity(f *testing.F) {
 }
 
 func FuzzMarks(f *testing.F) {
-	m, h := newMarks(), home{"fast", topology.Async}
-	m.rings[4], m.databases[h] = ringMark{h, 2, paxos.Promise{Ballot: 9, Forgot: true}}, databaseMark{7, 3, true}
+	m, h := newMarks(), home{"fast", topology.Async, Badger}
+	m.rings[4], m.databases[h] = ringMark{h, 2, paxos.Promise{Ballot: 9, Forgot: true}, 5}, databaseMark{7, 3, true}
 	fuzzCodec(f, m, true, marks.encode, decodeMarks)
 }
 
 func FuzzCounter(f *testing.F) { fuzzCodec(f, 77, true, encodeCounter, decodeCounter) }
+
+func FuzzReach(f *testing.F) { fuzzCodec(f, reach{3, 900, true}, true, reach.encode, decodeReach) }
+
+func FuzzSegmentObject(f *testing.F) {
+	fuzzCodec(f, entries(5, 1, 9)[0], false,
+		func(e paxos.Entry) []byte { return appendSegmentObject(nil, entryRecord, &e) },
+		func(b []byte) (paxos.Entry, error) {
+			_, r := openRecord(b)
+			e := readSegmentObject(r)
+			return e, r.Close()
+		})
+}
+
+func FuzzSegmentHead(f *testing.F) {
+	fuzzCodec(f, head{1, 2, paxos.Header{Instance: 3}, 9, 4, 5, row{6, 7, 8}}, false,
+		func(h head) []byte { return h.append(nil) },
+		func(b []byte) (head, error) {
+			_, r := openRecord(b)
+			h := readHead(r)
+			return h, r.Close()
+		})
+}
 
 func FuzzLayout(f *testing.F) {
 	seed := layout{1, 2, paxos.Header{Instance: 3}, 4, []place{{5, 4}, {6, 9}}}

@@ -15,6 +15,22 @@ import (
 
 var modes = []topology.Storage{topology.Sync, topology.Async, topology.Memory}
 
+var withBadger = Options{Engine: Badger}
+
+// Small segments make every test cross files.
+var withSegments = Options{Engine: Segments, segmentSize: 40 << 10}
+
+// eachEngine holds both engines to one test.
+func eachEngine(t *testing.T, test func(*testing.T, Options)) {
+	t.Parallel()
+	for _, opts := range []Options{withSegments, withBadger} {
+		t.Run(string(opts.Engine), func(t *testing.T) {
+			t.Parallel()
+			test(t, opts)
+		})
+	}
+}
+
 var noise = sync.OnceValue(func() []byte {
 	b := make([]byte, 1<<20)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(b)

@@ -25,8 +25,9 @@ var victimModes = []topology.Storage{topology.Sync, topology.Sync, topology.Asyn
 func TestMain(m *testing.M) {
 	var dir string
 	var round uint64
-	if _, err := fmt.Sscanf(os.Getenv(victimEnv), "%q %d", &dir, &round); err == nil {
-		panic(runVictim(dir, round))
+	opts := withSegments
+	if _, err := fmt.Sscanf(os.Getenv(victimEnv), "%q %s %d", &dir, &opts.Engine, &round); err == nil {
+		panic(runVictim(dir, opts, round))
 	}
 	os.Exit(m.Run())
 }
@@ -35,13 +36,13 @@ func victimRand(round uint64, ring int) *rand.Rand { return rand.New(rand.NewPCG
 
 // runVictim writes to each ring, prints each acknowledgement, and reclaims space
 // without pause, until it is killed.
-func runVictim(dir string, round uint64) error {
+func runVictim(dir string, opts Options, round uint64) error {
 	fmt.Println("0 0")
 	f, err := OpenFolder(dir, 1)
 	if err != nil {
 		return err
 	}
-	d, err := OpenDisk(f, "", Options{})
+	d, err := OpenDisk(f, "", opts)
 	if err != nil {
 		return err
 	}
@@ -75,6 +76,9 @@ func runVictim(dir string, round uint64) error {
 			}
 		}()
 	}
+	if opts.Engine == Segments { // which frees space at once
+		return <-failed
+	}
 	db := d.databases[topology.Sync]
 	db.stop() // its janitor gives way to this one
 	db.workers.Wait()
@@ -96,9 +100,9 @@ func runVictim(dir string, round uint64) error {
 
 // killVictim kills a victim a delay after it has printed so many acknowledgements,
 // and returns each ring's last.
-func killVictim(t *testing.T, dir string, round uint64, lines int, delay time.Duration) []uint64 {
+func killVictim(t *testing.T, dir string, engine Engine, round uint64, lines int, delay time.Duration) []uint64 {
 	cmd := exec.Command(os.Args[0])
-	cmd.Env = append(os.Environ(), "GORACE=halt_on_error=1", fmt.Sprintf("%s=%q %d", victimEnv, dir, round))
+	cmd.Env = append(os.Environ(), "GORACE=halt_on_error=1", fmt.Sprintf("%s=%q %s %d", victimEnv, dir, engine, round))
 	cmd.Stderr = os.Stderr
 	out, err := cmd.StdoutPipe()
 	check(t, err)
@@ -120,16 +124,17 @@ func killVictim(t *testing.T, dir string, round uint64, lines int, delay time.Du
 	return acked
 }
 
-func TestKillIsNotDamage(t *testing.T) {
-	t.Parallel()
+func TestKillIsNotDamage(t *testing.T) { eachEngine(t, testKillIsNotDamage) }
+
+func testKillIsNotDamage(t *testing.T, opts Options) {
 	dir := t.TempDir()
 	models := make([]model, len(victimModes))
 	for round := range uint64(8) {
 		// Kills fall in creation, under load, and in recovery from a kill.
-		killVictim(t, dir, onlyOpen, 0, rand.N(30*time.Millisecond))
-		acked := killVictim(t, dir, round, 1+rand.IntN(80), rand.N(5*time.Millisecond))
-		killVictim(t, dir, onlyOpen, 0, rand.N(60*time.Millisecond))
-		n := openNode(t, dir, Options{})
+		killVictim(t, dir, opts.Engine, onlyOpen, 0, rand.N(30*time.Millisecond))
+		acked := killVictim(t, dir, opts.Engine, round, 1+rand.IntN(80), rand.N(5*time.Millisecond))
+		killVictim(t, dir, opts.Engine, onlyOpen, 0, rand.N(60*time.Millisecond))
+		n := openNode(t, dir, opts)
 		for ring, mode := range victimModes {
 			l, m, rng := n.open(topology.RingID(ring+1), mode), &models[ring], victimRand(round, ring)
 			for id := uint64(0); ; id++ {
@@ -156,12 +161,12 @@ func TestKillIsNotDamage(t *testing.T) {
 
 func TestEmptyLogFilesAreNotDamage(t *testing.T) {
 	dir := t.TempDir()
-	n := openNode(t, dir, Options{})
+	n := openNode(t, dir, withBadger)
 	m := model{entries: entries(1, 3, 10000)}
 	n.open(1, topology.Sync).write(paxos.Write{Entries: m.entries})
 	n.close()
 	for _, name := range []string{"00009.mem", "000009.vlog"} {
 		check(t, os.WriteFile(dir+"/disk/sync/"+name, nil, 0o600))
 	}
-	m.mustMatch(openNode(t, dir, Options{}).open(1, topology.Sync), false)
+	m.mustMatch(openNode(t, dir, withBadger).open(1, topology.Sync), false)
 }

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"sync"
@@ -43,7 +44,7 @@ type Log struct {
 	epoch    uint64        // of what the shelf holds; changed under reading and committer.applying
 }
 
-// A shelf is where a Log's entries lie: in memory or in a database.
+// A shelf is where a Log's entries lie: in memory, in segment files or in a database.
 type shelf interface {
 	// view calls fn with the log as it stands. It calls fn again if a Write
 	// removed what fn went on to look for.
@@ -63,12 +64,16 @@ type view interface {
 var errTooLarge = errors.New("entry is too large")
 
 // open needs disk.mu.
-func (l *Log) open(h home) (paxos.Stored, error) {
+func (l *Log) open(mode topology.Storage) (paxos.Stored, error) {
 	d := l.disk
+	h := home{disk: d.name, mode: mode}
+	if mode != topology.Memory {
+		h.engine = cmp.Or(d.folder.currentMarks().rings[l.ring].engine, d.engine)
+	}
 	var db *database
-	if h.mode != topology.Memory {
+	if h.engine == Badger {
 		var err error
-		if db, err = d.database(h.mode); err != nil {
+		if db, err = d.database(mode); err != nil {
 			return paxos.Stored{}, err
 		}
 	}
@@ -78,7 +83,7 @@ func (l *Log) open(h home) (paxos.Stored, error) {
 		changed := r.home != h
 		r.home = h
 		m.rings[l.ring] = r
-		if !seen && (replacement || m.incomplete) || seen && (changed || db == nil) {
+		if !seen && (replacement || m.incomplete) || seen && (changed || mode == topology.Memory) {
 			m.void(l.ring)
 		}
 	})
@@ -87,7 +92,9 @@ func (l *Log) open(h home) (paxos.Stored, error) {
 	}
 	mark := m.rings[l.ring]
 	l.epoch = mark.epoch
-	if db == nil {
+	if h.engine == Segments {
+		return l.openSegments(mark)
+	} else if db == nil {
 		s := new(memoryShelf)
 		l.shelf, l.committer = s, startCommitter(d, s.apply, false)
 		return paxos.Stored{Promise: mark.promise}, nil
@@ -102,6 +109,18 @@ func (l *Log) open(h home) (paxos.Stored, error) {
 		return l.Discard()
 	}
 	return stored, err
+}
+
+// close commits what is queued. A database is closed by its Disk.
+func (l *Log) close() error {
+	l.committer.stop()
+	s, ok := l.shelf.(*segmentShelf)
+	if !ok {
+		return nil
+	}
+	l.committer.applying.Lock() // against a Discard in progress
+	defer l.committer.applying.Unlock()
+	return s.close()
 }
 
 // Append queues w and never blocks: the caller bounds what is outstanding, and

@@ -54,11 +54,13 @@ func sweepNow(t *testing.T, db *database) {
 	}
 }
 
-func TestAgainstModel(t *testing.T) {
+func TestAgainstModel(t *testing.T) { eachEngine(t, testAgainstModel) }
+
+func testAgainstModel(t *testing.T, opts Options) {
 	dir, rng := t.TempDir(), rand.New(rand.NewPCG(1, 2))
 	var models [6]model
 	for boot := range 5 {
-		n := openNode(t, dir, Options{})
+		n := openNode(t, dir, opts)
 		var logs [len(models)]*testLog
 		for i := range logs {
 			m, mode := &models[i], modes[i%len(modes)]
@@ -88,9 +90,11 @@ func TestAgainstModel(t *testing.T) {
 	}
 }
 
-func TestHugeWrites(t *testing.T) {
+func TestHugeWrites(t *testing.T) { eachEngine(t, testHugeWrites) }
+
+func testHugeWrites(t *testing.T, opts Options) {
 	dir := t.TempDir()
-	n := openNode(t, dir, Options{})
+	n := openNode(t, dir, opts)
 	l := n.open(1, topology.Sync)
 	big := bytes.Repeat(noise()[1:], 64)
 	var m model
@@ -102,20 +106,31 @@ func TestHugeWrites(t *testing.T) {
 		l.write(w)
 	}
 	n.close()
-	m.mustMatch(openNode(t, dir, Options{}).open(1, topology.Sync), false)
+	m.mustMatch(openNode(t, dir, opts).open(1, topology.Sync), false)
 }
 
 func TestReadsDuringTrimsAndOverwritesSeeNoDamage(t *testing.T) {
-	n := openNode(t, t.TempDir(), Options{})
+	eachEngine(t, testReadsDuringTrimsAndOverwritesSeeNoDamage)
+}
+
+func testReadsDuringTrimsAndOverwritesSeeNoDamage(t *testing.T, opts Options) {
+	n := openNode(t, t.TempDir(), opts)
 	l := n.open(1, topology.Async)
-	l.write(paxos.Write{Entries: entries(1, 64, 10)})
+	for i := range paxos.Instance(64) {
+		l.write(paxos.Write{Entries: entries(i+1, 1, 5000)})
+	}
 	// The log changes, and is swept, in the middle of a search.
-	for _, change := range []paxos.Write{{Entries: entries(1, 60, 20)}, trimTo(entries(50, 1, 0)[0].Header)} {
+	for _, change := range []paxos.Write{{Entries: entries(1, 60, 5000)}, trimTo(entries(50, 1, 0)[0].Header)} {
 		var once sync.Once
 		h, err := l.Search(64, func(h paxos.Header) bool {
 			once.Do(func() {
 				l.write(change)
-				sweepNow(t, n.databases[topology.Async])
+				l.write(paxos.Write{})
+				if s, ok := l.shelf.(*segmentShelf); ok {
+					s.tidy()
+				} else {
+					sweepNow(t, n.databases[topology.Async])
+				}
 			})
 			return h.Instance > 55
 		})
@@ -125,8 +140,23 @@ func TestReadsDuringTrimsAndOverwritesSeeNoDamage(t *testing.T) {
 	}
 }
 
-func TestRingsShareOneSync(t *testing.T) {
-	n := openNode(t, t.TempDir(), Options{})
+func TestARingKeepsItsEngine(t *testing.T) {
+	for _, order := range [][2]Options{{withSegments, withBadger}, {withBadger, withSegments}} {
+		dir, m := t.TempDir(), model{entries: entries(1, 3, 100)}
+		n := openNode(t, dir, order[0])
+		n.open(1, topology.Sync).write(paxos.Write{Entries: m.entries})
+		n.close()
+		n = openNode(t, dir, order[1])
+		m.mustMatch(n.open(1, topology.Sync), false)
+		n.open(2, topology.Sync)
+		if rings := n.folder.currentMarks().rings; rings[1].engine != order[0].Engine || rings[2].engine != order[1].Engine {
+			t.Errorf("the marks are %+v", rings)
+		}
+	}
+}
+
+func TestRingsInBadgerShareOneSync(t *testing.T) {
+	n := openNode(t, t.TempDir(), withBadger)
 	logs := []*testLog{n.open(1, topology.Sync), n.open(2, topology.Sync), n.open(3, topology.Memory)}
 	logs[0].committer.applying.Lock() // as if in a slow sync
 	before := n.Syncs()
@@ -144,15 +174,20 @@ func TestRingsShareOneSync(t *testing.T) {
 }
 
 func TestAsyncRingSyncsInTheBackground(t *testing.T) {
-	t.Parallel()
-	n := openNode(t, t.TempDir(), Options{})
+	eachEngine(t, testAsyncRingSyncsInTheBackground)
+}
+
+func testAsyncRingSyncsInTheBackground(t *testing.T, opts Options) {
+	n := openNode(t, t.TempDir(), opts)
 	n.open(1, topology.Async).write(paxos.Write{Entries: entries(1, 1, 10000)})
 	await(t, "a sync", func() bool { return n.Syncs() > 0 })
 }
 
-func TestDoneMayAppend(t *testing.T) {
+func TestDoneMayAppend(t *testing.T) { eachEngine(t, testDoneMayAppend) }
+
+func testDoneMayAppend(t *testing.T, opts Options) {
 	for _, mode := range modes {
-		n := openNode(t, t.TempDir(), Options{})
+		n := openNode(t, t.TempDir(), opts)
 		var l *Log
 		var acked atomic.Uint64
 		l, _, err := n.Open(1, mode, func(id uint64, err error) {
@@ -167,8 +202,12 @@ func TestDoneMayAppend(t *testing.T) {
 }
 
 func TestWriteThatDoesNotFitFailsOnlyItsLog(t *testing.T) {
+	eachEngine(t, testWriteThatDoesNotFitFailsOnlyItsLog)
+}
+
+func testWriteThatDoesNotFitFailsOnlyItsLog(t *testing.T, opts Options) {
 	for _, mode := range modes {
-		n := openNode(t, t.TempDir(), Options{})
+		n := openNode(t, t.TempDir(), opts)
 		for i, bad := range []paxos.Write{
 			{Entries: entries(5, 1, 0)},
 			{Entries: append(entries(4, 1, 0), entries(3, 1, 0)...)},
@@ -190,14 +229,22 @@ func TestWriteThatDoesNotFitFailsOnlyItsLog(t *testing.T) {
 }
 
 func TestNothingIsAcknowledgedAfterADiskError(t *testing.T) {
+	eachEngine(t, testNothingIsAcknowledgedAfterADiskError)
+}
+
+func testNothingIsAcknowledgedAfterADiskError(t *testing.T, opts Options) {
 	dir := t.TempDir()
 	f, err := OpenFolder(dir, 1)
 	check(t, err)
-	d, err := OpenDisk(f, "", Options{})
+	d, err := OpenDisk(f, "", opts)
 	check(t, err)
 	n := &testNode{t, f, d}
 	first, second := n.open(1, topology.Async), n.open(2, topology.Async)
-	check(t, d.databases[topology.Async].counter.Close())
+	if opts.Engine == Badger {
+		check(t, d.databases[topology.Async].counter.Close())
+	} else {
+		check(t, errors.Join(first.shelf.(*segmentShelf).file.Close(), second.shelf.(*segmentShelf).reach.Close()))
+	}
 	for _, l := range []*testLog{first, second} {
 		l.queue(paxos.Write{Entries: entries(1, 1, 1)})
 		if l.wait() == nil {
@@ -208,24 +255,26 @@ func TestNothingIsAcknowledgedAfterADiskError(t *testing.T) {
 		t.Error("Close hid the error")
 	}
 	check(t, f.Close())
-	if !openNode(t, dir, Options{}).open(1, topology.Async).stored.Promise.Forgot {
+	if !openNode(t, dir, opts).open(1, topology.Async).stored.Promise.Forgot {
 		t.Error("the stop passed for a clean one")
 	}
 }
 
-func TestForgot(t *testing.T) {
+func TestForgot(t *testing.T) { eachEngine(t, testForgot) }
+
+func testForgot(t *testing.T, opts Options) {
 	vote := paxos.Write{Promise: &paxos.Promise{Ballot: 7}, Entries: entries(1, 2, 10)}
 	// opens checks a ring's state at two openings in a row, then clears Forgot.
 	opens := func(t *testing.T, dir string, mode topology.Storage, want model) {
 		for range 2 {
-			n := openNode(t, dir, Options{})
+			n := openNode(t, dir, opts)
 			want.mustMatch(n.open(1, mode), true)
 			n.close()
 		}
-		n := openNode(t, dir, Options{})
+		n := openNode(t, dir, opts)
 		n.open(1, mode).write(vote)
 		n.close()
-		n = openNode(t, dir, Options{})
+		n = openNode(t, dir, opts)
 		if got := n.open(1, mode).stored.Promise; got != (paxos.Promise{Ballot: 7, Forgot: mode == topology.Memory}) {
 			t.Fatalf("%s: %+v after a Write cleared Forgot", mode, got)
 		}
@@ -233,7 +282,7 @@ func TestForgot(t *testing.T) {
 	}
 	t.Run("replacement folder, then changed modes", func(t *testing.T) {
 		dir := t.TempDir()
-		n := openNode(t, dir, Options{})
+		n := openNode(t, dir, opts)
 		check(t, n.folder.Bind("blue", true))
 		n.close()
 		opens(t, dir, topology.Sync, model{})
@@ -243,8 +292,8 @@ func TestForgot(t *testing.T) {
 	})
 	t.Run("changed disk", func(t *testing.T) {
 		dir := t.TempDir()
-		n := openNode(t, dir, Options{})
-		d, err := OpenDisk(n.folder, "../fast", Options{Dir: t.TempDir()})
+		n := openNode(t, dir, opts)
+		d, err := OpenDisk(n.folder, "../fast", Options{Dir: t.TempDir(), Engine: opts.Engine})
 		check(t, err)
 		other := &testNode{t, n.folder, d}
 		other.open(1, topology.Sync).write(vote)
@@ -258,7 +307,7 @@ func TestForgot(t *testing.T) {
 	for _, mode := range modes {
 		t.Run("discard "+string(mode), func(t *testing.T) {
 			dir := t.TempDir()
-			n := openNode(t, dir, Options{})
+			n := openNode(t, dir, opts)
 			l := n.open(1, mode)
 			l.write(vote)
 			for i := range paxos.Instance(20) {

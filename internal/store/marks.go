@@ -57,24 +57,26 @@ func decodeIdentity(raw []byte) (id Identity, err error) {
 	return id, err
 }
 
-// marks is what a folder remembers outside Badger.
+// marks is what a folder remembers outside its engines.
 type marks struct {
 	incomplete bool // earlier marks were lost, so any ring may have been opened before
 	rings      map[topology.RingID]ringMark
 	databases  map[home]databaseMark
 }
 
-// A home is where a ring's entries are kept: one of a disk's two databases, or
-// memory.
+// A home is where a ring's entries are kept: segment files on a disk, one of its
+// two databases, or memory.
 type home struct {
-	disk string
-	mode topology.Storage
+	disk   string
+	mode   topology.Storage
+	engine Engine // empty for memory
 }
 
 type ringMark struct {
 	home
-	epoch   uint64 // rises whenever the ring must start empty; a database's data of another epoch is void
-	promise paxos.Promise
+	epoch    uint64 // rises whenever the ring must start empty; a database's data of another epoch is void
+	promise  paxos.Promise
+	segments uint64 // the random id in its segment files; zero until they are made for this epoch
 }
 
 type databaseMark struct {
@@ -105,7 +107,7 @@ func (m marks) forget(ring topology.RingID) { m.promise(ring, paxos.Promise{Forg
 func (m marks) void(ring topology.RingID) {
 	r := m.rings[ring]
 	r.epoch++
-	r.promise.Forgot = true
+	r.promise.Forgot, r.segments = true, 0
 	m.rings[ring] = r
 }
 
@@ -120,13 +122,15 @@ func (m marks) ringsIn(h home) (rings []topology.RingID) {
 
 // encode writes the body
 //
-//	incomplete | count × (ring | disk | mode | epoch | ballot | forgot) | count × (disk | mode | id | boots | clean)
+//	incomplete | count × (ring | home | epoch | ballot | forgot | segments) | count × (home | id | boots | clean)
+//
+// where a home is disk | mode | engine.
 func (m marks) encode() []byte {
 	b := wire.AppendUint(wire.AppendBool(beginFile(marksMagic), m.incomplete), len(m.rings))
 	for _, id := range slices.Sorted(maps.Keys(m.rings)) {
 		r := m.rings[id]
 		b = wire.AppendUint(r.append(wire.AppendUint(b, id)), r.epoch)
-		b = wire.AppendBool(wire.AppendUint(b, r.promise.Ballot), r.promise.Forgot)
+		b = wire.AppendUint(wire.AppendBool(wire.AppendUint(b, r.promise.Ballot), r.promise.Forgot), r.segments)
 	}
 	b = wire.AppendUint(b, len(m.databases))
 	for _, h := range slices.SortedFunc(maps.Keys(m.databases), home.compare) {
@@ -142,7 +146,7 @@ func decodeMarks(raw []byte) (marks, error) {
 		m.incomplete = r.Bool()
 		for n := r.Count(); n > 0 && r.Err() == nil; n-- {
 			id := topology.RingID(r.Uint32())
-			m.rings[id] = ringMark{readHome(r), r.Uint(), paxos.Promise{Ballot: paxos.Ballot(r.Uint()), Forgot: r.Bool()}}
+			m.rings[id] = ringMark{readHome(r), r.Uint(), paxos.Promise{Ballot: paxos.Ballot(r.Uint()), Forgot: r.Bool()}, r.Uint()}
 		}
 		for n := r.Count(); n > 0 && r.Err() == nil; n-- {
 			h := readHome(r)
@@ -152,9 +156,13 @@ func decodeMarks(raw []byte) (marks, error) {
 	return m, err
 }
 
-func (h home) append(b []byte) []byte { return wire.AppendBytes(wire.AppendBytes(b, h.disk), h.mode) }
+func (h home) append(b []byte) []byte {
+	return wire.AppendBytes(wire.AppendBytes(wire.AppendBytes(b, h.disk), h.mode), h.engine)
+}
 
-func readHome(r *wire.Reader) home { return home{string(r.Bytes()), topology.Storage(r.Bytes())} }
+func readHome(r *wire.Reader) home {
+	return home{string(r.Bytes()), topology.Storage(r.Bytes()), Engine(r.Bytes())}
+}
 
 func (h home) compare(o home) int {
 	return cmp.Or(cmp.Compare(h.disk, o.disk), cmp.Compare(h.mode, o.mode))

@@ -13,7 +13,7 @@ import (
 func TestFinishedFilesDoNotStayResident(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()
-	l := openNode(t, dir, Options{}).open(1, topology.Async)
+	l := openNode(t, dir, withBadger).open(1, topology.Async)
 	// resident returns the KiB of the first value-log file that are mapped in.
 	resident := func() (kib int) {
 		smaps, err := os.ReadFile("/proc/self/smaps")

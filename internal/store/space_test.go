@@ -22,8 +22,9 @@ func diskUse(dir string) (total int64) {
 	return total
 }
 
-func TestTrimFreesTheDisk(t *testing.T) {
-	t.Parallel()
+func TestTrimFreesTheDisk(t *testing.T) { eachEngine(t, testTrimFreesTheDisk) }
+
+func testTrimFreesTheDisk(t *testing.T, opts Options) {
 	for name, c := range map[string]struct {
 		size, count int
 		left        int64
@@ -33,7 +34,7 @@ func TestTrimFreesTheDisk(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			dir := t.TempDir()
-			n := openNode(t, dir, Options{})
+			n := openNode(t, dir, opts)
 			trimmed, kept := n.open(1, topology.Sync), n.open(2, topology.Sync)
 			all, other := entries(1, c.count, c.size), model{entries: entries(1, 20, c.size/4)}
 			for i := range other.entries { // so that the two share files
@@ -47,7 +48,7 @@ func TestTrimFreesTheDisk(t *testing.T) {
 			await(t, "the space", func() bool { return diskUse(dir) < c.left })
 			n.close()
 
-			n = openNode(t, dir, Options{})
+			n = openNode(t, dir, opts)
 			other.mustMatch(n.open(2, topology.Sync), false)
 			if !sameEntries(n.open(1, topology.Sync).stored.Tail, all[c.count-1:]) {
 				t.Error("the last entry is gone")
@@ -56,11 +57,15 @@ func TestTrimFreesTheDisk(t *testing.T) {
 	}
 }
 
-func TestFullDisk(t *testing.T) {
+func TestFullDisk(t *testing.T) { eachEngine(t, testFullDisk) }
+
+func testFullDisk(t *testing.T, opts Options) {
 	dir := t.TempDir()
 	var free atomic.Uint64
 	free.Store(1 << 30)
-	n := openNode(t, dir, Options{FreeSpace: func(string) (uint64, error) { return free.Load(), nil }})
+	probed := opts
+	probed.FreeSpace = func(string) (uint64, error) { return free.Load(), nil }
+	n := openNode(t, dir, probed)
 	a, b, memory := n.open(1, topology.Sync), n.open(2, topology.Sync), n.open(3, topology.Memory)
 	all := entries(1, 9, 100)
 	a.write(paxos.Write{Entries: all[:3]})
@@ -73,6 +78,7 @@ func TestFullDisk(t *testing.T) {
 		b.write(trimTo(all[1].Header))
 		b.write(paxos.Write{Promise: &paxos.Promise{Ballot: paxos.Ballot(next)}})
 		memory.write(paxos.Write{Entries: all[:1]})
+		await(t, "the entry to wait", func() bool { return n.space.waiting.Load() > 0 })
 		if acked, err := a.progress(); acked == a.lastID || err != nil || !n.Full() {
 			t.Fatalf("acknowledged %d of %d, %v; Full is %v", acked, a.lastID, err, n.Full())
 		}
@@ -91,13 +97,16 @@ func TestFullDisk(t *testing.T) {
 	holds(5)
 	n.close()
 	want := model{base: all[1].Header, snapshot: paxos.Snapshot{Decided: all[1].Header}, entries: all[2:5]}
-	want.mustMatch(openNode(t, dir, Options{}).open(1, topology.Sync), false)
+	want.mustMatch(openNode(t, dir, opts).open(1, topology.Sync), false)
 }
 
 func TestCommitsGoOnWhileSpaceIsReclaimed(t *testing.T) {
-	t.Parallel()
+	eachEngine(t, testCommitsGoOnWhileSpaceIsReclaimed)
+}
+
+func testCommitsGoOnWhileSpaceIsReclaimed(t *testing.T, opts Options) {
 	dir := t.TempDir()
-	n := openNode(t, dir, Options{})
+	n := openNode(t, dir, opts)
 	trimmed, busy := n.open(1, topology.Sync), n.open(2, topology.Sync)
 	all := entries(1, 200, 512<<10)
 	trimmed.write(paxos.Write{Entries: all})
@@ -112,5 +121,5 @@ func TestCommitsGoOnWhileSpaceIsReclaimed(t *testing.T) {
 		return diskUse(dir) < 50<<20
 	})
 	n.close()
-	m.mustMatch(openNode(t, dir, Options{}).open(2, topology.Sync), false)
+	m.mustMatch(openNode(t, dir, opts).open(2, topology.Sync), false)
 }

@@ -1,12 +1,11 @@
 package dlog
 
 import (
-	"bufio"
 	"encoding/binary"
 	"fmt"
 	"io"
-	"slices"
 
+	framing "github.com/mrpd/mrpd/internal/segment"
 	"github.com/mrpd/mrpd/internal/wire"
 )
 
@@ -21,7 +20,7 @@ import (
 // Links have their own checksum so that following one does not read the value.
 const (
 	header      = "mrpdlog\x01"
-	crcSize     = 4
+	crcSize     = framing.SumSize
 	fixedSize   = 21
 	linkSize    = 24
 	maxHeadSize = fixedSize + 64*linkSize + crcSize
@@ -37,8 +36,8 @@ type entry struct {
 
 func appendRecord(b []byte, e entry, links []link, value []byte) []byte {
 	start := len(b)
-	b = append(b, make([]byte, crcSize)...)
-	b = be.AppendUint32(b, uint32(headSize(len(links))+len(value)))
+	b = framing.Begin(b)
+	framing.SetSize(b[start:], headSize(len(links))+len(value))
 	b = append(appendEntry(b, e), byte(len(links)))
 	for _, l := range links {
 		b = be.AppendUint64(be.AppendUint64(be.AppendUint64(b, l.segment), l.first), l.before)
@@ -47,7 +46,7 @@ func appendRecord(b []byte, e entry, links []link, value []byte) []byte {
 		b = be.AppendUint32(b, wire.Checksum(b[start+crcSize:]))
 	}
 	b = append(b, value...)
-	be.PutUint32(b[start:], wire.Checksum(b[start+crcSize:]))
+	framing.Seal(b[start:])
 	return b
 }
 
@@ -60,8 +59,15 @@ func headSize(links int) int {
 
 // parseRecord verifies a whole record.
 func parseRecord(b []byte) (entry, []byte, error) {
-	if len(b) < fixedSize || be.Uint32(b) != wire.Checksum(b[crcSize:]) || len(b) < headSize(int(b[fixedSize-1])) {
-		return entry{}, nil, malformed("a record fails its checksum")
+	if err := framing.Verify(b); err != nil {
+		return entry{}, nil, err
+	}
+	return splitRecord(b)
+}
+
+func splitRecord(b []byte) (entry, []byte, error) {
+	if len(b) < fixedSize || len(b) < headSize(int(b[fixedSize-1])) {
+		return entry{}, nil, malformed("a record is too short")
 	}
 	return parseEntry(b[8:]), b[headSize(int(b[fixedSize-1])):], nil
 }
@@ -84,36 +90,13 @@ func parseLinks(b []byte) (entry, []link, error) {
 
 // scanRecords verifies the first size bytes of a segment, and visits each record.
 func scanRecords(f io.ReaderAt, size int64, visit func(entry, []byte) error) error {
-	r := bufio.NewReaderSize(io.NewSectionReader(f, 0, size), int(min(size, 256<<10)))
-	b := make([]byte, len(header))
-	if _, err := io.ReadFull(r, b); err != nil {
-		return err
-	}
-	if string(b) != header {
-		return malformed("its header is %q, but this mrpd reads only %q", b, header)
-	}
-	for left := size - int64(len(header)); left > 0; left -= int64(len(b)) {
-		head, err := r.Peek(8)
+	return framing.Scan(f, header, size, func(record []byte) error {
+		e, _, err := splitRecord(record)
 		if err != nil {
 			return err
 		}
-		n := int(be.Uint32(head[crcSize:]))
-		if int64(n) > left {
-			return malformed("a record runs past the end")
-		}
-		b = slices.Grow(b[:0], n)[:n]
-		if _, err := io.ReadFull(r, b); err != nil {
-			return err
-		}
-		e, _, err := parseRecord(b)
-		if err != nil {
-			return err
-		}
-		if err := visit(e, b); err != nil {
-			return err
-		}
-	}
-	return nil
+		return visit(e, record)
+	})
 }
 
 func malformed(format string, args ...any) error {

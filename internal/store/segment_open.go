@@ -1,0 +1,218 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"github.com/mrpd/mrpd/internal/paxos"
+	"github.com/mrpd/mrpd/internal/segment"
+	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/wire"
+)
+
+// damagedSuffix ends the name under which a ring's last damaged folder is kept.
+const damagedSuffix = ".damaged"
+
+func (d *Disk) segmentDir(ring topology.RingID) string {
+	return filepath.Join(d.dir, fmt.Sprint("ring-", ring))
+}
+
+// openSegments gives l a segmentShelf, which is empty if the mark knows of no
+// files or they are damaged. It needs disk.mu.
+func (l *Log) openSegments(mark ringMark) (stored paxos.Stored, err error) {
+	d := l.disk
+	s := &segmentShelf{disk: d, ring: l.ring, async: mark.mode == topology.Async, dir: d.segmentDir(l.ring), untidy: make(chan struct{}, 1)}
+	if mark.segments != 0 {
+		stored, err = s.reopen(mark)
+	}
+	if errors.Is(err, ErrDamaged) {
+		d.logger.Error("a ring's storage is damaged; it starts empty and rebuilds from its peers",
+			"ring", l.ring, "moved_to", s.dir+damagedSuffix, "err", err)
+		var m marks
+		m, err = d.folder.mark(func(m *marks) { m.void(l.ring) })
+		mark = m.rings[l.ring]
+	}
+	if err == nil && mark.segments == 0 {
+		stored, l.epoch = paxos.Stored{Promise: mark.promise}, mark.epoch
+		if err = s.setAside(); err == nil {
+			err = s.empty(mark.epoch)
+		}
+	}
+	if err != nil {
+		s.closeFiles()
+		return paxos.Stored{}, err
+	}
+	var ctx context.Context
+	ctx, s.stop = context.WithCancel(context.Background())
+	s.worker.Go(func() { s.keepTidy(ctx) })
+	l.shelf, l.committer = s, startCommitter(d, s.apply, true)
+	return stored, nil
+}
+
+func (s *segmentShelf) setAside() error {
+	if _, err := os.Stat(s.dir); errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	return errors.Join(os.RemoveAll(s.dir+damagedSuffix), os.Rename(s.dir, s.dir+damagedSuffix))
+}
+
+// reopen checks the files against the mark, drops what a crash left uncommitted,
+// and returns what they hold.
+func (s *segmentShelf) reopen(mark ringMark) (stored paxos.Stored, err error) {
+	st, mayLose, err := s.recover(mark.segments)
+	if err != nil {
+		return stored, blame(err)
+	}
+	s.state.Store(st)
+	stored = paxos.Stored{Promise: mark.promise, Base: st.base}
+	stored.Promise.Ballot = max(mark.promise.Ballot, st.ballot) // the marks follow a commit
+	err = s.view(func(v view) (err error) {
+		if st.snapshotFile != 0 {
+			e, err := v.(*segmentView).object(st.snapshotFile, st.snapshot)
+			if err != nil {
+				return err
+			}
+			stored.Snapshot = paxos.Snapshot{Decided: e.Header, State: e.Body}
+		}
+		stored.Tail, err = readEntries(v, max(st.base.Instance, stored.Snapshot.Decided.Instance)+1, st.last, noLimit)
+		return err
+	})
+	if err == nil && mayLose {
+		stored.Promise.Forgot = true
+		_, err = s.disk.folder.mark(func(m *marks) { m.forget(s.ring) })
+	}
+	if err == nil {
+		s.file, err = os.OpenFile(s.path(st.number), os.O_WRONLY, 0)
+	}
+	if err == nil {
+		// After a kill, the last commit may be only in the page cache, and it is
+		// about to count as a vote.
+		err = errors.Join(s.file.Truncate(st.size), s.file.Sync())
+	}
+	if err != nil {
+		return stored, err
+	}
+	signal(s.untidy)
+	return stored, s.markInUse(st)
+}
+
+func (s *segmentShelf) recover(id uint64) (st *segmentState, mayLose bool, err error) {
+	raw, err := os.ReadFile(filepath.Join(s.dir, reachFile))
+	if err != nil {
+		return nil, false, err
+	}
+	reached, err := decodeReach(raw)
+	if err != nil {
+		return nil, false, err
+	}
+	paths, err := os.ReadDir(s.dir)
+	if err != nil {
+		return nil, false, err
+	}
+	var numbers []uint64
+	for _, p := range paths {
+		var n uint64
+		if _, err := fmt.Sscanf(p.Name(), segmentPattern, &n); err == nil && p.Name() == filepath.Base(s.path(n)) {
+			numbers = append(numbers, n)
+		}
+	}
+	if len(numbers) == 0 {
+		return nil, false, errors.New("it has no segment files")
+	}
+	s.oldest = numbers[0]
+	if st, err = s.replay(numbers[len(numbers)-1]); err != nil {
+		return nil, false, err
+	}
+	mayLose = s.async && !reached.clean
+	switch {
+	case st.id != id:
+		return nil, false, errors.New("these are not the files that the data folder last used")
+	case st.number < reached.file || st.number == reached.file && st.size < reached.size && !mayLose:
+		return nil, false, fmt.Errorf("it is sound through byte %d of file %d, but had reached byte %d of file %d", st.size, st.number, reached.size, reached.file)
+	}
+	// Files are deleted oldest first, so a gap is a loss.
+	for number, first := st.number-1, st.first; first > st.base.Instance+1; number-- {
+		f, err := s.readFooter(id, number)
+		if err != nil {
+			return nil, false, fmt.Errorf("%s: %w", s.path(number), err)
+		}
+		if f.first < first {
+			st.finished, first = append(st.finished, f), f.first
+		}
+	}
+	slices.Reverse(st.finished)
+	return st, mayLose, nil
+}
+
+// replay reads the newest file through its last sound head.
+func (s *segmentShelf) replay(number uint64) (*segmentState, error) {
+	f, size, err := openSized(s.path(number))
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	var committed *segmentState
+	st := segmentState{number: number, size: int64(len(segmentHeader))}
+	err = segment.Scan(f, segmentHeader, size, func(record []byte) error {
+		at := rowOf(st.size, record)
+		st.size += int64(len(record))
+		switch kind, in := openRecord(record); kind {
+		case entryRecord:
+			st.add(readSealedHeader(in).Instance, at)
+			return in.Err()
+		case headRecord:
+			h := readHead(in)
+			if h.first > h.last { // no entries, as after a reset
+				st.first, st.last, st.rows = h.last+1, h.last, nil
+			} else if h.first > st.first && h.first <= st.last { // a reset, and entries that happen to follow on
+				st.first, st.rows = h.first, st.rows[h.first-st.first:]
+			}
+			if h.first != st.first || h.last != st.last {
+				in.Fail("a head does not match the entries before it")
+			}
+			if err := in.Close(); err != nil {
+				return err
+			}
+			st.head = h
+			committed = new(st)
+		}
+		return nil
+	})
+	switch {
+	case err == nil && committed == nil:
+		return nil, fmt.Errorf("%s has no head", f.Name())
+	case err != nil && (committed == nil || !errors.Is(err, wire.ErrMalformed)):
+		return nil, fmt.Errorf("%s: %w", f.Name(), err)
+	}
+	return committed, nil
+}
+
+func (s *segmentShelf) readFooter(id, number uint64) (segmentFile, error) {
+	f, size, err := openSized(s.path(number))
+	if err != nil {
+		return segmentFile{}, err
+	}
+	defer f.Close()
+	b := make([]byte, footerSize)
+	if _, err := f.ReadAt(b, size-footerSize); err != nil {
+		return segmentFile{}, err
+	}
+	return decodeFooter(b, id, number, size)
+}
+
+func openSized(path string) (*os.File, int64, error) {
+	f, err := os.Open(path)
+	if err != nil {
+		return nil, 0, err
+	}
+	info, err := f.Stat()
+	if err != nil {
+		return nil, 0, errors.Join(err, f.Close())
+	}
+	return f, info.Size(), nil
+}

@@ -1,0 +1,311 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"github.com/mrpd/mrpd/internal/fsutil"
+	"github.com/mrpd/mrpd/internal/paxos"
+	"github.com/mrpd/mrpd/internal/topology"
+)
+
+const (
+	reachFile      = "reach"
+	segmentPattern = "%016x.seg"
+
+	defaultSegmentSize = 16 << 20
+	writeBuffer        = 1 << 20 // gathered before a write; one object may exceed it
+)
+
+// A segmentShelf keeps one ring in append-only files of its own, so that a commit
+// is one write and one sync, and a trim deletes whole files. Besides the ring's
+// committer it owns one goroutine, keepTidy; close stops that.
+type segmentShelf struct {
+	disk    *Disk
+	ring    topology.RingID
+	async   bool
+	dir     string
+	state   atomic.Pointer[segmentState] // as last committed; nil once closed
+	failure atomic.Pointer[error]
+
+	// Guarded by committer.applying.
+	file, reach *os.File // the newest segment, and reachFile
+	buf         []byte   // not yet written to file
+
+	tidying sync.Mutex // held while files are deleted
+	oldest  uint64     // no file before it is left
+	untidy  chan struct{}
+	stop    context.CancelFunc
+	worker  sync.WaitGroup
+}
+
+// A segmentState is a head and where its entries are. It is not changed once stored.
+type segmentState struct {
+	head
+	number   uint64        // of the newest file
+	size     int64         // of that file
+	rows     []row         // its entries, from first through last
+	finished []segmentFile // the older files that hold entries of the log; first rises
+}
+
+func (s *segmentShelf) path(number uint64) string {
+	return filepath.Join(s.dir, fmt.Sprintf(segmentPattern, number))
+}
+
+func (s *segmentShelf) extent() extent {
+	st := s.state.Load()
+	return extent{st.base.Instance, st.last}
+}
+
+// fail stops the shelf for good if err is not nil, since after a failed write or
+// sync nobody knows what the disk holds. It returns the first such error.
+func (s *segmentShelf) fail(err error) error {
+	if err != nil {
+		s.failure.CompareAndSwap(nil, &err)
+	}
+	if first := s.failure.Load(); first != nil {
+		return *first
+	}
+	return nil
+}
+
+// apply stores the Writes of the ring's job, if there is one, in one commit.
+func (s *segmentShelf) apply(jobs []job) error {
+	if err := s.fail(nil); err != nil || len(jobs) == 0 || len(jobs[0].writes) == 0 {
+		return err
+	}
+	return s.fail(s.commit(jobs[0].writes))
+}
+
+func (s *segmentShelf) commit(writes []paxos.Write) error {
+	before := s.state.Load()
+	st := new(*before)
+	if st.size >= s.disk.segmentSize {
+		if err := s.roll(st); err != nil {
+			return err
+		}
+	}
+	for i := range writes {
+		if err := s.stage(st, &writes[i]); err != nil {
+			return err
+		}
+	}
+	s.buf = st.append(s.buf)
+	err := s.flush(st)
+	if err == nil && !s.async {
+		err = s.sync(s.file)
+	}
+	if err == nil {
+		_, err = s.reach.WriteAt(reach{file: st.number, size: st.size}.encode(), 0)
+	}
+	if err != nil {
+		return err
+	}
+	s.state.Store(st)
+	if s.async || st.oldestFile() != before.oldestFile() {
+		signal(s.untidy)
+	}
+	return nil
+}
+
+// stage appends w's objects, and moves st past w.
+func (s *segmentShelf) stage(st *segmentState, w *paxos.Write) (err error) {
+	if w.Promise != nil {
+		st.ballot = w.Promise.Ballot
+	}
+	if w.Reset {
+		st.base, st.last, st.first, st.rows, st.finished = *w.Base, w.Base.Instance, w.Base.Instance+1, nil, nil
+	} else if w.Base != nil && w.Base.Instance > st.base.Instance {
+		st.base = *w.Base
+	}
+	for i := range w.Entries {
+		r, err := s.put(st, entryRecord, &w.Entries[i])
+		if err != nil {
+			return err
+		}
+		st.add(w.Entries[i].Instance, r)
+	}
+	if snapshot := w.Snapshot; snapshot != nil {
+		st.snapshotFile = st.number
+		st.snapshot, err = s.put(st, snapshotRecord, &paxos.Entry{Header: snapshot.Decided, Body: snapshot.State})
+	}
+	st.dropUnused()
+	return err
+}
+
+// add makes instance i, which lies in the newest file, the last entry.
+func (st *segmentState) add(i paxos.Instance, r row) {
+	if i < st.first || i > st.first+paxos.Instance(len(st.rows)) {
+		st.first, st.rows = i, nil
+	} else if kept := int(i - st.first); kept < len(st.rows) {
+		st.rows = slices.Clip(st.rows[:kept]) // earlier states share it
+	}
+	st.rows, st.last = append(st.rows, r), i
+}
+
+// dropUnused forgets the finished files whose entries are all trimmed or replaced.
+func (st *segmentState) dropUnused() {
+	oldest := st.base.Instance + 1
+	if st.first <= oldest {
+		st.finished = nil
+		return
+	}
+	st.finished = st.finished[st.finishedThrough(oldest)-1 : st.finishedThrough(st.first-1)]
+}
+
+// oldestFile returns the first file that st needs.
+func (st *segmentState) oldestFile() uint64 {
+	oldest := st.number
+	if len(st.finished) > 0 {
+		oldest = st.finished[0].number
+	}
+	if st.snapshotFile != 0 {
+		oldest = min(oldest, st.snapshotFile)
+	}
+	return oldest
+}
+
+func (s *segmentShelf) put(st *segmentState, kind byte, e *paxos.Entry) (row, error) {
+	if len(s.buf) >= writeBuffer {
+		if err := s.flush(st); err != nil {
+			return row{}, err
+		}
+	}
+	start := len(s.buf)
+	s.buf = appendSegmentObject(s.buf, kind, e)
+	return rowOf(st.size+int64(start), s.buf[start:]), nil
+}
+
+func (s *segmentShelf) flush(st *segmentState) error {
+	_, err := s.file.WriteAt(s.buf, st.size)
+	st.size += int64(len(s.buf))
+	if s.buf = s.buf[:0]; cap(s.buf) > 3*writeBuffer {
+		s.buf = nil
+	}
+	return err
+}
+
+func (s *segmentShelf) sync(f *os.File) error {
+	s.disk.syncs.Add(1)
+	return f.Sync()
+}
+
+// roll finishes the newest file and begins the next. It syncs in every mode, so
+// that only the newest file can ever be incomplete.
+func (s *segmentShelf) roll(st *segmentState) error {
+	finished := segmentFile{st.number, st.first, st.size}
+	s.buf = appendIndex(s.buf, st.id, finished, st.rows)
+	if err := errors.Join(s.flush(st), s.sync(s.file), s.file.Close()); err != nil {
+		return err
+	}
+	st.finished = append(slices.Clip(st.finished), finished)
+	st.number, st.first, st.rows = st.number+1, st.last+1, nil
+	st.dropUnused()
+	return s.begin(st)
+}
+
+// begin creates the newest file, which never exists without a head.
+func (s *segmentShelf) begin(st *segmentState) (err error) {
+	start := st.append([]byte(segmentHeader))
+	st.size = int64(len(start))
+	if err = fsutil.WriteFile(s.path(st.number), start); err == nil {
+		s.file, err = os.OpenFile(s.path(st.number), os.O_WRONLY, 0)
+	}
+	return err
+}
+
+// empty replaces the ring's folder with an empty one, which enters the marks only
+// once it is whole.
+func (s *segmentShelf) empty(uint64) error {
+	s.tidying.Lock()
+	defer s.tidying.Unlock()
+	s.closeFiles()
+	st := &segmentState{head: head{id: rand.Uint64() | 1, first: 1}, number: 1}
+	s.oldest = st.number
+	err := errors.Join(s.fail(nil), os.RemoveAll(s.dir), fsutil.MkdirAll(s.dir))
+	if err == nil {
+		err = s.begin(st)
+	}
+	if err == nil {
+		err = s.markInUse(st)
+	}
+	if err == nil {
+		_, err = s.disk.folder.mark(func(m *marks) {
+			r := m.rings[s.ring]
+			r.segments = st.id
+			m.rings[s.ring] = r
+		})
+	}
+	s.state.Store(st)
+	return s.fail(err)
+}
+
+// markInUse records, durably, that the log is open and reaches to st.
+func (s *segmentShelf) markInUse(st *segmentState) (err error) {
+	path := filepath.Join(s.dir, reachFile)
+	if err = fsutil.WriteFile(path, reach{file: st.number, size: st.size}.encode()); err == nil {
+		s.reach, err = os.OpenFile(path, os.O_WRONLY, 0)
+	}
+	return err
+}
+
+// keepTidy deletes the files that trims have freed. For an async ring it first
+// syncs, a moment after each spell of writing.
+func (s *segmentShelf) keepTidy(ctx context.Context) {
+	for woken(ctx, s.untidy) && (!s.async || sleep(ctx, asyncSyncDelay) == nil) {
+		s.tidy()
+	}
+}
+
+func (s *segmentShelf) tidy() {
+	s.tidying.Lock()
+	defer s.tidying.Unlock()
+	st := s.state.Load()
+	if s.async {
+		f, err := os.Open(s.path(st.number))
+		if err != nil { // out of descriptors, say; nothing is known to be lost
+			signal(s.untidy)
+			return
+		}
+		if s.fail(errors.Join(s.sync(f), f.Close())) != nil {
+			return
+		}
+	}
+	for ; s.oldest < st.oldestFile(); s.oldest++ {
+		if err := os.Remove(s.path(s.oldest)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			s.disk.logger.Warn("cannot free trimmed entries yet", "err", err)
+			return
+		}
+	}
+}
+
+// close records a clean stop. The committer has stopped, and its lock is held.
+func (s *segmentShelf) close() error {
+	s.stop()
+	s.worker.Wait()
+	defer s.closeFiles()
+	st := s.state.Swap(nil)
+	err := s.fail(nil)
+	if err == nil && s.async {
+		if err = s.sync(s.file); err == nil {
+			err = fsutil.WriteFile(filepath.Join(s.dir, reachFile), reach{st.number, st.size, true}.encode())
+		}
+	} else if err == nil {
+		err = s.reach.Sync()
+	}
+	if err != nil {
+		return fmt.Errorf("closing %q: %w", s.dir, err)
+	}
+	return nil
+}
+
+// closeFiles drops errors: what mattered has been synced.
+func (s *segmentShelf) closeFiles() { _, _ = s.file.Close(), s.reach.Close() }
