@@ -8,9 +8,11 @@ import (
 	"math"
 	"net"
 	"os"
+	"slices"
 	"strconv"
 
 	"github.com/mrpd/mrpd/internal/server"
+	"github.com/mrpd/mrpd/internal/store"
 	"github.com/mrpd/mrpd/internal/topology"
 	"github.com/mrpd/mrpd/services"
 )
@@ -26,6 +28,9 @@ type Config struct {
 	// Disks gives folders for the disks that rings name. One that is not listed is
 	// kept inside Dir.
 	Disks map[string]string
+	// Engine stores the votes of rings that are new to Dir: "segments", the default,
+	// or "badger". A ring keeps the engine that it began with.
+	Engine string
 
 	// The addresses to listen on: by default ports 7101, 7201 and 7301 of
 	// 127.0.0.1. Port 0 picks a free one.
@@ -50,6 +55,8 @@ func (cfg *Config) check() error {
 	switch {
 	case cfg.ID == 0 || cfg.ID > math.MaxInt32:
 		return fmt.Errorf("a node's id is 1 to %d, not %d", math.MaxInt32, cfg.ID)
+	case !slices.Contains([]store.Engine{"", store.Segments, store.Badger}, store.Engine(cfg.Engine)):
+		return fmt.Errorf("the engine is %q or %q, not %q", store.Segments, store.Badger, cfg.Engine)
 	case cfg.Dir == "":
 		return errors.New("a node needs a data folder")
 	}

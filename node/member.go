@@ -57,7 +57,8 @@ func startMember(n *Node, rec *record) (*member, error) {
 
 func (m *member) disk(name string) (*store.Disk, error) {
 	if m.disks[name] == nil {
-		d, err := store.OpenDisk(m.node.folder, name, store.Options{Dir: m.node.cfg.Disks[name], Logger: m.node.log})
+		cfg := &m.node.cfg
+		d, err := store.OpenDisk(m.node.folder, name, store.Options{Dir: cfg.Disks[name], Engine: store.Engine(cfg.Engine), Logger: m.node.log})
 		if err != nil {
 			return nil, err
 		}
