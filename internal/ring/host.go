@@ -31,7 +31,7 @@ const (
 
 const (
 	idleTick = 25 * time.Millisecond
-	maxReads = 8 // from storage at once, of at most a page each
+	maxReads = 8 // from storage at once, of at most a page each; as many again for repairs
 )
 
 // Config sets up a Host.
@@ -54,7 +54,9 @@ type Host struct {
 	logs    map[topology.RingID]*acceptor // every one opened; for Update alone
 	readers sync.Map                      // of *Reader, for Status
 
-	reads chan struct{} // a semaphore
+	// Semaphores. They are separate so that readers cannot hold up a ring's repair.
+	reads, repairs chan struct{}
+
 	sweep chan struct{} // wakes the janitor
 
 	ctx  context.Context
@@ -70,7 +72,8 @@ type membership struct {
 
 // Open opens the node's rings and sets them running.
 func Open(cfg Config) (*Host, error) {
-	h := &Host{cfg: cfg, started: time.Now(), logs: map[topology.RingID]*acceptor{}, reads: make(chan struct{}, maxReads), sweep: make(chan struct{}, 1)}
+	h := &Host{cfg: cfg, started: time.Now(), logs: map[topology.RingID]*acceptor{}, sweep: make(chan struct{}, 1)}
+	h.reads, h.repairs = make(chan struct{}, maxReads), make(chan struct{}, maxReads)
 	h.ctx, h.stop = context.WithCancel(context.Background())
 	h.members.Store(&membership{cluster: cfg.Cluster})
 	if err := h.Update(cfg.Cluster, cfg.Revision); err != nil {

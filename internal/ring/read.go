@@ -211,13 +211,13 @@ func decodePage(b []byte) (Page, error) {
 // under way it drops this one, and the member asks again.
 func (r *Ring) startRead(read paxos.Read) {
 	select {
-	case r.host.reads <- struct{}{}:
+	case r.host.repairs <- struct{}{}:
 	default:
 		return
 	}
 	a := r.acceptor.Load()
 	r.host.wg.Go(func() {
-		defer func() { <-r.host.reads }()
+		defer func() { <-r.host.repairs }()
 		entries, err := a.log.Read(read.From, read.Reply.Decided, read.MaxBytes)
 		r.checkDamage(err)
 		read.Reply.Entries = entries // none after an error, which sends the member elsewhere

@@ -43,20 +43,21 @@ func (h *Host) janitor() {
 		}
 		for _, r := range h.Rings() {
 			if a := r.acceptor.Load(); a != nil {
-				r.trim(a.log, time.Now())
+				r.trim(a.log)
 			}
 		}
 	}
 }
 
-func (r *Ring) trim(log *store.Log, now time.Time) {
+func (r *Ring) trim(log *store.Log) {
 	progress := r.Progress()
 	if progress.Stored <= progress.Base.Instance {
 		return
 	}
 	keep := func(h paxos.Header) bool { return h.DataSlot > merge.Slot(r.trimTo.Load()) }
 	if spec := r.Spec(); spec.Service == "" {
-		keep = retains(spec.Retention, progress.Decided, r.Subscribers(), now)
+		expired := r.ages.expired(spec.Retention.Time, r.host.started, time.Since(r.host.started), progress.Decided.Slot)
+		keep = retains(spec.Retention, progress.Decided, r.Subscribers(), expired)
 	}
 	base, err := log.Search(progress.Stored, keep)
 	r.checkDamage(err)
@@ -68,7 +69,7 @@ func (r *Ring) trim(log *store.Log, now time.Time) {
 
 // retains returns a function that reports whether retention keeps an entry. It
 // is false up to some entry and true from there on.
-func retains(limits topology.Retention, last paxos.Header, subscribers map[string]paxos.Subscriber, now time.Time) func(paxos.Header) bool {
+func retains(limits topology.Retention, last paxos.Header, subscribers map[string]paxos.Subscriber, expired func(paxos.Header) bool) func(paxos.Header) bool {
 	var acked merge.Slot
 	if limits.Acked && len(subscribers) > 0 {
 		acked = math.MaxUint64
@@ -79,6 +80,6 @@ func retains(limits topology.Retention, last paxos.Header, subscribers map[strin
 	return func(h paxos.Header) bool {
 		return h.DataSlot > acked &&
 			(limits.Size == 0 || last.Bytes-h.Bytes < uint64(limits.Size)) &&
-			(limits.Time == 0 || now.Sub(time.UnixMilli(int64(h.Time))) < limits.Time)
+			!expired(h)
 	}
 }
