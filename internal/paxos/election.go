@@ -79,7 +79,7 @@ func (c *Core) eligible() bool {
 	if !c.acceptor || c.watch.leaving || c.stalled() {
 		return false
 	}
-	voters := c.planRoute(func(*peer) bool { return true }, func(p *peer) bool { return !p.last.Promise.Forgot }).voters
+	voters := c.planRoute(func(*peer) bool { return true }, func(p *peer) bool { return !p.last.Promise.Forgot && !p.last.Stalled }).voters
 	return !c.promise.Forgot && voters >= c.quorum() ||
 		!slices.ContainsFunc(c.peers, func(p *peer) bool { return p.acceptor && !c.linked(p) })
 }

@@ -140,18 +140,16 @@ func (c *Core) Left() bool {
 // Problem says in plain words why the ring cannot decide. It is empty if this
 // member knows of no reason.
 func (c *Core) Problem() string {
-	var down, forgot, stalled []topology.NodeID
+	var down, forgot []topology.NodeID
 	for _, id := range c.voters.ids {
 		switch p, self := c.peer(id), id == c.cfg.Self; {
 		case !self && (p == nil || !c.linked(p)):
 			down = append(down, id)
 		case self && c.promise.Forgot || !self && p.last.Promise.Forgot:
 			forgot = append(forgot, id)
-		case self && c.stalled() || !self && p.last.Stalled:
-			stalled = append(stalled, id)
 		}
 	}
-	n := len(c.voters.ids)
+	n, stalled := len(c.voters.ids), c.stalledVoters()
 	switch {
 	case n-len(stalled) < c.quorum():
 		return fmt.Sprintf("no majority: the disks of %s are stalled or full", nodeList(stalled))

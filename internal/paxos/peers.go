@@ -64,6 +64,16 @@ func (c *Core) linkedVoters() int {
 	return n
 }
 
+// stalledVoters returns the voters within reach whose disks are stalled.
+func (c *Core) stalledVoters() (ids []topology.NodeID) {
+	for _, id := range c.voters.ids {
+		if p := c.peer(id); id == c.cfg.Self && c.stalled() || p != nil && c.linked(p) && p.last.Stalled {
+			ids = append(ids, id)
+		}
+	}
+	return ids
+}
+
 // PeerDown reports that the connection from a member has been reset.
 func (c *Core) PeerDown(id topology.NodeID) {
 	if p := c.peer(id); p != nil {

@@ -11,8 +11,8 @@ import (
 // promises again, it must be past every ballot that it may have promised and
 // hold every entry that it may have voted for.
 //
-// It asks enough of the others to meet every majority that it was part of. Each
-// of those has either promised what this acceptor did, or now never will,
+// It asks a majority of the voters, not counting itself. That meets every majority
+// that it was part of, also of voters who differ from these by one. Each has either promised what this acceptor did, or now never will,
 // because a Recall changes its ticket. The coordinator of the highest ballot
 // that they name has all the entries.
 type rebuild struct {
@@ -76,7 +76,7 @@ func (c *Core) checkRebuilt() {
 			answers++
 		}
 	}
-	if r.unanimous || c.votersDecided() && answers > len(c.voters.ids)-c.quorum() {
+	if r.unanimous || c.votersDecided() && answers >= c.quorum() {
 		c.promise.Forgot, c.disk.promiseChanged, c.watch.beat = false, true, true
 	}
 }

@@ -161,8 +161,7 @@ func (c *Core) onFetched(m *Fetched) {
 		}
 		if !c.accept(e) {
 			if isDecided && e.Instance == c.log.decided+1 && c.hasRoom() {
-				assert(e.History > c.history(), "two members have decided different logs")
-				c.diverged(e.History)
+				c.contradicted(e)
 			} else if c.hasRoom() {
 				c.repair.matched = c.log.decided
 			}
@@ -204,6 +203,21 @@ func (c *Core) install(base Header, encoded []byte) {
 	}
 	c.startAfter(base, st)
 	c.learn(base.mark())
+}
+
+// contradicted handles a decided entry that does not follow this member's. Only a
+// fork can cause that. The entry may be one that the new history inherited, and its
+// source may not have reached the fork yet: the member then just asks again.
+func (c *Core) contradicted(e Entry) {
+	h := e.History
+	for _, p := range c.peers {
+		h = max(h, p.last.Skip.History)
+	}
+	if h > c.history() {
+		c.diverged(h)
+	} else {
+		assert(c.mayFork(), "two members have decided different logs")
+	}
 }
 
 // diverged makes a member drop all it has learned, because the ring has lost some

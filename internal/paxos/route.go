@@ -39,7 +39,9 @@ func (c *Core) nextHop() topology.NodeID {
 // it cannot or another member should have it.
 func (c *Core) supervise() {
 	c.benchSlowMember()
-	votes := func(p *peer) bool { return !p.last.Abstains }
+	// If no majority anywhere has working disks, the ring is best kept for reads.
+	hopeless := len(c.voters.ids)-len(c.stalledVoters()) < c.quorum()
+	votes := func(p *peer) bool { return !p.last.Abstains && (!p.last.Stalled || hopeless) }
 	plan := c.planRoute(func(p *peer) bool { return !p.last.Leaving && c.now >= p.benched }, votes)
 	if plan.voters < c.quorum() {
 		plan = c.planRoute(func(p *peer) bool { return p.acceptor }, votes)

@@ -23,19 +23,17 @@ type Subscriber struct {
 // A Fork records where a ring last went on after a majority may have forgotten.
 type Fork struct {
 	History Ballot     // the history that began there; zero if there never was a fork
-	From    Ballot     // the history that ended
-	Last    merge.Slot // the last slot with messages that survived
 	First   merge.Slot // the first slot of the new history
 }
 
 // Append encodes f as varints, in the order of its fields.
 func (f Fork) Append(b []byte) []byte {
-	return appendUints(b, uint64(f.History), uint64(f.From), uint64(f.Last), uint64(f.First))
+	return appendUints(b, uint64(f.History), uint64(f.First))
 }
 
 // ReadFork decodes what Fork.Append wrote.
 func ReadFork(r *wire.Reader) Fork {
-	return Fork{Ballot(r.Uint()), Ballot(r.Uint()), merge.Slot(r.Uint()), merge.Slot(r.Uint())}
+	return Fork{Ballot(r.Uint()), merge.Slot(r.Uint())}
 }
 
 // state is the ring's replicated state: a function of its log. Every member
@@ -107,7 +105,7 @@ func (s *state) apply(prev Header, e *Entry) {
 // another's state goes on to fetch the entries which that state covers.
 func (s *state) begin(prev Header, e *Entry) bool {
 	if e.History > s.fork.History {
-		s.fork = Fork{History: e.History, From: prev.History, Last: prev.DataSlot, First: e.Slot}
+		s.fork = Fork{History: e.History, First: e.Slot}
 		if s.instance >= e.Instance {
 			s.rewind(prev.Instance)
 		}

@@ -1,0 +1,102 @@
+package sim
+
+import (
+	"testing"
+	"time"
+
+	"github.com/mrpd/mrpd/internal/paxos"
+	"github.com/mrpd/mrpd/internal/topology"
+)
+
+// The interleavings here are too narrow for random seeds to find.
+
+// setLinks cuts or heals, both ways, the links from one node to others.
+func (s *script) setLinks(up bool, from topology.NodeID, others ...topology.NodeID) {
+	cuts := 1
+	if up {
+		cuts = 0
+	}
+	for _, to := range others {
+		s.link(from, to).cuts, s.link(to, from).cuts = cuts, cuts
+	}
+}
+
+func (s *script) resume(ids ...topology.NodeID) {
+	for _, id := range ids {
+		n := s.Node(id)
+		backlog := n.backlog
+		n.frozen, n.backlog = false, nil
+		for _, f := range backlog {
+			f()
+		}
+	}
+}
+
+// F15: two of four acceptors do not meet every majority of the three that remain
+// after a change, so their word cannot end a rebuild.
+func TestALostDiskDuringAnAcceptorChangeLosesNothing(t *testing.T) {
+	s := newScript(t, plainRing(1, ids(3, 1, 2, 4)))
+	s.multicast(3, 1, time.Second)
+	s.RunFor(3 * time.Second)
+
+	// Node 3 is cut off, and alone in knowing that node 2 is to go.
+	s.setLinks(false, 3, 1, 2, 4)
+	s.publish(0, func(r *topology.Ring) { r.Former, r.Acceptors = r.Acceptors, ids(3, 1, 4) })
+	s.Node(3).adopt(s.Cluster, s.revision)
+
+	// Node 1 wins, and is paused with node 2 before anyone has its first entry.
+	won := false
+	s.net.observe = func(from, _ topology.NodeID, m paxos.Message, _ []byte) {
+		if _, ok := m.(*paxos.Phase2A); ok && from == 1 && !won {
+			won, s.Node(1).frozen, s.Node(2).frozen = true, true, true
+			s.setLinks(false, 1, 2, 4)
+			s.setLinks(false, 2, 4)
+		}
+	}
+	s.await("node 1 to win", func() bool { return won })
+
+	// Nodes 3 and 4 are a majority of the new three, and acknowledge a message.
+	s.setLinks(true, 3, 4)
+	s.RunFor(3 * time.Second)
+	s.multicast(3, 1, time.Second)
+
+	// Node 4 loses its disk, and hears only the two that never knew.
+	s.setLinks(false, 3, 4)
+	s.Node(4).crash(false)
+	s.Node(4).disks[1].wipe()
+	s.setLinks(true, 1, 2, 4)
+	s.setLinks(true, 2, 4)
+	s.Node(4).boot()
+	s.resume(1, 2)
+	s.RunFor(5 * time.Second)
+
+	s.setLinks(true, 3, 1, 2, 4)
+	s.await("both messages on node 4", func() bool { return s.Node(4).Ring(1).Progress().Decided.Seq == 2 })
+}
+
+func TestALearnerFollowsAForkThatInheritsAStaleTail(t *testing.T) {
+	r := plainRing(1, ids(1, 2, 3), 4)
+	r.Storage = topology.Memory
+	s := newScript(t, r)
+	s.setLinks(false, 1, 2, 3, 4)
+	for range 3 {
+		s.Node(1).Ring(1).Submit(paxos.Run{Messages: [][]byte{nil}}, func(paxos.Verdict, error) {})
+	}
+	s.RunFor(2 * time.Second) // nodes 2 and 3 decide an entry, which node 4 learns
+	s.Node(2).crash(true)
+	s.Node(3).crash(true)
+	s.RunFor(time.Second)
+	s.setLinks(true, 1, 2, 3, 4)
+	s.Node(2).boot()
+	s.Node(3).boot()
+	s.await("node 4 to join the new history", func() bool { return s.Node(4).Ring(1).Progress().Fork.History != 0 })
+}
+
+// F10 with F13: nodes 1 to 3 are linked but one's disk hangs, and 3 to 5 are healthy.
+func TestACoordinatorWhoseMajorityHasAHungDiskGivesWay(t *testing.T) {
+	s := newScript(t, plainRing(1, ids(1, 2, 3, 4, 5)))
+	s.setLinks(false, 1, 4, 5)
+	s.Node(2).stuckUntil = forever
+	_, _ = s.try(3, 1, []byte("m")) // it may outlast the wait for the disk
+	s.multicast(3, 1, time.Second)
+}
