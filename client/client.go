@@ -1,7 +1,8 @@
 // Package client is the Go client of mrpd.
 //
 // A Client batches and pipelines by itself, and moves to another node when one
-// fails, without repeating or reordering a message. A call retries until its
+// fails, without repeating or reordering a message or running a command twice.
+// Store, Log and Service give the replicated services. A call retries until its
 // context ends, or until every node has been out of service for
 // Config.GiveUpAfter. Its error then names the last real cause.
 package client
@@ -16,6 +17,7 @@ import (
 	"time"
 
 	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/topology"
 )
 
 // Config configures a Client.
@@ -29,6 +31,16 @@ type Config struct {
 	// QueueBytes bounds each group's unacknowledged messages. At the bound, callers
 	// wait. The default is 32 MiB. A larger message is sent by itself.
 	QueueBytes int
+	// BatchBytes closes a batch of small commands for one partition. The default is
+	// 32 KiB. A batch never waits to fill.
+	BatchBytes int
+	// Reply says how the results of writes come back. The default is ReplyAuto.
+	Reply ReplyMode
+
+	// sealed refuses UDP replies that are not encrypted and authenticated.
+	sealed bool
+	// wrapUDP lets tests come between the Client and its datagrams.
+	wrapUDP func(net.PacketConn) net.PacketConn
 }
 
 // A Client talks to one cluster. It is safe for concurrent use, and one shared
@@ -40,10 +52,14 @@ type Client struct {
 
 	ctx    context.Context // ends at Close, which closes every connection
 	cancel context.CancelFunc
-	work   sync.WaitGroup // the goroutines of the streams
+	work   sync.WaitGroup // the goroutines of the streams, the lanes and the UDP channels
 
-	mu      sync.RWMutex
-	streams map[uint32]*stream
+	mu       sync.RWMutex
+	streams  map[uint32]*stream
+	services map[string]*Service
+
+	store Store
+	log   Log
 }
 
 // New returns a Client. It connects when it is first used.
@@ -51,12 +67,17 @@ func New(cfg Config) (*Client, error) {
 	if len(cfg.Addrs) == 0 {
 		return nil, fault.New(ErrInvalid, "no node address is given")
 	}
-	if cfg.GiveUpAfter < 0 || cfg.QueueBytes < 0 {
-		return nil, fault.New(ErrInvalid, "GiveUpAfter and QueueBytes cannot be negative")
+	if cfg.GiveUpAfter < 0 || cfg.QueueBytes < 0 || cfg.BatchBytes < 0 {
+		return nil, fault.New(ErrInvalid, "GiveUpAfter, QueueBytes and BatchBytes cannot be negative")
 	}
+	if cfg.Reply = cmp.Or(cfg.Reply, ReplyAuto); cfg.Reply != ReplyAuto && cfg.Reply != ReplyUDP && cfg.Reply != ReplyThrift {
+		return nil, fault.New(ErrInvalid, "the reply mode is auto, udp or thrift, not %q", cfg.Reply)
+	}
+	cfg.BatchBytes = cmp.Or(cfg.BatchBytes, 32<<10)
 	cfg.GiveUpAfter = cmp.Or(cfg.GiveUpAfter, 5*time.Second)
 	cfg.QueueBytes = cmp.Or(cfg.QueueBytes, 32<<20)
-	c := &Client{cfg: cfg, streams: map[uint32]*stream{}}
+	c := &Client{cfg: cfg, streams: map[uint32]*stream{}, services: map[string]*Service{}}
+	c.store, c.log = Store{c.Service(topology.StoreService)}, Log{c.Service(topology.LogService)}
 	for i, addr := range cfg.Addrs {
 		if _, port, err := net.SplitHostPort(addr); err != nil || port == "" {
 			return nil, fault.New(ErrInvalid, "address %q is not HOST:PORT", addr)
@@ -77,6 +98,9 @@ func (c *Client) Close() error {
 	c.cancel()
 	c.mu.RLock()
 	for _, s := range c.streams {
+		s.shut()
+	}
+	for _, s := range c.services {
 		s.shut()
 	}
 	c.mu.RUnlock()

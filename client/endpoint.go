@@ -6,6 +6,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/apache/thrift/lib/go/thrift"
 	"golang.org/x/sync/singleflight"
 
 	"github.com/mrpd/mrpd/internal/thriftio"
@@ -14,7 +15,7 @@ import (
 
 const (
 	// maxIdleConns bounds the unused connections kept for each node.
-	maxIdleConns = 8
+	maxIdleConns = 64
 	// maxIdle is how long an unused connection or stream is trusted. It is below
 	// the minute after which a ring may forget a sender.
 	maxIdle = 30 * time.Second
@@ -30,6 +31,11 @@ type endpoint struct {
 
 	mu   sync.Mutex
 	idle []*conn
+
+	// Replies over UDP.
+	channel  *channel // nil unless one is open
+	opening  *question
+	reopenAt time.Time
 }
 
 // get returns a connection that is owed nothing. patience is for its probes, and
@@ -89,6 +95,16 @@ func (e *endpoint) put(ctx context.Context, c *conn, err error) {
 	if !keep {
 		c.close()
 	}
+}
+
+// call makes one attempt at a call.
+func (e *endpoint) call(ctx context.Context, patience time.Duration, method string, request, response thrift.TStruct) error {
+	c, err := e.get(ctx, patience)
+	if err == nil {
+		err = c.exchange(ctx, thriftio.Call(method, request, 0), response)
+		e.put(ctx, c, err)
+	}
+	return err
 }
 
 // alive reports whether the node shows a sign of life within timeout. Callers at

@@ -26,6 +26,33 @@ var (
 	ErrClosed = errors.New("the client is closed")
 )
 
+// The kinds of Refusal, for errors.Is.
+var (
+	// ErrNotFound means that the key is absent.
+	ErrNotFound = fault.ErrNotFound
+	// ErrExists means that an insert found its key.
+	ErrExists = fault.ErrExists
+	// ErrConflict means that IfVersion, or a condition of a txn, did not hold.
+	ErrConflict = fault.ErrConflict
+	// ErrFull means that a write would pass the store's quota, or the bound on logs.
+	ErrFull = fault.ErrFull
+	// ErrTrimmed means that a position is below the oldest that its log keeps.
+	ErrTrimmed = fault.ErrTrimmed
+	// ErrPastEnd means that a log has not reached a position.
+	ErrPastEnd = fault.ErrPastEnd
+	// ErrNotNumber means that OpAdd found a value that is not a decimal 64-bit integer.
+	ErrNotNumber = fault.ErrNotNumber
+	// ErrOverflow means that OpAdd's sum does not fit 64 bits.
+	ErrOverflow = fault.ErrOverflow
+	// ErrOmitted means that OpRead's value did not fit the 16 MiB that a txn returns.
+	ErrOmitted = fault.ErrOmitted
+)
+
+// Refusal is the error, for errors.As with a *Refusal, when the state of the store or
+// the log did not allow a command. Version is the key's, Condition the index of a txn's
+// first false condition, and a log holds positions First to End − 1.
+type Refusal = fault.Refusal
+
 // Trimmed is the error, for errors.As with a *Trimmed, when messages after a
 // cursor are gone. Group is the group that lacks them, and Oldest a cursor to go
 // on from. Lost is true if a memory or async ring lost its majority, and false

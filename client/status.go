@@ -11,13 +11,14 @@ import (
 // Status is one node's view of the cluster. As JSON, it is what
 // `mrpd status --json` prints.
 type Status struct {
-	Node         uint32       `json:"node"` // the node that answered
-	ClusterID    string       `json:"cluster_id"`
-	Version      string       `json:"version"`
-	MessageLimit int          `json:"message_limit"` // bytes
-	Nodes        []NodeStatus `json:"nodes"`
-	Rings        []RingStatus `json:"rings"`
-	Problems     []string     `json:"problems"` // in plain words
+	Node         uint32          `json:"node"` // the node that answered
+	ClusterID    string          `json:"cluster_id"`
+	Version      string          `json:"version"`
+	MessageLimit int             `json:"message_limit"` // bytes
+	Nodes        []NodeStatus    `json:"nodes"`
+	Rings        []RingStatus    `json:"rings"`
+	Replicas     []ReplicaStatus `json:"replicas"` // those that the node runs
+	Problems     []string        `json:"problems"` // in plain words
 }
 
 // NodeStatus says where a node is and whether it is running.
@@ -45,6 +46,9 @@ type RingStatus struct {
 	Coordinator uint32             `json:"coordinator"` // 0 if none is known
 	Ballot      string             `json:"ballot"`
 	Route       []uint32           `json:"route"`      // the members that values pass through
+	Revision    uint64             `json:"revision"`   // of the topology that the node runs the ring by
+	Voters      []uint32           `json:"voters"`     // the acceptors that the ring has decided on
+	Settled     bool               `json:"settled"`    // they are the ones that this revision names
 	Decided     uint64             `json:"decided"`    // the last instance decided
 	Seq         uint64             `json:"seq"`        // the last message decided
 	OldestSeq   uint64             `json:"oldest_seq"` // Seq+1 if no message is kept
@@ -78,6 +82,44 @@ type WaitStatus struct {
 	Slot        uint64 `json:"slot"`
 }
 
+// ReplicaStatus is one replica's view of its partition.
+type ReplicaStatus struct {
+	Service   string   `json:"service"`
+	Partition int      `json:"partition"`
+	State     string   `json:"state"`   // "recovering", "replaying", "serving" or "stopped"
+	Problem   string   `json:"problem"` // what it waits for
+	Alarms    []string `json:"alarms"`  // they outlast their cause
+
+	Applied      RingSlot   `json:"applied"`       // its position in the merged order
+	AppliedTuple []RingSlot `json:"applied_tuple"` // the last slot that this covers in each ring
+	Sessions     int        `json:"sessions"`
+
+	// Its last durable checkpoint. Replicas have the same hash at the same position.
+	Checkpoint      RingSlot   `json:"checkpoint"`
+	CheckpointTuple []RingSlot `json:"checkpoint_tuple"`
+	CheckpointHash  string     `json:"checkpoint_hash"` // empty if there is none
+	CheckpointBytes int64      `json:"checkpoint_bytes"`
+	TrimPoints      []RingSlot `json:"trim_points"`
+
+	Peers []PeerStatus `json:"peers"`
+}
+
+// PeerStatus is what a replica last heard from another of its partition.
+type PeerStatus struct {
+	ID             uint32   `json:"id"`
+	Up             bool     `json:"up"`
+	State          string   `json:"state"`
+	Applied        RingSlot `json:"applied"`
+	Checkpoint     RingSlot `json:"checkpoint"`
+	CheckpointHash string   `json:"checkpoint_hash"`
+}
+
+// A RingSlot is a slot of a ring.
+type RingSlot struct {
+	Ring uint32 `json:"ring"`
+	Slot uint64 `json:"slot"`
+}
+
 // MessageLimit returns the bytes in the largest message or value that the cluster accepts.
 func (c *Client) MessageLimit(ctx context.Context) (int, error) {
 	var pong mrpd.PingResponse
@@ -98,6 +140,7 @@ func (c *Client) Status(ctx context.Context) (*Status, error) {
 			return NodeStatus{ID: uint32(n.ID), ClientAddr: n.ClientAddr, HTTPAddr: n.HTTPAddr, Alive: n.Alive}
 		}),
 		Rings:    thriftio.Each(s.Rings, ringStatus),
+		Replicas: thriftio.Each(s.Replicas, replicaStatus),
 		Problems: s.Problems,
 	}, nil
 }
@@ -110,7 +153,7 @@ func ringStatus(r *mrpd.RingStatus) RingStatus {
 		RetentionMS: cfg.RetentionMs, RetentionBytes: cfg.RetentionBytes, RetentionAcked: cfg.RetentionAcked,
 		Observed: r.Observed, Coordinator: uint32(r.Coordinator), Ballot: r.Ballot, Route: ids(r.Route),
 		Decided: uint64(r.Decided), Seq: uint64(r.Seq), OldestSeq: uint64(r.OldestSeq), Bytes: uint64(r.LogBytes),
-		Lossy: r.Lossy, Problem: r.Problem,
+		Lossy: r.Lossy, Problem: r.Problem, Revision: uint64(r.Revision), Voters: ids(r.Voters), Settled: r.Settled,
 		Members: thriftio.Each(r.Members, func(m *mrpd.MemberStatus) MemberStatus {
 			return MemberStatus{ID: uint32(m.ID), Up: m.Up, Lag: uint64(m.Lag), Rebuilding: m.Rebuilding, Stalled: m.Stalled}
 		}),
@@ -121,4 +164,26 @@ func ringStatus(r *mrpd.RingStatus) RingStatus {
 			return WaitStatus{BlockedRing: uint32(w.BlockedRing), Slot: uint64(w.Slot)}
 		}),
 	}
+}
+
+func replicaStatus(r *mrpd.ReplicaStatus) ReplicaStatus {
+	return ReplicaStatus{
+		Service: r.ServiceName, Partition: int(r.Partition), State: r.State, Problem: r.Problem, Alarms: r.Alarms,
+		Applied: ringSlot(r.Applied), AppliedTuple: thriftio.Each(r.AppliedTuple, ringSlot), Sessions: int(r.Sessions),
+		Checkpoint: ringSlot(r.Checkpoint), CheckpointTuple: thriftio.Each(r.CheckpointTuple, ringSlot),
+		CheckpointHash: r.CheckpointHash, CheckpointBytes: r.CheckpointBytes, TrimPoints: thriftio.Each(r.TrimPoints, ringSlot),
+		Peers: thriftio.Each(r.Peers, func(p *mrpd.PeerStatus) PeerStatus {
+			return PeerStatus{
+				ID: uint32(p.ID), Up: p.Up, State: p.State, Applied: ringSlot(p.Applied),
+				Checkpoint: ringSlot(p.Checkpoint), CheckpointHash: p.CheckpointHash,
+			}
+		}),
+	}
+}
+
+func ringSlot(r *mrpd.RingSlot) RingSlot {
+	if r == nil {
+		return RingSlot{}
+	}
+	return RingSlot{Ring: uint32(r.Ring), Slot: uint64(r.Slot)}
 }

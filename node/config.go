@@ -67,6 +67,7 @@ func (cfg *Config) check() error {
 type listeners struct {
 	peer, client, http net.Listener
 	uringpaxos         []net.Listener
+	replies            net.PacketConn
 }
 
 func listen(cfg *Config) (_ *listeners, err error) {
@@ -92,6 +93,9 @@ func listen(cfg *Config) (_ *listeners, err error) {
 			l.uringpaxos = append(l.uringpaxos, open("URingPaxos clients", net.JoinHostPort(host, strconv.Itoa(port))))
 		}
 	}
+	if err == nil {
+		l.replies, err = listenReplies(l.client)
+	}
 	if err != nil {
 		l.close()
 		return nil, err
@@ -100,6 +104,9 @@ func listen(cfg *Config) (_ *listeners, err error) {
 }
 
 func (l *listeners) close() {
+	if l.replies != nil {
+		_ = l.replies.Close()
+	}
 	for _, listener := range append(l.uringpaxos, l.peer, l.client, l.http) {
 		if listener != nil {
 			_ = listener.Close() // its server may have closed it already

@@ -1,6 +1,9 @@
 package node
 
 import (
+	"fmt"
+	"net"
+
 	"github.com/mrpd/mrpd/internal/server"
 	"github.com/mrpd/mrpd/internal/topology"
 )
@@ -8,7 +11,10 @@ import (
 // serveClients starts the Thrift front. It runs before the node has joined, so that
 // clients hear what the node is waiting for.
 func (n *Node) serveClients() {
-	n.thrift = server.New(server.Config{NodeID: n.id, Cluster: n.cluster, Roles: n.roles, Status: n.status, Logger: n.log})
+	n.thrift = server.New(server.Config{
+		NodeID: n.id, Cluster: n.cluster, Roles: n.roles, Status: n.status, Logger: n.log,
+		UDP: server.UDP{Conn: n.ports.replies, OneHost: n.ports.peer.Addr().(*net.TCPAddr).IP.IsLoopback()},
+	})
 	for _, l := range append(n.ports.uringpaxos, n.ports.client) {
 		n.wg.Go(func() { n.failOn(n.thrift.Serve(l)) })
 	}
@@ -26,5 +32,21 @@ func (n *Node) roles() (server.Roles, error) {
 	if err != nil {
 		return server.Roles{}, err
 	}
-	return server.Roles{Groups: m.groups}, nil
+	return server.Roles{Groups: m.groups, Replicas: m.replicas}, nil
+}
+
+// listenReplies opens the socket that UDP replies leave from: on the clients' port if
+// that is free, so that one firewall rule can name both.
+func listenReplies(clients net.Listener) (net.PacketConn, error) {
+	addr := net.UDPAddrFromAddrPort(clients.Addr().(*net.TCPAddr).AddrPort())
+	conn, err := net.ListenUDP("udp", addr)
+	if err != nil {
+		addr.Port = 0
+		conn, err = net.ListenUDP("udp", addr)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("cannot open a UDP socket for replies: %w", err)
+	}
+	_ = conn.SetReadBuffer(1) // nothing reads it, so the less it holds the better
+	return conn, nil
 }

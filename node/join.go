@@ -36,6 +36,7 @@ func (n *Node) join() error {
 	if err != nil {
 		return err
 	}
+	m.replicas.OnReply(n.thrift.SendReplies)
 	n.member.Store(m)
 	n.log.Info("joined", "cluster", rec.ClusterID, "rings", len(m.host.Rings()))
 	return nil

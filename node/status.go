@@ -15,7 +15,7 @@ func (n *Node) status() server.Status {
 		return st
 	}
 	view, rec := n.registry.View(), m.record.Load()
-	st.ClusterID, st.Rings = rec.ClusterID, m.host.Status()
+	st.ClusterID, st.Rings, st.Replicas = rec.ClusterID, m.host.Status(), m.replicas.Status()
 
 	// What a ring has heard is fresher than ZooKeeper's sessions.
 	alive := view.Alive

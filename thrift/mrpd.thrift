@@ -3,7 +3,8 @@
  *
  * Connect to any node's client port (7201 by default) with the binary or the
  * compact protocol, framed or not, and wrap the protocol in a multiplexed one
- * that carries the service's name: "Multicast" or "Admin".
+ * that carries the service's name: "Multicast", "Store", "Log", "Replicas" or
+ * "Admin".
  *
  * Every call takes one request struct and returns one response struct, so that
  * later versions can add fields. A field left unset means zero or empty. Each
@@ -32,8 +33,8 @@ exception Unavailable {
   1: string message
   /**
    * If false, the request had no effect and a retry is safe. If true, it may yet
-   * take effect, as after a broken connection: retrying a multicast is then safe
-   * only with the same sender and number.
+   * take effect, as after a broken connection: retrying is then safe only with
+   * the same sender and number, or the same RequestId.
    */
   2: bool outcome_unknown
 }
@@ -62,6 +63,51 @@ exception OutOfOrder {
   2: i32 group
   /** The number that must come next; 1 if the group does not know the sender. */
   3: i64 expected
+}
+
+/** Why the store or the log declined a valid command. */
+enum Reason {
+  /** The key is absent. */
+  NOT_FOUND = 1
+  /** An insert found the key. */
+  ALREADY_EXISTS = 2
+  /** if_version, or a condition of a txn, did not hold. */
+  CONFLICT = 3
+  /** The write would pass the store's quota, or the bound on logs. */
+  FULL = 4
+  /** The position is below the log's first. */
+  TRIMMED = 5
+  /** The log has not reached the position. */
+  PAST_END = 6
+  /** An add found a value that is not a decimal 64-bit integer. */
+  NOT_A_NUMBER = 7
+  /** An add's sum does not fit 64 bits. */
+  SUM_OVERFLOW = 8
+  /** A read's value did not fit the txn's max_bytes. */
+  OMITTED = 9
+}
+
+/** The command was valid, but the state did not allow it. It changed nothing. */
+exception Refused {
+  1: string message
+  2: Reason reason
+  /** A command on one key: the key's version, 0 if it is absent. */
+  3: i64 version
+  /** A txn: the index of its first false condition. */
+  4: i32 condition
+  /** A log holds the positions from first_position to end_position - 1. */
+  5: i64 first_position
+  6: i64 end_position
+}
+
+/** This attempt did not run, and no later one will; an earlier one may have. Open another session. */
+exception SessionExpired {
+  1: string message
+}
+
+/** The request has run, once, but its results were acknowledged, too large, or dropped for room. */
+exception ResultGone {
+  1: string message
 }
 
 struct MulticastRequest {
@@ -187,6 +233,385 @@ service Multicast {
     4: Overloaded overloaded)
 }
 
+struct OpenSessionRequest {
+  /** Only for Replicas.openSession. */
+  1: string service_name
+}
+
+struct OpenSessionResponse {
+  /** Opaque, and valid on any node. Whoever holds it can fetch its results. */
+  1: binary session
+  /** Use does not extend it. Move to a new session after half of this. */
+  2: i64 life_ms
+}
+
+/** Names a write, so that it runs once however often, and to whichever node, it is sent. */
+struct RequestId {
+  1: binary session
+  /** From 1, and at most 16,384 above acked. To retry, send the very same request. */
+  2: i64 number
+  /** No number up to this will be retried. With one request at a time, it is number - 1. */
+  3: i64 acked
+}
+
+struct StoreEntry {
+  1: binary key
+  2: binary value
+  /** Each write raises it. A key never has the same version twice. */
+  3: i64 version
+}
+
+struct StoreReadRequest {
+  1: binary key
+}
+
+struct StoreWriteRequest {
+  /** 1 to 4096 bytes. */
+  1: binary key
+  /** delete ignores it. */
+  2: binary value
+  /** Compare-and-set: the version that the key must have, 0 for absent. */
+  3: optional i64 if_version
+  4: optional RequestId id
+}
+
+struct StoreWriteResponse {
+  /** The key's new version; 0 after a delete. */
+  1: i64 version
+}
+
+struct ScanRequest {
+  /** Both ends are included, and an empty one is open. */
+  1: binary from_key
+  2: binary to_key
+  3: binary prefix
+  /** Entries in the page; 0 for no limit. */
+  4: i32 max_entries
+  /** 0 for 1 MiB; at most 16 MiB. A first entry is returned even if it is larger. */
+  5: i32 max_bytes
+  /** If the store has no shared ring, accept a page that is atomic in each partition only. */
+  6: bool per_partition
+}
+
+struct ScanResponse {
+  /** In key order. May be fewer than the limits allow: only next_key says whether there are more. */
+  1: list<StoreEntry> entries
+  /** from_key for the next page. Empty after the last. */
+  2: binary next_key
+}
+
+enum TxnTest {
+  VERSION_IS = 1
+  EXISTS = 2
+  ABSENT = 3
+  VALUE_IS = 4
+}
+
+struct TxnCondition {
+  1: TxnTest test
+  2: binary key
+  3: i64 version
+  4: binary value
+}
+
+enum TxnKind {
+  READ = 1
+  PUT = 2
+  REMOVE = 3
+  /** Adds delta to a decimal value. An absent key counts as 0. */
+  ADD = 4
+}
+
+struct TxnOp {
+  1: TxnKind kind
+  2: binary key
+  3: binary value
+  4: i64 delta
+}
+
+struct TxnRequest {
+  /** If one is false, nothing runs. With any, all the txn's keys must be in one partition. */
+  1: list<TxnCondition> conditions
+  /** They run in order, each seeing those before it. One that is refused does not stop the rest. */
+  2: list<TxnOp> ops
+  /** Bounds the values that reads return; 0 for the most, 16 MiB. */
+  3: i32 max_bytes
+  4: optional RequestId id
+}
+
+struct TxnOutcome {
+  /** Unset if the operation succeeded. */
+  1: optional Reason refused
+  2: i64 version
+  /** A read's value, or an add's sum. */
+  3: binary value
+}
+
+struct TxnResponse {
+  /** One for each operation. */
+  1: list<TxnOutcome> outcomes
+}
+
+/**
+ * MRP-Store. Every call is linearizable, and any node takes any call. Reads and
+ * scans are always safe to retry; a write is if it has an id.
+ */
+service Store {
+  OpenSessionResponse openSession(1: OpenSessionRequest request) throws (
+    1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
+    4: Overloaded overloaded)
+
+  StoreEntry read(1: StoreReadRequest request) throws (
+    1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
+    4: Overloaded overloaded, 7: Refused refused)
+
+  /** Writes an absent key. */
+  StoreWriteResponse insert(1: StoreWriteRequest request) throws (
+    1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
+    4: Overloaded overloaded, 7: Refused refused, 8: SessionExpired session_expired,
+    9: ResultGone result_gone)
+
+  /** Writes a present key. */
+  StoreWriteResponse update(1: StoreWriteRequest request) throws (
+    1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
+    4: Overloaded overloaded, 7: Refused refused, 8: SessionExpired session_expired,
+    9: ResultGone result_gone)
+
+  /** Writes a key, present or not. */
+  StoreWriteResponse put(1: StoreWriteRequest request) throws (
+    1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
+    4: Overloaded overloaded, 7: Refused refused, 8: SessionExpired session_expired,
+    9: ResultGone result_gone)
+
+  /** Deletes a present key. Thrift reserves the word "delete". */
+  StoreWriteResponse remove(1: StoreWriteRequest request) throws (
+    1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
+    4: Overloaded overloaded, 7: Refused refused, 8: SessionExpired session_expired,
+    9: ResultGone result_gone)
+
+  /** Returns one page, which is atomic across partitions. */
+  ScanResponse scan(1: ScanRequest request) throws (
+    1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
+    4: Overloaded overloaded, 9: ResultGone result_gone)
+
+  /** Runs operations on any partitions as one atomic command. */
+  TxnResponse txn(1: TxnRequest request) throws (
+    1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
+    4: Overloaded overloaded, 7: Refused refused, 8: SessionExpired session_expired,
+    9: ResultGone result_gone)
+}
+
+struct AppendRequest {
+  /** Names of 1 to 255 bytes. The value goes to all of them atomically. */
+  1: list<string> logs
+  2: binary value
+  3: optional RequestId id
+}
+
+struct AppendResponse {
+  /** One for each log, from 0. */
+  1: list<i64> positions
+}
+
+struct LogReadRequest {
+  1: string log
+  2: i64 position
+}
+
+struct LogReadResponse {
+  1: binary value
+}
+
+struct LogRangeRequest {
+  1: string log
+  /** If unset, the oldest entry kept. */
+  2: optional i64 position
+  /** 0 for no limit. */
+  3: i32 max_entries
+  /** 0 for 1 MiB; at most 16 MiB. A first entry is returned even if it is larger. */
+  4: i32 max_bytes
+  /** At the end of the log, how long to wait for an entry, up to 60,000. */
+  5: i32 wait_ms
+}
+
+struct LogRangeResponse {
+  /** Of the first value. Go on from position plus the number of values. */
+  1: i64 position
+  /** Empty only at the end of the log. */
+  2: list<binary> values
+  /** The log holds the positions from first_position to end_position - 1. */
+  3: i64 first_position
+  4: i64 end_position
+}
+
+struct TrimRequest {
+  1: string log
+  /** The first position to keep. */
+  2: i64 position
+}
+
+struct TrimResponse {
+  1: i64 first_position
+  2: i64 end_position
+}
+
+/**
+ * dLog. Every call is linearizable, and any node takes any call. An append is safe
+ * to retry if it has an id, and the other calls always are.
+ */
+service Log {
+  OpenSessionResponse openSession(1: OpenSessionRequest request) throws (
+    1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
+    4: Overloaded overloaded)
+
+  AppendResponse append(1: AppendRequest request) throws (
+    1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
+    4: Overloaded overloaded, 7: Refused refused, 8: SessionExpired session_expired,
+    9: ResultGone result_gone)
+
+  LogReadResponse read(1: LogReadRequest request) throws (
+    1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
+    4: Overloaded overloaded, 7: Refused refused)
+
+  /** Returns a page of entries. With wait_ms, it follows the log's tail. */
+  LogRangeResponse readRange(1: LogRangeRequest request) throws (
+    1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
+    4: Overloaded overloaded, 7: Refused refused)
+
+  /** Drops the entries below a position. Going back does nothing. */
+  TrimResponse trim(1: TrimRequest request) throws (
+    1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
+    4: Overloaded overloaded, 7: Refused refused, 9: ResultGone result_gone)
+}
+
+struct DescribeRequest {
+  1: string service_name
+}
+
+struct PartitionInfo {
+  1: list<i32> replicas
+  /** Range partitioning: its lowest key. */
+  2: binary from_key
+  /** Names of logs that are pinned to it. */
+  3: list<string> logs
+}
+
+/** A service's partitioning, which never changes. */
+struct DescribeResponse {
+  1: list<PartitionInfo> partitions
+  /** Partitioned by key range rather than by hash. */
+  2: bool by_range
+  /** 0 if there is none: no request may then name several partitions. */
+  3: i32 shared_ring
+  4: i64 message_limit
+}
+
+struct OpenRepliesRequest {
+  /** A UDP port at the address that this connection comes from. */
+  1: i32 port
+}
+
+struct OpenRepliesResponse {
+  /** Marks the datagrams. The first holds the nonce for ReplyTo. */
+  1: i64 channel
+  /** If not empty, datagrams are sealed with it. */
+  2: binary key
+}
+
+/** Valid on the node that opened the channel, from the same address, until that node restarts. */
+struct ReplyTo {
+  1: i32 port
+  2: i64 channel
+  3: binary nonce
+  /** Comes back with each reply. */
+  4: i64 tag
+}
+
+struct SubmitRequest {
+  1: string service_name
+  /** Indexes, rising. Each runs every command, at the same point of the order. */
+  2: list<i32> partitions
+  /** Up to 4096. They are ordered as one, and run one after another. */
+  3: list<binary> commands
+  /** Runs them as queries, which need no id and take no reply_to. */
+  4: bool read_only
+  5: optional RequestId id
+  /** Has the replicas answer over UDP. It needs an id. */
+  6: optional ReplyTo reply_to
+}
+
+/** One partition's results, one for each command. */
+struct Results {
+  1: list<binary> results
+}
+
+struct SubmitResponse {
+  /**
+   * One for each partition. With a valid reply_to it is empty, and the call returns
+   * once the request is ordered. An invalid one is ignored: open another channel.
+   */
+  1: list<Results> partitions
+}
+
+struct FetchRequest {
+  1: string service_name
+  2: i32 partition
+  3: RequestId id
+}
+
+struct QueryRequest {
+  1: string service_name
+  2: i32 partition
+  3: list<binary> commands
+}
+
+struct FollowRequest {
+  1: string service_name
+  2: i32 partition
+  3: binary command
+  /** The answer is held back while the result equals this. */
+  4: binary stale
+  /** Up to 60,000. */
+  5: i32 wait_ms
+}
+
+/** Batches of encoded commands, for the store, the log or a service of your own. */
+service Replicas {
+  DescribeResponse describe(1: DescribeRequest request) throws (
+    1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
+    4: Overloaded overloaded)
+
+  OpenSessionResponse openSession(1: OpenSessionRequest request) throws (
+    1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
+    4: Overloaded overloaded)
+
+  /** Sends a nonce to a UDP port of the caller. */
+  OpenRepliesResponse openReplies(1: OpenRepliesRequest request) throws (
+    1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
+    4: Overloaded overloaded)
+
+  /** Orders commands and runs them. */
+  SubmitResponse submit(1: SubmitRequest request) throws (
+    1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
+    4: Overloaded overloaded, 7: Refused refused, 8: SessionExpired session_expired,
+    9: ResultGone result_gone)
+
+  /** Returns results whose datagram was lost or too large. After Unavailable, submit again. */
+  Results fetch(1: FetchRequest request) throws (
+    1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
+    4: Overloaded overloaded, 8: SessionExpired session_expired, 9: ResultGone result_gone)
+
+  /** Runs queries on one partition, linearizably and without the log. */
+  Results read(1: QueryRequest request) throws (
+    1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
+    4: Overloaded overloaded, 9: ResultGone result_gone)
+
+  /** A read of one command, as a long poll. */
+  Results follow(1: FollowRequest request) throws (
+    1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
+    4: Overloaded overloaded, 9: ResultGone result_gone)
+}
+
 struct NodeStatus {
   1: i32 id
   2: string client_addr
@@ -258,6 +683,49 @@ struct RingStatus {
   13: list<MemberStatus> members
   14: list<SubscriberStatus> subscribers
   15: list<WaitStatus> waits
+  /** Of the topology that the node runs the ring by. */
+  16: i64 revision
+  /** The acceptors that the ring has decided on. */
+  17: list<i32> voters
+  /** They are the ones that this revision names. */
+  18: bool settled
+}
+
+struct RingSlot {
+  1: i32 ring
+  2: i64 slot
+}
+
+/** What a replica last heard from another of its partition. */
+struct PeerStatus {
+  1: i32 id
+  2: bool up
+  3: string state
+  4: RingSlot applied
+  5: RingSlot checkpoint
+  6: string checkpoint_hash
+}
+
+struct ReplicaStatus {
+  1: string service_name
+  2: i32 partition
+  /** "recovering", "replaying", "serving" or "stopped". */
+  3: string state
+  /** What it waits for, in plain words. */
+  4: string problem
+  /** They outlast their cause: hashes that differed, or a possible loss. */
+  5: list<string> alarms
+  /** Its position in the merged order, and the last slot that this covers in each ring. */
+  6: RingSlot applied
+  7: list<RingSlot> applied_tuple
+  8: i64 sessions
+  /** Its last durable checkpoint. Replicas have the same hash at the same position. */
+  9: RingSlot checkpoint
+  10: list<RingSlot> checkpoint_tuple
+  11: string checkpoint_hash
+  12: i64 checkpoint_bytes
+  13: list<RingSlot> trim_points
+  14: list<PeerStatus> peers
 }
 
 struct StatusRequest {}
@@ -273,6 +741,8 @@ struct StatusResponse {
   6: list<RingStatus> rings
   /** What is wrong, in plain words. */
   7: list<string> problems
+  /** Those that the answering node runs. */
+  8: list<ReplicaStatus> replicas
 }
 
 struct PingRequest {}

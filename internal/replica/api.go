@@ -11,9 +11,9 @@ package replica
 
 import (
 	"context"
-	"errors"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/fault"
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/topology"
 	"github.com/mrpd/mrpd/internal/wire"
@@ -24,10 +24,10 @@ import (
 var (
 	// ErrSessionExpired: this attempt did not run, and no later one will. An earlier
 	// attempt under the same number may have. Open another session.
-	ErrSessionExpired = errors.New("session expired")
+	ErrSessionExpired = fault.ErrSessionExpired
 	// ErrResultGone: the request has run, once, but its results were acknowledged or
 	// dropped for room. A read-only request can be issued again under a new number.
-	ErrResultGone = errors.New("result gone")
+	ErrResultGone = fault.ErrResultGone
 )
 
 // Limits on a Request. Beyond them it gets fault.ErrInvalid.

@@ -5,6 +5,8 @@ import (
 	"context"
 	"slices"
 
+	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/replica"
 	"github.com/mrpd/mrpd/internal/ring"
 	"github.com/mrpd/mrpd/internal/thriftio"
 	"github.com/mrpd/mrpd/internal/topology"
@@ -25,7 +27,7 @@ func (a adminService) Status(ctx context.Context, _ *mrpd.StatusRequest) (*mrpd.
 	st, cluster := a.cfg.Status(), a.cfg.cluster()
 	return &mrpd.StatusResponse{
 		Node: int32(st.Node), ClusterID: st.ClusterID, NodeVersion: st.Version, Problems: st.Problems,
-		MessageLimit: int64(cluster.Limits.Message),
+		MessageLimit: int64(cluster.Limits.Message), Replicas: thriftio.Each(st.Replicas, replicaStatus),
 		Nodes: thriftio.Each(st.Nodes, func(n NodeStatus) *mrpd.NodeStatus {
 			return &mrpd.NodeStatus{ID: int32(n.ID), ClientAddr: n.ClientAddr, HTTPAddr: n.HTTPAddr, Alive: n.Alive}
 		}),
@@ -52,7 +54,7 @@ func ringStatus(s ring.Status) *mrpd.RingStatus {
 	return &mrpd.RingStatus{
 		Observed: true, Coordinator: int32(s.Coordinator), Ballot: s.Ballot, Route: thriftio.IDs[int32](s.Route),
 		Decided: int64(s.Decided), Seq: int64(s.Seq), OldestSeq: int64(s.OldestSeq), LogBytes: int64(s.Bytes),
-		Lossy: s.Lossy, Problem: s.Problem,
+		Lossy: s.Lossy, Problem: s.Problem, Revision: int64(s.Revision), Voters: thriftio.IDs[int32](s.Voters), Settled: s.Settled,
 		Members: thriftio.Each(s.Members, func(m ring.MemberStatus) *mrpd.MemberStatus {
 			return &mrpd.MemberStatus{ID: int32(m.ID), Up: m.Up, Lag: int64(m.Lag), Rebuilding: m.Rebuilding, Stalled: m.Stalled}
 		}),
@@ -61,6 +63,23 @@ func ringStatus(s ring.Status) *mrpd.RingStatus {
 		}),
 		Waits: thriftio.Each(s.Waits, func(w ring.WaitStatus) *mrpd.WaitStatus {
 			return &mrpd.WaitStatus{BlockedRing: int32(w.For), Slot: int64(w.Slot)}
+		}),
+	}
+}
+
+func replicaStatus(s replica.Status) *mrpd.ReplicaStatus {
+	at := func(p merge.Position) *mrpd.RingSlot { return &mrpd.RingSlot{Ring: int32(p.Ring), Slot: int64(p.Slot)} }
+	slot := func(r replica.RingSlot) *mrpd.RingSlot { return at(merge.Position{Ring: r.Ring, Slot: r.Slot}) }
+	return &mrpd.ReplicaStatus{
+		ServiceName: s.Service, Partition: int32(s.Partition), State: string(s.State), Problem: s.Problem, Alarms: s.Alarms,
+		Applied: at(s.Applied), AppliedTuple: thriftio.Each(s.AppliedTuple, slot), Sessions: int64(s.Sessions),
+		Checkpoint: at(s.Checkpoint.Position), CheckpointTuple: thriftio.Each(s.CheckpointTuple, slot),
+		CheckpointHash: s.Checkpoint.Hash, CheckpointBytes: s.CheckpointBytes, TrimPoints: thriftio.Each(s.TrimPoints, slot),
+		Peers: thriftio.Each(s.Peers, func(p replica.PeerStatus) *mrpd.PeerStatus {
+			return &mrpd.PeerStatus{
+				ID: int32(p.ID), Up: p.Up, State: string(p.State), Applied: at(p.Applied),
+				Checkpoint: at(p.Checkpoint.Position), CheckpointHash: p.Checkpoint.Hash,
+			}
 		}),
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/mrpd/mrpd/internal/group"
+	"github.com/mrpd/mrpd/internal/replica"
 	"github.com/mrpd/mrpd/internal/ring"
 	"github.com/mrpd/mrpd/internal/topology"
 )
@@ -35,7 +36,8 @@ type Groups interface {
 
 // Roles are the parts of a node that exist once it has joined its cluster.
 type Roles struct {
-	Groups Groups
+	Groups   Groups
+	Replicas replica.API
 }
 
 // Config is what a Server needs from its node. Its functions are called on each
@@ -51,6 +53,7 @@ type Config struct {
 	Status func() Status
 	Logger *slog.Logger // nil for slog.Default
 	Limits Limits
+	UDP    UDP
 }
 
 // cluster returns the topology, which is empty until the node has joined.
@@ -86,8 +89,9 @@ type Status struct {
 	ClusterID string
 	Version   string
 	Nodes     []NodeStatus
-	Rings     []ring.Status // those that the node is a member of
-	Problems  []string      // in plain words
+	Rings     []ring.Status    // those that the node is a member of
+	Replicas  []replica.Status // those that the node runs
+	Problems  []string         // in plain words
 }
 
 // NodeStatus says where a node is and whether it is running.

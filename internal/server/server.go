@@ -40,6 +40,7 @@ type Server struct {
 	methods  map[string]thrift.TProcessorFunction // by the name on the wire
 	requests *budget
 	replies  *budget
+	udp      *replier
 	started  time.Time
 
 	stopping context.Context // ends when Shutdown begins
@@ -61,6 +62,7 @@ func New(cfg Config) *Server {
 		cfg:       cfg,
 		log:       &throttledLog{log: cmp.Or(cfg.Logger, slog.Default())},
 		methods:   map[string]thrift.TProcessorFunction{},
+		udp:       newReplier(&cfg),
 		started:   time.Now(),
 		listeners: map[net.Listener]struct{}{},
 		conns:     map[*conn]struct{}{},
@@ -72,6 +74,9 @@ func New(cfg Config) *Server {
 
 	for prefix, p := range map[string]thrift.TProcessor{
 		"Multicast:": mrpd.NewMulticastProcessor(multicastService{}),
+		"Store:":     mrpd.NewStoreProcessor(storeService{}),
+		"Log:":       mrpd.NewLogProcessor(logService{}),
+		"Replicas:":  mrpd.NewReplicasProcessor(replicasService{}),
 		"Admin:":     mrpd.NewAdminProcessor(adminService{&s.cfg}),
 		"":           uringpaxos.NewURingPaxosProcessor(newURingService(s)),
 	} {

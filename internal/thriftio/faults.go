@@ -2,6 +2,7 @@ package thriftio
 
 import (
 	"errors"
+	"slices"
 
 	"github.com/apache/thrift/lib/go/thrift"
 
@@ -18,6 +19,9 @@ const (
 	idOverloaded
 	idTrimmed
 	idOutOfOrder
+	idRefused
+	idSessionExpired
+	idResultGone
 )
 
 // Exception returns the declared exception for err, which a handler must return
@@ -40,8 +44,18 @@ func exception(err error) (id int16, x declared) {
 	if o, ok := errors.AsType[*fault.OutOfOrder](err); ok {
 		return idOutOfOrder, &mrpd.OutOfOrder{Message: text, Group: int32(o.Group), Expected: int64(o.Expected)}
 	}
+	if r, ok := errors.AsType[*fault.Refusal](err); ok {
+		return idRefused, &mrpd.Refused{
+			Message: text, Reason: Reason(r), Version: int64(r.Version), Condition: int32(r.Condition),
+			FirstPosition: int64(r.First), EndPosition: int64(r.End),
+		}
+	}
 	switch {
 	case errors.Is(err, fault.ErrOutcomeUnknown): // outranks any other kind that it wraps
+	case errors.Is(err, fault.ErrSessionExpired):
+		return idSessionExpired, &mrpd.SessionExpired{Message: text}
+	case errors.Is(err, fault.ErrResultGone):
+		return idResultGone, &mrpd.ResultGone{Message: text}
 	case errors.Is(err, fault.ErrInvalid):
 		return idInvalid, &mrpd.InvalidRequest{Message: text}
 	case errors.Is(err, fault.ErrWrongNode):
@@ -81,6 +95,37 @@ func exceptionAt(id int16) (thrift.TStruct, func() error) {
 	case idOutOfOrder:
 		x := new(mrpd.OutOfOrder)
 		return x, func() error { return &fault.OutOfOrder{Group: uint32(x.Group), Expected: uint64(x.Expected)} }
+	case idRefused:
+		x := new(mrpd.Refused)
+		return x, func() error {
+			r := &fault.Refusal{
+				Kind: fault.ErrInvalid, Text: x.Message, Version: uint64(x.Version), Condition: int(x.Condition),
+				First: uint64(x.FirstPosition), End: uint64(x.EndPosition),
+			}
+			if x.Reason > 0 && int(x.Reason) < len(reasons) {
+				r.Kind = reasons[x.Reason]
+			}
+			return r
+		}
+	case idSessionExpired:
+		x := new(mrpd.SessionExpired)
+		return x, func() error { return fault.New(fault.ErrSessionExpired, "%s", x.Message) }
+	case idResultGone:
+		x := new(mrpd.ResultGone)
+		return x, func() error { return fault.New(fault.ErrResultGone, "%s", x.Message) }
 	}
 	return nil, nil
+}
+
+var reasons = []error{
+	mrpd.Reason_NOT_FOUND: fault.ErrNotFound, mrpd.Reason_ALREADY_EXISTS: fault.ErrExists,
+	mrpd.Reason_CONFLICT: fault.ErrConflict, mrpd.Reason_FULL: fault.ErrFull,
+	mrpd.Reason_TRIMMED: fault.ErrTrimmed, mrpd.Reason_PAST_END: fault.ErrPastEnd,
+	mrpd.Reason_NOT_A_NUMBER: fault.ErrNotNumber, mrpd.Reason_SUM_OVERFLOW: fault.ErrOverflow,
+	mrpd.Reason_OMITTED: fault.ErrOmitted,
+}
+
+// Reason returns the IDL's name for the kind of a *fault.Refusal.
+func Reason(refusal error) mrpd.Reason {
+	return mrpd.Reason(slices.IndexFunc(reasons, func(kind error) bool { return errors.Is(refusal, kind) }))
 }

@@ -1,0 +1,255 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/thriftio"
+	"github.com/mrpd/mrpd/thrift/mrpd"
+)
+
+// maxRenewals bounds the sessions that one batch tries.
+const maxRenewals = 3
+
+// A commandSession makes writes run once. It serves one batch at a time, so each
+// number acknowledges all before it, and a batch that is stuck holds up no other.
+type commandSession struct {
+	id      []byte
+	renewAt time.Time
+	number  int64
+}
+
+// A commandBatch is calls on their way to a service as one request.
+type commandBatch struct {
+	*lane
+	ctx    context.Context // ends when no caller waits, or at Close
+	cancel context.CancelFunc
+
+	// Guarded by s.mu.
+	calls   []*call // nil once they are settled or queued again
+	waiting int
+	exposed bool // it may take effect
+
+	// These belong to the batch's goroutine.
+	commands [][]byte
+	size     int
+	session  *commandSession
+	doubtful bool // an earlier attempt may take effect, so commands and session are fixed
+}
+
+// run sends the batch until it has an answer, or must fail.
+func (b *commandBatch) run() {
+	defer b.cancel()
+	defer b.releaseSession()
+	r := b.s.c.newRoute()
+	for renewals := 0; ; {
+		if why := b.s.c.interruption(b.ctx); why != nil {
+			b.settle(nil, ended(why, r.cause, b.doubtful))
+			return
+		}
+		results, err := b.attempt(r.node(), r.patience())
+		if err == nil {
+			b.settle(results, nil)
+			return
+		}
+		expired, gone := errors.Is(err, fault.ErrSessionExpired), errors.Is(err, fault.ErrResultGone)
+		if b.doubtful = b.doubtful || gone && !b.readOnly; expired {
+			b.dropSessions()
+			renewals++
+		}
+		switch {
+		case b.ctx.Err() != nil:
+		case expired && !b.doubtful && renewals < maxRenewals:
+		case !b.doubtful && (gone || errors.Is(err, ErrInvalid) || errors.Is(err, ErrFull)) && b.split():
+			return
+		case expired || gone:
+			b.settle(nil, ended(nil, fault.New(ErrUnavailable, "%v", err), b.doubtful))
+			return
+		case !r.retry(err):
+			b.settle(nil, ended(nil, r.cause, b.doubtful))
+			return
+		case !b.stall(r.cause):
+			return
+		default:
+			r.pause(b.ctx, err)
+		}
+	}
+}
+
+// attempt sends the batch to one node, and returns each partition's results.
+func (b *commandBatch) attempt(node *endpoint, patience time.Duration) (_ [][][]byte, err error) {
+	var via *channel
+	if !b.readOnly {
+		if err := b.openSession(node, patience); err != nil {
+			return nil, err
+		}
+	}
+	if !b.readOnly && !b.doubtful {
+		if via, err = node.replies(b.ctx, patience); err != nil {
+			return nil, err
+		}
+	}
+	c, err := node.get(b.ctx, patience)
+	if err != nil {
+		return nil, err
+	}
+	if !b.expose() {
+		node.put(b.ctx, c, nil)
+		return nil, context.Canceled
+	}
+	req := &mrpd.SubmitRequest{
+		ServiceName: b.s.name, Commands: b.commands, ReadOnly: b.readOnly, ID: b.id(),
+		Partitions: thriftio.Each(b.parts, func(p int) int32 { return int32(p) }),
+	}
+	var want *expectation
+	if via != nil {
+		want, req.ReplyTo = via.expect(b)
+		defer via.forget(want)
+	}
+	var resp mrpd.SubmitResponse
+	err = c.exchange(b.ctx, thriftio.Call("Replicas:submit", req, b.size), &resp)
+	if node.put(b.ctx, c, err); err != nil {
+		b.doubtful = b.doubtful || !b.readOnly && ambiguous(err)
+		return nil, err
+	}
+	results := thriftio.Each(resp.Partitions, (*mrpd.Results).GetResults)
+	if via != nil && len(results) > 0 {
+		via.close(reopenSoon) // the node has restarted
+	} else if via != nil {
+		results, err = b.collect(node, patience, via, want)
+	}
+	if err == nil && (len(results) != len(b.parts) || slices.ContainsFunc(results, func(r [][]byte) bool { return len(r) != len(b.commands) })) {
+		err = fault.New(ErrOutcomeUnknown, "%s: the results do not match the commands", node.addr)
+	}
+	// The request has its place in the order. Only an expired session keeps it from running.
+	b.doubtful = b.doubtful || !b.readOnly && !errors.Is(err, fault.ErrSessionExpired)
+	return results, err
+}
+
+// collect waits for an ordered request's datagrams, and fetches what they do not bring.
+func (b *commandBatch) collect(node *endpoint, patience time.Duration, via *channel, want *expectation) ([][][]byte, error) {
+	results, lost := via.await(want)
+	for i, partition := range b.parts {
+		if results[i] != nil {
+			continue
+		}
+		var resp mrpd.Results
+		req := &mrpd.FetchRequest{ServiceName: b.s.name, Partition: int32(partition), ID: b.id()}
+		if err := node.call(b.ctx, patience, "Replicas:fetch", req, &resp); err != nil {
+			return nil, err
+		}
+		results[i] = resp.Results
+	}
+	if lost {
+		via.missed()
+	}
+	return results, nil
+}
+
+func (b *commandBatch) id() *mrpd.RequestId {
+	if b.session == nil {
+		return nil
+	}
+	return &mrpd.RequestId{Session: b.session.id, Number: b.session.number, Acked: b.session.number - 1}
+}
+
+// openSession gives the batch a session and a number, unless it has them.
+func (b *commandBatch) openSession(node *endpoint, patience time.Duration) error {
+	if b.session != nil {
+		return nil
+	}
+	s, now := b.s, time.Now()
+	s.mu.Lock()
+	s.sessions = slices.DeleteFunc(s.sessions, func(old *commandSession) bool { return now.After(old.renewAt) })
+	if n := len(s.sessions) - 1; n >= 0 {
+		b.session, s.sessions = s.sessions[n], s.sessions[:n]
+	}
+	s.mu.Unlock()
+	if b.session == nil {
+		var resp mrpd.OpenSessionResponse
+		if err := node.call(b.ctx, patience, "Replicas:openSession", &mrpd.OpenSessionRequest{ServiceName: s.name}, &resp); err != nil {
+			return err
+		}
+		b.session = &commandSession{id: resp.Session, renewAt: now.Add(time.Duration(resp.LifeMs) * time.Millisecond / 2)}
+	}
+	b.session.number++
+	return nil
+}
+
+// releaseSession keeps the session for another batch.
+func (b *commandBatch) releaseSession() {
+	if b.session != nil {
+		b.s.mu.Lock()
+		b.s.sessions = append(b.s.sessions, b.session)
+		b.s.mu.Unlock()
+	}
+}
+
+// dropSessions forgets an expired session, and the unused ones, which are about as old.
+func (b *commandBatch) dropSessions() {
+	b.s.mu.Lock()
+	defer b.s.mu.Unlock()
+	b.session, b.s.sessions = nil, nil
+}
+
+// expose readies the commands to be sent, and reports whether there are any. Until an
+// attempt may have taken effect, it leaves out those whose callers have gone: they
+// were told that it had none.
+func (b *commandBatch) expose() bool {
+	b.s.mu.Lock()
+	defer b.s.mu.Unlock()
+	if !b.doubtful {
+		b.calls = slices.DeleteFunc(b.calls, func(k *call) bool { return k.left })
+		b.commands, b.size = make([][]byte, 0, len(b.calls)), 128
+		for _, k := range b.calls {
+			b.commands, b.size = append(b.commands, k.commands...), b.size+k.bytes+4*len(k.commands)
+		}
+	}
+	b.exposed = !b.readOnly
+	return len(b.calls) > 0
+}
+
+// stall notes a failed attempt, and reports whether the batch still lacks an answer.
+func (b *commandBatch) stall(cause error) bool {
+	b.s.mu.Lock()
+	defer b.s.mu.Unlock()
+	b.exposed, b.cause = b.doubtful, cause
+	return b.calls != nil
+}
+
+// split queues the calls of a refused batch again, each by itself, so that none fails
+// for another's fault. It reports whether there were several.
+func (b *commandBatch) split() bool {
+	b.s.mu.Lock()
+	defer b.s.mu.Unlock()
+	if len(b.calls) < 2 {
+		return false
+	}
+	b.calls = slices.DeleteFunc(b.calls, func(k *call) bool { return k.left })
+	for _, k := range b.calls {
+		k.batch, k.alone = nil, true
+		b.bytes += k.bytes
+	}
+	b.queue, b.calls = append(b.calls, b.queue...), nil
+	return true
+}
+
+// settle answers the callers, unless that has been done.
+func (b *commandBatch) settle(results [][][]byte, err error) {
+	b.s.mu.Lock()
+	settled, first := b.calls, 0
+	for _, k := range settled {
+		k.settled, k.answer, k.err = true, answer{results, first}, err
+		first += len(k.commands)
+	}
+	if b.calls = nil; err == nil {
+		b.cause = nil
+	}
+	b.s.mu.Unlock()
+	for _, k := range settled {
+		k.done <- struct{}{}
+	}
+}

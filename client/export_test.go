@@ -1,0 +1,36 @@
+package client
+
+import (
+	"net"
+	"time"
+)
+
+// WithUDP returns cfg with its datagrams passing through wrap.
+func WithUDP(cfg Config, sealed bool, wrap func(net.PacketConn) net.PacketConn) Config {
+	cfg.sealed, cfg.wrapUDP = sealed, wrap
+	return cfg
+}
+
+// UsesUDP reports whether the Client has a channel open.
+func (c *Client) UsesUDP() bool {
+	for _, e := range c.nodes {
+		e.mu.Lock()
+		open := e.channel != nil
+		e.mu.Unlock()
+		if open {
+			return true
+		}
+	}
+	return false
+}
+
+// ExpireSessions makes the unused sessions ones that ended at slot 1, without the
+// Client's knowing, and returns their number.
+func (s *Service) ExpireSessions() int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, session := range s.sessions {
+		session.id, session.renewAt = append(session.id[:16:16], 1), time.Now().Add(time.Hour)
+	}
+	return len(s.sessions)
+}

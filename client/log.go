@@ -1,0 +1,190 @@
+package client
+
+import (
+	"context"
+	"iter"
+	"math"
+	"time"
+
+	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/logcmd"
+	"github.com/mrpd/mrpd/internal/thriftio"
+	"github.com/mrpd/mrpd/thrift/mrpd"
+)
+
+// Log is dLog, a set of append-only logs. A name is 1 to 255 bytes, and a log that was
+// never appended to is empty. Positions start at 0. Every call is linearizable, and
+// callers may reuse their bytes once it returns.
+type Log struct{ s *Service }
+
+// Log returns the cluster's shared log.
+func (c *Client) Log() *Log { return &c.log }
+
+// Oldest, as the position to read from, is that of the oldest entry kept.
+const Oldest uint64 = math.MaxUint64
+
+// longPoll bounds one wait for a log's next entry. It is below deadSilence.
+const longPoll = 10 * time.Second
+
+// A LogEntry is a value at its position.
+type LogEntry struct {
+	Position uint64
+	Value    []byte
+}
+
+// A LogPage is up to 1 MiB of consecutive entries, or a single larger one.
+type LogPage struct {
+	Entries    []LogEntry // none only at the end of the log
+	Next       uint64     // where to go on from
+	First, End uint64     // the log holds positions First to End − 1
+}
+
+// Append adds a value to a log and returns its position.
+func (l *Log) Append(ctx context.Context, log string, value []byte) (position uint64, err error) {
+	r, _, err := l.run(ctx, &logcmd.Command{Kind: logcmd.Append, Logs: []string{log}, Value: value})
+	if err != nil {
+		return 0, err
+	}
+	return r.Appended[0].Position, nil
+}
+
+// MultiAppend adds values, in order, to each of some logs, all as one atomic command.
+// positions[i][j] is that of values[i] in logs[j]. There may be up to 4096 values, which
+// together must be within the cluster's message limit.
+func (l *Log) MultiAppend(ctx context.Context, logs []string, values ...[]byte) (positions [][]uint64, err error) {
+	layout, err := l.s.describe(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if len(values) == 0 {
+		return nil, fault.New(ErrInvalid, "there is no value to append")
+	}
+	var parts []int
+	cmd, commands := logcmd.Command{Kind: logcmd.Append, Logs: logs}, make([][]byte, len(values))
+	for i := range values {
+		cmd.Value = values[i]
+		if parts, err = cmd.Route(&layout.Service, layout.limits); err != nil {
+			return nil, err
+		}
+		commands[i] = cmd.Encode()
+	}
+	a, err := l.s.do(ctx, request{parts: parts}, commands...)
+	if err != nil {
+		return nil, err
+	}
+	for i := range values {
+		r, err := cmd.Answer(a.results(i))
+		if err != nil {
+			return nil, err
+		}
+		positions = append(positions, thriftio.Each(r.Appended, func(at logcmd.Appended) uint64 { return at.Position }))
+	}
+	return positions, nil
+}
+
+// Read returns the value at a position, or ErrTrimmed or ErrPastEnd.
+func (l *Log) Read(ctx context.Context, log string, position uint64) ([]byte, error) {
+	r, _, err := l.run(ctx, &logcmd.Command{Kind: logcmd.Read, Logs: []string{log}, Position: position})
+	if err != nil {
+		return nil, err
+	}
+	return unshared(r.Values[0]), nil
+}
+
+// Bounds returns the positions that a log holds: first to end − 1.
+func (l *Log) Bounds(ctx context.Context, log string) (first, end uint64, err error) {
+	r, _, err := l.run(ctx, &logcmd.Command{Kind: logcmd.Info, Logs: []string{log}})
+	return r.First, r.End, err
+}
+
+// Trim drops the entries below a position, or fails with ErrPastEnd. Going back does
+// nothing, so it is always safe to repeat.
+func (l *Log) Trim(ctx context.Context, log string, position uint64) error {
+	for again := false; ; again = true {
+		r, _, err := l.run(ctx, &logcmd.Command{Kind: logcmd.Trim, Logs: []string{log}, Position: position})
+		if err != nil && again {
+			return &failure{"the log is trimmed, but repeat the trim to free all its disk space: " + err.Error(), []error{ErrOutcomeUnknown, err}}
+		}
+		if err != nil || !r.More {
+			return err
+		}
+	}
+}
+
+// ReadPage returns entries from a position on, or ErrTrimmed or ErrPastEnd. At the end of
+// the log it waits for an entry, as long as wait but at most 10 seconds.
+func (l *Log) ReadPage(ctx context.Context, log string, from uint64, wait time.Duration) (LogPage, error) {
+	cmd := &logcmd.Command{Kind: logcmd.Range, Logs: []string{log}, Position: from}
+	if from == Oldest {
+		cmd.Position, cmd.Oldest = 0, true
+	}
+	r, raw, err := l.run(ctx, cmd)
+	if err == nil && len(r.Values) == 0 && wait > 0 {
+		var resp mrpd.Results
+		err = l.s.c.call(ctx, "Replicas:follow", &mrpd.FollowRequest{
+			ServiceName: l.s.name, Partition: int32(l.s.layout.Load().PartitionOf(log)),
+			Command: cmd.Encode(), Stale: raw[0], WaitMs: int32(min(wait, longPoll).Milliseconds()),
+		}, &resp, false)
+		if err == nil {
+			r, err = cmd.Answer(resp.Results)
+		}
+	}
+	if err != nil {
+		return LogPage{}, err
+	}
+	page := LogPage{Entries: make([]LogEntry, len(r.Values)), Next: r.Next(), First: r.First, End: r.End}
+	for i, value := range r.Values {
+		page.Entries[i] = LogEntry{r.Position + uint64(i), value}
+	}
+	return page, nil
+}
+
+// Range yields a log's entries from a position on, at least through all that were
+// acknowledged before it began. It never skips one: if a trim overtakes it, it ends
+// with ErrTrimmed.
+func (l *Log) Range(ctx context.Context, log string, from uint64) iter.Seq2[LogEntry, error] {
+	return l.entries(ctx, log, from, 0)
+}
+
+// Follow is Range, but waits for new entries until ctx ends.
+func (l *Log) Follow(ctx context.Context, log string, from uint64) iter.Seq2[LogEntry, error] {
+	return l.entries(ctx, log, from, longPoll)
+}
+
+func (l *Log) entries(ctx context.Context, log string, from uint64, wait time.Duration) iter.Seq2[LogEntry, error] {
+	return func(yield func(LogEntry, error) bool) {
+		for next, end := from, uint64(math.MaxUint64); ; {
+			page, err := l.ReadPage(ctx, log, next, wait)
+			if err != nil {
+				yield(LogEntry{}, err)
+				return
+			}
+			for _, e := range page.Entries {
+				if !yield(e, nil) {
+					return
+				}
+			}
+			if next, end = page.Next, min(end, page.End); wait == 0 && next >= end {
+				return
+			}
+		}
+	}
+}
+
+// run returns a command's answer, and the results that it was made from.
+func (l *Log) run(ctx context.Context, cmd *logcmd.Command) (logcmd.Result, [][]byte, error) {
+	layout, err := l.s.describe(ctx)
+	if err != nil {
+		return logcmd.Result{}, nil, err
+	}
+	parts, err := cmd.Route(&layout.Service, layout.limits)
+	if err != nil {
+		return logcmd.Result{}, nil, err
+	}
+	a, err := l.s.do(ctx, request{parts: parts, readOnly: cmd.ReadOnly(), alone: cmd.Kind == logcmd.Range}, cmd.Encode())
+	if err != nil {
+		return logcmd.Result{}, nil, err
+	}
+	r, err := cmd.Answer(a.results(0))
+	return r, a.results(0), err
+}

@@ -1,0 +1,151 @@
+package client
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/thriftio"
+	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/thrift/mrpd"
+)
+
+// A Service sends commands to a replicated state machine of your own; see package
+// services. Commands are linearizable, and each runs once however often the Client
+// has to send it. Concurrent calls share batches.
+type Service struct {
+	c      *Client
+	name   string
+	layout atomic.Pointer[layout] // nil until a node has described the service
+
+	mu       sync.Mutex // also guards the lanes, their batches and their calls
+	asking   *question  // for the layout
+	lanes    map[laneKey]*lane
+	sessions []*commandSession // unused ones
+}
+
+// A layout is what the Client needs to validate and route a service's commands.
+type layout struct {
+	topology.Service
+	limits topology.Limits
+}
+
+// A question is a call whose answer several goroutines wait for.
+type question struct {
+	done chan struct{}
+	err  error
+}
+
+// Service returns the service of this name in the cluster file.
+func (c *Client) Service(name string) *Service {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.services[name] == nil {
+		c.services[name] = &Service{c: c, name: name, lanes: map[laneKey]*lane{}}
+	}
+	return c.services[name]
+}
+
+// Apply runs a command, at one point of the order, on the partitions that own keys;
+// with no keys, on all. It returns their results by rising partition. Several
+// partitions need the service's shared ring.
+func (s *Service) Apply(ctx context.Context, command []byte, keys ...string) ([][]byte, error) {
+	return s.byKeys(ctx, false, command, keys)
+}
+
+// Query is Apply for a command that only reads. On one partition it skips the log.
+func (s *Service) Query(ctx context.Context, command []byte, keys ...string) ([][]byte, error) {
+	return s.byKeys(ctx, true, command, keys)
+}
+
+// PartitionOf returns the index of the partition that owns key.
+func (s *Service) PartitionOf(ctx context.Context, key string) (int, error) {
+	l, err := s.describe(ctx)
+	if err != nil {
+		return 0, err
+	}
+	return l.PartitionOf(key), nil
+}
+
+func (s *Service) byKeys(ctx context.Context, readOnly bool, command []byte, keys []string) ([][]byte, error) {
+	l, err := s.describe(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if len(command) > l.limits.Message {
+		return nil, fault.New(ErrInvalid, "a command of %d bytes is over the cluster's limit of %d bytes", len(command), l.limits.Message)
+	}
+	parts := thriftio.Each(keys, l.PartitionOf)
+	if slices.Sort(parts); len(parts) == 0 {
+		parts = l.PartitionsOfRange("", "", false)
+	}
+	a, err := s.do(ctx, request{parts: slices.Compact(parts), readOnly: readOnly}, bytes.Clone(command))
+	if err != nil {
+		return nil, err
+	}
+	return thriftio.Each(a.results(0), unshared), nil
+}
+
+// unshared returns a result that does not keep its whole batch in memory.
+func unshared(b []byte) []byte {
+	if len(b) < 64<<10 {
+		return bytes.Clone(b)
+	}
+	return b
+}
+
+// describe returns the layout. One caller asks a node for it, and the others wait.
+func (s *Service) describe(ctx context.Context) (*layout, error) {
+	for {
+		if l := s.layout.Load(); l != nil {
+			return l, nil
+		}
+		s.mu.Lock()
+		q, mine := s.asking, s.asking == nil
+		if mine {
+			q = &question{done: make(chan struct{})}
+			s.asking = q
+		}
+		s.mu.Unlock()
+		if mine {
+			q.err = s.ask(ctx)
+			s.mu.Lock()
+			s.asking = nil
+			s.mu.Unlock()
+			close(q.done)
+			return s.layout.Load(), q.err
+		}
+		select {
+		case <-q.done:
+		case <-ctx.Done():
+			return nil, ended(ctx.Err(), fault.New(ErrUnavailable, "no node has answered yet"), false)
+		}
+		if q.err != nil && !errors.Is(q.err, context.Canceled) && !errors.Is(q.err, context.DeadlineExceeded) {
+			return nil, q.err
+		}
+	}
+}
+
+func (s *Service) ask(ctx context.Context) error {
+	var d mrpd.DescribeResponse
+	if err := s.c.call(ctx, "Replicas:describe", &mrpd.DescribeRequest{ServiceName: s.name}, &d, false); err != nil {
+		return err
+	}
+	if len(d.Partitions) == 0 {
+		return fault.New(ErrUnavailable, "a node says that service %q has no partitions", s.name)
+	}
+	s.layout.Store(&layout{
+		limits: topology.Limits{Message: int(d.MessageLimit)},
+		Service: topology.Service{
+			Name: s.name, Range: d.ByRange, SharedRing: topology.RingID(d.SharedRing),
+			Partitions: thriftio.Each(d.Partitions, func(p *mrpd.PartitionInfo) topology.Partition {
+				return topology.Partition{From: string(p.FromKey), Logs: p.Logs}
+			}),
+		},
+	})
+	return nil
+}
