@@ -46,7 +46,11 @@ type Result struct {
 
 // A Deliver asks for the next messages of some groups, in the merged order.
 type Deliver struct {
+	// Groups may be empty if Subscriber has a subscription, which then names them.
 	Groups []topology.RingID
+	// Member, with a subscription, is a subscriber of the cluster's lowest group
+	// whose acknowledgement counts in place of Subscriber's.
+	Member string
 	// Cursor is where to go on from. If it is empty, that is after what
 	// Subscriber has acknowledged, or else before the oldest message kept.
 	Cursor      string

@@ -25,10 +25,6 @@ const (
 
 // Deliver returns the next page of some groups' messages.
 func (s *Service) Deliver(ctx context.Context, d Deliver) (Page, error) {
-	rings, err := s.subscription(d.Groups)
-	if err != nil {
-		return Page{}, err
-	}
 	if d.MaxMessages < 0 || d.MaxBytes < 0 || d.Wait < 0 {
 		return Page{}, invalid("a page's limits and its wait cannot be negative")
 	}
@@ -44,6 +40,13 @@ func (s *Service) Deliver(ctx context.Context, d Deliver) (Page, error) {
 		}
 		p.until = &until
 	}
+	if len(d.Groups) == 0 && d.Subscriber != "" {
+		return s.follow(ctx, d, &p)
+	}
+	rings, err := s.subscription(d.Groups)
+	if err != nil {
+		return Page{}, err
+	}
 	if d.Cursor != "" {
 		if p.at, err = s.parse(d.Cursor); err == nil {
 			err = s.checkHistories(ctx, p.at, rings)
@@ -54,8 +57,13 @@ func (s *Service) Deliver(ctx context.Context, d Deliver) (Page, error) {
 	if err != nil {
 		return Page{}, err
 	}
+	return s.drain(d, &p, func() error { return s.fill(ctx, &p, rings, min(d.Wait, MaxWait)) })
+}
+
+// drain returns the page that fill makes in p, or reports the gap that it meets.
+func (s scheme) drain(d Deliver, p *pager, fill func() error) (Page, error) {
 	for {
-		err := s.fill(ctx, &p, rings, min(d.Wait, MaxWait))
+		err := fill()
 		var gap *ring.GapError
 		switch {
 		case err == nil || len(p.page.Messages) > 0: // an error will come up again
@@ -105,13 +113,18 @@ func (s scheme) pastGap(c cursor, gap *ring.GapError) cursor {
 	return c
 }
 
-// fill reads into p until it is full, or has something and would have to wait.
-func (s *Service) fill(ctx context.Context, p *pager, rings []*ring.Ring, wait time.Duration) error {
+// newReader returns a reader from p's cursor on, which the caller must close.
+func (s *Service) newReader(p *pager, rings []*ring.Ring) (*ring.Reader, error) {
 	var starts []ring.Start
 	for _, r := range rings {
 		starts = append(starts, ring.Start{Ring: r.ID(), After: s.through(p.at, r.ID()), History: p.at.note(r.ID()).history})
 	}
-	reader, err := s.host.NewReader(starts, max(min(p.bytes, p.messages<<10)/len(rings), 1))
+	return s.host.NewReader(starts, max(min(p.bytes, p.messages<<10)/max(len(rings), 1), 1))
+}
+
+// fill reads into p until it is full, or has something and would have to wait.
+func (s *Service) fill(ctx context.Context, p *pager, rings []*ring.Ring, wait time.Duration) error {
+	reader, err := s.newReader(p, rings)
 	if err != nil {
 		return err
 	}
@@ -197,7 +210,12 @@ func (s *Service) End(ctx context.Context, groups []topology.RingID) (string, er
 	if err != nil {
 		return "", err
 	}
-	end := cursor{seq: wholeBatch}
+	return s.end(ctx, rings, merge.Position{})
+}
+
+// end is End, and is no earlier than a position that one of rings has reached.
+func (s *Service) end(ctx context.Context, rings []*ring.Ring, least merge.Position) (string, error) {
+	end := cursor{at: least, seq: wholeBatch}
 	for _, r := range rings {
 		progress, err := r.Sync(ctx)
 		if err != nil {

@@ -29,7 +29,7 @@ func (s *Service) resume(ctx context.Context, subscriber string, rings []*ring.R
 		if subscriber == "" {
 			continue
 		}
-		if c := r.Subscribers()[subscriber].Cursor; bytes.Compare(c, acked) > 0 {
+		if c := r.Record(subscriber).Subscriber.Cursor; bytes.Compare(c, acked) > 0 {
 			acked = c
 		}
 	}
@@ -42,11 +42,19 @@ func (s *Service) resume(ctx context.Context, subscriber string, rings []*ring.R
 // Acknowledge records that a subscriber has consumed its groups through a cursor.
 // It creates the subscriber, and never moves it back. An empty cursor leaves a
 // subscriber where it is, and puts a new one before the oldest messages kept.
+// With no groups, it is the subscriber's subscription that moves.
 func (s *Service) Acknowledge(ctx context.Context, subscriber string, groups []topology.RingID, text string) error {
+	if len(groups) == 0 {
+		return s.acknowledgeSubscription(ctx, subscriber, text)
+	}
 	rings, err := s.subscribed(subscriber, groups)
 	if err != nil {
 		return err
 	}
+	return s.acknowledge(ctx, subscriber, rings, text)
+}
+
+func (s *Service) acknowledge(ctx context.Context, subscriber string, rings []*ring.Ring, text string) (err error) {
 	var c cursor
 	if text != "" {
 		c, err = s.parse(text)
@@ -62,8 +70,12 @@ func (s *Service) Acknowledge(ctx context.Context, subscriber string, groups []t
 	})
 }
 
-// Unsubscribe makes groups forget a subscriber.
+// Unsubscribe makes groups forget a subscriber. With no groups, all do, and its
+// subscription is deleted.
 func (s *Service) Unsubscribe(ctx context.Context, subscriber string, groups []topology.RingID) error {
+	if len(groups) == 0 {
+		return s.deleteSubscription(ctx, subscriber)
+	}
 	rings, err := s.subscribed(subscriber, groups)
 	if err != nil {
 		return err

@@ -22,6 +22,17 @@ const (
 	// reconfigure makes the nodes in Messages[0] the voters, for revision Number
 	// of the topology. Only a coordinator makes one, in an entry of its own.
 	reconfigure
+	// Hold makes the subscriber Name, if it is new, one that has consumed what
+	// precedes this batch. It raises the subscriber's Held to Number.
+	Hold
+	// Release forgets the subscriber Name, unless its Held is above Number.
+	Release
+	// Replan gives the subscription Name the plan Messages[0], if its Version is
+	// Number, and is OutOfOrder otherwise. An empty plan deletes it. A new
+	// subscription gets the cursor Messages[1].
+	Replan
+	// Advance is Acknowledge for the subscription Name, if there is one.
+	Advance
 	runKinds
 )
 

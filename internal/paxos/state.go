@@ -18,6 +18,7 @@ const MaxSubscribers = 1024
 type Subscriber struct {
 	Through merge.Slot // it has consumed this ring's batches up to here
 	Cursor  []byte
+	Held    merge.Slot // see Hold and Release
 }
 
 // A Fork records where a ring last went on after a majority may have forgotten.
@@ -46,6 +47,7 @@ type state struct {
 	streams     map[topology.NodeID]stream
 	senders     *senders
 	subscribers map[string]Subscriber
+	plans       subscriptions
 }
 
 // A stream is the last batch ordered for a proposer.
@@ -59,6 +61,7 @@ func newState(cfg *Config) *state {
 		streams:     map[topology.NodeID]stream{},
 		senders:     newSenders(cfg.SenderTable, merge.Slots(cfg.Merge.Lambda, cfg.SenderMemory)),
 		subscribers: map[string]Subscriber{},
+		plans:       subscriptions{},
 	}
 }
 
@@ -136,7 +139,9 @@ func (s *state) judge(run packedRun, slot merge.Slot) Verdict {
 	switch {
 	case run.kind == Deliver && len(run.name) > 0:
 		return s.senders.judge(run, slot)
-	case run.kind == Acknowledge && len(s.subscribers) >= MaxSubscribers:
+	case run.kind == Replan:
+		return s.plans.judge(run)
+	case (run.kind == Acknowledge || run.kind == Hold) && len(s.subscribers) >= MaxSubscribers:
 		if _, known := s.subscribers[string(run.name)]; !known {
 			return Verdict{Outcome: TableFull}
 		}
@@ -151,11 +156,21 @@ func (s *state) record(run packedRun, v Verdict, slot merge.Slot) {
 		s.senders.record(run, v.Seq, slot)
 	case run.kind == Acknowledge:
 		cursor := wire.NewReader(run.messages).Bytes()
-		if bytes.Compare(cursor, s.subscribers[string(run.name)].Cursor) >= 0 {
-			s.subscribers[string(run.name)] = Subscriber{merge.Slot(run.number), bytes.Clone(cursor)}
+		if sub := s.subscribers[string(run.name)]; bytes.Compare(cursor, sub.Cursor) >= 0 {
+			s.subscribers[string(run.name)] = Subscriber{max(sub.Through, merge.Slot(run.number)), bytes.Clone(cursor), sub.Held}
 		}
-	case run.kind == Unsubscribe:
+	case run.kind == Hold:
+		sub, known := s.subscribers[string(run.name)]
+		if sub.Held = max(sub.Held, merge.Slot(run.number)); !known {
+			sub.Through = slot - 1
+		}
+		s.subscribers[string(run.name)] = sub
+	case run.kind == Unsubscribe, run.kind == Release && s.subscribers[string(run.name)].Held <= merge.Slot(run.number):
 		delete(s.subscribers, string(run.name))
+	case run.kind == Replan:
+		s.plans.replan(run, slot)
+	case run.kind == Advance:
+		s.plans.advance(run)
 	}
 }
 
@@ -166,7 +181,8 @@ const stateVersion = 1
 //	version | instance | fork: history, from, last, first
 //	voters: instance | revision | count | count × node
 //	count | count × (proposer | stream | number | instance)
-//	count | count × (name | through | cursor)
+//	count | count × (name | through | cursor | held)
+//	subscriptions
 //	senders
 func (s *state) encode() []byte {
 	b := s.fork.Append(appendUints(nil, stateVersion, uint64(s.instance)))
@@ -180,8 +196,9 @@ func (s *state) encode() []byte {
 	for _, name := range slices.Sorted(maps.Keys(s.subscribers)) {
 		sub := s.subscribers[name]
 		b = wire.AppendBytes(wire.AppendUint(wire.AppendBytes(b, name), sub.Through), sub.Cursor)
+		b = wire.AppendUint(b, sub.Held)
 	}
-	return s.senders.append(b)
+	return s.senders.append(s.plans.append(b))
 }
 
 // decodeState is the inverse of encode. No bytes stand for the empty state.
@@ -203,8 +220,9 @@ func decodeState(cfg *Config, b []byte) (*state, error) {
 	}
 	for n := r.Count(); n > 0 && r.Err() == nil; n-- {
 		name := string(r.Bytes())
-		s.subscribers[name] = Subscriber{merge.Slot(r.Uint()), bytes.Clone(r.Bytes())}
+		s.subscribers[name] = Subscriber{merge.Slot(r.Uint()), bytes.Clone(r.Bytes()), merge.Slot(r.Uint())}
 	}
+	s.plans.read(r)
 	s.senders.read(r)
 	return s, r.Close()
 }
@@ -212,6 +230,7 @@ func decodeState(cfg *Config, b []byte) (*state, error) {
 func (s *state) clone() *state {
 	c := *s
 	c.streams, c.subscribers, c.senders = maps.Clone(s.streams), maps.Clone(s.subscribers), s.senders.clone()
+	c.plans = maps.Clone(s.plans)
 	return &c
 }
 
