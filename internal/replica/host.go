@@ -31,6 +31,7 @@ const clockTimeout = 500 * time.Millisecond
 // Config sets up a Host.
 type Config struct {
 	Self      topology.NodeID
+	ClusterID string
 	Rings     *ring.Host
 	Transport *transport.Transport
 	Dir       string // each replica has a folder inside it
@@ -221,6 +222,7 @@ func (h *Host) OpenSession(ctx context.Context, service string) (Session, error)
 	asking.Wait()
 	session := Session{Expires: h.slotTime(0) + merge.Slots(h.cfg.Rings.Cluster().Merge.Lambda, SessionLife)}
 	_, _ = cryptorand.Read(session.ID[:]) // it cannot fail
+	h.tag(&session)
 	return session, nil
 }
 

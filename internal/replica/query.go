@@ -27,6 +27,9 @@ func (h *Host) Fetch(ctx context.Context, service string, partition int, s Sessi
 	if s.Expires == 0 || number == 0 {
 		return nil, invalid("a fetch needs a session and a request's number")
 	}
+	if err := h.checkOrigin(s); err != nil {
+		return nil, err
+	}
 	a := h.fetch(ctx, spec, partition, Key{s, number})
 	if a.failure != nil {
 		return nil, because(fault.ErrOutcomeUnknown, a.failure)

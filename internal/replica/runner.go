@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"path/filepath"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -68,8 +67,7 @@ func startRunner(h *Host, service *topology.Service, partition int, factory serv
 		done: make(chan error, 1), wake: make(chan struct{}, 1),
 	}
 	r.ctx, r.stop = context.WithCancel(h.ctx)
-	name := fmt.Sprintf("%s-%d", service.Name, partition)
-	r.folder = recovery.NewFolder(filepath.Join(h.cfg.Dir, name), fmt.Sprintf("%s, ring %d", name, r.own))
+	r.folder = newFolder(h.cfg.Dir, service, partition)
 	r.place = services.Partition{Index: partition, Count: len(service.Partitions), Of: service.PartitionOf, Dir: r.folder.FilesDir()}
 	r.core = NewCore(CoreConfig{
 		Self: h.cfg.Self, Cluster: h.cfg.Rings.Cluster(), Service: service.Name, Partition: partition,

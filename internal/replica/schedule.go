@@ -22,10 +22,15 @@ type schedule struct {
 	started time.Duration
 	took    time.Duration // to write the last
 	err     error         // from the last write
+
+	captures []*Capture // for backups
 }
 
 // cutBefore is called ahead of applying a batch.
 func (c *Core) cutBefore(at merge.Position) error {
+	if err := c.capture(func(p merge.Position) bool { return c.order.Compare(at, p) > 0 }); err != nil {
+		return err
+	}
 	s := &c.schedule
 	if s.due != (merge.Position{}) && c.order.Compare(at, s.due) > 0 {
 		return c.cut(s.due)
@@ -67,6 +72,9 @@ func (c *Core) step() uint64 {
 // cutWhenIdle ends a period that no later batch has ended. Without batches there is
 // no period to end, so an idle replica asks nothing of its rings or its disk.
 func (c *Core) cutWhenIdle() error {
+	if err := c.capture(c.applied); err != nil {
+		return err
+	}
 	switch s := &c.schedule; {
 	case s.due == (merge.Position{}):
 	case c.applied(s.due):
@@ -99,6 +107,7 @@ func (c *Core) cut(at merge.Position) error {
 }
 
 func (c *Core) dropCut() {
+	c.dropCaptures()
 	s := &c.schedule
 	if s.cut.Kind == Save {
 		s.cut.Snapshot.Release()

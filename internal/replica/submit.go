@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -49,7 +50,7 @@ func (h *Host) Submit(r Request, until Stage) (Pending, error) {
 func (h *Host) submit(r Request, until Stage) (*pending, error) {
 	service, err := h.service(r.Service, 0)
 	if err == nil {
-		err = r.check(service, h.cfg.Rings.Cluster().Limits)
+		err = cmp.Or(r.check(service, h.cfg.Rings.Cluster().Limits), h.checkOrigin(r.Session))
 	}
 	if err != nil {
 		return nil, err

@@ -25,6 +25,7 @@ type Ring struct {
 	config   atomic.Pointer[config]
 	acceptor atomic.Pointer[acceptor] // nil unless this node is one
 	trimTo   atomic.Uint64            // a service's trim point, as a slot
+	holds    holds
 	ages     ages                     // the janitor's
 
 	lifecycle sync.Mutex // held while the core is replaced or closed; taken before mu

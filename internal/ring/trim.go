@@ -50,6 +50,8 @@ func (h *Host) janitor() {
 }
 
 func (r *Ring) trim(log *store.Log) {
+	r.holds.Lock()
+	defer r.holds.Unlock()
 	progress := r.Progress()
 	if progress.Stored <= progress.Base.Instance {
 		return
@@ -59,7 +61,7 @@ func (r *Ring) trim(log *store.Log) {
 		expired := r.ages.expired(spec.Retention.Time, r.host.started, time.Since(r.host.started), progress.Decided.Slot)
 		keep = retains(spec.Retention, progress.Decided, r.Subscribers(), expired)
 	}
-	base, err := log.Search(progress.Stored, keep)
+	base, err := log.Search(progress.Stored, r.orHeld(keep, progress.Decided))
 	r.checkDamage(err)
 	// Entries without messages are not worth a write of their own until they add up.
 	if err == nil && (base.Seq > progress.Base.Seq || base.Instance > progress.Base.Instance+256) {

@@ -97,7 +97,7 @@ func (l *Log) open(mode topology.Storage) (paxos.Stored, error) {
 	} else if db == nil {
 		s := new(memoryShelf)
 		l.shelf, l.committer = s, startCommitter(d, s.apply, false)
-		return paxos.Stored{Promise: mark.promise}, nil
+		return l.sow(s, mark.promise)
 	}
 
 	l.committer = db.committer

@@ -8,7 +8,7 @@ import (
 
 // A memoryShelf holds a memory ring's entries, sharing their bytes with the
 // caller. It keeps no snapshot, since only an opening would read one, and a
-// memory ring always opens empty.
+// memory ring opens empty, or from a seed.
 type memoryShelf struct {
 	mu      sync.RWMutex
 	base    paxos.Header

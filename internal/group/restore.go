@@ -1,0 +1,19 @@
+package group
+
+import (
+	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/wire"
+)
+
+// MoveCursor turns a subscriber's stored cursor in one cluster into the cursor of the
+// same place in a cluster restored from it, whose rings have only one history.
+func MoveCursor(stored []byte, order merge.Order, fromCluster, toCluster string) ([]byte, error) {
+	c, err := scheme{order, wire.Checksum([]byte(fromCluster))}.decode(stored)
+	if err != nil {
+		return nil, err
+	}
+	for i := range c.notes {
+		c.notes[i].history = 0
+	}
+	return scheme{order, wire.Checksum([]byte(toCluster))}.encode(nil, c), nil
+}

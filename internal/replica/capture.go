@@ -1,0 +1,187 @@
+package replica
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/fsutil"
+	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/recovery"
+	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/services"
+)
+
+// ErrPassed means that a replica has applied batches beyond the slot asked for.
+var ErrPassed = errors.New("the replica has passed that slot")
+
+// A Capture is a replica's state at a chosen slot, for a backup. It has no sessions,
+// which mean nothing to another cluster. Its methods are for one goroutine.
+type Capture struct {
+	runner *runner
+	at     merge.Position
+	done   chan struct{} // closed once it is taken or dropped
+	ready  atomic.Pointer[imageView] // whoever swaps it out sees to its release
+	view   *imageView                // swapped out by Save
+	taken  bool                      // the Core's
+}
+
+// Capture has this node's replica take a snapshot when it has applied the batches at
+// or below slot, the last of a round of the merge. It does not ask the rings to get
+// there. The caller must call Close.
+func (h *Host) Capture(ctx context.Context, service string, partition int, slot merge.Slot) (*Capture, error) {
+	if err := h.Serves(service, partition); err != nil {
+		return nil, err
+	}
+	r := h.runner(service, partition)
+	if r == nil {
+		return nil, h.stopping()
+	}
+	k, armed := &Capture{runner: r, done: make(chan struct{})}, make(chan error, 1)
+	r.post(func(c *Core) { armed <- c.addCapture(k, slot) })
+	var err error
+	select {
+	case err = <-armed:
+	case <-r.ctx.Done():
+		err = h.stopping()
+	case <-ctx.Done():
+		err = ctx.Err()
+	}
+	if err != nil {
+		k.Close()
+		return nil, err
+	}
+	return k, nil
+}
+
+// Serves returns nil if this node has a replica of the partition that serves.
+func (h *Host) Serves(service string, partition int) error {
+	r := h.runner(service, partition)
+	if r == nil {
+		return fault.New(fault.ErrUnavailable, "node %d runs no replica of %.70q partition %d", h.cfg.Self, service, partition)
+	}
+	if s := r.status.Load(); s.Problem != "" {
+		return fault.New(fault.ErrUnavailable, "%s", s.Problem)
+	} else if s.State != Serving {
+		return fault.New(fault.ErrUnavailable, "%s is %s", partitionName(service, partition), s.State)
+	}
+	return nil
+}
+
+// Save waits for the snapshot and writes it as a checkpoint's state. It is called once.
+func (k *Capture) Save(ctx context.Context, w io.Writer) ([]services.File, error) {
+	r := k.runner
+	check := time.NewTicker(TickEvery)
+	defer check.Stop()
+	for waiting := true; waiting; {
+		select {
+		case <-k.done:
+			waiting = false
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		case <-check.C:
+			if err := r.host.Serves(r.service, r.partition); err != nil {
+				return nil, err
+			}
+		}
+	}
+	if k.view = k.ready.Swap(nil); k.view == nil {
+		return nil, errDisturbed
+	}
+	return k.view.Save(w)
+}
+
+// Open opens a file that Save named. A replica that recovers meanwhile may replace its
+// files, so the caller must compare the checksum.
+func (k *Capture) Open(f services.File) (*os.File, error) {
+	return os.OpenInRoot(k.runner.place.Dir, f.Name)
+}
+
+// Close gives the snapshot up.
+func (k *Capture) Close() {
+	view := k.view
+	k.view = nil
+	k.runner.post(func(c *Core) {
+		// One that is no longer listed may have outlived its machine, and its release
+		// could delete the files of the next.
+		if i := slices.Index(c.schedule.captures, k); i >= 0 {
+			c.schedule.captures = slices.Delete(c.schedule.captures, i, i+1)
+			if view = cmp.Or(view, k.ready.Swap(nil)); view != nil {
+				view.Release()
+			}
+		}
+	})
+}
+
+var errDisturbed = fault.New(fault.ErrUnavailable, "the replica has stopped or begun to recover")
+
+func (c *Core) addCapture(k *Capture, slot merge.Slot) error {
+	switch k.at = (merge.Position{Slot: slot, Ring: max(c.own, c.shared)}); {
+	case c.stream == nil:
+		return c.unavailable(c.problem())
+	case c.order.Compare(c.at, k.at) > 0:
+		return ErrPassed
+	}
+	c.schedule.captures = append(c.schedule.captures, k)
+	return nil
+}
+
+// capture takes the captures whose positions the image has reached.
+func (c *Core) capture(reached func(merge.Position) bool) error {
+	for _, k := range c.schedule.captures {
+		if k.taken || !reached(k.at) {
+			continue
+		}
+		s, err := c.image.machine.Snapshot()
+		if err != nil {
+			return err
+		}
+		k.ready.Store(&imageView{s, newSessions(standardLimits), newSessions(standardLimits), c.image.applied})
+		k.taken = true
+		close(k.done)
+	}
+	return nil
+}
+
+// dropCaptures is called while the machine is still open.
+func (c *Core) dropCaptures() {
+	for _, k := range c.schedule.captures {
+		if !k.taken {
+			close(k.done)
+		} else if view := k.ready.Swap(nil); view != nil {
+			view.Release()
+		}
+	}
+	c.schedule.captures = nil
+}
+
+// Import makes a checkpoint at slot in the folder that a Host with this Dir gives a
+// partition. fill is a Snapshot's Save, and first puts the files that it names in dir.
+func Import(ctx context.Context, hostDir string, s *topology.Service, partition int, slot merge.Slot, fill func(state io.Writer, dir string) ([]services.File, error)) error {
+	folder := newFolder(hostDir, s, partition)
+	defer folder.Close()
+	if err := fsutil.MkdirAll(folder.FilesDir()); err != nil {
+		return err
+	}
+	at := recovery.Checkpoint{Position: merge.Position{Slot: slot, Ring: slices.Max(s.RingsOf(partition))}}
+	_, err := folder.Save(ctx, at, imported(func(w io.Writer) ([]services.File, error) { return fill(w, folder.FilesDir()) }))
+	return err
+}
+
+type imported func(io.Writer) ([]services.File, error)
+
+func (f imported) Save(w io.Writer) ([]services.File, error) { return f(w) }
+func (imported) Release()                                    {}
+
+func newFolder(hostDir string, s *topology.Service, partition int) *recovery.Folder {
+	name := fmt.Sprintf("%s-%d", s.Name, partition)
+	return recovery.NewFolder(filepath.Join(hostDir, name), fmt.Sprintf("%s, ring %d", name, s.Partitions[partition].Ring))
+}
