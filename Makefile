@@ -7,7 +7,7 @@ SOAK ?= 10m
 
 # The steps of `make test` run in order, and its real processes need the machine to themselves.
 .NOTPARALLEL:
-.PHONY: help build test deps linter lint thrift thrift-check unit e2e bench-failover soak sim
+.PHONY: help build dist test deps linter lint thrift thrift-check unit e2e bench-failover soak sim
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  %-15s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -15,6 +15,9 @@ help: ## List the targets
 build: ## Build bin/mrpd, and check that every package builds without cgo
 	CGO_ENABLED=0 go build ./...
 	CGO_ENABLED=0 go build -o bin/mrpd ./cmd/mrpd
+
+dist: ## Build archives and .debs in dist/ (make dist PLATFORMS=linux/amd64 VERSION=v1.0.0)
+	packaging/dist.sh
 
 test: deps lint thrift-check build unit e2e ## Install what is missing, then run every check
 

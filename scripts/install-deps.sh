@@ -33,6 +33,9 @@ find_missing() {
 	need iproute2 command -v ip
 	need docker.io command -v docker
 	need docker-compose has_compose
+	need chromium command -v chromium
+	need git command -v git
+	need promtool command -v promtool
 }
 
 fail() {
@@ -53,6 +56,17 @@ fi
 
 echo "install-deps: installing$missing" >&2
 $sudo apt-get update -q
+case "$missing " in *" promtool "*)
+	# Before Debian 13 it comes only inside the server's package, which would start a service.
+	if ! apt-cache show promtool 2>/dev/null | grep -q '^Package:'; then
+		unpacked=$(mktemp -d)
+		trap 'rm -rf "$unpacked"' EXIT
+		(cd "$unpacked" && apt-get download -q prometheus && dpkg-deb --fsys-tarfile ./*.deb | tar -x ./usr/bin/promtool)
+		$sudo install "$unpacked/usr/bin/promtool" /usr/local/bin/
+		missing=$(echo "$missing" | sed 's/ promtool//')
+	fi
+	;;
+esac
 # $missing is a list of words, so it is not quoted.
 $sudo env DEBIAN_FRONTEND=noninteractive apt-get install -q -y --no-install-recommends -o DPkg::Lock::Timeout=120 $missing
 

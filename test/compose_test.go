@@ -136,6 +136,10 @@ func (s *stack) newAddress() {
 	if status := s.inspect(service, "{{.State.ExitCode}}"); status != "0" {
 		s.t.Errorf("docker stop ended %s with status %s", service, status)
 	}
+	for _, e := range s.Without(id) { // the status page names the cause
+		s.must(e.WaitPage(s.ctx, "/", http.StatusOK, "page/main.js"))
+		s.must(e.WaitPage(s.ctx, "/status.json", http.StatusOK, `"Health":"degraded","Problems":["node 1 is down`))
+	}
 	s.step("start it at another address", func() error { return errors.Join(s.Move(s.ctx, id), s.WaitJoined(s.ctx)) })
 	if ip() == before {
 		s.t.Fatalf("%s is still at %s", service, before)

@@ -1,34 +1,72 @@
-// Package admin is a node's HTTP front.
+// Package admin is a node's HTTP front: health checks, metrics, profiles and the
+// status page. Nothing in it changes the node.
 package admin
 
 import (
+	"embed"
+	"encoding/json"
 	"fmt"
 	"log/slog"
 	"net/http"
 	"time"
+
+	"github.com/mrpd/mrpd/internal/replica"
+	"github.com/mrpd/mrpd/internal/ring"
+	"github.com/mrpd/mrpd/internal/server"
+	"github.com/mrpd/mrpd/internal/topology"
 )
 
 // Config is what the HTTP front needs from its node.
 type Config struct {
 	Ready  func() error // nil if the node can serve; otherwise why not
-	Pprof  bool         // serve /debug/pprof/
+	State  func() State
+	Pprof  bool // serve /debug/pprof/
 	Logger *slog.Logger
 }
 
+// State is what a node knows at one moment. Metrics and the page are two views of it.
+type State struct {
+	server.Status
+	Cluster  *topology.Cluster // nil until the node has joined
+	Replicas []replica.Status
+	Disks    []ring.DiskStatus
+}
+
+//go:embed page
+var page embed.FS
+
+// policy lets the page load its own files and nothing else, and forbids it to make
+// markup from a string.
+const policy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; " +
+	"base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'"
+
 // NewServer returns the HTTP server. The caller runs and closes it.
 func NewServer(cfg Config) *http.Server {
-	mux := http.NewServeMux()
+	mux, started := http.NewServeMux(), time.Now()
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { answer(w, nil) })
 	mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) { answer(w, cfg.Ready()) })
+	mux.Handle("GET /metrics", metricsHandler(cfg))
+	mux.HandleFunc("GET /{$}", func(w http.ResponseWriter, r *http.Request) { http.ServeFileFS(w, r, page, "page/index.html") })
+	mux.Handle("GET /page/{file}", http.FileServerFS(page))
+	mux.HandleFunc("GET /status.json", func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("Content-Type", "application/json")
+		_ = json.NewEncoder(w).Encode(newView(cfg.State(), cfg.Ready(), started, time.Now())) // it fails only if the caller has left
+	})
 	if cfg.Pprof {
 		mux.HandleFunc("GET /debug/pprof/{name...}", serveProfile)
 	}
 	return &http.Server{
-		Handler:           mux,
-		ReadHeaderTimeout: 10 * time.Second,
-		IdleTimeout:       2 * time.Minute,
-		MaxHeaderBytes:    16 << 10,
-		ErrorLog:          slog.NewLogLogger(cfg.Logger.Handler(), slog.LevelDebug),
+		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			w.Header().Set("Content-Security-Policy", policy)
+			w.Header().Set("X-Content-Type-Options", "nosniff")
+			w.Header().Set("Cache-Control", "no-store")
+			mux.ServeHTTP(w, r)
+		}),
+		ReadTimeout:    10 * time.Second,
+		WriteTimeout:   time.Minute,
+		IdleTimeout:    2 * time.Minute,
+		MaxHeaderBytes: 16 << 10,
+		ErrorLog:       slog.NewLogLogger(cfg.Logger.Handler(), slog.LevelDebug),
 	}
 }
 

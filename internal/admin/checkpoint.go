@@ -1,0 +1,34 @@
+package admin
+
+import (
+	"slices"
+	"time"
+
+	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/replica"
+	"github.com/mrpd/mrpd/internal/ring"
+	"github.com/mrpd/mrpd/internal/topology"
+)
+
+// ring returns the node's view of a ring, or nil if it is not a member.
+func (s *State) ring(id topology.RingID) *ring.Status {
+	if i := slices.IndexFunc(s.Rings, func(r ring.Status) bool { return r.ID == id }); i >= 0 {
+		return &s.Rings[i]
+	}
+	return nil
+}
+
+// age returns the seconds since the time that a slot stands for. It needs no record
+// of its own, so it outlasts a restart. Slots that ran ahead of the clock give 0.
+func (s *State) age(slot merge.Slot, now time.Time) float64 {
+	return max(now.Sub(merge.Epoch).Seconds()-float64(slot)/float64(s.Cluster.Merge.Lambda), 0)
+}
+
+// checkpointPending reports whether a replica's rings have decided commands that its
+// checkpoint lacks. If not, the checkpoint is current however old it is.
+func (s *State) checkpointPending(r *replica.Status) bool {
+	return slices.ContainsFunc(r.CheckpointTuple, func(covered replica.RingSlot) bool {
+		status := s.ring(covered.Ring)
+		return status != nil && status.DataSlot > covered.Slot
+	})
+}

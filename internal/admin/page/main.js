@@ -1,0 +1,113 @@
+// Asks the node for its view every second, and draws it.
+
+import { html, patch, svg } from "./dom.js";
+import { bytes, count, latency, span } from "./format.js";
+import { historyLength, Rates } from "./rates.js";
+import { replicaTable } from "./replicas.js";
+import { ringCard } from "./ring.js";
+
+const period = 1000, patience = 3000; // milliseconds
+
+const verdicts = {
+  healthy: { tone: "good", headline: "All is well" },
+  degraded: { tone: "warn", headline: "Working, but needs attention" },
+  unavailable: { tone: "bad", headline: "Some requests cannot be served" },
+};
+
+function nodeLink(node, self) {
+  const attributes = { class: `pill dot ${node.Alive ? "good" : "bad"}` };
+  const address = `http://${node.HTTPAddr}/`;
+  if (node.ID === self) attributes["aria-current"] = "page";
+  else if (node.HTTPAddr && URL.canParse(address)) attributes.href = address;
+  return html("a", attributes, `node ${node.ID}`, !node.Alive && " down");
+}
+
+function masthead(view) {
+  const facts = view && [view.ClusterID && `cluster ${view.ClusterID}`, view.Version, `up ${span(view.Uptime)}`];
+  return html("header", { class: "masthead" },
+    html("img", { src: "page/icon.svg", alt: "" }),
+    html("h1", {}, "mrpd", view && html("span", {}, ` node ${view.Node}`)),
+    html("p", { class: "quiet" }, facts?.filter(Boolean).join(" · ")),
+    html("nav", { class: "live", "aria-label": "Nodes" }, view?.Nodes.map((node) => nodeLink(node, view.Node))));
+}
+
+function verdict(view, silence) {
+  let { tone, headline } = verdicts[view?.Health] ?? {};
+  let lines = view?.Problems;
+  if (silence) {
+    tone = "bad";
+    headline = `${view ? `Node ${view.Node}` : "The node"} is not answering`;
+    lines = [view ? `What follows is from ${silence.toLocaleString()}. Another node’s page may say more.` : "This page keeps trying."];
+  }
+  const fine = "Every node is up, and each of this node’s rings can decide.";
+  return html("section", { id: "verdict", class: `card ${tone}`, role: "status" },
+    html("h2", { class: `dot ${tone}` }, headline),
+    lines.length ? html("ul", {}, lines.map((line) => html("li", {}, line))) : html("p", {}, fine));
+}
+
+// sparkline spreads what history there is over the width, and leaves out the unknown.
+function sparkline(values) {
+  const top = Math.max(...values.filter(Number.isFinite)) || 1;
+  const points = values.map((v, i) => [(historyLength * i) / (values.length - 1), 29 - (26 * v) / top])
+    .filter((p) => p.every(Number.isFinite));
+  return svg("svg", { viewBox: `0 0 ${historyLength} 30`, preserveAspectRatio: "none", "aria-hidden": true },
+    points.length > 1 && [
+      svg("polygon", { points: [[points[0][0], 30], ...points, [points.at(-1)[0], 30]].join(" ") }),
+      svg("polyline", { points: points.join(" ") }),
+    ]);
+}
+
+function totals(view, rates) {
+  const ids = view.Rings.map((ring) => ring.ID), now = rates.now(ids), history = rates.history(ids);
+  const tile = (key, label, format) => html("div", { id: key, class: "card tile" },
+    html("div", { class: "quiet" }, label), html("strong", {}, format(now[key])), sparkline(history.map((h) => h[key])));
+  return html("section", { class: "tiles" },
+    tile("messages", "Messages per second", count), tile("bytes", "Bytes per second", bytes),
+    tile("median", "Latency here, median", latency), tile("tail", "Latency here, 99%", latency));
+}
+
+function legend() {
+  const key = (kind, text) => html("span", { class: `key ${kind}` }, text);
+  return html("p", { class: "legend quiet" },
+    key("coordinator", "coordinator"), key("acceptor", "acceptor"), key("other", "other member"),
+    html("span", {}, "→ route of values"), html("span", {}, "P A L: proposer, acceptor, learner"), html("span", {}, "lag in instances"));
+}
+
+function draw(view, rates, silence) {
+  const heading = (text, ...rest) => html("header", { class: "heading" }, html("h2", {}, text), rest);
+  patch(document.querySelector("main"), html("main", { class: silence ? "stale" : "" },
+    masthead(view),
+    verdict(view, silence),
+    view?.Rings.length > 0 && html("div", { class: "live" },
+      totals(view, rates),
+      heading("Rings", legend()),
+      html("section", { class: "rings" }, view.Rings.map((ring) => ringCard(ring, rates))),
+      view.Replicas.length > 0 && [heading("Replicas on this node"), replicaTable(view.Replicas)])));
+  document.title = `mrpd${view ? ` node ${view.Node}` : ""}: ${silence ? "not answering" : view.Health}`;
+}
+
+async function ask() {
+  try {
+    const response = await fetch("status.json", { signal: AbortSignal.timeout(patience) });
+    const view = await response.json();
+    for (const list of ["Problems", "Nodes", "Rings", "Replicas"]) view[list] ??= [];
+    return view;
+  } catch {
+    return null;
+  }
+}
+
+const rates = new Rates();
+let view = null, heard = new Date();
+
+async function poll() {
+  const fresh = await ask();
+  setTimeout(poll, period);
+  if (fresh) {
+    [view, heard] = [fresh, new Date()];
+    rates.add(view);
+  }
+  draw(view, rates, fresh ? null : heard);
+}
+
+poll();

@@ -1,0 +1,154 @@
+package test
+
+import (
+	"flag"
+	"fmt"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+
+	"github.com/mrpd/mrpd/internal/zktest"
+	"github.com/mrpd/mrpd/test/browser"
+	"github.com/mrpd/mrpd/test/harness"
+)
+
+var screenshots = flag.String("screenshots", "", "a `folder` for pictures of the status page")
+
+// A page is a node's status page in a browser.
+type page struct {
+	*trial
+	*browser.Tab
+}
+
+func openPage(tr *trial, e harness.Endpoint) *page {
+	tr.t.Helper()
+	tab, err := browser.Open(tr.ctx, tr.t.TempDir())
+	tr.must(err)
+	tr.t.Cleanup(tab.Close)
+	tr.must(tab.Visit("http://" + e.HTTPAddr + "/"))
+	return &page{tr, tab}
+}
+
+// waitFor waits until an expression's value matches all of patterns.
+func (p *page) waitFor(expression string, patterns ...string) {
+	p.t.Helper()
+	p.must(harness.Eventually(p.ctx, func() error {
+		got, err := p.Eval(expression)
+		for _, pattern := range patterns {
+			if err == nil && !regexp.MustCompile(pattern).MatchString(got) {
+				err = fmt.Errorf("%s is %q, which does not match %q; complaints: %q", expression, got, pattern, p.Complaints)
+			}
+		}
+		return err
+	}))
+}
+
+func textOf(selector string) string {
+	return fmt.Sprintf("document.querySelector(%q).innerText", selector)
+}
+
+func countOf(selector string) string {
+	return fmt.Sprintf("document.querySelectorAll(%q).length", selector)
+}
+
+// look checks that the page fits wide and narrow windows, light and dark.
+func (p *page) look(name string) {
+	p.t.Helper()
+	for _, w := range []struct {
+		width, height int
+		scheme, ink   string
+	}{{1180, 1560, "light", `^rgb\(\d\d,`}, {360, 1400, "dark", `^rgb\(2\d\d,`}} {
+		p.must(p.Emulate(w.width, w.height, w.scheme))
+		p.waitFor("getComputedStyle(document.body).color", w.ink)
+		p.waitFor("[...document.querySelectorAll('html, .ring, .tile')].filter(e => e.scrollWidth > e.clientWidth).length", "^0$")
+		if *screenshots != "" {
+			png, err := p.Screenshot()
+			p.must(err)
+			p.must(os.WriteFile(filepath.Join(*screenshots, name+"-"+w.scheme+".png"), png, 0o644))
+		}
+	}
+}
+
+func TestStatusPage(t *testing.T) {
+	t.Parallel()
+	s := newScenario(t, zktest.Start(t), threeNodes)
+	self := s.Node(1)
+
+	// A node that has no roles yet says so.
+	s.must(self.Start())
+	s.must(self.WaitPage(s.ctx, "/healthz", 200, "ok"))
+	p := openPage(&s.trial, self.Endpoint)
+	p.waitFor(textOf("#verdict"), "node 1 has not joined its cluster")
+	p.look("waiting")
+
+	_, err := s.Apply(s.ctx)
+	s.must(err)
+	s.must(s.Node(2).Start())
+	s.must(s.Node(3).Start())
+	s.must(s.WaitSettled(s.ctx))
+	s.startLoad(s.Endpoints, 1, 2, 3)
+	const markup = `<img src=x onerror="alert(1)">&amp;`
+	s.must(s.load.Progress(s.ctx))
+	_, err = mrpd.Run(s.ctx, nil, "deliver", "2", "--count", "1", "--name", markup, "--addr", self.ClientAddr)
+	s.must(err)
+	p.waitFor(textOf("#verdict"), "All is well")
+	p.waitFor(countOf(".ring .coordinator")+`+" "+`+countOf(".ring .hop"), "^9 27$")
+	p.waitFor(textOf("#ring-11"), "store partition 0")
+	p.waitFor(textOf("#ring-2 .subscribers"), regexp.QuoteMeta(markup))
+	p.waitFor(textOf("#messages strong"), "^[1-9]")
+	p.waitFor(textOf("#median strong"), `^[\d.]+ m?s$`)
+	p.waitFor(textOf(".replicas"), `store partition 1\s+serving\s+node 2 serving\s+node 3 serving`)
+	p.look("healthy")
+
+	s.kill(3)
+	p.waitFor(textOf("#verdict"), "needs attention", "node 3 is down")
+	p.waitFor(countOf(".ring .seat.bad")+`+" "+`+countOf(".ring .hop"), "^9 18$")
+	p.look("one-down")
+
+	s.load.Close()
+	s.must(s.Node(2).Kill())
+	p.waitFor(textOf("#verdict"), "cannot be served", "node 2 is down", "rings 1, 2, 3, 10, 11, 12, 20, 21, 22: no majority",
+		`store partition 1 is waiting for ring 1[02], which has no majority`)
+	p.waitFor(countOf(".ring .hop"), "^0$")
+	p.look("two-down")
+
+	// A frozen node leaves the page's request hanging, where a dead one would refuse it.
+	s.must(self.Freeze())
+	p.waitFor(textOf("#verdict"), "Node 1 is not answering")
+	p.look("silent")
+	s.must(self.Resume())
+	p.waitFor(textOf("#verdict"), "node 2 is down")
+
+	p.checkArithmetic()
+	if len(p.Complaints) > 0 {
+		t.Errorf("the browser complained: %q", p.Complaints)
+	}
+	own := regexp.MustCompile(`^http://` + regexp.QuoteMeta(self.HTTPAddr) + `/(|status\.json|page/\w+\.\w+)$`)
+	for _, url := range p.Requests {
+		if !own.MatchString(url) {
+			t.Errorf("the page asked for %s", url)
+		}
+	}
+	wantText(t, strings.Join(p.Requests, " "), "/status.json")
+}
+
+// checkArithmetic gives the page's modules counters whose rates are known.
+func (p *page) checkArithmetic() {
+	p.t.Helper()
+	got, err := p.Eval(`(async () => {
+		const { Rates } = await import("./page/rates.js"), f = await import("./page/format.js"), rates = new Rates();
+		const add = (Started, Uptime, Messages, Bytes, Counts) => {
+			const Counters = { Instances: Messages, Messages, Bytes, Latency: { Counts } };
+			rates.add({ Started, Uptime, Bounds: [0.001, 0.003], Rings: [{ ID: 1, Observed: true, Counters }] });
+			const now = rates.now([1]);
+			return [f.count(now.messages), f.bytes(now.bytes), f.latency(now.median), f.latency(now.tail)].join("|");
+		};
+		return [add("a", 10, 100, 0, [7, 0, 0]), add("a", 12, 3100, 4 << 20, [7, 10, 0]), add("b", 20, 9000, 0, [0, 0, 0])].join(" ");
+	})()`)
+	p.must(err)
+	if want := "–|–|–|– 1.5k|2 MiB|2 ms|3 ms –|–|–|–"; got != want {
+		p.t.Errorf("the page works out %q, want %q", got, want)
+	}
+}
