@@ -9,6 +9,7 @@ import (
 )
 
 func main() {
+	tuneCollector()
 	// A closed pipe becomes an error from Write, which each command can judge.
 	signal.Ignore(syscall.SIGPIPE)
 	// The first signal ends the command's context; a second ends the process.
