@@ -43,11 +43,14 @@ func (l *Leveler) base(now time.Duration) Slot { return l.anchor + Slots(l.lambd
 func (l *Leveler) Clock(now time.Duration) Slot { return l.base(now) + l.lead }
 
 // Jump sets the clock forward to slot, if it is behind. It runs on from there,
-// so a ring that was behind another stays level with it.
-func (l *Leveler) Jump(now time.Duration, slot Slot) {
-	if l.base(now) < slot {
-		l.anchor, l.at = slot, now
+// so a ring that was behind another stays level with it. It returns how far.
+func (l *Leveler) Jump(now time.Duration, slot Slot) Slot {
+	was := l.base(now)
+	if was >= slot {
+		return 0
 	}
+	l.anchor, l.at = slot, now
+	return slot - was
 }
 
 // Next returns the slot for a new batch.
@@ -56,11 +59,11 @@ func (l *Leveler) Next(now time.Duration) Slot {
 	return l.floor
 }
 
-// Skip gives up the slots through the clock, and returns how far that may be
-// announced: no further than the decided horizon, above which a later
-// coordinator starts.
-func (l *Leveler) Skip(now time.Duration, horizon Slot) Slot {
-	l.floor = max(l.floor, min(l.Clock(now), horizon))
+// Skip gives up the slots through the clock's reading at a time, and returns
+// how far that may be announced: no further than the decided horizon, above which
+// a later coordinator starts.
+func (l *Leveler) Skip(at time.Duration, horizon Slot) Slot {
+	l.floor = max(l.floor, min(l.Clock(at), horizon))
 	return min(l.floor, horizon)
 }
 

@@ -26,6 +26,7 @@ type Tuning struct {
 	Stall     time.Duration // for one write before the disk counts as stalled
 	Settle    time.Duration // before a slow member is tried again, or a preferred one is handed the ring
 	Horizon   time.Duration // how far beyond its slot each entry sets the horizon
+	Ahead     time.Duration // how far beyond its clock an idle ring skips
 
 	// SenderMemory is the least time for which a sender's last number is kept.
 	SenderMemory time.Duration
@@ -51,6 +52,7 @@ func DefaultTuning() Tuning {
 		Stall:     3 * time.Second,
 		Settle:    10 * time.Second,
 		Horizon:   5 * time.Second,
+		Ahead:     20 * time.Millisecond,
 
 		SenderMemory: time.Minute,
 

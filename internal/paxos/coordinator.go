@@ -17,6 +17,7 @@ type lead struct {
 	tip     *state // at the last entry
 	leveler merge.Leveler
 	history Ballot
+	busy    time.Duration // when it last ordered messages, or its clock was far behind
 
 	waiting []waitingBatch
 	size    int // of waiting
@@ -157,6 +158,9 @@ func (c *Core) order(p *Propose) {
 	}}
 	e.Horizon = max(prev.Horizon, e.Slot+c.horizonSpan())
 	c.lead.tip.rule(prev, &e)
+	if e.HasMessages() {
+		c.lead.busy = c.now
+	}
 	c.append(e)
 	c.forward(c.route, p.Holders, e)
 }

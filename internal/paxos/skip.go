@@ -6,6 +6,9 @@ import (
 	"github.com/mrpd/mrpd/internal/merge"
 )
 
+// idleAfter is how many times Tuning.Ahead a ring must be quiet to count as idle.
+const idleAfter = 50
+
 // skips is a member's part in rate leveling. Skips cost no consensus round and
 // no disk: below the decided horizon the coordinator just announces them. It
 // does so when asked, and every Δ if the ring has a lead.
@@ -97,7 +100,9 @@ func (c *Core) flushSkips() {
 // level moves the coordinator's ring on, and keeps its horizon ahead.
 func (c *Core) level(waiting bool) {
 	s, leveler := &c.skips, &c.lead.leveler
-	leveler.Jump(c.clock, s.wanted.Jump)
+	if leveler.Jump(c.clock, s.wanted.Jump) > merge.Slots(c.cfg.Merge.Lambda, c.cfg.Ahead/16) {
+		c.lead.busy = c.now
+	}
 	clock := leveler.Clock(c.clock)
 	if clock+c.horizonSpan()/2 > c.log.last().Horizon && c.lead.successor == 0 && c.hasRoom() {
 		c.order(&Propose{})
@@ -111,11 +116,19 @@ func (c *Core) level(waiting bool) {
 }
 
 // announce gives up the slots that the established coordinator's clock has passed.
+//
+// An idle ring gives up some more, so that a busy one need not ask it for each
+// batch. Its next batch is then early, and the others jump to it. A ring that has
+// had to jump does not count as idle, or two could drive each other's clocks on
+// without end. Rings with a lead are not jumped to, so this is not for them.
 func (c *Core) announce() Skip {
-	decided := c.log.at(c.log.decided)
+	decided, through := c.log.at(c.log.decided), c.clock
+	if wanted := c.skips.wanted; c.now-c.lead.busy > idleAfter*c.cfg.Ahead && c.cfg.Ring.Lead == 0 && wanted.Jump == wanted.Slot {
+		through += c.cfg.Ahead
+	}
 	return Skip{decided.History, merge.Announcement{
 		After: uint64(c.log.last().Instance),
-		Slot:  c.lead.leveler.Skip(c.clock, decided.Horizon),
+		Slot:  c.lead.leveler.Skip(through, decided.Horizon),
 	}}
 }
 

@@ -66,15 +66,27 @@ func (h *Host) NewReader(starts []Start, pageBytes int) (*Reader, error) {
 		rd.merger.Skip(s.id, starts[i].After)
 		s.watch(rd.wake)
 	}
+	rd.pair(1)
 	h.readers.Store(rd, nil)
 	return rd, nil
 }
 
-// Close releases the Reader.
+// Close releases the Reader. It is called once.
 func (rd *Reader) Close() {
 	rd.host.readers.Delete(rd)
+	rd.pair(-1)
 	for _, s := range rd.sources {
 		s.unwatch(rd.wake)
+	}
+}
+
+func (rd *Reader) pair(change int) {
+	for _, a := range rd.sources {
+		for _, b := range rd.sources {
+			if a.Ring != b.Ring {
+				a.pair(b.Ring, change)
+			}
+		}
 	}
 }
 

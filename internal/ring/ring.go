@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
+	"maps"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -26,7 +27,7 @@ type Ring struct {
 	acceptor atomic.Pointer[acceptor] // nil unless this node is one
 	trimTo   atomic.Uint64            // a service's trim point, as a slot
 	holds    holds
-	ages     ages                     // the janitor's
+	ages     ages // the janitor's
 
 	lifecycle sync.Mutex // held while the core is replaced or closed; taken before mu
 	ended     bool       // closed for good
@@ -38,6 +39,8 @@ type Ring struct {
 	coordinator topology.NodeID
 	swept       uint64 // Header.Bytes when the janitor was last woken
 	watchers    []chan<- struct{}
+	readers     map[*Ring]int // of this ring and that one together
+	partners    []*Ring       // its keys; replaced, never changed
 	counters    Counters
 }
 
@@ -51,14 +54,24 @@ func (r *Ring) Spec() *topology.Ring { return &r.config.Load().spec }
 // the ring is closed.
 func (r *Ring) step(input func(*paxos.Core)) bool {
 	r.mu.Lock()
-	defer r.mu.Unlock()
 	if r.closed != "" {
+		r.mu.Unlock()
 		return false
 	}
-	now := time.Now()
+	now, was := time.Now(), r.progress.Expected
 	r.core.SetTime(now.Sub(r.host.started), now)
 	input(r.core)
 	r.flush()
+	expected, partners := r.progress.Expected, r.partners
+	r.mu.Unlock()
+
+	// The rings that are merged with this one skip while the batch is being synced.
+	if expected > was {
+		for _, p := range partners {
+			slot := r.host.Order().Through(merge.Position{Slot: expected, Ring: r.id}, p.id)
+			p.Ask(merge.Wait{Ring: p.id, Slot: slot, For: r.id})
+		}
+	}
 	return true
 }
 
@@ -234,6 +247,21 @@ func (r *Ring) ready() error {
 		}
 		return nil
 	})
+}
+
+// pair counts a reader that merges this ring with other, or with −1 one that has ended.
+func (r *Ring) pair(other *Ring, change int) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.readers == nil {
+		r.readers = map[*Ring]int{}
+	}
+	if r.readers[other] += change; r.readers[other] == 0 {
+		delete(r.readers, other)
+	}
+	if len(r.readers) != len(r.partners) {
+		r.partners = slices.Collect(maps.Keys(r.readers))
+	}
 }
 
 // watch signals wake, without blocking, whenever the ring's frontier moves.

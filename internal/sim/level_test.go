@@ -4,6 +4,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/topology"
 )
 
@@ -34,6 +36,45 @@ func TestAnIdleRingSkipsWithoutItsDiskOrWaitingForDelta(t *testing.T) {
 	}
 	if used := s.truth[2].last.Instance - before; used > 6 {
 		t.Errorf("the idle ring used %d instances in about 12 s", used)
+	}
+}
+
+func TestAnIdleRingIsNotAskedForEachBatch(t *testing.T) {
+	s, r := twoRings(t)
+	s.RunFor(time.Second)
+	asks := 0
+	s.net.observe = func(_, _ topology.NodeID, m paxos.Message, _ []byte) {
+		if _, ok := m.(*paxos.Ask); ok {
+			asks++
+		}
+	}
+	began := s.now
+	for range 500 {
+		s.deliver(r, 1)
+	}
+	if most := 2 * int((s.now-began)/s.tuning.Ahead); asks > most || most > 300 {
+		t.Errorf("%d asks for 500 batches, in time for %d", asks, most)
+	}
+	if took := s.deliver(r, 2); took > prompt {
+		t.Errorf("the idle ring's next batch took %v", took)
+	}
+}
+
+// Readers that ask each ring to reach the other must not make slots outrun time,
+// by which sessions and senders expire.
+func TestSkippingAheadDoesNotSpeedUpSlotTime(t *testing.T) {
+	s, r := twoRings(t)
+	s.RunFor(time.Second)
+	s.deliver(r, 1)
+	one, two := s.Node(3).Ring(1), s.Node(3).Ring(2)
+	began, first := s.now, one.Progress().Frontier
+	for range 3000 {
+		s.deliver(r, 1)
+		one.core.Ask(two.Progress().Frontier, 0)
+		s.RunFor(time.Millisecond)
+	}
+	if used, due := one.Progress().Frontier-first, merge.Slots(s.Cluster.Merge.Lambda, s.now-began); used > due+due/20 {
+		t.Errorf("%d slots were used in time for %d", used, due)
 	}
 }
 

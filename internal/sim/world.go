@@ -218,6 +218,7 @@ func randomTuning(r *rand.Rand) paxos.Tuning {
 	t.Resend = Pick(r, 250*time.Millisecond, t.Resend)
 	t.Stall = Pick(r, time.Second, t.Stall)
 	t.Settle = Pick(r, time.Second, t.Settle)
+	t.Ahead = Pick(r, 2*time.Millisecond, t.Ahead)
 	t.Horizon = Pick(r, 400*time.Millisecond, t.Horizon)
 	for _, bound := range []*int{&t.Window, &t.Unstored, &t.Cache, &t.Page, &t.SnapshotEvery} {
 		*bound = Pick(r, 600, 4000, *bound)
