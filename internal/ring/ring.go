@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"log/slog"
 	"maps"
+	"runtime/debug"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -53,26 +54,40 @@ func (r *Ring) Spec() *topology.Ring { return &r.config.Load().spec }
 // step gives the core an input and carries out its output. It reports false if
 // the ring is closed.
 func (r *Ring) step(input func(*paxos.Core)) bool {
-	r.mu.Lock()
-	if r.closed != "" {
-		r.mu.Unlock()
-		return false
+	expected, partners, ok := r.stepLocked(input)
+	// The rings that are merged with this one skip while the batch is being synced.
+	for _, p := range partners {
+		slot := r.host.Order().Through(merge.Position{Slot: expected, Ring: r.id}, p.id)
+		p.Ask(merge.Wait{Ring: p.id, Slot: slot, For: r.id})
 	}
+	return ok
+}
+
+// stepLocked returns the partners only if a new batch is under way.
+func (r *Ring) stepLocked(input func(*paxos.Core)) (expected merge.Slot, partners []*Ring, ok bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.closed != "" {
+		return 0, nil, false
+	}
+	defer r.stopOnPanic()
 	now, was := time.Now(), r.progress.Expected
 	r.core.SetTime(now.Sub(r.host.started), now)
 	input(r.core)
-	r.flush()
-	expected, partners := r.progress.Expected, r.partners
-	r.mu.Unlock()
-
-	// The rings that are merged with this one skip while the batch is being synced.
-	if expected > was {
-		for _, p := range partners {
-			slot := r.host.Order().Through(merge.Position{Slot: expected, Ring: r.id}, p.id)
-			p.Ask(merge.Wait{Ring: p.id, Slot: slot, For: r.id})
-		}
+	if r.flush(); r.progress.Expected > was {
+		partners = r.partners
 	}
-	return true
+	return r.progress.Expected, partners, true
+}
+
+// stopOnPanic keeps a core whose invariant has failed from taking another step. The
+// goroutine may be a request's, whose server would recover and carry on.
+func (r *Ring) stopOnPanic() {
+	if cause := recover(); cause != nil {
+		r.closed = "it has stopped on an internal error"
+		r.host.cfg.Fatal(fmt.Errorf("ring %d: %v\n%s", r.id, cause, debug.Stack()))
+		panic(cause)
+	}
 }
 
 func (r *Ring) flush() {
