@@ -30,7 +30,8 @@ type Message struct {
 // A Subscription says what a Reader delivers.
 type Subscription struct {
 	// Groups are merged into one order. Any two Readers agree on the order of the
-	// messages that they share.
+	// messages that they share. Leave it empty to deliver the groups that
+	// ChangeSubscription has given Subscriber.
 	Groups []uint32
 	// Cursor is where to start. If it is empty, that is after what Subscriber has
 	// acknowledged, or else at the oldest message kept.
@@ -45,13 +46,14 @@ type Subscription struct {
 // A Reader delivers messages in order. It needs no closing. Ack may be called at
 // any time, but only one goroutine at a time may read.
 type Reader struct {
-	c      *Client
-	sub    Subscription
-	route  *route
-	cursor string
-	until  string
-	done   bool
-	unread []Message // what an All left when its loop broke
+	c       *Client
+	sub     Subscription
+	route   *route
+	cursor  string
+	until   string
+	done    bool
+	unread  []Message // what an All left when its loop broke
+	yielded string    // the cursor before unread
 }
 
 // Deliver returns a Reader. A wrong Subscription is reported by its first Read.
@@ -74,7 +76,7 @@ func (r *Reader) Read(ctx context.Context) ([]Message, error) {
 		return nil, err
 	}
 	if !r.sub.Follow && r.until == "" {
-		end, err := r.c.End(ctx, r.sub.Groups...)
+		end, err := r.c.end(ctx, r.sub.Subscriber, r.sub.Groups)
 		if err != nil {
 			return nil, err
 		}
@@ -130,12 +132,21 @@ func (r *Reader) All(ctx context.Context) iter.Seq2[Message, error] {
 			}
 			for i, m := range page {
 				if !yield(m, nil) {
-					r.unread = page[i+1:]
+					r.unread, r.yielded = page[i+1:], m.Cursor
 					return
 				}
 			}
 		}
 	}
+}
+
+// Cursor returns the position after all that Read has returned. It may be past the
+// last message, at a change of subscription. It is empty until there is one.
+func (r *Reader) Cursor() string {
+	if len(r.unread) > 0 {
+		return r.yielded
+	}
+	return r.cursor
 }
 
 // Ack records that the Subscriber is done with everything up to cursor. It never
@@ -155,15 +166,20 @@ func (r *Reader) Ack(ctx context.Context, cursor string) error {
 // End returns a cursor at or after every message acknowledged before the call.
 // A Reader that follows from it delivers only what is new.
 func (c *Client) End(ctx context.Context, groups ...uint32) (cursor string, err error) {
+	return c.end(ctx, "", groups)
+}
+
+func (c *Client) end(ctx context.Context, subscriber string, groups []uint32) (cursor string, err error) {
 	if err := checkGroups(groups...); err != nil {
 		return "", err
 	}
 	var resp mrpd.EndCursorResponse
-	err = c.call(ctx, "Multicast:endCursor", &mrpd.EndCursorRequest{Groups: thriftio.IDs[int32](groups)}, &resp, false)
+	err = c.call(ctx, "Multicast:endCursor", &mrpd.EndCursorRequest{Groups: thriftio.IDs[int32](groups), Subscriber: subscriber}, &resp, false)
 	return resp.Cursor, err
 }
 
-// Unsubscribe makes groups forget a subscriber.
+// Unsubscribe makes groups forget a subscriber. With no groups, all do, and its
+// subscription is deleted.
 func (c *Client) Unsubscribe(ctx context.Context, subscriber string, groups ...uint32) error {
 	if err := checkGroups(groups...); err != nil {
 		return err

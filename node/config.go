@@ -40,6 +40,9 @@ type Config struct {
 	Advertise string
 	// URingPaxos also serves clients on ports 9080 + ID and 9090 + ID.
 	URingPaxos bool
+	// URingPaxosGroup puts the node in a set of learners: URingPaxos's deliver then
+	// follows that set's subscription, which its controls change.
+	URingPaxosGroup *uint32
 	// Pprof serves the process's profiles under /debug/pprof/ on the HTTP port.
 	Pprof bool
 
@@ -57,6 +60,8 @@ func (cfg *Config) check() error {
 		return fmt.Errorf("a node's id is 1 to %d, not %d", math.MaxInt32, cfg.ID)
 	case !slices.Contains([]store.Engine{"", store.Segments, store.Badger}, store.Engine(cfg.Engine)):
 		return fmt.Errorf("the engine is %q or %q, not %q", store.Segments, store.Badger, cfg.Engine)
+	case cfg.URingPaxosGroup != nil && *cfg.URingPaxosGroup > math.MaxInt32:
+		return fmt.Errorf("a set of learners is 0 to %d, not %d", math.MaxInt32, *cfg.URingPaxosGroup)
 	case cfg.Dir == "":
 		return errors.New("a node needs a data folder")
 	}

@@ -13,7 +13,8 @@ import (
 func (n *Node) serveClients() {
 	n.thrift = server.New(server.Config{
 		NodeID: n.id, Cluster: n.cluster, Roles: n.roles, Status: n.status, Logger: n.log,
-		UDP: server.UDP{Conn: n.ports.replies, OneHost: n.ports.peer.Addr().(*net.TCPAddr).IP.IsLoopback()},
+		URingPaxosGroup: n.cfg.URingPaxosGroup,
+		UDP:             server.UDP{Conn: n.ports.replies, OneHost: n.ports.peer.Addr().(*net.TCPAddr).IP.IsLoopback()},
 	})
 	for _, l := range append(n.ports.uringpaxos, n.ports.client) {
 		n.wg.Go(func() { n.failOn(n.thrift.Serve(l)) })
@@ -32,7 +33,7 @@ func (n *Node) roles() (server.Roles, error) {
 	if err != nil {
 		return server.Roles{}, err
 	}
-	return server.Roles{Groups: m.groups, Replicas: m.replicas}, nil
+	return server.Roles{Groups: m.groups, Subscriptions: m.groups, Replicas: m.replicas}, nil
 }
 
 // listenReplies opens the socket that UDP replies leave from: on the clients' port if

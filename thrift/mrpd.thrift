@@ -142,7 +142,10 @@ struct MulticastResponse {
 }
 
 struct DeliverRequest {
-  /** The groups to merge. Any two readers agree on the order of what they share. */
+  /**
+   * The groups to merge. Any two readers agree on the order of what they share.
+   * If empty, the subscriber's subscription names them.
+   */
   1: list<i32> groups
   /**
    * Where to go on from. Cursors are opaque, and valid on any node. If empty:
@@ -179,6 +182,8 @@ struct DeliverResponse {
 
 struct EndCursorRequest {
   1: list<i32> groups
+  /** If groups is empty, this subscriber's subscription names them. */
+  2: string subscriber
 }
 
 struct EndCursorResponse {
@@ -188,6 +193,7 @@ struct EndCursorResponse {
 struct AcknowledgeRequest {
   /** A name of up to 128 bytes. */
   1: string subscriber
+  /** If empty, it is the subscriber's subscription that moves. */
   2: list<i32> groups
   /** If empty, a new subscriber starts at the oldest message kept. */
   3: string cursor
@@ -197,10 +203,32 @@ struct AcknowledgeResponse {}
 
 struct UnsubscribeRequest {
   1: string subscriber
+  /** If empty, every group forgets the subscriber, and its subscription is deleted. */
   2: list<i32> groups
 }
 
 struct UnsubscribeResponse {}
+
+struct ChangeSubscriptionRequest {
+  1: string subscriber
+  2: list<i32> add_groups
+  3: list<i32> drop_groups
+}
+
+struct ChangeSubscriptionResponse {}
+
+struct SubscriptionRequest {
+  1: string subscriber
+}
+
+struct SubscriptionResponse {
+  /** False if the subscriber has no subscription. */
+  1: bool found
+  /** After the latest change. */
+  2: list<i32> groups
+  /** Where a reader with no cursor of its own starts. */
+  3: string cursor
+}
 
 /** Atomic multicast to plain groups. */
 service Multicast {
@@ -226,6 +254,20 @@ service Multicast {
   AcknowledgeResponse acknowledge(1: AcknowledgeRequest request) throws (
     1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
     4: Overloaded overloaded, 5: Trimmed trimmed)
+
+  /**
+   * Adds groups to a subscriber's subscription and drops others, at one point of
+   * the merged order. The first change creates it, from the groups in which the
+   * subscriber has acknowledged already. Always safe to retry.
+   */
+  ChangeSubscriptionResponse changeSubscription(1: ChangeSubscriptionRequest request) throws (
+    1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
+    4: Overloaded overloaded)
+
+  /** Returns a subscriber's subscription. Always safe to retry. */
+  SubscriptionResponse subscription(1: SubscriptionRequest request) throws (
+    1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
+    4: Overloaded overloaded)
 
   /** Forgets a subscriber. Always safe to retry. */
   UnsubscribeResponse unsubscribe(1: UnsubscribeRequest request) throws (

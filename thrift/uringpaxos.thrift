@@ -28,7 +28,7 @@ struct Value {
   1: binary cmd
   /** A skip is accepted and never delivered: rings level their own rates. */
   2: optional bool skip
-  /** mrpd refuses a value that has this set. */
+  /** Changes what a set of learners delivers. Such a value is not itself delivered. */
   3: optional Control control
 }
 
@@ -43,8 +43,8 @@ struct Decision {
 service URingPaxos {
   /**
    * Multicasts to the lowest plain ring that the node proposes to. Returns the
-   * message's instance, 0 for a skip, or -1 if it is not known to be decided
-   * within 3 s.
+   * message's instance, 0 for a skip or a control, or -1 if it is not known to
+   * be decided within 3 s.
    */
   i64 propose(1: Value value)
 

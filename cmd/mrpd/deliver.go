@@ -14,15 +14,17 @@ import (
 
 func newDeliverCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "deliver GROUP[,GROUP…]",
+		Use:   "deliver [GROUP[,GROUP…]]",
 		Short: "Print the messages of some groups in their merged order",
 		Long: `Prints each message and a newline, from the oldest one kept through all that
 were acknowledged before it began. Bytes are exact, except that control
-characters are escaped on a terminal.`,
+characters are escaped on a terminal. With --name and no groups, it follows the
+subscription that 'mrpd subscriber' has given that name.`,
 		Example: `  mrpd deliver 1,2
   mrpd deliver 1 --follow --json
-  mrpd deliver 1 --name billing --count 100`,
-		Args: takes(1, 1),
+  mrpd deliver 1 --name billing --count 100
+  mrpd deliver --name billing`,
+		Args: takes(0, 1),
 	}
 	var sub client.Subscription
 	cmd.Flags().BoolVarP(&sub.Follow, "follow", "f", false, "wait for new messages until interrupted")
@@ -30,8 +32,12 @@ characters are escaped on a terminal.`,
 	cmd.Flags().StringVar(&sub.Subscriber, "name", "", "go on where `SUBSCRIBER` left off, and acknowledge what is printed")
 	count := cmd.Flags().Int("count", 0, "stop after `N` messages")
 	return clientCommand(cmd, func(ctx context.Context, s *session, args []string) (err error) {
-		if sub.Groups, err = parseGroups(args[0]); err != nil {
-			return err
+		if len(args) > 0 {
+			if sub.Groups, err = parseGroups(args[0]); err != nil {
+				return err
+			}
+		} else if sub.Subscriber == "" {
+			return usageError("too few arguments: name some groups, or a subscriber with --name")
 		}
 		left := math.MaxInt
 		if cmd.Flags().Changed("count") {
@@ -49,19 +55,21 @@ func deliver(ctx context.Context, s *session, sub client.Subscription, left int)
 	finishing, cancel := withGrace(ctx)
 	defer cancel()
 	r := s.Deliver(sub)
+	var acked string
 	ack := func(cursor string) error {
 		if sub.Subscriber == "" {
 			return nil
 		}
+		acked = cursor
 		_, err := request(finishing, s, func(ctx context.Context) (any, error) { return nil, r.Ack(ctx, cursor) })
 		return err
 	}
-	for first := true; left > 0; first = false {
+	for left > 0 {
 		page, err := request(ctx, s, r.Read)
-		// A subscriber exists from its first run, even with nothing to print. It is
-		// made after the read, which may have to report that it has fallen behind.
-		if first && sub.Cursor == "" && len(page) == 0 && (err == nil || errors.Is(err, io.EOF)) {
-			if err := ack(""); err != nil {
+		// With nothing to print, a subscriber is still made by its first run, and still
+		// moves past a change of subscription or a gap that --from has accepted.
+		if len(page) == 0 && r.Cursor() != acked && (err == nil || errors.Is(err, io.EOF)) {
+			if err := ack(r.Cursor()); err != nil {
 				return err
 			}
 		}

@@ -23,6 +23,7 @@ var commands = []func() *cobra.Command{
 	newConfigCommand,
 	newMulticastCommand,
 	newDeliverCommand,
+	newSubscriberCommand,
 	newStatusCommand,
 	newReadyCommand,
 	newBenchCommand,

@@ -18,6 +18,7 @@ func newServeCommand() *cobra.Command {
 	var (
 		cfg  node.Config
 		logs logFlags
+		set  uint32
 	)
 	cmd := &cobra.Command{
 		Use:   "serve --id N --zookeeper HOST:PORT[,...][/ROOT] --data DIR",
@@ -30,6 +31,9 @@ none yet. On SIGTERM it finishes the requests in flight and hands over its rings
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
 			if cfg.Logger, err = logs.logger(cmd.ErrOrStderr()); err != nil {
 				return err
+			}
+			if cmd.Flags().Changed("uringpaxos-group") {
+				cfg.URingPaxosGroup = &set
 			}
 			n, err := node.Start(cfg)
 			if err != nil {
@@ -54,6 +58,7 @@ none yet. On SIGTERM it finishes the requests in flight and hands over its rings
 	flags.StringVar(&cfg.HTTPAddr, "http-addr", defaultHTTPAddr, "`address` to listen on for HTTP")
 	flags.StringVar(&cfg.Advertise, "advertise", "", "`host` at which others reach this node (default: the one listened on)")
 	flags.BoolVar(&cfg.URingPaxos, "uringpaxos", false, "also serve clients on URingPaxos's ports, 9080 + id and 9090 + id")
+	flags.Uint32Var(&set, "uringpaxos-group", 0, "join set `N` of learners, whose rings URingPaxos's controls change")
 	flags.BoolVar(&cfg.Pprof, "pprof", false, pprofUsage)
 	logs.add(cmd, "info")
 	require(cmd, "id", "zookeeper", "data")

@@ -52,16 +52,16 @@ func (s *Service) Deliver(ctx context.Context, d Deliver) (Page, error) {
 			err = s.checkHistories(ctx, p.at, rings)
 		}
 	} else {
-		p.at, err = s.resume(ctx, d.Subscriber, rings)
+		p.at, p.fresh, err = s.resume(ctx, d.Subscriber, rings)
 	}
 	if err != nil {
 		return Page{}, err
 	}
-	return s.drain(d, &p, func() error { return s.fill(ctx, &p, rings, min(d.Wait, MaxWait)) })
+	return s.drain(&p, func() error { return s.fill(ctx, &p, rings, min(d.Wait, MaxWait)) })
 }
 
 // drain returns the page that fill makes in p, or reports the gap that it meets.
-func (s scheme) drain(d Deliver, p *pager, fill func() error) (Page, error) {
+func (s scheme) drain(p *pager, fill func() error) (Page, error) {
 	for {
 		err := fill()
 		var gap *ring.GapError
@@ -73,7 +73,7 @@ func (s scheme) drain(d Deliver, p *pager, fill func() error) (Page, error) {
 			return Page{}, err
 		}
 		p.at = s.pastGap(p.at, gap)
-		if d.Cursor != "" || d.Subscriber != "" && p.at.at != (merge.Position{}) {
+		if !p.fresh || p.at.at != (merge.Position{}) {
 			return Page{}, &fault.Trimmed{Group: uint32(gap.Ring), Oldest: s.format(p.at), Lost: gap.Trimmed == 0}
 		}
 		// The caller asked for the oldest message, which has changed meanwhile.
@@ -175,6 +175,7 @@ type pager struct {
 	scheme
 	page            Page
 	at              cursor
+	fresh           bool // it starts at the oldest message, whichever that is
 	until           *cursor
 	messages, bytes int // the room left
 }
@@ -242,7 +243,7 @@ func (s *Service) CursorAfter(ctx context.Context, groups []topology.RingID, g t
 	if err != nil {
 		return "", err
 	}
-	c, err := s.resume(ctx, "", rings)
+	c, _, err := s.resume(ctx, "", rings)
 	if err != nil {
 		return "", err
 	}

@@ -18,11 +18,11 @@ func (s *Service) follow(ctx context.Context, d Deliver, p *pager) (Page, error)
 	if err != nil {
 		return Page{}, err
 	}
-	if p.at, err = s.followFrom(ctx, f, d); err != nil {
+	if p.at, p.fresh, err = s.followFrom(ctx, f, d); err != nil {
 		return Page{}, err
 	}
 	began := time.Now()
-	return s.drain(d, p, func() error {
+	return s.drain(p, func() error {
 		for {
 			if again, err := s.followLeg(ctx, f, p, began, min(d.Wait, MaxWait)); !again {
 				return err
@@ -31,30 +31,29 @@ func (s *Service) follow(ctx context.Context, d Deliver, p *pager) (Page, error)
 	})
 }
 
-// followFrom returns where d starts.
-func (s *Service) followFrom(ctx context.Context, f *follower, d Deliver) (cursor, error) {
+// followFrom returns where d starts, and whether that is just the oldest message.
+func (s *Service) followFrom(ctx context.Context, f *follower, d Deliver) (c cursor, fresh bool, err error) {
 	if d.Cursor != "" {
-		c, err := s.parse(d.Cursor)
-		if err != nil {
-			return c, err
+		if c, err = s.parse(d.Cursor); err != nil {
+			return c, false, err
 		}
 		// A node that is behind may know of no subscription, or of a deleted one's.
 		if r := f.home.Record(f.Name); r.Subscription.Version == 0 || r.Progress.Frontier < s.passed(c, f.Home) {
 			_, err = f.existing()
 		}
-		return c, err
+		return c, false, err
 	}
 	v, err := f.existing()
-	switch {
+	switch own := f.home.Record(d.Member).Subscriber.Cursor; {
 	case err != nil:
-		return cursor{}, err
 	case d.Member == "":
-		return s.acknowledged(&v)
+		c, err = s.acknowledged(&v)
+	case len(own) > 0:
+		c, err = s.decode(own)
+	default:
+		c, fresh = beginning(&v), true
 	}
-	if own := f.home.Record(d.Member).Subscriber.Cursor; len(own) > 0 {
-		return s.decode(own)
-	}
-	return beginning(&v), nil
+	return c, fresh, err
 }
 
 // enter returns the leg that p is in and its rings, and gives p's cursor the
@@ -126,6 +125,9 @@ func (s *Service) followLeg(ctx context.Context, f *follower, p *pager, began ti
 	defer reader.Watch(f.home)()
 	for {
 		at, e, ok, err := reader.Next(ctx)
+		if err != nil && !f.Refresh(&v) {
+			return true, nil // the ring may no longer matter
+		}
 		if err == nil && (!ok || v.Place(leg, at) == subscription.Unknown) {
 			err = f.learn(&v, leg, at, rings, ok && len(p.page.Messages) == 0)
 		}

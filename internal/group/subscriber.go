@@ -10,12 +10,12 @@ import (
 )
 
 // resume returns the cursor that a subscriber has acknowledged, or else the one
-// before the oldest messages kept. Each ring holds a copy of the subscriber's
-// cursor, and a crash may have left some behind, so the furthest counts.
-func (s *Service) resume(ctx context.Context, subscriber string, rings []*ring.Ring) (cursor, error) {
+// before the oldest messages kept, which is fresh. Each ring holds a copy of the
+// subscriber's cursor, and a crash may have left some behind, so the furthest counts.
+func (s *Service) resume(ctx context.Context, subscriber string, rings []*ring.Ring) (c cursor, fresh bool, err error) {
 	if subscriber != "" {
 		if err := checkSubscriber(subscriber); err != nil {
-			return cursor{}, err
+			return c, false, err
 		}
 	}
 	oldest := cursor{seq: wholeBatch}
@@ -23,7 +23,7 @@ func (s *Service) resume(ctx context.Context, subscriber string, rings []*ring.R
 	for _, r := range rings {
 		progress, err := r.Sync(ctx)
 		if err != nil {
-			return cursor{}, err
+			return c, false, err
 		}
 		oldest.setNote(note{r.ID(), progress.Fork.History, progress.Base.DataSlot})
 		if subscriber == "" {
@@ -34,9 +34,10 @@ func (s *Service) resume(ctx context.Context, subscriber string, rings []*ring.R
 		}
 	}
 	if acked == nil {
-		return oldest, nil
+		return oldest, true, nil
 	}
-	return s.decode(acked)
+	c, err = s.decode(acked)
+	return c, false, err
 }
 
 // Acknowledge records that a subscriber has consumed its groups through a cursor.
@@ -59,7 +60,7 @@ func (s *Service) acknowledge(ctx context.Context, subscriber string, rings []*r
 	if text != "" {
 		c, err = s.parse(text)
 	} else {
-		c, err = s.resume(ctx, subscriber, rings)
+		c, _, err = s.resume(ctx, subscriber, rings)
 	}
 	if err != nil {
 		return err

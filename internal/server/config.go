@@ -36,8 +36,9 @@ type Groups interface {
 
 // Roles are the parts of a node that exist once it has joined its cluster.
 type Roles struct {
-	Groups   Groups
-	Replicas replica.API
+	Groups        Groups
+	Subscriptions Subscriptions
+	Replicas      replica.API
 }
 
 // Config is what a Server needs from its node. Its functions are called on each
@@ -54,6 +55,8 @@ type Config struct {
 	Logger *slog.Logger // nil for slog.Default
 	Limits Limits
 	UDP    UDP
+	// URingPaxosGroup, if set, is the set of learners whose rings fill the shared queue.
+	URingPaxosGroup *uint32
 }
 
 // cluster returns the topology, which is empty until the node has joined.

@@ -136,7 +136,11 @@ func (multicastService) EndCursor(ctx context.Context, req *mrpd.EndCursorReques
 	}
 	resp := new(mrpd.EndCursorResponse)
 	return resp, onGroups(ctx, req.Groups, func(groups []topology.RingID) (err error) {
-		resp.Cursor, err = callOf(ctx).roles.Groups.End(ctx, groups)
+		if roles := callOf(ctx).roles; len(groups) == 0 && req.Subscriber != "" {
+			resp.Cursor, err = roles.Subscriptions.SubscriptionEnd(ctx, req.Subscriber)
+		} else {
+			resp.Cursor, err = roles.Groups.End(ctx, groups)
+		}
 		return err
 	})
 }

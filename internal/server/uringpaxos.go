@@ -59,12 +59,17 @@ func (u *uringService) rings(role func(*topology.Ring, topology.NodeID) bool) (i
 	return ids
 }
 
-// learns returns the rings in the shared queue.
+// learns returns the rings that the shared queue may hold.
 func (u *uringService) learns() []topology.RingID { return u.rings((*topology.Ring).IsLearner) }
 
 // passing reports whether err had no effect and may not recur.
 func passing(err error) bool {
 	return errors.Is(err, fault.ErrOverloaded) || errors.Is(err, fault.ErrUnavailable)
+}
+
+// lasting reports whether a retry on this node would meet err again.
+func lasting(err error) bool {
+	return errors.Is(err, fault.ErrInvalid) || errors.Is(err, fault.ErrWrongNode)
 }
 
 // submit queues v. It returns nil for a skip. These clients do not retry, so at a
@@ -75,7 +80,7 @@ func (u *uringService) submit(k *call, v *uringpaxos.Value, deadline time.Time) 
 	case v == nil:
 		return nil, errors.New("the call has no value")
 	case v.IsSetControl():
-		return nil, errors.New("a value with a control is not supported: a node's subscriptions are set in the cluster file")
+		return u.control(k, v.Control, deadline)
 	case len(proposes) == 0:
 		return nil, fmt.Errorf("node %d is not a proposer of any plain ring", u.s.cfg.NodeID)
 	case v.GetSkip():
@@ -143,8 +148,8 @@ func (u *uringService) NbDeliver(ctx context.Context) (*uringpaxos.Decision, err
 
 func (u *uringService) Deliver(ctx context.Context, timeout int32) (*uringpaxos.Decision, error) {
 	k, deadline := callOf(ctx), time.Now().Add(time.Duration(timeout)*time.Millisecond)
-	if len(u.learns()) == 0 {
-		return nil, k.refuse(fmt.Errorf("node %d is not a learner of any plain ring", u.s.cfg.NodeID))
+	if err := u.checkLearner(); err != nil {
+		return nil, k.refuse(err)
 	}
 	k.yield()
 	k.awaitTurn()
@@ -174,7 +179,7 @@ func (u *uringService) Deliver(ctx context.Context, timeout int32) (*uringpaxos.
 		if fetched && time.Now().After(deadline) {
 			break
 		}
-		found, err := u.fetch(ctx, k.roles.Groups, cursor, pages, min(max(time.Until(deadline), 0), group.MaxWait))
+		found, err := u.fetch(ctx, k.roles, cursor, pages, min(max(time.Until(deadline), 0), group.MaxWait))
 		if err != nil {
 			return nil, k.refuse(err)
 		}
@@ -184,15 +189,13 @@ func (u *uringService) Deliver(ctx context.Context, timeout int32) (*uringpaxos.
 }
 
 // fetch refills the queue from cursor, and reports whether there were messages.
-func (u *uringService) fetch(ctx context.Context, groups Groups, cursor string, pages uint64, wait time.Duration) (bool, error) {
-	page, err := groups.Deliver(ctx, group.Deliver{
-		Groups: u.learns(), Cursor: cursor, Subscriber: u.subscriber, MaxMessages: 1024, MaxBytes: 256 << 10, Wait: wait,
-	})
+func (u *uringService) fetch(ctx context.Context, roles Roles, cursor string, pages uint64, wait time.Duration) (bool, error) {
+	page, err := u.page(ctx, roles, group.Deliver{Cursor: cursor, MaxMessages: 1024, MaxBytes: 256 << 10, Wait: wait})
 	trimmed, gap := errors.AsType[*fault.Trimmed](err)
 	switch {
 	case gap: // one caller hears of it, and the queue goes on
 		page = group.Page{Cursor: trimmed.Oldest}
-	case errors.Is(err, fault.ErrInvalid), errors.Is(err, fault.ErrWrongNode):
+	case lasting(err):
 		return false, err
 	case err != nil:
 		pause(ctx, min(wait, retryPause))
@@ -221,7 +224,7 @@ func (u *uringService) Safe(ctx context.Context, ring int32, instance int64) err
 	k.yield()
 	cursor, err := k.roles.Groups.CursorAfter(ctx, learns, topology.RingID(ring), uint64(instance))
 	if err == nil {
-		err = k.roles.Groups.Acknowledge(ctx, u.subscriber, learns, cursor)
+		err = u.acknowledge(ctx, k.roles.Groups, cursor)
 	}
 	if err != nil {
 		return k.refuse(err)

@@ -35,7 +35,7 @@ func TestURingPaxos(t *testing.T) {
 	must(t, u.NbPropose(ctx, &uringpaxos.Value{Cmd: []byte("skipped"), Skip: new(true)}))
 	must(t, u.NbPropose(ctx, value("b")))
 	_, err := u.Propose(ctx, &uringpaxos.Value{Control: &uringpaxos.Control{}})
-	wantError[appError](t, err, "control is not supported")
+	wantError[appError](t, err, "ring 0, which is not a plain ring")
 	_, err = u.Propose(ctx, &uringpaxos.Value{Cmd: make([]byte, 17<<20)})
 	wantError[appError](t, err, "too large")
 	next("a")

@@ -330,7 +330,7 @@ func (p *Control) String() string {
 // Attributes:
 //   - Cmd
 //   - Skip: A skip is accepted and never delivered: rings level their own rates.
-//   - Control: mrpd refuses a value that has this set.
+//   - Control: Changes what a set of learners delivers. Such a value is not itself delivered.
 type Value struct {
 	Cmd     []byte   `thrift:"cmd,1" db:"cmd" json:"cmd"`
 	Skip    *bool    `thrift:"skip,2" db:"skip" json:"skip,omitempty"`
@@ -763,8 +763,8 @@ func (p *Decision) String() string {
 
 type URingPaxos interface {
 	// Multicasts to the lowest plain ring that the node proposes to. Returns the
-	// message's instance, 0 for a skip, or -1 if it is not known to be decided
-	// within 3 s.
+	// message's instance, 0 for a skip or a control, or -1 if it is not known to
+	// be decided within 3 s.
 	//
 	// Parameters:
 	//  - Value
@@ -826,8 +826,8 @@ func (p *URingPaxosClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 }
 
 // Multicasts to the lowest plain ring that the node proposes to. Returns the
-// message's instance, 0 for a skip, or -1 if it is not known to be decided
-// within 3 s.
+// message's instance, 0 for a skip or a control, or -1 if it is not known to
+// be decided within 3 s.
 //
 // Parameters:
 //   - Value
