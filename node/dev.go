@@ -23,7 +23,7 @@ type DevConfig struct {
 	Dir string
 	// File is the path of a cluster file. Without one, the cluster is the one that
 	// Dir holds, or else nodes 1 to 3 in every role, with plain groups 1, 2 and 3,
-	// a store and a log.
+	// a store and a log. If Dir holds another cluster than File's, it is changed to match.
 	File string
 	// Port is where node 1 serves clients. Node n serves them on Port + n − 1, and
 	// HTTP on Port + 100 + n − 1. With 0, every node gets free ports.
@@ -76,10 +76,11 @@ func (d *Dev) start(ctx context.Context, cfg DevConfig) (err error) {
 	if err != nil {
 		return err
 	}
-	if cluster, err = applyLocal(ctx, local, cluster); err != nil {
+	plan, err := planDev(ctx, local, cluster)
+	if err != nil {
 		return err
 	}
-	for _, id := range cluster.Nodes() {
+	for _, id := range plan.nodes() {
 		nodeCfg, err := cfg.node(id)
 		if err != nil {
 			return err
@@ -90,23 +91,14 @@ func (d *Dev) start(ctx context.Context, cfg DevConfig) (err error) {
 		}
 		d.nodes = append(d.nodes, n)
 	}
+	if err := d.change(ctx, plan, cfg.Logger); err != nil {
+		return err
+	}
 	ready, ctx := errgroup.WithContext(ctx)
 	for _, n := range d.nodes {
 		ready.Go(func() error { return n.WaitReady(ctx) })
 	}
 	return ready.Wait()
-}
-
-// applyLocal stores cluster, which may be nil, and returns the topology in force.
-func applyLocal(ctx context.Context, local *registry.Local, cluster *topology.Cluster) (*topology.Cluster, error) {
-	reg := local.Open()
-	if cluster == nil {
-		if cluster = reg.View().Cluster; cluster == nil {
-			cluster = topology.Dev()
-		}
-	}
-	_, err := reg.Apply(ctx, cluster)
-	return cluster, errors.Join(err, reg.Close())
 }
 
 func (cfg *DevConfig) node(id topology.NodeID) (Config, error) {

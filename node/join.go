@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/mrpd/mrpd/internal/registry"
+	"github.com/mrpd/mrpd/internal/topology"
 )
 
 // registryWait is how long a node that knows its cluster waits for ZooKeeper
@@ -28,8 +29,8 @@ func (n *Node) join() error {
 	if err != nil {
 		return err
 	}
-	rec.update(n.registry.View())
-	if err := rec.save(n.folder); err != nil {
+	rec.Update(n.registry.View())
+	if err := n.saveRecord(rec); err != nil {
 		return err
 	}
 	m, err := startMember(n, rec)
@@ -42,12 +43,12 @@ func (n *Node) join() error {
 	return nil
 }
 
-// joinAfresh waits for a topology that names this node, and binds the folder to
-// its cluster. Only the registry can tell whether an empty folder is the node's
-// first, and so whether it can have forgotten anything.
+// joinAfresh waits for a topology or a target that names this node, and binds the
+// folder to its cluster. Only the registry can tell whether an empty folder is the
+// node's first, and so whether it can have forgotten anything.
 func (n *Node) joinAfresh() (*record, error) {
 	view, said := n.registry.View(), ""
-	for ; view.Cluster == nil || !slices.Contains(view.Cluster.Nodes(), n.id); view = n.registry.View() {
+	for ; !n.named(view.Cluster) && !n.named(view.Target); view = n.registry.View() {
 		if why := n.whyWaiting(); why != said {
 			n.log.Info("waiting to join", "why", why)
 			said = why
@@ -96,21 +97,7 @@ func (n *Node) rejoin(rec *record) error {
 	return nil
 }
 
-// follow passes on what the registry learns until the node is to stop.
-func (n *Node) follow() {
-	for m := n.member.Load(); n.ctx.Err() == nil; {
-		view := n.registry.View()
-		if now, ok := view.Members[n.id]; ok && now.Folder != n.folder.Identity().Folder && view.Alive[n.id] {
-			n.failOn(fmt.Errorf("another process, at %s with folder %s, has taken this node's place from folder %s",
-				now.PeerAddr, now.Folder, n.folder.Identity().Folder))
-		}
-		m.update(view)
-		select {
-		case <-n.registry.Changed():
-		case <-n.ctx.Done():
-		}
-	}
-}
+func (n *Node) named(c *topology.Cluster) bool { return c != nil && slices.Contains(c.Nodes(), n.id) }
 
 func (n *Node) self() registry.Member {
 	return registry.Member{
@@ -128,7 +115,7 @@ func (n *Node) whyWaiting() string {
 		return view.Problem
 	case view.Cluster == nil:
 		return "it has seen no topology yet; apply one with `mrpd cluster apply`"
-	case !slices.Contains(view.Cluster.Nodes(), n.id):
+	case !n.named(view.Cluster) && !n.named(view.Target):
 		return fmt.Sprintf("the topology gives it no role; its nodes are %v", view.Cluster.Nodes())
 	}
 	return "it is starting"

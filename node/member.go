@@ -8,7 +8,6 @@ import (
 
 	"github.com/mrpd/mrpd/internal/group"
 	"github.com/mrpd/mrpd/internal/paxos"
-	"github.com/mrpd/mrpd/internal/registry"
 	"github.com/mrpd/mrpd/internal/replica"
 	"github.com/mrpd/mrpd/internal/ring"
 	"github.com/mrpd/mrpd/internal/store"
@@ -34,12 +33,15 @@ func startMember(n *Node, rec *record) (*member, error) {
 	self := n.self()
 	m.transport = transport.New(transport.Config{
 		ClusterID: rec.ClusterID, Self: n.id, Folder: self.Folder, Advertise: self.PeerAddr,
-		Listener: n.ports.peer, Logger: n.log,
+		Listener: n.ports.peer, Admit: m.admit, Logger: n.log,
 		Down: func(peer topology.NodeID) { m.host.PeerDown(peer) },
 	})
-	var err error
+	err := m.dropStaleLogs(rec.Cluster)
+	if err != nil {
+		return nil, errors.Join(err, m.closeIO())
+	}
 	m.host, err = ring.Open(ring.Config{
-		Self: n.id, Cluster: rec.cluster, Transport: m.transport, Disk: m.disk,
+		Self: n.id, Cluster: rec.Cluster, Revision: rec.Revision, Joined: n.joinedAt(rec), Transport: m.transport, Disk: m.disk,
 		Tuning: paxos.DefaultTuning(), Logger: n.log, Fatal: n.failOn,
 	})
 	if err != nil {
@@ -57,8 +59,7 @@ func startMember(n *Node, rec *record) (*member, error) {
 
 func (m *member) disk(name string) (*store.Disk, error) {
 	if m.disks[name] == nil {
-		cfg := &m.node.cfg
-		d, err := store.OpenDisk(m.node.folder, name, store.Options{Dir: cfg.Disks[name], Engine: store.Engine(cfg.Engine), Logger: m.node.log})
+		d, err := m.openDisk(name)
 		if err != nil {
 			return nil, err
 		}
@@ -67,22 +68,14 @@ func (m *member) disk(name string) (*store.Disk, error) {
 	return m.disks[name], nil
 }
 
-// update acts on a change in the registry.
-func (m *member) update(view registry.View) {
-	rec := *m.record.Load()
-	if rec.update(view) {
-		if err := rec.save(m.node.folder); err != nil {
-			m.node.log.Warn("cannot update this folder's record of the cluster", "err", err)
-		}
-		m.record.Store(&rec)
-		m.setPeers(&rec)
-	}
-	m.host.SetAlive(view.Alive)
+func (m *member) openDisk(name string) (*store.Disk, error) {
+	cfg := &m.node.cfg
+	return store.OpenDisk(m.node.folder, name, store.Options{Dir: cfg.Disks[name], Engine: store.Engine(cfg.Engine), Logger: m.node.log})
 }
 
 func (m *member) setPeers(rec *record) {
 	addrs := map[topology.NodeID]string{}
-	for _, id := range rec.cluster.Nodes() {
+	for _, id := range rec.Cluster.Nodes() {
 		if id != m.node.id {
 			addrs[id] = rec.Members[id].PeerAddr
 		}
@@ -90,7 +83,7 @@ func (m *member) setPeers(rec *record) {
 	m.transport.SetPeers(addrs)
 }
 
-func (m *member) ready() error { return cmp.Or(m.host.Ready(), m.replicas.Ready()) }
+func (m *member) ready() error { return cmp.Or(m.hasRole(), m.host.Ready(), m.replicas.Ready()) }
 
 func (m *member) close() error {
 	ctx, cancel := context.WithTimeout(context.Background(), leaveTimeout)

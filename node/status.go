@@ -28,13 +28,16 @@ func (n *Node) status() server.Status {
 			st.Problems = append(st.Problems, fmt.Sprintf("ring %d: %s", r.ID, r.Problem))
 		}
 	}
-	for _, id := range rec.cluster.Nodes() {
+	for _, id := range rec.Cluster.Nodes() {
 		up, known := heard[uint32(id)]
 		up = up || !known && alive[id]
 		st.Nodes = append(st.Nodes, server.NodeStatus{ID: id, ClientAddr: rec.Members[id].ClientAddr, HTTPAddr: rec.Members[id].HTTPAddr, Alive: up})
 		if !up {
 			st.Problems = append(st.Problems, fmt.Sprintf("node %d is down or out of reach", id))
 		}
+	}
+	if err := m.hasRole(); err != nil {
+		st.Problems = append(st.Problems, err.Error())
 	}
 	st.Problems = append(st.Problems, m.replicaProblems()...)
 	if view.Problem != "" {

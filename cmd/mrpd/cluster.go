@@ -3,54 +3,199 @@ package main
 import (
 	"context"
 	"errors"
+	"fmt"
+	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/mrpd/mrpd/internal/change"
 	"github.com/mrpd/mrpd/internal/registry"
 	"github.com/mrpd/mrpd/internal/topology"
 )
 
 func newClusterCommand() *cobra.Command {
-	const example = "  mrpd cluster apply cluster.yaml --zookeeper 127.0.0.1:2181"
+	cmd := &cobra.Command{
+		Use:     "cluster",
+		Short:   "Create, change and repair a cluster",
+		Example: "  mrpd cluster apply cluster.yaml --zookeeper 127.0.0.1:2181",
+	}
+	cmd.AddCommand(newApplyCommand(), newShowCommand(), newRecoverCommand(), newRebuildCommand(), newReinstateCommand())
+	return cmd
+}
+
+// A clusterSession is what a command that talks to ZooKeeper works with.
+type clusterSession struct {
+	change.Driver
+	out *output
+}
+
+// clusterCommand gives cmd the flags for ZooKeeper, and makes it run body with a
+// session. Whatever body has printed is flushed.
+func clusterCommand(cmd *cobra.Command, body func(ctx context.Context, s *clusterSession, args []string) error) *cobra.Command {
+	s := new(clusterSession)
+	zookeeper := cmd.Flags().String("zookeeper", "", zooKeeperUsage)
+	cmd.Flags().DurationVar(&s.Patience, "timeout", 30*time.Second, "how long to wait for each answer from ZooKeeper")
+	require(cmd, "zookeeper")
+	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
+		if s.Patience <= 0 {
+			return usageError("--timeout must be above zero")
+		}
+		if s.Registry, err = registry.OpenZooKeeper(*zookeeper, registry.Options{}); err != nil {
+			return exitError{exitUsage, err}
+		}
+		s.out = newOutput(cmd)
+		s.Progress = func(line string) { fmt.Fprintln(cmd.ErrOrStderr(), printable(line)) }
+		err = errors.Join(body(cmd.Context(), s, args), s.Registry.Close())
+		if flushErr := s.out.flush(); err == nil {
+			return flushErr
+		}
+		if e, ok := errors.AsType[exitError](err); ok {
+			return e
+		}
+		return errors.New(err.Error()) // advice about nodes would mislead
+	}
+	return cmd
+}
+
+// limitTo returns a context that ends after d, if that is set.
+func limitTo(ctx context.Context, d time.Duration) (context.Context, context.CancelFunc) {
+	if d > 0 {
+		return context.WithTimeout(ctx, d)
+	}
+	return context.WithCancel(ctx)
+}
+
+const waitUsage = "give up after this long (default: wait for as long as it takes)"
+
+func newApplyCommand() *cobra.Command {
 	var (
-		zookeeper string
-		timeout   time.Duration
+		dryRun bool
+		retire string
+		wait   time.Duration
 	)
-	apply := &cobra.Command{
-		Use:     "apply FILE --zookeeper HOST:PORT[,...][/ROOT]",
-		Short:   "Store a cluster file in ZooKeeper; safe to repeat",
-		Example: example,
-		Args:    takes(1, 1),
-		RunE: func(cmd *cobra.Command, args []string) (err error) {
-			cluster, err := topology.Load(args[0])
+	cmd := &cobra.Command{
+		Use:   "apply FILE --zookeeper HOST:PORT[,...][/ROOT]",
+		Short: "Create a cluster from a file, or change a running one to match it",
+		Long: `Create a cluster from a file, or change a running one to match it. A change prints its
+plan and returns when it is complete. It is safe to interrupt: apply the same file to
+finish, or another to go elsewhere.`,
+		Example: `  mrpd cluster apply cluster.yaml --zookeeper 127.0.0.1:2181 --dry-run
+  mrpd cluster apply cluster.yaml --zookeeper 127.0.0.1:2181 --retire 3`,
+		Args: takes(1, 1),
+	}
+	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "print the plan, and change nothing")
+	cmd.Flags().StringVar(&retire, "retire", "", "`RING[,…]`: delete these rings, which the file leaves out, with their messages")
+	cmd.Flags().DurationVar(&wait, "wait", 0, waitUsage)
+	return clusterCommand(cmd, func(ctx context.Context, s *clusterSession, args []string) (err error) {
+		var q change.Request
+		if retire != "" {
+			rings, err := parseGroups(retire)
 			if err != nil {
 				return err
 			}
-			reg, err := registry.OpenZooKeeper(zookeeper, registry.Options{})
-			if err != nil {
-				return exitError{exitUsage, err}
+			for _, id := range rings {
+				q.Retire = append(q.Retire, topology.RingID(id))
 			}
-			defer func() { err = errors.Join(err, reg.Close()) }()
-			ctx, cancel := context.WithTimeout(cmd.Context(), timeout)
-			defer cancel()
-			applied, err := reg.Apply(ctx, cluster)
-			if err != nil {
-				return errors.New(err.Error()) // advice about nodes would mislead
-			}
-			out := newOutput(cmd)
-			if applied.Created {
-				out.printf("created cluster %s with nodes %s\n", applied.ClusterID, joinIDs(cluster.Nodes()))
-			} else {
-				out.printf("cluster %s already has this topology\n", applied.ClusterID)
-			}
-			return out.flush()
-		},
+		}
+		if q.Target, err = topology.Load(args[0]); err != nil {
+			return err
+		}
+		ctx, cancel := limitTo(ctx, wait)
+		defer cancel()
+		return s.apply(ctx, q, dryRun)
+	})
+}
+
+func (s *clusterSession) apply(ctx context.Context, q change.Request, dryRun bool) error {
+	if !dryRun {
+		if created, err := s.create(ctx, q.Target); created || err != nil {
+			return err
+		}
 	}
-	apply.Flags().StringVar(&zookeeper, "zookeeper", "", zooKeeperUsage)
-	apply.Flags().DurationVar(&timeout, "timeout", 30*time.Second, "how long to wait for ZooKeeper")
-	require(apply, "zookeeper")
-	cmd := &cobra.Command{Use: "cluster", Short: "Manage a cluster's topology", Example: example}
-	cmd.AddCommand(apply)
-	return cmd
+	survey, err := s.Survey(ctx)
+	switch {
+	case dryRun && errors.Is(err, registry.ErrEmpty):
+		s.out.printf("would create a cluster with nodes %s\n", joinIDs(q.Target.Nodes()))
+		return nil
+	case err != nil:
+		return err
+	}
+	plan, err := q.Plan(survey)
+	switch {
+	case err != nil:
+		return err
+	case change.Complete(survey, q.Target):
+		s.out.printf("cluster %s already has this topology\n", survey.ClusterID)
+		return nil
+	case q.Target.Equal(survey.Target):
+		plan = append(plan, "the change to this file that is under way is finished")
+	case survey.Target != nil:
+		plan = append(plan, "the change to another file that is under way is given up")
+	}
+	s.out.printf("plan for cluster %s, at revision %d:\n", survey.ClusterID, survey.Revision)
+	for _, line := range plan {
+		s.out.printf("  %s\n", printable(line))
+	}
+	if dryRun {
+		return nil
+	}
+	_ = s.out.flush() // the change goes on even if nobody reads; the last flush reports it
+	revision, err := s.Apply(ctx, q)
+	switch {
+	case errors.Is(err, change.ErrRefused), errors.Is(err, change.ErrOvertaken):
+		return err
+	case err != nil:
+		return fmt.Errorf("%w\nThe change may be unfinished, which is safe. Apply this file again to finish it, or the old one to go back", err)
+	}
+	s.out.printf("cluster %s has this topology, at revision %d\n", survey.ClusterID, revision)
+	for _, id := range survey.Cluster.Nodes() {
+		if !slices.Contains(q.Target.Nodes(), id) {
+			s.out.printf("node %d has no role left, and can be stopped\n", id)
+		}
+	}
+	return nil
+}
+
+// create reports whether it made the cluster, there being none.
+func (s *clusterSession) create(ctx context.Context, cluster *topology.Cluster) (bool, error) {
+	ctx, cancel := limitTo(ctx, s.Patience)
+	defer cancel()
+	applied, err := s.Registry.Apply(ctx, cluster)
+	if applied.Created {
+		s.out.printf("created cluster %s with nodes %s\n", applied.ClusterID, joinIDs(cluster.Nodes()))
+	}
+	if errors.Is(err, registry.ErrChanged) {
+		return false, nil
+	}
+	return applied.Created, err
+}
+
+func newShowCommand() *cobra.Command {
+	var target bool
+	cmd := &cobra.Command{
+		Use:     "show --zookeeper HOST:PORT[,...][/ROOT]",
+		Short:   "Print the cluster file in force",
+		Example: "  mrpd cluster show --zookeeper 127.0.0.1:2181 > cluster.yaml",
+		Args:    takes(0, 0),
+	}
+	cmd.Flags().BoolVar(&target, "target", false, "during a change, print the file that it leads to")
+	return clusterCommand(cmd, func(ctx context.Context, s *clusterSession, _ []string) error {
+		survey, err := s.Survey(ctx)
+		if err != nil {
+			return err
+		}
+		cluster := survey.Cluster
+		s.out.printf("# cluster %s, revision %d\n", survey.ClusterID, survey.Revision)
+		if len(cluster.Retired) > 0 {
+			s.out.printf("# retired rings: %s\n", joinIDs(cluster.Retired))
+		}
+		if survey.Target != nil && target {
+			cluster = survey.Target
+		} else if survey.Target != nil {
+			s.Progress("A change is under way, so old and new roles may both be listed. --target prints the file that it leads to.")
+		}
+		s.out.printf("%s", cluster.Declared().Marshal())
+		return nil
+	})
 }

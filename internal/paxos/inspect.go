@@ -156,7 +156,7 @@ func (c *Core) Problem() string {
 	case c.watch.gateway != 0:
 		return ""
 	case len(forgot) >= c.quorum() && !c.mayFork():
-		return fmt.Sprintf("no majority: %s have lost their data, so acknowledged messages may be gone; put back their data folders, or set accept_loss on the ring", nodeList(forgot))
+		return fmt.Sprintf("no majority: %s have lost their data, so acknowledged messages may be gone; put back their data folders, or see `mrpd cluster recover --help`", nodeList(forgot))
 	case n-len(down)-len(forgot)-len(stalled) >= c.quorum() || len(down)+len(stalled) == 0:
 		return "no coordinator yet"
 	}

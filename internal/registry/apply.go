@@ -12,7 +12,7 @@ import (
 
 func (c *client) Apply(ctx context.Context, cluster *topology.Cluster) (Applied, error) {
 	// One id serves every attempt, so that a lost reply still counts as Created.
-	proposed := topologyRecord{ClusterID: randomID(), Revision: 1, File: string(cluster.Marshal())}
+	proposed := topologyRecord{ClusterID: randomID(), Revision: 1, File: string(cluster.Declared().Marshal())}
 	// A Cluster made by hand may be invalid, and no node could read it back.
 	cluster, err := topology.Parse("the topology", []byte(proposed.File))
 	if err != nil {
@@ -41,8 +41,7 @@ func (c *client) apply(s session, proposed topologyRecord, cluster *topology.Clu
 	case err != nil:
 		return "", err
 	case !z.exists && members.exists:
-		return "", fmt.Errorf("%s has %s but no %s; restore it, or delete all of %s to start a new cluster",
-			c.name, c.paths.members(), c.paths.topology(), c.paths.root)
+		return "", c.partlyDeleted()
 	case !z.exists:
 		return proposed.ClusterID, c.create(s, proposed)
 	}
@@ -51,24 +50,30 @@ func (c *client) apply(s session, proposed topologyRecord, cluster *topology.Clu
 		return "", err
 	}
 	if changes := current.Diff(cluster); len(changes) > 0 {
-		return "", fault.New(ErrChanged, "cluster %s already has a different topology, and it cannot be changed:\n  %s",
+		return "", fault.New(ErrChanged, "cluster %s already has a different topology:\n  %s",
 			stored.ClusterID, strings.Join(changes, "\n  "))
 	}
 	return stored.ClusterID, nil
 }
 
-func (c *client) create(s session, proposed topologyRecord) error {
+func (c *client) partlyDeleted() error {
+	return fmt.Errorf("%s has %s but no %s; restore it, or delete all of %s to start afresh",
+		c.name, c.paths.members(), c.paths.topology(), c.paths.root)
+}
+
+// create makes a cluster's tree, and does more in the same transaction.
+func (c *client) create(s session, proposed topologyRecord, more ...op) error {
 	if err := makePath(s, c.paths.root); err != nil {
 		return err
 	}
 	id := proposed.ClusterID
-	return s.commit(
-		op{kind: opCreate, path: c.paths.topology(), data: encode(proposed)},
-		op{kind: opCreate, path: c.paths.members()},
-		op{kind: opCreate, path: path.Dir(c.paths.nodes(id))},
-		op{kind: opCreate, path: c.paths.nodes(id)},
-		op{kind: opCreate, path: c.paths.alive(id)},
-	)
+	return s.commit(append([]op{
+		{kind: opCreate, path: c.paths.topology(), data: encode(proposed)},
+		{kind: opCreate, path: c.paths.members()},
+		{kind: opCreate, path: path.Dir(c.paths.nodes(id))},
+		{kind: opCreate, path: c.paths.nodes(id)},
+		{kind: opCreate, path: c.paths.alive(id)},
+	}, more...)...)
 }
 
 // makePath creates p and whichever of its ancestors are missing.

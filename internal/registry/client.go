@@ -31,6 +31,7 @@ type client struct {
 	process string // tells this client's registrations from another's
 
 	view    atomic.Pointer[View]
+	report  atomic.Pointer[Report]
 	changed chan struct{}
 	wake    chan struct{}
 	calls   chan call
@@ -67,6 +68,7 @@ func newClient(name, root string, connect connector, opts Options) *client {
 		nodes:   map[topology.NodeID]nodeRecord{},
 	}
 	c.view.Store(new(View))
+	c.report.Store(new(Report))
 	go c.run(ctx)
 	return c
 }
@@ -87,6 +89,9 @@ func (c *client) run(ctx context.Context) {
 		if err == nil {
 			err = c.serve(ctx, s)
 			s.close()
+			v := c.View()
+			v.AcceptLoss = nil
+			c.publish(v)
 		}
 		switch {
 		case ctx.Err() != nil:

@@ -219,7 +219,7 @@ var contract = map[string]func(*rig){
 	},
 	"only the first folder is ever first": func(g *rig) {
 		id := g.create()
-		for _, folder := range []string{"a", "b", "b", "a", "c"} {
+		for _, folder := range []string{"a", "a", "b", "b", "c"} {
 			r := g.open()
 			g.join(r, id, member(1, folder), folder == "a")
 			g.join(r, id, member(1, folder), folder == "a")
@@ -319,9 +319,9 @@ var contract = map[string]func(*rig){
 		if v := g.awaitProblem(r, "format 2", "upgrade"); v.Cluster == nil {
 			g.t.Fatal("it forgot the topology")
 		}
-		g.tamper(op{kind: opSet, path: path, data: encode(topologyRecord{id, 2, "rings: [{id: 7, acceptors: [1]}]"})})
+		g.tamper(op{kind: opSet, path: path, data: encode(topologyRecord{id, 2, "rings: [{id: 7, acceptors: [1]}]", ""})})
 		g.await(r, "revision 2", func(v View) bool { return v.Revision == 2 && v.Cluster.Ring(7) != nil })
-		g.tamper(op{kind: opSet, path: path, data: encode(topologyRecord{id, 1, string(topology.Dev().Marshal())})})
+		g.tamper(op{kind: opSet, path: path, data: encode(topologyRecord{id, 1, string(topology.Dev().Marshal()), ""})})
 		if v := g.awaitProblem(r, "gone back"); v.Revision != 2 {
 			g.t.Fatalf("the view is %+v", v)
 		}

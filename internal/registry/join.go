@@ -1,9 +1,10 @@
 package registry
 
 import (
-	"cmp"
+	"bytes"
 	"context"
 	"errors"
+	"reflect"
 	"time"
 	"unicode/utf8"
 
@@ -87,7 +88,7 @@ func (c *client) join(s session, clusterID string, m Member) (first bool, err er
 // folder. If two run on copies of one folder, the earlier one thus reports the
 // later, and they do not take turns.
 func (c *client) register(s session, m Member, starting bool) (first bool, err error) {
-	_, topologyZ, err := c.readTopology(s)
+	stored, topologyZ, err := c.readTopology(s)
 	if err != nil {
 		return false, err
 	}
@@ -102,17 +103,25 @@ func (c *client) register(s session, m Member, starting bool) (first bool, err e
 	if err != nil {
 		return false, err
 	}
+	folders := node.Folders
+	if !nodeZ.exists {
+		folders = c.nodes[m.ID].Folders
+	}
+	if err := folders.Admit(m.ID, m.Folder); err != nil {
+		return false, err
+	}
 	if aliveZ.exists && holder.Process != c.process && (!starting || holder.Folder != m.Folder) {
 		return false, fault.New(ErrIDInUse, "node id %d is in use by another process, at %q with folder %q; this one is at %q with folder %q",
 			m.ID, holder.PeerAddr, holder.Folder, m.PeerAddr, m.Folder)
 	}
-	want := nodeRecord{
-		FirstFolder: cmp.Or(node.FirstFolder, c.nodes[m.ID].FirstFolder, m.Folder),
-		Folder:      m.Folder, PeerAddr: m.PeerAddr, ClientAddr: m.ClientAddr, HTTPAddr: m.HTTPAddr,
-	}
-	first = want.FirstFolder == m.Folder
-	if aliveZ.ours && node == want {
-		return first, nil
+	want := newNodeRecord(m, folders.with(m.Folder, stored.Revision))
+	alive := aliveRecord{Process: c.process, Folder: m.Folder, PeerAddr: m.PeerAddr, Report: *c.report.Load()}
+	first = want.First == m.Folder
+	if aliveZ.ours && reflect.DeepEqual(node, want) {
+		if data := encode(alive); !bytes.Equal(data, aliveZ.data) {
+			err = s.commit(op{kind: opSet, path: alivePath, data: data, version: aliveZ.version})
+		}
+		return first, err
 	}
 	write := op{kind: opCreate, path: nodePath, data: encode(want)}
 	if nodeZ.exists {
@@ -122,7 +131,6 @@ func (c *client) register(s session, m Member, starting bool) (first bool, err e
 	if aliveZ.exists { // replaced in one step, so that the node never looks dead
 		ops = append(ops, op{kind: opDelete, path: alivePath, version: aliveZ.version})
 	}
-	alive := aliveRecord{Process: c.process, Folder: m.Folder, PeerAddr: m.PeerAddr}
 	if err := s.commit(append(ops, op{kind: opCreateEphemeral, path: alivePath, data: encode(alive)})...); err != nil {
 		return false, err
 	}

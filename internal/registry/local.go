@@ -94,13 +94,17 @@ func (s *localSession) commit(ops ...op) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	next := maps.Clone(s.tree)
+	lasting := false
 	for _, o := range ops {
+		lasting = lasting || o.kind != opCreateEphemeral && next[o.path].owner == nil
 		if !s.stage(next, o) {
 			return errConflict
 		}
 	}
-	if err := saveTree(s.file, next); err != nil {
-		return fmt.Errorf("saving the registry: %w", err)
+	if lasting {
+		if err := saveTree(s.file, next); err != nil {
+			return fmt.Errorf("saving the registry: %w", err)
+		}
 	}
 	s.tree = next
 	s.wakeAll()

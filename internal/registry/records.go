@@ -19,6 +19,7 @@ import (
 //	ROOT/topology                    topologyRecord
 //	ROOT/members/CLUSTER/nodes/N     nodeRecord, never deleted
 //	ROOT/members/CLUSTER/alive/N     aliveRecord, ephemeral
+//	ROOT/members/CLUSTER/loss        lossRecord, ephemeral
 //
 // A transaction can compare versions but not contents, and versions start again
 // in a wiped ZooKeeper. Having the cluster's id in the path is what keeps a write
@@ -29,6 +30,7 @@ func (l layout) topology() string            { return l.root + "/topology" }
 func (l layout) members() string             { return l.root + "/members" }
 func (l layout) nodes(cluster string) string { return l.members() + "/" + cluster + "/nodes" }
 func (l layout) alive(cluster string) string { return l.members() + "/" + cluster + "/alive" }
+func (l layout) loss(cluster string) string  { return l.members() + "/" + cluster + "/loss" }
 
 func child(parent string, id topology.NodeID) string { return fmt.Sprintf("%s/%d", parent, id) }
 
@@ -54,21 +56,26 @@ type record interface {
 type topologyRecord struct {
 	ClusterID string `json:"cluster_id"`
 	Revision  uint64 `json:"revision"`
-	File      string `json:"file"` // the canonical cluster file
+	File      string `json:"file"`             // the canonical cluster file
+	Target    string `json:"target,omitempty"` // the file that a change under way leads to
 }
 
 type nodeRecord struct {
-	FirstFolder string `json:"first_folder"`
-	Folder      string `json:"folder"`
-	PeerAddr    string `json:"peer_addr"`
-	ClientAddr  string `json:"client_addr"`
-	HTTPAddr    string `json:"http_addr"`
+	Folders
+	PeerAddr   string `json:"peer_addr"`
+	ClientAddr string `json:"client_addr"`
+	HTTPAddr   string `json:"http_addr"`
 }
 
 type aliveRecord struct {
 	Process  string `json:"process"` // random, new for each Registry
 	Folder   string `json:"folder"`
 	PeerAddr string `json:"peer_addr"`
+	Report   Report `json:"report,omitzero"`
+}
+
+type lossRecord struct {
+	Rings []topology.RingID `json:"rings"`
 }
 
 var clusterIDPattern = regexp.MustCompile(`^[0-9a-f]{32}$`)
@@ -76,11 +83,16 @@ var clusterIDPattern = regexp.MustCompile(`^[0-9a-f]{32}$`)
 func (r topologyRecord) complete() bool {
 	return clusterIDPattern.MatchString(r.ClusterID) && r.Revision > 0
 }
-func (r nodeRecord) complete() bool  { return r.FirstFolder != "" && r.Folder != "" }
+func (r nodeRecord) complete() bool  { return r.First != "" && r.Current != "" }
+func (r lossRecord) complete() bool  { return len(r.Rings) > 0 }
 func (r aliveRecord) complete() bool { return r.Process != "" && r.Folder != "" }
 
 func (r nodeRecord) member(id topology.NodeID) Member {
-	return Member{ID: id, Folder: r.Folder, PeerAddr: r.PeerAddr, ClientAddr: r.ClientAddr, HTTPAddr: r.HTTPAddr}
+	return Member{ID: id, Folder: r.Current, PeerAddr: r.PeerAddr, ClientAddr: r.ClientAddr, HTTPAddr: r.HTTPAddr}
+}
+
+func newNodeRecord(m Member, folders Folders) nodeRecord {
+	return nodeRecord{folders, m.PeerAddr, m.ClientAddr, m.HTTPAddr}
 }
 
 func encode[T record](r T) []byte {

@@ -1,6 +1,7 @@
 package registry
 
 import (
+	"bytes"
 	"reflect"
 	"testing"
 )
@@ -21,15 +22,18 @@ func golden[T record](t *testing.T, text string, want T) {
 }
 
 func TestFormatOne(t *testing.T) {
-	golden(t, goldenTopology, topologyRecord{"0123456789abcdef0123456789abcdef", 1, "version: 1\n"})
-	golden(t, goldenNode, nodeRecord{"a", "b", "h:1", "h:2", "h:3"})
-	golden(t, goldenAlive, aliveRecord{"p", "b", "h:1"})
+	golden(t, goldenTopology, topologyRecord{"0123456789abcdef0123456789abcdef", 1, "version: 1\n", ""})
+	golden(t, goldenNode, nodeRecord{Folders{First: "a", Current: "b"}, "h:1", "h:2", "h:3"})
+	golden(t, goldenAlive, aliveRecord{"p", "b", "h:1", Report{}})
 	golden(t, goldenTree, treeRecord{2411938970, map[string]string{"/a": "", "/a/b": "x"}})
 }
 
 func roundTrip[T record](t *testing.T, data []byte) {
 	if r, err := decode[T]("p", data); err == nil {
-		golden(t, string(encode(r)), r)
+		// An empty list and an absent one are written alike.
+		if again, err := decode[T]("p", encode(r)); err != nil || !bytes.Equal(encode(again), encode(r)) {
+			t.Errorf("%s reads as %+v, %v", encode(r), again, err)
+		}
 	}
 }
 
@@ -41,6 +45,7 @@ func FuzzRecords(f *testing.F) {
 		roundTrip[topologyRecord](t, data)
 		roundTrip[nodeRecord](t, data)
 		roundTrip[aliveRecord](t, data)
+		roundTrip[lossRecord](t, data)
 		roundTrip[treeRecord](t, data)
 	})
 }

@@ -28,14 +28,20 @@ var (
 	ErrEmpty = fmt.Errorf("%w: the registry is empty", ErrWrongCluster)
 	// ErrIDInUse: another process has joined under this node id.
 	ErrIDInUse = errors.New("node id in use")
+	// ErrSuperseded: another folder has since taken this one's place.
+	ErrSuperseded = errors.New("folder superseded")
+	// ErrStale: another revision has been published since the one given.
+	ErrStale = errors.New("stale revision")
 )
 
 // A Member is a node and where to reach it.
 type Member struct {
-	ID     topology.NodeID
-	Folder string // the data folder's random id, as text
+	ID     topology.NodeID `json:"id"`
+	Folder string          `json:"folder"` // the data folder's random id, as text
 
-	PeerAddr, ClientAddr, HTTPAddr string
+	PeerAddr   string `json:"peer_addr"`
+	ClientAddr string `json:"client_addr"`
+	HTTPAddr   string `json:"http_addr"`
 }
 
 // A View is what a Registry last learned. Its maps and Cluster are shared, and
@@ -44,9 +50,14 @@ type View struct {
 	ClusterID string            // 32 random hex digits; "" until a topology is seen
 	Cluster   *topology.Cluster // nil until then; the same pointer while Revision is the same
 	Revision  uint64            // 1 for the first Apply; rises with each change
+	Target    *topology.Cluster // what a change under way leads to, or nil
+	// AcceptLoss is the rings that may go on without a lost majority. It is empty
+	// whenever ZooKeeper cannot confirm it.
+	AcceptLoss []topology.RingID
 
-	Members map[topology.NodeID]Member // last known addresses, also of nodes that are down
-	Alive   map[topology.NodeID]bool   // a hint, late by up to a session timeout
+	Members map[topology.NodeID]Member  // last known addresses, also of nodes that are down
+	Folders map[topology.NodeID]Folders // of the same nodes
+	Alive   map[topology.NodeID]bool    // a hint, late by up to a session timeout
 
 	Problem string // in plain words; "" when all is well
 }
@@ -68,6 +79,29 @@ type Registry interface {
 	// one gets ErrChanged.
 	Apply(ctx context.Context, c *topology.Cluster) (Applied, error)
 
+	// Publish makes the revision after base, or fails with ErrStale. So does a call
+	// whose reply was lost: read again. target is nil unless a change is under way.
+	Publish(ctx context.Context, base uint64, c, target *topology.Cluster) error
+
+	// Survey reads the View afresh, with what each running node last reported. It
+	// fails with ErrEmpty if there is no cluster.
+	Survey(ctx context.Context) (Survey, error)
+
+	// SetReport has this node's registration carry r, soon. It never blocks.
+	SetReport(r Report)
+
+	// AcceptLoss sets every View's AcceptLoss until the next call, or until this
+	// Registry loses its session. While another has it set, it does nothing.
+	AcceptLoss(ctx context.Context, rings []topology.RingID) error
+
+	// Reinstate lets a superseded folder join again, and supersedes the node's
+	// current one. It fails with ErrIDInUse while that is running.
+	Reinstate(ctx context.Context, id topology.NodeID, folder string) error
+
+	// Rebuild stores a cluster in a registry that has lost it, or that holds an
+	// older revision. It reports false if there was no need.
+	Rebuild(ctx context.Context, from *Copy) (bool, error)
+
 	// View never blocks. It reflects every Apply and Join that has returned on
 	// this Registry, unless the connection was lost just then.
 	View() View
@@ -82,7 +116,8 @@ type Registry interface {
 	//
 	// first reports whether m.Folder is the first folder that ever joined under
 	// m.ID in this cluster; any other may have forgotten votes. The answer for a
-	// folder never changes, so make the folder's id durable before joining.
+	// folder never changes, so make the folder's id durable before joining. A new
+	// folder supersedes the node's last, which from then on gets ErrSuperseded.
 	//
 	// A registration by the same folder is taken over at once. One by another
 	// folder gets two session timeouts to vanish, and then Join fails with

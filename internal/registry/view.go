@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"reflect"
 	"slices"
 
 	"github.com/mrpd/mrpd/internal/fault"
@@ -15,6 +16,7 @@ import (
 // now holds. Whatever cannot be read stays as it was.
 func (c *client) refresh(s session) error {
 	v := c.View()
+	v.AcceptLoss = nil
 	err := c.load(s, &v)
 	if errors.Is(err, errLost) || errors.Is(err, errConflict) {
 		return err // another refresh will follow
@@ -37,9 +39,21 @@ func (c *client) load(s session, v *View) error {
 		if err != nil {
 			return err
 		}
-		v.ClusterID, v.Cluster, v.Revision = stored.ClusterID, cluster, stored.Revision
+		var target *topology.Cluster
+		if stored.Target != "" {
+			if target, err = topology.Parse(c.paths.topology(), []byte(stored.Target)); err != nil {
+				return err
+			}
+		}
+		v.ClusterID, v.Cluster, v.Target, v.Revision = stored.ClusterID, cluster, target, stored.Revision
 	}
-	err = c.loadMembers(s, v)
+	loss, _, lossErr := read[lossRecord](s, c.paths.loss(c.pinned))
+	if lossErr == nil {
+		v.AcceptLoss = loss.Rings
+	}
+	// Members come last: a folder that sees a revision also sees whether it had been
+	// superseded by then.
+	err = cmp.Or(c.loadMembers(s, v), lossErr)
 	if c.self == nil || errors.Is(err, errMissing) {
 		return err
 	}
@@ -60,14 +74,14 @@ func (c *client) readTopology(s session) (topologyRecord, znode, error) {
 	case stored.ClusterID != c.pinned:
 		err = c.wrongCluster(stored.ClusterID, c.pinned)
 	case stored.Revision < known:
-		err = fmt.Errorf("%s has gone back from revision %d of the topology to revision %d; restore its newer data", c.name, known, stored.Revision)
+		err = fmt.Errorf("%s has gone back from revision %d of the topology to revision %d; restore its newer data, or run `mrpd cluster rebuild`", c.name, known, stored.Revision)
 	}
 	return stored, z, err
 }
 
 func (c *client) wrongCluster(found, want string) error {
 	if found == "" {
-		return fault.New(ErrEmpty, "%s is empty, but this node belongs to cluster %s; check the address, or restore its data", c.name, want)
+		return fault.New(ErrEmpty, "%s is empty, but this node belongs to cluster %s; check the address, restore its data, or run `mrpd cluster rebuild`", c.name, want)
 	}
 	return fault.New(ErrWrongCluster, "%s holds another cluster, %s, but this node belongs to cluster %s", c.name, found, want)
 }
@@ -99,8 +113,9 @@ func (c *client) loadMembers(s session, v *View) error {
 		}
 	}
 	v.Alive, v.Members = alive, make(map[topology.NodeID]Member, len(c.nodes))
+	v.Folders = make(map[topology.NodeID]Folders, len(c.nodes))
 	for id, node := range c.nodes {
-		v.Members[id] = node.member(id)
+		v.Members[id], v.Folders[id] = node.member(id), node.Folders
 		if !listed[id] && c.self != nil {
 			trouble = cmp.Or(trouble, c.putBack(s, id, node))
 		}
@@ -141,7 +156,8 @@ func (c *client) publish(v View) {
 		c.log.Warn("the registry has a problem", "problem", v.Problem)
 	case v.Problem != old.Problem:
 		c.log.Info("the registry is well again")
-	case v.Revision == old.Revision && maps.Equal(v.Members, old.Members) && maps.Equal(v.Alive, old.Alive):
+	case v.Revision == old.Revision && maps.Equal(v.Members, old.Members) && maps.Equal(v.Alive, old.Alive) &&
+		reflect.DeepEqual(v.Folders, old.Folders) && slices.Equal(v.AcceptLoss, old.AcceptLoss):
 		return
 	}
 	c.view.Store(&v)

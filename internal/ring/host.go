@@ -39,6 +39,7 @@ type Config struct {
 	Self      topology.NodeID
 	Cluster   *topology.Cluster
 	Revision  uint64 // of Cluster
+	Joined    uint64 // the revision at which the node's folder joined, or a later one
 	Transport *transport.Transport
 	Disk      func(name string) (*store.Disk, error) // the caller closes them after the Host
 	Tuning    paxos.Tuning

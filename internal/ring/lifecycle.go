@@ -84,7 +84,7 @@ func (r *Ring) openLog(spec *topology.Ring) (stored paxos.Stored, err error) {
 	} else {
 		a = new(acceptor)
 		if a.disk, err = h.cfg.Disk(spec.Disk); err == nil {
-			a.log, stored, err = a.disk.Open(r.id, spec.Storage, func(id uint64, err error) { a.ring.stored(id, err) })
+			a.log, stored, err = a.disk.OpenWithPast(r.id, spec.Storage, h.past(spec), func(id uint64, err error) { a.ring.stored(id, err) })
 		}
 	}
 	if err == nil {
@@ -93,6 +93,24 @@ func (r *Ring) openLog(spec *topology.Ring) (stored paxos.Stored, err error) {
 	}
 	return stored, err
 }
+
+// past says what this node may have done in a ring that its folder has never held.
+//
+// An empty log takes Former for the ring's voters. After a change of course those
+// include newcomers, and only having to rebuild keeps a majority of them from
+// starting a second history.
+func (h *Host) past(spec *topology.Ring) store.Past {
+	switch {
+	case len(spec.Former) > 0:
+		return store.Latecomer
+	case spec.Since > h.cfg.Joined:
+		return store.NeverVoted
+	}
+	return store.Unknown
+}
+
+// Ready reports whether the ring can decide and this node does its part in it.
+func (r *Ring) Ready() bool { return r.ready() == nil }
 
 // dropLog empties the log of a suspended ring, if it has one.
 func (r *Ring) dropLog() error {

@@ -134,6 +134,11 @@ func (d *Disk) database(mode topology.Storage) (*database, error) {
 // that other rings may share, so it must not block long. It may call any method
 // but Discard and Close.
 func (d *Disk) Open(ring topology.RingID, mode topology.Storage, done func(id uint64, err error)) (*Log, paxos.Stored, error) {
+	return d.OpenWithPast(ring, mode, Unknown, done)
+}
+
+// OpenWithPast is Open for a caller that knows the node's past in the ring.
+func (d *Disk) OpenWithPast(ring topology.RingID, mode topology.Storage, past Past, done func(id uint64, err error)) (*Log, paxos.Stored, error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	switch {
@@ -145,7 +150,7 @@ func (d *Disk) Open(ring topology.RingID, mode topology.Storage, done func(id ui
 		return nil, paxos.Stored{}, fmt.Errorf("ring %d is already open", ring)
 	}
 	l := &Log{disk: d, ring: ring, done: done}
-	stored, err := l.open(mode)
+	stored, err := l.open(mode, past)
 	if err != nil {
 		release(d.folder, d.folder.rings, ring)
 		return nil, paxos.Stored{}, fmt.Errorf("cannot open ring %d on disk %q: %w", ring, d.dir, err)

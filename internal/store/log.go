@@ -64,7 +64,7 @@ type view interface {
 var errTooLarge = errors.New("entry is too large")
 
 // open needs disk.mu.
-func (l *Log) open(mode topology.Storage) (paxos.Stored, error) {
+func (l *Log) open(mode topology.Storage, past Past) (paxos.Stored, error) {
 	d := l.disk
 	h := home{disk: d.name, mode: mode}
 	if mode != topology.Memory {
@@ -77,13 +77,13 @@ func (l *Log) open(mode topology.Storage) (paxos.Stored, error) {
 			return paxos.Stored{}, err
 		}
 	}
-	replacement := d.folder.Identity().Replacement
+	forgot := past.forgot(d.folder.Identity())
 	m, err := d.folder.mark(func(m *marks) {
 		r, seen := m.rings[l.ring]
 		changed := r.home != h
 		r.home = h
 		m.rings[l.ring] = r
-		if !seen && (replacement || m.incomplete) || seen && (changed || mode == topology.Memory) {
+		if !seen && (forgot || m.incomplete) || seen && (changed || mode == topology.Memory) {
 			m.void(l.ring)
 		}
 	})

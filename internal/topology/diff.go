@@ -5,11 +5,37 @@ import (
 	"fmt"
 )
 
-// Diff describes in words each difference from c to next. It is empty if they
-// are Equal.
+// A Difference is one way in which two clusters differ.
+type Difference struct {
+	Section  string // "ring 1", "service store", "store partition 0", "merge" or "limits"
+	Key      string // empty if the whole section is added or removed
+	From, To string // as the file spells them; empty if unset
+	Added    bool
+}
+
+func (d Difference) String() string {
+	switch {
+	case d.Key != "":
+		return fmt.Sprintf("%s: %s changes from %s to %s", d.Section, d.Key, cmp.Or(d.From, "unset"), cmp.Or(d.To, "unset"))
+	case d.Added:
+		return d.Section + " is added"
+	}
+	return d.Section + " is removed"
+}
+
+// Diff describes in words each of the Differences from c to next.
 func (c *Cluster) Diff(next *Cluster) []string {
 	var changes []string
-	before, after := c.sections(), next.sections()
+	for _, d := range c.Differences(next) {
+		changes = append(changes, d.String())
+	}
+	return changes
+}
+
+// Differences compares what c and next declare.
+func (c *Cluster) Differences(next *Cluster) []Difference {
+	var changes []Difference
+	before, after := c.Declared().sections(), next.Declared().sections()
 	old, kept := make(map[string]settings), make(map[string]bool)
 	for _, s := range before {
 		old[s.title] = s.settings
@@ -18,19 +44,18 @@ func (c *Cluster) Diff(next *Cluster) []string {
 		kept[s.title] = true
 		was, ok := old[s.title]
 		if !ok {
-			changes = append(changes, s.title+" is added")
+			changes = append(changes, Difference{Section: s.title, Added: true})
 			continue
 		}
 		for i, now := range s.settings {
 			if was[i] != now {
-				changes = append(changes, fmt.Sprintf("%s: %s changes from %s to %s",
-					s.title, now.key, cmp.Or(was[i].value, "unset"), cmp.Or(now.value, "unset")))
+				changes = append(changes, Difference{Section: s.title, Key: now.key, From: was[i].value, To: now.value})
 			}
 		}
 	}
 	for _, s := range before {
 		if !kept[s.title] {
-			changes = append(changes, s.title+" is removed")
+			changes = append(changes, Difference{Section: s.title})
 		}
 	}
 	return changes

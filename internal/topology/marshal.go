@@ -28,6 +28,9 @@ func (c *Cluster) Marshal() []byte {
 	if own != nil {
 		out = fmt.Appendf(out, "\nservices:\n%s", own)
 	}
+	if len(c.Retired) > 0 {
+		out = fmt.Appendf(out, "\nretired: %s\n", formatIDs(c.Retired))
+	}
 	return fmt.Appendf(out, "\nmerge: %s\nlimits: %s\n", c.Merge.settings().flow(), c.Limits.settings().flow())
 }
 
@@ -52,7 +55,7 @@ func (s *Service) appendBlock(out []byte, key, indent string) []byte {
 type settings []struct{ key, value string }
 
 func (r *Ring) settings() settings {
-	var retention, disk string
+	var retention, disk, since string
 	if r.Service == "" {
 		retention = settings{
 			{"time", keepTimeRule.spell(int64(r.Retention.Time))},
@@ -63,15 +66,20 @@ func (r *Ring) settings() settings {
 	if r.Disk != "" {
 		disk = quote(r.Disk)
 	}
+	if r.Since != 0 {
+		since = fmt.Sprint(r.Since)
+	}
 	return settings{
-		{"acceptors", formatNodes(r.Acceptors)},
-		{"proposers", formatNodes(r.Proposers)},
-		{"learners", formatNodes(r.Learners)},
+		{"acceptors", formatIDs(r.Acceptors)},
+		{"proposers", formatIDs(r.Proposers)},
+		{"learners", formatIDs(r.Learners)},
 		{"storage", string(r.Storage)},
 		{"retention", retention},
 		{"lead", leadRule.spell(int64(r.Lead))},
 		{"batch", batchRule.spell(int64(r.Batch))},
 		{"disk", disk},
+		{"since", since},
+		{"former", formatIfAny(r.Former)},
 	}
 }
 
@@ -111,7 +119,10 @@ func (p *Partition) settings() settings {
 	if len(p.Logs) > 0 {
 		logs = formatList(p.Logs, quote)
 	}
-	return settings{{"ring", fmt.Sprint(p.Ring)}, {"replicas", formatNodes(p.Replicas)}, {"from", from}, {"logs", logs}}
+	return settings{
+		{"ring", fmt.Sprint(p.Ring)}, {"replicas", formatIDs(p.Replicas)}, {"from", from}, {"logs", logs},
+		{"joining", formatIfAny(p.Joining)},
+	}
 }
 
 func (m Merge) settings() settings {
@@ -138,8 +149,15 @@ func (s settings) block(indent string) string {
 	return indent + strings.Join(s.pairs(), "\n"+indent) + "\n"
 }
 
-func formatNodes(nodes []NodeID) string {
-	return formatList(nodes, func(id NodeID) string { return fmt.Sprint(id) })
+func formatIDs[ID NodeID | RingID](ids []ID) string {
+	return formatList(ids, func(id ID) string { return fmt.Sprint(id) })
+}
+
+func formatIfAny(nodes []NodeID) string {
+	if len(nodes) == 0 {
+		return ""
+	}
+	return formatIDs(nodes)
 }
 
 func formatList[T any](items []T, format func(T) string) string {

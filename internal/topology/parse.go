@@ -29,6 +29,7 @@ const (
 var (
 	idRule         = quantity{unit: number, min: 1, max: math.MaxInt32}
 	versionRule    = quantity{unit: number, fallback: formatVersion, min: 1}
+	revisionRule   = quantity{unit: number, min: 1}
 	mRule          = quantity{unit: number, fallback: 1, min: 1, max: 1e6}
 	lambdaRule     = quantity{unit: number, fallback: 1e6, min: 1, max: 1e8}
 	deltaRule      = quantity{unit: duration, fallback: int64(5 * time.Millisecond), min: int64(time.Millisecond), max: int64(time.Second)}
@@ -45,7 +46,7 @@ var (
 
 var diskPattern = regexp.MustCompile(`^[a-z0-9_-]{1,64}$`)
 
-// Load parses the cluster file at path.
+// Load parses a user's cluster file, in which the state of changes has no place.
 func Load(path string) (*Cluster, error) {
 	f, err := os.Open(path)
 	if err != nil {
@@ -56,18 +57,23 @@ func Load(path string) (*Cluster, error) {
 	if err != nil {
 		return nil, err
 	}
-	return Parse(path, data)
+	return new(parser).parse(path, data)
 }
 
 // Parse validates a cluster file and fills in its defaults. The error matches
 // fault.ErrInvalid and lists every problem, one a line, as "name:line: cause".
+// It reads all that Marshal writes.
 func Parse(name string, data []byte) (*Cluster, error) {
+	return (&parser{stored: true}).parse(name, data)
+}
+
+func (p *parser) parse(name string, data []byte) (*Cluster, error) {
 	doc := &document{name: name, budget: maxFileSize}
 	root := doc.root(data)
 	if root == nil {
 		return nil, doc.err()
 	}
-	c := new(parser).cluster(doc.value("the file", root.Line, root))
+	c := p.cluster(doc.value("the file", root.Line, root))
 	if len(doc.problems) == 0 {
 		if n := len(c.Marshal()); n > maxStoredSize {
 			doc.report(1, "the cluster takes %d bytes with its defaults written out; the limit is %d", n, maxStoredSize)
@@ -85,6 +91,15 @@ type parser struct {
 	rings map[RingID]*declaredRing
 	// idsKnown is false if a ring's id was unreadable. A service may mean that ring.
 	idsKnown bool
+	stored   bool // the file may hold the state of changes
+}
+
+// state returns keys if the file may have them.
+func (p *parser) state(keys ...string) []string {
+	if p.stored {
+		return keys
+	}
+	return nil
 }
 
 type declaredRing struct {
@@ -96,7 +111,7 @@ type declaredRing struct {
 }
 
 func (p *parser) cluster(root value) *Cluster {
-	f := root.fields("version", "rings", StoreService, LogService, "services", "merge", "limits")
+	f := root.fields(append([]string{"version", "rings", StoreService, LogService, "services", "merge", "limits"}, p.state("retired")...)...)
 	if version := f["version"].quantity(versionRule); version > formatVersion {
 		root.doc.problems = nil // its keys may well be right for its version
 		f["version"].report("the file has format version %d, and this mrpd reads up to version %d; upgrade mrpd", version, formatVersion)
@@ -110,6 +125,9 @@ func (p *parser) cluster(root value) *Cluster {
 			Lambda: uint64(merge["lambda"].quantity(lambdaRule)),
 		},
 		Limits: Limits{Message: int(f["limits"].fields("message")["message"].quantity(messageRule))},
+	}
+	for _, item := range f["retired"].list("a ring id in retired") {
+		c.Retired = append(c.Retired, RingID(item.quantity(idRule)))
 	}
 	rings := p.declareRings(f["rings"])
 	c.Services = p.services(f)
@@ -129,7 +147,7 @@ func (p *parser) declareRings(v value) []*declaredRing {
 	p.rings, p.idsKnown = map[RingID]*declaredRing{}, len(items) > 0
 	var rings []*declaredRing
 	for _, item := range items {
-		r := declareRing(item)
+		r := p.declareRing(item)
 		rings = append(rings, r)
 		switch first := p.rings[r.ID]; {
 		case r.ID == 0:
@@ -143,8 +161,9 @@ func (p *parser) declareRings(v value) []*declaredRing {
 	return rings
 }
 
-func declareRing(v value) *declaredRing {
-	f := v.fields("id", "acceptors", "proposers", "learners", "storage", "retention", "lead", "batch", "disk")
+func (p *parser) declareRing(v value) *declaredRing {
+	keys := []string{"id", "acceptors", "proposers", "learners", "storage", "retention", "lead", "batch", "disk"}
+	f := v.fields(append(keys, p.state("since", "former")...)...)
 	r := &declaredRing{line: v.line, fields: f, Ring: Ring{
 		ID:        RingID(f["id"].quantity(idRule)),
 		Acceptors: nodeList(f["acceptors"]),
@@ -154,6 +173,8 @@ func declareRing(v value) *declaredRing {
 		Lead:      time.Duration(f["lead"].quantity(leadRule)),
 		Batch:     int(f["batch"].quantity(batchRule)),
 		Disk:      f["disk"].text(),
+		Since:     uint64(f["since"].quantity(revisionRule)),
+		Former:    nodeList(f["former"]),
 	}}
 	if !f["id"].given {
 		v.report("this ring has no id")
@@ -237,7 +258,7 @@ func (r *declaredRing) settleOwned() {
 	}
 	if len(r.Learners) > 0 && len(r.replicas) > 0 && !slices.Equal(r.Learners, r.replicas) {
 		r.fields["learners"].report("ring %d is %s, so its learners are the replicas %s; leave learners out",
-			r.ID, r.use, formatNodes(r.replicas))
+			r.ID, r.use, formatIDs(r.replicas))
 	}
 	r.Learners = r.replicas
 	if len(r.Proposers) == 0 {
@@ -249,6 +270,6 @@ func (r *declaredRing) settleOwned() {
 	})
 	if len(missing) > 0 {
 		r.fields["proposers"].report("ring %d is %s, so every replica must be a proposer; add %s, or leave proposers out",
-			r.ID, r.use, formatNodes(missing))
+			r.ID, r.use, formatIDs(missing))
 	}
 }

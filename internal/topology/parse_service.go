@@ -82,10 +82,10 @@ func (p *parser) partition(v value, s *Service, hashed bool, pinned map[string]i
 	if s.Name == LogService {
 		keys = append(keys, "logs")
 	}
-	f := v.fields(keys...)
+	f := v.fields(append(keys, p.state("joining")...)...)
 	index := len(s.Partitions)
 	ring := p.claim(f["ring"], s.Name, "the ring of a partition of "+s.Name)
-	part := Partition{Ring: ring.ID, Replicas: union(nodeList(f["replicas"])), From: f["from"].text()}
+	part := Partition{Ring: ring.ID, Replicas: union(nodeList(f["replicas"])), Joining: union(nodeList(f["joining"])), From: f["from"].text()}
 	ring.replicas = slices.Clone(part.Replicas)
 
 	if !f["ring"].given {

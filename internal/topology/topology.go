@@ -22,11 +22,15 @@ const (
 
 // A Cluster is a validated cluster file with every default filled in. It is
 // never changed once built.
+//
+// Retired, Ring.Since, Ring.Former and Partition.Joining are the state of changes
+// to a running cluster. They are stored with it, and are in no user's file.
 type Cluster struct {
 	Rings    []Ring    // by rising id
 	Services []Service // by name; the built-in ones are "log" and "store"
 	Merge    Merge
 	Limits   Limits
+	Retired  []RingID // rings that it once had, by rising id; none may return
 }
 
 // A Ring is one instance of Ring Paxos.
@@ -42,7 +46,10 @@ type Ring struct {
 	Disk      string        // name of the disk that holds it; empty for the data folder
 	// Former is the acceptors before a change to them, while that is under way.
 	Former []NodeID
-	// AcceptLoss lets a sync ring go on after a majority has lost its data.
+	// Since is the revision that added the ring; zero if it is as old as the cluster.
+	Since uint64
+	// AcceptLoss lets a sync ring go on after a majority has lost its data. It is
+	// never stored, so that it cannot be left on.
 	AcceptLoss bool
 	Service    string // the service that owns it; empty for a plain group
 }
@@ -71,6 +78,7 @@ type Service struct {
 type Partition struct {
 	Ring     RingID
 	Replicas []NodeID
+	Joining  []NodeID // those of Replicas that a change under way has added
 	From     string   // range partitioning: its lowest key
 	Logs     []string // log: names pinned to it
 }

@@ -114,6 +114,11 @@ func (t *Transport) objection(ours, theirs *hello) string {
 	case theirs.lane >= laneCount:
 		return fmt.Sprintf("lane %d is unknown", theirs.lane)
 	}
+	if t.cfg.Admit != nil {
+		if err := t.cfg.Admit(theirs.from, theirs.folder); err != nil {
+			return err.Error()
+		}
+	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return t.noPlaceFor(theirs)

@@ -57,6 +57,8 @@ type Config struct {
 
 	// Dial replaces plain TCP, if set.
 	Dial func(ctx context.Context, addr string) (net.Conn, error)
+	// Admit, if set, may refuse a peer for the folder that it runs on. It must not block.
+	Admit func(peer topology.NodeID, folder string) error
 	// Down, if set, is called when the Control connection from a peer ends and
 	// no newer one has taken its place. It follows that connection's last
 	// message, precedes the next one's first, and must not block long.

@@ -1,0 +1,94 @@
+package registry
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"maps"
+	"os"
+	"path/filepath"
+	"reflect"
+
+	"github.com/mrpd/mrpd/internal/fsutil"
+	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/wire"
+)
+
+// CopyName is the name of a Copy's file in a node's data folder.
+const CopyName = "cluster"
+
+const copyFormat = 1
+
+// A Copy is a node's own record of what the registry holds. From it the node can
+// restart while ZooKeeper is down, and a lost ZooKeeper can be rebuilt. On disk it
+// is JSON, then a CRC-32C of that. Its maps are replaced, never changed.
+type Copy struct {
+	Format    int                         `json:"format"`
+	Node      topology.NodeID             `json:"node"`   // that keeps it
+	Folder    string                      `json:"folder"` // in which
+	ClusterID string                      `json:"cluster_id"`
+	Revision  uint64                      `json:"revision"`
+	File      string                      `json:"file"` // the canonical cluster file
+	Members   map[topology.NodeID]Member  `json:"members"`
+	Folders   map[topology.NodeID]Folders `json:"folders"`
+
+	Cluster *topology.Cluster `json:"-"` // File, parsed
+}
+
+// ReadCopy reads the file at path.
+func ReadCopy(path string) (*Copy, error) {
+	data, err := os.ReadFile(path)
+	if err != nil {
+		return nil, err
+	}
+	c, err := decodeCopy(data)
+	if err != nil {
+		return nil, fmt.Errorf("%s is not a usable record of a cluster: %w", path, err)
+	}
+	return c, nil
+}
+
+func decodeCopy(data []byte) (*Copy, error) {
+	c := new(Copy)
+	data, err := wire.Unseal(data)
+	if err == nil {
+		err = json.Unmarshal(data, c)
+	}
+	switch {
+	case err != nil:
+	case c.Format != copyFormat:
+		err = fmt.Errorf("it has format %d, and this mrpd reads format %d", c.Format, copyFormat)
+	case !clusterIDPattern.MatchString(c.ClusterID) || c.Revision == 0:
+		err = errors.New("a field is missing or wrong")
+	default:
+		c.Cluster, err = topology.Parse("its topology", []byte(c.File))
+	}
+	return c, err
+}
+
+// Update takes what is news from view, and reports whether there was any.
+func (c *Copy) Update(view View) (changed bool) {
+	was := *c
+	if view.Revision > c.Revision {
+		c.Revision, c.File, c.Cluster = view.Revision, string(view.Cluster.Marshal()), view.Cluster
+	}
+	c.Members, c.Folders = overlay(c.Members, view.Members), overlay(c.Folders, view.Folders)
+	return c.Revision != was.Revision || !maps.Equal(c.Members, was.Members) || !reflect.DeepEqual(c.Folders, was.Folders)
+}
+
+func overlay[V any](old, news map[topology.NodeID]V) map[topology.NodeID]V {
+	both := map[topology.NodeID]V{}
+	maps.Copy(both, old)
+	maps.Copy(both, news)
+	return both
+}
+
+// Save replaces the file in a data folder, atomically and durably.
+func (c *Copy) Save(dir string) error {
+	c.Format = copyFormat
+	data, err := json.Marshal(c)
+	if err != nil {
+		return err
+	}
+	return fsutil.WriteFile(filepath.Join(dir, CopyName), wire.Seal(data))
+}

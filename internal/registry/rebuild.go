@@ -1,0 +1,102 @@
+package registry
+
+import (
+	"cmp"
+	"context"
+	"slices"
+
+	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/topology"
+)
+
+const (
+	// rebuildGap is how far a rebuilt registry's revision is above the newest copy's.
+	// A node whose copy was not given may have seen later ones, and must not take
+	// another topology for the one that it knows by that number.
+	rebuildGap = 1000
+	// unknownFolder stands for a folder that may have joined, unknown to every copy.
+	unknownFolder = "unknown"
+)
+
+// MergeCopies returns the latest of all that copies know, of which there is at least
+// one. Each node of the newest topology must have given its copy, or be in without.
+func MergeCopies(copies []*Copy, without []topology.NodeID) (*Copy, error) {
+	merged := *slices.MaxFunc(copies, func(a, b *Copy) int { return cmp.Compare(a.Revision, b.Revision) })
+	merged.Members, merged.Folders = map[topology.NodeID]Member{}, map[topology.NodeID]Folders{}
+	for _, c := range copies {
+		if c.ClusterID != merged.ClusterID {
+			return nil, fault.New(ErrWrongCluster, "the record of node %d is of cluster %s, but that of node %d is of cluster %s",
+				c.Node, c.ClusterID, merged.Node, merged.ClusterID)
+		}
+		for id, f := range c.Folders {
+			if known, ok := merged.Folders[id]; !ok || f.Changes > known.Changes || f.Changes == known.Changes && id == c.Node {
+				merged.Members[id], merged.Folders[id] = c.Members[id], f
+			}
+		}
+	}
+	var missing []topology.NodeID
+	for _, id := range merged.Cluster.Nodes() {
+		given := slices.ContainsFunc(copies, func(c *Copy) bool { return c.Node == id && merged.Folders[id].Admit(id, c.Folder) == nil })
+		if !given && !slices.Contains(without, id) {
+			missing = append(missing, id)
+		}
+		if _, ok := merged.Folders[id]; !ok { // so that no empty folder passes for its first
+			merged.Folders[id] = Folders{First: unknownFolder, Current: unknownFolder}
+		}
+	}
+	if len(missing) > 0 {
+		return nil, fault.New(fault.ErrInvalid, "the records of nodes %v are missing, or are from superseded folders, and they may know of later changes; "+
+			"add them, or name the nodes that are lost for good with --without", missing)
+	}
+	return &merged, nil
+}
+
+func (c *client) Rebuild(ctx context.Context, from *Copy) (bool, error) {
+	next := topologyRecord{ClusterID: from.ClusterID, Revision: from.Revision + rebuildGap, File: from.File}
+	wrote := false
+	err := c.do(ctx, func(s session) error {
+		members, err := s.get(c.paths.members())
+		if err != nil {
+			return err
+		}
+		stored, z, err := read[topologyRecord](s, c.paths.topology())
+		switch {
+		case err != nil:
+			return err
+		case !z.exists && members.exists:
+			return c.partlyDeleted()
+		case z.exists && stored.ClusterID != from.ClusterID:
+			return fault.New(ErrWrongCluster, "%s holds cluster %s, not cluster %s; if that one was made by mistake, delete all of %s first",
+				c.name, stored.ClusterID, from.ClusterID, c.paths.root)
+		case stored.Revision >= from.Revision:
+			return nil
+		}
+		ops, err := c.restoreNodes(s, from)
+		if err != nil {
+			return err
+		}
+		if wrote = true; !z.exists {
+			return c.create(s, next, ops...)
+		}
+		return s.commit(append(ops, op{kind: opSet, path: c.paths.topology(), data: encode(next), version: z.version})...)
+	})
+	return err == nil && wrote, err
+}
+
+// restoreNodes returns the writes of the nodes' records that are absent or older.
+func (c *client) restoreNodes(s session, from *Copy) (ops []op, _ error) {
+	for id, folders := range from.Folders {
+		write := op{kind: opCreate, path: child(c.paths.nodes(from.ClusterID), id), data: encode(newNodeRecord(from.Members[id], folders))}
+		node, z, err := read[nodeRecord](s, write.path)
+		if err != nil {
+			return nil, err
+		}
+		if z.exists {
+			write.kind, write.version = opSet, z.version
+		}
+		if !z.exists || node.Changes < folders.Changes {
+			ops = append(ops, write)
+		}
+	}
+	return ops, nil
+}

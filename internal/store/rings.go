@@ -1,0 +1,68 @@
+package store
+
+import (
+	"errors"
+
+	"github.com/mrpd/mrpd/internal/topology"
+)
+
+// A Past is what the caller knows of a node's part in a ring. It matters only the
+// first time that a folder opens that ring.
+type Past uint8
+
+// The pasts.
+const (
+	Unknown    Past = iota // it may have voted, if the folder is a replacement
+	NeverVoted             // the ring is younger than the folder
+	Latecomer              // the ring has run without it, so it must rebuild before it votes
+)
+
+func (p Past) forgot(id Identity) bool { return p == Latecomer || p == Unknown && id.Replacement }
+
+// DropRings discards the logs of the rings that keep rejects. It opens and closes each
+// disk that has any, and returns their names. No Disk may be open.
+func (f *Folder) DropRings(keep func(topology.RingID) bool, open func(name string) (*Disk, error)) (disks []string, _ error) {
+	dropped := map[string]map[topology.RingID]topology.Storage{}
+	for id, r := range f.currentMarks().rings {
+		if keep(id) || r.mode == topology.Memory {
+			continue
+		}
+		if dropped[r.disk] == nil {
+			dropped[r.disk], disks = map[topology.RingID]topology.Storage{}, append(disks, r.disk)
+		}
+		dropped[r.disk][id] = r.mode
+	}
+	for name, rings := range dropped {
+		d, err := open(name)
+		if err != nil {
+			return nil, err
+		}
+		if err := errors.Join(d.discard(rings), d.Close()); err != nil {
+			return nil, err
+		}
+	}
+	// A ring with its home in memory keeps its promise, and is on no disk.
+	_, err := f.mark(func(m *marks) {
+		for _, rings := range dropped {
+			for id := range rings {
+				r := m.rings[id]
+				r.home = home{mode: topology.Memory}
+				m.rings[id] = r
+			}
+		}
+	})
+	return disks, err
+}
+
+func (d *Disk) discard(rings map[topology.RingID]topology.Storage) error {
+	for id, mode := range rings {
+		l, _, err := d.Open(id, mode, func(uint64, error) {})
+		if err == nil {
+			_, err = l.Discard()
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}

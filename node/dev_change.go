@@ -1,0 +1,89 @@
+package node
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"slices"
+	"time"
+
+	"github.com/mrpd/mrpd/internal/change"
+	"github.com/mrpd/mrpd/internal/registry"
+	"github.com/mrpd/mrpd/internal/topology"
+)
+
+// A devPlan is the cluster that a Dev's folder holds, and the one that it should become.
+type devPlan struct {
+	local           *registry.Local
+	current, target *topology.Cluster
+	changes         bool
+}
+
+// planDev creates the cluster if the folder holds none. Without a file, the target is
+// that of an unfinished change, or else what is in force.
+func planDev(ctx context.Context, local *registry.Local, file *topology.Cluster) (_ *devPlan, err error) {
+	reg := local.Open()
+	defer func() { err = errors.Join(err, reg.Close()) }()
+	if reg.View().Cluster == nil {
+		if _, err := reg.Apply(ctx, cmp.Or(file, topology.Dev())); err != nil {
+			return nil, err
+		}
+	}
+	s, err := reg.Survey(ctx)
+	if err != nil {
+		return nil, err
+	}
+	p := &devPlan{local: local, current: s.Cluster, target: cmp.Or(file, s.Target, s.Cluster.Declared())}
+	if p.changes = !change.Complete(&s, p.target); !p.changes {
+		return p, nil
+	}
+	s.Alive = map[topology.NodeID]bool{}
+	for _, id := range p.nodes() {
+		s.Alive[id] = true // they are all about to start
+	}
+	if _, err := (change.Request{Target: p.target}).Plan(&s); err != nil {
+		return nil, fmt.Errorf("%w\nA cluster in one process retires no ring, and its folder keeps what cannot change; for this file, use another data folder", err)
+	}
+	return p, nil
+}
+
+// nodes returns the nodes that must run, by id.
+func (p *devPlan) nodes() []topology.NodeID {
+	return slices.Compact(slices.Sorted(slices.Values(append(p.current.Nodes(), p.target.Nodes()...))))
+}
+
+// change carries the plan out, and stops the nodes that it leaves with no role.
+func (d *Dev) change(ctx context.Context, p *devPlan, log *slog.Logger) (err error) {
+	if !p.changes {
+		return nil
+	}
+	log.Warn("changing the cluster in this folder to match the file", "changes", p.current.Diff(p.target))
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	for _, n := range d.nodes {
+		stop := context.AfterFunc(n.ctx, func() { cancel(fmt.Errorf("node %d: %w", n.id, context.Cause(n.ctx))) })
+		defer stop()
+	}
+	driver := change.Driver{Registry: p.local.Open(), Patience: time.Minute, Progress: func(line string) { log.Warn(line) }}
+	defer func() { err = errors.Join(err, driver.Registry.Close()) }()
+	for slices.ContainsFunc(p.current.Nodes(), func(id topology.NodeID) bool { return !driver.Registry.View().Alive[id] }) {
+		select {
+		case <-driver.Registry.Changed():
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		}
+	}
+	if _, err := driver.Apply(ctx, change.Request{Target: p.target}); err != nil {
+		return errors.Join(context.Cause(ctx), err)
+	}
+	d.nodes = slices.DeleteFunc(d.nodes, func(n *Node) bool {
+		gone := !slices.Contains(p.target.Nodes(), n.id)
+		if gone {
+			err = errors.Join(err, n.Close())
+		}
+		return gone
+	})
+	return err
+}

@@ -1,0 +1,83 @@
+package node
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/mrpd/mrpd/internal/registry"
+	"github.com/mrpd/mrpd/internal/replica"
+	"github.com/mrpd/mrpd/internal/ring"
+	"github.com/mrpd/mrpd/internal/topology"
+)
+
+// maxProblemBytes bounds the words in a report, which must fit in a znode.
+const maxProblemBytes = 16 << 10
+
+// report says how far the node has got. During a change it also has each replica
+// that the change needs take a checkpoint, rather than wait for its turn.
+func (m *member) report(view registry.View) registry.Report {
+	rec, room := m.record.Load(), maxProblemBytes
+	report := registry.Report{
+		Revision: rec.Revision, Objection: m.objection(view.Target),
+		Rings: map[topology.RingID]registry.RingReport{}, Replicas: map[topology.RingID]registry.ReplicaReport{},
+	}
+	ifRoom := func(problem string) string {
+		if room -= len(problem); room < 0 {
+			return ""
+		}
+		return problem
+	}
+	for _, s := range m.host.Status() {
+		r := m.ringReport(&s)
+		r.Problem = ifRoom(s.Problem)
+		report.Rings[s.ID] = r
+	}
+	for _, s := range m.replicas.Status() {
+		part := rec.Cluster.Service(s.Service).Partitions[s.Partition]
+		r := registry.ReplicaReport{Serving: s.State == replica.Serving && s.Problem == "", Problem: ifRoom(s.Problem)}
+		if view.Target != nil && view.Revision == rec.Revision {
+			staying := view.Target.Service(s.Service).Partitions[s.Partition].Replicas
+			needed := slices.Contains(staying, m.node.id) && (len(part.Joining) > 0 || !slices.Equal(staying, part.Replicas))
+			if r.Durable = s.Durable(); needed && !r.Durable {
+				m.replicas.Checkpoint(s.Service, s.Partition)
+			}
+		}
+		report.Replicas[part.Ring] = r
+	}
+	return report
+}
+
+// ringReport leaves out whatever changes with each message, so that a steady node
+// writes nothing to the registry.
+func (m *member) ringReport(s *ring.Status) registry.RingReport {
+	self := m.node.id
+	r := registry.RingReport{Coordinator: s.Coordinator, Settled: s.Settled}
+	if member, err := m.host.Ring(s.ID); err == nil {
+		r.Ready = member.Ready()
+	}
+	for _, peer := range s.Members {
+		if peer.ID == self {
+			r.Rebuilding = peer.Rebuilding
+		} else if peer.Up && s.Coordinator == self {
+			r.Hears = append(r.Hears, peer.ID)
+		}
+	}
+	if s.Coordinator == 0 {
+		r.Seq = s.Seq
+	}
+	return r
+}
+
+// objection says why the node could not take the roles that target, if any, gives it.
+func (m *member) objection(target *topology.Cluster) string {
+	if target == nil {
+		return ""
+	}
+	for _, s := range target.Services {
+		here := slices.ContainsFunc(s.Partitions, func(p topology.Partition) bool { return slices.Contains(p.Replicas, m.node.id) })
+		if here && m.node.factory(&s) == nil {
+			return fmt.Sprintf("has no state machine for service %q; run it from a program that sets Services", s.Name)
+		}
+	}
+	return ""
+}

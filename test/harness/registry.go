@@ -1,0 +1,4 @@
+package harness
+
+// ZooKeeper returns the cluster's --zookeeper.
+func (c *Cluster) ZooKeeper() string { return c.cfg.ZooKeeper }
