@@ -182,6 +182,6 @@ func (f imported) Save(w io.Writer) ([]services.File, error) { return f(w) }
 func (imported) Release()                                    {}
 
 func newFolder(hostDir string, s *topology.Service, partition int) *recovery.Folder {
-	name := fmt.Sprintf("%s-%d", s.Name, partition)
+	name := folderName(s.Name, partition)
 	return recovery.NewFolder(filepath.Join(hostDir, name), fmt.Sprintf("%s, ring %d", name, s.Partitions[partition].Ring))
 }
