@@ -48,21 +48,30 @@ type Server struct {
 // Start returns a server that is ready for clients. It stops when the test ends.
 func Start(t testing.TB) *Server {
 	t.Helper()
-	if _, err := os.Stat(jar); err != nil {
-		t.Fatalf("ZooKeeper is not installed (make deps installs it): %v", err)
+	s, err := Launch(t.TempDir())
+	if err != nil {
+		t.Fatal(err)
 	}
-	s := &Server{t: t, dir: t.TempDir()}
+	s.t = t
 	t.Cleanup(s.Stop)
-	var err error
+	return s
+}
+
+// Launch is Start for a program that is not a test, with its files in dir. The caller
+// must call Stop, and may call no other method but Addr.
+func Launch(dir string) (_ *Server, err error) {
+	if _, err := os.Stat(jar); err != nil {
+		return nil, fmt.Errorf("ZooKeeper is not installed (make deps installs it): %w", err)
+	}
+	s := &Server{dir: dir}
 	for range 3 { // another process may take the port first
 		if s.port, err = freePort(); err == nil {
 			if err = s.launch(); err == nil {
-				return s
+				return s, nil
 			}
 		}
 	}
-	t.Fatal(err)
-	return nil
+	return nil, err
 }
 
 // Addr returns the server's HOST:PORT, which is the same after a restart.
