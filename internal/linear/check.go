@@ -35,14 +35,15 @@ type model[C, R any] interface {
 	// names returns the keys or logs that a command touches. Of a range, it returns
 	// those among known, which is sorted.
 	names(c *C, known []string) []string
-	start(names []string) state[C, R]
+	// start returns the empty state for some calls, which touch these names.
+	start(names []string, calls []*Call[C, R]) state[C, R]
 	// describe gives a command and its result, which is nil if unknown, in one line.
 	describe(*C, *R) string
 }
 
 type state[C, R any] interface {
 	// step reports whether a command can give a result here, and the state after it.
-	// With a nil result it always can.
+	// A nil result must be possible at least after all that are known.
 	step(*C, *R) (state[C, R], bool)
 	equal(state[C, R]) bool
 	fmt.Stringer
@@ -122,7 +123,7 @@ func split[C, R any](m model[C, R], calls []*Call[C, R]) (groups []*group[C, R])
 
 func (g *group[C, R]) check(timeout time.Duration) (Verdict, string) {
 	spec := porcupine.Model{
-		Init: func() any { return g.model.start(g.names) },
+		Init: func() any { return g.model.start(g.names, g.calls) },
 		Step: func(s, input, _ any) (bool, any) {
 			c := input.(*Call[C, R])
 			next, ok := s.(state[C, R]).step(&c.command, c.result)
@@ -164,7 +165,7 @@ func (g *group[C, R]) account(orders [][]int) string {
 		fmt.Fprintf(&text, "  client %d, events %s: %s\n", c.client, span, g.model.describe(&c.command, c.result))
 	}
 	fmt.Fprintf(&text, "No order explains these %d commands. The longest that fits has %d, and ends:\n", len(g.calls), len(longest))
-	s, left := g.model.start(g.names), slices.Clone(g.calls)
+	s, left := g.model.start(g.names, g.calls), slices.Clone(g.calls)
 	for n, i := range longest {
 		s, _ = s.step(&left[i].command, left[i].result)
 		if n >= len(longest)-shown {

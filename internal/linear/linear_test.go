@@ -1,6 +1,7 @@
 package linear
 
 import (
+	"bytes"
 	"fmt"
 	"strings"
 	"testing"
@@ -122,6 +123,20 @@ func TestLogHistories(t *testing.T) {
 		h.Begin(1, logcmd.Command{Kind: logcmd.Range, Logs: []string{"b"}}).End(tc.got)
 		if got := h.Check(time.Minute); got.Verdict != tc.want {
 			t.Errorf("%s: got %+v, want %s", name, got, tc.want)
+		}
+	}
+}
+
+func TestAppendsOfUnknownOutcome(t *testing.T) {
+	for read, want := range map[string]Verdict{"l c x": Linearizable, "c c x": Violation, "c z x": Violation, "c x l": Violation} {
+		h, logs := NewLog(), []string{"a"}
+		for _, value := range strings.Split("abcdefghijkl", "") {
+			h.Begin(0, logcmd.Command{Kind: logcmd.Append, Logs: logs, Value: []byte(value)})
+		}
+		h.Begin(1, logcmd.Command{Kind: logcmd.Append, Logs: logs, Value: []byte("x")}).End(logcmd.Result{Appended: []logcmd.Appended{{Position: 2}}})
+		h.Begin(1, logcmd.Command{Kind: logcmd.Range, Logs: logs}).End(logcmd.Result{End: 3, Values: bytes.Fields([]byte(read))})
+		if got := h.Check(time.Minute); got.Verdict != want {
+			t.Errorf("reading %q: got %+v, want %s", read, got, want)
 		}
 	}
 }

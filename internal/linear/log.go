@@ -19,12 +19,35 @@ type logModel struct{}
 func (logModel) readOnly(c *logcmd.Command) bool              { return c.ReadOnly() }
 func (logModel) names(c *logcmd.Command, _ []string) []string { return c.Logs }
 
-func (logModel) start(names []string) state[logcmd.Command, logcmd.Result] {
+func (logModel) start(names []string, calls []*Call[logcmd.Command, logcmd.Result]) state[logcmd.Command, logcmd.Result] {
 	s := make(shelf, len(names))
 	for i, name := range names {
-		s[i].name = name
+		s[i] = log{name: name, known: &known{taken: map[uint64]bool{}, read: map[uint64]string{}}}
+	}
+	for _, c := range calls {
+		if c.result == nil {
+			continue
+		}
+		for i, a := range c.result.Appended[:min(len(c.result.Appended), len(c.command.Logs))] {
+			s.log(c.command.Logs[i]).known.taken[a.Position] = true
+		}
+		for i, value := range c.result.Values {
+			s.log(c.command.Logs[0]).known.read[c.result.Position+uint64(i)] = string(value)
+		}
 	}
 	return s
+}
+
+// known is what the whole history says of a log's positions. It rules out most places
+// for an append of unknown outcome, each of which would else be searched to the end.
+type known struct {
+	taken map[uint64]bool // by an append that was answered
+	read  map[uint64]string
+}
+
+func (k *known) allows(position uint64, value []byte) bool {
+	read, ok := k.read[position]
+	return !k.taken[position] && (!ok || read == string(value))
 }
 
 // A shelf has each log that the history names, in order.
@@ -34,6 +57,7 @@ type log struct {
 	name       string
 	first, end uint64
 	last       *entry // states share their earlier entries
+	known      *known
 }
 
 type entry struct {
@@ -46,18 +70,10 @@ func (s shelf) log(name string) *log {
 	return &s[i]
 }
 
+// equal need not compare values. Porcupine asks only about states after the same calls,
+// and those can differ only in entries that nobody reads.
 func (s shelf) equal(o state[logcmd.Command, logcmd.Result]) bool {
-	return slices.EqualFunc(s, o.(shelf), func(a, b log) bool {
-		if a.first != b.first || a.end != b.end {
-			return false
-		}
-		for x, y := a.last, b.last; x != y; x, y = x.before, y.before {
-			if x.value != y.value {
-				return false
-			}
-		}
-		return true
-	})
+	return slices.EqualFunc(s, o.(shelf), func(a, b log) bool { return a.first == b.first && a.end == b.end })
 }
 
 func (s shelf) step(c *logcmd.Command, r *logcmd.Result) (state[logcmd.Command, logcmd.Result], bool) {
@@ -91,7 +107,7 @@ func (s shelf) append(c *logcmd.Command, r *logcmd.Result) bool {
 	}
 	for i, name := range c.Logs {
 		l := s.log(name)
-		if r != nil && r.Appended[i].Position != l.end {
+		if r != nil && r.Appended[i].Position != l.end || r == nil && !l.known.allows(l.end, c.Value) {
 			return false
 		}
 		l.end, l.last = l.end+1, &entry{string(c.Value), l.last}

@@ -31,7 +31,7 @@ func inRange(c *storecmd.Command, key string) bool {
 	return key >= c.From && (c.To == "" || key <= c.To) && strings.HasPrefix(key, c.Prefix)
 }
 
-func (storeModel) start(keys []string) state[storecmd.Command, storecmd.Result] {
+func (storeModel) start(keys []string, _ []*Call[storecmd.Command, storecmd.Result]) state[storecmd.Command, storecmd.Result] {
 	t := make(table, len(keys))
 	for i, key := range keys {
 		t[i].key = key
