@@ -149,6 +149,10 @@ func (f *Folder) Save(ctx context.Context, at Checkpoint, snapshot services.Snap
 }
 
 func (f *Folder) replace(h *held) {
+	if len(h.Files) == 0 { // it keeps nothing on disk, and may pin much memory
+		h.snapshot.Release()
+		h.snapshot = nil
+	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	for _, snapshot := range f.unsure {

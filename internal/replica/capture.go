@@ -28,7 +28,7 @@ var ErrPassed = errors.New("the replica has passed that slot")
 type Capture struct {
 	runner *runner
 	at     merge.Position
-	done   chan struct{} // closed once it is taken or dropped
+	done   chan struct{}             // closed once it is taken or dropped
 	ready  atomic.Pointer[imageView] // whoever swaps it out sees to its release
 	view   *imageView                // swapped out by Save
 	taken  bool                      // the Core's

@@ -148,5 +148,7 @@ func (c *Core) saved(checkpoint recovery.Checkpoint, err error) {
 	if c.search.broken == nil {
 		c.setDurable(checkpoint)
 		c.search.failures = 0
+	} else {
+		c.search.need.Position = checkpoint.Position // so that no older one replaces it
 	}
 }

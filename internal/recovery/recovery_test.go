@@ -1,0 +1,174 @@
+package recovery
+
+import (
+	"bufio"
+	"bytes"
+	"context"
+	"errors"
+	"hash/crc32"
+	"io"
+	"os"
+	"path/filepath"
+	"reflect"
+	"testing"
+	"time"
+
+	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/wire"
+	"github.com/mrpd/mrpd/services"
+)
+
+type fixedSnapshot struct {
+	state    string
+	files    []services.File
+	releases int
+}
+
+func (s *fixedSnapshot) Release() { s.releases++ }
+
+func (s *fixedSnapshot) Save(w io.Writer) ([]services.File, error) {
+	_, err := io.WriteString(w, s.state)
+	return s.files, err
+}
+
+func check(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// load returns the state in a folder, and the snapshot that it has handed over.
+func load(t *testing.T, f *Folder) *fixedSnapshot {
+	t.Helper()
+	s := new(fixedSnapshot)
+	_, err := f.Load(t.Context(), true, func(r *bufio.Reader) (services.Snapshot, error) {
+		if r == nil {
+			return s, nil
+		}
+		state, err := io.ReadAll(r)
+		s.state = string(state)
+		return s, err
+	})
+	check(t, err)
+	return s
+}
+
+// save writes a checkpoint whose files hold their own names.
+func save(t *testing.T, f *Folder, slot merge.Slot, state string, names ...string) *fixedSnapshot {
+	t.Helper()
+	s := &fixedSnapshot{state: state}
+	for _, name := range names {
+		check(t, os.WriteFile(filepath.Join(f.FilesDir(), name), []byte(name), 0o600))
+		s.files = append(s.files, services.File{Name: name, Size: int64(len(name)), Checksum: crc32.Checksum([]byte(name), castagnoli)})
+	}
+	_, err := f.Save(t.Context(), Checkpoint{Position: merge.Position{Slot: slot, Ring: 1}}, s)
+	check(t, err)
+	return s
+}
+
+func emptyFolder(t *testing.T) *Folder {
+	f := NewFolder(t.TempDir(), "test")
+	t.Cleanup(f.Close)
+	load(t, f)
+	return f
+}
+
+func TestASnapshotIsHeldOnlyForItsFiles(t *testing.T) {
+	f := emptyFolder(t)
+	withFiles := save(t, f, 1, "one", "a")
+	if withFiles.releases != 0 {
+		t.Error("the durable checkpoint's files were given up")
+	}
+	without := save(t, f, 2, "two")
+	loaded := load(t, f)
+	if withFiles.releases != 1 || without.releases != 1 || loaded.releases != 1 {
+		t.Errorf("releases: %d when replaced, %d when saved with no files, %d when loaded with none", withFiles.releases, without.releases, loaded.releases)
+	}
+}
+
+func TestATransferCutAtAnyCallLeavesOneWholeCheckpoint(t *testing.T) {
+	lender := emptyFolder(t)
+	save(t, lender, 2, "new", "kept", "missing", "also missing")
+	for calls := 0; ; calls++ {
+		f, left, parts := emptyFolder(t), calls, map[uint64]bool{}
+		save(t, f, 1, "old", "kept")
+		err := f.Fetch(t.Context(), func(_ context.Context, request []byte) ([]byte, error) {
+			if left--; left < 0 {
+				return nil, io.ErrClosedPipe
+			}
+			c, _ := decodeTransferCall(request)
+			parts[c.part] = true
+			reply, _, err := lender.Lend(time.Now(), 1, request)
+			return reply, err
+		}, merge.Order{M: 1}, Need{})
+		if got := load(t, f).state; err == nil && got != "new" || err != nil && got != "old" {
+			t.Fatalf("after %d calls and error %v, the state is %q", calls, err, got)
+		}
+		if parts[1] {
+			t.Fatal("it fetched a file that it had")
+		}
+		if err == nil {
+			return
+		}
+	}
+}
+
+func sampleFile(t testing.TB) []byte {
+	var file bytes.Buffer
+	_, err := Write(&file, Manifest{Owner: "test"}, &fixedSnapshot{state: "state", files: []services.File{{Name: "a", Size: 1}}})
+	check(t, err)
+	return file.Bytes()
+}
+
+func readFile(b []byte) (m Manifest, state []byte, err error) {
+	if m, err = ReadManifest(bytes.NewReader(b), int64(len(b))); err == nil {
+		err = ReadState(bytes.NewReader(b), m, func(r *bufio.Reader) (err error) { state, err = io.ReadAll(r); return err })
+	}
+	return m, state, err
+}
+
+func TestAnyFlipOrCutOfACheckpointIsDamage(t *testing.T) {
+	file := sampleFile(t)
+	for i := range file {
+		flipped := bytes.Clone(file)
+		flipped[i] ^= 1
+		for _, b := range [][]byte{flipped, file[:i]} {
+			if _, _, err := readFile(b); !errors.Is(err, ErrDamaged) {
+				t.Errorf("at byte %d: got %v", i, err)
+			}
+		}
+	}
+}
+
+func FuzzCheckpointFile(f *testing.F) {
+	f.Add(sampleFile(f))
+	f.Fuzz(func(t *testing.T, b []byte) {
+		if m, state, err := readFile(b); err == nil && uint64(len(state)) != m.Bytes {
+			t.Errorf("read %d bytes of %d", len(state), m.Bytes)
+		}
+	})
+}
+
+func FuzzManifest(f *testing.F) {
+	sealed := (&Manifest{Owner: "test", Files: []services.File{{Name: "a", Size: 1}}}).encode()
+	f.Add(sealed[:len(sealed)-sumBytes])
+	f.Fuzz(func(t *testing.T, b []byte) {
+		if m, err := decodeManifest(wire.Seal(bytes.Clone(b))); err == nil {
+			if again, err := decodeManifest(m.encode()); err != nil || !reflect.DeepEqual(m, again) {
+				t.Errorf("%+v came back as %+v, %v", m, again, err)
+			}
+		}
+	})
+}
+
+func FuzzTransferCall(f *testing.F) {
+	f.Add(transferCall{stepRead, 1, 2, 3, 4}.encode())
+	f.Fuzz(func(t *testing.T, b []byte) {
+		if c, err := decodeTransferCall(b); err == nil {
+			if again, err := decodeTransferCall(c.encode()); err != nil || again != c || c.length > chunkBytes {
+				t.Errorf("%+v came back as %+v, %v", c, again, err)
+			}
+		}
+	})
+}
