@@ -40,12 +40,18 @@ func (w *World) awaitSettled(i int, revision uint64) {
 
 // publish makes a new revision. Each node comes upon it in its own time.
 func (w *World) publish(ring int, change func(*topology.Ring)) {
+	w.revise(func(c *topology.Cluster) { change(&c.Rings[ring]) })
+}
+
+// revise is publish for a change to more than a ring. change must not write to any
+// list but Rings.
+func (w *World) revise(change func(*topology.Cluster)) {
 	next := *w.Cluster
 	next.Rings = slices.Clone(next.Rings)
-	change(&next.Rings[ring])
+	change(&next)
 	w.Cluster = &next
 	w.revision++
-	w.Tracef("revision %d: %+v", w.revision, next.Rings[ring])
+	w.Tracef("revision %d: %+v", w.revision, next)
 	w.noteForgotten()
 }
 

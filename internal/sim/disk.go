@@ -119,10 +119,10 @@ func (m *Member) commit() {
 	})
 }
 
-func (m *Member) readStored(after merge.Slot) (entries []paxos.Entry, through merge.Slot, trimmed bool) {
+func (m *Member) readStored(after merge.Slot) (entries []paxos.Entry, through, trimmed merge.Slot) {
 	progress := m.Progress()
 	if progress.Base.DataSlot > after {
-		return nil, after, true
+		return nil, after, progress.Base.DataSlot
 	}
 	through = after
 	for _, e := range m.disk.entries {
@@ -132,5 +132,5 @@ func (m *Member) readStored(after merge.Slot) (entries []paxos.Entry, through me
 			}
 		}
 	}
-	return entries, through, false
+	return entries, through, 0
 }

@@ -37,7 +37,11 @@ func (w *World) injectFaults() {
 		n.skew = Pick(w.Rand, 0, w.Between(-time.Second, time.Second))
 		n.syncTime = Pick(w.Rand, 500*time.Microsecond, 5*time.Millisecond, 40*time.Millisecond)
 	}
-	kinds := slices.DeleteFunc(slices.Clone(mishaps), func(mishap) bool { return w.Chance(0.4) })
+	kinds := slices.Clone(mishaps)
+	if w.resident != nil {
+		kinds = append(kinds, w.resident.mishaps()...)
+	}
+	kinds = slices.DeleteFunc(kinds, func(mishap) bool { return w.Chance(0.4) })
 	gap := Pick(w.Rand, 400*time.Millisecond, time.Second, 2*time.Second)
 	for at := w.Between(0, gap); at < faultyPhase && len(kinds) > 0; at += w.Between(0, gap) {
 		w.After(at, func() {
@@ -87,8 +91,13 @@ func (w *World) loseDisk(n *Node, lasts time.Duration) {
 			return
 		}
 	}
+	if w.resident != nil && !w.resident.canLose(n) {
+		return
+	}
 	w.restart(n, lasts)
-	n.Wipes++
+	if n.Wipes++; w.resident != nil {
+		w.resident.wipe(n)
+	}
 	for _, d := range n.disks {
 		d.wipe()
 	}

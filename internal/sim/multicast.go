@@ -24,12 +24,7 @@ func randomCluster(r *rand.Rand) *topology.Cluster {
 		M: Pick[uint64](r, 1, 1, 3, 50), Delta: 5 * time.Millisecond, Lambda: Pick[uint64](r, 20, 9000, 1_000_000),
 	}}
 	nodes := Pick(r, 3, 3, 4, 5, 6)
-	some := func(n int) (ids []topology.NodeID) {
-		for _, i := range r.Perm(nodes)[:min(n, nodes)] {
-			ids = append(ids, topology.NodeID(i+1))
-		}
-		return ids
-	}
+	some := func(n int) []topology.NodeID { return someNodes(r, nodes, n) }
 	for id := range topology.RingID(Pick(r, 1, 2, 2, 3)) {
 		ring := topology.Ring{
 			ID:        id + 1,

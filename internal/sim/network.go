@@ -2,20 +2,24 @@ package sim
 
 import (
 	"bytes"
-	"encoding/binary"
 	"math/rand/v2"
 	"time"
+
+	"github.com/cespare/xxhash/v2"
 
 	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/topology"
 )
+
+// maxNode is the highest id that a simulated node may have.
+const maxNode = 9
 
 // network is the links between nodes. A link keeps each lane in order, as TCP
 // does, except for the messages that it loses, repeats or holds back.
 type network struct {
 	delay                   time.Duration // the most that a message usually takes
 	loss, repeat, straggler float64
-	links                   map[[2]topology.NodeID]*link
+	links                   [maxNode + 1][maxNode + 1]link
 	observe                 func(from, to topology.NodeID, m paxos.Message, encoded []byte)
 }
 
@@ -34,16 +38,7 @@ func randomNetwork(r *rand.Rand) network {
 	}
 }
 
-func (w *World) link(from, to topology.NodeID) *link {
-	key := [2]topology.NodeID{from, to}
-	if w.net.links[key] == nil {
-		if w.net.links == nil {
-			w.net.links = map[[2]topology.NodeID]*link{}
-		}
-		w.net.links[key] = new(link)
-	}
-	return w.net.links[key]
-}
+func (w *World) link(from, to topology.NodeID) *link { return &w.net.links[from][to] }
 
 // Send runs receive on another node, as the arrival of a message from n: perhaps
 // never, late, twice, or after that node has restarted.
@@ -55,36 +50,76 @@ func (n *Node) transmit(to topology.NodeID, lane int, receive func()) {
 	if l.cuts > 0 || w.Chance(w.net.loss) {
 		return
 	}
-	arrive := func() { target.whenRunning(target.life, receive) }
 	delay := w.Between(w.net.delay/4, w.net.delay) + l.extra
 	if w.Chance(w.net.repeat) {
-		w.After(delay+w.Between(0, time.Second), arrive)
+		w.schedule(delay+w.Between(0, time.Second), target, anyLife, receive)
 	}
 	if w.Chance(w.net.straggler) {
-		w.After(delay+w.Between(0, 2*time.Second), arrive)
+		w.schedule(delay+w.Between(0, 2*time.Second), target, anyLife, receive)
 		return
 	}
 	l.free[lane] = max(l.free[lane], w.now+delay)
-	w.After(l.free[lane]-w.now, arrive)
+	w.schedule(l.free[lane]-w.now, target, anyLife, receive)
 }
 
-// send passes a message through the production codec and the network.
-func (m *Member) send(to topology.NodeID, msg paxos.Message) {
+// note adds what was sent, and when, to the run's digest.
+func (w *World) note(sent []byte) {
+	const prime = 1099511628211 // FNV's
+	w.digest = (w.digest ^ uint64(w.now)) * prime
+	w.digest = (w.digest ^ xxhash.Sum64(sent)) * prime
+}
+
+// A packet is a message on its way, through the production codec.
+type packet struct {
+	sent    paxos.Message
+	encoded []byte
+	decoded paxos.Message // of a heartbeat, which its receivers only read
+}
+
+func (m *Member) pack(msg paxos.Message) *packet {
+	parts := paxos.Encode(m.spec.ID, msg)
+	p := &packet{sent: msg, encoded: parts[0]}
+	if len(parts) > 1 {
+		p.encoded = bytes.Join(parts, nil)
+	}
+	m.node.world.note(p.encoded[:min(len(p.encoded), 24)])
+	return p
+}
+
+func (p *packet) unpack(w *World) paxos.Message {
+	if p.decoded != nil {
+		return p.decoded
+	}
+	_, msg, err := paxos.Decode(p.encoded)
+	w.must(err)
+	if _, shared := msg.(*paxos.Heartbeat); shared {
+		p.decoded = msg
+	}
+	return msg
+}
+
+// send passes messages through the network, encoding a broadcast once.
+func (m *Member) send(envelopes ...paxos.Envelope) {
+	var p *packet
+	for _, e := range envelopes {
+		if p == nil || p.sent != e.Message {
+			p = m.pack(e.Message)
+		}
+		m.post(e.To, p)
+	}
+}
+
+func (m *Member) post(to topology.NodeID, p *packet) {
 	w, from, lane := m.node.world, m.node.ID, 0
-	if paxos.IsBulk(msg) {
+	if paxos.IsBulk(p.sent) {
 		lane = 1
 	}
-	encoded := bytes.Join(paxos.Encode(m.spec.ID, msg), nil)
-	_, _ = w.digest.Write(binary.AppendVarint(nil, int64(w.now)))
-	_, _ = w.digest.Write(encoded[:min(len(encoded), 24)])
 	if w.net.observe != nil {
-		w.net.observe(from, to, msg, encoded)
+		w.net.observe(from, to, p.sent, p.encoded)
 	}
 	m.node.transmit(to, lane, func() {
-		ring, msg, err := paxos.Decode(encoded)
-		if err != nil {
-			w.Failf("a message cannot be decoded: %v", err)
-		}
+		w, from, ring := m.node.world, m.node.ID, m.spec.ID // not captured, to keep the closure small
+		msg := p.unpack(w)
 		if w.trace != nil {
 			w.Tracef("ring %d: %d → %d %T%+v", ring, from, to, msg, msg)
 		}

@@ -62,14 +62,11 @@ func (n *Node) Clock() time.Duration { return time.Duration(float64(n.world.now-
 func (n *Node) Wall() time.Time { return merge.Epoch.Add(300*24*time.Hour + n.world.now + n.skew) }
 
 // After runs f on the node after d, unless it crashes first.
-func (n *Node) After(d time.Duration, f func()) {
-	life := n.life
-	n.world.After(d, func() { n.whenRunning(life, f) })
-}
+func (n *Node) After(d time.Duration, f func()) { n.world.schedule(d, n, n.life, f) }
 
 func (n *Node) whenRunning(life int, f func()) {
 	switch {
-	case !n.Up || n.life != life:
+	case !n.Up || n.life != life && life != anyLife:
 	case n.frozen:
 		n.backlog = append(n.backlog, f)
 	default:
@@ -104,8 +101,8 @@ func (n *Node) boot() {
 	n.Up, n.booted, n.frozen, n.backlog, n.polling = true, w.now, false, nil, false
 	n.life++
 	n.adopt(n.cluster, n.revision)
-	n.tick()
 	w.workload.Boot(n)
+	n.tick()
 }
 
 func (n *Node) open(spec *topology.Ring) *Member {
@@ -130,7 +127,9 @@ func (n *Node) open(spec *topology.Ring) *Member {
 func (n *Node) tick() {
 	n.each((*paxos.Core).Tick)
 	if w := n.world; n.revision < w.revision && w.Chance(0.1) {
-		n.adopt(w.Cluster, w.revision)
+		if n.adopt(w.Cluster, w.revision); w.resident != nil {
+			w.resident.adopt(n)
+		}
 	}
 	n.After(n.world.tickEvery, n.tick)
 }
@@ -149,6 +148,9 @@ func (n *Node) crash(reset bool) {
 	}
 	w := n.world
 	w.Tracef("node %d crashes", n.ID)
+	if w.resident != nil {
+		w.resident.crash(n)
+	}
 	for _, m := range n.members {
 		if m.disk != nil {
 			m.disk.crash(w)
@@ -175,9 +177,7 @@ func (m *Member) Step(input func(*paxos.Core)) {
 	m.core.SetTime(n.Clock(), n.Wall())
 	input(m.core)
 	out := m.core.Flush()
-	for _, e := range out.Messages {
-		m.send(e.To, e.Message)
-	}
+	m.send(out.Messages...)
 	if out.Write != nil {
 		n.world.truth[m.spec.ID].proposed(out.Write.Entries)
 		m.write(*out.Write)
@@ -186,7 +186,7 @@ func (m *Member) Step(input func(*paxos.Core)) {
 		n.After(n.world.Between(0, n.syncTime), func() {
 			read.Reply.Entries = m.disk.read(read.From, read.Reply.Decided, read.MaxBytes)
 			n.world.Count("fetch from disk")
-			m.send(read.To, read.Reply)
+			m.send(paxos.Envelope{To: read.To, Message: read.Reply})
 		})
 	}
 	was := m.progress
@@ -194,8 +194,8 @@ func (m *Member) Step(input func(*paxos.Core)) {
 		n.world.truth[m.spec.ID].observe(m)
 		n.schedulePoll()
 	}
-	progress := m.progress
 	for _, r := range out.Results {
+		progress := m.progress
 		if r.Err == nil && r.Token.(request).check != nil {
 			r.Token.(request).check()
 		}
@@ -260,19 +260,19 @@ func (m *Member) Ask(wait merge.Wait) {
 }
 
 // Read returns the decided batches above a slot and the slot through which there
-// are no others, from memory or from an acceptor's disk. It reports trimmed if
-// the first of them is gone.
-func (m *Member) Read(after merge.Slot) (entries []paxos.Entry, through merge.Slot, trimmed bool) {
+// are no others, from memory or from an acceptor's disk. If the first of them is
+// gone, trimmed is the slot of the last that is.
+func (m *Member) Read(after merge.Slot) (entries []paxos.Entry, through, trimmed merge.Slot) {
 	w := m.node.world
 	if entries, through, ok := m.core.Decided(after, w.tuning.Page); ok {
-		return entries, through, false
+		return entries, through, 0
 	}
 	source := m
 	if m.disk == nil {
 		source = w.Node(Pick(w.Rand, m.spec.Acceptors...)).Ring(m.spec.ID)
 	}
 	if source == nil || source.disk == nil || source.Progress().Fork != m.Progress().Fork {
-		return nil, after, false
+		return nil, after, 0
 	}
 	return source.readStored(after)
 }

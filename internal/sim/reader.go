@@ -106,7 +106,7 @@ func (r *reader) pull(m *Member) (moved bool) {
 	id := m.spec.ID
 	after := r.merger.Frontier(id)
 	entries, through, trimmed := m.Read(after)
-	if trimmed {
+	if trimmed != 0 {
 		if r.world.truth[id].history == r.histories[id] {
 			r.world.Failf("ring %d trimmed what a reader at slot %d had not passed", id, after)
 		}

@@ -2,22 +2,35 @@ package sim
 
 import (
 	"flag"
+	"fmt"
 	"io"
 	"maps"
 	"os"
+	"runtime"
 	"runtime/debug"
 	"slices"
 	"sync"
 	"testing"
 
 	"golang.org/x/sync/errgroup"
+
+	"github.com/mrpd/mrpd/internal/topology"
 )
 
 var (
-	seedCount = flag.Uint64("seeds", 150, "how many seeds each scenario runs")
+	seedCount = flag.Uint64("seeds", 300, "how many seeds to run")
 	firstSeed = flag.Uint64("first", 1, "the first seed")
+	only      = flag.String("only", "", "give every seed to one scenario: multicast, store or log")
 	trace     = flag.Bool("narrate", false, "print every fault and message")
 )
+
+const multicast = "multicast"
+
+// mix gives half the seeds to the services.
+var mix = []string{
+	multicast, topology.StoreService, multicast, topology.StoreService,
+	multicast, topology.LogService, multicast, topology.StoreService,
+}
 
 func traceOutput() io.Writer {
 	if *trace {
@@ -26,46 +39,66 @@ func traceOutput() io.Writer {
 	return nil
 }
 
-// runSeeds runs a scenario on the seeds that the flags name, and returns the sum
-// of their counts.
-func runSeeds(t *testing.T, s Scenario) map[string]int {
-	t.Helper()
+func runSeed(seed uint64) (Report, error) {
+	name, s := mix[seed%uint64(len(mix))], Multicast()
+	if *only != "" {
+		name = *only
+	}
+	if name != multicast {
+		s = Service(name)
+	}
 	s.Trace = traceOutput()
-	defer debug.SetGCPercent(debug.SetGCPercent(2000)) // a run holds little, and makes much garbage
+	report, err := Run(seed, s)
+	if err != nil {
+		err = fmt.Errorf("%w\nreplay it with: go test ./internal/sim -run '^TestSeeds$' -seeds 1 -first %d -only %s -narrate", err, seed, name)
+	}
+	return report, err
+}
+
+func TestSeeds(t *testing.T) {
+	if *only != "" && !slices.Contains(mix, *only) {
+		t.Fatalf("-only takes multicast, store or log, not %q", *only)
+	}
+	defer debug.SetGCPercent(debug.SetGCPercent(800)) // a run holds little, and makes much garbage
 	var mu sync.Mutex
-	total := map[string]int{}
+	counts := map[string]int{}
 	runs, ctx := errgroup.WithContext(t.Context())
-	runs.SetLimit(2)
+	runs.SetLimit(runtime.GOMAXPROCS(0))
 	for seed := *firstSeed; seed < *firstSeed+*seedCount && ctx.Err() == nil; seed++ {
 		runs.Go(func() error {
-			report, err := Run(seed, s)
+			report, err := runSeed(seed)
 			mu.Lock()
 			defer mu.Unlock()
 			for name, n := range report.Counts {
-				total[name] += n
+				counts[name] += n
 			}
 			return err
 		})
 	}
 	if err := runs.Wait(); err != nil {
-		t.Fatalf("%v\nreplay it with: go test ./internal/sim -run '^%s$' -seeds 1 -narrate -first SEED", err, t.Name())
+		t.Fatal(err)
 	}
-	for _, name := range slices.Sorted(maps.Keys(total)) {
-		t.Logf("%9d %s", total[name], name)
+	for _, name := range slices.Sorted(maps.Keys(counts)) {
+		t.Logf("%9d %s", counts[name], name)
 	}
-	return total
+	if *seedCount >= 300 && *only == "" {
+		requirePaths(t, counts)
+	}
 }
 
-func TestSeeds(t *testing.T) {
-	counts := runSeeds(t, Multicast())
-	if *seedCount < 100 {
-		return
-	}
+// requirePaths keeps the seeds from passing by reaching nothing.
+func requirePaths(t *testing.T, counts map[string]int) {
+	t.Helper()
 	paths := []string{
 		"messages", "duplicate filtered", "linearizable read", "overloaded", "new history", "unsynced write lost",
 		"change of acceptors completed", "undecided entries replaced", "fetch from disk", "log started afresh from a peer's",
+
+		"store commands found linearizable", "log commands found linearizable", "writes of unknown outcome", "write retried",
+		"read without the log", "result fetched", "session expired", "checkpoint not written", "replica behind the trim point",
+		"killed between a checkpoint and word of it", "remote checkpoint fetched", "transfer broken off",
+		"replica added", "replica removed", "service went on in a new history",
 	}
-	for _, m := range mishaps {
+	for _, m := range slices.Concat(mishaps, new(serviceLoad).mishaps()) {
 		paths = append(paths, m.name)
 	}
 	for _, name := range paths {
@@ -77,12 +110,12 @@ func TestSeeds(t *testing.T) {
 
 func TestASeedReplaysExactly(t *testing.T) {
 	seen := map[uint64]bool{}
-	for seed := range uint64(10) {
-		first, err := Run(seed, Multicast())
+	for seed := range uint64(2 * len(mix)) {
+		first, err := runSeed(seed)
 		if err != nil {
 			t.Fatal(err)
 		}
-		again, err := Run(seed, Multicast())
+		again, err := runSeed(seed)
 		if err != nil || again.Digest != first.Digest || !maps.Equal(again.Counts, first.Counts) {
 			t.Errorf("seed %d gave %v, then %v, %v", seed, first, again, err)
 		}

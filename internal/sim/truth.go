@@ -96,6 +96,7 @@ func (t *truth) fork(decided paxos.Header) {
 		t.world.Failf("ring %d started a new history, though a majority never forgot", t.ring)
 	}
 	t.world.Count("new history")
+	t.world.forked = true
 	t.history, t.headers, t.last, t.batches, t.frontier = decided.History, nil, paxos.Header{}, nil, 0
 	t.extend(decided, false)
 }

@@ -1,14 +1,11 @@
-// Package sim runs the production Paxos cores and merge under a seeded clock,
-// network and disk. A run injects faults for a while, heals everything, and then
-// requires the cluster to converge. It uses one goroutine and no other source of
-// chance, so a seed always replays exactly.
+// Package sim runs the production Paxos cores, merge, replicas and state machines
+// under a seeded clock, network and disk. A run injects faults for a while, heals
+// everything, and then requires the cluster to converge. It uses one goroutine and no
+// other source of chance, so a seed always replays exactly.
 package sim
 
 import (
-	"container/heap"
 	"fmt"
-	"hash"
-	"hash/fnv"
 	"io"
 	"math/rand/v2"
 	"runtime/debug"
@@ -19,7 +16,7 @@ import (
 )
 
 const (
-	faultyPhase = 8 * time.Second
+	faultyPhase = 6 * time.Second
 	healedPhase = 90 * time.Second // at most
 )
 
@@ -32,6 +29,22 @@ type Workload interface {
 	// Pending is called now and then in the healed phase. It says what has yet to
 	// happen, or makes its final checks and returns "".
 	Pending() string
+}
+
+// A resident is a Workload that has roles and files of its own on the nodes.
+type resident interface {
+	// adopt is called when a running node has taken on a new revision.
+	adopt(*Node)
+	// crash is called as a node stops.
+	crash(*Node)
+	// canLose reports whether the guarantees outlast the loss of a node's folder.
+	canLose(*Node) bool
+	// wipe deletes the files of a node that is down.
+	wipe(*Node)
+	// mishaps returns the faults that it adds.
+	mishaps() []mishap
+	// close is called at the end of the run, however that comes.
+	close()
 }
 
 // A Scenario is what a seed is applied to.
@@ -55,6 +68,7 @@ type World struct {
 	Healed  bool    // the faults are over
 
 	revision  uint64 // of Cluster
+	forked    bool   // a ring has started a new history, and so may have lost messages
 	now       time.Duration
 	events    eventQueue
 	serial    uint64
@@ -63,8 +77,9 @@ type World struct {
 	net       network
 	truth     map[topology.RingID]*truth
 	workload  Workload
+	resident  resident // the workload, if it is one
 	trace     io.Writer
-	digest    hash.Hash64
+	digest    uint64
 	counts    map[string]int
 }
 
@@ -74,6 +89,7 @@ type violation string
 // Run runs one seed. The error names the first guarantee that was broken.
 func Run(seed uint64, s Scenario) (report Report, err error) {
 	w := newWorld(seed, s)
+	defer w.close()
 	defer func() {
 		switch failure := recover().(type) {
 		case nil:
@@ -89,7 +105,7 @@ func Run(seed uint64, s Scenario) (report Report, err error) {
 	w.RunFor(faultyPhase)
 	w.heal()
 	w.converge()
-	return Report{w.digest.Sum64(), w.counts}, nil
+	return Report{w.digest, w.counts}, nil
 }
 
 func newWorld(seed uint64, s Scenario) *World {
@@ -99,7 +115,6 @@ func newWorld(seed uint64, s Scenario) *World {
 		tickEvery: 25 * time.Millisecond,
 		truth:     map[topology.RingID]*truth{},
 		trace:     s.Trace,
-		digest:    fnv.New64a(),
 		counts:    map[string]int{},
 	}
 }
@@ -113,8 +128,15 @@ func (w *World) start(s Scenario) {
 		w.Nodes = append(w.Nodes, newNode(w, id))
 	}
 	w.workload = s.Workload(w)
+	w.resident, _ = w.workload.(resident)
 	for _, n := range w.Nodes {
 		n.boot()
+	}
+}
+
+func (w *World) close() {
+	if w.resident != nil {
+		w.resident.close()
 	}
 }
 
@@ -154,25 +176,8 @@ func (w *World) unsettled() string {
 	return ""
 }
 
-// RunFor runs the events of the next d.
-func (w *World) RunFor(d time.Duration) {
-	end := w.now + d
-	for len(w.events) > 0 && w.events[0].at <= end {
-		e := heap.Pop(&w.events).(*event)
-		w.now = e.at
-		e.run()
-	}
-	w.now = end
-}
-
 // Now returns the true time since the run began.
 func (w *World) Now() time.Duration { return w.now }
-
-// After runs f after d. Events due at the same time run in the order made.
-func (w *World) After(d time.Duration, f func()) {
-	w.serial++
-	heap.Push(&w.events, &event{w.now + d, w.serial, f})
-}
 
 // Node returns a node by its id.
 func (w *World) Node(id topology.NodeID) *Node {
@@ -187,6 +192,13 @@ func (w *World) Node(id topology.NodeID) *Node {
 // Failf ends the run with a violation.
 func (w *World) Failf(format string, args ...any) {
 	panic(violation(fmt.Sprintf(format, args...)))
+}
+
+// must ends the run at an error that no fault explains.
+func (w *World) must(err error) {
+	if err != nil {
+		w.Failf("%v", err)
+	}
 }
 
 // Count notes that something worth covering has happened.
@@ -210,6 +222,14 @@ func (w *World) Chance(p float64) bool { return p > 0 && w.Rand.Float64() < p }
 // Pick returns one of choices at random.
 func Pick[T any](r *rand.Rand, choices ...T) T { return choices[r.IntN(len(choices))] }
 
+// someNodes returns up to n of the nodes from 1 to last, in random order.
+func someNodes(r *rand.Rand, last, n int) (ids []topology.NodeID) {
+	for _, i := range r.Perm(last)[:min(n, last)] {
+		ids = append(ids, topology.NodeID(i+1))
+	}
+	return ids
+}
+
 // randomTuning shrinks the bounds, so that short runs reach them, and the timers,
 // so that they hold many failovers.
 func randomTuning(r *rand.Rand) paxos.Tuning {
@@ -223,28 +243,7 @@ func randomTuning(r *rand.Rand) paxos.Tuning {
 	for _, bound := range []*int{&t.Window, &t.Unstored, &t.Cache, &t.Page, &t.SnapshotEvery} {
 		*bound = Pick(r, 600, 4000, *bound)
 	}
+	t.Page = min(t.Page, 4*t.Window, 4*t.Unstored) // or a member fetches much that it has no room for
 	t.Queue = Pick(r, 8000, t.Queue)
 	return t
-}
-
-type event struct {
-	at     time.Duration
-	serial uint64
-	run    func()
-}
-
-type eventQueue []*event
-
-func (q eventQueue) Len() int      { return len(q) }
-func (q eventQueue) Swap(i, j int) { q[i], q[j] = q[j], q[i] }
-func (q *eventQueue) Push(e any)   { *q = append(*q, e.(*event)) }
-
-func (q eventQueue) Less(i, j int) bool {
-	return q[i].at < q[j].at || q[i].at == q[j].at && q[i].serial < q[j].serial
-}
-
-func (q *eventQueue) Pop() any {
-	e := (*q)[len(*q)-1]
-	*q = (*q)[:len(*q)-1]
-	return e
 }

@@ -1,0 +1,129 @@
+package sim
+
+import (
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/recovery"
+	"github.com/mrpd/mrpd/internal/topology"
+)
+
+func (l *serviceLoad) mishaps() []mishap {
+	// on turns a fault of one replica into one of a random partition's.
+	on := func(strike func(p *partition, n *Node, lasts time.Duration)) func(*World, *Node, time.Duration) {
+		return func(w *World, _ *Node, lasts time.Duration) {
+			p := Pick(w.Rand, l.partitions...)
+			strike(p, w.Node(Pick(w.Rand, p.replicas()...)), lasts)
+		}
+	}
+	return []mishap{
+		{"long absence of a replica", on(func(_ *partition, n *Node, lasts time.Duration) { l.world.restart(n, time.Second+lasts) })},
+		{"failure of all replicas", on(func(p *partition, _ *Node, lasts time.Duration) { p.restartAll(lasts) })},
+		{"lost replica folder", on((*partition).loseFolder)},
+		{"damaged checkpoint", on(func(p *partition, n *Node, _ time.Duration) { p.damage(n) })},
+		{"failed state machine", on(func(p *partition, n *Node, _ time.Duration) {
+			if r := l.runner(n.ID, p.index); r != nil {
+				r.failing = true
+			}
+		})},
+		{"change of replicas", func(w *World, n *Node, _ time.Duration) { Pick(w.Rand, l.partitions...).toggle(n.ID) }},
+	}
+}
+
+func (p *partition) restartAll(lasts time.Duration) {
+	w := p.load.world
+	for _, id := range p.replicas() {
+		w.restart(w.Node(id), w.Between(0, lasts))
+	}
+}
+
+// canLose reports whether the partition outlasts the loss of one replica's checkpoint.
+// Every trim quorum of two or more has another.
+func (p *partition) canLose() bool { return !p.fragile && len(p.replicas()) > 1 }
+
+func (l *serviceLoad) canLose(n *Node) bool {
+	return !slices.ContainsFunc(l.partitions, func(p *partition) bool { return p.folders[n.ID] != nil && !p.canLose() })
+}
+
+func (l *serviceLoad) wipe(n *Node) {
+	for _, p := range l.partitions {
+		if p.folders[n.ID] != nil {
+			p.wipe(n)
+		}
+	}
+}
+
+func (p *partition) loseFolder(n *Node, lasts time.Duration) {
+	if p.canLose() {
+		p.load.world.restart(n, lasts)
+		p.wipe(n)
+	}
+}
+
+func (p *partition) wipe(n *Node) {
+	f := p.folder(n.ID)
+	p.load.world.must(os.RemoveAll(f.dir))
+	f.holds, f.damaged = recovery.Checkpoint{}, false
+	p.weaken()
+}
+
+// damage flips a bit of a checkpoint, under a replica that may be running.
+func (p *partition) damage(n *Node) {
+	w, f := p.load.world, p.folder(n.ID)
+	path := filepath.Join(f.dir, "checkpoint")
+	b, err := os.ReadFile(path)
+	if !p.canLose() || os.IsNotExist(err) {
+		return
+	}
+	w.must(err)
+	b[w.Rand.IntN(len(b))] ^= 1 << w.Rand.IntN(8)
+	w.must(os.WriteFile(path, b, 0o600))
+	f.damaged = true
+	p.weaken()
+}
+
+// toggle adds a replica, or removes it if the partition has it.
+func (p *partition) toggle(id topology.NodeID) {
+	w, replicas := p.load.world, slices.Clone(p.replicas())
+	switch i, found := slices.BinarySearch(replicas, id); {
+	case found && p.canLose():
+		w.Count("replica removed")
+		replicas = slices.Delete(replicas, i, i+1)
+	case !found && !p.fragile:
+		w.Count("replica added")
+		replicas = slices.Insert(replicas, i, id)
+	default:
+		return
+	}
+	w.revise(func(c *topology.Cluster) {
+		c.Services = slices.Clone(c.Services)
+		s := &c.Services[0]
+		s.Partitions = slices.Clone(s.Partitions)
+		s.Partitions[p.index].Replicas = replicas
+		setLearners(c)
+	})
+	p.weaken()
+}
+
+// weaken spares the partition another loss until every node has the latest revision,
+// and then until every replica holds as much as any that an acceptor may have counted.
+func (p *partition) weaken() {
+	w, revision := p.load.world, p.load.world.revision
+	p.fragile = true
+	w.when(func() bool {
+		return !slices.ContainsFunc(w.Nodes, func(n *Node) bool { return n.revision < revision })
+	}, func() {
+		mark := p.highest
+		w.when(func() bool { return p.allHold(mark) }, func() { p.fragile = false })
+	})
+}
+
+func (p *partition) allHold(at merge.Position) bool {
+	return !slices.ContainsFunc(p.replicas(), func(id topology.NodeID) bool {
+		f := p.folder(id)
+		return f.damaged || p.load.order.Compare(f.holds.Position, at) < 0
+	})
+}
