@@ -12,13 +12,16 @@ import (
 // benchmarks makes each subcommand of bench.
 var benchmarks = []func() *cobra.Command{
 	newBenchMulticastCommand,
+	newBenchPutCommand,
+	newBenchGetCommand,
+	newBenchAppendCommand,
 }
 
 func newBenchCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "bench",
 		Short:   "Measure throughput and latency",
-		Example: "  mrpd bench multicast --size 1024 --clients 512",
+		Example: "  mrpd bench multicast --size 1024 --clients 512\n  mrpd bench put --clients 1",
 	}
 	for _, newBenchmark := range benchmarks {
 		cmd.AddCommand(newBenchmark())
@@ -60,16 +63,16 @@ func benchCommand(cmd *cobra.Command, setup func(context.Context, *session, load
 		case l.duration <= 0:
 			return usageError("--duration must be above zero")
 		}
-		op, err := setup(ctx, s, l)
-		if err != nil {
-			return err
-		}
 		limit, err := request(ctx, s, s.MessageLimit)
 		if err != nil {
 			return err
 		}
 		if l.size > limit {
 			return fmt.Errorf("--size is over the cluster's limit of %d bytes", limit)
+		}
+		op, err := setup(ctx, s, l)
+		if err != nil {
+			return err
 		}
 		if isTerminal(cmd.ErrOrStderr()) {
 			cmd.PrintErrf("Running %d callers for %v…\n", l.callers, l.duration)

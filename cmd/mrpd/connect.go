@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"strconv"
 	"strings"
@@ -32,8 +33,15 @@ func clientCommand(cmd *cobra.Command, body func(ctx context.Context, s *session
 		if s.timeout <= 0 {
 			return usageError("--timeout must be above zero")
 		}
+		var reply client.ReplyMode
+		if f := cmd.Flags().Lookup("reply"); f != nil {
+			reply = client.ReplyMode(f.Value.String())
+			if !slices.Contains([]client.ReplyMode{client.ReplyAuto, client.ReplyUDP, client.ReplyThrift}, reply) {
+				return usageError("--reply is auto, udp or thrift, not %q", reply)
+			}
+		}
 		var err error
-		s.Client, err = client.New(client.Config{Addrs: splitList(*addrs), GiveUpAfter: s.timeout / 2})
+		s.Client, err = client.New(client.Config{Addrs: splitList(*addrs), GiveUpAfter: s.timeout / 2, Reply: reply})
 		if err != nil {
 			return usageError("--addr: %w", err)
 		}
@@ -44,6 +52,25 @@ func clientCommand(cmd *cobra.Command, body func(ctx context.Context, s *session
 		}
 		return s.out.flush()
 	}
+	return cmd
+}
+
+// serviceCommand is clientCommand for the store and the log. It adds --reply, and the
+// exit status of what they refuse.
+func serviceCommand(cmd *cobra.Command, body func(ctx context.Context, s *session, args []string) error) *cobra.Command {
+	return clientCommand(replyFlag(cmd), func(ctx context.Context, s *session, args []string) error {
+		err := body(ctx, s, args)
+		for _, kind := range []error{client.ErrNotFound, client.ErrExists, client.ErrConflict, client.ErrTrimmed, client.ErrPastEnd} {
+			if errors.Is(err, kind) {
+				return exitError{exitNotFound, err}
+			}
+		}
+		return err
+	})
+}
+
+func replyFlag(cmd *cobra.Command) *cobra.Command {
+	cmd.Flags().String("reply", string(client.ReplyAuto), "`MODE` in which writes are answered: udp, thrift, or auto for UDP where it gets through")
 	return cmd
 }
 

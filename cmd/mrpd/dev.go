@@ -69,6 +69,10 @@ func runDev(cmd *cobra.Command, cfg node.DevConfig) error {
 Try, in another terminal:
   mrpd multicast%[2]s 1 hello
   mrpd deliver%[2]s 1
+  mrpd store put%[2]s colour blue
+  mrpd store read%[2]s colour
+  mrpd log append%[2]s events started
+  mrpd log tail%[2]s events
   mrpd status%[2]s
 `, strings.Join(addrs, ","), flag)
 

@@ -42,7 +42,7 @@ func pipeLines[R any](ctx context.Context, s *session, limit int, send func(cont
 		defer sending.Unlock()
 		once.Do(func() { readErr = err; close(queue) })
 	}
-	context.AfterFunc(reading, func() { finish(errors.New("interrupted")) })
+	context.AfterFunc(reading, func() { finish(errInterrupted) })
 	go func() {
 		lines := textfile.NewLines(s.cmd.InOrStdin(), limit)
 		for lines.Next() {
@@ -90,7 +90,7 @@ func pipeLines[R any](ctx context.Context, s *session, limit int, send func(cont
 		return nil
 	}
 	_ = s.out.flush()
-	return fmt.Errorf("%w\n%s", failure, describeSent(sent, doubtful))
+	return fmt.Errorf("%w\n%s", failure, describeLines("sent", sent, doubtful))
 }
 
 // await waits for p under --timeout, having first shown what is ready.
@@ -104,7 +104,9 @@ func await[R any](ctx context.Context, s *session, p pending[R]) (R, error) {
 	}
 }
 
-func describeSent(sent, doubtful int) string {
+// describeLines says what became of the input, given the last line that was surely
+// sent, and the last that possibly was. verb is the word for that.
+func describeLines(verb string, sent, doubtful int) string {
 	span := func(from, to int) string {
 		if from == to {
 			return fmt.Sprintf("line %d", from)
@@ -113,13 +115,13 @@ func describeSent(sent, doubtful int) string {
 	}
 	var parts []string
 	if sent > 0 {
-		parts = append(parts, "Sent: "+span(1, sent)+".")
+		parts = append(parts, strings.ToUpper(verb[:1])+verb[1:]+": "+span(1, sent)+".")
 	}
 	if doubtful > sent {
-		parts = append(parts, "Possibly sent: "+span(sent+1, doubtful)+".")
+		parts = append(parts, "Possibly "+verb+": "+span(sent+1, doubtful)+".")
 	}
 	if parts == nil {
-		return "No line was sent."
+		return "No line was " + verb + "."
 	}
-	return fmt.Sprintf("%s Not sent: from line %d on.", strings.Join(parts, " "), max(sent, doubtful)+1)
+	return fmt.Sprintf("%s Not %s: from line %d on.", strings.Join(parts, " "), verb, max(sent, doubtful)+1)
 }

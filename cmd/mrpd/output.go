@@ -2,6 +2,7 @@ package main
 
 import (
 	"bufio"
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -67,6 +68,29 @@ func (o *output) line(data []byte) {
 	}
 	_, _ = o.w.Write(data)
 	_ = o.w.WriteByte('\n')
+}
+
+// value prints a user's bytes exactly. On a terminal it prints them as lines.
+func (o *output) value(data []byte) {
+	if !o.terminal {
+		_, _ = o.w.Write(data)
+		return
+	}
+	for line := range bytes.SplitSeq(bytes.TrimSuffix(data, []byte("\n")), []byte("\n")) {
+		o.line(line)
+	}
+}
+
+// showAll shows a page and flushes it. If ctx ends, a blocked output holds it up only briefly.
+func showAll[T any](ctx context.Context, s *session, page []T, show func(T)) error {
+	finishing, cancel := withGrace(ctx)
+	defer cancel()
+	return unlessEnded(finishing, func() error {
+		for _, item := range page {
+			show(item)
+		}
+		return s.out.flush()
+	})
 }
 
 // table prints rows in aligned columns.

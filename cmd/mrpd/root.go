@@ -23,6 +23,8 @@ var commands = []func() *cobra.Command{
 	newConfigCommand,
 	newMulticastCommand,
 	newDeliverCommand,
+	newStoreCommand,
+	newLogCommand,
 	newSubscriberCommand,
 	newStatusCommand,
 	newReadyCommand,
@@ -57,13 +59,16 @@ func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.
 	root := &cobra.Command{
 		Use:   "mrpd",
 		Short: "Atomic multicast with Multi-Ring Paxos",
-		Long: `mrpd orders messages across groups with Multi-Ring Paxos.
+		Long: `mrpd orders messages across groups with Multi-Ring Paxos, and runs a key-value
+store and a shared log on top.
 
 Every flag has an environment twin: --addr is MRPD_ADDR. A flag outranks its twin.
 Exit status: 0 done, 1 failed, 2 wrong usage, 3 not found or condition not met.`,
 		Example: `  mrpd dev
   mrpd multicast 1 hello
-  mrpd deliver 1,2`,
+  mrpd deliver 1,2
+  mrpd store put colour blue
+  mrpd log append events started`,
 		SilenceErrors:     true,
 		SilenceUsage:      true,
 		PersistentPreRunE: func(cmd *cobra.Command, _ []string) error { return applyEnvironment(cmd.Flags()) },

@@ -15,7 +15,7 @@ import (
 func newStatusCommand() *cobra.Command {
 	return clientCommand(&cobra.Command{
 		Use:   "status",
-		Short: "Show rings, nodes and what is wrong, as one node sees them",
+		Short: "Show rings, replicas, nodes and what is wrong, as one node sees them",
 		Example: `  mrpd status
   mrpd status --addr 127.0.0.1:7202 --json`,
 		Args: takes(0, 0),
@@ -40,13 +40,13 @@ func printStatus(out *output, st *client.Status) {
 		out.printf("Cluster %s, as node %d (mrpd %s) sees it\n", printable(st.ClusterID), st.Node, printable(st.Version))
 	}
 
-	rings := [][]any{{"RING", "KIND", "STORAGE", "PROPOSERS", "ACCEPTORS", "LEARNERS", "COORDINATOR", "SEQ", "SIZE", "LAG", "STATE"}}
+	rings := [][]any{{"RING", "KIND", "STORAGE", "PROPOSERS", "ACCEPTORS", "LEARNERS", "REVISION", "COORDINATOR", "SEQ", "SIZE", "LAG", "STATE"}}
 	subscribers := [][]any{{"SUBSCRIBER", "RING", "CURSOR"}}
 	notes := slices.Clone(st.Problems)
 	for _, r := range st.Rings {
 		row := []any{r.ID, r.Kind, r.Storage, joinIDs(r.Proposers), joinIDs(r.Acceptors), joinIDs(r.Learners)}
 		if !r.Observed {
-			rings = append(rings, append(row, "", "", "", "", "not on this node"))
+			rings = append(rings, append(row, "", "", "", "", "", "not on this node"))
 			continue
 		}
 		var lag uint64
@@ -57,7 +57,7 @@ func printStatus(out *output, st *client.Status) {
 		if r.Coordinator != 0 {
 			coordinator = fmt.Sprint(r.Coordinator)
 		}
-		rings = append(rings, append(row, coordinator, r.Seq, formatBytes(r.Bytes), lag, ringState(r)))
+		rings = append(rings, append(row, r.Revision, coordinator, r.Seq, formatBytes(r.Bytes), lag, ringState(r)))
 		for _, u := range r.Subscribers {
 			subscribers = append(subscribers, []any{u.Name, r.ID, u.Cursor})
 		}
@@ -77,7 +77,7 @@ func printStatus(out *output, st *client.Status) {
 		}
 		nodes = append(nodes, []any{n.ID, state, n.ClientAddr, n.HTTPAddr})
 	}
-	for _, table := range [][][]any{rings, nodes, subscribers} {
+	for _, table := range [][][]any{rings, replicaTable(st.Replicas), nodes, subscribers} {
 		if len(table) > 1 {
 			out.printf("\n")
 			out.table(table)
@@ -91,10 +91,41 @@ func printStatus(out *output, st *client.Status) {
 	}
 }
 
+// replicaTable shows positions as RING:SLOT. Problems and alarms are among the notes.
+func replicaTable(replicas []client.ReplicaStatus) [][]any {
+	slots := func(list ...client.RingSlot) string {
+		var texts []string
+		for _, at := range list {
+			if at.Slot != 0 {
+				texts = append(texts, fmt.Sprintf("%d:%d", at.Ring, at.Slot))
+			}
+		}
+		return strings.Join(texts, ",")
+	}
+	rows := [][]any{{"REPLICA", "STATE", "APPLIED", "CHECKPOINT", "HASH", "TRIMMED", "PEERS"}}
+	for _, r := range replicas {
+		var peers []string
+		for _, p := range r.Peers {
+			if !p.Up {
+				p.State = "down"
+			}
+			peers = append(peers, fmt.Sprintf("%d %s", p.ID, p.State))
+		}
+		rows = append(rows, []any{
+			fmt.Sprintf("%s/%d", r.Service, r.Partition), r.State, slots(r.Applied), slots(r.Checkpoint),
+			fmt.Sprintf("%.12s", r.CheckpointHash), slots(r.TrimPoints...), strings.Join(peers, ", "),
+		})
+	}
+	return rows
+}
+
 func ringState(r client.RingStatus) string {
 	var states []string
 	if r.Problem != "" {
 		states = append(states, "cannot decide")
+	}
+	if !r.Settled && len(r.Voters) > 0 {
+		states = append(states, "changing from voters "+joinIDs(r.Voters))
 	}
 	if r.Lossy {
 		states = append(states, "may have lost messages")

@@ -1,0 +1,101 @@
+package main
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/mrpd/mrpd/client"
+)
+
+// A jsonEntry is a key as read, scan and export print it, and as import and txn take it.
+type jsonEntry struct {
+	Key         *string `json:"key,omitempty"`
+	KeyBase64   []byte  `json:"key_base64,omitempty"`
+	Value       *string `json:"value,omitempty"`
+	ValueBase64 []byte  `json:"value_base64,omitempty"`
+	Version     *uint64 `json:"version,omitempty"`
+}
+
+func entryOf(e client.Entry) jsonEntry {
+	j := jsonEntry{Version: &e.Version}
+	j.Key, j.KeyBase64 = textOrBase64([]byte(e.Key))
+	j.Value, j.ValueBase64 = textOrBase64(e.Value)
+	return j
+}
+
+func (j *jsonEntry) key() (string, error) {
+	key, err := eitherField("key", j.Key, j.KeyBase64)
+	return string(key), err
+}
+
+func (j *jsonEntry) value() ([]byte, error) { return eitherField("value", j.Value, j.ValueBase64) }
+
+func (j *jsonEntry) hasValue() bool { return j.Value != nil || j.ValueBase64 != nil }
+
+// eitherField undoes textOrBase64.
+func eitherField(name string, text *string, base64 []byte) ([]byte, error) {
+	switch {
+	case text != nil && base64 != nil:
+		return nil, fmt.Errorf(`it has both "%s" and "%[1]s_base64"`, name)
+	case text != nil:
+		return []byte(*text), nil
+	case base64 == nil:
+		return nil, fmt.Errorf(`it needs "%s" or "%[1]s_base64"`, name)
+	}
+	return base64, nil
+}
+
+// decodeObject parses one JSON object. It refuses what encoding/json would drop or
+// alter in silence.
+func decodeObject(data []byte, into any) error {
+	if !utf8.Valid(data) {
+		return errors.New("it is not UTF-8; save the text as UTF-8, and put other bytes in a _base64 field")
+	}
+	if !bytes.HasPrefix(bytes.TrimSpace(data), []byte("{")) {
+		return errors.New("it is not a JSON object")
+	}
+	if hasLoneSurrogate(data) {
+		return errors.New(`it has half of a \u surrogate pair; put bytes that are not text in a _base64 field`)
+	}
+	d := json.NewDecoder(bytes.NewReader(data))
+	d.DisallowUnknownFields()
+	err := d.Decode(into)
+	if e, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
+		return fmt.Errorf("%q cannot be a JSON %s; keys and values are strings, and other fields whole numbers", e.Field[strings.LastIndex(e.Field, ".")+1:], e.Value)
+	}
+	if err != nil {
+		return fmt.Errorf("bad JSON: %s", strings.TrimPrefix(err.Error(), "json: "))
+	}
+	if _, err := d.Token(); !errors.Is(err, io.EOF) {
+		return errors.New("there is more after the JSON object")
+	}
+	return nil
+}
+
+// hasLoneSurrogate reports whether JSON text escapes half a character.
+func hasLoneSurrogate(data []byte) bool {
+	// half is 1 if an escape of a high surrogate starts b, 2 for a low one, and else 0.
+	half := func(b []byte) int {
+		if len(b) < 6 || b[0] != '\\' || b[1] != 'u' || b[2]|0x20 != 'd' {
+			return 0
+		}
+		return (strings.IndexByte("89abcdef", b[3]|0x20) + 4) / 4
+	}
+	for i := 0; i < len(data); i++ {
+		switch {
+		case data[i] != '\\':
+		case half(data[i:]) == 0:
+			i++
+		case half(data[i:]) == 1 && half(data[i+6:]) == 2:
+			i += 11
+		default:
+			return true
+		}
+	}
+	return false
+}
