@@ -105,6 +105,7 @@ func TestStatusPage(t *testing.T) {
 	s.kill(3)
 	p.waitFor(textOf("#verdict"), "needs attention", "node 3 is down")
 	p.waitFor(countOf(".ring .seat.bad")+`+" "+`+countOf(".ring .hop"), "^9 18$")
+	p.waitFor(textOf(".replicas"), `store partition 1\s+serving\s+node 2 serving\s+node 3 down`)
 	p.look("one-down")
 
 	s.load.Close()

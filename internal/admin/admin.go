@@ -10,7 +10,6 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/mrpd/mrpd/internal/replica"
 	"github.com/mrpd/mrpd/internal/ring"
 	"github.com/mrpd/mrpd/internal/server"
 	"github.com/mrpd/mrpd/internal/topology"
@@ -27,9 +26,8 @@ type Config struct {
 // State is what a node knows at one moment. Metrics and the page are two views of it.
 type State struct {
 	server.Status
-	Cluster  *topology.Cluster // nil until the node has joined
-	Replicas []replica.Status
-	Disks    []ring.DiskStatus
+	Cluster *topology.Cluster // nil until the node has joined
+	Disks   []ring.DiskStatus
 }
 
 //go:embed page

@@ -110,13 +110,17 @@ func (s *State) ringView(spec *topology.Ring) ringView {
 		v.MoreSubscribers = len(r.Subscribers) - len(v.Subscribers)
 	}
 	for _, id := range spec.Members() {
-		m := ring.MemberStatus{ID: id, Up: slices.ContainsFunc(s.Nodes, func(n server.NodeStatus) bool { return n.ID == id && n.Alive })}
+		m := ring.MemberStatus{ID: id, Up: s.alive(id)}
 		if i := slices.IndexFunc(heard, func(m ring.MemberStatus) bool { return m.ID == id }); i >= 0 {
 			m = heard[i]
 		}
 		v.Members = append(v.Members, memberView{m, spec.IsProposer(id), spec.IsAcceptor(id), spec.IsLearner(id)})
 	}
 	return v
+}
+
+func (s *State) alive(id topology.NodeID) bool {
+	return slices.ContainsFunc(s.Nodes, func(n server.NodeStatus) bool { return n.ID == id && n.Alive })
 }
 
 func purpose(c *topology.Cluster, spec *topology.Ring) string {
@@ -136,7 +140,7 @@ func (s *State) replicaView(r *replica.Status, now time.Time) replicaView {
 		Hash: r.Checkpoint.Hash, Age: s.age(r.Checkpoint.Position.Slot, now), Bytes: r.CheckpointBytes, Pending: s.checkpointPending(r),
 	}
 	for _, p := range r.Peers {
-		v.Peers = append(v.Peers, peerView{p.ID, p.Up, p.State})
+		v.Peers = append(v.Peers, peerView{p.ID, p.Up && s.alive(p.ID), p.State}) // rings notice a failure sooner
 	}
 	for _, covered := range r.CheckpointTuple {
 		tuple := tupleView{Ring: covered.Ring, Checkpoint: covered.Slot}

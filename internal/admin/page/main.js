@@ -23,7 +23,7 @@ function nodeLink(node, self) {
 }
 
 function masthead(view) {
-  const facts = view && [view.ClusterID && `cluster ${view.ClusterID}`, view.Version, `up ${span(view.Uptime)}`];
+  const facts = view && [view.ClusterID && `cluster ${view.ClusterID.slice(0, 8)}`, view.Version, `up ${span(view.Uptime)}`];
   return html("header", { class: "masthead" },
     html("img", { src: "page/icon.svg", alt: "" }),
     html("h1", {}, "mrpd", view && html("span", {}, ` node ${view.Node}`)),
@@ -59,11 +59,12 @@ function sparkline(values) {
 
 function totals(view, rates) {
   const ids = view.Rings.map((ring) => ring.ID), now = rates.now(ids), history = rates.history(ids);
-  const tile = (key, label, format) => html("div", { id: key, class: "card tile" },
+  const tile = (key, label, format, title) => html("div", { id: key, class: "card tile", title },
     html("div", { class: "quiet" }, label), html("strong", {}, format(now[key])), sparkline(history.map((h) => h[key])));
+  const decided = "Decided in this node’s rings", proposed = "From proposal to decision, for the batches that this node proposed";
   return html("section", { class: "tiles" },
-    tile("messages", "Messages per second", count), tile("bytes", "Bytes per second", bytes),
-    tile("median", "Latency here, median", latency), tile("tail", "Latency here, 99%", latency));
+    tile("messages", "Messages/s", count, decided), tile("bytes", "Bytes/s", bytes, decided),
+    tile("median", "Median latency", latency, proposed), tile("tail", "99% latency", latency, proposed));
 }
 
 function legend() {
