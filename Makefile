@@ -13,8 +13,8 @@ help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  %-15s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
 
 build: ## Build bin/mrpd, and check that every package builds without cgo
-	CGO_ENABLED=0 go build ./...
-	CGO_ENABLED=0 go build -o bin/mrpd ./cmd/mrpd
+	CGO_ENABLED=0 go build -trimpath ./...
+	CGO_ENABLED=0 go build -trimpath -o bin/mrpd ./cmd/mrpd
 
 dist: ## Build archives and .debs in dist/ (make dist PLATFORMS=linux/amd64 VERSION=v1.0.0)
 	packaging/dist.sh

@@ -36,6 +36,7 @@ find_missing() {
 	need chromium command -v chromium
 	need git command -v git
 	need promtool command -v promtool
+	need systemd command -v systemd-analyze # to verify the unit; it does not become init
 }
 
 fail() {

@@ -33,7 +33,7 @@ type Binary string
 // Build builds mrpd from the source in root, into dir.
 func Build(ctx context.Context, root, dir string) (Binary, error) {
 	path := filepath.Join(dir, "mrpd")
-	cmd := Command(ctx, "go", "build", "-o", path, "./cmd/mrpd")
+	cmd := Command(ctx, "go", "build", "-trimpath", "-o", path, "./cmd/mrpd")
 	cmd.Dir, cmd.Env = root, append(cmd.Env, "CGO_ENABLED=0")
 	_, err := Output(cmd)
 	return Binary(path), err
