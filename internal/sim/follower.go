@@ -93,7 +93,7 @@ func (f *follower) pull(merger *merge.Merger[paxos.Entry], v *subscription.View,
 		}
 		after := merger.Frontier(id)
 		entries, through, trimmed := f.node.Ring(id).Read(after)
-		if trimmed {
+		if trimmed != 0 {
 			f.load.world.Failf("ring %d trimmed what a member at slot %d needs in the leg %+v of version %d", id, after, leg, v.Version)
 		}
 		for _, e := range entries {
