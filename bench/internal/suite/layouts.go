@@ -1,0 +1,48 @@
+package suite
+
+import (
+	"fmt"
+	"strings"
+)
+
+// groupFile is plain group 1 on three nodes, with more settings for its ring.
+func groupFile(settings string) string {
+	return fmt.Sprintf("rings:\n  - {id: 1, acceptors: [1, 2, 3], %s}\n", settings)
+}
+
+// sharedRing is the id of every service's shared ring. Partitions have rings from 1.
+const sharedRing = 100
+
+// storeFile is a store of two partitions on three nodes.
+func storeFile(shared bool) string {
+	rings := "rings:\n  - {id: 1, acceptors: [1, 2, 3]}\n  - {id: 2, acceptors: [1, 2, 3]}\n"
+	store := "store:\n  partitions:\n    - {ring: 1, replicas: [1, 2, 3]}\n    - {ring: 2, replicas: [1, 2, 3]}\n"
+	if shared {
+		rings += fmt.Sprintf("  - {id: %d, acceptors: [1, 2, 3]}\n", sharedRing)
+		store += fmt.Sprintf("  shared_ring: %d\n", sharedRing)
+	}
+	return rings + store
+}
+
+// logFile is a dLog on three nodes with a shared ring, and a partition for each log.
+// With ownDisks, each partition's ring is on a disk of the log's name.
+func logFile(logs []string, ownDisks bool) string {
+	var rings, partitions strings.Builder
+	for i, name := range logs {
+		disk := ""
+		if ownDisks {
+			disk = ", disk: " + name
+		}
+		fmt.Fprintf(&rings, "  - {id: %d, acceptors: [1, 2, 3]%s}\n", i+1, disk)
+		fmt.Fprintf(&partitions, "    - {ring: %d, replicas: [1, 2, 3], logs: [%s]}\n", i+1, name)
+	}
+	return fmt.Sprintf("rings:\n%s  - {id: %d, acceptors: [1, 2, 3]}\nlog:\n  shared_ring: %[2]d\n  partitions:\n%s",
+		&rings, sharedRing, &partitions)
+}
+
+func logNames(n int) (names []string) {
+	for i := range n {
+		names = append(names, fmt.Sprint("log", i+1))
+	}
+	return names
+}

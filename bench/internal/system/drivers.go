@@ -1,0 +1,115 @@
+package system
+
+import (
+	"context"
+	"errors"
+
+	"github.com/mrpd/mrpd/bench/internal/load"
+	"github.com/mrpd/mrpd/client"
+)
+
+type group struct {
+	id      uint32
+	clients []*client.Client
+	start   string // the cursor before its first message
+}
+
+// Group returns a plain group from its present end on. The callers share some clients.
+func (m *Mrpd) Group(ctx context.Context, id uint32, clients int) (_ load.Stream, err error) {
+	g := &group{id: id, clients: make([]*client.Client, clients)}
+	for i := range g.clients {
+		if g.clients[i], err = m.Client(); err != nil {
+			return nil, err
+		}
+	}
+	g.start, err = g.clients[0].End(ctx, id)
+	return g, err
+}
+
+func (g *group) Append(ctx context.Context, caller int, data []byte) (load.Place, error) {
+	seq, err := g.clients[caller%len(g.clients)].Multicast(ctx, g.id, data)
+	return load.Place{Seq: seq}, err
+}
+
+func (g *group) Replay(ctx context.Context, visit func(load.Place, []byte)) error {
+	for cursor := g.start; ; {
+		var last error
+		for m, err := range g.clients[0].Deliver(client.Subscription{Groups: []uint32{g.id}, Cursor: cursor}).All(ctx) {
+			if last = err; err == nil {
+				visit(load.Place{Seq: m.Seq}, m.Data)
+			}
+		}
+		trimmed, ok := errors.AsType[*client.Trimmed](last)
+		if !ok || trimmed.Lost {
+			return last
+		}
+		cursor = trimmed.Oldest
+	}
+}
+
+type logs struct {
+	log   *client.Log
+	names []string
+}
+
+// Logs returns some logs of dLog, among which the callers are dealt.
+func (m *Mrpd) Logs(names ...string) (load.Stream, error) {
+	c, err := m.Client()
+	if err != nil {
+		return nil, err
+	}
+	return logs{c.Log(), names}, nil
+}
+
+func (l logs) Append(ctx context.Context, caller int, data []byte) (load.Place, error) {
+	i := caller % len(l.names)
+	position, err := l.log.Append(ctx, l.names[i], data)
+	return load.Place{Log: i, Seq: position}, err
+}
+
+func (l logs) Replay(ctx context.Context, visit func(load.Place, []byte)) error {
+	for i, name := range l.names {
+		for e, err := range l.log.Range(ctx, name, 0) {
+			if err != nil {
+				return err
+			}
+			visit(load.Place{Log: i, Seq: e.Position}, e.Value)
+		}
+	}
+	return nil
+}
+
+type store struct {
+	store  *client.Store
+	atomic bool
+}
+
+// Store returns MRP-Store through some nodes, or all. Without a shared ring, its
+// scans are atomic in each partition only.
+func (m *Mrpd) Store(sharedRing bool, nodes ...uint32) (load.Store, error) {
+	c, err := m.Client(nodes...)
+	if err != nil {
+		return nil, err
+	}
+	return store{c.Store(), sharedRing}, nil
+}
+
+func (s store) Put(ctx context.Context, _ int, key string, value []byte) error {
+	_, err := s.store.Put(ctx, key, value)
+	return err
+}
+
+func (s store) Get(ctx context.Context, _ int, key string) ([]byte, error) {
+	e, err := s.store.Read(ctx, key)
+	return e.Value, err
+}
+
+func (s store) Scan(ctx context.Context, _ int, from, to string, limit int, visit func(string, []byte)) error {
+	for e, err := range s.store.Scan(ctx, client.Range{From: from, To: to, Limit: limit, PerPartition: !s.atomic}) {
+		if err != nil {
+			return err
+		}
+		visit(e.Key, e.Value)
+	}
+	return nil
+}
