@@ -8,6 +8,7 @@ SOAK ?= 10m
 # The steps of `make test` run in order, and its real processes need the machine to themselves.
 .NOTPARALLEL:
 .PHONY: help build dist test deps linter lint thrift thrift-check unit e2e bench-failover soak sim
+.PHONY: bench-tool bench
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  %-15s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -53,3 +54,10 @@ soak: deps ## Check that full load causes no failover (make soak SOAK=1h)
 
 sim: ## Run a long simulator campaign (make sim SEEDS=100000)
 	go test ./internal/sim -run TestSeeds -seeds $(SEEDS) -timeout 0
+
+# -mod=mod lets bench/go.mod follow the root module's requirements.
+bench-tool: deps
+	CGO_ENABLED=0 go -C bench build -mod=mod -o ../bin/bench .
+
+bench: bench-tool ## Compare with NATS JetStream and etcd (make bench ARGS='-only sync,put'; ARGS=-h)
+	bin/bench compare $(ARGS)
