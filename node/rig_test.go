@@ -35,8 +35,8 @@ func newRig(t *testing.T, rings ...string) *rig {
 	ctx, cancel := context.WithTimeout(t.Context(), 2*time.Minute)
 	t.Cleanup(cancel)
 	r := &rig{T: t, ctx: ctx, cfg: DevConfig{Dir: t.TempDir(), Logger: slog.New(slog.DiscardHandler)}, nodes: map[topology.NodeID]*Node{}}
-	cluster, err := topology.Parse("rig", []byte("rings: [{"+strings.Join(rings, "}, {")+"}]"))
-	r.must(err)
+	cluster := r.parse(rings)
+	var err error
 	r.local, err = registry.NewLocal(filepath.Join(r.cfg.Dir, "registry"))
 	r.must(err)
 	_, err = planDev(ctx, r.local, cluster)
@@ -44,6 +44,13 @@ func newRig(t *testing.T, rings ...string) *rig {
 	r.ids = cluster.Nodes()
 	t.Cleanup(func() { r.stop(r.ids...) })
 	return r
+}
+
+func (r *rig) parse(rings []string) *topology.Cluster {
+	r.Helper()
+	cluster, err := topology.Parse("rig", []byte("rings: [{"+strings.Join(rings, "}, {")+"}]"))
+	r.must(err)
+	return cluster
 }
 
 func startRig(t *testing.T, rings ...string) *rig {

@@ -15,6 +15,7 @@ import (
 
 	"github.com/mrpd/mrpd/internal/fault"
 	"github.com/mrpd/mrpd/internal/registry"
+	"github.com/mrpd/mrpd/internal/subscription"
 	"github.com/mrpd/mrpd/internal/topology"
 )
 
@@ -69,7 +70,7 @@ func (q Request) Plan(s *registry.Survey) ([]string, error) {
 		default:
 			refusals = append(refusals, fmt.Sprintf("%v: %s", d, fixed))
 		}
-		plan = append(plan, d.String()+consequence(d))
+		plan = append(plan, d.String()+consequence(d, s.Cluster))
 	}
 	refusals = append(refusals, q.checkRings(s.Cluster)...)
 	// A change that is being carried on waits for its nodes instead.
@@ -87,8 +88,10 @@ func (q Request) Plan(s *registry.Survey) ([]string, error) {
 	return plan, nil
 }
 
-func consequence(d topology.Difference) string {
+func consequence(d topology.Difference, current *topology.Cluster) string {
 	switch {
+	case d.Key == "" && d.Section == fmt.Sprint("ring ", subscription.Home(current)):
+		return ", and its messages are deleted, with every subscription"
 	case d.Key == "" && !d.Added:
 		return ", and its messages are deleted"
 	case d.Key == "retention":
@@ -108,6 +111,9 @@ func (q Request) checkRings(current *topology.Cluster) (refusals []string) {
 		switch {
 		case slices.Contains(current.Retired, r.ID):
 			refusals = append(refusals, fmt.Sprintf("ring %d was retired, and old cursors and logs would pass for the new ring's; choose another id", r.ID))
+		case r.Service == "" && r.ID < subscription.Home(current):
+			refusals = append(refusals, fmt.Sprintf("ring %d would become the lowest plain ring in place of ring %d, which keeps the subscriptions; choose a higher id",
+				r.ID, subscription.Home(current)))
 		case slices.Contains(q.Retire, r.ID):
 			refusals = append(refusals, fmt.Sprintf("ring %d is to be retired, but is still in the file", r.ID))
 		}
