@@ -71,8 +71,8 @@ func (l *serviceLoad) newClient(s *session) *client {
 	return c
 }
 
-// next starts a random command after a while. One in a row often follows at once, as
-// only what comes right after an answer can find another replica behind it.
+// next starts a random command. Half the time it does so at once, since only what
+// closely follows an answer can find another replica behind it.
 func (c *client) next() {
 	l, w := c.load, c.load.world
 	if c.left == 0 {

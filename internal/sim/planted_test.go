@@ -39,6 +39,8 @@ var plants = []plant{
 	{"sessions off", "replica/apply.go", "} else if inSession {", "} else if inSession && !BUG {", storeSeeds},
 	{"sessions left out of checkpoints", "replica/state.go", "t.records.Scan(func(r record) bool {", "t.records.Scan(func(r record) bool { if BUG { return false }", storeSeeds},
 	{"checkpoint named one batch early", "replica/schedule.go", "return c.cut(b.at)", "return c.cut(merge.Position{Slot: b.at.Slot - either[merge.Slot](BUG, 1, 0), Ring: b.at.Ring})", storeSeeds},
+	{"older checkpoint after a failure", "replica/schedule.go", "c.search.need.Position = checkpoint.Position",
+		"c.search.need.Position = either(BUG, c.search.need.Position, checkpoint.Position)", "-test.run ^TestAMachineThatFails"},
 	{"trim quorum of one", "recovery/trim.go", "len(slots)-peers.majority()", "len(slots)-either(BUG, 1, peers.majority())", storeSeeds},
 	{"one partition trims the shared ring", "recovery/trim.go", "if t.ring != part.Ring &&", "if BUG && i != partition || t.ring != part.Ring &&", storeSeeds},
 }
@@ -73,7 +75,7 @@ func TestPlantedBugsAreCaught(t *testing.T) {
 		out, err := cmd.CombinedOutput()
 		return string(out), err
 	}
-	if out, err := run(t, "", "-test.run ^(TestSeeds|TestAScanSees.*)$ -seeds 16"); err != nil {
+	if out, err := run(t, "", "-test.run ^(TestSeeds|TestAScanSees.*|TestAMachineThatFails.*)$ -seeds 16"); err != nil {
 		t.Fatalf("it fails with no bug switched on: %v\n%s", err, out)
 	}
 	for _, p := range plants {
