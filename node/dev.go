@@ -17,6 +17,13 @@ import (
 	"github.com/mrpd/mrpd/services"
 )
 
+// A Dev's folder holds its registry's, and one for each node.
+const registryName = "registry"
+
+func devFolder(dir string, id topology.NodeID) string {
+	return filepath.Join(dir, fmt.Sprint("node-", id))
+}
+
 // DevConfig configures a cluster in one process.
 type DevConfig struct {
 	// Dir holds the cluster's data. It is required.
@@ -72,7 +79,7 @@ func (d *Dev) start(ctx context.Context, cfg DevConfig) (err error) {
 	if d.unlock, err = fsutil.LockDir(cfg.Dir); err != nil {
 		return err
 	}
-	local, err := registry.NewLocal(filepath.Join(cfg.Dir, "registry"))
+	local, err := registry.NewLocal(filepath.Join(cfg.Dir, registryName))
 	if err != nil {
 		return err
 	}
@@ -111,7 +118,7 @@ func (cfg *DevConfig) node(id topology.NodeID) (Config, error) {
 	}
 	return Config{
 		ID:         uint32(id),
-		Dir:        filepath.Join(cfg.Dir, fmt.Sprint("node-", id)),
+		Dir:        devFolder(cfg.Dir, id),
 		PeerAddr:   "127.0.0.1:0",
 		ClientAddr: fmt.Sprint("127.0.0.1:", client),
 		HTTPAddr:   fmt.Sprint("127.0.0.1:", http),

@@ -33,7 +33,7 @@ func (n *Node) roles() (server.Roles, error) {
 	if err != nil {
 		return server.Roles{}, err
 	}
-	return server.Roles{Groups: m.groups, Subscriptions: m.groups, Replicas: m.replicas}, nil
+	return server.Roles{Groups: m.groups, Subscriptions: m.groups, Replicas: m.replicas, Backups: m.backups}, nil
 }
 
 // listenReplies opens the socket that UDP replies leave from: on the clients' port if

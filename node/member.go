@@ -6,6 +6,7 @@ import (
 	"errors"
 	"sync/atomic"
 
+	"github.com/mrpd/mrpd/internal/backup"
 	"github.com/mrpd/mrpd/internal/group"
 	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/replica"
@@ -25,6 +26,7 @@ type member struct {
 	host      *ring.Host
 	groups    *group.Service
 	replicas  *replica.Host
+	backups   *backup.Service
 }
 
 func startMember(n *Node, rec *record) (*member, error) {
@@ -52,6 +54,9 @@ func startMember(n *Node, rec *record) (*member, error) {
 		return nil, errors.Join(err, m.closeIO())
 	}
 	m.groups = group.NewService(n.id, rec.ClusterID, m.host)
+	m.backups = backup.NewService(backup.Config{
+		Self: n.id, ClusterID: rec.ClusterID, Rings: m.host, Replicas: m.replicas, Transport: m.transport, Logger: n.log,
+	})
 	m.setPeers(rec)
 	m.transport.Start()
 	return m, nil
@@ -88,6 +93,7 @@ func (m *member) ready() error { return cmp.Or(m.hasRole(), m.host.Ready(), m.re
 func (m *member) close() error {
 	ctx, cancel := context.WithTimeout(context.Background(), leaveTimeout)
 	defer cancel()
+	m.backups.Close()
 	m.host.Leave(ctx)
 	err := m.replicas.Close()
 	m.host.Close()

@@ -795,7 +795,26 @@ struct PingResponse {
   2: i64 message_limit
 }
 
-/** Read-only views of a node. */
+struct BackupRequest {
+  /** Empty to begin a backup. After that, the id in the first response. */
+  1: binary id
+  /** The bytes received so far. A call may be repeated with the same offset. */
+  2: i64 offset
+  /** Ends the backup, whole or not, and frees what it holds. */
+  3: bool release
+}
+
+struct BackupResponse {
+  1: binary id
+  /** Up to 1 MiB of the archive. Empty if none is ready yet: call again. */
+  2: binary data
+  /** The archive is whole. */
+  3: bool done
+  /** If not empty, why this backup cannot go on. Another may succeed. */
+  4: string failure
+}
+
+/** Read-only views of a node, and backups. */
 service Admin {
   /** Returns this node's view of the cluster. It needs no majority. */
   StatusResponse status(1: StatusRequest request) throws (
@@ -804,6 +823,14 @@ service Admin {
 
   /** Returns at once, whatever the state of the rings. It tells a slow node from a dead one. */
   PingResponse ping(1: PingRequest request) throws (
+    1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
+    4: Overloaded overloaded)
+
+  /**
+   * Begins, reads or releases an archive of the whole cluster, for `mrpd restore`. Any node
+   * takes the id. A backup with no call for a minute is released.
+   */
+  BackupResponse backup(1: BackupRequest request) throws (
     1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
     4: Overloaded overloaded)
 }

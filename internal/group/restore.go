@@ -8,6 +8,9 @@ import (
 // MoveCursor turns a subscriber's stored cursor in one cluster into the cursor of the
 // same place in a cluster restored from it, whose rings have only one history.
 func MoveCursor(stored []byte, order merge.Order, fromCluster, toCluster string) ([]byte, error) {
+	if len(stored) == 0 {
+		return nil, nil
+	}
 	c, err := scheme{order, wire.Checksum([]byte(fromCluster))}.decode(stored)
 	if err != nil {
 		return nil, err

@@ -74,6 +74,9 @@ func (c *client) join(s session, clusterID string, m Member) (first bool, err er
 	if err := c.loadMembers(s, new(View)); errors.Is(err, errMissing) {
 		return false, err
 	}
+	if err := c.admitUnrestored(s, m.ID); err != nil {
+		return false, err
+	}
 	first, err = c.register(s, m, true)
 	if err == nil {
 		c.self = &m

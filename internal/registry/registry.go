@@ -74,6 +74,8 @@ type Applied struct {
 // empty or with another cluster, it sets View's Problem and writes nothing until
 // the right data returns.
 type Registry interface {
+	Restorer
+
 	// Apply stores the topology and a new cluster id, atomically. It is safe to
 	// repeat or race: the same topology again changes nothing, and a different
 	// one gets ErrChanged.

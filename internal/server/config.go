@@ -39,6 +39,7 @@ type Roles struct {
 	Groups        Groups
 	Subscriptions Subscriptions
 	Replicas      replica.API
+	Backups       Backups
 }
 
 // Config is what a Server needs from its node. Its functions are called on each
