@@ -16,6 +16,7 @@ import (
 // A session is what a client command works with.
 type session struct {
 	*client.Client
+	config  client.Config
 	cmd     *cobra.Command
 	out     *output
 	json    bool
@@ -41,7 +42,8 @@ func clientCommand(cmd *cobra.Command, body func(ctx context.Context, s *session
 			}
 		}
 		var err error
-		s.Client, err = client.New(client.Config{Addrs: splitList(*addrs), GiveUpAfter: s.timeout / 2, Reply: reply})
+		s.config = client.Config{Addrs: splitList(*addrs), GiveUpAfter: s.timeout / 2, Reply: reply}
+		s.Client, err = client.New(s.config)
 		if err != nil {
 			return usageError("--addr: %w", err)
 		}

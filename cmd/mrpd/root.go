@@ -29,6 +29,7 @@ var commands = []func() *cobra.Command{
 	newStatusCommand,
 	newReadyCommand,
 	newBenchCommand,
+	newVerifyCommand,
 	newIDLCommand,
 	newVersionCommand,
 }
