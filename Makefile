@@ -4,11 +4,13 @@ PYTHON ?= /usr/bin/python3
 SEEDS ?= 10000
 TRIALS ?= 10
 SOAK ?= 10m
+CHAOS ?= 1h
+SEED ?= 0
 
 # The steps of `make test` run in order, and its real processes need the machine to themselves.
 .NOTPARALLEL:
-.PHONY: help build dist test deps linter lint thrift thrift-check unit e2e bench-failover soak sim
 .PHONY: bench-tool bench
+.PHONY: help build dist test deps linter lint thrift thrift-check unit e2e bench-failover soak chaos sim
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  %-15s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -51,6 +53,9 @@ bench-failover: deps ## Measure the pause when a coordinator fails (make bench-f
 
 soak: deps ## Check that full load causes no failover (make soak SOAK=1h)
 	go test ./test -run '^$$' -bench '^BenchmarkSoak$$' -benchtime 1x -timeout 0 -soak $(SOAK)
+
+chaos: deps ## Verify the compose cluster while breaking it (make chaos CHAOS=10m SEED=7)
+	go test ./test -run '^$$' -bench '^BenchmarkChaos$$' -benchtime 1x -timeout 0 -chaos $(CHAOS) -seed $(SEED)
 
 sim: ## Run a long simulator campaign (make sim SEEDS=100000)
 	go test ./internal/sim -run TestSeeds -seeds $(SEEDS) -timeout 0

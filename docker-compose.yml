@@ -51,7 +51,7 @@ services:
     healthcheck:
       disable: true
     volumes:
-      - ./configs/three-nodes.yaml:/etc/mrpd/cluster.yaml:ro
+      - ${CLUSTER_FILE:-./configs/three-nodes.yaml}:/etc/mrpd/cluster.yaml:ro
     depends_on: [zookeeper]
 
   node1:

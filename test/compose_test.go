@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"path/filepath"
 	"strings"
 	"testing"
 	"time"
@@ -20,6 +21,12 @@ type stack struct {
 
 func composeUp(t testing.TB) *stack {
 	t.Helper()
+	return composeCluster(t, threeNodes)
+}
+
+func composeCluster(t testing.TB, file string) *stack {
+	t.Helper()
+	dir := t.TempDir()
 	building := within(t, 15*time.Minute) // the first run compiles every dependency
 	p, err := compose.New(building, root)
 	must(t, err)
@@ -31,8 +38,7 @@ func composeUp(t testing.TB) *stack {
 			t.Error(err)
 		}
 	})
-	_, err = p.Run(building, "build")
-	must(t, err)
+	must(t, p.Build(building, filepath.Join(root, file), dir))
 	s := &stack{trial{t: t, ctx: within(t, 2*patience)}, p}
 	s.must(p.Up(s.ctx))
 	return s
@@ -47,6 +53,7 @@ func TestCompose(t *testing.T) {
 	s.newAddress()
 	s.check(s.Endpoints)
 	s.containersAreSound()
+	s.servicesWork()
 
 	// The volumes hold everything.
 	_, err := s.Run(s.ctx, "down")
@@ -81,6 +88,13 @@ func (s *stack) containersAreSound() {
 			s.t.Errorf("%s is published on %s", service, hosts)
 		}
 	}
+}
+
+// From the host, the store and the log work whether or not datagrams get through Docker.
+func (s *stack) servicesWork() {
+	out, err := mrpd.Run(s.ctx, nil, "verify", "--addr", strings.Join(s.Addrs(), ","), "--reply", "auto", "--duration", "2s")
+	s.must(err)
+	wantText(s.t, out, "store ", "log ", "passed")
 }
 
 // eachServes checks that every node, by itself, gets a message ordered.

@@ -25,7 +25,8 @@ type Project struct {
 	harness.Endpoints
 	name    string
 	ports   *harness.Ports
-	command []string // compose, with the flags that select this project
+	file    string
+	command []string // compose, with the flag that selects this project
 	env     []string
 }
 
@@ -35,7 +36,7 @@ func New(ctx context.Context, root string) (*Project, error) {
 	if _, err := docker(ctx, "compose", "version"); err != nil {
 		p.command = []string{"docker-compose"}
 	}
-	p.command = append(p.command, "--project-name", p.name, "--file", filepath.Join(root, "docker-compose.yml"))
+	p.command, p.file = append(p.command, "--project-name", p.name), filepath.Join(root, "docker-compose.yml")
 
 	goImage, zooKeeperImage, err := standIns(ctx, root)
 	if err != nil {
@@ -59,7 +60,7 @@ func Service(id uint32) string { return fmt.Sprint("node", id) }
 
 // Run runs a compose command, and returns its standard output.
 func (p *Project) Run(ctx context.Context, args ...string) (string, error) {
-	cmd := harness.Command(ctx, p.command[0], slices.Concat(p.command[1:], args)...)
+	cmd := harness.Command(ctx, p.command[0], slices.Concat(p.command[1:], []string{"--file", p.file}, args)...)
 	cmd.Env = append(cmd.Env, p.env...)
 	out, err := harness.Output(cmd)
 	if err != nil {
@@ -68,9 +69,29 @@ func (p *Project) Run(ctx context.Context, args ...string) (string, error) {
 	return out, nil
 }
 
-// Up builds the image, starts every service and waits for the nodes to join.
+// Build builds the image. The project then runs the cluster file from copies in dir, and
+// has no more need of the source.
+func (p *Project) Build(ctx context.Context, clusterFile, dir string) error {
+	if _, err := p.Run(ctx, "build"); err != nil {
+		return err
+	}
+	for _, path := range []*string{&p.file, &clusterFile} {
+		data, err := os.ReadFile(*path)
+		if err != nil {
+			return err
+		}
+		*path = filepath.Join(dir, filepath.Base(*path))
+		if err := os.WriteFile(*path, data, 0o644); err != nil { // the containers' user reads it
+			return err
+		}
+	}
+	p.env = append(p.env, "CLUSTER_FILE="+clusterFile)
+	return nil
+}
+
+// Up starts every service and waits for the nodes to join.
 func (p *Project) Up(ctx context.Context) error {
-	if _, err := p.Run(ctx, "up", "--build", "--detach"); err != nil {
+	if _, err := p.Run(ctx, "up", "--no-build", "--detach"); err != nil {
 		return err
 	}
 	return p.WaitJoined(ctx)
@@ -137,64 +158,11 @@ func (p *Project) IP(ctx context.Context, service string) (string, error) {
 	return ip, err
 }
 
-// Cut silently drops every packet between a service and some others, both ways,
-// until Heal. Its published ports still work.
-func (p *Project) Cut(ctx context.Context, service string, from ...string) error {
-	var ips []string
-	for _, other := range from {
-		ip, err := p.IP(ctx, other)
-		if err != nil {
-			return err
-		}
-		ips = append(ips, ip)
+// Log returns a container's id and all that it has logged.
+func (p *Project) Log(ctx context.Context, service string) (id, log string, err error) {
+	if id, err = p.container(ctx, service); err != nil {
+		return "", "", err
 	}
-	return p.nft(ctx, service, fmt.Sprintf(`table ip cut {
-	chain incoming { type filter hook input priority 0; ip saddr { %[1]s } drop; }
-	chain outgoing { type filter hook output priority 0; ip daddr { %[1]s } drop; }
-}`, strings.Join(ips, ", ")))
-}
-
-// Isolate cuts a node off from the other nodes and from ZooKeeper.
-func (p *Project) Isolate(ctx context.Context, id uint32) error {
-	others := []string{"zookeeper"}
-	for _, e := range p.Without(id) {
-		others = append(others, Service(e.ID))
-	}
-	return p.Cut(ctx, Service(id), others...)
-}
-
-// Heal undoes each Cut of a service.
-func (p *Project) Heal(ctx context.Context, service string) error {
-	return p.nft(ctx, service, "delete table ip cut")
-}
-
-// nft runs a script in the network namespace of a service's container.
-func (p *Project) nft(ctx context.Context, service, script string) error {
-	pid, err := p.Inspect(ctx, service, "{{.State.Pid}}")
-	if err != nil {
-		return err
-	}
-	if pid == "0" {
-		return fmt.Errorf("service %s is not running", service)
-	}
-	args := []string{"nsenter", "--target", pid, "--net", "/usr/sbin/nft", "--file", "-"}
-	if os.Geteuid() != 0 {
-		args = append([]string{"sudo", "--non-interactive"}, args...)
-	}
-	cmd := harness.Command(ctx, args[0], args[1:]...)
-	cmd.Stdin = strings.NewReader(script + "\n")
-	_, err = harness.Output(cmd)
-	return err
-}
-
-// Move starts a stopped node at another address. Docker gives out the lowest one
-// that is free, so a stranger holds the node's old one meanwhile.
-func (p *Project) Move(ctx context.Context, id uint32) error {
-	stranger, err := docker(ctx, "run", "--detach", "--network", p.name+"_default", "--no-healthcheck", p.name, "dev")
-	if err != nil {
-		return err
-	}
-	_, err = p.Docker(ctx, Service(id), "start")
-	_, rmErr := docker(context.WithoutCancel(ctx), "rm", "--force", stranger)
-	return errors.Join(err, rmErr)
+	out, err := harness.Command(ctx, "docker", "logs", id).CombinedOutput()
+	return id, string(out), err
 }

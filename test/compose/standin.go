@@ -78,20 +78,20 @@ func image(ctx context.Context, name string, madeFrom, settings []string, fill f
 // of every package that mrpd imports from outside, so that only mrpd is compiled.
 func goStandIn(ctx context.Context, root string) (string, error) {
 	var err error
-	goLines := func(env []string, args ...string) []string {
+	goLines := func(args ...string) []string {
 		if err != nil {
 			return nil
 		}
 		cmd := harness.Command(ctx, "go", args...)
-		cmd.Dir, cmd.Env = root, append(append(cmd.Env, "CGO_ENABLED=0"), env...)
+		cmd.Dir, cmd.Env = root, append(cmd.Env, "CGO_ENABLED=0")
 		var out string
 		out, err = harness.Output(cmd)
 		return strings.FieldsFunc(out, func(r rune) bool { return r == '\n' })
 	}
-	env := goLines(nil, "env", "GOVERSION", "GOROOT", "GOMODCACHE")
-	imports := goLines(nil, "list", "-deps", "-f", "{{if not (and .Module .Module.Main)}}{{.ImportPath}}{{end}}", "./cmd/mrpd")
+	env := goLines("env", "GOVERSION", "GOROOT", "GOMODCACHE", "GOCACHE")
+	imports := goLines("list", "-deps", "-f", "{{if not (and .Module .Module.Main)}}{{.ImportPath}}{{end}}", "./cmd/mrpd")
 	required := regexp.MustCompile(`"Path": "(.*)",\s*"Version": "(.*)"`).
-		FindAllStringSubmatch(strings.Join(goLines(nil, "mod", "edit", "-json"), "\n"), -1)
+		FindAllStringSubmatch(strings.Join(goLines("mod", "edit", "-json"), "\n"), -1)
 	if err != nil {
 		return "", err
 	}
@@ -99,19 +99,14 @@ func goStandIn(ctx context.Context, root string) (string, error) {
 	for _, m := range required {
 		modules = append(modules, m[1]+"@"+m[2])
 	}
-	version, goRoot, modCache := env[0], env[1], env[2]
+	version, goRoot, modCache, cache := env[0], env[1], env[2], env[3]
 
 	settings := []string{"ENV PATH=/usr/local/go/bin:/bin GOPATH=/go GOCACHE=/go/cache GOPROXY=off GOTOOLCHAIN=local"}
 	return image(ctx, "go", append(append(modules, imports...), version), settings, func(r *rootFS) {
-		cache, tempErr := os.MkdirTemp("", "mrpd-go-cache-")
-		if r.fail(tempErr) {
-			return
-		}
-		defer os.RemoveAll(cache)
-		goLines(nil, "mod", "download")
-		dirs := goLines(nil, append([]string{"list", "-m", "-f", "{{.Dir}}"}, modules...)...)
+		goLines("mod", "download")
+		dirs := goLines(append([]string{"list", "-m", "-f", "{{.Dir}}"}, modules...)...)
 		// With -trimpath, as in the Dockerfile, the cache is valid wherever the source is.
-		goLines([]string{"GOCACHE=" + cache}, append([]string{"build", "-trimpath"}, imports...)...)
+		compiled := goLines(append([]string{"list", "-trimpath", "-export", "-f", "{{.Export}}"}, imports...)...)
 		if r.fail(err) {
 			return
 		}
@@ -123,7 +118,7 @@ func goStandIn(ctx context.Context, root string) (string, error) {
 				return forTests(path) || path == filepath.Join(goRoot, "src", "cmd")
 			})
 		}
-		r.copy(cache, "/go/cache", nil)
+		r.copy(cache, "/go/cache", cachedExcept(compiled))
 		zips := map[string]bool{}
 		for _, dir := range dirs {
 			name := strings.TrimPrefix(dir, modCache)
@@ -135,6 +130,23 @@ func goStandIn(ctx context.Context, root string) (string, error) {
 			return filepath.Ext(path) == ".zip" && !zips[path] || filepath.Base(path) == "sumdb"
 		})
 	})
+}
+
+// cachedExcept accepts each file of Go's build cache but some outputs, named HASH-d, and
+// the actions that lead to them, which are named *-a and have HASH as their third word.
+func cachedExcept(outputs []string) func(path string) bool {
+	wanted := map[string]bool{}
+	for _, path := range outputs {
+		wanted[filepath.Base(path)] = true
+	}
+	return func(path string) bool {
+		if strings.HasSuffix(path, "-a") {
+			entry, _ := os.ReadFile(path) // without it, the package is only compiled again
+			words := strings.Fields(string(entry))
+			return len(words) < 3 || !wanted[words[2]+"-d"]
+		}
+		return strings.HasSuffix(path, "-d") && !wanted[filepath.Base(path)] || filepath.Base(path) == "fuzz"
+	}
 }
 
 const (
