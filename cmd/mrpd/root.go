@@ -27,6 +27,8 @@ var commands = []func() *cobra.Command{
 	newLogCommand,
 	newSubscriberCommand,
 	newStatusCommand,
+	newBackupCommand,
+	newRestoreCommand,
 	newReadyCommand,
 	newBenchCommand,
 	newVerifyCommand,
