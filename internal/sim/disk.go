@@ -100,7 +100,7 @@ func (m *Member) write(write paxos.Write) {
 func (m *Member) commit() {
 	n, d := m.node, m.disk
 	w, count := n.world, len(d.queue)
-	n.After(max(n.stuckUntil-w.now, 0)+w.Between(n.syncTime/4, n.syncTime), func() {
+	n.After(max(n.stuckUntil-w.now, 0)+w.Between(n.syncTime/4, n.syncTime)+w.bandwidth.writeTime(d.queue), func() {
 		if m.closed {
 			return
 		}

@@ -11,15 +11,12 @@ import (
 	"github.com/mrpd/mrpd/internal/topology"
 )
 
-// maxNode is the highest id that a simulated node may have.
-const maxNode = 9
-
 // network is the links between nodes. A link keeps each lane in order, as TCP
 // does, except for the messages that it loses, repeats or holds back.
 type network struct {
 	delay                   time.Duration // the most that a message usually takes
 	loss, repeat, straggler float64
-	links                   [maxNode + 1][maxNode + 1]link
+	links                   [][]*link // by the ids of the two ends; made on first use
 	observe                 func(from, to topology.NodeID, m paxos.Message, encoded []byte)
 }
 
@@ -27,6 +24,7 @@ type link struct {
 	cuts  int           // faults that have it broken
 	extra time.Duration // added delay
 	free  [2]time.Duration
+	busy  [2]time.Duration // until when each lane is sending, if bandwidth is limited
 }
 
 func randomNetwork(r *rand.Rand) network {
@@ -38,19 +36,27 @@ func randomNetwork(r *rand.Rand) network {
 	}
 }
 
-func (w *World) link(from, to topology.NodeID) *link { return &w.net.links[from][to] }
+func (w *World) link(from, to topology.NodeID) *link {
+	for len(w.net.links) <= int(from) {
+		w.net.links = append(w.net.links, nil)
+	}
+	for len(w.net.links[from]) <= int(to) {
+		w.net.links[from] = append(w.net.links[from], new(link))
+	}
+	return w.net.links[from][to]
+}
 
 // Send runs receive on another node, as the arrival of a message from n: perhaps
 // never, late, twice, or after that node has restarted.
-func (n *Node) Send(to topology.NodeID, receive func()) { n.transmit(to, 0, receive) }
+func (n *Node) Send(to topology.NodeID, receive func()) { n.transmit(to, 0, 0, receive) }
 
-func (n *Node) transmit(to topology.NodeID, lane int, receive func()) {
+func (n *Node) transmit(to topology.NodeID, lane, size int, receive func()) {
 	w := n.world
 	l, target := w.link(n.ID, to), w.Node(to)
 	if l.cuts > 0 || w.Chance(w.net.loss) {
 		return
 	}
-	delay := w.Between(w.net.delay/4, w.net.delay) + l.extra
+	delay := w.Between(w.net.delay/4, w.net.delay) + l.extra + w.bandwidth.sendTime(&l.busy[lane], w.now, size)
 	if w.Chance(w.net.repeat) {
 		w.schedule(delay+w.Between(0, time.Second), target, anyLife, receive)
 	}
@@ -117,7 +123,7 @@ func (m *Member) post(to topology.NodeID, p *packet) {
 	if w.net.observe != nil {
 		w.net.observe(from, to, p.sent, p.encoded)
 	}
-	m.node.transmit(to, lane, func() {
+	m.node.transmit(to, lane, len(p.encoded), func() {
 		w, from, ring := m.node.world, m.node.ID, m.spec.ID // not captured, to keep the closure small
 		msg := p.unpack(w)
 		if w.trace != nil {

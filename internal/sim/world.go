@@ -75,6 +75,7 @@ type World struct {
 	tuning    paxos.Tuning
 	tickEvery time.Duration
 	net       network
+	bandwidth Bandwidth
 	truth     map[topology.RingID]*truth
 	workload  Workload
 	resident  resident // the workload, if it is one
