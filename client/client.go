@@ -16,6 +16,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sync/singleflight"
+
 	"github.com/mrpd/mrpd/internal/fault"
 	"github.com/mrpd/mrpd/internal/topology"
 )
@@ -25,6 +27,9 @@ type Config struct {
 	// Addrs are the client addresses of some nodes, as HOST:PORT. They are tried
 	// in this order.
 	Addrs []string
+	// Discover also uses the addresses that the cluster's nodes advertise, and follows
+	// them as nodes are replaced. Leave it off if the client cannot reach those.
+	Discover bool
 	// GiveUpAfter is how long every node may refuse connections or be unavailable
 	// before calls fail. The default is 5 seconds.
 	GiveUpAfter time.Duration
@@ -47,12 +52,13 @@ type Config struct {
 // by many goroutines is faster than one for each.
 type Client struct {
 	cfg       Config
-	nodes     []*endpoint
+	nodes     atomic.Pointer[[]*endpoint]
+	discovery singleflight.Group
 	preferred atomic.Int32 // index of the node at which calls start
 
 	ctx    context.Context // ends at Close, which closes every connection
 	cancel context.CancelFunc
-	work   sync.WaitGroup // the goroutines of the streams, the lanes and the UDP channels
+	work   sync.WaitGroup // the goroutines of the streams, the lanes, the UDP channels and discovery
 
 	mu       sync.RWMutex
 	streams  map[uint32]*stream
@@ -62,7 +68,7 @@ type Client struct {
 	log   Log
 }
 
-// New returns a Client. It connects when it is first used.
+// New returns a Client. Without Discover, it connects when it is first used.
 func New(cfg Config) (*Client, error) {
 	if len(cfg.Addrs) == 0 {
 		return nil, fault.New(ErrInvalid, "no node address is given")
@@ -78,6 +84,7 @@ func New(cfg Config) (*Client, error) {
 	cfg.QueueBytes = cmp.Or(cfg.QueueBytes, 32<<20)
 	c := &Client{cfg: cfg, streams: map[uint32]*stream{}, services: map[string]*Service{}}
 	c.store, c.log = Store{c.Service(topology.StoreService)}, Log{c.Service(topology.LogService)}
+	var nodes []*endpoint
 	for i, addr := range cfg.Addrs {
 		if _, port, err := net.SplitHostPort(addr); err != nil || port == "" {
 			return nil, fault.New(ErrInvalid, "address %q is not HOST:PORT", addr)
@@ -85,10 +92,14 @@ func New(cfg Config) (*Client, error) {
 			return nil, fault.New(ErrInvalid, "address %q has no valid port", addr)
 		}
 		if !slices.Contains(cfg.Addrs[:i], addr) {
-			c.nodes = append(c.nodes, &endpoint{c: c, addr: addr})
+			nodes = append(nodes, &endpoint{c: c, addr: addr})
 		}
 	}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
+	c.nodes.Store(&nodes)
+	if cfg.Discover {
+		c.work.Go(c.keepDiscovering)
+	}
 	return c, nil
 }
 

@@ -13,7 +13,7 @@ func WithUDP(cfg Config, sealed bool, wrap func(net.PacketConn) net.PacketConn) 
 
 // UsesUDP reports whether the Client has a channel open.
 func (c *Client) UsesUDP() bool {
-	for _, e := range c.nodes {
+	for _, e := range c.known() {
 		e.mu.Lock()
 		open := e.channel != nil
 		e.mu.Unlock()

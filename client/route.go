@@ -26,7 +26,7 @@ const (
 // next, after what pause, and when to give up. It is not safe for concurrent use.
 type route struct {
 	c  *Client
-	at int // index in c.nodes
+	at int // index in c.known()
 
 	// Since the last success:
 	verdicts []verdict
@@ -37,10 +37,17 @@ type route struct {
 }
 
 func (c *Client) newRoute() *route {
-	return &route{c: c, at: int(c.preferred.Load()), verdicts: make([]verdict, len(c.nodes))}
+	r := &route{c: c, at: int(c.preferred.Load())}
+	r.widen()
+	return r
 }
 
-func (r *route) node() *endpoint { return r.c.nodes[r.at] }
+// widen takes in the nodes that the Client has discovered since.
+func (r *route) widen() {
+	r.verdicts = append(r.verdicts, make([]verdict, len(r.c.known())-len(r.verdicts))...)
+}
+
+func (r *route) node() *endpoint { return r.c.known()[r.at] }
 
 // patience is how long a probe may take, or zero if there is nowhere else to go.
 // It doubles whenever every node has seemed silent, since the likely cause is then
@@ -99,7 +106,10 @@ func (r *route) retry(err error) bool {
 		r.outSince = time.Now()
 	}
 
-	if !slices.Contains(r.verdicts, undetermined) {
+	if r.c.cfg.Discover && v == lacksRole {
+		r.c.discover() // the role may have just moved
+	}
+	if r.widen(); !slices.Contains(r.verdicts, undetermined) {
 		if !slices.Contains(r.verdicts, outOfService) {
 			r.cause = fault.New(ErrWrongNode, "no node given can serve this: %v", err)
 			return false

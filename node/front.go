@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net"
 
+	"github.com/mrpd/mrpd/internal/fault"
 	"github.com/mrpd/mrpd/internal/server"
 	"github.com/mrpd/mrpd/internal/topology"
 )
@@ -32,6 +33,10 @@ func (n *Node) roles() (server.Roles, error) {
 	m, err := n.running()
 	if err != nil {
 		return server.Roles{}, err
+	}
+	// A node with no role may be stopped at any time, so its clients should move on now.
+	if err := m.hasRole(); err != nil {
+		return server.Roles{}, fault.New(fault.ErrWrongNode, "%v", err)
 	}
 	return server.Roles{Groups: m.groups, Subscriptions: m.groups, Replicas: m.replicas, Backups: m.backups}, nil
 }

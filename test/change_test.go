@@ -1,6 +1,7 @@
 package test
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -11,6 +12,9 @@ import (
 	"testing"
 
 	"github.com/mrpd/mrpd/client"
+	"github.com/mrpd/mrpd/internal/change"
+	"github.com/mrpd/mrpd/internal/registry"
+	"github.com/mrpd/mrpd/internal/topology"
 	"github.com/mrpd/mrpd/internal/zktest"
 	"github.com/mrpd/mrpd/test/harness"
 )
@@ -96,6 +100,26 @@ func (c *changing) begin(says string, args ...string) *harness.Process {
 	return p
 }
 
+// applyOneStep publishes a file's target and its first step, and is then interrupted.
+func (c *changing) applyOneStep(file string) {
+	c.t.Helper()
+	target, err := topology.Load(file)
+	c.must(err)
+	reg, err := registry.OpenZooKeeper(c.zookeeper, registry.Options{})
+	c.must(err)
+	defer reg.Close()
+	ctx, interrupt := context.WithCancel(c.ctx)
+	defer interrupt()
+	driver := change.Driver{Registry: reg, Patience: patience, Progress: func(line string) {
+		if strings.Contains(line, "new roles") {
+			interrupt()
+		}
+	}}
+	if _, err := driver.Apply(ctx, change.Request{Target: target}); !errors.Is(err, context.Canceled) {
+		c.t.Fatalf("got %v, want an interruption", err)
+	}
+}
+
 func (c *changing) awaitLog(p *harness.Process, text string) {
 	c.t.Helper()
 	c.must(harness.Eventually(c.ctx, func() error {
@@ -133,6 +157,7 @@ func replaceEveryNode(t *testing.T, zk *zktest.Server) {
 	c := newChanging(t, zk, layout("1, 2, 3", "200ms"))
 	everyone := c.endpoints(1, 2, 3, 4, 5, 6)
 	c.startLoad(everyone, 1, 2)
+	witness := c.witnessStore(c.Endpoints)
 	for i, nodes := range []string{"2, 3, 4", "3, 4, 5", "4, 5, 6"} {
 		old, fresh := c.Node(uint32(i+1)), c.Node(uint32(i+4))
 		c.step(fmt.Sprint("replace node ", old.ID), func() error {
@@ -142,6 +167,7 @@ func replaceEveryNode(t *testing.T, zk *zktest.Server) {
 		})
 		c.wantNotReady(old.ID, "has no role")
 		c.awaitFreed(old.ID, "replicas", "disk")
+		witness.progress()
 		c.must(errors.Join(old.Terminate(c.ctx), old.Wipe()))
 	}
 	wantText(t, c.mustRun("show"), "acceptors: [4, 5, 6]", "replicas: [4, 5, 6]")
@@ -150,32 +176,34 @@ func replaceEveryNode(t *testing.T, zk *zktest.Server) {
 	// The newcomers must hold it all on their own disks.
 	c.Endpoints = everyone.Only(4, 5, 6)
 	c.step("kill and restart them all", func() error { return errors.Join(c.KillAll(), c.rejoin()) })
+	witness.check()
 	c.check(c.Endpoints)
 }
 
-// F15. A frozen newcomer holds each change at the point where the faults strike.
+// F15: kills strike a change at each of its steps.
 func interruptedChange(t *testing.T, zk *zktest.Server) {
 	c := newChanging(t, zk, layout("1, 2, 3", "1h"))
 	c.startLoad(c.endpoints(1, 2, 3, 4, 5), 1, 2)
+	witness := c.witnessStore(c.Endpoints)
 	toFour, toFive := writeFile(t, layout("2, 3, 4", "1h")), writeFile(t, layout("2, 3, 5", "1h"))
 
 	first := c.begin("waiting for node 4, which is not running", "apply", toFour)
 	c.step("kill apply and a newcomer that has its roles", func() error {
-		// Step in for the first apply, and stop again as soon as the roles are out.
 		c.must(errors.Join(first.Kill(), c.Node(4).Start()))
-		c.awaitLog(c.Node(4).Process, "has no role")
-		c.must(c.Node(4).WaitPage(c.ctx, "/readyz", 503, "has no role"))
-		second := c.begin("new roles and settings are in force", "apply", toFour)
-		return harness.Kill(second, c.Node(4).Process)
+		c.wantNotReady(4, "has no role")
+		c.applyOneStep(toFour)
+		c.awaitLog(c.Node(4).Process, "the topology has changed")
+		return c.Node(4).Kill()
 	})
 	wantText(t, c.mustRun("show"), "replicas: [1, 2, 3, 4]")
 	wantText(t, c.mustRun("show", "--target"), "replicas: [2, 3, 4]")
 
+	c.must(c.begin("waiting for", "apply", toFour).Kill())
 	overtaken := c.begin("waiting for", "apply", toFour)
-	c.step("change course, and kill apply and the coordinator", func() error {
+	c.step("change course, and kill an acceptor that stays", func() error {
 		c.must(c.Node(5).Start())
-		third := c.begin("new roles and settings are in force", "apply", toFive)
-		return errors.Join(harness.Kill(third, c.Node(2).Process), c.Node(2).Start())
+		c.applyOneStep(toFive)
+		return errors.Join(c.Node(2).Kill(), c.Node(2).Start())
 	})
 	wantFailure(t, overtaken.Wait(c.ctx), "a different file")
 
@@ -190,8 +218,10 @@ func interruptedChange(t *testing.T, zk *zktest.Server) {
 	c.must(c.Node(4).Start())
 	c.wantNotReady(4, "has no role")
 	c.awaitFreed(4, "replicas", "disk")
+	witness.progress()
 	c.kill(1)
 	c.kill(3)
+	witness.check()
 	c.check(c.endpoints(2, 5))
 }
 
@@ -216,6 +246,8 @@ func ringsComeAndGo(t *testing.T, zk *zktest.Server) {
 	_, err := c.connect(c.Node(3).Endpoint, patience).Multicast(c.ctx, 7, []byte(strings.Repeat("x", 64<<10)))
 	c.must(err)
 
+	// This client knows only a node that is about to stop being a learner.
+	reader := c.discovering(c.Node(1).Endpoint)
 	c.step("give it a learner, and less retention", func() error {
 		c.must(c.Node(4).Start())
 		c.change(base + "  - {id: 7, acceptors: [3, 2, 1], learners: [4], batch: off, retention: {size: 100KiB}}")
@@ -233,6 +265,15 @@ func ringsComeAndGo(t *testing.T, zk *zktest.Server) {
 		return nil
 	}))
 
+	var last uint64
+	for m, err := range reader.Deliver(client.Subscription{Groups: []uint32{7}}).All(c.ctx) {
+		c.must(err)
+		last = m.Seq
+	}
+	if last != 3 {
+		t.Fatalf("the reader got through seq %d, want 3", last)
+	}
+
 	_, err = c.cluster("apply", writeFile(t, base+"merge: {m: 2}"))
 	wantFailure(t, err, "m changes from 1 to 2", "--retire 7")
 	if bytesIn(filepath.Join(c.Node(3).Dir, "disk/ring-7")) < 64<<10 {
@@ -248,7 +289,11 @@ func ringsComeAndGo(t *testing.T, zk *zktest.Server) {
 	n.Dir = original
 	c.must(n.Start())
 	wantFailure(t, n.Wait(c.ctx), "has been superseded")
-	n.Dir = current
+	n.Flags = []string{"--zookeeper", c.zookeeper + "-empty"} // now only its peers can tell
+	c.must(n.Start())
+	c.awaitLog(n.Process, "has been superseded")
+	c.must(n.Terminate(c.ctx))
+	n.Dir, n.Flags = current, nil
 	c.startAll()
 	for _, e := range c.Endpoints {
 		c.awaitFreed(e.ID, "disk/ring-7")

@@ -35,6 +35,9 @@ func TestDisasters(t *testing.T) {
 	zk := zktest.Start(t)
 	c := newChanging(t, zk, layout("1, 2, 3", "200ms"))
 	c.client(3, "multicast", "1", "before")
+	store := c.connect(c.Node(3).Endpoint, patience).Store()
+	_, err := store.Put(c.ctx, "key", []byte("before"))
+	c.must(err)
 	wantText(t, c.mustRun("recover"), "no ring has lost")
 
 	t.Log("a majority is lost for good")
@@ -49,6 +52,9 @@ func TestDisasters(t *testing.T) {
 	c.client(1, "multicast", "1", "after")
 	wantLines(t, "deliveries", c.client(2, "deliver", "1"), "before\nafter\n")
 	wantText(t, c.Node(3).Stderr(), "messages may have been lost")
+	entry, err := c.connect(c.Node(1).Endpoint, patience).Store().Read(c.ctx, "key")
+	c.must(err)
+	wantText(t, string(entry.Value), "before")
 
 	t.Log("ZooKeeper is lost")
 	shown := c.mustRun("show")

@@ -1,0 +1,125 @@
+package registry
+
+import (
+	"maps"
+	"os"
+	"path/filepath"
+	"testing"
+
+	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/wire"
+)
+
+func init() { maps.Copy(contract, changeContract) }
+
+func (g *rig) must(err error) {
+	g.t.Helper()
+	if err != nil {
+		g.t.Fatal(err)
+	}
+}
+
+// visit joins with a folder and leaves again. It returns the folder's Copy.
+func (g *rig) visit(cluster string, m Member, wantFirst bool) *Copy {
+	g.t.Helper()
+	r := g.open()
+	defer r.Close()
+	g.join(r, cluster, m, wantFirst)
+	c := &Copy{Node: m.ID, Folder: m.Folder, ClusterID: cluster}
+	c.Update(r.View())
+	return c
+}
+
+var changeContract = map[string]func(*rig){
+	"of two revisions over one base, one is published": func(g *rig) {
+		id, node, r := g.create(), g.open(), g.open()
+		g.join(node, id, member(1, "a"), true)
+		target := topology.Dev()
+		target.Rings = target.Rings[1:]
+		g.must(r.Publish(g.ctx, 1, topology.Dev(), target))
+		g.refused(g.open().Publish(g.ctx, 1, target, nil), ErrStale)
+		g.await(node, "the target", func(v View) bool { return v.Revision == 2 && v.Target.Equal(target) })
+		node.SetReport(Report{Revision: 2})
+		for current := false; !current; {
+			s, err := r.Survey(g.ctx)
+			g.must(err)
+			_, current = s.Current(1)
+		}
+	},
+	"leave to lose data ends with its holder": func(g *rig) {
+		g.create()
+		node, holder := g.open(), g.open()
+		g.must(holder.AcceptLoss(g.ctx, []topology.RingID{1}))
+		g.await(node, "the leave", func(v View) bool { return len(v.AcceptLoss) == 1 })
+		_ = holder.Close()
+		g.await(node, "its end", func(v View) bool { return len(v.AcceptLoss) == 0 })
+	},
+	"a superseded folder is refused until it is reinstated": func(g *rig) {
+		id, r := g.create(), g.open()
+		g.visit(id, member(1, "a"), true)
+		g.join(r, id, member(1, "b"), false)
+		g.refused(g.open().Reinstate(g.ctx, 1, "a"), ErrIDInUse, "running")
+		_ = r.Close()
+		_, err := g.open().Join(g.ctx, id, member(1, "a"))
+		g.refused(err, ErrSuperseded, "folder a", "folder b")
+		g.refused(g.open().Reinstate(g.ctx, 1, "z"), nil, "[a]")
+		g.must(g.open().Reinstate(g.ctx, 1, "a"))
+		g.visit(id, member(1, "a"), true)
+		_, err = g.open().Join(g.ctx, id, member(1, "b"))
+		g.refused(err, ErrSuperseded)
+	},
+	"a rebuilt registry knows the folders": func(g *rig) {
+		id := g.create()
+		old := g.visit(id, member(1, "a"), true)
+		two := g.visit(id, member(2, "x"), true)
+		one := g.visit(id, member(1, "b"), false)
+		_, err := MergeCopies([]*Copy{old, two, one}, nil)
+		g.refused(err, nil, "nodes [3]")
+		_, err = MergeCopies([]*Copy{old, two, {Node: 3, ClusterID: randomID()}}, nil)
+		g.refused(err, ErrWrongCluster)
+		merged, err := MergeCopies([]*Copy{old, one, two}, []topology.NodeID{3})
+		g.must(err)
+
+		g.root += "-rebuilt"
+		for _, want := range []bool{true, false} {
+			if rebuilt, err := g.open().Rebuild(g.ctx, merged); err != nil || rebuilt != want {
+				g.t.Fatalf("got %v, %v; want %v", rebuilt, err, want)
+			}
+		}
+		_, err = g.open().Join(g.ctx, id, member(1, "a"))
+		g.refused(err, ErrSuperseded)
+		g.visit(id, member(2, "x"), true)
+		g.visit(id, member(3, "unheard of"), false)
+
+		merged.Revision += 2 * rebuildGap // as if ZooKeeper had since been restored from a backup
+		r := g.open()
+		if rebuilt, err := r.Rebuild(g.ctx, merged); err != nil || !rebuilt || r.View().Revision <= merged.Revision || r.View().Members[3].Folder != "unheard of" {
+			g.t.Fatalf("got %v, %v and %+v", rebuilt, err, r.View())
+		}
+		g.root += "-other"
+		other := g.create()
+		_, err = g.open().Rebuild(g.ctx, merged)
+		g.refused(err, ErrWrongCluster, id, other)
+	},
+}
+
+func FuzzCopy(f *testing.F) {
+	dir, seed := f.TempDir(), &Copy{ClusterID: randomID()}
+	seed.Update(View{Revision: 1, Cluster: topology.Dev(), Folders: map[topology.NodeID]Folders{1: {First: "a", Current: "a"}}})
+	if err := seed.Save(dir); err != nil {
+		f.Fatal(err)
+	}
+	data, err := os.ReadFile(filepath.Join(dir, CopyName))
+	if c, decodeErr := decodeCopy(data); err != nil || decodeErr != nil || !c.Cluster.Equal(seed.Cluster) {
+		f.Fatal(err, decodeErr)
+	}
+	f.Add(data[:len(data)-4])
+	f.Add([]byte(`{"format":2}`))
+	f.Fuzz(func(t *testing.T, data []byte) {
+		if c, err := decodeCopy(wire.Seal(data[:len(data):len(data)])); err == nil {
+			if _, err := MergeCopies([]*Copy{c}, c.Cluster.Nodes()); err != nil {
+				t.Fatal(err)
+			}
+		}
+	})
+}
