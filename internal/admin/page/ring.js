@@ -46,7 +46,7 @@ function drawing(ring) {
   const ids = ring.Members.map((member) => member.ID);
   const route = ring.Problem ? [] : (ring.Route ?? []).filter((id) => ids.includes(id));
   const seats = seating(ring.Members, route);
-  const size = Math.min(15, 80 / seats.length);
+  const size = Math.min(15, 66 / seats.length);
   const hops = route.length < 2 ? [] : route.map((id, i) =>
     hop(seats.indexOf(id), seats.indexOf(route[(i + 1) % route.length]), seats.length, size));
   const nodes = ring.Members.map((member) => {
