@@ -201,7 +201,14 @@ func (c *cluster) ready(ids ...topology.NodeID) {
 	}
 }
 
+// status is current. Host.Status may be a tick old, and so from before a test's last write.
 func (c *cluster) status(id topology.NodeID, service string, partition int) Status {
+	r, refreshed := c.node(id).runner(service, partition), make(chan struct{})
+	r.post(func(core *Core) {
+		r.status.Store(new(core.Status()))
+		close(refreshed)
+	})
+	<-refreshed
 	for _, s := range c.node(id).Status() {
 		if s.Service == service && s.Partition == partition {
 			return s
