@@ -155,8 +155,10 @@ func passing(err error) bool {
 func (r *run) persist(ctx context.Context, f func(context.Context) error) error {
 	ctx, cancel := context.WithTimeout(ctx, r.Patience)
 	defer cancel()
-	for {
-		err := f(ctx)
+	for limit := r.Timeout; ; limit = min(2*limit, r.Patience) { // f may be many requests
+		attempt, cancel := context.WithTimeout(ctx, limit)
+		err := f(attempt)
+		cancel()
 		if err == nil || !passing(err) {
 			return err
 		}

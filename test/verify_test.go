@@ -1,0 +1,189 @@
+package test
+
+import (
+	"io"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"github.com/mrpd/mrpd/client"
+	"github.com/mrpd/mrpd/internal/logcmd"
+	"github.com/mrpd/mrpd/node"
+	"github.com/mrpd/mrpd/test/harness"
+	idl "github.com/mrpd/mrpd/thrift/mrpd"
+)
+
+type forwarder = func(harness.Message) (harness.Message, error)
+
+func startInProcess(t *testing.T, file string) []string {
+	d, err := node.StartDev(within(t, patience), node.DevConfig{Dir: t.TempDir(), File: filepath.Join(root, file)})
+	must(t, err)
+	t.Cleanup(func() { must(t, d.Close()) })
+	return d.ClientAddrs()
+}
+
+func runVerify(t *testing.T, addrs []string, flags ...string) (string, error) {
+	return mrpd.Run(within(t, patience), nil, append([]string{"verify", "--addr", strings.Join(addrs, ",")}, flags...)...)
+}
+
+func TestVerifyPassesAndCleansUp(t *testing.T) {
+	t.Parallel()
+	for _, file := range []string{threeNodes, "test/testdata/independent.yaml"} {
+		ctx, addrs := within(t, patience), startInProcess(t, file)
+		c, err := client.New(client.Config{Addrs: addrs})
+		must(t, err)
+		defer c.Close()
+		_, err = c.Store().Put(ctx, "mine", nil)
+		must(t, err)
+
+		var logs sync.Map
+		v := startVerifier(t, t.TempDir(), proxies(t, addrs, noteLogs(&logs)))
+		must(t, v.progress(ctx, "store", "log"))
+		must(t, v.Terminate(ctx))
+		if tallies := v.tallies(); len(tallies) != 2 || (tallies["store"].Spanning > 0) != (file == threeNodes) {
+			t.Errorf("%s: the tallies are %+v", file, tallies)
+		}
+		if page, _, err := c.Store().ScanPage(ctx, client.Range{PerPartition: true}); err != nil || len(page) != 1 || page[0].Key != "mine" {
+			t.Errorf("%s: the store holds %v (%v)", file, page, err)
+		}
+		var appended uint64
+		for log := range logs.Range {
+			first, end, err := c.Log().Bounds(ctx, log.(string))
+			if appended += end; err != nil || first != end {
+				t.Errorf("%s: log %s holds %d to %d (%v)", file, log, first, end, err)
+			}
+		}
+		if appended == 0 {
+			t.Errorf("%s: no log was used", file)
+		}
+		_, err = runVerify(t, addrs, "--group", "11")
+		wantFailure(t, err, "no plain group 11")
+	}
+}
+
+func noteLogs(logs *sync.Map) harness.Meddler {
+	return func(call harness.Message, forward forwarder) (harness.Message, error) {
+		var req idl.SubmitRequest
+		if call.Decode("Replicas:submit", &req) && req.ServiceName == "log" {
+			cmd, _ := logcmd.Decode(req.Commands[0]) // the client's are valid
+			for _, log := range cmd.Logs {
+				logs.Store(log, true)
+			}
+		}
+		return forward(call)
+	}
+}
+
+// staleReads answers a query as it was first answered.
+func staleReads(service string) harness.Meddler {
+	var answers sync.Map
+	return func(call harness.Message, forward forwarder) (harness.Message, error) {
+		var req idl.SubmitRequest
+		reply, err := forward(call)
+		if err == nil && call.Decode("Replicas:submit", &req) && req.ReadOnly && req.ServiceName == service {
+			first, _ := answers.LoadOrStore(string(call), reply)
+			reply = first.(harness.Message)
+		}
+		return reply, err
+	}
+}
+
+// twice runs each write that spans partitions once more, outside its session.
+func twice(service string) harness.Meddler {
+	return func(call harness.Message, forward forwarder) (harness.Message, error) {
+		var req idl.SubmitRequest
+		if call.Decode("Replicas:submit", &req) && !req.ReadOnly && req.ServiceName == service && len(req.Partitions) > 1 {
+			req.ID, req.ReplyTo = nil, nil
+			if _, err := forward(call.With(&req)); err != nil {
+				return nil, err
+			}
+		}
+		return forward(call)
+	}
+}
+
+// misdeliver changes each page that has several messages.
+func misdeliver(change func([]*idl.Delivery) []*idl.Delivery) harness.Meddler {
+	return func(call harness.Message, forward forwarder) (harness.Message, error) {
+		var resp idl.DeliverResponse
+		reply, err := forward(call)
+		if err == nil && reply.Decode("deliver", &resp) && len(resp.Messages) > 1 {
+			resp.Messages = change(resp.Messages)
+			reply = reply.With(&resp)
+		}
+		return reply, err
+	}
+}
+
+// regroup has every other reader deliver group by group.
+func regroup() harness.Meddler {
+	var pages atomic.Int32
+	return misdeliver(func(page []*idl.Delivery) []*idl.Delivery {
+		if pages.Add(1)%2 == 0 {
+			slices.SortStableFunc(page, func(a, b *idl.Delivery) int { return int(a.Group - b.Group) })
+		}
+		return page
+	})
+}
+
+func TestVerifyCatchesLies(t *testing.T) {
+	t.Parallel()
+	addrs := startInProcess(t, threeNodes)
+	type page = []*idl.Delivery
+	for name, lie := range map[string]struct {
+		meddle harness.Meddler
+		groups string
+		want   []string
+	}{
+		"stale keys":      {staleReads("store"), "", []string{"store: violation", "No order explains"}},
+		"stale logs":      {staleReads("log"), "", []string{"log: violation", "No order explains"}},
+		"a txn twice":     {twice("store"), "", []string{"store: violation", "No order explains"}},
+		"an append twice": {twice("log"), "", []string{"log: violation", "No order explains"}},
+		"a lost message":  {misdeliver(func(p page) page { return p[:len(p)-1] }), "1", []string{"multicast: violation", "lost"}},
+		"a gap":           {misdeliver(func(p page) page { return slices.Delete(p, 1, 2) }), "1", []string{"multicast: violation"}},
+		"a repeat":        {misdeliver(func(p page) page { p[1].Data = p[0].Data; return p }), "1", []string{"repeated"}},
+		"a swap":          {misdeliver(func(p page) page { p[0].Data, p[1].Data = p[1].Data, p[0].Data; return p }), "1", []string{"moved"}},
+		"other bytes":     {misdeliver(func(p page) page { p[0].Data = append(slices.Clip(p[0].Data), 0); return p }), "1", []string{"nobody sent"}},
+		"two orders":      {regroup(), "2,3", []string{"readers disagree"}},
+	} {
+		t.Run(name, func(t *testing.T) { // in turn, so that a page holds one run's messages
+			_, err := runVerify(t, proxies(t, addrs, lie.meddle), "--duration", "2m", "--rate", "0", "--group", lie.groups)
+			wantFailure(t, err, lie.want...)
+		})
+	}
+}
+
+func TestVerifyNeedsAnswers(t *testing.T) {
+	t.Parallel()
+	addrs := startInProcess(t, "test/testdata/independent.yaml")
+	var writes atomic.Int64
+	// loseReplies runs every write, and hides the outcome of those that lose accepts.
+	loseReplies := func(lose func(*idl.SubmitRequest) bool) []string {
+		return proxies(t, addrs, func(call harness.Message, forward forwarder) (harness.Message, error) {
+			var req idl.SubmitRequest
+			reply, err := forward(call)
+			if call.Decode("Replicas:submit", &req) && !req.ReadOnly && lose(&req) {
+				return nil, io.EOF
+			}
+			return reply, err
+		})
+	}
+
+	_, err := runVerify(t, loseReplies(func(*idl.SubmitRequest) bool { return true }), "--duration", "1s", "--timeout", "1s", "--patience", "1s")
+	wantFailure(t, err, "inconclusive")
+
+	// Unknown outcomes alone are no failure.
+	var doomed sync.Map
+	v := startVerifier(t, t.TempDir(), loseReplies(func(req *idl.SubmitRequest) bool {
+		lost, _ := doomed.LoadOrStore(req.ServiceName+req.ID.String(), writes.Add(1)%50 == 0)
+		return lost.(bool)
+	}), "--timeout", "1s")
+	ctx := within(t, patience)
+	for v.tallies()["store"].Unknown == 0 || v.tallies()["log"].Unknown == 0 {
+		must(t, v.progress(ctx, "store", "log"))
+	}
+	must(t, v.Terminate(ctx))
+}
