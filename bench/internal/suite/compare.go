@@ -110,7 +110,7 @@ func (c *comparison) run(ctx context.Context) error {
 	}
 	verdicts := report.Table{{"Work × callers", "Peer", "Ratio", "Target", "Met", "p99 no worse", "Share of disk", "Share of TCP"}}
 	figures := report.Table{{"Work × callers", "System", "Requests/s", "p50, ms", "p99, ms"}}
-	var caveats string
+	var notes string
 	var failed error
 	for _, r := range chosen {
 		results, connections, err := c.runRow(ctx, r)
@@ -126,13 +126,13 @@ func (c *comparison) run(ctx context.Context) error {
 		names := []string{"mrpd", fmt.Sprintf("%s, connections: %d", r.kind.peer(), connections)}
 		for i, ts := range results {
 			figures.Add(r.String(), names[i], spread(ts.rate()), spread(ts.millis(0.5)), spread(ts.millis(0.99)))
-			caveats += ts.caveats(fmt.Sprintf("%v (%s)", r, names[i]))
+			notes += caveats(fmt.Sprintf("%v (%s)", r, names[i]), ts)
 		}
 		verdicts.Add(r.verdict(results, limits)...)
 	}
 	machine := fmt.Sprintf("The machine: %d cores; synced sequential writes %s MB/s; a 4 KiB append and sync %s ms; loopback TCP %s MB/s.",
 		runtime.NumCPU(), report.Number(limits.Disk/1e6), report.Number(limits.Sync.Seconds()*1e3), report.Number(limits.TCP/1e6))
-	return errors.Join(failed, c.publish("compare", fmt.Sprintf("%v\n%s\n\n%v\n%s\n\n%s", verdicts, machine, figures, c.method(), caveats)))
+	return errors.Join(failed, c.publish("compare", fmt.Sprintf("%v\n%s\n\n%v\n%s\n\n%s", verdicts, machine, figures, c.method(), notes)))
 }
 
 func (r row) verdict(results []trials, limits system.Limits) []string {
@@ -158,7 +158,7 @@ func (r row) verdict(results []trials, limits system.Limits) []string {
 
 // runRow returns mrpd's runs and then the peer's, with the connections that suited it best.
 func (c *comparison) runRow(ctx context.Context, r row) (results []trials, connections int, err error) {
-	contenders := []contender{c.ours(r, true)}
+	contenders := []contender{c.ours(r)}
 	if !c.alone {
 		if connections, err = c.bestConnections(ctx, r); err != nil {
 			return nil, 0, err
@@ -172,20 +172,11 @@ func (c *comparison) runRow(ctx context.Context, r row) (results []trials, conne
 	return results, connections, err
 }
 
-func (c *comparison) ours(r row, shared bool) contender {
+func (c *comparison) ours(r row) contender {
 	name, keep := r.name+" mrpd", c.keepMiB*mib
 	switch r.kind {
 	case storePut, storeGet:
-		if !shared {
-			name += " independent"
-		}
-		return c.onMrpd(name, storeFile(shared), r.callers, func(ctx context.Context, m *system.Mrpd) (load.Work, error) {
-			store, err := m.Store(shared)
-			if err != nil {
-				return load.Work{}, err
-			}
-			return r.storeWork(ctx, store)
-		})
+		return c.onStore(r, true)
 	case logAppend:
 		return c.onMrpd(name, logFile(logNames(2), false), r.callers, func(_ context.Context, m *system.Mrpd) (load.Work, error) {
 			logs, err := m.Logs(logNames(2)...)
@@ -200,6 +191,20 @@ func (c *comparison) ours(r row, shared bool) contender {
 	return c.onMrpd(name, file, r.callers, func(ctx context.Context, m *system.Mrpd) (load.Work, error) {
 		group, err := m.Group(ctx, 1, 1)
 		return load.Appends(group, r.callers, r.size, keep), err
+	})
+}
+
+func (s *Suite) onStore(r row, shared bool) contender {
+	name := r.name + " mrpd"
+	if !shared {
+		name += " independent"
+	}
+	return s.onMrpd(name, storeFile(shared), r.callers, func(ctx context.Context, m *system.Mrpd) (load.Work, error) {
+		store, err := m.Store(shared)
+		if err != nil {
+			return load.Work{}, err
+		}
+		return r.storeWork(ctx, store)
 	})
 }
 

@@ -3,6 +3,7 @@ package suite
 import (
 	"fmt"
 	"strings"
+	"time"
 )
 
 // groupFile is plain group 1 on three nodes, with more settings for its ring.
@@ -46,3 +47,30 @@ func logNames(n int) (names []string) {
 	}
 	return names
 }
+
+// regionsFile is a store with a partition on nodes r1, r2 and r3 of each region r,
+// for the keys that start with regionPrefix(r). If global is set, it has a shared ring
+// with that lead, whose acceptors are in up to three regions.
+func regionsFile(regions int, global bool, lead time.Duration) string {
+	var rings, store strings.Builder
+	acceptors := []int{11, 12, 13}
+	for r := 1; r <= regions; r++ {
+		nodes, from := fmt.Sprintf("[%d1, %[1]d2, %[1]d3]", r), ""
+		if r > 1 {
+			from = ", from: " + regionPrefix(r)
+		}
+		fmt.Fprintf(&rings, "  - {id: %d, acceptors: %s}\n", r, nodes)
+		fmt.Fprintf(&store, "    - {ring: %d, replicas: %s%s}\n", r, nodes, from)
+		if r <= len(acceptors) {
+			acceptors[r-1] = 10*r + 1
+		}
+	}
+	if global {
+		fmt.Fprintf(&rings, "  - {id: %d, acceptors: [%d, %d, %d], lead: %dus}\n",
+			sharedRing, acceptors[0], acceptors[1], acceptors[2], lead.Microseconds())
+		fmt.Fprintf(&store, "  shared_ring: %d\n", sharedRing)
+	}
+	return fmt.Sprintf("rings:\n%sstore:\n  partitioning: range\n  partitions:\n%s", &rings, &store)
+}
+
+func regionPrefix(region int) string { return fmt.Sprintf("region%d/", region) }

@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"runtime"
 	"runtime/pprof"
+	"slices"
 	"strings"
 	"time"
 
@@ -39,8 +40,8 @@ func (ts trials) millis(share float64) load.Spread {
 }
 
 // caveats says what a table's figures do not show, as Markdown list items.
-func (ts trials) caveats(name string) (list string) {
-	failed := 0
+func caveats(name string, runs ...trials) (list string) {
+	ts, failed := slices.Concat(runs...), 0
 	for _, t := range ts {
 		failed += t.failed
 	}

@@ -27,6 +27,11 @@ type Command struct {
 // Commands lists the benchmarks.
 var Commands = []Command{
 	{"compare", "mrpd beside NATS JetStream and etcd", setupCompare},
+	{"costs", "the cost of merging, of idling and of regions; memory and disk use", setupCosts},
+	{"ring", "one ring, by message size, storage mode and batching", setupRing},
+	{"ycsb", "YCSB A to F, beside etcd", setupYCSB},
+	{"scaling", "throughput by rings and by regions, real and simulated", setupScaling},
+	{"recovery", "throughput while a replica fails and recovers", setupRecovery},
 }
 
 // A Suite is the settings and the tools that the commands share.
@@ -139,6 +144,15 @@ func (s *Suite) publish(block, markdown string) error {
 		return err
 	}
 	return os.WriteFile(path, []byte(page), 0o644)
+}
+
+// chart writes a chart, and returns the Markdown that shows it in the page.
+func (s *Suite) chart(name string, c report.Chart) (string, error) {
+	if err := os.MkdirAll(s.images, 0o755); err != nil {
+		return "", err
+	}
+	err := os.WriteFile(filepath.Join(s.images, name+".svg"), []byte(c.SVG()), 0o644)
+	return fmt.Sprintf("![%s](img/%s.svg)\n\n", c.Title, name), err
 }
 
 // method describes the runs behind a table.

@@ -1,0 +1,65 @@
+package suite
+
+import (
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/mrpd/mrpd/bench/internal/load"
+	"github.com/mrpd/mrpd/internal/topology"
+)
+
+// steady is one run of a second, with n requests of the same latency.
+func steady(n int, took time.Duration) trials {
+	w := load.Window{Length: time.Second}
+	for range n {
+		w.Took = append(w.Took, took)
+	}
+	return trials{{Window: w}}
+}
+
+func TestJudge(t *testing.T) {
+	loaded, single, peer := row{callers: 512, target: 2}, row{callers: 1, target: 1}, steady(100, 4*time.Second)
+	for _, c := range []struct {
+		row          row
+		ours         trials
+		ratio        float64
+		met, tailMet bool
+	}{
+		{loaded, steady(200, 5*time.Second), 2, true, false},
+		{loaded, steady(199, time.Second), 1.99, false, true},
+		{single, steady(50, time.Second), 0.25, true, true},
+		{single, steady(500, 5*time.Second), 1.25, false, false},
+	} {
+		if ratio, met, tailMet := c.row.judge(c.ours, peer); ratio != c.ratio || met != c.met || tailMet != c.tailMet {
+			t.Errorf("%v: ratio %v, met %v, p99 met %v; want ratio %v", c.row, ratio, met, tailMet, c.ratio)
+		}
+	}
+}
+
+func TestLevellingTellsGrowthFromASawtooth(t *testing.T) {
+	var readings []footprint
+	for puts := range int64(101) {
+		readings = append(readings, footprint{puts: puts, rss: puts * mib, disk: puts % 20 * mib})
+	}
+	if table := levelling(readings, 10, 10); !strings.HasSuffix(table, "| **no** | yes |\n") {
+		t.Errorf("got\n%s", table)
+	}
+}
+
+func TestLayoutsAreValid(t *testing.T) {
+	for _, file := range []string{
+		groupFile("batch: 0"), storeFile(true), storeFile(false), logFile(logNames(mostDisks), true),
+		regionsFile(1, true, 0), regionsFile(2, true, time.Second), regionsFile(mostRegions, false, 0),
+	} {
+		path := filepath.Join(t.TempDir(), "cluster.yaml")
+		if err := os.WriteFile(path, []byte(file), 0o600); err != nil {
+			t.Fatal(err)
+		}
+		if _, err := topology.Load(path); err != nil {
+			t.Errorf("%v in\n%s", err, file)
+		}
+	}
+}
