@@ -9,11 +9,11 @@ SEED ?= 0
 
 # The steps of `make test` run in order, and its real processes need the machine to themselves.
 .NOTPARALLEL:
-.PHONY: bench-tool bench
+.PHONY: bench-tool bench-check bench bench-costs experiment-ring experiment-ycsb experiment-scaling experiment-recovery
 .PHONY: help build dist test deps linter lint thrift thrift-check unit e2e bench-failover soak chaos sim
 
 help: ## List the targets
-	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  %-15s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
+	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  %-20s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
 
 build: ## Build bin/mrpd, and check that every package builds without cgo
 	CGO_ENABLED=0 go build -trimpath ./...
@@ -66,3 +66,24 @@ bench-tool: deps
 
 bench: bench-tool ## Compare with NATS JetStream and etcd (make bench ARGS='-only sync,put'; ARGS=-h)
 	bin/bench compare $(ARGS)
+
+bench-costs: bench-tool ## Measure what merging, idling and regions cost, and memory and disk use
+	bin/bench costs $(ARGS)
+
+experiment-ring: bench-tool ## The paper's experiment on one ring
+	bin/bench ring $(ARGS)
+
+experiment-ycsb: bench-tool ## The paper's YCSB experiment, beside etcd
+	bin/bench ycsb $(ARGS)
+
+experiment-scaling: bench-tool ## The paper's experiments on scaling, and the simulator's
+	bin/bench scaling $(ARGS)
+
+experiment-recovery: bench-tool ## The paper's experiment on recovery
+	bin/bench recovery $(ARGS)
+
+# The packages that do not import the clients of etcd and NATS, which are slow to compile.
+BENCH_PACKAGES ?= $(addprefix ./internal/,load report suite system ycsb)
+
+bench-check: linter ## Lint and test bench/ (make bench-check BENCH_PACKAGES=./... for all of it)
+	cd bench && ../bin/golangci-lint run $(BENCH_PACKAGES) && go test $(BENCH_PACKAGES)
