@@ -58,9 +58,9 @@ func (c *costs) merge(ctx context.Context) (string, error) {
 	return fmt.Sprintf("%v\n%s\n\n%s", t, c.method(), caveats("Store put", one[0], one[1], full[0], full[1])), nil
 }
 
-// regions measures one caller in the region that is last on the global ring's route.
+// regions measures one caller in the region that has no acceptor of the global ring.
 func (c *costs) regions(ctx context.Context) (string, error) {
-	const regions = 3
+	const regions = 4
 	wan := &system.WAN{OneWay: c.rtt / 2}
 	results, err := c.interleave(ctx,
 		c.inRegions("regions none", regionsFile(regions, false, 0), wan, 1, regions),

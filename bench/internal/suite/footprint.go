@@ -134,7 +134,8 @@ func (c *costs) overwrite(ctx context.Context) (_ string, err error) {
 			return "", err
 		}
 		if !slices.ContainsFunc(status.Replicas, func(r client.ReplicaStatus) bool { return r.CheckpointHash == "" }) {
-			first = f.puts
+			// The clock may cut one at any moment, before most keys have been written.
+			first = max(f.puts, 2*putKeys)
 		}
 	}
 	return levelling(readings, first, c.times), finish(ctx, run, work)

@@ -21,7 +21,7 @@ func (g *geography) flags(f *flag.FlagSet) {
 // inRegions returns a contender in which each of some regions has callers that put
 // its own keys through its own nodes.
 func (s *Suite) inRegions(name, file string, wan *system.WAN, callersEach int, regions ...int) contender {
-	work := func(_ context.Context, m *system.Mrpd) (load.Work, error) {
+	work := func(ctx context.Context, m *system.Mrpd) (load.Work, error) {
 		var local []load.Work
 		for _, r := range regions {
 			first := uint32(10*r + 1)
@@ -29,7 +29,11 @@ func (s *Suite) inRegions(name, file string, wan *system.WAN, callersEach int, r
 			if err != nil {
 				return load.Work{}, err
 			}
-			local = append(local, load.NewTable(store, regionPrefix(r), getKeys, kib).Puts(callersEach))
+			puts := load.NewTable(store, regionPrefix(r), max(getKeys, callersEach), kib).Puts(callersEach)
+			if err := puts.Op(ctx, 0); err != nil { // opens the client's session
+				return load.Work{}, err
+			}
+			local = append(local, puts)
 		}
 		return load.Work{
 			Op: func(ctx context.Context, caller int) error {
