@@ -18,7 +18,7 @@ func (s *Service) follow(ctx context.Context, d Deliver, p *pager) (Page, error)
 	if err != nil {
 		return Page{}, err
 	}
-	if p.at, p.fresh, err = s.followFrom(ctx, f, d); err != nil {
+	if p.at, p.fresh, err = s.followFrom(f, d); err != nil {
 		return Page{}, err
 	}
 	began := time.Now()
@@ -32,7 +32,7 @@ func (s *Service) follow(ctx context.Context, d Deliver, p *pager) (Page, error)
 }
 
 // followFrom returns where d starts, and whether that is just the oldest message.
-func (s *Service) followFrom(ctx context.Context, f *follower, d Deliver) (c cursor, fresh bool, err error) {
+func (s *Service) followFrom(f *follower, d Deliver) (c cursor, fresh bool, err error) {
 	if d.Cursor != "" {
 		if c, err = s.parse(d.Cursor); err != nil {
 			return c, false, err
