@@ -47,7 +47,7 @@ func (c *Core) takeOver(fork bool) {
 	history, above := l.last().History, l.last().Horizon
 	if fork {
 		history = c.promise.Ballot
-		above = max(above, merge.Slots(c.cfg.Merge.Lambda, c.wall.Sub(merge.Epoch))) + merge.Slots(c.cfg.Merge.Lambda, forkGap)
+		above = max(above, c.skips.elsewhere, merge.Slots(c.cfg.Merge.Lambda, c.wall.Sub(merge.Epoch))) + merge.Slots(c.cfg.Merge.Lambda, forkGap)
 	}
 	c.lead = &lead{
 		tip:     tip,

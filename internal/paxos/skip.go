@@ -19,7 +19,13 @@ type skips struct {
 	sent   time.Duration
 	due    bool // Δ has passed
 	last   time.Duration
+
+	elsewhere merge.Slot // the furthest that another ring is known to have got
 }
+
+// Observe tells the core of a slot that another ring has reached. A new history
+// starts above it, so that a reader of both rings never has to go back.
+func (c *Core) Observe(slot merge.Slot) { c.skips.elsewhere = max(c.skips.elsewhere, slot) }
 
 // Ask asks the ring to reach slot. The last grace slots are left to its clock:
 // a batch from a ring with a lead is early by that much.

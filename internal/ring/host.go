@@ -145,6 +145,7 @@ func (h *Host) each(f func(*paxos.Core)) {
 func (h *Host) tick() {
 	timer := time.NewTimer(0)
 	defer timer.Stop()
+	var furthest merge.Slot
 	for {
 		select {
 		case <-h.ctx.Done():
@@ -159,7 +160,12 @@ func (h *Host) tick() {
 			}
 		}
 		timer.Reset(period)
-		h.each((*paxos.Core).Tick)
+		h.each(func(c *paxos.Core) {
+			progress := c.Progress()
+			furthest = max(furthest, progress.Frontier, progress.Expected)
+			c.Observe(furthest)
+			c.Tick()
+		})
 	}
 }
 

@@ -4,6 +4,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/topology"
 )
@@ -99,4 +100,22 @@ func TestACoordinatorWhoseMajorityHasAHungDiskGivesWay(t *testing.T) {
 	s.Node(2).stuckUntil = forever
 	_, _ = s.try(3, 1, []byte("m")) // it may outlast the wait for the disk
 	s.multicast(3, 1, time.Second)
+}
+
+func TestANewHistoryStartsAboveTheOtherRings(t *testing.T) {
+	r := plainRing(1, ids(1, 2, 3))
+	r.Storage = topology.Memory
+	s := newScript(t, r)
+	ahead := s.Node(1).Ring(1).Progress().Frontier + merge.Slots(s.Cluster.Merge.Lambda, time.Hour)
+	for _, n := range s.Nodes {
+		n.crash(true)
+	}
+	for _, n := range s.Nodes {
+		n.boot()
+		n.Ring(1).core.Observe(ahead)
+	}
+	s.await("a new history", func() bool { return s.Node(1).Ring(1).Progress().Fork.History != 0 })
+	if first := s.Node(1).Ring(1).Progress().Fork.First; first <= ahead {
+		t.Errorf("it starts at slot %d, and another ring has reached %d", first, ahead)
+	}
 }
