@@ -22,7 +22,7 @@ type costs struct {
 func setupCosts(s *Suite, f *flag.FlagSet) func(context.Context) error {
 	c := &costs{Suite: s}
 	s.timing(f, 500*time.Millisecond, 2*time.Second, 3)
-	c.geography.flags(f)
+	c.flags(f)
 	f.DurationVar(&c.idleFor, "idle", 10*time.Second, "idle: how long to watch")
 	f.DurationVar(&c.settle, "settle", 3*time.Second, "idle: how long to wait first")
 	f.DurationVar(&c.loadFor, "load", 4*time.Second, "memory: the time of the first reading; the second is at ten times that")

@@ -30,7 +30,7 @@ type scaling struct {
 func setupScaling(s *Suite, f *flag.FlagSet) func(context.Context) error {
 	c := &scaling{Suite: s}
 	s.timing(f, time.Second, 4*time.Second, 1)
-	c.geography.flags(f)
+	c.flags(f)
 	f.Float64Var(&c.disk, "disk", 6, "the bandwidth of each disk, in `MB/s`")
 	f.Float64Var(&c.link, "link", 1, "the bandwidth of each connection between nodes in regions, in `MB/s`")
 	f.IntVar(&c.callers, "callers", 128, "the callers for each ring")

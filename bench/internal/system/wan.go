@@ -47,7 +47,10 @@ func (w *WAN) listen(targets map[string]string) error {
 		if err != nil {
 			return err
 		}
-		context.AfterFunc(ctx, func() { _ = listener.Close() })
+		w.work.Go(func() { // so that the port is free once Close returns
+			<-ctx.Done()
+			_ = listener.Close()
+		})
 		w.work.Go(func() {
 			for {
 				conn, err := listener.Accept()
