@@ -24,12 +24,11 @@ import (
 var (
 	chaosTime = flag.Duration("chaos", time.Hour, "how long BenchmarkChaos makes faults")
 	chaosSeed = flag.Uint64("seed", 0, "the seed of BenchmarkChaos's schedule; 0 for a new one")
+	chaosOnly = flag.String("faults", "", "a regular expression for the kinds of fault in BenchmarkChaos")
 	chaosRate = flag.Int("rate", 24, "requests a second in each of BenchmarkChaos's workloads")
 )
 
 const zooKeeper = "zookeeper"
-
-var chaosWorkloads = []string{"store", "log", "multicast"}
 
 // A blow is something done to some containers, and later undone.
 type blow struct {
@@ -89,6 +88,12 @@ func BenchmarkChaos(b *testing.B) {
 	if seed == 0 {
 		seed = 1 + rand.Uint64N(1e9)
 	}
+	only, err := regexp.Compile(*chaosOnly)
+	must(b, err)
+	chosen := slices.DeleteFunc(slices.Sorted(maps.Keys(faults("", "", ""))), func(kind string) bool { return !only.MatchString(kind) })
+	if len(chosen) == 0 {
+		b.Fatalf("no kind of fault matches %q", only)
+	}
 	dir, err := os.MkdirTemp("", "mrpd-chaos-")
 	must(b, err)
 	fmt.Printf("chaos for %v with SEED=%d; logs in %s\n", *chaosTime, seed, dir)
@@ -106,7 +111,7 @@ func BenchmarkChaos(b *testing.B) {
 		order := random.Perm(3)
 		kinds := faults(compose.Service(uint32(order[0]+1)), compose.Service(uint32(order[1]+1)), compose.Service(uint32(order[2]+1)))
 		if len(deck) == 0 {
-			deck = slices.Sorted(maps.Keys(kinds))
+			deck = slices.Clone(chosen)
 			random.Shuffle(len(deck), func(i, j int) { deck[i], deck[j] = deck[j], deck[i] })
 		}
 		// From less than a failover to more than acceptors keep their log for a silent replica.
@@ -198,7 +203,7 @@ func (c *chaos) undo(ctx context.Context, b blow, target string) (err error) {
 
 // recovered waits until all is well again, and fails if anything has gone wrong on the way.
 func (c *chaos) recovered(ctx context.Context) error {
-	if err := c.verifier.progress(ctx, chaosWorkloads...); err != nil {
+	if err := c.verifier.progress(ctx, allWorkloads...); err != nil {
 		return err
 	}
 	// Progress came first because asking is not free.
@@ -268,7 +273,7 @@ func (c *chaos) printTally(counts map[string]int, took time.Duration) {
 	}
 	fmt.Printf("%6d  faults in %v, and %d fetches of a checkpoint\n", total, took.Round(time.Second), transfers)
 	tallies := c.verifier.tallies()
-	for _, w := range chaosWorkloads {
+	for _, w := range allWorkloads {
 		t := tallies[w]
 		fmt.Printf("%s: checked %d operations (%d writes, %d across partitions) in %d rounds; %d unknown, %d failed\n",
 			w, t.Operations, t.Writes, t.Spanning, t.Rounds, t.Unknown, t.Failed)

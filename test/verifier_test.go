@@ -14,6 +14,8 @@ import (
 	"github.com/mrpd/mrpd/test/harness"
 )
 
+var allWorkloads = []string{"store", "log", "multicast"}
+
 // A verifier is `mrpd verify`, running until it is stopped.
 type verifier struct{ *harness.Process }
 
@@ -29,11 +31,11 @@ func startVerifier(t testing.TB, dir string, addrs []string, flags ...string) ve
 
 // tallies returns the latest of each workload.
 func (v verifier) tallies() map[string]verify.Tally {
-	latest := map[string]verify.Tally{}
-	for line := range strings.Lines(v.Stdout()) {
+	latest, out := map[string]verify.Tally{}, v.Stdout()
+	for _, w := range allWorkloads {
 		var t verify.Tally
-		if json.Unmarshal([]byte(line), &t) == nil {
-			latest[t.Workload] = t
+		if i := strings.LastIndex(out, `{"workload":"`+w); i >= 0 && json.NewDecoder(strings.NewReader(out[i:])).Decode(&t) == nil {
+			latest[w] = t
 		}
 	}
 	return latest

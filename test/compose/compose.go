@@ -15,6 +15,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/mrpd/mrpd/test/harness"
@@ -28,6 +29,7 @@ type Project struct {
 	file    string
 	command []string // compose, with the flag that selects this project
 	env     []string
+	ids     sync.Map // containers by service, until the next compose command
 }
 
 // New prepares a project from the source in root. The caller must call Close.
@@ -60,6 +62,7 @@ func Service(id uint32) string { return fmt.Sprint("node", id) }
 
 // Run runs a compose command, and returns its standard output.
 func (p *Project) Run(ctx context.Context, args ...string) (string, error) {
+	defer p.ids.Clear()
 	cmd := harness.Command(ctx, p.command[0], slices.Concat(p.command[1:], []string{"--file", p.file}, args)...)
 	cmd.Env = append(cmd.Env, p.env...)
 	out, err := harness.Output(cmd)
@@ -127,10 +130,16 @@ func docker(ctx context.Context, args ...string) (string, error) {
 }
 
 func (p *Project) container(ctx context.Context, service string) (string, error) {
+	if id, ok := p.ids.Load(service); ok {
+		return id.(string), nil
+	}
 	id, err := docker(ctx, "ps", "--all", "--quiet",
 		"--filter", "label=com.docker.compose.project="+p.name, "--filter", "label=com.docker.compose.service="+service)
 	if err == nil && len(strings.Fields(id)) != 1 {
 		err = fmt.Errorf("service %s has containers %q, not one", service, id)
+	}
+	if err == nil {
+		p.ids.Store(service, id)
 	}
 	return id, err
 }

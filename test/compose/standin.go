@@ -11,6 +11,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/mrpd/mrpd/test/harness"
@@ -107,22 +108,24 @@ func goStandIn(ctx context.Context, root string) (string, error) {
 		dirs := goLines(append([]string{"list", "-m", "-f", "{{.Dir}}"}, modules...)...)
 		// With -trimpath, as in the Dockerfile, the cache is valid wherever the source is.
 		compiled := goLines(append([]string{"list", "-trimpath", "-export", "-f", "{{.Export}}"}, imports...)...)
+		sources := goLines(append([]string{"list", "-f", `{{.Dir}}{{range .EmbedFiles}}{{printf "\n%s/%s" $.Dir .}}{{end}}`}, imports...)...)
 		if r.fail(err) {
 			return
 		}
 
 		r.shell("mkdir")
-		forTests := func(path string) bool { return strings.HasSuffix(path, "_test.go") || filepath.Base(path) == "testdata" }
-		for _, part := range []string{"VERSION", "go.env", "bin", "lib", "pkg", "src"} {
-			r.copy(filepath.Join(goRoot, part), "/usr/local/go/"+part, func(path string) bool {
-				return forTests(path) || path == filepath.Join(goRoot, "src", "cmd")
-			})
+		// Docker may walk every file after each step of a build, so there are few.
+		// Assembly elsewhere includes the headers in runtime/cgo.
+		unused := sourcesExcept(slices.Concat(sources, dirs, []string{filepath.Join(goRoot, "src/runtime/cgo")}))
+		r.copy(filepath.Join(goRoot, "src"), "/usr/local/go/src", unused)
+		for _, part := range []string{"VERSION", "go.env", "bin/go", "lib", "pkg"} {
+			r.copy(filepath.Join(goRoot, part), "/usr/local/go/"+part, nil)
 		}
 		r.copy(cache, "/go/cache", cachedExcept(compiled))
 		zips := map[string]bool{}
 		for _, dir := range dirs {
 			name := strings.TrimPrefix(dir, modCache)
-			r.copy(dir, "/go/pkg/mod"+name, forTests)
+			r.copy(dir, "/go/pkg/mod"+name, unused)
 			zips[filepath.Join(modCache, "cache/download", strings.Replace(name, "@", "/@v/", 1))+".zip"] = true
 		}
 		// Loading the module graph reads the go.mod of versions that are not built.
@@ -130,6 +133,20 @@ func goStandIn(ctx context.Context, root string) (string, error) {
 			return filepath.Ext(path) == ".zip" && !zips[path] || filepath.Base(path) == "sumdb"
 		})
 	})
+}
+
+// sourcesExcept accepts tests, and each folder that neither is nor holds one of paths.
+func sourcesExcept(paths []string) func(path string) bool {
+	wanted := map[string]bool{}
+	for _, path := range paths {
+		for ; !wanted[path]; path = filepath.Dir(path) {
+			wanted[path] = true
+		}
+	}
+	return func(path string) bool {
+		info, err := os.Stat(path)
+		return err == nil && info.IsDir() && !wanted[path] || strings.HasSuffix(path, "_test.go")
+	}
 }
 
 // cachedExcept accepts each file of Go's build cache but some outputs, named HASH-d, and
