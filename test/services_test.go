@@ -179,7 +179,9 @@ func partitionLags(t *testing.T, zk *zktest.Server) {
 	killedAt := slotOf(first().AppliedTuple, sharedRing)
 	addUntil(func(r client.ReplicaStatus) bool { return slotOf(r.TrimPoints, ownRing) > killedAt }, 0, 2)
 	mark := slotOf(first().AppliedTuple, sharedRing)
-	addUntil(func(r client.ReplicaStatus) bool { return time.Now().After(held) && slotOf(r.TrimPoints, ownRing) > mark }, 0, 2)
+	addUntil(func(r client.ReplicaStatus) bool {
+		return time.Now().After(held) && slotOf(r.TrimPoints, ownRing) > mark
+	}, 0, 2)
 	if trimmed := slotOf(first().TrimPoints, sharedRing); trimmed >= mark {
 		t.Fatalf("the shared ring is trimmed through slot %d, though partition 1 stopped before %d", trimmed, mark)
 	}
