@@ -213,7 +213,7 @@ func (m *Decision) fields(c *codec)  { c.mark(&m.Entry); num(c, &m.Decider) }
 func (m *Probe) fields(c *codec)     { num(c, &m.Campaign); c.mark(&m.Last); num(c, &m.Invited) }
 func (m *Grant) fields(c *codec)     { num(c, &m.Campaign); num(c, &m.Ticket); c.promise(&m.Promise) }
 func (m *Phase1B) fields(c *codec)   { num(c, &m.Campaign) }
-func (m *Handover) fields(c *codec)  { num(c, &m.Ballot) }
+func (m *Handover) fields(c *codec)  { num(c, &m.Ballot); num(c, &m.Successor) }
 func (m *Recall) fields(c *codec)    { num(c, &m.Nonce) }
 func (m *Recalled) fields(c *codec)  { num(c, &m.Nonce); num(c, &m.Ballot); num(c, &m.Last) }
 func (m *Ask) fields(c *codec)       { num(c, &m.Slot); num(c, &m.Jump) }

@@ -172,7 +172,11 @@ func (c *Core) handOver(successor topology.NodeID) {
 
 func (c *Core) finishHandover() {
 	if c.log.decided == c.log.last().Instance || c.now > c.lead.deadline {
-		c.send(c.lead.successor, &Handover{c.promise.Ballot})
+		for _, p := range c.peers {
+			if p.acceptor {
+				c.send(p.id, &Handover{c.promise.Ballot, c.lead.successor})
+			}
+		}
 		c.stepDown()
 		c.election.notBefore = c.now + c.cfg.Suspect/2
 	}

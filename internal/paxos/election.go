@@ -85,7 +85,11 @@ func (c *Core) eligible() bool {
 }
 
 func (c *Core) onHandover(m *Handover) {
-	if m.Ballot == c.promise.Ballot && c.lead == nil && c.eligible() {
+	switch {
+	case m.Ballot != c.promise.Ballot || c.lead != nil:
+	case m.Successor != c.cfg.Self:
+		c.election.notBefore = c.now + c.cfg.Suspect/2
+	case c.eligible():
 		c.startCampaign(m.Ballot)
 	}
 }

@@ -80,8 +80,12 @@ type Phase1A struct {
 // beyond the candidate's log.
 type Phase1B struct{ Campaign uint64 }
 
-// Handover invites an acceptor to succeed the coordinator of Ballot.
-type Handover struct{ Ballot Ballot }
+// Handover invites an acceptor to succeed the coordinator of Ballot. The others
+// hear of it too, and give the successor time.
+type Handover struct {
+	Ballot    Ballot
+	Successor topology.NodeID
+}
 
 // Heartbeat is what members tell each other, several times a second. It repeats
 // votes, decisions and skips, which makes up for any that were lost.

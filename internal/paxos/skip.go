@@ -44,6 +44,11 @@ func (c *Core) addAsk(a Ask) {
 }
 
 func (c *Core) onAsk(p *peer, m *Ask) {
+	if delay := c.cfg.Ring.Lead - c.cfg.Merge.Delta; c.lead != nil && delay > 0 {
+		// The lead has not been enough, so this ring is behind the asker's, which has
+		// moved on while the question travelled.
+		c.lead.leveler.Jump(c.clock, m.Jump+merge.Slots(c.cfg.Merge.Lambda, delay))
+	}
 	if c.skips.latest.Slot >= m.Slot {
 		c.send(p.id, new(c.skips.latest))
 		return

@@ -125,7 +125,7 @@ func (c *Core) problem() string {
 	case recovery.Choosing:
 		if s.vote.Into != (recovery.Histories{}) {
 			if _, missing := c.peers.Vote(c.now, s.vote.Into); len(missing) > 0 {
-				return fmt.Sprintf("%s needs all its replicas to go on after a ring lost its majority, and is waiting for nodes %v; start them, or remove them from the cluster file", c.name, missing)
+				return fmt.Sprintf("%s needs all its replicas to go on after a ring lost its majority, and is waiting for nodes %v; start them, on empty folders if theirs are lost", c.name, missing)
 			}
 		} else if c.hopeless() {
 			return fmt.Sprintf("%s cannot recover: %s, and no replica has a checkpoint that would do; put back a replica's folder, or restore a backup", c.name, s.why)

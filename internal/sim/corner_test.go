@@ -119,3 +119,19 @@ func TestANewHistoryStartsAboveTheOtherRings(t *testing.T) {
 		t.Errorf("it starts at slot %d, and another ring has reached %d", first, ahead)
 	}
 }
+
+// A round trip is longer than the stagger between campaigns.
+func TestAHandoverAcrossRegionsReachesItsSuccessor(t *testing.T) {
+	s := newScript(t, plainRing(1, ids(1, 2, 3)))
+	for _, a := range s.Nodes {
+		for _, b := range s.Nodes {
+			s.link(a.ID, b.ID).extra = 110 * time.Millisecond
+		}
+	}
+	s.restart(s.Node(1), time.Second)
+	s.RunFor(15 * time.Second)
+	settled := s.view(2)
+	if s.RunFor(time.Minute); settled.Coordinator != 1 || s.view(2).Ballot != settled.Ballot {
+		t.Errorf("the ballot went from %v to %v, and node 1 is preferred", settled.Ballot, s.view(2).Ballot)
+	}
+}

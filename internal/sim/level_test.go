@@ -124,3 +124,27 @@ func TestALeadHidesTheDistanceToASharedRing(t *testing.T) {
 		t.Errorf("with a lead, local messages took up to %v and shared ones %v", local, shared)
 	}
 }
+
+// A failover puts a ring's slots seconds ahead, and the shared ring hears of that late.
+func TestALeadStillHidesTheDistanceAfterALocalFailover(t *testing.T) {
+	const oneWay = 40 * time.Millisecond
+	global := plainRing(2, ids(4, 5, 6), 1)
+	global.Lead = oneWay + 10*time.Millisecond
+	s := newScript(t, plainRing(1, ids(2, 3, 1), 1), global)
+	for _, far := range global.Acceptors {
+		s.link(1, far).extra, s.link(far, 1).extra = oneWay, oneWay
+	}
+	r := s.reader(1, 1, 2)
+	s.deliver(r, 1)
+	s.Node(2).crash(true)
+	for range 5 {
+		s.deliver(r, 1)
+		s.RunFor(100 * time.Millisecond)
+	}
+	for range 50 {
+		if took := s.deliver(r, 1); took > prompt {
+			t.Fatalf("a local message took %v", took)
+		}
+		s.RunFor(7 * time.Millisecond)
+	}
+}
