@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"flag"
+	"strings"
 	"time"
 
 	"github.com/mrpd/mrpd/bench/internal/load"
@@ -25,12 +26,17 @@ func (s *Suite) inRegions(name, file string, wan *system.WAN, callersEach int, r
 		var local []load.Work
 		for _, r := range regions {
 			first := uint32(10*r + 1)
-			store, err := m.Store(true, first, first+1, first+2)
+			store, err := m.Store(strings.Contains(file, "shared_ring"), first, first+1, first+2)
 			if err != nil {
 				return load.Work{}, err
 			}
 			puts := load.NewTable(store, regionPrefix(r), max(getKeys, callersEach), kib).Puts(callersEach)
 			if err := puts.Op(ctx, 0); err != nil { // opens the client's session
+				return load.Work{}, err
+			}
+			// A handover may have left the global ring seconds ahead, so that nobody would
+			// wait for it. A command for every partition brings the rings level.
+			if err := store.Scan(ctx, 0, "", "", 1, func(string, []byte) {}); err != nil {
 				return load.Work{}, err
 			}
 			local = append(local, puts)

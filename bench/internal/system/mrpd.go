@@ -18,7 +18,6 @@ type Mrpd struct {
 	*harness.Cluster
 	dir     string
 	clients []*client.Client
-	distant bool // a WAN connects it
 }
 
 // StartMrpd starts the cluster that file describes, and waits until it has settled.
@@ -57,29 +56,12 @@ func (l *Lab) StartMrpd(ctx context.Context, file string, prepare ...func(*Mrpd)
 	ctx, cancel := context.WithTimeout(ctx, StartTimeout)
 	defer cancel()
 	if err = m.Up(ctx); err == nil {
-		err = m.settle(ctx)
+		err = m.WaitSettled(ctx)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("%w\n%s", err, m.Report())
 	}
 	return m, nil
-}
-
-// settle waits for each ring to be led by its first acceptor. For a ring that spans
-// regions, any coordinator will do.
-func (m *Mrpd) settle(ctx context.Context) error {
-	if !m.distant {
-		return m.WaitSettled(ctx)
-	}
-	return m.WaitStatus(ctx, func(s *client.Status) error {
-		for _, r := range s.Rings {
-			spans := slices.ContainsFunc(r.Acceptors, func(id uint32) bool { return regionOf(id) != regionOf(r.Acceptors[0]) })
-			if r.Observed && (r.Problem != "" || !spans && r.Coordinator != r.Acceptors[0]) {
-				return fmt.Errorf("ring %d has coordinator %d and the problem %q", r.ID, r.Coordinator, r.Problem)
-			}
-		}
-		return nil
-	})
 }
 
 // PIDs returns the nodes' processes, by rising node id.
