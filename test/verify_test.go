@@ -172,7 +172,8 @@ func TestVerifyNeedsAnswers(t *testing.T) {
 		})
 	}
 
-	_, err := runVerify(t, loseReplies(func(*idl.SubmitRequest) bool { return true }), "--duration", "1s", "--timeout", "1s", "--patience", "1s")
+	_, err := runVerify(t, loseReplies(func(*idl.SubmitRequest) bool { return true }), "--reply", "thrift",
+		"--duration", "1s", "--timeout", "1s", "--patience", "1s")
 	wantFailure(t, err, "inconclusive")
 
 	// Unknown outcomes alone are no failure.
@@ -180,7 +181,7 @@ func TestVerifyNeedsAnswers(t *testing.T) {
 	v := startVerifier(t, t.TempDir(), loseReplies(func(req *idl.SubmitRequest) bool {
 		lost, _ := doomed.LoadOrStore(req.ServiceName+req.ID.String(), writes.Add(1)%50 == 0)
 		return lost.(bool)
-	}), "--timeout", "1s")
+	}), "--reply", "thrift", "--timeout", "1s")
 	ctx := within(t, patience)
 	for v.tallies()["store"].Unknown == 0 || v.tallies()["log"].Unknown == 0 {
 		must(t, v.progress(ctx, "store", "log"))
