@@ -28,6 +28,8 @@ find_missing() {
 	need mypy "$python" -c 'import mypy'
 	need zookeeper test -f /usr/share/java/zookeeper.jar
 	need default-jre-headless command -v java
+	need default-jdk-headless command -v javac
+	need libthrift-java test -f /usr/share/java/thrift.jar
 	need nftables command -v nft
 	need util-linux command -v nsenter
 	need iproute2 command -v ip

@@ -1,0 +1,50 @@
+"""Connections to a cluster, and retries across its nodes."""
+
+import time
+from typing import Any, Callable, TypeVar
+
+from mrpd import ttypes
+from thrift.protocol import TBinaryProtocol, TMultiplexedProtocol
+from thrift.transport import TSocket, TTransport
+
+T = TypeVar("T")
+
+
+class Service:
+    """One of the IDL's services, on whichever node answers."""
+
+    def __init__(self, module: Any, addrs: list[str]) -> None:
+        self.module = module
+        self.addrs = list(addrs)
+        self.socket: Any = None
+        self.client: Any = None
+
+    def call(self, attempt: Callable[[Any], T]) -> T:
+        """Repeats attempt until a node answers, so it must be safe to repeat."""
+        deadline = time.monotonic() + 30
+        while True:
+            try:
+                return attempt(self.client or self._connect())
+            except (OSError, TTransport.TTransportException, ttypes.Unavailable, ttypes.Overloaded, ttypes.WrongNode):
+                if time.monotonic() > deadline:
+                    raise
+                self.move_on()
+                time.sleep(0.1)
+
+    def move_on(self) -> None:
+        """Leaves this node for the next."""
+        if self.socket:
+            self.socket.close()
+        self.client = None
+        self.addrs.append(self.addrs.pop(0))
+
+    def _connect(self) -> Any:
+        host, port = self.addrs[0].rsplit(":", 1)
+        self.socket = TSocket.TSocket(host, int(port))
+        self.socket.setTimeout(10_000)
+        transport = TTransport.TFramedTransport(self.socket)
+        transport.open()
+        name = self.module.__name__.removeprefix("mrpd.")
+        protocol = TMultiplexedProtocol.TMultiplexedProtocol(TBinaryProtocol.TBinaryProtocol(transport), name)
+        self.client = self.module.Client(protocol)
+        return self.client
