@@ -79,16 +79,18 @@ func (r row) judge(ours, theirs trials) (ratio float64, met, tailMet bool) {
 
 type comparison struct {
 	*Suite
-	alone   bool
-	keepMiB int64
-	probe   time.Duration
+	alone              bool
+	keepMiB, memoryMiB int64
+	probe              time.Duration
 }
 
 func setupCompare(s *Suite, f *flag.FlagSet) func(context.Context) error {
 	c := &comparison{Suite: s}
 	s.timing(f, time.Second, 3*time.Second, 3)
 	f.BoolVar(&c.alone, "alone", false, "run mrpd without the peers")
-	f.Int64Var(&c.keepMiB, "keep", 2048, "the retention of groups and streams, in `MiB`")
+	f.Int64Var(&c.keepMiB, "keep", 2048, "the retention of groups and streams on disk, in `MiB`")
+	f.Int64Var(&c.memoryMiB, "keep-memory", 128, "their retention in memory, in `MiB`")
+	s.fills(f, 8*time.Second)
 	f.DurationVar(&c.probe, "probe", time.Second, "the length of each try of a peer's number of connections, and of each of the machine's limits")
 	return c.run
 }
@@ -98,8 +100,8 @@ func (c *comparison) run(ctx context.Context) error {
 	if err := errors.Join(err, c.whole(c.alone)); err != nil {
 		return err
 	}
-	if c.keepMiB < 1 || c.probe <= 0 {
-		return errors.New("-keep and -probe must be positive")
+	if c.keepMiB < 1 || c.memoryMiB < 1 || c.probe <= 0 {
+		return errors.New("-keep, -keep-memory and -probe must be positive")
 	}
 	if _, err := c.Lab.Binary(ctx); err != nil {
 		return err
@@ -158,6 +160,9 @@ func (r row) verdict(results []trials, limits system.Limits) []string {
 
 // runRow returns mrpd's runs and then the peer's, with the connections that suited it best.
 func (c *comparison) runRow(ctx context.Context, r row) (results []trials, connections int, err error) {
+	if c.filling(r.callers, r.size); r.kind == storeGet {
+		c.filling(0, r.size)
+	}
 	contenders := []contender{c.ours(r)}
 	if !c.alone {
 		if connections, err = c.bestConnections(ctx, r); err != nil {
@@ -172,8 +177,15 @@ func (c *comparison) runRow(ctx context.Context, r row) (results []trials, conne
 	return results, connections, err
 }
 
+func (c *comparison) keep(r row) int64 {
+	if r.kind == multicastMemory {
+		return c.memoryMiB * mib
+	}
+	return c.keepMiB * mib
+}
+
 func (c *comparison) ours(r row) contender {
-	name, keep := r.name+" mrpd", c.keepMiB*mib
+	name, keep := r.name+" mrpd", c.keep(r)
 	switch r.kind {
 	case storePut, storeGet:
 		return c.onStore(r, true)
@@ -222,7 +234,7 @@ func (c *comparison) theirs(ctx context.Context, s *Suite, r row, connections ..
 	if r.kind.peer() == "etcd" {
 		return onPeer(ctx, s, r, connections, c.Peers.Etcd, r.storeWork)
 	}
-	keep := c.keepMiB * mib
+	keep := c.keep(r)
 	return onPeer(ctx, s, r, connections,
 		func(ctx context.Context) (system.Peer[load.Stream], error) {
 			return c.Peers.NATS(ctx, r.kind == multicastMemory, keep)
@@ -263,7 +275,7 @@ func (c *comparison) bestConnections(ctx context.Context, r row) (int, error) {
 		return 1, nil
 	}
 	brief := *c.Suite
-	brief.warmup, brief.duration = c.probe/2, c.probe
+	brief.warmup, brief.duration, brief.fillTime = c.probe/2, c.probe, 0
 	counts := []int{1, 4, 16}
 	tries, err := c.theirs(ctx, &brief, r, counts...)
 	best := 0

@@ -22,6 +22,7 @@ type costs struct {
 func setupCosts(s *Suite, f *flag.FlagSet) func(context.Context) error {
 	c := &costs{Suite: s}
 	s.timing(f, 500*time.Millisecond, 2*time.Second, 3)
+	s.fills(f, 6*time.Second)
 	c.flags(f)
 	f.DurationVar(&c.idleFor, "idle", 10*time.Second, "idle: how long to watch")
 	f.DurationVar(&c.settle, "settle", 3*time.Second, "idle: how long to wait first")
@@ -40,8 +41,10 @@ func setupCosts(s *Suite, f *flag.FlagSet) func(context.Context) error {
 // merge measures puts with and without a shared ring that has nothing to order.
 func (c *costs) merge(ctx context.Context) (string, error) {
 	var results [2][]trials
+	defer c.filling(0, 0)
 	for i, r := range []row{{name: "merge-1", callers: 1}, {name: "merge", callers: fullLoad}} {
 		r.kind, r.size = storePut, kib
+		c.filling(r.callers, r.size)
 		var err error
 		if results[i], err = c.interleave(ctx, c.onStore(r, false), c.onStore(r, true)); err != nil {
 			return "", err

@@ -71,6 +71,9 @@ func (s *Suite) measure(ctx context.Context, name string, c system.Cluster, call
 	if err := load.Sleep(ctx, s.warmup); err != nil {
 		return trial{}, err
 	}
+	for run.Acked() < s.fillRequests && run.Now() < s.fillTime && ctx.Err() == nil {
+		time.Sleep(10 * time.Millisecond)
+	}
 	profiles := s.profile(ctx, name, c)
 	before, err1 := system.CPU(pids...)
 	from := run.Now()

@@ -67,7 +67,7 @@ func positive[T int | float64 | time.Duration](name string, value T) error {
 }
 
 func (s *Suite) runRing(ctx context.Context, mode *ringMode, callers int) (err error) {
-	const keep = 256 * mib
+	const keep = 128 * mib
 	settings, clients := fmt.Sprintf("storage: %s, retention: {size: %d}", mode.storage, keep), 1
 	if !mode.batched {
 		// A client with one caller has nothing to batch.

@@ -41,6 +41,8 @@ type Suite struct {
 	Out, Log io.Writer // for results, and for progress
 
 	warmup, duration time.Duration
+	fillTime         time.Duration // the warm-up goes on for this long, or
+	fillRequests     int64         // until this many are acknowledged
 	repeats          int
 	only             string
 	write            bool
@@ -60,6 +62,23 @@ func (s *Suite) timing(f *flag.FlagSet, warmup, duration time.Duration, repeats 
 	f.DurationVar(&s.warmup, "warmup", warmup, "the load before each run, which is not counted")
 	f.DurationVar(&s.duration, "duration", duration, "the length of each run")
 	f.IntVar(&s.repeats, "repeats", repeats, "the runs for each figure")
+}
+
+// fillBytes is what a system must write before its memory, and the page cache, have
+// stopped growing. On some virtual machines, the first use of a page costs more than
+// all the rest of a request.
+const fillBytes = 512 * mib
+
+// fills adds the flag that lets writers' warm-up go on. See filling.
+func (s *Suite) fills(f *flag.FlagSet, limit time.Duration) {
+	f.DurationVar(&s.fillTime, "fill", limit, "how long the warm-up of many writers may go on, until 512 MiB are written")
+}
+
+// filling has the runs that follow warm up with fillBytes, if they are of many writers.
+func (s *Suite) filling(writers, size int) {
+	if s.fillRequests = 0; writers > 1 {
+		s.fillRequests = fillBytes / int64(size)
+	}
 }
 
 // Prepare checks the flags once they are parsed.
@@ -157,8 +176,13 @@ func (s *Suite) chart(name string, c report.Chart) (string, error) {
 
 // method describes the runs behind a table.
 func (s *Suite) method() string {
+	runs := fmt.Sprintf("Medians of %d runs of %v, each", s.repeats, s.duration)
 	if s.repeats == 1 {
-		return fmt.Sprintf("One run of %v, after %v of warm-up.", s.duration, s.warmup)
+		runs = fmt.Sprintf("One run of %v,", s.duration)
 	}
-	return fmt.Sprintf("Medians of %d runs of %v, each after %v of warm-up.", s.repeats, s.duration, s.warmup)
+	text := fmt.Sprintf("%s after %v of warm-up.", runs, s.warmup)
+	if s.fillTime > s.warmup && s.fillRequests > 0 {
+		text += fmt.Sprintf(" With many writers, the warm-up goes on until 512 MiB are written or %v have passed.", s.fillTime)
+	}
+	return text
 }
