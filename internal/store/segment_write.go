@@ -22,6 +22,7 @@ const (
 	segmentPattern = "%016x.seg"
 
 	defaultSegmentSize = 16 << 20
+	cachedFiles        = 2       // finished files that stay in the page cache, for members a little behind
 	writeBuffer        = 1 << 20 // gathered before a write; one object may exceed it
 )
 
@@ -42,6 +43,7 @@ type segmentShelf struct {
 
 	tidying sync.Mutex // held while files are deleted
 	oldest  uint64     // no file before it is left
+	cached  uint64     // no file before it is in the page cache
 	untidy  chan struct{}
 	stop    context.CancelFunc
 	worker  sync.WaitGroup
@@ -110,7 +112,7 @@ func (s *segmentShelf) commit(writes []paxos.Write) error {
 		return err
 	}
 	s.state.Store(st)
-	if s.async || st.oldestFile() != before.oldestFile() {
+	if s.async || st.number != before.number || st.oldestFile() != before.oldestFile() {
 		signal(s.untidy)
 	}
 	return nil
@@ -229,7 +231,7 @@ func (s *segmentShelf) empty(uint64) error {
 	defer s.tidying.Unlock()
 	s.closeFiles()
 	st := &segmentState{head: head{id: rand.Uint64() | 1, first: 1}, number: 1}
-	s.oldest = st.number
+	s.oldest, s.cached = st.number, st.number
 	err := errors.Join(s.fail(nil), os.RemoveAll(s.dir), fsutil.MkdirAll(s.dir))
 	if err == nil {
 		err = s.begin(st)
@@ -278,6 +280,9 @@ func (s *segmentShelf) tidy() {
 		if s.fail(errors.Join(s.sync(f), f.Close())) != nil {
 			return
 		}
+	}
+	for s.cached = max(s.cached, s.oldest); s.cached+cachedFiles < st.number; s.cached++ {
+		fsutil.Uncache(s.path(s.cached))
 	}
 	for ; s.oldest < st.oldestFile(); s.oldest++ {
 		if err := os.Remove(s.path(s.oldest)); err != nil && !errors.Is(err, fs.ErrNotExist) {

@@ -87,6 +87,9 @@ func (d *folder) sync(segments []segment) error {
 			d.failed.CompareAndSwap(nil, &err)
 			return err
 		}
+		if seg.sealed() { // recent entries are in the log's own cache
+			fsutil.Uncache(seg.file.path)
+		}
 		synced, newNames = append(synced, seg), newNames || durable == 0
 	}
 	if newNames {

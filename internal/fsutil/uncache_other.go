@@ -1,0 +1,6 @@
+//go:build !linux
+
+package fsutil
+
+// Uncache does nothing here.
+func Uncache(string) {}
