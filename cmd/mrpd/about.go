@@ -1,6 +1,7 @@
 package main
 
 import (
+	"fmt"
 	"runtime"
 
 	"github.com/spf13/cobra"
@@ -17,10 +18,14 @@ func newVersionCommand() *cobra.Command {
 		Args:    takes(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			out := newOutput(cmd)
-			out.printf("mrpd %s (%s, %s/%s)\n", version.String(), runtime.Version(), runtime.GOOS, runtime.GOARCH)
+			out.printf("%s\n", versionLine())
 			return out.flush()
 		},
 	}
+}
+
+func versionLine() string {
+	return fmt.Sprintf("mrpd %s (%s, %s/%s)", version.String(), runtime.Version(), runtime.GOOS, runtime.GOARCH)
 }
 
 func newIDLCommand() *cobra.Command {

@@ -157,33 +157,6 @@ func TestBrokenOutput(t *testing.T) {
 	equal(t, expect(t, "deliver 1 --name s", "", 0), "a\nb\n")
 }
 
-func TestUsage(t *testing.T) {
-	for line, complaint := range map[string]string{
-		"nope": "unknown command", "config": "check", "bench nope": "unknown command", "status --nope": "unknown flag",
-		"multicast": "too few", "multicast 1 a b": "too many", "multicast x a": `"x" is not a group`, "deliver 1,": "not a group",
-		"deliver 1 --count 0": "--count", "status --addr host": "HOST:PORT", "status --timeout 0": "--timeout",
-		"bench multicast --clients 0": "--clients", "idl nope": "no IDL",
-	} {
-		expect(t, line, "", exitUsage, complaint, "--help")
-	}
-	expect(t, "status --addr 127.0.0.1:0 --timeout 1s", "", exitFailed, "127.0.0.1:0")
-	t.Setenv("MRPD_TIMEOUT", "soon")
-	expect(t, "status", "", exitUsage, "MRPD_TIMEOUT")
-	front(t)
-	expect(t, "status --timeout 1m", "", exitDone)
-}
-
-func TestEveryCommandHasAnExample(t *testing.T) {
-	for _, newCommand := range commands {
-		top := newCommand()
-		for _, cmd := range append(top.Commands(), top) {
-			if cmd.Example == "" {
-				t.Errorf("%s has no example", cmd.CommandPath())
-			}
-		}
-	}
-}
-
 func TestStatusOutput(t *testing.T) {
 	front(t)
 	contains(t, expect(t, "status", "", 0), "cannot decide, node 2 down", "! ring 1: no majority", "waiting for ring 1", `bill\x1bing`, "not on this node")

@@ -36,6 +36,9 @@ type output struct {
 func newOutput(cmd *cobra.Command) *output {
 	o := &output{w: bufio.NewWriterSize(cmd.OutOrStdout(), 64<<10), terminal: isTerminal(cmd.OutOrStdout())}
 	o.encoder = json.NewEncoder(o.w)
+	if o.terminal {
+		o.encoder = json.NewEncoder(writerFunc(o.escapeJSON))
+	}
 	o.encoder.SetEscapeHTML(false)
 	return o
 }
@@ -60,6 +63,18 @@ func (o *output) printf(format string, args ...any) { fmt.Fprintf(o.w, format, a
 
 // object prints v as one line of JSON.
 func (o *output) object(v any) { _ = o.encoder.Encode(v) }
+
+// escapeJSON prints a whole JSON text, with the controls that JSON lets through as escapes.
+func (o *output) escapeJSON(text []byte) (int, error) {
+	for _, r := range string(text) {
+		if r != '\n' && actsOnTerminal(r) {
+			o.printf(`\u%04x`, r)
+		} else {
+			_, _ = o.w.WriteRune(r)
+		}
+	}
+	return len(text), nil
+}
 
 // line prints a user's bytes and a newline: exactly, except on a terminal.
 func (o *output) line(data []byte) {
@@ -114,7 +129,7 @@ func printable(s string) string {
 	var b strings.Builder
 	for len(s) > 0 {
 		r, n := utf8.DecodeRuneInString(s)
-		if r == utf8.RuneError && n == 1 || r != '\t' && unicode.In(r, unicode.Cc, unicode.Bidi_Control) {
+		if r == utf8.RuneError && n == 1 || actsOnTerminal(r) {
 			b.WriteString(strings.Trim(strconv.QuoteToASCII(s[:n]), `"`))
 		} else {
 			b.WriteString(s[:n])
@@ -123,6 +138,8 @@ func printable(s string) string {
 	}
 	return b.String()
 }
+
+func actsOnTerminal(r rune) bool { return r != '\t' && unicode.In(r, unicode.Cc, unicode.Bidi_Control) }
 
 // textOrBase64 splits bytes over two omitempty JSON fields, NAME and NAME_base64.
 func textOrBase64(data []byte) (text *string, base64 []byte) {

@@ -57,8 +57,7 @@ func usageError(format string, args ...any) error {
 	return exitError{exitUsage, fmt.Errorf(format, args...)}
 }
 
-// run runs one command line and returns its exit status.
-func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.Writer) int {
+func newRootCommand(stdout io.Writer) *cobra.Command {
 	root := &cobra.Command{
 		Use:   "mrpd",
 		Short: "Atomic multicast with Multi-Ring Paxos",
@@ -79,12 +78,19 @@ Exit status: 0 done, 1 failed, 2 wrong usage, 3 not found or condition not met.`
 	for _, newCommand := range commands {
 		root.AddCommand(newCommand())
 	}
+	root.SetOut(stdout)
+	addHelp(root)
+	return root
+}
+
+// run runs one command line and returns its exit status.
+func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.Writer) int {
+	root := newRootCommand(stdout)
 	// Whatever fails before a command runs is wrong usage.
 	status := exitUsage
 	prepare(root, func() { status = exitFailed })
 	root.SetArgs(args)
 	root.SetIn(stdin)
-	root.SetOut(stdout)
 	root.SetErr(stderr)
 
 	cmd, err := root.ExecuteContextC(ctx)
@@ -116,12 +122,15 @@ func prepare(cmd *cobra.Command, starting func()) {
 			starting()
 			return body(cmd, args)
 		}
-	} else if cmd.HasParent() {
-		cmd.Args = cobra.NoArgs
-		cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+	} else if cmd.HasParent() && cmd.HasSubCommands() {
+		cmd.Args = cobra.ArbitraryArgs
+		cmd.RunE = func(cmd *cobra.Command, args []string) error {
 			var names []string
 			for _, sub := range cmd.Commands() {
 				names = append(names, sub.Name())
+			}
+			if len(args) > 0 {
+				return usageError("unknown command %q; %s has: %s", args[0], cmd.Name(), strings.Join(names, ", "))
 			}
 			return usageError("%s needs one of: %s", cmd.Name(), strings.Join(names, ", "))
 		}

@@ -90,6 +90,7 @@ func (im *importer) chunk(ctx context.Context, first int, lines [][]byte) error 
 	var puts []importLine
 	keys := map[string]bool{}
 	for i, text := range lines {
+		text = bytes.TrimPrefix(text, []byte("\ufeff")) // where files were joined
 		if len(bytes.TrimSpace(text)) == 0 {
 			continue
 		}

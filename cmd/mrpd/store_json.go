@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 	"unicode/utf8"
 
@@ -53,13 +54,18 @@ func eitherField(name string, text *string, base64 []byte) ([]byte, error) {
 // decodeObject parses one JSON object. It refuses what encoding/json would drop or
 // alter in silence.
 func decodeObject(data []byte, into any) error {
-	if !utf8.Valid(data) {
+	switch text := bytes.TrimSpace(data); {
+	case len(text) == 0:
+		return errors.New("it is empty")
+	case bytes.IndexByte(text, 0) >= 0:
+		return errors.New("it has NUL bytes, as in UTF-16 with no byte-order mark; save the text as UTF-8")
+	case !utf8.Valid(text):
 		return errors.New("it is not UTF-8; save the text as UTF-8, and put other bytes in a _base64 field")
-	}
-	if !bytes.HasPrefix(bytes.TrimSpace(data), []byte("{")) {
-		return errors.New("it is not a JSON object")
-	}
-	if hasLoneSurrogate(data) {
+	case text[0] == '[':
+		return errors.New("it is a JSON array, not an object; jq -c '.[]' turns one into an object a line")
+	case text[0] != '{':
+		return fmt.Errorf("it is not a JSON object: it starts with %.20q", text)
+	case hasLoneSurrogate(text):
 		return errors.New(`it has half of a \u surrogate pair; put bytes that are not text in a _base64 field`)
 	}
 	d := json.NewDecoder(bytes.NewReader(data))
@@ -68,11 +74,51 @@ func decodeObject(data []byte, into any) error {
 	if e, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
 		return fmt.Errorf("%q cannot be a JSON %s; keys and values are strings, and other fields whole numbers", e.Field[strings.LastIndex(e.Field, ".")+1:], e.Value)
 	}
+	if errors.Is(err, io.ErrUnexpectedEOF) {
+		return errors.New("the JSON object is not closed; is it cut short? An import needs each on one line, as jq -c prints it")
+	}
 	if err != nil {
 		return fmt.Errorf("bad JSON: %s", strings.TrimPrefix(err.Error(), "json: "))
 	}
+	if bytes.HasPrefix(data[d.InputOffset():], []byte("\r{")) {
+		return errors.New("its lines end with CR alone; save it with LF or CRLF")
+	}
 	if _, err := d.Token(); !errors.Is(err, io.EOF) {
 		return errors.New("there is more after the JSON object")
+	}
+	return refuseRepeats(data)
+}
+
+// refuseRepeats fails if an object in valid JSON has a field twice, in any case of letters.
+func refuseRepeats(data []byte) error {
+	var open [][][]byte // for each enclosing object, its fields so far: few, as all are known
+	var last []byte     // the latest string, which before a colon is a field's name
+	for i := 0; i < len(data); i++ {
+		switch data[i] {
+		case '{':
+			open = append(open, nil)
+		case '}':
+			open = open[:len(open)-1]
+		case '"':
+			start := i
+			for i++; data[i] != '"'; i++ {
+				if data[i] == '\\' {
+					i++
+				}
+			}
+			last = data[start : i+1]
+		case ':':
+			if bytes.IndexByte(last, '\\') >= 0 {
+				var name string
+				_ = json.Unmarshal(last, &name) // it is valid
+				last = []byte(`"` + name + `"`)
+			}
+			fields := &open[len(open)-1]
+			if slices.ContainsFunc(*fields, func(f []byte) bool { return bytes.EqualFold(f, last) }) {
+				return fmt.Errorf("it has %s twice", last)
+			}
+			*fields = append(*fields, last)
+		}
 	}
 	return nil
 }

@@ -57,7 +57,9 @@ def receive(udp: socket.socket, channel: int, kind: int, tag: int) -> bytes:
             continue
         records = Reader(datagram[len(header):-4])
         while records.tell() < len(records.getvalue()):
-            found, _partition, body = (records.varint(), records.varint()), records.varint(), records.string()
+            found = records.varint(), records.varint()
+            records.varint()  # the partition
+            body = records.string()
             if found == (kind, tag):
                 return body
 
