@@ -123,7 +123,11 @@ func (p *partition) pending() string {
 	l, w := p.load, p.load.world
 	var first recovery.Checkpoint
 	for i, id := range p.replicas() {
-		status, holds := l.runner(id, p.index).core.Status(), p.folder(id).holds
+		r := l.runner(id, p.index)
+		if r == nil {
+			return fmt.Sprintf("node %d has yet to start its replica of partition %d", id, p.index)
+		}
+		status, holds := r.core.Status(), p.folder(id).holds
 		if len(status.Alarms) > 0 && !l.world.forked && l.jobFailure == 0 {
 			w.Failf("node %d raised an alarm: %q", id, status.Alarms)
 		}
