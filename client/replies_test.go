@@ -105,7 +105,7 @@ func TestRepliesAndFailover(t *testing.T) {
 		c, _ = lossy(t, client.Config{Addrs: udp.Addrs[:1], Reply: client.ReplyUDP, GiveUpAfter: time.Nanosecond}, 100)
 		_, err := c.Store().Put(t.Context(), "never", nil)
 		wantError(t, err, "no UDP reply gets through", client.ErrUnavailable)
-		refused(t, client.ErrNotFound)(c.Store().Read(t.Context(), "never"))
+		_ = refused(t, client.ErrNotFound)(c.Store().Read(t.Context(), "never"))
 	})
 	t.Run("blocked later", func(t *testing.T) {
 		c, n := lossy(t, auto, 0)
@@ -134,7 +134,7 @@ func TestRepliesAndFailover(t *testing.T) {
 		p := newProxy(t, auto.Addrs[0])
 		s := open(t, client.Config{Addrs: []string{p.addr}, Reply: client.ReplyThrift}).Store()
 		is(t, uint64(1))(s.Put(t.Context(), "left", nil))
-		refused(t, context.Canceled)(s.Put(cancelled(), "left", nil))
+		_ = refused(t, context.Canceled)(s.Put(cancelled(), "left", nil))
 		p.frozen.Store(true)
 		servertest.Eventually(t, "a put is in doubt", func() bool {
 			ctx, cancel := context.WithTimeout(t.Context(), 200*time.Millisecond)

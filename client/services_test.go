@@ -100,7 +100,7 @@ func TestStoreAndLog(t *testing.T) {
 	t.Run("16 MiB", func(t *testing.T) {
 		big := make([]byte, 16<<20+1)
 		_, _ = rand.NewChaCha8([32]byte{}).Read(big)
-		refused(t, client.ErrInvalid)(c.Store().Put(ctx, "big", big))
+		_ = refused(t, client.ErrInvalid)(c.Store().Put(ctx, "big", big))
 		big = big[1:]
 		is(t, uint64(1))(c.Store().Put(ctx, "big", big))
 		is(t, uint64(0))(c.Log().Append(ctx, "big", big))
@@ -144,7 +144,7 @@ func TestStoreAndLog(t *testing.T) {
 		}
 		callers.Wait()
 		is(t, client.Entry{Key: "good", Version: 180})(c.Store().Read(ctx, "good"))
-		refused(t, client.ErrInvalid)(c.Service("nothing").Query(ctx, nil))
+		_ = refused(t, client.ErrInvalid)(c.Service("nothing").Query(ctx, nil))
 	})
 	t.Run("status", func(t *testing.T) {
 		st, err := c.Status(ctx)
@@ -155,17 +155,17 @@ func TestStoreAndLog(t *testing.T) {
 	})
 	t.Run("closed", func(t *testing.T) {
 		must(t, c.Close())
-		refused(t, client.ErrClosed)(c.Store().Put(ctx, "k", nil))
+		_ = refused(t, client.ErrClosed)(c.Store().Put(ctx, "k", nil))
 	})
 }
 
 func testStore(t *testing.T, c *client.Client, k string) {
 	s, ctx := c.Store(), t.Context()
-	refused(t, client.ErrNotFound)(s.Read(ctx, k))
-	refused(t, client.ErrNotFound)(s.Update(ctx, k, nil))
-	refused(t, client.ErrInvalid)(s.Put(ctx, "", nil))
+	_ = refused(t, client.ErrNotFound)(s.Read(ctx, k))
+	_ = refused(t, client.ErrNotFound)(s.Update(ctx, k, nil))
+	_ = refused(t, client.ErrInvalid)(s.Put(ctx, "", nil))
 	is(t, uint64(1))(s.Insert(ctx, k, []byte("a")))
-	refused(t, client.ErrExists)(s.Insert(ctx, k, nil))
+	_ = refused(t, client.ErrExists)(s.Insert(ctx, k, nil))
 	is(t, uint64(2))(s.Update(ctx, k, []byte("b"), client.IfVersion(1)))
 	is(t, uint64(2))(refused(t, client.ErrConflict)(s.Put(ctx, k, nil, client.IfVersion(1))).Version, nil)
 	is(t, client.Entry{Key: k, Value: []byte("b"), Version: 2})(s.Read(ctx, k))
@@ -176,10 +176,10 @@ func testStore(t *testing.T, c *client.Client, k string) {
 	out, err := s.Txn(ctx, client.Txn{Ops: []client.Op{client.OpAdd(two[0], -5), client.OpAdd(two[1], 5), client.OpAdd(k, 1)}})
 	must(t, err)
 	is(t, "-5 5")(fmt.Sprintf("%s %s", out[0].Value, out[1].Value), nil)
-	refused(t, client.ErrNotNumber)(nil, out[2].Err)
-	refused(t, client.ErrInvalid)(s.Txn(ctx, client.Txn{If: []client.Condition{client.Absent(two[0])}, Ops: []client.Op{client.OpRead(two[1])}}))
+	_ = refused(t, client.ErrNotNumber)(nil, out[2].Err)
+	_ = refused(t, client.ErrInvalid)(s.Txn(ctx, client.Txn{If: []client.Condition{client.Absent(two[0])}, Ops: []client.Op{client.OpRead(two[1])}}))
 	must(t, s.Delete(ctx, k))
-	refused(t, client.ErrNotFound)(nil, s.Delete(ctx, k))
+	_ = refused(t, client.ErrNotFound)(nil, s.Delete(ctx, k))
 
 	var keys []string
 	var fill client.Txn
@@ -200,8 +200,8 @@ func testLog(t *testing.T, c *client.Client, name string) {
 	is(t, uint64(0))(l.Append(ctx, two[0], []byte("a")))
 	is(t, [][]uint64{{1, 0}, {2, 1}})(l.MultiAppend(ctx, two, []byte("b"), []byte("c")))
 	is(t, []byte("b"))(l.Read(ctx, two[1], 0))
-	refused(t, client.ErrPastEnd)(l.Read(ctx, two[0], 3))
-	refused(t, client.ErrPastEnd)(nil, l.Trim(ctx, two[0], 4))
+	_ = refused(t, client.ErrPastEnd)(l.Read(ctx, two[0], 3))
+	_ = refused(t, client.ErrPastEnd)(nil, l.Trim(ctx, two[0], 4))
 	must(t, l.Trim(ctx, two[0], 1))
 	is(t, uint64(1))(refused(t, client.ErrTrimmed)(l.Read(ctx, two[0], 0)).First, nil)
 
@@ -243,11 +243,11 @@ func TestIndependentRings(t *testing.T) {
 	s := c.Store()
 	is(t, uint64(1))(s.Put(ctx, "a", nil))
 	is(t, uint64(1))(s.Put(ctx, "z", nil))
-	refused(t, client.ErrInvalid)(scanKeys(ctx, s, client.Range{}))
-	refused(t, client.ErrInvalid)(s.Txn(ctx, client.Txn{Ops: []client.Op{client.OpRead("a"), client.OpRead("z")}}))
+	_ = refused(t, client.ErrInvalid)(scanKeys(ctx, s, client.Range{}))
+	_ = refused(t, client.ErrInvalid)(s.Txn(ctx, client.Txn{Ops: []client.Op{client.OpRead("a"), client.OpRead("z")}}))
 	is(t, []string{"z"})(scanKeys(ctx, s, client.Range{From: "n"}))
 	is(t, []string{"a", "z"})(scanKeys(ctx, s, client.Range{PerPartition: true, PageBytes: 1}))
-	refused(t, client.ErrInvalid)(c.Log().Append(ctx, "no log service", nil))
+	_ = refused(t, client.ErrInvalid)(c.Log().Append(ctx, "no log service", nil))
 }
 
 func TestQuotaHoldsAcrossPartitions(t *testing.T) {
@@ -256,7 +256,7 @@ func TestQuotaHoldsAcrossPartitions(t *testing.T) {
 	half := make([]byte, 600<<10)
 	_, err := s.Txn(ctx, client.Txn{Ops: []client.Op{client.OpPut("a", half), client.OpPut("z", nil)}})
 	must(t, err)
-	refused(t, client.ErrFull)(s.Put(ctx, "b", half))
-	refused(t, client.ErrFull)(s.Txn(ctx, client.Txn{Ops: []client.Op{client.OpPut("b", half), client.OpPut("y", nil)}}))
+	_ = refused(t, client.ErrFull)(s.Put(ctx, "b", half))
+	_ = refused(t, client.ErrFull)(s.Txn(ctx, client.Txn{Ops: []client.Op{client.OpPut("b", half), client.OpPut("y", nil)}}))
 	is(t, []string{"a", "z"})(scanKeys(ctx, s, client.Range{}))
 }

@@ -82,10 +82,10 @@ func (s *stream) read(ctx context.Context, offset uint64) (Chunk, error) {
 	s.start()
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	switch next := s.offset + uint64(len(s.last)); {
-	case offset == next:
+	switch next := s.offset + uint64(len(s.last)); offset {
+	case next:
 		s.offset, s.last = next, nil
-	case offset == s.offset:
+	case s.offset:
 		return Chunk{Data: s.last}, nil
 	default:
 		return Chunk{}, fault.New(fault.ErrInvalid, "a backup is read in order: the next offset is %d, not %d", next, offset)

@@ -70,14 +70,14 @@ func TestServicesFromGeneratedClients(t *testing.T) {
 func testStore(t *testing.T, a, b *peer) {
 	ctx, s, other := t.Context(), mrpd.NewStoreClient(b.service("Store")), mrpd.NewStoreClient(a.service("Store"))
 	k, v := []byte("k"), []byte("v")
-	refusedFor(t, mrpd.Reason_NOT_FOUND)(s.Read(ctx, &mrpd.StoreReadRequest{Key: k}))
-	refusedFor(t, mrpd.Reason_NOT_FOUND)(s.Update(ctx, &mrpd.StoreWriteRequest{Key: k}))
+	_ = refusedFor(t, mrpd.Reason_NOT_FOUND)(s.Read(ctx, &mrpd.StoreReadRequest{Key: k}))
+	_ = refusedFor(t, mrpd.Reason_NOT_FOUND)(s.Update(ctx, &mrpd.StoreWriteRequest{Key: k}))
 	session, err := s.OpenSession(ctx, &mrpd.OpenSessionRequest{})
 	must(t, err)
 	insert := &mrpd.StoreWriteRequest{Key: k, Value: v, ID: &mrpd.RequestId{Session: session.Session, Number: 1}}
 	answers(t, &mrpd.StoreWriteResponse{Version: 1})(s.Insert(ctx, insert))
 	answers(t, &mrpd.StoreWriteResponse{Version: 1})(other.Insert(ctx, insert))
-	refusedFor(t, mrpd.Reason_ALREADY_EXISTS)(s.Insert(ctx, &mrpd.StoreWriteRequest{Key: k}))
+	_ = refusedFor(t, mrpd.Reason_ALREADY_EXISTS)(s.Insert(ctx, &mrpd.StoreWriteRequest{Key: k}))
 	if r := refusedFor(t, mrpd.Reason_CONFLICT)(s.Put(ctx, &mrpd.StoreWriteRequest{Key: k, IfVersion: new(int64(0))})); r.Version != 1 {
 		t.Fatal(r)
 	}
@@ -94,8 +94,8 @@ func testStore(t *testing.T, a, b *peer) {
 		}
 	}
 	txn.ID = nil
-	refusedFor(t, mrpd.Reason_FULL)(s.Txn(ctx, txn))
-	refusedFor(t, mrpd.Reason_CONFLICT)(s.Txn(ctx, &mrpd.TxnRequest{Conditions: []*mrpd.TxnCondition{{Test: mrpd.TxnTest_ABSENT, Key: k}}}))
+	_ = refusedFor(t, mrpd.Reason_FULL)(s.Txn(ctx, txn))
+	_ = refusedFor(t, mrpd.Reason_CONFLICT)(s.Txn(ctx, &mrpd.TxnRequest{Conditions: []*mrpd.TxnCondition{{Test: mrpd.TxnTest_ABSENT, Key: k}}}))
 	page, err := s.Scan(ctx, &mrpd.ScanRequest{MaxBytes: 100})
 	if err != nil || len(page.Entries) != 1 || string(page.NextKey) != "z" {
 		t.Fatal(page, err)
@@ -122,8 +122,8 @@ func testLog(t *testing.T, a, b *peer) {
 	answers(t, &mrpd.AppendResponse{Positions: []int64{0, 1}})(l.Append(ctx, &mrpd.AppendRequest{Logs: []string{"b", "a"}, Value: v}))
 	answers(t, &mrpd.LogReadResponse{Value: v})(l.Read(ctx, &mrpd.LogReadRequest{Log: "a", Position: 1}))
 	answers(t, &mrpd.TrimResponse{FirstPosition: 1, EndPosition: 2})(l.Trim(ctx, &mrpd.TrimRequest{Log: "a", Position: 1}))
-	refusedFor(t, mrpd.Reason_TRIMMED)(l.Read(ctx, &mrpd.LogReadRequest{Log: "a"}))
-	refusedFor(t, mrpd.Reason_PAST_END)(l.Read(ctx, &mrpd.LogReadRequest{Log: "a", Position: 2}))
+	_ = refusedFor(t, mrpd.Reason_TRIMMED)(l.Read(ctx, &mrpd.LogReadRequest{Log: "a"}))
+	_ = refusedFor(t, mrpd.Reason_PAST_END)(l.Read(ctx, &mrpd.LogReadRequest{Log: "a", Position: 2}))
 	answers(t, &mrpd.LogRangeResponse{Position: 1, Values: [][]byte{v}, FirstPosition: 1, EndPosition: 2})(l.ReadRange(ctx, &mrpd.LogRangeRequest{Log: "a"}))
 	answers(t, &mrpd.LogRangeResponse{})(l.ReadRange(ctx, &mrpd.LogRangeRequest{Log: "c", WaitMs: 1}))
 
