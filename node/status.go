@@ -1,6 +1,7 @@
 package node
 
 import (
+	"cmp"
 	"fmt"
 
 	"github.com/mrpd/mrpd/internal/server"
@@ -34,6 +35,11 @@ func (n *Node) status() server.Status {
 		st.Nodes = append(st.Nodes, server.NodeStatus{ID: id, ClientAddr: rec.Members[id].ClientAddr, HTTPAddr: rec.Members[id].HTTPAddr, Alive: up})
 		if !up {
 			st.Problems = append(st.Problems, fmt.Sprintf("node %d is down or out of reach", id))
+		}
+	}
+	for _, d := range m.host.Disks() {
+		if d.Full {
+			st.Problems = append(st.Problems, fmt.Sprintf("node %d has a full disk %q, and refuses writes until there is room", n.id, cmp.Or(d.Name, "default")))
 		}
 	}
 	if err := m.hasRole(); err != nil {

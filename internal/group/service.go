@@ -60,6 +60,9 @@ func refusal(g topology.RingID, v paxos.Verdict, table string) error {
 	case paxos.OutOfOrder:
 		return &fault.OutOfOrder{Group: uint32(g), Expected: v.Seq}
 	case paxos.TableFull:
+		if table == "subscribers" { // unlike senders they never expire, so a retry would not help
+			return invalid("group %d has no room for more subscribers: the limit is %d; unsubscribe one", g, paxos.MaxSubscribers)
+		}
 		return fault.New(fault.ErrOverloaded, "group %d has no room for more %s", g, table)
 	default:
 		return nil

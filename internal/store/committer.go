@@ -135,17 +135,21 @@ func (c *committer) take() (last bool) {
 
 // admit returns how many of the queued Writes there is room for, and takes that
 // room from free. Writes keep their order, so entries that stand in the way of
-// a trim, a promise or a stop may dip into the reserve.
+// a trim, a promise, a stop or an entry without messages may dip into the reserve.
 func admit(queue []paxos.Write, free *int64, stopping bool) (n int) {
 	left := *free
 	for i := range queue {
 		w := &queue[i]
 		var need int64
+		floor := int64(reserve)
 		for e := range w.Entries {
-			need += int64(w.Entries[e].Size())
+			entry := &w.Entries[e]
+			need += int64(entry.Size())
+			if !entry.HasMessages() {
+				floor = innerReserve
+			}
 		}
 		left -= need
-		floor := int64(reserve)
 		if stopping || w.Base != nil || w.Promise != nil {
 			floor = lastReserve
 		}

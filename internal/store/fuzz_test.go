@@ -64,6 +64,16 @@ func FuzzSegmentHead(f *testing.F) {
 		})
 }
 
+func FuzzSegmentFooter(f *testing.F) {
+	f.Add(appendIndex(nil, 1, segmentFile{number: 2, first: 3}, nil))
+	f.Fuzz(func(t *testing.T, b []byte) {
+		b = append(b[:len(b):len(b)], make([]byte, footerSize)...)[:footerSize] // as callers read it
+		if file, err := decodeFooter(b, 1, 2, 1<<20); err == nil && (file.number != 2 || file.index > 1<<20-footerSize) {
+			t.Errorf("%x gives %+v", b, file)
+		}
+	})
+}
+
 func FuzzLayout(f *testing.F) {
 	seed := layout{1, 2, paxos.Header{Instance: 3}, 4, []place{{5, 4}, {6, 9}}}
 	fuzzCodec(f, seed, false, func(l layout) []byte { return l.encode() }, decodeLayout)

@@ -10,9 +10,11 @@ import (
 // Badger writes through sparse mappings, where a full disk is a SIGBUS, so
 // entries stop well short of it.
 const (
-	reserve     = 128 << 20 // left for trims, promises and Badger's own rewriting
-	lastReserve = 48 << 20  // not even for entries that a trim or a promise is queued behind
-	probeEvery  = 100 * time.Millisecond
+	reserve = 128 << 20 // left for trims, promises and Badger's own rewriting
+	// Entries that deliver nothing keep reads and acknowledgements going, and those make room.
+	innerReserve = 88 << 20
+	lastReserve  = 48 << 20 // not even for entries that a trim or a promise is queued behind
+	probeEvery   = 100 * time.Millisecond
 )
 
 var clockStart = time.Now()

@@ -100,6 +100,16 @@ func testFullDisk(t *testing.T, opts Options) {
 	want.mustMatch(openNode(t, dir, opts).open(1, topology.Sync), false)
 }
 
+func TestEntriesWithoutMessagesDipIntoTheReserve(t *testing.T) {
+	queue := []paxos.Write{{Entries: entries(1, 1, 100)}, {Entries: entries(2, 1, 0)}, {Entries: entries(3, 1, 100)}}
+	queue[1].Entries[0].Slot++
+	for free, want := range map[int64]int{2 * reserve: 3, reserve - 1: 2, innerReserve - 1: 0} {
+		if left := free; admit(queue, &left, false) != want {
+			t.Errorf("with %d bytes free, not exactly %d writes are admitted", free, want)
+		}
+	}
+}
+
 func TestCommitsGoOnWhileSpaceIsReclaimed(t *testing.T) {
 	eachEngine(t, testCommitsGoOnWhileSpaceIsReclaimed)
 }
