@@ -6,11 +6,13 @@ TRIALS ?= 10
 SOAK ?= 10m
 CHAOS ?= 1h
 SEED ?= 0
+OVERLOAD ?= 30s
+FUZZTIME ?= 30s
 
 # The steps of `make test` run in order, and its real processes need the machine to themselves.
 .NOTPARALLEL:
 .PHONY: bench-tool bench-check bench bench-costs experiment-ring experiment-ycsb experiment-scaling experiment-recovery
-.PHONY: help build dist test deps linter lint thrift thrift-check unit e2e bench-failover soak chaos sim
+.PHONY: help build dist test deps linter lint thrift thrift-check unit e2e bench-failover soak overload fuzz chaos sim
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  %-20s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -53,6 +55,12 @@ bench-failover: deps ## Measure the pause when a coordinator fails (make bench-f
 
 soak: deps ## Check that full load causes no failover (make soak SOAK=1h)
 	go test ./test -run '^$$' -bench '^BenchmarkSoak$$' -benchtime 1x -timeout 0 -soak $(SOAK)
+
+overload: deps ## Offer a node ten times what it can serve (make overload OVERLOAD=1m)
+	go test ./test -run '^$$' -bench '^BenchmarkOverload$$' -benchtime 1x -timeout 0 -overload $(OVERLOAD)
+
+fuzz: ## Fuzz each decoder in turn (make fuzz FUZZTIME=5m)
+	scripts/fuzz.sh $(FUZZTIME)
 
 chaos: deps ## Verify the compose cluster while breaking it (make chaos CHAOS=10m SEED=7)
 	go test ./test -run '^$$' -bench '^BenchmarkChaos$$' -benchtime 1x -timeout 0 -chaos $(CHAOS) -seed $(SEED)

@@ -32,6 +32,8 @@ find_missing() {
 	need libthrift-java test -f /usr/share/java/thrift.jar
 	need nftables command -v nft
 	need util-linux command -v nsenter
+	need e2fsprogs command -v mkfs.ext4
+	need mount command -v losetup
 	need iproute2 command -v ip
 	need docker.io command -v docker
 	need docker-compose has_compose
