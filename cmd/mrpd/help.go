@@ -1,8 +1,10 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"strings"
+	"syscall"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -35,6 +37,13 @@ func addHelp(root *cobra.Command) {
 			cmd.Short, cmd.Example = "Print a script that completes commands in your shell", "  source <(mrpd completion bash)"
 			for _, shell := range cmd.Commands() {
 				shell.Example = fmt.Sprintf("  mrpd completion %s > mrpd.%[1]s", shell.Name())
+				generate := shell.RunE
+				shell.RunE = func(cmd *cobra.Command, args []string) error {
+					if err := generate(cmd, args); !errors.Is(err, syscall.EPIPE) {
+						return err
+					}
+					return errOutputClosed
+				}
 			}
 		}
 	}
