@@ -42,6 +42,7 @@ type conn struct {
 	framed   bool
 	last     chan struct{} // closed once the latest request is answered
 	unmarked int           // bytes read since reading was set
+	rest     time.Duration // to wait before the next request, from the brake
 
 	calls    atomic.Int32 // unanswered requests
 	allowed  atomic.Int64 // request bytes held under the allowance
@@ -72,6 +73,10 @@ func (c *conn) start() {
 func (c *conn) serve() {
 	for {
 		c.slots <- struct{}{}
+		if c.rest > 0 {
+			pause(c.polls, c.rest)
+			c.rest = 0
+		}
 		if _, err := c.in.Peek(1); err != nil || c.polls.Err() != nil {
 			break
 		}

@@ -2,6 +2,7 @@ package server
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"time"
 
@@ -41,6 +42,9 @@ func (multicastService) Multicast(ctx context.Context, req *mrpd.MulticastReques
 	pending, err := callOf(ctx).roles.Groups.Multicast(group.Multicast{
 		Group: topology.RingID(req.Group), Messages: req.Messages, Sender: req.Sender, Number: uint64(req.Number),
 	})
+	if c := callOf(ctx).conn; errors.Is(err, fault.ErrOverloaded) {
+		c.rest = c.s.brake.delay(time.Now())
+	}
 	if err != nil {
 		return nil, thriftio.Exception(err)
 	}

@@ -35,6 +35,7 @@ const (
 // It owns one goroutine that watches for stalls, and those of its connections.
 // Shutdown stops them all.
 type Server struct {
+	brake    brake
 	cfg      Config
 	log      *throttledLog
 	methods  map[string]thrift.TProcessorFunction // by the name on the wire
