@@ -9,17 +9,21 @@ SEED ?= 0
 OVERLOAD ?= 30s
 FUZZTIME ?= 30s
 
+# One set of flags for every step, so that they share what has been compiled.
+export CGO_ENABLED := 0
+export GOFLAGS += -trimpath
+
 # The steps of `make test` run in order, and its real processes need the machine to themselves.
 .NOTPARALLEL:
-.PHONY: bench-tool bench-check bench bench-costs experiment-ring experiment-ycsb experiment-scaling experiment-recovery
+.PHONY: bench-tool bench bench-costs experiment-ring experiment-ycsb experiment-scaling experiment-recovery
 .PHONY: help build dist test deps linter lint thrift thrift-check unit e2e bench-failover soak overload fuzz chaos sim
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  %-20s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
 
 build: ## Build bin/mrpd, and check that every package builds without cgo
-	CGO_ENABLED=0 go build -trimpath ./...
-	CGO_ENABLED=0 go build -trimpath -o bin/mrpd ./cmd/mrpd
+	go build ./...
+	go build -o bin/mrpd ./cmd/mrpd
 
 dist: ## Build archives and .debs in dist/ (make dist PLATFORMS=linux/amd64 VERSION=v1.0.0)
 	packaging/dist.sh
@@ -36,6 +40,7 @@ linter:
 lint: deps linter ## Lint the Go and the Python
 	bin/golangci-lint run ./...
 	go vet ./...
+	cd bench && ../bin/golangci-lint run ./... && go vet ./...
 	PYTHON='$(PYTHON)' scripts/lint-python.sh
 
 thrift: deps ## Regenerate the Go code from the IDL
@@ -44,8 +49,11 @@ thrift: deps ## Regenerate the Go code from the IDL
 thrift-check: deps ## Check that the generated Go code is current
 	scripts/check-thrift.sh
 
+# The simulator has one goroutine for each seed, so the race detector would only slow it.
 unit: deps ## Test every package outside test/, with the race detector
-	packages=$$(go list ./...) && go test -race $$(echo "$$packages" | grep -Ev "^$$(go list -m)/test(/|$$)")
+	packages=$$(go list ./...) && CGO_ENABLED=1 go test -race $$(echo "$$packages" | grep -Ev "^$$(go list -m)/(test|internal/sim)(/|$$)")
+	go test ./internal/sim
+	go -C bench test ./...
 
 e2e: deps ## Test with real processes and containers, one package at a time
 	PYTHON='$(PYTHON)' go test -p 1 -count 1 -timeout 30m ./test/...
@@ -70,7 +78,7 @@ sim: ## Run a long simulator campaign (make sim SEEDS=100000)
 
 # -mod=mod lets bench/go.mod follow the root module's requirements.
 bench-tool: deps
-	CGO_ENABLED=0 go -C bench build -mod=mod -o ../bin/bench .
+	go -C bench build -mod=mod -o ../bin/bench .
 
 bench: bench-tool ## Compare with NATS JetStream and etcd (make bench ARGS='-only sync,put'; ARGS=-h)
 	bin/bench compare $(ARGS)
@@ -89,9 +97,3 @@ experiment-scaling: bench-tool ## The paper's experiments on scaling, and the si
 
 experiment-recovery: bench-tool ## The paper's experiment on recovery
 	bin/bench recovery $(ARGS)
-
-# The packages that do not import the clients of etcd and NATS, which are slow to compile.
-BENCH_PACKAGES ?= $(addprefix ./internal/,load report suite system ycsb)
-
-bench-check: linter ## Lint and test bench/ (make bench-check BENCH_PACKAGES=./... for all of it)
-	cd bench && ../bin/golangci-lint run $(BENCH_PACKAGES) && go test $(BENCH_PACKAGES)
