@@ -1,6 +1,7 @@
 package test
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"testing"
@@ -101,23 +102,39 @@ func fullDisk(t *testing.T, zk *zktest.Server) {
 }
 
 // Another program takes even the reserve, so that checkpoints and segments fail too.
+// The node carries on unless it has a promise to record, which may be at any time.
 func noByteLeft(t *testing.T, zk *zktest.Server) {
 	r, v := onVolume(t, zk, "segments", 3)
+	n := r.Node(3)
+	// untilOrExit waits for a condition. If the node exits first, it must name the cause.
+	untilOrExit := func(wait func(context.Context) error) (running bool) {
+		t.Helper()
+		ctx, cancel := context.WithCancel(r.ctx)
+		process, exit := n.Process, make(chan error)
+		go func() { err := process.Wait(ctx); cancel(); exit <- err }()
+		err := wait(ctx)
+		cancel()
+		if exitErr := <-exit; err != nil {
+			wantFailure(t, exitErr, "no space left on device")
+		}
+		return err == nil
+	}
+	saysFull := func(ctx context.Context) error { return r.Only(3).WaitProblem(ctx, "full disk") }
+
 	r.add(3, 3)
 	empty := v.fill(0)
 	r.add(1, 10)
-	r.must(r.Only(3).WaitProblem(r.ctx, "disk", "full"))
-
-	n := r.Node(3)
-	if err := n.Terminate(r.ctx); err != nil { // there may be no room to record a clean stop
-		wantFailure(t, err, "no space left on device")
+	if untilOrExit(saysFull) {
+		_ = n.Kill() // it may have just exited
 	}
-	if !r.startsOrStops(n) {
-		wantFailure(t, n.Wait(r.ctx), "no space left on device")
-	}
+	r.must(n.Start())
+	untilOrExit(saysFull)
 	r.add(1, 3)
+
 	empty()
-	r.must(r.rejoin())
+	if !untilOrExit(func(ctx context.Context) error { return errors.Join(r.WaitJoined(ctx), r.WaitSettled(ctx)) }) {
+		r.must(r.rejoin())
+	}
 	r.must(r.Node(1).Kill()) // so that its vote is needed
 	r.add(3, 3)
 	r.want(3)
