@@ -6,8 +6,10 @@ import (
 )
 
 const (
-	refusalGap = time.Millisecond       // between the refusals of all connections
-	maxBrake   = 250 * time.Millisecond // for one connection
+	refusalGap   = time.Millisecond // between the refusals of all connections
+	refusalBytes = 32 << 10         // a larger request counts as several
+	maxGaps      = 250              // that one connection waits for
+	maxBrake     = 2 * time.Second
 )
 
 // A brake spaces out the reading of connections whose requests meet a full queue.
@@ -18,11 +20,12 @@ type brake struct {
 	next time.Time
 }
 
-// delay counts a refusal, and returns how long its connection should go unread.
-func (b *brake) delay(now time.Time) time.Duration {
+// delay counts a refusal of size bytes, and returns how long its connection should go unread.
+func (b *brake) delay(now time.Time, size int) time.Duration {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	d := min(max(b.next.Sub(now), 0), maxBrake)
-	b.next = now.Add(d + refusalGap)
+	gap := refusalGap * time.Duration(max(1, size/refusalBytes))
+	d := min(max(b.next.Sub(now), 0), maxGaps*gap, maxBrake)
+	b.next = now.Add(d + gap)
 	return d
 }

@@ -6,14 +6,16 @@ import (
 )
 
 func TestBrakeSlowsOnlyAStormOfRefusals(t *testing.T) {
-	var b brake
-	now := time.Now()
-	for i := range 1000 {
-		if got, want := b.delay(now), min(time.Duration(i)*refusalGap, maxBrake); got != want {
-			t.Fatalf("refusal %d waits %v, want %v", i, got, want)
+	for size, gap := range map[int]time.Duration{0: refusalGap, 16 * refusalBytes: 16 * refusalGap} {
+		var b brake
+		now := time.Now()
+		for i := range 1000 {
+			if got, want := b.delay(now, size), min(time.Duration(min(i, maxGaps))*gap, maxBrake); got != want {
+				t.Fatalf("refusal %d of %d bytes waits %v, want %v", i, size, got, want)
+			}
 		}
-	}
-	if got := b.delay(now.Add(maxBrake + refusalGap)); got != 0 {
-		t.Errorf("a refusal after the storm waits %v", got)
+		if got := b.delay(now.Add(maxBrake+gap), size); got != 0 {
+			t.Errorf("a refusal after the storm waits %v", got)
+		}
 	}
 }

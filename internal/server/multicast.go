@@ -42,8 +42,8 @@ func (multicastService) Multicast(ctx context.Context, req *mrpd.MulticastReques
 	pending, err := callOf(ctx).roles.Groups.Multicast(group.Multicast{
 		Group: topology.RingID(req.Group), Messages: req.Messages, Sender: req.Sender, Number: uint64(req.Number),
 	})
-	if c := callOf(ctx).conn; errors.Is(err, fault.ErrOverloaded) {
-		c.rest = c.s.brake.delay(time.Now())
+	if k := callOf(ctx); errors.Is(err, fault.ErrOverloaded) {
+		k.conn.rest = k.conn.s.brake.delay(time.Now(), k.allowed+k.budgeted)
 	}
 	if err != nil {
 		return nil, thriftio.Exception(err)
