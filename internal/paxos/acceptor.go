@@ -65,6 +65,7 @@ func (c *Core) accept(e Entry) bool {
 		return false
 	default:
 		if e.Instance <= l.last().Instance {
+			c.replacing(e.History)
 			l.truncate(e.Instance - 1)
 			c.findVoters()
 			c.disk.lower(e.Instance - 1)

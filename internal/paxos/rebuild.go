@@ -80,3 +80,20 @@ func (c *Core) checkRebuilt() {
 		c.promise.Forgot, c.disk.promiseChanged, c.watch.beat = false, true, true
 	}
 }
+
+// forget makes an acceptor rebuild before it votes again.
+func (c *Core) forget() {
+	if c.acceptor {
+		c.promise.Forgot, c.disk.promiseChanged = true, true
+		c.rebuild = rebuild{nonce: c.nonce()}
+	}
+}
+
+// replacing is called before the end of the log gives way to entries of history h.
+// A rebuild that rested on the start of a later history ends with it: what the
+// acceptor had forgotten of the earlier one matters again.
+func (c *Core) replacing(h Ballot) {
+	if h < c.log.last().History {
+		c.forget()
+	}
+}

@@ -201,6 +201,7 @@ func (c *Core) install(base Header, encoded []byte) {
 	if own := st.streams[c.cfg.Self]; st.fork.History != c.history() || own.id == c.proposer.stream && own.number > c.proposer.decided {
 		c.abandon(whyBehind, false)
 	}
+	c.replacing(base.History)
 	c.startAfter(base, st)
 	c.learn(base.mark())
 }
@@ -228,10 +229,7 @@ func (c *Core) diverged(h Ballot) {
 	c.stepDown()
 	c.startAfter(Header{}, newState(&c.cfg))
 	c.abandon(whyForked, false)
-	if c.acceptor {
-		c.promise.Forgot, c.disk.promiseChanged = true, true
-		c.rebuild = rebuild{nonce: c.nonce()}
-	}
+	c.forget()
 }
 
 // startAfter replaces the whole log, on disk too.

@@ -135,3 +135,31 @@ func TestAHandoverAcrossRegionsReachesItsSuccessor(t *testing.T) {
 		t.Errorf("the ballot went from %v to %v, and node 1 is preferred", settled.Ballot, s.view(2).Ballot)
 	}
 }
+
+// The only voter restarts empty, and begins a new history by a topology that is out of
+// date. Before that is decided it meets the old history, of which a newcomer has a part.
+func TestAForkThatGivesWayDoesNotHideALoss(t *testing.T) {
+	r := plainRing(1, ids(4), 1)
+	r.Storage = topology.Memory
+	s := newScript(t, r)
+	stale := s.Cluster
+	s.multicast(4, 1, time.Second)
+	s.publish(0, func(r *topology.Ring) { r.Former, r.Acceptors = r.Acceptors, ids(1) })
+	s.Node(1).adopt(s.Cluster, s.revision)
+	s.await("node 1 to hold the log", func() bool {
+		s.Node(4).adopt(stale, s.revision) // so that the change does not begin
+		return s.Node(1).Ring(1).Progress().Stored >= 2
+	})
+	s.setLinks(false, 4, 1)
+	s.multicast(4, 1, time.Second) // this one is lost
+
+	before := s.view(4).Ballot
+	s.Node(4).crash(true)
+	s.Node(4).cluster, s.Node(4).revision = stale, s.revision
+	s.Node(4).boot()
+	s.await("node 4 to start Phase 1", func() bool { return s.view(4).Ballot > before })
+	s.Node(4).adopt(s.Cluster, s.revision)
+	s.RunFor(100 * time.Millisecond)
+	s.setLinks(true, 4, 1)
+	s.await("a new history", func() bool { return s.Node(1).Ring(1).Progress().Fork.History != 0 })
+}
