@@ -130,7 +130,8 @@ func (l *serviceLoad) untrimmed() string {
 	w := l.world
 	for _, spec := range w.Cluster.Rings {
 		for _, id := range spec.Acceptors {
-			if w.Node(id).Ring(spec.ID).Progress().Base.Seq < w.truth[spec.ID].last.Seq {
+			// A stop that a freeze has put off can take a node down after the healing.
+			if m := w.Node(id).Ring(spec.ID); m == nil || m.Progress().Base.Seq < w.truth[spec.ID].last.Seq {
 				return fmt.Sprintf("node %d has yet to trim ring %d", id, spec.ID)
 			}
 		}

@@ -49,6 +49,8 @@ func newPartition(l *serviceLoad, index int) *partition {
 	}
 }
 
+func (p *partition) name() string { return fmt.Sprint("partition ", p.index) }
+
 func (p *partition) replicas() []topology.NodeID {
 	return p.load.service().Partitions[p.index].Replicas
 }

@@ -4,8 +4,8 @@ import (
 	"bufio"
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
+	"path/filepath"
 	"time"
 
 	"github.com/mrpd/mrpd/internal/merge"
@@ -35,12 +35,14 @@ type runner struct {
 	refetch  bool            // a Fetch has failed, so the core may pass over the best source
 	gapRing  topology.RingID // where its last stream met a trim point
 	gapPoint merge.Slot
+
+	unreadableUntil time.Duration // its folder is sound, but a Load fails
 }
 
 func startRunner(h *host, p *partition) *runner {
 	w, n := h.load.world, h.node
 	r := &runner{host: h, world: w, partition: p, disk: p.folder(n.ID)}
-	r.folder = recovery.NewFolder(r.disk.dir, fmt.Sprint("partition ", p.index))
+	r.folder = recovery.NewFolder(r.disk.dir, p.name())
 	logger := slog.New(slog.DiscardHandler)
 	if w.trace != nil {
 		logger = slog.New(slog.NewTextHandler(w.trace, &slog.HandlerOptions{ReplaceAttr: func(_ []string, a slog.Attr) slog.Attr {
@@ -160,7 +162,11 @@ func (r *runner) work(job replica.Job) (checkpoint recovery.Checkpoint, err erro
 		err = r.folder.Fetch(ctx, r.source(job.From), r.load.order, job.Need)
 		if r.refetch = r.refetch || err != nil; err == nil {
 			w.Count("remote checkpoint fetched")
-			checkpoint = r.partition.folder(job.From).holds
+			// A source lends its old checkpoint until it has loaded one that it has fetched itself.
+			checkpoint = recovery.NewFolder(filepath.Join(r.disk.dir, "incoming"), r.partition.name()).Peek()
+			if !job.Need.MetBy(r.load.order, checkpoint) {
+				w.Failf("recovery: node %d needs %+v, and fetched %+v", r.node.ID, job.Need, checkpoint)
+			}
 		}
 	}
 	if err == nil && checkpoint.Exists() {
@@ -172,6 +178,9 @@ func (r *runner) work(job replica.Job) (checkpoint recovery.Checkpoint, err erro
 func (r *runner) unlucky() bool { return !r.world.Healed && r.world.Chance(r.load.jobFailure) }
 
 func (r *runner) restore(ctx context.Context, verify bool) (recovery.Checkpoint, error) {
+	if r.world.now < r.unreadableUntil {
+		return recovery.Checkpoint{}, errInjected
+	}
 	s := r.service()
 	place := services.Partition{Index: r.partition.index, Count: len(s.Partitions), Of: s.PartitionOf, Dir: r.folder.FilesDir()}
 	checkpoint, err := r.folder.Load(ctx, verify, func(state *bufio.Reader) (snapshot services.Snapshot, err error) {
