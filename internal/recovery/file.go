@@ -209,11 +209,13 @@ func readAt(file io.ReaderAt, b []byte, offset int64) error {
 func ReadState(file io.ReaderAt, m Manifest, read func(*bufio.Reader) error) error {
 	state := &blockReader{file: file, offset: int64(headerBytes), left: m.Bytes, hash: xxhash.New()}
 	state.buffer = make([]byte, min(m.Bytes, blockBytes)+sumBytes)
-	if err := read(bufio.NewReader(state)); err != nil {
-		return err
-	}
+	readErr := read(bufio.NewReader(state))
+	// The file's own error comes first, because read need not have wrapped it.
 	if _, err := io.Copy(io.Discard, state); err != nil {
 		return err
+	}
+	if readErr != nil {
+		return readErr
 	}
 	if finishHash(state.hash, m.Files) != m.Hash {
 		return damaged("its state does not have the hash that was saved")

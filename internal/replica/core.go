@@ -152,7 +152,7 @@ func NewCore(cfg CoreConfig) *Core {
 	c.own, c.shared = c.service.Partitions[cfg.Partition].Ring, c.service.SharedRing
 	c.barrier = newBarrier(cfg.Partition, len(c.service.Partitions))
 	c.cache.limit = cfg.Cache
-	c.search.from = cfg.Found
+	c.search.held, c.search.from = cfg.Found, cfg.Found
 	c.load(false)
 	return c
 }

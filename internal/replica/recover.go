@@ -2,6 +2,7 @@ package replica
 
 import (
 	"errors"
+	"io/fs"
 	"slices"
 	"time"
 
@@ -21,6 +22,8 @@ type search struct {
 	since  time.Duration
 	why    string
 	broken error               // why its own state is not to be trusted
+	lost   bool                // its last Load found the checkpoint damaged
+	held   recovery.Checkpoint // by its folder, trusted or not; no older one may replace it
 	from   recovery.Checkpoint // what it would go on from
 	source topology.NodeID     // of the Fetch in progress
 	failed []topology.NodeID   // sources, the latest last
@@ -56,9 +59,12 @@ func (c *Core) Finished(image *Image, checkpoint recovery.Checkpoint, err error)
 
 func (c *Core) loaded(image *Image, checkpoint recovery.Checkpoint, err error) {
 	s := &c.search
+	// Any other error may pass, and leave the checkpoint as good as it was.
+	if s.lost = errors.Is(err, recovery.ErrDamaged) || errors.Is(err, fs.ErrNotExist); s.lost {
+		s.held, s.from = recovery.Checkpoint{}, recovery.Checkpoint{}
+	}
 	if err != nil {
 		c.breakDown(err)
-		s.need, s.from = recovery.Need{Histories: s.need.Histories}, recovery.Checkpoint{}
 		return
 	}
 	c.image, s.broken = image, nil
@@ -126,7 +132,8 @@ func (c *Core) stopAtGap(gap *ring.GapError) {
 // one has been verified or fetched, the replica claims to hold no checkpoint.
 func (c *Core) breakDown(err error) {
 	c.cfg.Logger.Error("the replica is broken", "err", err)
-	c.beginSearch(recovery.Need{Position: c.durable.Position, Histories: c.histories}, err.Error())
+	held := c.search.held
+	c.beginSearch(recovery.Need{Position: held.Position, Histories: c.histories.Join(held.Histories)}, err.Error())
 	c.search.broken, c.durable, c.cache = err, recovery.Checkpoint{}, cache{limit: c.cfg.Cache}
 	if c.backOff(); errors.Is(err, recovery.ErrNewerFormat) {
 		c.phase = recovery.Stopped
@@ -163,7 +170,7 @@ func (c *Core) flushSearch() {
 		}
 	case s.broken != nil && rested && c.now-s.since >= c.cfg.Patience:
 		c.load(true)
-	case s.vote.Into != (recovery.Histories{}) && (rested || s.broken != nil):
+	case s.vote.Into != (recovery.Histories{}) && (rested && s.broken == nil || s.lost):
 		c.vote()
 	}
 }
@@ -196,12 +203,14 @@ func (c *Core) fetched(err error) {
 }
 
 // followFork takes on the histories that its peers have stopped at, so that all vote on
-// the same ones.
+// the same ones. One that had gone on into them and has lost its state votes again,
+// since no other may have a copy.
 func (c *Core) followFork() {
 	s := &c.search
 	for _, id := range c.replicas(c.cfg.Partition) {
 		r, fresh := c.peers.Last(c.now, id)
-		if into := s.need.Histories.Join(r.Vote.Into); fresh && into != c.histories && r.Vote.Into != (recovery.Histories{}) && into != s.vote.Into {
+		into := s.need.Histories.Join(r.Vote.Into)
+		if fresh && (into != c.histories || s.lost) && r.Vote.Into != (recovery.Histories{}) && into != s.vote.Into {
 			s.need, s.vote = recovery.Need{Histories: into}, recovery.Vote{Into: into}
 		}
 	}
@@ -211,6 +220,9 @@ func (c *Core) followFork() {
 // batches that the ring has lost, so none goes on by itself, not even one that is
 // behind. Each saves its state, all must vote for the most advanced, and that one saves
 // it again under the new histories. The others then fetch it.
+//
+// A broken replica reports no checkpoint, yet its own may be the best. So it votes only
+// once it has gone back to that, or has found it damaged.
 func (c *Core) vote() {
 	s := &c.search
 	if c.image == nil && s.broken == nil {

@@ -149,6 +149,7 @@ func (c *Core) saved(checkpoint recovery.Checkpoint, err error) {
 		c.setDurable(checkpoint)
 		c.search.failures = 0
 	} else {
+		c.search.held = checkpoint
 		c.search.need.Position = checkpoint.Position // so that no older one replaces it
 	}
 }

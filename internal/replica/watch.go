@@ -65,7 +65,7 @@ func (c *Core) setDurable(checkpoint recovery.Checkpoint) {
 	if w := &c.watch; c.durable.Exists() {
 		w.earlier = append(slices.Clone(w.earlier[max(len(w.earlier)+1-recovery.MaxHashes, 0):]), c.durable)
 	}
-	c.durable, c.search.from = checkpoint, checkpoint
+	c.durable, c.search.held, c.search.from = checkpoint, checkpoint, checkpoint
 }
 
 // compareHashes runs on every report, so each replica hears of a difference within one

@@ -23,6 +23,10 @@ type storeScript struct {
 	transfers int
 }
 
+type plan interface {
+	cluster(*rand.Rand) *topology.Cluster
+}
+
 // A layout gives the replicas of each partition, and the one acceptor of each ring.
 type layout struct {
 	replicas  [2][]topology.NodeID
@@ -47,7 +51,7 @@ func (l layout) cluster(*rand.Rand) *topology.Cluster {
 
 // playStore runs a script, and then makes the checks that end a seeded run. hold is
 // how long acceptors keep their log for a silent replica.
-func playStore(t *testing.T, l layout, hold time.Duration, play func(*storeScript)) {
+func playStore(t *testing.T, l plan, hold time.Duration, play func(*storeScript)) {
 	t.Helper()
 	s := &storeScript{script: &script{World: newWorld(1, Scenario{Trace: traceOutput()}), t: t}}
 	defer s.close()
