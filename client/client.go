@@ -10,6 +10,7 @@ package client
 import (
 	"cmp"
 	"context"
+	"log/slog"
 	"net"
 	"slices"
 	"sync"
@@ -19,6 +20,7 @@ import (
 	"golang.org/x/sync/singleflight"
 
 	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/pki"
 	"github.com/mrpd/mrpd/internal/topology"
 )
 
@@ -41,6 +43,8 @@ type Config struct {
 	BatchBytes int
 	// Reply says how the results of writes come back. The default is ReplyAuto.
 	Reply ReplyMode
+	// TLS turns mutual TLS on. UDP replies must then be encrypted and authenticated.
+	TLS TLS
 
 	// sealed refuses UDP replies that are not encrypted and authenticated.
 	sealed bool
@@ -51,10 +55,11 @@ type Config struct {
 // A Client talks to one cluster. It is safe for concurrent use, and one shared
 // by many goroutines is faster than one for each.
 type Client struct {
-	cfg       Config
-	nodes     atomic.Pointer[[]*endpoint]
-	discovery singleflight.Group
-	preferred atomic.Int32 // index of the node at which calls start
+	cfg         Config
+	credentials *pki.Credentials // nil without TLS
+	nodes       atomic.Pointer[[]*endpoint]
+	discovery   singleflight.Group
+	preferred   atomic.Int32 // index of the node at which calls start
 
 	ctx    context.Context // ends at Close, which closes every connection
 	cancel context.CancelFunc
@@ -82,7 +87,12 @@ func New(cfg Config) (*Client, error) {
 	cfg.BatchBytes = cmp.Or(cfg.BatchBytes, 32<<10)
 	cfg.GiveUpAfter = cmp.Or(cfg.GiveUpAfter, 5*time.Second)
 	cfg.QueueBytes = cmp.Or(cfg.QueueBytes, 32<<20)
-	c := &Client{cfg: cfg, streams: map[uint32]*stream{}, services: map[string]*Service{}}
+	credentials, err := pki.Load(cfg.TLS, slog.New(slog.DiscardHandler))
+	if err != nil {
+		return nil, fault.New(ErrInvalid, "%v", err)
+	}
+	cfg.sealed = cfg.sealed || credentials != nil
+	c := &Client{cfg: cfg, credentials: credentials, streams: map[uint32]*stream{}, services: map[string]*Service{}}
 	c.store, c.log = Store{c.Service(topology.StoreService)}, Log{c.Service(topology.LogService)}
 	var nodes []*endpoint
 	for i, addr := range cfg.Addrs {

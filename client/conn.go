@@ -42,6 +42,7 @@ var (
 type conn struct {
 	node   *endpoint
 	nc     net.Conn
+	stream io.ReadWriter // nc, or TLS over it
 	in     *bufio.Reader
 	detach func() bool // from the Client's context
 
@@ -67,9 +68,15 @@ func (e *endpoint) dial(ctx context.Context, timeout time.Duration) (*conn, erro
 		}
 		return nil, &linkError{addr: e.addr, err: bare(err), refused: true}
 	}
-	c := &conn{node: e, nc: nc}
+	c := &conn{node: e, nc: nc, stream: nc}
 	c.in = bufio.NewReaderSize(c, 8<<10)
 	c.detach = context.AfterFunc(e.c.ctx, func() { _ = c.fail(ErrClosed) })
+	if e.c.credentials != nil {
+		if err := c.secure(ctx, e.c.credentials); err != nil {
+			c.close()
+			return nil, err
+		}
+	}
 	return c, nil
 }
 
@@ -115,7 +122,7 @@ func (c *conn) send(frame []byte) error {
 	}
 	c.mu.Unlock()
 	for {
-		n, err := c.nc.Write(frame[:min(len(frame), stride)])
+		n, err := c.stream.Write(frame[:min(len(frame), stride)])
 		if err != nil {
 			return c.fail(err)
 		}
@@ -163,7 +170,7 @@ func (c *conn) exchange(ctx context.Context, frame []byte, response thrift.TStru
 
 // Read feeds c.in.
 func (c *conn) Read(p []byte) (int, error) {
-	n, err := c.nc.Read(p)
+	n, err := c.stream.Read(p)
 	if n > 0 {
 		c.progress()
 	}

@@ -13,6 +13,9 @@ import (
 var (
 	// ErrInvalid means that the request is wrong, and will be on every node.
 	ErrInvalid = fault.ErrInvalid
+	// ErrDenied is the kind of ErrInvalid for a certificate whose role does not allow
+	// the request, or for a Client with none at a node that uses TLS.
+	ErrDenied = fault.ErrDenied
 	// ErrWrongNode means that no node in Config.Addrs has the role that is needed.
 	ErrWrongNode = fault.ErrWrongNode
 	// ErrUnavailable means that no node could be reached, or a ring has no majority.

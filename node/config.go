@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strconv"
 
+	"github.com/mrpd/mrpd/client"
 	"github.com/mrpd/mrpd/internal/server"
 	"github.com/mrpd/mrpd/internal/store"
 	"github.com/mrpd/mrpd/internal/topology"
@@ -38,6 +39,10 @@ type Config struct {
 	// Advertise is the host at which others reach this node. By default it is the
 	// host listened on, or this machine's name if that is every interface.
 	Advertise string
+	// TLS turns mutual TLS on for every port. The certificate must be this node's.
+	TLS client.TLS
+	// Insecure lets the node listen beyond loopback without TLS.
+	Insecure bool
 	// URingPaxos also serves clients on ports 9080 + ID and 9090 + ID.
 	URingPaxos bool
 	// URingPaxosGroup puts the node in a set of learners: URingPaxos's deliver then

@@ -13,9 +13,9 @@ import (
 // clients hear what the node is waiting for.
 func (n *Node) serveClients() {
 	n.thrift = server.New(server.Config{
-		NodeID: n.id, Cluster: n.cluster, Roles: n.roles, Status: n.status, Logger: n.log,
+		NodeID: n.id, Cluster: n.cluster, Roles: n.roles, Status: n.status, Logger: n.log, TLS: n.tls,
 		URingPaxosGroup: n.cfg.URingPaxosGroup,
-		UDP:             server.UDP{Conn: n.ports.replies, OneHost: n.ports.peer.Addr().(*net.TCPAddr).IP.IsLoopback()},
+		UDP:             server.UDP{Conn: n.ports.replies, Sealed: n.tls != nil, OneHost: n.ports.peer.Addr().(*net.TCPAddr).IP.IsLoopback()},
 	})
 	for _, l := range append(n.ports.uringpaxos, n.ports.client) {
 		n.wg.Go(func() { n.failOn(n.thrift.Serve(l)) })

@@ -1,17 +1,23 @@
 package node
 
 import (
+	"crypto/tls"
 	"errors"
 	"net/http"
 
 	"github.com/mrpd/mrpd/internal/admin"
+	"github.com/mrpd/mrpd/internal/pki"
 )
 
 // serveHTTP starts the HTTP front. The node's goroutine closes it.
 func (n *Node) serveHTTP() {
 	n.http = admin.NewServer(admin.Config{Ready: n.ready, State: n.state, Pprof: n.cfg.Pprof, Logger: n.log})
+	listener := n.ports.http
+	if n.tls != nil {
+		listener = tls.NewListener(listener, n.tls.Server(pki.Anyone))
+	}
 	n.wg.Go(func() {
-		if err := n.http.Serve(n.ports.http); !errors.Is(err, http.ErrServerClosed) {
+		if err := n.http.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
 			n.failOn(err)
 		}
 	})

@@ -35,7 +35,7 @@ func startMember(n *Node, rec *record) (*member, error) {
 	self := n.self()
 	m.transport = transport.New(transport.Config{
 		ClusterID: rec.ClusterID, Self: n.id, Folder: self.Folder, Advertise: self.PeerAddr,
-		Listener: n.ports.peer, Admit: m.admit, Logger: n.log,
+		Listener: n.ports.peer, Secure: securePeers(n.tls), Admit: m.admit, Logger: n.log,
 		Down: func(peer topology.NodeID) { m.host.PeerDown(peer) },
 	})
 	err := m.dropStaleLogs(rec.Cluster)

@@ -18,6 +18,7 @@ import (
 	"time"
 
 	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/pki"
 	"github.com/mrpd/mrpd/internal/registry"
 	"github.com/mrpd/mrpd/internal/server"
 	"github.com/mrpd/mrpd/internal/store"
@@ -40,6 +41,7 @@ type Node struct {
 	log      *slog.Logger
 	folder   *store.Folder
 	ports    *listeners
+	tls      *pki.Credentials // nil without TLS
 	registry registry.Registry
 	thrift   *server.Server
 	http     *http.Server
@@ -69,6 +71,9 @@ func start(cfg Config, openRegistry func(registry.Options) (registry.Registry, e
 	}
 	n := &Node{cfg: cfg, id: topology.NodeID(cfg.ID), done: make(chan struct{})}
 	n.log = cmp.Or(cfg.Logger, slog.Default()).With("node", cfg.ID)
+	if n.tls, err = cfg.credentials(n.log); err != nil {
+		return nil, err
+	}
 	if n.folder, err = store.OpenFolder(cfg.Dir, n.id); err != nil {
 		return nil, err
 	}

@@ -212,23 +212,30 @@ func exchange(ctx context.Context, t *testing.T, addr string, request []byte) st
 	return string(reply[:n])
 }
 
-func TestPythonClient(t *testing.T) {
-	t.Parallel()
-	d := startDev(t)
+// runPython runs a script with code generated from the IDL, and returns its output.
+func runPython(ctx context.Context, t *testing.T, script ...string) string {
+	t.Helper()
 	generated := t.TempDir()
 	for _, name := range []string{"mrpd", "uringpaxos"} {
-		idl, err := mrpd.Run(d.ctx, nil, "idl", name)
+		idl, err := mrpd.Run(ctx, nil, "idl", name)
 		must(t, err)
-		file := filepath.Join(d.dir, name+".thrift")
+		file := filepath.Join(generated, name+".thrift")
 		must(t, os.WriteFile(file, []byte(idl), 0o600))
-		_, err = harness.Output(harness.Command(d.ctx, "thrift", "--gen", "py", "-out", generated, file))
+		_, err = harness.Output(harness.Command(ctx, "thrift", "--gen", "py", "-out", generated, file))
 		must(t, err)
 	}
 	// Debian's own Python is the one that sees python3-thrift.
-	python := harness.Command(d.ctx, cmp.Or(os.Getenv("PYTHON"), "/usr/bin/python3"), "testdata/client.py", d.addr(1), d.addr(2))
+	python := harness.Command(ctx, cmp.Or(os.Getenv("PYTHON"), "/usr/bin/python3"), script...)
 	python.Env = append(python.Env, "PYTHONPATH="+generated)
-	_, err := harness.Output(python)
+	out, err := harness.Output(python)
 	must(t, err)
+	return out
+}
+
+func TestPythonClient(t *testing.T) {
+	t.Parallel()
+	d := startDev(t)
+	runPython(d.ctx, t, "testdata/client.py", d.addr(1), d.addr(2))
 	wantLines(t, "group 1", d.output(3, "deliver", "1"), "first\n\n\x00\xff\nproposed\nqueued\n")
 	wantLines(t, "group 2", d.output(3, "deliver", "2"), "second\n")
 }

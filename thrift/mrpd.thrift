@@ -21,6 +21,8 @@ namespace java io.github.mrpd.thrift
 /** The request is wrong, and will be on every node. It had no effect. Do not retry. */
 exception InvalidRequest {
   1: string message
+  /** True if the client's certificate lacks the role that is needed, or it does not use TLS and must. */
+  2: optional bool denied
 }
 
 /** This node lacks the role that the request needs. It had no effect. Try another node. */

@@ -30,6 +30,7 @@ func clientCommand(cmd *cobra.Command, body func(ctx context.Context, s *session
 	addrs := cmd.Flags().String("addr", "127.0.0.1:7201", "client addresses of some nodes, as `HOST:PORT[,…]`")
 	cmd.Flags().DurationVar(&s.timeout, "timeout", 10*time.Second, "time limit of each request")
 	cmd.Flags().BoolVar(&s.json, "json", false, "print JSON, one object a line")
+	tlsFlags(cmd, &s.config.TLS)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if s.timeout <= 0 {
 			return usageError("--timeout must be above zero")
@@ -42,9 +43,12 @@ func clientCommand(cmd *cobra.Command, body func(ctx context.Context, s *session
 			}
 		}
 		var err error
-		s.config = client.Config{Addrs: splitList(*addrs), GiveUpAfter: s.timeout / 2, Reply: reply}
+		s.config = client.Config{Addrs: splitList(*addrs), GiveUpAfter: s.timeout / 2, Reply: reply, TLS: s.config.TLS}
 		s.Client, err = client.New(s.config)
 		if err != nil {
+			if s.config.TLS != (client.TLS{}) {
+				return usageError("%w", err) // it names the address or the file
+			}
 			return usageError("--addr: %w", err)
 		}
 		defer s.Close()

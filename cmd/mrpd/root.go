@@ -21,6 +21,7 @@ var commands = []func() *cobra.Command{
 	newServeCommand,
 	newClusterCommand,
 	newConfigCommand,
+	newCertsCommand,
 	newMulticastCommand,
 	newDeliverCommand,
 	newStoreCommand,
@@ -175,6 +176,8 @@ func advice(err error) string {
 	switch {
 	case errors.Is(err, syscall.ECONNREFUSED):
 		return "Is a node running there? Start a local cluster with 'mrpd dev', or name a node with --addr."
+	case errors.Is(err, client.ErrDenied):
+		return "Give a certificate that has the role with --tls-cert, --tls-key and --tls-ca; 'mrpd certs' makes one."
 	case errors.Is(err, client.ErrWrongNode):
 		return "Add a node that has the role to --addr; 'mrpd status' lists the nodes and their roles."
 	case errors.Is(err, client.ErrOverloaded):

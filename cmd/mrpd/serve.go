@@ -7,10 +7,12 @@ import (
 	"log/slog"
 	"net/http"
 	"strings"
+	"syscall"
 	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/mrpd/mrpd/internal/pki"
 	"github.com/mrpd/mrpd/node"
 )
 
@@ -35,6 +37,7 @@ none yet. On SIGTERM it finishes the requests in flight and hands over its rings
 			if cmd.Flags().Changed("uringpaxos-group") {
 				cfg.URingPaxosGroup = &set
 			}
+			syscall.Umask(0o077) // Badger's files take their mode from it
 			n, err := node.Start(cfg)
 			if err != nil {
 				return err
@@ -60,6 +63,8 @@ none yet. On SIGTERM it finishes the requests in flight and hands over its rings
 	flags.BoolVar(&cfg.URingPaxos, "uringpaxos", false, "also serve clients on URingPaxos's ports, 9080 + id and 9090 + id")
 	flags.Uint32Var(&set, "uringpaxos-group", 0, "join set `N` of learners, whose rings URingPaxos's controls change")
 	flags.BoolVar(&cfg.Pprof, "pprof", false, pprofUsage)
+	tlsFlags(cmd, &cfg.TLS)
+	flags.BoolVar(&cfg.Insecure, "insecure", false, "listen beyond loopback without TLS")
 	logs.add(cmd, "info")
 	require(cmd, "id", "zookeeper", "data")
 	return cmd
@@ -100,19 +105,28 @@ func (f *logFlags) logger(w io.Writer) (*slog.Logger, error) {
 }
 
 func newReadyCommand() *cobra.Command {
-	var addr string
+	var (
+		addr  string
+		files pki.Files
+	)
 	cmd := &cobra.Command{
 		Use:     "ready",
 		Short:   "Exit with 0 if a node is ready, for health checks that have no HTTP client",
 		Example: "  mrpd ready --http-addr 127.0.0.1:7302",
 		Args:    takes(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			request, err := http.NewRequestWithContext(cmd.Context(), http.MethodGet, "http://"+addr+"/readyz", nil)
+			// No proxy from the environment: the node is asked directly.
+			scheme, transport := "http://", new(http.Transport)
+			if credentials, err := pki.Load(files, slog.New(slog.DiscardHandler)); err != nil {
+				return usageError("%w", err)
+			} else if credentials != nil {
+				scheme, transport.TLSClientConfig = "https://", credentials.Client()
+			}
+			request, err := http.NewRequestWithContext(cmd.Context(), http.MethodGet, scheme+addr+"/readyz", nil)
 			if err != nil {
 				return usageError("--http-addr: %v", err)
 			}
-			// No proxy from the environment: the node is asked directly.
-			response, err := (&http.Client{Transport: &http.Transport{}, Timeout: 5 * time.Second}).Do(request)
+			response, err := (&http.Client{Transport: transport, Timeout: 5 * time.Second}).Do(request)
 			if err != nil {
 				return fmt.Errorf("no answer from %s: %v", addr, errors.Unwrap(err)) //nolint:errorlint // advice about --addr would mislead
 			}
@@ -125,5 +139,6 @@ func newReadyCommand() *cobra.Command {
 		},
 	}
 	cmd.Flags().StringVar(&addr, "http-addr", defaultHTTPAddr, "the node's HTTP `address`")
+	tlsFlags(cmd, &files)
 	return cmd
 }

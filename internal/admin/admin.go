@@ -8,8 +8,10 @@ import (
 	"fmt"
 	"log/slog"
 	"net/http"
+	"strings"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/pki"
 	"github.com/mrpd/mrpd/internal/ring"
 	"github.com/mrpd/mrpd/internal/server"
 	"github.com/mrpd/mrpd/internal/topology"
@@ -58,6 +60,10 @@ func NewServer(cfg Config) *http.Server {
 			w.Header().Set("Content-Security-Policy", policy)
 			w.Header().Set("X-Content-Type-Options", "nosniff")
 			w.Header().Set("Cache-Control", "no-store")
+			if least := leastRole(r.URL.Path); r.TLS != nil && pki.Peer(*r.TLS).Role < least {
+				http.Error(w, fmt.Sprintf("this needs a client's certificate with the role %v", least), http.StatusForbidden)
+				return
+			}
 			mux.ServeHTTP(w, r)
 		}),
 		ReadTimeout:    10 * time.Second,
@@ -67,6 +73,18 @@ func NewServer(cfg Config) *http.Server {
 		MaxHeaderBytes: 16 << 10,
 		ErrorLog:       slog.NewLogLogger(cfg.Logger.Handler(), slog.LevelDebug),
 	}
+}
+
+// leastRole says who may get a path over TLS. Health checks often have no certificate,
+// and a profile holds the process's memory.
+func leastRole(path string) pki.Role {
+	switch {
+	case path == "/healthz" || path == "/readyz":
+		return pki.Anyone
+	case strings.HasPrefix(path, "/debug/"):
+		return pki.Admin
+	}
+	return pki.ReadOnly
 }
 
 func answer(w http.ResponseWriter, err error) {

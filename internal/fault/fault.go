@@ -12,6 +12,8 @@ import (
 var (
 	// ErrInvalid: the request is wrong, and will be on every node.
 	ErrInvalid = errors.New("invalid request")
+	// ErrDenied is the kind of ErrInvalid for a client that lacks the role.
+	ErrDenied = New(ErrInvalid, "access denied")
 	// ErrWrongNode: this node lacks the role that the request needs.
 	ErrWrongNode = errors.New("wrong node")
 	// ErrUnavailable: a ring has no majority, or the node is starting or stopping.

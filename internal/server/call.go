@@ -137,6 +137,9 @@ func (k *call) dispatch(msg []byte) {
 	case c.excess:
 		err = fault.New(fault.ErrOverloaded, "node %d has its limit of %d client connections", c.s.cfg.NodeID, c.s.cfg.Limits.Conns)
 	default:
+		if err = c.mayCall(h.Name); err != nil {
+			break
+		}
 		if k.roles, err = c.s.cfg.Roles(); err == nil || h.Name == "Admin:status" {
 			err = k.process(method, h, in)
 		}

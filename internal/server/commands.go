@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/pki"
 	"github.com/mrpd/mrpd/internal/replica"
 	"github.com/mrpd/mrpd/internal/thriftio"
 	"github.com/mrpd/mrpd/internal/topology"
@@ -58,6 +59,11 @@ func (c *serviceCall) openSession() (*mrpd.OpenSessionResponse, error) {
 // request returns a request under id, which may be nil.
 func (c *serviceCall) request(id *mrpd.RequestId, parts []int, readOnly bool, commands ...[]byte) (r replica.Request, err error) {
 	r = replica.Request{Service: c.spec.Name, Partitions: parts, ReadOnly: readOnly, Commands: commands}
+	if !readOnly {
+		if err := c.conn.need(pki.ReadWrite, "a write"); err != nil {
+			return r, err
+		}
+	}
 	if id == nil || readOnly {
 		return r, nil
 	}

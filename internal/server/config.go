@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/mrpd/mrpd/internal/group"
+	"github.com/mrpd/mrpd/internal/pki"
 	"github.com/mrpd/mrpd/internal/replica"
 	"github.com/mrpd/mrpd/internal/ring"
 	"github.com/mrpd/mrpd/internal/topology"
@@ -55,7 +56,9 @@ type Config struct {
 	Status func() Status
 	Logger *slog.Logger // nil for slog.Default
 	Limits Limits
-	UDP    UDP
+	// TLS, if set, admits only clients with a certificate, and holds each to its role.
+	TLS *pki.Credentials
+	UDP UDP
 	// URingPaxosGroup, if set, is the set of learners whose rings fill the shared queue.
 	URingPaxosGroup *uint32
 }

@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/pki"
 	"github.com/mrpd/mrpd/internal/thriftio"
 )
 
@@ -28,6 +29,8 @@ const (
 type conn struct {
 	s      *Server
 	nc     net.Conn
+	stream io.ReadWriter // nc, or TLS over it; set with peer before the first request
+	peer   pki.Identity
 	excess bool // over Limits.Conns: its first request is refused
 
 	ctx      context.Context // ends when replies can no longer be sent
@@ -52,7 +55,7 @@ type conn struct {
 }
 
 func newConn(s *Server, nc net.Conn, excess bool) *conn {
-	c := &conn{s: s, nc: nc, excess: excess, slots: make(chan struct{}, maxPipeline), last: make(chan struct{})}
+	c := &conn{s: s, nc: nc, stream: nc, excess: excess, slots: make(chan struct{}, maxPipeline), last: make(chan struct{})}
 	close(c.last)
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	c.polls, c.endPolls = context.WithCancel(c.ctx)
@@ -62,7 +65,7 @@ func newConn(s *Server, nc net.Conn, excess bool) *conn {
 }
 
 func (c *conn) start() {
-	if c.detect() {
+	if c.secure() && c.detect() {
 		c.serve()
 	} else {
 		c.close()
@@ -118,7 +121,7 @@ func (c *conn) abort() {
 
 // Read feeds c.in, and marks progress within a request.
 func (c *conn) Read(p []byte) (int, error) {
-	n, err := c.nc.Read(p)
+	n, err := c.stream.Read(p)
 	if c.unmarked += n; c.unmarked >= stride && c.reading.at.Load() != 0 {
 		c.unmarked = 0
 		c.reading.set(c.s)
@@ -131,7 +134,7 @@ func (c *conn) write(b []byte) {
 	defer c.writing.clear()
 	for len(b) > 0 {
 		c.writing.set(c.s)
-		n, err := c.nc.Write(b[:min(len(b), stride)])
+		n, err := c.stream.Write(b[:min(len(b), stride)])
 		if err != nil {
 			c.abort()
 			return

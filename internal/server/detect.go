@@ -36,8 +36,9 @@ func (c *conn) detect() bool {
 	case slices.Contains(httpMethods, string(b[:4])):
 		c.write(fmt.Appendf(nil, "HTTP/1.1 400 Bad Request\r\nContent-Type: text/plain\r\nContent-Length: %d\r\nConnection: close\r\n\r\n%s", len(httpHint), httpHint))
 		return false
-	case b[0] == 0x16 && b[1] == 0x03 && b[2] <= 0x04:
+	case b[0] == tlsHandshake && b[1] == 0x03 && b[2] <= 0x04:
 		c.warn("closing a connection: it speaks TLS, and this port does not")
+		c.write([]byte("mrpd: this port does not use TLS\n"))
 		return false
 	case b[0] == strictID:
 	case b[0] == compactID:

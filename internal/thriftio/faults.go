@@ -56,6 +56,8 @@ func exception(err error) (id int16, x declared) {
 		return idSessionExpired, &mrpd.SessionExpired{Message: text}
 	case errors.Is(err, fault.ErrResultGone):
 		return idResultGone, &mrpd.ResultGone{Message: text}
+	case errors.Is(err, fault.ErrDenied):
+		return idInvalid, &mrpd.InvalidRequest{Message: text, Denied: new(true)}
 	case errors.Is(err, fault.ErrInvalid):
 		return idInvalid, &mrpd.InvalidRequest{Message: text}
 	case errors.Is(err, fault.ErrWrongNode):
@@ -74,7 +76,12 @@ func exceptionAt(id int16) (thrift.TStruct, func() error) {
 	switch id {
 	case idInvalid:
 		x := new(mrpd.InvalidRequest)
-		return x, func() error { return fault.New(fault.ErrInvalid, "%s", x.Message) }
+		return x, func() error {
+			if x.GetDenied() {
+				return fault.New(fault.ErrDenied, "%s", x.Message)
+			}
+			return fault.New(fault.ErrInvalid, "%s", x.Message)
+		}
 	case idWrongNode:
 		x := new(mrpd.WrongNode)
 		return x, func() error { return fault.New(fault.ErrWrongNode, "%s", x.Message) }

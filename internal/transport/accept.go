@@ -30,7 +30,7 @@ func (t *Transport) accept() {
 		t.wg.Go(func() {
 			c := t.newConn(t.ctx, socket, socket.RemoteAddr().String())
 			defer c.close()
-			ok := t.answer(c)
+			ok := t.secure(c, false) && t.answer(c)
 			<-slots
 			if ok {
 				t.serve(c)

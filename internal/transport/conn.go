@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/topology"
 	"github.com/mrpd/mrpd/internal/wire"
 )
 
@@ -30,6 +31,7 @@ type conn struct {
 	// Set by the handshake.
 	peer   *peer
 	remote hello
+	proved topology.NodeID // by Config.Secure
 
 	heard atomic.Int64  // when bytes last arrived, by clock
 	done  chan struct{} // closed once an accepted connection will call no more handlers
@@ -56,6 +58,22 @@ func (t *Transport) newConn(ctx context.Context, socket net.Conn, addr string) *
 	}
 	c.setDeadline(time.Now().Add(handshakeTimeout))
 	return c
+}
+
+// secure reports whether the connection may go on to the hellos.
+func (t *Transport) secure(c *conn, dialled bool) bool {
+	if t.cfg.Secure == nil {
+		return true
+	}
+	secured, proved, err := t.cfg.Secure(c.socket, dialled)
+	if err != nil {
+		if c.ctx.Err() == nil {
+			t.log.warn("cannot secure a peer's connection", 0, "addr", c.addr, "err", err)
+		}
+		return false
+	}
+	c.socket, c.proved = secured, proved
+	return true
 }
 
 func (c *conn) setDeadline(at time.Time) {

@@ -123,8 +123,11 @@ func (t *Transport) dial(ctx context.Context, p *peer, lane Lane, addr string) *
 		return nil
 	}
 	c := t.newConn(ctx, socket, addr)
+	if !t.secure(c, true) {
+		return nil
+	}
 	ours := t.hello(p.id, lane)
-	if _, err = socket.Write(ours.encode()); err == nil {
+	if _, err = c.socket.Write(ours.encode()); err == nil {
 		c.remote, err = readHello(c)
 	}
 	if errors.Is(err, wire.ErrMalformed) {

@@ -98,8 +98,10 @@ func (t *Transport) hello(to topology.NodeID, lane Lane) hello {
 }
 
 // objection returns why this node must not talk to the sender of theirs, or "".
-func (t *Transport) objection(ours, theirs *hello) string {
+func (t *Transport) objection(ours, theirs *hello, proved topology.NodeID) string {
 	switch {
+	case t.cfg.Secure != nil && proved != theirs.from:
+		return fmt.Sprintf("node %d has the certificate of node %d", theirs.from, proved)
 	case theirs.oldest > ours.newest || theirs.newest < ours.oldest:
 		return fmt.Sprintf("node %d speaks wire versions %d to %d, and node %d speaks %d to %d",
 			theirs.from, theirs.oldest, theirs.newest, ours.from, ours.oldest, ours.newest)
@@ -130,7 +132,7 @@ func (t *Transport) respond(c *conn, ours hello, theirs *hello) bool {
 	if t.wasRefused(c, &ours, theirs) {
 		return false
 	}
-	if ours.refusal = t.objection(&ours, theirs); ours.refusal != "" {
+	if ours.refusal = t.objection(&ours, theirs, c.proved); ours.refusal != "" {
 		t.log.warn("refused a peer", theirs.from,
 			"reason", ours.refusal, "local", ours.String(), "remote", theirs.String(), "addr", c.addr)
 	}

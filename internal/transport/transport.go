@@ -57,6 +57,9 @@ type Config struct {
 
 	// Dial replaces plain TCP, if set.
 	Dial func(ctx context.Context, addr string) (net.Conn, error)
+	// Secure, if set, runs a handshake on each new connection, within its deadline. It
+	// returns what to use in its place, and which node the other end has proved to be.
+	Secure func(socket net.Conn, dialled bool) (net.Conn, topology.NodeID, error)
 	// Admit, if set, may refuse a peer for the folder that it runs on. It must not block.
 	Admit func(peer topology.NodeID, folder string) error
 	// Down, if set, is called when the Control connection from a peer ends and

@@ -254,8 +254,10 @@ func (p *TxnKind) Value() (driver.Value, error) {
 //
 // Attributes:
 //   - Message
+//   - Denied: True if the client's certificate lacks the role that is needed, or it does not use TLS and must.
 type InvalidRequest struct {
 	Message string `thrift:"message,1" db:"message" json:"message"`
+	Denied  *bool  `thrift:"denied,2" db:"denied" json:"denied,omitempty"`
 }
 
 func NewInvalidRequest() *InvalidRequest {
@@ -265,6 +267,19 @@ func NewInvalidRequest() *InvalidRequest {
 func (p *InvalidRequest) GetMessage() string {
 	return p.Message
 }
+
+var InvalidRequest_Denied_DEFAULT bool
+
+func (p *InvalidRequest) GetDenied() bool {
+	if !p.IsSetDenied() {
+		return InvalidRequest_Denied_DEFAULT
+	}
+	return *p.Denied
+}
+func (p *InvalidRequest) IsSetDenied() bool {
+	return p.Denied != nil
+}
+
 func (p *InvalidRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -282,6 +297,16 @@ func (p *InvalidRequest) Read(ctx context.Context, iprot thrift.TProtocol) error
 		case 1:
 			if fieldTypeId == thrift.STRING {
 				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField2(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -313,12 +338,24 @@ func (p *InvalidRequest) ReadField1(ctx context.Context, iprot thrift.TProtocol)
 	return nil
 }
 
+func (p *InvalidRequest) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Denied = &v
+	}
+	return nil
+}
+
 func (p *InvalidRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "InvalidRequest"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
 	}
 	if p != nil {
 		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -344,6 +381,21 @@ func (p *InvalidRequest) writeField1(ctx context.Context, oprot thrift.TProtocol
 	return err
 }
 
+func (p *InvalidRequest) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetDenied() {
+		if err := oprot.WriteFieldBegin(ctx, "denied", thrift.BOOL, 2); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:denied: ", p), err)
+		}
+		if err := oprot.WriteBool(ctx, bool(*p.Denied)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.denied (2) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 2:denied: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *InvalidRequest) Equals(other *InvalidRequest) bool {
 	if p == other {
 		return true
@@ -352,6 +404,14 @@ func (p *InvalidRequest) Equals(other *InvalidRequest) bool {
 	}
 	if p.Message != other.Message {
 		return false
+	}
+	if p.Denied != other.Denied {
+		if p.Denied == nil || other.Denied == nil {
+			return false
+		}
+		if (*p.Denied) != (*other.Denied) {
+			return false
+		}
 	}
 	return true
 }

@@ -1,0 +1,157 @@
+package pki
+
+import (
+	"bytes"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"slices"
+	"sync"
+
+	"github.com/mrpd/mrpd/internal/textfile"
+)
+
+// Files names the PEM files of one holder. The zero value means no TLS.
+type Files struct {
+	Cert, Key string // the holder's certificate, with any intermediates, and its key
+	CA        string // every CA whose certificates it accepts
+}
+
+// Credentials make mutual TLS connections. Their files are read again for each
+// handshake, so a change takes effect on the next connection. While the files are
+// unusable, as in the middle of a renewal, the last good ones serve.
+type Credentials struct {
+	files Files
+	log   *slog.Logger
+
+	mu      sync.Mutex
+	seen    [3][]byte // what the files last held, usable or not
+	current *material
+}
+
+type material struct {
+	Identity
+	cert  tls.Certificate
+	roots *x509.CertPool
+}
+
+// Load returns nil for the zero Files.
+func Load(files Files, log *slog.Logger) (*Credentials, error) {
+	switch {
+	case files == Files{}:
+		return nil, nil
+	case files.Cert == "" || files.Key == "" || files.CA == "":
+		return nil, errors.New("TLS needs a certificate, its key and the CA: give all three files, or none")
+	}
+	c := &Credentials{files: files, log: log}
+	if err := c.reload(); err != nil {
+		return nil, err
+	}
+	return c, nil
+}
+
+// Identity returns the holder's own.
+func (c *Credentials) Identity() Identity { return c.material().Identity }
+
+func (c *Credentials) material() *material {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	was := c.current
+	if err := c.reload(); err != nil {
+		c.log.Warn("the TLS files have changed and cannot be used, so the earlier ones stay in force", "err", err)
+	} else if c.current != was {
+		c.log.Info("loaded new TLS files", "expires", c.current.cert.Leaf.NotAfter)
+	}
+	return c.current
+}
+
+// reload reports each unusable state of the files once.
+func (c *Credentials) reload() (err error) {
+	var now [3][]byte
+	for i, path := range [...]string{c.files.Cert, c.files.Key, c.files.CA} {
+		data, readErr := os.ReadFile(path)
+		if readErr == nil {
+			data, readErr = textfile.Decode(data)
+		}
+		now[i], err = data, errors.Join(err, readErr)
+	}
+	if c.current != nil && slices.EqualFunc(now[:], c.seen[:], bytes.Equal) {
+		return nil
+	}
+	if c.seen = now; err != nil {
+		return err
+	}
+	m := &material{roots: x509.NewCertPool()}
+	if !m.roots.AppendCertsFromPEM(now[2]) {
+		return fmt.Errorf("%s holds no certificate in PEM", c.files.CA)
+	}
+	if m.cert, err = tls.X509KeyPair(now[0], now[1]); err != nil {
+		return fmt.Errorf("%s and %s: %w", c.files.Cert, c.files.Key, err)
+	}
+	chain, err := x509.ParseCertificates(bytes.Join(m.cert.Certificate, nil))
+	if err == nil {
+		m.Identity, err = m.verify(chain, x509.ExtKeyUsageClientAuth)
+	}
+	if err == nil && c.current != nil && c.current.Role == Node && m.Identity != c.current.Identity {
+		err = fmt.Errorf("it is for %v, and not %v", m.Identity, c.current.Identity)
+	}
+	if err != nil {
+		return fmt.Errorf("%s, checked against %s: %w", c.files.Cert, c.files.CA, err)
+	}
+	c.current = m
+	return nil
+}
+
+func (m *material) verify(chain []*x509.Certificate, use x509.ExtKeyUsage) (Identity, error) {
+	opts := x509.VerifyOptions{Roots: m.roots, Intermediates: x509.NewCertPool(), KeyUsages: []x509.ExtKeyUsage{use}}
+	for _, cert := range chain[1:] {
+		opts.Intermediates.AddCert(cert)
+	}
+	if _, err := chain[0].Verify(opts); err != nil {
+		return Identity{}, err
+	}
+	return identityOf(chain[0])
+}
+
+// config accepts a peer with at least the role least. A node is known by its
+// certificate and not by its address, which may change, so no host name is checked.
+func (c *Credentials) config(least Role, use x509.ExtKeyUsage) *tls.Config {
+	m := c.material()
+	return &tls.Config{
+		MinVersion: tls.VersionTLS13, Certificates: []tls.Certificate{m.cert},
+		SessionTicketsDisabled: true, // a resumed session would outlive its CA
+		InsecureSkipVerify:     true, // VerifyConnection does it
+		ClientAuth:             tls.RequestClientCert,
+		VerifyConnection: func(state tls.ConnectionState) (err error) {
+			var id Identity
+			if len(state.PeerCertificates) > 0 {
+				id, err = m.verify(state.PeerCertificates, use)
+			}
+			if err == nil && id.Role < least {
+				err = fmt.Errorf("the other end is %v, and the role %v is needed", id, least)
+			}
+			return err
+		},
+	}
+}
+
+// Server returns the configuration of a port for holders of at least a role.
+func (c *Credentials) Server(least Role) *tls.Config {
+	return &tls.Config{GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) {
+		return c.config(least, x509.ExtKeyUsageClientAuth), nil
+	}}
+}
+
+// Client returns the configuration of one connection to a node.
+func (c *Credentials) Client() *tls.Config { return c.config(Node, x509.ExtKeyUsageServerAuth) }
+
+// Explain says what a failed handshake most likely means.
+func Explain(err error) error {
+	if _, ok := errors.AsType[tls.RecordHeaderError](err); ok {
+		return errors.New("the other end does not use TLS, and this one does")
+	}
+	return fmt.Errorf("TLS: %w", err)
+}

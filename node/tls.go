@@ -1,0 +1,50 @@
+package node
+
+import (
+	"cmp"
+	"crypto/tls"
+	"fmt"
+	"log/slog"
+	"net"
+
+	"github.com/mrpd/mrpd/internal/pki"
+	"github.com/mrpd/mrpd/internal/topology"
+)
+
+// credentials returns the node's, or nil if it may run without.
+func (cfg *Config) credentials(log *slog.Logger) (*pki.Credentials, error) {
+	c, err := pki.Load(cfg.TLS, log)
+	switch {
+	case err != nil:
+		return nil, err
+	case c != nil && c.Identity() != pki.NodeIdentity(cfg.ID):
+		return nil, fmt.Errorf("%s is for %v; make node %d's with `mrpd certs node %[3]d`", cfg.TLS.Cert, c.Identity(), cfg.ID)
+	case c != nil || cfg.Insecure:
+		return c, nil
+	}
+	for _, addr := range [...]string{cfg.PeerAddr, cfg.ClientAddr, cfg.HTTPAddr} {
+		// One that does not resolve fails when it is listened on.
+		if a, err := net.ResolveTCPAddr("tcp", cmp.Or(addr, "127.0.0.1:0")); err == nil && !a.IP.IsLoopback() {
+			return nil, fmt.Errorf("listening on %s without TLS lets anyone who can reach it read and change everything; "+
+				"give --tls-cert, --tls-key and --tls-ca (see `mrpd certs --help`), or --insecure", addr)
+		}
+	}
+	return nil, nil
+}
+
+// securePeers returns the transport's Secure, which admits nodes alone.
+func securePeers(c *pki.Credentials) func(net.Conn, bool) (net.Conn, topology.NodeID, error) {
+	if c == nil {
+		return nil
+	}
+	return func(socket net.Conn, dialled bool) (net.Conn, topology.NodeID, error) {
+		secured := tls.Server(socket, c.Server(pki.Node))
+		if dialled {
+			secured = tls.Client(socket, c.Client())
+		}
+		if err := secured.Handshake(); err != nil {
+			return nil, 0, pki.Explain(err)
+		}
+		return secured, topology.NodeID(pki.Peer(secured.ConnectionState()).NodeID()), nil
+	}
+}
