@@ -208,10 +208,15 @@ func (m *Fetched) fields(c *codec) {
 	c.bytes(&m.State)
 }
 
-func (m *Phase2B) fields(c *codec)   { num(c, &m.Ballot); many(c, &m.Votes, (*codec).vote) }
-func (m *Decision) fields(c *codec)  { c.mark(&m.Entry); num(c, &m.Decider) }
-func (m *Probe) fields(c *codec)     { num(c, &m.Campaign); c.mark(&m.Last); num(c, &m.Invited) }
-func (m *Grant) fields(c *codec)     { num(c, &m.Campaign); num(c, &m.Ticket); c.promise(&m.Promise) }
+func (m *Phase2B) fields(c *codec)  { num(c, &m.Ballot); many(c, &m.Votes, (*codec).vote) }
+func (m *Decision) fields(c *codec) { c.mark(&m.Entry); num(c, &m.Decider) }
+func (m *Probe) fields(c *codec)    { num(c, &m.Campaign); c.mark(&m.Last); num(c, &m.Invited) }
+func (m *Grant) fields(c *codec) {
+	num(c, &m.Campaign)
+	num(c, &m.Ticket)
+	c.promise(&m.Promise)
+	num(c, &m.Revision)
+}
 func (m *Phase1B) fields(c *codec)   { num(c, &m.Campaign) }
 func (m *Handover) fields(c *codec)  { num(c, &m.Ballot); num(c, &m.Successor) }
 func (m *Recall) fields(c *codec)    { num(c, &m.Nonce) }

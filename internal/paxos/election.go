@@ -98,7 +98,7 @@ func (c *Core) startCampaign(invited Ballot) {
 	id := c.nonce()
 	c.election.campaign = &campaign{id: id, invited: invited, deadline: c.now + c.cfg.Suspect, grants: map[topology.NodeID]*Grant{}}
 	c.probe()
-	c.onGrant(c.cfg.Self, &Grant{id, c.election.ticket, c.promise})
+	c.onGrant(c.cfg.Self, &Grant{id, c.election.ticket, c.promise, c.cfg.Revision})
 }
 
 func (c *Core) probe() {
@@ -118,7 +118,7 @@ func (c *Core) covers(last Mark) bool { return !c.log.last().mark().after(last) 
 func (c *Core) onProbe(p *peer, m *Probe) {
 	content := c.watch.coordinator != 0 && m.Invited != c.promise.Ballot
 	if c.acceptor && !content && !c.stalled() && c.covers(m.Last) {
-		c.send(p.id, &Grant{m.Campaign, c.election.ticket, c.promise})
+		c.send(p.id, &Grant{m.Campaign, c.election.ticket, c.promise, c.cfg.Revision})
 	}
 }
 
@@ -140,9 +140,11 @@ func (c *Core) onGrant(from topology.NodeID, m *Grant) {
 	if len(chosen) < c.quorum() || c.promise.Forgot || !c.votersKnown() {
 		// During a change, "every acceptor" is old and new alike: one that has
 		// forgotten cannot tell how far the change had got.
-		waiting := slices.ContainsFunc(c.peers, func(p *peer) bool { return p.acceptor && cp.grants[p.id] == nil })
-		retired := slices.ContainsFunc(c.voters.ids, func(id topology.NodeID) bool { return !c.cfg.Ring.IsAcceptor(id) })
-		fork := len(c.voters.ids)-len(chosen) >= c.quorum() || retired || !c.votersKnown()
+		waiting := slices.ContainsFunc(c.peers, func(p *peer) bool {
+			g := cp.grants[p.id]
+			return p.acceptor && g == nil || g != nil && g.Revision > c.cfg.Revision
+		})
+		fork := c.mayHaveLost(len(chosen))
 		if waiting || c.voters.revision > c.cfg.Revision || fork && !c.mayFork() {
 			return
 		}
@@ -166,6 +168,19 @@ func (c *Core) onGrant(from topology.NodeID, m *Grant) {
 	} else {
 		c.election.campaign = nil
 	}
+}
+
+// mayHaveLost reports whether those who have forgotten could have decided something by
+// themselves, if so many of the voters remember.
+func (c *Core) mayHaveLost(remembering int) bool {
+	if !c.votersKnown() || slices.ContainsFunc(c.voters.ids, func(id topology.NodeID) bool { return !c.cfg.Ring.IsAcceptor(id) }) {
+		return true
+	}
+	if len(c.cfg.Ring.Former) > 0 || !c.votersAsWanted() {
+		// Half of the voters can be a majority of the next set, which only they knew of.
+		return remembering < c.quorum()
+	}
+	return len(c.voters.ids)-remembering >= c.quorum()
 }
 
 func (c *Core) mayFork() bool { return c.cfg.Ring.Storage != topology.Sync || c.cfg.Ring.AcceptLoss }

@@ -66,6 +66,7 @@ type Grant struct {
 	Campaign uint64
 	Ticket   uint64 // to be returned in Phase1A
 	Promise  Promise
+	Revision uint64 // of the sender's topology
 }
 
 // Phase1A asks for a promise that covers every instance.

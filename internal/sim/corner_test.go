@@ -163,3 +163,18 @@ func TestAForkThatGivesWayDoesNotHideALoss(t *testing.T) {
 	s.setLinks(true, 4, 1)
 	s.await("a new history", func() bool { return s.Node(1).Ring(1).Progress().Fork.History != 0 })
 }
+
+// One of two voters decides, alone, that it is the only one, and then forgets it all.
+func TestALossBehindAnUnseenChangeOfVotersStartsANewHistory(t *testing.T) {
+	r := plainRing(1, ids(1, 2))
+	r.Storage = topology.Memory
+	s := newScript(t, r)
+	s.setLinks(false, 1, 2)
+	s.publish(0, func(r *topology.Ring) { r.Former, r.Acceptors = r.Acceptors, ids(1) })
+	s.Node(1).adopt(s.Cluster, s.revision)
+	s.multicast(1, 1, time.Second)
+	s.Node(1).crash(true)
+	s.Node(1).boot()
+	s.setLinks(true, 1, 2)
+	s.await("a new history", func() bool { return s.Node(1).Ring(1).Progress().Fork.History != 0 })
+}

@@ -115,11 +115,11 @@ func (w *World) countDisks(spec topology.Ring, counts func(*disk) bool) (count i
 
 func (w *World) noteForgotten() {
 	for _, spec := range w.Cluster.Rings {
-		fewest := len(spec.Acceptors)
-		if len(spec.Former) > 0 {
-			fewest = min(fewest, len(spec.Former))
+		enough := len(spec.Acceptors)/2 + 1
+		if len(spec.Former) > 0 { // half of one set can be a majority of the next
+			enough = (min(len(spec.Acceptors), len(spec.Former)) + 1) / 2
 		}
-		if spec.Storage != topology.Sync && w.countDisks(spec, func(d *disk) bool { return d.promise.Forgot }) > fewest/2 {
+		if spec.Storage != topology.Sync && w.countDisks(spec, func(d *disk) bool { return d.promise.Forgot }) >= enough {
 			w.truth[spec.ID].mayFork = true
 		}
 	}
