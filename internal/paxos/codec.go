@@ -190,6 +190,7 @@ func (m *Heartbeat) fields(c *codec) {
 	c.flag(&m.Abstains)
 	c.flag(&m.Stalled)
 	c.flag(&m.Leaving)
+	num(c, &m.History)
 }
 
 func (m *Fetch) fields(c *codec) {
@@ -206,6 +207,7 @@ func (m *Fetched) fields(c *codec) {
 	many(c, &m.Entries, (*codec).entry)
 	c.header(&m.Base)
 	c.bytes(&m.State)
+	num(c, &m.History)
 }
 
 func (m *Phase2B) fields(c *codec)  { num(c, &m.Ballot); many(c, &m.Votes, (*codec).vote) }

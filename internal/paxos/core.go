@@ -25,6 +25,7 @@ type Core struct {
 	promise  Promise // on a member that is no acceptor, just the highest ballot seen
 	log      log
 	state    *state // at the last decided entry, or later
+	heard    Ballot // the latest history that another member has told of
 	voters   voters // the last in the log, decided or not
 	frontier merge.Frontier
 	disk     disk

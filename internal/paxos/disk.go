@@ -48,7 +48,7 @@ func (c *Core) flushDisk() {
 	}
 	decided := *l.at(l.decided)
 	snapshot := d.reset || d.snapshot.Instance < l.base.Instance ||
-		decided.Bytes-d.snapshot.Bytes >= uint64(max(c.cfg.SnapshotEvery, 2*c.state.senders.size))
+		!c.beforeFork() && decided.Bytes-d.snapshot.Bytes >= uint64(max(c.cfg.SnapshotEvery, 2*c.state.senders.size))
 	if !snapshot && !d.promiseChanged && !d.trimmed && d.from == 0 {
 		return
 	}

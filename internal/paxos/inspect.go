@@ -33,7 +33,7 @@ func (c *Core) Progress() Progress {
 		Expected: l.last().DataSlot,
 		Fork:     c.state.fork,
 	}
-	if c.disk.resetting() && c.acceptor {
+	if c.disk.resetting() && c.acceptor || c.beforeFork() {
 		p.Stored = 0
 	}
 	if gateway := c.peer(c.watch.gateway); !c.acceptor && gateway != nil {
@@ -47,6 +47,9 @@ func (c *Core) Progress() Progress {
 // reports false if the first of them is no longer in memory.
 func (c *Core) Decided(after merge.Slot, maxBytes int) (entries []Entry, through merge.Slot, ok bool) {
 	l := &c.log
+	if c.beforeFork() {
+		return nil, after, true
+	}
 	if l.before.DataSlot > after {
 		return nil, 0, false
 	}
@@ -64,7 +67,7 @@ func (c *Core) Decided(after merge.Slot, maxBytes int) (entries []Entry, through
 // Holding returns the decided entry with message seq, if it is in memory.
 func (c *Core) Holding(seq uint64) (Entry, bool) {
 	l := &c.log
-	if seq <= l.before.Seq || seq > l.at(l.decided).Seq {
+	if c.beforeFork() || seq <= l.before.Seq || seq > l.at(l.decided).Seq {
 		return Entry{}, false
 	}
 	return l.entries[sort.Search(len(l.entries), func(i int) bool { return l.entries[i].Seq >= seq })], true

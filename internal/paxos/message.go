@@ -104,6 +104,7 @@ type Heartbeat struct {
 	Abstains    bool // it has forgotten, and is not yet sure to vote in this ballot
 	Stalled     bool
 	Leaving     bool
+	History     Ballot // the latest that the sender has heard of
 }
 
 // Fetch asks an acceptor for entries.
@@ -122,6 +123,7 @@ type Fetched struct {
 	Entries []Entry
 	Base    Header
 	State   []byte // if set, go on after Base with this state
+	History Ballot // as in a Heartbeat
 }
 
 // Recall asks an acceptor what the sender may have forgotten.

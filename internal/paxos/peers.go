@@ -128,6 +128,7 @@ func (c *Core) flushHeartbeat() {
 		Abstains:    c.promise.Forgot && !c.rebuild.unanimous,
 		Stalled:     c.stalled(),
 		Leaving:     c.watch.leaving,
+		History:     c.latestHistory(),
 	}
 	if c.lead != nil {
 		m.Route = c.route
@@ -145,6 +146,7 @@ func (c *Core) flushHeartbeat() {
 func (c *Core) onHeartbeat(p *peer, m *Heartbeat) {
 	c.watch.beat = c.watch.beat || !p.up
 	p.met, p.up, p.heard, p.last = true, true, c.now, *m
+	c.heard = max(c.heard, m.History)
 
 	ballot := m.Promise.Ballot
 	switch {

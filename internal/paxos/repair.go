@@ -117,7 +117,7 @@ func (c *Core) onFetch(p *peer, m *Fetch) {
 		return
 	}
 	l := &c.log
-	reply := &Fetched{Nonce: m.Nonce, Ballot: c.promise.Ballot, Decided: l.decided}
+	reply := &Fetched{Nonce: m.Nonce, Ballot: c.promise.Ballot, Decided: l.decided, History: c.latestHistory()}
 	switch {
 	case m.From > l.before.Instance && m.From > l.base.Instance:
 		through := l.decided
@@ -143,7 +143,7 @@ func (c *Core) onFetched(m *Fetched) {
 	if c.repair.nonce == 0 || m.Nonce != c.repair.nonce {
 		return
 	}
-	c.repair.nonce = 0
+	c.repair.nonce, c.heard = 0, max(c.heard, m.History)
 	matched, decided := c.repair.matched, c.log.decided
 	if m.State != nil {
 		c.install(m.Base, m.State)
@@ -206,19 +206,12 @@ func (c *Core) install(base Header, encoded []byte) {
 	c.learn(base.mark())
 }
 
-// contradicted handles a decided entry that does not follow this member's. Only a
-// fork can cause that. The entry may be one that the new history inherited, and its
-// source may not have reached the fork yet: the member then just asks again.
+// contradicted handles a decided entry that does not follow this member's. Only a fork
+// can cause that, though the entry may be one that the new history inherited.
 func (c *Core) contradicted(e Entry) {
-	h := e.History
-	for _, p := range c.peers {
-		h = max(h, p.last.Skip.History)
-	}
-	if h > c.history() {
-		c.diverged(h)
-	} else {
-		assert(c.mayFork(), "two members have decided different logs")
-	}
+	h := max(e.History, c.heard)
+	assert(h > c.history(), "two members have decided different logs")
+	c.diverged(h)
 }
 
 // diverged makes a member drop all it has learned, because the ring has lost some
@@ -241,3 +234,10 @@ func (c *Core) startAfter(base Header, st *state) {
 }
 
 func (c *Core) history() Ballot { return c.log.at(c.log.decided).History }
+
+func (c *Core) latestHistory() Ballot { return max(c.heard, c.state.fork.History) }
+
+// beforeFork reports whether this member is on its way to the start of a new history.
+// That may have inherited entries which the old one never decided, so until the member
+// gets there, what it learns belongs to neither and is kept from readers.
+func (c *Core) beforeFork() bool { return c.heard > c.state.fork.History }

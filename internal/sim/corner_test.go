@@ -178,3 +178,37 @@ func TestALossBehindAnUnseenChangeOfVotersStartsANewHistory(t *testing.T) {
 	s.setLinks(true, 1, 2)
 	s.await("a new history", func() bool { return s.Node(1).Ring(1).Progress().Fork.History != 0 })
 }
+
+// A new history inherits entries that the old one had passed over. A member that fetches
+// them a few at a time must not show them to a reader of the old one.
+func TestWhatAForkInheritsIsHiddenUntilTheForkIsReached(t *testing.T) {
+	r := plainRing(1, ids(1, 2, 3), 4)
+	r.Storage, r.Batch = topology.Memory, 0
+	s := newScript(t, r)
+	s.setLinks(false, 4, 1, 2, 3)
+	s.setLinks(false, 1, 2, 3)
+	for range 6 {
+		s.Node(1).Ring(1).Submit(paxos.Run{Messages: [][]byte{make([]byte, s.tuning.Page/4)}}, func(paxos.Verdict, error) {})
+	}
+	s.RunFor(2 * time.Second)
+	s.Node(2).crash(true)
+	s.Node(3).crash(true)
+	s.setLinks(true, 1, 2, 3)
+	s.Node(2).boot()
+	s.Node(3).boot()
+	s.await("a new history", func() bool { return s.Node(2).Ring(1).Progress().Fork.History != 0 })
+
+	s.setLinks(true, 4, 1, 2, 3)
+	learner, early := s.Node(4).Ring(1), false
+	s.await("node 4 to reach the fork", func() bool {
+		p := learner.Progress()
+		if entries, _, _ := learner.core.Decided(0, 1); p.Fork.History == 0 && len(entries) > 0 {
+			t.Fatalf("instance %d is shown as part of the old history", entries[0].Instance)
+		}
+		early = early || p.Fork.History == 0 && p.Decided.Seq > 0
+		return p.Fork.History != 0
+	})
+	if !early {
+		t.Error("node 4 never held inherited entries alone")
+	}
+}
