@@ -48,6 +48,9 @@ func readNodes(r *wire.Reader) []topology.NodeID {
 // this member is an acceptor must not change: that takes a new Core.
 func (c *Core) Update(ring topology.Ring, revision uint64) {
 	assert(ring.IsAcceptor(c.cfg.Self) == c.acceptor, "a member's role has changed")
+	if !slices.Equal(ring.Acceptors, c.cfg.Ring.Acceptors) {
+		c.election.campaign = nil // it may rest on having asked every acceptor
+	}
 	c.cfg.Ring, c.cfg.Revision = ring, revision
 	if !c.wanted(c.election.preferred) {
 		c.election.preferred = ring.Acceptors[0]
