@@ -74,14 +74,18 @@ func assess(s *registry.Survey) (losses []Loss, waits []string) {
 				loss.Survivors, loss.Seq, problem = append(loss.Survivors, id), max(loss.Seq, seen.Seq), seen.Problem
 			}
 		}
-		mostForgot := func(set nodes) bool { return len(filter(set, in(forgot))) > len(set)/2 }
+		// During a change, half of the voters can be a majority of the next set.
+		mostForgot := func(set nodes) bool {
+			twice := 2 * len(filter(set, in(forgot)))
+			return twice > len(set) || twice == len(set) && len(r.Former) > 0
+		}
 		switch {
 		case led:
 		case len(absent) > 0:
 			for _, id := range absent {
 				waits = append(waits, fmt.Sprintf("node %d to run; if its data is lost, start it on an empty folder", id))
 			}
-		case r.Storage == topology.Sync && (mostForgot(r.Acceptors) || mostForgot(r.Former)):
+		case r.Storage == topology.Sync && slices.ContainsFunc([]nodes{r.Acceptors, r.Former, union(r.Acceptors, r.Former)}, mostForgot):
 			losses = append(losses, loss)
 		default:
 			waits = append(waits, because(fmt.Sprintf("ring %d to choose a coordinator", r.ID), problem))

@@ -158,7 +158,7 @@ func (c *Core) Problem() string {
 		return fmt.Sprintf("no majority: the disks of %s are stalled or full", nodeList(stalled))
 	case c.watch.gateway != 0:
 		return ""
-	case len(forgot) >= c.quorum() && !c.mayFork():
+	case len(forgot) > 0 && c.mayHaveLost(n-len(forgot)) && !c.mayFork():
 		return fmt.Sprintf("no majority: %s have lost their data, so acknowledged messages may be gone; put back their data folders, or see `mrpd cluster recover --help`", nodeList(forgot))
 	case n-len(down)-len(forgot)-len(stalled) >= c.quorum() || len(down)+len(stalled) == 0:
 		return "no coordinator yet"

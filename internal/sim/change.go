@@ -13,7 +13,12 @@ import (
 // settle, and then publishes one without the former.
 func (w *World) changeAcceptors() {
 	i := w.Rand.IntN(len(w.Cluster.Rings))
-	if len(w.Cluster.Rings[i].Former) > 0 {
+	spec := w.Cluster.Rings[i]
+	if len(spec.Former) > 0 {
+		return
+	}
+	// It first waits for a majority that remembers: see Core.mayHaveLost.
+	if spec.Storage == topology.Sync && 2*w.countDisks(spec, func(d *disk) bool { return d.promise.Forgot }) >= len(spec.Acceptors) {
 		return
 	}
 	w.publish(i, func(spec *topology.Ring) {
