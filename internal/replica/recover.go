@@ -160,7 +160,7 @@ func (c *Core) flushSearch() {
 		return
 	}
 	c.peers.Hear(c.now, c.cfg.Self, c.report())
-	sources := slices.DeleteFunc(c.peers.Sources(c.now, c.now-s.since, s.need), func(id topology.NodeID) bool { return id == c.cfg.Self })
+	sources := slices.DeleteFunc(c.peers.Sources(c.now, c.now-s.since, s.need), func(id topology.NodeID) bool { return id == c.cfg.Self || c.unproven(id) })
 	// Those that have failed go last, and take turns.
 	slices.SortStableFunc(sources, func(a, b topology.NodeID) int { return slices.Index(s.failed, a) - slices.Index(s.failed, b) })
 	switch rested := c.now >= s.retryAt; {
@@ -173,6 +173,16 @@ func (c *Core) flushSearch() {
 	case s.vote.Into != (recovery.Histories{}) && (rested && s.broken == nil || s.lost):
 		c.vote()
 	}
+}
+
+// unproven reports whether a peer has carried an older state than this replica's into
+// a later history, and does not serve from it. That state won a vote which this folder
+// missed, and the log may not reach back to it, so it must not replace this one yet.
+func (c *Core) unproven(id topology.NodeID) bool {
+	r, fresh := c.peers.Last(c.now, id)
+	theirs, ours := r.Checkpoint, c.search.held
+	return fresh && r.Phase != recovery.Serving && ours.Exists() && theirs.Histories != ours.Histories &&
+		theirs.Histories.Join(ours.Histories) == theirs.Histories && c.order.Compare(theirs.Position, ours.Position) < 0
 }
 
 func (c *Core) discardImage() {

@@ -123,6 +123,9 @@ func (c *Core) problem() string {
 	case recovery.Stopped:
 		return fmt.Sprintf("%s has stopped: %s", c.name, s.why)
 	case recovery.Choosing:
+		if slices.ContainsFunc(c.replicas(c.cfg.Partition), c.unproven) {
+			return fmt.Sprintf("%s keeps the state on node %d, which is newer than the one that its peers chose after a ring lost its majority; if they cannot recover, stop them all, move their folders aside, and start them", c.name, c.cfg.Self)
+		}
 		if s.vote.Into != (recovery.Histories{}) {
 			if _, missing := c.peers.Vote(c.now, s.vote.Into); len(missing) > 0 {
 				return fmt.Sprintf("%s needs all its replicas to go on after a ring lost its majority, and is waiting for nodes %v; start them, on empty folders if theirs are lost", c.name, missing)

@@ -22,6 +22,8 @@ type partition struct {
 	tuples  []tuple
 	highest merge.Position // of any checkpoint
 	fragile bool           // it has yet to make good a loss or a change of replicas
+
+	abandoned bool // a script has taken away every folder that would do
 }
 
 // A folder is one replica's, and outlasts its crashes.
@@ -104,6 +106,9 @@ func (p *partition) saved(f *folder, c recovery.Checkpoint) {
 // checkRecoverable checks KT ≤ KR for every recovery quorum: each majority has a
 // checkpoint from which the log goes on. After a loss, some replica still must.
 func (p *partition) checkRecoverable() {
+	if p.abandoned {
+		return
+	}
 	var point tuple
 	for i, ring := range p.rings {
 		point[i] = p.load.trimmed[ring]

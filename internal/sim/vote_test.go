@@ -1,7 +1,10 @@
 package sim
 
 import (
+	"errors"
 	"math/rand/v2"
+	"os"
+	"strings"
 	"testing"
 	"time"
 
@@ -73,6 +76,55 @@ func TestAPartitionVotesAgainIfTheWinnerLosesItsState(t *testing.T) {
 		p.damage(s.Node(1))
 		s.failMachine(1)
 		s.awaitServing(2, 0)
+		s.work(time.Millisecond)
+	})
+}
+
+func TestAFolderThatIsPutBackOutlivesAWinnerBehindTheTrimPoint(t *testing.T) {
+	playStore(t, forgetful{}, 0, func(s *storeScript) {
+		s.saveWork()
+		s.await("a trim", func() bool { return s.base(sharedRing) > 0 })
+		s.RunFor(3 * time.Second)
+		p, aside := s.load.partitions[0], s.load.root+"/aside"
+		good := *p.folder(1)
+		says := func(id topology.NodeID, text string) bool {
+			return strings.Contains(s.load.runner(id, 0).core.Status().Problem, text)
+		}
+		s.Node(1).crash(true)
+		if err := os.Rename(good.dir, aside); err != nil {
+			t.Fatal(err)
+		}
+		p.wipe(s.Node(1))
+		p.abandoned = true
+		s.forget()
+		s.await("the vote", func() bool { return says(2, "needs all its replicas") })
+		s.Node(1).boot()
+		s.await("the empty replica to join it", func() bool { return p.folder(1).holds.Exists() })
+		s.Node(2).crash(true)
+		p.wipe(s.Node(2))
+		s.Node(2).boot()
+		s.await("the partition to stop", func() bool { return says(1, "put back") && p.folder(2).holds.Histories != good.holds.Histories })
+
+		s.Node(1).crash(true)
+		p.wipe(s.Node(1))
+		if err := errors.Join(os.RemoveAll(good.dir), os.Rename(aside, good.dir)); err != nil {
+			t.Fatal(err)
+		}
+		*p.folder(1) = good
+		s.Node(1).boot()
+		s.RunFor(10 * time.Second)
+		if got := p.folder(1).holds; got.Hash != good.holds.Hash {
+			t.Fatalf("the only good checkpoint, %+v, was replaced by %+v", good.holds, got)
+		}
+		if !says(1, "move their folders aside") {
+			t.Fatalf("the replica does not say what to do: %+v", s.load.runner(1, 0).core.Status())
+		}
+
+		s.Node(2).crash(true)
+		p.wipe(s.Node(2))
+		s.Node(2).boot()
+		s.awaitServing(2, 0)
+		p.abandoned = false
 		s.work(time.Millisecond)
 	})
 }
