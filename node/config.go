@@ -12,18 +12,25 @@ import (
 	"strconv"
 
 	"github.com/mrpd/mrpd/client"
+	"github.com/mrpd/mrpd/internal/registry"
 	"github.com/mrpd/mrpd/internal/server"
 	"github.com/mrpd/mrpd/internal/store"
 	"github.com/mrpd/mrpd/internal/topology"
 	"github.com/mrpd/mrpd/services"
 )
 
+// ZooKeeperAccess says how to reach a protected ZooKeeper. AuthFile holds USER:PASSWORD for
+// its digest ACLs; without one, the environment's MRPD_ZOOKEEPER_AUTH may. The PEM file CA
+// turns TLS on, and Cert and Key are optional.
+type ZooKeeperAccess = registry.Access
+
 // Config configures a node. ID, ZooKeeper and Dir are required.
 type Config struct {
 	// ID is the node's id in the cluster file.
 	ID uint32
 	// ZooKeeper is HOST:PORT[,...][/ROOT].
-	ZooKeeper string
+	ZooKeeper       string
+	ZooKeeperAccess ZooKeeperAccess
 	// Dir is the node's data folder. It is created if it does not exist.
 	Dir string
 	// Disks gives folders for the disks that rings name. One that is not listed is

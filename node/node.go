@@ -61,6 +61,7 @@ var errClosed = errors.New("closed")
 // caller must call Close.
 func Start(cfg Config) (*Node, error) {
 	return start(cfg, func(opts registry.Options) (registry.Registry, error) {
+		opts.Access = cfg.ZooKeeperAccess
 		return registry.OpenZooKeeper(cfg.ZooKeeper, opts)
 	})
 }

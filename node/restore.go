@@ -35,11 +35,12 @@ type RestoreConfig struct {
 
 	// These are as in Config. Without ZooKeeper and ID, Dir is a DevConfig's, and gets
 	// every node.
-	ID        uint32
-	ZooKeeper string
-	Dir       string
-	Disks     map[string]string
-	Engine    string
+	ID              uint32
+	ZooKeeper       string
+	ZooKeeperAccess ZooKeeperAccess
+	Dir             string
+	Disks           map[string]string
+	Engine          string
 }
 
 // Restored is what Restore has made.
@@ -197,7 +198,7 @@ func (r *restorer) restoreNode(ctx context.Context) (err error) {
 	defer func() { err = errors.Join(err, folder.Close()) }()
 	// A folder that is bound pins the registry, which then creates nothing.
 	bound := folder.Identity().ClusterID
-	if r.registry, err = registry.OpenZooKeeper(r.ZooKeeper, registry.Options{ClusterID: bound}); err != nil {
+	if r.registry, err = registry.OpenZooKeeper(r.ZooKeeper, registry.Options{ClusterID: bound, Access: r.ZooKeeperAccess}); err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, r.registry.Close()) }()

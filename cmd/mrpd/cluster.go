@@ -30,18 +30,28 @@ type clusterSession struct {
 	out *output
 }
 
+func zooKeeperFlags(cmd *cobra.Command, addr *string, access *registry.Access) {
+	flags := cmd.Flags()
+	flags.StringVar(addr, "zookeeper", "", "ZooKeeper's `HOST:PORT[,...][/ROOT]`")
+	flags.StringVar(&access.AuthFile, "zookeeper-auth-file", "", "`file` that holds USER:PASSWORD for ZooKeeper's ACLs (or set MRPD_ZOOKEEPER_AUTH)")
+	flags.StringVar(&access.CA, "zookeeper-tls-ca", "", "`file` of ZooKeeper's CA; it turns TLS to ZooKeeper on")
+	flags.StringVar(&access.Cert, "zookeeper-tls-cert", "", "certificate `file` to show to ZooKeeper")
+	flags.StringVar(&access.Key, "zookeeper-tls-key", "", "key `file` of that certificate")
+}
+
 // clusterCommand gives cmd the flags for ZooKeeper, and makes it run body with a
 // session. Whatever body has printed is flushed.
 func clusterCommand(cmd *cobra.Command, body func(ctx context.Context, s *clusterSession, args []string) error) *cobra.Command {
 	s := new(clusterSession)
-	zookeeper := cmd.Flags().String("zookeeper", "", zooKeeperUsage)
+	zookeeper, opts := new(string), new(registry.Options)
+	zooKeeperFlags(cmd, zookeeper, &opts.Access)
 	cmd.Flags().DurationVar(&s.Patience, "timeout", 30*time.Second, "how long to wait for each answer from ZooKeeper")
 	require(cmd, "zookeeper")
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
 		if s.Patience <= 0 {
 			return usageError("--timeout must be above zero")
 		}
-		if s.Registry, err = registry.OpenZooKeeper(*zookeeper, registry.Options{}); err != nil {
+		if s.Registry, err = registry.OpenZooKeeper(*zookeeper, *opts); err != nil {
 			return exitError{exitUsage, err}
 		}
 		s.out = newOutput(cmd)

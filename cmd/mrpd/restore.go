@@ -63,7 +63,7 @@ then start the nodes. It is safe to interrupt and repeat. FILE may be - for stan
 	flags.BoolVar(&check, "check", false, "only verify the archive, and print what it holds")
 	flags.StringVar(&cfg.Dir, "data", "", "the empty `folder` to fill")
 	flags.Uint32Var(&cfg.ID, "id", 0, "the node to restore")
-	flags.StringVar(&cfg.ZooKeeper, "zookeeper", "", zooKeeperUsage)
+	zooKeeperFlags(cmd, &cfg.ZooKeeper, &cfg.ZooKeeperAccess)
 	flags.StringVar(&cfg.File, "config", "", "cluster `file` with other nodes but the same partitioning (default: the archive's)")
 	flags.StringToStringVar(&cfg.Disks, "disk", nil, "`NAME=DIR`, as for serve")
 	flags.StringVar(&cfg.Engine, "engine", "", "`engine` for the rings' votes, as for serve")

@@ -52,7 +52,7 @@ none yet. On SIGTERM it finishes the requests in flight and hands over its rings
 	}
 	flags := cmd.Flags()
 	flags.Uint32Var(&cfg.ID, "id", 0, "this node's id in the cluster file")
-	flags.StringVar(&cfg.ZooKeeper, "zookeeper", "", zooKeeperUsage)
+	zooKeeperFlags(cmd, &cfg.ZooKeeper, &cfg.ZooKeeperAccess)
 	flags.StringVar(&cfg.Dir, "data", "", "this node's data `folder`")
 	flags.StringToStringVar(&cfg.Disks, "disk", nil, "`NAME=DIR`: where to keep the rings that name this disk")
 	flags.StringVar(&cfg.Engine, "engine", "segments", "`segments|badger`: what stores the votes of rings that are new to the data folder")
@@ -71,7 +71,6 @@ none yet. On SIGTERM it finishes the requests in flight and hands over its rings
 }
 
 const (
-	zooKeeperUsage  = "ZooKeeper's `HOST:PORT[,...][/ROOT]`"
 	pprofUsage      = "serve Go's profiles under /debug/pprof/ on the HTTP port"
 	defaultHTTPAddr = "127.0.0.1:7301"
 )

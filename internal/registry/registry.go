@@ -135,7 +135,8 @@ const DefaultSessionTimeout = 6 * time.Second
 
 // Options configure OpenZooKeeper. The zero value is usable.
 type Options struct {
-	Logger         *slog.Logger  // nil discards
+	Logger         *slog.Logger // nil discards
+	Access         Access
 	SessionTimeout time.Duration // zero for DefaultSessionTimeout
 	ClusterID      string        // the cluster that this node's folder belongs to, if any
 }

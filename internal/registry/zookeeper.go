@@ -36,6 +36,16 @@ func OpenZooKeeper(spec string, opts Options) (Registry, error) {
 		return nil, fault.New(fault.ErrInvalid, "the ZooKeeper session timeout must be from 100ms to 1h, not %v", opts.SessionTimeout)
 	}
 	e := newEnsemble(servers, opts.SessionTimeout)
+	e.access = opts.Access
+	if e.credential, err = e.access.credential(); err == nil {
+		_, err = e.access.tlsConfig("")
+	}
+	if err != nil {
+		return nil, fault.New(fault.ErrInvalid, "access to ZooKeeper: %v", err)
+	}
+	if user, password, ok := strings.Cut(e.credential, ":"); ok {
+		e.acl = zk.DigestACL(zk.PermAll, user, password)
+	}
 	return newClient("ZooKeeper at "+strings.Join(servers, ",")+root, root, e.connect, opts), nil
 }
 
@@ -67,10 +77,12 @@ func parseSpec(spec string) (servers []string, root string, err error) {
 
 // An ensemble is a set of ZooKeeper servers, and how to connect to them.
 type ensemble struct {
-	servers []string
-	timeout time.Duration // of a session
-	acl     []zk.ACL      // for every znode created
-	lookup  func(ctx context.Context, host string) ([]string, error)
+	servers    []string
+	timeout    time.Duration // of a session
+	acl        []zk.ACL      // for every znode created
+	access     Access
+	credential string
+	lookup     func(ctx context.Context, host string) ([]string, error)
 }
 
 func newEnsemble(servers []string, timeout time.Duration) *ensemble {
@@ -98,9 +110,8 @@ func (e *ensemble) connectTo(ctx context.Context, server string, wake func()) (s
 	defer cancel()
 	ips, err := e.lookup(lookupCtx, host)
 	for _, i := range rand.Perm(len(ips)) {
-		dialer := net.Dialer{Timeout: e.patience()}
 		var conn net.Conn
-		if conn, err = dialer.DialContext(ctx, "tcp", net.JoinHostPort(ips[i], port)); err != nil {
+		if conn, err = e.dial(ctx, host, net.JoinHostPort(ips[i], port)); err != nil {
 			continue
 		}
 		var s session

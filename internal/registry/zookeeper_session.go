@@ -64,9 +64,18 @@ func (e *ensemble) startSession(ctx context.Context, tcp net.Conn, wake func()) 
 		close(s.closed)
 	})
 	// The server may lag its leader; nothing read after this is older than now.
-	if err := s.call(e.patience(), "/", func() error { _, err := s.conn.Sync("/"); return err }); err != nil {
+	err = s.call(e.patience(), "/", func() (err error) {
+		if e.credential != "" {
+			err = s.conn.AddAuth("digest", []byte(e.credential))
+		}
+		if err == nil {
+			_, err = s.conn.Sync("/")
+		}
+		return err
+	})
+	if err != nil {
 		s.abandon()
-		return nil, fmt.Errorf("%s accepts connections but gives no session: it has no quorum, is overloaded or is not ZooKeeper", tcp.RemoteAddr())
+		return nil, fmt.Errorf("%s accepts connections but gives no session: it has no quorum, is overloaded, wants TLS or another certificate, or is not ZooKeeper", tcp.RemoteAddr())
 	}
 	return s, nil
 }
@@ -112,6 +121,8 @@ func (s *zkSession) call(timeout time.Duration, path string, request func() erro
 			s.abandon()
 		}
 		return errLost
+	case errors.Is(err, zk.ErrNoAuth):
+		return fmt.Errorf("ZooKeeper refused a request for %s: %w; the credential in --zookeeper-auth-file or %s is missing or wrong", path, err, authVariable)
 	default:
 		return fmt.Errorf("ZooKeeper refused a request for %s: %w", path, err)
 	}

@@ -181,7 +181,7 @@ func TestSessionsExpire(t *testing.T) {
 	g.timeout = patience
 	g.join(g.open(), id, member(1, "b"), false)
 	l.reset(false)
-	g.awaitProblem(r, "in use", `folder "b"`)
+	g.awaitProblem(r, "superseded by folder b")
 }
 
 func TestNamesAreResolvedOnEachAttempt(t *testing.T) {

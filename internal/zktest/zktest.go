@@ -2,6 +2,7 @@
 package zktest
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"math/rand/v2"
@@ -17,6 +18,7 @@ import (
 const (
 	jar          = "/usr/share/java/zookeeper.jar"
 	logJar       = "/usr/share/java/slf4j-simple.jar"
+	tlsJars      = "/usr/share/java/netty-codec.jar:/usr/share/java/netty-resolver.jar" // which the first fails to name
 	startTimeout = 2 * time.Minute
 )
 
@@ -34,12 +36,23 @@ admin.enableServer=false
 4lw.commands.whitelist=conf
 `
 
+const tlsConfig = `secureClientPortAddress=127.0.0.1
+secureClientPort=%d
+serverCnxnFactory=org.apache.zookeeper.server.NettyServerCnxnFactory
+ssl.keyStore.location=%s
+ssl.keyStore.type=PEM
+ssl.trustStore.location=%s
+ssl.trustStore.type=PEM
+ssl.hostnameVerification=false
+`
+
 // A Server is one ZooKeeper process. Its methods fail the test on any error, so
 // call them from the test's goroutine.
 type Server struct {
 	t    testing.TB
 	dir  string
 	port int
+	more string // of its configuration
 
 	cmd    *exec.Cmd     // nil while stopped
 	exited chan struct{} // closed once cmd has been waited for
@@ -48,7 +61,25 @@ type Server struct {
 // Start returns a server that is ready for clients. It stops when the test ends.
 func Start(t testing.TB) *Server {
 	t.Helper()
-	s, err := Launch(t.TempDir())
+	return start(t, "")
+}
+
+// StartTLS is Start for a server that also takes mutual TLS, at the address returned.
+func StartTLS(t testing.TB, cert, key, ca string) (_ *Server, addr string) {
+	t.Helper()
+	port, err := freePort()
+	keyPEM, keyErr := os.ReadFile(key)
+	certPEM, certErr := os.ReadFile(cert)
+	store := filepath.Join(t.TempDir(), "store.pem")
+	if err := errors.Join(err, keyErr, certErr, os.WriteFile(store, append(keyPEM, certPEM...), 0o600)); err != nil {
+		t.Fatal(err)
+	}
+	return start(t, fmt.Sprintf(tlsConfig, port, store, ca)), fmt.Sprintf("127.0.0.1:%d", port)
+}
+
+func start(t testing.TB, more string) *Server {
+	t.Helper()
+	s, err := launchIn(t.TempDir(), more)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -59,11 +90,13 @@ func Start(t testing.TB) *Server {
 
 // Launch is Start for a program that is not a test, with its files in dir. The caller
 // must call Stop, and may call no other method but Addr.
-func Launch(dir string) (_ *Server, err error) {
+func Launch(dir string) (*Server, error) { return launchIn(dir, "") }
+
+func launchIn(dir, more string) (_ *Server, err error) {
 	if _, err := os.Stat(jar); err != nil {
 		return nil, fmt.Errorf("ZooKeeper is not installed (make deps installs it): %w", err)
 	}
-	s := &Server{dir: dir}
+	s := &Server{dir: dir, more: more}
 	for range 3 { // another process may take the port first
 		if s.port, err = freePort(); err == nil {
 			if err = s.launch(); err == nil {
@@ -129,13 +162,13 @@ func (s *Server) dataDir() string { return filepath.Join(s.dir, "data") }
 
 func (s *Server) launch() error {
 	configFile := filepath.Join(s.dir, "zoo.cfg")
-	if err := os.WriteFile(configFile, fmt.Appendf(nil, config, s.port, s.dataDir()), 0o600); err != nil {
+	if err := os.WriteFile(configFile, append(fmt.Appendf(nil, config, s.port, s.dataDir()), s.more...), 0o600); err != nil {
 		return err
 	}
 	var output strings.Builder // read only after the process has exited
 	cmd := exec.Command("java", "-Xmx96m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-XX:-UsePerfData",
 		"-Dzookeeper.jmx.log4j.disable=true", "-Dorg.slf4j.simpleLogger.defaultLogLevel=error",
-		"-cp", jar+":"+logJar, "org.apache.zookeeper.server.ZooKeeperServerMain", configFile)
+		"-cp", jar+":"+logJar+":"+tlsJars, "org.apache.zookeeper.server.ZooKeeperServerMain", configFile)
 	cmd.Stdout, cmd.Stderr = &output, &output
 	cmd.SysProcAttr = dieWithParent()
 	if err := cmd.Start(); err != nil {
