@@ -1,7 +1,6 @@
 package logcmd
 
 import (
-	"errors"
 	"fmt"
 
 	"github.com/mrpd/mrpd/internal/wire"
@@ -9,9 +8,6 @@ import (
 
 // formatVersion starts every command and result.
 const formatVersion = 1
-
-// ErrNewerFormat is wrapped by the error for bytes that a later release wrote.
-var ErrNewerFormat = errors.New("written by a newer mrpd; upgrade this one")
 
 // Encode returns the command's bytes. Integers are varints, and a string is its
 // length, then its bytes.
@@ -83,7 +79,7 @@ func checkFormat(b []byte) error {
 	case len(b) == 0 || b[0] == 0:
 		return invalid("a log command or result must start with its format version")
 	case b[0] > formatVersion:
-		return fmt.Errorf("log format %d: %w", b[0], ErrNewerFormat)
+		return fmt.Errorf("log format %d: %w", b[0], wire.ErrNewerFormat)
 	}
 	return nil
 }

@@ -50,7 +50,7 @@ func TestFormatIsFrozen(t *testing.T) {
 		if got, err := DecodeResult(b); string(b) != want || err != nil || !reflect.DeepEqual(got, r) {
 			t.Errorf("%+v encodes to %q, then decodes to %+v, %v", r, b, got, err)
 		}
-		if b[0]++; !errors.Is(errorOf(DecodeResult(b)), ErrNewerFormat) {
+		if b[0]++; !errors.Is(errorOf(DecodeResult(b)), wire.ErrNewerFormat) {
 			t.Errorf("%q was not refused as newer", b)
 		}
 	}

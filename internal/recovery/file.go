@@ -36,8 +36,6 @@ const (
 var (
 	// ErrDamaged is wrapped by the error for bytes that are not those that were saved.
 	ErrDamaged = errors.New("damaged")
-	// ErrNewerFormat is wrapped by the error for bytes that a later release wrote.
-	ErrNewerFormat = errors.New("written by a newer mrpd; upgrade this node")
 )
 
 func damaged(format string, args ...any) error {
@@ -176,7 +174,7 @@ func ReadManifest(file io.ReaderAt, size int64) (Manifest, error) {
 		return Manifest{}, damaged("it does not start as a checkpoint does")
 	}
 	if format := header[len(magic)]; format != fileFormat {
-		return Manifest{}, fmt.Errorf("its format is %d, not %d: %w", format, fileFormat, ErrNewerFormat)
+		return Manifest{}, fmt.Errorf("its format is %d, not %d: %w", format, fileFormat, wire.ErrNewerFormat)
 	}
 	n := int64(binary.BigEndian.Uint32(length))
 	if n > min(size-4, maxManifest) {

@@ -47,7 +47,7 @@ func (c transferCall) encode() []byte {
 func decodeTransferCall(b []byte) (transferCall, error) {
 	r := wire.NewReader(b)
 	if format := r.Uint8(); format > transferFormat {
-		return transferCall{}, fmt.Errorf("a transfer in format %d: %w", format, ErrNewerFormat)
+		return transferCall{}, fmt.Errorf("a transfer in format %d: %w", format, wire.ErrNewerFormat)
 	}
 	c := transferCall{step(r.Uint8()), r.Uint(), r.Uint(), r.Uint(), r.Uint()}
 	if c.step >= steps || c.length > chunkBytes {

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/nudge"
 	"github.com/mrpd/mrpd/internal/topology"
 )
 
@@ -85,7 +86,7 @@ func (c *client) Close() error {
 func (c *client) run(ctx context.Context) {
 	defer close(c.stopped)
 	for pause := shortPause; ; pause = min(2*pause, longPause) {
-		s, err := c.connect(ctx, func() { signal(c.wake) })
+		s, err := c.connect(ctx, func() { nudge.Send(c.wake) })
 		if err == nil {
 			err = c.serve(ctx, s)
 			s.close()

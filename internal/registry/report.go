@@ -5,6 +5,7 @@ import (
 	"errors"
 	"reflect"
 
+	"github.com/mrpd/mrpd/internal/nudge"
 	"github.com/mrpd/mrpd/internal/topology"
 )
 
@@ -54,7 +55,7 @@ func (s *Survey) Current(id topology.NodeID) (Report, bool) {
 
 func (c *client) SetReport(r Report) {
 	if !reflect.DeepEqual(*c.report.Swap(&r), r) {
-		signal(c.wake)
+		nudge.Send(c.wake)
 	}
 }
 

@@ -55,11 +55,3 @@ const (
 	opSet
 	opDelete
 )
-
-// signal fills a channel of capacity 1, if it is empty.
-func signal(c chan struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
-}

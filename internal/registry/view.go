@@ -9,6 +9,7 @@ import (
 	"slices"
 
 	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/nudge"
 	"github.com/mrpd/mrpd/internal/topology"
 )
 
@@ -161,5 +162,5 @@ func (c *client) publish(v View) {
 		return
 	}
 	c.view.Store(&v)
-	signal(c.changed)
+	nudge.Send(c.changed)
 }

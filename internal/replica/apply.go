@@ -7,6 +7,7 @@ import (
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/recovery"
 	"github.com/mrpd/mrpd/internal/ring"
+	"github.com/mrpd/mrpd/internal/wire"
 	"github.com/mrpd/mrpd/services"
 )
 
@@ -65,7 +66,7 @@ func (c *Core) pull() (gap *ring.GapError, _ error) {
 func (c *Core) open(message []byte) (*Envelope, error) {
 	e := &c.envelope
 	switch err := e.decode(message); {
-	case errors.Is(err, recovery.ErrNewerFormat):
+	case errors.Is(err, wire.ErrNewerFormat):
 		return nil, err
 	case err != nil || e.checkRouting(c.service) != nil:
 		return nil, nil

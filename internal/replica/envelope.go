@@ -6,7 +6,6 @@ import (
 
 	"github.com/mrpd/mrpd/internal/fault"
 	"github.com/mrpd/mrpd/internal/merge"
-	"github.com/mrpd/mrpd/internal/recovery"
 	"github.com/mrpd/mrpd/internal/topology"
 	"github.com/mrpd/mrpd/internal/wire"
 )
@@ -197,7 +196,7 @@ func readPartition(r *wire.Reader) int { return int(min(r.Uint(), topology.MaxPa
 func readFormat(r *wire.Reader, what string, known uint8) error {
 	switch format := r.Uint8(); {
 	case format > known:
-		return fmt.Errorf("%s in format %d, not %d: %w", what, format, known, recovery.ErrNewerFormat)
+		return fmt.Errorf("%s in format %d, not %d: %w", what, format, known, wire.ErrNewerFormat)
 	case format == 0:
 		r.Fail("%s in format 0", what)
 	}

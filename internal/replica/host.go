@@ -266,10 +266,3 @@ func (h *Host) Ready() error {
 	}
 	return nil
 }
-
-func signal(wake chan<- struct{}) {
-	select {
-	case wake <- struct{}{}:
-	default:
-	}
-}

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/nudge"
 	"github.com/mrpd/mrpd/internal/topology"
 	"github.com/mrpd/mrpd/internal/wire"
 )
@@ -116,7 +117,7 @@ func (r *runner) read(ctx context.Context, commands [][]byte) answer {
 	r.mu.Lock()
 	r.inbox.reads = append(r.inbox.reads, read)
 	r.mu.Unlock()
-	signal(r.wake)
+	nudge.Send(r.wake)
 	select {
 	case <-done:
 	case <-ctx.Done():

@@ -9,6 +9,7 @@ import (
 	"github.com/mrpd/mrpd/internal/recovery"
 	"github.com/mrpd/mrpd/internal/ring"
 	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/wire"
 )
 
 // maxDoublings bounds how often Tuning.Retry doubles.
@@ -135,7 +136,7 @@ func (c *Core) breakDown(err error) {
 	held := c.search.held
 	c.beginSearch(recovery.Need{Position: held.Position, Histories: c.histories.Join(held.Histories)}, err.Error())
 	c.search.broken, c.durable, c.cache = err, recovery.Checkpoint{}, cache{limit: c.cfg.Cache}
-	if c.backOff(); errors.Is(err, recovery.ErrNewerFormat) {
+	if c.backOff(); errors.Is(err, wire.ErrNewerFormat) {
 		c.phase = recovery.Stopped
 	}
 }

@@ -5,6 +5,8 @@ import (
 	"context"
 	"sync"
 	"sync/atomic"
+
+	"github.com/mrpd/mrpd/internal/nudge"
 )
 
 // maxReplyBytes bounds the replies that wait for the front.
@@ -34,7 +36,7 @@ func (q *replyQueue) add(service string, partition int, outcomes []Outcome) {
 		}
 	}
 	if len(q.waiting) > 0 {
-		signal(q.wake)
+		nudge.Send(q.wake)
 	}
 }
 

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/nudge"
 	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/recovery"
 	"github.com/mrpd/mrpd/internal/ring"
@@ -90,7 +91,7 @@ func (r *runner) post(f func(*Core)) {
 	r.mu.Lock()
 	r.inbox.calls = append(r.inbox.calls, f)
 	r.mu.Unlock()
-	signal(r.wake)
+	nudge.Send(r.wake)
 }
 
 func (r *runner) deliver(from topology.NodeID, m Message) {
@@ -99,7 +100,7 @@ func (r *runner) deliver(from topology.NodeID, m Message) {
 		r.inbox.messages = append(r.inbox.messages, incoming{from, m})
 	}
 	r.mu.Unlock()
-	signal(r.wake)
+	nudge.Send(r.wake)
 }
 
 func (r *runner) run() {
@@ -178,7 +179,7 @@ func (r *runner) carryOut(out *Output) {
 		})
 	}
 	if out.More {
-		signal(r.wake)
+		nudge.Send(r.wake)
 	}
 }
 

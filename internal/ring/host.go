@@ -204,10 +204,3 @@ func (h *Host) Close() {
 	h.stop()
 	h.wg.Wait()
 }
-
-func signal(wake chan<- struct{}) {
-	select {
-	case wake <- struct{}{}:
-	default:
-	}
-}

@@ -13,6 +13,7 @@ import (
 
 	"github.com/mrpd/mrpd/internal/fault"
 	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/nudge"
 	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/topology"
 	"github.com/mrpd/mrpd/internal/transport"
@@ -128,7 +129,7 @@ func (r *Ring) publish() {
 	}
 	if now.Decided.Bytes-r.swept > sweepBytes {
 		r.swept = now.Decided.Bytes
-		signal(r.host.sweep)
+		nudge.Send(r.host.sweep)
 	}
 	if now.Fork.History > was.Fork.History {
 		r.logger.Warn("the ring has gone on after a majority of its acceptors may have forgotten; messages may have been lost",
@@ -146,7 +147,7 @@ func (r *Ring) publish() {
 
 func (r *Ring) wakeWatchers() {
 	for _, w := range r.watchers {
-		signal(w)
+		nudge.Send(w)
 	}
 }
 

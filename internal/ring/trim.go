@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/nudge"
 	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/store"
 	"github.com/mrpd/mrpd/internal/topology"
@@ -22,7 +23,7 @@ const (
 // SetTrimPoint lets this node drop a service ring's batches at or below slot.
 func (r *Ring) SetTrimPoint(slot merge.Slot) {
 	r.trimTo.Store(uint64(slot))
-	signal(r.host.sweep)
+	nudge.Send(r.host.sweep)
 }
 
 func (r *Ring) memoryFull() bool {

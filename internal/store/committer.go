@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/nudge"
 	"github.com/mrpd/mrpd/internal/paxos"
 )
 
@@ -46,13 +47,6 @@ func startCommitter(d *Disk, apply func([]job) error, needsRoom bool) *committer
 	return c
 }
 
-func signal(ch chan<- struct{}) {
-	select {
-	case ch <- struct{}{}:
-	default:
-	}
-}
-
 func (c *committer) add(l *Log, w paxos.Write) {
 	c.mu.Lock()
 	if !c.stopping {
@@ -62,7 +56,7 @@ func (c *committer) add(l *Log, w paxos.Write) {
 		l.queue = append(l.queue, w)
 	}
 	c.mu.Unlock()
-	signal(c.wake)
+	nudge.Send(c.wake)
 }
 
 // drop empties l's queue, and reports whether the committer still takes Writes.
@@ -79,7 +73,7 @@ func (c *committer) stop() {
 	c.mu.Lock()
 	c.stopping = true
 	c.mu.Unlock()
-	signal(c.wake)
+	nudge.Send(c.wake)
 	<-c.stopped
 }
 

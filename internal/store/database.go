@@ -17,6 +17,7 @@ import (
 	"github.com/dgraph-io/badger/v4"
 
 	"github.com/mrpd/mrpd/internal/fsutil"
+	"github.com/mrpd/mrpd/internal/nudge"
 	"github.com/mrpd/mrpd/internal/topology"
 	"github.com/mrpd/mrpd/internal/wire"
 )
@@ -178,7 +179,7 @@ func (db *database) commit(states []*ringState) error {
 		st.shelf.state.Store(st)
 	}
 	if len(records) > 0 {
-		signal(db.littered)
+		nudge.Send(db.littered)
 	}
 	return nil
 }

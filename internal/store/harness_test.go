@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/nudge"
 	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/topology"
 )
@@ -106,7 +107,7 @@ func (n *testNode) open(ring topology.RingID, mode topology.Storage) *testLog {
 			n.t.Errorf("write %d was acknowledged after %d", id, l.acked)
 		}
 		l.acked = max(l.acked, id)
-		signal(l.changed)
+		nudge.Send(l.changed)
 	})
 	check(n.t, err)
 	return l

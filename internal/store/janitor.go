@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"github.com/dgraph-io/badger/v4"
+
+	"github.com/mrpd/mrpd/internal/nudge"
 )
 
 const (
@@ -49,12 +51,12 @@ func (db *database) keepTidy(ctx context.Context) {
 	if tree, log := db.kv.Size(); tree+log > minGarbage {
 		j.garbage = tree + log // for all that this boot knows
 	}
-	signal(db.littered)
+	nudge.Send(db.littered)
 	for woken(ctx, db.littered) && sleep(ctx, sweepPause) == nil && db.failed() == nil {
 		if err := j.tidy(ctx); err != nil && ctx.Err() == nil {
 			db.disk.logger.Warn("cannot free trimmed entries yet", "err", err)
 			_ = sleep(ctx, reclaimPause)
-			signal(db.littered)
+			nudge.Send(db.littered)
 		}
 	}
 }
@@ -189,7 +191,7 @@ func (j *janitor) reclaim(ctx context.Context) error {
 		} else if err != nil {
 			return err
 		}
-		signal(db.dirty)
+		nudge.Send(db.dirty)
 		db.touch(valueLogSize)
 	}
 	return ctx.Err()

@@ -1,6 +1,10 @@
 package store
 
-import "context"
+import (
+	"context"
+
+	"github.com/mrpd/mrpd/internal/nudge"
+)
 
 // releaseEvery bounds the mapped bytes used between two releases.
 const releaseEvery = 32 << 20
@@ -9,7 +13,7 @@ const releaseEvery = 32 << 20
 func (db *database) touch(n int) {
 	if db.touched.Add(int64(n)) >= releaseEvery {
 		db.touched.Store(0)
-		signal(db.bloated)
+		nudge.Send(db.bloated)
 	}
 }
 

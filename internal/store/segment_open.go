@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"slices"
 
+	"github.com/mrpd/mrpd/internal/nudge"
 	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/segment"
 	"github.com/mrpd/mrpd/internal/topology"
@@ -97,7 +98,7 @@ func (s *segmentShelf) reopen(mark ringMark) (stored paxos.Stored, err error) {
 	if err != nil {
 		return stored, err
 	}
-	signal(s.untidy)
+	nudge.Send(s.untidy)
 	return stored, s.markInUse(st)
 }
 

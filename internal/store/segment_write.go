@@ -13,6 +13,7 @@ import (
 	"sync/atomic"
 
 	"github.com/mrpd/mrpd/internal/fsutil"
+	"github.com/mrpd/mrpd/internal/nudge"
 	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/topology"
 )
@@ -113,7 +114,7 @@ func (s *segmentShelf) commit(writes []paxos.Write) error {
 	}
 	s.state.Store(st)
 	if s.async || st.number != before.number || st.oldestFile() != before.oldestFile() {
-		signal(s.untidy)
+		nudge.Send(s.untidy)
 	}
 	return nil
 }
@@ -274,7 +275,7 @@ func (s *segmentShelf) tidy() {
 	if s.async {
 		f, err := os.Open(s.path(st.number))
 		if err != nil { // out of descriptors, say; nothing is known to be lost
-			signal(s.untidy)
+			nudge.Send(s.untidy)
 			return
 		}
 		if s.fail(errors.Join(s.sync(f), f.Close())) != nil {

@@ -5,6 +5,7 @@ import (
 
 	"github.com/dgraph-io/badger/v4"
 
+	"github.com/mrpd/mrpd/internal/nudge"
 	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/topology"
 )
@@ -110,7 +111,7 @@ func (w *writer) flush() error {
 			if db.home.mode == topology.Sync {
 				db.disk.syncs.Add(1)
 			} else {
-				signal(db.dirty)
+				nudge.Send(db.dirty)
 			}
 		}
 		w.txn.Discard()

@@ -59,7 +59,7 @@ func TestFormatIsFrozen(t *testing.T) {
 			t.Errorf("%q decodes to %+v, %v; %+v encodes to %q", b, got, err, r, r.Encode())
 		}
 	}
-	if _, err := DecodeResult([]byte{2, 0, 1}); !errors.Is(err, ErrNewerFormat) {
+	if _, err := DecodeResult([]byte{2, 0, 1}); !errors.Is(err, wire.ErrNewerFormat) {
 		t.Errorf("a newer result: %v", err)
 	}
 }

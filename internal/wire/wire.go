@@ -14,6 +14,9 @@ import (
 // ErrMalformed is wrapped by every decoding error.
 var ErrMalformed = errors.New("malformed data")
 
+// ErrNewerFormat is wrapped by the error for bytes that a later release wrote.
+var ErrNewerFormat = errors.New("written by a newer mrpd; upgrade this one")
+
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
 // Checksum returns the CRC-32C of the parts, as if they were one.

@@ -11,6 +11,7 @@ import (
 	"github.com/tidwall/btree"
 
 	"github.com/mrpd/mrpd/internal/logcmd"
+	"github.com/mrpd/mrpd/internal/wire"
 	"github.com/mrpd/mrpd/services"
 )
 
@@ -69,7 +70,7 @@ var refused = logcmd.Result{Status: logcmd.Invalid}
 
 func (m *machine) Apply(command []byte) ([]byte, error) {
 	switch c, err := logcmd.Decode(command); {
-	case errors.Is(err, logcmd.ErrNewerFormat):
+	case errors.Is(err, wire.ErrNewerFormat):
 		return nil, fmt.Errorf("dlog: %w", err) // a newer peer runs it, so any answer would diverge
 	case err != nil:
 		return refused.Encode(), nil

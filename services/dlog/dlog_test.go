@@ -29,7 +29,7 @@ func TestRefusals(t *testing.T) {
 			t.Errorf("case %d: %v", i, status)
 		}
 	}
-	if _, err := r.Apply([]byte{2}); !errors.Is(err, logcmd.ErrNewerFormat) {
+	if _, err := r.Apply([]byte{2}); !errors.Is(err, wire.ErrNewerFormat) {
 		t.Errorf("a newer command: %v", err)
 	}
 	r.expect(logcmd.OK, trim)

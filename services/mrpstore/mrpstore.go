@@ -7,6 +7,7 @@ import (
 	"fmt"
 
 	"github.com/mrpd/mrpd/internal/storecmd"
+	"github.com/mrpd/mrpd/internal/wire"
 	"github.com/mrpd/mrpd/services"
 )
 
@@ -36,7 +37,7 @@ type machine struct {
 
 func (m *machine) Apply(command []byte) ([]byte, error) {
 	c, err := storecmd.Decode(command)
-	if errors.Is(err, storecmd.ErrNewerFormat) {
+	if errors.Is(err, wire.ErrNewerFormat) {
 		return nil, fmt.Errorf("mrpstore: %w", err) // a newer peer runs it, so any answer would diverge
 	}
 	result := refused

@@ -16,6 +16,7 @@ import (
 
 	"github.com/mrpd/mrpd/internal/storecmd"
 	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/wire"
 	"github.com/mrpd/mrpd/services"
 )
 
@@ -200,7 +201,7 @@ func TestRefusals(t *testing.T) {
 			t.Errorf("%s: %v", name, r.Status)
 		}
 	}
-	if _, err := m.Apply([]byte{2, 8}); !errors.Is(err, storecmd.ErrNewerFormat) {
+	if _, err := m.Apply([]byte{2, 8}); !errors.Is(err, wire.ErrNewerFormat) {
 		t.Errorf("a newer command: %v", err)
 	}
 	if !slices.EqualFunc(c.save(), before, bytes.Equal) {
