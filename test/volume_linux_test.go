@@ -72,6 +72,10 @@ func (v *volume) losePower() {
 	must(v.t, os.WriteFile(canary, []byte("unsynced"), 0o600))
 	v.strike("python3", "-c", shutdown)
 	must(v.t, asRoot("umount", v.dir))
+	// A mount namespace made meanwhile, as for a container, keeps the dead file system
+	// alive, and the same image would get that one back.
+	must(v.t, asRoot("cp", "--sparse=always", v.image, v.image+"+"))
+	v.image += "+"
 	must(v.t, v.mount())
 	if got, _ := os.ReadFile(canary); string(got) == "unsynced" {
 		v.t.Fatal("the power loss kept a write that was never synced")
