@@ -38,6 +38,9 @@ func Seal(record []byte) {
 // Sum returns the checksum that a record claims.
 func Sum(record []byte) uint32 { return binary.BigEndian.Uint32(record) }
 
+// Size returns the size that a record's frame claims.
+func Size(frame []byte) int64 { return int64(binary.BigEndian.Uint32(frame[SumSize:])) }
+
 // Verify checks a whole record. Its error is wire.ErrMalformed.
 func Verify(record []byte) error {
 	if len(record) < FrameSize || Sum(record) != wire.Checksum(record[SumSize:]) {
@@ -64,7 +67,7 @@ func Scan(f io.ReaderAt, header string, size int64, visit func(record []byte) er
 			if err != nil {
 				return err
 			}
-			n = int64(binary.BigEndian.Uint32(frame[SumSize:]))
+			n = Size(frame)
 		}
 		if n > left {
 			return fmt.Errorf("%w: a record runs past the end", wire.ErrMalformed)

@@ -239,3 +239,32 @@ func TestATornCommitIsNotDamage(t *testing.T) {
 		}
 	}
 }
+
+// After a power loss, reach may be many commits old.
+func TestAFlipBeyondAnOldReachIsNotATornCommit(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	l := openNode(t, dir, withSegments).open(1, topology.Sync)
+	const name, reachName = "disk/ring-1/0000000000000001.seg", "disk/ring-1/" + reachFile
+	old := takeImage(t, dir)
+	m := model{entries: entries(1, 3, 20)}
+	l.write(paxos.Write{Entries: m.entries[:1]})
+	first := takeImage(t, dir)[name].size
+	l.write(paxos.Write{Entries: m.entries[1:2]})
+	second := takeImage(t, dir)[name].size
+	l.write(paxos.Write{Entries: m.entries[2:]})
+	im := takeImage(t, dir)
+	im[reachName] = old[reachName]
+	data := im[name].data
+	for at := old[name].size; at < first; at += 3 {
+		data[at] ^= 1
+		if got := outcome(t, im.restore(t), withSegments, m); got != "forgot at once" {
+			t.Fatalf("a flip at byte %d: %s", at, got)
+		}
+		data[at] ^= 1
+	}
+
+	// The last commit's head may reach the disk without its entry.
+	clear(data[second : second+20])
+	(&model{entries: m.entries[:2]}).mustMatch(openNode(t, im.restore(t), withSegments).open(1, topology.Sync), false)
+}

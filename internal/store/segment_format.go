@@ -1,6 +1,7 @@
 package store
 
 import (
+	"bytes"
 	"encoding/binary"
 	"fmt"
 
@@ -115,6 +116,24 @@ func readHead(r *wire.Reader) head {
 		r.Uint(), paxos.Ballot(r.Uint()), paxos.ReadHeader(r), paxos.Instance(r.Uint()), paxos.Instance(r.Uint()),
 		r.Uint(), row{r.Uint32(), r.Uint32(), r.Uint32()},
 	}
+}
+
+// findHead returns where the first sound head with this id ends in b, or -1. It needs
+// no sound record before it. A message cannot pass for one, since the id is random.
+func findHead(b []byte, id uint64) int {
+	start := wire.AppendUint([]byte{headRecord}, id)
+	for at := segment.FrameSize; at < len(b); at++ {
+		n := bytes.Index(b[at:], start)
+		if n < 0 {
+			break
+		}
+		at += n
+		record := b[at-segment.FrameSize:]
+		if size := segment.Size(record); size <= int64(len(record)) && segment.Verify(record[:size]) == nil {
+			return at - segment.FrameSize + int(size)
+		}
+	}
+	return -1
 }
 
 // A segmentFile holds entries from first on. Later files may replace some of them.

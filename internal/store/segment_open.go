@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"slices"
 
+	"github.com/mrpd/mrpd/internal/fsutil"
 	"github.com/mrpd/mrpd/internal/nudge"
 	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/segment"
@@ -126,10 +127,10 @@ func (s *segmentShelf) recover(id uint64) (st *segmentState, mayLose bool, err e
 		return nil, false, errors.New("it has no segment files")
 	}
 	s.oldest = numbers[0]
-	if st, err = s.replay(numbers[len(numbers)-1]); err != nil {
+	mayLose = s.async && !reached.clean
+	if st, err = s.replay(numbers[len(numbers)-1], mayLose); err != nil {
 		return nil, false, err
 	}
-	mayLose = s.async && !reached.clean
 	switch {
 	case st.id != id:
 		return nil, false, errors.New("these are not the files that the data folder last used")
@@ -151,7 +152,9 @@ func (s *segmentShelf) recover(id uint64) (st *segmentState, mayLose bool, err e
 }
 
 // replay reads the newest file through its last sound head.
-func (s *segmentShelf) replay(number uint64) (*segmentState, error) {
+func (s *segmentShelf) replay(number uint64, mayLose bool) (*segmentState, error) {
+	// After a failed sync, the page cache may hold bytes that will never reach the disk.
+	fsutil.Uncache(s.path(number))
 	f, size, err := openSized(s.path(number))
 	if err != nil {
 		return nil, err
@@ -189,6 +192,15 @@ func (s *segmentShelf) replay(number uint64) (*segmentState, error) {
 		return nil, fmt.Errorf("%s has no head", f.Name())
 	case err != nil && (committed == nil || !errors.Is(err, wire.ErrMalformed)):
 		return nil, fmt.Errorf("%s: %w", f.Name(), err)
+	case err != nil && !mayLose:
+		rest := make([]byte, size-committed.size)
+		if _, err := f.ReadAt(rest, committed.size); err != nil {
+			return nil, err
+		}
+		// Only the last commit can be torn, since each is synced before the next begins.
+		if end := findHead(rest, committed.id); end >= 0 && end < len(rest) {
+			return nil, fmt.Errorf("%s, before its last commit: %w", f.Name(), err)
+		}
 	}
 	return committed, nil
 }
