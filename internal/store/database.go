@@ -37,9 +37,9 @@ type database struct {
 	// Guarded by committer.applying.
 	writer     writer
 	root       root
-	series     uint64   // the last one begun
-	counter    *os.File // holds a count of commits that the database must have reached
-	dirChanged time.Time
+	series     uint64    // the last one begun
+	counter    *os.File  // holds a count of commits that the database must have reached
+	dirChanged time.Time // a modification time of dir that a sync has covered
 
 	mu      sync.Mutex
 	shelves map[topology.RingID]*diskShelf
@@ -192,7 +192,14 @@ func (db *database) syncNewFiles() error {
 	if err != nil || info.ModTime().Equal(db.dirChanged) && runtime.GOOS != "darwin" {
 		return err
 	}
-	db.dirChanged = info.ModTime()
+	// Until the file system's clock has moved on, a further change would not show.
+	tick := 10 * time.Millisecond
+	if info.ModTime().Nanosecond() == 0 {
+		tick = 2 * time.Second
+	}
+	if time.Since(info.ModTime()) > tick {
+		db.dirChanged = info.ModTime()
+	}
 	return fsutil.SyncDir(db.dir)
 }
 

@@ -4,10 +4,12 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"io/fs"
 	"log/slog"
 	"net/url"
 	"os"
 	"path/filepath"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -61,6 +63,9 @@ type Disk struct {
 	closed    bool
 }
 
+// errNoDisk is the refusal of a disk that is not where its rings should be.
+var errNoDisk = errors.New("it is not there")
+
 // OpenDisk opens one of the folder's disks. The empty name is the folder's own.
 func OpenDisk(f *Folder, name string, opts Options) (*Disk, error) {
 	if opts.Logger == nil {
@@ -80,6 +85,11 @@ func OpenDisk(f *Folder, name string, opts Options) (*Disk, error) {
 	d.engine, d.segmentSize = cmp.Or(opts.Engine, Segments), cmp.Or(opts.segmentSize, defaultSegmentSize)
 	d.logger = opts.Logger.With("disk", d.dir)
 	d.space = space{dir: d.dir, probe: opts.FreeSpace, logger: d.logger}
+	if name != "" || opts.Dir != "" {
+		if err := d.checkPresent(); err != nil {
+			return nil, fmt.Errorf("cannot open disk %q: %w", d.dir, err)
+		}
+	}
 	if !claim(f, f.disks, name) {
 		return nil, fmt.Errorf("disk %q is already open", d.dir)
 	}
@@ -87,6 +97,23 @@ func OpenDisk(f *Folder, name string, opts Options) (*Disk, error) {
 		return nil, errors.Join(fmt.Errorf("cannot open disk %q: %w", d.dir, err), d.Close())
 	}
 	return d, nil
+}
+
+// checkPresent keeps a forgotten flag or mount from passing for a lost disk. That
+// would void its rings for good, and the same slip is easily made on every node.
+func (d *Disk) checkPresent() error {
+	var rings []topology.RingID
+	for id, r := range d.folder.currentMarks().rings {
+		if r.disk == d.name && r.mode != topology.Memory {
+			rings = append(rings, id)
+		}
+	}
+	if _, err := os.Stat(d.dir); len(rings) == 0 || !errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	slices.Sort(rings)
+	return fmt.Errorf("%w, but held rings %v; check --disk and that it is mounted, or move that folder here; "+
+		"if it is lost for good, create it empty, and its rings rebuild from their peers", errNoDisk, rings)
 }
 
 func (d *Disk) load() error {

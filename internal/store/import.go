@@ -145,6 +145,9 @@ func (l *Log) sow(s *memoryShelf, promise paxos.Promise) (paxos.Stored, error) {
 	if err == nil {
 		err = os.Remove(path)
 	}
+	if err == nil {
+		err = fsutil.SyncDir(l.disk.dir)
+	}
 	if err != nil {
 		return paxos.Stored{}, err
 	}

@@ -69,6 +69,9 @@ func (l *Log) open(mode topology.Storage, past Past) (paxos.Stored, error) {
 	h := home{disk: d.name, mode: mode}
 	if mode != topology.Memory {
 		h.engine = cmp.Or(d.folder.currentMarks().rings[l.ring].engine, d.engine)
+		if h.engine != Segments && h.engine != Badger {
+			return paxos.Stored{}, fmt.Errorf("this mrpd has no storage engine %q", h.engine)
+		}
 	}
 	var db *database
 	if h.engine == Badger {
@@ -97,7 +100,11 @@ func (l *Log) open(mode topology.Storage, past Past) (paxos.Stored, error) {
 	} else if db == nil {
 		s := new(memoryShelf)
 		l.shelf, l.committer = s, startCommitter(d, s.apply, false)
-		return l.sow(s, mark.promise)
+		stored, err := l.sow(s, mark.promise)
+		if err != nil {
+			l.committer.stop()
+		}
+		return stored, err
 	}
 
 	l.committer = db.committer

@@ -20,7 +20,7 @@ const (
 func (p Past) forgot(id Identity) bool { return p == Latecomer || p == Unknown && id.Replacement }
 
 // DropRings discards the logs of the rings that keep rejects. It opens and closes each
-// disk that has any, and returns their names. No Disk may be open.
+// disk that has any and is still there, and returns their names. No Disk may be open.
 func (f *Folder) DropRings(keep func(topology.RingID) bool, open func(name string) (*Disk, error)) (disks []string, _ error) {
 	dropped := map[string]map[topology.RingID]topology.Storage{}
 	for id, r := range f.currentMarks().rings {
@@ -28,15 +28,18 @@ func (f *Folder) DropRings(keep func(topology.RingID) bool, open func(name strin
 			continue
 		}
 		if dropped[r.disk] == nil {
-			dropped[r.disk], disks = map[topology.RingID]topology.Storage{}, append(disks, r.disk)
+			dropped[r.disk] = map[topology.RingID]topology.Storage{}
 		}
 		dropped[r.disk][id] = r.mode
 	}
 	for name, rings := range dropped {
 		d, err := open(name)
-		if err != nil {
+		if errors.Is(err, errNoDisk) {
+			continue
+		} else if err != nil {
 			return nil, err
 		}
+		disks = append(disks, name)
 		if err := errors.Join(d.discard(rings), d.Close()); err != nil {
 			return nil, err
 		}
