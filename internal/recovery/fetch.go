@@ -58,13 +58,11 @@ func (d *download) run(ctx context.Context) error {
 	}
 	staged := map[string]bool{}
 	for i, file := range d.manifest.Files {
-		if checkFile(ctx, d.FilesDir(), file) == nil {
+		staged[file.Name] = checkFile(ctx, d.FilesDir(), file) != nil
+		if !staged[file.Name] || checkFile(ctx, staging, file) == nil {
 			if _, err := d.read(ctx, 0, 0, 0); err != nil { // checking takes time, so extend the loan
 				return err
 			}
-			continue
-		}
-		if staged[file.Name] = true; checkFile(ctx, staging, file) == nil {
 			continue
 		}
 		if err := d.copy(ctx, i+1, file.Size, d.path(incomingName, filesName, file.Name)); err != nil {

@@ -91,7 +91,9 @@ func (f *Folder) open(path string) (*held, error) {
 // reads all the machine's files. It deletes nothing that it finds damaged.
 func (f *Folder) Load(ctx context.Context, verify bool, restore func(*bufio.Reader) (services.Snapshot, error)) (Checkpoint, error) {
 	f.Close()
-	if err := errors.Join(fsutil.MkdirAll(f.FilesDir()), f.install()); err != nil {
+	// After a kill or a failed Save, the checkpoint's name may be only in the page cache,
+	// and acceptors are about to trim by it.
+	if err := errors.Join(fsutil.MkdirAll(f.FilesDir()), f.install(), fsutil.SyncDir(f.dir)); err != nil {
 		return Checkpoint{}, err
 	}
 	h, err := f.open(f.path(checkpointName))
@@ -122,8 +124,10 @@ func (f *Folder) Load(ctx context.Context, verify bool, restore func(*bufio.Read
 }
 
 // Save makes snapshot the durable checkpoint, with the Position and Histories of at.
-// The Folder releases the snapshot, whatever the outcome.
+// The Folder releases the snapshot, whatever the outcome. What an unfinished Fetch
+// has gathered is deleted, since the replica has gone on without it.
 func (f *Folder) Save(ctx context.Context, at Checkpoint, snapshot services.Snapshot) (Checkpoint, error) {
+	_ = os.RemoveAll(f.path(incomingName)) // it only takes room, and the next Save tries again
 	path, m := f.path(checkpointName), Manifest{Owner: f.owner, Checkpoint: at}
 	before, _ := os.Stat(path) // nil if there is none
 	err := fsutil.Replace(path, func(w io.Writer) (err error) {

@@ -1,7 +1,9 @@
 package recovery
 
 import (
+	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"time"
 
@@ -94,7 +96,8 @@ func (f *Folder) Lend(now time.Time, to topology.NodeID, request []byte) (reply 
 	return reply, false, err
 }
 
-// read returns fewer bytes than asked for if the file is short, which the peer takes as damage.
+// read returns fewer bytes than asked for if the file is short, unreadable or gone,
+// which the peer takes as damage.
 func (f *Folder) read(h *held, c transferCall) (_ []byte, err error) {
 	file, size := h.file, uint64(h.size())
 	if c.part > uint64(len(h.Files)) {
@@ -102,7 +105,9 @@ func (f *Folder) read(h *held, c transferCall) (_ []byte, err error) {
 	}
 	if c.part > 0 {
 		part := h.Files[c.part-1]
-		if file, err = os.Open(f.path(filesName, part.Name)); err != nil {
+		if file, err = os.Open(f.path(filesName, part.Name)); errors.Is(err, fs.ErrNotExist) {
+			return nil, nil
+		} else if err != nil {
 			return nil, err
 		}
 		defer file.Close()

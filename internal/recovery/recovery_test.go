@@ -7,6 +7,7 @@ import (
 	"errors"
 	"hash/crc32"
 	"io"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"reflect"
@@ -111,6 +112,71 @@ func TestATransferCutAtAnyCallLeavesOneWholeCheckpoint(t *testing.T) {
 		if err == nil {
 			return
 		}
+	}
+}
+
+func lentBy(lender *Folder, seen func(c transferCall, suspect bool) error) Source {
+	return func(_ context.Context, request []byte) ([]byte, error) {
+		c, _ := decodeTransferCall(request)
+		reply, suspect, err := lender.Lend(time.Now(), 1, request)
+		return reply, errors.Join(err, seen(c, suspect))
+	}
+}
+
+// cutBeforeTheEnd leaves f with all of the lender's files staged.
+func cutBeforeTheEnd(t *testing.T, f, lender *Folder) {
+	t.Helper()
+	err := f.Fetch(t.Context(), lentBy(lender, func(c transferCall, _ bool) error {
+		if c.part == 0 && c.length > 0 {
+			return io.ErrClosedPipe
+		}
+		return nil
+	}), merge.Order{M: 1}, Need{})
+	if !errors.Is(err, io.ErrClosedPipe) {
+		t.Fatalf("got %v", err)
+	}
+}
+
+// Otherwise a transfer whose files take longer than a loan to check would never end.
+func TestAResumedTransferExtendsItsLoanAfterEachFile(t *testing.T) {
+	lender, f := emptyFolder(t), emptyFolder(t)
+	save(t, lender, 2, "new", "a", "b", "c")
+	cutBeforeTheEnd(t, f, lender)
+	extensions := 0
+	check(t, f.Fetch(t.Context(), lentBy(lender, func(c transferCall, _ bool) error {
+		if c.part > 0 {
+			t.Errorf("it fetched part %d again", c.part)
+		} else if c.step == stepRead && c.length == 0 {
+			extensions++
+		}
+		return nil
+	}), merge.Order{M: 1}, Need{}))
+	if extensions != 3 {
+		t.Errorf("%d extensions for 3 files", extensions)
+	}
+}
+
+func TestAnAbandonedTransferIsDeleted(t *testing.T) {
+	lender, f := emptyFolder(t), emptyFolder(t)
+	save(t, lender, 2, "new", "a")
+	cutBeforeTheEnd(t, f, lender)
+	load(t, f)
+	save(t, f, 3, "its own")
+	if _, err := os.Stat(f.path(incomingName)); !errors.Is(err, fs.ErrNotExist) {
+		t.Errorf("the transfer's folder: %v", err)
+	}
+}
+
+func TestALenderIsToldOfAFileThatItHasLost(t *testing.T) {
+	lender, told := emptyFolder(t), false
+	save(t, lender, 2, "new", "a")
+	check(t, os.Remove(lender.path(filesName, "a")))
+	err := emptyFolder(t).Fetch(t.Context(), lentBy(lender, func(_ transferCall, suspect bool) error {
+		told = told || suspect
+		return nil
+	}), merge.Order{M: 1}, Need{})
+	if !errors.Is(err, ErrDamaged) || !told {
+		t.Errorf("got %v; the lender was told: %v", err, told)
 	}
 }
 
