@@ -39,6 +39,12 @@ func TestRefusals(t *testing.T) {
 	}
 }
 
+func TestANewerSnapshotStopsTheReplica(t *testing.T) {
+	if err := newReplica(t, tiny).restart([]byte{snapshotVersion + 1}); !errors.Is(err, wire.ErrNewerFormat) {
+		t.Errorf("got %v", err)
+	}
+}
+
 func TestBoundOnLogs(t *testing.T) {
 	sz := tiny
 	sz.logs = 2

@@ -117,14 +117,16 @@ func (m *machine) load(from io.Reader) error {
 	if err != nil {
 		return err
 	}
-	if len(b) > 0 && b[0] != snapshotVersion {
-		return fmt.Errorf("its format is %d, but this mrpd reads only %d", b[0], snapshotVersion)
+	if len(b) > 0 && b[0] > snapshotVersion {
+		return fmt.Errorf("its format is %d, not %d: %w", b[0], snapshotVersion, wire.ErrNewerFormat)
 	}
 	if b, err = wire.Unseal(b); err != nil {
 		return err
 	}
 	r, s := wire.NewReader(b), m.shelf
-	r.Uint() // the format
+	if r.Uint() != snapshotVersion {
+		r.Fail("it has no format")
+	}
 	s.next, s.segments = r.Uint(), wire.List(r, readSegment)
 	for i, seg := range s.segments {
 		seg.file = s.dir.file(seg.name())

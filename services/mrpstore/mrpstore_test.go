@@ -238,6 +238,13 @@ func TestDamagedSnapshotIsRefused(t *testing.T) {
 	}
 }
 
+func TestANewerSnapshotStopsTheReplica(t *testing.T) {
+	c, _ := sample(t)
+	if err := c.blank(0).Restore(bytes.NewReader([]byte{snapshotVersion + 1})); !errors.Is(err, wire.ErrNewerFormat) {
+		t.Errorf("got %v", err)
+	}
+}
+
 func heap() int {
 	runtime.GC()
 	var stats runtime.MemStats

@@ -79,8 +79,10 @@ func (t *table) load(r io.Reader) error {
 	if _, err := io.ReadFull(r, version[:]); err != nil {
 		return err
 	}
-	if version[0] != snapshotVersion {
-		return fmt.Errorf("its format is %d, but this mrpd reads only %d", version[0], snapshotVersion)
+	if version[0] > snapshotVersion {
+		return fmt.Errorf("its format is %d, not %d: %w", version[0], snapshotVersion, wire.ErrNewerFormat)
+	} else if version[0] == 0 {
+		return fmt.Errorf("%w: it has no format", wire.ErrMalformed)
 	}
 	var buf bytes.Buffer
 	block, err := readBlock(r, &buf)
