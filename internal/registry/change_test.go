@@ -1,6 +1,7 @@
 package registry
 
 import (
+	"errors"
 	"maps"
 	"os"
 	"path/filepath"
@@ -101,6 +102,81 @@ var changeContract = map[string]func(*rig){
 		_, err = g.open().Rebuild(g.ctx, merged)
 		g.refused(err, ErrWrongCluster, id, other)
 	},
+	"a rebuild puts folders back though the topology is no older": func(g *rig) {
+		id := g.create()
+		g.visit(id, member(1, "a"), true)
+		g.visit(id, member(2, "x"), true)
+		g.visit(id, member(3, "y"), true)
+		merged, err := MergeCopies([]*Copy{g.visit(id, member(1, "b"), false)}, []topology.NodeID{2, 3})
+		g.must(err)
+		g.takeBack(id, member(1, "a"))
+		g.tamper(op{kind: opDelete, path: child(layout{g.root}.nodes(id), 2)})
+		r := g.open()
+		if rebuilt, err := r.Rebuild(g.ctx, merged); err != nil || !rebuilt || r.View().Revision != 1 {
+			g.t.Fatalf("got %v, %v and %+v", rebuilt, err, r.View())
+		}
+		g.visit(id, member(2, "empty"), false)
+		_, err = g.open().Join(g.ctx, id, member(1, "a"))
+		g.refused(err, ErrSuperseded)
+	},
+	"a running node puts back a record that has gone back": func(g *rig) {
+		id, r := g.create(), g.open()
+		g.visit(id, member(1, "a"), true)
+		g.visit(id, member(1, "b"), false)
+		g.join(r, id, member(2, "x"), true)
+		g.takeBack(id, member(1, "a"))
+		_, err := r.Apply(g.ctx, topology.Dev()) // any call ends with a refresh
+		g.must(err)
+		if f := r.View().Folders[1]; f.Current != "b" {
+			g.t.Fatalf("the view has gone back to %+v", f)
+		}
+		_, err = g.open().Join(g.ctx, id, member(1, "a"))
+		g.refused(err, ErrSuperseded)
+	},
+	"a node that is still to be restored may have a record": func(g *rig) {
+		r := g.open()
+		restoration, err := r.Restore(g.ctx, topology.Dev(), "digest")
+		g.must(err)
+		id := restoration.ClusterID
+		g.must(r.Restored(g.ctx, 1, "a"))
+		g.must(r.Restored(g.ctx, 2, "b"))
+		merged, err := MergeCopies([]*Copy{g.visit(id, member(1, "a"), true)}, []topology.NodeID{2, 3})
+		g.must(err)
+		merged.Revision++
+		_, err = r.Rebuild(g.ctx, merged)
+		g.must(err)
+		g.refused(r.Restored(g.ctx, 3, "c"), ErrIDInUse)
+		g.visit(id, member(3, "d"), false)
+	},
+}
+
+// takeBack makes a node's record that of its first folder, as an old backup of ZooKeeper would.
+func (g *rig) takeBack(cluster string, first Member) {
+	g.t.Helper()
+	g.tamper(op{kind: opSet, path: child(layout{g.root}.nodes(cluster), first.ID), data: encode(newNodeRecord(first, Folders{}.with(first.Folder, 1)))})
+}
+
+func TestACopyNeverForgetsASupersededFolder(t *testing.T) {
+	before := Folders{}.with("a", 1)
+	c := &Copy{Folders: map[topology.NodeID]Folders{1: before.with("b", 1)}}
+	if c.Update(View{Folders: map[topology.NodeID]Folders{1: before}}) || c.Folders[1].Admit(1, "a") == nil {
+		t.Errorf("it has gone back to %+v", c.Folders[1])
+	}
+}
+
+func TestAFolderThatJoinedAnOldRegistryStaysCurrent(t *testing.T) {
+	first := Folders{}.with("a", 1)
+	known, stored := nodeRecord{Folders: first.with("b", 1).with("c", 1)}, newNodeRecord(member(1, "d"), first.with("d", 1))
+	if got := known.over(stored); got.member(1) != member(1, "d") || got.Admit(1, "c") == nil || got.Changes <= known.Changes {
+		t.Errorf("got %+v", got)
+	}
+}
+
+func TestANewerCopyIsRefusedByName(t *testing.T) {
+	_, err := decodeCopy(wire.Seal([]byte(`{"members": [], "format": 2}`)))
+	if !errors.Is(err, wire.ErrNewerFormat) || !mentions(err.Error(), "format 2") {
+		t.Errorf("got %v", err)
+	}
 }
 
 func FuzzCopy(f *testing.F) {

@@ -52,13 +52,13 @@ func decodeCopy(data []byte) (*Copy, error) {
 	c := new(Copy)
 	data, err := wire.Unseal(data)
 	if err == nil {
-		err = json.Unmarshal(data, c)
+		err = json.Unmarshal(data, c) // fills in Format even if the rest has another shape
 	}
 	switch {
+	case c.Format > copyFormat:
+		err = fmt.Errorf("it has format %d, not %d: %w", c.Format, copyFormat, wire.ErrNewerFormat)
 	case err != nil:
-	case c.Format != copyFormat:
-		err = fmt.Errorf("it has format %d, and this mrpd reads format %d", c.Format, copyFormat)
-	case !clusterIDPattern.MatchString(c.ClusterID) || c.Revision == 0:
+	case c.Format != copyFormat || !clusterIDPattern.MatchString(c.ClusterID) || c.Revision == 0:
 		err = errors.New("a field is missing or wrong")
 	default:
 		c.Cluster, err = topology.Parse("its topology", []byte(c.File))
@@ -73,6 +73,11 @@ func (c *Copy) Update(view View) (changed bool) {
 		c.Revision, c.File, c.Cluster = view.Revision, string(view.Cluster.Marshal()), view.Cluster
 	}
 	c.Members, c.Folders = overlay(c.Members, view.Members), overlay(c.Folders, view.Folders)
+	for id, known := range was.Folders {
+		if known.Changes > c.Folders[id].Changes { // the registry has been restored from a backup
+			c.Folders[id] = known
+		}
+	}
 	return c.Revision != was.Revision || !maps.Equal(c.Members, was.Members) || !reflect.DeepEqual(c.Folders, was.Folders)
 }
 

@@ -68,17 +68,18 @@ func (c *client) Rebuild(ctx context.Context, from *Copy) (bool, error) {
 		case z.exists && stored.ClusterID != from.ClusterID:
 			return fault.New(ErrWrongCluster, "%s holds cluster %s, not cluster %s; if that one was made by mistake, delete all of %s first",
 				c.name, stored.ClusterID, from.ClusterID, c.paths.root)
-		case stored.Revision >= from.Revision:
-			return nil
 		}
 		ops, err := c.restoreNodes(s, from)
-		if err != nil {
+		if stored.Revision < from.Revision && z.exists {
+			ops = append(ops, op{kind: opSet, path: c.paths.topology(), data: encode(next), version: z.version})
+		}
+		if err != nil || z.exists && len(ops) == 0 {
 			return err
 		}
 		if wrote = true; !z.exists {
 			return c.create(s, next, ops...)
 		}
-		return s.commit(append(ops, op{kind: opSet, path: c.paths.topology(), data: encode(next), version: z.version})...)
+		return s.commit(ops...)
 	})
 	return err == nil && wrote, err
 }
@@ -86,12 +87,12 @@ func (c *client) Rebuild(ctx context.Context, from *Copy) (bool, error) {
 // restoreNodes returns the writes of the nodes' records that are absent or older.
 func (c *client) restoreNodes(s session, from *Copy) (ops []op, _ error) {
 	for id, folders := range from.Folders {
-		write := op{kind: opCreate, path: child(c.paths.nodes(from.ClusterID), id), data: encode(newNodeRecord(from.Members[id], folders))}
+		write := op{kind: opCreate, path: child(c.paths.nodes(from.ClusterID), id)}
 		node, z, err := read[nodeRecord](s, write.path)
 		if err != nil {
 			return nil, err
 		}
-		if z.exists {
+		if write.data = encode(newNodeRecord(from.Members[id], folders).over(node)); z.exists {
 			write.kind, write.version = opSet, z.version
 		}
 		if !z.exists || node.Changes < folders.Changes {

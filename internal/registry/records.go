@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"math"
 	"regexp"
+	"slices"
 	"strconv"
 
 	"github.com/mrpd/mrpd/internal/topology"
@@ -89,6 +90,16 @@ func (r aliveRecord) complete() bool { return r.Process != "" && r.Folder != "" 
 
 func (r nodeRecord) member(id topology.NodeID) Member {
 	return Member{ID: id, Folder: r.Current, PeerAddr: r.PeerAddr, ClientAddr: r.ClientAddr, HTTPAddr: r.HTTPAddr}
+}
+
+// over returns what r should replace an earlier record with. A folder that has joined
+// on that one, unknown to r, stays the current one.
+func (r nodeRecord) over(earlier nodeRecord) nodeRecord {
+	if earlier.Current == "" || earlier.Current == r.Current || slices.Contains(r.Superseded, earlier.Current) {
+		return r
+	}
+	earlier.Folders = r.with(earlier.Current, earlier.Joined)
+	return earlier
 }
 
 func newNodeRecord(m Member, folders Folders) nodeRecord {

@@ -94,7 +94,9 @@ func (c *client) Restored(ctx context.Context, id topology.NodeID, folder string
 			return err
 		}
 		if slices.Contains(r.Pending, id) {
-			return c.settle(s, r, z, id, Folders{}.with(folder, 1))
+			if err := c.settle(s, r, z, id, Folders{}.with(folder, 1)); err != nil {
+				return err
+			}
 		}
 		node, _, err := read[nodeRecord](s, child(c.paths.nodes(c.pinned), id))
 		if err == nil && (node.First != folder || node.Current != folder) {
@@ -105,13 +107,17 @@ func (c *client) Restored(ctx context.Context, id topology.NodeID, folder string
 	})
 }
 
-// settle gives a pending node its record.
+// settle gives a pending node its record, unless one has been put back for it.
 func (c *client) settle(s session, r Restoration, z znode, id topology.NodeID, folders Folders) error {
 	r.Pending = slices.DeleteFunc(r.Pending, func(other topology.NodeID) bool { return other == id })
-	return s.commit(
-		op{kind: opSet, path: c.paths.restoration(c.pinned), data: encode(r), version: z.version},
-		op{kind: opCreate, path: child(c.paths.nodes(c.pinned), id), data: encode(nodeRecord{Folders: folders})},
-	)
+	ops := []op{{kind: opSet, path: c.paths.restoration(c.pinned), data: encode(r), version: z.version}}
+	nodePath := child(c.paths.nodes(c.pinned), id)
+	if node, err := s.get(nodePath); err != nil {
+		return err
+	} else if !node.exists {
+		ops = append(ops, op{kind: opCreate, path: nodePath, data: encode(nodeRecord{Folders: folders})})
+	}
+	return s.commit(ops...)
 }
 
 // admitUnrestored lets a pending node join as one that has lost its data, if it may.

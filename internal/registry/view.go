@@ -102,13 +102,18 @@ func (c *client) loadMembers(s session, v *View) error {
 		return err
 	}
 	var trouble error
+	behind := map[topology.NodeID]op{}
 	for _, id := range slices.Sorted(maps.Keys(listed)) {
-		node, z, err := read[nodeRecord](s, child(c.paths.nodes(c.pinned), id))
-		switch {
+		path := child(c.paths.nodes(c.pinned), id)
+		node, z, err := read[nodeRecord](s, path)
+		switch known := c.nodes[id]; {
 		case errors.Is(err, errLost):
 			return err
 		case err != nil:
 			trouble = cmp.Or(trouble, err)
+		case z.exists && node.Changes < known.Changes:
+			c.nodes[id] = known.over(node)
+			behind[id] = op{kind: opSet, path: path, version: z.version}
 		case z.exists:
 			c.nodes[id] = node
 		}
@@ -117,18 +122,22 @@ func (c *client) loadMembers(s session, v *View) error {
 	v.Folders = make(map[topology.NodeID]Folders, len(c.nodes))
 	for id, node := range c.nodes {
 		v.Members[id], v.Folders[id] = node.member(id), node.Folders
-		if !listed[id] && c.self != nil {
-			trouble = cmp.Or(trouble, c.putBack(s, id, node))
+		if !listed[id] {
+			behind[id] = op{kind: opCreate, path: child(c.paths.nodes(c.pinned), id)}
+		}
+		if write, ok := behind[id]; ok && c.self != nil {
+			trouble = cmp.Or(trouble, c.putBack(s, id, write))
 		}
 	}
 	return trouble
 }
 
-// putBack rewrites a record that ZooKeeper has lost, as it does when it is
-// restored from a backup. Without it, the node's next folder would pass for its
-// first.
-func (c *client) putBack(s session, id topology.NodeID, node nodeRecord) error {
-	err := s.commit(op{kind: opCreate, path: child(c.paths.nodes(c.pinned), id), data: encode(node)})
+// putBack rewrites a record that ZooKeeper has lost or has an earlier one of, as it
+// does when it is restored from a backup. Without it, the node's next folder would pass
+// for its first, or a superseded one could join.
+func (c *client) putBack(s session, id topology.NodeID, write op) error {
+	write.data = encode(c.nodes[id])
+	err := s.commit(write)
 	if err == nil {
 		c.log.Warn("put back a node's record that the registry had lost", "node", id)
 	}
