@@ -41,7 +41,7 @@ var (
 	batchRule      = quantity{unit: size, fallback: 1 << 20, max: 4 << 20, zero: "off"}
 	messageRule    = quantity{unit: size, fallback: 16 << 20, min: 1 << 10, max: 64 << 20}
 	quotaRule      = quantity{unit: size, min: 1, zero: "none"}
-	cacheRule      = quantity{unit: size, fallback: 200e6}
+	cacheRule      = quantity{unit: size, fallback: 200e6, min: 1}
 )
 
 var diskPattern = regexp.MustCompile(`^[a-z0-9_-]{1,64}$`)

@@ -159,6 +159,7 @@ func TestRefusals(t *testing.T) {
 		{rings + "store: {shared_ring: 9, " + first + "]}", "2: store names ring 9, which is not declared"},
 		{rings + "log: {" + first + "]}\nstore: {" + first + "]}", "3: ring 1 is used twice; it is already the ring of a partition of log (line 2)"},
 		{rings + "store: {shared_ring: 1, " + first + "]}", "2: ring 1 is used twice; it is already the shared ring of store"},
+		{rings + "log: {cache: 0, " + first + "]}", "2: cache must be at least 1B"},
 		{rings + "store: {cache: 1MB, " + first + "]}", `2: unknown key "cache" in store`},
 		{rings + "store: {" + first + ", {ring: 2, replicas: [1], from: m}]}", "2: from needs partitioning: range"},
 		{rings + "store: {partitioning: rnge, " + first + ", {ring: 2, replicas: [1], from: m}]}", "2: partitioning must be hash or range"},
