@@ -73,7 +73,8 @@ type Client struct {
 	log   Log
 }
 
-// New returns a Client. Without Discover, it connects when it is first used.
+// New returns a Client, or ErrInvalid. Without Discover, it connects when it is first
+// used. The caller must call Close.
 func New(cfg Config) (*Client, error) {
 	if len(cfg.Addrs) == 0 {
 		return nil, fault.New(ErrInvalid, "no node address is given")
@@ -114,7 +115,7 @@ func New(cfg Config) (*Client, error) {
 }
 
 // Close ends every call in progress with ErrClosed, and frees the connections.
-// It does not wait for messages to be acknowledged.
+// It does not wait for messages to be acknowledged. It may be called more than once.
 func (c *Client) Close() error {
 	c.cancel()
 	c.mu.RLock()

@@ -32,6 +32,7 @@ const (
 var (
 	errSilent = errors.New("the node does not answer")
 	errHungUp = errors.New("the node closed the connection")
+	errNoNode = errors.New("this is not the client port of an mrpd node")
 )
 
 // A conn is a connection to a node. Replies come in the order of the requests.
@@ -142,7 +143,7 @@ func (c *conn) receive(response thrift.TStruct) error {
 	}
 	size := binary.BigEndian.Uint32(head)
 	if size > maxReply || head[thriftio.FrameHeader] != 0x80 {
-		return c.fail(errors.New("this is not the client port of an mrpd node"))
+		return c.fail(errNoNode)
 	}
 	frame := make([]byte, thriftio.FrameHeader+size)
 	if _, err := io.ReadFull(c.in, frame); err != nil {

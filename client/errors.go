@@ -39,7 +39,8 @@ var (
 	ErrConflict = fault.ErrConflict
 	// ErrFull means that a write would pass the store's quota, or the bound on logs.
 	ErrFull = fault.ErrFull
-	// ErrTrimmed means that a position is below the oldest that its log keeps.
+	// ErrTrimmed means that a position is below the oldest that its log keeps. A group's
+	// cursor gets a *Trimmed instead, which does not match it.
 	ErrTrimmed = fault.ErrTrimmed
 	// ErrPastEnd means that a log has not reached a position.
 	ErrPastEnd = fault.ErrPastEnd
@@ -52,14 +53,21 @@ var (
 )
 
 // Refusal is the error, for errors.As with a *Refusal, when the state of the store or
-// the log did not allow a command. Version is the key's, Condition the index of a txn's
-// first false condition, and a log holds positions First to End − 1.
+// the log did not allow a command. Its fields are:
+//
+//	Kind       error  // one of the kinds of Refusal, which it matches under errors.Is
+//	Text       string // what Error returns
+//	Version    uint64 // a command on one key: the key's version, 0 if it is absent
+//	Condition  int    // a txn: the index of its first false condition
+//	First, End uint64 // a log holds positions First to End − 1
 type Refusal = fault.Refusal
 
 // Trimmed is the error, for errors.As with a *Trimmed, when messages after a
-// cursor are gone. Group is the group that lacks them, and Oldest a cursor to go
-// on from. Lost is true if a memory or async ring lost its majority, and false
-// if retention removed them.
+// cursor are gone. Its fields are:
+//
+//	Group  uint32 // the group that lacks them
+//	Oldest string // a cursor to go on from
+//	Lost   bool   // the ring lost its majority; otherwise retention removed them
 type Trimmed = fault.Trimmed
 
 // failure is an error of several kinds.

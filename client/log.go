@@ -20,7 +20,7 @@ type Log struct{ s *Service }
 // Log returns the cluster's shared log.
 func (c *Client) Log() *Log { return &c.log }
 
-// Oldest, as the position to read from, is that of the oldest entry kept.
+// Oldest, as the position for ReadPage, Range or Follow, is that of the oldest entry kept.
 const Oldest uint64 = math.MaxUint64
 
 // longPoll bounds one wait for a log's next entry. It is below deadSilence.
@@ -39,7 +39,7 @@ type LogPage struct {
 	First, End uint64     // the log holds positions First to End − 1
 }
 
-// Append adds a value to a log and returns its position.
+// Append adds a value to a log and returns its position. A new log can fail with ErrFull.
 func (l *Log) Append(ctx context.Context, log string, value []byte) (position uint64, err error) {
 	r, _, err := l.run(ctx, &logcmd.Command{Kind: logcmd.Append, Logs: []string{log}, Value: value})
 	if err != nil {

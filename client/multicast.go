@@ -26,6 +26,8 @@ func (c *Client) Multicast(ctx context.Context, group uint32, msg []byte) (seq u
 // waiting for each. Once one of them fails, the Pipeline sends no more, so that
 // the group never has a later message without an earlier one. The exception is a
 // message that fails with ErrInvalid, which affects no other.
+//
+// It is safe for concurrent use, but Sends that overlap have no order.
 type Pipeline struct {
 	c     *Client
 	group uint32

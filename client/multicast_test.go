@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"math/rand/v2"
 	"net"
 	"slices"
@@ -17,7 +18,9 @@ import (
 	"github.com/mrpd/mrpd/client"
 	"github.com/mrpd/mrpd/internal/fault"
 	"github.com/mrpd/mrpd/internal/group"
+	"github.com/mrpd/mrpd/internal/server"
 	"github.com/mrpd/mrpd/internal/server/servertest"
+	"github.com/mrpd/mrpd/internal/topology"
 )
 
 func start(t testing.TB, g *servertest.Groups) string {
@@ -346,6 +349,40 @@ func TestWrongNodeIsPassedOver(t *testing.T) {
 	refuse(wrong, client.ErrWrongNode)
 	send(t, connect(t, patient, start(t, wrong), start(t, right)), "a")
 	wantLog(t, right, "a")
+}
+
+// A node that has not joined its cluster knows no limit on messages, and must not pass 0 for one.
+func TestStartingNodeIsPassedOver(t *testing.T) {
+	g := servertest.NewGroups()
+	cfg := g.Config()
+	cfg.Cluster = func() *topology.Cluster { return nil }
+	cfg.Roles = func() (server.Roles, error) { return server.Roles{}, fault.ErrUnavailable }
+	_, starting := servertest.Start(t, cfg)
+	joined := start(t, g)
+
+	send(t, connect(t, patient, starting, joined), "a")
+	wantLog(t, g, "a")
+	is(t, g.Cluster.Limits.Message)(connect(t, patient, starting, joined).MessageLimit(t.Context()))
+}
+
+func TestAnotherKindOfServerIsGivenUp(t *testing.T) {
+	l := servertest.Listen(t)
+	go func() {
+		for {
+			c, err := l.Accept()
+			if err != nil {
+				return
+			}
+			_, _ = io.WriteString(c, "HTTP/1.1 400 Bad Request\r\n\r\n")
+			_, _ = io.Copy(io.Discard, c)
+			c.Close()
+		}
+	}()
+	ctx, cancel := context.WithTimeout(t.Context(), 20*time.Second)
+	defer cancel()
+	_, err := connect(t, client.Config{GiveUpAfter: time.Nanosecond}, l.Addr().String()).Status(ctx)
+	wantError(t, err, "not the client port", client.ErrUnavailable)
+	must(t, ctx.Err())
 }
 
 func TestFrozenNodeIsLeft(t *testing.T) {

@@ -44,7 +44,7 @@ type Subscription struct {
 }
 
 // A Reader delivers messages in order. It needs no closing. Ack may be called at
-// any time, but only one goroutine at a time may read.
+// any time, but its other methods by only one goroutine at a time.
 type Reader struct {
 	c       *Client
 	sub     Subscription
@@ -52,7 +52,7 @@ type Reader struct {
 	cursor  string
 	until   string
 	done    bool
-	unread  []Message // what an All left when its loop broke
+	unread  []Message // what All has yet to yield of its page
 	yielded string    // the cursor before unread
 }
 
@@ -130,9 +130,9 @@ func (r *Reader) All(ctx context.Context) iter.Seq2[Message, error] {
 				}
 				return
 			}
-			for i, m := range page {
-				if !yield(m, nil) {
-					r.unread, r.yielded = page[i+1:], m.Cursor
+			for r.unread = page; len(r.unread) > 0; {
+				m := r.unread[0]
+				if r.unread, r.yielded = r.unread[1:], m.Cursor; !yield(m, nil) {
 					return
 				}
 			}
@@ -140,8 +140,8 @@ func (r *Reader) All(ctx context.Context) iter.Seq2[Message, error] {
 	}
 }
 
-// Cursor returns the position after all that Read has returned. It may be past the
-// last message, at a change of subscription. It is empty until there is one.
+// Cursor returns the position after all that Read has returned or All has yielded. It
+// may be past the last message, at a change of subscription. It is empty until there is one.
 func (r *Reader) Cursor() string {
 	if len(r.unread) > 0 {
 		return r.yielded

@@ -60,6 +60,20 @@ func TestReader(t *testing.T) {
 	wantError(t, err, "bad cursor", client.ErrInvalid)
 }
 
+// A loop that acknowledges Cursor must not acknowledge what it has yet to see.
+func TestCursorKeepsPaceWithAll(t *testing.T) {
+	c := connect(t, patient, start(t, servertest.NewGroups()))
+	send(t, c, "a", "b", "c")
+	groups, left := []uint32{1}, []string{"a", "b", "c"}
+	r := c.Deliver(client.Subscription{Groups: groups})
+	for _, err := range r.All(t.Context()) {
+		must(t, err)
+		left = left[1:]
+		wantRead(t, c.Deliver(client.Subscription{Groups: groups, Cursor: r.Cursor()}), left...)
+	}
+	is(t, 0)(len(left), nil)
+}
+
 func TestLargestMessage(t *testing.T) {
 	g := servertest.NewGroups()
 	c := connect(t, patient, start(t, g), start(t, g))

@@ -18,7 +18,7 @@ type verdict uint8
 
 const (
 	undetermined verdict = iota
-	outOfService         // it refused the connection or was unavailable
+	outOfService         // it refused the connection, was unavailable, or is no node
 	lacksRole
 )
 
@@ -81,7 +81,7 @@ func (r *route) retry(err error) bool {
 	link, isLink := errors.AsType[*linkError](err)
 	v := undetermined
 	switch {
-	case isLink && link.refused:
+	case isLink && (link.refused || errors.Is(link.err, errNoNode)):
 		v = outOfService
 	case isLink:
 		if errors.Is(link.err, errSilent) {

@@ -40,7 +40,8 @@ type question struct {
 	err  error
 }
 
-// Service returns the service of this name in the cluster file.
+// Service returns the service of this name in the cluster file. If there is none, its
+// calls fail with ErrInvalid.
 func (c *Client) Service(name string) *Service {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -52,7 +53,8 @@ func (c *Client) Service(name string) *Service {
 
 // Apply runs a command, at one point of the order, on the partitions that own keys;
 // with no keys, on all. It returns their results by rising partition. Several
-// partitions need the service's shared ring.
+// partitions need the service's shared ring. The caller may reuse command once the
+// call returns.
 func (s *Service) Apply(ctx context.Context, command []byte, keys ...string) ([][]byte, error) {
 	return s.byKeys(ctx, false, command, keys)
 }

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sync/semaphore"
 
 	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/nudge"
 	"github.com/mrpd/mrpd/internal/thriftio"
 	"github.com/mrpd/mrpd/thrift/mrpd"
 )
@@ -26,7 +27,7 @@ const (
 )
 
 // A stream is one group's messages, from the callers' queue to their
-// acknowledgement. This file has its state; session.go moves it over the network.
+// acknowledgement. This file has its state; stream_send.go moves it over the network.
 //
 // Batches carry consecutive numbers under a random sender id, and the ring orders
 // a batch only after the one before it, and once. So after any failure it is safe
@@ -91,15 +92,8 @@ func (s *stream) enqueue(ctx context.Context, msg []byte, pipe *Pipeline) (*Pend
 		s.newSender()
 		s.c.work.Go(s.run)
 	}
-	s.signal()
+	nudge.Send(s.wake)
 	return p, nil
-}
-
-func (s *stream) signal() {
-	select {
-	case s.wake <- struct{}{}:
-	default:
-	}
 }
 
 // withdraw fails p for a caller that waits no longer. If it is in a batch, it

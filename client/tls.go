@@ -11,8 +11,11 @@ import (
 	"github.com/mrpd/mrpd/thrift/mrpd"
 )
 
-// TLS names three PEM files: Cert and Key are the holder's, and CA holds the CAs that it
-// trusts. They are read again for each new connection. The zero value means no TLS.
+// TLS names three PEM files, which are read again for each new connection. The zero
+// value means no TLS. Its fields are:
+//
+//	Cert, Key string // the holder's certificate, with any intermediates, and its key
+//	CA        string // the CAs that it trusts
 type TLS = pki.Files
 
 // secure runs the handshake of a new connection. In TLS 1.3 a client hears that its

@@ -16,7 +16,7 @@ type Txn struct {
 	Ops []Op
 }
 
-// An Op is one operation of a Txn.
+// An Op is one operation of a Txn, from OpRead, OpPut, OpDelete or OpAdd.
 type Op struct{ op storecmd.Op }
 
 // OpRead reads a key.
@@ -35,7 +35,7 @@ func OpAdd(key string, delta int64) Op {
 	return Op{storecmd.Op{Kind: storecmd.Add, Key: key, Delta: delta}}
 }
 
-// A Condition guards a Txn.
+// A Condition, from VersionIs, ValueIs, Exists or Absent, guards a Txn.
 type Condition struct{ cond storecmd.Condition }
 
 // VersionIs holds if the key has this version; an absent key has 0.

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/nudge"
 	"github.com/mrpd/mrpd/thrift/mrpd"
 )
 
@@ -118,7 +119,7 @@ func (s *stream) receive(c *conn) error {
 		more := len(s.queue) > 0 || s.sent < len(s.flight)
 		s.mu.Unlock()
 		if more {
-			s.signal()
+			nudge.Send(s.wake)
 		}
 	}
 }
