@@ -15,11 +15,13 @@ import "io"
 // report it in the result.
 type StateMachine interface {
 	// Apply runs a command. Its effect and result must depend on nothing but
-	// the state and the command. It must copy the bytes of command that it keeps.
+	// the state and the command. It must copy the bytes of command that it keeps,
+	// and must change neither command nor, once it has returned, result.
 	Apply(command []byte) (result []byte, err error)
 
 	// Query runs a command that the client marked as read-only. It must not
-	// change the state, and may run on one replica only, or more than once.
+	// change the state, and may run on one replica only, or more than once. Its
+	// bytes follow Apply's rules.
 	Query(command []byte) (result []byte, err error)
 
 	// Snapshot returns a view of the state that later commands do not change.
@@ -71,5 +73,6 @@ type Partition struct {
 	Dir   string               // a folder for this machine alone
 }
 
-// A Factory makes a state machine for a partition.
+// A Factory makes a state machine for a partition. A node calls it for each of its
+// replicas, and again whenever one is recovered, so machines must share no state.
 type Factory func(Partition) (StateMachine, error)
