@@ -2,16 +2,15 @@ package node
 
 import (
 	"cmp"
-	"errors"
-	"fmt"
 	"log/slog"
 	"math"
 	"net"
-	"os"
+	"net/netip"
 	"slices"
-	"strconv"
+	"strings"
 
 	"github.com/mrpd/mrpd/client"
+	"github.com/mrpd/mrpd/internal/fault"
 	"github.com/mrpd/mrpd/internal/registry"
 	"github.com/mrpd/mrpd/internal/server"
 	"github.com/mrpd/mrpd/internal/store"
@@ -19,12 +18,15 @@ import (
 	"github.com/mrpd/mrpd/services"
 )
 
-// ZooKeeperAccess says how to reach a protected ZooKeeper. AuthFile holds USER:PASSWORD for
-// its digest ACLs; without one, the environment's MRPD_ZOOKEEPER_AUTH may. The PEM file CA
-// turns TLS on, and Cert and Key are optional.
+// ZooKeeperAccess says how to reach a protected ZooKeeper. Its fields name files:
+//
+//	AuthFile  string // USER:PASSWORD for digest ACLs; without one, MRPD_ZOOKEEPER_AUTH may give it
+//	CA        string // PEM; it turns TLS on
+//	Cert, Key string // PEM, and optional
 type ZooKeeperAccess = registry.Access
 
-// Config configures a node. ID, ZooKeeper and Dir are required.
+// Config configures a node. ID, ZooKeeper and Dir are required. The node keeps its maps
+// and pointers, so they must not change while it runs.
 type Config struct {
 	// ID is the node's id in the cluster file.
 	ID uint32
@@ -66,79 +68,45 @@ type Config struct {
 	Logger *slog.Logger
 }
 
+func invalid(format string, args ...any) error { return fault.New(fault.ErrInvalid, format, args...) }
+
+var errNoZooKeeper = invalid("a node needs ZooKeeper's address, as HOST:PORT[,...][/ROOT]")
+
+// check refuses what would be wrong on any machine.
 func (cfg *Config) check() error {
 	switch {
 	case cfg.ID == 0 || cfg.ID > math.MaxInt32:
-		return fmt.Errorf("a node's id is 1 to %d, not %d", math.MaxInt32, cfg.ID)
+		return invalid("a node's id is 1 to %d, not %d", math.MaxInt32, cfg.ID)
 	case !slices.Contains([]store.Engine{"", store.Segments, store.Badger}, store.Engine(cfg.Engine)):
-		return fmt.Errorf("the engine is %q or %q, not %q", store.Segments, store.Badger, cfg.Engine)
+		return invalid("the engine is %q or %q, not %q", store.Segments, store.Badger, cfg.Engine)
 	case cfg.URingPaxosGroup != nil && *cfg.URingPaxosGroup > math.MaxInt32:
-		return fmt.Errorf("a set of learners is 0 to %d, not %d", math.MaxInt32, *cfg.URingPaxosGroup)
+		return invalid("a set of learners is 0 to %d, not %d", math.MaxInt32, *cfg.URingPaxosGroup)
 	case cfg.Dir == "":
-		return errors.New("a node needs a data folder")
+		return invalid("a node needs a data folder")
 	}
-	return cfg.checkServices()
+	for name, dir := range cfg.Disks {
+		if dir == "" {
+			return invalid("disk %q needs a folder", name)
+		}
+	}
+	return cmp.Or(cfg.checkAddrs(), cfg.checkServices())
 }
 
-// listeners are a node's open ports.
-type listeners struct {
-	peer, client, http net.Listener
-	uringpaxos         []net.Listener
-	replies            net.PacketConn
-}
-
-func listen(cfg *Config) (_ *listeners, err error) {
-	l := new(listeners)
-	open := func(who, addr string) net.Listener {
-		if err != nil {
-			return nil
+func (cfg *Config) checkAddrs() error {
+	for _, addr := range [...]string{cfg.PeerAddr, cfg.ClientAddr, cfg.HTTPAddr} {
+		_, port, err := net.SplitHostPort(addr)
+		if err == nil {
+			_, err = net.LookupPort("tcp", port)
 		}
-		var listener net.Listener
-		if listener, err = net.Listen("tcp", addr); err != nil {
-			err = fmt.Errorf("node %d cannot listen for %s: %w", cfg.ID, who, err)
-		}
-		return listener
-	}
-	l.client = open("clients", cmp.Or(cfg.ClientAddr, "127.0.0.1:7201"))
-	l.http = open("HTTP", cmp.Or(cfg.HTTPAddr, "127.0.0.1:7301"))
-	l.peer = open("peers", cmp.Or(cfg.PeerAddr, "127.0.0.1:7101"))
-	if cfg.URingPaxos && err == nil {
-		var ports []int
-		ports, err = server.URingPaxosPorts(topology.NodeID(cfg.ID))
-		host := l.client.Addr().(*net.TCPAddr).IP.String()
-		for _, port := range ports {
-			l.uringpaxos = append(l.uringpaxos, open("URingPaxos clients", net.JoinHostPort(host, strconv.Itoa(port))))
+		if err != nil && addr != "" {
+			return invalid("cannot listen on %q: it is not HOST:PORT, such as 127.0.0.1:7201", addr)
 		}
 	}
-	if err == nil {
-		l.replies, err = listenReplies(l.client)
+	if _, err := netip.ParseAddr(cfg.Advertise); err != nil && strings.ContainsAny(cfg.Advertise, ":/, ") {
+		return invalid("the host to advertise is one name or IP address, with no port; %q is not", cfg.Advertise)
 	}
-	if err != nil {
-		l.close()
-		return nil, err
+	if _, err := server.URingPaxosPorts(topology.NodeID(cfg.ID)); err != nil && cfg.URingPaxos {
+		return invalid("%v", err)
 	}
-	return l, nil
-}
-
-func (l *listeners) close() {
-	if l.replies != nil {
-		_ = l.replies.Close()
-	}
-	for _, listener := range append(l.uringpaxos, l.peer, l.client, l.http) {
-		if listener != nil {
-			_ = listener.Close() // its server may have closed it already
-		}
-	}
-}
-
-// advertised returns the address at which others reach a listener.
-func advertised(l net.Listener, host string) string {
-	addr := l.Addr().(*net.TCPAddr)
-	if host == "" {
-		host = addr.IP.String()
-		if name, err := os.Hostname(); err == nil && addr.IP.IsUnspecified() {
-			host = name
-		}
-	}
-	return net.JoinHostPort(host, strconv.Itoa(addr.Port))
+	return nil
 }

@@ -56,7 +56,10 @@ type Dev struct {
 // can decide. The caller must call Close.
 func StartDev(ctx context.Context, cfg DevConfig) (*Dev, error) {
 	if cfg.Dir == "" {
-		return nil, errors.New("a cluster needs a data folder")
+		return nil, invalid("a cluster needs a data folder")
+	}
+	if _, err := cfg.node(1); err != nil {
+		return nil, err
 	}
 	if cfg.Logger == nil {
 		cfg.Logger = slog.New(slog.DiscardHandler)
@@ -112,8 +115,8 @@ func (cfg *DevConfig) node(id topology.NodeID) (Config, error) {
 	client, http := 0, 0
 	if cfg.Port != 0 {
 		client = cfg.Port + int(id) - 1
-		if http = client + 100; cfg.Port < 0 || http > math.MaxUint16 {
-			return Config{}, fmt.Errorf("node %d would need ports %d and %d, which do not both exist", id, client, http)
+		if http = client + 100; cfg.Port < 0 || cfg.Port > math.MaxUint16 || http > math.MaxUint16 {
+			return Config{}, invalid("node %d would need ports %d and %d, which do not both exist", id, client, http)
 		}
 	}
 	return Config{
@@ -128,10 +131,10 @@ func (cfg *DevConfig) node(id topology.NodeID) (Config, error) {
 	}, nil
 }
 
-// Nodes returns the cluster's nodes, by id.
+// Nodes returns the cluster's nodes, by rising id.
 func (d *Dev) Nodes() []*Node { return append([]*Node(nil), d.nodes...) }
 
-// ClientAddrs returns the nodes' client addresses, by id.
+// ClientAddrs returns the nodes' client addresses, by rising id.
 func (d *Dev) ClientAddrs() []string {
 	var addrs []string
 	for _, n := range d.nodes {
@@ -140,7 +143,7 @@ func (d *Dev) ClientAddrs() []string {
 	return addrs
 }
 
-// Close stops every node.
+// Close stops every node, and returns why any had failed. It may be called more than once.
 func (d *Dev) Close() error {
 	d.once.Do(func() {
 		for _, n := range d.nodes {

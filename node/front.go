@@ -1,7 +1,6 @@
 package node
 
 import (
-	"fmt"
 	"net"
 
 	"github.com/mrpd/mrpd/internal/fault"
@@ -39,20 +38,4 @@ func (n *Node) roles() (server.Roles, error) {
 		return server.Roles{}, fault.New(fault.ErrWrongNode, "%v", err)
 	}
 	return server.Roles{Groups: m.groups, Subscriptions: m.groups, Replicas: m.replicas, Backups: m.backups}, nil
-}
-
-// listenReplies opens the socket that UDP replies leave from: on the clients' port if
-// that is free, so that one firewall rule can name both.
-func listenReplies(clients net.Listener) (net.PacketConn, error) {
-	addr := net.UDPAddrFromAddrPort(clients.Addr().(*net.TCPAddr).AddrPort())
-	conn, err := net.ListenUDP("udp", addr)
-	if err != nil {
-		addr.Port = 0
-		conn, err = net.ListenUDP("udp", addr)
-	}
-	if err != nil {
-		return nil, fmt.Errorf("cannot open a UDP socket for replies: %w", err)
-	}
-	_ = conn.SetReadBuffer(1) // nothing reads it, so the less it holds the better
-	return conn, nil
 }

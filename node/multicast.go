@@ -15,7 +15,13 @@ import (
 // Multicast orders msg in a group that this node is a proposer of, and returns its
 // seq. Concurrent calls share batches, and the node resends through a failover
 // without making a copy. The caller may reuse msg once the call returns.
+//
+// Unlike a Client, it does not retry after ErrUnavailable or ErrOverloaded. If ctx ends
+// once msg is queued, the error matches ErrOutcomeUnknown.
 func (n *Node) Multicast(ctx context.Context, g uint32, msg []byte) (seq uint64, err error) {
+	if err := ctx.Err(); err != nil {
+		return 0, err
+	}
 	m, err := n.running()
 	if err != nil {
 		return 0, err

@@ -58,8 +58,11 @@ var errClosed = errors.New("closed")
 
 // Start opens the node's folder and ports and returns. The node then joins its
 // cluster, waiting for ZooKeeper and a topology if need be; see WaitReady. The
-// caller must call Close.
+// caller must call Close. A value that cfg cannot have is client.ErrInvalid.
 func Start(cfg Config) (*Node, error) {
+	if cfg.ZooKeeper == "" {
+		return nil, errNoZooKeeper
+	}
 	return start(cfg, func(opts registry.Options) (registry.Registry, error) {
 		opts.Access = cfg.ZooKeeperAccess
 		return registry.OpenZooKeeper(cfg.ZooKeeper, opts)
@@ -167,7 +170,8 @@ func (n *Node) WaitReady(ctx context.Context) error {
 // ClientAddr returns the address on which the node serves clients.
 func (n *Node) ClientAddr() string { return n.ports.client.Addr().String() }
 
-// HTTPAddr returns the address on which the node serves HTTP.
+// HTTPAddr returns the address on which the node serves health checks, metrics and its
+// status page.
 func (n *Node) HTTPAddr() string { return n.ports.http.Addr().String() }
 
 // Done is closed once the node has stopped, by Close or because it failed. Close

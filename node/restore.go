@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/mrpd/mrpd/internal/backup"
+	"github.com/mrpd/mrpd/internal/fault"
 	"github.com/mrpd/mrpd/internal/fsutil"
 	"github.com/mrpd/mrpd/internal/registry"
 	"github.com/mrpd/mrpd/internal/store"
@@ -34,13 +35,30 @@ type RestoreConfig struct {
 	File string
 
 	// These are as in Config. Without ZooKeeper and ID, Dir is a DevConfig's, and gets
-	// every node.
+	// every node and no Disks.
 	ID              uint32
 	ZooKeeper       string
 	ZooKeeperAccess ZooKeeperAccess
 	Dir             string
 	Disks           map[string]string
 	Engine          string
+}
+
+func (cfg *RestoreConfig) dev() bool { return cfg.ZooKeeper == "" && cfg.ID == 0 }
+
+func (cfg *RestoreConfig) check() error {
+	own := Config{ID: cfg.ID, Dir: cfg.Dir, Disks: cfg.Disks, Engine: cfg.Engine}
+	switch {
+	case cfg.Archive == nil:
+		return invalid("a restore needs an archive")
+	case cfg.dev() && len(cfg.Disks) > 0:
+		return invalid("a cluster in one process keeps everything in its folder, so it cannot be restored onto other disks")
+	case cfg.dev():
+		own.ID = 1
+	case cfg.ZooKeeper == "":
+		return errNoZooKeeper
+	}
+	return own.check()
 }
 
 // Restored is what Restore has made.
@@ -51,21 +69,19 @@ type Restored struct {
 
 // Restore fills an empty data folder from a backup, having verified all of it. The first
 // call for a ZooKeeper root creates a cluster there, under a new identity; call it for
-// each node. After an interruption, call it again in the same way.
+// each node. After an interruption, call it again in the same way. A value that cfg cannot
+// have is client.ErrInvalid.
 func Restore(ctx context.Context, cfg RestoreConfig) (Restored, error) {
-	dev := cfg.ZooKeeper == "" && cfg.ID == 0
-	own := Config{ID: cfg.ID, Dir: cfg.Dir, Engine: cfg.Engine}
-	if dev {
-		own.ID = 1
-	}
-	if err := own.check(); err != nil {
+	if err := cfg.check(); err != nil {
 		return Restored{}, err
 	}
 	r := &restorer{RestoreConfig: cfg}
 	err := r.plan(ctx)
 	switch {
+	case errors.Is(err, fault.ErrInvalid):
+		err = errors.New(err.Error()) // the fault is in a file, not in cfg
 	case err != nil:
-	case dev:
+	case cfg.dev():
 		err = r.restoreDev(ctx)
 	default:
 		err = r.restoreNode(ctx)

@@ -1,7 +1,6 @@
 package node
 
 import (
-	"fmt"
 	"path/filepath"
 	"slices"
 
@@ -18,7 +17,7 @@ const replicasName = "replicas"
 func (cfg *Config) checkServices() error {
 	for _, name := range [...]string{topology.LogService, topology.StoreService} {
 		if _, ok := cfg.Services[name]; ok {
-			return fmt.Errorf("service %q is built in; give yours another name", name)
+			return invalid("service %q is built in; give yours another name", name)
 		}
 	}
 	return nil

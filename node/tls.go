@@ -15,6 +15,8 @@ import (
 func (cfg *Config) credentials(log *slog.Logger) (*pki.Credentials, error) {
 	c, err := pki.Load(cfg.TLS, log)
 	switch {
+	case err != nil && (cfg.TLS.Cert == "" || cfg.TLS.Key == "" || cfg.TLS.CA == ""):
+		return nil, invalid("%v", err)
 	case err != nil:
 		return nil, err
 	case c != nil && c.Identity() != pki.NodeIdentity(cfg.ID):
