@@ -1,10 +1,6 @@
 package logcmd
 
-import (
-	"fmt"
-
-	"github.com/mrpd/mrpd/internal/wire"
-)
+import "github.com/mrpd/mrpd/internal/wire"
 
 // formatVersion starts every command and result.
 const formatVersion = 1
@@ -48,7 +44,7 @@ func (c *Command) maxSize() int {
 // Decode parses a command and checks all that does not depend on the cluster's
 // limits. Its value aliases b.
 func Decode(b []byte) (Command, error) {
-	if err := checkFormat(b); err != nil {
+	if err := wire.CheckFormat(b, "log", formatVersion); err != nil {
 		return Command{}, err
 	}
 	r := wire.NewReader(b[1:])
@@ -72,14 +68,4 @@ func Decode(b []byte) (Command, error) {
 		return Command{}, invalid("log command: %v", err)
 	}
 	return c, c.check()
-}
-
-func checkFormat(b []byte) error {
-	switch {
-	case len(b) == 0 || b[0] == 0:
-		return invalid("a log command or result must start with its format version")
-	case b[0] > formatVersion:
-		return fmt.Errorf("log format %d: %w", b[0], wire.ErrNewerFormat)
-	}
-	return nil
 }

@@ -1,10 +1,6 @@
 package storecmd
 
-import (
-	"fmt"
-
-	"github.com/mrpd/mrpd/internal/wire"
-)
+import "github.com/mrpd/mrpd/internal/wire"
 
 // formatVersion starts every command and result.
 const formatVersion = 1
@@ -90,7 +86,7 @@ func appendOp(b []byte, op Op) []byte {
 // Decode parses a command and checks all that does not depend on the cluster's
 // limits. Its values alias b.
 func Decode(b []byte) (Command, error) {
-	if err := checkFormat(b); err != nil {
+	if err := wire.CheckFormat(b, "store", formatVersion); err != nil {
 		return Command{}, err
 	}
 	r := wire.NewReader(b[1:])
@@ -122,16 +118,6 @@ func Decode(b []byte) (Command, error) {
 		return Command{}, invalid("store command: %v", err)
 	}
 	return c, c.check()
-}
-
-func checkFormat(b []byte) error {
-	switch {
-	case len(b) == 0 || b[0] == 0:
-		return invalid("a store command or result must start with its format version")
-	case b[0] > formatVersion:
-		return fmt.Errorf("store format %d: %w", b[0], wire.ErrNewerFormat)
-	}
-	return nil
 }
 
 func opCount(r *wire.Reader) int {

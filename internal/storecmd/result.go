@@ -119,7 +119,7 @@ func (r *Result) Encode() []byte {
 
 // DecodeResult parses a result. Its values alias b.
 func DecodeResult(b []byte) (Result, error) {
-	if err := checkFormat(b); err != nil {
+	if err := wire.CheckFormat(b, "store", formatVersion); err != nil {
 		return Result{}, err
 	}
 	r := wire.NewReader(b[1:])
