@@ -40,7 +40,7 @@ func (c *Client) Pipeline(group uint32) *Pipeline {
 }
 
 // Send queues a copy of msg. It waits only for room in the queue, and ctx bounds
-// only that wait.
+// only that wait: if it ends, msg is not queued, and the Pipeline stays usable.
 func (p *Pipeline) Send(ctx context.Context, msg []byte) (*Pending, error) {
 	return p.c.enqueue(ctx, p.group, bytes.Clone(msg), p)
 }
