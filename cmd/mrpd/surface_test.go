@@ -10,12 +10,16 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"reflect"
 	"slices"
 	"strings"
 	"testing"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
+
+	"github.com/mrpd/mrpd/client"
+	"github.com/mrpd/mrpd/node"
 )
 
 var extendSurface = flag.Bool("extend-surface", false, "add what is new to testdata/surface.txt")
@@ -63,6 +67,15 @@ func TestSurfaceIsKept(t *testing.T) {
 				t.Fatal(err)
 			}
 			have = append(have, exported(pkg+".", file)...)
+		}
+	}
+	// An alias shows no fields in the source above, but users have them all.
+	for name, alias := range map[string]any{
+		"client.Refusal": client.Refusal{}, "client.Trimmed": client.Trimmed{}, "client.TLS": client.TLS{},
+		"node.ZooKeeperAccess": node.ZooKeeperAccess{},
+	} {
+		for f := range reflect.TypeOf(alias).Fields() {
+			have = append(have, fmt.Sprint(name, ".", f.Name, " ", f.Type))
 		}
 	}
 	data, err := os.ReadFile(list)
