@@ -47,19 +47,6 @@ replaced only by a whole, verified archive. With - it goes to standard output.`,
 	})
 }
 
-// An interruptible is a writer that may block, such as a pipe.
-type interruptible struct {
-	ctx context.Context
-	w   io.Writer
-}
-
-func (i interruptible) Write(p []byte) (int, error) {
-	if err := unlessEnded(i.ctx, func() error { _, err := i.w.Write(p); return err }); err != nil {
-		return 0, err
-	}
-	return len(p), nil
-}
-
 func backupToFile(ctx context.Context, s *session, path string) (contents *backup.Contents, err error) {
 	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
 		return nil, usageError("%q is not a regular file; name one, or - for standard output", path)
@@ -122,34 +109,6 @@ func copyBackup(ctx context.Context, s *session, w io.Writer) (*backup.Contents,
 	}
 	return contents, err
 }
-
-type writerFunc func([]byte) (int, error)
-
-func (f writerFunc) Write(p []byte) (int, error) { return f(p) }
-
-// A meter counts bytes on one line of standard error, if that is a terminal.
-type meter struct {
-	to    io.Writer
-	what  string
-	bytes int64
-	shown time.Time
-}
-
-func newMeter(cmd *cobra.Command, what string) *meter {
-	if !isTerminal(cmd.ErrOrStderr()) {
-		return &meter{to: io.Discard}
-	}
-	return &meter{to: cmd.ErrOrStderr(), what: what}
-}
-
-func (p *meter) add(n int) {
-	if p.bytes += int64(n); time.Since(p.shown) > 100*time.Millisecond {
-		p.shown = time.Now()
-		fmt.Fprintf(p.to, "\r%s %s\x1b[K", formatBytes(p.bytes), p.what)
-	}
-}
-
-func (p *meter) end() { fmt.Fprint(p.to, "\r\x1b[K") }
 
 // printContents says what an archive holds.
 func printContents(out *output, c *backup.Contents, json bool) {

@@ -11,17 +11,20 @@ import (
 )
 
 // keysFlag adds --keys, and returns a function that gives the keys for a load.
-func keysFlag(cmd *cobra.Command) func(load) ([]string, error) {
+func keysFlag(cmd *cobra.Command) func(load) []string {
 	const usual, usualBytes, most = 10_000, 64 << 20, 10_000_000
 	count := cmd.Flags().Int("keys", 0, "use `N` keys, bench/0 and so on (default 10000, or as many as hold 64 MiB)")
-	return func(l load) ([]string, error) {
+	cmd.PreRunE = func(*cobra.Command, []string) error {
+		if cmd.Flags().Changed("keys") && (*count < 1 || *count > most) {
+			return usageError("--keys must be from 1 to %d", most)
+		}
+		return nil
+	}
+	return func(l load) []string {
 		if !cmd.Flags().Changed("keys") {
 			*count = min(usual, max(usualBytes/max(l.size, 1), 1))
 		}
-		if *count < 1 || *count > most {
-			return nil, usageError("--keys must be from 1 to %d", most)
-		}
-		return benchNames(*count), nil
+		return benchNames(*count)
 	}
 }
 
@@ -42,11 +45,11 @@ func newBenchPutCommand() *cobra.Command {
 	}
 	keysFor := keysFlag(cmd)
 	return benchCommand(replyFlag(cmd), func(_ context.Context, s *session, l load) (operation, error) {
-		keys, err := keysFor(l)
+		keys := keysFor(l)
 		return func(ctx context.Context, _ int, payload []byte) error {
 			_, err := s.Store().Put(ctx, keys[mathrand.N(len(keys))], payload)
 			return err
-		}, err
+		}, nil
 	})
 }
 
@@ -58,10 +61,7 @@ func newBenchGetCommand() *cobra.Command {
 	}
 	keysFor := keysFlag(cmd)
 	return benchCommand(replyFlag(cmd), func(ctx context.Context, s *session, l load) (operation, error) {
-		keys, err := keysFor(l)
-		if err != nil {
-			return nil, err
-		}
+		keys := keysFor(l)
 		return func(ctx context.Context, _ int, _ []byte) error {
 			e, err := s.Store().Read(ctx, keys[mathrand.N(len(keys))])
 			if err == nil && len(e.Value) != l.size {
@@ -98,10 +98,13 @@ func newBenchAppendCommand() *cobra.Command {
 		Example: "  mrpd bench append --size 1024 --clients 512 --logs 1",
 	}
 	count := cmd.Flags().Int("logs", 8, "use `N` logs, bench/0 and so on; callers take one each in turn")
-	return benchCommand(replyFlag(cmd), func(_ context.Context, s *session, _ load) (operation, error) {
+	cmd.PreRunE = func(*cobra.Command, []string) error {
 		if *count < 1 || *count > most {
-			return nil, usageError("--logs must be from 1 to %d", most)
+			return usageError("--logs must be from 1 to %d", most)
 		}
+		return nil
+	}
+	return benchCommand(replyFlag(cmd), func(_ context.Context, s *session, _ load) (operation, error) {
 		logs := benchNames(*count)
 		return func(ctx context.Context, caller int, payload []byte) error {
 			_, err := s.Log().Append(ctx, logs[caller%len(logs)], payload)

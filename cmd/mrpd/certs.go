@@ -2,7 +2,6 @@ package main
 
 import (
 	"fmt"
-	"strconv"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -37,9 +36,9 @@ func newCertsCommand() *cobra.Command {
 	node := certCommand(&cobra.Command{
 		Use: "node ID", Short: "Make a node's certificate", Example: "  mrpd certs node 1 --host node1.example,192.0.2.1", Args: takes(1, 1),
 	}, 365, func(dir string, life time.Duration, args []string) (pki.Files, error) {
-		id, err := strconv.ParseUint(args[0], 10, 31)
-		if err != nil || id == 0 {
-			return pki.Files{}, usageError("%q is not a node's id, such as 1", args[0])
+		id, err := parseNode(args[0])
+		if err != nil {
+			return pki.Files{}, err
 		}
 		return pki.Issue(dir, pki.NodeIdentity(uint32(id)), hosts, life)
 	})

@@ -60,10 +60,7 @@ func clusterCommand(cmd *cobra.Command, body func(ctx context.Context, s *cluste
 		if flushErr := s.out.flush(); err == nil {
 			return flushErr
 		}
-		if e, ok := errors.AsType[exitError](err); ok {
-			return e
-		}
-		return errors.New(err.Error()) // advice about nodes would mislead
+		return withoutAdvice(err)
 	}
 	return cmd
 }
@@ -76,7 +73,15 @@ func limitTo(ctx context.Context, d time.Duration) (context.Context, context.Can
 	return context.WithCancel(ctx)
 }
 
-const waitUsage = "give up after this long (default: wait for as long as it takes)"
+func waitFlag(cmd *cobra.Command, wait *time.Duration) {
+	cmd.Flags().DurationVar(wait, "wait", 0, "give up after this long (default: wait for as long as it takes)")
+	cmd.PreRunE = func(*cobra.Command, []string) error {
+		if *wait < 0 {
+			return usageError("--wait cannot be negative")
+		}
+		return nil
+	}
+}
 
 func newApplyCommand() *cobra.Command {
 	var (
@@ -96,7 +101,7 @@ finish, or another to go elsewhere.`,
 	}
 	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "print the plan, and change nothing")
 	cmd.Flags().StringVar(&retire, "retire", "", "`RING[,…]`: delete these rings, which the file leaves out, with their messages")
-	cmd.Flags().DurationVar(&wait, "wait", 0, waitUsage)
+	waitFlag(cmd, &wait)
 	return clusterCommand(cmd, func(ctx context.Context, s *clusterSession, args []string) (err error) {
 		var q change.Request
 		if retire != "" {

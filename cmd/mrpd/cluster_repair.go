@@ -5,7 +5,6 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
-	"strconv"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -32,7 +31,7 @@ it, those rings begin a new history. The permission ends when this command does.
 		Args: takes(0, 0),
 	}
 	cmd.Flags().BoolVar(&accept, "accept-loss", false, "go on, although acknowledged messages may be lost")
-	cmd.Flags().DurationVar(&wait, "wait", 0, waitUsage)
+	waitFlag(cmd, &wait)
 	return clusterCommand(cmd, func(ctx context.Context, s *clusterSession, _ []string) error {
 		ctx, cancel := limitTo(ctx, wait)
 		defer cancel()
@@ -129,12 +128,4 @@ kept working, do not reinstate; keep the new folder, which has rebuilt from the 
 		s.out.printf("node %d may start on folder %s\n", id, printable(args[1]))
 		return nil
 	})
-}
-
-func parseNode(text string) (topology.NodeID, error) {
-	id, err := strconv.ParseUint(text, 10, 31)
-	if err != nil || id == 0 {
-		return 0, usageError("%q is not a node's id, such as 1", text)
-	}
-	return topology.NodeID(id), nil
 }

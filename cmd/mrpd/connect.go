@@ -4,8 +4,6 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"strconv"
-	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -85,34 +83,4 @@ func request[T any](ctx context.Context, s *session, f func(context.Context) (T,
 	ctx, cancel := context.WithTimeout(ctx, s.timeout)
 	defer cancel()
 	return f(ctx)
-}
-
-func splitList(list string) []string {
-	items := strings.Split(list, ",")
-	for i := range items {
-		items[i] = strings.TrimSpace(items[i])
-	}
-	return items
-}
-
-func parseGroup(text string) (uint32, error) {
-	id, err := strconv.ParseUint(text, 10, 31)
-	if err != nil {
-		return 0, usageError("%q is not a group; a group is a ring's id, such as 1", text)
-	}
-	return uint32(id), nil
-}
-
-func parseGroups(list string) ([]uint32, error) {
-	var groups []uint32
-	for _, text := range splitList(list) {
-		g, err := parseGroup(text)
-		if err != nil {
-			return nil, err
-		}
-		if !slices.Contains(groups, g) {
-			groups = append(groups, g)
-		}
-	}
-	return groups, nil
 }

@@ -77,7 +77,7 @@ func deliver(ctx context.Context, s *session, sub client.Subscription, left int)
 		case errors.Is(err, io.EOF), ctx.Err() != nil && sub.Follow:
 			return nil
 		case ctx.Err() != nil:
-			return errors.New("interrupted")
+			return errInterrupted
 		case err != nil:
 			return err
 		case len(page) == 0:

@@ -12,7 +12,10 @@ import (
 	"github.com/mrpd/mrpd/node"
 )
 
-const defaultDevPort = 7201
+const (
+	defaultDevPort = 7201
+	maxDevPort     = 65535 - 100 // HTTP is 100 above
+)
 
 func newDevCommand() *cobra.Command {
 	var (
@@ -30,6 +33,9 @@ nodes 1 to 3 in every role, plain groups 1, 2 and 3, a store and a log.`,
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
 			if cfg.Logger, err = logs.logger(cmd.ErrOrStderr()); err != nil {
 				return err
+			}
+			if cfg.Port < 0 || cfg.Port > maxDevPort {
+				return usageError("--port is 0 to %d, not %d", maxDevPort, cfg.Port)
 			}
 			if cfg.Dir == "" {
 				if cfg.Dir, err = os.MkdirTemp("", "mrpd-dev-"); err != nil {

@@ -3,10 +3,11 @@ package main
 import (
 	"bytes"
 	"context"
-	"errors"
+	"fmt"
 	"io"
 	"os"
 
+	"github.com/spf13/cobra"
 	"golang.org/x/sync/semaphore"
 
 	"github.com/mrpd/mrpd/internal/textfile"
@@ -40,6 +41,21 @@ func valueOrInput(ctx context.Context, s *session, args []string) ([]byte, error
 	return readAll(ctx, s.cmd, limit)
 }
 
+// readAll returns every byte of standard input, if there are at most limit.
+func readAll(ctx context.Context, cmd *cobra.Command, limit int) ([]byte, error) {
+	var data []byte
+	if err := unlessEnded(ctx, func() (err error) {
+		data, err = io.ReadAll(io.LimitReader(cmd.InOrStdin(), int64(limit)+1))
+		return err
+	}); err != nil {
+		return nil, fmt.Errorf("read standard input: %w; nothing was sent", err)
+	}
+	if len(data) > limit {
+		return nil, fmt.Errorf("the input is over the cluster's limit of %d bytes (%s); nothing was sent", limit, formatBytes(limit))
+	}
+	return data, nil
+}
+
 // jsonLimit bounds the JSON that holds up to limit bytes: an escape takes six for one.
 func jsonLimit(limit int) int { return 6*limit + 1<<20 }
 
@@ -49,8 +65,6 @@ type chunking struct {
 	lines, bytes int // in a chunk, which always holds at least one line
 	overhead     int // bytes that each line counts for beyond its own
 }
-
-var errInterrupted = errors.New("interrupted")
 
 // eachChunk hands handle the lines of in, as many at a time as are ready, with the number
 // of the first. If ctx ends, the chunk in hand gets a moment to finish.

@@ -5,7 +5,6 @@ import (
 	"encoding/base64"
 	"errors"
 	"fmt"
-	"strconv"
 	"strings"
 	"time"
 	"unicode/utf8"
@@ -108,14 +107,6 @@ func printPositions(s *session, logs []string, positions []uint64) {
 		}
 	}
 	s.out.object(line)
-}
-
-func parsePosition(text string) (uint64, error) {
-	position, err := strconv.ParseUint(text, 10, 63)
-	if err != nil {
-		return 0, usageError("%q is not a position; positions are whole numbers from 0", text)
-	}
-	return position, nil
 }
 
 func printLogEntry(s *session, log string, e client.LogEntry) {

@@ -39,9 +39,7 @@ standard input is a message, empty ones too, and they keep their order.`,
 			if err != nil {
 				return err
 			}
-			if isTerminal(cmd.InOrStdin()) {
-				cmd.PrintErrln("Reading from the terminal; end with Ctrl-D.")
-			}
+			promptIfTerminal(s)
 			if !*raw {
 				pipeline := s.Pipeline(group)
 				return pipeLines(ctx, s, limit, func(ctx context.Context, line []byte) (pending[uint64], error) {

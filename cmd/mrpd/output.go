@@ -7,13 +7,11 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"strconv"
 	"strings"
 	"syscall"
 	"text/tabwriter"
-	"time"
 	"unicode"
 	"unicode/utf8"
 
@@ -165,40 +163,6 @@ func formatBytes[N ~int | ~int64 | ~uint64](n N) string {
 	return strings.TrimSuffix(strconv.FormatFloat(v, 'f', 1, 64), ".0") + " " + units[0]
 }
 
-// grace is how long an interrupted command goes on finishing what it has begun.
-const grace = time.Second
+type writerFunc func([]byte) (int, error)
 
-// withGrace returns a context that ends a little after ctx.
-func withGrace(ctx context.Context) (context.Context, context.CancelFunc) {
-	late, cancel := context.WithCancel(context.WithoutCancel(ctx))
-	stop := context.AfterFunc(ctx, func() { time.AfterFunc(grace, cancel) })
-	return late, func() { stop(); cancel() }
-}
-
-// unlessEnded runs f, which may block on a pipe or a terminal. If ctx ends first
-// it leaves f running, so the command must exit and not touch what f does.
-func unlessEnded(ctx context.Context, f func() error) error {
-	done := make(chan error, 1)
-	go func() { done <- f() }()
-	select {
-	case err := <-done:
-		return err
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
-// readAll returns every byte of standard input, if there are at most limit.
-func readAll(ctx context.Context, cmd *cobra.Command, limit int) ([]byte, error) {
-	var data []byte
-	if err := unlessEnded(ctx, func() (err error) {
-		data, err = io.ReadAll(io.LimitReader(cmd.InOrStdin(), int64(limit)+1))
-		return err
-	}); err != nil {
-		return nil, fmt.Errorf("read standard input: %w; nothing was sent", err)
-	}
-	if len(data) > limit {
-		return nil, fmt.Errorf("the input is over the cluster's limit of %d bytes (%s); nothing was sent", limit, formatBytes(limit))
-	}
-	return data, nil
-}
+func (f writerFunc) Write(p []byte) (int, error) { return f(p) }

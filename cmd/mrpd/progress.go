@@ -1,6 +1,8 @@
 package main
 
 import (
+	"fmt"
+	"io"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -45,3 +47,27 @@ func (p *progress) end() {
 	close(p.stop)
 	p.drawing.Wait()
 }
+
+// A meter counts bytes on one line of standard error, if that is a terminal.
+type meter struct {
+	to    io.Writer
+	what  string
+	bytes int64
+	shown time.Time
+}
+
+func newMeter(cmd *cobra.Command, what string) *meter {
+	if !isTerminal(cmd.ErrOrStderr()) {
+		return &meter{to: io.Discard}
+	}
+	return &meter{to: cmd.ErrOrStderr(), what: what}
+}
+
+func (p *meter) add(n int) {
+	if p.bytes += int64(n); time.Since(p.shown) > 100*time.Millisecond {
+		p.shown = time.Now()
+		fmt.Fprintf(p.to, "\r%s %s\x1b[K", formatBytes(p.bytes), p.what)
+	}
+}
+
+func (p *meter) end() { fmt.Fprint(p.to, "\r\x1b[K") }

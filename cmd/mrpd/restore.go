@@ -54,7 +54,7 @@ then start the nodes. It is safe to interrupt and repeat. FILE may be - for stan
 				err = restore(cmd, in, cfg, out, json)
 			}
 			if err != nil {
-				return errors.New(err.Error()) // advice about nodes would mislead
+				return withoutAdvice(err)
 			}
 			return out.flush()
 		},
@@ -101,7 +101,7 @@ func restore(cmd *cobra.Command, in io.Reader, cfg node.RestoreConfig, out *outp
 	case errors.Is(err, context.Canceled):
 		return errors.New("interrupted; run the same command again to finish")
 	case err != nil:
-		return err
+		return usageIfInvalid(err)
 	case json:
 		out.object(map[string]any{"cluster_id": made.ClusterID, "pending": append([]uint32{}, made.Pending...)})
 	case cfg.ID == 0:

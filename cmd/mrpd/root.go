@@ -58,6 +58,14 @@ func usageError(format string, args ...any) error {
 	return exitError{exitUsage, fmt.Errorf(format, args...)}
 }
 
+// usageIfInvalid is for a call whose ErrInvalid can only come from a flag's value.
+func usageIfInvalid(err error) error {
+	if errors.Is(err, client.ErrInvalid) {
+		return exitError{exitUsage, err}
+	}
+	return err
+}
+
 func newRootCommand(stdout io.Writer) *cobra.Command {
 	root := &cobra.Command{
 		Use:   "mrpd",
@@ -168,6 +176,15 @@ func takes(least, most int) cobra.PositionalArgs {
 	}
 }
 
+// withoutAdvice keeps only err's words and exit status. It is for commands that call no
+// node, where advice would mislead.
+func withoutAdvice(err error) error {
+	if e, ok := errors.AsType[exitError](err); ok {
+		return e
+	}
+	return errors.New(err.Error())
+}
+
 // advice says what to do about err, if there is something to say.
 func advice(err error) string {
 	if t, ok := errors.AsType[*client.Trimmed](err); ok {
@@ -188,4 +205,10 @@ func advice(err error) string {
 		return "'mrpd status' shows what is wrong; --addr can list several nodes."
 	}
 	return ""
+}
+
+func require(cmd *cobra.Command, flags ...string) {
+	for _, name := range flags {
+		cobra.CheckErr(cmd.MarkFlagRequired(name))
+	}
 }

@@ -1,18 +1,12 @@
 package main
 
 import (
-	"errors"
-	"fmt"
 	"io"
 	"log/slog"
-	"net/http"
-	"strings"
 	"syscall"
-	"time"
 
 	"github.com/spf13/cobra"
 
-	"github.com/mrpd/mrpd/internal/pki"
 	"github.com/mrpd/mrpd/node"
 )
 
@@ -40,7 +34,7 @@ none yet. On SIGTERM it finishes the requests in flight and hands over its rings
 			syscall.Umask(0o077) // Badger's files take their mode from it
 			n, err := node.Start(cfg)
 			if err != nil {
-				return err
+				return usageIfInvalid(err)
 			}
 			select {
 			case <-cmd.Context().Done():
@@ -75,12 +69,6 @@ const (
 	defaultHTTPAddr = "127.0.0.1:7301"
 )
 
-func require(cmd *cobra.Command, flags ...string) {
-	for _, name := range flags {
-		cobra.CheckErr(cmd.MarkFlagRequired(name))
-	}
-}
-
 // logFlags are the flags of the commands that run nodes.
 type logFlags struct{ format, level string }
 
@@ -101,43 +89,4 @@ func (f *logFlags) logger(w io.Writer) (*slog.Logger, error) {
 		return slog.New(slog.NewJSONHandler(w, opts)), nil
 	}
 	return nil, usageError("--log-format is text or json, not %q", f.format)
-}
-
-func newReadyCommand() *cobra.Command {
-	var (
-		addr  string
-		files pki.Files
-	)
-	cmd := &cobra.Command{
-		Use:     "ready",
-		Short:   "Exit with 0 if a node is ready, for health checks that have no HTTP client",
-		Example: "  mrpd ready --http-addr 127.0.0.1:7302",
-		Args:    takes(0, 0),
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			// No proxy from the environment: the node is asked directly.
-			scheme, transport := "http://", new(http.Transport)
-			if credentials, err := pki.Load(files, slog.New(slog.DiscardHandler)); err != nil {
-				return usageError("%w", err)
-			} else if credentials != nil {
-				scheme, transport.TLSClientConfig = "https://", credentials.Client()
-			}
-			request, err := http.NewRequestWithContext(cmd.Context(), http.MethodGet, scheme+addr+"/readyz", nil)
-			if err != nil {
-				return usageError("--http-addr: %v", err)
-			}
-			response, err := (&http.Client{Transport: transport, Timeout: 5 * time.Second}).Do(request)
-			if err != nil {
-				return fmt.Errorf("no answer from %s: %v", addr, errors.Unwrap(err)) //nolint:errorlint // advice about --addr would mislead
-			}
-			defer func() { _ = response.Body.Close() }()
-			body, err := io.ReadAll(io.LimitReader(response.Body, 4096))
-			if err == nil && response.StatusCode != http.StatusOK {
-				err = fmt.Errorf("not ready: %s", strings.TrimSpace(string(body)))
-			}
-			return err
-		},
-	}
-	cmd.Flags().StringVar(&addr, "http-addr", defaultHTTPAddr, "the node's HTTP `address`")
-	tlsFlags(cmd, &files)
-	return cmd
 }

@@ -1,0 +1,55 @@
+package main
+
+import (
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/mrpd/mrpd/internal/topology"
+)
+
+func splitList(list string) []string {
+	items := strings.Split(list, ",")
+	for i := range items {
+		items[i] = strings.TrimSpace(items[i])
+	}
+	return items
+}
+
+func parseGroup(text string) (uint32, error) {
+	id, err := strconv.ParseUint(text, 10, 31)
+	if err != nil {
+		return 0, usageError("%q is not a group; a group is a ring's id, such as 1", text)
+	}
+	return uint32(id), nil
+}
+
+func parseGroups(list string) ([]uint32, error) {
+	var groups []uint32
+	for _, text := range splitList(list) {
+		g, err := parseGroup(text)
+		if err != nil {
+			return nil, err
+		}
+		if !slices.Contains(groups, g) {
+			groups = append(groups, g)
+		}
+	}
+	return groups, nil
+}
+
+func parseNode(text string) (topology.NodeID, error) {
+	id, err := strconv.ParseUint(text, 10, 31)
+	if err != nil || id == 0 {
+		return 0, usageError("%q is not a node's id, such as 1", text)
+	}
+	return topology.NodeID(id), nil
+}
+
+func parsePosition(text string) (uint64, error) {
+	position, err := strconv.ParseUint(text, 10, 63)
+	if err != nil {
+		return 0, usageError("%q is not a position; positions are whole numbers from 0", text)
+	}
+	return position, nil
+}
