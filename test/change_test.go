@@ -52,10 +52,17 @@ type changing struct {
 // newChanging starts a cluster from the text of its file.
 func newChanging(t *testing.T, zk *zktest.Server, text string) *changing {
 	t.Helper()
+	c := prepareChanging(t, zk, text)
+	c.must(c.Up(c.ctx))
+	return c
+}
+
+// prepareChanging is newChanging, but starts nothing.
+func prepareChanging(t *testing.T, zk *zktest.Server, text string) *changing {
+	t.Helper()
 	file, err := filepath.Rel(root, writeFile(t, text))
 	must(t, err)
 	s := newScenario(t, zk, file)
-	s.must(s.Up(s.ctx))
 	return &changing{s, s.ZooKeeper()}
 }
 
