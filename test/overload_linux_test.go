@@ -10,12 +10,17 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
+	"github.com/mrpd/mrpd/client"
+	"github.com/mrpd/mrpd/internal/thriftio"
 	"github.com/mrpd/mrpd/internal/zktest"
+	idl "github.com/mrpd/mrpd/thrift/mrpd"
 )
 
 var (
-	overloadFor  = flag.Duration("overload", 30*time.Second, "how long BenchmarkOverload overloads the node")
-	overloadSize = flag.Int("overload-size", 8<<10, "the bytes in each of its messages")
+	overloadFor  = flag.Duration("overload", 30*time.Second, "how long BenchmarkOverload overloads the node with each kind of request")
+	overloadSize = flag.Int("overload-size", 8<<10, "the bytes in each of its messages and values")
 )
 
 // A flow counts what became of requests.
@@ -56,23 +61,67 @@ func (f *flow) count(c rawConn) bool {
 	return true
 }
 
-// BenchmarkOverload finds a node's peak, and then offers it ten times as much. It fails
-// if the node serves under 80% of its peak, or if its memory keeps growing.
+// BenchmarkOverload overloads a new node with each kind of write. Run it with -benchtime 1x.
 func BenchmarkOverload(b *testing.B) {
+	zk, value := zktest.Start(b), make([]byte, *overloadSize)
+	start := func(b *testing.B) *scenario {
+		s := newScenario(b, zk, alone)
+		s.must(s.Up(s.ctx))
+		return s
+	}
+	b.Run("multicast", func(b *testing.B) {
+		overload(b, start(b), func(int) []byte { return multicastFrame(1, len(value)) })
+	})
+	b.Run("put", func(b *testing.B) {
+		overload(b, start(b), func(connection int) []byte {
+			return thriftio.Call("Store:put", &idl.StoreWriteRequest{Key: fmt.Append(nil, connection), Value: value}, len(value))
+		})
+	})
+	b.Run("append", func(b *testing.B) {
+		const name = "overload"
+		s := start(b)
+		log := s.connect(s.Node(1).Endpoint, patience).Log()
+		ctx, stop := context.WithCancel(b.Context())
+		var trimming errgroup.Group
+		trimming.Go(func() error { return keepTrimmed(ctx, log, name) })
+		defer func() { stop(); s.must(trimming.Wait()) }()
+		overload(b, s, func(int) []byte {
+			return thriftio.Call("Log:append", &idl.AppendRequest{Logs: []string{name}, Value: value}, len(value))
+		})
+	})
+}
+
+// keepTrimmed does for a log what retention does for a group, until ctx ends.
+func keepTrimmed(ctx context.Context, log *client.Log, name string) error {
+	for pause(ctx, time.Second) == nil {
+		_, end, err := log.Bounds(ctx, name)
+		if err == nil {
+			err = log.Trim(ctx, name, end)
+		}
+		if err != nil && ctx.Err() == nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// overload finds a node's peak, and then offers it ten times as much. It fails if the
+// node serves under 80% of its peak, or if its memory keeps growing. Each connection
+// repeats one request.
+func overload(b *testing.B, s *scenario, request func(connection int) []byte) {
 	const connections, samples = 512, 10
-	s := newScenario(b, zktest.Start(b), alone)
-	s.must(s.Up(s.ctx))
-	n, frame, interval := s.Node(1), multicastFrame(1, *overloadSize), *overloadFor/samples
+	n, interval := s.Node(1), *overloadFor/samples
+	fmt.Println(b.Name())
 
 	// run has each of some connections do something, while watch runs.
-	run := func(count int, each func(context.Context, rawConn), watch func()) {
+	run := func(count int, each func(ctx context.Context, c rawConn, frame []byte), watch func()) {
 		ctx, cancel := context.WithCancel(b.Context())
 		var wg sync.WaitGroup
-		for range count {
-			c := dialRaw(b, n.ClientAddr)
+		for i := range count {
+			c, frame := dialRaw(b, n.ClientAddr), request(i)
 			s.must(c.SetDeadline(time.Time{}))
 			context.AfterFunc(ctx, func() { _ = c.Close() })
-			wg.Go(func() { each(ctx, c) })
+			wg.Go(func() { each(ctx, c, frame) })
 		}
 		watch()
 		cancel()
@@ -86,7 +135,7 @@ func BenchmarkOverload(b *testing.B) {
 	var peak float64
 	for _, count := range []int{2, 8, 32} {
 		var f flow
-		run(count, func(_ context.Context, c rawConn) { f.closedLoop(c, frame, 32) }, func() {
+		run(count, func(_ context.Context, c rawConn, frame []byte) { f.closedLoop(c, frame, 32) }, func() {
 			time.Sleep(interval)
 			served := rate(&f.served)
 			time.Sleep(2 * interval)
@@ -94,11 +143,14 @@ func BenchmarkOverload(b *testing.B) {
 			fmt.Printf("%2d connections: %7.0f served/s\n", count, served())
 		})
 	}
+	if peak == 0 {
+		b.Fatal("the node served nothing")
+	}
 
 	var f flow
 	var goodput float64
 	var memory []int
-	run(connections, func(ctx context.Context, c rawConn) {
+	run(connections, func(ctx context.Context, c rawConn, frame []byte) {
 		var sending sync.WaitGroup
 		sending.Go(func() { f.openLoop(ctx, c, frame, 10*peak/connections) })
 		for open := true; open; {

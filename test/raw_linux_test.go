@@ -13,7 +13,7 @@ import (
 	"time"
 )
 
-// The fields of multicast's reply in mrpd.thrift.
+// The fields of a reply in mrpd.thrift, which are the same for every call.
 const (
 	replySuccess    = 0
 	replyInvalid    = 1
