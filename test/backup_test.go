@@ -43,10 +43,7 @@ func (b *bank) floors() floors {
 }
 
 func (tr *trial) connectAll(addrs []string) *client.Client {
-	c, err := client.New(client.Config{Addrs: addrs, GiveUpAfter: time.Minute})
-	tr.must(err)
-	tr.t.Cleanup(func() { _ = c.Close() })
-	return c
+	return tr.newClient(client.Config{Addrs: addrs, GiveUpAfter: time.Minute})
 }
 
 func (b *bank) transfer(ctx context.Context) error {
@@ -210,11 +207,8 @@ func (s *scenario) backupFails(file string) {
 }
 
 func restoreForDev(t *testing.T, archive string, least floors) {
-	ports, err := harness.ReservePorts()
-	must(t, err)
-	t.Cleanup(ports.Release)
-	d := &dev{t: t, ctx: within(t, patience), dir: t.TempDir(), ports: ports}
-	tr, data := &trial{t: t, ctx: d.ctx}, filepath.Join(d.dir, "data")
+	d := newDev(t)
+	tr, data := &trial{t: t, ctx: d.ctx}, d.data()
 
 	flipped := []byte(archive)
 	flipped[len(flipped)-100] ^= 4
@@ -227,7 +221,7 @@ func restoreForDev(t *testing.T, archive string, least floors) {
 	}
 	wantText(t, tr.cli(archive, "restore", "-", "--check", "--json"), `"subscribers":["billing"]`)
 	tr.cli(archive, "restore", "-", "--data", data)
-	_, err = mrpd.Run(d.ctx, strings.NewReader(archive), "restore", "-", "--data", d.dir)
+	_, err := mrpd.Run(d.ctx, strings.NewReader(archive), "restore", "-", "--data", d.dir)
 	wantFailure(t, err, "is not empty")
 
 	d.start()
@@ -263,5 +257,5 @@ func restoreOnOtherNodes(s *scenario, file string, least floors) {
 	s.must(s.rejoin())
 	s.must(s.Node(6).Kill())
 	s.goOn(s.Only(5).Addrs(), least)
-	wantLines(s.t.(*testing.T), "the subscriber", s.cli("", "deliver", "1", "--name=billing", "--addr", s.Node(5).ClientAddr), "three\n")
+	wantLines(s.t, "the subscriber", s.cli("", "deliver", "1", "--name=billing", "--addr", s.Node(5).ClientAddr), "three\n")
 }

@@ -56,10 +56,7 @@ func (c *changing) witnessStore(nodes harness.Endpoints) *storeWitness {
 // discovering returns a client that is given one node, and must learn of the others.
 func (c *changing) discovering(e harness.Endpoint) *client.Client {
 	c.t.Helper()
-	cl, err := client.New(client.Config{Addrs: []string{e.ClientAddr}, Discover: true, GiveUpAfter: patience})
-	c.must(err)
-	c.t.Cleanup(func() { _ = cl.Close() })
-	return cl
+	return c.newClient(client.Config{Addrs: []string{e.ClientAddr}, Discover: true, GiveUpAfter: patience})
 }
 
 func (w *storeWitness) call(ctx context.Context, caller int, store *client.Store, cmd storecmd.Command) (err error) {

@@ -7,7 +7,6 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"regexp"
 	"strings"
 	"testing"
 
@@ -44,10 +43,7 @@ rings:
 }
 
 // A changing is a scenario whose cluster file changes.
-type changing struct {
-	*scenario
-	zookeeper string
-}
+type changing struct{ *scenario }
 
 // newChanging starts a cluster from the text of its file.
 func newChanging(t *testing.T, zk *zktest.Server, text string) *changing {
@@ -62,8 +58,7 @@ func prepareChanging(t *testing.T, zk *zktest.Server, text string) *changing {
 	t.Helper()
 	file, err := filepath.Rel(root, writeFile(t, text))
 	must(t, err)
-	s := newScenario(t, zk, file)
-	return &changing{s, s.ZooKeeper()}
+	return &changing{newScenario(t, zk, file)}
 }
 
 func writeFile(t testing.TB, text string) string {
@@ -82,7 +77,7 @@ func (c *changing) endpoints(ids ...uint32) (es harness.Endpoints) {
 
 // cluster runs a subcommand of `mrpd cluster`.
 func (c *changing) cluster(args ...string) (string, error) {
-	return mrpd.Run(c.ctx, nil, append([]string{"cluster", "--zookeeper", c.zookeeper}, args...)...)
+	return mrpd.Run(c.ctx, nil, append([]string{"cluster", "--zookeeper", c.ZooKeeper()}, args...)...)
 }
 
 func (c *changing) mustRun(args ...string) string {
@@ -100,7 +95,7 @@ func (c *changing) change(text string, flags ...string) string {
 // begin starts a subcommand of `mrpd cluster`, and waits until it has said something.
 func (c *changing) begin(says string, args ...string) *harness.Process {
 	c.t.Helper()
-	p, err := mrpd.Start(c.t.TempDir(), append([]string{"cluster", "--zookeeper", c.zookeeper}, args...)...)
+	p, err := mrpd.Start(c.t.TempDir(), append([]string{"cluster", "--zookeeper", c.ZooKeeper()}, args...)...)
 	c.must(err)
 	c.t.Cleanup(func() { _ = p.Kill() }) // it may have exited
 	c.awaitLog(p, says)
@@ -112,7 +107,7 @@ func (c *changing) applyOneStep(file string) {
 	c.t.Helper()
 	target, err := topology.Load(file)
 	c.must(err)
-	reg, err := registry.OpenZooKeeper(c.zookeeper, registry.Options{})
+	reg, err := registry.OpenZooKeeper(c.ZooKeeper(), registry.Options{})
 	c.must(err)
 	defer reg.Close()
 	ctx, interrupt := context.WithCancel(c.ctx)
@@ -296,7 +291,7 @@ func ringsComeAndGo(t *testing.T, zk *zktest.Server) {
 	n.Dir = original
 	c.must(n.Start())
 	wantFailure(t, n.Wait(c.ctx), "has been superseded")
-	n.Flags = []string{"--zookeeper", c.zookeeper + "-empty"} // now only its peers can tell
+	n.Flags = []string{"--zookeeper", c.ZooKeeper() + "-empty"} // now only its peers can tell
 	c.must(n.Start())
 	c.awaitLog(n.Process, "has been superseded")
 	c.must(n.Terminate(c.ctx))
@@ -318,14 +313,7 @@ func TestDevFollowsItsFile(t *testing.T) {
 		p, err := mrpd.Start(t.TempDir(), args(text)...)
 		must(t, err)
 		t.Cleanup(func() { _ = p.Kill() }) // it has exited, unless the test failed
-		var ready []string
-		must(t, harness.Eventually(ctx, func() error {
-			if ready = regexp.MustCompile(`ready: clients on (\S+)`).FindStringSubmatch(p.Stdout()); ready == nil {
-				return errors.New(p.Report())
-			}
-			return nil
-		}))
-		out, err := mrpd.Run(ctx, nil, append(command, "--addr", ready[1])...)
+		out, err := mrpd.Run(ctx, nil, append(command, "--addr", awaitDev(ctx, t, p))...)
 		must(t, errors.Join(err, p.Terminate(ctx)))
 		return out
 	}

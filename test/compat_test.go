@@ -147,11 +147,8 @@ func (f *fixture) checkCluster() {
 
 // devFrom starts `mrpd dev` on what fill puts in its data folder.
 func (f *fixture) devFrom(fill func(data string)) *dev {
-	ports, err := harness.ReservePorts()
-	must(f, err)
-	f.Cleanup(ports.Release)
-	d := &dev{t: f.T, ctx: f.ctx, dir: f.TempDir(), ports: ports}
-	fill(filepath.Join(d.dir, "data"))
+	d := newDev(f.T)
+	fill(d.data())
 	d.start()
 	return d
 }

@@ -16,7 +16,6 @@ import (
 
 	"github.com/mrpd/mrpd/client"
 	"github.com/mrpd/mrpd/internal/zktest"
-	"github.com/mrpd/mrpd/test/harness"
 )
 
 // Nothing in it expires. The verb is the time between checkpoints.
@@ -161,18 +160,11 @@ func (f *fixture) znodes(conn *zk.Conn, path string) []znode {
 }
 
 func (f *fixture) writeDev() {
-	file := filepath.Join(f.TempDir(), "cluster.yaml")
-	must(f, os.WriteFile(file, []byte("rings: [{id: 1, acceptors: [1], retention: {time: none}}]\n"), 0o600))
-	data := f.TempDir()
+	file, data := writeFile(f, "rings: [{id: 1, acceptors: [1], retention: {time: none}}]\n"), f.TempDir()
 	p, err := mrpd.Start(f.TempDir(), "dev", "--port", "0", "--config", file, "--data", data)
 	must(f, err)
 	defer func() { _ = p.Kill() }()
-	var addr string
-	must(f, harness.Eventually(f.ctx, func() error {
-		_, err := fmt.Sscanf(p.Stdout(), "ready: clients on %s", &addr)
-		return err
-	}))
-	f.run(addr, "", "multicast 1 old")
+	f.run(awaitDev(f.ctx, f, p), "", "multicast 1 old")
 	must(f, p.Terminate(f.ctx))
 	f.zip("dev.zip", data)
 }

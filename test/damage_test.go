@@ -110,5 +110,8 @@ func checkpointed(s *client.Status) error {
 			return errors.New("the " + r.Service + " has no checkpoint")
 		}
 	}
+	if len(s.Replicas) == 0 {
+		return errors.New("it shows no replica")
+	}
 	return nil
 }

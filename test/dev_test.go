@@ -28,19 +28,27 @@ type dev struct {
 	ports *harness.Ports
 }
 
-func startDev(t *testing.T) *dev {
+// newDev prepares a dev, and starts nothing.
+func newDev(t *testing.T) *dev {
 	t.Helper()
 	ports, err := harness.ReservePorts()
 	must(t, err)
 	t.Cleanup(ports.Release)
-	d := &dev{t: t, ctx: within(t, patience), dir: t.TempDir(), ports: ports}
+	return &dev{t: t, ctx: within(t, patience), dir: t.TempDir(), ports: ports}
+}
+
+func startDev(t *testing.T) *dev {
+	t.Helper()
+	d := newDev(t)
 	d.start()
 	return d
 }
 
+func (d *dev) data() string { return filepath.Join(d.dir, "data") }
+
 func (d *dev) start() {
 	d.t.Helper()
-	p, err := mrpd.Start(d.dir, "dev", "--data", filepath.Join(d.dir, "data"), "--port", fmt.Sprint(d.ports.First))
+	p, err := mrpd.Start(d.dir, "dev", "--data", d.data(), "--port", fmt.Sprint(d.ports.First))
 	must(d.t, err)
 	d.Process = p
 	d.t.Cleanup(func() {
@@ -49,15 +57,22 @@ func (d *dev) start() {
 		}
 		_ = p.Kill() // the test may have ended it
 	})
-	must(d.t, harness.Eventually(d.ctx, func() error {
+	awaitDev(d.ctx, d.t, p)
+}
+
+// awaitDev waits for `mrpd dev` to say that it is ready, and returns its client addresses.
+func awaitDev(ctx context.Context, t testing.TB, p *harness.Process) (addrs string) {
+	t.Helper()
+	must(t, harness.Eventually(ctx, func() error {
 		if p.Running() && p.Stdout() == "" {
-			return fmt.Errorf("process %d has printed nothing", p.PID())
+			return fmt.Errorf("nothing is printed by %s", p.Report())
 		}
 		return nil
 	}))
-	if !strings.HasPrefix(p.Stdout(), "ready") {
-		d.t.Fatalf("dev printed %q", p.Stdout())
+	if _, err := fmt.Sscanf(p.Stdout(), "ready: clients on %s", &addrs); err != nil {
+		t.Fatalf("%q is printed by %s", p.Stdout(), p.Report())
 	}
+	return addrs
 }
 
 func (d *dev) addr(node int) string { return d.ports.Addr(node - 1) }
@@ -73,7 +88,7 @@ func (d *dev) output(node int, args ...string) string {
 	return out
 }
 
-func wantLines(t *testing.T, what, got, want string) {
+func wantLines(t testing.TB, what, got, want string) {
 	t.Helper()
 	if got == want {
 		return
@@ -181,8 +196,7 @@ func TestBadInput(t *testing.T) {
 			wantFailure(t, err, d.addr(1), "already in use")
 		},
 		"WrongClusterFile": func(t *testing.T) {
-			file := filepath.Join(t.TempDir(), "cluster.yaml")
-			must(t, os.WriteFile(file, []byte("rings:\n  - {id: 1, voters: [1]}\n"), 0o600))
+			file := writeFile(t, "rings:\n  - {id: 1, voters: [1]}\n")
 			for _, args := range [][]string{{"config", "check", file}, {"dev", "--port", "0", "--data", t.TempDir(), "--config", file}} {
 				_, err := mrpd.Run(d.ctx, nil, args...)
 				wantFailure(t, err, file+":2", `unknown key "voters"`)

@@ -132,7 +132,7 @@ func noByteLeft(t *testing.T, zk *zktest.Server) {
 	r.add(1, 3)
 
 	empty()
-	if !untilOrExit(func(ctx context.Context) error { return errors.Join(r.WaitJoined(ctx), r.WaitSettled(ctx)) }) {
+	if !untilOrExit(r.WaitSettled) {
 		r.must(r.rejoin())
 	}
 	r.must(r.Node(1).Kill()) // so that its vote is needed

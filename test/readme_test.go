@@ -1,7 +1,6 @@
 package test
 
 import (
-	"errors"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -41,17 +40,11 @@ func TestReadme(t *testing.T) {
 	p, err := harness.Binary(filepath.Join(dir, words[0])).Start(dir, append(words[1:], "--port", "0", "--data", filepath.Join(dir, "data"))...)
 	must(t, err)
 	defer func() { must(t, p.Terminate(ctx)) }()
-	var ready []string
-	must(t, harness.Eventually(ctx, func() error {
-		if ready = regexp.MustCompile(`^ready: clients on (\S+)`).FindStringSubmatch(p.Stdout()); ready == nil {
-			return errors.New(p.Report())
-		}
-		return nil
-	}))
+	addrs := awaitDev(ctx, t, p)
 
 	for _, step := range strings.Split("\n"+fenced(t, string(page), "console"), "\n$ ")[1:] {
 		line, want, _ := strings.Cut(step, "\n")
-		if got := shell(dir, line, "MRPD_ADDR="+ready[1]); strings.TrimSpace(got) != strings.TrimSpace(want) {
+		if got := shell(dir, line, "MRPD_ADDR="+addrs); strings.TrimSpace(got) != strings.TrimSpace(want) {
 			t.Errorf("%s printed %q, and the README says %q", line, got, want)
 		}
 	}

@@ -73,13 +73,19 @@ func (tr *trial) coordinator(among harness.Endpoints) uint32 {
 	return id
 }
 
-// connect returns a client of one node alone.
-func (tr *trial) connect(e harness.Endpoint, giveUpAfter time.Duration) *client.Client {
+// newClient returns a client that is closed with the test.
+func (tr *trial) newClient(cfg client.Config) *client.Client {
 	tr.t.Helper()
-	c, err := client.New(client.Config{Addrs: []string{e.ClientAddr}, GiveUpAfter: giveUpAfter})
+	c, err := client.New(cfg)
 	tr.must(err)
 	tr.t.Cleanup(func() { _ = c.Close() })
 	return c
+}
+
+// connect returns a client of one node alone.
+func (tr *trial) connect(e harness.Endpoint, giveUpAfter time.Duration) *client.Client {
+	tr.t.Helper()
+	return tr.newClient(client.Config{Addrs: []string{e.ClientAddr}, GiveUpAfter: giveUpAfter})
 }
 
 // wantUnavailable checks that a node which knows that it has no majority refuses

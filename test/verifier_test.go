@@ -3,6 +3,7 @@ package test
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -69,6 +70,9 @@ func pause(ctx context.Context, d time.Duration) error {
 
 // serving accepts the status of a node whose replicas all serve, with no alarm.
 func serving(s *client.Status) error {
+	if len(s.Replicas) == 0 {
+		return errors.New("it shows no replica")
+	}
 	for _, r := range s.Replicas {
 		if r.State != "serving" || len(r.Alarms) > 0 {
 			return fmt.Errorf("partition %d of the %s is %s (%s), with alarms %q", r.Partition, r.Service, r.State, r.Problem, r.Alarms)

@@ -38,13 +38,13 @@ func TestZooKeeperAccess(t *testing.T) {
 		return out, err
 	}
 
-	const file = "configs/three-nodes.yaml"
-	_, err := cluster([]string{"apply", filepath.Join(root, file)}, access)
+	_, err := cluster([]string{"apply", filepath.Join(root, threeNodes)}, access)
 	must(t, err)
-	s := newScenario(t, zk, file, append(access, "--log-level", "debug")...)
+	s := newScenario(t, zk, threeNodes, append(access, "--log-level", "debug")...)
 	must(t, errors.Join(s.StartAll(), s.WaitReady(ctx)))
 	zk.Restart() // the nodes must show their credential again
-	must(t, s.Node(3).Kill())
+	killed := s.Node(3).Process
+	must(t, killed.Kill())
 	must(t, errors.Join(s.Node(3).Wipe(), s.Node(3).Start(), s.WaitSettled(ctx)))
 
 	show := []string{"show", "--timeout", "3s"}
@@ -60,7 +60,9 @@ func TestZooKeeperAccess(t *testing.T) {
 	out, err := harness.Output(cmd)
 	must(t, err)
 	wantText(t, out, "acceptors")
-	if strings.Contains(s.Report()+s.Node(1).Stderr(), password) {
-		t.Error("the password is in a node's log")
+	for _, p := range []*harness.Process{s.Node(1).Process, s.Node(2).Process, s.Node(3).Process, killed} {
+		if strings.Contains(p.Stdout()+p.Stderr(), password) {
+			t.Errorf("the password is in the log of process %d", p.PID())
+		}
 	}
 }

@@ -81,6 +81,9 @@ func (c *Cluster) Node(id uint32) *Node {
 	return n
 }
 
+// ZooKeeper returns the cluster's --zookeeper.
+func (c *Cluster) ZooKeeper() string { return c.cfg.ZooKeeper }
+
 // Apply runs `mrpd cluster apply`, and returns what it prints.
 func (c *Cluster) Apply(ctx context.Context) (string, error) {
 	return c.cfg.Binary.Run(ctx, nil, "cluster", "apply", c.cfg.File, "--zookeeper", c.cfg.ZooKeeper)
@@ -158,6 +161,14 @@ func (n *Node) Start() error {
 		n.Process, n.runs = p, append(n.runs, p)
 	}
 	return err
+}
+
+// StepAside makes room for a proxy at the node's peer address, which it returns. The node
+// still advertises that, but listens on the same port of 127.0.0.2, which Linux has.
+func (n *Node) StepAside() (front string) {
+	front, n.PeerAddr = n.PeerAddr, strings.Replace(n.PeerAddr, "127.0.0.1", "127.0.0.2", 1)
+	n.Flags = append(n.Flags, "--advertise", "127.0.0.1")
+	return front
 }
 
 // Wipe deletes the data of a node that has exited.

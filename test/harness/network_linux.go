@@ -52,20 +52,15 @@ func NewNetwork(nodes ...*Node) (*Network, error) {
 	return w, nil
 }
 
-// attach takes over the address that a node advertises, and moves the node aside.
+// attach relays the connections to a node, and its own to ZooKeeper.
 func (w *Network) attach(n *Node) error {
-	front := n.PeerAddr
-	host, port, err := net.SplitHostPort(front)
-	if err != nil {
-		return err
-	}
-	n.PeerAddr = net.JoinHostPort("127.0.0.2", port)
+	front := n.StepAside()
 	if _, err := w.listen(front, n.PeerAddr, linkInHello); err != nil {
 		return err
 	}
 	server, root, _ := strings.Cut(n.cfg.ZooKeeper, "/")
 	zooKeeper, err := w.listen("127.0.0.1:0", server, func(io.Reader) (link, error) { return link{n.ID, ZooKeeperID}, nil })
-	n.Flags = append(n.Flags, "--advertise", host, "--zookeeper", zooKeeper+"/"+root)
+	n.Flags = append(n.Flags, "--zookeeper", zooKeeper+"/"+root)
 	return err
 }
 

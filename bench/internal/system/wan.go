@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"net"
-	"strings"
 	"sync"
 	"time"
 
@@ -22,16 +21,13 @@ type WAN struct {
 	work    sync.WaitGroup
 }
 
-// Connect is a step for StartMrpd. Each node listens on 127.0.0.2, and advertises
-// the same port of 127.0.0.1, where its proxy listens. The proxies run until Close.
+// Connect is a step for StartMrpd. The proxies run until Close.
 func (w *WAN) Connect(m *Mrpd) error {
 	targets := map[string]string{}
 	w.regions = map[string]uint32{}
 	for _, e := range m.Endpoints {
 		n := m.Node(e.ID)
-		front := n.PeerAddr
-		n.PeerAddr = strings.Replace(front, "127.0.0.1", "127.0.0.2", 1)
-		n.Flags = append(n.Flags, "--advertise", "127.0.0.1")
+		front := n.StepAside()
 		w.regions[front], targets[front] = e.ID/10, n.PeerAddr
 	}
 	return w.listen(targets)
