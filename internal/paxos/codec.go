@@ -191,6 +191,7 @@ func (m *Heartbeat) fields(c *codec) {
 	c.flag(&m.Stalled)
 	c.flag(&m.Leaving)
 	num(c, &m.History)
+	num(c, &m.Revision)
 }
 
 func (m *Fetch) fields(c *codec) {

@@ -105,6 +105,7 @@ type Heartbeat struct {
 	Stalled     bool
 	Leaving     bool
 	History     Ballot // the latest that the sender has heard of
+	Revision    uint64 // of the sender's topology
 }
 
 // Fetch asks an acceptor for entries.

@@ -129,6 +129,7 @@ func (c *Core) flushHeartbeat() {
 		Stalled:     c.stalled(),
 		Leaving:     c.watch.leaving,
 		History:     c.latestHistory(),
+		Revision:    c.cfg.Revision,
 	}
 	if c.lead != nil {
 		m.Route = c.route

@@ -122,6 +122,7 @@ func (c *Core) inTheWay() bool {
 
 // changeVoters takes one step towards the acceptors that the topology names. A
 // newcomer must have caught up first, and a step must leave a working majority.
+// A newcomer must also go by this revision: another may have made it drop its log.
 func (c *Core) changeVoters() {
 	if !c.mayChangeVoters() || !c.hasRoom() {
 		return
@@ -141,7 +142,7 @@ func (c *Core) changeVoters() {
 	remove(false)
 	remove(true)
 	for _, id := range c.cfg.Ring.Acceptors {
-		if !c.isVoter(id) && working(id) {
+		if p := c.peer(id); !c.isVoter(id) && working(id) && (p == nil || p.last.Revision == c.cfg.Revision) {
 			steps = append(steps, append(slices.Clone(c.voters.ids), id))
 		}
 	}

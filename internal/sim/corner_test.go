@@ -212,3 +212,19 @@ func TestWhatAForkInheritsIsHiddenUntilTheForkIsReached(t *testing.T) {
 		t.Error("node 4 never held inherited entries alone")
 	}
 }
+
+// Node 2 has just stopped being an acceptor, and the coordinator has yet to hear of that
+// when the next change names it again.
+func TestANodeThatHasDroppedItsLogIsNotMadeAVoter(t *testing.T) {
+	s := newScript(t, plainRing(1, ids(1, 2)))
+	s.publish(0, func(r *topology.Ring) { r.Former, r.Acceptors = r.Acceptors, ids(1) })
+	s.await("node 2 to lose its vote", func() bool { return len(s.view(1).Voters) == 1 })
+	s.RunFor(3 * time.Second)
+
+	s.cut(2, 1, 200*time.Millisecond)
+	s.publish(0, func(r *topology.Ring) { r.Former = nil })
+	s.Node(2).adopt(s.Cluster, s.revision)
+	s.publish(0, func(r *topology.Ring) { r.Former, r.Acceptors = r.Acceptors, ids(1, 2) })
+	s.Node(1).adopt(s.Cluster, s.revision)
+	s.await("node 2 to vote again", func() bool { return len(s.view(1).Voters) == 2 })
+}
