@@ -29,15 +29,14 @@ func (m *member) report(view registry.View) registry.Report {
 	}
 	for _, s := range m.host.Status() {
 		r := m.ringReport(&s)
-		r.Problem = ifRoom(s.Problem)
+		r.Problem, r.Covered = ifRoom(s.Problem), view.Target != nil && m.replicas.Covered(s.ID)
 		report.Rings[s.ID] = r
 	}
 	for _, s := range m.replicas.Status() {
 		part := rec.Cluster.Service(s.Service).Partitions[s.Partition]
 		r := registry.ReplicaReport{Serving: s.State == replica.Serving && s.Problem == "", Problem: ifRoom(s.Problem)}
 		if view.Target != nil && view.Revision == rec.Revision {
-			staying := view.Target.Service(s.Service).Partitions[s.Partition].Replicas
-			needed := slices.Contains(staying, m.node.id) && (len(part.Joining) > 0 || !slices.Equal(staying, part.Replicas))
+			needed := len(part.Joining)+len(part.Leaving) > 0 && !slices.Contains(part.Leaving, m.node.id)
 			if r.Durable = s.Durable(); needed && !r.Durable {
 				m.replicas.Checkpoint(s.Service, s.Partition)
 			}

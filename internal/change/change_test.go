@@ -39,7 +39,7 @@ func healthy(c, target *topology.Cluster, running ...topology.NodeID) *registry.
 			Replicas: map[topology.RingID]registry.ReplicaReport{11: {Serving: true, Durable: true}},
 		}
 		for _, r := range c.Rings {
-			report.Rings[r.ID] = registry.RingReport{Coordinator: 2, Ready: true, Settled: true, Hears: running}
+			report.Rings[r.ID] = registry.RingReport{Coordinator: 2, Ready: true, Settled: true, Covered: true, Hears: running}
 		}
 		s.Alive[id], s.Reports[id] = true, report
 	}
@@ -93,14 +93,17 @@ func TestOldRolesOutlastEveryDoubt(t *testing.T) {
 		"node 4 to serve store partition 0 and hold a checkpoint": func(s *registry.Survey) {
 			s.Reports[4].Replicas[11] = registry.ReplicaReport{Serving: true}
 		},
+		"node 2 to hear that replicas [2 3 4] of store partition 0 hold": func(s *registry.Survey) {
+			s.Reports[2].Rings[11] = registry.RingReport{Coordinator: 2, Ready: true, Settled: true}
+		},
 		"node 4, which is not running": func(s *registry.Survey) { *s = *healthy(s.Cluster, target, 1, 2, 3) },
 		"node 4 to catch up in ring 1": func(s *registry.Survey) { ring(s, 4, registry.RingReport{Settled: true}) },
 	} {
 		s := healthy(grow(edited(t), target, 5), target, 1, 2, 3, 4)
 		doubt(s)
-		step := next(s)
-		if waits := strings.Join(step.waits, "\n"); !step.cluster.Equal(target) || !strings.Contains(waits, says) || (says == "") != (waits == "") {
-			t.Errorf("it waits for %q, want %q, before:\n%s", waits, says, step.cluster.Marshal())
+		step := Next(s)
+		if waits := strings.Join(step.Waits, "\n"); !step.Cluster.Equal(target) || !strings.Contains(waits, says) || (says == "") != (waits == "") {
+			t.Errorf("it waits for %q, want %q, before:\n%s", waits, says, step.Cluster.Marshal())
 		}
 	}
 }
@@ -110,7 +113,7 @@ func TestNoChangeBeginsInARingThatHasNotDecided(t *testing.T) {
 	for _, report := range s.Reports {
 		report.Rings[1] = registry.RingReport{}
 	}
-	if waits := next(s).waits; !slices.Equal(waits, []string{"ring 1 to decide on acceptors [1 2 3]"}) {
+	if waits := Next(s).Waits; !slices.Equal(waits, []string{"ring 1 to decide on acceptors [1 2 3]"}) {
 		t.Errorf("it waits for %q", waits)
 	}
 }
@@ -126,8 +129,8 @@ func TestAChangeOfCourseKeepsEveryPossibleVoter(t *testing.T) {
 		t.Errorf("got:\n%s", stored.Marshal())
 	}
 	// The newcomers need not be running for the cluster to go back.
-	step := next(healthy(stored, original, 1, 2, 3))
-	if len(step.waits) > 0 || !step.cluster.Declared().Equal(original) || !slices.Equal(step.cluster.Retired, []topology.RingID{2}) {
-		t.Errorf("it waits for %q before:\n%s", step.waits, step.cluster.Marshal())
+	step := Next(healthy(stored, original, 1, 2, 3))
+	if len(step.Waits) > 0 || !step.Cluster.Declared().Equal(original) || !slices.Equal(step.Cluster.Retired, []topology.RingID{2}) {
+		t.Errorf("it waits for %q before:\n%s", step.Waits, step.Cluster.Marshal())
 	}
 }

@@ -88,13 +88,13 @@ func Complete(s *registry.Survey, target *topology.Cluster) bool {
 }
 
 func (d *Driver) advance(ctx context.Context, s *registry.Survey) error {
-	step := next(s)
-	if len(step.waits) > 0 {
-		return d.wait(ctx, step.waits)
+	step := Next(s)
+	if len(step.Waits) > 0 {
+		return d.wait(ctx, step.Waits)
 	}
-	published, err := d.publish(ctx, s, step.cluster, step.target)
+	published, err := d.publish(ctx, s, step.Cluster, step.Target)
 	if published {
-		d.Progress(fmt.Sprintf("revision %d: %s", s.Revision+1, step.does))
+		d.Progress(fmt.Sprintf("revision %d: %s", s.Revision+1, step.Does))
 	}
 	return err
 }

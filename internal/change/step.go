@@ -9,23 +9,23 @@ import (
 	"github.com/mrpd/mrpd/internal/topology"
 )
 
-// A step is the next revision of a change, and what must happen before it.
-type step struct {
-	cluster, target *topology.Cluster
-	does            string
-	waits           []string
+// A Step is the next revision of a change, and what must happen before it.
+type Step struct {
+	Cluster, Target *topology.Cluster
+	Does            string
+	Waits           []string
 }
 
-// next returns the next of a change's three steps: newcomers get their roles, the old
+// Next returns the next of a change's three steps: newcomers get their roles, the old
 // holders lose theirs, and the target is cleared.
-func next(s *registry.Survey) step {
+func Next(s *registry.Survey) Step {
 	if grown := grow(s.Cluster, s.Target, s.Revision+1); !grown.Equal(s.Cluster) {
-		return step{grown, s.Target, "new roles and settings are in force", beforeGrowing(s, grown)}
+		return Step{grown, s.Target, "new roles and settings are in force", beforeGrowing(s, grown)}
 	}
 	if shrunk := shrink(s.Cluster, s.Target); !shrunk.Equal(s.Cluster) {
-		return step{shrunk, s.Target, "newcomers have caught up, and old roles have ended", beforeShrinking(s)}
+		return Step{shrunk, s.Target, "newcomers have caught up, and old roles have ended", beforeShrinking(s)}
 	}
-	return step{s.Cluster, nil, "every running node has followed", slices.Concat(laggards(s), unready(s))}
+	return Step{s.Cluster, nil, "every running node has followed", slices.Concat(laggards(s), unready(s))}
 }
 
 // grow returns current with all that target adds, as a revision. It takes no role away.
@@ -52,6 +52,7 @@ func grow(current, target *topology.Cluster, revision uint64) *topology.Cluster 
 	for p := range partitions(grown, target) {
 		p.now.Joining = union(p.now.Joining, minus(p.want.Replicas, p.now.Replicas))
 		p.now.Replicas = union(p.now.Replicas, p.want.Replicas)
+		p.now.Leaving = minus(p.now.Replicas, p.want.Replicas)
 	}
 	return grown
 }
@@ -74,6 +75,7 @@ func shrink(current, target *topology.Cluster) *topology.Cluster {
 // A partition is one partition in two clusters that have the same ones.
 type partition struct {
 	name      string
+	rings     []topology.RingID
 	now, want *topology.Partition
 }
 
@@ -81,7 +83,7 @@ func partitions(current, target *topology.Cluster) iter.Seq[partition] {
 	return func(yield func(partition) bool) {
 		for i, service := range current.Services {
 			for j := range service.Partitions {
-				if !yield(partition{fmt.Sprintf("%s partition %d", service.Name, j), &service.Partitions[j], &target.Services[i].Partitions[j]}) {
+				if !yield(partition{fmt.Sprintf("%s partition %d", service.Name, j), service.RingsOf(j), &service.Partitions[j], &target.Services[i].Partitions[j]}) {
 					return
 				}
 			}

@@ -51,9 +51,14 @@ func beforeShrinking(s *registry.Survey) (waits []string) {
 		}
 	}
 	for p := range partitions(s.Cluster, s.Target) {
-		if len(p.now.Joining) > 0 || !sameSet(p.now.Replicas, p.want.Replicas) {
-			waits = append(waits, undurable(s, p)...)
+		if len(p.now.Joining)+len(p.now.Leaving) == 0 {
+			continue
 		}
+		behind := undurable(s, p)
+		if len(behind) == 0 && len(p.now.Leaving) > 0 {
+			behind = uncovered(s, p)
+		}
+		waits = append(waits, behind...)
 	}
 	if len(waits) > 0 {
 		return waits
@@ -107,6 +112,26 @@ func undurable(s *registry.Survey, p partition) (waits []string) {
 			waits = append(waits, because(fmt.Sprintf("node %d to serve %s and hold a checkpoint", id, p.name), report.Replicas[p.now.Ring].Problem))
 		} else {
 			waits = append(waits, awaitNode(s, id))
+		}
+	}
+	return waits
+}
+
+// uncovered waits until the replicas that stay hold all that the running acceptors of a
+// partition's rings may trim. From then on those trim only what the former hold.
+func uncovered(s *registry.Survey, p partition) (waits []string) {
+	for _, ring := range p.rings {
+		r := s.Cluster.Ring(ring)
+		unsure := filter(r.Acceptors, func(id topology.NodeID) bool {
+			report, _ := s.Current(id)
+			return !report.Rings[ring].Covered
+		})
+		for _, id := range unsure {
+			if _, ok := s.Current(id); ok {
+				waits = append(waits, fmt.Sprintf("node %d to hear that replicas %v of %s hold what it has trimmed of ring %d", id, p.want.Replicas, p.name, ring))
+			} else if s.Alive[id] || !leavesMajority(r.Acceptors, unsure) {
+				waits = append(waits, awaitNode(s, id))
+			}
 		}
 	}
 	return waits

@@ -17,6 +17,7 @@ type Trimmer struct {
 	partitions map[int]*Peers
 	history    paxos.Ballot
 	point      merge.Slot
+	coveredIn  *topology.Cluster // the revision for which Covered holds
 }
 
 // NewTrimmer returns a Trimmer that has heard nothing.
@@ -26,7 +27,8 @@ func NewTrimmer(ring topology.RingID, tuning Tuning) *Trimmer {
 
 // Hear takes a report from a replica of a partition that delivers the ring, with the
 // acceptor's progress. It returns the trim point: the last slot that a majority of
-// each such partition has in a durable checkpoint, less what is held back.
+// each such partition has in a durable checkpoint, less what is held back. While
+// replicas are leaving, a majority of those that stay must have it too.
 func (t *Trimmer) Hear(now time.Duration, cluster *topology.Cluster, progress paxos.Progress, partition int, from topology.NodeID, r Report) (_ merge.Slot, moved bool) {
 	was := t.point
 	if progress.Fork.History != t.history {
@@ -34,6 +36,7 @@ func (t *Trimmer) Hear(now time.Duration, cluster *topology.Cluster, progress pa
 	}
 	spec := cluster.Ring(t.ring)
 	service, point := cluster.Service(spec.Service), merge.Slot(math.MaxUint64)
+	t.coveredIn = cluster
 	for i, part := range service.Partitions {
 		if t.ring != part.Ring && t.ring != service.SharedRing {
 			continue
@@ -46,22 +49,32 @@ func (t *Trimmer) Hear(now time.Duration, cluster *topology.Cluster, progress pa
 		if peers.SetReplicas(part.Replicas); i == partition {
 			peers.Hear(now, from, r)
 		}
-		point = min(point, t.quorumPoint(now, service, peers), t.holdPoint(now, spec, progress, peers))
+		point = min(point, t.quorumPoint(now, service, peers, part.Replicas), t.holdPoint(now, spec, progress, peers))
+		if len(part.Leaving) > 0 {
+			staying := t.quorumPoint(now, service, peers, part.Staying())
+			if point = min(point, staying); staying < max(t.point, progress.Base.DataSlot) {
+				t.coveredIn = nil
+			}
+		}
 	}
 	t.point = max(t.point, point)
 	return t.point, t.point != was
 }
 
-// quorumPoint is the paper's K[x]T, for the most advanced majority.
-func (t *Trimmer) quorumPoint(now time.Duration, service *topology.Service, peers *Peers) merge.Slot {
-	slots := make([]merge.Slot, len(peers.replicas))
-	for i, id := range peers.replicas {
+// Covered reports whether the replicas that are leaving in a revision can go, as far as this
+// acceptor is concerned: a majority of the others hold all that it has trimmed or yet may.
+func (t *Trimmer) Covered(cluster *topology.Cluster) bool { return t != nil && t.coveredIn == cluster }
+
+// quorumPoint is the paper's K[x]T, for the most advanced majority of replicas.
+func (t *Trimmer) quorumPoint(now time.Duration, service *topology.Service, peers *Peers, replicas []topology.NodeID) merge.Slot {
+	slots := make([]merge.Slot, len(replicas))
+	for i, id := range replicas {
 		if r, fresh := peers.Last(now, id); fresh && r.Checkpoint.Histories.Of(service, t.ring) == t.history {
 			slots[i] = peers.order.Through(r.Checkpoint.Position, t.ring)
 		}
 	}
 	slices.Sort(slots)
-	return slots[len(slots)-peers.majority()]
+	return slots[(len(slots)-1)/2]
 }
 
 // holdPoint keeps the log that a replica outside the majority would go on from,

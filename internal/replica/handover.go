@@ -11,6 +11,7 @@ import (
 
 	"github.com/mrpd/mrpd/internal/fsutil"
 	"github.com/mrpd/mrpd/internal/recovery"
+	"github.com/mrpd/mrpd/internal/topology"
 )
 
 // goneSuffix marks a folder that is being deleted. No service's name has a dot.
@@ -24,15 +25,23 @@ func (s *Status) Durable() bool {
 	})
 }
 
+// Covered is recovery.Trimmer's, for this node's acceptor of a ring and the revision in force.
+func (h *Host) Covered(ring topology.RingID) bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.trimmers[ring].Covered(h.cfg.Rings.Cluster())
+}
+
 // Checkpoint has a replica take a checkpoint out of turn, if it is serving and is not
 // already at one. It never blocks.
 func (h *Host) Checkpoint(service string, partition int) {
 	if r := h.runner(service, partition); r != nil {
-		r.post((*Core).checkpointNow)
+		r.post((*Core).CheckpointNow)
 	}
 }
 
-func (c *Core) checkpointNow() {
+// CheckpointNow is Host.Checkpoint for one replica.
+func (c *Core) CheckpointNow() {
 	idle := c.job == NoJob && c.schedule.cut.Kind == NoJob && c.schedule.err == nil
 	if c.phase == recovery.Serving && idle && (!c.durable.Exists() || c.durable.Position != c.at) {
 		if err := c.cut(c.at); err != nil {

@@ -177,8 +177,7 @@ func (h *Host) receive(from topology.NodeID, payload []byte) {
 
 // trim passes a report to this node's acceptors of the sender's rings.
 func (h *Host) trim(from topology.NodeID, m Message) {
-	cluster := h.cfg.Rings.Cluster()
-	service := cluster.Service(m.Service)
+	service := h.cfg.Rings.Cluster().Service(m.Service)
 	if service == nil || m.From >= len(service.Partitions) {
 		return
 	}
@@ -193,6 +192,8 @@ func (h *Host) trim(from topology.NodeID, m Message) {
 		if h.trimmers[id] == nil {
 			h.trimmers[id] = recovery.NewTrimmer(id, h.cfg.Tuning.Tuning)
 		}
+		// Read under the lock, so that a trimmer never goes back to an earlier revision.
+		cluster := h.cfg.Rings.Cluster()
 		if point, moved := h.trimmers[id].Hear(h.now(), cluster, progress, m.From, from, *m.Report); moved {
 			r.SetTrimPoint(point)
 		}

@@ -25,7 +25,7 @@ var mishaps = []mishap{
 	{"broken link", (*World).breakLink},
 	{"slow node", (*World).slowLinks},
 	{"rival coordinator", (*World).rival},
-	{"change of acceptors", func(w *World, _ *Node, _ time.Duration) { w.changeAcceptors() }},
+	{"change of acceptors", (*World).changeAcceptors},
 	{"clock jump", func(w *World, n *Node, _ time.Duration) { n.skew += w.Between(-time.Hour, time.Hour) }},
 }
 
@@ -37,11 +37,7 @@ func (w *World) injectFaults() {
 		n.skew = Pick(w.Rand, 0, w.Between(-time.Second, time.Second))
 		n.syncTime = Pick(w.Rand, 500*time.Microsecond, 5*time.Millisecond, 40*time.Millisecond)
 	}
-	kinds := slices.Clone(mishaps)
-	if w.resident != nil {
-		kinds = append(kinds, w.resident.mishaps()...)
-	}
-	kinds = slices.DeleteFunc(kinds, func(mishap) bool { return w.Chance(0.4) })
+	kinds := slices.DeleteFunc(slices.Concat(mishaps, w.mishaps), func(mishap) bool { return w.Chance(0.4) })
 	gap := Pick(w.Rand, 400*time.Millisecond, time.Second, 2*time.Second)
 	for at := w.Between(0, gap); at < faultyPhase && len(kinds) > 0; at += w.Between(0, gap) {
 		w.After(at, func() {
@@ -84,8 +80,8 @@ func (w *World) powerFailure(_ *Node, lasts time.Duration) {
 func (w *World) loseDisk(n *Node, lasts time.Duration) {
 	for _, spec := range w.Cluster.Rings {
 		bearable := len(spec.Acceptors) / 2
-		if len(spec.Former) > 0 {
-			bearable = (min(len(spec.Acceptors), len(spec.Former)) - 1) / 2
+		if w.changing(spec) {
+			bearable = (w.truth[spec.ID].fewest - 1) / 2
 		}
 		if n.disks[spec.ID] != nil && w.countDisks(spec, func(d *disk) bool { return d.wiped }) >= bearable {
 			return
@@ -117,9 +113,9 @@ func (w *World) noteForgotten() {
 	for _, spec := range w.Cluster.Rings {
 		enough := len(spec.Acceptors)/2 + 1
 		if len(spec.Former) > 0 { // half of one set can be a majority of the next
-			enough = (min(len(spec.Acceptors), len(spec.Former)) + 1) / 2
+			enough = (w.truth[spec.ID].fewest + 1) / 2
 		}
-		if spec.Storage != topology.Sync && w.countDisks(spec, func(d *disk) bool { return d.promise.Forgot }) >= enough {
+		if spec.Storage != topology.Sync && w.countDisks(spec, func(d *disk) bool { return d.promise.Forgot && !d.late }) >= enough {
 			w.truth[spec.ID].mayFork = true
 		}
 	}

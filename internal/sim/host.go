@@ -7,6 +7,7 @@ import (
 
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/recovery"
+	"github.com/mrpd/mrpd/internal/registry"
 	"github.com/mrpd/mrpd/internal/replica"
 	"github.com/mrpd/mrpd/internal/topology"
 )
@@ -35,9 +36,36 @@ func (h *host) update() {
 	for p, part := range h.service().Partitions {
 		switch {
 		case !slices.Contains(part.Replicas, h.node.ID):
+			if h.runners[p] != nil {
+				h.load.world.Count("replica removed")
+			}
 			h.stop(p)
+			h.load.partitions[p].removeFolder(h.node)
 		case h.runners[p] == nil:
 			h.runners[p] = startRunner(h, h.load.partitions[p])
+		}
+	}
+}
+
+// report tells how far the node's replicas have got, and has those that a change needs
+// take a checkpoint.
+func (h *host) report(report *registry.Report) {
+	report.Replicas = map[topology.RingID]registry.ReplicaReport{}
+	for id, r := range report.Rings {
+		r.Covered = h.trimmers[id].Covered(h.node.cluster)
+		report.Rings[id] = r
+	}
+	for p, r := range h.runners {
+		if r == nil {
+			continue
+		}
+		s, part := r.core.Status(), h.service().Partitions[p]
+		for _, id := range r.partition.rings {
+			s.TrimPoints = append(s.TrimPoints, replica.RingSlot{Ring: id, Slot: h.node.Ring(id).Progress().Base.DataSlot})
+		}
+		report.Replicas[part.Ring] = registry.ReplicaReport{Serving: s.State == replica.Serving && s.Problem == "", Durable: s.Durable(), Problem: s.Problem}
+		if len(part.Joining)+len(part.Leaving) > 0 && !slices.Contains(part.Leaving, h.node.ID) && !s.Durable() {
+			r.step((*replica.Core).CheckpointNow)
 		}
 	}
 }

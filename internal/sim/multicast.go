@@ -24,26 +24,29 @@ func randomCluster(r *rand.Rand) *topology.Cluster {
 		M: Pick[uint64](r, 1, 1, 3, 50), Delta: 5 * time.Millisecond, Lambda: Pick[uint64](r, 20, 9000, 1_000_000),
 	}}
 	nodes := Pick(r, 3, 3, 4, 5, 6)
-	some := func(n int) []topology.NodeID { return someNodes(r, nodes, n) }
 	for id := range topology.RingID(Pick(r, 1, 2, 2, 3)) {
-		ring := topology.Ring{
-			ID:        id + 1,
-			Acceptors: some(Pick(r, 1, 2, 3, 3, 3, 3, 4, 5, 5)),
-			Learners:  some(1 + r.IntN(3)),
-			Proposers: some(1 + r.IntN(3)),
-			Storage:   Pick(r, topology.Sync, topology.Sync, topology.Sync, topology.Sync, topology.Async, topology.Memory),
-			Lead:      Pick(r, 0, 0, 0, 60*time.Millisecond),
-			Batch:     Pick(r, 0, 500, 1<<20),
-		}
-		if !slices.Contains(ring.Learners, 1) { // so that some node can merge every ring
-			ring.Learners = append(ring.Learners, 1)
-		}
-		slices.Sort(ring.Learners)
-		slices.Sort(ring.Proposers)
-		c.Rings = append(c.Rings, ring)
+		c.Rings = append(c.Rings, randomRing(r, id+1, func(n int) []topology.NodeID { return someNodes(r, nodes, n) }))
 	}
 	return c
 }
+
+// randomRing has node 1 among its learners, so that some node can merge every ring.
+func randomRing(r *rand.Rand, id topology.RingID, some func(n int) []topology.NodeID) topology.Ring {
+	return topology.Ring{
+		ID:        id,
+		Acceptors: some(Pick(r, 1, 2, 3, 3, 3, 3, 4, 5, 5)),
+		Learners:  sorted(some(1+r.IntN(3)), []topology.NodeID{1}),
+		Proposers: sorted(some(1 + r.IntN(3))),
+		Storage:   Pick(r, topology.Sync, topology.Sync, topology.Sync, topology.Sync, topology.Async, topology.Memory),
+		Lead:      Pick(r, 0, 0, 0, 60*time.Millisecond),
+		Batch:     Pick(r, 0, 500, 1<<20),
+	}
+}
+
+var (
+	roleChange   = mishap{"change of proposers and learners", (*World).changeRoles}
+	plainChanges = []mishap{roleChange, {"new ring", (*World).addRing}, {"retired ring", (*World).retireRing}}
+)
 
 type multicastLoad struct {
 	world   *World
@@ -62,22 +65,54 @@ type ack struct {
 
 func newMulticastLoad(w *World) Workload {
 	l := &multicastLoad{world: w}
-	for i := range w.Cluster.Rings {
-		for n := range 1 + w.Rand.IntN(3) {
-			s := &sender{load: l, spec: &w.Cluster.Rings[i], name: fmt.Sprintf("s%d.%d", i+1, n), named: n != 1, next: 1}
-			l.senders = append(l.senders, s)
-			s.start()
-		}
+	w.mishaps, w.revised = plainChanges, l.followRings
+	for _, spec := range w.Cluster.Rings {
+		l.addSenders(spec.ID)
 	}
 	for range 2 + w.Rand.IntN(3) {
-		r := newReader(w)
-		l.readers = append(l.readers, r)
-		r.start()
+		l.addReader().start()
 	}
 	if w.Chance(0.5) {
 		l.trim()
 	}
 	return l
+}
+
+func (l *multicastLoad) addSenders(ring topology.RingID) {
+	for n := range 1 + l.world.Rand.IntN(3) {
+		s := &sender{load: l, ring: ring, name: fmt.Sprintf("s%d.%d", ring, n), named: n != 1, next: 1}
+		l.senders = append(l.senders, s)
+		s.start()
+	}
+}
+
+func (l *multicastLoad) addReader() *reader {
+	r := newReader(l.world)
+	l.readers = append(l.readers, r)
+	return r
+}
+
+// followRings gives a new ring senders and a reader, and takes a retired one from its readers.
+func (l *multicastLoad) followRings() {
+	w := l.world
+	for _, spec := range w.Cluster.Rings {
+		if !slices.ContainsFunc(l.senders, func(s *sender) bool { return s.ring == spec.ID }) {
+			w.Count("ring added")
+			l.addSenders(spec.ID)
+			r := l.addReader()
+			r.rings = append(slices.DeleteFunc(r.rings, func(id topology.RingID) bool { return id == spec.ID }), spec.ID)
+			r.jumpToEnd()
+			r.start()
+		}
+	}
+	for _, r := range l.readers {
+		left := slices.DeleteFunc(slices.Clone(r.rings), func(id topology.RingID) bool { return w.Cluster.Ring(id) == nil })
+		if len(left) < len(r.rings) {
+			w.Count("ring retired under a reader")
+			r.rings = left
+			r.move()
+		}
+	}
 }
 
 func (l *multicastLoad) Boot(*Node) {}
@@ -157,7 +192,7 @@ func (l *multicastLoad) checkLog(t *truth) {
 // them through another when that fails; an anonymous one cannot.
 type sender struct {
 	load     *multicastLoad
-	spec     *topology.Ring
+	ring     topology.RingID
 	name     string
 	named    bool
 	next     uint64
@@ -173,7 +208,12 @@ func (s *sender) start() {
 	gap := Pick(w.Rand, 30*time.Millisecond, 200*time.Millisecond, 2*time.Second)
 	var loop func()
 	loop = func() {
-		if s.via == nil || s.via.node.Ring(s.spec.ID) != s.via || len(s.window) > 0 && w.now-s.heard > time.Second {
+		if w.Cluster.Ring(s.ring) == nil {
+			s.window, s.finished = nil, true
+			s.attempt++
+			return
+		}
+		if s.via == nil || s.via.node.Ring(s.ring) != s.via || len(s.window) > 0 && w.now-s.heard > time.Second {
 			s.reconnect()
 		}
 		for n := Pick(w.Rand, 1, 1, 4); n > 0 && len(s.window) < 8 && !s.finished; n-- {
@@ -209,7 +249,7 @@ func (s *sender) restart() {
 func (s *sender) reconnect() {
 	w := s.load.world
 	s.attempt++
-	s.via, s.heard = w.Node(Pick(w.Rand, s.spec.Proposers...)).Ring(s.spec.ID), w.now
+	s.via, s.heard = w.Node(Pick(w.Rand, w.Cluster.Ring(s.ring).Proposers...)).Ring(s.ring), w.now
 	if !s.named && len(s.window) > 0 {
 		s.restart()
 	}
@@ -244,8 +284,8 @@ func (s *sender) answered(run paxos.Run, v paxos.Verdict, err error, history pax
 	if err != nil || v.Outcome == paxos.OutOfOrder {
 		if err == nil {
 			// The ring lacks what it acknowledged, which only a new history excuses.
-			if w.truth[s.spec.ID].history == 0 {
-				w.Failf("durability: ring %d expects number %d from %s, not %d", s.spec.ID, v.Seq, s.name, run.Number)
+			if w.truth[s.ring].history == 0 {
+				w.Failf("durability: ring %d expects number %d from %s, not %d", s.ring, v.Seq, s.name, run.Number)
 			}
 			s.restart()
 		}
@@ -257,7 +297,7 @@ func (s *sender) answered(run paxos.Run, v paxos.Verdict, err error, history pax
 		w.Count("duplicate filtered")
 	}
 	for i, data := range run.Messages {
-		a := ack{ring: s.spec.ID, history: history, data: string(data)}
+		a := ack{ring: s.ring, history: history, data: string(data)}
 		if v.Seq != 0 {
 			a.seq = v.Seq + uint64(i)
 		}

@@ -5,6 +5,7 @@ import (
 
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/paxos"
+	"github.com/mrpd/mrpd/internal/registry"
 	"github.com/mrpd/mrpd/internal/topology"
 )
 
@@ -17,6 +18,8 @@ type Node struct {
 	world    *World
 	cluster  *topology.Cluster // the latest revision that has reached it
 	revision uint64
+	report   registry.Report // its last to the registry
+	reported time.Duration
 	life     int // rises with each crash and each start
 	members  []*Member
 	disks    map[topology.RingID]*disk
@@ -99,7 +102,7 @@ func (n *Node) boot() {
 	w := n.world
 	w.Tracef("node %d starts", n.ID)
 	n.Up, n.booted, n.frozen, n.backlog, n.polling = true, w.now, false, nil, false
-	n.life++
+	n.life, n.report = n.life+1, registry.Report{}
 	n.adopt(n.cluster, n.revision)
 	w.workload.Boot(n)
 	n.tick()
@@ -111,7 +114,7 @@ func (n *Node) open(spec *topology.Ring) *Member {
 	var stored paxos.Stored
 	if spec.IsAcceptor(n.ID) {
 		if n.disks[spec.ID] == nil {
-			n.disks[spec.ID] = &disk{mode: spec.Storage}
+			n.disks[spec.ID] = newDisk(spec)
 		}
 		m.disk = n.disks[spec.ID]
 		stored = m.disk.load()
@@ -126,11 +129,7 @@ func (n *Node) open(spec *topology.Ring) *Member {
 
 func (n *Node) tick() {
 	n.each((*paxos.Core).Tick)
-	if w := n.world; n.revision < w.revision && w.Chance(0.1) {
-		if n.adopt(w.Cluster, w.revision); w.resident != nil {
-			w.resident.adopt(n)
-		}
-	}
+	n.follow()
 	n.After(n.world.tickEvery, n.tick)
 }
 

@@ -21,7 +21,8 @@ type partition struct {
 	hashes  map[stateName]uint64
 	tuples  []tuple
 	highest merge.Position // of any checkpoint
-	fragile bool           // it has yet to make good a loss or a change of replicas
+
+	losses, changes int // of checkpoints and of replicas, that it has yet to make good
 
 	abandoned bool // a script has taken away every folder that would do
 }
@@ -119,7 +120,7 @@ func (p *partition) checkRecoverable() {
 			covering++
 		}
 	}
-	if covering == 0 || covering < needed && !p.fragile {
+	if covering == 0 || covering < needed && !p.fragile() {
 		p.load.world.Failf("recovery: rings %v are trimmed through %v, which %d of partition %d's replicas %v cover",
 			p.rings, point, covering, p.index, p.replicas())
 	}

@@ -42,16 +42,19 @@ func newReader(w *World) *reader {
 
 func (r *reader) start() {
 	w := r.world
+	if len(r.rings) == 0 {
+		return // they have all been retired
+	}
 	w.After(w.Between(0, 500*time.Millisecond), r.start)
 	if r.node == nil || r.node.life != r.life || w.Chance(0.2) {
 		r.move()
 	}
-	n := r.node
+	n, ring := r.node, Pick(w.Rand, r.rings...)
 	n.After(0, func() {
 		if r.node == n {
 			r.read()
 		}
-		if m := n.Ring(Pick(w.Rand, r.rings...)); m != nil {
+		if m := n.Ring(ring); m != nil {
 			m.Sync(func(_ paxos.Progress, err error) {
 				if err == nil {
 					w.Count("linearizable read")
@@ -77,7 +80,7 @@ func (r *reader) moveTo(n *Node) {
 }
 
 func (r *reader) read() {
-	if !r.node.Up {
+	if slices.ContainsFunc(r.rings, func(id topology.RingID) bool { return r.node.Ring(id) == nil }) {
 		return
 	}
 	for moved := true; moved; {

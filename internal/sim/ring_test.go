@@ -297,9 +297,8 @@ func TestADeadAcceptorIsReplaced(t *testing.T) {
 	s := newScript(t, plainRing(1, ids(1, 2, 3), 4))
 	s.multicast(1, 1, prompt)
 	s.Node(1).crash(true)
-	s.publish(0, func(r *topology.Ring) { r.Former, r.Acceptors = r.Acceptors, ids(4, 2, 3) })
-	s.awaitSettled(0, s.revision)
-	s.await("the change", func() bool { return s.Cluster.Rings[0].Former == nil })
+	s.apply(func(c *topology.Cluster) { c.Rings[0].Acceptors = ids(4, 2, 3) })
+	s.await("the change", func() bool { return s.target == nil })
 	s.Node(2).crash(true)
 	s.multicast(4, 1, time.Second)
 	if seq := s.Node(4).Ring(1).Progress().Decided.Seq; seq != 2 {

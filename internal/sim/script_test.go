@@ -103,6 +103,15 @@ func (s *script) reader(on topology.NodeID, rings ...topology.RingID) *reader {
 	return r
 }
 
+// publish makes a revision by hand.
+func (s *script) publish(ring int, edit func(*topology.Ring)) {
+	next := s.Cluster.Clone()
+	edit(&next.Rings[ring])
+	t := s.truth[next.Rings[ring].ID]
+	t.fewest = min(t.fewest, len(next.Rings[ring].Acceptors))
+	s.revise(next, nil)
+}
+
 func (s *script) view(on topology.NodeID) paxos.View { return s.Node(on).Ring(1).core.View() }
 
 func (s *script) separate(a, b topology.NodeID) {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/mrpd/mrpd/internal/linear"
 	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/registry"
 	"github.com/mrpd/mrpd/internal/replica"
 	"github.com/mrpd/mrpd/internal/topology"
 	"github.com/mrpd/mrpd/services"
@@ -28,6 +29,7 @@ func Service(name string) Scenario {
 		Workload: func(w *World) Workload {
 			l := newServiceLoad(w, randomReplicaTuning(w.Rand))
 			l.jobTime, l.jobFailure = Pick(w.Rand, 5*time.Millisecond, 300*time.Millisecond), Pick(w.Rand, 0, 0, 0.1)
+			w.mishaps = l.mishaps()
 			l.startClients()
 			return l
 		},
@@ -58,7 +60,7 @@ func randomService(r *rand.Rand, name string) *topology.Cluster {
 		if id == s.SharedRing {
 			ring.Lead = Pick(r, 0, 0, 0, 60*time.Millisecond)
 		} else {
-			replicas := slices.Sorted(slices.Values(someNodes(r, nodes, Pick(r, 1, 2, 3, 3, 3))))
+			replicas := sorted(someNodes(r, nodes, Pick(r, 1, 2, 3, 3, 3)))
 			s.Partitions = append(s.Partitions, topology.Partition{Ring: id, Replicas: replicas, From: lowestKey(len(s.Partitions))})
 		}
 		c.Rings = append(c.Rings, ring)
@@ -78,8 +80,7 @@ func setLearners(c *topology.Cluster) {
 				learners = append(learners, part.Replicas...)
 			}
 		}
-		slices.Sort(learners)
-		c.Rings[i].Learners = slices.Compact(learners)
+		c.Rings[i].Learners = sorted(learners)
 	}
 }
 
@@ -146,6 +147,8 @@ func (l *serviceLoad) Boot(n *Node) {
 }
 
 func (l *serviceLoad) adopt(n *Node) { l.hosts[n].update() }
+
+func (l *serviceLoad) report(n *Node, r *registry.Report) { l.hosts[n].report(r) }
 
 func (l *serviceLoad) Poll(n *Node) {
 	if l.world.forked {

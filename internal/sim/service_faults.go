@@ -29,7 +29,7 @@ func (l *serviceLoad) mishaps() []mishap {
 				r.failing = true
 			}
 		})},
-		{"change of replicas", func(w *World, n *Node, _ time.Duration) { Pick(w.Rand, l.partitions...).toggle(n.ID) }},
+		{"change of replicas", on(func(p *partition, _ *Node, _ time.Duration) { p.changeReplicas() })},
 	}
 }
 
@@ -42,7 +42,9 @@ func (p *partition) restartAll(lasts time.Duration) {
 
 // canLose reports whether the partition outlasts the loss of one replica's checkpoint.
 // Every trim quorum of two or more has another.
-func (p *partition) canLose() bool { return !p.fragile && len(p.replicas()) > 1 }
+func (p *partition) canLose() bool { return !p.fragile() && len(p.replicas()) > 1 }
+
+func (p *partition) fragile() bool { return p.losses+p.changes > 0 }
 
 func (l *serviceLoad) canLose(n *Node) bool {
 	return !slices.ContainsFunc(l.partitions, func(p *partition) bool { return p.folders[n.ID] != nil && !p.canLose() })
@@ -64,10 +66,15 @@ func (p *partition) loseFolder(n *Node, lasts time.Duration) {
 }
 
 func (p *partition) wipe(n *Node) {
-	f := p.folder(n.ID)
-	p.load.world.must(os.RemoveAll(f.dir))
-	f.holds, f.damaged = recovery.Checkpoint{}, false
-	p.weaken()
+	p.removeFolder(n)
+	p.weaken(&p.losses)
+}
+
+func (p *partition) removeFolder(n *Node) {
+	if f := p.folders[n.ID]; f != nil {
+		p.load.world.must(os.RemoveAll(f.dir))
+		f.holds, f.damaged = recovery.Checkpoint{}, false
+	}
 }
 
 // damage flips a bit of a checkpoint, under a replica that may be running.
@@ -82,42 +89,19 @@ func (p *partition) damage(n *Node) {
 	b[w.Rand.IntN(len(b))] ^= 1 << w.Rand.IntN(8)
 	w.must(os.WriteFile(path, b, 0o600))
 	f.damaged = true
-	p.weaken()
+	p.weaken(&p.losses)
 }
 
-// toggle adds a replica, or removes it if the partition has it.
-func (p *partition) toggle(id topology.NodeID) {
-	w, replicas := p.load.world, slices.Clone(p.replicas())
-	switch i, found := slices.BinarySearch(replicas, id); {
-	case found && p.canLose():
-		w.Count("replica removed")
-		replicas = slices.Delete(replicas, i, i+1)
-	case !found && !p.fragile:
-		w.Count("replica added")
-		replicas = slices.Insert(replicas, i, id)
-	default:
-		return
-	}
-	w.revise(func(c *topology.Cluster) {
-		c.Services = slices.Clone(c.Services)
-		s := &c.Services[0]
-		s.Partitions = slices.Clone(s.Partitions)
-		s.Partitions[p.index].Replicas = replicas
-		setLearners(c)
-	})
-	p.weaken()
-}
-
-// weaken spares the partition another loss until every node has the latest revision,
+// weaken counts a weakness until no change is under way and every node has the latest revision,
 // and then until every replica holds as much as any that an acceptor may have counted.
-func (p *partition) weaken() {
-	w, revision := p.load.world, p.load.world.revision
-	p.fragile = true
+func (p *partition) weaken(count *int) {
+	w := p.load.world
+	*count++
 	w.when(func() bool {
-		return !slices.ContainsFunc(w.Nodes, func(n *Node) bool { return n.revision < revision })
+		return w.target == nil && !slices.ContainsFunc(w.Nodes, func(n *Node) bool { return n.revision < w.revision })
 	}, func() {
 		mark := p.highest
-		w.when(func() bool { return p.allHold(mark) }, func() { p.fragile = false })
+		w.when(func() bool { return p.allHold(mark) }, func() { *count-- })
 	})
 }
 

@@ -91,14 +91,15 @@ func requirePaths(t *testing.T, counts map[string]int) {
 	t.Helper()
 	paths := []string{
 		"messages", "duplicate filtered", "linearizable read", "overloaded", "new history", "unsynced write lost",
-		"change of acceptors completed", "undecided entries replaced", "fetch from disk", "log started afresh from a peer's",
+		"change completed", "change of course", "ring added", "ring retired under a reader",
+		"undecided entries replaced", "fetch from disk", "log started afresh from a peer's",
 
 		"store commands found linearizable", "log commands found linearizable", "writes of unknown outcome", "write retried",
 		"read without the log", "result fetched", "session expired", "checkpoint not written", "replica behind the trim point",
 		"killed between a checkpoint and word of it", "remote checkpoint fetched", "transfer broken off",
-		"replica added", "replica removed", "service went on in a new history",
+		"replica removed", "service went on in a new history",
 	}
-	for _, m := range slices.Concat(mishaps, new(serviceLoad).mishaps()) {
+	for _, m := range slices.Concat(mishaps, plainChanges, new(serviceLoad).mishaps()) {
 		paths = append(paths, m.name)
 	}
 	for _, name := range paths {

@@ -35,7 +35,7 @@ func subscribedCluster(r *rand.Rand) *topology.Cluster {
 	}
 	for i := range c.Rings {
 		spec := &c.Rings[i]
-		spec.Storage, spec.Learners = topology.Sync, slices.Compact(slices.Sorted(slices.Values(append(spec.Learners, 2))))
+		spec.Storage, spec.Learners = topology.Sync, sorted(spec.Learners, []topology.NodeID{2})
 	}
 	return c
 }
@@ -46,12 +46,12 @@ type subscriptionLoad struct {
 	followers     []*follower
 	busy          int // callers that have not finished
 	legs          map[merge.Slot]subscription.Leg
-	changes       []change // those that succeeded
+	changes       []wish // those that succeeded
 }
 
-// A change is a call that added or dropped a ring, with the latest version known
+// A wish is a call that added or dropped a ring, with the latest version known
 // when it began and the one that it returned at.
-type change struct {
+type wish struct {
 	ring                 topology.RingID
 	add                  bool
 	versionThen, version merge.Slot
@@ -60,10 +60,11 @@ type change struct {
 func newSubscriptionLoad(w *World) Workload {
 	l := &subscriptionLoad{multicastLoad: multicastLoad{world: w}, order: merge.Order{M: w.Cluster.Merge.M}, legs: map[merge.Slot]subscription.Leg{}}
 	for i := range w.Cluster.Rings {
-		s := &sender{load: &l.multicastLoad, spec: &w.Cluster.Rings[i], name: fmt.Sprint("s", i+1), named: true, next: 1}
+		s := &sender{load: &l.multicastLoad, ring: w.Cluster.Rings[i].ID, name: fmt.Sprint("s", i+1), named: true, next: 1}
 		l.senders = append(l.senders, s)
 		s.start()
 	}
+	w.mishaps = []mishap{roleChange}
 	for range 3 {
 		f := &follower{load: l, naps: Pick(w.Rand, 0, 0, 3*time.Second)}
 		l.followers = append(l.followers, f)
@@ -109,7 +110,7 @@ func (l *subscriptionLoad) subscriber(c *caller) *subscription.Subscriber {
 
 func (l *subscriptionLoad) change(s *subscription.Subscriber) error {
 	w := l.world
-	c := change{ring: Pick(w.Rand, w.Cluster.Rings...).ID, add: w.Chance(0.55)}
+	c := wish{ring: Pick(w.Rand, w.Cluster.Rings...).ID, add: w.Chance(0.55)}
 	c.versionThen = l.lastLeg().Start
 	add, drop := []topology.RingID{c.ring}, []topology.RingID(nil)
 	if !c.add {

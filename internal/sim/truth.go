@@ -22,6 +22,11 @@ type truth struct {
 	frontier merge.Slot    // the furthest that any member has passed
 	seen     map[paxos.Mark]paxos.Entry
 	mayFork  bool // a majority has been in the state of having forgotten
+	fewest   int  // acceptors that the ring has been given since it last had no change under way
+}
+
+func newTruth(w *World, spec topology.Ring) *truth {
+	return &truth{world: w, ring: spec.ID, fewest: len(spec.Acceptors)}
 }
 
 // proposed notes an entry on its way to a disk. Members evict and trim entries

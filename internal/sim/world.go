@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/mrpd/mrpd/internal/paxos"
+	"github.com/mrpd/mrpd/internal/registry"
 	"github.com/mrpd/mrpd/internal/topology"
 )
 
@@ -41,8 +42,8 @@ type resident interface {
 	canLose(*Node) bool
 	// wipe deletes the files of a node that is down.
 	wipe(*Node)
-	// mishaps returns the faults that it adds.
-	mishaps() []mishap
+	// report adds to what a node tells the registry during a change.
+	report(*Node, *registry.Report)
 	// close is called at the end of the run, however that comes.
 	close()
 }
@@ -67,8 +68,14 @@ type World struct {
 	Nodes   []*Node // by id
 	Healed  bool    // the faults are over
 
-	revision  uint64 // of Cluster
-	forked    bool   // a ring has started a new history, and so may have lost messages
+	revision uint64            // of Cluster
+	target   *topology.Cluster // of a change under way
+	awaited  []string          // by that change
+	prompt   float64           // the chance that a node takes up a revision at a tick
+	revised  func()            // if set, is called after each revision
+	mishaps  []mishap          // that the workload adds
+
+	forked    bool // a ring has started a new history, and so may have lost messages
 	now       time.Duration
 	events    eventQueue
 	serial    uint64
@@ -101,6 +108,7 @@ func Run(seed uint64, s Scenario) (report Report, err error) {
 		}
 	}()
 	w.tuning, w.net = randomTuning(w.Rand), randomNetwork(w.Rand)
+	w.prompt = Pick(w.Rand, w.prompt, 0.5, 1)
 	w.start(s)
 	w.injectFaults()
 	w.RunFor(faultyPhase)
@@ -113,6 +121,7 @@ func newWorld(seed uint64, s Scenario) *World {
 	return &World{
 		Rand:      rand.New(rand.NewPCG(seed, 0)),
 		tuning:    paxos.DefaultTuning(),
+		prompt:    0.1,
 		tickEvery: 25 * time.Millisecond,
 		truth:     map[topology.RingID]*truth{},
 		trace:     s.Trace,
@@ -123,7 +132,7 @@ func newWorld(seed uint64, s Scenario) *World {
 func (w *World) start(s Scenario) {
 	w.Cluster = s.Cluster(w.Rand)
 	for _, spec := range w.Cluster.Rings {
-		w.truth[spec.ID] = &truth{world: w, ring: spec.ID}
+		w.truth[spec.ID] = newTruth(w, spec)
 	}
 	for _, id := range w.Cluster.Nodes() {
 		w.Nodes = append(w.Nodes, newNode(w, id))
@@ -159,10 +168,8 @@ func (w *World) converge() {
 
 // unsettled names a member that is not ready, if there is one.
 func (w *World) unsettled() string {
-	for _, spec := range w.Cluster.Rings {
-		if len(spec.Former) > 0 {
-			return fmt.Sprintf("ring %d is still changing from acceptors %v to %v", spec.ID, spec.Former, spec.Acceptors)
-		}
+	if w.target != nil {
+		return fmt.Sprintf("a change is waiting for %q", w.awaited)
 	}
 	for _, n := range w.Nodes {
 		if n.revision < w.revision {

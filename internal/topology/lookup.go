@@ -120,6 +120,11 @@ func (s *Service) RingsOf(partition int) []RingID {
 	return []RingID{min(own, s.SharedRing), max(own, s.SharedRing)}
 }
 
+// Staying returns the replicas that are not leaving.
+func (p *Partition) Staying() []NodeID {
+	return slices.DeleteFunc(slices.Clone(p.Replicas), func(id NodeID) bool { return slices.Contains(p.Leaving, id) })
+}
+
 // union returns a new, sorted list of the nodes in any of lists.
 func union(lists ...[]NodeID) []NodeID {
 	all := slices.Concat(lists...)

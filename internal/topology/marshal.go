@@ -121,7 +121,7 @@ func (p *Partition) settings() settings {
 	}
 	return settings{
 		{"ring", fmt.Sprint(p.Ring)}, {"replicas", formatIDs(p.Replicas)}, {"from", from}, {"logs", logs},
-		{"joining", formatIfAny(p.Joining)},
+		{"joining", formatIfAny(p.Joining)}, {"leaving", formatIfAny(p.Leaving)},
 	}
 }
 

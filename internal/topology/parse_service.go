@@ -82,10 +82,13 @@ func (p *parser) partition(v value, s *Service, hashed bool, pinned map[string]i
 	if s.Name == LogService {
 		keys = append(keys, "logs")
 	}
-	f := v.fields(append(keys, p.state("joining")...)...)
+	f := v.fields(append(keys, p.state("joining", "leaving")...)...)
 	index := len(s.Partitions)
 	ring := p.claim(f["ring"], s.Name, "the ring of a partition of "+s.Name)
-	part := Partition{Ring: ring.ID, Replicas: union(nodeList(f["replicas"])), Joining: union(nodeList(f["joining"])), From: f["from"].text()}
+	part := Partition{
+		Ring: ring.ID, Replicas: union(nodeList(f["replicas"])), From: f["from"].text(),
+		Joining: union(nodeList(f["joining"])), Leaving: union(nodeList(f["leaving"])),
+	}
 	ring.replicas = slices.Clone(part.Replicas)
 
 	if !f["ring"].given {
@@ -93,6 +96,9 @@ func (p *parser) partition(v value, s *Service, hashed bool, pinned map[string]i
 	}
 	if f["replicas"].empty() {
 		f["replicas"].report("this partition has no replicas")
+	}
+	if len(part.Leaving) > 0 && len(part.Staying()) == 0 {
+		f["leaving"].report("every replica of this partition is leaving")
 	}
 	switch from := f["from"]; {
 	case hashed && part.From != "":

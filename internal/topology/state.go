@@ -23,7 +23,7 @@ func (c *Cluster) Declared() *Cluster {
 	}
 	for _, s := range declared.Services {
 		for i := range s.Partitions {
-			s.Partitions[i].Joining = nil
+			s.Partitions[i].Joining, s.Partitions[i].Leaving = nil, nil
 		}
 	}
 	return declared

@@ -23,8 +23,8 @@ const (
 // A Cluster is a validated cluster file with every default filled in. It is
 // never changed once built.
 //
-// Retired, Ring.Since, Ring.Former and Partition.Joining are the state of changes
-// to a running cluster. They are stored with it, and are in no user's file.
+// Retired, Ring.Since, Ring.Former, Partition.Joining and Partition.Leaving are the state
+// of changes to a running cluster. They are stored with it, and are in no user's file.
 type Cluster struct {
 	Rings    []Ring    // by rising id
 	Services []Service // by name; the built-in ones are "log" and "store"
@@ -79,6 +79,7 @@ type Partition struct {
 	Ring     RingID
 	Replicas []NodeID
 	Joining  []NodeID // those of Replicas that a change under way has added
+	Leaving  []NodeID // those that it will remove
 	From     string   // range partitioning: its lowest key
 	Logs     []string // log: names pinned to it
 }

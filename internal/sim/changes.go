@@ -1,0 +1,71 @@
+package sim
+
+import (
+	"slices"
+	"time"
+
+	"github.com/mrpd/mrpd/internal/topology"
+)
+
+// The mishaps here are an operator's changes to a running cluster.
+
+// pickNodes returns up to n of the nodes, in random order.
+func (w *World) pickNodes(n int) (ids []topology.NodeID) {
+	for _, i := range w.Rand.Perm(len(w.Nodes))[:min(n, len(w.Nodes))] {
+		ids = append(ids, w.Nodes[i].ID)
+	}
+	return ids
+}
+
+// someRing returns one of the rings of a target, to be edited.
+func (w *World) someRing(target *topology.Cluster) *topology.Ring {
+	return &target.Rings[w.Rand.IntN(len(target.Rings))]
+}
+
+func (w *World) changeAcceptors(*Node, time.Duration) {
+	w.apply(func(target *topology.Cluster) {
+		w.someRing(target).Acceptors = w.pickNodes(Pick(w.Rand, 1, 2, 3, 3, 3, 5))
+	})
+}
+
+// changeRoles gives a plain ring other proposers and learners. Nodes 1 and 2 go on
+// delivering what they do, so that some node can merge every ring.
+func (w *World) changeRoles(*Node, time.Duration) {
+	w.apply(func(target *topology.Cluster) {
+		spec := w.someRing(target)
+		staying := slices.DeleteFunc(slices.Clone(spec.Learners), func(id topology.NodeID) bool { return id > 2 })
+		spec.Proposers, spec.Learners = sorted(w.pickNodes(1+w.Rand.IntN(3))), sorted(staying, w.pickNodes(w.Rand.IntN(3)))
+	})
+}
+
+func (w *World) addRing(*Node, time.Duration) {
+	w.apply(func(target *topology.Cluster) {
+		target.Rings = append(target.Rings, randomRing(w.Rand, topology.RingID(len(w.truth)+1), w.pickNodes))
+	})
+}
+
+func (w *World) retireRing(*Node, time.Duration) {
+	w.apply(func(target *topology.Cluster) {
+		if i := w.Rand.IntN(len(target.Rings)); len(target.Rings) > 1 {
+			target.Rings = slices.Delete(target.Rings, i, i+1)
+		}
+	})
+}
+
+// changeReplicas gives a partition any other replicas, unless it has a loss to make good:
+// a replica may not know that its checkpoint is damaged.
+func (p *partition) changeReplicas() {
+	w := p.load.world
+	if p.losses > 0 {
+		return
+	}
+	w.apply(func(target *topology.Cluster) {
+		target.Services[0].Partitions[p.index].Replicas = sorted(w.pickNodes(Pick(w.Rand, 1, 2, 3, 3)))
+		setLearners(target)
+	})
+	p.weaken(&p.changes)
+}
+
+func sorted(lists ...[]topology.NodeID) []topology.NodeID {
+	return slices.Compact(slices.Sorted(slices.Values(slices.Concat(lists...))))
+}
