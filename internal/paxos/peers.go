@@ -212,7 +212,13 @@ func (c *Core) setGateway(coordinator, gateway topology.NodeID) {
 	}
 }
 
-// cutOff reports whether the ring has been out of reach for too long to wait.
+// cutOff reports whether the ring has been out of reach for too long to wait. That is
+// sooner for a member that has lost all the others, since no election will help it.
 func (c *Core) cutOff() bool {
-	return c.watch.gateway == 0 && c.now-c.watch.isolated > c.cfg.GiveUp
+	waited := c.now - c.watch.isolated
+	if c.watch.gateway != 0 || waited <= c.cfg.GiveUp/3 {
+		return false
+	}
+	met := slices.ContainsFunc(c.peers, func(p *peer) bool { return p.met })
+	return waited > c.cfg.GiveUp || met && !slices.ContainsFunc(c.peers, c.linked) && c.linkedVoters() < c.quorum()
 }

@@ -148,7 +148,7 @@ func (c *Core) execute(e *Envelope, table *sessions, slot merge.Slot) error {
 		run = keepByKey || e.Keep || e.Ticket.Origin == c.cfg.Origin
 		named = named && run
 	} else if inSession {
-		run, o.Results, o.Err = table.admit(&e.Request, slot)
+		run, o.Results, o.Err = table.admit(&e.Request, slot, c.cfg.Cluster.Merge.Lambda)
 	}
 	if run && named {
 		var err error

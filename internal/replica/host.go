@@ -221,16 +221,28 @@ func (h *Host) OpenSession(ctx context.Context, service string) (Session, error)
 		}
 	}
 	asking.Wait()
-	session := Session{Expires: h.slotTime(0) + merge.Slots(h.cfg.Rings.Cluster().Merge.Lambda, SessionLife)}
+	session := Session{Expires: h.slotTime(0) + h.sessionSlots()}
 	_, _ = cryptorand.Read(session.ID[:]) // it cannot fail
 	h.tag(&session)
 	return session, nil
 }
 
+func (h *Host) sessionSlots() merge.Slot {
+	return merge.Slots(h.cfg.Rings.Cluster().Merge.Lambda, SessionLife)
+}
+
 // slotTime estimates the slot that the furthest ring has reached, which is at least known.
+// It has services' rings that are far behind that catch up, or sessions would linger there.
 func (h *Host) slotTime(known merge.Slot) merge.Slot {
-	for _, r := range h.cfg.Rings.Rings() {
+	rings := h.cfg.Rings.Rings()
+	for _, r := range rings {
 		known = max(known, r.Progress().Frontier)
+	}
+	least := known - min(known, h.sessionSlots())
+	for _, r := range rings {
+		if spec := r.Spec(); spec.Service != "" && r.Progress().Frontier < least {
+			r.Ask(merge.Wait{Ring: spec.ID, Slot: least})
+		}
 	}
 	h.mu.Lock()
 	defer h.mu.Unlock()

@@ -127,6 +127,24 @@ func TestASessionOutlastsARingThatIsAhead(t *testing.T) {
 	})
 }
 
+func TestSessionsDoNotLingerInARingThatIsBehind(t *testing.T) {
+	c := startCluster(t, `
+rings: [{id: 1, acceptors: [1]}, {id: 11, acceptors: [1]}]
+store: {partitions: [{ring: 11, replicas: [1]}]}
+`)
+	plain, err := c.node(1).rings.Ring(1)
+	must(t, err)
+	must(t, plain.Reach(c.ctx, merge.Wait{Ring: 1, Slot: merge.Slots(c.spec.Merge.Lambda, time.Since(merge.Epoch)+1000*time.Hour)}))
+	client := c.caller(1, "store")
+	client.add("a")
+	own, err := c.node(1).rings.Ring(11)
+	must(t, err)
+	c.until(func() error {
+		left := client.session.Expires - own.Progress().Frontier
+		return expect(left < merge.Slots(c.spec.Merge.Lambda, longLife), "the session has %d slots left", left)
+	})
+}
+
 func TestFollow(t *testing.T) {
 	c := startCluster(t, `
 rings: [{id: 1, acceptors: [2]}, {id: 21, acceptors: [1]}]

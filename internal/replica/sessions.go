@@ -3,6 +3,7 @@ package replica
 import (
 	"bytes"
 	"cmp"
+	"time"
 
 	"github.com/tidwall/btree"
 
@@ -16,6 +17,10 @@ type sessionLimits struct {
 	records int // sessions, and requests not yet acknowledged: about 100 bytes each
 	kept    int // bytes of results
 }
+
+// Sessions that outlast longLife get only half the table, so that forged ones, or those
+// from a wrong clock, cannot keep the rest out for good.
+const longLife = time.Hour
 
 var standardLimits = sessionLimits{records: 1 << 19, kept: 32 << 20}
 
@@ -61,7 +66,7 @@ func (t *sessions) view() *sessions { return &sessions{records: t.records.Copy()
 
 // admit rules on a request at a slot. If it is to run, the caller must then call
 // record. Otherwise the results or the error are its answer.
-func (t *sessions) admit(r *Request, slot merge.Slot) (run bool, _ Results, _ error) {
+func (t *sessions) admit(r *Request, slot merge.Slot, lambda uint64) (run bool, _ Results, _ error) {
 	if r.Session.Expires < slot {
 		return false, nil, errExpired
 	}
@@ -76,7 +81,11 @@ func (t *sessions) admit(r *Request, slot merge.Slot) (run bool, _ Results, _ er
 		results, err := earlier.answer()
 		return false, results, err
 	}
-	if t.records.Len()+2 > t.limits.records {
+	limit := t.limits.records
+	if r.Session.Expires-slot > merge.Slots(lambda, longLife) {
+		limit /= 2
+	}
+	if t.records.Len()+2 > limit {
 		return false, nil, errTableFull
 	}
 	if !known {

@@ -104,6 +104,16 @@ func TestFailover(t *testing.T) {
 	}
 }
 
+func TestANodeThatIsCutOffSoonSendsItsClientsElsewhere(t *testing.T) {
+	for _, id := range ids(1, 3) {
+		s := newScript(t, plainRing(1, ids(1, 2, 3)))
+		s.setLinks(false, id, 1, 2, 3)
+		if took, err := s.try(id, 1, nil); err == nil || took > 1250*time.Millisecond {
+			t.Errorf("a multicast through node %d took %v, error %v", id, took, err)
+		}
+	}
+}
+
 func TestThePreferredCoordinatorGetsItsRingBack(t *testing.T) {
 	s := newScript(t, plainRing(1, ids(2, 1, 3)))
 	s.restart(s.Node(2), 2*time.Second)
