@@ -10,7 +10,6 @@ import (
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/ring"
-	"github.com/mrpd/mrpd/internal/topology"
 )
 
 const (
@@ -203,69 +202,4 @@ func (p *pager) add(at merge.Position, e *paxos.Entry) bool {
 		}
 	}
 	return true
-}
-
-// End returns a cursor at or after every message acknowledged before the call.
-func (s *Service) End(ctx context.Context, groups []topology.RingID) (string, error) {
-	rings, err := s.subscription(groups)
-	if err != nil {
-		return "", err
-	}
-	return s.end(ctx, rings, merge.Position{})
-}
-
-// end is End, and is no earlier than a position that one of rings has reached.
-func (s *Service) end(ctx context.Context, rings []*ring.Ring, least merge.Position) (string, error) {
-	end := cursor{at: least, seq: wholeBatch}
-	for _, r := range rings {
-		progress, err := r.Sync(ctx)
-		if err != nil {
-			return "", err
-		}
-		if last := (merge.Position{Slot: progress.Decided.DataSlot, Ring: r.ID()}); s.order.Compare(last, end.at) > 0 {
-			end.at = last
-		}
-		end.setNote(note{ring: r.ID(), history: progress.Fork.History})
-	}
-	// Whatever is multicast from now on must come after this cursor, or a reader
-	// that starts from it would miss that.
-	for _, r := range rings {
-		if err := r.Reach(ctx, merge.Wait{Ring: r.ID(), Slot: s.order.Through(end.at, r.ID()), For: end.at.Ring}); err != nil {
-			return "", err
-		}
-	}
-	return s.format(end), nil
-}
-
-// CursorAfter returns the cursor, over groups, just after message seq of g.
-func (s *Service) CursorAfter(ctx context.Context, groups []topology.RingID, g topology.RingID, seq uint64) (string, error) {
-	rings, err := s.subscription(append([]topology.RingID{g}, groups...))
-	if err != nil {
-		return "", err
-	}
-	c, _, err := s.resume(ctx, "", rings)
-	if err != nil {
-		return "", err
-	}
-	r, err := s.host.Ring(g)
-	if err != nil {
-		return "", err
-	}
-	if last := r.Progress().Decided.Seq; seq > last {
-		return "", invalid("group %d has no message %d; its last is %d", g, seq, last)
-	}
-	if seq == 0 {
-		return s.format(c), nil
-	}
-	page, err := r.Locate(ctx, seq)
-	if err != nil {
-		return "", err
-	}
-	if len(page.Entries) > 0 {
-		e := &page.Entries[0]
-		if c.at, c.seq = (merge.Position{Slot: e.Slot, Ring: g}), seq; seq == e.Seq {
-			c.seq = wholeBatch
-		}
-	}
-	return s.format(c), nil
 }

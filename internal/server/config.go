@@ -31,8 +31,9 @@ type Groups interface {
 	Acknowledge(ctx context.Context, subscriber string, groups []topology.RingID, cursor string) error
 	// Unsubscribe forgets a subscriber.
 	Unsubscribe(ctx context.Context, subscriber string, groups []topology.RingID) error
-	// CursorAfter returns the cursor, over groups, just after message seq of g.
-	CursorAfter(ctx context.Context, groups []topology.RingID, g topology.RingID, seq uint64) (string, error)
+	// CursorAfter returns the cursor just after message seq of g, for the reader that
+	// d describes. It passes over no gap that follows the message.
+	CursorAfter(ctx context.Context, d group.Deliver, g topology.RingID, seq uint64) (string, error)
 }
 
 // Roles are the parts of a node that exist once it has joined its cluster.

@@ -222,7 +222,10 @@ func (u *uringService) Safe(ctx context.Context, ring int32, instance int64) err
 		return k.refuse(fmt.Errorf("instance %d is negative", instance))
 	}
 	k.yield()
-	cursor, err := k.roles.Groups.CursorAfter(ctx, learns, topology.RingID(ring), uint64(instance))
+	u.mu.Lock()
+	reader := group.Deliver{Groups: learns, Cursor: u.cursor, Subscriber: u.subscriber}
+	u.mu.Unlock()
+	cursor, err := k.roles.Groups.CursorAfter(ctx, reader, topology.RingID(ring), uint64(instance))
 	if err == nil {
 		err = u.acknowledge(ctx, k.roles.Groups, cursor)
 	}

@@ -241,7 +241,7 @@ func (g *Groups) Unsubscribe(_ context.Context, subscriber string, groups []topo
 }
 
 // CursorAfter implements server.Groups.
-func (g *Groups) CursorAfter(_ context.Context, _ []topology.RingID, id topology.RingID, seq uint64) (string, error) {
+func (g *Groups) CursorAfter(_ context.Context, _ group.Deliver, id topology.RingID, seq uint64) (string, error) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	i := slices.IndexFunc(g.log, func(m group.Message) bool { return m.Group == id && m.Seq == seq })
