@@ -29,6 +29,7 @@ type Credentials struct {
 
 	mu      sync.Mutex
 	seen    [3][]byte // what the files last held, usable or not
+	failed  bool      // they were not usable
 	current *material
 }
 
@@ -68,7 +69,8 @@ func (c *Credentials) material() *material {
 	return c.current
 }
 
-// reload reports each unusable state of the files once.
+// reload reports each unusable state of the files once, but tries it again each time:
+// a certificate may only have been early.
 func (c *Credentials) reload() (err error) {
 	var now [3][]byte
 	for i, path := range [...]string{c.files.Cert, c.files.Key, c.files.CA} {
@@ -78,22 +80,36 @@ func (c *Credentials) reload() (err error) {
 		}
 		now[i], err = data, errors.Join(err, readErr)
 	}
-	if c.current != nil && slices.EqualFunc(now[:], c.seen[:], bytes.Equal) {
+	same := c.current != nil && slices.EqualFunc(now[:], c.seen[:], bytes.Equal)
+	if same && !c.failed {
 		return nil
 	}
-	if c.seen = now; err != nil {
-		return err
+	if err == nil {
+		err = c.adopt(now[0], now[1], now[2])
 	}
+	if c.seen, c.failed = now, err != nil; same {
+		return nil
+	}
+	return err
+}
+
+// adopt puts the contents of the files in force, if they are usable.
+func (c *Credentials) adopt(cert, key, ca []byte) (err error) {
 	m := &material{roots: x509.NewCertPool()}
-	if !m.roots.AppendCertsFromPEM(now[2]) {
+	if !m.roots.AppendCertsFromPEM(ca) {
 		return fmt.Errorf("%s holds no certificate in PEM", c.files.CA)
 	}
-	if m.cert, err = tls.X509KeyPair(now[0], now[1]); err != nil {
+	if m.cert, err = tls.X509KeyPair(cert, key); err != nil {
 		return fmt.Errorf("%s and %s: %w", c.files.Cert, c.files.Key, err)
 	}
 	chain, err := x509.ParseCertificates(bytes.Join(m.cert.Certificate, nil))
 	if err == nil {
 		m.Identity, err = m.verify(chain, x509.ExtKeyUsageClientAuth)
+	}
+	if err == nil && m.Role == Node {
+		if _, err = m.verify(chain, x509.ExtKeyUsageServerAuth); err != nil {
+			err = fmt.Errorf("a node's certificate needs server authentication too: %w", err)
+		}
 	}
 	if err == nil && c.current != nil && c.current.Role == Node && m.Identity != c.current.Identity {
 		err = fmt.Errorf("it is for %v, and not %v", m.Identity, c.current.Identity)

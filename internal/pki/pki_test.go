@@ -2,13 +2,17 @@ package pki
 
 import (
 	"bytes"
+	"crypto/rand"
 	"crypto/tls"
+	"crypto/x509"
+	"encoding/pem"
 	"errors"
 	"log/slog"
 	"net"
 	"os"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 )
 
@@ -117,6 +121,47 @@ func TestACAIsReplacedLive(t *testing.T) {
 	admits("at last", false, true)
 	if n := strings.Count(logged.String(), "cannot be used"); n != 1 || strings.Contains(logged.String(), "BEGIN") {
 		t.Errorf("the log is:\n%s", &logged)
+	}
+}
+
+// renew replaces a node's certificate with a changed copy.
+func renew(t *testing.T, dir string, files Files, change func(*x509.Certificate)) {
+	caFiles := FilesIn(dir, caName)
+	ca, pair := must(tls.LoadX509KeyPair(caFiles.Cert, caFiles.Key))(t), must(tls.LoadX509KeyPair(files.Cert, files.Key))(t)
+	change(pair.Leaf)
+	signed := must(x509.CreateCertificate(rand.Reader, pair.Leaf, ca.Leaf, pair.Leaf.PublicKey, ca.PrivateKey))(t)
+	must(0, os.WriteFile(files.Cert, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: signed}), 0o600))(t)
+}
+
+func TestARenewalIsTakenOnceItIsValid(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		dir := newCA(t)
+		files := issue(t, dir, NodeIdentity(1))
+		var logged bytes.Buffer
+		c, from := must(Load(files, slog.New(slog.NewTextHandler(&logged, nil))))(t), time.Now().Add(time.Minute)
+		renew(t, dir, files, func(cert *x509.Certificate) { cert.NotBefore = from }) // the CA's clock is ahead
+		for _, want := range []bool{false, false, true} {
+			if got := c.material().cert.Leaf.NotBefore.Equal(from); got != want {
+				t.Errorf("%v before it is valid, the renewal is in force: %v", time.Until(from), got)
+			}
+			time.Sleep(40 * time.Second)
+		}
+		if strings.Count(logged.String(), "cannot be used") != 1 {
+			t.Errorf("the log is:\n%s", &logged)
+		}
+	})
+}
+
+func TestARenewalThatCannotServeIsRefused(t *testing.T) {
+	dir := newCA(t)
+	files, client := issue(t, dir, NodeIdentity(1)), load(t, issue(t, dir, Identity{ReadOnly, "reader"}))
+	node := load(t, files)
+	renew(t, dir, files, func(cert *x509.Certificate) { cert.ExtKeyUsage = []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth} })
+	if _, err := connect(t, node.Server(ReadOnly), client.Client()); err != nil {
+		t.Errorf("the earlier certificate no longer serves: %v", err)
+	}
+	if _, err := Load(files, nil); err == nil || !strings.Contains(err.Error(), "server authentication") {
+		t.Errorf("a node that starts with it gets %v", err)
 	}
 }
 
