@@ -3,6 +3,7 @@ package group
 import (
 	"cmp"
 	"encoding/binary"
+	"fmt"
 	"math"
 	"slices"
 
@@ -18,6 +19,8 @@ const (
 	cursorVersion = 1
 	cursorFixed   = 29
 	wholeBatch    = math.MaxUint64
+	// maxNotes bounds a cursor, which each message repeats and each subscriber stores.
+	maxNotes = 1024
 )
 
 // A cursor is a place between two messages of the total order.
@@ -118,6 +121,9 @@ func (s scheme) decode(b []byte) (cursor, error) {
 	}
 	r := wire.NewReader(b[cursorFixed:])
 	for r.Len() > 0 {
+		if len(c.notes) == maxNotes {
+			return cursor{}, badCursor(fmt.Sprintf("it names more than %d groups", maxNotes))
+		}
 		c.notes = append(c.notes, note{topology.RingID(r.Uint32()), paxos.Ballot(r.Uint()), merge.Slot(r.Uint())})
 	}
 	if r.Err() != nil || rest >= s.order.M || round > math.MaxInt64/s.order.M {

@@ -10,6 +10,7 @@ import (
 
 	"github.com/mrpd/mrpd/internal/fault"
 	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/ring"
 	"github.com/mrpd/mrpd/internal/topology"
 	"github.com/mrpd/mrpd/internal/wire"
@@ -41,6 +42,26 @@ func TestCursorFormatIsFrozen(t *testing.T) {
 	}
 }
 
+func withNotes(n int) (c cursor) {
+	for i := range n {
+		c.notes = append(c.notes, note{ring: topology.RingID(i + 1), history: 1})
+	}
+	return c
+}
+
+func TestLongCursorsCountTowardsAPage(t *testing.T) {
+	e := paxos.Entry{Header: paxos.Header{Seq: 1000}, Verdicts: []paxos.Verdict{{Outcome: paxos.Ordered, Seq: 1}}}
+	e.Body = wire.AppendBytes(wire.AppendUint([]byte{byte(paxos.Deliver), 0, 0}, e.Seq), make([]byte, e.Seq)) // one run of empty messages
+	p, size := pager{scheme: testScheme, at: withNotes(1024), messages: MaxBatchMessages, bytes: 1 << 20}, 0
+	p.add(merge.Position{Slot: 1, Ring: 1}, &e)
+	for _, m := range p.page.Messages {
+		size += len(m.Cursor)
+	}
+	if size == 0 || size > 1<<20 {
+		t.Errorf("a page of 1 MiB has %d bytes of cursors", size)
+	}
+}
+
 func TestABadCursorIsRefusedWithItsCause(t *testing.T) {
 	good := testScheme.format(cursor{})
 	for text, cause := range map[string]string{
@@ -48,9 +69,10 @@ func TestABadCursorIsRefusedWithItsCause(t *testing.T) {
 		good[:len(good)-4]: "cut short",
 		scheme{testScheme.order, 1}.format(cursor{}):         "another cluster",
 		ring.CursorText.EncodeToString(wire.Seal([]byte{2})): "newer version",
+		testScheme.format(withNotes(1025)):                   "more than 1024 groups",
 	} {
 		if _, err := testScheme.parse(text); !errors.Is(err, fault.ErrInvalid) || !strings.Contains(err.Error(), cause) {
-			t.Errorf("%q: got %v, want %q", text, err, cause)
+			t.Errorf("%.80q: got %v, want %q", text, err, cause)
 		}
 	}
 }

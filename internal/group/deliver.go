@@ -18,7 +18,7 @@ const (
 	mergeWait = time.Second
 	// watchEvery is how often a waiting Deliver checks that its rings can decide.
 	watchEvery = 250 * time.Millisecond
-	// messageOverhead is what a message counts for in a page beyond its data.
+	// messageOverhead is the least that a message counts for in a page beyond its data.
 	messageOverhead = 96
 )
 
@@ -47,11 +47,12 @@ func (s *Service) Deliver(ctx context.Context, d Deliver) (Page, error) {
 		return Page{}, err
 	}
 	if d.Cursor != "" {
-		if p.at, err = s.parse(d.Cursor); err == nil {
-			err = s.checkHistories(ctx, p.at, rings)
-		}
+		p.at, err = s.parse(d.Cursor)
 	} else {
 		p.at, p.fresh, err = s.resume(ctx, d.Subscriber, rings)
+	}
+	if err == nil {
+		err = s.checkHistories(ctx, p.at, rings)
 	}
 	if err != nil {
 		return Page{}, err
@@ -192,11 +193,12 @@ func (p *pager) add(at merge.Position, e *paxos.Entry) bool {
 		if p.page.Done = p.until != nil && p.compare(next, *p.until) > 0; p.page.Done {
 			return false
 		}
-		if p.bytes -= messageOverhead + len(data); p.bytes < 0 && len(p.page.Messages) > 0 {
+		text := p.format(next)
+		if p.bytes -= max(messageOverhead, len(text)) + len(data); p.bytes < 0 && len(p.page.Messages) > 0 {
 			return false
 		}
 		p.at = next
-		p.page.Messages = append(p.page.Messages, Message{at.Ring, seq, p.format(next), data})
+		p.page.Messages = append(p.page.Messages, Message{at.Ring, seq, text, data})
 		if p.messages--; p.messages == 0 {
 			return false
 		}

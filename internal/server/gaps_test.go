@@ -6,7 +6,9 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/mrpd/mrpd/internal/ring"
 	"github.com/mrpd/mrpd/internal/server/servertest"
+	"github.com/mrpd/mrpd/internal/wire"
 	"github.com/mrpd/mrpd/node"
 	"github.com/mrpd/mrpd/thrift/mrpd"
 )
@@ -124,4 +126,17 @@ func TestSafeHidesNoLoss(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestASubscriberHearsOfAHistoryThatLeftNoTrace(t *testing.T) {
+	t.Parallel()
+	n, groups := startLone(t, "storage: memory"), []int32{1, 2}
+	end, err := n.EndCursor(t.Context(), &mrpd.EndCursorRequest{Groups: []int32{1}})
+	must(t, err)
+	b, err := ring.CursorText.DecodeString(end.Cursor)
+	must(t, err)
+	cursor := ring.CursorText.EncodeToString(wire.Seal(append(wire.AppendUint(append(b[:len(b)-4], 2), uint64(1<<60)), 0))) // a note on ring 2
+	must(t, errorOf(n.Acknowledge(t.Context(), &mrpd.AcknowledgeRequest{Subscriber: "s", Groups: groups, Cursor: cursor})))
+	n.send(2, "a")
+	wantError[*mrpd.Trimmed](t, errorOf(n.Deliver(t.Context(), &mrpd.DeliverRequest{Subscriber: "s", Groups: groups})), "group 2 may have lost")
 }
