@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/group"
 	"github.com/mrpd/mrpd/internal/pki"
 	"github.com/mrpd/mrpd/internal/replica"
 	"github.com/mrpd/mrpd/internal/thriftio"
@@ -13,12 +14,8 @@ import (
 	"github.com/mrpd/mrpd/thrift/mrpd"
 )
 
-const (
-	// commandWait bounds a call to a service, other than a long poll.
-	commandWait = 20 * time.Second
-	// maxFollow bounds a long poll.
-	maxFollow = time.Minute
-)
+// commandWait bounds a call to a service, other than a long poll.
+const commandWait = 20 * time.Second
 
 // A serviceCall is a call to one replicated service, with what Store, Log and
 // Replicas have in common.
@@ -114,10 +111,10 @@ func (c *serviceCall) submit(r replica.Request, until replica.Stage) ([]replica.
 
 // follow is replica.API.Follow, which ends early when the connection is closing.
 func (c *serviceCall) follow(partition int, command, stale []byte, waitMs int32) ([]byte, error) {
-	wait := time.Duration(waitMs) * time.Millisecond
-	if wait < 0 || wait > maxFollow {
-		return nil, fault.New(fault.ErrInvalid, "wait_ms must be from 0 to %d", maxFollow.Milliseconds())
+	if err := notNegative("wait_ms", waitMs); err != nil {
+		return nil, err
 	}
+	wait := pollWait(waitMs)
 	c.awaitTurn()
 	ctx, cancel := context.WithTimeout(c.conn.polls, wait+commandWait)
 	defer cancel()
@@ -142,6 +139,9 @@ func (c *serviceCall) reserveReply(wrote bool, results ...[][]byte) error {
 	}
 	return fault.New(kind, "node %d holds its limit of %d bytes of replies", s.cfg.NodeID, s.replies.size)
 }
+
+// pollWait returns how long a long poll may wait.
+func pollWait(ms int32) time.Duration { return min(time.Duration(ms)*time.Millisecond, group.MaxWait) }
 
 // notNegative refuses numbers that an unsigned type would disguise.
 func notNegative[N int32 | int64](what string, numbers ...N) error {

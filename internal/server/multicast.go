@@ -70,16 +70,14 @@ func (multicastService) Deliver(ctx context.Context, req *mrpd.DeliverRequest) (
 	}
 	d := group.Deliver{
 		Groups: groups, Cursor: req.Cursor, Subscriber: req.Subscriber, Until: req.UntilCursor,
-		MaxMessages: int(req.MaxMessages), MaxBytes: int(req.MaxBytes), Wait: time.Duration(req.WaitMs) * time.Millisecond,
+		MaxMessages: int(req.MaxMessages), MaxBytes: int(req.MaxBytes), Wait: pollWait(req.WaitMs),
 	}
 	k, arrived := callOf(ctx), time.Now()
 	k.yield()
 	k.awaitTurn()
 	if d.Wait > 0 {
 		ctx = k.conn.polls
-		if d.Wait <= group.MaxWait { // a longer one is for Groups to refuse
-			d.Wait = max(0, d.Wait-time.Since(arrived).Truncate(time.Millisecond))
-		}
+		d.Wait = max(0, d.Wait-time.Since(arrived).Truncate(time.Millisecond))
 	}
 	page, err := k.roles.Groups.Deliver(ctx, d)
 	if err != nil && ctx.Err() != nil {

@@ -155,4 +155,6 @@ func testReplicas(t *testing.T, a, _ *peer) {
 	} {
 		wantError[*mrpd.InvalidRequest](t, err, text)
 	}
+	read := (&storecmd.Command{Kind: storecmd.Read, Key: "a"}).Encode()
+	must(t, errorOf(r.Follow(ctx, &mrpd.FollowRequest{ServiceName: "store", Command: read, WaitMs: 90_000}))) // cut to the limit, as in deliver
 }
