@@ -16,7 +16,7 @@ const verdicts = {
 
 function nodeLink(node, self) {
   const attributes = { class: `pill dot ${node.Alive ? "good" : "bad"}` };
-  const address = `http://${node.HTTPAddr}/`;
+  const address = `${location.protocol}//${node.HTTPAddr}/`;
   if (node.ID === self) attributes["aria-current"] = "page";
   else if (node.HTTPAddr && URL.canParse(address)) attributes.href = address;
   return html("a", attributes, `node ${node.ID}`, !node.Alive && " down");
