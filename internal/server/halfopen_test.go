@@ -1,0 +1,40 @@
+package server_test
+
+import (
+	"crypto/tls"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/mrpd/mrpd/internal/pki"
+	"github.com/mrpd/mrpd/internal/server/servertest"
+)
+
+func TestHalfOpenClientsAreClosed(t *testing.T) {
+	const ping = "\x80\x01\x00\x01\x00\x00\x00\x0aAdmin:ping\x00\x00\x00\x00\x00"
+	synctest.Test(t, func(t *testing.T) {
+		dir, cfg := t.TempDir(), servertest.NewGroups().Config()
+		must(t, errorOf(pki.NewCA(dir, time.Hour)))
+		files, err := pki.Issue(dir, pki.NodeIdentity(1), nil, time.Hour)
+		must(t, err)
+		plain, secured := servertest.NewPipes(), servertest.NewPipes()
+		servertest.Serve(t, cfg, plain)
+		cfg.TLS, err = pki.Load(files, cfg.Logger)
+		must(t, err)
+		servertest.Serve(t, cfg, secured)
+
+		for _, last := range []string{"", "\x16\x03\x01", ping[:10], ping} {
+			servertest.FallSilent(t, secured.Dial(t), last, 10*time.Second)
+		}
+		for last, limit := range map[string]time.Duration{
+			"":                10 * time.Minute,
+			framed(ping)[:10]: 30 * time.Second,
+			framed(ping):      30 * time.Second, // its reply is never read
+		} {
+			servertest.FallSilent(t, plain.Dial(t), last, limit)
+			c := tls.Client(secured.Dial(t), cfg.TLS.Client())
+			must(t, c.Handshake())
+			servertest.FallSilent(t, c, last, limit)
+		}
+	})
+}
