@@ -10,7 +10,7 @@ import (
 
 // Limits on one request, beside the cluster's limit on one message.
 const (
-	MaxNameLen       = 128     // bytes in a sender's or a subscriber's name
+	maxNameLen       = 128     // bytes in a sender's or a subscriber's name
 	MaxBatchMessages = 1 << 16 // messages in one multicast or one page
 	MaxBatchBytes    = 4 << 20 // bytes in a multicast of several messages, and about those in a page
 	MaxWait          = time.Minute

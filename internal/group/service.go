@@ -83,8 +83,8 @@ func (m *Multicast) check(limit int) error {
 		return invalid("a batch of %d messages is over the limit of %d", n, MaxBatchMessages)
 	case n > 1 && total > MaxBatchBytes:
 		return invalid("a batch of %d bytes is over the limit of %d bytes; send large messages one at a time", total, MaxBatchBytes)
-	case len(m.Sender) > MaxNameLen:
-		return invalid("a sender's name of %d bytes is over the limit of %d", len(m.Sender), MaxNameLen)
+	case len(m.Sender) > maxNameLen:
+		return invalid("a sender's name of %d bytes is over the limit of %d", len(m.Sender), maxNameLen)
 	case m.Sender != "" && (m.Number == 0 || m.Number > 1<<62):
 		return invalid("a sender numbers its messages from 1, but this one is numbered %d", int64(m.Number))
 	}
@@ -92,8 +92,8 @@ func (m *Multicast) check(limit int) error {
 }
 
 func checkSubscriber(name string) error {
-	if name == "" || len(name) > MaxNameLen || !utf8.ValidString(name) {
-		return invalid("a subscriber's name must be 1 to %d bytes of UTF-8", MaxNameLen)
+	if name == "" || len(name) > maxNameLen || !utf8.ValidString(name) {
+		return invalid("a subscriber's name must be 1 to %d bytes of UTF-8", maxNameLen)
 	}
 	return nil
 }

@@ -31,8 +31,8 @@ func (a adminService) Backup(ctx context.Context, r *mrpd.BackupRequest) (_ *mrp
 	default:
 		chunk, err = backups.Read(ctx, r.ID, uint64(r.Offset))
 	}
-	if s := k.conn.s; err == nil && !k.hold(len(chunk.Data)) {
-		err = fault.New(fault.ErrOverloaded, "node %d holds its limit of %d bytes of replies", s.cfg.NodeID, s.replies.size)
+	if err == nil && !k.hold(len(chunk.Data)) {
+		err = k.conn.s.noRoomForReply(fault.ErrOverloaded)
 	}
 	if err != nil {
 		return nil, thriftio.Exception(err)

@@ -133,11 +133,10 @@ func (c *serviceCall) reserveReply(wrote bool, results ...[][]byte) error {
 	if c.hold(size) {
 		return nil
 	}
-	kind, s := fault.ErrOverloaded, c.conn.s
 	if wrote {
-		kind = fault.ErrOutcomeUnknown
+		return c.conn.s.noRoomForReply(fault.ErrOutcomeUnknown)
 	}
-	return fault.New(kind, "node %d holds its limit of %d bytes of replies", s.cfg.NodeID, s.replies.size)
+	return c.conn.s.noRoomForReply(fault.ErrOverloaded)
 }
 
 // pollWait returns how long a long poll may wait.

@@ -113,8 +113,7 @@ func fit(k *call, page group.Page) (group.Page, error) {
 		return page, nil
 	}
 	if small == 0 {
-		s := k.conn.s
-		return page, fault.New(fault.ErrOverloaded, "node %d holds its limit of %d bytes of replies", s.cfg.NodeID, s.replies.size)
+		return page, k.conn.s.noRoomForReply(fault.ErrOverloaded)
 	}
 	return group.Page{Messages: page.Messages[:small], Cursor: page.Messages[small-1].Cursor}, nil
 }

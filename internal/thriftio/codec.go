@@ -27,9 +27,9 @@ const (
 //	length (4, big-endian) | message
 const FrameHeader = 4
 
-// MaxItems bounds a list in a request. Generated code allocates a list before
+// maxItems bounds a list in a request. Generated code allocates a list before
 // it reads it, at up to 24 bytes for each byte on the wire.
-const MaxItems = 1 << 17
+const maxItems = 1 << 17
 
 // Sizes are checked against the bytes at hand, so the library's caps are off.
 var uncapped = &thrift.TConfiguration{MaxMessageSize: math.MaxInt32, MaxContainerSize: math.MaxInt32}
@@ -130,11 +130,11 @@ func (d *Decoder) ReadString(ctx context.Context) (string, error) {
 	return string(b), err
 }
 
-// ReadListBegin refuses a list that cannot fit in the message, or is over MaxItems.
+// ReadListBegin refuses a list that cannot fit in the message, or is over maxItems.
 func (d *Decoder) ReadListBegin(ctx context.Context) (thrift.TType, int, error) {
 	elem, n, err := d.TProtocol.ReadListBegin(ctx)
-	if err == nil && n > min(MaxItems, len(d.rest.b)) {
-		return elem, 0, fmt.Errorf("a list claims %d items; the limit is %d, and %d bytes are left", n, MaxItems, len(d.rest.b))
+	if err == nil && n > min(maxItems, len(d.rest.b)) {
+		return elem, 0, fmt.Errorf("a list claims %d items; the limit is %d, and %d bytes are left", n, maxItems, len(d.rest.b))
 	}
 	return elem, n, err
 }

@@ -5,6 +5,7 @@ import (
 	"net"
 	"os"
 
+	"github.com/mrpd/mrpd/internal/nudge"
 	"github.com/mrpd/mrpd/internal/wire"
 )
 
@@ -119,7 +120,7 @@ func (t *Transport) admit(c *conn) (older *conn, ok bool) {
 		if l := &p.links[lane]; moved && l.addr != "" {
 			l.redirect(h.advertise)
 		} else {
-			l.hurry()
+			nudge.Send(l.wake)
 		}
 	}
 	return older, true

@@ -84,9 +84,6 @@ func (c *conn) setDeadline(at time.Time) {
 
 // detectBlackHoles has the kernel give up on a peer that acknowledges nothing.
 func detectBlackHoles(socket net.Conn) error {
-	if wrapper, ok := socket.(interface{ NetConn() net.Conn }); ok {
-		socket = wrapper.NetConn()
-	}
 	tcp, ok := socket.(*net.TCPConn)
 	if !ok {
 		return nil
@@ -111,7 +108,7 @@ func (c *conn) Read(b []byte) (int, error) {
 
 func (t *Transport) startWriter(c *conn) {
 	t.wg.Go(func() {
-		if err := c.queue.writeTo(c.socket, &c.peer.sent); err != nil {
+		if err := c.queue.writeTo(c.socket); err != nil {
 			t.cfg.Logger.Debug("cannot write to a peer", "peer", c.peer.id, "err", err)
 		}
 		c.close()

@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/nudge"
 	"github.com/mrpd/mrpd/internal/wire"
 )
 
@@ -34,14 +35,7 @@ func (l *link) redirect(addr string) {
 	if l.abandon != nil && l.addr != addr {
 		l.abandon()
 	}
-	l.hurry()
-}
-
-func (l *link) hurry() {
-	select {
-	case l.wake <- struct{}{}:
-	default:
-	}
+	nudge.Send(l.wake)
 }
 
 // keepLinked is a link's goroutine. It runs until the peer is forgotten.

@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"maps"
-	"sync/atomic"
 	"time"
 
 	"github.com/mrpd/mrpd/internal/topology"
@@ -18,7 +17,6 @@ type peer struct {
 	id     topology.NodeID
 	ctx    context.Context // ends its links
 	forget context.CancelFunc
-	sent   atomic.Uint64
 	links  [laneCount]link
 
 	// Guarded by Transport.mu.

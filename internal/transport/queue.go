@@ -5,7 +5,6 @@ import (
 	"io"
 	"net"
 	"sync"
-	"sync/atomic"
 )
 
 // maxQueued bounds the bytes that wait behind the write in progress.
@@ -57,13 +56,12 @@ func (q *queue) push(policy whenFull, h header, parts ...[]byte) bool {
 
 // writeTo writes all that is queued at once, again and again, until the queue
 // closes or a write fails.
-func (q *queue) writeTo(w io.Writer, sent *atomic.Uint64) error {
+func (q *queue) writeTo(w io.Writer) error {
 	var (
 		b       batch
 		buffers net.Buffers
 	)
 	for q.take(&b) {
-		sent.Add(uint64(b.size))
 		buffers = b.seal()
 		if _, err := buffers.WriteTo(w); err != nil {
 			return err

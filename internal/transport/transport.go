@@ -36,8 +36,8 @@ const (
 // messages and calls are numbered separately.
 type Channel uint8
 
-// DefaultMaxFrame is what a zero Config.MaxFrame means.
-const DefaultMaxFrame = 80 << 20
+// defaultMaxFrame is what a zero Config.MaxFrame means.
+const defaultMaxFrame = 80 << 20
 
 const (
 	pingEvery    = 500 * time.Millisecond
@@ -96,7 +96,7 @@ type Transport struct {
 // New returns a Transport that neither accepts nor dials until Start.
 func New(cfg Config) *Transport {
 	if cfg.MaxFrame <= 0 {
-		cfg.MaxFrame = DefaultMaxFrame
+		cfg.MaxFrame = defaultMaxFrame
 	}
 	if cfg.Logger == nil {
 		cfg.Logger = slog.Default()
@@ -155,14 +155,6 @@ func (t *Transport) Send(to topology.NodeID, lane Lane, ch Channel, parts ...[]b
 		return false
 	}
 	return c.queue.push(dropIfFull, header{kind: kindMessage, channel: ch}, parts...)
-}
-
-// BytesSent returns the bytes of all frames written to a peer, headers included.
-func (t *Transport) BytesSent(to topology.NodeID) uint64 {
-	if p := (*t.peers.Load())[to]; p != nil {
-		return p.sent.Load()
-	}
-	return 0
 }
 
 // Close gives queued frames a moment to leave, then closes every connection and

@@ -126,7 +126,6 @@ func TestMessagesArriveWholeAndInOrder(t *testing.T) {
 	_, _ = rand.NewChaCha8([32]byte{}).Read(noise)
 	rng := rand.New(rand.NewPCG(1, 1))
 	var want [][]byte
-	total := 0
 	for range 300 {
 		parts := make([][]byte, rng.IntN(4))
 		for i := range parts {
@@ -136,15 +135,11 @@ func TestMessagesArriveWholeAndInOrder(t *testing.T) {
 			t.Fatal("Send failed")
 		}
 		want = append(want, bytes.Join(parts, nil))
-		total += totalLen(parts)
 	}
 	for i, w := range want {
 		if got := receive(t, b.inbox); !bytes.Equal(got, w) {
 			t.Fatalf("message %d differs", i)
 		}
-	}
-	if got := a.BytesSent(2); got < uint64(total) || got > uint64(total+total/100) {
-		t.Errorf("BytesSent is %d for %d bytes of messages", got, total)
 	}
 	if a.Send(9, Bulk, 1) || a.Send(1, Bulk, 1) {
 		t.Error("Send to a node that is no peer succeeded")
