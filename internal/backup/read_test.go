@@ -113,7 +113,7 @@ func TestCheckSaysWhatAnArchiveHolds(t *testing.T) {
 
 func wantDamaged(t *testing.T, what string, archive []byte, text string) {
 	t.Helper()
-	if _, err := Check(bytes.NewReader(archive)); !errors.Is(err, ErrDamaged) || !strings.Contains(err.Error(), text) {
+	if _, err := Check(bytes.NewReader(archive)); !errors.Is(err, errDamaged) || !strings.Contains(err.Error(), text) {
 		t.Errorf("%s: got %v, want damage with %q", what, err, text)
 	}
 }
@@ -138,7 +138,7 @@ func TestEveryFlipAndEveryCutIsFound(t *testing.T) {
 
 func TestNewerFormat(t *testing.T) {
 	archive := append(wire.Seal(append([]byte(magic), format+1)), "anything"...)
-	if _, err := Check(bytes.NewReader(archive)); !errors.Is(err, ErrNewerFormat) {
+	if _, err := Check(bytes.NewReader(archive)); !errors.Is(err, wire.ErrNewerFormat) {
 		t.Fatalf("got %v", err)
 	}
 }

@@ -13,11 +13,7 @@ import (
 	"github.com/mrpd/mrpd/internal/wire"
 )
 
-// The errors for an archive that cannot be used, for errors.Is.
-var (
-	ErrDamaged     = errors.New("the archive is damaged")
-	ErrNewerFormat = errors.New("the archive was written by a newer mrpd")
-)
+var errDamaged = errors.New("the archive is damaged")
 
 // records reads an archive's records, one ahead. Its first error sticks, and kind is
 // then zero.
@@ -38,12 +34,12 @@ func newRecords(from io.Reader) *records {
 	header, err := wire.Unseal(r.raw.Bytes())
 	switch n := min(r.raw.Len(), len(magic)); {
 	case string(r.raw.Bytes()[:n]) != magic[:n]:
-		r.err = fmt.Errorf("%w, or is no mrpd backup: it does not start as one does", ErrDamaged)
+		r.err = fmt.Errorf("%w, or is no mrpd backup: it does not start as one does", errDamaged)
 	case !whole:
 	case err != nil || header[len(magic)] == 0:
 		r.damaged("its header has a wrong checksum")
 	case header[len(magic)] > format:
-		r.fail(fmt.Errorf("%w: it has format %d, and this mrpd reads format %d; upgrade mrpd", ErrNewerFormat, header[len(magic)], format))
+		r.fail(fmt.Errorf("the archive has format %d, not %d: %w", header[len(magic)], format, wire.ErrNewerFormat))
 	}
 	r.next()
 	return r
@@ -56,13 +52,13 @@ func (r *records) fail(err error) {
 }
 
 func (r *records) damaged(format string, args ...any) {
-	r.fail(fmt.Errorf("%w near byte %d: %s", ErrDamaged, r.at, fmt.Sprintf(format, args...)))
+	r.fail(fmt.Errorf("%w near byte %d: %s", errDamaged, r.at, fmt.Sprintf(format, args...)))
 }
 
 // fill adds n bytes to raw, which grows as they arrive, so a wrong length allocates little.
 func (r *records) fill(n int) bool {
 	if _, err := io.CopyN(&r.raw, r.in, int64(n)); errors.Is(err, io.EOF) {
-		r.fail(fmt.Errorf("%w: it is cut short at byte %d", ErrDamaged, r.at+int64(r.raw.Len())))
+		r.fail(fmt.Errorf("%w: it is cut short at byte %d", errDamaged, r.at+int64(r.raw.Len())))
 	} else {
 		r.fail(err)
 	}

@@ -8,8 +8,11 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+// ErrInUse is wrapped by LockDir's error for a folder that is held.
+var ErrInUse = errors.New("in use by another process")
+
 // LockDir creates dir if need be, and holds it against every other LockDir until
-// unlock is called.
+// unlock is called, or the process ends.
 func LockDir(dir string) (unlock func() error, err error) {
 	if err := MkdirAll(dir); err != nil {
 		return nil, err
@@ -20,7 +23,9 @@ func LockDir(dir string) (unlock func() error, err error) {
 	}
 	if err := unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB); err != nil {
 		if errors.Is(err, unix.EWOULDBLOCK) {
-			err = fmt.Errorf("the folder %q is in use by another process", dir)
+			err = fmt.Errorf("the folder %q is %w", dir, ErrInUse)
+		} else {
+			err = &os.PathError{Op: "flock", Path: dir, Err: err}
 		}
 		return nil, errors.Join(err, f.Close())
 	}

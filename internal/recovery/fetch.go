@@ -48,7 +48,7 @@ func (f *Folder) Fetch(ctx context.Context, source Source, order merge.Order, ne
 type download struct {
 	*Folder
 	source   Source
-	manifest Manifest
+	manifest manifest
 }
 
 func (d *download) run(ctx context.Context) error {
@@ -99,7 +99,7 @@ func (d *download) commit(ctx context.Context) error {
 	if h.Checkpoint != d.manifest.Checkpoint {
 		return damaged("the checkpoint is not the one that was offered")
 	}
-	if err := ReadState(readerAt{ctx, h.file}, h.Manifest, func(*bufio.Reader) error { return nil }); err != nil {
+	if err := readState(readerAt{ctx, h.file}, h.manifest, func(*bufio.Reader) error { return nil }); err != nil {
 		return err
 	}
 	if err := os.Rename(temp, path); err != nil {

@@ -33,25 +33,23 @@ const (
 	maxManifest = 64 << 20
 )
 
-var (
-	// ErrDamaged is wrapped by the error for bytes that are not those that were saved.
-	ErrDamaged = errors.New("damaged")
-)
+// ErrDamaged is wrapped by the error for bytes that are not those that were saved.
+var ErrDamaged = errors.New("damaged")
 
 func damaged(format string, args ...any) error {
 	return fmt.Errorf("%w: %s", ErrDamaged, fmt.Sprintf(format, args...))
 }
 
-// A Manifest describes a checkpoint file.
-type Manifest struct {
+// A manifest describes a checkpoint file.
+type manifest struct {
 	Owner string // names the partition, so that no other loads it
 	Checkpoint
 	Files []services.File
 }
 
-// Write streams a snapshot to w as a checkpoint file. It fills in all of m but its
+// writeFile streams a snapshot to w as a checkpoint file. It fills in all of m but its
 // Owner, Position and Histories.
-func Write(w io.Writer, m Manifest, snapshot services.Snapshot) (Manifest, error) {
+func writeFile(w io.Writer, m manifest, snapshot services.Snapshot) (manifest, error) {
 	if _, err := w.Write(wire.Seal(append([]byte(magic), fileFormat))); err != nil {
 		return m, err
 	}
@@ -96,17 +94,17 @@ func appendFiles(b []byte, files []services.File) []byte {
 	return b
 }
 
-func (m *Manifest) encode() []byte {
+func (m *manifest) encode() []byte {
 	return wire.Seal(appendFiles(m.append(wire.AppendBytes(nil, m.Owner)), m.Files))
 }
 
-func decodeManifest(b []byte) (Manifest, error) {
+func decodeManifest(b []byte) (manifest, error) {
 	b, err := wire.Unseal(b)
 	if err != nil {
-		return Manifest{}, damaged("its manifest: %v", err)
+		return manifest{}, damaged("its manifest: %v", err)
 	}
 	r := wire.NewReader(b)
-	m := Manifest{string(r.Bytes()), readCheckpoint(r), wire.List(r, func(r *wire.Reader) services.File {
+	m := manifest{string(r.Bytes()), readCheckpoint(r), wire.List(r, func(r *wire.Reader) services.File {
 		f := services.File{Name: string(r.Bytes()), Size: int64(r.Uint()), Checksum: r.Uint32()}
 		if !validFile(f) {
 			r.Fail("file %q of %d bytes", f.Name, f.Size)
@@ -117,13 +115,13 @@ func decodeManifest(b []byte) (Manifest, error) {
 		r.Fail("a state of %d bytes", m.Bytes)
 	}
 	if err := r.Close(); err != nil {
-		return Manifest{}, damaged("its manifest: %v", err)
+		return manifest{}, damaged("its manifest: %v", err)
 	}
 	return m, nil
 }
 
 // size returns the length of the file that m describes.
-func (m *Manifest) size() int64 {
+func (m *manifest) size() int64 {
 	blocks := (m.Bytes + blockBytes - 1) / blockBytes
 	return int64(headerBytes) + int64(m.Bytes+blocks*sumBytes) + int64(len(m.encode())) + 4
 }
@@ -161,32 +159,32 @@ func (w *blockWriter) flush() error {
 	return err
 }
 
-// ReadManifest checks a checkpoint file's header and length, and returns its manifest.
-func ReadManifest(file io.ReaderAt, size int64) (Manifest, error) {
+// readManifest checks a checkpoint file's header and length, and returns its manifest.
+func readManifest(file io.ReaderAt, size int64) (manifest, error) {
 	if size < int64(headerBytes)+4 {
-		return Manifest{}, damaged("it has only %d bytes", size)
+		return manifest{}, damaged("it has only %d bytes", size)
 	}
 	header, length := make([]byte, headerBytes), make([]byte, 4)
 	if err := errors.Join(readAt(file, header, 0), readAt(file, length, size-4)); err != nil {
-		return Manifest{}, err
+		return manifest{}, err
 	}
 	if _, err := wire.Unseal(header); err != nil || string(header[:len(magic)]) != magic {
-		return Manifest{}, damaged("it does not start as a checkpoint does")
+		return manifest{}, damaged("it does not start as a checkpoint does")
 	}
 	if format := header[len(magic)]; format != fileFormat {
-		return Manifest{}, fmt.Errorf("its format is %d, not %d: %w", format, fileFormat, wire.ErrNewerFormat)
+		return manifest{}, fmt.Errorf("its format is %d, not %d: %w", format, fileFormat, wire.ErrNewerFormat)
 	}
 	n := int64(binary.BigEndian.Uint32(length))
 	if n > min(size-4, maxManifest) {
-		return Manifest{}, damaged("it does not end as a checkpoint does")
+		return manifest{}, damaged("it does not end as a checkpoint does")
 	}
 	b := make([]byte, n)
 	if err := readAt(file, b, size-4-n); err != nil {
-		return Manifest{}, err
+		return manifest{}, err
 	}
 	m, err := decodeManifest(b)
 	if err == nil && m.size() != size {
-		return Manifest{}, damaged("it has %d bytes, and should have %d", size, m.size())
+		return manifest{}, damaged("it has %d bytes, and should have %d", size, m.size())
 	}
 	return m, err
 }
@@ -202,9 +200,9 @@ func readAt(file io.ReaderAt, b []byte, offset int64) error {
 	return err
 }
 
-// ReadState gives read the state in a checkpoint file, each block only once it is
+// readState gives read the state in a checkpoint file, each block only once it is
 // verified. It then checks the whole, whatever read has left unread.
-func ReadState(file io.ReaderAt, m Manifest, read func(*bufio.Reader) error) error {
+func readState(file io.ReaderAt, m manifest, read func(*bufio.Reader) error) error {
 	state := &blockReader{file: file, offset: int64(headerBytes), left: m.Bytes, hash: xxhash.New()}
 	state.buffer = make([]byte, min(m.Bytes, blockBytes)+sumBytes)
 	readErr := read(bufio.NewReader(state))

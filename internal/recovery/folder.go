@@ -38,7 +38,7 @@ type Folder struct {
 // held is a durable checkpoint, with the snapshot that keeps its files from being
 // deleted. It stays open until a later one is durable and no transfer reads it.
 type held struct {
-	Manifest
+	manifest
 	file     *os.File
 	snapshot services.Snapshot
 	users    int
@@ -74,7 +74,7 @@ func (f *Folder) open(path string) (*held, error) {
 	h := &held{file: file, users: 1}
 	info, err := file.Stat()
 	if err == nil {
-		h.Manifest, err = ReadManifest(file, info.Size())
+		h.manifest, err = readManifest(file, info.Size())
 	}
 	if err == nil && h.Owner != f.owner {
 		err = damaged("it belongs to %q, not to %q", h.Owner, f.owner)
@@ -111,7 +111,7 @@ func (f *Folder) Load(ctx context.Context, verify bool, restore func(*bufio.Read
 		err = checkFile(ctx, f.FilesDir(), h.Files[i])
 	}
 	if err == nil {
-		err = ReadState(readerAt{ctx, h.file}, h.Manifest, func(r *bufio.Reader) (err error) {
+		err = readState(readerAt{ctx, h.file}, h.manifest, func(r *bufio.Reader) (err error) {
 			h.snapshot, err = restore(r)
 			return err
 		})
@@ -128,10 +128,10 @@ func (f *Folder) Load(ctx context.Context, verify bool, restore func(*bufio.Read
 // has gathered is deleted, since the replica has gone on without it.
 func (f *Folder) Save(ctx context.Context, at Checkpoint, snapshot services.Snapshot) (Checkpoint, error) {
 	_ = os.RemoveAll(f.path(incomingName)) // it only takes room, and the next Save tries again
-	path, m := f.path(checkpointName), Manifest{Owner: f.owner, Checkpoint: at}
+	path, m := f.path(checkpointName), manifest{Owner: f.owner, Checkpoint: at}
 	before, _ := os.Stat(path) // nil if there is none
 	err := fsutil.Replace(path, func(w io.Writer) (err error) {
-		m, err = Write(writer{ctx, w}, m, snapshot)
+		m, err = writeFile(writer{ctx, w}, m, snapshot)
 		return err
 	})
 	var file *os.File
@@ -139,7 +139,7 @@ func (f *Folder) Save(ctx context.Context, at Checkpoint, snapshot services.Snap
 		file, err = os.Open(path)
 	}
 	if err == nil {
-		f.replace(&held{Manifest: m, file: file, snapshot: snapshot, users: 1})
+		f.replace(&held{manifest: m, file: file, snapshot: snapshot, users: 1})
 		return m.Checkpoint, nil
 	}
 	if after, err := os.Stat(path); errors.Is(err, fs.ErrNotExist) || os.SameFile(before, after) {

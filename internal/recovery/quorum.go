@@ -47,8 +47,8 @@ func (p *Peers) Last(now time.Duration, id topology.NodeID) (r Report, fresh boo
 
 func (p *Peers) majority() int { return len(p.replicas)/2 + 1 }
 
-// Silent returns the replicas that have not said what they hold.
-func (p *Peers) Silent(now time.Duration) []topology.NodeID {
+// silent returns the replicas that have not said what they hold.
+func (p *Peers) silent(now time.Duration) []topology.NodeID {
 	return slices.DeleteFunc(slices.Clone(p.replicas), func(id topology.NodeID) bool {
 		r, fresh := p.Last(now, id)
 		return fresh && r.Phase != Loading
@@ -72,7 +72,7 @@ func (p *Peers) Sources(now, waited time.Duration, need Need) []topology.NodeID 
 			}
 		}
 	}
-	if holders < p.majority() && len(p.Silent(now)) > 0 && waited < p.tuning.Patience {
+	if holders < p.majority() && len(p.silent(now)) > 0 && waited < p.tuning.Patience {
 		return nil
 	}
 	slices.SortStableFunc(sources, func(a, b topology.NodeID) int {

@@ -182,14 +182,14 @@ func TestALenderIsToldOfAFileThatItHasLost(t *testing.T) {
 
 func sampleFile(t testing.TB) []byte {
 	var file bytes.Buffer
-	_, err := Write(&file, Manifest{Owner: "test"}, &fixedSnapshot{state: "state", files: []services.File{{Name: "a", Size: 1}}})
+	_, err := writeFile(&file, manifest{Owner: "test"}, &fixedSnapshot{state: "state", files: []services.File{{Name: "a", Size: 1}}})
 	check(t, err)
 	return file.Bytes()
 }
 
-func readFile(b []byte) (m Manifest, state []byte, err error) {
-	if m, err = ReadManifest(bytes.NewReader(b), int64(len(b))); err == nil {
-		err = ReadState(bytes.NewReader(b), m, func(r *bufio.Reader) (err error) { state, err = io.ReadAll(r); return err })
+func readFile(b []byte) (m manifest, state []byte, err error) {
+	if m, err = readManifest(bytes.NewReader(b), int64(len(b))); err == nil {
+		err = readState(bytes.NewReader(b), m, func(r *bufio.Reader) (err error) { state, err = io.ReadAll(r); return err })
 	}
 	return m, state, err
 }
@@ -217,7 +217,7 @@ func FuzzCheckpointFile(f *testing.F) {
 }
 
 func FuzzManifest(f *testing.F) {
-	sealed := (&Manifest{Owner: "test", Files: []services.File{{Name: "a", Size: 1}}}).encode()
+	sealed := (&manifest{Owner: "test", Files: []services.File{{Name: "a", Size: 1}}}).encode()
 	f.Add(sealed[:len(sealed)-sumBytes])
 	f.Fuzz(func(t *testing.T, b []byte) {
 		if m, err := decodeManifest(wire.Seal(bytes.Clone(b))); err == nil {

@@ -130,13 +130,13 @@ type Registry interface {
 	Close() error
 }
 
-// DefaultSessionTimeout is within what a ZooKeeper with default settings grants.
-const DefaultSessionTimeout = 6 * time.Second
+// defaultSessionTimeout is within what a ZooKeeper with default settings grants.
+const defaultSessionTimeout = 6 * time.Second
 
 // Options configure OpenZooKeeper. The zero value is usable.
 type Options struct {
 	Logger         *slog.Logger // nil discards
 	Access         Access
-	SessionTimeout time.Duration // zero for DefaultSessionTimeout
+	SessionTimeout time.Duration // zero for defaultSessionTimeout
 	ClusterID      string        // the cluster that this node's folder belongs to, if any
 }

@@ -31,7 +31,7 @@ func OpenZooKeeper(spec string, opts Options) (Registry, error) {
 			return nil, err
 		}
 	}
-	opts.SessionTimeout = cmp.Or(opts.SessionTimeout, DefaultSessionTimeout)
+	opts.SessionTimeout = cmp.Or(opts.SessionTimeout, defaultSessionTimeout)
 	if opts.SessionTimeout < 100*time.Millisecond || opts.SessionTimeout > time.Hour {
 		return nil, fault.New(fault.ErrInvalid, "the ZooKeeper session timeout must be from 100ms to 1h, not %v", opts.SessionTimeout)
 	}

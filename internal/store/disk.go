@@ -49,7 +49,7 @@ type Disk struct {
 	folder *Folder
 	name   string
 	dir    string
-	lock   *os.File
+	unlock func() error // nil if it never opened
 	logger *slog.Logger
 	space  space
 	syncs  atomic.Uint64
@@ -125,11 +125,8 @@ func (d *Disk) load() error {
 	if lost != nil {
 		d.logger.Error("the data folder's marks are lost; every ring starts empty and rebuilds from its peers", "err", lost)
 	}
-	err := fsutil.MkdirAll(d.dir)
-	if err == nil {
-		d.lock, err = lockDir(d.dir) // against a copy of the folder that shares Options.Dir
-	}
-	if err != nil {
+	var err error
+	if d.unlock, err = fsutil.LockDir(d.dir); err != nil { // against a copy of the folder that shares Options.Dir
 		return err
 	}
 	for h := range f.currentMarks().databases {
@@ -163,6 +160,19 @@ func (d *Disk) database(mode topology.Storage) (*database, error) {
 func (d *Disk) Open(ring topology.RingID, mode topology.Storage, done func(id uint64, err error)) (*Log, paxos.Stored, error) {
 	return d.OpenWithPast(ring, mode, Unknown, done)
 }
+
+// A Past is what the caller knows of a node's part in a ring. It matters only the
+// first time that a folder opens that ring.
+type Past uint8
+
+// The pasts.
+const (
+	Unknown    Past = iota // it may have voted, if the folder is a replacement
+	NeverVoted             // the ring is younger than the folder
+	Latecomer              // the ring has run without it, so it must rebuild before it votes
+)
+
+func (p Past) forgot(id Identity) bool { return p == Latecomer || p == Unknown && id.Replacement }
 
 // OpenWithPast is Open for a caller that knows the node's past in the ring.
 func (d *Disk) OpenWithPast(ring topology.RingID, mode topology.Storage, past Past, done func(id uint64, err error)) (*Log, paxos.Stored, error) {
@@ -214,7 +224,9 @@ func (d *Disk) Close() error {
 	for _, l := range d.logs {
 		release(d.folder, d.folder.rings, l.ring)
 	}
-	err = errors.Join(err, unlockDir(d.lock))
+	if d.unlock != nil {
+		err = errors.Join(err, d.unlock())
+	}
 	release(d.folder, d.folder.disks, d.name)
 	return err
 }

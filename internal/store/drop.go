@@ -6,19 +6,6 @@ import (
 	"github.com/mrpd/mrpd/internal/topology"
 )
 
-// A Past is what the caller knows of a node's part in a ring. It matters only the
-// first time that a folder opens that ring.
-type Past uint8
-
-// The pasts.
-const (
-	Unknown    Past = iota // it may have voted, if the folder is a replacement
-	NeverVoted             // the ring is younger than the folder
-	Latecomer              // the ring has run without it, so it must rebuild before it votes
-)
-
-func (p Past) forgot(id Identity) bool { return p == Latecomer || p == Unknown && id.Replacement }
-
 // DropRings discards the logs of the rings that keep rejects. It opens and closes each
 // disk that has any and is still there, and returns their names. No Disk may be open.
 func (f *Folder) DropRings(keep func(topology.RingID) bool, open func(name string) (*Disk, error)) (disks []string, _ error) {

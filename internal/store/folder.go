@@ -37,10 +37,10 @@ type Identity struct {
 // A Folder is a node's data folder, locked against every other user. It is safe
 // for concurrent use.
 type Folder struct {
-	dir  string
-	lock *os.File
+	dir string
 
 	mu        sync.Mutex
+	unlock    func() error // nil once closed
 	identity  Identity
 	marks     marks
 	marksLost error                    // why the marks were begun afresh at this opening, until a Disk has logged it
@@ -63,13 +63,13 @@ func OpenFolder(dir string, node topology.NodeID) (*Folder, error) {
 func (f *Folder) load(node topology.NodeID) error {
 	const remedy = "move it away and start with an empty folder, which the node rebuilds from its peers"
 	var lockErr error
-	f.lock, lockErr = lockDir(f.dir)
+	f.unlock, lockErr = fsutil.LockDir(f.dir)
 	raw, err := os.ReadFile(f.path(identityFile))
 	if err == nil {
 		f.identity, err = decodeIdentity(raw)
 	}
 	switch {
-	case errors.Is(lockErr, errInUse) && err == nil:
+	case errors.Is(lockErr, fsutil.ErrInUse) && err == nil:
 		return fmt.Errorf("it is in use by a running node %d", f.identity.Node)
 	case lockErr != nil:
 		return lockErr
@@ -167,9 +167,11 @@ func (f *Folder) Bind(clusterID string, replacement bool) error {
 func (f *Folder) Close() error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	err := unlockDir(f.lock)
-	f.lock = nil
-	return err
+	unlock := f.unlock
+	if f.unlock = nil; unlock == nil {
+		return nil
+	}
+	return unlock()
 }
 
 // mark applies change to a copy of the marks, makes that durable, and returns
@@ -177,7 +179,7 @@ func (f *Folder) Close() error {
 func (f *Folder) mark(change func(*marks)) (marks, error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.lock == nil {
+	if f.unlock == nil {
 		return marks{}, ErrClosed
 	}
 	next := f.marks.clone()

@@ -12,8 +12,8 @@ import (
 
 // The bounds on a layout.
 const (
-	MaxAcceptors  = 9  // in a ring
-	MaxMembers    = 64 // in a ring
+	maxAcceptors  = 9  // in a ring
+	maxMembers    = 64 // in a ring
 	MaxPartitions = 64 // in a service
 )
 
@@ -182,8 +182,8 @@ func (p *parser) declareRing(v value) *declaredRing {
 	if f["acceptors"].empty() {
 		f["acceptors"].report("%s has no acceptors", r.title())
 	}
-	if n := len(r.Acceptors); n > MaxAcceptors {
-		f["acceptors"].report("%s has %d acceptors; the limit is %d", r.title(), n, MaxAcceptors)
+	if n := len(r.Acceptors); n > maxAcceptors {
+		f["acceptors"].report("%s has %d acceptors; the limit is %d", r.title(), n, maxAcceptors)
 	}
 	for _, role := range []string{"proposers", "learners"} {
 		if f[role].given && f[role].empty() {
@@ -230,8 +230,8 @@ func (r *declaredRing) settle() {
 	if len(r.Proposers) == 0 {
 		r.Proposers = members
 	}
-	if len(members) > MaxMembers {
-		r.fields["id"].report("%s has %d members; the limit is %d", r.title(), len(members), MaxMembers)
+	if len(members) > maxMembers {
+		r.fields["id"].report("%s has %d members; the limit is %d", r.title(), len(members), maxMembers)
 	}
 }
 
