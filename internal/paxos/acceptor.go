@@ -93,7 +93,7 @@ func (c *Core) append(e Entry) {
 // vote returns how much of the current ballot's log this member votes for.
 func (c *Core) vote() Instance {
 	through := c.log.stored
-	if !c.acceptor || c.promise.Forgot || c.log.at(through).Ballot != c.promise.Ballot {
+	if !c.acceptor || !c.rebuilt() || c.log.at(through).Ballot != c.promise.Ballot {
 		return 0
 	}
 	return through

@@ -15,9 +15,10 @@ type disk struct {
 	snapshot       Header   // where the last snapshot was taken
 	then           []func() // to run once the next write is stored
 
-	lastID  uint64
-	resetID uint64 // the last write that held a reset
-	pending []pendingWrite
+	lastID    uint64
+	resetID   uint64 // the last write that held a reset
+	rebuiltID uint64 // the write that ends the last rebuild
+	pending   []pendingWrite
 }
 
 type pendingWrite struct {
@@ -36,8 +37,11 @@ func (d *disk) lower(i Instance) {
 
 // resetting reports whether a new base has yet to reach the disk. Until it has,
 // log.stored overstates what is there.
-func (d *disk) resetting() bool {
-	return d.reset || len(d.pending) > 0 && d.pending[0].id <= d.resetID
+func (d *disk) resetting() bool { return d.reset || d.awaits(d.resetID) }
+
+// awaits reports whether a write has yet to be made or stored.
+func (d *disk) awaits(id uint64) bool {
+	return id > d.lastID || len(d.pending) > 0 && d.pending[0].id <= id
 }
 
 func (c *Core) flushDisk() {

@@ -129,7 +129,7 @@ func (c *Core) Reachable() error {
 func (c *Core) Ready() bool {
 	decided := c.log.at(c.log.decided)
 	current := decided.Ballot == c.promise.Ballot || c.watch.coordinator == 0 && decided.Instance > 0
-	return c.watch.gateway != 0 && current && !c.promise.Forgot && c.Problem() == ""
+	return c.watch.gateway != 0 && current && c.rebuilt() && c.Problem() == ""
 }
 
 // Left reports whether a member that called Leave is no longer needed.
@@ -159,7 +159,11 @@ func (c *Core) Problem() string {
 	case c.watch.gateway != 0:
 		return ""
 	case len(forgot) > 0 && c.mayHaveLost(n-len(forgot)) && !c.mayFork():
-		return fmt.Sprintf("no majority: %s have lost their data, so acknowledged messages may be gone; put back their data folders, or see `mrpd cluster recover --help`", nodeList(forgot))
+		lost := "have lost their data"
+		if len(forgot) == 1 {
+			lost = "has lost its data"
+		}
+		return fmt.Sprintf("no majority: %s %s, so acknowledged messages may be gone; put back the data folders, or see `mrpd cluster recover --help`", nodeList(forgot), lost)
 	case n-len(down)-len(forgot)-len(stalled) >= c.quorum() || len(down)+len(stalled) == 0:
 		return "no coordinator yet"
 	}

@@ -12,9 +12,9 @@ import (
 // hold every entry that it may have voted for.
 //
 // It asks a majority of the voters, not counting itself. That meets every majority
-// that it was part of, also of voters who differ from these by one. Each has either promised what this acceptor did, or now never will,
-// because a Recall changes its ticket. The coordinator of the highest ballot
-// that they name has all the entries.
+// that it was part of, also of voters who differ from these by one. Each has either
+// promised what this acceptor did, or now never will, because a Recall changes its
+// ticket. The coordinator of the highest ballot that they name has all the entries.
 type rebuild struct {
 	nonce    uint64
 	next     time.Duration
@@ -78,8 +78,13 @@ func (c *Core) checkRebuilt() {
 	}
 	if r.unanimous || c.votersDecided() && answers >= c.quorum() {
 		c.promise.Forgot, c.disk.promiseChanged, c.watch.beat = false, true, true
+		c.disk.rebuiltID = c.disk.lastID + 1
 	}
 }
+
+// rebuilt reports whether the acceptor remembers, and would after a power failure too.
+// It does not vote before, so that no change of voters comes to rest on it.
+func (c *Core) rebuilt() bool { return !c.promise.Forgot && !c.disk.awaits(c.disk.rebuiltID) }
 
 // forget makes an acceptor rebuild before it votes again.
 func (c *Core) forget() {

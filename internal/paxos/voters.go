@@ -124,7 +124,7 @@ func (c *Core) inTheWay() bool {
 // newcomer must have caught up first, and a step must leave a working majority.
 // A newcomer must also go by this revision: another may have made it drop its log.
 func (c *Core) changeVoters() {
-	if !c.mayChangeVoters() || !c.hasRoom() {
+	if !c.mayChangeVoters() || !c.hasRoom() || !c.rebuilt() {
 		return
 	}
 	working := func(id topology.NodeID) bool {

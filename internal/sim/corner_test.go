@@ -228,3 +228,21 @@ func TestANodeThatHasDroppedItsLogIsNotMadeAVoter(t *testing.T) {
 	s.Node(1).adopt(s.Cluster, s.revision)
 	s.await("node 2 to vote again", func() bool { return len(s.view(1).Voters) == 2 })
 }
+
+// A power failure would undo the end of the newcomer's rebuild, and leave one voter of two.
+func TestANewcomerVotesOnlyOnceItsRebuildIsOnDisk(t *testing.T) {
+	s := newScript(t, plainRing(1, ids(1), 2))
+	s.multicast(1, 1, time.Second)
+	s.RunFor(3 * time.Second)
+	s.Node(2).syncTime = time.Second
+	s.publish(0, func(r *topology.Ring) { r.Former, r.Acceptors = r.Acceptors, ids(1, 2) })
+	s.await("node 2 to start rebuilding", func() bool { return s.view(1).Members[1].Rebuilding })
+	s.await("node 2 to finish", func() bool { return !s.view(1).Members[1].Rebuilding })
+	s.RunFor(150 * time.Millisecond)
+	if !s.Node(2).disks[1].promise.Forgot {
+		t.Fatal("the end of the rebuild is on disk already")
+	}
+	s.Node(2).disks[1].queue, s.Node(2).syncTime = nil, time.Millisecond
+	s.powerFailure(nil, 0)
+	s.await("node 2 to vote", func() bool { return s.Node(1).Up && s.unsettled() == "" && len(s.view(1).Voters) == 2 })
+}
