@@ -68,7 +68,8 @@ func (s scheme) through(c cursor, id topology.RingID) merge.Slot {
 	return max(slot, c.note(id).floor)
 }
 
-// encode returns a cursor's bytes, which sort as cursors do. Fixed fields are big-endian.
+// encode returns a cursor's bytes, of which the first 25 sort as cursors do: rings compare
+// those. Fixed fields are big-endian.
 //
 //	version (1) | slot ÷ M (8) | ring (4) | slot mod M (4) | seq (8) | cluster tag (4)
 //	notes × (ring | history | floor) | checksum (4)

@@ -37,7 +37,7 @@ func (c *Core) takeOver(fork bool) {
 	l := &c.log
 	if c.state.instance > l.last().Instance {
 		assert(fork, "a coordinator lacks decided entries")
-		c.state.rewind(l.decided)
+		c.state.rewind(*l.at(l.decided))
 		c.findVoters()
 	}
 	tip := c.state.clone()

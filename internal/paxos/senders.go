@@ -2,6 +2,7 @@ package paxos
 
 import (
 	"container/list"
+	"math"
 	"slices"
 
 	"github.com/mrpd/mrpd/internal/merge"
@@ -111,11 +112,27 @@ func (t *senders) oldestExpired(slot merge.Slot) bool {
 	return el != nil && el.Value.(*sender).active+t.memory < slot
 }
 
-func (t *senders) clone() *senders {
+func (t *senders) clone() *senders { return t.through(math.MaxUint64) }
+
+// through returns a copy that knows of no message above seq. A sender whose runs, as far
+// as they are recalled, all lie above is forgotten.
+func (t *senders) through(seq uint64) *senders {
 	c := newSenders(t.limit, t.memory)
 	for el := t.byAge.Front(); el != nil; el = el.Next() {
 		s := el.Value.(*sender)
-		c.add(&sender{s.name, s.active, slices.Clone(s.spans)})
+		var spans []span
+		for _, sp := range s.spans {
+			if sp.seq > seq {
+				break
+			}
+			if sp.count > 0 && sp.count-1 > seq-sp.seq {
+				sp.count = seq - sp.seq + 1
+			}
+			spans = append(spans, sp)
+		}
+		if spans != nil {
+			c.add(&sender{s.name, s.active, spans})
+		}
 	}
 	return c
 }

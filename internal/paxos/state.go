@@ -21,6 +21,13 @@ type Subscriber struct {
 	Held    merge.Slot // see Hold and Release
 }
 
+// behind reports whether cursor a is at an earlier place than b. Only a cursor's first
+// bytes give its place. The rest say which gaps its reader has accepted, and do not sort.
+func behind(a, b []byte) bool {
+	const place = 25
+	return bytes.Compare(a[:min(len(a), place)], b[:min(len(b), place)]) < 0
+}
+
 // A Fork records where a ring last went on after a majority may have forgotten.
 type Fork struct {
 	History Ballot     // the history that began there; zero if there never was a fork
@@ -110,7 +117,7 @@ func (s *state) begin(prev Header, e *Entry) bool {
 	if e.History > s.fork.History {
 		s.fork = Fork{History: e.History, First: e.Slot}
 		if s.instance >= e.Instance {
-			s.rewind(prev.Instance)
+			s.rewind(prev)
 		}
 	}
 	if e.Instance <= s.instance {
@@ -127,12 +134,11 @@ func (s *state) begin(prev Header, e *Entry) bool {
 	return true
 }
 
-// rewind sets back a state that covers entries which the ring has lost. What it
-// knew of senders cannot be set back, so it forgets them.
-func (s *state) rewind(to Instance) {
-	s.instance, s.voters.at = to, min(s.voters.at, to)
+// rewind sets back a state that covers entries which the ring has lost.
+func (s *state) rewind(to Header) {
+	s.instance, s.voters.at = to.Instance, min(s.voters.at, to.Instance)
 	clear(s.streams)
-	s.senders = newSenders(s.senders.limit, s.senders.memory)
+	s.senders = s.senders.through(to.Seq)
 }
 
 func (s *state) judge(run packedRun, slot merge.Slot) Verdict {
@@ -156,7 +162,7 @@ func (s *state) record(run packedRun, v Verdict, slot merge.Slot) {
 		s.senders.record(run, v.Seq, slot)
 	case run.kind == Acknowledge:
 		cursor := wire.NewReader(run.messages).Bytes()
-		if sub := s.subscribers[string(run.name)]; bytes.Compare(cursor, sub.Cursor) >= 0 {
+		if sub := s.subscribers[string(run.name)]; !behind(cursor, sub.Cursor) {
 			s.subscribers[string(run.name)] = Subscriber{max(sub.Through, merge.Slot(run.number)), bytes.Clone(cursor), sub.Held}
 		}
 	case run.kind == Hold:
@@ -178,7 +184,7 @@ const stateVersion = 1
 
 // encode returns the state as it is stored and sent:
 //
-//	version | instance | fork: history, from, last, first
+//	version | instance | fork: history, first
 //	voters: instance | revision | count | count × node
 //	count | count × (proposer | stream | number | instance)
 //	count | count × (name | through | cursor | held)

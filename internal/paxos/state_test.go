@@ -45,6 +45,23 @@ func (c *court) send(name string, number uint64, count int, want Verdict) {
 	}
 }
 
+func TestANewHistoryFiltersWhatSurvivedAndNothingElse(t *testing.T) {
+	c := newCourt(t, 1<<20)
+	c.send("a", 1, 2, Verdict{Ordered, 1})
+	survived := c.last
+	c.send("a", 3, 2, Verdict{Ordered, 3})
+	c.send("b", 1, 1, Verdict{Ordered, 5})
+	c.send("a", 5, 1, Verdict{Ordered, 6})
+	c.last = survived
+	c.tip.rewind(survived)
+	c.learner.rewind(survived)
+
+	c.send("a", 1, 2, Verdict{Duplicate, 1})
+	c.send("a", 5, 1, Verdict{OutOfOrder, 3})
+	c.send("b", 1, 1, Verdict{Ordered, 3})
+	c.send("a", 3, 2, Verdict{Ordered, 4})
+}
+
 func TestDuplicateFilter(t *testing.T) {
 	c := newCourt(t, 1<<20)
 	c.send("a", 2, 1, Verdict{OutOfOrder, 1})

@@ -64,7 +64,7 @@ func (t subscriptions) replan(run packedRun, slot merge.Slot) {
 
 func (t subscriptions) advance(run packedRun) {
 	cursor := wire.NewReader(run.messages).Bytes()
-	if sub, known := t[string(run.name)]; known && bytes.Compare(cursor, sub.Cursor) >= 0 {
+	if sub, known := t[string(run.name)]; known && !behind(cursor, sub.Cursor) {
 		sub.Through, sub.Cursor = merge.Slot(run.number), bytes.Clone(cursor)
 		t[string(run.name)] = sub
 	}

@@ -1,6 +1,7 @@
 package server_test
 
 import (
+	"errors"
 	"os"
 	"path/filepath"
 	"strings"
@@ -139,4 +140,26 @@ func TestASubscriberHearsOfAHistoryThatLeftNoTrace(t *testing.T) {
 	must(t, errorOf(n.Acknowledge(t.Context(), &mrpd.AcknowledgeRequest{Subscriber: "s", Groups: groups, Cursor: cursor})))
 	n.send(2, "a")
 	wantError[*mrpd.Trimmed](t, errorOf(n.Deliver(t.Context(), &mrpd.DeliverRequest{Subscriber: "s", Groups: groups})), "group 2 may have lost")
+}
+
+func TestAcknowledgingTheOldestCursorAcceptsAGap(t *testing.T) {
+	t.Parallel()
+	n, ctx := startLone(t, "retention: {time: 1s}"), t.Context()
+	request := &mrpd.DeliverRequest{Groups: []int32{1, 2}, Subscriber: "s"}
+	acknowledge := func(cursor string) {
+		t.Helper()
+		must(t, errorOf(n.Acknowledge(ctx, &mrpd.AcknowledgeRequest{Subscriber: "s", Groups: request.Groups, Cursor: cursor})))
+	}
+	n.send(1, "a")
+	page, err := n.Deliver(ctx, request)
+	must(t, err)
+	acknowledge(page.Cursor)
+	n.send(2, "gone")
+	n.awaitTrim()
+	gap, ok := errors.AsType[*mrpd.Trimmed](errorOf(n.Deliver(ctx, request)))
+	if !ok {
+		t.Fatal("the gap was not reported")
+	}
+	acknowledge(gap.OldestCursor)
+	must(t, errorOf(n.Deliver(ctx, request)))
 }
