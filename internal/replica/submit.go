@@ -24,6 +24,7 @@ type pending struct {
 	ticket  Ticket // zero if it waits only for the decision
 	parts   []part
 	reading bool
+	bytes   int    // that it counts for at each of this node's replicas
 	message []byte // of a read-only request with parts elsewhere
 	done    chan struct{}
 
@@ -55,7 +56,7 @@ func (h *Host) submit(r Request, until Stage) (*pending, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &pending{host: h, service: service, reading: r.ReadOnly, done: make(chan struct{}), left: 1}
+	p := &pending{host: h, service: service, reading: r.ReadOnly, bytes: waiterBytes + commandBytes(r.Commands), done: make(chan struct{}), left: 1}
 	if until == Executed {
 		p.ticket = Ticket{h.origin, h.serial.Add(1)}
 		p.parts, p.results = make([]part, len(r.Partitions)), make([]Results, len(r.Partitions))

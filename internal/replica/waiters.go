@@ -9,7 +9,7 @@ import (
 )
 
 // maxWaiting bounds what waits for one replica. Each caller counts for waiterBytes, and
-// a read for its commands too.
+// for its commands.
 const (
 	maxWaiting  = 64 << 20
 	waiterBytes = 512
@@ -65,7 +65,7 @@ func (w *waiters) admit(bytes int, register func()) error {
 func (w *waiters) check() error { return w.admit(0, func() {}) }
 
 func (w *waiters) addTicket(p *pending) error {
-	return w.admit(waiterBytes, func() {
+	return w.admit(p.bytes, func() {
 		if w.tickets == nil {
 			w.tickets = map[uint64]*pending{}
 		}
@@ -83,7 +83,7 @@ func (w *waiters) takeTicket(serial uint64) *pending {
 	p := w.tickets[serial]
 	if p != nil {
 		delete(w.tickets, serial)
-		w.bytes -= waiterBytes
+		w.bytes -= p.bytes
 	}
 	return p
 }

@@ -1,8 +1,11 @@
 package server
 
 import (
+	"errors"
 	"sync"
 	"time"
+
+	"github.com/mrpd/mrpd/internal/fault"
 )
 
 const (
@@ -28,4 +31,12 @@ func (b *brake) delay(now time.Time, size int) time.Duration {
 	d := min(max(b.next.Sub(now), 0), maxGaps*gap, maxBrake)
 	b.next = now.Add(d + gap)
 	return d
+}
+
+// brakeAt applies the brake if err says that a queue is full, and this call is still
+// its connection's reader.
+func (k *call) brakeAt(err error) {
+	if !k.yielded && errors.Is(err, fault.ErrOverloaded) {
+		k.conn.rest = k.conn.s.brake.delay(time.Now(), k.allowed+k.budgeted)
+	}
 }

@@ -21,13 +21,18 @@ const commandWait = 20 * time.Second
 // Replicas have in common.
 type serviceCall struct {
 	*call
-	ctx      context.Context // ends after commandWait
-	replicas replica.API
-	spec     *topology.Service
-	limits   topology.Limits
+	ctx    context.Context // ends after commandWait
+	spec   *topology.Service
+	limits topology.Limits
 }
 
-// onService yields, then answers req with f, whose errors are those of package fault.
+// replicas is for calls that wait, and so yields.
+func (c *serviceCall) replicas() replica.API {
+	c.yield()
+	return c.roles.Replicas
+}
+
+// onService answers req with f, whose errors are those of package fault.
 func onService[Req, Resp any](ctx context.Context, name string, req *Req, f func(*serviceCall) (*Resp, error)) (*Resp, error) {
 	if req == nil {
 		return nil, errNoRequest
@@ -38,10 +43,9 @@ func onService[Req, Resp any](ctx context.Context, name string, req *Req, f func
 	if spec == nil {
 		return nil, invalid("the cluster has no service %.70q; add it to the cluster file", name)
 	}
-	k.yield()
 	ctx, cancel := context.WithTimeout(k.Context, commandWait)
 	defer cancel()
-	resp, err := f(&serviceCall{k, ctx, k.roles.Replicas, spec, cluster.Limits})
+	resp, err := f(&serviceCall{k, ctx, spec, cluster.Limits})
 	if err != nil {
 		return nil, thriftio.Exception(err)
 	}
@@ -49,7 +53,7 @@ func onService[Req, Resp any](ctx context.Context, name string, req *Req, f func
 }
 
 func (c *serviceCall) openSession() (*mrpd.OpenSessionResponse, error) {
-	s, err := c.replicas.OpenSession(c.ctx, c.spec.Name)
+	s, err := c.replicas().OpenSession(c.ctx, c.spec.Name)
 	return &mrpd.OpenSessionResponse{Session: s.Append(nil), LifeMs: replica.SessionLife.Milliseconds()}, err
 }
 
@@ -91,7 +95,7 @@ func (c *serviceCall) execute(r replica.Request) ([]replica.Results, error) {
 	if !r.ReadOnly || len(r.Partitions) != 1 {
 		return c.submit(r, replica.Executed)
 	}
-	results, err := c.replicas.Read(c.ctx, r.Service, r.Partitions[0], r.Commands)
+	results, err := c.replicas().Read(c.ctx, r.Service, r.Partitions[0], r.Commands)
 	if err != nil {
 		return nil, err
 	}
@@ -102,10 +106,13 @@ func (c *serviceCall) submit(r replica.Request, until replica.Stage) ([]replica.
 	if err := c.checkRoom(r); err != nil {
 		return nil, err
 	}
-	pending, err := c.replicas.Submit(r, until)
+	// The connection is not read meanwhile, so it cannot run ahead of the queue.
+	pending, err := c.roles.Replicas.Submit(r, until)
 	if err != nil {
+		c.brakeAt(err)
 		return nil, err
 	}
+	c.yield()
 	return pending.Wait(c.ctx)
 }
 
@@ -118,7 +125,7 @@ func (c *serviceCall) follow(partition int, command, stale []byte, waitMs int32)
 	c.awaitTurn()
 	ctx, cancel := context.WithTimeout(c.conn.polls, wait+commandWait)
 	defer cancel()
-	return c.replicas.Follow(ctx, c.spec.Name, partition, command, stale, wait)
+	return c.replicas().Follow(ctx, c.spec.Name, partition, command, stale, wait)
 }
 
 // reserveReply accounts for a reply that holds results. If wrote, they are those of

@@ -2,7 +2,6 @@ package server
 
 import (
 	"context"
-	"errors"
 	"slices"
 	"time"
 
@@ -42,10 +41,8 @@ func (multicastService) Multicast(ctx context.Context, req *mrpd.MulticastReques
 	pending, err := callOf(ctx).roles.Groups.Multicast(group.Multicast{
 		Group: topology.RingID(req.Group), Messages: req.Messages, Sender: req.Sender, Number: uint64(req.Number),
 	})
-	if k := callOf(ctx); errors.Is(err, fault.ErrOverloaded) {
-		k.conn.rest = k.conn.s.brake.delay(time.Now(), k.allowed+k.budgeted)
-	}
 	if err != nil {
+		callOf(ctx).brakeAt(err)
 		return nil, thriftio.Exception(err)
 	}
 	callOf(ctx).yield()

@@ -79,7 +79,7 @@ func (replicasService) Fetch(ctx context.Context, req *mrpd.FetchRequest) (*mrpd
 		c.awaitTurn()
 		ctx, cancel := context.WithTimeout(c.ctx, fetchWait)
 		defer cancel()
-		return c.results(c.replicas.Fetch(ctx, r.Service, int(req.Partition), r.Session, r.Number))
+		return c.results(c.replicas().Fetch(ctx, r.Service, int(req.Partition), r.Session, r.Number))
 	})
 }
 
@@ -89,7 +89,7 @@ func (replicasService) Read(ctx context.Context, req *mrpd.QueryRequest) (*mrpd.
 			return nil, err
 		}
 		c.awaitTurn()
-		return c.results(c.replicas.Read(c.ctx, c.spec.Name, int(req.Partition), req.Commands))
+		return c.results(c.replicas().Read(c.ctx, c.spec.Name, int(req.Partition), req.Commands))
 	})
 }
 

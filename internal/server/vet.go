@@ -84,7 +84,7 @@ func (c *serviceCall) checkRoom(r replica.Request) (err error) {
 		// It may be a retry, and have taken the room itself.
 		ctx, cancel := context.WithTimeout(c.ctx, retryLookup)
 		defer cancel()
-		if _, missing := c.replicas.Fetch(ctx, r.Service, r.Partitions[0], r.Session, r.Number); missing == nil {
+		if _, missing := c.replicas().Fetch(ctx, r.Service, r.Partitions[0], r.Session, r.Number); missing == nil {
 			return nil
 		}
 	}
@@ -135,7 +135,7 @@ func (c *serviceCall) readEach(parts []int, queries [][]byte, visit func(query i
 	reading, ctx := errgroup.WithContext(c.ctx)
 	for i, p := range parts {
 		reading.Go(func() (err error) {
-			all[i], err = c.replicas.Read(ctx, c.spec.Name, p, queries)
+			all[i], err = c.replicas().Read(ctx, c.spec.Name, p, queries)
 			return err
 		})
 	}
