@@ -105,10 +105,13 @@ func (e *Envelope) decode(message []byte) error {
 	return r.Close()
 }
 
-// Ring returns the ring that orders a valid request.
+// Ring returns the ring that orders the request, or zero if none could.
 func (r *Request) Ring(s *topology.Service) topology.RingID {
-	if len(r.Partitions) > 1 {
+	switch {
+	case len(r.Partitions) > 1:
 		return s.SharedRing
+	case len(r.Partitions) == 0 || r.Partitions[0] < 0 || r.Partitions[0] >= len(s.Partitions):
+		return 0
 	}
 	return s.Partitions[r.Partitions[0]].Ring
 }

@@ -106,6 +106,11 @@ func (c *serviceCall) submit(r replica.Request, until replica.Stage) ([]replica.
 	if err := c.checkRoom(r); err != nil {
 		return nil, err
 	}
+	gate, err := c.enter(r.Ring(c.spec))
+	if err != nil {
+		return nil, err
+	}
+	defer gate.leave()
 	// The connection is not read meanwhile, so it cannot run ahead of the queue.
 	pending, err := c.roles.Replicas.Submit(r, until)
 	if err != nil {

@@ -105,6 +105,35 @@ func TestRequestBytesAreBounded(t *testing.T) {
 	must(t, err)
 }
 
+func TestCallsThatWaitForARingAreBounded(t *testing.T) {
+	t.Parallel()
+	const limit, depth = 1024, 64
+	g := servertest.NewGroups()
+	answers := withhold(g)
+	addr, _ := startLimited(t, g, server.Limits{})
+	for range limit / depth {
+		p := dial(t, addr, usual)
+		for seq := range depth {
+			p.post(t, seq, "multicast", &mrpd.MulticastMulticastArgs{Request: one(nil)})
+		}
+	}
+	servertest.Eventually(t, "every call waits", func() bool { return len(answers) == limit })
+	g.Intercept(nil)
+
+	p := dial(t, addr, usual)
+	_, err := p.Multicast(t.Context(), one(nil))
+	wantError[*mrpd.Overloaded](t, err, "1024 calls waiting for ring 1")
+	_, err = p.Multicast(t.Context(), &mrpd.MulticastRequest{Group: 2, Messages: [][]byte{nil}})
+	must(t, err)
+
+	// Their clients read no replies, and the places are free all the same.
+	for range limit {
+		(<-answers)()
+	}
+	_, err = p.Multicast(t.Context(), one(nil))
+	must(t, err)
+}
+
 func TestStalledSenderGivesWay(t *testing.T) {
 	t.Parallel()
 	addr, log := startLimited(t, servertest.NewGroups(), server.Limits{RequestBytes: 1, Stall: time.Hour})
@@ -132,12 +161,11 @@ func TestStalledReaderHoldsUpNobody(t *testing.T) {
 	_, err := p.Multicast(t.Context(), batch)
 	must(t, err)
 	stalled := dial(t, addr, usual)
-	for i := range 60 {
-		stalled.post(t, i, "deliver", poll())
-	}
 
 	cut := false
 	servertest.Eventually(t, "the stalled reader is dropped", func() bool {
+		// It asks on, since pages that were shortened for p's sake may all fit in its socket.
+		_ = stalled.service("").Send(t.Context(), stalled.proto, 1, "Multicast:deliver", poll())
 		page, err := p.Deliver(t.Context(), poll().Request)
 		must(t, err)
 		if n := len(page.Messages); n < total {

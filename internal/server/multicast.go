@@ -38,14 +38,20 @@ func (multicastService) Multicast(ctx context.Context, req *mrpd.MulticastReques
 	case req.Number < 0:
 		return nil, invalid("message number %d is negative", req.Number)
 	}
-	pending, err := callOf(ctx).roles.Groups.Multicast(group.Multicast{
+	k := callOf(ctx)
+	gate, err := k.enter(topology.RingID(req.Group))
+	if err != nil {
+		return nil, thriftio.Exception(err)
+	}
+	defer gate.leave()
+	pending, err := k.roles.Groups.Multicast(group.Multicast{
 		Group: topology.RingID(req.Group), Messages: req.Messages, Sender: req.Sender, Number: uint64(req.Number),
 	})
 	if err != nil {
-		callOf(ctx).brakeAt(err)
+		k.brakeAt(err)
 		return nil, thriftio.Exception(err)
 	}
-	callOf(ctx).yield()
+	k.yield()
 	select {
 	case r := <-pending:
 		if r.Err != nil {

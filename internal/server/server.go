@@ -36,6 +36,7 @@ const (
 // Shutdown stops them all.
 type Server struct {
 	brake    brake
+	gates    gates
 	cfg      Config
 	log      *throttledLog
 	methods  map[string]thrift.TProcessorFunction // by the name on the wire

@@ -176,7 +176,7 @@ func TestPanicIsContained(t *testing.T) {
 
 // withhold orders each multicast at once, and sends a function that answers it.
 func withhold(g *servertest.Groups) chan func() {
-	answers := make(chan func(), 1000)
+	answers := make(chan func(), 2000)
 	g.Intercept(func(_ group.Multicast, order func() group.Result) (group.Pending, error) {
 		r, done := order(), make(chan group.Result, 1)
 		answers <- func() { done <- r }
