@@ -27,7 +27,7 @@ func (cfg *Config) credentials(log *slog.Logger) (*pki.Credentials, error) {
 	for _, addr := range [...]string{cfg.PeerAddr, cfg.ClientAddr, cfg.HTTPAddr} {
 		// One that does not resolve fails when it is listened on.
 		if a, err := net.ResolveTCPAddr("tcp", cmp.Or(addr, "127.0.0.1:0")); err == nil && !a.IP.IsLoopback() {
-			return nil, fmt.Errorf("listening on %s without TLS lets anyone who can reach it read and change everything; "+
+			return nil, invalid("listening on %s without TLS lets anyone who can reach it read and change everything; "+
 				"give --tls-cert, --tls-key and --tls-ca (see `mrpd certs --help`), or --insecure", addr)
 		}
 	}

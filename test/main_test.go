@@ -69,9 +69,14 @@ func wantText(t testing.TB, got string, texts ...string) {
 // wantFailure checks that a command exited with status 1 and said all of texts.
 func wantFailure(t testing.TB, err error, texts ...string) {
 	t.Helper()
+	wantStatus(t, err, 1, texts...)
+}
+
+func wantStatus(t testing.TB, err error, status int, texts ...string) {
+	t.Helper()
 	failure, ok := errors.AsType[*harness.CommandError](err)
-	if !ok || failure.Status != 1 {
-		t.Fatalf("got %v, want exit status 1", err)
+	if !ok || failure.Status != status {
+		t.Fatalf("got %v, want exit status %d", err, status)
 	}
 	wantText(t, failure.Stderr, texts...)
 }

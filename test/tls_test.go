@@ -239,6 +239,6 @@ func TestWithoutTLS(t *testing.T) {
 	// The refusal comes before anything is opened.
 	for _, flag := range []string{"--peer-addr", "--client-addr", "--http-addr"} {
 		_, err := mrpd.Run(d.ctx, nil, "serve", "--id", "1", "--zookeeper", "127.0.0.1:1", "--data", t.TempDir(), flag, "0.0.0.0:0")
-		wantFailure(t, err, "without TLS", "--insecure")
+		wantStatus(t, err, 2, "without TLS", "--insecure")
 	}
 }

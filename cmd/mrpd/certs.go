@@ -73,7 +73,7 @@ func certCommand(cmd *cobra.Command, days int, create func(dir string, life time
 		if err == nil {
 			fmt.Fprintf(cmd.OutOrStdout(), "%s\n%s\n", printable(files.Cert), printable(files.Key))
 		}
-		return err
+		return usageIfInvalid(err)
 	}
 	return cmd
 }

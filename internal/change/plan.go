@@ -37,7 +37,7 @@ var reasons = map[string]string{
 	"message":      "replicas replay old commands under the limit, and would disagree",
 	"quota":        "replicas replay old commands under the quota, and would disagree",
 	"storage":      "every acceptor would have to drop its log",
-	"disk":         "every acceptor would have to drop its log; to move a disk, give --disk another folder",
+	"disk":         "every acceptor would have to drop its log; to move a disk, stop the node, move its folder and change --disk",
 	"partitioning": movesData,
 	"from":         movesData,
 	"logs":         movesData,

@@ -78,6 +78,7 @@ func (s *Service) checkMember(f *follower, groups []topology.RingID) error {
 
 // Change changes a subscription, and creates it if need be. It is safe to repeat.
 func (s *Service) Change(ctx context.Context, c Change) error {
+	c.Add, c.Drop = slices.Compact(slices.Sorted(slices.Values(c.Add))), slices.Compact(slices.Sorted(slices.Values(c.Drop)))
 	for _, g := range c.Add {
 		if _, err := s.plain(g); err != nil {
 			return err

@@ -16,6 +16,7 @@ import (
 	"regexp"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/fault"
 	"github.com/mrpd/mrpd/internal/fsutil"
 )
 
@@ -47,7 +48,7 @@ func NewCA(dir string, life time.Duration) (Files, error) {
 // for clients that check them. Only a node's certificate can serve.
 func Issue(dir string, id Identity, hosts []string, life time.Duration) (Files, error) {
 	if !validName.MatchString(id.Name) {
-		return Files{}, fmt.Errorf("a name is up to 64 letters, digits and . _ @ -, and starts with a letter or a digit; %q is not one", id.Name)
+		return Files{}, fault.New(fault.ErrInvalid, "a name is up to 64 letters, digits and . _ @ -, and starts with a letter or a digit; %q is not one", id.Name)
 	}
 	files := FilesIn(dir, caName)
 	ca, err := tls.LoadX509KeyPair(files.Cert, files.Key)
