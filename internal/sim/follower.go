@@ -43,6 +43,11 @@ func (f *follower) read() {
 // readLeg delivers what it can of the follower's leg, and reports whether it got to the end.
 func (f *follower) readLeg() bool {
 	l, n := f.load, f.node
+	// A node that is behind the member may not know that a ring has been dropped.
+	if home, passed := n.Ring(homeRing), l.order.Through(f.at, homeRing); home.Progress().Frontier < passed {
+		home.Ask(merge.Wait{Ring: homeRing, Slot: passed})
+		return false
+	}
 	v := l.view(l.subscriber(&caller{node: n}))
 	if v.Version == 0 {
 		return false

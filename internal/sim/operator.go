@@ -77,6 +77,9 @@ func (w *World) revise(cluster, target *topology.Cluster) {
 	w.Cluster, w.target = cluster, target
 	w.revision++
 	w.Tracef("revision %d:\n%s", w.revision, cluster.Marshal())
+	for _, id := range cluster.Retired {
+		w.truth[id].mayFork = true // its acceptors are no longer watched
+	}
 	w.noteForgotten()
 	if w.revised != nil {
 		w.revised()

@@ -59,14 +59,22 @@ func TestSeeds(t *testing.T) {
 	if *only != "" && !slices.Contains(mix, *only) {
 		t.Fatalf("-only takes multicast, store or log, not %q", *only)
 	}
+	if counts := runSeeds(t, *seedCount, runSeed); *seedCount >= 300 && *only == "" {
+		requirePaths(t, counts)
+	}
+}
+
+// runSeeds runs so many seeds, on every processor, and returns what they counted.
+func runSeeds(t *testing.T, count uint64, run func(seed uint64) (Report, error)) map[string]int {
+	t.Helper()
 	defer debug.SetGCPercent(debug.SetGCPercent(800)) // a run holds little, and makes much garbage
 	var mu sync.Mutex
 	counts := map[string]int{}
 	runs, ctx := errgroup.WithContext(t.Context())
 	runs.SetLimit(runtime.GOMAXPROCS(0))
-	for seed := *firstSeed; seed < *firstSeed+*seedCount && ctx.Err() == nil; seed++ {
+	for seed := *firstSeed; seed < *firstSeed+count && ctx.Err() == nil; seed++ {
 		runs.Go(func() error {
-			report, err := runSeed(seed)
+			report, err := run(seed)
 			mu.Lock()
 			defer mu.Unlock()
 			for name, n := range report.Counts {
@@ -81,9 +89,7 @@ func TestSeeds(t *testing.T) {
 	for _, name := range slices.Sorted(maps.Keys(counts)) {
 		t.Logf("%9d %s", counts[name], name)
 	}
-	if *seedCount >= 300 && *only == "" {
-		requirePaths(t, counts)
-	}
+	return counts
 }
 
 // requirePaths keeps the seeds from passing by reaching nothing.

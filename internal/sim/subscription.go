@@ -119,7 +119,8 @@ func (l *subscriptionLoad) change(s *subscription.Subscriber) error {
 	if err := s.Change(add, drop); err != nil {
 		return err
 	}
-	c.version = l.view(s).Version
+	l.view(s) // notes the latest leg, unless a change of role has just set this node back
+	c.version = l.lastLeg().Start
 	l.changes = append(l.changes, c)
 	return nil
 }

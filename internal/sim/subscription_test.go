@@ -1,20 +1,21 @@
 package sim
 
-import "testing"
+import (
+	"fmt"
+	"testing"
+)
 
 // It runs an eighth as many seeds as TestSeeds.
 func TestSeedsOfSubscriptions(t *testing.T) {
-	s, counts := Subscriptions(), map[string]int{}
+	s := Subscriptions()
 	s.Trace = traceOutput()
-	for i := range (*seedCount + 7) / 8 {
-		report, err := Run(*firstSeed+i, s)
+	counts := runSeeds(t, (*seedCount+7)/8, func(seed uint64) (Report, error) {
+		report, err := Run(seed, s)
 		if err != nil {
-			t.Fatalf("%v\nreplay it with: go test ./internal/sim -run %s -seeds 1 -first %d -narrate", err, t.Name(), *firstSeed+i)
+			err = fmt.Errorf("%w\nreplay it with: go test ./internal/sim -run %s -seeds 1 -first %d -narrate", err, t.Name(), seed)
 		}
-		for name, n := range report.Counts {
-			counts[name] += n
-		}
-	}
+		return report, err
+	})
 	for _, name := range []string{
 		"batches followed", "change of subscription", "change contested", "call cut short",
 		"home dropped", "ring released", "member waits for the home",
