@@ -158,6 +158,7 @@ func (m *Propose) fields(c *codec) {
 	num(c, &m.Batch.Stream)
 	num(c, &m.Batch.Number)
 	num(c, &m.Seen)
+	num(c, &m.History)
 	c.nodes(&m.Holders)
 	c.bytes(&m.Body)
 }

@@ -99,7 +99,7 @@ func (c *Core) onPropose(m *Propose) {
 		return
 	}
 	c.values.keep(m.Batch, m.Body, c.now, c.cfg.Queue)
-	c.send(next, &Propose{m.Batch, m.Seen, append(slices.Clip(m.Holders), c.cfg.Self), m.Body})
+	c.send(next, &Propose{m.Batch, m.Seen, m.History, append(slices.Clip(m.Holders), c.cfg.Self), m.Body})
 }
 
 func (ld *lead) drop(unwanted func(waitingBatch) bool) {

@@ -23,6 +23,7 @@ type Route struct {
 type Propose struct {
 	Batch   BatchID
 	Seen    Instance          // the proposer had learned this much when it sent the batch
+	History Ballot            // the one that Seen is in
 	Holders []topology.NodeID // the members it has passed
 	Body    []byte
 }

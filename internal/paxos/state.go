@@ -77,8 +77,12 @@ func newState(cfg *Config) *state {
 //
 // A new stream's first batch must come from a proposer that has seen the last
 // batch of its old one. A stray copy of a first batch fails that test, because
-// proposers stop resending what they have seen decided.
+// proposers stop resending what they have seen decided. No batch crosses into a new
+// history, at whose start proposers give up what they have in flight.
 func (s *state) admits(p *Propose) (now, later bool) {
+	if p.History != s.fork.History {
+		return false, false
+	}
 	last := s.streams[p.Batch.Proposer]
 	if p.Batch.Stream == last.id {
 		return p.Batch.Number == last.number+1, p.Batch.Number > last.number+1

@@ -14,6 +14,7 @@ import (
 
 	"github.com/mrpd/mrpd/internal/fault"
 	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/recovery"
 	"github.com/mrpd/mrpd/internal/ring"
 	"github.com/mrpd/mrpd/internal/topology"
@@ -189,16 +190,25 @@ func (h *Host) trim(from topology.NodeID, m Message) {
 		progress := r.Progress()
 		h.mu.Lock()
 		h.clock.Jump(h.now(), progress.Frontier)
-		if h.trimmers[id] == nil {
-			h.trimmers[id] = recovery.NewTrimmer(id, h.cfg.Tuning.Tuning)
-		}
-		// Read under the lock, so that a trimmer never goes back to an earlier revision.
-		cluster := h.cfg.Rings.Cluster()
-		if point, moved := h.trimmers[id].Hear(h.now(), cluster, progress, m.From, from, *m.Report); moved {
-			r.SetTrimPoint(point)
-		}
+		r.SetTrimPoint(h.trimPoint(id, progress, from, m))
 		h.mu.Unlock()
 	}
+}
+
+// trimPoint hears a report for one ring. A member that is no acceptor keeps no trim point,
+// since changes of replicas do not wait for it. The caller holds h.mu, under which a
+// trimmer never goes back to an earlier revision.
+func (h *Host) trimPoint(id topology.RingID, progress paxos.Progress, from topology.NodeID, m Message) merge.Slot {
+	cluster := h.cfg.Rings.Cluster()
+	if !cluster.Ring(id).IsAcceptor(h.cfg.Self) {
+		delete(h.trimmers, id)
+		return 0
+	}
+	if h.trimmers[id] == nil {
+		h.trimmers[id] = recovery.NewTrimmer(id, h.cfg.Tuning.Tuning)
+	}
+	point, _ := h.trimmers[id].Hear(h.now(), cluster, progress, m.From, from, *m.Report)
+	return point
 }
 
 // OpenSession implements API.

@@ -22,8 +22,9 @@ const (
 
 // SetTrimPoint lets this node drop a service ring's batches at or below slot.
 func (r *Ring) SetTrimPoint(slot merge.Slot) {
-	r.trimTo.Store(uint64(slot))
-	nudge.Send(r.host.sweep)
+	if r.trimTo.Swap(uint64(slot)) != uint64(slot) {
+		nudge.Send(r.host.sweep)
+	}
 }
 
 func (r *Ring) memoryFull() bool {

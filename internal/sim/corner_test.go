@@ -246,3 +246,32 @@ func TestANewcomerVotesOnlyOnceItsRebuildIsOnDisk(t *testing.T) {
 	s.powerFailure(nil, 0)
 	s.await("node 2 to vote", func() bool { return s.Node(1).Up && s.unsettled() == "" && len(s.view(1).Voters) == 2 })
 }
+
+// What a proposer had seen of a lost history says nothing of the new one.
+func TestAStrayBatchOfALostHistoryIsNotOrderedTwice(t *testing.T) {
+	r := plainRing(1, ids(1), 2)
+	r.Storage = topology.Memory
+	s := newScript(t, r)
+	for range 20 {
+		s.multicast(1, 1, time.Second)
+	}
+	var stray paxos.Message
+	s.net.observe = func(_, _ topology.NodeID, m paxos.Message, _ []byte) {
+		if _, ok := m.(*paxos.Propose); ok && stray == nil {
+			stray = m
+		}
+	}
+	s.RunFor(time.Second)
+	s.Node(1).crash(true)
+	s.Node(2).Ring(1).Submit(paxos.Run{Messages: [][]byte{[]byte("stray")}}, func(paxos.Verdict, error) {})
+	s.Node(1).boot()
+	s.await("a new history", func() bool { return s.Node(2).Ring(1).Progress().Fork.History != 0 })
+	s.multicast(2, 1, time.Second)
+
+	before := s.Node(1).Ring(1).Progress().Decided.Seq
+	s.Node(1).Ring(1).Step(func(c *paxos.Core) { c.Step(2, stray) })
+	s.RunFor(time.Second)
+	if after := s.Node(1).Ring(1).Progress().Decided.Seq; stray == nil || after != before {
+		t.Errorf("the ring went from %d messages to %d at a copy of %+v", before, after, stray)
+	}
+}

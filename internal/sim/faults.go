@@ -128,7 +128,7 @@ func (w *World) noteForgotten() {
 	for _, spec := range w.Cluster.Rings {
 		enough := len(spec.Acceptors)/2 + 1
 		if len(spec.Former) > 0 { // half of one set can be a majority of the next
-			enough = (w.truth[spec.ID].fewest + 1) / 2
+			enough = (w.truth[spec.ID].fewest+1)/2 - w.countAbsent(spec)
 		}
 		if spec.Storage != topology.Sync && w.countDisks(spec, func(d *disk) bool { return d.promise.Forgot && !d.late }) >= enough {
 			w.truth[spec.ID].mayFork = true

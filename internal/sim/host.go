@@ -108,7 +108,8 @@ func (h *host) receive(from topology.NodeID, payload []byte) {
 // trim passes a report to this node's acceptor of a ring, which trims a little later.
 func (h *host) trim(id topology.RingID, from topology.NodeID, m replica.Message) {
 	l, n, member := h.load, h.node, h.node.Ring(id)
-	if member == nil {
+	if member == nil || member.disk == nil {
+		delete(h.trimmers, id)
 		return
 	}
 	if h.trimmers[id] == nil {
@@ -121,7 +122,7 @@ func (h *host) trim(id topology.RingID, from topology.NodeID, m replica.Message)
 		l.checkTrimPoint(h.service(), id, point)
 	}
 	last := progress.Decided.DataSlot
-	if member.disk != nil && progress.Base.DataSlot < last && (moved || point >= last) {
+	if progress.Base.DataSlot < last && (moved || point >= last) {
 		n.After(l.world.Between(0, 20*time.Millisecond), func() {
 			if !member.closed {
 				member.Trim(point)

@@ -130,7 +130,7 @@ func (p *partition) checkRecoverable() {
 func (p *partition) pending() string {
 	l, w := p.load, p.load.world
 	var first recovery.Checkpoint
-	for i, id := range p.replicas() {
+	for _, id := range p.replicas() {
 		r := l.runner(id, p.index)
 		if r == nil {
 			return fmt.Sprintf("node %d has yet to start its replica of partition %d", id, p.index)
@@ -147,9 +147,9 @@ func (p *partition) pending() string {
 				return fmt.Sprintf("node %d has yet to save all of ring %d", id, ring)
 			}
 		}
-		if i == 0 {
+		if !first.Exists() { // none need have a checkpoint of a partition that has had no command
 			first = holds
-		} else if holds.Hash != first.Hash {
+		} else if holds.Exists() && holds.Hash != first.Hash {
 			w.Failf("agreement: partition %d ends in state %+v on node %d, and %+v on another", p.index, holds, id, first)
 		}
 	}
