@@ -129,12 +129,23 @@ func uncovered(s *registry.Survey, p partition) (waits []string) {
 		for _, id := range unsure {
 			if _, ok := s.Current(id); ok {
 				waits = append(waits, fmt.Sprintf("node %d to hear that replicas %v of %s hold what it has trimmed of ring %d", id, p.want.Replicas, p.name, ring))
+			} else if !s.Alive[id] && heard(s, r, id) {
+				waits = append(waits, fmt.Sprintf("node %d, which runs without ZooKeeper; let it reach that, or stop it", id))
 			} else if s.Alive[id] || !leavesMajority(r.Acceptors, unsure) {
 				waits = append(waits, awaitNode(s, id))
 			}
 		}
 	}
 	return waits
+}
+
+// heard reports whether a ring's coordinator hears a node, which may run without ZooKeeper.
+func heard(s *registry.Survey, r *topology.Ring, id topology.NodeID) bool {
+	return slices.ContainsFunc(r.Acceptors, func(by topology.NodeID) bool {
+		report, _ := s.Current(by)
+		seen := report.Rings[r.ID]
+		return seen.Coordinator == id || slices.Contains(seen.Hears, id)
+	})
 }
 
 // unready waits for running nodes to do their part in the rings that the target keeps

@@ -22,7 +22,7 @@ type Tuning struct {
 	Suspect   time.Duration // of silence before a member counts as down
 	Stagger   time.Duration // between the campaigns of successive acceptors
 	Resend    time.Duration // without progress before a request is repeated
-	GiveUp    time.Duration // without a coordinator before requests fail
+	GiveUp    time.Duration // without a coordinator before requests fail; a third of it without any peer
 	Stall     time.Duration // for one write before the disk counts as stalled
 	Settle    time.Duration // before a slow member is tried again, or a preferred one is handed the ring
 	Horizon   time.Duration // how far beyond its slot each entry sets the horizon

@@ -21,9 +21,9 @@ type Subscriber struct {
 	Held    merge.Slot // see Hold and Release
 }
 
-// behind reports whether cursor a is at an earlier place than b. Only a cursor's first
-// bytes give its place. The rest say which gaps its reader has accepted, and do not sort.
-func behind(a, b []byte) bool {
+// cursorBefore reports whether a is at an earlier place than b. Only a cursor's first bytes
+// give its place: see package group. The rest name gaps that it has accepted, and do not sort.
+func cursorBefore(a, b []byte) bool {
 	const place = 25
 	return bytes.Compare(a[:min(len(a), place)], b[:min(len(b), place)]) < 0
 }
@@ -166,7 +166,7 @@ func (s *state) record(run packedRun, v Verdict, slot merge.Slot) {
 		s.senders.record(run, v.Seq, slot)
 	case run.kind == Acknowledge:
 		cursor := wire.NewReader(run.messages).Bytes()
-		if sub := s.subscribers[string(run.name)]; !behind(cursor, sub.Cursor) {
+		if sub := s.subscribers[string(run.name)]; !cursorBefore(cursor, sub.Cursor) {
 			s.subscribers[string(run.name)] = Subscriber{max(sub.Through, merge.Slot(run.number)), bytes.Clone(cursor), sub.Held}
 		}
 	case run.kind == Hold:

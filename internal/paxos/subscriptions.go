@@ -64,7 +64,7 @@ func (t subscriptions) replan(run packedRun, slot merge.Slot) {
 
 func (t subscriptions) advance(run packedRun) {
 	cursor := wire.NewReader(run.messages).Bytes()
-	if sub, known := t[string(run.name)]; known && !behind(cursor, sub.Cursor) {
+	if sub, known := t[string(run.name)]; known && !cursorBefore(cursor, sub.Cursor) {
 		sub.Through, sub.Cursor = merge.Slot(run.number), bytes.Clone(cursor)
 		t[string(run.name)] = sub
 	}

@@ -1,6 +1,7 @@
 package recovery
 
 import (
+	"maps"
 	"slices"
 	"time"
 
@@ -27,8 +28,11 @@ func NewPeers(order merge.Order, tuning Tuning, replicas []topology.NodeID) *Pee
 	return &Peers{order, tuning, replicas, map[topology.NodeID]heard{}}
 }
 
-// SetReplicas follows a change in the topology.
-func (p *Peers) SetReplicas(replicas []topology.NodeID) { p.replicas = replicas }
+// SetReplicas follows a change in the topology. A replica that goes deletes its checkpoint.
+func (p *Peers) SetReplicas(replicas []topology.NodeID) {
+	p.replicas = replicas
+	maps.DeleteFunc(p.heard, func(id topology.NodeID, _ heard) bool { return !slices.Contains(replicas, id) })
+}
 
 // Hear records a report, and returns false if it is not from one of the replicas.
 func (p *Peers) Hear(now time.Duration, from topology.NodeID, r Report) bool {

@@ -52,7 +52,7 @@ func (t *Trimmer) Hear(now time.Duration, cluster *topology.Cluster, progress pa
 		point = min(point, t.quorumPoint(now, service, peers, part.Replicas), t.holdPoint(now, spec, progress, peers))
 		if len(part.Leaving) > 0 {
 			staying := t.quorumPoint(now, service, peers, part.Staying())
-			if point = min(point, staying); staying < max(t.point, progress.Base.DataSlot) {
+			if point = min(point, staying); staying < t.lastGone(progress) {
 				t.coveredIn = nil
 			}
 		}
@@ -64,6 +64,16 @@ func (t *Trimmer) Hear(now time.Duration, cluster *topology.Cluster, progress pa
 // Covered reports whether the replicas that are leaving in a revision can go, as far as this
 // acceptor is concerned: a majority of the others hold all that it has trimmed or yet may.
 func (t *Trimmer) Covered(cluster *topology.Cluster) bool { return t != nil && t.coveredIn == cluster }
+
+// lastGone returns a slot at or after every batch that the acceptor has trimmed or may. It
+// is not simply the trim point, which an idle partition's checkpoints may never reach.
+func (t *Trimmer) lastGone(progress paxos.Progress) merge.Slot {
+	last := t.point
+	if progress.Frontier >= last {
+		last = min(last, progress.Decided.DataSlot)
+	}
+	return max(last, progress.Base.DataSlot)
+}
 
 // quorumPoint is the paper's K[x]T, for the most advanced majority of replicas.
 func (t *Trimmer) quorumPoint(now time.Duration, service *topology.Service, peers *Peers, replicas []topology.NodeID) merge.Slot {

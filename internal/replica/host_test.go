@@ -2,6 +2,7 @@ package replica
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -15,6 +16,7 @@ import (
 	"github.com/mrpd/mrpd/internal/fault"
 	"github.com/mrpd/mrpd/internal/logcmd"
 	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/storecmd"
 	"github.com/mrpd/mrpd/internal/topology"
 )
@@ -142,6 +144,28 @@ store: {partitions: [{ring: 11, replicas: [1]}]}
 	c.until(func() error {
 		left := client.session.Expires - own.Progress().Frontier
 		return expect(left < merge.Slots(c.spec.Merge.Lambda, longLife), "the session has %d slots left", left)
+	})
+}
+
+func TestAServiceReadsWhatAnyAcceptorKeeps(t *testing.T) {
+	c := newCluster(t, `
+rings: [{id: 11, acceptors: [1, 2]}]
+store: {partitions: [{ring: 11, replicas: [3]}]}
+`)
+	c.start(1, 2) // with no replica, nothing else sets a trim point
+	r, err := c.node(1).rings.Ring(11)
+	must(t, err)
+	c.until(func() error { return expect(r.Ready(), "the ring is not ready") })
+	for range 2 { // the first no longer fits in memory
+		done := make(chan error, 1)
+		must(t, r.Submit(paxos.Run{Messages: [][]byte{make([]byte, paxos.DefaultTuning().Cache)}}, func(_ paxos.Verdict, err error) { done <- err }))
+		must(t, <-done)
+	}
+	r.SetTrimPoint(r.Progress().Decided.Slot)
+	c.until(func() error { return expect(r.Progress().Base.Seq == 2, "node 1 has yet to trim") })
+	c.until(func() error {
+		page, err := r.Read(c.ctx, 0, 1)
+		return cmp.Or(err, expect(len(page.Entries) > 0 && page.Entries[0].Seq == 1, "the page is trimmed through slot %d", page.Trimmed))
 	})
 }
 

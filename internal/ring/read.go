@@ -81,6 +81,12 @@ func inspectEntry(r *Ring, seq uint64) (paxos.Entry, bool) {
 func (r *Ring) readOld(ctx context.Context, q query) (Page, error) {
 	if a := r.acceptor.Load(); a != nil {
 		page, err := r.readStored(ctx, a, q)
+		// An acceptor that missed a change of replicas may have trimmed what the others keep.
+		if page.Trimmed != 0 && r.Spec().Service != "" {
+			if kept, err := r.readRemote(ctx, q); err == nil && len(kept.Entries) > 0 {
+				return kept, nil
+			}
+		}
 		if !errors.Is(err, store.ErrDamaged) {
 			return page, err
 		}

@@ -15,14 +15,15 @@ type Node struct {
 	Up    bool
 	Wipes int // how often its folder has been lost
 
-	world    *World
-	cluster  *topology.Cluster // the latest revision that has reached it
-	revision uint64
-	report   registry.Report // its last to the registry
-	reported time.Duration
-	life     int // rises with each crash and each start
-	members  []*Member
-	disks    map[topology.RingID]*disk
+	world        *World
+	cluster      *topology.Cluster // the latest revision that has reached it
+	revision     uint64
+	report       registry.Report // its last to the registry
+	reported     time.Duration
+	unregistered bool // it runs, and cannot reach the registry
+	life         int  // rises with each crash and each start
+	members      []*Member
+	disks        map[topology.RingID]*disk
 
 	booted     time.Duration
 	rate       float64       // of its monotonic clock
@@ -273,7 +274,17 @@ func (m *Member) Read(after merge.Slot) (entries []paxos.Entry, through, trimmed
 	if source == nil || source.disk == nil || source.Progress().Fork != m.Progress().Fork {
 		return nil, after, 0
 	}
-	return source.readStored(after)
+	entries, through, trimmed = source.readStored(after)
+	for _, id := range m.spec.Acceptors {
+		other := w.Node(id).Ring(m.spec.ID)
+		if trimmed == 0 || m.spec.Service == "" || other == nil || other.disk == nil || other.Progress().Fork != m.Progress().Fork {
+			continue
+		}
+		if kept, end, _ := other.readStored(after); len(kept) > 0 {
+			return kept, end, 0
+		}
+	}
+	return entries, through, trimmed
 }
 
 // Trim lets an acceptor drop the batches at or below slot.

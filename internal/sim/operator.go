@@ -65,7 +65,7 @@ func (w *World) survey() *registry.Survey {
 		Reports: map[topology.NodeID]registry.Report{},
 	}
 	for _, n := range w.Nodes {
-		if n.Up || w.now-n.reported < sessionTimeout {
+		if !n.unregistered && (n.Up || w.now-n.reported < sessionTimeout) {
 			s.Alive[n.ID], s.Reports[n.ID] = true, n.report
 		}
 	}
@@ -98,6 +98,9 @@ func (w *World) changing(spec topology.Ring) bool {
 // follow is a node's dealings with the registry.
 func (n *Node) follow() {
 	w := n.world
+	if n.unregistered {
+		return
+	}
 	if n.revision < w.revision && w.Chance(w.prompt) {
 		if n.adopt(w.Cluster, w.revision); w.resident != nil {
 			w.resident.adopt(n)

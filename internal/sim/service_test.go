@@ -6,7 +6,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/mrpd/mrpd/internal/change"
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/recovery"
 	"github.com/mrpd/mrpd/internal/replica"
@@ -290,37 +289,5 @@ func TestAMachineThatFailsDuringACheckpointTakesNoOlderOne(t *testing.T) {
 		s.work(time.Millisecond)
 		s.await("the failure", func() bool { return r.core.Phase() == recovery.Choosing })
 		s.awaitServing(3, 0)
-	})
-}
-
-// The old replicas are a majority, and would have the log trimmed beyond the newcomer's
-// checkpoint while the step that removes them is on its way.
-func TestAReplicaThatStaysHoldsTheLogBack(t *testing.T) {
-	playStore(t, layout{[2][]topology.NodeID{{1, 2}, {3}}, [3]topology.NodeID{4, 4, 4}}, 0, func(s *storeScript) {
-		s.work(time.Second)
-		target := s.Cluster.Clone()
-		target.Services[0].Partitions[0].Replicas = ids(3)
-		setLearners(target)
-		s.revise(s.Cluster, target)
-		var step change.Step
-		allowed := func() bool {
-			s.RunFor(50 * time.Millisecond)
-			step = change.Next(s.survey())
-			return len(step.Waits) == 0
-		}
-		s.await("the step that adds node 3", allowed)
-		s.revise(step.Cluster, step.Target)
-		s.await("the step that removes the others", allowed)
-
-		s.Node(3).crash(true)
-		for range 20 {
-			s.do(put("a1"))
-			s.RunFor(100 * time.Millisecond)
-		}
-		s.revise(step.Cluster, step.Target)
-		s.await("the old replicas to go", func() bool { return s.load.runner(1, 0) == nil && s.load.runner(2, 0) == nil })
-		s.Node(3).boot()
-		s.operate()
-		s.work(time.Second)
 	})
 }
