@@ -32,14 +32,15 @@ func (f *Folder) Fetch(ctx context.Context, source Source, order merge.Order, ne
 	if err != nil {
 		return err
 	}
+	d := &download{Folder: f, source: source, manifest: m}
 	if m.Owner != f.owner || !need.MetBy(order, m.Checkpoint) {
 		err = fmt.Errorf("it offers a checkpoint of %q at slot %d, which is of no use", m.Owner, m.Position.Slot)
 	} else {
-		err = (&download{f, source, m}).run(ctx)
+		err = d.run(ctx)
 	}
 	end := transferCall{step: stepClose, hash: m.Hash}
 	if errors.Is(err, ErrDamaged) {
-		end.step = stepDamaged
+		end.step, end.part = stepDamaged, uint64(d.part)
 	}
 	_, _ = source(ctx, end.encode()) // the loan expires by itself
 	return err
@@ -49,6 +50,7 @@ type download struct {
 	*Folder
 	source   Source
 	manifest manifest
+	part     int // the last that it has asked for
 }
 
 func (d *download) run(ctx context.Context) error {
@@ -109,6 +111,7 @@ func (d *download) commit(ctx context.Context) error {
 }
 
 func (d *download) read(ctx context.Context, part int, offset, length int64) ([]byte, error) {
+	d.part = part
 	b, err := d.source(ctx, transferCall{stepRead, d.manifest.Hash, uint64(part), uint64(offset), uint64(length)}.encode())
 	if err == nil && int64(len(b)) != length {
 		err = damaged("part %d of the checkpoint is cut short at byte %d", part, offset+int64(len(b)))

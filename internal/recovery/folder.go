@@ -29,10 +29,11 @@ const (
 type Folder struct {
 	dir, owner string
 
-	mu      sync.Mutex
-	current *held
-	unsure  []services.Snapshot // of checkpoints that may or may not have become durable
-	loans   map[topology.NodeID]*loan
+	mu       sync.Mutex
+	suspects map[string]bool // files that a peer has found damaged, until one is verified
+	current  *held
+	unsure   []services.Snapshot // of checkpoints that may or may not have become durable
+	loans    map[topology.NodeID]*loan
 }
 
 // held is a durable checkpoint, with the snapshot that keeps its files from being
@@ -46,7 +47,7 @@ type held struct {
 
 // NewFolder returns the Folder at dir, which Load creates. owner names its partition.
 func NewFolder(dir, owner string) *Folder {
-	return &Folder{dir: dir, owner: owner, loans: map[topology.NodeID]*loan{}}
+	return &Folder{dir: dir, owner: owner, suspects: map[string]bool{}, loans: map[topology.NodeID]*loan{}}
 }
 
 // FilesDir returns the state machine's own folder.
@@ -125,14 +126,17 @@ func (f *Folder) Load(ctx context.Context, verify bool, restore func(*bufio.Read
 
 // Save makes snapshot the durable checkpoint, with the Position and Histories of at.
 // The Folder releases the snapshot, whatever the outcome. What an unfinished Fetch
-// has gathered is deleted, since the replica has gone on without it.
+// has gathered is deleted, since the replica has gone on without it. If the snapshot
+// names a file that a peer has found damaged, and it is, the old checkpoint stays.
 func (f *Folder) Save(ctx context.Context, at Checkpoint, snapshot services.Snapshot) (Checkpoint, error) {
 	_ = os.RemoveAll(f.path(incomingName)) // it only takes room, and the next Save tries again
 	path, m := f.path(checkpointName), manifest{Owner: f.owner, Checkpoint: at}
 	before, _ := os.Stat(path) // nil if there is none
 	err := fsutil.Replace(path, func(w io.Writer) (err error) {
-		m, err = writeFile(writer{ctx, w}, m, snapshot)
-		return err
+		if m, err = writeFile(writer{ctx, w}, m, snapshot); err != nil {
+			return err
+		}
+		return f.checkSuspects(ctx, m.Files)
 	})
 	var file *os.File
 	if err == nil {

@@ -29,7 +29,7 @@ const (
 	stepOpen    step = iota // returns the manifest, and starts a loan
 	stepRead                // returns bytes, and extends the loan
 	stepClose               // ends the loan
-	stepDamaged             // ends it, because the bytes were wrong
+	stepDamaged             // ends it, because the bytes of the part were wrong
 	steps
 )
 
@@ -65,7 +65,7 @@ type loan struct {
 }
 
 // Lend answers one call of a peer's Fetch. suspect is set if the peer has found the
-// current checkpoint damaged.
+// current checkpoint damaged, or a file that it names.
 func (f *Folder) Lend(now time.Time, to topology.NodeID, request []byte) (reply []byte, suspect bool, err error) {
 	c, err := decodeTransferCall(request)
 	if err != nil {
@@ -85,7 +85,7 @@ func (f *Folder) Lend(now time.Time, to topology.NodeID, request []byte) (reply 
 	}
 	if c.step != stepRead {
 		f.endLoan(to)
-		return nil, c.step == stepDamaged && l.held == f.current, nil
+		return nil, c.step == stepDamaged && f.suspect(l.held, c.part), nil
 	}
 	l.until = now.Add(loanTime)
 	l.users++

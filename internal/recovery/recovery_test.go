@@ -180,6 +180,31 @@ func TestALenderIsToldOfAFileThatItHasLost(t *testing.T) {
 	}
 }
 
+func TestALenderDoesNotSaveAFileThatAPeerHasFoundDamaged(t *testing.T) {
+	lender, told := emptyFolder(t), false
+	first := save(t, lender, 2, "two", "a", "b")
+	again := func(slot merge.Slot, files []services.File) error {
+		_, err := lender.Save(t.Context(), Checkpoint{Position: merge.Position{Slot: slot, Ring: 1}}, &fixedSnapshot{state: "later", files: files})
+		return err
+	}
+	check(t, os.WriteFile(lender.path(filesName, "b"), []byte("x"), 0o600))
+	err := emptyFolder(t).Fetch(t.Context(), lentBy(lender, func(c transferCall, suspect bool) error {
+		if told = told || suspect; c.step == stepOpen {
+			return again(3, first.files) // the loan is now of an earlier checkpoint
+		}
+		return nil
+	}), merge.Order{M: 1}, Need{})
+	if !errors.Is(err, ErrDamaged) || !told {
+		t.Fatalf("got %v; the lender was told: %v", err, told)
+	}
+	for range 2 {
+		if err := again(4, first.files); !IsLoss(err) || lender.Peek().Position.Slot != 3 {
+			t.Fatalf("got %v, and the checkpoint is at %v", err, lender.Peek().Position)
+		}
+	}
+	check(t, again(5, first.files[:1]))
+}
+
 func sampleFile(t testing.TB) []byte {
 	var file bytes.Buffer
 	_, err := writeFile(&file, manifest{Owner: "test"}, &fixedSnapshot{state: "state", files: []services.File{{Name: "a", Size: 1}}})

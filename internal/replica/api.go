@@ -209,7 +209,7 @@ type Status struct {
 	AppliedTuple []RingSlot // by ring
 	Sessions     int        // one that has used both rings counts twice
 
-	Checkpoint      CheckpointStatus // the last durable one
+	Checkpoint      CheckpointStatus // the last durable one, unless it may be damaged
 	CheckpointTuple []RingSlot
 	CheckpointBytes int64
 	TrimPoints      []RingSlot // through which this node knows the acceptors to have trimmed

@@ -91,6 +91,7 @@ type Core struct {
 
 	job     JobKind // in progress
 	durable recovery.Checkpoint
+	doubted bool // durable may be damaged, so others must not count on it
 	peers   *recovery.Peers
 }
 

@@ -44,9 +44,7 @@ func (h *Host) Checkpoint(service string, partition int) {
 func (c *Core) CheckpointNow() {
 	idle := c.job == NoJob && c.schedule.cut.Kind == NoJob && c.schedule.err == nil
 	if c.phase == recovery.Serving && idle && (!c.durable.Exists() || c.durable.Position != c.at) {
-		if err := c.cut(c.at); err != nil {
-			c.breakDown(err)
-		}
+		c.cutNow()
 	}
 }
 

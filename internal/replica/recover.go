@@ -2,7 +2,6 @@ package replica
 
 import (
 	"errors"
-	"io/fs"
 	"slices"
 	"time"
 
@@ -60,15 +59,14 @@ func (c *Core) Finished(image *Image, checkpoint recovery.Checkpoint, err error)
 
 func (c *Core) loaded(image *Image, checkpoint recovery.Checkpoint, err error) {
 	s := &c.search
-	// Any other error may pass, and leave the checkpoint as good as it was.
-	if s.lost = errors.Is(err, recovery.ErrDamaged) || errors.Is(err, fs.ErrNotExist); s.lost {
+	if s.lost = recovery.IsLoss(err); s.lost {
 		s.held, s.from = recovery.Checkpoint{}, recovery.Checkpoint{}
 	}
 	if err != nil {
 		c.breakDown(err)
 		return
 	}
-	c.image, s.broken = image, nil
+	c.image, s.broken, c.schedule.err = image, nil, nil
 	c.setDurable(checkpoint)
 	c.resume()
 }
@@ -240,7 +238,7 @@ func (c *Core) vote() {
 		c.load(false) // it gave its image up for a Fetch that failed
 		return
 	}
-	if c.image != nil && (!c.durable.Exists() || c.durable.Position != c.at) {
+	if c.image != nil && (!c.trusted().Exists() || c.durable.Position != c.at) {
 		c.saveUnder(c.histories)
 		return
 	}

@@ -115,22 +115,17 @@ func (c *Core) dropCut() {
 	s.cut, s.due = Job{}, merge.Position{}
 }
 
-// Rewrite replaces the durable checkpoint, which a peer has found damaged.
-func (c *Core) Rewrite() {
-	c.cfg.Logger.Error("a peer found this replica's checkpoint damaged, so it writes another")
-	if c.stream != nil {
-		if err := c.cut(c.at); err != nil {
-			c.breakDown(err)
-		}
+// cutNow cuts a checkpoint out of turn.
+func (c *Core) cutNow() {
+	if err := c.cut(c.at); err != nil {
+		c.breakDown(err)
 	}
 }
 
 func (c *Core) flushSchedule() {
 	s := &c.schedule
 	if c.stream != nil && s.err != nil && s.cut.Kind == NoJob && c.job == NoJob && c.now-s.started > 20*c.cfg.Retry {
-		if err := c.cut(c.at); err != nil {
-			c.breakDown(err)
-		}
+		c.cutNow()
 	}
 	if s.cut.Kind == Save && c.job == NoJob && c.now >= s.startAt {
 		c.start(s.cut)
@@ -142,6 +137,7 @@ func (c *Core) saved(checkpoint recovery.Checkpoint, err error) {
 	s := &c.schedule
 	if s.took, s.err = c.now-s.started, err; err != nil {
 		c.cfg.Logger.Error("cannot write a checkpoint, so the acceptors may be unable to trim", "err", err)
+		c.doubted = c.doubted || recovery.IsLoss(err)
 		return
 	}
 	c.cfg.Logger.Debug("wrote a checkpoint", "slot", checkpoint.Position.Slot, "bytes", checkpoint.Bytes, "took", s.took)

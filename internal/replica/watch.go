@@ -27,7 +27,7 @@ type watch struct {
 }
 
 func (c *Core) report() recovery.Report {
-	return recovery.Report{Phase: c.phase, Applied: c.at, Checkpoint: c.durable, Earlier: c.watch.earlier, From: c.search.from, Vote: c.search.vote}
+	return recovery.Report{Phase: c.phase, Applied: c.at, Checkpoint: c.trusted(), Earlier: c.watch.earlier, From: c.search.from, Vote: c.search.vote}
 }
 
 func (c *Core) tickReport() {
@@ -59,13 +59,14 @@ func (c *Core) hearReport(from topology.NodeID, r recovery.Report) {
 		c.watch.due = true
 	}
 	c.compareHashes(from, r)
+	c.yieldTo(r)
 }
 
 func (c *Core) setDurable(checkpoint recovery.Checkpoint) {
 	if w := &c.watch; c.durable.Exists() {
 		w.earlier = append(slices.Clone(w.earlier[max(len(w.earlier)+1-recovery.MaxHashes, 0):]), c.durable)
 	}
-	c.durable, c.search.held, c.search.from = checkpoint, checkpoint, checkpoint
+	c.durable, c.doubted, c.search.held, c.search.from = checkpoint, false, checkpoint, checkpoint
 }
 
 // compareHashes runs on every report, so each replica hears of a difference within one
@@ -171,9 +172,10 @@ var states = [...]State{
 
 // Status describes the replica, all but its TrimPoints.
 func (c *Core) Status() Status {
+	durable := c.trusted()
 	s := Status{
 		Service: c.cfg.Service, Partition: c.cfg.Partition, State: states[c.phase], Problem: c.problem(), Alarms: c.watch.alarms,
-		Applied: c.at, Checkpoint: checkpointStatus(c.durable), CheckpointBytes: int64(c.durable.Bytes + c.durable.FileBytes),
+		Applied: c.at, Checkpoint: checkpointStatus(durable), CheckpointBytes: int64(durable.Bytes + durable.FileBytes),
 	}
 	if c.hopeless() {
 		s.State = Stopped
@@ -186,7 +188,7 @@ func (c *Core) Status() Status {
 	}
 	for _, id := range c.service.RingsOf(c.cfg.Partition) {
 		s.AppliedTuple = append(s.AppliedTuple, RingSlot{id, c.order.Through(c.at, id)})
-		s.CheckpointTuple = append(s.CheckpointTuple, RingSlot{id, c.order.Through(c.durable.Position, id)})
+		s.CheckpointTuple = append(s.CheckpointTuple, RingSlot{id, c.order.Through(durable.Position, id)})
 	}
 	for _, id := range c.replicas(c.cfg.Partition) {
 		if r, fresh := c.peers.Last(c.now, id); id != c.cfg.Self {
