@@ -89,7 +89,9 @@ func (c *Core) passBarrier() {
 
 func (c *Core) applyQueue() error {
 	full, done, bytes := c.queued >= c.cfg.Lookahead, 0, 0
-	for ; done < len(c.queue) && bytes < passBytes; done++ {
+	// A pass that ends before the cache turns over leaves addOutcome nothing to drop.
+	enough := func() bool { return bytes >= passBytes || c.out.resultBytes > c.cfg.Cache/2 }
+	for ; done < len(c.queue) && !enough(); done++ {
 		b := &c.queue[done]
 		if b.at.Ring == c.shared && c.barrier.holds(b.at.Slot) {
 			break
@@ -103,7 +105,7 @@ func (c *Core) applyQueue() error {
 		return nil
 	}
 	c.queue, c.queued = slices.Delete(c.queue, 0, done), c.queued-bytes
-	c.out.More = full || bytes >= passBytes
+	c.out.More = full || enough()
 	clear(c.envelope.Commands)
 	c.envelope.ReplyTo = nil
 	if flusher, ok := c.image.machine.(services.Flusher); ok && c.out.Changed {
@@ -171,8 +173,30 @@ func (c *Core) execute(e *Envelope, table *sessions, slot merge.Slot) error {
 	if e.Keep {
 		c.cache.add(e.Ticket.Key(), o.Results, o.Err)
 	}
-	c.out.Outcomes = append(c.out.Outcomes, o)
+	c.addOutcome(o)
 	return nil
+}
+
+// addOutcome bounds the results in an Output, since a batch is applied whole and its
+// small requests may have large results. From time to time it drops those that neither
+// the sessions nor the cache keep any longer, unless a caller on this node has the ticket.
+func (c *Core) addOutcome(o Outcome) {
+	if c.out.resultBytes > c.cfg.Cache {
+		c.out.resultBytes = 0
+		for i := range c.out.Outcomes {
+			if old := &c.out.Outcomes[i]; len(old.Results) > 0 && old.Ticket.Origin != c.cfg.Origin &&
+				!c.keeps(old.Key, old.Results) && !c.keeps(old.Ticket.Key(), old.Results) {
+				old.Results, old.Err = nil, errDropped
+			}
+		}
+	}
+	c.out.Outcomes, c.out.resultBytes = append(c.out.Outcomes, o), c.out.resultBytes+o.Results.size()
+}
+
+// keeps reports whether Lookup gives these very results, and not those of a repeat.
+func (c *Core) keeps(key Key, results Results) bool {
+	_, kept, _ := c.Lookup(key)
+	return len(kept) > 0 && &kept[0] == &results[0]
 }
 
 // call runs commands. The results are nil if they are too large.

@@ -112,6 +112,8 @@ type Output struct {
 	// Refusal, if set, ends the wait of all who have asked this replica for an
 	// Outcome. It cannot say when they would get one, or whether.
 	Refusal string
+
+	resultBytes int // added to Outcomes since addOutcome last dropped any
 }
 
 // An Outcome is this partition's answer to a request.
