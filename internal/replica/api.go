@@ -32,8 +32,8 @@ var (
 
 // Limits on a Request. Beyond them it gets fault.ErrInvalid.
 const (
-	// MaxCommands bounds the commands in a request or a read.
-	MaxCommands = 4096
+	// maxCommands bounds the commands in a request or a read.
+	maxCommands = 4096
 	// Headroom is how far their bytes together may exceed the cluster's message limit.
 	Headroom = 64 << 10
 	// MaxReplyTo bounds Request.ReplyTo.
@@ -42,9 +42,9 @@ const (
 	Window = 1 << 14
 )
 
-// MaxResultBytes bounds one partition's results for one request or read. Beyond it
+// maxResultBytes bounds one partition's results for one request or read. Beyond it
 // they are dropped, and the caller gets ErrResultGone: send fewer commands at once.
-const MaxResultBytes = 65 << 20
+const maxResultBytes = 65 << 20
 
 // SessionLife is how long a session lasts from when it is opened; use does not
 // extend it. Clients should move to a new one after half of that. It can end
@@ -65,7 +65,13 @@ type Session struct {
 func (s Session) Append(b []byte) []byte { return wire.AppendUint(append(b, s.ID[:]...), s.Expires) }
 
 // ParseSession decodes what Append wrote. Its error is fault.ErrInvalid.
-func ParseSession(b []byte) (Session, error) { return parseSession(b) }
+func ParseSession(b []byte) (Session, error) {
+	r := wire.NewReader(b)
+	if s := readSession(r); r.Close() == nil && s.Expires != 0 {
+		return s, nil
+	}
+	return Session{}, errForeignSession
+}
 
 // A Request is some commands that are ordered as one, and run one after another
 // in each partition that it names.

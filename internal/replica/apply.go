@@ -212,13 +212,13 @@ func (c *Core) call(commands [][]byte, readOnly bool) (_ Results, err error) {
 		if err != nil {
 			return nil, err
 		}
-		if size += len(results[i]); size > MaxResultBytes {
+		if size += len(results[i]); size > maxResultBytes {
 			if results[i] = nil; readOnly {
 				break
 			}
 		}
 	}
-	if size > MaxResultBytes {
+	if size > maxResultBytes {
 		return nil, nil
 	}
 	return results, nil

@@ -131,7 +131,7 @@ func (h *Host) serve(ctx context.Context, from topology.NodeID, request []byte) 
 	case c.op == opClock:
 		return wire.AppendUint(nil, h.slotTime(0)), nil
 	case r == nil:
-		return nil, fault.New(fault.ErrUnavailable, "node %d runs no replica of %.70q partition %d", h.cfg.Self, c.service, c.partition)
+		return nil, h.noReplica(c.service, c.partition)
 	case c.op == opFetch:
 		return r.fetch(ctx, c.key).encode()
 	case c.op == opRead:

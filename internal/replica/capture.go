@@ -4,19 +4,14 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"os"
-	"path/filepath"
 	"slices"
 	"sync/atomic"
 	"time"
 
 	"github.com/mrpd/mrpd/internal/fault"
-	"github.com/mrpd/mrpd/internal/fsutil"
 	"github.com/mrpd/mrpd/internal/merge"
-	"github.com/mrpd/mrpd/internal/recovery"
-	"github.com/mrpd/mrpd/internal/topology"
 	"github.com/mrpd/mrpd/services"
 )
 
@@ -60,20 +55,6 @@ func (h *Host) Capture(ctx context.Context, service string, partition int, slot 
 		return nil, err
 	}
 	return k, nil
-}
-
-// Serves returns nil if this node has a replica of the partition that serves.
-func (h *Host) Serves(service string, partition int) error {
-	r := h.runner(service, partition)
-	if r == nil {
-		return fault.New(fault.ErrUnavailable, "node %d runs no replica of %.70q partition %d", h.cfg.Self, service, partition)
-	}
-	if s := r.status.Load(); s.Problem != "" {
-		return fault.New(fault.ErrUnavailable, "%s", s.Problem)
-	} else if s.State != Serving {
-		return fault.New(fault.ErrUnavailable, "%s is %s", partitionName(service, partition), s.State)
-	}
-	return nil
 }
 
 // Save waits for the snapshot and writes it as a checkpoint's state. It is called once.
@@ -161,27 +142,4 @@ func (c *Core) dropCaptures() {
 		}
 	}
 	c.schedule.captures = nil
-}
-
-// Import makes a checkpoint at slot in the folder that a Host with this Dir gives a
-// partition. fill is a Snapshot's Save, and first puts the files that it names in dir.
-func Import(ctx context.Context, hostDir string, s *topology.Service, partition int, slot merge.Slot, fill func(state io.Writer, dir string) ([]services.File, error)) error {
-	folder := newFolder(hostDir, s, partition)
-	defer folder.Close()
-	if err := fsutil.MkdirAll(folder.FilesDir()); err != nil {
-		return err
-	}
-	at := recovery.Checkpoint{Position: merge.Position{Slot: slot, Ring: slices.Max(s.RingsOf(partition))}}
-	_, err := folder.Save(ctx, at, imported(func(w io.Writer) ([]services.File, error) { return fill(w, folder.FilesDir()) }))
-	return err
-}
-
-type imported func(io.Writer) ([]services.File, error)
-
-func (f imported) Save(w io.Writer) ([]services.File, error) { return f(w) }
-func (imported) Release()                                    {}
-
-func newFolder(hostDir string, s *topology.Service, partition int) *recovery.Folder {
-	name := folderName(s.Name, partition)
-	return recovery.NewFolder(filepath.Join(hostDir, name), fmt.Sprintf("%s, ring %d", name, s.Partitions[partition].Ring))
 }

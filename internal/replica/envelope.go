@@ -147,8 +147,8 @@ func (r *Request) check(s *topology.Service, limits topology.Limits) error {
 	}
 	size := commandBytes(r.Commands)
 	switch {
-	case len(r.Commands) == 0 || len(r.Commands) > MaxCommands:
-		return invalid("a request has 1 to %d commands, not %d", MaxCommands, len(r.Commands))
+	case len(r.Commands) == 0 || len(r.Commands) > maxCommands:
+		return invalid("a request has 1 to %d commands, not %d", maxCommands, len(r.Commands))
 	case size > limits.Message+Headroom:
 		return invalid("the request's commands have %d bytes; the limit is %d", size, limits.Message+Headroom)
 	case len(r.ReplyTo) > MaxReplyTo:
@@ -169,14 +169,6 @@ func commandBytes(list [][]byte) (n int) {
 func invalid(format string, args ...any) error { return fault.New(fault.ErrInvalid, format, args...) }
 
 var errForeignSession = invalid("the session is not one that a node has opened")
-
-func parseSession(b []byte) (Session, error) {
-	r := wire.NewReader(b)
-	if s := readSession(r); r.Close() == nil && s.Expires != 0 {
-		return s, nil
-	}
-	return Session{}, errForeignSession
-}
 
 func readSession(r *wire.Reader) (s Session) {
 	rest := r.Rest()
@@ -217,7 +209,7 @@ func appendList(b []byte, list [][]byte) []byte {
 // readList appends the items of a list of commands or results to list.
 func readList(r *wire.Reader, list [][]byte) [][]byte {
 	n := r.Count()
-	if n > MaxCommands {
+	if n > maxCommands {
 		r.Fail("a list of %d", n)
 	}
 	for ; n > 0 && r.Err() == nil; n-- {

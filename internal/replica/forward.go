@@ -121,7 +121,7 @@ func (h *Host) takeBatch(r *remote) []proposal {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	n, size := 0, 0
-	for ; n < min(len(r.queue), MaxCommands) && (n == 0 || size+r.queue[n].size() <= forwardBytes); n++ {
+	for ; n < min(len(r.queue), maxCommands) && (n == 0 || size+r.queue[n].size() <= forwardBytes); n++ {
 		size += r.queue[n].size()
 	}
 	batch := slices.Clone(r.queue[:n])

@@ -45,7 +45,7 @@ func FuzzCall(f *testing.F) {
 	f.Add(append(newCall(opTransfer, "log", 0), 1))
 	f.Fuzz(func(t *testing.T, b []byte) {
 		c, err := decodeCall(b)
-		if err == nil && (c.partition < 0 || len(c.list) > MaxCommands || c.op == opFollow && len(c.list) != 2 || c.op == opTransfer && len(c.list) != 1) {
+		if err == nil && (c.partition < 0 || len(c.list) > maxCommands || c.op == opFollow && len(c.list) != 2 || c.op == opTransfer && len(c.list) != 1) {
 			t.Errorf("took %+v", c)
 		}
 	})

@@ -1,21 +1,11 @@
 package replica
 
 import (
-	"errors"
-	"fmt"
-	"io/fs"
-	"os"
-	"path/filepath"
 	"slices"
-	"strings"
 
-	"github.com/mrpd/mrpd/internal/fsutil"
 	"github.com/mrpd/mrpd/internal/recovery"
 	"github.com/mrpd/mrpd/internal/topology"
 )
-
-// goneSuffix marks a folder that is being deleted. No service's name has a dot.
-const goneSuffix = ".gone"
 
 // Durable reports whether the replica could restart from its own checkpoint and what is
 // left of the rings' logs.
@@ -46,41 +36,4 @@ func (c *Core) CheckpointNow() {
 	if c.phase == recovery.Serving && idle && (!c.durable.Exists() || c.durable.Position != c.at) {
 		c.cutNow()
 	}
-}
-
-// Sweep deletes the folders of the replicas that the topology no longer gives this node.
-// Each is renamed first, so that a crash leaves none half there. It must not overlap Update.
-func (h *Host) Sweep() error {
-	var folders []string
-	for _, service := range h.cfg.Rings.Cluster().Services {
-		for i, part := range service.Partitions {
-			if !slices.Contains(part.Replicas, h.cfg.Self) {
-				folders = append(folders, folderName(service.Name, i))
-			}
-		}
-	}
-	entries, err := os.ReadDir(h.cfg.Dir)
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil
-	}
-	for _, entry := range entries {
-		if name := strings.TrimSuffix(entry.Name(), goneSuffix); name != entry.Name() {
-			err = errors.Join(err, os.RemoveAll(filepath.Join(h.cfg.Dir, entry.Name())))
-		} else if slices.Contains(folders, name) {
-			err = errors.Join(err, removeFolder(filepath.Join(h.cfg.Dir, name)))
-		}
-	}
-	return err
-}
-
-func removeFolder(dir string) error {
-	gone := dir + goneSuffix
-	if err := errors.Join(os.RemoveAll(gone), os.Rename(dir, gone), fsutil.SyncDir(filepath.Dir(dir))); err != nil {
-		return err
-	}
-	return os.RemoveAll(gone)
-}
-
-func folderName(service string, partition int) string {
-	return fmt.Sprintf("%s-%d", service, partition)
 }

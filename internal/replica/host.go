@@ -281,11 +281,21 @@ func (h *Host) Status() []Status {
 // Ready implements API.
 func (h *Host) Ready() error {
 	for _, r := range *h.runners.Load() {
-		if s := r.status.Load(); s.Problem != "" {
-			return fault.New(fault.ErrUnavailable, "%s", s.Problem)
-		} else if s.State != Serving {
-			return fault.New(fault.ErrUnavailable, "%s is replaying its log", partitionName(s.Service, s.Partition))
+		if err := r.serves(); err != nil {
+			return err
 		}
 	}
 	return nil
+}
+
+// Serves returns nil if this node has a replica of the partition that serves.
+func (h *Host) Serves(service string, partition int) error {
+	if r := h.runner(service, partition); r != nil {
+		return r.serves()
+	}
+	return h.noReplica(service, partition)
+}
+
+func (h *Host) noReplica(service string, partition int) error {
+	return fault.New(fault.ErrUnavailable, "node %d runs no replica of %.70q partition %d", h.cfg.Self, service, partition)
 }

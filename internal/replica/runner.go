@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/fault"
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/nudge"
 	"github.com/mrpd/mrpd/internal/paxos"
@@ -84,6 +85,17 @@ func startRunner(h *Host, service *topology.Service, partition int, factory serv
 func (r *runner) close() error {
 	r.stop()
 	return <-r.done
+}
+
+// serves goes by the last status, which has a Problem unless it is replaying or serving.
+func (r *runner) serves() error {
+	switch s := r.status.Load(); {
+	case s.Problem != "":
+		return fault.New(fault.ErrUnavailable, "%s", s.Problem)
+	case s.State != Serving:
+		return fault.New(fault.ErrUnavailable, "%s is replaying its log", partitionName(r.service, r.partition))
+	}
+	return nil
 }
 
 // post has f run on the runner's goroutine, unless that has ended. It never blocks.

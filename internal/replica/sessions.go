@@ -29,7 +29,7 @@ var (
 	errTableFull = fault.New(fault.ErrOverloaded, "too many sessions or unacknowledged requests")
 	errAcked     = fault.New(ErrResultGone, "the client has acknowledged this request already")
 	errDropped   = fault.New(ErrResultGone, "the request has run, but its results are no longer kept")
-	errTooLarge  = fault.New(ErrResultGone, "the request has run, but its results are above the limit of %d bytes", MaxResultBytes)
+	errTooLarge  = fault.New(ErrResultGone, "the request has run, but its results are above the limit of %d bytes", maxResultBytes)
 )
 
 // sessions is what one ring's requests have made of their sessions. Its verdicts

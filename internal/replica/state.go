@@ -79,7 +79,7 @@ func readChunk(from *bufio.Reader, buffer *bytes.Buffer) *wire.Reader {
 	buffer.Reset()
 	n, err := binary.ReadUvarint(from)
 	if err == nil {
-		_, err = io.CopyN(buffer, from, int64(min(n, 2*MaxResultBytes)))
+		_, err = io.CopyN(buffer, from, int64(min(n, 2*maxResultBytes)))
 	}
 	r := wire.NewReader(buffer.Bytes())
 	if err != nil {

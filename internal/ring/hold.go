@@ -65,6 +65,3 @@ func (r *Ring) orHeld(keep func(paxos.Header) bool, last paxos.Header) func(paxo
 	}
 	return func(h paxos.Header) bool { return h.DataSlot > after || keep(h) }
 }
-
-// Names returns the subscribers and subscriptions, as far as this node has learned.
-func (r *Ring) Names() paxos.Names { return inspect(r, (*paxos.Core).Names) }

@@ -109,9 +109,6 @@ func (h *Host) past(spec *topology.Ring) store.Past {
 	return store.Unknown
 }
 
-// Ready reports whether the ring can decide and this node does its part in it.
-func (r *Ring) Ready() bool { return r.ready() == nil }
-
 // dropLog empties the log of a suspended ring, if it has one.
 func (r *Ring) dropLog() error {
 	if a := r.acceptor.Swap(nil); a != nil {

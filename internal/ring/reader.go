@@ -93,6 +93,24 @@ func (rd *Reader) pair(change int) {
 // Wake is signalled when Next may have more.
 func (rd *Reader) Wake() <-chan struct{} { return rd.wake }
 
+// Watch has a ring that the Reader may not be reading signal Wake too, and skip for
+// the Reader's batches, until stop is called. Call that only when done with the Reader.
+func (rd *Reader) Watch(r *Ring) (stop func()) {
+	pair := func(change int) {
+		for _, s := range rd.sources {
+			if s.Ring != r {
+				s.pair(r, change)
+			}
+		}
+	}
+	r.watch(rd.wake)
+	pair(1)
+	return func() {
+		pair(-1)
+		r.unwatch(rd.wake)
+	}
+}
+
 // Next returns the next batch that has messages, and its position. If none can be
 // delivered yet it reports false, having asked the rings that hold the merge up
 // to skip. After a *GapError the Reader is of no further use; other errors pass.

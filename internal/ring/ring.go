@@ -247,9 +247,20 @@ func (r *Ring) Subscribers() map[string]paxos.Subscriber {
 	return inspect(r, (*paxos.Core).Subscribers)
 }
 
+// Names returns the subscribers and subscriptions, as far as this node has learned.
+func (r *Ring) Names() paxos.Names { return inspect(r, (*paxos.Core).Names) }
+
+// Record returns what the ring holds under a name, as far as this node has learned.
+func (r *Ring) Record(name string) paxos.Record {
+	return inspect(r, func(c *paxos.Core) paxos.Record { return c.Record(name) })
+}
+
 // Reachable returns fault.ErrUnavailable, with the cause, if the ring has been
 // unable to decide for longer than a failover takes.
 func (r *Ring) Reachable() error { return r.request((*paxos.Core).Reachable) }
+
+// Ready reports whether the ring can decide and this node does its part in it.
+func (r *Ring) Ready() bool { return r.ready() == nil }
 
 func (r *Ring) ready() error {
 	return inspect(r, func(c *paxos.Core) error {
