@@ -105,3 +105,25 @@ func TestAFolderDeletedUnderAReplicaIsFetchedAgain(t *testing.T) {
 	c.agree()
 	c.noAlarms()
 }
+
+func TestADamagedFolderIsNotReplacedByACheckpointThatIsTooOld(t *testing.T) {
+	c := startCluster(t, oneLog)
+	c.appendTo(3, "old")
+	c.agree()
+	behind := c.status(5, "log", 0).CheckpointTuple[0]
+	c.stop(5)
+	c.appendTo(3, "new")
+	c.awaitTrimmed(behind, 1)
+	c.stop(3, 4)
+	must(t, os.RemoveAll(c.folder(4, "replicas")))
+	path := segment(t, c, 3)
+	must(t, os.Rename(path, c.folder(3, "aside")))
+	c.start(3, 4, 5)
+	c.until(func() error {
+		s := c.status(3, "log", 0)
+		return expect(s.State == Stopped && strings.Contains(s.Problem, filepath.Base(path)), "got %+v", s)
+	})
+	must(t, os.Rename(c.folder(3, "aside"), path))
+	c.ready(3, 4, 5)
+	c.wantEntry(5, "new")
+}

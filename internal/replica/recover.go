@@ -159,7 +159,7 @@ func (c *Core) flushSearch() {
 		return
 	}
 	c.peers.Hear(c.now, c.cfg.Self, c.report())
-	sources := slices.DeleteFunc(c.peers.Sources(c.now, c.now-s.since, s.need), func(id topology.NodeID) bool { return id == c.cfg.Self || c.unproven(id) })
+	sources := slices.DeleteFunc(c.sources(c.now-s.since), func(id topology.NodeID) bool { return id == c.cfg.Self || c.unproven(id) })
 	// Those that have failed go last, and take turns.
 	slices.SortStableFunc(sources, func(a, b topology.NodeID) int { return slices.Index(s.failed, a) - slices.Index(s.failed, b) })
 	switch rested := c.now >= s.retryAt; {
@@ -172,6 +172,19 @@ func (c *Core) flushSearch() {
 	case s.vote.Into != (recovery.Histories{}) && (rested && s.broken == nil || s.lost):
 		c.vote()
 	}
+}
+
+// sources is recovery.Peers.Sources. A damaged folder may yet be mended, so it is not
+// given up until one of them serves: the log may have left all their checkpoints behind.
+func (c *Core) sources(waited time.Duration) []topology.NodeID {
+	sources := c.peers.Sources(c.now, waited, c.search.need)
+	if c.search.lost && !slices.ContainsFunc(sources, func(id topology.NodeID) bool {
+		r, _ := c.peers.Last(c.now, id)
+		return r.Phase == recovery.Serving
+	}) {
+		return nil
+	}
+	return sources
 }
 
 // unproven reports whether a peer has carried an older state than this replica's into

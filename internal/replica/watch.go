@@ -144,7 +144,7 @@ func (c *Core) problem() string {
 func (c *Core) hopeless() bool {
 	s := &c.search
 	return c.phase == recovery.Choosing && s.vote.Into == (recovery.Histories{}) && c.now-s.since >= c.cfg.Patience &&
-		len(c.peers.Sources(c.now, c.cfg.Patience, s.need)) == 0 &&
+		len(c.sources(c.cfg.Patience)) == 0 &&
 		!slices.ContainsFunc(c.replicas(c.cfg.Partition), func(id topology.NodeID) bool {
 			r, fresh := c.peers.Last(c.now, id)
 			return !fresh || r.Phase != recovery.Choosing
