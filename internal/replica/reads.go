@@ -85,11 +85,17 @@ func (c *Core) before(slot merge.Slot) merge.Position {
 	}
 }
 
+// serveReads leaves some for the next Flush once their results are large, so that those
+// who asked can pass them on or give them up meanwhile.
 func (c *Core) serveReads() error {
-	s := &c.reads
+	s, bytes := &c.reads, 0
 	for len(s.placed) > 0 && c.applied(s.placed[0].target) {
 		r := s.placed[0]
 		for ; len(r.reads) > 0; r.reads = r.reads[1:] {
+			if bytes > c.cfg.Cache {
+				c.out.More = true
+				return nil
+			}
 			read := r.reads[0]
 			results, err := c.call(read.Commands, true)
 			if err != nil {
@@ -98,7 +104,7 @@ func (c *Core) serveReads() error {
 			if read.Results = results; results == nil {
 				read.Err = errTooLarge
 			}
-			c.out.Reads = append(c.out.Reads, read)
+			c.out.Reads, bytes = append(c.out.Reads, read), bytes+results.size()
 		}
 		s.placed = slices.Delete(s.placed, 0, 1)
 		c.noteCaughtUp(r)

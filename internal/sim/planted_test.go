@@ -41,7 +41,7 @@ var plants = []plant{
 	{"checkpoint named one batch early", "replica/schedule.go", "return c.cut(b.at)", "return c.cut(merge.Position{Slot: b.at.Slot - either[merge.Slot](BUG, 1, 0), Ring: b.at.Ring})", storeSeeds},
 	{"older checkpoint after a failure", "replica/schedule.go", "c.search.need.Position = checkpoint.Position",
 		"c.search.need.Position = either(BUG, c.search.need.Position, checkpoint.Position)", "-test.run ^TestAMachineThatFails"},
-	{"trim quorum of one", "recovery/trim.go", "len(slots)-peers.majority()", "len(slots)-either(BUG, 1, peers.majority())", storeSeeds},
+	{"trim quorum of one", "recovery/trim.go", "(len(slots)-1)/2", "either(BUG, len(slots)-1, (len(slots)-1)/2)", storeSeeds},
 	{"one partition trims the shared ring", "recovery/trim.go", "if t.ring != part.Ring &&", "if BUG && i != partition || t.ring != part.Ring &&", storeSeeds},
 }
 
