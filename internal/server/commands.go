@@ -26,7 +26,7 @@ type serviceCall struct {
 	limits topology.Limits
 }
 
-// replicas is for calls that wait, and so yields.
+// replicas is for calls that wait, and so yields. Only the handler's goroutine may call it.
 func (c *serviceCall) replicas() replica.API {
 	c.yield()
 	return c.roles.Replicas

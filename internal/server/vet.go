@@ -131,11 +131,11 @@ func (c *serviceCall) checkLogs(r replica.Request) error {
 // readEach runs queries on each partition by itself, all at once, and then hands
 // visit each query's results, one for each partition.
 func (c *serviceCall) readEach(parts []int, queries [][]byte, visit func(query int, results [][]byte) error) error {
-	all := make([]replica.Results, len(parts))
+	all, replicas := make([]replica.Results, len(parts)), c.replicas()
 	reading, ctx := errgroup.WithContext(c.ctx)
 	for i, p := range parts {
 		reading.Go(func() (err error) {
-			all[i], err = c.replicas().Read(ctx, c.spec.Name, p, queries)
+			all[i], err = replicas.Read(ctx, c.spec.Name, p, queries)
 			return err
 		})
 	}
