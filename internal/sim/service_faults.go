@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"maps"
 	"os"
 	"path/filepath"
 	"slices"
@@ -66,6 +67,7 @@ func (p *partition) loseFolder(n *Node, lasts time.Duration) {
 }
 
 func (p *partition) wipe(n *Node) {
+	p.lose(p.folder(n.ID))
 	p.removeFolder(n)
 	p.weaken(&p.losses)
 }
@@ -75,6 +77,18 @@ func (p *partition) removeFolder(n *Node) {
 		p.load.world.must(os.RemoveAll(f.dir))
 		f.holds, f.damaged = recovery.Checkpoint{}, false
 	}
+}
+
+// lose notes that a checkpoint is about to be lost. If it is the only one that has gone on
+// into new histories, the replicas vote again, and may carry another state into them.
+func (p *partition) lose(lost *folder) {
+	into := lost.holds.Histories
+	for _, f := range p.folders {
+		if f != lost && !f.damaged && f.holds.Histories == into {
+			return
+		}
+	}
+	maps.DeleteFunc(p.hashes, func(name stateName, _ uint64) bool { return into != (recovery.Histories{}) && name.histories == into })
 }
 
 // damage flips a bit of a checkpoint, under a replica that may be running.
@@ -88,6 +102,7 @@ func (p *partition) damage(n *Node) {
 	w.must(err)
 	b[w.Rand.IntN(len(b))] ^= 1 << w.Rand.IntN(8)
 	w.must(os.WriteFile(path, b, 0o600))
+	p.lose(f)
 	f.damaged = true
 	p.weaken(&p.losses)
 }
