@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"path/filepath"
 	"slices"
-	"sort"
 
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/recovery"
@@ -89,8 +88,8 @@ func (p *partition) saved(f *folder, c recovery.Checkpoint) {
 	}
 	name := stateName{c.Histories, k, l.world.forked}
 	for i, ring := range p.rings {
-		if batches := w.truth[ring].batches; !name.forked {
-			name.batches[i] = merge.Slot(sort.Search(len(batches), func(n int) bool { return batches[n].Slot > k[i] }))
+		if !name.forked {
+			name.batches[i] = merge.Slot(w.truth[ring].countThrough(k[i]))
 		}
 	}
 	if hash, ok := p.hashes[name]; ok && hash != c.Hash {
@@ -112,7 +111,11 @@ func (p *partition) checkRecoverable() {
 	}
 	var point tuple
 	for i, ring := range p.rings {
-		point[i] = p.load.trimmed[ring]
+		// Only batches are lost by a trim, and its point may lie beyond the last.
+		t := p.load.world.truth[ring]
+		if n := t.countThrough(p.load.trimmed[ring]); n > 0 {
+			point[i] = t.batches[n-1].Slot
+		}
 	}
 	covering, needed := 0, (len(p.replicas())+1)/2
 	for _, id := range p.replicas() {

@@ -3,6 +3,7 @@ package sim
 import (
 	"bytes"
 	"slices"
+	"sort"
 
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/paxos"
@@ -93,6 +94,11 @@ func (t *truth) extend(decided paxos.Header, checkSlots bool) {
 			t.batches = append(t.batches, e)
 		}
 	}
+}
+
+// countThrough returns how many batches lie at or below a slot.
+func (t *truth) countThrough(slot merge.Slot) int {
+	return sort.Search(len(t.batches), func(n int) bool { return t.batches[n].Slot > slot })
 }
 
 // fork starts over with the log of a new history.
