@@ -72,6 +72,7 @@ func (c *Core) accept(e Entry) bool {
 			c.repair.matched = min(c.repair.matched, e.Instance-1)
 		}
 		c.append(e)
+		c.resetStopwatch()
 	}
 	if e.Instance > c.repair.matched {
 		c.repair.matched, c.repair.progress = e.Instance, c.now

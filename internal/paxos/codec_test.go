@@ -7,6 +7,8 @@ import (
 	"reflect"
 	"testing"
 	"testing/quick"
+
+	"github.com/mrpd/mrpd/internal/topology"
 )
 
 // samples returns random messages of every kind, with every field set by
@@ -19,10 +21,29 @@ func samples(t testing.TB) (all []Message) {
 			if !ok {
 				t.Fatalf("cannot make a %T", fresh())
 			}
+			useKnownLevels(v)
 			all = append(all, v.Addr().Interface().(Message))
 		}
 	}
 	return append(all, &Propose{Body: bytes.Repeat([]byte{7}, 2*shareAbove)})
+}
+
+// useKnownLevels puts each random header in v at one of the feature levels.
+func useKnownLevels(v reflect.Value) {
+	switch h, isHeader := v.Addr().Interface().(*Header); {
+	case isHeader && h.Level%2 == 0:
+		h.Level, h.Drift = 0, 0
+	case isHeader:
+		h.Level = topology.Level2
+	case v.Kind() == reflect.Struct:
+		for _, field := range v.Fields() {
+			useKnownLevels(field)
+		}
+	case v.Kind() == reflect.Slice:
+		for i := range v.Len() {
+			useKnownLevels(v.Index(i))
+		}
+	}
 }
 
 func TestEveryMessageSurvivesEncoding(t *testing.T) {

@@ -11,6 +11,7 @@ type Config struct {
 	Self     topology.NodeID
 	Ring     topology.Ring
 	Revision uint64 // of the topology that Ring is from
+	Level    topology.Level
 	Merge    topology.Merge
 	Seed     uint64 // must differ each time a Core is made for this member
 	Tuning

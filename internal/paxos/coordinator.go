@@ -123,6 +123,9 @@ func (c *Core) flushCoordinator() {
 		c.finishHandover()
 		return
 	}
+	if c.levelToOrder() > c.log.last().Level && c.hasRoom() {
+		c.order(&Propose{})
+	}
 	for again := c.windowOpen(); again; {
 		again = false
 		ld.drop(func(w waitingBatch) bool {
@@ -157,6 +160,7 @@ func (c *Core) order(p *Propose) {
 		Batch:    p.Batch,
 	}}
 	e.Horizon = max(prev.Horizon, e.Slot+c.horizonSpan())
+	c.stamp(&e.Header)
 	c.lead.tip.rule(prev, &e)
 	if e.HasMessages() {
 		c.lead.busy = c.now

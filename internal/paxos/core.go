@@ -22,6 +22,8 @@ type Core struct {
 	wall  time.Time
 	now   time.Duration // for timers: stands still while this process is paused
 
+	stopwatch stopwatch
+
 	promise  Promise // on a member that is no acceptor, just the highest ballot seen
 	log      log
 	state    *state // at the last decided entry, or later
@@ -109,13 +111,17 @@ func (c *Core) restart(after Header, st *state) {
 	c.repair.matched = after.Instance
 	c.findVoters()
 	c.resetSkips()
+	c.resetStopwatch()
 }
 
 // SetTime gives the readings of a monotonic clock and of the wall clock.
 func (c *Core) SetTime(clock time.Duration, wall time.Time) {
 	// Others are not to blame for a silence during which we were not listening.
 	c.now += min(clock-c.clock, c.cfg.Suspect/4)
-	c.clock, c.wall = clock, wall
+	first := c.wall.IsZero()
+	if c.clock, c.wall = clock, wall; first {
+		c.resetStopwatch()
+	}
 }
 
 // Tick runs the timers. Call it several times per heartbeat, and every Δ on a

@@ -32,8 +32,8 @@ type BatchID struct {
 }
 
 // A Header is what the coordinator adds to a batch. Its running totals let a
-// reader start at any entry. In a decided log no field but Batch ever falls, so
-// a log can be searched by any of them.
+// reader start at any entry. In a decided log no field but Batch and Drift ever
+// falls, so a log can be searched by any of the others.
 type Header struct {
 	Instance Instance
 	Ballot   Ballot     // the ballot that proposed this entry
@@ -46,7 +46,20 @@ type Header struct {
 	Bytes    uint64     // total Size of the entries up to and including this one
 	Time     uint64     // the coordinator's clock in Unix milliseconds, for retention
 	Batch    BatchID
+
+	// Level is the feature level in force from this entry on, or zero for the first.
+	Level topology.Level
+	// Drift is how far Slot is ahead of Elapsed. It is zero at the first level.
+	Drift merge.Slot
 }
+
+// Elapsed is the ring's count of the time that has passed, at λ a second. Age things by
+// it and not by Slot, which jumps at a failover and to keep up with other rings.
+//
+// Between two entries of one history it rises by no more than the time that really
+// passed, whatever the wall clocks do. It means nothing in another ring or history.
+// At the first feature level there is no such count, and it is Slot.
+func (h *Header) Elapsed() merge.Slot { return h.Slot - h.Drift }
 
 // An Entry is the value of one instance. Entries and their bytes are shared
 // between goroutines and never changed.
@@ -80,6 +93,10 @@ type Verdict struct {
 	Seq     uint64
 }
 
+// hasLevel is set in an encoded header's proposer if Level and Drift follow. It is
+// beyond any node's id, so a build that knows only the first level refuses the header.
+const hasLevel = 1 << 32
+
 // Append encodes h as varints, in the order of its fields.
 func (h *Header) Append(b []byte) []byte {
 	for _, v := range [...]uint64{
@@ -88,24 +105,29 @@ func (h *Header) Append(b []byte) []byte {
 	} {
 		b = wire.AppendUint(b, v)
 	}
-	return h.Batch.append(b)
+	if h.Level == 0 {
+		return appendUints(b, uint64(h.Batch.Proposer), h.Batch.Stream, h.Batch.Number)
+	}
+	return appendUints(b, uint64(h.Batch.Proposer)|hasLevel, h.Batch.Stream, h.Batch.Number, uint64(h.Level), uint64(h.Drift))
 }
 
 // ReadHeader decodes what Header.Append wrote.
 func ReadHeader(r *wire.Reader) Header {
-	return Header{
+	h := Header{
 		Instance: Instance(r.Uint()), Ballot: Ballot(r.Uint()), Prev: Ballot(r.Uint()), History: Ballot(r.Uint()),
 		Slot: merge.Slot(r.Uint()), DataSlot: merge.Slot(r.Uint()), Horizon: merge.Slot(r.Uint()),
-		Seq: r.Uint(), Bytes: r.Uint(), Time: r.Uint(), Batch: readBatchID(r),
+		Seq: r.Uint(), Bytes: r.Uint(), Time: r.Uint(),
 	}
-}
-
-func (id BatchID) append(b []byte) []byte {
-	return wire.AppendUint(wire.AppendUint(wire.AppendUint(b, id.Proposer), id.Stream), id.Number)
-}
-
-func readBatchID(r *wire.Reader) BatchID {
-	return BatchID{topology.NodeID(r.Uint32()), r.Uint(), r.Uint()}
+	proposer := r.Uint()
+	h.Batch = BatchID{topology.NodeID(proposer), r.Uint(), r.Uint()}
+	if proposer >= 2*hasLevel {
+		r.Fail("proposer %d is out of range", proposer)
+	} else if proposer >= hasLevel {
+		if h.Level, h.Drift = topology.Level(r.Uint8()), merge.Slot(r.Uint()); h.Level != topology.Level2 {
+			r.Fail("an entry has feature level %d, and this build serves up to %d", h.Level, topology.Level2)
+		}
+	}
+	return h
 }
 
 // AppendHead encodes all of e but its Body, which callers store or send without

@@ -17,7 +17,7 @@ const (
 
 // senders is the duplicate filter. It forgets the least recently active senders
 // to stay within its limit, but none that was active within its memory: it
-// refuses new ones instead.
+// refuses new ones instead. Its times are those of Header.Elapsed.
 type senders struct {
 	limit  int
 	memory merge.Slot
@@ -46,13 +46,13 @@ func newSenders(limit int, memory merge.Slot) *senders {
 	return &senders{limit: limit, memory: memory, byName: map[string]*list.Element{}}
 }
 
-func (t *senders) judge(run packedRun, slot merge.Slot) Verdict {
+func (t *senders) judge(run packedRun, now merge.Slot) Verdict {
 	el := t.byName[string(run.name)]
 	if el == nil {
 		switch {
 		case run.number != 1:
 			return Verdict{OutOfOrder, 1}
-		case t.size >= t.limit && !t.oldestExpired(slot):
+		case t.size >= t.limit && !t.oldestExpired(now):
 			return Verdict{Outcome: TableFull}
 		}
 		return Verdict{Outcome: Ordered}
@@ -72,19 +72,19 @@ func (t *senders) judge(run packedRun, slot merge.Slot) Verdict {
 	return Verdict{Outcome: Duplicate}
 }
 
-func (t *senders) record(run packedRun, seq uint64, slot merge.Slot) {
+func (t *senders) record(run packedRun, seq uint64, now merge.Slot) {
 	sp := span{run.number, run.count, seq}
 	if el := t.byName[string(run.name)]; el == nil {
-		t.add(&sender{name: string(run.name), active: slot, spans: []span{sp}})
+		t.add(&sender{name: string(run.name), active: now, spans: []span{sp}})
 	} else {
 		s := el.Value.(*sender)
 		t.size -= s.size()
-		s.extend(sp, t.size+s.size() < t.limit || t.oldestExpired(slot))
+		s.extend(sp, t.size+s.size() < t.limit || t.oldestExpired(now))
 		t.size += s.size()
-		s.active = slot
+		s.active = now
 		t.byAge.MoveToBack(el)
 	}
-	for t.size > t.limit && t.oldestExpired(slot) {
+	for t.size > t.limit && t.oldestExpired(now) {
 		s := t.byAge.Remove(t.byAge.Front()).(*sender)
 		delete(t.byName, s.name)
 		t.size -= s.size()
@@ -107,9 +107,9 @@ func (t *senders) add(s *sender) {
 	t.size += s.size()
 }
 
-func (t *senders) oldestExpired(slot merge.Slot) bool {
+func (t *senders) oldestExpired(now merge.Slot) bool {
 	el := t.byAge.Front()
-	return el != nil && el.Value.(*sender).active+t.memory < slot
+	return el != nil && el.Value.(*sender).active+t.memory < now
 }
 
 func (t *senders) clone() *senders { return t.through(math.MaxUint64) }

@@ -95,12 +95,12 @@ func (s *state) rule(prev Header, e *Entry) {
 	s.begin(prev, e)
 	e.Seq, e.DataSlot = prev.Seq, prev.DataSlot
 	for _, run := range runs(e.Body) {
-		v := s.judge(run, e.Slot)
+		v := s.judge(run, &e.Header)
 		if run.kind == Deliver && v.Outcome == Ordered && run.count > 0 {
 			v.Seq = e.Seq + 1
 			e.Seq, e.DataSlot = e.Seq+run.count, e.Slot
 		}
-		s.record(run, v, e.Slot)
+		s.record(run, v, &e.Header)
 		e.Verdicts = append(e.Verdicts, v)
 	}
 	e.Bytes = prev.Bytes + uint64(e.Size())
@@ -110,7 +110,7 @@ func (s *state) rule(prev Header, e *Entry) {
 func (s *state) apply(prev Header, e *Entry) {
 	if s.begin(prev, e) {
 		for i, run := range runs(e.Body) {
-			s.record(run, e.Verdicts[i], e.Slot)
+			s.record(run, e.Verdicts[i], &e.Header)
 		}
 	}
 }
@@ -145,10 +145,10 @@ func (s *state) rewind(to Header) {
 	s.senders = s.senders.through(to.Seq)
 }
 
-func (s *state) judge(run packedRun, slot merge.Slot) Verdict {
+func (s *state) judge(run packedRun, h *Header) Verdict {
 	switch {
 	case run.kind == Deliver && len(run.name) > 0:
-		return s.senders.judge(run, slot)
+		return s.senders.judge(run, h.Elapsed())
 	case run.kind == Replan:
 		return s.plans.judge(run)
 	case (run.kind == Acknowledge || run.kind == Hold) && len(s.subscribers) >= MaxSubscribers:
@@ -159,11 +159,11 @@ func (s *state) judge(run packedRun, slot merge.Slot) Verdict {
 	return Verdict{Outcome: Ordered}
 }
 
-func (s *state) record(run packedRun, v Verdict, slot merge.Slot) {
+func (s *state) record(run packedRun, v Verdict, h *Header) {
 	switch {
 	case v.Outcome != Ordered:
 	case run.kind == Deliver && len(run.name) > 0:
-		s.senders.record(run, v.Seq, slot)
+		s.senders.record(run, v.Seq, h.Elapsed())
 	case run.kind == Acknowledge:
 		cursor := wire.NewReader(run.messages).Bytes()
 		if sub := s.subscribers[string(run.name)]; !cursorBefore(cursor, sub.Cursor) {
@@ -172,13 +172,13 @@ func (s *state) record(run packedRun, v Verdict, slot merge.Slot) {
 	case run.kind == Hold:
 		sub, known := s.subscribers[string(run.name)]
 		if sub.Held = max(sub.Held, merge.Slot(run.number)); !known {
-			sub.Through = slot - 1
+			sub.Through = h.Slot - 1
 		}
 		s.subscribers[string(run.name)] = sub
 	case run.kind == Unsubscribe, run.kind == Release && s.subscribers[string(run.name)].Held <= merge.Slot(run.number):
 		delete(s.subscribers, string(run.name))
 	case run.kind == Replan:
-		s.plans.replan(run, slot)
+		s.plans.replan(run, h.Slot)
 	case run.kind == Advance:
 		s.plans.advance(run)
 	}

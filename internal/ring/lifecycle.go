@@ -15,6 +15,7 @@ import (
 type config struct {
 	spec     topology.Ring
 	revision uint64
+	level    topology.Level
 }
 
 // An acceptor is where a node keeps a ring's log.
@@ -37,7 +38,7 @@ func (h *Host) Update(cluster *topology.Cluster, revision uint64) error {
 		if err != nil {
 			r = &Ring{id: spec.ID, host: h, logger: h.cfg.Logger.With("ring", spec.ID), closed: "it is starting"}
 		}
-		if err := r.configure(&config{spec, revision}); err != nil {
+		if err := r.configure(&config{spec, revision, cluster.Level}); err != nil {
 			return fmt.Errorf("ring %d: %w", spec.ID, err)
 		}
 		next.rings = append(next.rings, r)
@@ -61,7 +62,10 @@ func (r *Ring) configure(cfg *config) error {
 	defer r.lifecycle.Unlock()
 	was, accepts := r.config.Swap(cfg), cfg.spec.IsAcceptor(r.host.cfg.Self)
 	if was != nil && accepts == (r.acceptor.Load() != nil) {
-		r.step(func(c *paxos.Core) { c.Update(cfg.spec, cfg.revision) })
+		r.step(func(c *paxos.Core) {
+			c.Raise(cfg.level)
+			c.Update(cfg.spec, cfg.revision)
+		})
 		return nil
 	}
 	r.suspend("this node's role in it is changing")
@@ -166,7 +170,8 @@ func (r *Ring) suspend(why string) {
 func (r *Ring) resume(stored paxos.Stored) error {
 	host, cfg := &r.host.cfg, r.config.Load()
 	core, err := paxos.New(paxos.Config{
-		Self: host.Self, Ring: cfg.spec, Revision: cfg.revision, Merge: host.Cluster.Merge, Seed: rand.Uint64(), Tuning: host.Tuning,
+		Self: host.Self, Ring: cfg.spec, Revision: cfg.revision, Level: cfg.level,
+		Merge: host.Cluster.Merge, Seed: rand.Uint64(), Tuning: host.Tuning,
 	}, stored)
 	if err != nil {
 		return err

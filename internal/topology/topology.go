@@ -31,6 +31,7 @@ type Cluster struct {
 	Merge    Merge
 	Limits   Limits
 	Retired  []RingID // rings that it once had, by rising id; none may return
+	Level    Level
 }
 
 // A Ring is one instance of Ring Paxos.
