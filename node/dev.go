@@ -31,6 +31,7 @@ type DevConfig struct {
 	// File is the path of a cluster file. Without one, the cluster is the one that
 	// Dir holds, or else nodes 1 to 3 in every role, with plain groups 1, 2 and 3,
 	// a store and a log. If Dir holds another cluster than File's, it is changed to match.
+	// A cluster that an earlier mrpd made is raised to the newest feature level, for good.
 	File string
 	// Port is where node 1 serves clients. Node n serves them on Port + n − 1, and
 	// HTTP on Port + 100 + n − 1. With 0, every node gets free ports.

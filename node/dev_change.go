@@ -21,8 +21,8 @@ type devPlan struct {
 	changes         bool
 }
 
-// planDev creates the cluster if the folder holds none. Without a file, the target is
-// that of an unfinished change, or else what is in force.
+// planDev creates the cluster if the folder holds none, and raises its feature level. Without
+// a file, the target is that of an unfinished change, or else what is in force.
 func planDev(ctx context.Context, local *registry.Local, file *topology.Cluster) (_ *devPlan, err error) {
 	reg := local.Open()
 	defer func() { err = errors.Join(err, reg.Close()) }()
@@ -36,17 +36,27 @@ func planDev(ctx context.Context, local *registry.Local, file *topology.Cluster)
 		return nil, err
 	}
 	p := &devPlan{local: local, current: s.Cluster, target: cmp.Or(file, s.Target, s.Cluster.Declared())}
-	if p.changes = !change.Complete(&s, p.target); !p.changes {
-		return p, nil
+	if p.changes = !change.Complete(&s, p.target); p.changes {
+		err = p.check(s)
 	}
+	// Every node is about to run this build, so there is nobody to ask.
+	if err == nil && s.Cluster.Level < topology.NewestLevel {
+		err = reg.Raise(ctx, &s, topology.NewestLevel)
+	}
+	return p, err
+}
+
+// check says why the change cannot be made, if it cannot.
+func (p *devPlan) check(s registry.Survey) error {
+	s.Cluster = s.Cluster.Raised(topology.NewestLevel)
 	s.Alive = map[topology.NodeID]bool{}
 	for _, id := range p.nodes() {
 		s.Alive[id] = true // they are all about to start
 	}
 	if _, err := (change.Request{Target: p.target}).Plan(&s); err != nil {
-		return nil, fmt.Errorf("%w\nA cluster in one process retires no ring, and its folder keeps what cannot change; for this file, use another data folder", err)
+		return fmt.Errorf("%w\nA cluster in one process retires no ring, and its folder keeps what cannot change; for this file, use another data folder", err)
 	}
-	return p, nil
+	return nil
 }
 
 // nodes returns the nodes that must run, by id.

@@ -14,6 +14,7 @@ import (
 	"github.com/mrpd/mrpd/internal/store"
 	"github.com/mrpd/mrpd/internal/topology"
 	"github.com/mrpd/mrpd/internal/transport"
+	"github.com/mrpd/mrpd/internal/version"
 )
 
 // A member is the part of a node that exists once it has its roles. The node's
@@ -36,6 +37,7 @@ func startMember(n *Node, rec *record) (*member, error) {
 	m.transport = transport.New(transport.Config{
 		ClusterID: rec.ClusterID, Self: n.id, Folder: self.Folder, Advertise: self.PeerAddr,
 		Listener: n.ports.peer, Secure: securePeers(n.tls), Admit: m.admit, Logger: n.log,
+		Version: version.String(), Levels: n.folder,
 		Down: func(peer topology.NodeID) { m.host.PeerDown(peer) },
 	})
 	err := m.dropStaleLogs(rec.Cluster)
@@ -56,6 +58,7 @@ func startMember(n *Node, rec *record) (*member, error) {
 	m.groups = group.NewService(n.id, rec.ClusterID, m.host)
 	m.backups = backup.NewService(backup.Config{
 		Self: n.id, ClusterID: rec.ClusterID, Rings: m.host, Replicas: m.replicas, Transport: m.transport, Logger: n.log,
+		Level: n.folder.Level,
 	})
 	m.setPeers(rec)
 	m.transport.Start()

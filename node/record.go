@@ -27,7 +27,12 @@ func loadRecord(folder *store.Folder) (*record, error) {
 	return rec, err
 }
 
+// saveRecord comes before the node acts on rec, so the folder is at rec's feature level
+// before any ring is.
 func (n *Node) saveRecord(rec *record) error {
+	if err := n.folder.Raise(rec.Cluster.Level); err != nil {
+		return err
+	}
 	rec.Node, rec.Folder = n.id, n.folder.Identity().Folder
 	return rec.Save(n.folder.Dir())
 }

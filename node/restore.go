@@ -234,6 +234,9 @@ func (r *restorer) fill(ctx context.Context, folder *store.Folder) error {
 		if err := folder.Bind(r.state.ClusterID, false); err != nil {
 			return err
 		}
+		if err := folder.Raise(r.cluster.Level); err != nil {
+			return err
+		}
 		if err := r.write(ctx, folder); err != nil {
 			return fmt.Errorf("restoring node %d: %w", self.Node, err)
 		}

@@ -31,7 +31,7 @@ const (
 // archive writes a whole archive: it opens a stream of each part on some node, has them
 // all agree on a cut, and copies them one after another.
 func (s *Service) archive(ctx context.Context, w io.Writer) error {
-	head := Head{ClusterID: s.cfg.ClusterID, Version: version.String(), Cluster: s.cfg.Rings.Cluster()}
+	head := Head{ClusterID: s.cfg.ClusterID, Version: version.String(), Cluster: s.cfg.Rings.Cluster().Raised(s.cfg.Level())}
 	all := parts(head.Cluster)
 	handles := make([]handle, len(all))
 	ctx, cancel := context.WithCancel(ctx)
@@ -61,6 +61,10 @@ func (s *Service) archive(ctx context.Context, w io.Writer) error {
 		if err := h.copyTo(ctx, hashed); err != nil {
 			return fmt.Errorf("reading %v from node %d: %w", all[i], h.node, err)
 		}
+	}
+	// A part may hold formats of any level that this node has heard of by now.
+	if level := s.cfg.Level(); level > head.Cluster.Level.Number() {
+		return fmt.Errorf("the cluster's feature level rose to %d during the backup; take it again", level)
 	}
 	s.cfg.Logger.Info("made a backup", "slot", head.Cut)
 	return writeRecord(w, kindEnd, digest.Sum(nil))

@@ -22,10 +22,11 @@ import (
 const writeBytes = 4 << 20
 
 // Layout returns the topology of a cluster restored from the archive: wanted, if that
-// can hold it, or the archive's own if wanted is nil.
+// can hold it, or the archive's own if wanted is nil. Either way it has the archive's
+// feature level, so that any binary that could run the first cluster can run this one.
 func (c *Contents) Layout(wanted *topology.Cluster) (*topology.Cluster, error) {
 	if wanted == nil {
-		return c.Cluster.Declared(), nil
+		return c.Cluster.Declared().Raised(c.Cluster.Level), nil
 	}
 	var errs []error
 	refuse := func(format string, args ...any) { errs = append(errs, fmt.Errorf("  "+format, args...)) }
@@ -53,7 +54,7 @@ func (c *Contents) Layout(wanted *topology.Cluster) (*topology.Cluster, error) {
 	if len(errs) > 0 {
 		return nil, fmt.Errorf("the cluster file cannot hold this archive:\n%w", errors.Join(errs...))
 	}
-	return wanted, nil
+	return wanted.Raised(c.Cluster.Level), nil
 }
 
 // A Target is one node of a restored cluster. Its nodes must agree on the first three fields.

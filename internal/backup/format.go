@@ -15,7 +15,7 @@ import (
 
 // An archive. Fixed-width integers are big-endian, and the rest varints.
 //
-//	"mrpdback" | format (1) | CRC-32C (4) | head | group … | partition … | end
+//	"mrpdback" | feature level (1) | CRC-32C (4) | head | group … | partition … | end
 //
 //	group      kindGroup, kindSubscriber …, kindSubscription …, kindBatch …
 //	partition  kindPartition, kindData …, (kindFile, kindData …) …
@@ -24,8 +24,7 @@ import (
 // There is a group for each plain ring and a partition for each of every service, in the
 // topology's order. A partition's first data is the state of a checkpoint.
 const (
-	magic  = "mrpdback"
-	format = 1
+	magic = "mrpdback"
 
 	maxRecord = 256 << 20
 	dataBytes = 256 << 10 // in a record of kindData, at most
@@ -56,7 +55,7 @@ type Head struct {
 }
 
 func (h *Head) write(w io.Writer) error {
-	if _, err := w.Write(wire.Seal(append([]byte(magic), format))); err != nil {
+	if _, err := w.Write(wire.Seal(append([]byte(magic), byte(h.Cluster.Level.Number())))); err != nil {
 		return err
 	}
 	b := wire.AppendBytes(wire.AppendBytes(nil, h.ClusterID), h.Version)

@@ -137,7 +137,7 @@ func TestEveryFlipAndEveryCutIsFound(t *testing.T) {
 }
 
 func TestNewerFormat(t *testing.T) {
-	archive := append(wire.Seal(append([]byte(magic), format+1)), "anything"...)
+	archive := append(wire.Seal(append([]byte(magic), byte(topology.NewestLevel+1))), "anything"...)
 	if _, err := Check(bytes.NewReader(archive)); !errors.Is(err, wire.ErrNewerFormat) {
 		t.Fatalf("got %v", err)
 	}
@@ -196,7 +196,7 @@ func FuzzCheck(f *testing.F) {
 	}
 	f.Add(bare)
 	f.Add(sampleArchive(f))
-	f.Add(binary.BigEndian.AppendUint32(wire.Seal(append([]byte(magic), format)), maxRecord))
+	f.Add(binary.BigEndian.AppendUint32(wire.Seal(append([]byte(magic), 1)), maxRecord))
 	f.Fuzz(func(t *testing.T, b []byte) {
 		var records []record
 		for r := wire.NewReader(b); r.Len() > 0; {

@@ -10,6 +10,7 @@ import (
 	"hash"
 	"io"
 
+	"github.com/mrpd/mrpd/internal/topology"
 	"github.com/mrpd/mrpd/internal/wire"
 )
 
@@ -38,8 +39,8 @@ func newRecords(from io.Reader) *records {
 	case !whole:
 	case err != nil || header[len(magic)] == 0:
 		r.damaged("its header has a wrong checksum")
-	case header[len(magic)] > format:
-		r.fail(fmt.Errorf("the archive has format %d, not %d: %w", header[len(magic)], format, wire.ErrNewerFormat))
+	case header[len(magic)] > byte(topology.NewestLevel):
+		r.fail(fmt.Errorf("the archive is at feature level %d, and this mrpd serves up to level %d: %w", header[len(magic)], topology.NewestLevel, wire.ErrNewerFormat))
 	}
 	r.next()
 	return r

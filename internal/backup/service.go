@@ -30,6 +30,7 @@ type Config struct {
 	Rings     *ring.Host
 	Replicas  *replica.Host
 	Transport *transport.Transport
+	Level     func() topology.Level // the highest that the node has heard of
 	Logger    *slog.Logger
 	// Lease is how long a stream outlives the last call about it. Zero means a minute.
 	Lease time.Duration

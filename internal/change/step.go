@@ -59,7 +59,7 @@ func grow(current, target *topology.Cluster, revision uint64) *topology.Cluster 
 
 // shrink returns target, with what must be remembered of a cluster that has grown to it.
 func shrink(current, target *topology.Cluster) *topology.Cluster {
-	shrunk := target.Clone()
+	shrunk := target.Raised(current.Level)
 	shrunk.Retired = slices.Clone(current.Retired)
 	for _, r := range current.Rings {
 		if kept := shrunk.Ring(r.ID); kept != nil {

@@ -12,9 +12,9 @@ import (
 
 func (c *client) Apply(ctx context.Context, cluster *topology.Cluster) (Applied, error) {
 	// One id serves every attempt, so that a lost reply still counts as Created.
-	proposed := topologyRecord{ClusterID: randomID(), Revision: 1, File: string(cluster.Declared().Marshal())}
+	proposed := randomID()
 	// A Cluster made by hand may be invalid, and no node could read it back.
-	cluster, err := topology.Parse("the topology", []byte(proposed.File))
+	cluster, err := topology.Parse("the topology", cluster.Declared().Raised(topology.NewestLevel).Marshal())
 	if err != nil {
 		return Applied{}, err
 	}
@@ -26,11 +26,11 @@ func (c *client) Apply(ctx context.Context, cluster *topology.Cluster) (Applied,
 	if err != nil {
 		return Applied{}, err
 	}
-	return Applied{ClusterID: id, Created: id == proposed.ClusterID}, nil
+	return Applied{ClusterID: id, Created: id == proposed}, nil
 }
 
-// apply returns the id of the cluster that has this topology.
-func (c *client) apply(s session, proposed topologyRecord, cluster *topology.Cluster) (string, error) {
+// apply returns the id of the cluster that has this topology, which is proposed if it is new.
+func (c *client) apply(s session, proposed string, cluster *topology.Cluster) (string, error) {
 	// Read first: the two are made together, so if this exists the topology did.
 	members, err := s.get(c.paths.members())
 	if err != nil {
@@ -43,7 +43,7 @@ func (c *client) apply(s session, proposed topologyRecord, cluster *topology.Clu
 	case !z.exists && members.exists:
 		return "", c.partlyDeleted()
 	case !z.exists:
-		return proposed.ClusterID, c.create(s, proposed)
+		return proposed, c.create(s, proposed, 1, cluster)
 	}
 	current, err := c.parse(stored)
 	if err != nil {
@@ -62,13 +62,12 @@ func (c *client) partlyDeleted() error {
 }
 
 // create makes a cluster's tree, and does more in the same transaction.
-func (c *client) create(s session, proposed topologyRecord, more ...op) error {
+func (c *client) create(s session, id string, revision uint64, cluster *topology.Cluster, more ...op) error {
 	if err := makePath(s, c.paths.root); err != nil {
 		return err
 	}
-	id := proposed.ClusterID
 	return s.commit(append([]op{
-		{kind: opCreate, path: c.paths.topology(), data: encode(proposed)},
+		{kind: opCreate, path: c.paths.topology(), data: encodeTopology(id, revision, cluster, nil)},
 		{kind: opCreate, path: c.paths.members()},
 		{kind: opCreate, path: path.Dir(c.paths.nodes(id))},
 		{kind: opCreate, path: c.paths.nodes(id)},

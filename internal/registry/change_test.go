@@ -173,8 +173,8 @@ func TestAFolderThatJoinedAnOldRegistryStaysCurrent(t *testing.T) {
 }
 
 func TestANewerCopyIsRefusedByName(t *testing.T) {
-	_, err := decodeCopy(wire.Seal([]byte(`{"members": [], "format": 2}`)))
-	if !errors.Is(err, wire.ErrNewerFormat) || !mentions(err.Error(), "format 2") {
+	_, err := decodeCopy(wire.Seal([]byte(`{"members": [], "format": 200}`)))
+	if !errors.Is(err, wire.ErrNewerFormat) || !mentions(err.Error(), "feature level 200") {
 		t.Errorf("got %v", err)
 	}
 }

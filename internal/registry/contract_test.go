@@ -167,7 +167,7 @@ var contract = map[string]func(*rig){
 	"Apply stores once": func(g *rig) {
 		watcher := g.open()
 		id := g.create()
-		if v := g.awaitAlive(watcher); v.ClusterID != id || len(id) != 32 || v.Revision != 1 || !v.Cluster.Equal(topology.Dev()) {
+		if v := g.awaitAlive(watcher); v.ClusterID != id || len(id) != 32 || v.Revision != 1 || !v.Cluster.Equal(topology.Dev().Raised(topology.NewestLevel)) {
 			g.t.Fatalf("the view is %+v", v)
 		}
 		r, other := g.open(), topology.Dev()
@@ -315,8 +315,8 @@ var contract = map[string]func(*rig){
 	"a newer format, a newer revision and an older one": func(g *rig) {
 		id, r, path := g.create(), g.open(), layout{g.root}.topology()
 		g.awaitAlive(r)
-		g.tamper(op{kind: opSet, path: path, data: []byte(`{"format":2,"value":7}`)})
-		if v := g.awaitProblem(r, "format 2", "upgrade"); v.Cluster == nil {
+		g.tamper(op{kind: opSet, path: path, data: []byte(`{"format":200,"value":7}`)})
+		if v := g.awaitProblem(r, "feature level 200", "upgrade"); v.Cluster == nil {
 			g.t.Fatal("it forgot the topology")
 		}
 		g.tamper(op{kind: opSet, path: path, data: encode(topologyRecord{id, 2, "rings: [{id: 7, acceptors: [1]}]", ""})})

@@ -17,13 +17,11 @@ import (
 // CopyName is the name of a Copy's file in a node's data folder.
 const CopyName = "cluster"
 
-const copyFormat = 1
-
 // A Copy is a node's own record of what the registry holds. From it the node can
 // restart while ZooKeeper is down, and a lost ZooKeeper can be rebuilt. On disk it
 // is JSON, then a CRC-32C of that. Its maps are replaced, never changed.
 type Copy struct {
-	Format    int                         `json:"format"`
+	Format    int                         `json:"format"` // the feature level
 	Node      topology.NodeID             `json:"node"`   // that keeps it
 	Folder    string                      `json:"folder"` // in which
 	ClusterID string                      `json:"cluster_id"`
@@ -55,10 +53,10 @@ func decodeCopy(data []byte) (*Copy, error) {
 		err = json.Unmarshal(data, c) // fills in Format even if the rest has another shape
 	}
 	switch {
-	case c.Format > copyFormat:
-		err = fmt.Errorf("it has format %d, not %d: %w", c.Format, copyFormat, wire.ErrNewerFormat)
+	case c.Format > int(topology.NewestLevel):
+		err = fmt.Errorf("it is at feature level %d, and this mrpd serves up to level %d: %w", c.Format, topology.NewestLevel, wire.ErrNewerFormat)
 	case err != nil:
-	case c.Format != copyFormat || !clusterIDPattern.MatchString(c.ClusterID) || c.Revision == 0:
+	case c.Format < 1 || !clusterIDPattern.MatchString(c.ClusterID) || c.Revision == 0:
 		err = errors.New("a field is missing or wrong")
 	default:
 		c.Cluster, err = topology.Parse("its topology", []byte(c.File))
@@ -66,11 +64,16 @@ func decodeCopy(data []byte) (*Copy, error) {
 	return c, err
 }
 
-// Update takes what is news from view, and reports whether there was any.
+// Update takes what is news from view, and reports whether there was any. The feature
+// level never falls, even if the registry has been rebuilt from records that predate it.
 func (c *Copy) Update(view View) (changed bool) {
 	was := *c
 	if view.Revision > c.Revision {
-		c.Revision, c.File, c.Cluster = view.Revision, string(view.Cluster.Marshal()), view.Cluster
+		c.Revision = view.Revision
+		c.setCluster(view.Cluster)
+		if was.Cluster != nil {
+			c.raise(was.Cluster.Level)
+		}
 	}
 	c.Members, c.Folders = overlay(c.Members, view.Members), overlay(c.Folders, view.Folders)
 	for id, known := range was.Folders {
@@ -79,6 +82,16 @@ func (c *Copy) Update(view View) (changed bool) {
 		}
 	}
 	return c.Revision != was.Revision || !maps.Equal(c.Members, was.Members) || !reflect.DeepEqual(c.Folders, was.Folders)
+}
+
+func (c *Copy) setCluster(cluster *topology.Cluster) {
+	c.File, c.Cluster = string(cluster.Marshal()), cluster
+}
+
+func (c *Copy) raise(level topology.Level) {
+	if level > c.Cluster.Level.Number() {
+		c.setCluster(c.Cluster.Raised(level))
+	}
 }
 
 func overlay[V any](old, news map[topology.NodeID]V) map[topology.NodeID]V {
@@ -90,7 +103,7 @@ func overlay[V any](old, news map[topology.NodeID]V) map[topology.NodeID]V {
 
 // Save replaces the file in a data folder, atomically and durably.
 func (c *Copy) Save(dir string) error {
-	c.Format = copyFormat
+	c.Format = int(c.Cluster.Level.Number())
 	data, err := json.Marshal(c)
 	if err != nil {
 		return err

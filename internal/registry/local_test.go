@@ -25,7 +25,7 @@ func TestLocalSurvivesARestart(t *testing.T) {
 
 	r := newLocal(t, dir).Open()
 	defer r.Close()
-	if v := r.View(); v.ClusterID != id || !v.Cluster.Equal(topology.Dev()) || v.Members[1] != member(1, "a") || len(v.Alive) != 0 {
+	if v := r.View(); v.ClusterID != id || !v.Cluster.Equal(topology.Dev().Raised(topology.NewestLevel)) || v.Members[1] != member(1, "a") || len(v.Alive) != 0 {
 		t.Fatalf("the view is %+v", v)
 	}
 	g.join(r, id, member(1, "b"), false)

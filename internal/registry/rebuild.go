@@ -28,6 +28,7 @@ func MergeCopies(copies []*Copy, without []topology.NodeID) (*Copy, error) {
 			return nil, fault.New(ErrWrongCluster, "the record of node %d is of cluster %s, but that of node %d is of cluster %s",
 				c.Node, c.ClusterID, merged.Node, merged.ClusterID)
 		}
+		merged.raise(c.Cluster.Level)
 		for id, f := range c.Folders {
 			if known, ok := merged.Folders[id]; !ok || f.Changes > known.Changes || f.Changes == known.Changes && id == c.Node {
 				merged.Members[id], merged.Folders[id] = c.Members[id], f
@@ -52,7 +53,7 @@ func MergeCopies(copies []*Copy, without []topology.NodeID) (*Copy, error) {
 }
 
 func (c *client) Rebuild(ctx context.Context, from *Copy) (bool, error) {
-	next := topologyRecord{ClusterID: from.ClusterID, Revision: from.Revision + rebuildGap, File: from.File}
+	revision := from.Revision + rebuildGap
 	wrote := false
 	err := c.do(ctx, func(s session) error {
 		members, err := s.get(c.paths.members())
@@ -70,14 +71,22 @@ func (c *client) Rebuild(ctx context.Context, from *Copy) (bool, error) {
 				c.name, stored.ClusterID, from.ClusterID, c.paths.root)
 		}
 		ops, err := c.restoreNodes(s, from)
-		if stored.Revision < from.Revision && z.exists {
-			ops = append(ops, op{kind: opSet, path: c.paths.topology(), data: encode(next), version: z.version})
-		}
-		if err != nil || z.exists && len(ops) == 0 {
+		if err != nil {
 			return err
 		}
+		if stored.Revision < from.Revision && z.exists {
+			older, err := c.parse(stored)
+			if err != nil {
+				return err
+			}
+			next := encodeTopology(from.ClusterID, revision, from.Cluster.Raised(older.Level), nil)
+			ops = append(ops, op{kind: opSet, path: c.paths.topology(), data: next, version: z.version})
+		}
+		if z.exists && len(ops) == 0 {
+			return nil
+		}
 		if wrote = true; !z.exists {
-			return c.create(s, next, ops...)
+			return c.create(s, from.ClusterID, revision, from.Cluster, ops...)
 		}
 		return s.commit(ops...)
 	})

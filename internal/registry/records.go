@@ -43,6 +43,9 @@ func childID(name string) (topology.NodeID, bool) {
 
 func validID(id topology.NodeID) bool { return id >= 1 && id <= math.MaxInt32 }
 
+// recordFormat is that of every record but the topology's, whose format is its feature
+// level. Every call reads that record first, so a build that cannot serve the level
+// neither joins the cluster nor writes to it.
 const recordFormat = 1
 
 type envelope[T any] struct {
@@ -106,11 +109,22 @@ func newNodeRecord(m Member, folders Folders) nodeRecord {
 	return nodeRecord{folders, m.PeerAddr, m.ClientAddr, m.HTTPAddr}
 }
 
-func encode[T record](r T) []byte {
+func encode[T record](r T) []byte { return encodeAs(recordFormat, r) }
+
+// encodeTopology returns the znode of a revision. target is nil unless a change is under way.
+func encodeTopology(clusterID string, revision uint64, cluster, target *topology.Cluster) []byte {
+	r := topologyRecord{ClusterID: clusterID, Revision: revision, File: string(cluster.Marshal())}
+	if target != nil {
+		r.Target = string(target.Marshal())
+	}
+	return encodeAs(int(cluster.Level.Number()), r)
+}
+
+func encodeAs[T record](format int, r T) []byte {
 	var out bytes.Buffer
 	e := json.NewEncoder(&out)
 	e.SetEscapeHTML(false)
-	if err := e.Encode(envelope[T]{recordFormat, r}); err != nil {
+	if err := e.Encode(envelope[T]{format, r}); err != nil {
 		panic(err) // records hold only strings and numbers
 	}
 	return out.Bytes()
@@ -120,10 +134,13 @@ func encode[T record](r T) []byte {
 func decode[T record](path string, data []byte) (T, error) {
 	var e envelope[T]
 	err := json.Unmarshal(data, &e) // fills in Format even if Value has another shape
-	if e.Format > recordFormat {
+	switch _, isTopology := any(e.Value).(topologyRecord); {
+	case isTopology && e.Format > int(topology.NewestLevel):
+		return e.Value, fmt.Errorf("%s is at feature level %d, and this mrpd serves up to level %d; upgrade mrpd", path, e.Format, topology.NewestLevel)
+	case !isTopology && e.Format > recordFormat:
 		return e.Value, fmt.Errorf("%s has format %d, and this mrpd reads up to format %d; upgrade mrpd", path, e.Format, recordFormat)
 	}
-	if err == nil && (e.Format != recordFormat || !e.Value.complete()) {
+	if err == nil && (e.Format < recordFormat || !e.Value.complete()) {
 		err = errors.New("a field is missing or wrong")
 	}
 	if err != nil {

@@ -78,12 +78,18 @@ type Registry interface {
 
 	// Apply stores the topology and a new cluster id, atomically. It is safe to
 	// repeat or race: the same topology again changes nothing, and a different
-	// one gets ErrChanged.
+	// one gets ErrChanged. A cluster that it makes is at the newest feature level.
 	Apply(ctx context.Context, c *topology.Cluster) (Applied, error)
 
 	// Publish makes the revision after base, or fails with ErrStale. So does a call
 	// whose reply was lost: read again. target is nil unless a change is under way.
+	// The feature level stays as it is, whatever c's.
 	Publish(ctx context.Context, base uint64, c, target *topology.Cluster) error
+
+	// Raise publishes the survey's topology at a higher feature level. It fails with
+	// ErrStale as Publish does, and also if a node that the survey found running has
+	// registered again, since that may be another binary than the one that reported.
+	Raise(ctx context.Context, s *Survey, level topology.Level) error
 
 	// Survey reads the View afresh, with what each running node last reported. It
 	// fails with ErrEmpty if there is no cluster.

@@ -13,6 +13,9 @@ import (
 // changes a cluster learns from the nodes.
 type Report struct {
 	Revision uint64 `json:"revision"` // that the node runs by; zero until it has started
+	// Serves is the newest feature level that the node's binary can serve. A build that
+	// serves only the first leaves it out.
+	Serves topology.Level `json:"serves,omitempty"`
 	// Objection says why the node cannot take its roles in that revision's target.
 	Objection string                            `json:"objection,omitempty"`
 	Rings     map[topology.RingID]RingReport    `json:"rings,omitempty"`
@@ -44,6 +47,9 @@ type ReplicaReport struct {
 type Survey struct {
 	View
 	Reports map[topology.NodeID]Report
+
+	// registrations are checks that hold until one of those nodes registers again.
+	registrations []op
 }
 
 // Current returns a node's report, if it is running by the survey's revision.
@@ -69,9 +75,18 @@ func (c *client) Survey(ctx context.Context) (Survey, error) {
 		if err := c.refresh(s); err != nil {
 			return err
 		}
-		survey = Survey{c.View(), map[topology.NodeID]Report{}}
+		survey = Survey{View: c.View(), Reports: map[topology.NodeID]Report{}}
 		var trouble error
 		for id := range survey.Alive {
+			// Every registration writes the node's record. Reading it before the report
+			// makes its version guard both.
+			path := child(c.paths.nodes(c.pinned), id)
+			node, err := s.get(path)
+			if err != nil {
+				return err
+			} else if node.exists {
+				survey.registrations = append(survey.registrations, op{kind: opCheck, path: path, version: node.version})
+			}
 			alive, _, err := read[aliveRecord](s, child(c.paths.alive(c.pinned), id))
 			survey.Reports[id], trouble = alive.Report, errors.Join(trouble, err)
 		}

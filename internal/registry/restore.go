@@ -33,7 +33,7 @@ const neverRestored = "never restored"
 type Restorer interface {
 	// Restore creates a cluster whose nodes have yet to be restored from an archive, or
 	// returns the one that an earlier call with the same arguments made. Any other
-	// cluster gets ErrWrongCluster.
+	// cluster gets ErrWrongCluster. The cluster is at c's feature level.
 	//
 	// Such a node cannot Join while the others would be unable to rebuild it, and never
 	// joins as a first folder. So it cannot start a ring or a partition empty.
@@ -46,7 +46,6 @@ type Restorer interface {
 
 func (c *client) Restore(ctx context.Context, cluster *topology.Cluster, archive string) (Restoration, error) {
 	fresh := Restoration{randomID(), archive, time.Now().UTC(), cluster.Nodes()}
-	proposed := topologyRecord{ClusterID: fresh.ClusterID, Revision: 1, File: string(cluster.Marshal())}
 	var found Restoration
 	err := c.do(ctx, func(s session) error {
 		members, err := s.get(c.paths.members())
@@ -61,7 +60,7 @@ func (c *client) Restore(ctx context.Context, cluster *topology.Cluster, archive
 			return c.partlyDeleted()
 		case !z.exists:
 			found = fresh
-			return c.create(s, proposed, op{kind: opCreate, path: c.paths.restoration(fresh.ClusterID), data: encode(fresh)})
+			return c.create(s, fresh.ClusterID, 1, cluster, op{kind: opCreate, path: c.paths.restoration(fresh.ClusterID), data: encode(fresh)})
 		}
 		if found, _, err = read[Restoration](s, c.paths.restoration(stored.ClusterID)); err != nil {
 			return err

@@ -117,7 +117,7 @@ func (c *cluster) start(ids ...topology.NodeID) {
 		n.disk, err = store.OpenDisk(n.dir, "", store.Options{Logger: logger})
 		must(c.t, err)
 		n.net = transport.New(transport.Config{
-			ClusterID: "test", Self: id, Folder: n.dir.Identity().Folder, Listener: listener, Logger: logger,
+			ClusterID: "test", Self: id, Folder: n.dir.Identity().Folder, Listener: listener, Logger: logger, Levels: n.dir,
 			Down: func(peer topology.NodeID) { n.rings.PeerDown(peer) },
 		})
 		n.rings, err = ring.Open(ring.Config{

@@ -16,6 +16,7 @@ import (
 	"path/filepath"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/mrpd/mrpd/internal/fsutil"
 	"github.com/mrpd/mrpd/internal/topology"
@@ -32,12 +33,15 @@ type Identity struct {
 	Node        topology.NodeID
 	ClusterID   string // empty until bound
 	Replacement bool   // this is not the node's first folder
+	// Level is the highest feature level whose formats the folder and its disks may hold.
+	Level topology.Level
 }
 
 // A Folder is a node's data folder, locked against every other user. It is safe
 // for concurrent use.
 type Folder struct {
-	dir string
+	dir   string
+	level atomic.Uint32 // identity.Level, for readers that must not wait for a write
 
 	mu        sync.Mutex
 	unlock    func() error // nil once closed
@@ -57,6 +61,7 @@ func OpenFolder(dir string, node topology.NodeID) (*Folder, error) {
 	if err := f.load(node); err != nil {
 		return nil, errors.Join(fmt.Errorf("node %d cannot use data folder %q: %w", node, dir, err), f.Close())
 	}
+	f.level.Store(uint32(f.identity.Level))
 	return f, nil
 }
 
@@ -120,7 +125,7 @@ func (f *Folder) foreignFile() (string, error) {
 
 // create writes the identity last, so that a folder with one always had marks.
 func (f *Folder) create(node topology.NodeID) error {
-	f.identity, f.marks = Identity{Folder: rand.Text(), Node: node}, newMarks()
+	f.identity, f.marks = Identity{Folder: rand.Text(), Node: node, Level: topology.Level1}, newMarks()
 	if err := fsutil.WriteFile(f.path(marksFile), f.marks.encode()); err != nil {
 		return err
 	}
@@ -160,6 +165,31 @@ func (f *Folder) Bind(clusterID string, replacement bool) error {
 		return err
 	}
 	f.identity = id
+	return nil
+}
+
+// Level returns the folder's feature level. It never blocks.
+func (f *Folder) Level() topology.Level { return topology.Level(f.level.Load()) }
+
+// Raise makes level the folder's, durably, unless it has that or a higher one. It must
+// come before anything of that level is written: a build that cannot serve the level then
+// refuses the folder, where it would have taken what it cannot decode for damage.
+func (f *Folder) Raise(level topology.Level) error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	switch {
+	case level <= f.identity.Level:
+		return nil
+	case f.unlock == nil:
+		return ErrClosed
+	}
+	id := f.identity
+	id.Level = level
+	if err := fsutil.WriteFile(f.path(identityFile), id.encode()); err != nil {
+		return fmt.Errorf("cannot raise data folder %q to feature level %d: %w", f.dir, level, err)
+	}
+	f.identity = id
+	f.level.Store(uint32(level))
 	return nil
 }
 

@@ -6,6 +6,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/mrpd/mrpd/internal/topology"
 	"github.com/mrpd/mrpd/internal/wire"
 )
 
@@ -23,31 +24,33 @@ func TestFolderKeepsItsIdentity(t *testing.T) {
 	dir := filepath.Join(t.TempDir(), "new", "data")
 	f, err := OpenFolder(dir, 1)
 	check(t, err)
+	check(t, f.Raise(topology.Level2))
+	check(t, f.Raise(topology.Level1))
 	check(t, f.Bind("blue", true))
 	check(t, f.Bind("blue", true))
 	if err := f.Bind("green", true); err == nil || !strings.Contains(err.Error(), `"blue"`) {
 		t.Errorf("a second Bind returned %v", err)
 	}
-	want := Identity{f.Identity().Folder, 1, "blue", true}
+	want := Identity{f.Identity().Folder, 1, "blue", true, topology.Level2}
 	mustRefuse(t, dir, "in use by a running node 1")
 	check(t, f.Close())
 	mustRefuse(t, dir, `belongs to node 1 of cluster "blue"`)
 
 	f, err = OpenFolder(dir, 1)
 	check(t, err)
-	if got := f.Identity(); got != want || got.Folder == "" {
+	if got := f.Identity(); got != want || got.Folder == "" || f.Level() != want.Level {
 		t.Errorf("got %+v, want %+v", got, want)
 	}
 	check(t, f.Close())
 }
 
 func TestFolderRefusals(t *testing.T) {
-	newer := wire.Seal(append([]byte(identityMagic), formatVersion+1, 9, 9, 9))
+	newer := wire.Seal(append([]byte(identityMagic), 100, 9, 9, 9))
 	for _, c := range []struct{ file, content, want string }{
 		{"notes.txt", "mine", `"notes.txt" but no identity file`},
 		{marksFile, "used", "no identity file"},
 		{identityFile, "", "start with an empty folder"},
-		{identityFile, string(newer), "format version 2, and this mrpd reads up to 1"},
+		{identityFile, string(newer), "format version 100, and this mrpd reads up to"},
 	} {
 		dir := t.TempDir()
 		check(t, os.WriteFile(filepath.Join(dir, c.file), []byte(c.content), 0o600))

@@ -31,7 +31,7 @@ func fuzzCodec[T any](f *testing.F, seed T, sealed bool, encode func(T) []byte, 
 }
 
 func FuzzIdentity(f *testing.F) {
-	fuzzCodec(f, Identity{"folder", 3, "blue", true}, true, Identity.encode, decodeIdentity)
+	fuzzCodec(f, Identity{"folder", 3, "blue", true, topology.Level2}, true, Identity.encode, decodeIdentity)
 }
 
 func FuzzMarks(f *testing.F) {

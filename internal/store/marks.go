@@ -12,8 +12,9 @@ import (
 	"github.com/mrpd/mrpd/internal/wire"
 )
 
-// formatVersion covers everything that this package writes.
-const formatVersion = 1
+// marksVersion is the format of the marks. The identity's is the folder's feature level,
+// which covers everything else that the folder and its disks hold.
+const marksVersion = 1
 
 const (
 	identityMagic = "mrpd folder\n"
@@ -23,9 +24,9 @@ const (
 // beginFile starts the envelope that every format version keeps:
 //
 //	magic | version | body | CRC of all before
-func beginFile(magic string) []byte { return wire.AppendUint([]byte(magic), uint64(formatVersion)) }
+func beginFile(magic string, version uint64) []byte { return wire.AppendUint([]byte(magic), version) }
 
-func decodeFile(raw []byte, magic string, body func(*wire.Reader)) error {
+func decodeFile(raw []byte, magic string, newest uint64, body func(r *wire.Reader, version uint64)) error {
 	raw, err := wire.Unseal(raw)
 	if err != nil {
 		return asDamage(err)
@@ -35,10 +36,11 @@ func decodeFile(raw []byte, magic string, body func(*wire.Reader)) error {
 		return fmt.Errorf("%w: it does not begin with %q", ErrDamaged, magic)
 	}
 	r := wire.NewReader(raw)
-	if v := r.Uint(); v > formatVersion {
-		return fmt.Errorf("it has format version %d, and this mrpd reads up to %d: run a newer mrpd", v, formatVersion)
+	version := r.Uint()
+	if version > newest {
+		return fmt.Errorf("it has format version %d, and this mrpd reads up to %d: run a newer mrpd", version, newest)
 	}
-	body(r)
+	body(r, version)
 	return asDamage(r.Close())
 }
 
@@ -46,13 +48,13 @@ func decodeFile(raw []byte, magic string, body func(*wire.Reader)) error {
 //
 //	folder | node | cluster | replacement
 func (id Identity) encode() []byte {
-	b := wire.AppendUint(wire.AppendBytes(beginFile(identityMagic), id.Folder), id.Node)
+	b := wire.AppendUint(wire.AppendBytes(beginFile(identityMagic, uint64(id.Level)), id.Folder), id.Node)
 	return wire.Seal(wire.AppendBool(wire.AppendBytes(b, id.ClusterID), id.Replacement))
 }
 
 func decodeIdentity(raw []byte) (id Identity, err error) {
-	err = decodeFile(raw, identityMagic, func(r *wire.Reader) {
-		id = Identity{string(r.Bytes()), topology.NodeID(r.Uint32()), string(r.Bytes()), r.Bool()}
+	err = decodeFile(raw, identityMagic, uint64(topology.NewestLevel), func(r *wire.Reader, version uint64) {
+		id = Identity{string(r.Bytes()), topology.NodeID(r.Uint32()), string(r.Bytes()), r.Bool(), topology.Level(version).Number()}
 	})
 	return id, err
 }
@@ -126,7 +128,7 @@ func (m marks) ringsIn(h home) (rings []topology.RingID) {
 //
 // where a home is disk | mode | engine.
 func (m marks) encode() []byte {
-	b := wire.AppendUint(wire.AppendBool(beginFile(marksMagic), m.incomplete), len(m.rings))
+	b := wire.AppendUint(wire.AppendBool(beginFile(marksMagic, marksVersion), m.incomplete), len(m.rings))
 	for _, id := range slices.Sorted(maps.Keys(m.rings)) {
 		r := m.rings[id]
 		b = wire.AppendUint(r.append(wire.AppendUint(b, id)), r.epoch)
@@ -142,7 +144,7 @@ func (m marks) encode() []byte {
 
 func decodeMarks(raw []byte) (marks, error) {
 	m := newMarks()
-	err := decodeFile(raw, marksMagic, func(r *wire.Reader) {
+	err := decodeFile(raw, marksMagic, marksVersion, func(r *wire.Reader, _ uint64) {
 		m.incomplete = r.Bool()
 		for n := r.Count(); n > 0 && r.Err() == nil; n-- {
 			id := topology.RingID(r.Uint32())

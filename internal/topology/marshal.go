@@ -11,9 +11,9 @@ import (
 
 // Marshal returns the canonical cluster file, which Parse reads back as c. Every
 // default is written out, so that a later change of a default cannot alter a
-// stored cluster.
+// stored cluster. Its version is the feature level.
 func (c *Cluster) Marshal() []byte {
-	out := fmt.Appendf(nil, "version: %d\n\nrings:\n", formatVersion)
+	out := fmt.Appendf(nil, "version: %d\n\nrings:\n", c.Level.Number())
 	for i := range c.Rings {
 		out = fmt.Appendf(out, "  - id: %d\n%s", c.Rings[i].ID, c.Rings[i].settings().block("    "))
 	}

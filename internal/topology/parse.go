@@ -2,6 +2,7 @@ package topology
 
 import (
 	"cmp"
+	"fmt"
 	"io"
 	"math"
 	"os"
@@ -18,6 +19,7 @@ const (
 )
 
 const (
+	// formatVersion is that of a user's file. A stored one has its feature level instead.
 	formatVersion = 1
 	maxFileSize   = 4 << 20
 	// maxStoredSize keeps the canonical form within one znode, even when every
@@ -112,9 +114,10 @@ type declaredRing struct {
 
 func (p *parser) cluster(root value) *Cluster {
 	f := root.fields(append([]string{"version", "rings", StoreService, LogService, "services", "merge", "limits"}, p.state("retired")...)...)
-	if version := f["version"].quantity(versionRule); version > formatVersion {
+	version := f["version"].quantity(versionRule)
+	if refusal := p.refuseVersion(version); refusal != "" {
 		root.doc.problems = nil // its keys may well be right for its version
-		f["version"].report("the file has format version %d, and this mrpd reads up to version %d; upgrade mrpd", version, formatVersion)
+		f["version"].report("%s; upgrade mrpd", refusal)
 		return nil
 	}
 	merge := f["merge"].fields("m", "delta", "lambda")
@@ -125,6 +128,9 @@ func (p *parser) cluster(root value) *Cluster {
 			Lambda: uint64(merge["lambda"].quantity(lambdaRule)),
 		},
 		Limits: Limits{Message: int(f["limits"].fields("message")["message"].quantity(messageRule))},
+	}
+	if version > formatVersion {
+		c.Level = Level(version)
 	}
 	for _, item := range f["retired"].list("a ring id in retired") {
 		c.Retired = append(c.Retired, RingID(item.quantity(idRule)))
@@ -137,6 +143,17 @@ func (p *parser) cluster(root value) *Cluster {
 	}
 	slices.SortFunc(c.Rings, func(a, b Ring) int { return cmp.Compare(a.ID, b.ID) })
 	return c
+}
+
+// refuseVersion says why this build cannot read a file of a version, or returns "".
+func (p *parser) refuseVersion(version int64) string {
+	switch {
+	case p.stored && version > int64(NewestLevel):
+		return fmt.Sprintf("the cluster is at feature level %d, and this mrpd serves up to level %d", version, NewestLevel)
+	case !p.stored && version > formatVersion:
+		return fmt.Sprintf("the file has format version %d, and this mrpd reads up to version %d", version, formatVersion)
+	}
+	return ""
 }
 
 func (p *parser) declareRings(v value) []*declaredRing {

@@ -130,7 +130,7 @@ func TestRefusals(t *testing.T) {
 		{"rings:\n# caf\xe9", "2: byte 0xE9 is not UTF-8"},
 		{"rings:\n\x1b[0m", "2: control character U+001B"},
 		{rings + "---\n" + rings, "2: a second YAML document"},
-		{"version: 2\nnovelty: 1", "1: the file has format version 2"},
+		{"version: 200\nnovelty: 1", "1: the cluster is at feature level 200"},
 		{rings + rings, `2: key "rings" is given twice; the first is on line 1`},
 		{rings + `"\e[2J": 1`, `2: unknown key "\x1b[2J" in the file; the keys are version, rings,`},
 		{"rings:\n- id: 1\n  aceptors: [1]", `3: unknown key "aceptors" in a ring; did you mean "acceptors"?`},

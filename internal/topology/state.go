@@ -16,7 +16,7 @@ func (c *Cluster) Clone() *Cluster {
 // Declared returns a Clone without the state of changes, as a user's file has it.
 func (c *Cluster) Declared() *Cluster {
 	declared := c.Clone()
-	declared.Retired = nil
+	declared.Retired, declared.Level = nil, 0
 	for i := range declared.Rings {
 		r := &declared.Rings[i]
 		r.Since, r.Former, r.AcceptLoss = 0, nil, false

@@ -23,8 +23,8 @@ const (
 // A Cluster is a validated cluster file with every default filled in. It is
 // never changed once built.
 //
-// Retired, Ring.Since, Ring.Former, Partition.Joining and Partition.Leaving are the state
-// of changes to a running cluster. They are stored with it, and are in no user's file.
+// Level, Retired, Ring.Since, Ring.Former, Partition.Joining and Partition.Leaving are the
+// state of changes to a running cluster. They are stored with it, and are in no user's file.
 type Cluster struct {
 	Rings    []Ring    // by rising id
 	Services []Service // by name; the built-in ones are "log" and "store"

@@ -43,7 +43,7 @@ func (t *Transport) Call(ctx context.Context, to topology.NodeID, ch Channel, re
 		return nil, fault.New(fault.ErrUnavailable, "node %d is not connected", to)
 	}
 	id, result := c.calls.add()
-	if !c.queue.push(dropIfFull, header{kindRequest, ch, id}, request) {
+	if !c.queue.push(dropIfFull, header{kind: kindRequest, channel: ch, call: id}, request) {
 		c.calls.remove(id)
 		return nil, fault.New(fault.ErrUnavailable, "the connection to node %d is closed or backed up", to)
 	}

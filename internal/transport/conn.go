@@ -108,7 +108,7 @@ func (c *conn) Read(b []byte) (int, error) {
 
 func (t *Transport) startWriter(c *conn) {
 	t.wg.Go(func() {
-		if err := c.queue.writeTo(c.socket); err != nil {
+		if err := c.queue.writeTo(c.socket, func() (topology.Level, error) { return t.levelFor(c) }); err != nil {
 			t.cfg.Logger.Debug("cannot write to a peer", "peer", c.peer.id, "err", err)
 		}
 		c.close()
@@ -123,6 +123,9 @@ func (t *Transport) readFrames(c *conn, bufferSize int, handle func(header, []by
 	r := bufio.NewReaderSize(c, bufferSize)
 	for {
 		h, payload, err := readFrame(r, t.cfg.MaxFrame)
+		if err == nil {
+			err = t.followLevel(c, h)
+		}
 		if err == nil && h.kind != kindPing && !handle(h, payload) {
 			err = fmt.Errorf("%w: unexpected frame of kind %d", wire.ErrMalformed, h.kind)
 		}

@@ -8,6 +8,7 @@ import (
 	"io"
 	"net"
 
+	"github.com/mrpd/mrpd/internal/topology"
 	"github.com/mrpd/mrpd/internal/wire"
 )
 
@@ -26,13 +27,18 @@ const (
 //
 //	0        4      5         6         14            18           22
 //	| length | kind | channel | call id | payload CRC | header CRC | payload…
+//
+// The upper half of the kind's byte is the sender's feature level, or 0 for the first.
 type header struct {
 	kind    kind
 	channel Channel
 	call    uint64
+	level   topology.Level // of a frame that was read; seal sets it in those that are written
 }
 
 const (
+	kindAt       = 4
+	kindBits     = 4
 	payloadSumAt = 14
 	headerSumAt  = 18
 	headerSize   = 22
@@ -53,7 +59,10 @@ func readFrame(r *bufio.Reader, maxFrame int) (header, []byte, error) {
 	if size > maxFrame {
 		return header{}, nil, fmt.Errorf("%w: a frame of %d bytes is above the limit of %d", wire.ErrMalformed, size, maxFrame)
 	}
-	h := header{kind(raw[4]), Channel(raw[5]), binary.BigEndian.Uint64(raw[6:])}
+	h := header{
+		kind: kind(raw[kindAt] & (1<<kindBits - 1)), level: topology.Level(raw[kindAt] >> kindBits),
+		channel: Channel(raw[5]), call: binary.BigEndian.Uint64(raw[6:]),
+	}
 	sum := binary.BigEndian.Uint32(raw[payloadSumAt:])
 
 	var payload []byte
@@ -108,8 +117,9 @@ func (b *batch) add(h header, parts [][]byte) {
 	}
 }
 
-// seal fills in the checksums and returns what to write, which is valid until reset.
-func (b *batch) seal() net.Buffers {
+// seal fills in the level and the checksums, and returns what to write, which is valid
+// until reset.
+func (b *batch) seal(level topology.Level) net.Buffers {
 	rest := b.splices
 	for i, start := range b.starts {
 		end := len(b.flat)
@@ -121,6 +131,9 @@ func (b *batch) seal() net.Buffers {
 			n++
 		}
 		head := b.flat[start : start+headerSize]
+		if level > topology.Level1 {
+			head[kindAt] |= byte(level) << kindBits
+		}
 		binary.BigEndian.PutUint32(head[payloadSumAt:], wire.Checksum(b.pieces(start+headerSize, end, rest[:n])...))
 		binary.BigEndian.PutUint32(head[headerSumAt:], wire.Checksum(head[:headerSumAt]))
 		rest = rest[n:]

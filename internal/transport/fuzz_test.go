@@ -11,12 +11,12 @@ func FuzzReadFrame(f *testing.F) {
 	f.Add(encodeFrame(kindMessage, []byte("a"), make([]byte, copyBelow)))
 	f.Fuzz(func(t *testing.T, input []byte) {
 		h, payload, err := readFrame(bufio.NewReader(bytes.NewReader(input)), 1<<16)
-		if err != nil {
+		if err != nil || h.level == 1 { // the first level is written as 0
 			return
 		}
 		var b batch
 		b.add(h, [][]byte{payload})
-		if !bytes.HasPrefix(input, bytes.Join(b.seal(), nil)) {
+		if !bytes.HasPrefix(input, bytes.Join(b.seal(h.level), nil)) {
 			t.Fatal("the frame does not encode as it was read")
 		}
 	})

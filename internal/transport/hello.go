@@ -10,9 +10,9 @@ import (
 )
 
 const (
-	magic       = "MRPD"
-	wireVersion = 1
-	maxHello    = 8 << 10
+	magic      = "MRPD"
+	maxHello   = 8 << 10
+	maxVersion = 128 // bytes in the name of a build
 )
 
 // A hello is one step of the handshake. The dialler sends one, the listener
@@ -20,13 +20,14 @@ const (
 // third step keeps a connection that its dialler gave up, while it lay in the
 // listener's backlog, from displacing a live one.
 type hello struct {
-	oldest, newest uint64 // the wire versions spoken; the newest in common is used
+	oldest, newest uint64 // the sender's feature level, and the highest that it can serve
 	cluster        string
 	from, to       topology.NodeID
 	instance
 	lane      Lane
 	advertise string
 	refusal   string
+	version   string // absent from a build that serves only the first level
 }
 
 // An instance tells apart the processes that claim one node id.
@@ -43,11 +44,11 @@ func (h *hello) String() string {
 	return fmt.Sprintf("node %d of cluster %q (%v)", h.from, h.cluster, h.instance)
 }
 
-// encode writes the same layout in every wire version, so that any two versions
-// can refuse each other by name. Later ones may add fields after the refusal.
+// encode writes the same layout at every feature level, so that any two builds
+// can refuse each other by name. Each passes over fields at the end that it does not know.
 //
 //	"MRPD" | u16 length of body | body | CRC of all before
-//	body: oldest | newest | cluster | from | to | folder | process | lane | advertise | refusal
+//	body: oldest | newest | cluster | from | to | folder | process | lane | advertise | refusal | version
 func (h *hello) encode() []byte {
 	b := append([]byte(magic), 0, 0)
 	b = wire.AppendUint(wire.AppendUint(b, h.oldest), h.newest)
@@ -57,6 +58,7 @@ func (h *hello) encode() []byte {
 	b = wire.AppendUint(b, h.lane)
 	b = wire.AppendBytes(b, h.advertise)
 	b = wire.AppendBytes(b, h.refusal[:min(len(h.refusal), maxHello/2)])
+	b = wire.AppendBytes(b, h.version)
 	binary.BigEndian.PutUint16(b[len(magic):], uint16(len(b)-len(magic)-2))
 	return wire.Seal(b)
 }
@@ -87,12 +89,17 @@ func readHello(from io.Reader) (hello, error) {
 		instance: instance{string(r.Bytes()), r.Uint()},
 		lane:     Lane(r.Uint8()), advertise: string(r.Bytes()), refusal: string(r.Bytes()),
 	}
+	if h.newest >= uint64(topology.Level2) {
+		version := r.Bytes()
+		h.version = string(version[:min(len(version), maxVersion)])
+	}
 	return h, r.Err()
 }
 
 func (t *Transport) hello(to topology.NodeID, lane Lane) hello {
 	return hello{
-		oldest: wireVersion, newest: wireVersion, cluster: t.cfg.ClusterID, from: t.cfg.Self, to: to,
+		oldest: uint64(t.cfg.Levels.Level()), newest: uint64(topology.NewestLevel), version: t.cfg.Version,
+		cluster: t.cfg.ClusterID, from: t.cfg.Self, to: to,
 		instance: instance{t.cfg.Folder, t.process}, lane: lane, advertise: t.cfg.Advertise,
 	}
 }
@@ -102,9 +109,10 @@ func (t *Transport) objection(ours, theirs *hello, proved topology.NodeID) strin
 	switch {
 	case t.cfg.Secure != nil && proved != theirs.from:
 		return fmt.Sprintf("node %d has the certificate of node %d", theirs.from, proved)
-	case theirs.oldest > ours.newest || theirs.newest < ours.oldest:
-		return fmt.Sprintf("node %d speaks wire versions %d to %d, and node %d speaks %d to %d",
-			theirs.from, theirs.oldest, theirs.newest, ours.from, ours.oldest, ours.newest)
+	case theirs.newest < ours.oldest:
+		return tooOld(theirs, ours)
+	case ours.newest < theirs.oldest:
+		return tooOld(ours, theirs)
 	case theirs.cluster != ours.cluster:
 		return "the nodes belong to different clusters"
 	case theirs.to != ours.from:
@@ -124,6 +132,11 @@ func (t *Transport) objection(ours, theirs *hello, proved topology.NodeID) strin
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return t.noPlaceFor(theirs)
+}
+
+func tooOld(older, newer *hello) string {
+	return fmt.Sprintf("node %d is at feature level %d, and the mrpd of node %d serves up to level %d; upgrade it",
+		newer.from, newer.oldest, older.from, older.newest)
 }
 
 // respond sends ours in answer to theirs, with a refusal if one is due, and

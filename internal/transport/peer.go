@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"maps"
+	"math"
 	"time"
 
 	"github.com/mrpd/mrpd/internal/topology"
@@ -24,6 +25,7 @@ type peer struct {
 	known      string // its address according to SetPeers
 	advertised string // its address according to itself
 	instance   instance
+	build      Build
 	inbound    [laneCount]*conn
 }
 
@@ -119,6 +121,7 @@ func (t *Transport) noPlaceFor(h *hello) string {
 func (p *peer) recognise(c *conn) {
 	c.peer = p
 	p.instance = c.remote.instance
+	p.build = Build{c.remote.version, topology.Level(min(c.remote.newest, math.MaxUint8))}
 	for lane := range laneCount {
 		for _, other := range [...]*conn{p.inbound[lane], p.links[lane].conn.Load()} {
 			if other != nil && other.remote.instance != p.instance {

@@ -5,6 +5,8 @@ import (
 	"io"
 	"net"
 	"sync"
+
+	"github.com/mrpd/mrpd/internal/topology"
 )
 
 // maxQueued bounds the bytes that wait behind the write in progress.
@@ -55,14 +57,19 @@ func (q *queue) push(policy whenFull, h header, parts ...[]byte) bool {
 }
 
 // writeTo writes all that is queued at once, again and again, until the queue
-// closes or a write fails.
-func (q *queue) writeTo(w io.Writer) error {
+// closes or a write fails. It asks for the feature level after it has taken the frames,
+// so that none goes out under a lower level than it was made at.
+func (q *queue) writeTo(w io.Writer, currentLevel func() (topology.Level, error)) error {
 	var (
 		b       batch
 		buffers net.Buffers
 	)
 	for q.take(&b) {
-		buffers = b.seal()
+		level, err := currentLevel()
+		if err != nil {
+			return err
+		}
+		buffers = b.seal(level)
 		if _, err := buffers.WriteTo(w); err != nil {
 			return err
 		}

@@ -54,6 +54,8 @@ type Config struct {
 	Listener  net.Listener // closed by Close
 	MaxFrame  int          // the most bytes in a message, request or reply
 	Logger    *slog.Logger
+	Version   string      // of this build, for peers to show
+	Levels    LevelKeeper // required
 
 	// Dial replaces plain TCP, if set.
 	Dial func(ctx context.Context, addr string) (net.Conn, error)

@@ -64,7 +64,7 @@ func startNode(t testing.TB, id topology.NodeID, changes ...func(*Config)) *test
 	l := listen(t)
 	n := &testNode{addr: l.Addr().String(), inbox: make(chan []byte, 4096)}
 	cfg := Config{
-		ClusterID: "blue", Self: id, Folder: fmt.Sprint("folder", id), Advertise: n.addr, Listener: l,
+		ClusterID: "blue", Self: id, Folder: fmt.Sprint("folder", id), Advertise: n.addr, Listener: l, Levels: new(keeper),
 		Logger: slog.New(slog.NewTextHandler(n, nil)), Down: func(topology.NodeID) { n.downs.Add(1) },
 	}
 	for _, change := range changes {
@@ -277,11 +277,11 @@ func TestStrangersAreRefusedOnBothSides(t *testing.T) {
 	t.Run("version", func(t *testing.T) {
 		b := startNode(t, 2)
 		h := rawHello("folder1")
-		h.oldest, h.newest = 2, 3
-		if _, answer := dialRaw(t, b, h); !strings.Contains(answer.refusal, "versions 2 to 3") {
+		h.oldest, h.newest = 14, 15
+		if _, answer := dialRaw(t, b, h); !strings.Contains(answer.refusal, "node 1 is at feature level 14") {
 			t.Errorf("the answer is %q", answer.refusal)
 		}
-		b.awaitLog(t, "versions 2 to 3")
+		b.awaitLog(t, "node 1 is at feature level 14")
 	})
 }
 
@@ -324,7 +324,7 @@ func dialRaw(t *testing.T, n *testNode, h hello) (net.Conn, hello) {
 func encodeFrame(k kind, parts ...[]byte) []byte {
 	var b batch
 	b.add(header{kind: k, channel: 1}, parts)
-	return bytes.Join(b.seal(), nil)
+	return bytes.Join(b.seal(topology.Level1), nil)
 }
 
 func awaitClosed(t *testing.T, c net.Conn) {
