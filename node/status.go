@@ -28,6 +28,9 @@ func (n *Node) status() server.Status {
 		if r.Problem != "" {
 			st.Problems = append(st.Problems, fmt.Sprintf("ring %d: %s", r.ID, r.Problem))
 		}
+		if r.Warning != "" {
+			st.Problems = append(st.Problems, fmt.Sprintf("ring %d: %s", r.ID, r.Warning))
+		}
 	}
 	for _, id := range rec.Cluster.Nodes() {
 		up, known := heard[uint32(id)]

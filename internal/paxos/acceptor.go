@@ -61,7 +61,7 @@ func (c *Core) accept(e Entry) bool {
 	case e.Instance <= l.decided:
 		return true
 	case l.holds(e.mark()):
-	case !l.holds(Mark{e.Prev, e.Instance - 1}) || !c.hasRoom():
+	case !l.holds(Mark{e.Prev, e.Instance - 1}) || !e.follows(l.at(e.Instance-1)) || !c.hasRoom():
 		return false
 	default:
 		if e.Instance <= l.last().Instance {

@@ -42,6 +42,10 @@ type Tuning struct {
 	SnapshotEvery int // entries between snapshots
 }
 
+// noProgress is how long a ring that has a coordinator may leave something undone. It
+// lets a stalled disk be noticed, and then a failover take place.
+func (t *Tuning) noProgress() time.Duration { return t.Stall + t.GiveUp }
+
 // DefaultTuning returns the values that nodes use.
 func DefaultTuning() Tuning {
 	return Tuning{

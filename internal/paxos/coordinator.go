@@ -45,7 +45,7 @@ func (c *Core) takeOver(fork bool) {
 		tip.apply(*l.at(i - 1), l.entry(i))
 	}
 	history, above := l.last().History, l.last().Horizon
-	if fork {
+	if fork || c.outnamed() && c.heard < c.promise.Ballot {
 		history = c.promise.Ballot
 		above = max(above, c.skips.elsewhere, merge.Slots(c.cfg.Merge.Lambda, c.wall.Sub(merge.Epoch))) + merge.Slots(c.cfg.Merge.Lambda, forkGap)
 	}
@@ -94,7 +94,7 @@ func (c *Core) onPropose(m *Propose) {
 		}
 		return
 	}
-	next := c.nextHop()
+	next := c.nextHop(m.Holders)
 	if next == 0 || slices.Contains(m.Holders, next) || slices.Contains(m.Holders, c.cfg.Self) {
 		return
 	}

@@ -38,6 +38,7 @@ type Core struct {
 	tally    tally
 	values   values
 	repair   repair
+	hunger   hunger
 	rebuild  rebuild
 	election election
 	lead     *lead // set while this member is the coordinator
@@ -127,6 +128,7 @@ func (c *Core) SetTime(clock time.Duration, wall time.Time) {
 // Tick runs the timers. Call it several times per heartbeat, and every Δ on a
 // ring that is merged with one that has a lead.
 func (c *Core) Tick() {
+	c.tickChoke()
 	c.tickPeers()
 	c.review()
 	c.tickRebuild()
@@ -191,6 +193,7 @@ func (c *Core) Step(from topology.NodeID, m Message) {
 func (c *Core) Flush() Output {
 	c.checkRebuilt()
 	c.countVotes()
+	c.flushCampaign()
 	c.flushProposer()
 	c.flushCoordinator()
 	c.flushSkips()

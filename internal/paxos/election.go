@@ -5,7 +5,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/topology"
 )
 
@@ -27,6 +26,7 @@ type campaign struct {
 	invited  Ballot
 	deadline time.Duration
 	probed   time.Duration
+	last     Mark // the end of the log, as last probed with
 	grants   map[topology.NodeID]*Grant
 	awaited  []topology.NodeID // in Phase 1, the promises still to come
 	fork     bool
@@ -103,11 +103,26 @@ func (c *Core) startCampaign(invited Ballot) {
 
 func (c *Core) probe() {
 	cp := c.election.campaign
-	cp.probed = c.now
+	cp.probed, cp.last = c.now, c.log.last().mark()
 	for _, p := range c.peers {
 		if p.acceptor && cp.grants[p.id] == nil {
-			c.send(p.id, &Probe{cp.id, c.log.last().mark(), cp.invited})
+			c.send(p.id, &Probe{cp.id, cp.last, cp.invited})
 		}
+	}
+}
+
+// probeAgain asks those who have not granted, since one may have changed its mind.
+func (c *Core) probeAgain() {
+	if cp := c.election.campaign; cp != nil && cp.awaited == nil {
+		c.probe()
+	}
+}
+
+// flushCampaign probes again once the log has grown. A Handover can overtake the last
+// entries of its coordinator, and nobody grants to a candidate that lacks them.
+func (c *Core) flushCampaign() {
+	if cp := c.election.campaign; cp != nil && cp.last != c.log.last().mark() {
+		c.probeAgain()
 	}
 }
 
@@ -176,7 +191,7 @@ func (c *Core) mayHaveLost(remembering int) bool {
 	if !c.votersKnown() || slices.ContainsFunc(c.voters.ids, func(id topology.NodeID) bool { return !c.cfg.Ring.IsAcceptor(id) }) {
 		return true
 	}
-	if len(c.cfg.Ring.Former) > 0 || !c.votersAsWanted() {
+	if c.changing() || !c.votersAsWanted() {
 		// Half of the voters can be a majority of the next set, which only they knew of.
 		return remembering < c.quorum()
 	}
@@ -185,21 +200,19 @@ func (c *Core) mayHaveLost(remembering int) bool {
 
 func (c *Core) mayFork() bool { return c.cfg.Ring.Storage != topology.Sync || c.cfg.Ring.AcceptLoss }
 
+// nextBallot returns a ballot above every one that this member knows of.
 func (c *Core) nextBallot(cp *campaign) Ballot {
-	highest := c.promise.Ballot
+	highest := max(c.promise.Ballot, c.heard)
 	for _, g := range cp.grants {
 		highest = max(highest, g.Promise.Ballot)
 	}
 	for _, p := range c.peers {
 		highest = max(highest, p.last.Promise.Ballot)
 	}
-	round := highest.round() + 1
 	if cp.fork {
-		// The ballots themselves may be gone with a majority's folders. The
-		// clock is then the only thing left that tells the histories apart.
-		round = max(round, uint64(min(max(c.wall.Sub(merge.Epoch)/time.Second, 0), 1<<31)))
+		return forkBallot(highest.round()+1, c.wall, c.nonce())
 	}
-	return newBallot(round, c.cfg.Self)
+	return newBallot(highest.round()+1, c.cfg.Self)
 }
 
 func (c *Core) onPhase1A(from topology.NodeID, m *Phase1A) {

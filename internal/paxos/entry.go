@@ -12,7 +12,7 @@ import (
 type Instance uint64
 
 // A Ballot is a round number in its high half and the coordinator's id in its
-// low half, so no two nodes share one.
+// low half. One that starts a history has no id: see forkBallot.
 type Ballot uint64
 
 func newBallot(round uint64, owner topology.NodeID) Ballot {

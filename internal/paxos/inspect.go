@@ -82,7 +82,7 @@ type View struct {
 	Coordinator topology.NodeID // zero if it knows of none
 	Route       []topology.NodeID
 	Voters      []topology.NodeID // the acceptors whose votes count, as last decided
-	Settled     bool              // they are decided, and are the ones that the topology names
+	Settled     bool              // they are decided, are the ones that the topology names, and no older topology can change them
 	Members     []Member          // by id, this one included
 }
 
@@ -107,7 +107,7 @@ func (c *Core) Coordinator() topology.NodeID {
 // View returns what this member knows of its ring.
 func (c *Core) View() View {
 	v := View{Ballot: c.promise.Ballot, Coordinator: c.Coordinator(), Route: c.route.Members}
-	v.Voters, v.Settled = c.state.voters.ids, c.votersDecided() && c.voters.at != 0 && c.votersAsWanted()
+	v.Voters, v.Settled = c.state.voters.ids, c.settled()
 	v.Members = append(v.Members, Member{c.cfg.Self, true, c.log.decided, c.promise.Forgot, c.stalled()})
 	for _, p := range c.peers {
 		v.Members = append(v.Members, Member{p.id, p.up, p.last.Decided.Instance, p.last.Promise.Forgot, p.up && p.last.Stalled})

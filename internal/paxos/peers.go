@@ -20,18 +20,26 @@ type peer struct {
 	benched time.Duration // it is kept off the route until then, for being slow
 	strikes uint          // how often it has been
 	asked   Ask           // a skip that it waits for
-	recall  uint64        // the nonce of its last Recall
+	choke   choke
+	recall  uint64 // the nonce of its last Recall
 }
 
 // watch is a member's view of who leads the ring.
 type watch struct {
 	coordinator topology.NodeID // this member, or a coordinator that it is linked to
 	gateway     topology.NodeID // the coordinator, or else a member that is linked to it
+	beyond      leadership      // what the gateway leads to
 	orphaned    time.Duration   // when coordinator became zero
 	isolated    time.Duration   // when gateway did
 	beat        bool            // a heartbeat is due
 	nextBeat    time.Duration
 	leaving     bool
+}
+
+// A leadership is one spell of one coordinator.
+type leadership struct {
+	coordinator topology.NodeID
+	ballot      Ballot
 }
 
 func (c *Core) peer(id topology.NodeID) *peer {
@@ -93,6 +101,7 @@ func (c *Core) markDown(p *peer) {
 	if p.up {
 		p.up, c.watch.beat = false, true
 		c.abandonCampaign(p.id)
+		c.abandonFetch(p.id)
 	}
 }
 
@@ -145,7 +154,13 @@ func (c *Core) flushHeartbeat() {
 }
 
 func (c *Core) onHeartbeat(p *peer, m *Heartbeat) {
+	if c.now < p.choke.shunned {
+		return
+	}
 	c.watch.beat = c.watch.beat || !p.up
+	if m.Coordinator == 0 && p.last.Coordinator != 0 {
+		c.probeAgain() // it may have refused while it had a coordinator
+	}
 	p.met, p.up, p.heard, p.last = true, true, c.now, *m
 	c.heard = max(c.heard, m.History)
 
@@ -205,10 +220,16 @@ func (c *Core) setGateway(coordinator, gateway topology.NodeID) {
 	if coordinator != w.coordinator {
 		w.coordinator, w.orphaned, w.beat = coordinator, c.now, true
 	}
+	var beyond leadership
+	if p := c.peer(gateway); p != nil {
+		beyond = leadership{p.last.Coordinator, p.last.Promise.Ballot}
+	}
 	if gateway != w.gateway {
-		w.gateway, w.isolated = gateway, c.now
-		c.proposer.resend, c.skips.resend = true, true
-		c.retrySyncs()
+		w.isolated = c.now
+	}
+	if gateway != w.gateway || beyond != w.beyond {
+		w.gateway, w.beyond = gateway, beyond
+		c.repeatRequests()
 	}
 }
 

@@ -29,6 +29,7 @@ type proposer struct {
 	queuedSize, flyingSize int
 
 	resend   bool
+	direct   bool          // the route has lost a batch, so they go to the gateway until it changes
 	sent     time.Duration // when a batch was last decided, or the oldest was sent
 	progress time.Duration // the same, not counting resends
 }
@@ -87,7 +88,11 @@ func (c *Core) flushProposer() {
 		b := c.nextBatch()
 		p.flying = append(p.flying, b)
 		p.flyingSize += entryOverhead + len(b.body)
-		c.sendBatch(b, c.nextHop())
+		if p.direct {
+			c.sendBatch(b, c.watch.gateway)
+		} else {
+			c.sendBatch(b, c.nextHop(nil))
+		}
 	}
 }
 
@@ -170,10 +175,11 @@ func (c *Core) tickProposer() {
 	case c.cutOff():
 		c.abandon(c.Problem(), true)
 	case len(p.flying) == 0:
-	case c.now-p.progress > c.cfg.Stall+c.cfg.GiveUp:
+	case c.now-p.progress > c.cfg.noProgress():
 		c.abandon(whySlow, true)
+		c.noteUnheard()
 	case c.now-p.sent > c.cfg.Resend:
-		p.resend = true
+		p.resend, p.direct = true, true
 	}
 }
 

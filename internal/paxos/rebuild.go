@@ -87,10 +87,14 @@ func (c *Core) checkRebuilt() {
 func (c *Core) rebuilt() bool { return !c.promise.Forgot && !c.disk.awaits(c.disk.rebuiltID) }
 
 // forget makes an acceptor rebuild before it votes again.
+//
+// It withdraws the grants that it has given, its own too. They said that it remembered,
+// so their Phase 1 need not involve every acceptor, and it would now take it that it did.
 func (c *Core) forget() {
 	if c.acceptor {
 		c.promise.Forgot, c.disk.promiseChanged = true, true
 		c.rebuild = rebuild{nonce: c.nonce()}
+		c.election.ticket, c.election.campaign = c.nonce(), nil
 	}
 }
 

@@ -3,6 +3,8 @@ package paxos
 import (
 	"slices"
 	"time"
+
+	"github.com/mrpd/mrpd/internal/topology"
 )
 
 // repair is a member's work to fill the gaps in its log, within one ballot.
@@ -14,9 +16,10 @@ type repair struct {
 	early     map[Instance]Entry // from Phase 2A, beyond a gap
 	earlySize int
 
-	nonce uint64 // of the Fetch under way; zero for none
-	sent  time.Duration
-	turn  int // moves on to another source after a failure
+	nonce  uint64 // of the Fetch under way; zero for none
+	source topology.NodeID
+	sent   time.Duration
+	turn   int // moves on to another source after a failure
 }
 
 func (c *Core) behind() bool {
@@ -108,8 +111,16 @@ func (c *Core) fetch() {
 	if source.last.Promise.Ballot > c.promise.Ballot {
 		from = l.decided + 1 // a later ballot may have replaced what was matched
 	}
-	r.nonce, r.sent = c.nonce(), c.now
+	r.nonce, r.source, r.sent = c.nonce(), source.id, c.now
 	c.send(source.id, &Fetch{r.nonce, from, c.acceptor, !c.acceptor && len(c.proposer.flying) == 0})
+}
+
+// abandonFetch gives up a Fetch from a member that is now down.
+func (c *Core) abandonFetch(down topology.NodeID) {
+	if r := &c.repair; r.nonce != 0 && r.source == down {
+		r.nonce = 0
+		c.fetch()
+	}
 }
 
 func (c *Core) onFetch(p *peer, m *Fetch) {
@@ -206,25 +217,6 @@ func (c *Core) install(base Header, encoded []byte) {
 	c.learn(base.mark())
 }
 
-// contradicted handles a decided entry that does not follow this member's. Only a fork
-// can cause that, though the entry may be one that the new history inherited.
-func (c *Core) contradicted(e Entry) {
-	h := max(e.History, c.heard)
-	assert(h > c.history(), "two members have decided different logs")
-	c.diverged(h)
-}
-
-// diverged makes a member drop all it has learned, because the ring has lost some
-// of that and gone on in history h. This never happens to a voter: a history
-// starts from the most advanced log among them all.
-func (c *Core) diverged(h Ballot) {
-	c.follow(h)
-	c.stepDown()
-	c.startAfter(Header{}, newState(&c.cfg))
-	c.abandon(whyForked, false)
-	c.forget()
-}
-
 // startAfter replaces the whole log, on disk too.
 func (c *Core) startAfter(base Header, st *state) {
 	c.restart(base, st)
@@ -232,12 +224,3 @@ func (c *Core) startAfter(base Header, st *state) {
 	c.disk.lower(0)
 	c.proposer.resend = true
 }
-
-func (c *Core) history() Ballot { return c.log.at(c.log.decided).History }
-
-func (c *Core) latestHistory() Ballot { return max(c.heard, c.state.fork.History) }
-
-// beforeFork reports whether this member is on its way to the start of a new history.
-// That may have inherited entries which the old one never decided, so until the member
-// gets there, what it learns belongs to neither and is kept from readers.
-func (c *Core) beforeFork() bool { return c.heard > c.state.fork.History }

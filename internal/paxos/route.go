@@ -19,17 +19,35 @@ func (r Route) after(id topology.NodeID) topology.NodeID {
 
 func (c *Core) setRoute(r Route) {
 	if r.Number > c.route.Number {
-		c.route = r
-		// What was on its way may have gone to a member that is now bypassed.
-		c.proposer.resend, c.tally.changed = true, true
+		c.route, c.proposer.direct = r, false
+		c.repeatRequests()
 	}
 }
 
-// nextHop returns where a batch goes from here on its way to the coordinator.
-// It passes over learners, so that a slow one delays no batch; they get its bytes
-// with Phase 2A.
-func (c *Core) nextHop() topology.NodeID {
-	if p := c.peer(c.route.after(c.cfg.Self)); p != nil && p.up && p.acceptor && c.watch.coordinator != 0 {
+// repeatRequests sends again, at once, whatever awaits an answer. It is called when the
+// way to the coordinator changes: what was under way may have gone to a member that has
+// stepped down or is bypassed, and the timers are far longer than an election.
+func (c *Core) repeatRequests() {
+	c.proposer.resend, c.skips.resend = true, true
+	c.tally.changed, c.watch.beat = true, true // votes and decisions
+	c.retrySyncs()
+}
+
+// nextHop returns where a batch goes from here on its way to the coordinator, having
+// passed holders. It takes the route if it can, so that each link carries it once, and
+// otherwise goes to the gateway.
+//
+// It passes over learners, so that a slow one delays no batch; they get its bytes with
+// Phase 2A. It avoids a member that has yet to name the same coordinator, which would
+// drop it. And a proposer that is off the route would not hear of a change in it.
+func (c *Core) nextHop(holders []topology.NodeID) topology.NodeID {
+	p := c.peer(c.route.after(c.cfg.Self))
+	if p == nil || !p.up || !p.acceptor || slices.Contains(holders, p.id) {
+		return c.watch.gateway
+	}
+	agrees := c.watch.coordinator != 0 && p.last.Coordinator == c.watch.coordinator
+	fromRoute := len(holders) == 0 || slices.Contains(c.route.Members, holders[0])
+	if agrees && fromRoute {
 		return p.id
 	}
 	return c.watch.gateway
@@ -46,13 +64,13 @@ func (c *Core) supervise() {
 	if plan.voters < c.quorum() {
 		plan = c.planRoute(func(p *peer) bool { return p.acceptor }, votes)
 	}
-	if plan.voters < c.quorum() {
+	if plan.voters < c.quorum() || c.outnamed() {
 		c.stepDown()
 		return
 	}
 	if !slices.Equal(plan.members, c.route.Members) {
 		c.setRoute(Route{c.route.Number + 1, plan.members})
-		c.watch.beat, c.lead.pace = true, pace{since: c.now, from: c.log.last().Instance}
+		c.lead.pace = pace{since: c.now, from: c.log.last().Instance}
 		// Repeating the last entry shows each member whether it has a gap.
 		if last := c.log.last().Instance; last > c.log.before.Instance {
 			c.forward(c.route, nil, *c.log.entry(last))
@@ -74,11 +92,18 @@ func (c *Core) betterCoordinator() *peer {
 		if !c.fit(p) || !c.isVoter(id) || c.inTheWay() && !c.wanted(id) || p.last.Last.Ballot != c.promise.Ballot && !mustGo {
 			continue
 		}
-		if mustGo || id == c.election.preferred && c.now-p.fitSince > c.cfg.Settle && c.keepsUp(p) {
+		if mustGo || c.prefers(p) {
 			return p
 		}
 	}
 	return nil
+}
+
+// prefers reports whether to hand the ring to p though nothing is wrong. A member with
+// another revision may prefer this one in turn, and hand it back.
+func (c *Core) prefers(p *peer) bool {
+	steady := c.now-p.fitSince > c.cfg.Settle && c.now >= p.choke.until
+	return p.id == c.election.preferred && p.last.Revision == c.cfg.Revision && steady && c.keepsUp(p)
 }
 
 // keepsUp reports whether p has stored what was ordered a while ago, and hears

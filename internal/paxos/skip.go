@@ -44,9 +44,11 @@ func (c *Core) addAsk(a Ask) {
 }
 
 func (c *Core) onAsk(p *peer, m *Ask) {
-	if delay := c.cfg.Ring.Lead - c.cfg.Merge.Delta; c.lead != nil && delay > 0 {
+	forRingWithLead := m.Jump < m.Slot
+	if delay := c.cfg.Ring.Lead - c.cfg.Merge.Delta; c.lead != nil && delay > 0 && !forRingWithLead {
 		// The lead has not been enough, so this ring is behind the asker's, which has
-		// moved on while the question travelled.
+		// moved on while the question travelled. Two rings with a lead must not reason
+		// so about each other: each would overtake the other in turn, without end.
 		c.lead.leveler.Jump(c.clock, m.Jump+merge.Slots(c.cfg.Merge.Lambda, delay))
 	}
 	if c.skips.latest.Slot >= m.Slot {
@@ -58,7 +60,7 @@ func (c *Core) onAsk(p *peer, m *Ask) {
 }
 
 func (c *Core) onSkip(m *Skip) {
-	if m.History != c.history() {
+	if m.History != c.history() || c.beforeFork() {
 		return
 	}
 	c.frontier.Announce(m.Announcement)

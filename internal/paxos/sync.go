@@ -81,7 +81,7 @@ func (c *Core) flushSyncs() {
 		c.startSyncRound()
 	}
 	s.learning = slices.DeleteFunc(s.learning, func(r *syncRound) bool {
-		if c.history() != r.skip.History || uint64(c.log.decided) < r.skip.After {
+		if c.history() != r.skip.History || c.beforeFork() || uint64(c.log.decided) < r.skip.After {
 			return false
 		}
 		c.frontier.Announce(r.skip.Announcement)
@@ -160,8 +160,12 @@ func (c *Core) retrySyncs() {
 		s.learning = append(s.learning, s.round)
 	}
 	for _, r := range s.learning {
-		// Other members repeat their own queries.
-		again = append(again, slices.DeleteFunc(r.syncers, func(w syncer) bool { return w.from != 0 })...)
+		for _, w := range r.syncers {
+			// A member that has sent a later Query no longer waits for this one.
+			if w.from == 0 || !slices.ContainsFunc(s.waiting, func(later syncer) bool { return later.from == w.from }) {
+				again = append(again, w)
+			}
+		}
 	}
 	s.waiting, s.round, s.learning = append(again, s.waiting...), nil, nil
 }
@@ -179,7 +183,7 @@ func (c *Core) tickSyncs() {
 	case len(s.waiting) == 0:
 	case c.cutOff():
 		c.failSyncs(c.Problem())
-	case c.now-s.waiting[0].since > c.cfg.Stall+c.cfg.GiveUp:
+	case c.now-s.waiting[0].since > c.cfg.noProgress():
 		c.failSyncs("this node has not caught up with the ring")
 	}
 }

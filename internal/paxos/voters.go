@@ -14,9 +14,14 @@ import (
 // always meet. It takes effect on a member as soon as it is in that member's log.
 // The coordinator starts one only when the last is decided, and an entry of its
 // own ballot too, so no more than two sets are ever in use.
+//
+// A node that is cut off from the registry may go by any old topology, for any length
+// of time. So each entry that sets the voters names a revision, the fence, and no
+// coordinator with an older one changes them again. A change of acceptors, even one
+// that is turned back before any voter has changed, ends only once its fence is decided.
 type voters struct {
 	at       Instance // the entry that set them; zero if they are from the topology
-	revision uint64
+	revision uint64   // the fence
 	ids      []topology.NodeID
 }
 
@@ -97,17 +102,39 @@ func (c *Core) isVoter(id topology.NodeID) bool { return slices.Contains(c.voter
 func (c *Core) wanted(id topology.NodeID) bool  { return slices.Contains(c.cfg.Ring.Acceptors, id) }
 func (c *Core) votersDecided() bool             { return c.voters.at <= c.log.decided }
 
-// votersKnown reports whether the voters are those at the end of this member's
-// log. They may be later ones while it catches up with a state that it was given.
-func (c *Core) votersKnown() bool { return c.voters.at <= c.log.last().Instance }
+// changing reports whether the topology has a change of acceptors under way.
+func (c *Core) changing() bool { return len(c.cfg.Ring.Former) > 0 }
+
+// votersKnown reports whether the voters are those at the end of this member's log.
+//
+// They may be later ones while it catches up with a state that it was given. And if its
+// log names none during a change, they are a guess: a change starts only once the ring
+// has decided on voters, and Former may hold newcomers who have never been among them.
+func (c *Core) votersKnown() bool {
+	guessed := c.voters.at == 0 && c.changing()
+	return !guessed && c.voters.at <= c.log.last().Instance
+}
 
 func (c *Core) votersAsWanted() bool {
 	return len(c.voters.ids) == len(c.cfg.Ring.Acceptors) && !slices.ContainsFunc(c.voters.ids, func(id topology.NodeID) bool { return !c.wanted(id) })
 }
 
-// mayChangeVoters also keeps a coordinator with an old topology from undoing a change.
-func (c *Core) mayChangeVoters() bool {
-	return c.established() && c.votersDecided() && c.cfg.Revision >= c.voters.revision && !c.votersAsWanted()
+// fenced reports whether no older topology can move the voters. Between changes that is
+// so by the fence of the last one.
+func (c *Core) fenced() bool { return !c.changing() || c.voters.revision >= c.cfg.Revision }
+
+// settled reports whether the voters are those that the topology names, and will stay so.
+func (c *Core) settled() bool {
+	return c.voters.at != 0 && c.votersDecided() && c.votersAsWanted() && c.fenced()
+}
+
+// mayOrderVoters reports whether the coordinator may order an entry that sets the voters.
+//
+// Until it is established, an earlier coordinator's change that it has never seen could
+// still be decided, and the majorities of that change and its own need not meet.
+func (c *Core) mayOrderVoters() bool {
+	upToDate := c.cfg.Revision >= c.voters.revision
+	return c.established() && c.votersDecided() && upToDate
 }
 
 // inTheWay reports whether the coordinator must hand over for a change to go on:
@@ -116,7 +143,7 @@ func (c *Core) inTheWay() bool {
 	if !c.isVoter(c.cfg.Self) {
 		return c.votersDecided()
 	}
-	return c.mayChangeVoters() && !c.wanted(c.cfg.Self) &&
+	return c.mayOrderVoters() && !c.wanted(c.cfg.Self) &&
 		!slices.ContainsFunc(c.cfg.Ring.Acceptors, func(id topology.NodeID) bool { return !c.isVoter(id) })
 }
 
@@ -124,7 +151,13 @@ func (c *Core) inTheWay() bool {
 // newcomer must have caught up first, and a step must leave a working majority.
 // A newcomer must also go by this revision: another may have made it drop its log.
 func (c *Core) changeVoters() {
-	if !c.mayChangeVoters() || !c.hasRoom() || !c.rebuilt() {
+	if !c.mayOrderVoters() || !c.hasRoom() || !c.rebuilt() {
+		return
+	}
+	if c.votersAsWanted() {
+		if !c.fenced() {
+			c.orderVoters(c.voters.ids)
+		}
 		return
 	}
 	working := func(id topology.NodeID) bool {

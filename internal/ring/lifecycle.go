@@ -99,15 +99,8 @@ func (r *Ring) openLog(spec *topology.Ring) (stored paxos.Stored, err error) {
 }
 
 // past says what this node may have done in a ring that its folder has never held.
-//
-// An empty log takes Former for the ring's voters. After a change of course those
-// include newcomers, and only having to rebuild keeps a majority of them from
-// starting a second history.
 func (h *Host) past(spec *topology.Ring) store.Past {
-	switch {
-	case len(spec.Former) > 0:
-		return store.Latecomer
-	case spec.Since > h.cfg.Joined:
+	if spec.Since > h.cfg.Joined {
 		return store.NeverVoted
 	}
 	return store.Unknown

@@ -18,13 +18,14 @@ type Status struct {
 	Route       []topology.NodeID // the members that values now pass through, from the coordinator on
 	Revision    uint64            // of the topology that this node runs the ring by
 	Voters      []topology.NodeID // the acceptors that the ring has decided on
-	Settled     bool              // they are the ones that this revision names
+	Settled     bool              // they are the ones that this revision names, for good
 	Decided     uint64            // the last instance that this node knows to be decided
 	Seq         uint64            // the last message decided
 	OldestSeq   uint64            // the oldest message kept; Seq+1 if there is none
 	Bytes       uint64            // size of the log that is kept
 	Lossy       bool              // the ring has gone on after a majority may have forgotten
 	Problem     string            // in plain words; empty if the ring can decide
+	Warning     string            // what else is wrong, if anything
 	DataSlot    merge.Slot        // of the last batch with messages
 	Counters    Counters
 	Members     []MemberStatus
@@ -79,6 +80,7 @@ func (r *Ring) status() Status {
 		Bytes:       progress.Decided.Bytes - min(progress.Base.Bytes, progress.Decided.Bytes),
 		Lossy:       progress.Fork.History != 0,
 		Problem:     inspect(r, (*paxos.Core).Problem),
+		Warning:     inspect(r, (*paxos.Core).Warning),
 		DataSlot:    progress.Decided.DataSlot,
 		Counters:    inspect(r, func(*paxos.Core) Counters { return r.counters }),
 	}

@@ -234,7 +234,8 @@ func TestANewcomerVotesOnlyOnceItsRebuildIsOnDisk(t *testing.T) {
 	s := newScript(t, plainRing(1, ids(1), 2))
 	s.multicast(1, 1, time.Second)
 	s.RunFor(3 * time.Second)
-	s.Node(2).syncTime = time.Second
+	s.Node(2).syncTime, s.Node(2).disks[1] = time.Second, &disk{mode: topology.Sync}
+	s.Node(2).disks[1].discard() // it has been an acceptor before
 	s.publish(0, func(r *topology.Ring) { r.Former, r.Acceptors = r.Acceptors, ids(1, 2) })
 	s.await("node 2 to start rebuilding", func() bool { return s.view(1).Members[1].Rebuilding })
 	s.await("node 2 to finish", func() bool { return !s.view(1).Members[1].Rebuilding })
@@ -273,5 +274,36 @@ func TestAStrayBatchOfALostHistoryIsNotOrderedTwice(t *testing.T) {
 	s.RunFor(time.Second)
 	if after := s.Node(1).Ring(1).Progress().Decided.Seq; stray == nil || after != before {
 		t.Errorf("the ring went from %d messages to %d at a copy of %+v", before, after, stray)
+	}
+}
+
+// Node 3's grant said that it remembered, so node 2 has asked nobody else. If node 3 then
+// promised as one that has forgotten, it would take itself to be rebuilt with no Recall.
+func TestAnAcceptorThatForgetsWithdrawsItsGrant(t *testing.T) {
+	s := newScript(t, memoryRing(ids(1, 2, 3)))
+	var held *paxos.Phase1A
+	promised := false
+	s.net.drop = func(_, to topology.NodeID, m paxos.Message) bool {
+		_, isPromise := m.(*paxos.Phase1B)
+		promised = promised || isPromise
+		prepare, ok := m.(*paxos.Phase1A)
+		if ok && to == 3 {
+			held = prepare
+		}
+		return ok
+	}
+	s.Node(1).crash(true)
+	s.await("Phase 1", func() bool { return held != nil })
+
+	// Word of a history that is below the ballot of that Phase 1 makes node 3 drop its log.
+	s.setLinks(false, 3, 2)
+	m := s.Node(3).Ring(1)
+	m.Step(func(c *paxos.Core) { c.Step(1, &paxos.Heartbeat{Skip: paxos.Skip{History: 1}}) })
+	if !s.view(3).Members[2].Rebuilding {
+		t.Fatal("node 3 has not forgotten")
+	}
+	m.Step(func(c *paxos.Core) { c.Step(2, held) })
+	if s.RunFor(100 * time.Millisecond); promised {
+		t.Error("node 3 promised")
 	}
 }

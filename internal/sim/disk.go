@@ -13,15 +13,8 @@ type disk struct {
 	mode topology.Storage
 	image
 	wiped  bool // and not yet rebuilt
-	late   bool // it came to a ring that was running, and has yet to vote
 	queue  []paxos.Write
 	synced image // async: what a power failure leaves
-}
-
-// newDisk returns the storage of an acceptor that has never held the ring.
-func newDisk(spec *topology.Ring) *disk {
-	late := len(spec.Former) > 0
-	return &disk{mode: spec.Storage, late: late, image: image{promise: paxos.Promise{Forgot: late}}}
 }
 
 type image struct {
@@ -114,7 +107,7 @@ func (m *Member) commit() {
 		for _, write := range d.queue[:count] {
 			d.apply(w, write)
 		}
-		d.wiped, d.late = d.wiped && d.promise.Forgot, d.late && d.promise.Forgot
+		d.wiped = d.wiped && d.promise.Forgot
 		if d.mode == topology.Async && w.Chance(0.2) {
 			d.synced = d.image
 		}

@@ -81,7 +81,7 @@ func (w *World) loseDisk(n *Node, lasts time.Duration) {
 	for _, spec := range w.Cluster.Rings {
 		bearable := len(spec.Acceptors) / 2
 		if w.changing(spec) {
-			bearable = (w.truth[spec.ID].fewest-1)/2 - w.countAbsent(spec)
+			bearable = (w.truth[spec.ID].fewest - 1) / 2
 		}
 		if n.disks[spec.ID] != nil && w.countDisks(spec, func(d *disk) bool { return d.wiped }) >= bearable {
 			return
@@ -100,21 +100,6 @@ func (w *World) loseDisk(n *Node, lasts time.Duration) {
 	w.noteForgotten()
 }
 
-// countAbsent counts the acceptors from before a change that have never voted. One that
-// first comes to a ring during a change must rebuild, as if it had lost its disk.
-func (w *World) countAbsent(spec topology.Ring) (count int) {
-	earlier := spec.Former
-	if len(earlier) == 0 {
-		earlier = spec.Acceptors
-	}
-	for _, id := range earlier {
-		if d := w.Node(id).disks[spec.ID]; d == nil || d.late {
-			count++
-		}
-	}
-	return count
-}
-
 func (w *World) countDisks(spec topology.Ring, counts func(*disk) bool) (count int) {
 	for _, n := range w.Nodes {
 		if d := n.disks[spec.ID]; d != nil && spec.IsAcceptor(n.ID) && counts(d) {
@@ -128,9 +113,9 @@ func (w *World) noteForgotten() {
 	for _, spec := range w.Cluster.Rings {
 		enough := len(spec.Acceptors)/2 + 1
 		if len(spec.Former) > 0 { // half of one set can be a majority of the next
-			enough = (w.truth[spec.ID].fewest+1)/2 - w.countAbsent(spec)
+			enough = (w.truth[spec.ID].fewest + 1) / 2
 		}
-		if spec.Storage != topology.Sync && w.countDisks(spec, func(d *disk) bool { return d.promise.Forgot && !d.late }) >= enough {
+		if spec.Storage != topology.Sync && w.countDisks(spec, func(d *disk) bool { return d.promise.Forgot }) >= enough {
 			w.truth[spec.ID].mayFork = true
 		}
 	}

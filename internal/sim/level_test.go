@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"fmt"
 	"testing"
 	"time"
 
@@ -60,8 +61,7 @@ func TestAnIdleRingIsNotAskedForEachBatch(t *testing.T) {
 	}
 }
 
-// Readers that ask each ring to reach the other must not make slots outrun time,
-// by which sessions and senders expire.
+// Readers that ask each ring to reach the other must not make slots outrun time.
 func TestSkippingAheadDoesNotSpeedUpSlotTime(t *testing.T) {
 	s, r := twoRings(t)
 	s.RunFor(time.Second)
@@ -146,5 +146,71 @@ func TestALeadStillHidesTheDistanceAfterALocalFailover(t *testing.T) {
 			t.Fatalf("a local message took %v", took)
 		}
 		s.RunFor(7 * time.Millisecond)
+	}
+}
+
+func TestRingsWithALeadDoNotDriveEachOthersSlotsOn(t *testing.T) {
+	const lead = 60 * time.Millisecond
+	for _, leads := range [][2]time.Duration{{0, 0}, {0, lead}, {lead, lead}, {lead / 3, lead}} {
+		for _, waits := range []bool{false, true} {
+			a, b := plainRing(1, ids(1, 2, 3)), plainRing(2, ids(2, 3, 1))
+			a.Lead, b.Lead = leads[0], leads[1]
+			s := newScript(t, a, b)
+			r := s.reader(3, 1, 2)
+			s.deliver(r, 1)
+			s.deliver(r, 2)
+			first, began := s.truth[1].frontier, s.now
+			for i := 0; s.now-began < 2*time.Second; i++ {
+				if ring := topology.RingID(i%2 + 1); waits {
+					s.deliver(r, ring)
+				} else {
+					s.Node(3).Ring(ring).Submit(paxos.Run{Messages: [][]byte{nil}}, func(paxos.Verdict, error) {})
+					s.RunFor(time.Millisecond)
+				}
+			}
+			if used, due := s.truth[1].frontier-first, merge.Slots(s.Cluster.Merge.Lambda, s.now-began); used > due+due/20 {
+				t.Errorf("with leads %v, %d slots were used in time for %d", leads, used, due)
+			}
+		}
+	}
+}
+
+// The table of senders is full, so it forgets whoever seems to have been quiet for a minute.
+func TestNoClockMakesARingForgetASenderEarly(t *testing.T) {
+	for name, jump := range map[string]func(*script){
+		"a failover to a fast clock": func(s *script) {
+			s.Node(2).skew, s.Node(3).skew = time.Hour, time.Hour
+			s.Node(1).crash(true)
+		},
+		"another ring far ahead": func(s *script) {
+			s.Node(1).skew = time.Hour
+			s.Node(3).Ring(1).Ask(merge.Wait{Slot: s.truth[1].frontier + merge.Slots(s.Cluster.Merge.Lambda, time.Hour)})
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			s := newScript(t, plainRing(1, ids(1, 2, 3)))
+			s.tuning.SenderTable = 2000
+			s.powerFailure(nil, 0)
+			s.RunFor(3 * time.Second)
+			send := func(sender string) (outcome paxos.Outcome) {
+				done := false
+				s.Node(3).Ring(1).Submit(paxos.Run{Name: sender, Number: 1, Messages: [][]byte{nil}}, func(v paxos.Verdict, err error) {
+					s.must(err)
+					outcome, done = v.Outcome, true
+				})
+				s.await("a verdict", func() bool { return done })
+				return outcome
+			}
+			for n := 0; send(fmt.Sprint(n)) == paxos.Ordered; n++ {
+			}
+			jump(s)
+			s.RunFor(time.Second)
+			if newcomer, retry := send("new"), send("0"); newcomer != paxos.TableFull || retry != paxos.Duplicate {
+				t.Fatalf("a new sender got outcome %d, and a retry %d", newcomer, retry)
+			}
+			if s.RunFor(s.tuning.SenderMemory); send("new") != paxos.Ordered {
+				t.Error("the table has no room a minute later")
+			}
+		})
 	}
 }

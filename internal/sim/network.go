@@ -18,13 +18,18 @@ type network struct {
 	loss, repeat, straggler float64
 	links                   [][]*link // by the ids of the two ends; made on first use
 	observe                 func(from, to topology.NodeID, m paxos.Message, encoded []byte)
+	drop                    func(from, to topology.NodeID, m paxos.Message) bool // a script's
 }
 
+// chokeAbove is the size above which a choked link drops messages with values.
+const chokeAbove = 200
+
 type link struct {
-	cuts  int           // faults that have it broken
-	extra time.Duration // added delay
-	free  [2]time.Duration
-	busy  [2]time.Duration // until when each lane is sending, if bandwidth is limited
+	cuts   int           // faults that have it broken
+	chokes int           // faults that have it drop large messages
+	extra  time.Duration // added delay
+	free   [2]time.Duration
+	busy   [2]time.Duration // until when each lane is sending, if bandwidth is limited
 }
 
 func randomNetwork(r *rand.Rand) network {
@@ -122,6 +127,13 @@ func (m *Member) post(to topology.NodeID, p *packet) {
 	}
 	if w.net.observe != nil {
 		w.net.observe(from, to, p.sent, p.encoded)
+	}
+	if lane == 1 && len(p.encoded) > chokeAbove && w.link(from, to).chokes > 0 {
+		w.Count("large message dropped")
+		return
+	}
+	if w.net.drop != nil && w.net.drop(from, to, p.sent) {
+		return
 	}
 	m.node.transmit(to, lane, len(p.encoded), func() {
 		w, from, ring := m.node.world, m.node.ID, m.spec.ID // not captured, to keep the closure small

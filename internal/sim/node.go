@@ -115,13 +115,13 @@ func (n *Node) open(spec *topology.Ring) *Member {
 	var stored paxos.Stored
 	if spec.IsAcceptor(n.ID) {
 		if n.disks[spec.ID] == nil {
-			n.disks[spec.ID] = newDisk(spec)
+			n.disks[spec.ID] = &disk{mode: spec.Storage}
 		}
 		m.disk = n.disks[spec.ID]
 		stored = m.disk.load()
 	}
 	var err error
-	cfg := paxos.Config{Self: n.ID, Ring: *spec, Revision: n.revision, Merge: w.Cluster.Merge, Seed: w.Rand.Uint64(), Tuning: w.tuning}
+	cfg := paxos.Config{Self: n.ID, Ring: *spec, Revision: n.revision, Level: n.cluster.Level, Merge: w.Cluster.Merge, Seed: w.Rand.Uint64(), Tuning: w.tuning}
 	if m.core, err = paxos.New(cfg, stored); err != nil {
 		w.Failf("node %d cannot open ring %d: %v", n.ID, spec.ID, err)
 	}

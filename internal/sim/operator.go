@@ -147,7 +147,10 @@ func (n *Node) adopt(cluster *topology.Cluster, revision uint64) {
 		spec := &cluster.Rings[i]
 		if m := n.Ring(spec.ID); m != nil {
 			m.spec = spec
-			m.Step(func(c *paxos.Core) { c.Update(*spec, revision) })
+			m.Step(func(c *paxos.Core) {
+				c.Raise(cluster.Level)
+				c.Update(*spec, revision)
+			})
 		} else if spec.IsMember(n.ID) {
 			n.members = append(n.members, n.open(spec))
 		}

@@ -44,7 +44,7 @@ func newScript(t *testing.T, rings ...topology.Ring) *script {
 	s.net.delay, s.tickEvery = 200*time.Microsecond, 5*time.Millisecond
 	s.start(Scenario{
 		Cluster: func(*rand.Rand) *topology.Cluster {
-			return &topology.Cluster{Rings: rings, Merge: topology.Merge{M: 1, Delta: 5 * time.Millisecond, Lambda: 1_000_000}}
+			return &topology.Cluster{Level: topology.Level2, Rings: rings, Merge: topology.Merge{M: 1, Delta: 5 * time.Millisecond, Lambda: 1_000_000}}
 		},
 		Workload: func(*World) Workload { return s },
 	})

@@ -36,7 +36,7 @@ type layout struct {
 var apart = layout{[2][]topology.NodeID{{1, 2, 3}, {4, 5, 6}}, [3]topology.NodeID{7, 7, 7}}
 
 func (l layout) cluster(*rand.Rand) *topology.Cluster {
-	c := &topology.Cluster{Merge: topology.Merge{M: 1, Delta: 5 * time.Millisecond, Lambda: 1_000_000}}
+	c := &topology.Cluster{Level: topology.Level2, Merge: topology.Merge{M: 1, Delta: 5 * time.Millisecond, Lambda: 1_000_000}}
 	for i, id := range l.acceptors {
 		c.Rings = append(c.Rings, plainRing(topology.RingID(i+1), ids(id)))
 		c.Rings[i].Service = topology.StoreService

@@ -55,8 +55,15 @@ func TestABrokenReplicaDoesNotVoteItsCheckpointAway(t *testing.T) {
 				s.failMachine(1)
 				s.forget()
 				s.Node(2).boot()
-				s.await("the vote", func() bool { return p.folder(2).holds.Histories != before.Histories })
-				if got := p.folder(2).holds; got.Hash != before.Hash {
+				// The winner saves first, and may save again before the other has fetched that.
+				var got recovery.Checkpoint
+				s.await("the vote", func() bool {
+					if got = p.folder(2).holds; got.Histories == before.Histories {
+						got = p.folder(1).holds
+					}
+					return got.Histories != before.Histories
+				})
+				if got.Hash != before.Hash {
 					t.Fatalf("the partition went on from %+v, not from %+v", got, before)
 				}
 				s.work(time.Millisecond)

@@ -169,10 +169,9 @@ type Past uint8
 const (
 	Unknown    Past = iota // it may have voted, if the folder is a replacement
 	NeverVoted             // the ring is younger than the folder
-	Latecomer              // the ring has run without it, so it must rebuild before it votes
 )
 
-func (p Past) forgot(id Identity) bool { return p == Latecomer || p == Unknown && id.Replacement }
+func (p Past) forgot(id Identity) bool { return p == Unknown && id.Replacement }
 
 // OpenWithPast is Open for a caller that knows the node's past in the ring.
 func (d *Disk) OpenWithPast(ring topology.RingID, mode topology.Storage, past Past, done func(id uint64, err error)) (*Log, paxos.Stored, error) {

@@ -1,0 +1,76 @@
+package paxos
+
+import (
+	"time"
+
+	"github.com/mrpd/mrpd/internal/topology"
+)
+
+// A link is choked if heartbeats cross it and values do not, as when a router drops
+// packets above some size. Its ends look healthy to each other, and nothing gets done.
+//
+// The coordinator routes round a member that entries do not reach (route.go). For a
+// choked link to the coordinator itself, a member that has got nowhere for long shuns
+// it: it ignores its heartbeats, so that the link counts as broken. If that leaves the
+// coordinator no majority, the others elect one of themselves. One member's bad link
+// deposes nobody, and safety is untouched, since any heartbeat may be lost.
+
+// A choke is what a member holds against a peer whose link has been choked.
+type choke struct {
+	shunned time.Duration // its heartbeats are ignored until then
+	until   time.Duration // it is reported, and not handed the ring unless need be, until then
+	strikes uint
+}
+
+// hunger is how long this member has lacked entries without getting any.
+type hunger struct {
+	since         time.Duration
+	ballot        Ballot
+	last, decided Instance
+}
+
+func (c *Core) tickChoke() {
+	now := hunger{c.hunger.since, c.promise.Ballot, c.log.last().Instance, c.log.decided}
+	coordinator := c.peer(c.watch.coordinator)
+	starving := coordinator != nil && c.behind() && c.hasRoom() && now == c.hunger
+	if !starving {
+		c.hunger, c.hunger.since = now, c.now
+	} else if c.now-c.hunger.since > c.cfg.noProgress() {
+		c.shun(coordinator)
+	}
+	// If nobody else can lead, a coordinator that passes only small values is better than none.
+	if c.cutOff() {
+		for _, p := range c.peers {
+			p.choke.shunned = 0
+		}
+	}
+}
+
+// noteUnheard is called when this member's batches have got nowhere for long. If the
+// coordinator has nothing to do, they cannot have reached it.
+func (c *Core) noteUnheard() {
+	if p := c.peer(c.watch.coordinator); p != nil && p.last.Last == p.last.Decided && !c.behind() {
+		c.shun(p)
+	}
+}
+
+func (c *Core) shun(p *peer) {
+	p.choke = choke{c.now + c.cfg.Settle, c.now + c.cfg.Settle<<min(3+p.choke.strikes, 6), p.choke.strikes + 1}
+	c.markDown(p)
+	c.review()
+}
+
+// Warning says in plain words what is wrong though the ring may be able to decide. It
+// is empty if this member knows of nothing.
+func (c *Core) Warning() string {
+	var choked []topology.NodeID
+	for _, p := range c.peers {
+		if c.now < p.choke.until {
+			choked = append(choked, p.id)
+		}
+	}
+	if choked == nil {
+		return ""
+	}
+	return "heartbeats have crossed the link with " + nodeList(choked) + ", but large messages have not; check the network's MTU"
+}

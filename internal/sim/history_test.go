@@ -1,0 +1,121 @@
+package sim
+
+import (
+	"testing"
+	"time"
+
+	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/paxos"
+	"github.com/mrpd/mrpd/internal/topology"
+)
+
+func memoryRing(acceptors []topology.NodeID, learners ...topology.NodeID) topology.Ring {
+	r := plainRing(1, acceptors, learners...)
+	r.Storage = topology.Memory
+	return r
+}
+
+func (s *script) history(on topology.NodeID) paxos.Ballot {
+	return s.Node(on).Ring(1).Progress().Fork.History
+}
+
+// A rebuilding acceptor starts from the new history's state, at a base in the old one.
+// A learner that has yet to hear of the fork then tells it of the old one's skips.
+func TestAPageClaimsNoSkipOfAnotherHistory(t *testing.T) {
+	r := memoryRing(ids(1, 2, 3), 4)
+	r.Batch = 0
+	s := newScript(t, r)
+	s.multicast(1, 1, time.Second)
+	s.RunFor(time.Second)
+	s.Node(1).Ring(1).Trim(s.Node(1).Ring(1).Progress().Decided.Slot)
+	s.RunFor(time.Second)
+
+	s.setLinks(false, 1, 2, 3, 4)
+	for range 8 {
+		s.Node(1).Ring(1).Submit(paxos.Run{Messages: [][]byte{make([]byte, s.tuning.Page/4)}}, func(paxos.Verdict, error) {})
+	}
+	s.RunFor(2 * time.Second)
+	s.Node(4).Ring(1).Ask(merge.Wait{Ring: 1, Slot: s.Node(4).Ring(1).Progress().Frontier + 1000})
+	s.RunFor(time.Second)
+	s.setLinks(false, 4, 1, 2, 3)
+	s.Node(2).crash(true)
+	s.Node(3).crash(true)
+	s.setLinks(true, 1, 2, 3)
+	s.Node(2).boot()
+	s.Node(3).boot()
+	s.await("a new history", func() bool { return s.history(3) != 0 })
+	s.RunFor(time.Second)
+
+	s.Node(3).crash(true)
+	s.link(4, 3).cuts = 0
+	s.link(1, 3).extra, s.link(2, 3).extra = 60*time.Millisecond, 60*time.Millisecond
+	s.Node(3).boot()
+	m, truth, midway := s.Node(3).Ring(1), s.truth[1], false
+	s.await("node 3 to reach the fork", func() bool {
+		p := m.Progress()
+		if p.Fork.History != truth.history {
+			return false
+		}
+		midway = midway || p.Decided.History != truth.history
+		entries, through, ok := m.core.Decided(p.Base.DataSlot, 1<<30)
+		if want := truth.countThrough(through) - truth.countThrough(p.Base.DataSlot); ok && len(entries) != want {
+			t.Fatalf("a page through slot %d has %d batches, and its history has %d", through, len(entries), want)
+		}
+		if held := p.Decided.DataSlot; truth.countThrough(p.Frontier) > truth.countThrough(held) {
+			t.Fatalf("the frontier is at slot %d, with batches missing after slot %d", p.Frontier, held)
+		}
+		return p.Decided.History == truth.history
+	})
+	if !midway {
+		t.Error("node 3 never had the new history's state with the old one's log")
+	}
+}
+
+// loseEverything replaces the only acceptor's folder, and returns the history that follows.
+func (s *script) loseEverything() paxos.Ballot {
+	s.t.Helper()
+	s.replaceFolder(1)
+	s.truth[1] = newTruth(s.World, s.Cluster.Rings[0])
+	s.truth[1].mayFork = true
+	s.await("a new history", func() bool { return s.history(1) != 0 })
+	return s.history(1)
+}
+
+func TestHistoriesWithNoRecordOfEachOtherHaveDifferentNames(t *testing.T) {
+	s := newScript(t, memoryRing(ids(1)))
+	var last paxos.Ballot
+	for range 5 {
+		h := s.loseEverything()
+		if h <= last {
+			t.Fatalf("history %v follows %v", h, last)
+		}
+		last = h
+	}
+	seen := map[paxos.Ballot]bool{}
+	for began := s.now; len(seen) < 5; {
+		s.Node(1).skew = began - s.now // the clock reads the same at each start
+		h := s.loseEverything()
+		if seen[h] {
+			t.Fatalf("history %v is repeated", h)
+		}
+		seen[h] = true
+	}
+}
+
+func TestALearnerOfALostHistoryFollowsARingWhoseClockWentBack(t *testing.T) {
+	s := newScript(t, memoryRing(ids(1), 2))
+	lost := s.loseEverything()
+	s.await("the learner", func() bool { return s.history(2) == lost })
+	s.multicast(2, 1, time.Second)
+	s.setLinks(false, 1, 2)
+	s.Node(2).freeze(time.Second)
+	s.Node(1).skew = -time.Hour
+	if h := s.loseEverything(); h > lost {
+		t.Fatalf("history %v is above %v, though the clock went back", h, lost)
+	}
+	// The checks pass over both histories, and start again with the next.
+	s.truth[1] = &truth{world: s.World, ring: 1, mayFork: true, seen: s.truth[1].seen, history: lost + 1}
+	s.setLinks(true, 1, 2)
+	s.await("the learner to follow", func() bool { return s.history(2) > lost && s.history(2) == s.history(1) })
+	s.multicast(2, 1, time.Second)
+}
