@@ -23,7 +23,7 @@ import (
 // is just over an hour old.
 func sample() State {
 	cluster := topology.Dev()
-	slot := merge.Slots(cluster.Merge.Lambda, time.Since(merge.Epoch)-time.Hour-time.Second)
+	slot := merge.Slots(cluster.Merge.Lambda, time.Since(merge.Epoch)+24*time.Hour) // slots can run far ahead of the clock
 	r := ring.Status{
 		ID: 11, Coordinator: 1, Route: []topology.NodeID{1, 2}, Seq: 50, OldestSeq: 41, Bytes: 4096, DataSlot: slot,
 		Members:  []ring.MemberStatus{{ID: 1, Up: true}, {ID: 2, Up: true, Lag: 7}, {ID: 3, Lag: 90}},
@@ -37,7 +37,7 @@ func sample() State {
 			Node: 2, ClusterID: "c", Version: "v1", Rings: []ring.Status{r},
 			Nodes: []server.NodeStatus{{ID: 1, Alive: true}, {ID: 2, Alive: true}, {ID: 3}},
 			Replicas: []replica.Status{{
-				Service: "store", State: replica.Serving, CheckpointBytes: 333,
+				Service: "store", State: replica.Serving, CheckpointBytes: 333, CheckpointAge: time.Hour + time.Second,
 				Checkpoint:      replica.CheckpointStatus{Position: merge.Position{Slot: slot, Ring: 11}, Hash: "ab"},
 				CheckpointTuple: []replica.RingSlot{{Ring: 11, Slot: slot}},
 				TrimPoints:      []replica.RingSlot{{Ring: 11, Slot: 1<<53 + 1}},

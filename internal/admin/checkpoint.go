@@ -2,9 +2,7 @@ package admin
 
 import (
 	"slices"
-	"time"
 
-	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/replica"
 	"github.com/mrpd/mrpd/internal/ring"
 	"github.com/mrpd/mrpd/internal/topology"
@@ -16,12 +14,6 @@ func (s *State) ring(id topology.RingID) *ring.Status {
 		return &s.Rings[i]
 	}
 	return nil
-}
-
-// age returns the seconds since the time that a slot stands for. It needs no record
-// of its own, so it outlasts a restart. Slots that ran ahead of the clock give 0.
-func (s *State) age(slot merge.Slot, now time.Time) float64 {
-	return max(now.Sub(merge.Epoch).Seconds()-float64(slot)/float64(s.Cluster.Merge.Lambda), 0)
 }
 
 // checkpointPending reports whether a replica's rings have decided commands that its

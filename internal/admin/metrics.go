@@ -6,7 +6,6 @@ import (
 	"net/http"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
@@ -93,7 +92,7 @@ func collectReplica(m scope, s *State, r *replica.Status) {
 	m.gauge("replica_sessions", "Open client sessions.", float64(r.Sessions))
 	m.flag("replica_checkpoint_pending", "Whether commands have been decided that the last checkpoint lacks.", s.checkpointPending(r))
 	if r.Checkpoint.Hash != "" {
-		m.gauge("replica_checkpoint_age_seconds", "Age of the position of the last checkpoint.", s.age(r.Checkpoint.Position.Slot, time.Now()))
+		m.gauge("replica_checkpoint_age_seconds", "Time since the replica wrote or loaded its last checkpoint.", r.CheckpointAge.Seconds())
 		m.gauge("replica_checkpoint_bytes", "Size of the last checkpoint.", float64(r.CheckpointBytes))
 	}
 }

@@ -93,7 +93,7 @@ func newView(s State, notReady error, started, now time.Time) view {
 		v.Rings = append(v.Rings, s.ringView(&s.Cluster.Rings[i]))
 	}
 	for i := range s.Replicas {
-		v.Replicas = append(v.Replicas, s.replicaView(&s.Replicas[i], now))
+		v.Replicas = append(v.Replicas, s.replicaView(&s.Replicas[i]))
 	}
 	return v
 }
@@ -134,10 +134,10 @@ func purpose(c *topology.Cluster, spec *topology.Ring) string {
 	return service.Name + ", shared"
 }
 
-func (s *State) replicaView(r *replica.Status, now time.Time) replicaView {
+func (s *State) replicaView(r *replica.Status) replicaView {
 	v := replicaView{
 		Service: r.Service, Partition: r.Partition, State: r.State, Troubled: r.Problem != "",
-		Hash: r.Checkpoint.Hash, Age: s.age(r.Checkpoint.Position.Slot, now), Bytes: r.CheckpointBytes, Pending: s.checkpointPending(r),
+		Hash: r.Checkpoint.Hash, Age: r.CheckpointAge.Seconds(), Bytes: r.CheckpointBytes, Pending: s.checkpointPending(r),
 	}
 	for _, p := range r.Peers {
 		v.Peers = append(v.Peers, peerView{p.ID, p.Up && s.alive(p.ID), p.State}) // rings notice a failure sooner

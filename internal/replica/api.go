@@ -47,8 +47,8 @@ const (
 const maxResultBytes = 65 << 20
 
 // SessionLife is how long a session lasts from when it is opened; use does not
-// extend it. Clients should move to a new one after half of that. It can end
-// early, if a clock is wrong.
+// extend it. Clients should move to a new one after half of that. Below feature
+// level 2 it ends early if a ring's slots jump.
 const SessionLife = 10 * time.Minute
 
 // A Session names a client's requests to one service, so that each runs once
@@ -56,7 +56,7 @@ const SessionLife = 10 * time.Minute
 // fetch its results, so keep it out of logs.
 type Session struct {
 	ID      [16]byte
-	Expires merge.Slot // a request ordered at a later slot is refused
+	Expires merge.Slot // a life beyond the slot at which it was opened
 }
 
 // Append encodes s as
@@ -135,7 +135,8 @@ const (
 // API is what a node's Thrift front needs. *Host implements it, on every node of
 // the cluster, and is safe for concurrent use.
 type API interface {
-	// OpenSession returns a new session of a service. It writes nothing anywhere.
+	// OpenSession returns a new session of a service. No replica hears of it before
+	// its first request.
 	OpenSession(ctx context.Context, service string) (Session, error)
 
 	// Submit queues a request and never blocks. It keeps none of the request's bytes.
@@ -218,7 +219,8 @@ type Status struct {
 	Checkpoint      CheckpointStatus // the last durable one, unless it may be damaged
 	CheckpointTuple []RingSlot
 	CheckpointBytes int64
-	TrimPoints      []RingSlot // through which this node knows the acceptors to have trimmed
+	CheckpointAge   time.Duration // since this replica wrote or loaded it
+	TrimPoints      []RingSlot    // through which this node knows the acceptors to have trimmed
 
 	Peers []PeerStatus // the partition's other replicas
 }

@@ -122,7 +122,7 @@ func (c *Core) applyBatch(b *batch) error {
 	if b.at.Ring == c.shared {
 		table = c.image.shared
 	}
-	table.expire(b.at.Slot)
+	table.advance(&b.entry.Header, c.sessionRules)
 	for _, message := range b.entry.Messages() {
 		e, err := c.open(message)
 		if e != nil && e.Ring(c.service) == b.at.Ring {
@@ -150,7 +150,7 @@ func (c *Core) execute(e *Envelope, table *sessions, slot merge.Slot) error {
 		run = keepByKey || e.Keep || e.Ticket.Origin == c.cfg.Origin
 		named = named && run
 	} else if inSession {
-		run, o.Results, o.Err = table.admit(&e.Request, slot, c.cfg.Cluster.Merge.Lambda)
+		run, o.Results, o.Err = table.admit(&e.Request, slot, c.sessionRules)
 	}
 	if run && named {
 		var err error
@@ -162,7 +162,7 @@ func (c *Core) execute(e *Envelope, table *sessions, slot merge.Slot) error {
 		}
 	}
 	if run && inSession && !e.ReadOnly {
-		table.record(o.Key, o.Results)
+		table.record(o.Key, o.Results, c.sessionRules)
 	}
 	if !named {
 		return nil

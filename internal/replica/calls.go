@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/topology"
 	"github.com/mrpd/mrpd/internal/wire"
@@ -22,7 +23,7 @@ import (
 //	opFetch     session | number                   answer
 //	opRead      n | n × command                    answer
 //	opFollow    command | stale | nanoseconds      answer
-//	opClock                                        slot
+//	opClock     [slot, from feature level 2]       slot
 //	opTransfer  see recovery.Folder.Lend
 //
 //	answer  error | n | n × result
@@ -55,6 +56,7 @@ type call struct {
 	key       Key
 	list      [][]byte // envelopes; commands; a command and its stale result; a transfer's request
 	wait      time.Duration
+	reached   merge.Slot // by another ring, or zero
 }
 
 func newCall(op op, service string, partition int) []byte {
@@ -76,6 +78,10 @@ func decodeCall(request []byte) (call, error) {
 		c.list = readList(r, nil)
 	case opFollow:
 		c.list, c.wait = [][]byte{r.Bytes(), r.Bytes()}, time.Duration(r.Uint())
+	case opClock:
+		if r.Len() > 0 {
+			c.reached = merge.Slot(r.Uint())
+		}
 	case opTransfer:
 		c.list = [][]byte{r.Rest()}
 	}
@@ -129,7 +135,7 @@ func (h *Host) serve(ctx context.Context, from topology.NodeID, request []byte) 
 	case c.op == opPropose:
 		return h.servePropose(c.ring, c.list)
 	case c.op == opClock:
-		return wire.AppendUint(nil, h.slotTime(0)), nil
+		return h.serveClock(ctx, c)
 	case r == nil:
 		return nil, h.noReplica(c.service, c.partition)
 	case c.op == opFetch:

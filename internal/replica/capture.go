@@ -125,7 +125,7 @@ func (c *Core) capture(reached func(merge.Position) bool) error {
 		if err != nil {
 			return err
 		}
-		k.ready.Store(&imageView{s, newSessions(standardLimits), newSessions(standardLimits), c.image.applied})
+		k.ready.Store(&imageView{s, newSessions(), newSessions(), c.image.applied})
 		k.taken = true
 		close(k.done)
 	}

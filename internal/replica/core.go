@@ -17,7 +17,7 @@ import (
 // TickEvery is how often a Core wants Tick.
 const TickEvery = 100 * time.Millisecond
 
-// Tuning holds timers and bounds. None affects safety.
+// Tuning holds timers and bounds. None but Sessions affects safety.
 type Tuning struct {
 	recovery.Tuning
 	Report time.Duration // between a replica's reports
@@ -27,6 +27,8 @@ type Tuning struct {
 	CheckpointBytes uint64 // of log between checkpoints, at least
 	Lookahead       int    // bytes of batches read but not yet applied
 	Cache           int    // bytes of results that are not replicated
+
+	Sessions SessionLimits // the same on all replicas
 }
 
 // DefaultTuning returns the values that nodes use.
@@ -35,6 +37,7 @@ func DefaultTuning() Tuning {
 		Tuning: recovery.DefaultTuning(),
 		Report: time.Second, GiveUp: 3 * time.Second, Retry: 250 * time.Millisecond,
 		CheckpointBytes: 64 << 20, Lookahead: 4 << 20, Cache: 32 << 20,
+		Sessions: standardLimits,
 	}
 }
 
@@ -72,6 +75,8 @@ type Core struct {
 	name        string
 	now         time.Duration
 	out, spare  Output
+
+	sessionRules sessionRules
 
 	phase     recovery.Phase
 	image     *Image         // nil while there is no sound one
@@ -155,6 +160,7 @@ func NewCore(cfg CoreConfig) *Core {
 	c.own, c.shared = c.service.Partitions[cfg.Partition].Ring, c.service.SharedRing
 	c.barrier = newBarrier(cfg.Partition, len(c.service.Partitions))
 	c.cache.limit = cfg.Cache
+	c.sessionRules = cfg.Sessions.rules(cfg.Cluster.Merge.Lambda)
 	c.search.held, c.search.from = cfg.Found, cfg.Found
 	c.load(false)
 	return c

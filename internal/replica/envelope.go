@@ -187,7 +187,6 @@ func readKey(r *wire.Reader) Key { return Key{readSession(r), r.Uint()} }
 
 func readPartition(r *wire.Reader) int { return int(min(r.Uint(), topology.MaxPartitions)) }
 
-//nolint:unparam // each format has a version of its own
 func readFormat(r *wire.Reader, what string, known uint8) error {
 	switch format := r.Uint8(); {
 	case format > known:

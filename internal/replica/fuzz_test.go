@@ -6,7 +6,9 @@ import (
 	"reflect"
 	"testing"
 
+	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/recovery"
+	"github.com/mrpd/mrpd/internal/topology"
 	"github.com/mrpd/mrpd/internal/wire"
 )
 
@@ -73,12 +75,14 @@ func FuzzSessions(f *testing.F) {
 		return b.Bytes()
 	}
 	read := func(b []byte) (*sessions, error) {
-		table := newSessions(standardLimits)
+		table := newSessions()
 		return table, table.read(bufio.NewReader(bytes.NewReader(b)), new(bytes.Buffer))
 	}
-	table := newSessions(standardLimits)
+	table := newSessions()
 	table.insert(record{Key: Key{Session: fuzzKey.Session}, mark: 1})
-	table.record(fuzzKey, Results{[]byte("result")})
+	table.record(fuzzKey, Results{[]byte("result")}, standardLimits.rules(1))
+	f.Add(write(table))
+	table.advance(&paxos.Header{Slot: 1, Level: topology.Level2}, sessionRules{})
 	f.Add(write(table))
 	f.Fuzz(func(t *testing.T, b []byte) {
 		if table, err := read(b); err == nil {

@@ -2,7 +2,6 @@ package replica
 
 import (
 	"context"
-	cryptorand "crypto/rand"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -19,15 +18,11 @@ import (
 	"github.com/mrpd/mrpd/internal/ring"
 	"github.com/mrpd/mrpd/internal/topology"
 	"github.com/mrpd/mrpd/internal/transport"
-	"github.com/mrpd/mrpd/internal/wire"
 	"github.com/mrpd/mrpd/services"
 )
 
 // channel carries this package's messages, and its calls.
 const channel transport.Channel = 8
-
-// clockTimeout is how long OpenSession waits to hear the slot time of a distant ring.
-const clockTimeout = 500 * time.Millisecond
 
 // Config sets up a Host.
 type Config struct {
@@ -209,55 +204,6 @@ func (h *Host) trimPoint(id topology.RingID, progress paxos.Progress, from topol
 	}
 	point, _ := h.trimmers[id].Hear(h.now(), cluster, progress, m.From, from, *m.Report)
 	return point
-}
-
-// OpenSession implements API.
-func (h *Host) OpenSession(ctx context.Context, service string) (Session, error) {
-	s, err := h.service(service, 0)
-	if err != nil {
-		return Session{}, err
-	}
-	// A ring can be far ahead of every clock, after one that was wrong.
-	ctx, cancel := context.WithTimeout(ctx, clockTimeout)
-	defer cancel()
-	var asking sync.WaitGroup
-	for i, part := range s.Partitions {
-		if _, err := h.cfg.Rings.Ring(part.Ring); err != nil {
-			asking.Go(func() {
-				if reply, err := h.callReplica(ctx, s, i, clockTimeout, newCall(opClock, service, i)); err == nil {
-					h.slotTime(merge.Slot(wire.NewReader(reply).Uint()))
-				}
-			})
-		}
-	}
-	asking.Wait()
-	session := Session{Expires: h.slotTime(0) + h.sessionSlots()}
-	_, _ = cryptorand.Read(session.ID[:]) // it cannot fail
-	h.tag(&session)
-	return session, nil
-}
-
-func (h *Host) sessionSlots() merge.Slot {
-	return merge.Slots(h.cfg.Rings.Cluster().Merge.Lambda, SessionLife)
-}
-
-// slotTime estimates the slot that the furthest ring has reached, which is at least known.
-// It has services' rings that are far behind that catch up, or sessions would linger there.
-func (h *Host) slotTime(known merge.Slot) merge.Slot {
-	rings := h.cfg.Rings.Rings()
-	for _, r := range rings {
-		known = max(known, r.Progress().Frontier)
-	}
-	least := known - min(known, h.sessionSlots())
-	for _, r := range rings {
-		if spec := r.Spec(); spec.Service != "" && r.Progress().Frontier < least {
-			r.Ask(merge.Wait{Ring: spec.ID, Slot: least})
-		}
-	}
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	h.clock.Jump(h.now(), known)
-	return max(h.clock.Clock(h.now()), merge.Slots(h.cfg.Rings.Cluster().Merge.Lambda, time.Since(merge.Epoch)))
 }
 
 // OnReply implements API.

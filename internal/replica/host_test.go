@@ -143,8 +143,81 @@ store: {partitions: [{ring: 11, replicas: [1]}]}
 	must(t, err)
 	c.until(func() error {
 		left := client.session.Expires - own.Progress().Frontier
-		return expect(left < merge.Slots(c.spec.Merge.Lambda, longLife), "the session has %d slots left", left)
+		return expect(left < merge.Slots(c.spec.Merge.Lambda, farOffLives*SessionLife), "the session has %d slots left", left)
 	})
+}
+
+// A retry that follows a jump of the ring's slots gets the first attempt's results.
+func TestARetryOutlastsAJumpOfSlots(t *testing.T) {
+	c := newCluster(t, `
+rings: [{id: 11, acceptors: [1]}]
+store: {partitions: [{ring: 11, replicas: [1]}], checkpoint_every: 100ms}
+`)
+	c.spec.Level = topology.Level2
+	c.startAll()
+	client, command := c.caller(1, "store"), add("a")
+	request := client.request([]int{0}, false, command.Encode())
+	first, err := client.retry(request)
+	must(t, err)
+	c.jump(1, 11, 24*time.Hour)
+	c.caller(1, "store").add("z")
+	c.agree()
+	c.stop(1)
+	c.startAll()
+	again, err := client.retry(request)
+	if err != nil || !bytes.Equal(again[0], first[0]) {
+		t.Errorf("the retry got %q, %v, and the first attempt %q", again, err, first)
+	}
+	c.wantValue(1, "a", 1)
+}
+
+// jump moves a ring's slots ahead of the clock, through one of its members.
+func (c *cluster) jump(via topology.NodeID, id topology.RingID, ahead time.Duration) {
+	c.t.Helper()
+	r, err := c.node(via).rings.Ring(id)
+	must(c.t, err)
+	slot := merge.Slots(c.spec.Merge.Lambda, time.Since(merge.Epoch)+ahead)
+	c.until(func() error { return r.Reach(c.ctx, merge.Wait{Ring: id, Slot: slot}) })
+}
+
+// untilNear waits for a node to open a session that a ring neither refuses nor finds far off.
+func (c *cluster) untilNear(via, member topology.NodeID, id topology.RingID) {
+	c.t.Helper()
+	r, err := c.node(member).rings.Ring(id)
+	must(c.t, err)
+	c.until(func() error {
+		session, slot := c.caller(via, "store").session, r.Progress().Frontier
+		near := slot < session.Expires && session.Expires <= standardLimits.rules(c.spec.Merge.Lambda).lastNear(slot)
+		return expect(near, "ring %d is at slot %d, and node %d opened a session until %d", id, slot, via, session.Expires)
+	})
+}
+
+func TestAFastClockOpensNoFarOffSession(t *testing.T) {
+	c := startCluster(t, withOutsider)
+	for _, id := range c.spec.Nodes() {
+		h := c.node(id)
+		h.mu.Lock()
+		h.clock.Jump(h.now(), merge.Slots(c.spec.Merge.Lambda, time.Since(merge.Epoch)+1000*time.Hour))
+		h.mu.Unlock()
+	}
+	c.untilNear(1, 1, 11)
+	c.untilNear(9, 1, 11)
+	r, err := c.node(1).rings.Ring(11)
+	must(t, err)
+	if slot := r.Progress().Frontier; slot > merge.Slots(c.spec.Merge.Lambda, time.Since(merge.Epoch)+time.Hour) {
+		t.Errorf("the fast clocks drove the ring to slot %d", slot)
+	}
+}
+
+func TestADistantRingThatIsBehindCatchesUp(t *testing.T) {
+	c := newCluster(t, `
+rings: [{id: 11, acceptors: [1]}, {id: 12, acceptors: [2]}]
+store: {partitions: [{ring: 11, replicas: [1]}, {ring: 12, replicas: [2]}]}
+`)
+	c.spec.Level = topology.Level2
+	c.startAll()
+	c.jump(1, 11, 1000*time.Hour)
+	c.untilNear(1, 2, 12)
 }
 
 func TestAServiceReadsWhatAnyAcceptorKeeps(t *testing.T) {

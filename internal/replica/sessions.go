@@ -3,30 +3,49 @@ package replica
 import (
 	"bytes"
 	"cmp"
+	"math"
 	"time"
 
 	"github.com/tidwall/btree"
 
 	"github.com/mrpd/mrpd/internal/fault"
 	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/paxos"
+	"github.com/mrpd/mrpd/internal/topology"
 )
 
-// sessionLimits decide what a replica does with a request, so they are part of the
-// format. Only tests use any but the standard ones.
-type sessionLimits struct {
-	records int // sessions, and requests not yet acknowledged: about 100 bytes each
-	kept    int // bytes of results
+// SessionLimits decide what a replica does with a request, so they are part of the
+// format, and must be the same on all replicas of a service for as long as it lives.
+// Only tests and the simulator use any but those of DefaultTuning.
+type SessionLimits struct {
+	Records     int           // sessions, and requests not yet acknowledged: about 100 bytes each
+	ResultBytes int           // of the results kept
+	Life        time.Duration // how long a session is safe from a jump of slots
 }
 
-// Sessions that outlast longLife get only half the table, so that forged ones, or those
-// from a wrong clock, cannot keep the rest out for good.
-const longLife = time.Hour
+var standardLimits = SessionLimits{Records: 1 << 19, ResultBytes: 32 << 20, Life: SessionLife}
 
-var standardLimits = sessionLimits{records: 1 << 19, kept: 32 << 20}
+// A session is far off if it has more than farOffLives lives left. It is forged, or was
+// opened by a wrong clock. Such sessions get only half the table.
+const farOffLives = 6
+
+// sessionRules are SessionLimits with the life in a cluster's slots.
+type sessionRules struct {
+	records, resultBytes int
+	life                 merge.Slot
+}
+
+func (l SessionLimits) rules(lambda uint64) sessionRules {
+	return sessionRules{l.Records, l.ResultBytes, merge.Slots(lambda, l.Life)}
+}
+
+// lastNear returns the highest expiry that is not far off at a slot.
+func (r sessionRules) lastNear(slot merge.Slot) merge.Slot { return slot + farOffLives*r.life }
 
 var (
 	errExpired   = fault.New(ErrSessionExpired, "the session has expired; open another")
 	errTableFull = fault.New(fault.ErrOverloaded, "too many sessions or unacknowledged requests")
+	errFarOff    = fault.New(fault.ErrOverloaded, "too many sessions have had an expiry as far off as this one's; open another")
 	errAcked     = fault.New(ErrResultGone, "the client has acknowledged this request already")
 	errDropped   = fault.New(ErrResultGone, "the request has run, but its results are no longer kept")
 	errTooLarge  = fault.New(ErrResultGone, "the request has run, but its results are above the limit of %d bytes", maxResultBytes)
@@ -35,13 +54,22 @@ var (
 // sessions is what one ring's requests have made of their sessions. Its verdicts
 // depend on those requests alone, never on results, so every partition that follows
 // the shared ring rules alike on a request that spans them.
+//
+// Nothing runs twice because a session that has been forgotten is never admitted again:
+// either its expiry has passed for good, or it is in farOff.
 type sessions struct {
-	limits  sessionLimits
 	records *btree.BTreeG[record]   // soonest to expire first
 	kept    *btree.Map[uint64, Key] // the records with results, by stamp
 	stamp   uint64                  // counts the results ever kept
 	bytes   int                     // of results
 	open    int                     // sessions
+
+	// These two are empty until the first batch at feature level 2.
+	clock sessionClock
+	// farOff has the sessions that were far off when one of the clock's periods began.
+	// One that still is at the next has had its life, and loses its records. Its name
+	// stays here until it expires, so that it cannot start afresh.
+	farOff *btree.BTreeG[Session]
 }
 
 // A record is a request that has run or, under number 0, a session.
@@ -51,26 +79,37 @@ type record struct {
 	results Results
 }
 
-func newSessions(limits sessionLimits) *sessions {
-	less := func(a, b record) bool {
-		if a.Session == b.Session {
-			return a.Number < b.Number
-		}
-		return cmp.Or(cmp.Compare(a.Session.Expires, b.Session.Expires), bytes.Compare(a.Session.ID[:], b.Session.ID[:])) < 0
-	}
-	return &sessions{limits: limits, records: btree.NewBTreeGOptions(less, btree.Options{NoLocks: true}), kept: new(btree.Map[uint64, Key])}
+func sessionLess(a, b Session) bool {
+	return cmp.Or(cmp.Compare(a.Expires, b.Expires), bytes.Compare(a.ID[:], b.ID[:])) < 0
 }
 
-// view returns the records as they are now, copied on write.
-func (t *sessions) view() *sessions { return &sessions{records: t.records.Copy(), stamp: t.stamp} }
+func recordLess(a, b record) bool {
+	if a.Session == b.Session {
+		return a.Number < b.Number
+	}
+	return sessionLess(a.Session, b.Session)
+}
 
-// admit rules on a request at a slot. If it is to run, the caller must then call
-// record. Otherwise the results or the error are its answer.
-func (t *sessions) admit(r *Request, slot merge.Slot, lambda uint64) (run bool, _ Results, _ error) {
-	if r.Session.Expires < slot {
+func newSessions() *sessions {
+	unlocked := btree.Options{NoLocks: true}
+	return &sessions{
+		records: btree.NewBTreeGOptions(recordLess, unlocked), kept: new(btree.Map[uint64, Key]),
+		farOff: btree.NewBTreeGOptions(sessionLess, unlocked),
+	}
+}
+
+// view returns what a checkpoint holds of the table as it is now, copied on write.
+func (t *sessions) view() *sessions {
+	return &sessions{records: t.records.Copy(), stamp: t.stamp, clock: t.clock, farOff: t.farOff.Copy()}
+}
+
+// admit rules on a request at the slot of the last advance. If it is to run, the caller
+// must then call record. Otherwise the results or the error are its answer.
+func (t *sessions) admit(r *Request, slot merge.Slot, rules sessionRules) (run bool, _ Results, _ error) {
+	session, known := t.records.Get(record{Key: Key{Session: r.Session}})
+	if !known && t.mayHaveForgotten(r.Session, slot) {
 		return false, nil, errExpired
 	}
-	session, known := t.records.Get(record{Key: Key{Session: r.Session}})
 	if known && r.Acked > session.mark {
 		t.acknowledge(r.Session, r.Acked)
 	}
@@ -81,8 +120,12 @@ func (t *sessions) admit(r *Request, slot merge.Slot, lambda uint64) (run bool, 
 		results, err := earlier.answer()
 		return false, results, err
 	}
-	limit := t.limits.records
-	if r.Session.Expires-slot > merge.Slots(lambda, longLife) {
+	limit := rules.records
+	if r.Session.Expires > rules.lastNear(slot) {
+		// A far-off session leaves its name for long, so their number needs a bound too.
+		if !known && t.farOff.Len() > rules.records/8 {
+			return false, nil, errFarOff
+		}
 		limit /= 2
 	}
 	if t.records.Len()+2 > limit {
@@ -94,6 +137,15 @@ func (t *sessions) admit(r *Request, slot merge.Slot, lambda uint64) (run bool, 
 	return true, nil, nil
 }
 
+// mayHaveForgotten reports whether a session that is not in the table may once have been.
+func (t *sessions) mayHaveForgotten(s Session, slot merge.Slot) bool {
+	if !t.clock.started() {
+		return s.Expires < slot
+	}
+	_, ended := t.farOff.Get(s)
+	return ended || s.Expires < max(t.clock.first, t.clock.now)
+}
+
 func (r *record) answer() (Results, error) {
 	if r.mark == 0 {
 		return nil, errDropped
@@ -103,9 +155,14 @@ func (r *record) answer() (Results, error) {
 
 func (t *sessions) acknowledge(s Session, through uint64) {
 	t.records.Set(record{Key: Key{Session: s}, mark: through})
+	t.removeRange(s, 1, through)
+}
+
+// removeRange removes a session's records with the numbers from one through another.
+func (t *sessions) removeRange(s Session, from, through uint64) {
 	for found := true; found; {
 		var first record
-		t.records.Ascend(record{Key: Key{s, 1}}, func(r record) bool { first = r; return false })
+		t.records.Ascend(record{Key: Key{s, from}}, func(r record) bool { first = r; return false })
 		if found = first.Session == s && first.Number <= through; found {
 			t.remove(first)
 		}
@@ -114,14 +171,14 @@ func (t *sessions) acknowledge(s Session, through uint64) {
 
 // record notes that a request has run, and keeps its results if there are any. The
 // oldest make room.
-func (t *sessions) record(key Key, results Results) {
+func (t *sessions) record(key Key, results Results, rules sessionRules) {
 	r := record{Key: key}
 	if results != nil {
 		t.stamp++
 		r.mark, r.results = t.stamp, results
 	}
 	t.insert(r)
-	for t.bytes > t.limits.kept && t.kept.Len() > 1 {
+	for t.bytes > rules.resultBytes && t.kept.Len() > 1 {
 		_, oldest, _ := t.kept.PopMin()
 		was, _ := t.records.Set(record{Key: oldest})
 		t.bytes -= was.results.size()
@@ -146,10 +203,40 @@ func (t *sessions) remove(r record) {
 	}
 }
 
-// expire forgets the sessions that no request at slot or later can use.
-func (t *sessions) expire(slot merge.Slot) {
-	for r, ok := t.records.Min(); ok && r.Session.Expires < slot; r, ok = t.records.Min() {
+// advance is called ahead of each batch of the ring, and forgets the sessions that are
+// over. At the first feature level they end by the batch's slot.
+func (t *sessions) advance(h *paxos.Header, rules sessionRules) {
+	now := h.Slot
+	// A new history may start at the first level, under a coordinator with an old topology.
+	if h.Level >= topology.Level2 || t.clock.started() {
+		newPeriod := t.clock.advance(h, rules.life)
+		if newPeriod {
+			t.endFarOff(rules.lastNear(h.Slot))
+		}
+		now = t.clock.now
+	}
+	for r, ok := t.records.Min(); ok && r.Session.Expires < now; r, ok = t.records.Min() {
 		t.remove(r)
+	}
+	for s, ok := t.farOff.Min(); ok && s.Expires < now; s, ok = t.farOff.Min() {
+		t.farOff.Delete(s)
+	}
+}
+
+// endFarOff notes the sessions that expire after lastNear, and ends those that it had
+// noted a period ago.
+func (t *sessions) endFarOff(lastNear merge.Slot) {
+	var over []Session
+	t.records.Ascend(record{Key: Key{Session: Session{Expires: lastNear + 1}}}, func(r record) bool {
+		if r.Number == 0 {
+			if _, noted := t.farOff.Set(r.Session); noted {
+				over = append(over, r.Session)
+			}
+		}
+		return true
+	})
+	for _, s := range over {
+		t.removeRange(s, 0, math.MaxUint64)
 	}
 }
 

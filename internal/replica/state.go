@@ -17,9 +17,13 @@ import (
 //	chunk | sessions of its own ring | sessions of the shared ring | the machine's bytes
 //
 //	chunk        length | bytes
-//	first chunk  format (1) | bytes of log applied
-//	sessions     chunk of (stamp) | chunk of (record …) … | empty chunk
+//	first chunk  format | bytes of log applied
+//	sessions     chunk of (stamp | [clock]) | list of record | [list of session]
+//	list         chunk of (item …) … | empty chunk
 //	record       session | number | mark | n | n × result
+//
+// A table has the parts in brackets once its ring has had a batch at feature level 2.
+// The format is 2 if either table has them, and otherwise 1.
 type Image struct {
 	machine     services.StateMachine
 	own, shared *sessions
@@ -27,7 +31,7 @@ type Image struct {
 }
 
 const (
-	imageFormat = 1
+	imageFormat = 2
 	chunkBytes  = 64 << 10
 )
 
@@ -35,7 +39,7 @@ const (
 // is nil. It also returns a snapshot, to hold until a later checkpoint is durable.
 // With an error there is nothing to close.
 func Restore(factory services.Factory, p services.Partition, r *bufio.Reader) (_ *Image, _ services.Snapshot, err error) {
-	image := &Image{own: newSessions(standardLimits), shared: newSessions(standardLimits)}
+	image := &Image{own: newSessions(), shared: newSessions()}
 	var state io.Reader
 	if r != nil {
 		if state, err = r, image.read(r); err != nil {
@@ -90,18 +94,38 @@ func readChunk(from *bufio.Reader, buffer *bytes.Buffer) *wire.Reader {
 
 func (t *sessions) read(from *bufio.Reader, buffer *bytes.Buffer) error {
 	r := readChunk(from, buffer)
-	if t.stamp = r.Uint(); r.Close() != nil {
-		return r.Err()
+	t.stamp = r.Uint()
+	if r.Len() > 0 {
+		t.clock = readSessionClock(r)
 	}
-	for r = readChunk(from, buffer); r.Len() > 0; {
-		rec := record{readKey(r), r.Uint(), readList(r, nil)}
-		for i, result := range rec.results {
-			rec.results[i] = bytes.Clone(result)
-		}
+	if err := r.Close(); err != nil {
+		return err
+	}
+	err := readChunked(from, buffer, readRecord, t.insert)
+	if err != nil || !t.clock.started() {
+		return err
+	}
+	return readChunked(from, buffer, readSession, func(s Session) { t.farOff.Set(s) })
+}
+
+func readRecord(r *wire.Reader) record {
+	rec := record{readKey(r), r.Uint(), readList(r, nil)}
+	for i, result := range rec.results {
+		rec.results[i] = bytes.Clone(result)
+	}
+	return rec
+}
+
+// readChunked reads a list of chunks, and passes each item in them to add.
+func readChunked[T any](from *bufio.Reader, buffer *bytes.Buffer, read func(*wire.Reader) T, add func(T)) error {
+	r := readChunk(from, buffer)
+	for r.Len() > 0 {
+		item := read(r)
 		if r.Err() != nil {
 			break
 		}
-		if t.insert(rec); r.Len() == 0 {
+		add(item)
+		if r.Len() == 0 {
 			r = readChunk(from, buffer)
 		}
 	}
@@ -125,7 +149,11 @@ func (im *Image) snapshot() (services.Snapshot, error) {
 
 // Save is called at most once.
 func (v *imageView) Save(w io.Writer) ([]services.File, error) {
-	_, err := w.Write(wire.AppendBytes(nil, wire.AppendUint([]byte{imageFormat}, v.applied)))
+	format := byte(1)
+	if v.own.clock.started() || v.shared.clock.started() {
+		format = imageFormat
+	}
+	_, err := w.Write(wire.AppendBytes(nil, wire.AppendUint([]byte{format}, v.applied)))
 	if err = errors.Join(err, v.own.write(w), v.shared.write(w)); err != nil {
 		return nil, err
 	}
@@ -133,24 +161,52 @@ func (v *imageView) Save(w io.Writer) ([]services.File, error) {
 	return v.Snapshot.Save(w)
 }
 
-func (t *sessions) write(w io.Writer) (err error) {
-	chunk := wire.AppendUint(nil, t.stamp)
-	emit := func() {
-		if err == nil {
-			_, err = w.Write(wire.AppendBytes(nil, chunk))
-		}
-		chunk = chunk[:0]
+func (t *sessions) write(w io.Writer) error {
+	out := chunkWriter{w: w, chunk: wire.AppendUint(nil, t.stamp)}
+	if t.clock.started() {
+		out.chunk = t.clock.append(out.chunk)
 	}
-	emit()
+	out.emit()
 	t.records.Scan(func(r record) bool {
-		if chunk = appendList(wire.AppendUint(r.append(chunk), r.mark), r.results); len(chunk) >= chunkBytes {
-			emit()
-		}
-		return err == nil
+		out.chunk = appendList(wire.AppendUint(r.append(out.chunk), r.mark), r.results)
+		return out.endItem()
 	})
-	if len(chunk) > 0 {
-		emit()
+	out.endList()
+	if t.clock.started() {
+		t.farOff.Scan(func(s Session) bool {
+			out.chunk = s.Append(out.chunk)
+			return out.endItem()
+		})
+		out.endList()
 	}
-	emit()
-	return err
+	return out.err
+}
+
+// A chunkWriter writes what is appended to its chunk, and nothing after an error.
+type chunkWriter struct {
+	w     io.Writer
+	chunk []byte
+	err   error
+}
+
+func (c *chunkWriter) emit() {
+	if c.err == nil {
+		_, c.err = c.w.Write(wire.AppendBytes(nil, c.chunk))
+	}
+	c.chunk = c.chunk[:0]
+}
+
+// endItem writes the chunk if it is large enough, and reports whether to go on.
+func (c *chunkWriter) endItem() bool {
+	if len(c.chunk) >= chunkBytes {
+		c.emit()
+	}
+	return c.err == nil
+}
+
+func (c *chunkWriter) endList() {
+	if len(c.chunk) > 0 {
+		c.emit()
+	}
+	c.emit()
 }

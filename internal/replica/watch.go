@@ -14,6 +14,8 @@ const maxAlarms = 8
 
 // watch is what a replica tells others about itself: reports, problems and alarms.
 type watch struct {
+	durableSince time.Duration // when the durable checkpoint was written or loaded
+
 	sent    recovery.Report
 	sentAt  time.Duration
 	due     bool
@@ -67,6 +69,7 @@ func (c *Core) setDurable(checkpoint recovery.Checkpoint) {
 		w.earlier = append(slices.Clone(w.earlier[max(len(w.earlier)+1-recovery.MaxHashes, 0):]), c.durable)
 	}
 	c.durable, c.doubted, c.search.held, c.search.from = checkpoint, false, checkpoint, checkpoint
+	c.watch.durableSince = c.now
 }
 
 // compareHashes runs on every report, so each replica hears of a difference within one
@@ -176,6 +179,9 @@ func (c *Core) Status() Status {
 	s := Status{
 		Service: c.cfg.Service, Partition: c.cfg.Partition, State: states[c.phase], Problem: c.problem(), Alarms: c.watch.alarms,
 		Applied: c.at, Checkpoint: checkpointStatus(durable), CheckpointBytes: int64(durable.Bytes + durable.FileBytes),
+	}
+	if durable.Exists() {
+		s.CheckpointAge = c.now - c.watch.durableSince
 	}
 	if c.hopeless() {
 		s.State = Stopped
