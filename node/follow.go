@@ -77,7 +77,7 @@ func (f *follower) update(view registry.View) error {
 		}
 	}
 	if rec.File != was.File {
-		n.log.Info("the topology has changed", "revision", rec.Revision, "rings", len(f.host.Rings()))
+		n.log.Info("the topology has changed", "revision", rec.Revision, "rings", len(f.host.Rings()), "feature_level", rec.Cluster.Level.Number())
 		f.tidy()
 	}
 	f.host.SetAlive(view.Alive)

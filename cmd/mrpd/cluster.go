@@ -20,7 +20,7 @@ func newClusterCommand() *cobra.Command {
 		Short:   "Create, change and repair a cluster",
 		Example: "  mrpd cluster apply cluster.yaml --zookeeper 127.0.0.1:2181",
 	}
-	cmd.AddCommand(newApplyCommand(), newShowCommand(), newRecoverCommand(), newRebuildCommand(), newReinstateCommand())
+	cmd.AddCommand(newApplyCommand(), newShowCommand(), newUpgradeCommand(), newRecoverCommand(), newRebuildCommand(), newReinstateCommand())
 	return cmd
 }
 
@@ -202,6 +202,7 @@ func newShowCommand() *cobra.Command {
 		}
 		cluster := survey.Cluster
 		s.out.printf("# cluster %s, revision %d\n", survey.ClusterID, survey.Revision)
+		s.out.printf("# feature level %d\n", cluster.Level.Number())
 		if len(cluster.Retired) > 0 {
 			s.out.printf("# retired rings: %s\n", joinIDs(cluster.Retired))
 		}

@@ -53,7 +53,6 @@ func MergeCopies(copies []*Copy, without []topology.NodeID) (*Copy, error) {
 }
 
 func (c *client) Rebuild(ctx context.Context, from *Copy) (bool, error) {
-	revision := from.Revision + rebuildGap
 	wrote := false
 	err := c.do(ctx, func(s session) error {
 		members, err := s.get(c.paths.members())
@@ -74,23 +73,39 @@ func (c *client) Rebuild(ctx context.Context, from *Copy) (bool, error) {
 		if err != nil {
 			return err
 		}
-		if stored.Revision < from.Revision && z.exists {
-			older, err := c.parse(stored)
+		if z.exists {
+			next, err := c.caughtUp(stored, from)
 			if err != nil {
 				return err
+			} else if next != nil {
+				ops = append(ops, op{kind: opSet, path: c.paths.topology(), data: next, version: z.version})
 			}
-			next := encodeTopology(from.ClusterID, revision, from.Cluster.Raised(older.Level), nil)
-			ops = append(ops, op{kind: opSet, path: c.paths.topology(), data: next, version: z.version})
 		}
 		if z.exists && len(ops) == 0 {
 			return nil
 		}
 		if wrote = true; !z.exists {
-			return c.create(s, from.ClusterID, revision, from.Cluster, ops...)
+			return c.create(s, from.ClusterID, from.Revision+rebuildGap, from.Cluster, ops...)
 		}
 		return s.commit(ops...)
 	})
 	return err == nil && wrote, err
+}
+
+// caughtUp returns the topology's znode with the later revision and the higher feature
+// level of stored and from, or nil if stored has both.
+func (c *client) caughtUp(stored topologyRecord, from *Copy) ([]byte, error) {
+	current, err := c.parse(stored)
+	switch {
+	case err != nil:
+		return nil, err
+	case stored.Revision < from.Revision:
+		return encodeTopology(from.ClusterID, from.Revision+rebuildGap, from.Cluster.Raised(current.Level), nil), nil
+	case current.Level >= from.Cluster.Level:
+		return nil, nil
+	}
+	target, err := c.parseTarget(stored)
+	return encodeTopology(from.ClusterID, stored.Revision+1, current.Raised(from.Cluster.Level), target), err
 }
 
 // restoreNodes returns the writes of the nodes' records that are absent or older.

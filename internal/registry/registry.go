@@ -106,8 +106,9 @@ type Registry interface {
 	// current one. It fails with ErrIDInUse while that is running.
 	Reinstate(ctx context.Context, id topology.NodeID, folder string) error
 
-	// Rebuild stores a cluster in a registry that has lost it, or that holds an
-	// older revision or older records of folders. It reports false if there was no need.
+	// Rebuild stores a cluster in a registry that has lost it, or that holds an older
+	// revision, a lower feature level or older records of folders. It reports false if
+	// there was no need.
 	Rebuild(ctx context.Context, from *Copy) (bool, error)
 
 	// View never blocks. It reflects every Apply and Join that has returned on

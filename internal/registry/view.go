@@ -40,11 +40,9 @@ func (c *client) load(s session, v *View) error {
 		if err != nil {
 			return err
 		}
-		var target *topology.Cluster
-		if stored.Target != "" {
-			if target, err = topology.Parse(c.paths.topology(), []byte(stored.Target)); err != nil {
-				return err
-			}
+		target, err := c.parseTarget(stored)
+		if err != nil {
+			return err
 		}
 		v.ClusterID, v.Cluster, v.Target, v.Revision = stored.ClusterID, cluster, target, stored.Revision
 	}
@@ -89,6 +87,14 @@ func (c *client) wrongCluster(found, want string) error {
 
 func (c *client) parse(stored topologyRecord) (*topology.Cluster, error) {
 	return topology.Parse(c.paths.topology(), []byte(stored.File))
+}
+
+// parseTarget returns nil unless a change is under way.
+func (c *client) parseTarget(stored topologyRecord) (*topology.Cluster, error) {
+	if stored.Target == "" {
+		return nil, nil
+	}
+	return topology.Parse(c.paths.topology(), []byte(stored.Target))
 }
 
 func (c *client) loadMembers(s session, v *View) error {
