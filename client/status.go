@@ -14,6 +14,7 @@ type Status struct {
 	Node         uint32          `json:"node"` // the node that answered
 	ClusterID    string          `json:"cluster_id"`
 	Version      string          `json:"version"`
+	Level        int             `json:"level"`         // the cluster's feature level; 0 until the node has joined
 	MessageLimit int             `json:"message_limit"` // bytes
 	Nodes        []NodeStatus    `json:"nodes"`
 	Rings        []RingStatus    `json:"rings"`
@@ -21,12 +22,14 @@ type Status struct {
 	Problems     []string        `json:"problems"` // in plain words
 }
 
-// NodeStatus says where a node is and whether it is running.
+// NodeStatus says where a node is, whether it is running, and what it last connected with.
 type NodeStatus struct {
 	ID         uint32 `json:"id"`
 	ClientAddr string `json:"client_addr"`
 	HTTPAddr   string `json:"http_addr"`
 	Alive      bool   `json:"alive"`
+	Version    string `json:"version"`   // empty if unknown, as it is for a build that serves only level 1
+	MaxLevel   int    `json:"max_level"` // the highest feature level that it serves; 0 if unknown
 }
 
 // RingStatus is a ring's configuration and state.
@@ -134,10 +137,15 @@ func (c *Client) Status(ctx context.Context) (*Status, error) {
 	if err := c.call(ctx, "Admin:status", new(mrpd.StatusRequest), &s, false); err != nil {
 		return nil, err
 	}
+	if s.ClusterID != "" {
+		s.Level = max(s.Level, 1) // a build that serves only the first level does not name it
+	}
 	return &Status{
-		Node: uint32(s.Node), ClusterID: s.ClusterID, Version: s.NodeVersion, MessageLimit: int(s.MessageLimit),
+		Node: uint32(s.Node), ClusterID: s.ClusterID, Version: s.NodeVersion, Level: int(s.Level), MessageLimit: int(s.MessageLimit),
 		Nodes: thriftio.Each(s.Nodes, func(n *mrpd.NodeStatus) NodeStatus {
-			return NodeStatus{ID: uint32(n.ID), ClientAddr: n.ClientAddr, HTTPAddr: n.HTTPAddr, Alive: n.Alive}
+			return NodeStatus{
+				ID: uint32(n.ID), ClientAddr: n.ClientAddr, HTTPAddr: n.HTTPAddr, Alive: n.Alive, Version: n.NodeVersion, MaxLevel: int(n.MaxLevel),
+			}
 		}),
 		Rings:    thriftio.Each(s.Rings, ringStatus),
 		Replicas: thriftio.Each(s.Replicas, replicaStatus),

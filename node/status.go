@@ -5,6 +5,8 @@ import (
 	"fmt"
 
 	"github.com/mrpd/mrpd/internal/server"
+	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/transport"
 	"github.com/mrpd/mrpd/internal/version"
 )
 
@@ -17,6 +19,7 @@ func (n *Node) status() server.Status {
 	}
 	view, rec := n.registry.View(), m.record.Load()
 	st.ClusterID, st.Rings, st.Replicas = rec.ClusterID, m.host.Status(), m.replicas.Status()
+	st.Level = n.folder.Level()
 
 	// What a ring has heard is fresher than ZooKeeper's sessions.
 	alive := view.Alive
@@ -35,7 +38,14 @@ func (n *Node) status() server.Status {
 	for _, id := range rec.Cluster.Nodes() {
 		up, known := heard[uint32(id)]
 		up = up || !known && alive[id]
-		st.Nodes = append(st.Nodes, server.NodeStatus{ID: id, ClientAddr: rec.Members[id].ClientAddr, HTTPAddr: rec.Members[id].HTTPAddr, Alive: up})
+		build := m.transport.PeerBuild(id)
+		if id == n.id {
+			build = transport.Build{Version: st.Version, Serves: topology.NewestLevel}
+		}
+		st.Nodes = append(st.Nodes, server.NodeStatus{
+			ID: id, ClientAddr: rec.Members[id].ClientAddr, HTTPAddr: rec.Members[id].HTTPAddr, Alive: up,
+			Version: build.Version, MaxLevel: build.Serves,
+		})
 		if !up {
 			st.Problems = append(st.Problems, fmt.Sprintf("node %d is down or out of reach", id))
 		}
@@ -49,6 +59,12 @@ func (n *Node) status() server.Status {
 		st.Problems = append(st.Problems, err.Error())
 	}
 	st.Problems = append(st.Problems, m.replicaProblems()...)
+	// ZooKeeper falls behind if it is rebuilt from records that predate an upgrade.
+	if view.Revision == rec.Revision {
+		if err := view.Cluster.Level.Require(rec.Cluster.Level, fmt.Sprintf("the folder of node %d", n.id)); err != nil {
+			st.Problems = append(st.Problems, err.Error())
+		}
+	}
 	if view.Problem != "" {
 		st.Problems = append(st.Problems, view.Problem)
 	}

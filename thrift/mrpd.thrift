@@ -661,6 +661,10 @@ struct NodeStatus {
   2: string client_addr
   3: string http_addr
   4: bool alive
+  /** The build that it last connected with. Empty if that is not known, or serves only level 1. */
+  5: string node_version
+  /** The highest feature level that this build serves, or 0 if the node has not been heard from. */
+  6: i32 max_level
 }
 
 /** A ring as the cluster file declares it. */
@@ -787,6 +791,8 @@ struct StatusResponse {
   7: list<string> problems
   /** Those that the answering node runs. */
   8: list<ReplicaStatus> replicas
+  /** The cluster's feature level. 0 from a node that has not joined, or that serves only level 1. */
+  9: i32 level
 }
 
 struct PingRequest {}

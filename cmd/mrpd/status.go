@@ -38,6 +38,7 @@ func printStatus(out *output, st *client.Status) {
 		out.printf("Node %d (mrpd %s) is not in a cluster yet\n", st.Node, printable(st.Version))
 	} else {
 		out.printf("Cluster %s, as node %d (mrpd %s) sees it\n", printable(st.ClusterID), st.Node, printable(st.Version))
+		out.printf("Feature level %d%s\n", st.Level, upgradeHint(st))
 	}
 
 	rings := [][]any{{"RING", "KIND", "STORAGE", "PROPOSERS", "ACCEPTORS", "LEARNERS", "REVISION", "COORDINATOR", "SEQ", "SIZE", "LAG", "STATE"}}
@@ -69,13 +70,17 @@ func printStatus(out *output, st *client.Status) {
 		}
 	}
 
-	nodes := [][]any{{"NODE", "STATE", "CLIENT", "HTTP"}}
+	nodes := [][]any{{"NODE", "STATE", "CLIENT", "HTTP", "VERSION", "MAX LEVEL"}}
 	for _, n := range st.Nodes {
 		state := "down"
 		if n.Alive {
 			state = "up"
 		}
-		nodes = append(nodes, []any{n.ID, state, n.ClientAddr, n.HTTPAddr})
+		maxLevel := ""
+		if n.MaxLevel > 0 {
+			maxLevel = fmt.Sprint(n.MaxLevel)
+		}
+		nodes = append(nodes, []any{n.ID, state, n.ClientAddr, n.HTTPAddr, cmp.Or(n.Version, "unknown"), maxLevel})
 	}
 	for _, table := range [][][]any{rings, replicaTable(st.Replicas), nodes, subscribers} {
 		if len(table) > 1 {
@@ -89,6 +94,14 @@ func printStatus(out *output, st *client.Status) {
 	for _, note := range notes {
 		out.printf("! %s\n", printable(note))
 	}
+}
+
+// upgradeHint is empty unless every node has said that it can serve a higher level.
+func upgradeHint(st *client.Status) string {
+	if slices.ContainsFunc(st.Nodes, func(n client.NodeStatus) bool { return n.MaxLevel <= st.Level }) {
+		return ""
+	}
+	return "; every node can serve a higher one, which `mrpd cluster upgrade` turns on"
 }
 
 // replicaTable shows positions as RING:SLOT. Problems and alarms are among the notes.

@@ -42,8 +42,11 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 		gauge("info", "Always 1; its labels name the node, its cluster and its build.", 1)
 	node.flag("ready", "Whether the node is ready, as /readyz says.", c.cfg.Ready() == nil)
 	node.gauge("problems", "Problems that the node reports.", float64(len(s.Problems)))
+	node.gauge("feature_level", "The cluster's feature level, or 0 until the node has joined.", float64(s.Level))
 	for _, n := range s.Nodes {
-		node.with("peer", n.ID).flag("peer_up", "Whether this node takes a node of the cluster to be running.", n.Alive)
+		peer := node.with("peer", n.ID)
+		peer.flag("peer_up", "Whether this node takes a node of the cluster to be running.", n.Alive)
+		peer.with("version", n.Version).gauge("peer_max_level", "The highest feature level that a node's build serves, or 0 if unknown.", float64(n.MaxLevel))
 	}
 	for _, d := range s.Disks {
 		disk := node.with("disk", d.Name)

@@ -20,6 +20,7 @@ type view struct {
 	Node      topology.NodeID
 	ClusterID string
 	Version   string
+	Level     topology.Level
 	Started   time.Time // tells one run's counters from another's
 	Uptime    float64   // seconds
 	Health    health
@@ -81,7 +82,7 @@ type tupleView struct {
 }
 
 func newView(s State, notReady error, started, now time.Time) view {
-	v := view{Node: s.Node, ClusterID: s.ClusterID, Version: s.Version, Started: started, Uptime: now.Sub(started).Seconds(), Nodes: s.Nodes}
+	v := view{Node: s.Node, ClusterID: s.ClusterID, Version: s.Version, Level: s.Level, Started: started, Uptime: now.Sub(started).Seconds(), Nodes: s.Nodes}
 	v.Health, v.Problems = diagnose(&s, notReady)
 	for _, bound := range ring.LatencyBounds {
 		v.Bounds = append(v.Bounds, bound.Seconds())

@@ -26,10 +26,12 @@ func (a adminService) Status(ctx context.Context, _ *mrpd.StatusRequest) (*mrpd.
 	k.awaitTurn()
 	st, cluster := a.cfg.Status(), a.cfg.cluster()
 	return &mrpd.StatusResponse{
-		Node: int32(st.Node), ClusterID: st.ClusterID, NodeVersion: st.Version, Problems: st.Problems,
+		Node: int32(st.Node), ClusterID: st.ClusterID, NodeVersion: st.Version, Level: int32(st.Level), Problems: st.Problems,
 		MessageLimit: int64(cluster.Limits.Message), Replicas: thriftio.Each(st.Replicas, replicaStatus),
 		Nodes: thriftio.Each(st.Nodes, func(n NodeStatus) *mrpd.NodeStatus {
-			return &mrpd.NodeStatus{ID: int32(n.ID), ClientAddr: n.ClientAddr, HTTPAddr: n.HTTPAddr, Alive: n.Alive}
+			return &mrpd.NodeStatus{
+				ID: int32(n.ID), ClientAddr: n.ClientAddr, HTTPAddr: n.HTTPAddr, Alive: n.Alive, NodeVersion: n.Version, MaxLevel: int32(n.MaxLevel),
+			}
 		}),
 		Rings: thriftio.Each(cluster.Rings, func(r topology.Ring) *mrpd.RingStatus {
 			out := new(mrpd.RingStatus)

@@ -96,16 +96,19 @@ type Status struct {
 	Node      topology.NodeID
 	ClusterID string
 	Version   string
+	Level     topology.Level // zero until the node has joined
 	Nodes     []NodeStatus
 	Rings     []ring.Status    // those that the node is a member of
 	Replicas  []replica.Status // those that the node runs
 	Problems  []string         // in plain words
 }
 
-// NodeStatus says where a node is and whether it is running.
+// NodeStatus says where a node is, whether it is running, and what it last connected with.
 type NodeStatus struct {
 	ID         topology.NodeID
 	ClientAddr string
 	HTTPAddr   string
 	Alive      bool
+	Version    string         // empty if unknown, as it is for a build that serves only the first level
+	MaxLevel   topology.Level // zero if the node has not been heard from
 }

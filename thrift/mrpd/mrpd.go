@@ -11584,11 +11584,15 @@ func (p *FollowRequest) String() string {
 //   - ClientAddr
 //   - HTTPAddr
 //   - Alive
+//   - NodeVersion: The build that it last connected with. Empty if that is not known, or serves only level 1.
+//   - MaxLevel: The highest feature level that this build serves, or 0 if the node has not been heard from.
 type NodeStatus struct {
-	ID         int32  `thrift:"id,1" db:"id" json:"id"`
-	ClientAddr string `thrift:"client_addr,2" db:"client_addr" json:"client_addr"`
-	HTTPAddr   string `thrift:"http_addr,3" db:"http_addr" json:"http_addr"`
-	Alive      bool   `thrift:"alive,4" db:"alive" json:"alive"`
+	ID          int32  `thrift:"id,1" db:"id" json:"id"`
+	ClientAddr  string `thrift:"client_addr,2" db:"client_addr" json:"client_addr"`
+	HTTPAddr    string `thrift:"http_addr,3" db:"http_addr" json:"http_addr"`
+	Alive       bool   `thrift:"alive,4" db:"alive" json:"alive"`
+	NodeVersion string `thrift:"node_version,5" db:"node_version" json:"node_version"`
+	MaxLevel    int32  `thrift:"max_level,6" db:"max_level" json:"max_level"`
 }
 
 func NewNodeStatus() *NodeStatus {
@@ -11609,6 +11613,14 @@ func (p *NodeStatus) GetHTTPAddr() string {
 
 func (p *NodeStatus) GetAlive() bool {
 	return p.Alive
+}
+
+func (p *NodeStatus) GetNodeVersion() string {
+	return p.NodeVersion
+}
+
+func (p *NodeStatus) GetMaxLevel() int32 {
+	return p.MaxLevel
 }
 func (p *NodeStatus) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
@@ -11657,6 +11669,26 @@ func (p *NodeStatus) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 4:
 			if fieldTypeId == thrift.BOOL {
 				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 5:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 6:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField6(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -11715,6 +11747,24 @@ func (p *NodeStatus) ReadField4(ctx context.Context, iprot thrift.TProtocol) err
 	return nil
 }
 
+func (p *NodeStatus) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 5: ", err)
+	} else {
+		p.NodeVersion = v
+	}
+	return nil
+}
+
+func (p *NodeStatus) ReadField6(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 6: ", err)
+	} else {
+		p.MaxLevel = v
+	}
+	return nil
+}
+
 func (p *NodeStatus) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "NodeStatus"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -11730,6 +11780,12 @@ func (p *NodeStatus) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField6(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -11794,6 +11850,32 @@ func (p *NodeStatus) writeField4(ctx context.Context, oprot thrift.TProtocol) (e
 	return err
 }
 
+func (p *NodeStatus) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "node_version", thrift.STRING, 5); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:node_version: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.NodeVersion)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.node_version (5) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 5:node_version: ", p), err)
+	}
+	return err
+}
+
+func (p *NodeStatus) writeField6(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "max_level", thrift.I32, 6); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 6:max_level: ", p), err)
+	}
+	if err := oprot.WriteI32(ctx, int32(p.MaxLevel)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.max_level (6) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 6:max_level: ", p), err)
+	}
+	return err
+}
+
 func (p *NodeStatus) Equals(other *NodeStatus) bool {
 	if p == other {
 		return true
@@ -11810,6 +11892,12 @@ func (p *NodeStatus) Equals(other *NodeStatus) bool {
 		return false
 	}
 	if p.Alive != other.Alive {
+		return false
+	}
+	if p.NodeVersion != other.NodeVersion {
+		return false
+	}
+	if p.MaxLevel != other.MaxLevel {
 		return false
 	}
 	return true
@@ -15324,6 +15412,7 @@ func (p *StatusRequest) String() string {
 //   - Rings
 //   - Problems: What is wrong, in plain words.
 //   - Replicas: Those that the answering node runs.
+//   - Level: The cluster's feature level. 0 from a node that has not joined, or that serves only level 1.
 type StatusResponse struct {
 	Node         int32            `thrift:"node,1" db:"node" json:"node"`
 	ClusterID    string           `thrift:"cluster_id,2" db:"cluster_id" json:"cluster_id"`
@@ -15333,6 +15422,7 @@ type StatusResponse struct {
 	Rings        []*RingStatus    `thrift:"rings,6" db:"rings" json:"rings"`
 	Problems     []string         `thrift:"problems,7" db:"problems" json:"problems"`
 	Replicas     []*ReplicaStatus `thrift:"replicas,8" db:"replicas" json:"replicas"`
+	Level        int32            `thrift:"level,9" db:"level" json:"level"`
 }
 
 func NewStatusResponse() *StatusResponse {
@@ -15369,6 +15459,10 @@ func (p *StatusResponse) GetProblems() []string {
 
 func (p *StatusResponse) GetReplicas() []*ReplicaStatus {
 	return p.Replicas
+}
+
+func (p *StatusResponse) GetLevel() int32 {
+	return p.Level
 }
 func (p *StatusResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
@@ -15457,6 +15551,16 @@ func (p *StatusResponse) Read(ctx context.Context, iprot thrift.TProtocol) error
 		case 8:
 			if fieldTypeId == thrift.LIST {
 				if err := p.ReadField8(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 9:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField9(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -15597,6 +15701,15 @@ func (p *StatusResponse) ReadField8(ctx context.Context, iprot thrift.TProtocol)
 	return nil
 }
 
+func (p *StatusResponse) ReadField9(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 9: ", err)
+	} else {
+		p.Level = v
+	}
+	return nil
+}
+
 func (p *StatusResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "StatusResponse"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -15624,6 +15737,9 @@ func (p *StatusResponse) Write(ctx context.Context, oprot thrift.TProtocol) erro
 			return err
 		}
 		if err := p.writeField8(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField9(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -15772,6 +15888,19 @@ func (p *StatusResponse) writeField8(ctx context.Context, oprot thrift.TProtocol
 	return err
 }
 
+func (p *StatusResponse) writeField9(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "level", thrift.I32, 9); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 9:level: ", p), err)
+	}
+	if err := oprot.WriteI32(ctx, int32(p.Level)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.level (9) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 9:level: ", p), err)
+	}
+	return err
+}
+
 func (p *StatusResponse) Equals(other *StatusResponse) bool {
 	if p == other {
 		return true
@@ -15825,6 +15954,9 @@ func (p *StatusResponse) Equals(other *StatusResponse) bool {
 		if !_tgt.Equals(_src81) {
 			return false
 		}
+	}
+	if p.Level != other.Level {
+		return false
 	}
 	return true
 }

@@ -14,21 +14,26 @@ const verdicts = {
   unavailable: { tone: "bad", headline: "Some requests cannot be served" },
 };
 
-function nodeLink(node, self) {
+// nodeLink names a node's build in its tooltip, and in its text if that is not this node's.
+function nodeLink(node, view) {
+  const build = node.Version || "an older mrpd", known = node.MaxLevel > 0;
   const attributes = { class: `pill dot ${node.Alive ? "good" : "bad"}` };
+  if (known) attributes.title = `${build}, up to feature level ${node.MaxLevel}`;
   const address = `${location.protocol}//${node.HTTPAddr}/`;
-  if (node.ID === self) attributes["aria-current"] = "page";
+  if (node.ID === view.Node) attributes["aria-current"] = "page";
   else if (node.HTTPAddr && URL.canParse(address)) attributes.href = address;
-  return html("a", attributes, `node ${node.ID}`, !node.Alive && " down");
+  return html("a", attributes, `node ${node.ID}`, !node.Alive && " down", known && build !== view.Version && ` (${build})`);
 }
 
 function masthead(view) {
-  const facts = view && [view.ClusterID && `cluster ${view.ClusterID.slice(0, 8)}`, view.Version, `up ${span(view.Uptime)}`];
+  const facts = view && [
+    view.ClusterID && `cluster ${view.ClusterID.slice(0, 8)}`, view.Level && `feature level ${view.Level}`, view.Version, `up ${span(view.Uptime)}`,
+  ];
   return html("header", { class: "masthead" },
     html("img", { src: "page/icon.svg", alt: "" }),
     html("h1", {}, "mrpd", view && html("span", {}, ` node ${view.Node}`)),
     html("p", { class: "quiet" }, facts?.filter(Boolean).join(" · ")),
-    html("nav", { class: "live", "aria-label": "Nodes" }, view?.Nodes.map((node) => nodeLink(node, view.Node))));
+    html("nav", { class: "live", "aria-label": "Nodes" }, view?.Nodes.map((node) => nodeLink(node, view))));
 }
 
 function verdict(view, silence) {
