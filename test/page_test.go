@@ -88,6 +88,8 @@ func TestStatusPage(t *testing.T) {
 	s.must(s.Node(2).Start())
 	s.must(s.Node(3).Start())
 	s.must(s.WaitSettled(s.ctx))
+	p.waitFor(textOf(".masthead"), fmt.Sprint("feature level ", newest))
+	p.waitFor("document.querySelector('nav a:last-child').title", fmt.Sprint(`^\S+, up to feature level `, newest))
 	s.startLoad(s.Endpoints, 1, 2, 3)
 	const markup = `<img src=x onerror="alert(1)">&amp;`
 	s.must(s.load.Progress(s.ctx))

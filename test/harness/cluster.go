@@ -36,6 +36,7 @@ type Node struct {
 	*Process // the latest; nil before the first Start
 
 	// These may be changed between runs.
+	Binary        Binary
 	Dir, PeerAddr string
 	Flags         []string
 
@@ -72,6 +73,7 @@ func (c *Cluster) Node(id uint32) *Node {
 	port := portsPerNode * len(c.nodes)
 	n := &Node{
 		Endpoint: Endpoint{ID: id, ClientAddr: c.ports.Addr(port), HTTPAddr: c.ports.Addr(port + 1)},
+		Binary:   c.cfg.Binary,
 		PeerAddr: c.ports.Addr(port + 2),
 		Dir:      filepath.Join(c.cfg.Dir, fmt.Sprint("node-", id)),
 		Flags:    slices.Clone(c.cfg.Flags),
@@ -153,7 +155,7 @@ func (n *Node) Start() error {
 	if n.running() {
 		return fmt.Errorf("node %d is already running", n.ID)
 	}
-	p, err := n.cfg.Binary.Start(n.cfg.Dir, append([]string{
+	p, err := n.Binary.Start(n.cfg.Dir, append([]string{
 		"serve", "--id", fmt.Sprint(n.ID), "--zookeeper", n.cfg.ZooKeeper, "--data", n.Dir,
 		"--peer-addr", n.PeerAddr, "--client-addr", n.ClientAddr, "--http-addr", n.HTTPAddr,
 	}, n.Flags...)...)
