@@ -55,6 +55,7 @@ func (b *commandBatch) run() {
 			b.settle(results, nil)
 			return
 		}
+		b.s.c.rediscover(b.ctx, err)
 		expired, gone := errors.Is(err, fault.ErrSessionExpired), errors.Is(err, fault.ErrResultGone)
 		if b.doubtful = b.doubtful || gone && !b.readOnly; expired {
 			b.dropSessions()

@@ -17,8 +17,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"golang.org/x/sync/singleflight"
-
 	"github.com/mrpd/mrpd/internal/fault"
 	"github.com/mrpd/mrpd/internal/pki"
 	"github.com/mrpd/mrpd/internal/topology"
@@ -32,6 +30,9 @@ type Config struct {
 	// Discover also uses the addresses that the cluster's nodes advertise, and follows
 	// them as nodes are replaced. Leave it off if the client cannot reach those.
 	Discover bool
+	// ClusterID is the cluster to use, as Status names it. The default is that of the
+	// first node to answer. Nodes of any other cluster are passed over.
+	ClusterID string
 	// GiveUpAfter is how long every node may refuse connections or be unavailable
 	// before calls fail. The default is 5 seconds.
 	GiveUpAfter time.Duration
@@ -52,14 +53,18 @@ type Config struct {
 	wrapUDP func(net.PacketConn) net.PacketConn
 }
 
-// A Client talks to one cluster. It is safe for concurrent use, and one shared
+// A Client talks to one cluster, and never to another. It is safe for concurrent use, and one shared
 // by many goroutines is faster than one for each.
 type Client struct {
 	cfg         Config
 	credentials *pki.Credentials // nil without TLS
 	nodes       atomic.Pointer[[]*endpoint]
-	discovery   singleflight.Group
-	preferred   atomic.Int32 // index of the node at which calls start
+	cluster     atomic.Pointer[string] // its id; nil until it is known, and then fixed
+	preferred   atomic.Int32           // index of the node at which calls start
+
+	// With Discover:
+	discoverNow   chan struct{}                 // asks for a round of discovery
+	nextDiscovery atomic.Pointer[chan struct{}] // closed after the next round to begin
 
 	ctx    context.Context // ends at Close, which closes every connection
 	cancel context.CancelFunc
@@ -108,7 +113,12 @@ func New(cfg Config) (*Client, error) {
 	}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	c.nodes.Store(&nodes)
+	if cfg.ClusterID != "" {
+		c.cluster.Store(&cfg.ClusterID)
+	}
 	if cfg.Discover {
+		c.discoverNow = make(chan struct{}, 1)
+		c.nextDiscovery.Store(new(make(chan struct{})))
 		c.work.Go(c.keepDiscovering)
 	}
 	return c, nil

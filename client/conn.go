@@ -41,11 +41,12 @@ var (
 // While it is owed a reply, a timer watches it and closes it if the node has
 // stopped, so neither send nor receive needs a deadline.
 type conn struct {
-	node   *endpoint
-	nc     net.Conn
-	stream io.ReadWriter // nc, or TLS over it
-	in     *bufio.Reader
-	detach func() bool // from the Client's context
+	node    *endpoint
+	nc      net.Conn
+	stream  io.ReadWriter // nc, or TLS over it
+	in      *bufio.Reader
+	detach  func() bool // from the Client's context
+	cluster string      // the node's, once it has said; it belongs to whoever has taken the conn from its endpoint
 
 	mu       sync.Mutex
 	patience time.Duration // for a probe; zero to make none

@@ -10,7 +10,6 @@ import (
 	"golang.org/x/sync/singleflight"
 
 	"github.com/mrpd/mrpd/internal/thriftio"
-	"github.com/mrpd/mrpd/thrift/mrpd"
 )
 
 const (
@@ -20,8 +19,6 @@ const (
 	// the minute after which a ring may forget a sender.
 	maxIdle = 30 * time.Second
 )
-
-var pingFrame = thriftio.Call("Admin:ping", &mrpd.PingRequest{}, 0)
 
 // An endpoint is one node's address, with its unused connections.
 type endpoint struct {
@@ -38,9 +35,22 @@ type endpoint struct {
 	reopenAt time.Time
 }
 
-// get returns a connection that is owed nothing. patience is for its probes, and
-// bounds the dial; with zero it makes no probes.
+// get is open for a connection that is known to lead to the Client's cluster.
 func (e *endpoint) get(ctx context.Context, patience time.Duration) (*conn, error) {
+	c, err := e.open(ctx, patience)
+	if err != nil {
+		return nil, err
+	}
+	if err := c.identify(ctx); err != nil {
+		e.put(ctx, c, err)
+		return nil, err
+	}
+	return c, nil
+}
+
+// open returns a connection that is owed nothing, and may lead to any cluster. patience
+// is for its probes, and bounds the dial; with zero it makes no probes.
+func (e *endpoint) open(ctx context.Context, patience time.Duration) (*conn, error) {
 	for {
 		c := e.pop()
 		if c == nil {
@@ -113,15 +123,22 @@ func (e *endpoint) alive(timeout time.Duration) bool {
 	_, err, _ := e.probes.Do("", func() (any, error) {
 		ctx, cancel := context.WithTimeout(e.c.ctx, timeout)
 		defer cancel()
-		c, err := e.get(ctx, 0)
-		if err == nil {
-			err = c.exchange(ctx, pingFrame, new(mrpd.PingResponse))
-			e.put(ctx, c, err)
+		c, err := e.open(ctx, 0)
+		if err != nil {
+			return nil, err
 		}
+		_, err = c.ping(ctx)
+		if err == nil && c.cluster != "" {
+			err = e.c.recognise(e.addr, c.cluster)
+		}
+		e.put(ctx, c, err)
 		return nil, err
 	})
-	// Any answer will do. So will a probe's connection that had been closed while
-	// it was unused: the next probe dials afresh.
+	if errors.Is(err, ErrWrongCluster) {
+		return false // a stranger has the node's address
+	}
+	// Any other answer will do. So will a probe's connection that had been closed
+	// while it was unused: the next probe dials afresh.
 	link, ok := errors.AsType[*linkError](err)
 	return !ok || errors.Is(link.err, errHungUp)
 }

@@ -18,6 +18,9 @@ var (
 	ErrDenied = fault.ErrDenied
 	// ErrWrongNode means that no node in Config.Addrs has the role that is needed.
 	ErrWrongNode = fault.ErrWrongNode
+	// ErrWrongCluster means that no node of the Client's cluster could serve, and that
+	// an address led to another cluster. Nothing ran there. The error names both.
+	ErrWrongCluster = fault.ErrWrongCluster
 	// ErrUnavailable means that no node could be reached, or a ring has no majority.
 	ErrUnavailable = fault.ErrUnavailable
 	// ErrOverloaded means that a node's queue or table stayed full.
@@ -97,6 +100,9 @@ func ended(why, cause error, unknown bool) error {
 	case unknown:
 		f.text += " (the request may still take effect)"
 		f.kinds = append(f.kinds, ErrOutcomeUnknown)
+		if errors.Is(cause, ErrWrongCluster) {
+			f.kinds = append(f.kinds, ErrWrongCluster) // it promises nothing about the earlier attempt
+		}
 	case errors.Is(cause, ErrOutcomeUnknown):
 		f.kinds = append(f.kinds, ErrUnavailable)
 	case cause != nil:

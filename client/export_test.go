@@ -34,3 +34,6 @@ func (s *Service) ExpireSessions() int {
 	}
 	return len(s.sessions)
 }
+
+// KnownNodes counts the addresses given and discovered.
+func (c *Client) KnownNodes() int { return len(c.known()) }

@@ -107,7 +107,7 @@ func cancelled() context.Context {
 // later. Each message must still be there once, in order, under its reported seq.
 func TestExactlyOnceInOrderUnderFaults(t *testing.T) {
 	g := servertest.NewGroups()
-	proxies := []*proxy{newProxy(t, start(t, g)), newProxy(t, start(t, g))}
+	proxies := []*servertest.Proxy{servertest.NewProxy(t, start(t, g)), servertest.NewProxy(t, start(t, g))}
 	late, faults := make(chan func() group.Result, 10_000), new(atomic.Int32)
 	g.Intercept(func(_ group.Multicast, order func() group.Result) (group.Pending, error) {
 		if rand.N(10) == 0 {
@@ -134,11 +134,11 @@ func TestExactlyOnceInOrderUnderFaults(t *testing.T) {
 			late <- order
 			return unknown, nil
 		case 4:
-			proxies[rand.N(2)].cut()
+			proxies[rand.N(2)].Cut()
 		}
 		return servertest.Resolved(order()), nil
 	})
-	c := connect(t, client.Config{GiveUpAfter: time.Hour, QueueBytes: 8 << 10}, nobody, proxies[0].addr, proxies[1].addr)
+	c := connect(t, client.Config{GiveUpAfter: time.Hour, QueueBytes: 8 << 10}, nobody, proxies[0].Addr, proxies[1].Addr)
 
 	const callers = 8
 	seqs := make([][]uint64, callers)
@@ -388,10 +388,10 @@ func TestAnotherKindOfServerIsGivenUp(t *testing.T) {
 func TestFrozenNodeIsLeft(t *testing.T) {
 	t.Parallel()
 	g := servertest.NewGroups()
-	first := newProxy(t, start(t, g))
-	c := connect(t, patient, first.addr, start(t, g))
+	first := servertest.NewProxy(t, start(t, g))
+	c := connect(t, patient, first.Addr, start(t, g))
 	send(t, c, "a")
-	first.frozen.Store(true)
+	first.Frozen.Store(true)
 	ctx, cancel := context.WithTimeout(t.Context(), 20*time.Second) // less than it takes without a probe
 	defer cancel()
 	_, err := c.Multicast(ctx, 1, []byte("b"))

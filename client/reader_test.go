@@ -90,9 +90,9 @@ func TestFollowerOutlivesItsNodes(t *testing.T) {
 	t.Parallel()
 	g := servertest.NewGroups()
 	stopping, first := servertest.Start(t, g.Config())
-	freezing, last := newProxy(t, start(t, g)), start(t, g)
+	freezing, last := servertest.NewProxy(t, start(t, g)), start(t, g)
 	writer := connect(t, patient, last)
-	r := connect(t, patient, first, freezing.addr, last).Deliver(client.Subscription{Groups: []uint32{1}, Follow: true})
+	r := connect(t, patient, first, freezing.Addr, last).Deliver(client.Subscription{Groups: []uint32{1}, Follow: true})
 	ctx, cancel := context.WithTimeout(t.Context(), 25*time.Second) // less than it takes without a probe
 	defer cancel()
 	got := make(chan string)
@@ -109,7 +109,7 @@ func TestFollowerOutlivesItsNodes(t *testing.T) {
 		strike func()
 	}{
 		{"a", func() { must(t, stopping.Shutdown(ctx)) }},
-		{"b", func() { freezing.frozen.Store(true) }},
+		{"b", func() { freezing.Frozen.Store(true) }},
 	} {
 		servertest.Eventually(t, "the reader waits", func() bool { return g.Polling() == 1 })
 		step.strike()

@@ -107,7 +107,7 @@ func (e *endpoint) listen(patience time.Duration) {
 	e.mu.Lock()
 	opening := e.opening
 	e.channel, e.opening, e.reopenAt = ch, nil, time.Now().Add(reopenSoon)
-	if err != nil && !link {
+	if err != nil && !link && !errors.Is(err, ErrWrongCluster) {
 		e.reopenAt = time.Now().Add(reopenLater)
 		err = fault.New(ErrUnavailable, "%s: %v", e.addr, err)
 	}

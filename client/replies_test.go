@@ -120,10 +120,10 @@ func TestRepliesAndFailover(t *testing.T) {
 	})
 	t.Run("cut connections", func(t *testing.T) {
 		for _, mode := range []client.ReplyMode{client.ReplyThrift, client.ReplyAuto} {
-			p, cuts := newProxy(t, auto.Addrs[0]), 0
-			count(t, open(t, client.Config{Addrs: []string{p.addr}, Reply: mode}), "cut"+string(mode), func(adds int) bool {
+			p, cuts := servertest.NewProxy(t, auto.Addrs[0]), 0
+			count(t, open(t, client.Config{Addrs: []string{p.Addr}, Reply: mode}), "cut"+string(mode), func(adds int) bool {
 				if adds > 50*cuts {
-					p.cut()
+					p.Cut()
 					cuts++
 				}
 				return cuts > 10
@@ -131,11 +131,11 @@ func TestRepliesAndFailover(t *testing.T) {
 		}
 	})
 	t.Run("a caller that leaves is told what may have happened", func(t *testing.T) {
-		p := newProxy(t, auto.Addrs[0])
-		s := open(t, client.Config{Addrs: []string{p.addr}, Reply: client.ReplyThrift}).Store()
+		p := servertest.NewProxy(t, auto.Addrs[0])
+		s := open(t, client.Config{Addrs: []string{p.Addr}, Reply: client.ReplyThrift}).Store()
 		is(t, uint64(1))(s.Put(t.Context(), "left", nil))
 		_ = refused(t, context.Canceled)(s.Put(cancelled(), "left", nil))
-		p.frozen.Store(true)
+		p.Frozen.Store(true)
 		servertest.Eventually(t, "a put is in doubt", func() bool {
 			ctx, cancel := context.WithTimeout(t.Context(), 200*time.Millisecond)
 			defer cancel()

@@ -20,6 +20,7 @@ const (
 	undetermined verdict = iota
 	outOfService         // it refused the connection, was unavailable, or is no node
 	lacksRole
+	stranger // it belongs to another cluster
 )
 
 // A route is the retry policy of one call, reader or stream: which node to try
@@ -75,7 +76,7 @@ func (r *route) reset() {
 }
 
 // retry notes a failure, chooses the next node, and reports whether to go on. If
-// not, r.cause is the reason.
+// not, r.cause is the reason. It never waits, so Client.rediscover must come first.
 func (r *route) retry(err error) bool {
 	r.failures++
 	link, isLink := errors.AsType[*linkError](err)
@@ -91,6 +92,8 @@ func (r *route) retry(err error) bool {
 		v = outOfService
 	case errors.Is(err, ErrWrongNode):
 		v = lacksRole
+	case errors.Is(err, ErrWrongCluster):
+		v = stranger
 	case errors.Is(err, ErrOverloaded):
 	default:
 		r.cause = err
@@ -106,12 +109,12 @@ func (r *route) retry(err error) bool {
 		r.outSince = time.Now()
 	}
 
-	if r.c.cfg.Discover && v == lacksRole {
-		r.c.discover() // the role may have just moved
-	}
-	if r.widen(); !slices.Contains(r.verdicts, undetermined) {
-		if !slices.Contains(r.verdicts, outOfService) {
-			r.cause = fault.New(ErrWrongNode, "no node given can serve this: %v", err)
+	r.widen()
+	if !slices.Contains(r.verdicts, undetermined) {
+		if !slices.Contains(r.verdicts, outOfService) { // so waiting would not help
+			if !slices.Contains(r.verdicts, stranger) {
+				r.cause = fault.New(ErrWrongNode, "no node given can serve this: %v", err)
+			}
 			return false
 		}
 		if time.Since(r.outSince) >= r.c.cfg.GiveUpAfter {
@@ -147,6 +150,8 @@ func weight(err error) int {
 		return 1
 	case link:
 		return 2
+	case errors.Is(err, ErrWrongCluster):
+		return 4
 	}
 	return 3
 }
@@ -175,11 +180,33 @@ type rpc struct {
 	request  func() thrift.TStruct
 	response thrift.TStruct
 	writes   bool // it has an effect, so its outcome can be unknown
+	// cluster, if set, returns the cluster that the response names, or "" for none. The
+	// call then needs no other proof, and may go to a node that has not joined one.
+	cluster func() string
+}
+
+// attempt makes the call at one node, and reports whether it was sent.
+func (q *rpc) attempt(ctx context.Context, node *endpoint, patience time.Duration) (sent bool, err error) {
+	connect := node.get
+	if q.cluster != nil {
+		connect = node.open
+	}
+	c, err := connect(ctx, patience)
+	if err != nil {
+		return false, err
+	}
+	err = c.exchange(ctx, thriftio.Call(q.method, q.request(), 0), q.response)
+	if err == nil && q.cluster != nil && q.cluster() != "" {
+		c.cluster = q.cluster()
+		err = node.c.recognise(node.addr, c.cluster)
+	}
+	node.put(ctx, c, err)
+	return true, err
 }
 
 // call makes a call with a fixed request, starting at the preferred node.
 func (c *Client) call(ctx context.Context, method string, request, response thrift.TStruct, writes bool) error {
-	return c.newRoute().call(ctx, rpc{method, func() thrift.TStruct { return request }, response, writes})
+	return c.newRoute().call(ctx, rpc{method: method, request: func() thrift.TStruct { return request }, response: response, writes: writes})
 }
 
 // call tries q on one node after another, in the caller's goroutine.
@@ -190,16 +217,15 @@ func (r *route) call(ctx context.Context, q rpc) error {
 		if why := r.c.interruption(ctx); why != nil {
 			return ended(why, r.cause, unknown)
 		}
-		node, began := r.node(), time.Now()
-		c, err := node.get(ctx, r.patience())
+		began := time.Now()
+		sent, err := q.attempt(ctx, r.node(), r.patience())
 		if err == nil {
-			err = c.exchange(ctx, thriftio.Call(q.method, q.request(), 0), q.response)
-			node.put(ctx, c, err)
-			if err == nil {
-				return nil
-			}
-			unknown = unknown || q.writes && ambiguous(err)
+			return nil
 		}
+		if sent && q.writes && ambiguous(err) {
+			unknown = true
+		}
+		r.c.rediscover(ctx, err)
 		if why := r.c.interruption(ctx); why != nil {
 			if r.cause == nil && errors.Is(why, context.DeadlineExceeded) && time.Since(began) > quiet {
 				r.cause = err // the node had its chance

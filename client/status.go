@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"context"
 
+	"github.com/apache/thrift/lib/go/thrift"
+
 	"github.com/mrpd/mrpd/internal/thriftio"
 	"github.com/mrpd/mrpd/thrift/mrpd"
 )
@@ -134,7 +136,11 @@ func (c *Client) MessageLimit(ctx context.Context) (int, error) {
 // node that has not joined its cluster gives little but Problems.
 func (c *Client) Status(ctx context.Context) (*Status, error) {
 	var s mrpd.StatusResponse
-	if err := c.call(ctx, "Admin:status", new(mrpd.StatusRequest), &s, false); err != nil {
+	request := func() thrift.TStruct {
+		s = mrpd.StatusResponse{} // an earlier attempt may have left a stranger's answer
+		return new(mrpd.StatusRequest)
+	}
+	if err := c.newRoute().call(ctx, rpc{method: "Admin:status", request: request, response: &s, cluster: s.GetClusterID}); err != nil {
 		return nil, err
 	}
 	if s.ClusterID != "" {

@@ -17,6 +17,7 @@ const senderMemory = 45 * time.Second
 func (s *stream) run() {
 	for {
 		err := s.session()
+		s.c.rediscover(s.c.ctx, err) // without the lock, which callers need in order to give up
 
 		s.mu.Lock()
 		again := s.recover(err)
@@ -43,8 +44,8 @@ func (s *stream) session() error {
 	defer c.close()
 	// With the limit known, no message can spoil a batch for its neighbours. And
 	// no batch is put in doubt by a node that was frozen all along.
-	var hello mrpd.PingResponse
-	if err := c.exchange(ctx, pingFrame, &hello); err != nil {
+	hello, err := c.ping(ctx)
+	if err != nil {
 		return err
 	}
 

@@ -8,7 +8,6 @@ import (
 	"net"
 
 	"github.com/mrpd/mrpd/internal/pki"
-	"github.com/mrpd/mrpd/thrift/mrpd"
 )
 
 // TLS names three PEM files, which are read again for each new connection. The zero
@@ -29,7 +28,8 @@ func (c *conn) secure(ctx context.Context, credentials *pki.Credentials) error {
 		return &linkError{addr: c.node.addr, err: pki.Explain(err), refused: true}
 	}
 	c.stream = alerted{secured}
-	link, ok := errors.AsType[*linkError](c.exchange(ctx, pingFrame, new(mrpd.PingResponse)))
+	_, err := c.ping(ctx)
+	link, ok := errors.AsType[*linkError](err)
 	if !ok {
 		return nil // any answer will do
 	}

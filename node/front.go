@@ -12,13 +12,20 @@ import (
 // clients hear what the node is waiting for.
 func (n *Node) serveClients() {
 	n.thrift = server.New(server.Config{
-		NodeID: n.id, Cluster: n.cluster, Roles: n.roles, Status: n.status, Logger: n.log, TLS: n.tls,
+		NodeID: n.id, ClusterID: n.clusterID, Cluster: n.cluster, Roles: n.roles, Status: n.status, Logger: n.log, TLS: n.tls,
 		URingPaxosGroup: n.cfg.URingPaxosGroup,
 		UDP:             server.UDP{Conn: n.ports.replies, Sealed: n.tls != nil, OneHost: n.ports.peer.Addr().(*net.TCPAddr).IP.IsLoopback()},
 	})
 	for _, l := range append(n.ports.uringpaxos, n.ports.client) {
 		n.wg.Go(func() { n.failOn(n.thrift.Serve(l)) })
 	}
+}
+
+func (n *Node) clusterID() string {
+	if m := n.member.Load(); m != nil {
+		return m.record.Load().ClusterID
+	}
+	return ""
 }
 
 func (n *Node) cluster() *topology.Cluster {

@@ -12,6 +12,9 @@
  *
  * Requests may be pipelined on a connection. Multicasts are queued in the order
  * in which they arrive, and replies come in the order of the requests.
+ *
+ * An address may come to lead to another cluster, so begin each connection with
+ * Admin.ping, and give it the cluster_id that the first ping returned.
  */
 
 namespace go mrpd
@@ -23,6 +26,8 @@ exception InvalidRequest {
   1: string message
   /** True if the client's certificate lacks the role that is needed, or it does not use TLS and must. */
   2: optional bool denied
+  /** True if a ping on this connection has named another cluster than the node's. Other nodes may serve the request. */
+  3: optional bool wrong_cluster
 }
 
 /** This node lacks the role that the request needs. It had no effect. Try another node. */
@@ -795,12 +800,20 @@ struct StatusResponse {
   9: i32 level
 }
 
-struct PingRequest {}
+struct PingRequest {
+  /**
+   * The cluster that the caller expects. A node of any other refuses this call, and every
+   * later one on the connection, as an InvalidRequest with wrong_cluster.
+   */
+  1: optional string cluster_id
+}
 
 struct PingResponse {
   1: i32 node
   /** Bytes in the largest message that the cluster accepts. */
   2: i64 message_limit
+  /** Unset by a node of the first release, which also ignores the request's. Its status has it. */
+  3: string cluster_id
 }
 
 struct BackupRequest {

@@ -58,7 +58,7 @@ func (l load) run(ctx context.Context, op operation) *tally {
 					at := rand.N(len(noise) - l.size)
 					err := op(opCtx, caller, noise[at:at+l.size])
 					t.record(time.Since(began), err)
-					if errors.Is(err, client.ErrInvalid) || errors.Is(err, client.ErrWrongNode) {
+					if errors.Is(err, client.ErrInvalid) || errors.Is(err, client.ErrWrongNode) || errors.Is(err, client.ErrWrongCluster) {
 						stop()
 					}
 				}

@@ -193,6 +193,8 @@ func advice(err error) string {
 	switch {
 	case errors.Is(err, syscall.ECONNREFUSED):
 		return "Is a node running there? Start a local cluster with 'mrpd dev', or name a node with --addr."
+	case errors.Is(err, client.ErrWrongCluster):
+		return "Nothing was run in the other cluster. Check that every address of --addr leads to the one that you mean."
 	case errors.Is(err, client.ErrDenied):
 		return "Give a certificate that has the role with --tls-cert, --tls-key and --tls-ca; 'mrpd certs' makes one."
 	case errors.Is(err, client.ErrWrongNode):

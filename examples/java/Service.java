@@ -1,4 +1,6 @@
+import io.github.mrpd.thrift.Admin;
 import io.github.mrpd.thrift.Overloaded;
+import io.github.mrpd.thrift.PingRequest;
 import io.github.mrpd.thrift.Unavailable;
 import io.github.mrpd.thrift.WrongNode;
 import java.net.URI;
@@ -23,6 +25,7 @@ final class Service<C> {
   private final String name;
   private final Function<TProtocol, C> newClient;
   private final List<String> addrs;
+  private final PingRequest hello = new PingRequest();
   private int node;
   private TTransport transport;
   private C client;
@@ -58,13 +61,19 @@ final class Service<C> {
     node = (node + 1) % addrs.size();
   }
 
-  private C connect() throws TTransportException {
+  private C connect() throws TException {
     URI addr = URI.create("tcp://" + addrs.get(node));
     TSocket socket = new TSocket(addr.getHost(), addr.getPort());
     socket.setTimeout(10_000);
     transport = new TFramedTransport(socket);
     transport.open();
-    client = newClient.apply(new TMultiplexedProtocol(new TCompactProtocol(transport), name));
+    TProtocol protocol = new TCompactProtocol(transport);
+    // A node of another cluster than the first one's throws InvalidRequest here.
+    String cluster = new Admin.Client(new TMultiplexedProtocol(protocol, "Admin")).ping(hello).cluster_id;
+    if (cluster != null) {
+      hello.cluster_id = cluster;
+    }
+    client = newClient.apply(new TMultiplexedProtocol(protocol, name));
     return client;
   }
 }

@@ -3,7 +3,7 @@
 import time
 from typing import Any, Callable, TypeVar
 
-from mrpd import ttypes
+from mrpd import Admin, ttypes
 from thrift.protocol import TBinaryProtocol, TMultiplexedProtocol
 from thrift.transport import TSocket, TTransport
 
@@ -18,6 +18,7 @@ class Service:
         self.addrs = list(addrs)
         self.socket: Any = None
         self.client: Any = None
+        self.cluster_id: str | None = None
 
     def call(self, attempt: Callable[[Any], T]) -> T:
         """Repeats attempt until a node answers, so it must be safe to repeat."""
@@ -44,7 +45,10 @@ class Service:
         self.socket.setTimeout(10_000)
         transport = TTransport.TFramedTransport(self.socket)
         transport.open()
+        protocol = TBinaryProtocol.TBinaryProtocol(transport)
+        # A node of another cluster than the first one's raises InvalidRequest here.
+        admin = Admin.Client(TMultiplexedProtocol.TMultiplexedProtocol(protocol, "Admin"))
+        self.cluster_id = admin.ping(ttypes.PingRequest(cluster_id=self.cluster_id)).cluster_id or self.cluster_id
         name = self.module.__name__.removeprefix("mrpd.")
-        protocol = TMultiplexedProtocol.TMultiplexedProtocol(TBinaryProtocol.TBinaryProtocol(transport), name)
-        self.client = self.module.Client(protocol)
+        self.client = self.module.Client(TMultiplexedProtocol.TMultiplexedProtocol(protocol, name))
         return self.client

@@ -16,6 +16,8 @@ var (
 	ErrDenied = New(ErrInvalid, "access denied")
 	// ErrWrongNode: this node lacks the role that the request needs.
 	ErrWrongNode = errors.New("wrong node")
+	// ErrWrongCluster: this node belongs to another cluster than the caller's.
+	ErrWrongCluster = errors.New("wrong cluster")
 	// ErrUnavailable: a ring has no majority, or the node is starting or stopping.
 	ErrUnavailable = errors.New("unavailable")
 	// ErrOutcomeUnknown: the request may yet take effect. A retry is safe only

@@ -300,6 +300,19 @@ var contract = map[string]func(*rig){
 		_, err = r.Join(g.ctx, id, member(1, "a"))
 		g.refused(err, ErrWrongCluster, id, stranger)
 	},
+	"a command whose cluster is replaced under it": func(g *rig) {
+		id, r, stranger := g.create(), g.open(), randomID()
+		if _, err := r.Survey(g.ctx); err != nil {
+			g.t.Fatal(err)
+		}
+		other := topologyRecord{ClusterID: stranger, Revision: 1, File: string(topology.Dev().Marshal())}
+		g.tamper(op{kind: opSet, path: layout{g.root}.topology(), data: encode(other)})
+		_, surveyErr := r.Survey(g.ctx)
+		_, applyErr := r.Apply(g.ctx, topology.Dev())
+		for _, err := range []error{surveyErr, applyErr, r.Publish(g.ctx, 1, topology.Dev(), nil), r.AcceptLoss(g.ctx, []topology.RingID{1})} {
+			g.refused(err, ErrWrongCluster, id, stranger)
+		}
+	},
 	"a damaged record hides no other, and makes no folder first": func(g *rig) {
 		id, one, two := g.create(), g.open(), g.open()
 		g.join(one, id, member(1, "a"), true)

@@ -82,7 +82,7 @@ func (c *client) wrongCluster(found, want string) error {
 	if found == "" {
 		return fault.New(ErrEmpty, "%s is empty, but this node belongs to cluster %s; check the address, restore its data, or run `mrpd cluster rebuild`", c.name, want)
 	}
-	return fault.New(ErrWrongCluster, "%s holds another cluster, %s, but this node belongs to cluster %s", c.name, found, want)
+	return fault.New(ErrWrongCluster, "%s holds another cluster, %s, but this process belongs to cluster %s", c.name, found, want)
 }
 
 func (c *client) parse(stored topologyRecord) (*topology.Cluster, error) {

@@ -16,10 +16,6 @@ import (
 // adminService is the Admin service of mrpd.thrift.
 type adminService struct{ cfg *Config }
 
-func (a adminService) Ping(context.Context, *mrpd.PingRequest) (*mrpd.PingResponse, error) {
-	return &mrpd.PingResponse{Node: int32(a.cfg.NodeID), MessageLimit: int64(a.cfg.cluster().Limits.Message)}, nil
-}
-
 func (a adminService) Status(ctx context.Context, _ *mrpd.StatusRequest) (*mrpd.StatusResponse, error) {
 	k := callOf(ctx)
 	k.yield()

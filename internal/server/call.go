@@ -1,6 +1,7 @@
 package server
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"runtime/debug"
@@ -21,6 +22,8 @@ type call struct {
 	context.Context
 	conn  *conn
 	roles Roles
+	// unready is why the node has no roles. Only a status and a ping get to their handlers then.
+	unready error
 
 	turn     <-chan struct{} // closed once the request before is answered
 	answered chan struct{}
@@ -137,10 +140,7 @@ func (k *call) dispatch(msg []byte) {
 	case c.excess:
 		err = fault.New(fault.ErrOverloaded, "node %d has its limit of %d client connections", c.s.cfg.NodeID, c.s.cfg.Limits.Conns)
 	default:
-		if err = c.mayCall(h.Name); err != nil {
-			break
-		}
-		if k.roles, err = c.s.cfg.Roles(); err == nil || h.Name == "Admin:status" {
+		if err = k.admit(h.Name); err == nil {
 			err = k.process(method, h, in)
 		}
 	}
@@ -154,6 +154,20 @@ func (k *call) dispatch(msg []byte) {
 		return
 	}
 	k.send(k.out.Frame())
+}
+
+// admit returns why a method may not run, if it may not.
+func (k *call) admit(method string) error {
+	c := k.conn
+	// The roles come first: a node that has them also knows its cluster.
+	k.roles, k.unready = c.s.cfg.Roles()
+	if err := cmp.Or(c.mayCall(method), c.checkCluster()); err != nil {
+		return err
+	}
+	if method == "Admin:status" || method == "Admin:ping" {
+		return nil
+	}
+	return k.unready
 }
 
 // process runs a generated processor. If it returns an error, k.out is of no use.

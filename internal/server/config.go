@@ -48,6 +48,8 @@ type Roles struct {
 // use, from many goroutines.
 type Config struct {
 	NodeID topology.NodeID
+	// ClusterID returns "" until the node has joined, and the same id from then on.
+	ClusterID func() string
 	// Cluster returns the topology in force, or nil until the node has joined. The
 	// message limit and the partitioning never change.
 	Cluster func() *topology.Cluster

@@ -44,6 +44,7 @@ type conn struct {
 	protocol thriftio.Protocol
 	framed   bool
 	last     chan struct{} // closed once the latest request is answered
+	expects  string        // the cluster that a ping has named, if one has
 	unmarked int           // bytes read since reading was set
 	rest     time.Duration // to wait before the next request, from the brake
 

@@ -58,6 +58,8 @@ func exception(err error) (id int16, x declared) {
 		return idResultGone, &mrpd.ResultGone{Message: text}
 	case errors.Is(err, fault.ErrDenied):
 		return idInvalid, &mrpd.InvalidRequest{Message: text, Denied: new(true)}
+	case errors.Is(err, fault.ErrWrongCluster):
+		return idInvalid, &mrpd.InvalidRequest{Message: text, WrongCluster: new(true)}
 	case errors.Is(err, fault.ErrInvalid):
 		return idInvalid, &mrpd.InvalidRequest{Message: text}
 	case errors.Is(err, fault.ErrWrongNode):
@@ -79,6 +81,9 @@ func exceptionAt(id int16) (thrift.TStruct, func() error) {
 		return x, func() error {
 			if x.GetDenied() {
 				return fault.New(fault.ErrDenied, "%s", x.Message)
+			}
+			if x.GetWrongCluster() {
+				return fault.New(fault.ErrWrongCluster, "%s", x.Message)
 			}
 			return fault.New(fault.ErrInvalid, "%s", x.Message)
 		}

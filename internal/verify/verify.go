@@ -87,8 +87,13 @@ type run struct {
 // the tallies with or without an error.
 func Run(ctx context.Context, cfg Config) ([]Tally, error) {
 	r := &run{Config: cfg, prefix: "mrpd-verify/" + strings.ToLower(rand.Text()[:10]) + "/"}
-	for i := range max(len(cfg.Client.Addrs), 1) {
+	status, err := r.status(ctx)
+	if err != nil {
+		return nil, err
+	}
+	for i := range cfg.Client.Addrs {
 		each := cfg.Client
+		each.ClusterID = status.ClusterID // each starts at another node, and all must mean one cluster
 		each.Addrs = slices.Concat(each.Addrs[i:], each.Addrs[:i])
 		c, err := client.New(each)
 		if err != nil {
@@ -97,7 +102,7 @@ func Run(ctx context.Context, cfg Config) ([]Tally, error) {
 		defer c.Close()
 		r.clients = append(r.clients, c)
 	}
-	workloads, tallies, err := r.survey(ctx)
+	workloads, tallies, err := r.survey(status)
 	if err != nil {
 		return nil, err
 	}
@@ -121,14 +126,20 @@ func Run(ctx context.Context, cfg Config) ([]Tally, error) {
 	return tallies, errors.Join(errs...)
 }
 
-// survey returns the workloads that suit the cluster.
-func (r *run) survey(ctx context.Context) (workloads []workload, tallies []Tally, err error) {
+// status returns the view of the first node that answers.
+func (r *run) status(ctx context.Context) (*client.Status, error) {
+	c, err := client.New(r.Client)
+	if err != nil {
+		return nil, err
+	}
+	defer c.Close()
 	ctx, cancel := context.WithTimeout(ctx, r.Timeout)
 	defer cancel()
-	status, err := r.clients[0].Status(ctx)
-	if err != nil {
-		return nil, nil, err
-	}
+	return c.Status(ctx)
+}
+
+// survey returns the workloads that suit the cluster.
+func (r *run) survey(status *client.Status) (workloads []workload, tallies []Tally, err error) {
 	if len(status.Rings) == 0 {
 		return nil, nil, fmt.Errorf("node %d has not joined a cluster: %s", status.Node, strings.Join(status.Problems, "; "))
 	}

@@ -255,9 +255,11 @@ func (p *TxnKind) Value() (driver.Value, error) {
 // Attributes:
 //   - Message
 //   - Denied: True if the client's certificate lacks the role that is needed, or it does not use TLS and must.
+//   - WrongCluster: True if a ping on this connection has named another cluster than the node's. Other nodes may serve the request.
 type InvalidRequest struct {
-	Message string `thrift:"message,1" db:"message" json:"message"`
-	Denied  *bool  `thrift:"denied,2" db:"denied" json:"denied,omitempty"`
+	Message      string `thrift:"message,1" db:"message" json:"message"`
+	Denied       *bool  `thrift:"denied,2" db:"denied" json:"denied,omitempty"`
+	WrongCluster *bool  `thrift:"wrong_cluster,3" db:"wrong_cluster" json:"wrong_cluster,omitempty"`
 }
 
 func NewInvalidRequest() *InvalidRequest {
@@ -276,8 +278,21 @@ func (p *InvalidRequest) GetDenied() bool {
 	}
 	return *p.Denied
 }
+
+var InvalidRequest_WrongCluster_DEFAULT bool
+
+func (p *InvalidRequest) GetWrongCluster() bool {
+	if !p.IsSetWrongCluster() {
+		return InvalidRequest_WrongCluster_DEFAULT
+	}
+	return *p.WrongCluster
+}
 func (p *InvalidRequest) IsSetDenied() bool {
 	return p.Denied != nil
+}
+
+func (p *InvalidRequest) IsSetWrongCluster() bool {
+	return p.WrongCluster != nil
 }
 
 func (p *InvalidRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
@@ -307,6 +322,16 @@ func (p *InvalidRequest) Read(ctx context.Context, iprot thrift.TProtocol) error
 		case 2:
 			if fieldTypeId == thrift.BOOL {
 				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField3(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -347,6 +372,15 @@ func (p *InvalidRequest) ReadField2(ctx context.Context, iprot thrift.TProtocol)
 	return nil
 }
 
+func (p *InvalidRequest) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.WrongCluster = &v
+	}
+	return nil
+}
+
 func (p *InvalidRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "InvalidRequest"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -356,6 +390,9 @@ func (p *InvalidRequest) Write(ctx context.Context, oprot thrift.TProtocol) erro
 			return err
 		}
 		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -396,6 +433,21 @@ func (p *InvalidRequest) writeField2(ctx context.Context, oprot thrift.TProtocol
 	return err
 }
 
+func (p *InvalidRequest) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetWrongCluster() {
+		if err := oprot.WriteFieldBegin(ctx, "wrong_cluster", thrift.BOOL, 3); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:wrong_cluster: ", p), err)
+		}
+		if err := oprot.WriteBool(ctx, bool(*p.WrongCluster)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.wrong_cluster (3) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 3:wrong_cluster: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *InvalidRequest) Equals(other *InvalidRequest) bool {
 	if p == other {
 		return true
@@ -410,6 +462,14 @@ func (p *InvalidRequest) Equals(other *InvalidRequest) bool {
 			return false
 		}
 		if (*p.Denied) != (*other.Denied) {
+			return false
+		}
+	}
+	if p.WrongCluster != other.WrongCluster {
+		if p.WrongCluster == nil || other.WrongCluster == nil {
+			return false
+		}
+		if (*p.WrongCluster) != (*other.WrongCluster) {
 			return false
 		}
 	}
@@ -15968,11 +16028,28 @@ func (p *StatusResponse) String() string {
 	return fmt.Sprintf("StatusResponse(%+v)", *p)
 }
 
+// Attributes:
+//   - ClusterID: The cluster that the caller expects. A node of any other refuses this call, and every
+//
+// later one on the connection, as an InvalidRequest with wrong_cluster.
 type PingRequest struct {
+	ClusterID *string `thrift:"cluster_id,1" db:"cluster_id" json:"cluster_id,omitempty"`
 }
 
 func NewPingRequest() *PingRequest {
 	return &PingRequest{}
+}
+
+var PingRequest_ClusterID_DEFAULT string
+
+func (p *PingRequest) GetClusterID() string {
+	if !p.IsSetClusterID() {
+		return PingRequest_ClusterID_DEFAULT
+	}
+	return *p.ClusterID
+}
+func (p *PingRequest) IsSetClusterID() bool {
+	return p.ClusterID != nil
 }
 
 func (p *PingRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
@@ -15988,8 +16065,21 @@ func (p *PingRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		if fieldTypeId == thrift.STOP {
 			break
 		}
-		if err := iprot.Skip(ctx, fieldTypeId); err != nil {
-			return err
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
 		}
 		if err := iprot.ReadFieldEnd(ctx); err != nil {
 			return err
@@ -16001,11 +16091,23 @@ func (p *PingRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	return nil
 }
 
+func (p *PingRequest) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.ClusterID = &v
+	}
+	return nil
+}
+
 func (p *PingRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "PingRequest"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
 	}
 	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
 	}
 	if err := oprot.WriteFieldStop(ctx); err != nil {
 		return thrift.PrependError("write field stop error: ", err)
@@ -16016,11 +16118,34 @@ func (p *PingRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	return nil
 }
 
+func (p *PingRequest) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetClusterID() {
+		if err := oprot.WriteFieldBegin(ctx, "cluster_id", thrift.STRING, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:cluster_id: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.ClusterID)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.cluster_id (1) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:cluster_id: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *PingRequest) Equals(other *PingRequest) bool {
 	if p == other {
 		return true
 	} else if p == nil || other == nil {
 		return false
+	}
+	if p.ClusterID != other.ClusterID {
+		if p.ClusterID == nil || other.ClusterID == nil {
+			return false
+		}
+		if (*p.ClusterID) != (*other.ClusterID) {
+			return false
+		}
 	}
 	return true
 }
@@ -16035,9 +16160,11 @@ func (p *PingRequest) String() string {
 // Attributes:
 //   - Node
 //   - MessageLimit: Bytes in the largest message that the cluster accepts.
+//   - ClusterID: Unset by a node of the first release, which also ignores the request's. Its status has it.
 type PingResponse struct {
-	Node         int32 `thrift:"node,1" db:"node" json:"node"`
-	MessageLimit int64 `thrift:"message_limit,2" db:"message_limit" json:"message_limit"`
+	Node         int32  `thrift:"node,1" db:"node" json:"node"`
+	MessageLimit int64  `thrift:"message_limit,2" db:"message_limit" json:"message_limit"`
+	ClusterID    string `thrift:"cluster_id,3" db:"cluster_id" json:"cluster_id"`
 }
 
 func NewPingResponse() *PingResponse {
@@ -16050,6 +16177,10 @@ func (p *PingResponse) GetNode() int32 {
 
 func (p *PingResponse) GetMessageLimit() int64 {
 	return p.MessageLimit
+}
+
+func (p *PingResponse) GetClusterID() string {
+	return p.ClusterID
 }
 func (p *PingResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
@@ -16078,6 +16209,16 @@ func (p *PingResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 2:
 			if fieldTypeId == thrift.I64 {
 				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField3(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -16118,6 +16259,15 @@ func (p *PingResponse) ReadField2(ctx context.Context, iprot thrift.TProtocol) e
 	return nil
 }
 
+func (p *PingResponse) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.ClusterID = v
+	}
+	return nil
+}
+
 func (p *PingResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "PingResponse"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -16127,6 +16277,9 @@ func (p *PingResponse) Write(ctx context.Context, oprot thrift.TProtocol) error 
 			return err
 		}
 		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -16165,6 +16318,19 @@ func (p *PingResponse) writeField2(ctx context.Context, oprot thrift.TProtocol) 
 	return err
 }
 
+func (p *PingResponse) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "cluster_id", thrift.STRING, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:cluster_id: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.ClusterID)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.cluster_id (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:cluster_id: ", p), err)
+	}
+	return err
+}
+
 func (p *PingResponse) Equals(other *PingResponse) bool {
 	if p == other {
 		return true
@@ -16175,6 +16341,9 @@ func (p *PingResponse) Equals(other *PingResponse) bool {
 		return false
 	}
 	if p.MessageLimit != other.MessageLimit {
+		return false
+	}
+	if p.ClusterID != other.ClusterID {
 		return false
 	}
 	return true

@@ -17,11 +17,12 @@ import (
 func (g *Groups) Config() server.Config {
 	return server.Config{
 		NodeID: 1, Logger: slog.New(slog.DiscardHandler),
-		Cluster: func() *topology.Cluster { return g.Cluster },
-		Roles:   func() (server.Roles, error) { return server.Roles{Groups: g}, nil },
+		ClusterID: func() string { return g.ClusterID },
+		Cluster:   func() *topology.Cluster { return g.Cluster },
+		Roles:     func() (server.Roles, error) { return server.Roles{Groups: g}, nil },
 		Status: func() server.Status {
 			return server.Status{
-				Node: 1, ClusterID: "test", Version: "v0",
+				Node: 1, ClusterID: g.ClusterID, Version: "v0",
 				Nodes: []server.NodeStatus{{ID: 1, ClientAddr: "a:7201", HTTPAddr: "a:7301", Alive: true}, {ID: 2}},
 				Rings: []ring.Status{{
 					ID: 1, Coordinator: 1, Seq: 7, Problem: "no majority",

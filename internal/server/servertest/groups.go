@@ -19,7 +19,8 @@ import (
 // Groups is a server.Groups with one log for all groups. A cursor is "c" and an
 // index into it.
 type Groups struct {
-	Cluster *topology.Cluster
+	ClusterID string
+	Cluster   *topology.Cluster
 
 	mu          sync.Mutex
 	log         []group.Message
@@ -41,7 +42,7 @@ type Interceptor func(m group.Multicast, order func() group.Result) (group.Pendi
 // NewGroups returns empty groups for the default cluster.
 func NewGroups() *Groups {
 	return &Groups{
-		Cluster: topology.Dev(), seqs: map[topology.RingID]uint64{}, senders: map[string][]run{},
+		ClusterID: "test", Cluster: topology.Dev(), seqs: map[topology.RingID]uint64{}, senders: map[string][]run{},
 		subscribers: map[string]int{}, grown: make(chan struct{}),
 	}
 }
