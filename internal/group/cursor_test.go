@@ -52,8 +52,8 @@ func withNotes(n int) (c cursor) {
 func TestLongCursorsCountTowardsAPage(t *testing.T) {
 	e := paxos.Entry{Header: paxos.Header{Seq: 1000}, Verdicts: []paxos.Verdict{{Outcome: paxos.Ordered, Seq: 1}}}
 	e.Body = wire.AppendBytes(wire.AppendUint([]byte{byte(paxos.Deliver), 0, 0}, e.Seq), make([]byte, e.Seq)) // one run of empty messages
-	p, size := pager{scheme: testScheme, at: withNotes(1024), messages: MaxBatchMessages, bytes: 1 << 20}, 0
-	p.add(merge.Position{Slot: 1, Ring: 1}, &e)
+	p, size := Pager{scheme: testScheme, at: withNotes(1024), messages: MaxBatchMessages, bytes: 1 << 20}, 0
+	p.Add(merge.Position{Slot: 1, Ring: 1}, &e)
 	for _, m := range p.page.Messages {
 		size += len(m.Cursor)
 	}

@@ -13,7 +13,7 @@ import (
 )
 
 // follow is Deliver for the groups that a subscription names at each position.
-func (s *Service) follow(ctx context.Context, d Deliver, p *pager) (Page, error) {
+func (s *Service) follow(ctx context.Context, d Deliver, p *Pager) (Page, error) {
 	f, err := s.follower(ctx, d.Subscriber)
 	if err != nil {
 		return Page{}, err
@@ -22,7 +22,7 @@ func (s *Service) follow(ctx context.Context, d Deliver, p *pager) (Page, error)
 		return Page{}, err
 	}
 	began := time.Now()
-	return s.drain(p, func() error {
+	return p.Drain(func() error {
 		for {
 			if again, err := s.followLeg(ctx, f, p, began, min(d.Wait, MaxWait)); !again {
 				return err
@@ -58,7 +58,7 @@ func (s *Service) followFrom(f *follower, d Deliver) (c cursor, fresh bool, err 
 
 // enter returns the leg that p is in and its rings, and gives p's cursor the
 // histories in which they were added.
-func (s *Service) enter(ctx context.Context, f *follower, v *subscription.View, p *pager) (leg subscription.Leg, rings []*ring.Ring, err error) {
+func (s *Service) enter(ctx context.Context, f *follower, v *subscription.View, p *Pager) (leg subscription.Leg, rings []*ring.Ring, err error) {
 	ahead, ok := v.From(s.passed(p.at, f.Home))
 	switch {
 	case v.Version == 0:
@@ -108,7 +108,7 @@ func (s *Service) legRings(f *follower, v *subscription.View, leg subscription.L
 
 // followLeg is fill within one leg. It reports again if the leg has ended or the
 // subscription has changed.
-func (s *Service) followLeg(ctx context.Context, f *follower, p *pager, began time.Time, wait time.Duration) (again bool, err error) {
+func (s *Service) followLeg(ctx context.Context, f *follower, p *Pager, began time.Time, wait time.Duration) (again bool, err error) {
 	v, err := f.View()
 	if err != nil {
 		return false, err
@@ -135,7 +135,7 @@ func (s *Service) followLeg(ctx context.Context, f *follower, p *pager, began ti
 			return errors.Is(err, errChanged), err
 		}
 		switch place := v.Place(leg, at); {
-		case ok && place == subscription.Within && p.add(at, &e):
+		case ok && place == subscription.Within && p.Add(at, &e):
 			continue
 		case ok && place != subscription.Beyond:
 			return false, nil

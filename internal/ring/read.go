@@ -28,14 +28,49 @@ type Page struct {
 	Trimmed merge.Slot
 }
 
-// A query selects the entries with a slot above after and a message above seq.
-type query struct {
-	after    merge.Slot
-	seq      uint64
-	maxBytes int
+// A Query selects the entries with a slot above After and a message above Seq, until
+// they reach MaxBytes.
+type Query struct {
+	After    merge.Slot
+	Seq      uint64
+	MaxBytes int
 }
 
-func (q query) selects(h paxos.Header) bool { return h.DataSlot > q.after && h.Seq > q.seq }
+func (q Query) selects(h paxos.Header) bool { return h.DataSlot > q.After && h.Seq > q.Seq }
+
+// A Log is an acceptor's storage, as a Query reads it: a store.Log, or the simulator's.
+type Log interface {
+	Search(to paxos.Instance, pred func(paxos.Header) bool) (paxos.Header, error)
+	Read(from, to paxos.Instance, maxBytes int) ([]paxos.Entry, error)
+}
+
+// Page answers q from the log of an acceptor that has made the given progress.
+func (q Query) Page(log Log, progress paxos.Progress) (Page, error) {
+	page := Page{Fork: progress.Fork, Through: q.After}
+	if q.selects(progress.Base) {
+		page.Trimmed = progress.Base.DataSlot
+		return page, nil
+	}
+	if progress.Stored <= progress.Base.Instance {
+		return page, nil
+	}
+	before, err := log.Search(progress.Stored, q.selects)
+	if err == nil && q.selects(before) {
+		page.Trimmed = before.DataSlot
+		return page, nil
+	}
+	if err == nil && before.Instance < progress.Stored {
+		page.Entries, err = log.Read(before.Instance+1, progress.Stored, q.MaxBytes)
+	}
+	if err != nil {
+		return Page{}, err
+	}
+	if n := len(page.Entries); n > 0 {
+		page.Through = page.Entries[n-1].Slot
+	}
+	page.Entries = slices.DeleteFunc(page.Entries, func(e paxos.Entry) bool { return !e.HasMessages() })
+	return page, nil
+}
 
 // Read returns the decided batches above a slot, until they reach maxBytes: from
 // memory if they are recent, or else from an acceptor's log. It does not wait
@@ -51,7 +86,7 @@ func (r *Ring) Read(ctx context.Context, after merge.Slot, maxBytes int) (Page, 
 		if recent {
 			return page, nil
 		}
-		page, err := r.readOld(ctx, query{after: after, maxBytes: maxBytes})
+		page, err := r.readOld(ctx, Query{After: after, MaxBytes: maxBytes})
 		if !errors.Is(err, store.ErrTrimmed) { // while it was being read
 			return page, err
 		}
@@ -62,23 +97,23 @@ func (r *Ring) Read(ctx context.Context, after merge.Slot, maxBytes int) (Page, 
 // page is empty if that has been trimmed.
 func (r *Ring) Locate(ctx context.Context, seq uint64) (Page, error) {
 	for {
-		if e, ok := inspectEntry(r, seq); ok {
-			return Page{Entries: []paxos.Entry{e}, Through: e.Slot, Fork: r.Progress().Fork}, nil
+		var page Page
+		recent := inspect(r, func(c *paxos.Core) bool {
+			e, ok := c.Holding(seq)
+			page = Page{Entries: []paxos.Entry{e}, Through: e.Slot, Fork: r.progress.Fork}
+			return ok
+		})
+		if recent {
+			return page, nil
 		}
-		page, err := r.readOld(ctx, query{seq: seq - 1, maxBytes: 1})
+		page, err := r.readOld(ctx, Query{Seq: seq - 1, MaxBytes: 1})
 		if !errors.Is(err, store.ErrTrimmed) {
 			return page, err
 		}
 	}
 }
 
-func inspectEntry(r *Ring, seq uint64) (paxos.Entry, bool) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	return r.core.Holding(seq)
-}
-
-func (r *Ring) readOld(ctx context.Context, q query) (Page, error) {
+func (r *Ring) readOld(ctx context.Context, q Query) (Page, error) {
 	if a := r.acceptor.Load(); a != nil {
 		page, err := r.readStored(ctx, a, q)
 		// An acceptor that missed a change of replicas may have trimmed what the others keep.
@@ -94,45 +129,28 @@ func (r *Ring) readOld(ctx context.Context, q query) (Page, error) {
 	return r.readRemote(ctx, q)
 }
 
-func (r *Ring) readStored(ctx context.Context, a *acceptor, q query) (Page, error) {
+func (r *Ring) readStored(ctx context.Context, a *acceptor, q Query) (Page, error) {
 	select {
 	case r.host.reads <- struct{}{}:
 		defer func() { <-r.host.reads }()
 	case <-ctx.Done():
 		return Page{}, ctx.Err()
 	}
-	progress := r.Progress()
-	page := Page{Fork: progress.Fork, Through: q.after}
-	if q.selects(progress.Base) {
-		page.Trimmed = progress.Base.DataSlot
-		return page, nil
-	}
-	if progress.Stored <= progress.Base.Instance {
-		return page, nil
-	}
-	before, err := a.log.Search(progress.Stored, q.selects)
-	if err == nil && q.selects(before) {
-		page.Trimmed = before.DataSlot
-		return page, nil
-	}
-	if err == nil && before.Instance < progress.Stored {
-		page.Entries, err = a.log.Read(before.Instance+1, progress.Stored, q.maxBytes)
-	}
-	if err != nil {
+	for {
+		progress := r.Progress()
+		page, err := q.Page(a.log, progress)
 		r.checkDamage(err)
-		return Page{}, err
+		// The log may have been replaced meanwhile, by that of another history.
+		if now := r.Progress(); err != nil || now.Fork == progress.Fork && now.Stored >= progress.Stored {
+			return page, err
+		}
 	}
-	if n := len(page.Entries); n > 0 {
-		page.Through = page.Entries[n-1].Slot
-	}
-	page.Entries = slices.DeleteFunc(page.Entries, func(e paxos.Entry) bool { return !e.HasMessages() })
-	return page, nil
 }
 
 // readRemote tries the acceptors that are up, and takes entries from any that
 // has them over word from another that they are trimmed.
-func (r *Ring) readRemote(ctx context.Context, q query) (Page, error) {
-	request := wire.AppendUint(wire.AppendUint(wire.AppendUint(wire.AppendUint(nil, r.id), q.after), q.seq), q.maxBytes)
+func (r *Ring) readRemote(ctx context.Context, q Query) (Page, error) {
+	request := wire.AppendUint(wire.AppendUint(wire.AppendUint(wire.AppendUint(nil, r.id), q.After), q.Seq), q.MaxBytes)
 	var trimmed Page
 	why := "no acceptor that holds its log can be reached"
 	for _, m := range inspect(r, (*paxos.Core).View).Members {
@@ -169,7 +187,7 @@ func (r *Ring) readRemote(ctx context.Context, q query) (Page, error) {
 //	ring | after | seq | max bytes
 func (h *Host) serveRead(ctx context.Context, _ topology.NodeID, request []byte) ([]byte, error) {
 	in := wire.NewReader(request)
-	id, q := topology.RingID(in.Uint32()), query{merge.Slot(in.Uint()), in.Uint(), min(int(in.Uint32()), h.cfg.Tuning.Page)}
+	id, q := topology.RingID(in.Uint32()), Query{merge.Slot(in.Uint()), in.Uint(), min(int(in.Uint32()), h.cfg.Tuning.Page)}
 	if err := in.Close(); err != nil {
 		return nil, err
 	}
