@@ -38,8 +38,10 @@ func (c *Core) tickChoke() {
 	} else if c.now-c.hunger.since > c.cfg.noProgress() {
 		c.shun(coordinator)
 	}
-	// If nobody else can lead, a coordinator that passes only small values is better than none.
-	if c.cutOff() {
+	// Shunning ends once another coordinator has decided something. It also ends if nobody
+	// else can lead: one that passes only small values is better than none.
+	replaced := c.watch.coordinator != 0 && c.log.at(c.log.decided).Ballot == c.promise.Ballot
+	if replaced || c.cutOff() {
 		for _, p := range c.peers {
 			p.choke.shunned = 0
 		}
@@ -54,8 +56,10 @@ func (c *Core) noteUnheard() {
 	}
 }
 
+// shun lasts longer each time, so that members who began at different times come to overlap.
 func (c *Core) shun(p *peer) {
-	p.choke = choke{c.now + c.cfg.Settle, c.now + c.cfg.Settle<<min(3+p.choke.strikes, 6), p.choke.strikes + 1}
+	lasts := c.cfg.noProgress() << min(1+p.choke.strikes, 4)
+	p.choke = choke{shunned: c.now + lasts, until: c.now + 8*lasts, strikes: p.choke.strikes + 1}
 	c.markDown(p)
 	c.review()
 }

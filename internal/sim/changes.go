@@ -28,6 +28,45 @@ func (w *World) changeAcceptors(*Node, time.Duration) {
 	})
 }
 
+// rollBack starts a change of acceptors and turns it back. As it begins, n takes it up,
+// and is cut off from the others for a while and from the registry for long.
+func (w *World) rollBack(n *Node, lasts time.Duration) {
+	var id topology.RingID
+	var old []topology.NodeID
+	w.apply(func(target *topology.Cluster) {
+		spec := w.someRing(target)
+		id, old, spec.Acceptors = spec.ID, spec.Acceptors, w.pickNodes(Pick(w.Rand, 1, 2, 3, 5))
+	})
+	var watch func()
+	watch = func() {
+		switch spec := w.Cluster.Ring(id); {
+		case w.Healed || w.target == nil:
+		case spec == nil || len(spec.Former) == 0:
+			w.After(5*time.Millisecond, watch)
+		default:
+			w.partition(n, 2*lasts)
+			n.After(0, n.takeUpRevision)
+			w.loseRegistry(n, 0)
+			w.After(w.Between(0, lasts), func() { w.restoreAcceptors(id, old) })
+		}
+	}
+	watch()
+}
+
+func (w *World) restoreAcceptors(id topology.RingID, acceptors []topology.NodeID) {
+	if !w.Healed {
+		w.apply(func(target *topology.Cluster) {
+			if spec := target.Ring(id); spec != nil {
+				spec.Acceptors = acceptors
+			}
+		})
+	}
+}
+
+func (w *World) raiseLevel(*Node, time.Duration) {
+	w.revise(w.Cluster.Raised(topology.NewestLevel), w.target)
+}
+
 // changeRoles gives a plain ring other proposers and learners. Nodes 1 and 2 go on
 // delivering what they do, so that some node can merge every ring.
 func (w *World) changeRoles(*Node, time.Duration) {

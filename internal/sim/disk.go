@@ -2,9 +2,10 @@ package sim
 
 import (
 	"slices"
+	"sort"
 
-	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/paxos"
+	"github.com/mrpd/mrpd/internal/store"
 	"github.com/mrpd/mrpd/internal/topology"
 )
 
@@ -81,13 +82,26 @@ func (d *disk) discard() {
 	*d = disk{mode: d.mode, image: image{promise: paxos.Promise{Ballot: d.promise.Ballot, Forgot: true}}}
 }
 
-func (d *disk) read(from, to paxos.Instance, maxBytes int) (entries []paxos.Entry) {
+// Read implements ring.Log.
+func (d *disk) Read(from, to paxos.Instance, maxBytes int) (entries []paxos.Entry, _ error) {
+	if from <= d.base.Instance {
+		return nil, store.ErrTrimmed
+	}
 	for _, e := range d.entries {
-		if from > d.base.Instance && e.Instance >= from && e.Instance <= to && maxBytes > 0 {
+		if e.Instance >= from && e.Instance <= to && maxBytes > 0 {
 			entries, maxBytes = append(entries, e), maxBytes-e.Size()
 		}
 	}
-	return entries
+	return entries, nil
+}
+
+// Search implements ring.Log.
+func (d *disk) Search(to paxos.Instance, pred func(paxos.Header) bool) (paxos.Header, error) {
+	n := sort.Search(len(d.entries), func(i int) bool { return d.entries[i].Instance > to || pred(d.entries[i].Header) })
+	if n == 0 {
+		return d.base, nil
+	}
+	return d.entries[n-1].Header, nil
 }
 
 func (m *Member) write(write paxos.Write) {
@@ -117,20 +131,4 @@ func (m *Member) commit() {
 		}
 		m.Step(func(c *paxos.Core) { c.Stored(last) })
 	})
-}
-
-func (m *Member) readStored(after merge.Slot) (entries []paxos.Entry, through, trimmed merge.Slot) {
-	progress := m.Progress()
-	if progress.Base.DataSlot > after {
-		return nil, after, progress.Base.DataSlot
-	}
-	through = after
-	for _, e := range m.disk.entries {
-		if e.Instance <= progress.Stored && e.Slot > after {
-			if through = e.Slot; e.HasMessages() {
-				entries = append(entries, e)
-			}
-		}
-	}
-	return entries, through, 0
 }

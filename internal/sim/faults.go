@@ -8,45 +8,62 @@ import (
 	"github.com/mrpd/mrpd/internal/topology"
 )
 
+// fastestClock is the most by which a node's monotonic clock outruns true time.
+const fastestClock = 1.1
+
 // A mishap strikes a node, or the cluster, for a while.
 type mishap struct {
 	name   string
 	strike func(w *World, n *Node, lasts time.Duration)
 }
 
-var mishaps = []mishap{
-	{"crash", func(w *World, n *Node, lasts time.Duration) { w.restart(n, lasts) }},
-	{"power failure", (*World).powerFailure},
-	{"lost disk", (*World).loseDisk},
-	{"orderly stop", (*World).orderlyStop},
-	{"freeze", func(_ *World, n *Node, lasts time.Duration) { n.freeze(lasts) }},
-	{"hung disk", func(w *World, n *Node, lasts time.Duration) { n.stuckUntil = w.now + 2*lasts }},
-	{"partition", (*World).partition},
-	{"broken link", (*World).breakLink},
-	{"slow node", (*World).slowLinks},
-	{"rival coordinator", (*World).rival},
-	{"change of acceptors", (*World).changeAcceptors},
-	{"clock jump", func(w *World, n *Node, _ time.Duration) { n.skew += w.Between(-time.Hour, time.Hour) }},
+// blows returns the mishaps that strike at once, and so can be aimed.
+func blows() []mishap {
+	return []mishap{
+		{"crash", func(w *World, n *Node, lasts time.Duration) { w.restart(n, lasts) }},
+		{"power failure", (*World).powerFailure},
+		{"lost disk", (*World).loseDisk},
+		{"freeze", func(_ *World, n *Node, lasts time.Duration) { n.freeze(lasts) }},
+		{"hung disk", func(w *World, n *Node, lasts time.Duration) { n.stuckUntil = w.now + 2*lasts }},
+		{"partition", (*World).partition},
+		{"broken link", (*World).breakLink},
+		{"rival coordinator", (*World).rival},
+	}
 }
+
+var mishaps = slices.Concat(blows(), []mishap{
+	{"orderly stop", (*World).orderlyStop},
+	{"slow node", (*World).slowLinks},
+	{"change of acceptors", (*World).changeAcceptors},
+	{"change rolled back", (*World).rollBack},
+	{"level raised", (*World).raiseLevel},
+	{"clock jump", func(w *World, n *Node, _ time.Duration) { n.skew += w.Between(-time.Hour, time.Hour) }},
+	{"registry out of reach", (*World).loseRegistry},
+	{"link that stays broken", (*World).breakLinkForGood},
+	{"choked links", (*World).choke},
+})
 
 // injectFaults schedules this run's faults. Each run leaves some kinds out, which
 // lets the others reach further.
 func (w *World) injectFaults() {
 	for _, n := range w.Nodes {
-		n.rate = Pick(w.Rand, 1, 1, 0.9, 1.1)
+		n.rate = Pick(w.Rand, 1, 1, 0.9, fastestClock)
 		n.skew = Pick(w.Rand, 0, w.Between(-time.Second, time.Second))
 		n.syncTime = Pick(w.Rand, 500*time.Microsecond, 5*time.Millisecond, 40*time.Millisecond)
 	}
 	kinds := slices.DeleteFunc(slices.Concat(mishaps, w.mishaps), func(mishap) bool { return w.Chance(0.4) })
+	w.setTraps()
 	gap := Pick(w.Rand, 400*time.Millisecond, time.Second, 2*time.Second)
 	for at := w.Between(0, gap); at < faultyPhase && len(kinds) > 0; at += w.Between(0, gap) {
-		w.After(at, func() {
-			f, n, lasts := Pick(w.Rand, kinds...), w.victim(), w.Between(0, Pick(w.Rand, 100*time.Millisecond, 2*time.Second))
-			w.Tracef("fault: %s, node %d, for %v", f.name, n.ID, lasts)
-			w.Count(f.name)
-			f.strike(w, n, lasts)
-		})
+		w.After(at, func() { w.strike(Pick(w.Rand, kinds...), w.victim()) })
 	}
+}
+
+func (w *World) strike(f mishap, n *Node) {
+	lasts := w.Between(0, Pick(w.Rand, 100*time.Millisecond, 2*time.Second))
+	w.Tracef("fault: %s, node %d, for %v", f.name, n.ID, lasts)
+	w.Count(f.name)
+	f.strike(w, n, lasts)
 }
 
 // victim picks a node, and half the time one that thinks it coordinates a ring.
@@ -181,10 +198,11 @@ func (w *World) rival(n *Node, lasts time.Duration) {
 	}
 }
 
-// heal ends the faults. Those with a duration end by themselves, and clocks stay wrong.
+// heal ends the faults but for the lasting ones. Those with a duration end by themselves,
+// and clocks stay wrong.
 func (w *World) heal() {
 	w.Tracef("healed")
-	w.Healed = true
+	w.Healed, w.traps = true, nil
 	w.net.loss, w.net.repeat, w.net.straggler = 0, 0, 0
 	w.RunFor(200 * time.Millisecond) // an orderly stop may be under way
 	for _, n := range w.Nodes {

@@ -1,10 +1,12 @@
 package sim
 
 import (
+	"context"
+	"errors"
 	"time"
 
 	"github.com/mrpd/mrpd/internal/merge"
-	"github.com/mrpd/mrpd/internal/paxos"
+	"github.com/mrpd/mrpd/internal/ring"
 	"github.com/mrpd/mrpd/internal/subscription"
 )
 
@@ -60,52 +62,35 @@ func (f *follower) readLeg() bool {
 		l.world.Failf("the subscription has forgotten the leg of a member at %v", f.at)
 	}
 	leg := ahead[0]
-	merger := merge.NewMerger[paxos.Entry](l.order, leg.Rings())
+	var starts []ring.Start
 	for _, id := range leg.Rings() {
-		merger.Skip(id, l.order.Through(f.at, id))
+		starts = append(starts, ring.Start{Ring: id, After: l.order.Through(f.at, id)})
 	}
-	for moved := true; moved; {
-		moved = f.pull(merger, &v, leg)
-		for at, _, ok := merger.Next(); ok; at, _, ok = merger.Next() {
-			switch v.Place(leg, at) {
-			case subscription.Within:
-				f.at, f.delivered, moved = at, append(f.delivered, at), true
-			case subscription.Beyond:
-				f.at = v.Point(leg.End)
-				return true
-			case subscription.Unknown:
-				l.world.Count("member waits for the home")
-				n.Ring(homeRing).Ask(merge.Wait{Ring: homeRing, Slot: l.order.Through(at, homeRing), For: at.Ring})
-				return false
-			}
+	reader, end := n.merge(starts), v.Point(leg.End)
+	for {
+		at, _, ok, err := reader.Next(context.Background())
+		if _, isGap := errors.AsType[*ring.GapError](err); isGap {
+			l.world.Failf("%v, which a member at %v needs in the leg %+v of version %d", err, f.at, leg, v.Version)
+		}
+		if !ok {
+			break
+		}
+		switch v.Place(leg, at) {
+		case subscription.Within:
+			f.at, f.delivered = at, append(f.delivered, at)
+		case subscription.Beyond:
+			f.at = end
+			return true
+		case subscription.Unknown:
+			l.world.Count("member waits for the home")
+			n.Ring(homeRing).Ask(merge.Wait{Ring: homeRing, Slot: l.order.Through(at, homeRing), For: at.Ring})
+			return false
 		}
 	}
-	end := v.Point(leg.End)
-	if leg.End != 0 && merger.Passed(end) {
+	if leg.End != 0 && reader.Passed(end) {
 		f.at = end
 		return true
 	}
-	for _, wait := range append(merger.Waits(), merger.WaitsFor(end)...) {
-		n.Ring(wait.Ring).Ask(wait)
-	}
+	reader.Reach(end)
 	return false
-}
-
-func (f *follower) pull(merger *merge.Merger[paxos.Entry], v *subscription.View, leg subscription.Leg) (moved bool) {
-	for _, id := range leg.Rings() {
-		if merger.Queued(id) > 0 {
-			continue
-		}
-		after := merger.Frontier(id)
-		entries, through, trimmed := f.node.Ring(id).Read(after)
-		if trimmed != 0 {
-			f.load.world.Failf("ring %d trimmed what a member at slot %d needs in the leg %+v of version %d", id, after, leg, v.Version)
-		}
-		for _, e := range entries {
-			merger.Add(id, e.Slot, e)
-		}
-		merger.Skip(id, through)
-		moved = moved || through > after
-	}
-	return moved
 }

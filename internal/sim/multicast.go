@@ -1,14 +1,12 @@
 package sim
 
 import (
-	"errors"
 	"fmt"
 	"math/rand/v2"
 	"slices"
 	"strings"
 	"time"
 
-	"github.com/mrpd/mrpd/internal/fault"
 	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/topology"
 )
@@ -19,10 +17,15 @@ func Multicast() Scenario {
 	return Scenario{Cluster: randomCluster, Workload: newMulticastLoad}
 }
 
+func emptyCluster(r *rand.Rand) *topology.Cluster {
+	return &topology.Cluster{
+		Level: Pick(r, 0, topology.Level2, topology.Level2),
+		Merge: topology.Merge{M: Pick[uint64](r, 1, 1, 3, 50), Delta: 5 * time.Millisecond, Lambda: Pick[uint64](r, 20, 9000, 1_000_000)},
+	}
+}
+
 func randomCluster(r *rand.Rand) *topology.Cluster {
-	c := &topology.Cluster{Merge: topology.Merge{
-		M: Pick[uint64](r, 1, 1, 3, 50), Delta: 5 * time.Millisecond, Lambda: Pick[uint64](r, 20, 9000, 1_000_000),
-	}}
+	c := emptyCluster(r)
 	nodes := Pick(r, 3, 3, 4, 5, 6)
 	for id := range topology.RingID(Pick(r, 1, 2, 2, 3)) {
 		c.Rings = append(c.Rings, randomRing(r, id+1, func(n int) []topology.NodeID { return someNodes(r, nodes, n) }))
@@ -53,6 +56,7 @@ type multicastLoad struct {
 	senders []*sender
 	readers []*reader
 	acks    []ack
+	crowded bool // senders come and go, and the rings have room for few
 }
 
 // An ack is a promise that the cluster made to a sender.
@@ -66,6 +70,10 @@ type ack struct {
 func newMulticastLoad(w *World) Workload {
 	l := &multicastLoad{world: w}
 	w.mishaps, w.revised = plainChanges, l.followRings
+	// At the first level senders age by slots, and a wrong clock can make a ring forget one.
+	if l.crowded = w.Cluster.Level >= topology.Level2 && w.Chance(0.3); l.crowded {
+		w.tuning.SenderTable, w.tuning.SenderMemory = 700, 2*time.Second
+	}
 	for _, spec := range w.Cluster.Rings {
 		l.addSenders(spec.ID)
 	}
@@ -88,6 +96,7 @@ func (l *multicastLoad) addSenders(ring topology.RingID) {
 
 func (l *multicastLoad) addReader() *reader {
 	r := newReader(l.world)
+	r.pageSize = Pick(l.world.Rand, 0, 0, 2)
 	l.readers = append(l.readers, r)
 	return r
 }
@@ -101,7 +110,7 @@ func (l *multicastLoad) followRings() {
 			l.addSenders(spec.ID)
 			r := l.addReader()
 			r.rings = append(slices.DeleteFunc(r.rings, func(id topology.RingID) bool { return id == spec.ID }), spec.ID)
-			r.jumpToEnd()
+			r.unheld = true
 			r.start()
 		}
 	}
@@ -133,7 +142,7 @@ func (l *multicastLoad) trim() {
 	n, slot := w.Node(Pick(w.Rand, spec.Acceptors...)), w.truth[spec.ID].last.Slot
 	for _, r := range l.readers {
 		if slices.Contains(r.rings, spec.ID) {
-			slot = min(slot, r.order.Through(r.at, spec.ID))
+			slot = min(slot, r.starts[spec.ID].After)
 		}
 	}
 	n.After(0, func() {
@@ -161,147 +170,45 @@ func (l *multicastLoad) Pending() string {
 	return ""
 }
 
+// mayForget reports whether a ring may forget a sender that has been quiet for so long.
+func (l *multicastLoad) mayForget(quiet time.Duration) bool {
+	return l.crowded && float64(quiet)*fastestClock >= float64(l.world.tuning.SenderMemory)
+}
+
 // checkLog checks G2 and G3 against a ring's final log.
 func (l *multicastLoad) checkLog(t *truth) {
-	w := l.world
-	seqs, last := map[string]uint64{}, map[string]string{}
+	type record struct {
+		last      string
+		at        time.Duration
+		forgotten bool // its first run came again, later than G2 covers
+	}
+	w, count := l.world, uint64(0)
+	seqs, senders := map[string]uint64{}, map[string]record{}
 	for _, e := range t.batches {
+		at := t.seen[markOf(&e.Header)].at
 		for seq, message := range e.Messages() {
 			data := string(message)
-			sender, _, _ := strings.Cut(data, " ")
-			switch {
+			name, rest, _ := strings.Cut(data, " ")
+			s := senders[name]
+			s.forgotten = s.forgotten || seqs[data] != 0 && strings.HasPrefix(rest, "000001") && l.mayForget(at-s.at)
+			switch count++; {
+			case seq != count:
+				w.Failf("dense: ring %d goes from message %d to %d", t.ring, count-1, seq)
+			case s.forgotten:
 			case seqs[data] != 0:
 				w.Failf("once: ring %d delivers %q as message %d and as %d", t.ring, data, seqs[data], seq)
-			case seq != uint64(len(seqs))+1:
-				w.Failf("dense: ring %d goes from message %d to %d", t.ring, len(seqs), seq)
-			case data < last[sender]:
-				w.Failf("sender order: ring %d delivers %q after %q", t.ring, data, last[sender])
+			case data < s.last:
+				w.Failf("sender order: ring %d delivers %q after %q", t.ring, data, s.last)
 			}
-			seqs[data], last[sender] = seq, data
+			seqs[data], senders[name] = seq, record{data, at, s.forgotten}
 		}
 	}
 	for _, a := range l.acks {
-		if a.ring == t.ring && a.history == t.history && (seqs[a.data] == 0 || a.seq != 0 && a.seq != seqs[a.data]) {
+		name, _, _ := strings.Cut(a.data, " ")
+		moved := a.seq != 0 && a.seq != seqs[a.data] && !senders[name].forgotten
+		if a.ring == t.ring && a.history == t.history && (seqs[a.data] == 0 || moved) {
 			w.Failf("durability: ring %d acknowledged %q as message %d, and its log has it as %d", t.ring, a.data, a.seq, seqs[a.data])
 		}
 	}
 	w.counts["messages"] += len(seqs)
-}
-
-// A sender pipelines runs through one proposer at a time. A named one resends
-// them through another when that fails; an anonymous one cannot.
-type sender struct {
-	load     *multicastLoad
-	ring     topology.RingID
-	name     string
-	named    bool
-	next     uint64
-	window   []paxos.Run
-	via      *Member
-	attempt  int // answers to earlier attempts are ignored
-	heard    time.Duration
-	finished bool // it has made its last run, which it does after healing
-}
-
-func (s *sender) start() {
-	w := s.load.world
-	gap := Pick(w.Rand, 30*time.Millisecond, 200*time.Millisecond, 2*time.Second)
-	var loop func()
-	loop = func() {
-		if w.Cluster.Ring(s.ring) == nil {
-			s.window, s.finished = nil, true
-			s.attempt++
-			return
-		}
-		if s.via == nil || s.via.node.Ring(s.ring) != s.via || len(s.window) > 0 && w.now-s.heard > time.Second {
-			s.reconnect()
-		}
-		for n := Pick(w.Rand, 1, 1, 4); n > 0 && len(s.window) < 8 && !s.finished; n-- {
-			s.send()
-		}
-		w.After(w.Between(0, gap), loop)
-	}
-	w.After(0, loop)
-}
-
-func (s *sender) send() {
-	w := s.load.world
-	run := paxos.Run{Number: s.next}
-	if s.named {
-		run.Name = s.name
-	}
-	for range 1 + w.Rand.IntN(3) {
-		run.Messages = append(run.Messages, fmt.Appendf(nil, "%s %06d", s.name, s.next))
-		s.next++
-	}
-	if len(s.window) == 0 {
-		s.heard = w.now
-	}
-	s.window, s.finished = append(s.window, run), w.Healed
-	s.submit(run)
-}
-
-// restart goes on under a new name, giving up on what is in flight.
-func (s *sender) restart() {
-	s.name, s.next, s.window, s.finished = s.name+"'", 1, nil, false
-}
-
-func (s *sender) reconnect() {
-	w := s.load.world
-	s.attempt++
-	s.via, s.heard = w.Node(Pick(w.Rand, w.Cluster.Ring(s.ring).Proposers...)).Ring(s.ring), w.now
-	if !s.named && len(s.window) > 0 {
-		s.restart()
-	}
-	for _, run := range s.window {
-		s.submit(run)
-	}
-}
-
-func (s *sender) submit(run paxos.Run) {
-	m, attempt := s.via, s.attempt
-	if m == nil {
-		return
-	}
-	m.node.After(0, func() {
-		m.submit(run, func(r paxos.Result, p paxos.Progress) {
-			if attempt == s.attempt {
-				s.answered(run, r.Verdict, r.Err, p.Decided.History)
-			}
-		})
-	})
-}
-
-func (s *sender) answered(run paxos.Run, v paxos.Verdict, err error, history paxos.Ballot) {
-	w := s.load.world
-	first := len(s.window) > 0 && s.window[0].Number == run.Number
-	if errors.Is(err, fault.ErrOverloaded) {
-		w.Count("overloaded")
-	}
-	if !first {
-		return // it is sent again once the runs before it are through
-	}
-	if err != nil || v.Outcome == paxos.OutOfOrder {
-		if err == nil {
-			// The ring lacks what it acknowledged, which only a new history excuses.
-			if w.truth[s.ring].history == 0 {
-				w.Failf("durability: ring %d expects number %d from %s, not %d", s.ring, v.Seq, s.name, run.Number)
-			}
-			s.restart()
-		}
-		s.attempt++
-		s.via = nil
-		return
-	}
-	if v.Outcome == paxos.Duplicate {
-		w.Count("duplicate filtered")
-	}
-	for i, data := range run.Messages {
-		a := ack{ring: s.ring, history: history, data: string(data)}
-		if v.Seq != 0 {
-			a.seq = v.Seq + uint64(i)
-		}
-		s.load.acks = append(s.load.acks, a)
-	}
-	s.window, s.heard = s.window[1:], w.now
 }

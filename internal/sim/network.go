@@ -51,6 +51,12 @@ func (w *World) link(from, to topology.NodeID) *link {
 	return w.net.links[from][to]
 }
 
+// joined reports whether messages of any size pass both ways between two nodes.
+func (w *World) joined(a, b topology.NodeID) bool {
+	there, back := w.link(a, b), w.link(b, a)
+	return there.cuts+there.chokes+back.cuts+back.chokes == 0
+}
+
 // Send runs receive on another node, as the arrival of a message from n: perhaps
 // never, late, twice, or after that node has restarted.
 func (n *Node) Send(to topology.NodeID, receive func()) { n.transmit(to, 0, 0, receive) }
@@ -128,6 +134,7 @@ func (m *Member) post(to topology.NodeID, p *packet) {
 	if w.net.observe != nil {
 		w.net.observe(from, to, p.sent, p.encoded)
 	}
+	w.springTraps(from, to, p.sent)
 	if lane == 1 && len(p.encoded) > chokeAbove && w.link(from, to).chokes > 0 {
 		w.Count("large message dropped")
 		return

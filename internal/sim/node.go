@@ -184,7 +184,7 @@ func (m *Member) Step(input func(*paxos.Core)) {
 	}
 	for _, read := range out.Reads {
 		n.After(n.world.Between(0, n.syncTime), func() {
-			read.Reply.Entries = m.disk.read(read.From, read.Reply.Decided, read.MaxBytes)
+			read.Reply.Entries, _ = m.disk.Read(read.From, read.Reply.Decided, read.MaxBytes) // none if trimmed
 			n.world.Count("fetch from disk")
 			m.send(paxos.Envelope{To: read.To, Message: read.Reply})
 		})
@@ -257,34 +257,6 @@ func (m *Member) Ask(wait merge.Wait) {
 		grace = merge.Slots(cluster.Merge.Lambda, other.Lead)
 	}
 	m.Step(func(c *paxos.Core) { c.Ask(wait.Slot, grace) })
-}
-
-// Read returns the decided batches above a slot and the slot through which there
-// are no others, from memory or from an acceptor's disk. If the first of them is
-// gone, trimmed is the slot of the last that is.
-func (m *Member) Read(after merge.Slot) (entries []paxos.Entry, through, trimmed merge.Slot) {
-	w := m.node.world
-	if entries, through, ok := m.core.Decided(after, w.tuning.Page); ok {
-		return entries, through, 0
-	}
-	source := m
-	if m.disk == nil {
-		source = w.Node(Pick(w.Rand, m.spec.Acceptors...)).Ring(m.spec.ID)
-	}
-	if source == nil || source.disk == nil || source.Progress().Fork != m.Progress().Fork {
-		return nil, after, 0
-	}
-	entries, through, trimmed = source.readStored(after)
-	for _, id := range m.spec.Acceptors {
-		other := w.Node(id).Ring(m.spec.ID)
-		if trimmed == 0 || m.spec.Service == "" || other == nil || other.disk == nil || other.Progress().Fork != m.Progress().Fork {
-			continue
-		}
-		if kept, end, _ := other.readStored(after); len(kept) > 0 {
-			return kept, end, 0
-		}
-	}
-	return entries, through, trimmed
 }
 
 // Trim lets an acceptor drop the batches at or below slot.

@@ -102,12 +102,18 @@ func (n *Node) follow() {
 		return
 	}
 	if n.revision < w.revision && w.Chance(w.prompt) {
-		if n.adopt(w.Cluster, w.revision); w.resident != nil {
-			w.resident.adopt(n)
-		}
+		n.takeUpRevision()
 	}
 	if w.target != nil && w.Chance(0.5) {
 		n.report, n.reported = n.makeReport(), w.now
+	}
+}
+
+func (n *Node) takeUpRevision() {
+	w := n.world
+	n.adopt(w.Cluster, w.revision)
+	if w.resident != nil {
+		w.resident.adopt(n)
 	}
 }
 

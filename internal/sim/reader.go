@@ -1,34 +1,55 @@
 package sim
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/group"
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/paxos"
+	"github.com/mrpd/mrpd/internal/ring"
 	"github.com/mrpd/mrpd/internal/topology"
 )
 
-// A reader merges some rings, and carries its position from node to node.
+// A reader is a caller of Deliver. It merges some rings with the production reader and
+// pager, and carries nothing but a cursor from call to call and from node to node.
 type reader struct {
-	world     *World
-	order     merge.Order
-	rings     []topology.RingID
-	node      *Node
-	life      int
-	merger    *merge.Merger[paxos.Entry]
+	world    *World
+	order    merge.Order
+	rings    []topology.RingID
+	pageSize int // in messages; zero for the default
+	cursor   string
+
+	// The call under way.
+	node    *Node
+	life    int
+	pager   *group.Pager
+	merge   *ring.Merge
+	batches []batch // that the page has taken from
+
+	// What it is checked by.
+	starts    map[topology.RingID]ring.Start // of its latest call
+	seqs      map[topology.RingID]uint64     // the last message delivered
+	resumed   map[topology.RingID]merge.Slot // where it went on after a gap, until it next delivers
+	afterGap  bool                           // resumed has yet to be filled in
+	unheld    bool                           // acceptors may have trimmed what it has not passed
 	at        merge.Position
-	histories map[topology.RingID]paxos.Ballot
-	seqs      map[topology.RingID]uint64 // the last message delivered
-	floors    map[topology.RingID]merge.Slot
 	delivered []merge.Position
+}
+
+type batch struct {
+	at merge.Position
+	paxos.Entry
 }
 
 func newReader(w *World) *reader {
 	r := &reader{
 		world: w, order: merge.Order{M: w.Cluster.Merge.M},
-		histories: map[topology.RingID]paxos.Ballot{}, seqs: map[topology.RingID]uint64{}, floors: map[topology.RingID]merge.Slot{},
+		starts: map[topology.RingID]ring.Start{}, seqs: map[topology.RingID]uint64{}, resumed: map[topology.RingID]merge.Slot{},
 	}
 	for len(r.rings) == 0 {
 		for _, spec := range w.Cluster.Rings {
@@ -72,88 +93,111 @@ func (r *reader) move() {
 	})...))
 }
 
-func (r *reader) moveTo(n *Node) {
-	r.node, r.life, r.merger = n, n.life, merge.NewMerger[paxos.Entry](r.order, r.rings)
-	for _, id := range r.rings {
-		r.merger.Skip(id, max(r.order.Through(r.at, id), r.floors[id]))
+func (r *reader) moveTo(n *Node) { r.node, r.life, r.pager, r.merge = n, n.life, nil, nil }
+
+// read makes calls until one has to wait.
+func (r *reader) read() {
+	w := r.world
+	for !slices.ContainsFunc(r.rings, func(id topology.RingID) bool { return r.node.Ring(id) == nil }) {
+		var err error
+		if r.pager == nil {
+			r.pager, err = group.NewPager(r.order, "simulated", group.Deliver{Cursor: r.cursor, MaxMessages: r.pageSize})
+			w.must(err)
+		}
+		page, err := r.pager.Drain(r.fill)
+		if gap, isGap := errors.AsType[*fault.Trimmed](err); isGap {
+			w.Count("reader told of a gap")
+			r.cursor = gap.Oldest
+			r.lose(topology.RingID(gap.Group), gap.Lost)
+		} else if len(page.Messages) == 0 {
+			return
+		} else {
+			r.cursor = page.Cursor
+		}
+		for _, m := range page.Messages {
+			r.deliver(m)
+		}
+		r.pager, r.merge, r.batches = nil, nil, r.batches[:0]
 	}
 }
 
-func (r *reader) read() {
-	if slices.ContainsFunc(r.rings, func(id topology.RingID) bool { return r.node.Ring(id) == nil }) {
-		return
+func (r *reader) fill() error {
+	if r.merge == nil {
+		r.open()
 	}
-	for moved := true; moved; {
-		moved = false
-		for _, id := range r.rings {
-			m := r.node.Ring(id)
-			switch history := m.Progress().Fork.History; {
-			case history > r.histories[id]:
-				r.jumpToEnd()
-				return
-			case history == r.histories[id] && r.merger.Queued(id) == 0:
-				moved = r.pull(m) || moved
+	for {
+		at, e, ok, err := r.merge.Next(context.Background())
+		if gap, isGap := errors.AsType[*ring.GapError](err); isGap {
+			if r.merge = nil; r.cursor == "" && len(r.batches) == 0 { // the pager goes on by itself
+				r.lose(gap.Ring, gap.Trimmed == 0)
 			}
 		}
-		for at, e, ok := r.merger.Next(); ok; at, e, ok = r.merger.Next() {
-			r.deliver(at, e)
-			moved = true
+		if !ok {
+			return err
 		}
-	}
-	for _, wait := range r.merger.Waits() {
-		r.node.Ring(wait.Ring).Ask(wait)
+		if r.batches = append(r.batches, batch{at, e}); !r.pager.Add(at, &e) {
+			return nil
+		}
 	}
 }
 
-func (r *reader) pull(m *Member) (moved bool) {
-	id := m.spec.ID
-	after := r.merger.Frontier(id)
-	entries, through, trimmed := m.Read(after)
-	if trimmed != 0 {
-		if r.world.truth[id].history == r.histories[id] {
-			r.world.Failf("ring %d trimmed what a reader at slot %d had not passed", id, after)
-		}
-		return false
-	}
-	for _, e := range entries {
-		r.merger.Add(id, e.Slot, e)
-	}
-	r.merger.Skip(id, through)
-	return through > after
-}
-
-// jumpToEnd is what a reader does when told that a ring has a new history. It is
-// held to the guarantees again from there on.
-func (r *reader) jumpToEnd() {
-	r.delivered, r.at = nil, merge.Position{}
+func (r *reader) open() {
+	var starts []ring.Start
 	for _, id := range r.rings {
-		t := r.world.truth[id]
-		r.histories[id], r.seqs[id], r.floors[id] = t.history, t.last.Seq, t.last.DataSlot
-	}
-	r.move()
-}
-
-func (r *reader) deliver(at merge.Position, e paxos.Entry) {
-	w, t := r.world, r.world.truth[at.Ring]
-	if r.order.Compare(at, r.at) <= 0 {
-		w.Failf("order: a reader went back from %v to %v", r.at, at)
-	}
-	if t.history == r.histories[at.Ring] && e.Header != t.headers[e.Instance] {
-		w.Failf("agreement: a reader of ring %d delivered %+v, but %+v was decided", at.Ring, e.Header, t.headers[e.Instance])
-	}
-	for seq := range e.Messages() {
-		if r.seqs[at.Ring]++; seq != r.seqs[at.Ring] {
-			w.Failf("agreement: a reader of ring %d got message %d in place of %d", at.Ring, seq, r.seqs[at.Ring])
+		start := r.pager.Start(id)
+		r.unheld = r.unheld || r.afterGap && start.After < r.starts[id].After // a new history has set it back
+		if starts, r.starts[id] = append(starts, start), start; r.afterGap {
+			r.resumed[id] = start.After
 		}
 	}
-	r.at, r.delivered = at, append(r.delivered, at)
+	r.merge, r.afterGap = r.node.merge(starts), false
+}
+
+// lose notes that the reader has met a gap. It is held to the guarantees again from
+// wherever its cursor then goes on.
+func (r *reader) lose(id topology.RingID, forked bool) {
+	current := r.world.truth[id].history == r.starts[id].History
+	if current && (forked || !r.unheld) {
+		r.world.Failf("a reader at slot %d of ring %d met a gap that nothing explains", r.starts[id].After, id)
+	}
+	r.afterGap, r.at, r.delivered = true, merge.Position{}, nil
+}
+
+func (r *reader) deliver(m group.Message) {
+	w, t := r.world, r.world.truth[m.Group]
+	b := r.batches[slices.IndexFunc(r.batches, func(b batch) bool { return b.at.Ring == m.Group && b.Seq >= m.Seq })]
+	current := t.history == r.starts[m.Group].History
+	if r.order.Compare(b.at, r.at) < 0 {
+		w.Failf("order: a reader went back from %v to %v", r.at, b.at)
+	}
+	if current && b.Header != t.headers[b.Instance] {
+		w.Failf("agreement: a reader of ring %d delivered %+v, but %+v was decided", m.Group, b.Header, t.headers[b.Instance])
+	}
+	if after, resumed := r.resumed[m.Group]; resumed {
+		if current && t.countThrough(b.Slot) != t.countThrough(after)+1 {
+			w.Failf("agreement: a reader went on after slot %d of ring %d with the batch at slot %d", after, m.Group, b.Slot)
+		}
+		delete(r.resumed, m.Group)
+		r.seqs[m.Group] = m.Seq - 1
+	}
+	if r.seqs[m.Group]++; m.Seq != r.seqs[m.Group] {
+		w.Failf("agreement: a reader of ring %d got message %d in place of %d", m.Group, m.Seq, r.seqs[m.Group])
+	}
+	if b.at == r.at {
+		return
+	}
+	r.at, r.delivered = b.at, append(r.delivered, b.at)
 }
 
 func (r *reader) pending() string {
 	for _, id := range r.rings {
-		if t := r.world.truth[id]; r.seqs[id] != t.last.Seq || r.histories[id] != t.history {
-			return fmt.Sprintf("validity: a reader of rings %v on node %d has %d of ring %d's %d messages, and waits for %+v",
-				r.rings, r.node.ID, r.seqs[id], id, t.last.Seq, r.merger.Waits())
+		t := r.world.truth[id]
+		done := r.seqs[id] == t.last.Seq
+		if after, resumed := r.resumed[id]; resumed {
+			done = after >= t.last.DataSlot
+		}
+		if !done || r.afterGap || r.starts[id].History != t.history {
+			return fmt.Sprintf("validity: a reader of rings %v on node %d has %d of ring %d's %d messages", r.rings, r.node.ID, r.seqs[id], id, t.last.Seq)
 		}
 	}
 	return ""

@@ -30,6 +30,9 @@ func Service(name string) Scenario {
 			l := newServiceLoad(w, randomReplicaTuning(w.Rand))
 			l.jobTime, l.jobFailure = Pick(w.Rand, 5*time.Millisecond, 300*time.Millisecond), Pick(w.Rand, 0, 0, 0.1)
 			w.mishaps = l.mishaps()
+			if len(l.partitions) > 3 {
+				w.Count("four to six partitions")
+			}
 			l.startClients()
 			return l
 		},
@@ -37,10 +40,11 @@ func Service(name string) Scenario {
 }
 
 func randomService(r *rand.Rand, name string) *topology.Cluster {
-	c := &topology.Cluster{Merge: topology.Merge{
-		M: Pick[uint64](r, 1, 1, 3, 50), Delta: 5 * time.Millisecond, Lambda: Pick[uint64](r, 20, 9000, 1_000_000),
-	}}
+	c := emptyCluster(r)
 	nodes, partitions := Pick(r, 3, 3, 4, 5), Pick(r, 1, 2, 2, 2, 2, 3)
+	if r.IntN(10) == 0 {
+		partitions = 4 + r.IntN(3)
+	}
 	s := topology.Service{Name: name, Range: true, CheckpointEvery: Pick(r, 500*time.Millisecond, 1500*time.Millisecond)}
 	rings := partitions
 	if partitions > 1 && r.IntN(8) > 0 {

@@ -18,10 +18,11 @@ import (
 )
 
 var (
-	seedCount = flag.Uint64("seeds", 300, "how many seeds to run")
-	firstSeed = flag.Uint64("first", 1, "the first seed")
-	only      = flag.String("only", "", "give every seed to one scenario: multicast, store or log")
-	trace     = flag.Bool("narrate", false, "print every fault and message")
+	seedCount   = flag.Uint64("seeds", 300, "how many seeds to run")
+	firstSeed   = flag.Uint64("first", 1, "the first seed")
+	only        = flag.String("only", "", "give every seed to one scenario: multicast, store or log")
+	maxFailures = flag.Int("failures", 1, "stop after this many seeds have failed")
+	trace       = flag.Bool("narrate", false, "print every fault and message")
 )
 
 const multicast = "multicast"
@@ -70,6 +71,7 @@ func runSeeds(t *testing.T, count uint64, run func(seed uint64) (Report, error))
 	defer debug.SetGCPercent(debug.SetGCPercent(800)) // a run holds little, and makes much garbage
 	var mu sync.Mutex
 	counts := map[string]int{}
+	failures := 0
 	runs, ctx := errgroup.WithContext(t.Context())
 	runs.SetLimit(runtime.GOMAXPROCS(0))
 	for seed := *firstSeed; seed < *firstSeed+count && ctx.Err() == nil; seed++ {
@@ -80,11 +82,18 @@ func runSeeds(t *testing.T, count uint64, run func(seed uint64) (Report, error))
 			for name, n := range report.Counts {
 				counts[name] += n
 			}
+			if err != nil {
+				t.Error(err)
+				failures++
+			}
+			if failures < *maxFailures {
+				return nil
+			}
 			return err
 		})
 	}
-	if err := runs.Wait(); err != nil {
-		t.Fatal(err)
+	if _ = runs.Wait(); t.Failed() {
+		t.FailNow()
 	}
 	for _, name := range slices.Sorted(maps.Keys(counts)) {
 		t.Logf("%9d %s", counts[name], name)
@@ -99,6 +108,8 @@ func requirePaths(t *testing.T, counts map[string]int) {
 		"messages", "duplicate filtered", "linearizable read", "overloaded", "new history", "unsynced write lost",
 		"change completed", "change of course", "ring added", "ring retired under a reader",
 		"undecided entries replaced", "fetch from disk", "log started afresh from a peer's",
+		"table of senders full", "sender forgotten", "reader told of a gap", "page read from another node",
+		"large message dropped", "stale node handed a ring", "progress in spite of lasting faults", "four to six partitions",
 
 		"store commands found linearizable", "log commands found linearizable", "writes of unknown outcome", "write retried",
 		"read without the log", "result fetched", "session expired", "checkpoint not written", "replica behind the trim point",
@@ -106,6 +117,9 @@ func requirePaths(t *testing.T, counts map[string]int) {
 		"replica removed", "service went on in a new history",
 	}
 	for _, m := range slices.Concat(mishaps, plainChanges, new(serviceLoad).mishaps()) {
+		paths = append(paths, m.name)
+	}
+	for _, m := range moments {
 		paths = append(paths, m.name)
 	}
 	for _, name := range paths {

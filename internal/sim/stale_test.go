@@ -63,9 +63,7 @@ func (s *script) rollBack(to, stale, rest []topology.NodeID) {
 // invite has an acceptor take the ring over, as if it had been handed it.
 func (s *script) invite(id topology.NodeID) {
 	s.t.Helper()
-	if v := s.view(id); v.Coordinator != id {
-		s.Node(id).Ring(1).Step(func(c *paxos.Core) { c.Step(v.Coordinator, &paxos.Handover{Ballot: v.Ballot, Successor: id}) })
-	}
+	s.Node(id).each(func(c *paxos.Core) { invite(c, id) })
 	s.await("the successor to coordinate", func() bool { return s.view(id).Coordinator == id })
 }
 

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"slices"
 	"sort"
+	"time"
 
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/paxos"
@@ -21,10 +22,19 @@ type truth struct {
 	last     paxos.Header
 	batches  []paxos.Entry // those with messages, in order
 	frontier merge.Slot    // the furthest that any member has passed
-	seen     map[paxos.Mark]paxos.Entry
+	seen     map[paxos.Mark]proposal
+	revoted  bool // an entry that sets the voters has yet to be checked
 	mayFork  bool // a majority has been in the state of having forgotten
 	fewest   int  // acceptors that the ring has been given since it last had no change under way
 }
+
+// A proposal is an entry, and the true time at which its coordinator ordered it.
+type proposal struct {
+	paxos.Entry
+	at time.Duration
+}
+
+func markOf(h *paxos.Header) paxos.Mark { return paxos.Mark{Ballot: h.Ballot, Instance: h.Instance} }
 
 func newTruth(w *World, spec topology.Ring) *truth {
 	return &truth{world: w, ring: spec.ID, fewest: len(spec.Acceptors)}
@@ -34,12 +44,12 @@ func newTruth(w *World, spec topology.Ring) *truth {
 // as soon as they may, so this is where the truth gets their contents.
 func (t *truth) proposed(entries []paxos.Entry) {
 	if t.seen == nil {
-		t.seen = map[paxos.Mark]paxos.Entry{}
+		t.seen = map[paxos.Mark]proposal{}
 	}
 	for _, e := range entries {
-		mark := paxos.Mark{Ballot: e.Ballot, Instance: e.Instance}
+		mark := markOf(&e.Header)
 		if first, ok := t.seen[mark]; !ok {
-			t.seen[mark] = e
+			t.seen[mark] = proposal{e, t.world.now}
 		} else if first.Header != e.Header || !bytes.Equal(first.Body, e.Body) || !slices.Equal(first.Verdicts, e.Verdicts) {
 			t.world.Failf("ring %d has two values for instance %d in ballot %v", t.ring, e.Instance, e.Ballot)
 		}
@@ -56,6 +66,7 @@ func (t *truth) observe(m *Member) {
 		t.fork(decided)
 	case decided.Instance > t.last.Instance:
 		t.extend(decided, true)
+		t.checkVoters(m)
 	case decided != t.headers[decided.Instance]:
 		t.world.Failf("agreement: node %d decided %+v in ring %d, but another decided %+v",
 			m.node.ID, decided, t.ring, t.headers[decided.Instance])
@@ -70,13 +81,13 @@ func (t *truth) observe(m *Member) {
 // extend adds the entries through decided.
 func (t *truth) extend(decided paxos.Header, checkSlots bool) {
 	var chain []paxos.Entry
-	mark := paxos.Mark{Ballot: decided.Ballot, Instance: decided.Instance}
+	mark := markOf(&decided)
 	for mark.Instance > t.last.Instance {
 		e, ok := t.seen[mark]
 		if !ok {
 			t.world.Failf("durability: ring %d decided instance %d, which no acceptor has stored", t.ring, mark.Instance)
 		}
-		chain, mark = append(chain, e), paxos.Mark{Ballot: e.Prev, Instance: e.Instance - 1}
+		chain, mark = append(chain, e.Entry), paxos.Mark{Ballot: e.Prev, Instance: e.Instance - 1}
 	}
 	if mark.Ballot != t.last.Ballot {
 		t.world.Failf("agreement: ring %d decided instance %d in ballot %v, and now goes on from ballot %v's",
@@ -89,11 +100,38 @@ func (t *truth) extend(decided paxos.Header, checkSlots bool) {
 		if checkSlots && e.Slot <= t.frontier {
 			t.world.Failf("order: ring %d decided slot %d after a learner had passed slot %d", t.ring, e.Slot, t.frontier)
 		}
+		t.checkElapsed(&e.Header)
+		t.revoted = t.revoted || e.Batch.Proposer == 0 && len(e.Body) > 0
 		t.headers[e.Instance], t.last = e.Header, e.Header
 		if e.HasMessages() {
 			t.batches = append(t.batches, e)
 		}
 	}
+}
+
+// checkElapsed checks that the count of elapsed time has not outrun time, up to the next entry.
+func (t *truth) checkElapsed(next *paxos.Header) {
+	if next.Level < t.last.Level {
+		t.world.Failf("ring %d went back to feature level %d", t.ring, next.Level)
+	}
+	if next.Level < topology.Level2 || t.last.Instance == 0 {
+		return
+	}
+	passed := time.Duration(fastestClock * float64(t.seen[markOf(next)].at-t.seen[markOf(&t.last)].at))
+	if most := t.last.Elapsed() + merge.Slots(t.world.Cluster.Merge.Lambda, passed) + 2; next.Elapsed() < t.last.Elapsed() || next.Elapsed() > most {
+		t.world.Failf("time: ring %d counted from %d to %d in %v", t.ring, t.last.Elapsed(), next.Elapsed(), passed)
+	}
+}
+
+// checkVoters checks that between changes a ring decides on no voters but the topology's.
+func (t *truth) checkVoters(m *Member) {
+	spec := t.world.Cluster.Ring(t.ring)
+	if t.revoted && spec != nil && len(spec.Former) == 0 {
+		if voters := m.core.View().Voters; !slices.Equal(sorted(voters), sorted(spec.Acceptors)) {
+			t.world.Failf("voters: ring %d decided on %v, and its acceptors are %v", t.ring, voters, spec.Acceptors)
+		}
+	}
+	t.revoted = false
 }
 
 // countThrough returns how many batches lie at or below a slot.

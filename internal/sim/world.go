@@ -1,6 +1,7 @@
 // Package sim runs the production Paxos cores, merge, replicas and state machines
 // under a seeded clock, network and disk. A run injects faults for a while, heals
-// everything, and then requires the cluster to converge. It uses one goroutine and no
+// all but the lasting ones, requires progress in spite of those, mends them too, and
+// then requires the cluster to converge. It uses one goroutine and no
 // other source of chance, so a seed always replays exactly.
 package sim
 
@@ -74,6 +75,8 @@ type World struct {
 	prompt   float64           // the chance that a node takes up a revision at a tick
 	revised  func()            // if set, is called after each revision
 	mishaps  []mishap          // that the workload adds
+	traps    []moment          // that are set, and have yet to spring
+	mend     []func()          // one for each lasting fault
 
 	forked    bool // a ring has started a new history, and so may have lost messages
 	now       time.Duration
@@ -113,6 +116,7 @@ func Run(seed uint64, s Scenario) (report Report, err error) {
 	w.injectFaults()
 	w.RunFor(faultyPhase)
 	w.heal()
+	w.endure()
 	w.converge()
 	return Report{w.digest, w.counts}, nil
 }
