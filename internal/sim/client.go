@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/fault"
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/replica"
@@ -14,6 +15,9 @@ import (
 // maxUnanswered bounds the writes that clients give up on by choice, since each can
 // double Porcupine's work.
 const maxUnanswered = 3
+
+// shortLife lets a session end within a run.
+const shortLife = 3 * time.Second
 
 // A client runs one command at a time, and tries again until it has an answer.
 type client struct {
@@ -56,7 +60,7 @@ func (l *serviceLoad) startClients() {
 	var s *session
 	for range 3 + w.Rand.IntN(3) {
 		if s == nil || w.Chance(0.6) {
-			s = &session{life: Pick(w.Rand, 3*time.Second, replica.SessionLife, replica.SessionLife)}
+			s = &session{life: Pick(w.Rand, shortLife, replica.SessionLife, replica.SessionLife)}
 		}
 		c := l.newClient(s)
 		c.datagram, c.left = w.Chance(0.5), 1
@@ -151,7 +155,7 @@ func (c *client) submit(op *operation) {
 	e := replica.Envelope{Request: replica.Request{Partitions: op.partitions, ReadOnly: op.readOnly, Commands: [][]byte{op.command}}}
 	if !op.once && (c.datagram || !op.readOnly) {
 		if op.key == (replica.Key{}) {
-			op.key = c.session.take(w)
+			op.key = c.session.take(l)
 		}
 		e.Session, e.Number, e.Acked = op.key.Session, op.key.Number, c.session.acked(op.key)
 	}
@@ -216,6 +220,8 @@ func (c *client) reply(op *operation, partition int, results replica.Results, er
 				*c.session = session{life: Pick(w.Rand, c.session.life, replica.SessionLife)}
 			}
 			c.giveUp()
+		case errors.Is(err, fault.ErrOverloaded) && l.crowded:
+			w.Count("table of sessions full") // it tries again
 		case err != nil && !op.readOnly && !op.once && !l.world.forked:
 			w.Failf("client %d cannot have the results of request %d: %v", c.id, op.key.Number, err)
 		case err != nil:
@@ -248,16 +254,30 @@ func (c *client) finish() {
 	c.next()
 }
 
+// begin opens a session by the furthest ring, or by a node's clock if that is further.
+// Where the table is small, it has the other rings catch up, as a node does.
+func (s *session) begin(l *serviceLoad) {
+	w := l.world
+	binary.BigEndian.PutUint64(s.ID[:], w.Rand.Uint64())
+	lambda := w.Cluster.Merge.Lambda
+	var now merge.Slot
+	for _, t := range w.truth {
+		now = max(now, t.frontier)
+	}
+	if !l.crowded {
+		s.Expires = max(now, merge.Slots(lambda, Pick(w.Rand, w.Nodes...).Wall().Sub(merge.Epoch))) + merge.Slots(lambda, s.life)
+		return
+	}
+	s.Expires = now + merge.Slots(lambda, shortLife)
+	for _, n := range w.Nodes {
+		n.After(0, func() { n.each(func(c *paxos.Core) { c.Ask(now, 0) }) })
+	}
+}
+
 // take returns the next key, opening a session if there is none.
-func (s *session) take(w *World) replica.Key {
+func (s *session) take(l *serviceLoad) replica.Key {
 	if s.Expires == 0 {
-		binary.BigEndian.PutUint64(s.ID[:], w.Rand.Uint64())
-		lambda := w.Cluster.Merge.Lambda
-		now := merge.Slots(lambda, Pick(w.Rand, w.Nodes...).Wall().Sub(merge.Epoch))
-		for _, t := range w.truth {
-			now = max(now, t.frontier)
-		}
-		s.Expires = now + merge.Slots(lambda, s.life)
+		s.begin(l)
 	}
 	s.last++
 	s.open = append(s.open, s.last)

@@ -41,7 +41,7 @@ func (w *World) operate() {
 	step := change.Next(s)
 	if len(step.Waits) > 0 {
 		w.awaited = step.Waits
-		w.After(50*time.Millisecond, w.operate)
+		w.After(w.Between(25*time.Millisecond, 150*time.Millisecond), w.operate)
 		return
 	}
 	w.After(w.Between(0, Pick(w.Rand, 10*time.Millisecond, 10*time.Millisecond, time.Second)), func() {

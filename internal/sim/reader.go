@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -28,6 +29,7 @@ type reader struct {
 	node    *Node
 	life    int
 	pager   *group.Pager
+	fresh   bool // it starts at the oldest message, whichever that is
 	merge   *ring.Merge
 	batches []batch // that the page has taken from
 
@@ -93,7 +95,12 @@ func (r *reader) move() {
 	})...))
 }
 
-func (r *reader) moveTo(n *Node) { r.node, r.life, r.pager, r.merge = n, n.life, nil, nil }
+func (r *reader) moveTo(n *Node) {
+	r.node, r.life = n, n.life
+	r.endCall()
+}
+
+func (r *reader) endCall() { r.pager, r.merge, r.batches = nil, nil, r.batches[:0] }
 
 // read makes calls until one has to wait.
 func (r *reader) read() {
@@ -103,21 +110,20 @@ func (r *reader) read() {
 		if r.pager == nil {
 			r.pager, err = group.NewPager(r.order, "simulated", group.Deliver{Cursor: r.cursor, MaxMessages: r.pageSize})
 			w.must(err)
+			r.fresh = r.cursor == ""
 		}
 		page, err := r.pager.Drain(r.fill)
 		if gap, isGap := errors.AsType[*fault.Trimmed](err); isGap {
 			w.Count("reader told of a gap")
 			r.cursor = gap.Oldest
 			r.lose(topology.RingID(gap.Group), gap.Lost)
-		} else if len(page.Messages) == 0 {
+		} else if r.cursor = cmp.Or(page.Cursor, r.cursor); len(page.Messages) == 0 {
 			return
-		} else {
-			r.cursor = page.Cursor
 		}
 		for _, m := range page.Messages {
 			r.deliver(m)
 		}
-		r.pager, r.merge, r.batches = nil, nil, r.batches[:0]
+		r.endCall()
 	}
 }
 
@@ -128,7 +134,7 @@ func (r *reader) fill() error {
 	for {
 		at, e, ok, err := r.merge.Next(context.Background())
 		if gap, isGap := errors.AsType[*ring.GapError](err); isGap {
-			if r.merge = nil; r.cursor == "" && len(r.batches) == 0 { // the pager goes on by itself
+			if r.merge = nil; r.fresh && len(r.batches) == 0 { // the pager goes on by itself
 				r.lose(gap.Ring, gap.Trimmed == 0)
 			}
 		}

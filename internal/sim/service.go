@@ -30,6 +30,10 @@ func Service(name string) Scenario {
 			l := newServiceLoad(w, randomReplicaTuning(w.Rand))
 			l.jobTime, l.jobFailure = Pick(w.Rand, 5*time.Millisecond, 300*time.Millisecond), Pick(w.Rand, 0, 0, 0.1)
 			w.mishaps = l.mishaps()
+			// At the first level, sessions from before a jump of slots could fill the table for good.
+			if l.crowded = w.Cluster.Level >= topology.Level2 && w.Chance(0.2); l.crowded {
+				l.tuning.Sessions.Records, l.tuning.Sessions.Life = 8, shortLife
+			}
 			if len(l.partitions) > 3 {
 				w.Count("four to six partitions")
 			}
@@ -116,6 +120,7 @@ type serviceLoad struct {
 	partitions []*partition
 	trimmed    map[topology.RingID]merge.Slot // the highest trim point of any acceptor
 	clients    []*client
+	crowded    bool // the table of sessions has room for few
 	unanswered int  // writes
 	checked    bool // the history
 }

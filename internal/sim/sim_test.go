@@ -108,7 +108,7 @@ func requirePaths(t *testing.T, counts map[string]int) {
 		"messages", "duplicate filtered", "linearizable read", "overloaded", "new history", "unsynced write lost",
 		"change completed", "change of course", "ring added", "ring retired under a reader",
 		"undecided entries replaced", "fetch from disk", "log started afresh from a peer's",
-		"table of senders full", "sender forgotten", "reader told of a gap", "page read from another node",
+		"table of senders full", "table of sessions full", "sender forgotten", "reader told of a gap", "page read from another node",
 		"large message dropped", "stale node handed a ring", "progress in spite of lasting faults", "four to six partitions",
 
 		"store commands found linearizable", "log commands found linearizable", "writes of unknown outcome", "write retried",
