@@ -7,8 +7,6 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-
-	"golang.org/x/sys/unix"
 )
 
 // TempSuffix ends the name of the file that a replacement is written to first.
@@ -70,14 +68,4 @@ func MkdirAll(dir string) error {
 		return err
 	}
 	return SyncDir(parent)
-}
-
-// FreeSpace returns the bytes that an unprivileged process can still write to
-// the file system that holds path.
-func FreeSpace(path string) (uint64, error) {
-	var s unix.Statfs_t
-	if err := unix.Statfs(path, &s); err != nil {
-		return 0, &fs.PathError{Op: "statfs", Path: path, Err: err}
-	}
-	return s.Bavail * uint64(s.Bsize), nil
 }
