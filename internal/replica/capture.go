@@ -26,7 +26,7 @@ type Capture struct {
 	done   chan struct{}             // closed once it is taken or dropped
 	ready  atomic.Pointer[imageView] // whoever swaps it out sees to its release
 	view   *imageView                // swapped out by Save
-	taken  bool                      // the Core's
+	image  *Image                    // that it was taken of, or nil until then; the Core's
 }
 
 // Capture has this node's replica take a snapshot when it has applied the batches at
@@ -91,13 +91,11 @@ func (k *Capture) Close() {
 	view := k.view
 	k.view = nil
 	k.runner.post(func(c *Core) {
-		// One that is no longer listed may have outlived its machine, and its release
-		// could delete the files of the next.
-		if i := slices.Index(c.schedule.captures, k); i >= 0 {
-			c.schedule.captures = slices.Delete(c.schedule.captures, i, i+1)
-			if view = cmp.Or(view, k.ready.Swap(nil)); view != nil {
-				view.Release()
-			}
+		c.schedule.captures = slices.DeleteFunc(c.schedule.captures, func(other *Capture) bool { return other == k })
+		// A replica may begin to recover and then go on with the same machine. Once that is
+		// closed its snapshots are too, and a release could delete the files of the next.
+		if view = cmp.Or(view, k.ready.Swap(nil)); view != nil && k.image == c.image {
+			view.Release()
 		}
 	})
 }
@@ -118,7 +116,7 @@ func (c *Core) addCapture(k *Capture, slot merge.Slot) error {
 // capture takes the captures whose positions the image has reached.
 func (c *Core) capture(reached func(merge.Position) bool) error {
 	for _, k := range c.schedule.captures {
-		if k.taken || !reached(k.at) {
+		if k.image != nil || !reached(k.at) {
 			continue
 		}
 		s, err := c.image.machine.Snapshot()
@@ -126,7 +124,7 @@ func (c *Core) capture(reached func(merge.Position) bool) error {
 			return err
 		}
 		k.ready.Store(&imageView{s, newSessions(), newSessions(), c.image.applied})
-		k.taken = true
+		k.image = c.image
 		close(k.done)
 	}
 	return nil
@@ -135,7 +133,7 @@ func (c *Core) capture(reached func(merge.Position) bool) error {
 // dropCaptures is called while the machine is still open.
 func (c *Core) dropCaptures() {
 	for _, k := range c.schedule.captures {
-		if !k.taken {
+		if k.image == nil {
 			close(k.done)
 		} else if view := k.ready.Swap(nil); view != nil {
 			view.Release()
