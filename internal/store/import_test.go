@@ -2,9 +2,12 @@ package store
 
 import (
 	"bytes"
+	"os"
 	"testing"
+	"testing/synctest"
 
 	"github.com/mrpd/mrpd/internal/paxos"
+	"github.com/mrpd/mrpd/internal/topology"
 )
 
 func FuzzSeed(f *testing.F) {
@@ -27,6 +30,17 @@ func FuzzSeed(f *testing.F) {
 	f.Fuzz(func(t *testing.T, b []byte) {
 		if s, err := decodeSeed(b); err == nil && s.Base.Instance+paxos.Instance(len(s.Tail)) != s.Snapshot.Decided.Instance {
 			t.Fatalf("accepted %+v", s)
+		}
+	})
+}
+
+// synctest fails a test that leaves a goroutine behind.
+func TestASeedThatCannotBeReadLeavesNoGoroutine(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		n := openNode(t, t.TempDir(), Options{})
+		check(t, os.Mkdir(n.seedPath(1), 0o700))
+		if _, _, err := n.Open(1, topology.Memory, nil); err == nil {
+			t.Error("the ring has opened")
 		}
 	})
 }
