@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"fmt"
 	"math"
 	"slices"
@@ -19,6 +20,7 @@ type job struct {
 	log      *Log
 	writes   []paxos.Write // they all fit the log
 	discards uint64
+	unasked  bool // its Write is the committer's own, and is not acknowledged
 	stored   bool
 	err      error // of the writes if they are not stored, and otherwise of the next one
 }
@@ -102,7 +104,7 @@ func (c *committer) run() {
 // take fills c.jobs with every queued Write that there is room for, and reports
 // whether this is the last round.
 func (c *committer) take() (last bool) {
-	free := int64(math.MaxInt64)
+	free := int64(unlimited)
 	if c.needsRoom {
 		free = c.disk.space.free()
 	}
@@ -114,6 +116,8 @@ func (c *committer) take() (last bool) {
 		if n > 0 {
 			c.jobs = append(c.jobs, job{log: l, writes: l.queue[:n], discards: l.discards.Load()})
 			l.queue = append([]paxos.Write(nil), l.queue[n:]...)
+		} else if base := l.trimAhead(); base != nil {
+			c.jobs = append(c.jobs, job{log: l, writes: []paxos.Write{{Base: base}}, discards: l.discards.Load(), unasked: true})
 		}
 		return len(l.queue) == 0
 	})
@@ -129,29 +133,43 @@ func (c *committer) take() (last bool) {
 
 // admit returns how many of the queued Writes there is room for, and takes that
 // room from free. Writes keep their order, so entries that stand in the way of
-// a trim, a promise, a stop or an entry without messages may dip into the reserve.
+// a trim, a promise or a stop may go lower than others.
 func admit(queue []paxos.Write, free *int64, stopping bool) (n int) {
 	left := *free
 	for i := range queue {
 		w := &queue[i]
-		var need int64
-		floor := int64(reserve)
 		for e := range w.Entries {
-			entry := &w.Entries[e]
-			need += int64(entry.Size())
-			if !entry.HasMessages() {
-				floor = innerReserve
-			}
+			left -= int64(w.Entries[e].Size())
 		}
-		left -= need
+		floor := int64(entryFloor)
 		if stopping || w.Base != nil || w.Promise != nil {
-			floor = lastReserve
+			floor = lastFloor
 		}
 		if left >= floor || left == *free {
 			n, *free = i+1, left
 		}
 	}
 	return n
+}
+
+// trimAhead returns as much of the queued trims as can be stored before the entries that
+// wait for room, or nil. Otherwise the two would wait for each other. It goes no further
+// than the stored snapshot, which a restart needs the entries after.
+func (l *Log) trimAhead() *paxos.Header {
+	var base *paxos.Header
+	for i := range l.queue {
+		if l.queue[i].Reset {
+			break // later bases are of another log
+		}
+		base = cmp.Or(l.queue[i].Base, base)
+	}
+	if base != nil && base.Instance > l.snapshotted.Instance {
+		base = new(l.snapshotted)
+	}
+	if base == nil || l.err != nil || base.Instance <= l.shelf.extent().base {
+		return nil
+	}
+	return base
 }
 
 // commit stores the jobs' Writes, and then copies their promises to the marks.
@@ -176,6 +194,11 @@ func (c *committer) commit() {
 			j.err = fmt.Errorf("ring %d cannot write to disk %q: %w", j.log.ring, c.disk.dir, err)
 		}
 		j.log.err = j.err
+		for _, w := range j.writes {
+			if w.Snapshot != nil {
+				j.log.snapshotted = w.Snapshot.Decided
+			}
+		}
 	}
 }
 
@@ -213,7 +236,7 @@ func (j *job) acknowledge() {
 	if l.discards.Load() != j.discards {
 		return
 	}
-	if j.stored {
+	if j.stored && !j.unasked {
 		l.done(j.writes[len(j.writes)-1].ID, nil)
 	}
 	if j.err != nil {

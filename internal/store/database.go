@@ -54,12 +54,15 @@ type database struct {
 	bloated  chan struct{} // wakes the releaser
 	dirty    chan struct{} // wakes the syncer
 	stop     context.CancelFunc
+	unclaim  func()
 	workers  sync.WaitGroup
 }
 
 func (db *database) start() {
 	var ctx context.Context
 	ctx, db.stop = context.WithCancel(context.Background())
+	// A compaction writes its new tables before it deletes the old, and may span the tree.
+	db.unclaim = db.disk.Claim(db.treeSize)
 	db.committer = startCommitter(db.disk, db.apply, true)
 	db.workers.Go(func() { db.keepTidy(ctx) })
 	db.workers.Go(func() { db.keepLean(ctx) })
@@ -72,6 +75,7 @@ func (db *database) close() error {
 	db.committer.stop()
 	db.stop()
 	db.workers.Wait()
+	db.unclaim()
 	db.committer.applying.Lock() // against a Discard in progress
 	defer db.committer.applying.Unlock()
 	db.reading.Lock()

@@ -12,6 +12,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/mrpd/mrpd/internal/fsutil"
 	"github.com/mrpd/mrpd/internal/paxos"
@@ -41,7 +42,8 @@ type Options struct {
 	// FreeSpace replaces fsutil.FreeSpace, if set.
 	FreeSpace func(dir string) (uint64, error)
 
-	segmentSize int64 // at which a segment file is finished
+	segmentSize int64         // at which a segment file is finished
+	eraseDelay  time.Duration // for which trims gather before their entries are erased
 }
 
 // A Disk holds the logs of any number of rings. It is safe for concurrent use.
@@ -56,6 +58,7 @@ type Disk struct {
 
 	engine      Engine
 	segmentSize int64
+	eraseDelay  time.Duration
 
 	mu        sync.Mutex
 	databases map[topology.Storage]*database // each is created with its first ring
@@ -83,8 +86,9 @@ func OpenDisk(f *Folder, name string, opts Options) (*Disk, error) {
 	}
 	d := &Disk{folder: f, name: name, dir: filepath.Join(parent, base), databases: map[topology.Storage]*database{}}
 	d.engine, d.segmentSize = cmp.Or(opts.Engine, Segments), cmp.Or(opts.segmentSize, defaultSegmentSize)
+	d.eraseDelay = cmp.Or(opts.eraseDelay, defaultEraseDelay)
 	d.logger = opts.Logger.With("disk", d.dir)
-	d.space = space{dir: d.dir, probe: opts.FreeSpace, logger: d.logger}
+	d.space = space{dir: d.dir, probe: opts.FreeSpace, claims: &f.claims, logger: d.logger}
 	if name != "" || opts.Dir != "" {
 		if err := d.checkPresent(); err != nil {
 			return nil, fmt.Errorf("cannot open disk %q: %w", d.dir, err)
@@ -127,6 +131,9 @@ func (d *Disk) load() error {
 	}
 	var err error
 	if d.unlock, err = fsutil.LockDir(d.dir); err != nil { // against a copy of the folder that shares Options.Dir
+		return err
+	}
+	if d.space.device, err = fsutil.Device(d.dir); err != nil {
 		return err
 	}
 	for h := range f.currentMarks().databases {
@@ -191,6 +198,7 @@ func (d *Disk) OpenWithPast(ring topology.RingID, mode topology.Storage, past Pa
 		release(d.folder, d.folder.rings, ring)
 		return nil, paxos.Stored{}, fmt.Errorf("cannot open ring %d on disk %q: %w", ring, d.dir, err)
 	}
+	l.snapshotted = stored.Snapshot.Decided
 	d.logs = append(d.logs, l)
 	return l, stored, nil
 }
@@ -198,10 +206,6 @@ func (d *Disk) OpenWithPast(ring topology.RingID, mode topology.Storage, past Pa
 // Syncs returns how many times the disk has been waited for: once for each
 // synced transaction, background sync and record of promises.
 func (d *Disk) Syncs() uint64 { return d.syncs.Load() }
-
-// Full reports whether free space is so low that Writes with entries wait. It
-// is cheap enough to ask for every request.
-func (d *Disk) Full() bool { return d.space.full() }
 
 // Close commits what is queued, except entries that there is no room for, then
 // syncs and records a clean stop. Later Writes are ignored.

@@ -40,8 +40,9 @@ type Identity struct {
 // A Folder is a node's data folder, locked against every other user. It is safe
 // for concurrent use.
 type Folder struct {
-	dir   string
-	level atomic.Uint32 // identity.Level, for readers that must not wait for a write
+	dir    string
+	level  atomic.Uint32 // identity.Level, for readers that must not wait for a write
+	claims claims
 
 	mu        sync.Mutex
 	unlock    func() error // nil once closed
@@ -58,6 +59,7 @@ func OpenFolder(dir string, node topology.NodeID) (*Folder, error) {
 		return nil, fmt.Errorf("cannot create data folder %q: %w", dir, err)
 	}
 	f := &Folder{dir: dir, disks: map[string]bool{}, rings: map[topology.RingID]bool{}}
+	f.claims.all = map[*spaceClaim]bool{}
 	if err := f.load(node); err != nil {
 		return nil, errors.Join(fmt.Errorf("node %d cannot use data folder %q: %w", node, dir, err), f.Close())
 	}

@@ -18,8 +18,8 @@ var modes = []topology.Storage{topology.Sync, topology.Async, topology.Memory}
 
 var withBadger = Options{Engine: Badger}
 
-// Small segments make every test cross files.
-var withSegments = Options{Engine: Segments, segmentSize: 40 << 10}
+// Small segments make every test cross files, and a short delay makes it meet erased ones.
+var withSegments = Options{Engine: Segments, segmentSize: 40 << 10, eraseDelay: 30 * time.Millisecond}
 
 // eachEngine holds both engines to one test.
 func eachEngine(t *testing.T, test func(*testing.T, Options)) {

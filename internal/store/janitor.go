@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"cmp"
 	"context"
-	"errors"
 	"math"
 	"slices"
 	"time"
@@ -44,18 +43,28 @@ type janitor struct {
 	db      *database
 	writer  writer
 	garbage int64 // bytes deleted and not yet reclaimed
+
+	unerasedSince time.Time // when the oldest entry that may still be in a file was deleted; zero for none
+	unerasedInLog bool      // the newest value-log file may hold deleted records
 }
 
 func (db *database) keepTidy(ctx context.Context) {
 	j := janitor{db: db, writer: writer{db: db}}
-	if tree, log := db.kv.Size(); tree+log > minGarbage {
-		j.garbage = tree + log // for all that this boot knows
+	// An earlier boot may have deleted anything, and stopped before the space came back.
+	// DB.Size would not do here, since it is zero while Badger's metrics are off.
+	finished, _, _ := db.valueLog()
+	j.garbage = db.treeSize() + finished
+	if slices.ContainsFunc(db.allShelves(), func(s *diskShelf) bool { return s.extent().base > 0 }) {
+		j.unerasedSince = time.Now()
 	}
 	nudge.Send(db.littered)
 	for woken(ctx, db.littered) && sleep(ctx, sweepPause) == nil && db.failed() == nil {
 		if err := j.tidy(ctx); err != nil && ctx.Err() == nil {
 			db.disk.logger.Warn("cannot free trimmed entries yet", "err", err)
 			_ = sleep(ctx, reclaimPause)
+			nudge.Send(db.littered)
+		}
+		if !j.unerasedSince.IsZero() {
 			nudge.Send(db.littered)
 		}
 	}
@@ -67,6 +76,9 @@ func (j *janitor) tidy(ctx context.Context) error {
 			return err
 		}
 	}
+	if j.eraseIsDue() {
+		return j.erase(ctx)
+	}
 	// Reclaiming may rewrite the whole tree, so it waits until that is worth it.
 	worth := max(minGarbage, j.db.treeSize()/4)
 	if j.db.disk.Full() {
@@ -75,10 +87,9 @@ func (j *janitor) tidy(ctx context.Context) error {
 	if j.garbage < worth {
 		return nil
 	}
-	if err := j.reclaim(ctx); err != nil {
+	if err := j.reclaim(ctx, halfDead); err != nil {
 		return err
 	}
-	j.garbage = 0
 	return sleep(ctx, reclaimPause)
 }
 
@@ -156,7 +167,7 @@ func (j *janitor) list(from, to []byte) (keys [][]byte, err error) {
 		}
 		if !item.IsDeletedOrExpired() && !bytes.Equal(item.Key(), previous) {
 			keys = append(keys, item.KeyCopy(nil))
-			j.garbage += item.EstimatedSize()
+			j.noteDeleted(item)
 			j.db.touch(int(min(item.EstimatedSize(), valueThreshold)))
 		}
 		previous = item.KeyCopy(previous)
@@ -164,73 +175,10 @@ func (j *janitor) list(from, to []byte) (keys [][]byte, err error) {
 	return keys, nil
 }
 
-// reclaim turns deletions into free space. Badger frees a value only once a
-// compaction has brought it together with its tombstone, which left alone may
-// be never.
-func (j *janitor) reclaim(ctx context.Context) error {
-	db := j.db
-	// Any transaction of this version or a later one follows every tombstone.
-	after := db.version.Load() + 1
-	for !db.tablesReach(after, 1) {
-		if err := j.flushMemTable(ctx); err != nil {
-			return err
-		}
-		if err := db.kv.Flatten(1); err != nil {
-			return err
-		}
+func (j *janitor) noteDeleted(item *badger.Item) {
+	j.garbage += item.EstimatedSize()
+	j.unerasedInLog = j.unerasedInLog || item.EstimatedSize() >= valueThreshold
+	if j.unerasedSince.IsZero() && !isSnapshotKey(item.Key()) {
+		j.unerasedSince = time.Now()
 	}
-	if err := db.kv.Flatten(1); err != nil {
-		return err
-	}
-	for ctx.Err() == nil {
-		db.collecting.Lock()
-		err := db.kv.RunValueLogGC(0.5)
-		db.collecting.Unlock()
-		if errors.Is(err, badger.ErrNoRewrite) {
-			return nil
-		} else if err != nil {
-			return err
-		}
-		nudge.Send(db.dirty)
-		db.touch(valueLogSize)
-	}
-	return ctx.Err()
-}
-
-// flushMemTable fills the memtable with padding, until it has become a table.
-// Badger has no other way to flush one that does not refuse writes meanwhile.
-func (j *janitor) flushMemTable(ctx context.Context) error {
-	const records = 32
-	padding := make([]byte, valueThreshold-1)
-	after := j.db.version.Load() + 1
-	for written := 0; !j.db.tablesReach(after, 0); {
-		if written > memTableSize+2*records*len(padding) {
-			if err := sleep(ctx, 10*time.Millisecond); err != nil {
-				return err
-			}
-			continue
-		}
-		for i := range byte(records) {
-			j.writer.put([]byte{paddingPrefix, i}, padding)
-			written += len(padding)
-		}
-		if err := cmp.Or(j.writer.flush(), ctx.Err()); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// tablesReach reports whether a table at or below level holds version or a later one.
-func (db *database) tablesReach(version uint64, level int) bool {
-	return slices.ContainsFunc(db.kv.Tables(), func(t badger.TableInfo) bool {
-		return t.Level >= level && t.MaxVersion >= version
-	})
-}
-
-func (db *database) treeSize() (size int64) {
-	for _, level := range db.kv.Levels() {
-		size += level.Size
-	}
-	return size
 }

@@ -90,7 +90,7 @@ func runVictim(dir string, opts Options, round uint64) error {
 					failed <- err
 				}
 			}
-			if err := j.reclaim(ctx); err != nil {
+			if err := j.reclaim(ctx, anyDead); err != nil {
 				failed <- err
 			}
 		}

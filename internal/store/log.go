@@ -36,7 +36,10 @@ type Log struct {
 	committer *committer
 
 	queue []paxos.Write // guarded by committer.mu
-	err   error         // guarded by committer.applying; once set, nothing is acknowledged
+
+	// Guarded by committer.applying.
+	err         error        // once set, nothing is acknowledged
+	snapshotted paxos.Header // where the stored snapshot was taken
 
 	discards atomic.Uint64 // a Write taken before a Discard is not acknowledged after it
 	acking   sync.Mutex    // held around done, for Discard alone to wait on
@@ -246,6 +249,7 @@ func (l *Log) Discard() (paxos.Stored, error) {
 		return paxos.Stored{}, ErrClosed
 	}
 	l.discards.Add(1)
+	l.snapshotted = paxos.Header{}
 	m, err := l.disk.folder.mark(func(m *marks) { m.void(l.ring) })
 	if err == nil {
 		l.epoch = m.rings[l.ring].epoch

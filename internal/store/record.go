@@ -174,3 +174,9 @@ func decodeRoot(b []byte) (root, error) {
 const seriesBits = 36
 
 const endOfSeries = paxos.Instance(math.MaxUint64)
+
+// isSnapshotKey reports whether an object's key, or its chunk's, has instance 0.
+func isSnapshotKey(key []byte) bool {
+	const instanceAt = 1 + 4 + 8
+	return len(key) >= instanceAt+8 && binary.BigEndian.Uint64(key[instanceAt:]) == 0
+}

@@ -28,7 +28,8 @@ func (d *Disk) segmentDir(ring topology.RingID) string {
 // files or they are damaged. It needs disk.mu.
 func (l *Log) openSegments(mark ringMark) (stored paxos.Stored, err error) {
 	d := l.disk
-	s := &segmentShelf{disk: d, ring: l.ring, async: mark.mode == topology.Async, dir: d.segmentDir(l.ring), untidy: make(chan struct{}, 1)}
+	s := &segmentShelf{disk: d, ring: l.ring, async: mark.mode == topology.Async, dir: d.segmentDir(l.ring)}
+	s.untidy, s.trimmed = make(chan struct{}, 1), make(chan struct{}, 1)
 	if mark.segments != 0 {
 		stored, err = s.reopen(mark)
 	}
@@ -51,8 +52,9 @@ func (l *Log) openSegments(mark ringMark) (stored paxos.Stored, err error) {
 	}
 	var ctx context.Context
 	ctx, s.stop = context.WithCancel(context.Background())
-	s.worker.Go(func() { s.keepTidy(ctx) })
 	l.shelf, l.committer = s, startCommitter(d, s.apply, true)
+	s.worker.Go(func() { s.keepTidy(ctx) })
+	s.worker.Go(func() { s.keepErased(ctx, l.committer) })
 	return stored, nil
 }
 
@@ -100,6 +102,7 @@ func (s *segmentShelf) reopen(mark ringMark) (stored paxos.Stored, err error) {
 		return stored, err
 	}
 	nudge.Send(s.untidy)
+	nudge.Send(s.trimmed)
 	return stored, s.markInUse(st)
 }
 

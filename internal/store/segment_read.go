@@ -28,7 +28,13 @@ func (s *segmentShelf) view(fn func(view) error) error {
 		}
 		err := fn(v)
 		_ = v.file.Close() // only read, if open at all
-		if now := s.state.Load(); !errors.Is(err, fs.ErrNotExist) || now != nil && v.open >= now.oldestFile() {
+		now := s.state.Load()
+		if now == nil && err != nil {
+			return ErrClosed
+		}
+		deleted := errors.Is(err, fs.ErrNotExist) && v.open < now.oldestFile()
+		maybeErased := errors.Is(err, ErrDamaged) && v.base != now.base
+		if !deleted && !maybeErased {
 			return err
 		}
 	}

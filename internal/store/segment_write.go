@@ -29,7 +29,7 @@ const (
 
 // A segmentShelf keeps one ring in append-only files of its own, so that a commit
 // is one write and one sync, and a trim deletes whole files. Besides the ring's
-// committer it owns one goroutine, keepTidy; close stops that.
+// committer it owns two goroutines, keepTidy and keepErased; close stops them.
 type segmentShelf struct {
 	disk    *Disk
 	ring    topology.RingID
@@ -42,10 +42,12 @@ type segmentShelf struct {
 	file, reach *os.File // the newest segment, and reachFile
 	buf         []byte   // not yet written to file
 
-	tidying sync.Mutex // held while files are deleted
-	oldest  uint64     // no file before it is left
-	cached  uint64     // no file before it is in the page cache
-	untidy  chan struct{}
+	tidying sync.Mutex    // held while files are deleted or erased
+	oldest  uint64        // no file before it is left
+	cached  uint64        // no file before it is in the page cache
+	untidy  chan struct{} // wakes keepTidy
+	trimmed chan struct{} // wakes keepErased
+	rollDue atomic.Uint64 // the number of a file that is to be finished early
 	stop    context.CancelFunc
 	worker  sync.WaitGroup
 }
@@ -82,16 +84,22 @@ func (s *segmentShelf) fail(err error) error {
 
 // apply stores the Writes of the ring's job, if there is one, in one commit.
 func (s *segmentShelf) apply(jobs []job) error {
-	if err := s.fail(nil); err != nil || len(jobs) == 0 || len(jobs[0].writes) == 0 {
+	var writes []paxos.Write
+	if len(jobs) > 0 {
+		writes = jobs[0].writes
+	}
+	st := s.state.Load()
+	rollEarly := s.rollDue.Swap(0) == st.number && s.disk.space.free() > lastFloor/2
+	if err := s.fail(nil); err != nil || len(writes) == 0 && !rollEarly {
 		return err
 	}
-	return s.fail(s.commit(jobs[0].writes))
+	return s.fail(s.commit(writes, rollEarly || st.size >= s.disk.segmentSize))
 }
 
-func (s *segmentShelf) commit(writes []paxos.Write) error {
+func (s *segmentShelf) commit(writes []paxos.Write, roll bool) error {
 	before := s.state.Load()
 	st := new(*before)
-	if st.size >= s.disk.segmentSize {
+	if roll {
 		if err := s.roll(st); err != nil {
 			return err
 		}
@@ -115,6 +123,9 @@ func (s *segmentShelf) commit(writes []paxos.Write) error {
 	s.state.Store(st)
 	if s.async || st.number != before.number || st.oldestFile() != before.oldestFile() {
 		nudge.Send(s.untidy)
+	}
+	if st.base != before.base {
+		nudge.Send(s.trimmed)
 	}
 	return nil
 }
@@ -272,15 +283,11 @@ func (s *segmentShelf) tidy() {
 	s.tidying.Lock()
 	defer s.tidying.Unlock()
 	st := s.state.Load()
-	if s.async {
-		f, err := os.Open(s.path(st.number))
-		if err != nil { // out of descriptors, say; nothing is known to be lost
+	if !s.syncIfAsync(st) {
+		if s.fail(nil) == nil {
 			nudge.Send(s.untidy)
-			return
 		}
-		if s.fail(errors.Join(s.sync(f), f.Close())) != nil {
-			return
-		}
+		return
 	}
 	for s.cached = max(s.cached, s.oldest); s.cached+cachedFiles < st.number; s.cached++ {
 		fsutil.Uncache(s.path(s.cached))
@@ -291,6 +298,18 @@ func (s *segmentShelf) tidy() {
 			return
 		}
 	}
+}
+
+// syncIfAsync reports whether st is durable, having made it so if its commit did not.
+func (s *segmentShelf) syncIfAsync(st *segmentState) bool {
+	if !s.async {
+		return true
+	}
+	f, err := os.Open(s.path(st.number))
+	if err != nil { // out of descriptors, say; nothing is known to be lost
+		return false
+	}
+	return s.fail(errors.Join(s.sync(f), f.Close())) == nil
 }
 
 // close records a clean stop. The committer has stopped, and its lock is held.

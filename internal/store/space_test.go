@@ -1,11 +1,15 @@
 package store
 
 import (
+	"bytes"
+	"fmt"
 	"io/fs"
+	"os"
 	"path/filepath"
 	"sync/atomic"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/topology"
@@ -61,10 +65,7 @@ func TestFullDisk(t *testing.T) { eachEngine(t, testFullDisk) }
 
 func testFullDisk(t *testing.T, opts Options) {
 	dir := t.TempDir()
-	var free atomic.Uint64
-	free.Store(1 << 30)
-	probed := opts
-	probed.FreeSpace = func(string) (uint64, error) { return free.Load(), nil }
+	probed, free := withFree(opts, 1<<30)
 	n := openNode(t, dir, probed)
 	a, b, memory := n.open(1, topology.Sync), n.open(2, topology.Sync), n.open(3, topology.Memory)
 	all := entries(1, 9, 100)
@@ -89,7 +90,7 @@ func testFullDisk(t *testing.T, opts Options) {
 	check(t, a.wait())
 	await(t, "room", func() bool { return !n.Full() })
 
-	free.Store(reserve - 1)
+	free.Store(entryFloor - 1)
 	holds(4)
 	a.write(trimTo(all[1].Header)) // takes the entry before it along
 
@@ -100,14 +101,140 @@ func testFullDisk(t *testing.T, opts Options) {
 	want.mustMatch(openNode(t, dir, opts).open(1, topology.Sync), false)
 }
 
-func TestEntriesWithoutMessagesDipIntoTheReserve(t *testing.T) {
-	queue := []paxos.Write{{Entries: entries(1, 1, 100)}, {Entries: entries(2, 1, 0)}, {Entries: entries(3, 1, 100)}}
-	queue[1].Entries[0].Slot++
-	for free, want := range map[int64]int{2 * reserve: 3, reserve - 1: 2, innerReserve - 1: 0} {
-		if left := free; admit(queue, &left, false) != want {
-			t.Errorf("with %d bytes free, not exactly %d writes are admitted", free, want)
+// withFree returns opts for a disk whose free space is what the test says.
+func withFree(opts Options, bytes uint64) (Options, *atomic.Uint64) {
+	free := new(atomic.Uint64)
+	free.Store(bytes)
+	opts.FreeSpace = func(string) (uint64, error) { return free.Load(), nil }
+	return opts, free
+}
+
+func TestAFullDiskStoresWhatWasUnderWay(t *testing.T) {
+	eachEngine(t, func(t *testing.T, opts Options) {
+		opts, _ = withFree(opts, reserve-1)
+		n := openNode(t, t.TempDir(), opts)
+		if !n.Full() {
+			t.Fatal("the disk is not full")
 		}
+		n.open(1, topology.Sync).write(paxos.Write{Entries: entries(1, 8, 512<<10)})
+	})
+}
+
+func TestATrimPassesEntriesThatWaitForRoom(t *testing.T) {
+	eachEngine(t, func(t *testing.T, opts Options) {
+		opts, free := withFree(opts, 1<<30)
+		dir := t.TempDir()
+		n := openNode(t, dir, opts)
+		l, all := n.open(1, topology.Sync), entries(1, 9, 100)
+		snapshot := paxos.Snapshot{Decided: all[3].Header}
+		l.write(paxos.Write{Entries: all[:6], Snapshot: &snapshot})
+
+		free.Store(0)
+		l.queue(paxos.Write{Entries: all[6:]})
+		l.queue(trimTo(all[5].Header))
+		await(t, "the trim", func() bool { return l.shelf.extent().base > 0 })
+		if acked, err := l.progress(); acked != 1 || err != nil {
+			t.Errorf("write %d is acknowledged, %v", acked, err)
+		}
+		n.close()
+		want := model{base: snapshot.Decided, snapshot: snapshot, entries: all[4:6]}
+		want.mustMatch(openNode(t, dir, opts).open(1, topology.Sync), false)
+	})
+}
+
+func TestAClaimCountsOnEveryDiskOfItsFileSystem(t *testing.T) {
+	opts, _ := withFree(withSegments, reserve+100)
+	n := openNode(t, t.TempDir(), opts)
+	opts.Logger = n.logger
+	other, err := OpenDisk(n.folder, "other", opts)
+	check(t, err)
+	defer other.Close()
+	release := n.Claim(func() int64 { return 60 })
+	await(t, "the claim", func() bool { return other.Room() == 40 })
+	release()
+	await(t, "its release", func() bool { return other.Room() == 100 })
+}
+
+// onDisk reports whether any file under dir holds text.
+func onDisk(dir string, text []byte) (found bool) {
+	_ = filepath.WalkDir(dir, func(path string, _ fs.DirEntry, _ error) error {
+		content, _ := os.ReadFile(path) // files come and go
+		found = found || bytes.Contains(content, text)
+		return nil
+	})
+	return found
+}
+
+func TestTrimmedEntriesLeaveAQuietDisk(t *testing.T) {
+	eachEngine(t, func(t *testing.T, opts Options) {
+		for name, c := range map[string]struct {
+			mode          topology.Storage
+			size, trimmed int
+			restart       bool
+		}{
+			"small":             {topology.Sync, 100, 2, false},
+			"large, async":      {topology.Async, 8 << 10, 2, false},
+			"all, at a restart": {topology.Sync, 8 << 10, 4, true},
+		} {
+			t.Run(name, func(t *testing.T) {
+				dir, all, opts := t.TempDir(), entries(1, 4, 0), opts
+				for i := range all {
+					all[i].Body = bytes.Repeat(fmt.Append(nil, "message ", i, "!"), c.size/10)
+				}
+				if opts.eraseDelay = 10 * time.Millisecond; c.restart {
+					opts.eraseDelay = time.Hour
+				}
+				n := openNode(t, dir, opts)
+				l, m := n.open(1, c.mode), new(model)
+				for _, w := range []paxos.Write{{Entries: all}, trimTo(all[c.trimmed-1].Header)} {
+					if w.Base != nil && !onDisk(dir, all[0].Body[:20]) {
+						t.Fatal("the message cannot be found before the trim")
+					}
+					l.write(w)
+					m.apply(w)
+				}
+				if c.restart {
+					n.close()
+					opts.eraseDelay = 10 * time.Millisecond
+					n = openNode(t, dir, opts)
+					n.open(1, c.mode)
+				}
+				for _, e := range all[:c.trimmed] {
+					await(t, "the message to go", func() bool {
+						<-time.After(200 * time.Millisecond) // a search reads much
+						return !onDisk(dir, e.Body[:20])
+					})
+				}
+				n.close()
+				m.mustMatch(openNode(t, dir, opts).open(1, c.mode), false)
+			})
+		}
+	})
+}
+
+func TestSpaceDeletedBeforeARestartComesBack(t *testing.T) {
+	t.Parallel()
+	dir, opts := t.TempDir(), withBadger
+	opts.eraseDelay = time.Hour
+	// With no room to compact, the janitor deletes the keys and gets no further.
+	cramped, free := withFree(opts, 1<<30)
+	n := openNode(t, dir, cramped)
+	l, all := n.open(1, topology.Sync), entries(1, 140, 512<<10)
+	l.write(paxos.Write{Entries: all})
+	free.Store(0)
+	l.write(trimTo(all[len(all)-1].Header))
+	s := l.shelf.(*diskShelf)
+	last := s.state.Load().locate(paxos.Instance(len(all))).appendKey(nil, 1)
+	await(t, "the keys to go", func() bool {
+		_, err := s.db.get(nil, last)
+		return err != nil
+	})
+	n.close()
+	if use := diskUse(dir); use < 64<<20 {
+		t.Fatalf("only %d bytes are in use before the restart", use)
 	}
+	openNode(t, dir, opts)
+	await(t, "the space", func() bool { return diskUse(dir) < 24<<20 })
 }
 
 func TestCommitsGoOnWhileSpaceIsReclaimed(t *testing.T) {

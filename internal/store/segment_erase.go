@@ -1,0 +1,94 @@
+package store
+
+import (
+	"context"
+	"time"
+
+	"github.com/mrpd/mrpd/internal/fsutil"
+	"github.com/mrpd/mrpd/internal/nudge"
+)
+
+// A trim deletes whole files only, so on a quiet ring the entries that it drops from the
+// oldest file could stay for ever. They are erased in place instead. A finished file is read
+// only through its index, which allows that. The newest is read through at a start, so it is
+// finished first.
+
+const (
+	defaultEraseDelay = 15 * time.Second
+	fullEraseSpeedup  = 15 // by which a full disk divides the delay
+)
+
+// awaitErase lets trims gather for a delay, or for less if the disk is full. It reports
+// false if ctx has ended.
+func (d *Disk) awaitErase(ctx context.Context, delay time.Duration) bool {
+	for range fullEraseSpeedup {
+		if sleep(ctx, delay/fullEraseSpeedup) != nil {
+			return false
+		}
+		if d.Full() {
+			break
+		}
+	}
+	return true
+}
+
+// keepErased erases trimmed entries, a while after each spell of trimming.
+func (s *segmentShelf) keepErased(ctx context.Context, c *committer) {
+	for woken(ctx, s.trimmed) && s.disk.awaitErase(ctx, s.disk.eraseDelay) {
+		done, err := s.erase(c)
+		if !done && err == nil && sleep(ctx, s.disk.eraseDelay/fullEraseSpeedup) == nil {
+			done, err = s.erase(c)
+		}
+		if err != nil {
+			s.disk.logger.Warn("cannot erase trimmed entries yet", "ring", s.ring, "err", err)
+		}
+		if !done {
+			nudge.Send(s.trimmed)
+		}
+	}
+}
+
+// erase zeroes all that precedes the first record in use. If that is in the newest file, it
+// asks the committer to finish the file, and is not done.
+func (s *segmentShelf) erase(c *committer) (done bool, _ error) {
+	s.tidying.Lock()
+	defer s.tidying.Unlock()
+	v := &segmentView{segmentState: s.state.Load(), shelf: s}
+	defer func() { _ = v.file.Close() }() // only read, if open at all
+	number, offset, err := v.firstInUse()
+	switch {
+	case err != nil || number == 0:
+		return err == nil, err
+	case number == v.number:
+		s.rollDue.Store(number)
+		nudge.Send(c.wake)
+		return false, nil
+	case !s.syncIfAsync(v.segmentState): // the trim must be durable first
+		return false, nil
+	}
+	err = fsutil.Erase(s.path(number), int64(len(segmentHeader)), offset)
+	return err == nil, err
+}
+
+// firstInUse locates the oldest entry or the snapshot, whichever comes first. The file's
+// number is zero if nothing has been trimmed.
+func (v *segmentView) firstInUse() (number uint64, offset int64, _ error) {
+	if v.base.Instance == 0 || v.snapshotFile == 0 {
+		return 0, 0, nil
+	}
+	number, first := v.snapshotFile, v.snapshot
+	if v.last > v.base.Instance {
+		entryFile, entry, err := v.locate(v.base.Instance + 1)
+		if err == nil {
+			_, err = v.header(v.base.Instance + 1) // a damaged row must not lead to erasing more
+		}
+		if err != nil {
+			return 0, 0, err
+		}
+		earlierInFile := entryFile == number && entry.offset < first.offset
+		if entryFile < number || earlierInFile {
+			number, first = entryFile, entry
+		}
+	}
+	return number, int64(first.offset), nil
+}
