@@ -27,7 +27,7 @@ func (m *member) openReplicas() (*replica.Host, error) {
 	n := m.node
 	return replica.Open(replica.Config{
 		Self: n.id, ClusterID: m.record.Load().ClusterID, Rings: m.host, Transport: m.transport, Dir: filepath.Join(n.folder.Dir(), replicasName),
-		Factory: n.factory, Tuning: replica.DefaultTuning(), Logger: n.log,
+		Factory: n.factory, Effect: effect, Tuning: replica.DefaultTuning(), Logger: n.log,
 	})
 }
 

@@ -61,7 +61,7 @@ func (c *Contents) Layout(wanted *topology.Cluster) (*topology.Cluster, error) {
 type Target struct {
 	ClusterID string
 	Cluster   *topology.Cluster // from Layout
-	Time      time.Time         // when the restore began; messages are then as old as they were at the cut
+	Time      time.Time         // when the restore began; time stamps are moved to it, for builds that expire by them
 
 	Node       topology.NodeID
 	Disk       func(name string) (*store.Disk, error) // the caller closes them

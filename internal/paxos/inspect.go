@@ -42,6 +42,17 @@ func (c *Core) Progress() Progress {
 	return p
 }
 
+// TrimmedByPeers returns the highest slot through which another acceptor has said that it has
+// trimmed this member's history.
+func (c *Core) TrimmedByPeers() (through merge.Slot) {
+	for _, p := range c.peers {
+		if p.acceptor && p.last.Base.History == c.history() {
+			through = max(through, p.last.Base.Slot)
+		}
+	}
+	return through
+}
+
 // Decided returns the decided entries that have messages and a slot above after,
 // until they reach maxBytes, and the slot through which there are no others. It
 // reports false if the first of them is no longer in memory.

@@ -25,12 +25,12 @@ const (
 )
 
 // A Folder is one replica's durable state: its last checkpoint, and its state
-// machine's files. Load, Save and Fetch are called one at a time, and Lend at any.
+// machine's files. Lend and Scrub may be called at any time, and the rest one at a time.
 type Folder struct {
 	dir, owner string
 
 	mu       sync.Mutex
-	suspects map[string]bool // files that a peer has found damaged, until one is verified
+	suspects map[string]bool // files that a peer or a scrub has found damaged, until one is verified
 	current  *held
 	unsure   []services.Snapshot // of checkpoints that may or may not have become durable
 	loans    map[topology.NodeID]*loan
@@ -129,7 +129,7 @@ func (f *Folder) Load(ctx context.Context, verify bool, restore func(*bufio.Read
 // has gathered is deleted, since the replica has gone on without it. If the snapshot
 // names a file that a peer has found damaged, and it is, the old checkpoint stays.
 func (f *Folder) Save(ctx context.Context, at Checkpoint, snapshot services.Snapshot) (Checkpoint, error) {
-	_ = os.RemoveAll(f.path(incomingName)) // it only takes room, and the next Save tries again
+	f.DropIncoming()
 	path, m := f.path(checkpointName), manifest{Owner: f.owner, Checkpoint: at}
 	before, _ := os.Stat(path) // nil if there is none
 	err := fsutil.Replace(path, func(w io.Writer) (err error) {
@@ -154,6 +154,23 @@ func (f *Folder) Save(ctx context.Context, at Checkpoint, snapshot services.Snap
 		f.unsure = append(f.unsure, snapshot)
 	}
 	return Checkpoint{}, err
+}
+
+// DropIncoming deletes what an unfinished Fetch has gathered. That only takes room, so a
+// failure is left for the next Save.
+func (f *Folder) DropIncoming() { _ = os.RemoveAll(f.path(incomingName)) }
+
+// Discard deletes the checkpoint and the machine's files. No machine may be open. The
+// checkpoint goes first, so that a crash leaves a folder that is empty and not damaged.
+func (f *Folder) Discard() error {
+	f.Close()
+	if err := os.Remove(f.path(checkpointName)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	if err := fsutil.SyncDir(f.dir); err != nil {
+		return err
+	}
+	return os.RemoveAll(f.FilesDir())
 }
 
 func (f *Folder) replace(h *held) {

@@ -21,8 +21,12 @@ func (f *Folder) suspect(lent *held, part uint64) bool {
 	if part == 0 || part > uint64(len(lent.Files)) {
 		return lent == f.current
 	}
-	name := lent.Files[part-1].Name
-	if !slices.ContainsFunc(f.current.Files, func(file services.File) bool { return file.Name == name }) {
+	return f.suspectFile(lent.Files[part-1].Name)
+}
+
+// suspectFile marks a file as suspect, if the current checkpoint names it. The caller holds f.mu.
+func (f *Folder) suspectFile(name string) bool {
+	if f.current == nil || !slices.ContainsFunc(f.current.Files, func(file services.File) bool { return file.Name == name }) {
 		return false
 	}
 	f.suspects[name] = true

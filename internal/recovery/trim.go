@@ -18,11 +18,23 @@ type Trimmer struct {
 	history    paxos.Ballot
 	point      merge.Slot
 	coveredIn  *topology.Cluster // the revision for which Covered holds
+
+	full      bool          // the acceptor's disk is
+	heldSince time.Duration // since when it has been, with a replica holding the point back
 }
 
 // NewTrimmer returns a Trimmer that has heard nothing.
 func NewTrimmer(ring topology.RingID, tuning Tuning) *Trimmer {
 	return &Trimmer{ring: ring, tuning: tuning, partitions: map[int]*Peers{}}
+}
+
+// SetFull says whether the acceptor's disk is full. A replica outside the majority then holds
+// trimming back only for Tuning.Hold, and must fetch a checkpoint if that was not enough.
+func (t *Trimmer) SetFull(now time.Duration, full bool) {
+	if !t.full {
+		t.heldSince = now
+	}
+	t.full = full
 }
 
 // Hear takes a report from a replica of a partition that delivers the ring, with the
@@ -36,6 +48,7 @@ func (t *Trimmer) Hear(now time.Duration, cluster *topology.Cluster, progress pa
 	}
 	spec := cluster.Ring(t.ring)
 	service, point := cluster.Service(spec.Service), merge.Slot(math.MaxUint64)
+	held := point
 	t.coveredIn = cluster
 	for i, part := range service.Partitions {
 		if t.ring != part.Ring && t.ring != service.SharedRing {
@@ -49,13 +62,20 @@ func (t *Trimmer) Hear(now time.Duration, cluster *topology.Cluster, progress pa
 		if peers.SetReplicas(part.Replicas); i == partition {
 			peers.Hear(now, from, r)
 		}
-		point = min(point, t.quorumPoint(now, service, peers, part.Replicas), t.holdPoint(now, spec, progress, peers))
+		point = min(point, t.quorumPoint(now, service, peers, part.Replicas))
+		held = min(held, t.holdPoint(now, spec, progress, peers))
 		if len(part.Leaving) > 0 {
 			staying := t.quorumPoint(now, service, peers, part.Staying())
 			if point = min(point, staying); staying < t.lastGone(progress) {
 				t.coveredIn = nil
 			}
 		}
+	}
+	if held >= point || held > t.point {
+		t.heldSince = now // nobody holds it back, or the slowest has moved on
+	}
+	if overdue := t.full && now-t.heldSince > t.tuning.Hold; !overdue {
+		point = min(point, held)
 	}
 	t.point = max(t.point, point)
 	return t.point, t.point != was

@@ -144,6 +144,7 @@ type API interface {
 	// calls, and so are those that name several; one that fails leaves a gap. After
 	// an error the request has had no effect. A caller that needs only to have
 	// queued it passes Decided and drops the Pending; with Executed it must call Wait.
+	// While the disks are full, only commands that add nothing are accepted; see Effect.
 	Submit(r Request, until Stage) (Pending, error)
 
 	// Fetch returns one partition's results for a request of a session, and waits as

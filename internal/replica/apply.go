@@ -90,7 +90,12 @@ func (c *Core) passBarrier() {
 func (c *Core) applyQueue() error {
 	full, done, bytes := c.queued >= c.cfg.Lookahead, 0, 0
 	// A pass that ends before the cache turns over leaves addOutcome nothing to drop.
-	enough := func() bool { return bytes >= passBytes || c.out.resultBytes > c.cfg.Cache/2 }
+	enough := func() bool {
+		return bytes >= passBytes || c.out.resultBytes > c.cfg.Cache/2 || done > 0 && c.rationed()
+	}
+	if c.starved() || c.awaitsCheckpoint() {
+		return nil
+	}
 	for ; done < len(c.queue) && !enough(); done++ {
 		b := &c.queue[done]
 		if b.at.Ring == c.shared && c.barrier.holds(b.at.Slot) {

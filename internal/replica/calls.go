@@ -161,7 +161,7 @@ func (h *Host) servePropose(id topology.RingID, messages [][]byte) ([]byte, erro
 	errs := make([]error, len(messages))
 	for i := range messages {
 		done := func(_ paxos.Verdict, err error) { errs[i] = err; deciding.Done() }
-		if err := r.Submit(paxos.Run{Messages: messages[i : i+1]}, done); err != nil {
+		if err := h.order(r, messages[i], done); err != nil {
 			done(paxos.Verdict{}, err)
 		}
 	}

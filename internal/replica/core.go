@@ -29,6 +29,9 @@ type Tuning struct {
 	Cache           int    // bytes of results that are not replicated
 
 	Sessions SessionLimits // the same on all replicas
+
+	ScrubEvery time.Duration // between checks of a replica's files
+	ScrubRate  int64         // bytes a second that a node reads for them
 }
 
 // DefaultTuning returns the values that nodes use.
@@ -37,7 +40,8 @@ func DefaultTuning() Tuning {
 		Tuning: recovery.DefaultTuning(),
 		Report: time.Second, GiveUp: 3 * time.Second, Retry: 250 * time.Millisecond,
 		CheckpointBytes: 64 << 20, Lookahead: 4 << 20, Cache: 32 << 20,
-		Sessions: standardLimits,
+		Sessions:   standardLimits,
+		ScrubEvery: 24 * time.Hour, ScrubRate: 8 << 20,
 	}
 }
 
@@ -74,6 +78,7 @@ type Core struct {
 	own, shared topology.RingID
 	name        string
 	now         time.Duration
+	room        Room
 	out, spare  Output
 
 	sessionRules sessionRules
@@ -139,6 +144,7 @@ type Job struct {
 	Snapshot services.Snapshot   // Save
 	From     topology.NodeID     // Fetch
 	Need     recovery.Need       // Fetch
+	Discard  bool                // Fetch: first delete all that the folder holds
 }
 
 // A JobKind names a method of recovery.Folder.
@@ -248,7 +254,9 @@ func (c *Core) Flush() *Output {
 	if c.stream != nil {
 		c.run()
 	}
+	c.fetchIfStarved()
 	c.flushSearch()
+	c.cutForRoom()
 	c.flushSchedule()
 	c.flushReport()
 	s := &c.spare

@@ -2,10 +2,10 @@ package replica
 
 import "github.com/mrpd/mrpd/internal/recovery"
 
-// Rewrite takes back the durable checkpoint, which a peer has found damaged, and writes
-// another. The Folder refuses one that names a damaged file.
+// Rewrite takes back the durable checkpoint, which a peer or a scrub has found damaged, and
+// writes another. The Folder refuses one that names a damaged file.
 func (c *Core) Rewrite() {
-	c.cfg.Logger.Error("a peer found this replica's checkpoint damaged, so it checks its files and writes another")
+	c.cfg.Logger.Error("this replica's checkpoint may be damaged, so it checks its files and writes another")
 	if c.stream != nil {
 		c.doubted = true
 		c.cutNow()

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"os"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -126,4 +127,42 @@ func TestADamagedFolderIsNotReplacedByACheckpointThatIsTooOld(t *testing.T) {
 	must(t, os.Rename(c.folder(3, "aside"), path))
 	c.ready(3, 4, 5)
 	c.wantEntry(5, "new")
+}
+
+func TestDamageInASealedSegmentIsRepairedThoughNobodyReadsIt(t *testing.T) {
+	c := newCluster(t, oneLog)
+	c.tuning.ScrubRate = 1 << 30
+	c.startAll()
+	c.appendTo(3, "old")
+	c.agree()
+	path := segment(t, c, 3)
+	// One value in 33 logs seals the segment, and a start does not read a sealed one.
+	fill := logcmd.Command{Kind: logcmd.Append, Value: make([]byte, 1<<20-4096)}
+	for i := range 33 {
+		fill.Logs = append(fill.Logs, strconv.Itoa(i))
+	}
+	_, err := c.caller(3, "log").log(fill)
+	must(t, err)
+	c.appendTo(3, "new")
+	c.agree()
+	c.stop(3)
+	sound, err := os.ReadFile(path)
+	must(t, err)
+	spoiled := bytes.Clone(sound)
+	spoiled[len(spoiled)/2] ^= 1
+	must(t, os.WriteFile(path, spoiled, 0o600))
+
+	c.start(3)
+	before, err := os.Stat(path)
+	must(t, err)
+	c.until(func() error {
+		now, err := os.Stat(path)
+		return expect(err == nil && !os.SameFile(before, now), "the file has not been replaced: %v", err)
+	})
+	c.agree()
+	if got, err := os.ReadFile(path); err != nil || !bytes.Equal(got, sound) {
+		t.Errorf("the file is not as it was: %v", err)
+	}
+	c.wantEntry(3, "old")
+	c.noAlarms()
 }

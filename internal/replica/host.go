@@ -33,14 +33,17 @@ type Config struct {
 	Dir       string // each replica has a folder inside it
 	// Factory returns a service's factory, or nil if this node has none.
 	Factory func(*topology.Service) services.Factory
-	Tuning  Tuning
-	Logger  *slog.Logger
+	// Effect says what a command may do to a disk. If it is nil, each adds its own size.
+	Effect func(service string, command []byte) Effect
+	Tuning Tuning
+	Logger *slog.Logger
 }
 
 // A Host runs one node's replicas, and tells its acceptors how far to trim.
 //
 // It owns a goroutine for each replica, for each Job in progress, for each ring that
-// it is forwarding requests to, and one that hands over replies. Close stops them.
+// it is forwarding requests to, one that hands over replies and one that scrubs files.
+// Close stops them.
 type Host struct {
 	cfg     Config
 	started time.Time
@@ -48,6 +51,8 @@ type Host struct {
 	serial  atomic.Uint64
 	runners atomic.Pointer[[]*runner] // replaced, never changed
 	replies replyQueue
+
+	rewriting atomic.Int64 // commands that rewrite files, and are being ordered on a low disk
 
 	ctx  context.Context
 	stop context.CancelFunc
@@ -76,6 +81,7 @@ func Open(cfg Config) (*Host, error) {
 		return nil, errors.Join(err, h.Close())
 	}
 	h.wg.Go(func() { h.replies.run(h.ctx) })
+	h.wg.Go(h.scrub)
 	cfg.Transport.Handle(channel, h.receive)
 	cfg.Transport.HandleCall(channel, h.serve)
 	return h, nil
@@ -94,14 +100,26 @@ func (h *Host) Update() (err error) {
 			}
 			if r := h.runner(service.Name, index); r != nil {
 				wanted = append(wanted, r)
-			} else if factory := h.cfg.Factory(service); factory != nil {
-				wanted = append(wanted, startRunner(h, service, index, factory))
+			} else if r, failure := h.startReplica(service, index); failure == nil {
+				wanted = append(wanted, r)
 			} else {
-				err = fmt.Errorf("this node is a replica of service %q, and has no state machine for it; run it from a program that sets Services", service.Name)
+				err = failure
 			}
 		}
 	}
 	return errors.Join(err, h.keep(wanted))
+}
+
+func (h *Host) startReplica(service *topology.Service, partition int) (*runner, error) {
+	factory := h.cfg.Factory(service)
+	if factory == nil {
+		return nil, fmt.Errorf("this node is a replica of service %q, and has no state machine for it; run it from a program that sets Services", service.Name)
+	}
+	disk, err := h.cfg.Rings.DataDisk()
+	if err != nil {
+		return nil, err
+	}
+	return startRunner(h, service, partition, factory, disk), nil
 }
 
 // keep stops the runners that are not among wanted.
@@ -182,10 +200,10 @@ func (h *Host) trim(from topology.NodeID, m Message) {
 		if err != nil {
 			continue
 		}
-		progress := r.Progress()
+		progress, full := r.Progress(), r.DiskFull()
 		h.mu.Lock()
 		h.clock.Jump(h.now(), progress.Frontier)
-		r.SetTrimPoint(h.trimPoint(id, progress, from, m))
+		r.SetTrimPoint(h.trimPoint(id, progress, full, from, m))
 		h.mu.Unlock()
 	}
 }
@@ -193,7 +211,7 @@ func (h *Host) trim(from topology.NodeID, m Message) {
 // trimPoint hears a report for one ring. A member that is no acceptor keeps no trim point,
 // since changes of replicas do not wait for it. The caller holds h.mu, under which a
 // trimmer never goes back to an earlier revision.
-func (h *Host) trimPoint(id topology.RingID, progress paxos.Progress, from topology.NodeID, m Message) merge.Slot {
+func (h *Host) trimPoint(id topology.RingID, progress paxos.Progress, full bool, from topology.NodeID, m Message) merge.Slot {
 	cluster := h.cfg.Rings.Cluster()
 	if !cluster.Ring(id).IsAcceptor(h.cfg.Self) {
 		delete(h.trimmers, id)
@@ -202,6 +220,7 @@ func (h *Host) trimPoint(id topology.RingID, progress paxos.Progress, from topol
 	if h.trimmers[id] == nil {
 		h.trimmers[id] = recovery.NewTrimmer(id, h.cfg.Tuning.Tuning)
 	}
+	h.trimmers[id].SetFull(h.now(), full)
 	point, _ := h.trimmers[id].Hear(h.now(), cluster, progress, m.From, from, *m.Report)
 	return point
 }

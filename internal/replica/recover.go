@@ -18,16 +18,17 @@ const maxDoublings = 7
 // checkpoint, or empty. If the log no longer reaches back to that, has forked, or the
 // state is not sound, it is Choosing: it waits for a peer's checkpoint, or for a vote.
 type search struct {
-	need   recovery.Need
-	since  time.Duration
-	why    string
-	broken error               // why its own state is not to be trusted
-	lost   bool                // its last Load found the checkpoint damaged
-	held   recovery.Checkpoint // by its folder, trusted or not; no older one may replace it
-	from   recovery.Checkpoint // what it would go on from
-	source topology.NodeID     // of the Fetch in progress
-	failed []topology.NodeID   // sources, the latest last
-	vote   recovery.Vote
+	need    recovery.Need
+	since   time.Duration
+	why     string
+	broken  error               // why its own state is not to be trusted
+	lost    bool                // its last Load found the checkpoint damaged
+	held    recovery.Checkpoint // by its folder, trusted or not; no older one may replace it
+	from    recovery.Checkpoint // what it would go on from
+	source  topology.NodeID     // of the Fetch in progress
+	failed  []topology.NodeID   // sources, the latest last
+	vote    recovery.Vote
+	cramped bool // the last Fetch ran out of room
 
 	failures int
 	retryAt  time.Duration
@@ -67,6 +68,7 @@ func (c *Core) loaded(image *Image, checkpoint recovery.Checkpoint, err error) {
 		return
 	}
 	c.image, s.broken, c.schedule.err = image, nil, nil
+	c.schedule.savedApplied = image.applied
 	c.setDurable(checkpoint)
 	c.resume()
 }
@@ -210,11 +212,17 @@ func (c *Core) fetch(source topology.NodeID) {
 	c.discardImage()
 	c.phase, s.source, s.from = recovery.Fetching, source, report.Checkpoint
 	s.vote.Node = 0
-	c.start(Job{Kind: Fetch, From: source, Need: s.need})
+	discard := s.cramped && c.mayDiscardFor(source, s.need)
+	if discard {
+		c.cfg.Logger.Warn("the disk has no room for two checkpoints, so this replica deletes its own, which a majority has gone beyond")
+		c.durable, s.held = recovery.Checkpoint{}, recovery.Checkpoint{}
+	}
+	c.start(Job{Kind: Fetch, From: source, Need: s.need, Discard: discard})
 }
 
 func (c *Core) fetched(err error) {
 	s := &c.search
+	s.cramped = errors.Is(err, errNoRoom)
 	if err == nil {
 		c.load(false)
 		return
@@ -222,6 +230,10 @@ func (c *Core) fetched(err error) {
 	c.cfg.Logger.Warn("cannot fetch a checkpoint", "from", s.source, "err", err)
 	s.failed = append(slices.DeleteFunc(s.failed, func(id topology.NodeID) bool { return id == s.source }), s.source)
 	c.phase, s.retryAt = recovery.Choosing, c.now+c.cfg.Retry
+	if s.cramped {
+		s.why = err.Error()
+		c.backOff()
+	}
 }
 
 // followFork takes on the histories that its peers have stopped at, so that all vote on

@@ -16,6 +16,7 @@ import (
 	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/recovery"
 	"github.com/mrpd/mrpd/internal/ring"
+	"github.com/mrpd/mrpd/internal/store"
 	"github.com/mrpd/mrpd/internal/topology"
 	"github.com/mrpd/mrpd/services"
 )
@@ -41,6 +42,11 @@ type runner struct {
 	status    atomic.Pointer[Status]
 	waiters   waiters
 	followers atomic.Int64
+	scrubAt   time.Duration // when its files are next due; for Host.scrub alone
+
+	disk    *store.Disk
+	claim   atomic.Int64 // the Core's last
+	written atomic.Int64 // by the Save in progress
 
 	ctx  context.Context
 	stop context.CancelFunc
@@ -63,10 +69,10 @@ type incoming struct {
 	Message
 }
 
-func startRunner(h *Host, service *topology.Service, partition int, factory services.Factory) *runner {
+func startRunner(h *Host, service *topology.Service, partition int, factory services.Factory, disk *store.Disk) *runner {
 	r := &runner{
 		host: h, service: service.Name, partition: partition, own: service.Partitions[partition].Ring, factory: factory,
-		done: make(chan error, 1), wake: make(chan struct{}, 1),
+		disk: disk, done: make(chan error, 1), wake: make(chan struct{}, 1),
 	}
 	r.ctx, r.stop = context.WithCancel(h.ctx)
 	r.folder = newFolder(h.cfg.Dir, service, partition)
@@ -118,6 +124,7 @@ func (r *runner) deliver(from topology.NodeID, m Message) {
 func (r *runner) run() {
 	ticker := time.NewTicker(TickEvery)
 	defer ticker.Stop()
+	defer r.disk.Claim(r.unwrittenClaim)()
 	var spare inbox
 	for ticked := false; r.ctx.Err() == nil; {
 		phase := r.core.Phase()
@@ -128,7 +135,9 @@ func (r *runner) run() {
 			r.core.Tick()
 			r.folder.Expire(time.Now())
 		}
+		r.core.SetRoom(r.room())
 		r.carryOut(r.core.Flush())
+		r.claim.Store(r.core.Claim())
 		if ticked || phase != r.core.Phase() {
 			r.status.Store(new(r.core.Status()))
 		}
@@ -217,15 +226,33 @@ func (r *runner) work(job Job) (image *Image, checkpoint recovery.Checkpoint, er
 			image, err = nil, errors.Join(err, image.Close())
 		}
 	case Save:
-		checkpoint, err = r.folder.Save(r.ctx, job.At, job.Snapshot)
+		checkpoint, err = r.folder.Save(r.ctx, job.At, meteredSnapshot{job.Snapshot, r})
+		r.written.Store(0)
 	default:
-		err = r.folder.Fetch(r.ctx, func(ctx context.Context, request []byte) ([]byte, error) {
-			ctx, cancel := context.WithTimeout(ctx, chunkTimeout)
-			defer cancel()
-			return r.host.cfg.Transport.Call(ctx, job.From, channel, append(newCall(opTransfer, r.service, r.partition), request...))
-		}, r.host.cfg.Rings.Order(), job.Need)
+		err = r.fetchCheckpoint(job)
 	}
 	return image, checkpoint, err
+}
+
+func (r *runner) fetchCheckpoint(job Job) error {
+	if job.Discard {
+		if err := r.folder.Discard(); err != nil {
+			return err
+		}
+	}
+	err := r.folder.Fetch(r.ctx, func(ctx context.Context, request []byte) ([]byte, error) {
+		ctx, cancel := context.WithTimeout(ctx, chunkTimeout)
+		defer cancel()
+		reply, err := r.host.cfg.Transport.Call(ctx, job.From, channel, append(newCall(opTransfer, r.service, r.partition), request...))
+		if size := int64(len(reply)); size >= probeBytes && r.disk.Spare() < size {
+			return nil, errNoRoom
+		}
+		return reply, err
+	}, r.host.cfg.Rings.Order(), job.Need)
+	if errors.Is(err, errNoRoom) {
+		r.folder.DropIncoming()
+	}
+	return err
 }
 
 func (r *runner) lend(to topology.NodeID, request []byte) ([]byte, error) {

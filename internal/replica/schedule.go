@@ -23,6 +23,9 @@ type schedule struct {
 	took    time.Duration // to write the last
 	err     error         // from the last write
 
+	// Image.applied at the cut that waits, at the one being written, and at the durable one.
+	cutApplied, savingApplied, savedApplied uint64
+
 	captures []*Capture // for backups
 }
 
@@ -102,7 +105,7 @@ func (c *Core) cut(at merge.Position) error {
 		s.startAt = c.now + turn*min(s.took, c.service.CheckpointEvery/time.Duration(len(replicas)))
 	}
 	s.cut = Job{Kind: Save, At: recovery.Checkpoint{Position: at, Histories: c.histories}, Snapshot: snapshot}
-	c.at, s.due = at, merge.Position{}
+	c.at, s.due, s.cutApplied = at, merge.Position{}, c.image.applied
 	return nil
 }
 
@@ -129,7 +132,7 @@ func (c *Core) flushSchedule() {
 	}
 	if s.cut.Kind == Save && c.job == NoJob && c.now >= s.startAt {
 		c.start(s.cut)
-		s.cut, s.started = Job{}, c.now
+		s.cut, s.started, s.savingApplied = Job{}, c.now, s.cutApplied
 	}
 }
 
@@ -140,6 +143,7 @@ func (c *Core) saved(checkpoint recovery.Checkpoint, err error) {
 		c.doubted = c.doubted || recovery.IsLoss(err)
 		return
 	}
+	s.savedApplied = s.savingApplied
 	c.cfg.Logger.Debug("wrote a checkpoint", "slot", checkpoint.Position.Slot, "bytes", checkpoint.Bytes, "took", s.took)
 	if c.search.broken == nil {
 		c.setDurable(checkpoint)

@@ -53,6 +53,9 @@ func (h *Host) submit(r Request, until Stage) (*pending, error) {
 	if err == nil {
 		err = cmp.Or(r.check(service, h.cfg.Rings.Cluster().Limits), h.checkOrigin(r.Session))
 	}
+	if err == nil {
+		err = h.checkSeparable(&r, h.cfg.Rings.Room(r.Ring(service)))
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -119,7 +122,7 @@ func (h *Host) propose(id topology.RingID, message []byte, done func(paxos.Verdi
 		return h.stopping()
 	}
 	if r, err := h.cfg.Rings.Ring(id); err == nil && r.Spec().IsProposer(h.cfg.Self) {
-		return r.Submit(paxos.Run{Messages: [][]byte{message}}, done)
+		return h.order(r, message, done)
 	}
 	return h.forward(id, proposal{message, done})
 }

@@ -107,6 +107,8 @@ func (c *Core) tickProblem() {
 		w.trouble = fmt.Sprintf("%s is waiting for ring %d: %s", c.name, id, why)
 	case len(missing) > 0 && w.blocked && c.now-w.blockedSince > c.cfg.GiveUp:
 		w.trouble = fmt.Sprintf("%s is waiting for partition %d, on nodes %v, to reach a command that spans both", c.name, missing[0], c.replicas(missing[0]))
+	case c.starved():
+		w.trouble = fmt.Sprintf("%s cannot go on, because the disk of node %d is full", c.name, c.cfg.Self)
 	case w.readErr != nil:
 		w.trouble = fmt.Sprintf("%s cannot read its log: %v", c.name, w.readErr)
 	default:

@@ -57,9 +57,9 @@ func (h *Hold) Release() {
 
 // orHeld widens keep by what is held. The caller holds r.holds.
 func (r *Ring) orHeld(keep func(paxos.Header) bool, last paxos.Header) func(paxos.Header) bool {
-	a, after := r.acceptor.Load(), merge.Slot(math.MaxUint64)
+	after := merge.Slot(math.MaxUint64)
 	for _, h := range r.holds.all {
-		if last.Bytes < h.until && a != nil && !a.disk.Full() {
+		if last.Bytes < h.until && !r.DiskFull() {
 			after = min(after, merge.Slot(h.after.Load()))
 		}
 	}

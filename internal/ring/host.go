@@ -3,8 +3,8 @@
 // A Ring has no goroutine of its own. Whoever brings it an input (a connection's
 // reader, the disk's committer, a client's handler, the ticker) takes its lock,
 // steps the core, and hands the output to queues that never block. The Host owns
-// the only goroutines: the ticker, the janitor and the reads in progress. Close
-// stops them.
+// the only goroutines: the ticker, the janitor, the watcher of disks' room and the
+// reads in progress. Close stops them.
 package ring
 
 import (
@@ -27,6 +27,7 @@ import (
 const (
 	channelPaxos transport.Channel = 1
 	channelRead  transport.Channel = 2
+	channelRoom  transport.Channel = 3
 )
 
 const (
@@ -59,6 +60,7 @@ type Host struct {
 	reads, repairs chan struct{}
 
 	sweep chan struct{} // wakes the janitor
+	rooms rooms
 
 	ctx  context.Context
 	stop context.CancelFunc
@@ -77,13 +79,17 @@ func Open(cfg Config) (*Host, error) {
 	h.reads, h.repairs = make(chan struct{}, maxReads), make(chan struct{}, maxReads)
 	h.ctx, h.stop = context.WithCancel(context.Background())
 	h.members.Store(&membership{cluster: cfg.Cluster})
+	h.rooms.reports = map[topology.NodeID]roomReport{}
+	h.measure()
 	if err := h.Update(cfg.Cluster, cfg.Revision); err != nil {
 		h.stop()
 		return nil, err
 	}
 	cfg.Transport.Handle(channelPaxos, h.receive)
 	cfg.Transport.HandleCall(channelRead, h.serveRead)
+	cfg.Transport.Handle(channelRoom, h.receiveRooms)
 	h.wg.Go(h.tick)
+	h.wg.Go(h.watchRoom)
 	h.wg.Go(h.janitor)
 	return h, nil
 }

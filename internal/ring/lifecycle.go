@@ -44,6 +44,7 @@ func (h *Host) Update(cluster *topology.Cluster, revision uint64) error {
 		next.rings = append(next.rings, r)
 	}
 	h.members.Store(next)
+	h.measure()
 	for _, r := range old {
 		if !slices.Contains(next.rings, r) {
 			r.end(fmt.Sprintf("node %d has left it", h.cfg.Self))
@@ -87,7 +88,7 @@ func (r *Ring) openLog(spec *topology.Ring) (stored paxos.Stored, err error) {
 		stored, err = a.log.Discard()
 	} else {
 		a = new(acceptor)
-		if a.disk, err = h.cfg.Disk(spec.Disk); err == nil {
+		if a.disk, err = h.openDisk(spec.Disk); err == nil {
 			a.log, stored, err = a.disk.OpenWithPast(r.id, spec.Storage, h.past(spec), func(id uint64, err error) { a.ring.stored(id, err) })
 		}
 	}

@@ -172,11 +172,48 @@ func (r *Ring) request(input func(*paxos.Core) error) (err error) {
 // Submit queues a run, whose bytes must not change afterwards. Runs are ordered
 // in the order of the calls. Unless Submit returns an error, done is called once,
 // within a few seconds. It runs under the ring's lock, so it must neither block
-// nor call the ring.
+// nor call the ring. Messages are refused while the disks are full.
 func (r *Ring) Submit(run paxos.Run, done func(paxos.Verdict, error)) error {
-	if a := r.acceptor.Load(); run.Kind == paxos.Deliver && a != nil && a.disk.Full() && r.Spec().Storage != topology.Memory {
-		return r.unavailable(fmt.Sprintf("the disk of node %d is full", r.host.cfg.Self))
+	growth := 0
+	if run.Kind == paxos.Deliver {
+		growth = runOverhead
+		for _, m := range run.Messages {
+			growth += 1 + len(m)
+		}
 	}
+	return r.SubmitGrowing(run, growth, done)
+}
+
+// runOverhead is about what a run takes on a disk beyond its messages, in an entry of its own.
+const runOverhead = 256
+
+// SubmitGrowing is Submit for a run that adds about growth bytes to each disk. With zero, for
+// a run that only reads or frees space, it is accepted though they are full.
+func (r *Ring) SubmitGrowing(run paxos.Run, growth int, done func(paxos.Verdict, error)) error {
+	rooms, room := &r.host.rooms, r.host.Room(r.id)
+	if growth == 0 || !room.Low() {
+		return r.propose(run, done)
+	}
+	if err := rooms.spend(r.id, room, int64(growth)); err != nil {
+		return err
+	}
+	err := r.propose(run, func(v paxos.Verdict, err error) {
+		rooms.settle(int64(growth))
+		done(v, err)
+	})
+	if err != nil {
+		rooms.undecided.Add(-int64(growth))
+	}
+	return err
+}
+
+// DiskFull reports whether this node is an acceptor that keeps the ring on a full disk.
+func (r *Ring) DiskFull() bool {
+	a := r.acceptor.Load()
+	return a != nil && r.Spec().Storage != topology.Memory && a.disk.Full()
+}
+
+func (r *Ring) propose(run paxos.Run, done func(paxos.Verdict, error)) error {
 	return r.request(func(c *paxos.Core) error {
 		if run.Kind == paxos.Deliver && r.memoryFull() {
 			return fault.New(fault.ErrOverloaded, "ring %d: its log in memory is full until the replicas checkpoint", r.id)

@@ -108,21 +108,21 @@ func (r *Ring) status() Status {
 	return s
 }
 
-// DiskStatus describes a disk that holds some of this node's logs.
+// DiskStatus describes a disk that holds some of this node's logs or replicas.
 type DiskStatus struct {
 	Name  string // empty for the data folder
 	Syncs uint64
 	Full  bool
 }
 
-// Disks describes the disks of this node's acceptors.
+// Disks describes the disks of this node's acceptors and replicas, by name.
 func (h *Host) Disks() []DiskStatus {
+	own := h.rooms.measured.Load().own
+	h.rooms.mu.Lock()
+	defer h.rooms.mu.Unlock()
 	var all []DiskStatus
-	for _, r := range h.Rings() {
-		a, name := r.acceptor.Load(), r.Spec().Disk
-		if a != nil && !slices.ContainsFunc(all, func(d DiskStatus) bool { return d.Name == name }) {
-			all = append(all, DiskStatus{name, a.disk.Syncs(), a.disk.Full()})
-		}
+	for _, name := range slices.Sorted(maps.Keys(own)) {
+		all = append(all, DiskStatus{name, h.rooms.disks[name].Syncs(), own[name] <= 0})
 	}
 	return all
 }

@@ -59,15 +59,45 @@ func (r *Ring) trim(log *store.Log) {
 		return
 	}
 	keep := func(h paxos.Header) bool { return h.DataSlot > merge.Slot(r.trimTo.Load()) }
-	if spec := r.Spec(); spec.Service == "" {
-		expired := r.ages.expired(spec.Retention.Time, r.host.started, time.Since(r.host.started), progress.Decided.Slot)
-		keep = retains(spec.Retention, progress.Decided, r.Subscribers(), expired)
+	if r.Spec().Service == "" {
+		keep = r.retention(log, progress)
 	}
 	base, err := log.Search(progress.Stored, r.orHeld(keep, progress.Decided))
 	r.checkDamage(err)
 	// Entries without messages are not worth a write of their own until they add up.
 	if err == nil && (base.Seq > progress.Base.Seq || base.Instance > progress.Base.Instance+256) {
 		r.step(func(c *paxos.Core) { c.Trim(base) })
+	}
+}
+
+// retention is retains for this plain ring, as it stands.
+func (r *Ring) retention(log *store.Log, progress paxos.Progress) func(paxos.Header) bool {
+	limits, now, a := r.Spec().Retention, time.Since(r.host.started), &r.ages
+	a.note(limits.Time, now, progress.Decided)
+	if limits.Time != 0 && a.counted.Instance == 0 && a.sharesCount(a.last) {
+		r.findCounted(log, progress.Stored)
+	}
+	if progress.Decided.Seq > progress.Base.Seq && a.wantsEntry(limits.Time, now) {
+		r.Ask(merge.Wait{Ring: r.id, Slot: progress.Frontier + 1}) // an idle ring needs a new horizon for that
+	}
+	keep := retains(limits, progress.Decided, r.Subscribers(), a.expired(limits.Time, now, r.host.cfg.Cluster.Merge.Lambda))
+	if !r.DiskFull() {
+		return keep
+	}
+	// An acceptor that has no room for new entries never learns of the acknowledgements and
+	// the growth that let its old ones go. It goes by what the others have trimmed.
+	gone := inspect(r, (*paxos.Core).TrimmedByPeers)
+	return func(h paxos.Header) bool { return h.Slot > gone && keep(h) }
+}
+
+// findCounted sets ages.counted, if such an entry is stored.
+func (r *Ring) findCounted(log *store.Log, stored paxos.Instance) {
+	found, err := log.Search(stored, r.ages.sharesCount)
+	if err == nil && !r.ages.sharesCount(found) {
+		found, err = log.Search(min(found.Instance+1, stored), func(paxos.Header) bool { return false })
+	}
+	if err == nil && r.ages.sharesCount(found) {
+		r.ages.counted = found
 	}
 }
 

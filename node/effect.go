@@ -1,0 +1,39 @@
+package node
+
+import (
+	"slices"
+
+	"github.com/mrpd/mrpd/internal/logcmd"
+	"github.com/mrpd/mrpd/internal/replica"
+	"github.com/mrpd/mrpd/internal/storecmd"
+	"github.com/mrpd/mrpd/internal/topology"
+)
+
+// logEntryBytes is what a log's entry takes in a segment beyond its value, without links.
+const logEntryBytes = 41
+
+// effect says what a command may do to a disk. Any command of a user's own service may add
+// to its state, for all that a node can tell.
+func effect(service string, command []byte) replica.Effect {
+	switch service {
+	case topology.StoreService:
+		if c, err := storecmd.Decode(command); err == nil && !addsKeys(&c) {
+			return replica.Effect{}
+		}
+	case topology.LogService:
+		if c, err := logcmd.Decode(command); err == nil && c.Kind == logcmd.Append {
+			return replica.Effect{Growth: len(c.Logs) * (len(c.Value) + logEntryBytes)}
+		} else if err == nil {
+			return replica.Effect{Rewrites: c.Kind == logcmd.Trim}
+		}
+	}
+	return replica.Effect{Growth: 1 + len(command)}
+}
+
+// addsKeys reports whether a command does anything but read and delete.
+func addsKeys(c *storecmd.Command) bool {
+	if c.Kind == storecmd.Txn {
+		return slices.ContainsFunc(c.Ops, func(op storecmd.Op) bool { return op.Kind != storecmd.Read && op.Kind != storecmd.Delete })
+	}
+	return c.Kind != storecmd.Delete && !c.ReadOnly()
+}
