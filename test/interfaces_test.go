@@ -59,8 +59,8 @@ func idlBreaks(ctx context.Context, oldPath, path string) string {
 	return string(out)
 }
 
-// edited returns a file of today's source with each text replaced by the one after it.
-func edited(t *testing.T, path string, pairs ...string) []byte {
+// edited returns a file's contents, with the first text of each pair replaced by the second.
+func edited(t testing.TB, path string, pairs ...string) []byte {
 	t.Helper()
 	data, err := os.ReadFile(path)
 	must(t, err)

@@ -71,13 +71,16 @@ func rollingUpgrade(t *testing.T) {
 	u.add(u.old, 2)
 	u.awaitCheckpoints()
 	archives = append(archives, u.backUp(mrpd, 1))
+	u.must(u.Node(3).Terminate(u.ctx))
+	u.must(u.Node(3).Wipe()) // so that it has to fetch their checkpoints and logs
+	u.resume(3, u.old)
 	u.replace(1, u.old)
+	u.checkAll(3)
+	u.changeAndUndo(mrpd, u.old)
+	u.replace(3, mrpd)
 	u.replace(2, u.old)
 	u.add(u.old, 1)
 	u.checkAll(1, 2)
-	applied, err := u.cluster(u.old, "apply", u.file())
-	u.must(err)
-	wantText(t, applied, "already has this topology")
 	verifier.awaitRound()
 	u.replace(1, mrpd)
 	u.replace(2, mrpd)
@@ -91,6 +94,7 @@ func rollingUpgrade(t *testing.T) {
 	u.awaitLevels(u.Endpoints, newest, newest, newest, newest)
 	u.must(u.Node(3).WaitPage(u.ctx, "/metrics", http.StatusOK, fmt.Sprintf("\nmrpd_feature_level %d\n", newest)))
 	u.add(u.old, 3)
+	u.changeAndUndo(mrpd, mrpd)
 	u.add(mrpd, 2)
 	verifier.awaitRound()
 	verifier.stop()
@@ -116,6 +120,17 @@ func rollingUpgrade(t *testing.T) {
 	for _, a := range archives {
 		u.restore(a)
 	}
+}
+
+// changeAndUndo changes the topology with one binary, and changes it back with another.
+func (u *upgrade) changeAndUndo(change, undo harness.Binary) {
+	u.t.Helper()
+	file := writeFile(u.t, string(edited(u.t, u.file(), "checkpoint_every: 500ms", "checkpoint_every: 600ms")))
+	_, err := u.cluster(change, "apply", file)
+	u.must(err)
+	out, err := u.cluster(undo, "apply", u.file())
+	u.must(err)
+	wantText(u.t, out, "from 600ms to 500ms")
 }
 
 // wantVersionsShown checks each form of status while node 1 alone is new.
