@@ -145,7 +145,9 @@ func (s *Service) ask(ctx context.Context) error {
 		Service: topology.Service{
 			Name: s.name, Range: d.ByRange, SharedRing: topology.RingID(d.SharedRing),
 			Partitions: thriftio.Each(d.Partitions, func(p *mrpd.PartitionInfo) topology.Partition {
-				return topology.Partition{From: string(p.FromKey), Logs: p.Logs}
+				logs := append(p.Logs, thriftio.Each(p.BinaryLogs, func(name []byte) string { return string(name) })...)
+				slices.Sort(logs)
+				return topology.Partition{From: string(p.FromKey), Logs: logs}
 			}),
 		},
 	})

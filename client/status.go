@@ -138,7 +138,7 @@ func (c *Client) Status(ctx context.Context) (*Status, error) {
 	var s mrpd.StatusResponse
 	request := func() thrift.TStruct {
 		s = mrpd.StatusResponse{} // an earlier attempt may have left a stranger's answer
-		return new(mrpd.StatusRequest)
+		return &mrpd.StatusRequest{EverySubscriber: new(true)}
 	}
 	if err := c.newRoute().call(ctx, rpc{method: "Admin:status", request: request, response: &s, cluster: s.GetClusterID}); err != nil {
 		return nil, err

@@ -16,8 +16,9 @@ func (n *Node) serveClients() {
 		URingPaxosGroup: n.cfg.URingPaxosGroup,
 		UDP:             server.UDP{Conn: n.ports.replies, Sealed: n.tls != nil, OneHost: n.ports.peer.Addr().(*net.TCPAddr).IP.IsLoopback()},
 	})
-	for _, l := range append(n.ports.uringpaxos, n.ports.client) {
-		n.wg.Go(func() { n.failOn(n.thrift.Serve(l)) })
+	n.wg.Go(func() { n.failOn(n.thrift.Serve(n.ports.client)) })
+	for _, l := range n.ports.uringpaxos {
+		n.wg.Go(func() { n.failOn(n.thrift.ServeURingPaxos(l)) })
 	}
 }
 

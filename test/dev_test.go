@@ -240,7 +240,7 @@ func runPython(ctx context.Context, t *testing.T, script ...string) string {
 	}
 	// Debian's own Python is the one that sees python3-thrift.
 	python := harness.Command(ctx, cmp.Or(os.Getenv("PYTHON"), "/usr/bin/python3"), script...)
-	python.Env = append(python.Env, "PYTHONPATH="+generated)
+	python.Env = append(python.Env, "PYTHONPATH="+generated+":"+filepath.Join(root, "examples/python"), "PYTHONDONTWRITEBYTECODE=1")
 	out, err := harness.Output(python)
 	must(t, err)
 	return out

@@ -13,6 +13,9 @@
  * Requests may be pipelined on a connection. Multicasts are queued in the order
  * in which they arrive, and replies come in the order of the requests.
  *
+ * Strings in replies are always UTF-8. Where a name is not, its other bytes are
+ * escaped in hex, or a binary field holds it.
+ *
  * An address may come to lead to another cluster, so begin each connection with
  * Admin.ping, and give it the cluster_id that the first ping returned.
  */
@@ -21,6 +24,9 @@ namespace go mrpd
 namespace py mrpd
 namespace java io.github.mrpd.thrift
 
+// Exceptions are mutable in Python, whose context managers set an attribute on
+// those that pass through them.
+
 /** The request is wrong, and will be on every node. It had no effect. Do not retry. */
 exception InvalidRequest {
   1: string message
@@ -28,12 +34,12 @@ exception InvalidRequest {
   2: optional bool denied
   /** True if a ping on this connection has named another cluster than the node's. Other nodes may serve the request. */
   3: optional bool wrong_cluster
-}
+} (python.immutable = "false")
 
 /** This node lacks the role that the request needs. It had no effect. Try another node. */
 exception WrongNode {
   1: string message
-}
+} (python.immutable = "false")
 
 /** A ring has no majority, or the node is starting or stopping. Try another node, or later. */
 exception Unavailable {
@@ -44,12 +50,12 @@ exception Unavailable {
    * the same sender and number, or the same RequestId.
    */
   2: bool outcome_unknown
-}
+} (python.immutable = "false")
 
 /** A queue or a table is full. The request had no effect. Retry after a pause. */
 exception Overloaded {
   1: string message
-}
+} (python.immutable = "false")
 
 /** Messages after the cursor are gone. A retry with the same cursor fails again. */
 exception Trimmed {
@@ -59,7 +65,7 @@ exception Trimmed {
   3: string oldest_cursor
   /** True if a memory or async ring lost its majority; false if retention removed them. */
   4: bool lost
-}
+} (python.immutable = "false")
 
 /**
  * The batch does not follow the sender's last one, and this attempt had no
@@ -70,7 +76,7 @@ exception OutOfOrder {
   2: i32 group
   /** The number that must come next; 1 if the group does not know the sender. */
   3: i64 expected
-}
+} (python.immutable = "false")
 
 /** Why the store or the log declined a valid command. */
 enum Reason {
@@ -105,17 +111,17 @@ exception Refused {
   /** A log holds the positions from first_position to end_position - 1. */
   5: i64 first_position
   6: i64 end_position
-}
+} (python.immutable = "false")
 
 /** This attempt did not run, and no later one will; an earlier one may have. Open another session. */
 exception SessionExpired {
   1: string message
-}
+} (python.immutable = "false")
 
 /** The request has run, once, but its results were acknowledged, too large, or dropped for room. */
 exception ResultGone {
   1: string message
-}
+} (python.immutable = "false")
 
 struct MulticastRequest {
   1: i32 group
@@ -383,7 +389,7 @@ struct TxnRequest {
   1: list<TxnCondition> conditions
   /** They run in order, each seeing those before it. One that is refused does not stop the rest. */
   2: list<TxnOp> ops
-  /** Bounds the values that reads return; 0 for the most, 16 MiB. */
+  /** Bounds the values that reads return; 0 for 15,900,000, which fits a default frame; at most 16 MiB. */
   3: i32 max_bytes
   4: optional RequestId id
 }
@@ -541,8 +547,9 @@ struct PartitionInfo {
   1: list<i32> replicas
   /** Range partitioning: its lowest key. */
   2: binary from_key
-  /** Names of logs that are pinned to it. */
+  /** Names of logs that are pinned to it: those that are UTF-8, and any others. */
   3: list<string> logs
+  4: optional list<binary> binary_logs
 }
 
 /** A service's partitioning, which never changes. */
@@ -781,7 +788,10 @@ struct ReplicaStatus {
   14: list<PeerStatus> peers
 }
 
-struct StatusRequest {}
+struct StatusRequest {
+  /** Lists them all, even if they take over 8 MiB and the reply may pass a default frame. */
+  1: optional bool every_subscriber
+}
 
 struct StatusResponse {
   /** The node that answered. */

@@ -89,6 +89,7 @@ Exit status: 0 done, 1 failed, 2 wrong usage, 3 not found or condition not met.`
 	}
 	root.SetOut(stdout)
 	addHelp(root)
+	readDecimals(root)
 	return root
 }
 

@@ -16,12 +16,12 @@ import (
 // adminService is the Admin service of mrpd.thrift.
 type adminService struct{ cfg *Config }
 
-func (a adminService) Status(ctx context.Context, _ *mrpd.StatusRequest) (*mrpd.StatusResponse, error) {
+func (a adminService) Status(ctx context.Context, req *mrpd.StatusRequest) (*mrpd.StatusResponse, error) {
 	k := callOf(ctx)
 	k.yield()
 	k.awaitTurn()
 	st, cluster := a.cfg.Status(), a.cfg.cluster()
-	return &mrpd.StatusResponse{
+	status := &mrpd.StatusResponse{
 		Node: int32(st.Node), ClusterID: st.ClusterID, NodeVersion: st.Version, Level: int32(st.Level), Problems: st.Problems,
 		MessageLimit: int64(cluster.Limits.Message), Replicas: thriftio.Each(st.Replicas, replicaStatus),
 		Nodes: thriftio.Each(st.Nodes, func(n NodeStatus) *mrpd.NodeStatus {
@@ -37,7 +37,11 @@ func (a adminService) Status(ctx context.Context, _ *mrpd.StatusRequest) (*mrpd.
 			out.ID, out.Config = int32(r.ID), ringConfig(r)
 			return out
 		}),
-	}, nil
+	}
+	if req == nil || !req.GetEverySubscriber() {
+		limitSubscribers(status)
+	}
+	return status, nil
 }
 
 func ringConfig(r topology.Ring) *mrpd.RingConfig {

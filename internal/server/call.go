@@ -125,10 +125,13 @@ func (k *call) finish() {
 func (k *call) dispatch(msg []byte) {
 	c := k.conn
 	in := thriftio.NewDecoder(c.protocol, msg)
-	k.out = thriftio.NewEncoder(c.protocol, 0)
+	k.out = thriftio.NewReplyEncoder(c.protocol)
 
 	h, err := thriftio.ReadHeader(k, in)
 	method := c.s.methods[h.Name]
+	if method != nil && !strings.Contains(h.Name, thrift.MULTIPLEXED_SEPARATOR) {
+		c.mayIdle.Store(true) // only URingPaxos's calls name no service
+	}
 	switch {
 	case err != nil:
 		err = malformed(err)
@@ -189,7 +192,7 @@ func (k *call) process(method thrift.TProcessorFunction, h thriftio.Header, in t
 }
 
 func (k *call) sendRefusal(h thriftio.Header, err error) {
-	out := thriftio.NewEncoder(k.conn.protocol, 0)
+	out := thriftio.NewReplyEncoder(k.conn.protocol)
 	out.Refuse(h, err)
 	k.send(out.Frame())
 }

@@ -48,6 +48,10 @@ type conn struct {
 	unmarked int           // bytes read since reading was set
 	rest     time.Duration // to wait before the next request, from the brake
 
+	// mayIdle marks a client of URingPaxos, which would never connect again if it were closed
+	// for being idle. TCP's keep-alives still end the connection if the client has died.
+	mayIdle atomic.Bool
+
 	calls    atomic.Int32 // unanswered requests
 	allowed  atomic.Int64 // request bytes held under the allowance
 	budgeted atomic.Int64 // and from the server's budget

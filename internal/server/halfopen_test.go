@@ -6,8 +6,11 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/apache/thrift/lib/go/thrift"
+
 	"github.com/mrpd/mrpd/internal/pki"
 	"github.com/mrpd/mrpd/internal/server/servertest"
+	"github.com/mrpd/mrpd/thrift/uringpaxos"
 )
 
 func TestHalfOpenClientsAreClosed(t *testing.T) {
@@ -36,5 +39,24 @@ func TestHalfOpenClientsAreClosed(t *testing.T) {
 			must(t, c.Handshake())
 			servertest.FallSilent(t, c, last, limit)
 		}
+	})
+}
+
+// URingPaxos's clients never connect again.
+func TestURingPaxosClientsMayIdle(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		shared, own := servertest.NewPipes(), servertest.NewPipes()
+		s := servertest.Serve(t, servertest.NewGroups().Config(), shared)
+		go func() { _ = s.ServeURingPaxos(own) }() // until the server stops
+		connect := func(l *servertest.Pipes) *uringpaxos.URingPaxosClient {
+			transport := thrift.NewTFramedTransportConf(thrift.NewStreamTransportRW(l.Dial(t)), nil)
+			protocol := thrift.NewTBinaryProtocolConf(transport, nil)
+			return uringpaxos.NewURingPaxosClient(thrift.NewTStandardClient(protocol, protocol))
+		}
+		hasCalled, hasNot := connect(shared), connect(own)
+		must(t, errorOf(hasCalled.Propose(t.Context(), new(uringpaxos.Value))))
+		time.Sleep(time.Hour)
+		must(t, errorOf(hasCalled.Propose(t.Context(), new(uringpaxos.Value))))
+		must(t, errorOf(hasNot.Propose(t.Context(), new(uringpaxos.Value))))
 	})
 }

@@ -3,6 +3,7 @@ package server
 import (
 	"context"
 	"time"
+	"unicode/utf8"
 
 	"github.com/mrpd/mrpd/internal/fault"
 	"github.com/mrpd/mrpd/internal/replica"
@@ -32,11 +33,21 @@ func (replicasService) Describe(ctx context.Context, req *mrpd.DescribeRequest) 
 	return onNamed(ctx, req, func(c *serviceCall) (*mrpd.DescribeResponse, error) {
 		return &mrpd.DescribeResponse{
 			ByRange: c.spec.Range, SharedRing: int32(c.spec.SharedRing), MessageLimit: int64(c.limits.Message),
-			Partitions: thriftio.Each(c.spec.Partitions, func(p topology.Partition) *mrpd.PartitionInfo {
-				return &mrpd.PartitionInfo{Replicas: thriftio.IDs[int32](p.Replicas), FromKey: []byte(p.From), Logs: p.Logs}
-			}),
+			Partitions: thriftio.Each(c.spec.Partitions, partitionInfo),
 		}, nil
 	})
+}
+
+func partitionInfo(p topology.Partition) *mrpd.PartitionInfo {
+	info := &mrpd.PartitionInfo{Replicas: thriftio.IDs[int32](p.Replicas), FromKey: []byte(p.From)}
+	for _, name := range p.Logs {
+		if utf8.ValidString(name) {
+			info.Logs = append(info.Logs, name)
+		} else {
+			info.BinaryLogs = append(info.BinaryLogs, []byte(name))
+		}
+	}
+	return info
 }
 
 func (replicasService) OpenSession(ctx context.Context, req *mrpd.OpenSessionRequest) (*mrpd.OpenSessionResponse, error) {

@@ -96,9 +96,13 @@ func (s *Server) maxRequest() int {
 }
 
 // Serve accepts connections on l, and closes it. It returns nil after Shutdown.
-// It may be called for several listeners at once, such as those on
-// URingPaxosPorts; every listener serves every call.
-func (s *Server) Serve(l net.Listener) error {
+// It may be called for several listeners at once; each serves every call.
+func (s *Server) Serve(l net.Listener) error { return s.serve(l, false) }
+
+// ServeURingPaxos is Serve for one of URingPaxosPorts, whose clients may idle for ever.
+func (s *Server) ServeURingPaxos(l net.Listener) error { return s.serve(l, true) }
+
+func (s *Server) serve(l net.Listener, mayIdle bool) error {
 	defer func() {
 		s.mu.Lock()
 		delete(s.listeners, l)
@@ -113,7 +117,7 @@ func (s *Server) Serve(l net.Listener) error {
 		nc, err := l.Accept()
 		switch {
 		case err == nil:
-			s.admit(nc)
+			s.admit(nc, mayIdle)
 		case s.stopping.Err() != nil:
 		case errors.Is(err, net.ErrClosed):
 			return fmt.Errorf("serve clients on %s: %w", l.Addr(), err)
@@ -125,7 +129,7 @@ func (s *Server) Serve(l net.Listener) error {
 	return nil
 }
 
-func (s *Server) admit(nc net.Conn) {
+func (s *Server) admit(nc net.Conn, mayIdle bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.stopping.Err() != nil {
@@ -141,6 +145,7 @@ func (s *Server) admit(nc net.Conn) {
 		return
 	}
 	c := newConn(s, nc, over >= 0)
+	c.mayIdle.Store(mayIdle)
 	s.conns[c] = struct{}{}
 	s.work.Add(1)
 	go c.start()

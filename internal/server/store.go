@@ -1,6 +1,7 @@
 package server
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/mrpd/mrpd/internal/fault"
@@ -97,7 +98,7 @@ func (storeService) Scan(ctx context.Context, req *mrpd.ScanRequest) (*mrpd.Scan
 
 func (storeService) Txn(ctx context.Context, req *mrpd.TxnRequest) (*mrpd.TxnResponse, error) {
 	return onService(ctx, topology.StoreService, req, func(c *serviceCall) (*mrpd.TxnResponse, error) {
-		cmd := storecmd.Command{Kind: storecmd.Txn, MaxBytes: uint32(req.MaxBytes)}
+		cmd := storecmd.Command{Kind: storecmd.Txn, MaxBytes: cmp.Or(uint32(req.MaxBytes), uint32(defaultTxnBytes))}
 		if err := notNegative("max_bytes", req.MaxBytes); err != nil {
 			return nil, err
 		}

@@ -22,7 +22,7 @@ const (
 )
 
 // URingPaxosPorts returns the ports on which URingPaxos's clients look for a
-// node's proposer and learner. Pass a listener on each to Serve.
+// node's proposer and learner. Pass a listener on each to ServeURingPaxos.
 func URingPaxosPorts(id topology.NodeID) ([]int, error) {
 	const proposer, learner = 9080, 9090
 	if id > math.MaxUint16-learner {

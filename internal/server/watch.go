@@ -49,6 +49,8 @@ func (s *Server) watch(ctx context.Context) {
 				c.warn("closing a connection: its request has stalled")
 			case c.writing.older(s, write):
 				c.warn("closing a connection: it does not read its replies")
+			case c.mayIdle.Load() && !c.excess:
+				return
 			case c.calls.Load() == 0 && c.reading.at.Load() == 0 && c.active.older(s, idle):
 			default:
 				return

@@ -154,7 +154,8 @@ func (d *Decoder) ReadMessageEnd(context.Context) error {
 // An Encoder writes one message to memory.
 type Encoder struct {
 	thrift.TProtocol
-	out buffer
+	out     buffer
+	escapes bool // it writes only UTF-8 in strings
 }
 
 // NewEncoder returns an Encoder with room for a small message and size bytes more.
