@@ -2,6 +2,7 @@ package test
 
 import (
 	"context"
+	"errors"
 	"flag"
 	"fmt"
 	"maps"
@@ -37,17 +38,34 @@ func BenchmarkFailover(b *testing.B) {
 			reportPauses(b, func(atVictim bool) time.Duration {
 				s := newScenario(b, zk, threeNodes)
 				s.must(s.Up(s.ctx))
+				s.must(s.WaitSettled(s.ctx))
 				pause := s.longestPause(s.Endpoints, atVictim, func(id uint32) error { return fault.strike(s.ctx, s.Node(id).Process) })
 				s.must(s.KillAll())
 				return pause
 			})
 		})
 	}
+	b.Run("returned", func(b *testing.B) { // the first acceptor restarts, and is handed its rings back
+		zk := zktest.Start(b)
+		reportPauses(b, func(atVictim bool) time.Duration {
+			s := newScenario(b, zk, threeNodes)
+			s.must(s.Up(s.ctx))
+			s.must(s.WaitSettled(s.ctx))
+			first := s.coordinator(s.Endpoints)
+			s.must(s.Node(first).Kill())
+			pause := s.longestPause(s.Without(first), atVictim, func(uint32) error {
+				return errors.Join(s.StartAll(), s.WaitSettled(s.ctx))
+			})
+			s.must(s.KillAll())
+			return pause
+		})
+	})
 	b.Run("cut-off", func(b *testing.B) {
 		s := composeUp(b)
 		reportPauses(b, func(atVictim bool) time.Duration {
 			var victim uint32
 			s.ctx = within(b, patience)
+			s.must(s.WaitSettled(s.ctx))
 			pause := s.longestPause(s.Endpoints, atVictim, func(id uint32) error {
 				victim = id
 				return s.Isolate(s.ctx, id)
@@ -87,7 +105,6 @@ func reportPauses(b *testing.B, trial func(atVictim bool) time.Duration) {
 func (tr *trial) longestPause(nodes harness.Endpoints, atVictim bool, strike func(id uint32) error) time.Duration {
 	// afterwards is long enough to catch a second pause, such as a duel would cause.
 	const warmUp, afterwards = 200, 2 * time.Second
-	tr.must(nodes.WaitSettled(tr.ctx))
 	victim := tr.coordinator(nodes)
 	order := append(nodes.Without(victim), nodes.Only(victim)...)
 	if atVictim {

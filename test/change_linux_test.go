@@ -64,6 +64,55 @@ func TestPartitionDuringAChange(t *testing.T) {
 	c.check(c.endpoints(4, 5))
 }
 
+// Node 1 takes up a change that would make it the only acceptor, and is cut off. The old
+// file is applied. Node 1 then returns without ZooKeeper, and comes to coordinate.
+func TestAChangeThatWasRolledBackStaysUndone(t *testing.T) {
+	t.Parallel()
+	const zk = harness.ZooKeeperID
+	on := func(acceptors string) string {
+		return fmt.Sprintf("rings: [{id: 1, acceptors: [%s], proposers: [1, 2, 3], learners: [1, 2, 3]}]", acceptors)
+	}
+	c := prepareChanging(t, zktest.Start(t), on("1, 2, 3"))
+	network, err := harness.NewNetwork(c.Node(1), c.Node(2), c.Node(3))
+	c.must(err)
+	t.Cleanup(network.Close)
+	c.must(c.Up(c.ctx))
+	c.must(c.WaitSettled(c.ctx))
+
+	c.must(network.Split([]uint32{zk, 1}, []uint32{zk, 2, 3}))
+	c.coordinator(c.Without(1))
+	apply := c.begin("", "apply", writeFile(t, on("1")))
+	c.must(c.WaitStatus(c.ctx, func(s *client.Status) error {
+		if s.Rings[0].Settled {
+			return errors.New("it has yet to take up the change")
+		}
+		return nil
+	}))
+	c.must(network.Split([]uint32{1}, []uint32{zk, 2, 3}))
+	c.must(apply.Kill())
+	c.change(on("1, 2, 3"))
+
+	c.must(network.Split([]uint32{1, 2, 3}, []uint32{zk, 2, 3}))
+	for c.must(c.WaitJoined(c.ctx)); c.coordinator(c.Endpoints) != 1; c.must(c.rejoin()) {
+		victim := c.coordinator(c.Endpoints)
+		c.must(c.Node(victim).Kill())
+		c.coordinator(c.Without(victim))
+	}
+	// Each further restart leaves node 1 a chance to remove a voter.
+	for _, id := range []uint32{2, 3} {
+		c.must(c.Node(id).Kill())
+		_, err := c.connect(c.Node(1).Endpoint, patience).Multicast(c.ctx, 1, []byte("kept"))
+		c.must(errors.Join(err, c.rejoin()))
+	}
+	status, err := c.Node(1).Status(c.ctx)
+	c.must(err)
+	if voters := status.Rings[0].Voters; len(voters) != 3 {
+		t.Fatalf("the file names three acceptors, and the voters are %v", voters)
+	}
+	c.must(network.Split([]uint32{1}, []uint32{zk, 2, 3}))
+	c.wantUnavailable(c.Node(1).Endpoint, 1)
+}
+
 // halfway accepts a node in whose every ring node 4 has replaced a voter, and node 5 has not.
 func halfway(s *client.Status) error {
 	for _, r := range s.Rings {

@@ -69,9 +69,12 @@ func (c *Core) vouches() bool { return c.acceptor && !c.promise.Forgot }
 // position returns how far any member can have got. The coordinator may not
 // have heard of the latest decisions, so that is the end of its log, with its
 // latest skip. The skips of earlier coordinators lie below its first entry.
+//
+// A deposed coordinator may have heard a later one's skip, which follows entries that
+// it lacks. The reader must have those too before it takes the skip.
 func (c *Core) position() Skip {
 	skip := c.skips.latest
-	skip.After = uint64(c.log.last().Instance)
+	skip.After = max(skip.After, uint64(c.log.last().Instance))
 	return skip
 }
 

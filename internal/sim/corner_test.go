@@ -307,3 +307,20 @@ func TestAnAcceptorThatForgetsWithdrawsItsGrant(t *testing.T) {
 		t.Error("node 3 promised")
 	}
 }
+
+// Node 2's Query reaches node 1 late, after a skip of node 1's successor has.
+func TestADeposedCoordinatorsAnswerSkipsNoBatch(t *testing.T) {
+	s := newScript(t, plainRing(1, ids(1, 2, 3)))
+	old := s.Node(1).Ring(1)
+	later := paxos.Skip{Announcement: merge.Announcement{After: uint64(old.Progress().Decided.Instance) + 2, Slot: old.Progress().Frontier + 1e7}}
+	var answer *paxos.Answer
+	s.net.drop = func(_, _ topology.NodeID, m paxos.Message) bool {
+		answer, _ = m.(*paxos.Answer)
+		return true
+	}
+	old.Step(func(c *paxos.Core) { c.Step(3, &later) })
+	old.Step(func(c *paxos.Core) { c.Step(2, &paxos.Query{Nonce: 1, Follows: s.view(1).Ballot}) })
+	if answer == nil || answer.Skip.Slot == later.Slot && answer.Skip.After < later.After {
+		t.Errorf("it has heard %+v, and answers %+v", later, answer)
+	}
+}
