@@ -12,6 +12,7 @@ import (
 
 	"github.com/apache/thrift/lib/go/thrift"
 
+	"github.com/mrpd/mrpd/internal/resolve"
 	"github.com/mrpd/mrpd/internal/thriftio"
 )
 
@@ -61,8 +62,10 @@ func (e *endpoint) dial(ctx context.Context, timeout time.Duration) (*conn, erro
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	defer context.AfterFunc(e.c.ctx, cancel)()
-	var d net.Dialer
-	nc, err := d.DialContext(ctx, "tcp", e.addr)
+	nc, err := resolve.Dial(ctx, e.addr)
+	if dns, ok := errors.AsType[*net.DNSError](err); ok {
+		return nil, &linkError{addr: e.addr, err: dns, refused: !dns.IsTimeout}
+	}
 	if err != nil {
 		ne, ok := errors.AsType[net.Error](err)
 		if ok && ne.Timeout() {

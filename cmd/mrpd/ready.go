@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -13,6 +14,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/mrpd/mrpd/internal/pki"
+	"github.com/mrpd/mrpd/internal/resolve"
 )
 
 func newReadyCommand() *cobra.Command {
@@ -26,11 +28,17 @@ func newReadyCommand() *cobra.Command {
 		Example: "  mrpd ready --http-addr 127.0.0.1:7302",
 		Args:    takes(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			if _, _, err := net.SplitHostPort(addr); err != nil {
+			host, _, err := net.SplitHostPort(addr)
+			if err != nil {
 				return usageError("--http-addr: %q is not HOST:PORT", addr)
 			}
+			// A slow name server does not count against the node's time to answer.
+			if _, err := resolve.Host(cmd.Context(), host); err != nil {
+				return fmt.Errorf("no answer from %s: %v", addr, err) //nolint:errorlint // advice about --addr would mislead
+			}
+			dial := func(ctx context.Context, _, addr string) (net.Conn, error) { return resolve.Dial(ctx, addr) }
 			// No proxy from the environment: the node is asked directly.
-			scheme, transport := "http://", new(http.Transport)
+			scheme, transport := "http://", &http.Transport{DialContext: dial}
 			if credentials, err := pki.Load(files, slog.New(slog.DiscardHandler)); err != nil {
 				return usageError("%w", err)
 			} else if credentials != nil {

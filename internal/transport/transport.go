@@ -18,6 +18,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/resolve"
 	"github.com/mrpd/mrpd/internal/topology"
 )
 
@@ -104,9 +105,7 @@ func New(cfg Config) *Transport {
 		cfg.Logger = slog.Default()
 	}
 	if cfg.Dial == nil {
-		cfg.Dial = func(ctx context.Context, addr string) (net.Conn, error) {
-			return new(net.Dialer).DialContext(ctx, "tcp", addr)
-		}
+		cfg.Dial = resolve.Dial
 	}
 	t := &Transport{cfg: cfg, process: rand.Uint64(), log: &quietLog{logger: cfg.Logger}}
 	t.ctx, t.stop = context.WithCancel(context.Background())
