@@ -15,6 +15,11 @@ func (n *Node) serveHTTP() {
 	listener := n.ports.http
 	if n.tls != nil {
 		listener = tls.NewListener(listener, n.tls.Server(pki.Anyone))
+		inner := n.http.Handler
+		n.http.Handler = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			n.tls.Saw(r.Context(), *r.TLS) // a monitor's certificate expires too
+			inner.ServeHTTP(w, r)
+		})
 	}
 	n.wg.Go(func() {
 		if err := n.http.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
@@ -24,7 +29,7 @@ func (n *Node) serveHTTP() {
 }
 
 func (n *Node) state() admin.State {
-	s := admin.State{Status: n.status()}
+	s := admin.State{Status: n.status(), Certificates: n.certificates()}
 	// After the status, so that one with rings always comes with their topology.
 	if m := n.member.Load(); m != nil {
 		s.Cluster, s.Disks = m.host.Cluster(), m.host.Disks()

@@ -47,9 +47,11 @@ type Node struct {
 	http     *http.Server
 	member   atomic.Pointer[member] // nil until the node has its roles
 
+	zooKeeperCertificates atomic.Pointer[[]pki.Expiry] // as watchCertificates last found them
+
 	ctx  context.Context // ends, with the reason as its cause, when the node is to stop
 	stop context.CancelCauseFunc
-	wg   sync.WaitGroup // the servers, and a registration in the background
+	wg   sync.WaitGroup // the servers, watchCertificates, and a registration in the background
 	done chan struct{}
 	err  error // set before done is closed
 }
@@ -97,6 +99,9 @@ func start(cfg Config, openRegistry func(registry.Options) (registry.Registry, e
 func (n *Node) serve() {
 	n.serveClients()
 	n.serveHTTP()
+	if n.tls != nil || n.cfg.ZooKeeperAccess.CA != "" {
+		n.wg.Go(n.watchCertificates)
+	}
 	n.log.Info("listening", "peers", n.ports.peer.Addr(), "clients", n.ports.client.Addr(), "http", n.ports.http.Addr())
 }
 
@@ -143,6 +148,11 @@ func (n *Node) ready() error {
 		return fault.New(fault.ErrUnavailable, "node %d is stopping", n.id)
 	case err != nil:
 		return err
+	}
+	if n.tls != nil {
+		if lapsed := n.tls.Lapsed(); lapsed != nil {
+			return fault.New(fault.ErrUnavailable, "node %d can take no new connections: %v", n.id, lapsed)
+		}
 	}
 	return m.ready()
 }

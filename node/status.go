@@ -14,7 +14,7 @@ func (n *Node) status() server.Status {
 	st := server.Status{Node: n.id, Version: version.String()}
 	m, err := n.running()
 	if err != nil {
-		st.Problems = []string{err.Error()}
+		st.Problems = append([]string{err.Error()}, n.certificateProblems()...)
 		return st
 	}
 	view, rec := n.registry.View(), m.record.Load()
@@ -59,6 +59,7 @@ func (n *Node) status() server.Status {
 		st.Problems = append(st.Problems, err.Error())
 	}
 	st.Problems = append(st.Problems, m.replicaProblems()...)
+	st.Problems = append(st.Problems, n.certificateProblems()...)
 	// ZooKeeper falls behind if it is rebuilt from records that predate an upgrade.
 	if view.Revision == rec.Revision {
 		if err := view.Cluster.Level.Require(rec.Cluster.Level, fmt.Sprintf("the folder of node %d", n.id)); err != nil {

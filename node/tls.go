@@ -2,6 +2,7 @@ package node
 
 import (
 	"cmp"
+	"context"
 	"crypto/tls"
 	"fmt"
 	"log/slog"
@@ -45,8 +46,9 @@ func securePeers(c *pki.Credentials) func(net.Conn, bool) (net.Conn, topology.No
 			secured = tls.Client(socket, c.Client())
 		}
 		if err := secured.Handshake(); err != nil {
-			return nil, 0, pki.Explain(err)
+			return nil, 0, cmp.Or(c.Lapsed(), pki.Explain(err))
 		}
+		c.Saw(context.Background(), secured.ConnectionState()) // a node stays in view for good
 		return secured, topology.NodeID(pki.Peer(secured.ConnectionState()).NodeID()), nil
 	}
 }

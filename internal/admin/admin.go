@@ -30,6 +30,8 @@ type State struct {
 	server.Status
 	Cluster *topology.Cluster // nil until the node has joined
 	Disks   []ring.DiskStatus
+
+	Certificates []pki.Expiry // the soonest to expire first
 }
 
 //go:embed page

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/pki"
 	"github.com/mrpd/mrpd/internal/replica"
 	"github.com/mrpd/mrpd/internal/ring"
 	"github.com/mrpd/mrpd/internal/server"
@@ -32,7 +33,12 @@ func sample() State {
 	r.Counters.Latency.Counts[0], r.Counters.Latency.Counts[4], r.Counters.Latency.Counts[len(ring.LatencyBounds)] = 1, 2, 1
 	return State{
 		Cluster: cluster,
-		Disks:   []ring.DiskStatus{{Name: "a\"\n\xff", Syncs: 12}},
+		Certificates: []pki.Expiry{
+			{Kind: pki.Client, Name: "a", End: time.Unix(1000, 0)},
+			{Kind: pki.Client, Name: "a", End: time.Unix(2000, 0)}, // the same name under another role
+			{Kind: pki.Own, Name: "node-2", Due: time.Now().Add(time.Hour), End: time.Now().Add(2 * time.Hour)},
+		},
+		Disks: []ring.DiskStatus{{Name: "a\"\n\xff", Syncs: 12}},
 		Status: server.Status{
 			Node: 2, ClusterID: "c", Version: "v1", Rings: []ring.Status{r},
 			Nodes: []server.NodeStatus{{ID: 1, Alive: true}, {ID: 2, Alive: true}, {ID: 3}},

@@ -6,11 +6,13 @@ import (
 	"net/http"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
+	"github.com/mrpd/mrpd/internal/pki"
 	"github.com/mrpd/mrpd/internal/replica"
 	"github.com/mrpd/mrpd/internal/ring"
 )
@@ -53,12 +55,26 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 		disk.counter("disk_syncs_total", "Times that the acceptors have waited for a disk.", d.Syncs)
 		disk.flag("disk_full", "Whether a disk has too little room to take writes.", d.Full)
 	}
+	collectCertificates(node, s.Certificates)
 	for i := range s.Rings {
 		collectRing(node.with("ring", s.Rings[i].ID), &s, &s.Rings[i])
 	}
 	for i := range s.Replicas {
 		r := &s.Replicas[i]
 		collectReplica(node.with("service", r.Service).with("partition", r.Partition), &s, r)
+	}
+}
+
+// collectCertificates gives, of those with the same kind and name, only the first to expire.
+func collectCertificates(node scope, all []pki.Expiry) {
+	given := map[string]bool{}
+	for _, e := range all {
+		m := node.with("kind", e.Kind).with("name", e.Name)
+		if labels := strings.Join(m.values, " "); !given[labels] {
+			given[labels] = true
+			m.gauge("certificate_expiry_timestamp_seconds", "When a certificate expires, in Unix time.", float64(e.End.Unix()))
+			m.flag("certificate_due", "Whether a certificate is due for renewal, or has expired.", e.IsDue(time.Now()))
+		}
 	}
 }
 

@@ -45,6 +45,9 @@ func TestMetrics(t *testing.T) {
 	}
 	wantText(t, text,
 		`mrpd_info{cluster_id="c",node="2",version="v1"} 1`,
+		`mrpd_certificate_expiry_timestamp_seconds{kind="client",name="a"} 1000`,
+		`mrpd_certificate_due{kind="client",name="a"} 1`,
+		`mrpd_certificate_due{kind="own",name="node-2"} 0`,
 		`mrpd_peer_up{peer="3"} 0`,
 		`mrpd_disk_syncs_total{disk="a\"\n`+"\uFFFD"+`"} 12`,
 		`mrpd_ring_decided_messages_total{ring="11"} 20`,

@@ -10,6 +10,7 @@ import (
 	"os"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/mrpd/mrpd/internal/textfile"
 )
@@ -31,12 +32,17 @@ type Credentials struct {
 	seen    [3][]byte // what the files last held, usable or not
 	failed  bool      // they were not usable
 	current *material
+
+	sightings sightings
 }
 
 type material struct {
 	Identity
 	cert  tls.Certificate
 	roots *x509.CertPool
+
+	expiries []Expiry // of every certificate in the files
+	limit    Expiry   // the first in the holder's own chain, its CA included
 }
 
 // Load returns nil for the zero Files.
@@ -48,6 +54,7 @@ func Load(files Files, log *slog.Logger) (*Credentials, error) {
 		return nil, errors.New("TLS needs a certificate, its key and the CA: give all three files, or none")
 	}
 	c := &Credentials{files: files, log: log}
+	c.sightings.nodes, c.sightings.clients = map[Identity]Expiry{}, map[Identity]*sighting{}
 	if err := c.reload(); err != nil {
 		return nil, err
 	}
@@ -56,6 +63,19 @@ func Load(files Files, log *slog.Logger) (*Credentials, error) {
 
 // Identity returns the holder's own.
 func (c *Credentials) Identity() Identity { return c.material().Identity }
+
+// Expiries returns those of the holder's certificates and its CAs, as they are in force.
+// The caller must not change them.
+func (c *Credentials) Expiries() []Expiry { return c.material().expiries }
+
+// Lapsed returns an error that names the holder's certificate, or one above it, if that
+// has expired. Others then refuse its handshakes, through no fault of theirs.
+func (c *Credentials) Lapsed() error {
+	if limit, now := c.material().limit, time.Now(); now.After(limit.End) {
+		return errors.New(limit.Describe(now))
+	}
+	return nil
+}
 
 func (c *Credentials) material() *material {
 	c.mu.Lock()
@@ -103,11 +123,12 @@ func (c *Credentials) adopt(cert, key, ca []byte) (err error) {
 		return fmt.Errorf("%s and %s: %w", c.files.Cert, c.files.Key, err)
 	}
 	chain, err := x509.ParseCertificates(bytes.Join(m.cert.Certificate, nil))
+	var verified [][]*x509.Certificate
 	if err == nil {
-		m.Identity, err = m.verify(chain, x509.ExtKeyUsageClientAuth)
+		m.Identity, verified, err = m.verify(chain, x509.ExtKeyUsageClientAuth)
 	}
 	if err == nil && m.Role == Node {
-		if _, err = m.verify(chain, x509.ExtKeyUsageServerAuth); err != nil {
+		if _, _, err = m.verify(chain, x509.ExtKeyUsageServerAuth); err != nil {
 			err = fmt.Errorf("a node's certificate needs server authentication too: %w", err)
 		}
 	}
@@ -117,19 +138,28 @@ func (c *Credentials) adopt(cert, key, ca []byte) (err error) {
 	if err != nil {
 		return fmt.Errorf("%s, checked against %s: %w", c.files.Cert, c.files.CA, err)
 	}
+	m.expiries = append(ExpiriesIn(cert, Own, c.files.Cert), ExpiriesIn(ca, Authority, c.files.CA)...)
+	if first := FirstToExpire(verified); slices.ContainsFunc(chain, first.Equal) {
+		m.limit = ExpiryOf(first, Own, c.files.Cert)
+	} else {
+		m.limit = ExpiryOf(first, Authority, c.files.CA)
+	}
 	c.current = m
 	return nil
 }
 
-func (m *material) verify(chain []*x509.Certificate, use x509.ExtKeyUsage) (Identity, error) {
+// verify returns whom a chain stands for, and the ways from that holder to a CA.
+func (m *material) verify(chain []*x509.Certificate, use x509.ExtKeyUsage) (Identity, [][]*x509.Certificate, error) {
 	opts := x509.VerifyOptions{Roots: m.roots, Intermediates: x509.NewCertPool(), KeyUsages: []x509.ExtKeyUsage{use}}
 	for _, cert := range chain[1:] {
 		opts.Intermediates.AddCert(cert)
 	}
-	if _, err := chain[0].Verify(opts); err != nil {
-		return Identity{}, err
+	verified, err := chain[0].Verify(opts)
+	if err != nil {
+		return Identity{}, nil, NameExpired(err)
 	}
-	return identityOf(chain[0])
+	id, err := identityOf(chain[0])
+	return id, verified, err
 }
 
 // config accepts a peer with at least the role least. A node is known by its
@@ -144,7 +174,7 @@ func (c *Credentials) config(least Role, use x509.ExtKeyUsage) *tls.Config {
 		VerifyConnection: func(state tls.ConnectionState) (err error) {
 			var id Identity
 			if len(state.PeerCertificates) > 0 {
-				id, err = m.verify(state.PeerCertificates, use)
+				id, _, err = m.verify(state.PeerCertificates, use)
 			}
 			if err == nil && id.Role < least {
 				err = fmt.Errorf("the other end is %v, and the role %v is needed", id, least)

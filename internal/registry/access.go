@@ -10,6 +10,7 @@ import (
 	"os"
 	"strings"
 
+	"github.com/mrpd/mrpd/internal/pki"
 	"github.com/mrpd/mrpd/internal/textfile"
 )
 
@@ -91,7 +92,7 @@ func (e *ensemble) dial(ctx context.Context, host, addr string) (net.Conn, error
 	}
 	conn, err := (&tls.Dialer{NetDialer: dialer, Config: cfg}).DialContext(ctx, "tcp", addr)
 	if err != nil {
-		return nil, fmt.Errorf("TLS to %s: %w", addr, err)
+		return nil, fmt.Errorf("TLS to %s: %w", addr, pki.NameExpired(err))
 	}
 	return conn, nil
 }

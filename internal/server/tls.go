@@ -44,10 +44,15 @@ func (c *conn) secure() bool {
 	}
 	secured := tls.Server(plain, c.s.cfg.TLS.Server(pki.ReadOnly))
 	if err := secured.Handshake(); err != nil {
-		c.warn("refusing a client", "error", pki.Explain(err).Error())
+		if lapsed := c.s.cfg.TLS.Lapsed(); lapsed != nil {
+			c.warn("cannot serve clients until a certificate is renewed", "error", lapsed.Error())
+		} else {
+			c.warn("refusing a client", "error", pki.Explain(err).Error())
+		}
 		return false
 	}
 	c.stream, c.peer = secured, pki.Peer(secured.ConnectionState())
+	c.s.cfg.TLS.Saw(c.ctx, secured.ConnectionState())
 	return true
 }
 
