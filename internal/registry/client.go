@@ -44,6 +44,7 @@ type client struct {
 	self        *Member
 	nodes       map[topology.NodeID]nodeRecord // every one ever seen
 	unreachable bool
+	sessions    int // how many it has had
 }
 
 type call struct {
@@ -88,6 +89,7 @@ func (c *client) run(ctx context.Context) {
 	for pause := shortPause; ; pause = min(2*pause, longPause) {
 		s, err := c.connect(ctx, func() { nudge.Send(c.wake) })
 		if err == nil {
+			c.sessions++
 			err = c.serve(ctx, s)
 			s.close()
 			v := c.View()

@@ -149,6 +149,18 @@ func meddle(connect connector, around func(commit func() error) error) connector
 	}
 }
 
+// An understated session claims to expire at once, which shortens the wait to join.
+type understated struct{ session }
+
+func (understated) lasts() time.Duration { return 0 }
+
+func understate(connect connector) connector {
+	return func(ctx context.Context, wake func()) (session, error) {
+		s, err := connect(ctx, wake)
+		return understated{s}, err
+	}
+}
+
 // holdFirstCommit returns a connector whose first commit signals held and then
 // waits for release.
 func (g *rig) holdFirstCommit() (_ connector, held <-chan struct{}, release func()) {
@@ -272,8 +284,8 @@ var contract = map[string]func(*rig){
 	"two folders under one id": func(g *rig) {
 		id, r := g.create(), g.open()
 		g.join(r, id, member(1, "a"), true)
-		g.timeout = 100 * time.Millisecond // shortens only the wait, not the sessions
-		_, err := g.open().Join(g.ctx, id, member(1, "b"))
+		g.timeout = 100 * time.Millisecond
+		_, err := g.openWith(understate(g.connect), Options{}).Join(g.ctx, id, member(1, "b"))
 		g.refused(err, ErrIDInUse, `"a:7101" with folder "a"`, `"b:7101" with folder "b"`)
 		if v := g.awaitAlive(g.open(), 1); v.Members[1] != member(1, "a") {
 			g.t.Fatalf("the refused process left %+v", v.Members)

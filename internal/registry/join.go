@@ -20,13 +20,16 @@ func (c *client) Join(ctx context.Context, clusterID string, m Member) (bool, er
 	var (
 		first    bool
 		deadline time.Time // for another folder's registration to vanish
+		waitsIn  int       // the session in which deadline was set, as c.sessions counts
 	)
 	err := c.do(ctx, func(s session) (err error) {
 		first, err = c.join(s, clusterID, m)
 		if errors.Is(err, ErrIDInUse) {
-			if deadline.IsZero() {
-				deadline = time.Now().Add(2 * c.timeout)
-				c.log.Warn("waiting for an earlier registration to expire", "problem", err)
+			// A server that restarts or becomes the leader gives every session its full time again.
+			if c.sessions != waitsIn {
+				wait := 2 * max(c.timeout, s.lasts())
+				waitsIn, deadline = c.sessions, time.Now().Add(wait)
+				c.log.Warn("waiting for an earlier registration to expire", "problem", err, "for", wait)
 			}
 			if time.Now().Before(deadline) {
 				return errConflict

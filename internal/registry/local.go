@@ -68,6 +68,8 @@ type localSession struct {
 	wake func()
 }
 
+func (s *localSession) lasts() time.Duration { return 0 }
+
 func (s *localSession) get(p string) (znode, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -129,8 +129,8 @@ type Registry interface {
 	// folder supersedes the node's last, which from then on gets ErrSuperseded.
 	//
 	// A registration by the same folder is taken over at once. One by another
-	// folder gets two session timeouts to vanish, and then Join fails with
-	// ErrIDInUse. A Registry joins as one node and one folder only.
+	// folder gets two session timeouts, as the server grants them, to vanish. Then
+	// Join fails with ErrIDInUse. A Registry joins as one node and one folder only.
 	Join(ctx context.Context, clusterID string, m Member) (first bool, err error)
 
 	// Close leaves the cluster at once, if ZooKeeper can be reached.

@@ -3,6 +3,7 @@ package registry
 import (
 	"context"
 	"errors"
+	"time"
 )
 
 // A session is one unbroken connection to a tree of znodes. Once it fails with
@@ -17,6 +18,8 @@ type session interface {
 	// commit does all of ops, or none and fails with errConflict. After errLost
 	// it may have done either.
 	commit(ops ...op) error
+	// lasts returns how long its ephemeral znodes would outlive a crash of this process.
+	lasts() time.Duration
 	// close ends the session and removes its ephemeral znodes.
 	close()
 }

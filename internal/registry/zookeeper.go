@@ -10,11 +10,13 @@ import (
 	"regexp"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/go-zookeeper/zk"
 
 	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/resolve"
 )
 
 const defaultRoot = "/mrpd"
@@ -36,15 +38,8 @@ func OpenZooKeeper(spec string, opts Options) (Registry, error) {
 		return nil, fault.New(fault.ErrInvalid, "the ZooKeeper session timeout must be from 100ms to 1h, not %v", opts.SessionTimeout)
 	}
 	e := newEnsemble(servers, opts.SessionTimeout)
-	e.access = opts.Access
-	if e.credential, err = e.access.credential(); err == nil {
-		_, err = e.access.tlsConfig("")
-	}
-	if err != nil {
+	if err := e.setAccess(opts.Access); err != nil {
 		return nil, fault.New(fault.ErrInvalid, "access to ZooKeeper: %v", err)
-	}
-	if user, password, ok := strings.Cut(e.credential, ":"); ok {
-		e.acl = zk.DigestACL(zk.PermAll, user, password)
 	}
 	return newClient("ZooKeeper at "+strings.Join(servers, ",")+root, root, e.connect, opts), nil
 }
@@ -78,15 +73,27 @@ func parseSpec(spec string) (servers []string, root string, err error) {
 // An ensemble is a set of ZooKeeper servers, and how to connect to them.
 type ensemble struct {
 	servers    []string
-	timeout    time.Duration // of a session
-	acl        []zk.ACL      // for every znode created
+	timeout    time.Duration // of a session, as asked for
+	granted    atomic.Int64  // the last session's timeout, in nanoseconds
+	acl        []zk.ACL      // for every znode created; nil if each session must learn it
 	access     Access
 	credential string
 	lookup     func(ctx context.Context, host string) ([]string, error)
 }
 
 func newEnsemble(servers []string, timeout time.Duration) *ensemble {
-	return &ensemble{servers: servers, timeout: timeout, acl: zk.WorldACL(zk.PermAll), lookup: net.DefaultResolver.LookupHost}
+	return &ensemble{servers: servers, timeout: timeout, acl: zk.WorldACL(zk.PermAll), lookup: resolve.Host}
+}
+
+// setAccess checks and takes up the way in to a protected ensemble.
+func (e *ensemble) setAccess(a Access) (err error) {
+	if e.credential, err = a.credential(); err != nil {
+		return err
+	}
+	e.access = a
+	e.chooseACL()
+	_, err = a.tlsConfig("")
+	return err
 }
 
 // connect tries each server once, in random order.
@@ -124,4 +131,6 @@ func (e *ensemble) connectTo(ctx context.Context, server string, wake func()) (s
 
 // patience is how long each step of connecting may take. It leaves time to try
 // another server before the last session expires.
-func (e *ensemble) patience() time.Duration { return max(e.timeout/3, time.Second) }
+func (e *ensemble) patience() time.Duration {
+	return max(e.timeout/3, time.Duration(e.granted.Load())/3, time.Second)
+}

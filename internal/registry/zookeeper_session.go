@@ -2,12 +2,14 @@ package registry
 
 import (
 	"context"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
 	"log"
 	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/go-zookeeper/zk"
@@ -22,7 +24,8 @@ import (
 type zkSession struct {
 	conn    *zk.Conn
 	tcp     net.Conn
-	acl     []zk.ACL
+	acl     []zk.ACL        // nil until learnACL has been called
+	granted time.Duration   // the session's timeout
 	timeout time.Duration   // for one call; the library has none
 	ctx     context.Context // ends when the session is lost or closed
 	cancel  context.CancelFunc
@@ -47,7 +50,8 @@ func (e *ensemble) startSession(ctx context.Context, tcp net.Conn, wake func()) 
 		znodes: map[string]znode{}, lists: map[string][]string{}, fired: map[string]bool{},
 	}
 	s.ctx, s.cancel = context.WithCancel(ctx)
-	host := &oneConnection{conn: &greetedConn{Conn: tcp}}
+	greeted := &greetedConn{Conn: tcp}
+	host := &oneConnection{conn: greeted}
 	var err error
 	s.conn, _, err = zk.Connect([]string{tcp.RemoteAddr().String()}, e.timeout,
 		zk.WithHostProvider(host), zk.WithDialer(host.dial),
@@ -77,8 +81,13 @@ func (e *ensemble) startSession(ctx context.Context, tcp net.Conn, wake func()) 
 		s.abandon()
 		return nil, fmt.Errorf("%s accepts connections but gives no session: it has no quorum, is overloaded, wants TLS or another certificate, or is not ZooKeeper", tcp.RemoteAddr())
 	}
+	s.granted = time.Duration(greeted.timeoutMs.Load()) * time.Millisecond
+	s.timeout = max(s.timeout, s.granted)
+	e.granted.Store(int64(s.granted))
 	return s, nil
 }
+
+func (s *zkSession) lasts() time.Duration { return s.granted }
 
 // observe runs on the library's goroutines. A watch's event comes before any
 // reply that shows the change.
@@ -184,8 +193,21 @@ func (s *zkSession) children(path string) ([]string, error) {
 }
 
 func (s *zkSession) commit(ops ...op) error {
+	err := s.multi(ops)
+	if errors.Is(err, zk.ErrNodeExists) || errors.Is(err, zk.ErrNoNode) || errors.Is(err, zk.ErrBadVersion) {
+		return errConflict
+	}
+	return err
+}
+
+func (s *zkSession) multi(ops []op) error {
 	requests := make([]any, len(ops))
 	for i, o := range ops {
+		if o.kind == opCreate || o.kind == opCreateEphemeral {
+			if err := s.learnACL(o.path); err != nil {
+				return err
+			}
+		}
 		switch o.kind {
 		case opCheck:
 			requests[i] = &zk.CheckVersionRequest{Path: o.path, Version: o.version}
@@ -199,11 +221,7 @@ func (s *zkSession) commit(ops ...op) error {
 			requests[i] = &zk.DeleteRequest{Path: o.path, Version: o.version}
 		}
 	}
-	err := s.call(s.timeout, ops[len(ops)-1].path, func() error { _, err := s.conn.Multi(requests...); return err })
-	if errors.Is(err, zk.ErrNodeExists) || errors.Is(err, zk.ErrNoNode) || errors.Is(err, zk.ErrBadVersion) {
-		return errConflict
-	}
-	return err
+	return s.call(s.timeout, ops[len(ops)-1].path, func() error { _, err := s.conn.Multi(requests...); return err })
 }
 
 // oneConnection is a zk.HostProvider and a zk.Dialer that yield one connection,
@@ -230,17 +248,24 @@ func (o *oneConnection) dial(string, string, time.Duration) (net.Conn, error) {
 // A greetedConn fails unless its first reply starts with a small length. The
 // library allocates whatever that length says, which for an HTTP server on the
 // wrong port is over a gigabyte.
+//
+// It also notes the session timeout in that reply, which the library keeps to itself.
+// The server raises or lowers the one asked for to fit its own bounds.
 type greetedConn struct {
 	net.Conn
-	checked int // of the two bytes that must be zero
+	head      [12]byte // length | protocol version | timeout
+	got       int      // of head
+	timeoutMs atomic.Int32
 }
 
 func (c *greetedConn) Read(p []byte) (int, error) {
 	n, err := c.Conn.Read(p)
-	for i := 0; i < n && c.checked < 2; i, c.checked = i+1, c.checked+1 {
-		if p[i] != 0 {
+	if c.got < len(c.head) {
+		c.got += copy(c.head[c.got:], p[:n])
+		if c.head[0] != 0 || c.head[1] != 0 {
 			return 0, errors.New("not a ZooKeeper server")
 		}
+		c.timeoutMs.Store(int32(binary.BigEndian.Uint32(c.head[8:])))
 	}
 	return n, err
 }

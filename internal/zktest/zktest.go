@@ -49,10 +49,11 @@ ssl.hostnameVerification=false
 // A Server is one ZooKeeper process. Its methods fail the test on any error, so
 // call them from the test's goroutine.
 type Server struct {
-	t    testing.TB
-	dir  string
-	port int
-	more string // of its configuration
+	t          testing.TB
+	dir        string
+	port       int
+	more       string   // of its configuration
+	properties []string // for Java, as NAME=VALUE
 
 	cmd    *exec.Cmd     // nil while stopped
 	exited chan struct{} // closed once cmd has been waited for
@@ -64,8 +65,15 @@ func Start(t testing.TB) *Server {
 	return start(t, "")
 }
 
+// StartWith is Start with more lines of configuration.
+func StartWith(t testing.TB, config string) *Server {
+	t.Helper()
+	return start(t, config)
+}
+
 // StartTLS is Start for a server that also takes mutual TLS, at the address returned.
-func StartTLS(t testing.TB, cert, key, ca string) (_ *Server, addr string) {
+// properties are Java's, each as NAME=VALUE.
+func StartTLS(t testing.TB, cert, key, ca string, properties ...string) (_ *Server, addr string) {
 	t.Helper()
 	port, err := freePort()
 	keyPEM, keyErr := os.ReadFile(key)
@@ -74,12 +82,12 @@ func StartTLS(t testing.TB, cert, key, ca string) (_ *Server, addr string) {
 	if err := errors.Join(err, keyErr, certErr, os.WriteFile(store, append(keyPEM, certPEM...), 0o600)); err != nil {
 		t.Fatal(err)
 	}
-	return start(t, fmt.Sprintf(tlsConfig, port, store, ca)), fmt.Sprintf("127.0.0.1:%d", port)
+	return start(t, fmt.Sprintf(tlsConfig, port, store, ca), properties...), fmt.Sprintf("127.0.0.1:%d", port)
 }
 
-func start(t testing.TB, more string) *Server {
+func start(t testing.TB, more string, properties ...string) *Server {
 	t.Helper()
-	s, err := launchIn(t.TempDir(), more)
+	s, err := launchIn(t.TempDir(), more, properties...)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -92,11 +100,11 @@ func start(t testing.TB, more string) *Server {
 // must call Stop, and may call no other method but Addr.
 func Launch(dir string) (*Server, error) { return launchIn(dir, "") }
 
-func launchIn(dir, more string) (_ *Server, err error) {
+func launchIn(dir, more string, properties ...string) (_ *Server, err error) {
 	if _, err := os.Stat(jar); err != nil {
 		return nil, fmt.Errorf("ZooKeeper is not installed (make deps installs it): %w", err)
 	}
-	s := &Server{dir: dir, more: more}
+	s := &Server{dir: dir, more: more, properties: properties}
 	for range 3 { // another process may take the port first
 		if s.port, err = freePort(); err == nil {
 			if err = s.launch(); err == nil {
@@ -166,9 +174,13 @@ func (s *Server) launch() error {
 		return err
 	}
 	var output strings.Builder // read only after the process has exited
-	cmd := exec.Command("java", "-Xmx96m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-XX:-UsePerfData",
+	var args []string
+	for _, property := range s.properties {
+		args = append(args, "-D"+property)
+	}
+	cmd := exec.Command("java", append(args, "-Xmx96m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-XX:-UsePerfData",
 		"-Dzookeeper.jmx.log4j.disable=true", "-Dorg.slf4j.simpleLogger.defaultLogLevel=error",
-		"-cp", jar+":"+logJar+":"+tlsJars, "org.apache.zookeeper.server.ZooKeeperServerMain", configFile)
+		"-cp", jar+":"+logJar+":"+tlsJars, "org.apache.zookeeper.server.ZooKeeperServerMain", configFile)...)
 	cmd.Stdout, cmd.Stderr = &output, &output
 	cmd.SysProcAttr = dieWithParent()
 	if err := cmd.Start(); err != nil {
