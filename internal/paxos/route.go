@@ -89,7 +89,8 @@ func (c *Core) betterCoordinator() *peer {
 	mustGo := c.watch.leaving || c.stalled() || c.inTheWay()
 	for _, id := range c.route.Members[1:] {
 		p := c.peer(id)
-		if !c.fit(p) || !c.isVoter(id) || c.inTheWay() && !c.wanted(id) || p.last.Last.Ballot != c.promise.Ballot && !mustGo {
+		wouldBeInTheWay := c.inTheWay() && !c.wanted(id)
+		if !c.fit(p) || !c.isVoter(id) || wouldBeInTheWay || !c.reachesMajority(p) {
 			continue
 		}
 		if mustGo || c.prefers(p) {
@@ -97,6 +98,20 @@ func (c *Core) betterCoordinator() *peer {
 		}
 	}
 	return nil
+}
+
+// reachesMajority reports whether p, which is linked to this member, is linked to enough
+// voters to win. Handing over to one that is not would only cost an election.
+func (c *Core) reachesMajority(p *peer) bool {
+	n := 0
+	for _, id := range c.voters.ids {
+		other := c.peer(id)
+		linked := other != nil && slices.Contains(p.last.Hears, id) && (!other.up || slices.Contains(other.last.Hears, p.id))
+		if id == p.id || id == c.cfg.Self || linked {
+			n++
+		}
+	}
+	return n >= c.quorum()
 }
 
 // prefers reports whether to hand the ring to p though nothing is wrong. A member with
@@ -109,7 +124,7 @@ func (c *Core) prefers(p *peer) bool {
 // keepsUp reports whether p has stored what was ordered a while ago, and hears
 // every acceptor on the route. Handing over to it then costs no pause.
 func (c *Core) keepsUp(p *peer) bool {
-	return p.last.Vote >= c.lead.pace.from && !slices.ContainsFunc(c.route.Members, func(id topology.NodeID) bool {
+	return p.last.Last.Ballot == c.promise.Ballot && p.last.Vote >= c.lead.pace.from && !slices.ContainsFunc(c.route.Members, func(id topology.NodeID) bool {
 		return id != p.id && !slices.Contains(p.last.Hears, id)
 	})
 }
