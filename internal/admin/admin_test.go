@@ -26,7 +26,7 @@ func sample() State {
 	cluster := topology.Dev()
 	slot := merge.Slots(cluster.Merge.Lambda, time.Since(merge.Epoch)+24*time.Hour) // slots can run far ahead of the clock
 	r := ring.Status{
-		ID: 11, Coordinator: 1, Route: []topology.NodeID{1, 2}, Seq: 50, OldestSeq: 41, Bytes: 4096, DataSlot: slot,
+		ID: 11, History: 77, Coordinator: 1, Route: []topology.NodeID{1, 2}, Seq: 50, OldestSeq: 41, Bytes: 4096, DataSlot: slot,
 		Members:  []ring.MemberStatus{{ID: 1, Up: true}, {ID: 2, Up: true, Lag: 7}, {ID: 3, Lag: 90}},
 		Counters: ring.Counters{Instances: 5, Messages: 20, Bytes: 900, Coordinators: 2},
 	}

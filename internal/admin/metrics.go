@@ -15,6 +15,7 @@ import (
 	"github.com/mrpd/mrpd/internal/pki"
 	"github.com/mrpd/mrpd/internal/replica"
 	"github.com/mrpd/mrpd/internal/ring"
+	"github.com/mrpd/mrpd/internal/topology"
 )
 
 const maxScrapes = 8 // at once
@@ -55,6 +56,9 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 		disk.counter("disk_syncs_total", "Times that the acceptors have waited for a disk.", d.Syncs)
 		disk.flag("disk_full", "Whether a disk has too little room to take writes.", d.Full)
 	}
+	if s.Cluster != nil {
+		collectTopology(node, s.Cluster)
+	}
 	collectCertificates(node, s.Certificates)
 	for i := range s.Rings {
 		collectRing(node.with("ring", s.Rings[i].ID), &s, &s.Rings[i])
@@ -62,6 +66,19 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	for i := range s.Replicas {
 		r := &s.Replicas[i]
 		collectReplica(node.with("service", r.Service).with("partition", r.Partition), &s, r)
+	}
+}
+
+// collectTopology names what the cluster should have, on this node or not. Alerts can then
+// tell a ring or a partition whose nodes are all down from one that does not exist.
+func collectTopology(node scope, cluster *topology.Cluster) {
+	for _, r := range cluster.Rings {
+		node.with("ring", r.ID).gauge("ring_info", "Always 1, for each ring of the cluster.", 1)
+	}
+	for _, service := range cluster.Services {
+		for i := range service.Partitions {
+			node.with("service", service.Name).with("partition", i).gauge("partition_info", "Always 1, for each partition of the cluster.", 1)
+		}
 	}
 }
 
@@ -88,6 +105,7 @@ func collectRing(m scope, s *State, r *ring.Status) {
 	m.flag("ring_available", "Whether the ring can decide, as far as this node knows.", r.Problem == "")
 	m.flag("ring_is_coordinator", "Whether this node coordinates the ring.", r.Coordinator == s.Node)
 	m.flag("ring_lossy", "Whether the ring has gone on after a majority may have forgotten.", r.Lossy)
+	m.gauge("ring_history", "Rises each time that the ring goes on after a majority may have forgotten.", float64(r.History))
 	m.gauge("ring_log_bytes", "Size of the log that is kept.", float64(r.Bytes))
 	m.gauge("ring_log_messages", "Messages that are kept.", float64(kept(r)))
 	m.gauge("ring_subscribers", "Named subscribers.", float64(len(r.Subscribers)))

@@ -48,6 +48,9 @@ func TestMetrics(t *testing.T) {
 		`mrpd_certificate_expiry_timestamp_seconds{kind="client",name="a"} 1000`,
 		`mrpd_certificate_due{kind="client",name="a"} 1`,
 		`mrpd_certificate_due{kind="own",name="node-2"} 0`,
+		`mrpd_ring_info{ring="22"} 1`,
+		`mrpd_partition_info{partition="1",service="log"} 1`,
+		`mrpd_ring_history{ring="11"} 77`,
 		`mrpd_peer_up{peer="3"} 0`,
 		`mrpd_disk_syncs_total{disk="a\"\n`+"\uFFFD"+`"} 12`,
 		`mrpd_ring_decided_messages_total{ring="11"} 20`,
@@ -67,6 +70,11 @@ func TestMetrics(t *testing.T) {
 func TestAlertRules(t *testing.T) {
 	promtool(t, "", "check", "rules", alerts)
 	promtool(t, "", "test", "rules", "testdata/alerts_test.yml")
+	for _, match := range regexp.MustCompile(`alert: (\w+)`).FindAllStringSubmatch(read(t, alerts), -1) {
+		if !strings.Contains(read(t, "testdata/alerts_test.yml"), `{labels: '{alertname="`+match[1]+`"`) {
+			t.Errorf("no test expects %s to fire", match[1])
+		}
+	}
 }
 
 // Grafana's queries are checked by making rules of them.

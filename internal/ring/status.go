@@ -24,6 +24,7 @@ type Status struct {
 	OldestSeq   uint64            // the oldest message kept; Seq+1 if there is none
 	Bytes       uint64            // size of the log that is kept
 	Lossy       bool              // the ring has gone on after a majority may have forgotten
+	History     uint64            // names the last time that it did, and rises with each; zero if it never has
 	Problem     string            // in plain words; empty if the ring can decide
 	Warning     string            // what else is wrong, if anything
 	DataSlot    merge.Slot        // of the last batch with messages
@@ -78,6 +79,7 @@ func (r *Ring) status() Status {
 		Seq:         progress.Decided.Seq,
 		OldestSeq:   progress.Base.Seq + 1,
 		Bytes:       progress.Decided.Bytes - min(progress.Base.Bytes, progress.Decided.Bytes),
+		History:     uint64(progress.Fork.History),
 		Lossy:       progress.Fork.History != 0,
 		Problem:     inspect(r, (*paxos.Core).Problem),
 		Warning:     inspect(r, (*paxos.Core).Warning),
