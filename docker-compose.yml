@@ -18,9 +18,8 @@ x-node: &node
   <<: *mrpd
   pull_policy: never # the apply service builds the image
   restart: unless-stopped
-  depends_on:
-    apply:
-      condition: service_completed_successfully
+  # Only until it has started: it needs the nodes to carry out a changed file.
+  depends_on: [apply]
 
 x-environment: &environment
   MRPD_ZOOKEEPER: zookeeper:2181
@@ -46,7 +45,7 @@ services:
       context: .
       args:
         GO_IMAGE: ${GO_IMAGE:-golang:1.26}
-    command: [cluster, apply, /etc/mrpd/cluster.yaml, --timeout, 2m]
+    command: [cluster, apply, /etc/mrpd/cluster.yaml, --timeout, 2m, --await-nodes, 2m]
     environment: *environment
     healthcheck:
       disable: true

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"os"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -55,10 +56,19 @@ func TestCompose(t *testing.T) {
 	s.containersAreSound()
 	s.servicesWork()
 
-	// The volumes hold everything.
+	// The volumes hold everything, and a file that was edited meanwhile takes effect.
 	_, err := s.Run(s.ctx, "down")
 	s.must(err)
+	file, err := os.ReadFile(s.ClusterFile)
+	s.must(err)
+	edited := strings.Replace(string(file), "{id: 3, acceptors: [1, 2, 3]}", "{id: 3, acceptors: [1, 2, 3]}\n  - {id: 4, acceptors: [1, 2, 3]}", 1)
+	s.must(os.WriteFile(s.ClusterFile, []byte(edited), 0o644))
 	s.must(s.Up(s.ctx))
+	if status, err := s.Docker(s.ctx, "apply", "wait"); err != nil || status != "0" {
+		t.Fatalf("apply ended with %q, %v", status, err)
+	}
+	_, err = s.connect(s.Endpoints[0], patience).Multicast(s.ctx, 4, []byte("new"))
+	s.must(err)
 	s.check(s.Endpoints)
 }
 

@@ -85,9 +85,10 @@ func waitFlag(cmd *cobra.Command, wait *time.Duration) {
 
 func newApplyCommand() *cobra.Command {
 	var (
-		dryRun bool
-		retire string
-		wait   time.Duration
+		dryRun     bool
+		retire     string
+		wait       time.Duration
+		awaitNodes time.Duration
 	)
 	cmd := &cobra.Command{
 		Use:   "apply FILE --zookeeper HOST:PORT[,...][/ROOT]",
@@ -101,8 +102,12 @@ finish, or another to go elsewhere.`,
 	}
 	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "print the plan, and change nothing")
 	cmd.Flags().StringVar(&retire, "retire", "", "`RING[,…]`: delete these rings, which the file leaves out, with their messages")
+	cmd.Flags().DurationVar(&awaitNodes, "await-nodes", 0, "give nodes that are starting this long to register, before refusing a change for want of them")
 	waitFlag(cmd, &wait)
 	return clusterCommand(cmd, func(ctx context.Context, s *clusterSession, args []string) (err error) {
+		if awaitNodes < 0 {
+			return usageError("--await-nodes cannot be negative")
+		}
 		var q change.Request
 		if retire != "" {
 			rings, err := parseGroups(retire)
@@ -118,17 +123,21 @@ finish, or another to go elsewhere.`,
 		}
 		ctx, cancel := limitTo(ctx, wait)
 		defer cancel()
-		return s.apply(ctx, q, dryRun)
+		return s.apply(ctx, q, dryRun, awaitNodes)
 	})
 }
 
-func (s *clusterSession) apply(ctx context.Context, q change.Request, dryRun bool) error {
+func (s *clusterSession) apply(ctx context.Context, q change.Request, dryRun bool, awaitNodes time.Duration) error {
 	if !dryRun {
 		if created, err := s.create(ctx, q.Target); created || err != nil {
 			return err
 		}
 	}
-	survey, err := s.Survey(ctx)
+	var survey *registry.Survey
+	err := s.AwaitNodes(ctx, q, awaitNodes)
+	if err == nil {
+		survey, err = s.Survey(ctx)
+	}
 	switch {
 	case dryRun && errors.Is(err, registry.ErrEmpty):
 		s.out.printf("would create a cluster with nodes %s\n", joinIDs(q.Target.Nodes()))

@@ -82,6 +82,31 @@ func (d *Driver) Apply(ctx context.Context, q Request) (uint64, error) {
 	}
 }
 
+// AwaitNodes is for a cluster whose nodes are just being started. It returns once q would
+// not be refused, or every node is running, or limit has passed. It changes nothing.
+func (d *Driver) AwaitNodes(ctx context.Context, q Request, limit time.Duration) error {
+	for began := time.Now(); time.Since(began) < limit; {
+		s, err := d.Survey(ctx)
+		if err != nil {
+			return d.explain(ctx, err)
+		}
+		var waits []string
+		for _, id := range s.Cluster.Nodes() {
+			if !s.Alive[id] {
+				waits = append(waits, fmt.Sprintf("node %d to start", id))
+			}
+		}
+		if _, refusal := q.Plan(s); refusal == nil || len(waits) == 0 {
+			break
+		}
+		if err := d.wait(ctx, waits); err != nil {
+			return d.explain(ctx, err)
+		}
+	}
+	d.waits = nil
+	return nil
+}
+
 // Complete reports whether target is in force, with no change under way.
 func Complete(s *registry.Survey, target *topology.Cluster) bool {
 	return s.Target == nil && s.Cluster.Equal(shrink(s.Cluster, target))

@@ -24,12 +24,14 @@ import (
 // A Project is one run of the compose file, under a name and ports of its own.
 type Project struct {
 	harness.Endpoints
-	name    string
-	ports   *harness.Ports
-	file    string
-	command []string // compose, with the flag that selects this project
-	env     []string
-	ids     sync.Map // containers by service, until the next compose command
+	name  string
+	ports *harness.Ports
+	file  string
+	// ClusterFile is the copy that the apply service reads. Build sets it.
+	ClusterFile string
+	command     []string // compose, with the flag that selects this project
+	env         []string
+	ids         sync.Map // containers by service, until the next compose command
 }
 
 // New prepares a project from the source in root. The caller must call Close.
@@ -88,7 +90,7 @@ func (p *Project) Build(ctx context.Context, clusterFile, dir string) error {
 			return err
 		}
 	}
-	p.env = append(p.env, "CLUSTER_FILE="+clusterFile)
+	p.ClusterFile, p.env = clusterFile, append(p.env, "CLUSTER_FILE="+clusterFile)
 	return nil
 }
 
