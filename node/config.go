@@ -66,6 +66,9 @@ type Config struct {
 
 	// Logger defaults to slog.Default.
 	Logger *slog.Logger
+
+	// siblings counts the other nodes of a Dev, which share the process's memory and files.
+	siblings int
 }
 
 func invalid(format string, args ...any) error { return fault.New(fault.ErrInvalid, format, args...) }

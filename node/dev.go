@@ -96,6 +96,7 @@ func (d *Dev) start(ctx context.Context, cfg DevConfig) (err error) {
 		if err != nil {
 			return err
 		}
+		nodeCfg.siblings = len(plan.nodes()) - 1
 		n, err := start(nodeCfg, func(registry.Options) (registry.Registry, error) { return local.Open(), nil })
 		if err != nil {
 			return err

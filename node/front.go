@@ -13,6 +13,7 @@ import (
 func (n *Node) serveClients() {
 	n.thrift = server.New(server.Config{
 		NodeID: n.id, ClusterID: n.clusterID, Cluster: n.cluster, Roles: n.roles, Status: n.status, Logger: n.log, TLS: n.tls,
+		Limits: n.bounds.clients(), InReserve: n.bounds.process.InReserve,
 		URingPaxosGroup: n.cfg.URingPaxosGroup,
 		UDP:             server.UDP{Conn: n.ports.replies, Sealed: n.tls != nil, OneHost: n.ports.peer.Addr().(*net.TCPAddr).IP.IsLoopback()},
 	})

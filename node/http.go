@@ -11,7 +11,7 @@ import (
 
 // serveHTTP starts the HTTP front. The node's goroutine closes it.
 func (n *Node) serveHTTP() {
-	n.http = admin.NewServer(admin.Config{Ready: n.ready, State: n.state, Pprof: n.cfg.Pprof, Logger: n.log})
+	n.http = admin.NewServer(admin.Config{Ready: n.ready, State: n.state, Pprof: n.cfg.Pprof, Conns: n.bounds.httpConns(), Logger: n.log})
 	listener := n.ports.http
 	if n.tls != nil {
 		listener = tls.NewListener(listener, n.tls.Server(pki.Anyone))

@@ -8,7 +8,6 @@ import (
 
 	"github.com/mrpd/mrpd/internal/backup"
 	"github.com/mrpd/mrpd/internal/group"
-	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/replica"
 	"github.com/mrpd/mrpd/internal/ring"
 	"github.com/mrpd/mrpd/internal/store"
@@ -33,11 +32,12 @@ type member struct {
 func startMember(n *Node, rec *record) (*member, error) {
 	m := &member{node: n, disks: map[string]*store.Disk{}}
 	m.record.Store(rec)
+	n.bounds.checkData(n.log, rec.Cluster, n.id)
 	self := n.self()
 	m.transport = transport.New(transport.Config{
 		ClusterID: rec.ClusterID, Self: n.id, Folder: self.Folder, Advertise: self.PeerAddr,
 		Listener: n.ports.peer, Secure: securePeers(n.tls), Admit: m.admit, Logger: n.log,
-		Version: version.String(), Levels: n.folder,
+		Version: version.String(), Levels: n.folder, Limits: n.bounds.peers(rec.Cluster),
 		Down: func(peer topology.NodeID) { m.host.PeerDown(peer) },
 	})
 	err := m.dropStaleLogs(rec.Cluster)
@@ -46,7 +46,7 @@ func startMember(n *Node, rec *record) (*member, error) {
 	}
 	m.host, err = ring.Open(ring.Config{
 		Self: n.id, Cluster: rec.Cluster, Revision: rec.Revision, Joined: n.joinedAt(rec), Transport: m.transport, Disk: m.disk,
-		Tuning: paxos.DefaultTuning(), Logger: n.log, Fatal: n.failOn,
+		Tuning: n.bounds.rings(rec.Cluster, n.id), OldReaders: n.bounds.oldReaders(rec.Cluster), Logger: n.log, Fatal: n.failOn,
 	})
 	if err != nil {
 		return nil, errors.Join(err, m.closeIO())

@@ -3,6 +3,10 @@
 // `mrpd serve` does, and the program can also multicast and deliver directly.
 // StartDev runs a whole cluster in one process, for tests and for trying it out.
 //
+// A node sizes its queues, caches and ports from the process's limits on open files and
+// memory: the cgroup's, or Go's soft limit if that is lower. It changes neither, so in a
+// container the program should set GOMEMLIMIT itself.
+//
 // Errors match those of package client under errors.Is and errors.As.
 package node
 
@@ -17,6 +21,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/capacity"
 	"github.com/mrpd/mrpd/internal/fault"
 	"github.com/mrpd/mrpd/internal/pki"
 	"github.com/mrpd/mrpd/internal/registry"
@@ -39,6 +44,7 @@ type Node struct {
 	cfg      Config
 	id       topology.NodeID
 	log      *slog.Logger
+	bounds   bounds
 	folder   *store.Folder
 	ports    *listeners
 	tls      *pki.Credentials // nil without TLS
@@ -90,6 +96,12 @@ func start(cfg Config, openRegistry func(registry.Options) (registry.Registry, e
 		n.ports.close()
 		return nil, errors.Join(err, n.folder.Close())
 	}
+	process, err := capacity.Detect()
+	if err != nil {
+		n.log.Warn("cannot tell what this process may use; set GOMEMLIMIT if its memory is limited", "err", err)
+	}
+	n.bounds = newBounds(process, 1+cfg.siblings)
+	n.bounds.announce(n.log)
 	n.ctx, n.stop = context.WithCancelCause(context.Background())
 	n.serve()
 	go n.run()

@@ -2,7 +2,6 @@ package node
 
 import (
 	"path/filepath"
-	"slices"
 
 	"github.com/mrpd/mrpd/internal/replica"
 	"github.com/mrpd/mrpd/internal/topology"
@@ -27,7 +26,7 @@ func (m *member) openReplicas() (*replica.Host, error) {
 	n := m.node
 	return replica.Open(replica.Config{
 		Self: n.id, ClusterID: m.record.Load().ClusterID, Rings: m.host, Transport: m.transport, Dir: filepath.Join(n.folder.Dir(), replicasName),
-		Factory: n.factory, Effect: effect, Tuning: replica.DefaultTuning(), Logger: n.log,
+		Factory: n.factory, Effect: effect, Tuning: n.bounds.replicas(m.host.Cluster(), n.id), Logger: n.log,
 	})
 }
 
@@ -36,13 +35,8 @@ func (n *Node) factory(s *topology.Service) services.Factory {
 	case topology.StoreService:
 		return mrpstore.New(mrpstore.Options{Quota: s.Quota})
 	case topology.LogService:
-		var here int64 // the node's replicas share its cache
-		for _, p := range s.Partitions {
-			if slices.Contains(p.Replicas, n.id) {
-				here++
-			}
-		}
-		return dlog.New(dlog.Options{Sync: s.SyncSegments, Cache: (s.Cache + here - 1) / here})
+		here := int64(replicasOn(s, n.id)) // they share the node's cache
+		return dlog.New(dlog.Options{Sync: s.SyncSegments, Cache: (n.bounds.logCache(s) + here - 1) / here})
 	}
 	return n.cfg.Services[s.Name]
 }

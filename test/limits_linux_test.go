@@ -147,20 +147,27 @@ func tooManyConnections(s *scenario, n *harness.Node) {
 	for len(conns) <= 1024 {
 		c := dialRaw(s.t, n.HTTPAddr)
 		conns = append(conns, c)
-		_, _ = io.WriteString(c, "GET /healthz HTTP/1.1\r\nHost: localhost\r\n\r\n") // it may be closed already
-		response, err := http.ReadResponse(c.in, nil)
-		if err != nil {
-			break
-		}
-		s.must(response.Body.Close())
+		s.must(checkHealth(c))
 	}
-	if _, err := conns[len(conns)-1].in.ReadByte(); len(conns) < 1020 || err == nil || errors.Is(err, os.ErrDeadlineExceeded) {
-		s.t.Fatalf("HTTP connection %d got %v, want the one after 1024 to be closed", len(conns), err)
+	if checkHealth(conns[0]) == nil {
+		s.t.Fatal("the oldest of 1025 HTTP connections is still open")
 	}
+	s.must(checkHealth(conns[1]))
 	for _, c := range conns {
 		s.must(c.Close())
 	}
 	s.must(n.WaitPage(s.ctx, "/healthz", http.StatusOK, "ok"))
+}
+
+func checkHealth(c rawConn) error {
+	if _, err := io.WriteString(c, "GET /healthz HTTP/1.1\r\nHost: localhost\r\n\r\n"); err != nil {
+		return err
+	}
+	response, err := http.ReadResponse(c.in, nil)
+	if err != nil {
+		return err
+	}
+	return response.Body.Close()
 }
 
 // The client port waits for 30 s and more, so TestIdleAndStalledConnectionsEnd

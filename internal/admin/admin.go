@@ -3,6 +3,7 @@
 package admin
 
 import (
+	"cmp"
 	"embed"
 	"encoding/json"
 	"fmt"
@@ -22,6 +23,7 @@ type Config struct {
 	Ready  func() error // nil if the node can serve; otherwise why not
 	State  func() State
 	Pprof  bool // serve /debug/pprof/
+	Conns  int  // open at once
 	Logger *slog.Logger
 }
 
@@ -71,7 +73,7 @@ func NewServer(cfg Config) *http.Server {
 		ReadTimeout:    10 * time.Second,
 		WriteTimeout:   time.Minute,
 		IdleTimeout:    2 * time.Minute,
-		ConnState:      limitConns(),
+		ConnState:      limitConns(cmp.Or(cfg.Conns, DefaultConns)),
 		MaxHeaderBytes: 16 << 10,
 		ErrorLog:       slog.NewLogLogger(cfg.Logger.Handler(), slog.LevelDebug),
 	}

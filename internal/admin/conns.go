@@ -1,22 +1,30 @@
 package admin
 
 import (
+	"crypto/tls"
 	"net"
 	"net/http"
-	"sync/atomic"
+
+	"github.com/mrpd/mrpd/internal/capacity"
 )
 
-// maxConns keeps the HTTP port from taking the memory and the files that the rings need.
-const maxConns = 1024
+// DefaultConns is what a zero Config.Conns means.
+const DefaultConns = 1024
 
-// limitConns returns a ConnState hook that closes new connections beyond maxConns.
-func limitConns() func(net.Conn, http.ConnState) {
-	var open atomic.Int64
+// limitConns returns a ConnState hook that keeps the HTTP port from taking the memory and
+// the files that the rings need.
+func limitConns(limit int) func(net.Conn, http.ConnState) {
+	lobby := capacity.NewLobby(limit)
 	return func(c net.Conn, state http.ConnState) {
-		if state == http.StateNew && open.Add(1) > maxConns {
-			_ = c.Close() // the server notices, and reports StateClosed
-		} else if state == http.StateClosed {
-			open.Add(-1)
+		if secured, ok := c.(*tls.Conn); ok {
+			c = secured.NetConn() // closing TLS would wait for the client to read
+		}
+		switch state {
+		case http.StateNew:
+			lobby.Enter(c)
+		case http.StateClosed:
+			lobby.Leave(c)
+		default:
 		}
 	}
 }

@@ -74,7 +74,7 @@ func (s *Service) newReader(p *Pager, rings []*ring.Ring) (*ring.Reader, error) 
 	for _, r := range rings {
 		starts = append(starts, p.Start(r.ID()))
 	}
-	return s.host.NewReader(starts, max(min(p.bytes, p.messages<<10)/max(len(rings), 1), 1))
+	return s.host.NewClientReader(starts, max(min(p.bytes, p.messages<<10)/max(len(rings), 1), 1))
 }
 
 // fill reads into p until it is full, or has something and would have to wait.
@@ -112,6 +112,7 @@ func pause(ctx context.Context, reader *ring.Reader, limit time.Duration) (bool,
 	if limit <= 0 {
 		return false, reader.Reachable()
 	}
+	reader.Rest()
 	timer := time.NewTimer(min(limit, watchEvery))
 	defer timer.Stop()
 	select {

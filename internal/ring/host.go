@@ -44,8 +44,10 @@ type Config struct {
 	Transport *transport.Transport
 	Disk      func(name string) (*store.Disk, error) // the caller closes them after the Host
 	Tuning    paxos.Tuning
-	Logger    *slog.Logger
-	Fatal     func(error) // told of a storage error that the node cannot go on from; must not block
+	// OldReaders bounds the clients' readers that hold entries from storage. Zero is no bound.
+	OldReaders int
+	Logger     *slog.Logger
+	Fatal      func(error) // told of a storage error that the node cannot go on from; must not block
 }
 
 // A Host runs all the rings that one node is a member of.
@@ -57,7 +59,7 @@ type Host struct {
 	readers sync.Map                      // of *Reader, for Status
 
 	// Semaphores. They are separate so that readers cannot hold up a ring's repair.
-	reads, repairs chan struct{}
+	reads, repairs, oldReaders chan struct{}
 
 	sweep chan struct{} // wakes the janitor
 	rooms rooms
@@ -77,6 +79,7 @@ type membership struct {
 func Open(cfg Config) (*Host, error) {
 	h := &Host{cfg: cfg, started: time.Now(), logs: map[topology.RingID]*acceptor{}, sweep: make(chan struct{}, 1)}
 	h.reads, h.repairs = make(chan struct{}, maxReads), make(chan struct{}, maxReads)
+	h.oldReaders = make(chan struct{}, cfg.OldReaders)
 	h.ctx, h.stop = context.WithCancel(context.Background())
 	h.members.Store(&membership{cluster: cfg.Cluster})
 	h.rooms.reports = map[topology.NodeID]roomReport{}

@@ -3,22 +3,28 @@ package ring
 // A Reader is a Merge of some of this node's rings, which tell it when they move on.
 type Reader struct {
 	*Merge
-	host  *Host
-	rings []*Ring
-	wake  chan struct{}
+	host   *Host
+	rings  []*Ring
+	wake   chan struct{}
+	placed bool // among the Host's old readers
 }
 
 // NewReader returns a Reader, which the caller must close.
 func (h *Host) NewReader(starts []Start, pageBytes int) (*Reader, error) {
+	return h.newReader(starts, pageBytes, func(_ *Reader, r *Ring) Source { return r })
+}
+
+func (h *Host) newReader(starts []Start, pageBytes int, source func(*Reader, *Ring) Source) (*Reader, error) {
+	var sources []Source
 	rd := &Reader{host: h, wake: make(chan struct{}, 1)}
 	for _, s := range starts {
 		r, err := h.Ring(s.Ring)
 		if err != nil {
 			return nil, err
 		}
-		rd.rings = append(rd.rings, r)
+		rd.rings, sources = append(rd.rings, r), append(sources, source(rd, r))
 	}
-	rd.Merge = NewMerge(h.Order(), rd.rings, starts, pageBytes)
+	rd.Merge = NewMerge(h.Order(), sources, starts, pageBytes)
 	for _, r := range rd.rings {
 		r.watch(rd.wake)
 	}
@@ -29,6 +35,7 @@ func (h *Host) NewReader(starts []Start, pageBytes int) (*Reader, error) {
 
 // Close releases the Reader. It is called once.
 func (rd *Reader) Close() {
+	rd.leavePlace()
 	rd.host.readers.Delete(rd)
 	rd.pair(-1)
 	for _, s := range rd.rings {

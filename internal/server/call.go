@@ -50,6 +50,7 @@ func (c *conn) newCall() *call {
 	k := &call{Context: c.ctx, conn: c, turn: c.last, answered: make(chan struct{})}
 	c.last = k.answered
 	c.calls.Add(1)
+	c.s.calls.Add(1)
 	return k
 }
 
@@ -118,6 +119,7 @@ func (k *call) finish() {
 	<-k.turn
 	c.active.set(c.s)
 	c.calls.Add(-1)
+	c.s.calls.Add(-1)
 	close(k.answered)
 	<-c.slots
 }

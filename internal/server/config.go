@@ -6,6 +6,8 @@ import (
 	"cmp"
 	"context"
 	"log/slog"
+	"math"
+	"net"
 	"time"
 
 	"github.com/mrpd/mrpd/internal/group"
@@ -59,6 +61,9 @@ type Config struct {
 	Status func() Status
 	Logger *slog.Logger // nil for slog.Default
 	Limits Limits
+	// InReserve, if set, reports whether a new connection has taken a descriptor that the
+	// node must keep for itself.
+	InReserve func(net.Conn) bool
 	// TLS, if set, admits only clients with a certificate, and holds each to its role.
 	TLS *pki.Credentials
 	UDP UDP
@@ -74,20 +79,33 @@ func (cfg *Config) cluster() *topology.Cluster {
 	return new(topology.Cluster)
 }
 
-// Limits bounds what clients can cost. Zero fields take the defaults shown.
+// Limits bounds what clients can cost. Zero fields take those of DefaultLimits.
 type Limits struct {
-	Conns        int           // open connections: 4096
-	RequestBytes int64         // requests being read or served, over all connections: 128 MiB
-	ReplyBytes   int64         // pages being written, over all connections: 128 MiB
-	Idle         time.Duration // a connection with no request: 10 minutes
-	Stall        time.Duration // a request or a reply that has stopped moving: 30 s
+	Conns int // open connections
+	// RoomyConns is how many of them may have socket buffers as large as the kernel likes,
+	// which is several MiB each, charged to a container. The others get smallBuffer.
+	RoomyConns int
+	// Pipelined bounds the unanswered requests of all connections. Beyond it, each
+	// connection has one at a time.
+	Pipelined    int
+	RequestBytes int64         // requests being read or served, over all connections
+	ReplyBytes   int64         // pages being written, over all connections
+	PageBytes    int           // one page of messages
+	Idle         time.Duration // a connection with no request
+	Stall        time.Duration // a request or a reply that has stopped moving
 }
+
+// DefaultLimits returns those of a node that has memory and files to spare.
+func DefaultLimits() Limits { return Limits{}.withDefaults() }
 
 func (l Limits) withDefaults() Limits {
 	return Limits{
 		Conns:        cmp.Or(l.Conns, 4096),
+		RoomyConns:   cmp.Or(l.RoomyConns, math.MaxInt),
+		Pipelined:    cmp.Or(l.Pipelined, 1<<16),
 		RequestBytes: cmp.Or(l.RequestBytes, 128<<20),
 		ReplyBytes:   cmp.Or(l.ReplyBytes, 128<<20),
+		PageBytes:    cmp.Or(l.PageBytes, group.MaxBatchBytes),
 		Idle:         cmp.Or(l.Idle, 10*time.Minute),
 		Stall:        cmp.Or(l.Stall, 30*time.Second),
 	}

@@ -88,6 +88,9 @@ func (c *conn) serve() {
 		if _, err := c.in.Peek(1); err != nil || c.polls.Err() != nil {
 			break
 		}
+		if int(c.s.calls.Load()) >= c.s.cfg.Limits.Pipelined {
+			<-c.last
+		}
 		k := c.newCall()
 		more := k.run()
 		if k.yielded {

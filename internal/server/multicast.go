@@ -1,6 +1,7 @@
 package server
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"time"
@@ -76,6 +77,9 @@ func (multicastService) Deliver(ctx context.Context, req *mrpd.DeliverRequest) (
 		MaxMessages: int(req.MaxMessages), MaxBytes: int(req.MaxBytes), Wait: pollWait(req.WaitMs),
 	}
 	k, arrived := callOf(ctx), time.Now()
+	if most := k.conn.s.cfg.Limits.PageBytes; most < cmp.Or(d.MaxBytes, group.MaxBatchBytes) {
+		d.MaxBytes = most
+	}
 	k.yield()
 	k.awaitTurn()
 	if d.Wait > 0 {

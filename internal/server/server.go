@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/apache/thrift/lib/go/thrift"
@@ -23,9 +24,14 @@ func init() {
 }
 
 const (
-	// spareConns is how many connections over the limit are told why they are
-	// refused. Any more are closed unanswered.
+	// spareConns is how many connections over the limit are told why they are refused,
+	// unless that is over an eighth of the limit. Any more are closed unanswered.
 	spareConns = 64
+	// fewConns are admitted even to the reserve of descriptors, so that a node whose own
+	// files have reached it can still be asked for its status.
+	fewConns = 8
+	// smallBuffer is a socket's buffer in each direction beyond Limits.RoomyConns.
+	smallBuffer = 32 << 10
 	// requestSlack is room in a request for all but its messages.
 	requestSlack = 64 << 10
 )
@@ -42,6 +48,7 @@ type Server struct {
 	methods  map[string]thrift.TProcessorFunction // by the name on the wire
 	requests *budget
 	replies  *budget
+	calls    atomic.Int32 // unanswered requests
 	udp      *replier
 	started  time.Time
 
@@ -140,9 +147,18 @@ func (s *Server) admit(nc net.Conn, mayIdle bool) {
 	if over >= 0 {
 		s.log.warn("refusing a client: too many connections", "client", nc.RemoteAddr().String(), "limit", s.cfg.Limits.Conns)
 	}
-	if over >= spareConns {
+	if over >= min(spareConns, s.cfg.Limits.Conns/8+1) {
 		_ = nc.Close()
 		return
+	}
+	if len(s.conns) >= fewConns && s.cfg.InReserve != nil && s.cfg.InReserve(nc) {
+		s.log.warn("refusing a client: too few open files are left; raise their limit", "client", nc.RemoteAddr().String())
+		_ = nc.Close()
+		return
+	}
+	if tcp, ok := nc.(*net.TCPConn); ok && len(s.conns) >= s.cfg.Limits.RoomyConns {
+		// These fail only if the connection has, which its reader finds.
+		_, _ = tcp.SetReadBuffer(smallBuffer), tcp.SetWriteBuffer(smallBuffer)
 	}
 	c := newConn(s, nc, over >= 0)
 	c.mayIdle.Store(mayIdle)

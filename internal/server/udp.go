@@ -22,8 +22,6 @@ const (
 	targetFormat = 1
 	nonceSize    = 16
 	keySize      = 32
-	// maxOutboxes bounds the channels that a node keeps state for, at about 3 KiB each.
-	maxOutboxes = 8192
 )
 
 // UDP configures the replies that a node's replicas send straight to clients.
@@ -80,6 +78,8 @@ type replier struct {
 	UDP
 	node   topology.NodeID
 	secret [32]byte
+	// maxOutboxes bounds the channels that it keeps state for, at about 3 KiB each.
+	maxOutboxes int
 
 	mu                   sync.Mutex // guards the rest
 	outboxes             map[target]*outbox
@@ -95,7 +95,7 @@ type outbox struct {
 }
 
 func newReplier(cfg *Config) *replier {
-	u := &replier{UDP: cfg.UDP, node: cfg.NodeID, outboxes: map[target]*outbox{}}
+	u := &replier{UDP: cfg.UDP, node: cfg.NodeID, maxOutboxes: 2 * cfg.Limits.withDefaults().Conns, outboxes: map[target]*outbox{}}
 	_, _ = rand.Read(u.secret[:]) // it never fails
 	return u
 }
@@ -184,7 +184,7 @@ func (u *replier) maySend(t *target) bool {
 func (u *replier) outbox(t target) *outbox {
 	box := u.outboxes[t]
 	if box == nil {
-		if len(u.outboxes) == maxOutboxes {
+		if len(u.outboxes) == u.maxOutboxes {
 			clear(u.outboxes)
 		}
 		box = &outbox{to: net.UDPAddrFromAddrPort(t.addr), writer: datagram.NewWriter(t.channel, t.keyBytes())}

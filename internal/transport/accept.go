@@ -5,16 +5,13 @@ import (
 	"net"
 	"os"
 
+	"github.com/mrpd/mrpd/internal/capacity"
 	"github.com/mrpd/mrpd/internal/nudge"
 	"github.com/mrpd/mrpd/internal/wire"
 )
 
-// maxHandshakes bounds the connections that have not yet said who they are.
-// Further ones wait in the listener's backlog.
-const maxHandshakes = 128
-
 func (t *Transport) accept() {
-	slots := make(chan struct{}, maxHandshakes)
+	strangers := capacity.NewLobby(t.cfg.Limits.Handshakes)
 	for backoff := minBackoff; ; {
 		socket, err := t.cfg.Listener.Accept()
 		if err != nil {
@@ -27,12 +24,17 @@ func (t *Transport) accept() {
 			continue
 		}
 		backoff = minBackoff
-		slots <- struct{}{} // every holder ends soon, by its deadline or by Close
+		if strangers.Enter(socket) {
+			t.log.warn("closed an unfinished handshake to make room for another", 0, "limit", t.cfg.Limits.Handshakes)
+		}
 		t.wg.Go(func() {
 			c := t.newConn(t.ctx, socket, socket.RemoteAddr().String())
 			defer c.close()
 			ok := t.secure(c, false) && t.answer(c)
-			<-slots
+			if !ok {
+				_ = socket.Close() // before its place is free; c.close does so only a little later
+			}
+			strangers.Leave(socket)
 			if ok {
 				t.serve(c)
 			}

@@ -11,11 +11,8 @@ import (
 	"github.com/mrpd/mrpd/internal/topology"
 )
 
-// Bounds on the calls that a node serves at once. A call of any size is served
-// if it is the only one.
 const (
-	maxCalls     = 4096
-	maxCallBytes = 64 << 20
+	maxCalls     = 4096 // served at once
 	maxErrorText = 4 << 10
 )
 
@@ -206,6 +203,8 @@ func (s *callServer) reply(id uint64, reply []byte, err error) {
 
 // A callBudget counts the calls being served, and their bytes.
 type callBudget struct {
+	maxBytes int
+
 	mu           sync.Mutex
 	calls, bytes int
 }
@@ -213,7 +212,7 @@ type callBudget struct {
 func (b *callBudget) acquire(size int) bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if b.calls >= maxCalls || b.bytes > 0 && b.bytes+size > maxCallBytes {
+	if b.calls >= maxCalls || b.bytes > 0 && b.bytes+size > b.maxBytes {
 		return false
 	}
 	b.calls++

@@ -45,7 +45,7 @@ func clock() time.Duration { return time.Since(clockStart) }
 // newConn returns a connection, with the handshake's deadline set, that closes
 // when ctx ends. The caller must be one of t's goroutines.
 func (t *Transport) newConn(ctx context.Context, socket net.Conn, addr string) *conn {
-	c := &conn{socket: socket, addr: addr, queue: newQueue(), done: make(chan struct{})}
+	c := &conn{socket: socket, addr: addr, queue: newQueue(t.cfg.Limits.Queued), done: make(chan struct{})}
 	c.ctx, c.close = context.WithCancel(ctx)
 	t.wg.Add(1)
 	context.AfterFunc(c.ctx, func() {

@@ -9,9 +9,6 @@ import (
 	"github.com/mrpd/mrpd/internal/topology"
 )
 
-// maxQueued bounds the bytes that wait behind the write in progress.
-const maxQueued = 32 << 20
-
 // whenFull says what push does at the bound.
 type whenFull uint8
 
@@ -23,6 +20,8 @@ const (
 
 // A queue passes frames from any goroutine to a connection's one writer.
 type queue struct {
+	limit int // bytes that wait behind the write in progress
+
 	mu      sync.Mutex
 	filled  sync.Cond // the writer waits here
 	drained sync.Cond // everyone else waits here
@@ -31,8 +30,8 @@ type queue struct {
 	closed  bool
 }
 
-func newQueue() *queue {
-	q := new(queue)
+func newQueue(limit int) *queue {
+	q := &queue{limit: limit}
 	q.filled.L, q.drained.L = &q.mu, &q.mu
 	return q
 }
@@ -42,7 +41,7 @@ func (q *queue) push(policy whenFull, h header, parts ...[]byte) bool {
 	size := headerSize + totalLen(parts)
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	for !q.closed && q.next.size > 0 && q.next.size+size > maxQueued && policy != exceedIfFull {
+	for !q.closed && q.next.size > 0 && q.next.size+size > q.limit && policy != exceedIfFull {
 		if policy == dropIfFull {
 			return false
 		}

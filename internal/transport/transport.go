@@ -46,6 +46,17 @@ const (
 	flushOnClose = 100 * time.Millisecond
 )
 
+// Limits bounds what peers, and strangers on their port, can cost. One frame or call of any
+// size passes if it is alone.
+type Limits struct {
+	Handshakes int // accepted connections that have yet to say who they are
+	Queued     int // bytes that wait for each connection's writer
+	CallBytes  int // bytes of the calls being served
+}
+
+// DefaultLimits returns what a zero Config.Limits means.
+func DefaultLimits() Limits { return Limits{Handshakes: 128, Queued: 32 << 20, CallBytes: 64 << 20} }
+
 // Config describes one node's end of the transport.
 type Config struct {
 	ClusterID string
@@ -54,6 +65,7 @@ type Config struct {
 	Advertise string       // where peers can dial this node if the address they know fails; optional
 	Listener  net.Listener // closed by Close
 	MaxFrame  int          // the most bytes in a message, request or reply
+	Limits    Limits
 	Logger    *slog.Logger
 	Version   string      // of this build, for peers to show
 	Levels    LevelKeeper // required
@@ -101,6 +113,9 @@ func New(cfg Config) *Transport {
 	if cfg.MaxFrame <= 0 {
 		cfg.MaxFrame = defaultMaxFrame
 	}
+	if cfg.Limits == (Limits{}) {
+		cfg.Limits = DefaultLimits()
+	}
 	if cfg.Logger == nil {
 		cfg.Logger = slog.Default()
 	}
@@ -108,6 +123,7 @@ func New(cfg Config) *Transport {
 		cfg.Dial = resolve.Dial
 	}
 	t := &Transport{cfg: cfg, process: rand.Uint64(), log: &quietLog{logger: cfg.Logger}}
+	t.serving.maxBytes = cfg.Limits.CallBytes
 	t.ctx, t.stop = context.WithCancel(context.Background())
 	t.peers.Store(&map[topology.NodeID]*peer{})
 	return t

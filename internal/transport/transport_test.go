@@ -151,12 +151,12 @@ func TestFullBulkLaneDropsAndLeavesControlFree(t *testing.T) {
 	release := make(chan struct{})
 	defer close(release)
 	b.Handle(2, func(topology.NodeID, []byte) { <-release })
-	if !a.Send(2, Bulk, 1, make([]byte, maxQueued+1)) || len(receive(t, b.inbox)) != maxQueued+1 {
+	if !a.Send(2, Bulk, 1, make([]byte, DefaultLimits().Queued+1)) || len(receive(t, b.inbox)) != DefaultLimits().Queued+1 {
 		t.Fatal("a frame above the queue's bound did not pass an empty queue")
 	}
 	block := make([]byte, 1<<20)
 	for sent := 0; a.Send(2, Bulk, 2, block); sent += len(block) {
-		if sent > 4*maxQueued {
+		if sent > 4*DefaultLimits().Queued {
 			t.Fatal("the queue has no bound")
 		}
 	}
@@ -232,7 +232,7 @@ func TestCallsThatEndEarly(t *testing.T) {
 	}
 
 	ctx, cancel := context.WithCancel(t.Context())
-	go call(ctx, maxCallBytes)
+	go call(ctx, DefaultLimits().CallBytes)
 	receive(t, events)
 	if call(ctx, 1); !errors.Is(<-result, fault.ErrOverloaded) {
 		t.Error("a call beyond the bound was not refused")

@@ -39,6 +39,11 @@ func standIns(ctx context.Context, root string) (goImage, zooKeeperImage string,
 	return goImage, zooKeeperImage, nil
 }
 
+// Empty returns an image with no program, for running one that is mounted into it.
+func Empty(ctx context.Context) (string, error) {
+	return image(ctx, "empty", nil, nil, func(*rootFS) {})
+}
+
 // image returns an image tagged by what it is made from, and imports it unless
 // it exists. settings are Dockerfile instructions.
 func image(ctx context.Context, name string, madeFrom, settings []string, fill func(*rootFS)) (string, error) {

@@ -39,6 +39,7 @@ type Node struct {
 	Binary        Binary
 	Dir, PeerAddr string
 	Flags         []string
+	Under         []string // a command that runs the node's, such as prlimit
 
 	cfg  *Config
 	runs []*Process
@@ -155,10 +156,11 @@ func (n *Node) Start() error {
 	if n.running() {
 		return fmt.Errorf("node %d is already running", n.ID)
 	}
-	p, err := n.Binary.Start(n.cfg.Dir, append([]string{
-		"serve", "--id", fmt.Sprint(n.ID), "--zookeeper", n.cfg.ZooKeeper, "--data", n.Dir,
+	argv := slices.Concat(n.Under, []string{
+		string(n.Binary), "serve", "--id", fmt.Sprint(n.ID), "--zookeeper", n.cfg.ZooKeeper, "--data", n.Dir,
 		"--peer-addr", n.PeerAddr, "--client-addr", n.ClientAddr, "--http-addr", n.HTTPAddr,
-	}, n.Flags...)...)
+	}, n.Flags)
+	p, err := Binary(argv[0]).Start(n.cfg.Dir, argv[1:]...)
 	if err == nil {
 		n.Process, n.runs = p, append(n.runs, p)
 	}
