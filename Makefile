@@ -16,7 +16,7 @@ export GOFLAGS += -trimpath
 # The steps of `make test` run in order, and its real processes need the machine to themselves.
 .NOTPARALLEL:
 .PHONY: bench-tool bench bench-costs experiment-ring experiment-ycsb experiment-scaling experiment-recovery
-.PHONY: help build dist test deps linter lint thrift thrift-check unit e2e bench-failover soak overload fuzz chaos sim
+.PHONY: help build windows dist test deps linter lint thrift thrift-check unit e2e bench-failover soak overload fuzz chaos sim
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  %-20s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -25,10 +25,13 @@ build: ## Build bin/mrpd, and check that every package builds without cgo
 	go build ./...
 	go build -o bin/mrpd ./cmd/mrpd
 
+windows: ## Check that the Go client builds for Windows
+	GOOS=windows go build ./client ./thrift/...
+
 dist: ## Build archives and .debs in dist/ (make dist PLATFORMS=linux/amd64 VERSION=v1.0.0)
 	packaging/dist.sh
 
-test: deps lint thrift-check build unit e2e ## Install what is missing, then run every check
+test: deps lint thrift-check build windows unit e2e ## Install what is missing, then run every check
 
 deps: ## Install the system packages that the checks need
 	scripts/install-deps.sh

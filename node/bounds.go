@@ -61,6 +61,7 @@ func (b bounds) clients() server.Limits {
 	l.ReplyBytes = int64(b.part(16, 1<<20, int(l.ReplyBytes)))
 	l.PageBytes = b.part(1024, 64<<10, l.PageBytes)
 	if b.limited() {
+		l.ResultBytes = int64(b.part(6, 1<<20, math.MaxInt))
 		l.RoomyConns = b.part(64<<20, 2, l.Conns)
 	}
 	return l
@@ -79,8 +80,9 @@ func (b bounds) peers(c *topology.Cluster) transport.Limits {
 	return l
 }
 
-// rings scales a ring's bounds together, so that a coordinator's queue still holds the
-// windows of several proposers. A node's rings share a quarter of its memory.
+// rings divides a quarter of the memory among a node's rings. Queues are not divided: what
+// waits in a proposer's already counts among the clients' requests, and a coordinator's
+// holds no more than the proposers' windows.
 func (b bounds) rings(c *topology.Cluster, self topology.NodeID) paxos.Tuning {
 	const steps = 16 // so each keeps a sixteenth of its default, at least
 	t, rings := paxos.DefaultTuning(), 0
@@ -89,9 +91,10 @@ func (b bounds) rings(c *topology.Cluster, self topology.NodeID) paxos.Tuning {
 			rings++
 		}
 	}
-	usual := 2*t.Queue + t.Unstored + t.Cache // a proposer's queue, and a coordinator's
+	t.Queue = b.part(8, 1<<20, t.Queue)
+	usual := 3*t.Window + t.Unstored + t.Cache // with three proposers
 	step := b.part(4*max(rings, 1)*(usual/steps), 1, steps)
-	for _, bound := range []*int{&t.Queue, &t.Window, &t.Unstored, &t.Cache, &t.Page} {
+	for _, bound := range []*int{&t.Window, &t.Unstored, &t.Cache, &t.Page} {
 		*bound = *bound / steps * step
 	}
 	return t

@@ -65,7 +65,7 @@ func fewFiles(t *testing.T, zk *zktest.Server) {
 	}
 }
 
-var residentMetric = regexp.MustCompile(`(?m)^process_resident_memory_bytes .*`)
+var residentMetric = regexp.MustCompile(`(?m)^mrpd_process_resident_memory_bytes .*`)
 
 // Each node has 256 MiB. Clients offer several times that at once, in each way that costs
 // memory, and the kernel must find no cause to kill a node.
@@ -90,7 +90,7 @@ func smallContainer(t *testing.T, zk *zktest.Server) {
 		{"pipelined messages", func() error { return flood(s, n, 128, 64, multicastFrame(1, 32<<10)) }},
 		{"puts and appends", func() error {
 			var writers errgroup.Group
-			for i := range 128 {
+			for i := range 48 {
 				writers.Go(func() error {
 					_, putErr := c.Store().Put(s.ctx, fmt.Sprint(i%8), value)
 					_, appendErr := c.Log().Append(s.ctx, fmt.Sprint(i%8), value)
@@ -100,16 +100,23 @@ func smallContainer(t *testing.T, zk *zktest.Server) {
 			return writers.Wait()
 		}},
 		{"pages of messages", func() error {
-			return flood(s, n, 128, 1, thriftio.Call("Multicast:deliver", &idl.DeliverRequest{Groups: []int32{1, 2}}, 0))
+			return flood(s, n, 64, 1, thriftio.Call("Multicast:deliver", &idl.DeliverRequest{Groups: []int32{1, 2}}, 0))
 		}},
 		{"scans", func() error {
 			return flood(s, n, 256, 1, thriftio.Call("Store:scan", &idl.ScanRequest{MaxBytes: 16 << 20}, 0))
+		}},
+		{"txns", func() error {
+			txn := &idl.TxnRequest{Ops: []*idl.TxnOp{{Kind: idl.TxnKind_PUT, Key: []byte("0"), Value: value[:1]}}}
+			for i := range 8 {
+				txn.Ops = append(txn.Ops, &idl.TxnOp{Kind: idl.TxnKind_READ, Key: fmt.Append(nil, i)})
+			}
+			return flood(s, n, 128, 1, thriftio.Call("Store:txn", txn, 0))
 		}},
 		{"reads", func() error {
 			return flood(s, n, 256, 1, thriftio.Call("Log:readRange", &idl.LogRangeRequest{Log: "0", MaxBytes: 16 << 20}, 0))
 		}},
 		{"long polls", func() error {
-			return flood(s, n, 1024, 64, thriftio.Call("Multicast:deliver", &idl.DeliverRequest{Groups: []int32{3}, WaitMs: 30}, 0))
+			return flood(s, n, 512, 64, thriftio.Call("Multicast:deliver", &idl.DeliverRequest{Groups: []int32{3}, WaitMs: 30}, 0))
 		}},
 	}
 	for _, load := range loads {

@@ -106,6 +106,11 @@ func (c *serviceCall) submit(r replica.Request, until replica.Stage) ([]replica.
 	if err := c.checkRoom(r); err != nil {
 		return nil, err
 	}
+	release, err := c.reserveResults(len(r.Partitions), r.ReadOnly, r.Commands)
+	if err != nil {
+		return nil, err
+	}
+	defer release()
 	gate, err := c.enter(r.Ring(c.spec))
 	if err != nil {
 		return nil, err

@@ -90,6 +90,7 @@ type Limits struct {
 	Pipelined    int
 	RequestBytes int64         // requests being read or served, over all connections
 	ReplyBytes   int64         // pages being written, over all connections
+	ResultBytes  int64         // set aside for results that are awaited; by default there is no bound
 	PageBytes    int           // one page of messages
 	Idle         time.Duration // a connection with no request
 	Stall        time.Duration // a request or a reply that has stopped moving
@@ -105,6 +106,7 @@ func (l Limits) withDefaults() Limits {
 		Pipelined:    cmp.Or(l.Pipelined, 1<<16),
 		RequestBytes: cmp.Or(l.RequestBytes, 128<<20),
 		ReplyBytes:   cmp.Or(l.ReplyBytes, 128<<20),
+		ResultBytes:  l.ResultBytes,
 		PageBytes:    cmp.Or(l.PageBytes, group.MaxBatchBytes),
 		Idle:         cmp.Or(l.Idle, 10*time.Minute),
 		Stall:        cmp.Or(l.Stall, 30*time.Second),

@@ -1,6 +1,7 @@
 package server_test
 
 import (
+	"bytes"
 	"errors"
 	"io"
 	"log/slog"
@@ -9,10 +10,12 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/mrpd/mrpd/internal/server"
 	"github.com/mrpd/mrpd/internal/server/servertest"
+	"github.com/mrpd/mrpd/internal/thriftio"
 	"github.com/mrpd/mrpd/thrift/mrpd"
 )
 
@@ -192,4 +195,36 @@ func TestLogIsThrottled(t *testing.T) {
 	if n := log.count("\n"); n == 0 || n > calls/2 {
 		t.Fatalf("%d lines for %d bad calls", n, calls)
 	}
+}
+
+func TestPipelinedRequestsAreBoundedOverAllConnections(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		g, l := servertest.NewGroups(), servertest.NewPipes()
+		answers, cfg := withhold(g), g.Config()
+		cfg.Limits.Pipelined = 3
+		servertest.Serve(t, cfg, l)
+		for i := range 2 {
+			c := l.Dial(t)
+			go func() { _, _ = io.Copy(io.Discard, c) }()
+			_, err := c.Write(bytes.Repeat(thriftio.Call("Multicast:multicast", one(nil), 0), 10))
+			must(t, err)
+			synctest.Wait()
+			if len(answers) != 3+i { // the second connection still has one
+				t.Fatalf("%d requests have started on %d connections", len(answers), i+1)
+			}
+		}
+		for range 20 {
+			(<-answers)()
+		}
+	})
+}
+
+func TestClientsStayOutOfTheReserveOfDescriptors(t *testing.T) {
+	cfg := servertest.NewGroups().Config()
+	cfg.InReserve = func(net.Conn) bool { return true }
+	_, addr := servertest.Start(t, cfg)
+	for range 8 {
+		dial(t, addr, usual).ping(t)
+	}
+	wantClosed(t, dial(t, addr, usual).nc)
 }

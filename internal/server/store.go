@@ -26,8 +26,7 @@ func (c *serviceCall) store(id *mrpd.RequestId, cmd *storecmd.Command, perPartit
 	switch {
 	case err != nil:
 	case separately:
-		c.awaitTurn()
-		err = c.readEach(parts, [][]byte{cmd.Encode()}, func(_ int, r [][]byte) error { results = r; return nil })
+		results, err = c.readSeparately(parts, cmd.Encode())
 	default:
 		results, err = c.run(id, parts, cmd.ReadOnly(), cmd.Encode())
 	}
@@ -38,6 +37,18 @@ func (c *serviceCall) store(id *mrpd.RequestId, cmd *storecmd.Command, perPartit
 		return storecmd.Result{}, err
 	}
 	return cmd.Answer(results)
+}
+
+// readSeparately returns each partition's result of a query that need not be atomic.
+func (c *serviceCall) readSeparately(parts []int, query []byte) (results [][]byte, _ error) {
+	c.awaitTurn()
+	release, err := c.reserveResults(len(parts), true, [][]byte{query})
+	if err != nil {
+		return nil, err
+	}
+	defer release()
+	err = c.readEach(parts, [][]byte{query}, func(_ int, r [][]byte) error { results = r; return nil })
+	return results, err
 }
 
 func (storeService) OpenSession(ctx context.Context, req *mrpd.OpenSessionRequest) (*mrpd.OpenSessionResponse, error) {
