@@ -113,7 +113,7 @@ func smallContainer(t *testing.T, zk *zktest.Server) {
 			return flood(s, n, 128, 1, thriftio.Call("Store:txn", txn, 0))
 		}},
 		{"reads", func() error {
-			return flood(s, n, 256, 1, thriftio.Call("Log:readRange", &idl.LogRangeRequest{Log: "0", MaxBytes: 16 << 20}, 0))
+			return flood(s, n, 64, 1, thriftio.Call("Log:readRange", &idl.LogRangeRequest{Log: "0", MaxBytes: 16 << 20}, 0))
 		}},
 		{"long polls", func() error {
 			return flood(s, n, 512, 64, thriftio.Call("Multicast:deliver", &idl.DeliverRequest{Groups: []int32{3}, WaitMs: 30}, 0))

@@ -97,6 +97,7 @@ func (c *Core) serveReads() error {
 				return nil
 			}
 			read := r.reads[0]
+			r.reads[0] = nil // or the round would keep every result until its last read is served
 			results, err := c.call(read.Commands, true)
 			if err != nil {
 				return err

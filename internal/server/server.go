@@ -30,8 +30,6 @@ const (
 	// fewConns are admitted even to the reserve of descriptors, so that a node whose own
 	// files have reached it can still be asked for its status.
 	fewConns = 8
-	// smallBuffer is a socket's buffer in each direction beyond Limits.RoomyConns.
-	smallBuffer = 32 << 10
 	// requestSlack is room in a request for all but its messages.
 	requestSlack = 64 << 10
 )
@@ -160,9 +158,8 @@ func (s *Server) admit(nc net.Conn, mayIdle bool) {
 		_ = nc.Close()
 		return
 	}
-	if tcp, ok := nc.(*net.TCPConn); ok && len(s.conns) >= s.cfg.Limits.RoomyConns {
-		// These fail only if the connection has, which its reader finds.
-		_, _ = tcp.SetReadBuffer(smallBuffer), tcp.SetWriteBuffer(smallBuffer)
+	if len(s.conns) >= s.cfg.Limits.RoomyConns {
+		shrinkBuffers(nc)
 	}
 	c := newConn(s, nc, over >= 0)
 	c.mayIdle.Store(mayIdle)
