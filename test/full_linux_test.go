@@ -176,6 +176,17 @@ func (s *scenario) fill(f filling, via uint32, next *atomic.Int64) int {
 	return int(written.Load())
 }
 
+func (s *scenario) awaitNoProblem() {
+	s.t.Helper()
+	s.must(s.WaitStatus(s.ctx, func(status *client.Status) error {
+		if len(status.Problems) > 0 {
+			return fmt.Errorf("it has problems: %q", status.Problems)
+		}
+		return nil
+	}))
+	s.must(s.WaitJoined(s.ctx))
+}
+
 func everyDiskFills(t *testing.T, zk *zktest.Server, f filling, engine string) {
 	s := onSmallDisks(t, zk, engine, 1, 2, 3)
 	var next atomic.Int64
@@ -215,7 +226,7 @@ func everyDiskFills(t *testing.T, zk *zktest.Server, f filling, engine string) {
 	t.Log("space is freed, and every node takes writes again")
 	f.free(&s.trial, s.connect(s.Node(2).Endpoint, patience))
 	s.must(s.rejoin())
-	s.must(s.WaitSettled(s.ctx))
+	s.awaitNoProblem()
 	for _, e := range s.Endpoints {
 		c := s.connect(e, patience)
 		for range 8 {
@@ -237,7 +248,7 @@ func oneDiskFills(t *testing.T, zk *zktest.Server, f filling) {
 	s.must(s.Only(3).WaitProblem(s.ctx, "full disk"))
 
 	f.free(&s.trial, c)
-	s.must(s.WaitSettled(s.ctx))
+	s.awaitNoProblem()
 	s.must(s.Node(1).Kill()) // so that its vote is needed
 	s.must(f.write(&s.trial, s.connect(s.Node(3).Endpoint, patience), 0))
 }

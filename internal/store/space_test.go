@@ -260,3 +260,21 @@ func testCommitsGoOnWhileSpaceIsReclaimed(t *testing.T, opts Options) {
 	n.close()
 	m.mustMatch(openNode(t, dir, opts).open(2, topology.Sync), false)
 }
+
+// A compaction on a disk with no room for it would be a SIGBUS.
+func TestBadgerKeepsRoomToRewriteItsTree(t *testing.T) {
+	t.Parallel()
+	const above = 64 << 20
+	opts, free := withFree(withBadger, reserve+above)
+	n := openNode(t, t.TempDir(), opts)
+	l := n.open(1, topology.Async)
+	l.write(paxos.Write{Entries: entries(1, 5000, maxInline)})
+	await(t, "the tree to be claimed", func() bool { return n.Room() < above-10<<20 })
+
+	db := l.shelf.(*diskShelf).db
+	check(t, db.checkRoomToCompact())
+	free.Store(2*memTableSize + 1<<20)
+	if db.checkRoomToCompact() == nil {
+		t.Error("it would copy 14 MiB of entries into 1 MiB")
+	}
+}
