@@ -65,8 +65,13 @@ func TestACredentialWorksWhateverTheServersDigest(t *testing.T) {
 
 			// A certificate does not stand in for the password.
 			stranger, _ := protectedRig(t, way.addr, creator.root, "mrpd:wrong", way.access)
-			_, err := stranger.open().Survey(g.ctx)
+			s, err := stranger.connect(g.ctx, func() {})
+			if err != nil {
+				t.Fatal(err)
+			}
+			_, err = s.get(layout{creator.root}.topology())
 			stranger.refused(err, zk.ErrNoAuth)
+			s.close()
 			_ = r.Close()
 		}
 	}
