@@ -17,6 +17,7 @@ export GOFLAGS += -trimpath
 .NOTPARALLEL:
 .PHONY: bench-tool bench bench-costs experiment-ring experiment-ycsb experiment-scaling experiment-recovery
 .PHONY: help build windows dist test deps linter lint thrift thrift-check unit e2e bench-failover soak overload fuzz chaos sim
+.PHONY: mutants
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  %-20s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -78,6 +79,9 @@ chaos: deps ## Verify the compose cluster while breaking it (make chaos CHAOS=10
 
 sim: ## Run a long simulator campaign (make sim SEEDS=100000)
 	go test ./internal/sim -run TestSeeds -seeds $(SEEDS) -timeout 0
+
+mutants: ## Put each listed bug into the code, and require a test to fail (make mutants ONLY=paxos/sync.go)
+	go test ./test/mutants -count 1 -run TestEveryMutantIsKilled -timeout 0 -seeded -only '$(ONLY)'
 
 # -mod=mod lets bench/go.mod follow the root module's requirements.
 bench-tool: deps
