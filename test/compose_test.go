@@ -164,7 +164,7 @@ func (s *stack) newAddress() {
 		s.must(e.WaitPage(s.ctx, "/", http.StatusOK, "page/main.js"))
 		s.must(e.WaitPage(s.ctx, "/status.json", http.StatusOK, `"Health":"degraded","Problems":["node 1 is down`))
 	}
-	s.step("start it at another address", func() error { return errors.Join(s.Move(s.ctx, id), s.WaitJoined(s.ctx)) })
+	s.step("start it at another address", func() error { return errors.Join(s.Move(s.ctx, id, before), s.WaitJoined(s.ctx)) })
 	if ip() == before {
 		s.t.Fatalf("%s is still at %s", service, before)
 	}

@@ -160,9 +160,12 @@ func (p *Project) Inspect(ctx context.Context, service, format string) (string, 
 	return p.Docker(ctx, service, "inspect", "--format", format)
 }
 
+// ipFormat has `docker inspect` print a container's address.
+const ipFormat = "{{range .NetworkSettings.Networks}}{{.IPAddress}}{{end}}"
+
 // IP returns the address of a running service on the project's network.
 func (p *Project) IP(ctx context.Context, service string) (string, error) {
-	ip, err := p.Inspect(ctx, service, "{{range .NetworkSettings.Networks}}{{.IPAddress}}{{end}}")
+	ip, err := p.Inspect(ctx, service, ipFormat)
 	if err == nil && ip == "" {
 		err = fmt.Errorf("service %s has no address", service)
 	}

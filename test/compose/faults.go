@@ -78,16 +78,28 @@ func (p *Project) nft(ctx context.Context, service, script string) error {
 	return err
 }
 
-// Move starts a stopped node at another address. Docker gives out the lowest one
-// that is free, so a stranger holds the node's old one meanwhile.
-func (p *Project) Move(ctx context.Context, id uint32) error {
-	stranger, err := docker(ctx, "run", "--detach", "--network", p.name+"_default", "--no-healthcheck", p.name, "dev")
-	if err != nil {
-		return err
+// Move starts a stopped node at another address than the one that it had. Docker gives
+// out the lowest that is free, so strangers hold those up to the old one meanwhile.
+func (p *Project) Move(ctx context.Context, id uint32, old string) (err error) {
+	const maxStrangers = 5 // one for each service, whose address may be free
+	for range maxStrangers {
+		var stranger, ip string
+		if stranger, err = docker(ctx, "run", "--detach", "--network", p.name+"_default", "--no-healthcheck", p.name, "dev"); err != nil {
+			return err
+		}
+		defer func() {
+			_, rmErr := docker(context.WithoutCancel(ctx), "rm", "--force", stranger)
+			err = errors.Join(err, rmErr)
+		}()
+		if ip, err = docker(ctx, "inspect", "--format", ipFormat, stranger); err != nil {
+			return err
+		}
+		if ip == old {
+			break
+		}
 	}
 	_, err = p.Docker(ctx, Service(id), "start")
-	_, rmErr := docker(context.WithoutCancel(ctx), "rm", "--force", stranger)
-	return errors.Join(err, rmErr)
+	return err
 }
 
 // Replace gives a stopped node a new container and an empty volume, and starts it.
