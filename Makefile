@@ -17,7 +17,7 @@ export GOFLAGS += -trimpath
 .NOTPARALLEL:
 .PHONY: bench-tool bench bench-costs experiment-ring experiment-ycsb experiment-scaling experiment-recovery
 .PHONY: help build windows dist test deps linter lint thrift thrift-check unit e2e bench-failover soak overload fuzz chaos sim
-.PHONY: mutants
+.PHONY: mutants model
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  %-20s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -82,6 +82,10 @@ sim: ## Run a long simulator campaign (make sim SEEDS=100000)
 
 mutants: ## Put each listed bug into the code, and require a test to fail (make mutants ONLY=paxos/sync.go)
 	go test ./test/mutants -count 1 -run TestEveryMutantIsKilled -timeout 0 -seeded -only '$(ONLY)'
+
+# `make unit` runs the quick searches.
+model: deps ## Check the protocol's models with Spin (see spec/README.md)
+	go test ./spec -count 1 -v -all
 
 # -mod=mod lets bench/go.mod follow the root module's requirements.
 bench-tool: deps

@@ -39,6 +39,7 @@ find_missing() {
 	need docker-compose has_compose
 	need chromium command -v chromium
 	need git command -v git
+	need spin command -v spin
 	need promtool command -v promtool
 	need systemd command -v systemd-analyze # to verify the unit; it does not become init
 }
