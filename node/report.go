@@ -50,7 +50,7 @@ func (m *member) report(view registry.View) registry.Report {
 // writes nothing to the registry.
 func (m *member) ringReport(s *ring.Status) registry.RingReport {
 	self := m.node.id
-	r := registry.RingReport{Coordinator: s.Coordinator, Settled: s.Settled}
+	r := registry.RingReport{Coordinator: s.Coordinator, Settled: s.Settled, AwaitsRecovery: s.AwaitsRecovery}
 	if member, err := m.host.Ring(s.ID); err == nil {
 		r.Ready = member.Ready()
 	}

@@ -60,9 +60,11 @@ func (d *Driver) Losses(ctx context.Context) ([]Loss, error) {
 func assess(s *registry.Survey) (losses []Loss, waits []string) {
 	for _, r := range s.Cluster.Rings {
 		var absent, forgot nodes
+		awaited := false // by an acceptor, which knows the voters
 		loss, led, problem := Loss{Ring: r.ID, Service: r.Service}, false, ""
 		for _, id := range union(r.Acceptors, r.Former) {
 			report, ok := s.Current(id)
+			awaited = awaited || report.Rings[r.ID].AwaitsRecovery
 			switch seen := report.Rings[r.ID]; {
 			case !ok:
 				absent = append(absent, id)
@@ -74,7 +76,8 @@ func assess(s *registry.Survey) (losses []Loss, waits []string) {
 				loss.Survivors, loss.Seq, problem = append(loss.Survivors, id), max(loss.Seq, seen.Seq), seen.Problem
 			}
 		}
-		// During a change, half of the voters can be a majority of the next set.
+		// Nodes of the first release do not say so, and the voters are then taken to be one of
+		// the topology's sets. During a change, half of the voters can be a majority of the next set.
 		mostForgot := func(set nodes) bool {
 			twice := 2 * len(filter(set, in(forgot)))
 			return twice > len(set) || twice == len(set) && len(r.Former) > 0
@@ -85,7 +88,7 @@ func assess(s *registry.Survey) (losses []Loss, waits []string) {
 			for _, id := range absent {
 				waits = append(waits, fmt.Sprintf("node %d to run; if its data is lost, start it on an empty folder", id))
 			}
-		case r.Storage == topology.Sync && slices.ContainsFunc([]nodes{r.Acceptors, r.Former, union(r.Acceptors, r.Former)}, mostForgot):
+		case awaited, r.Storage == topology.Sync && slices.ContainsFunc([]nodes{r.Acceptors, r.Former, union(r.Acceptors, r.Former)}, mostForgot):
 			losses = append(losses, loss)
 		default:
 			waits = append(waits, because(fmt.Sprintf("ring %d to choose a coordinator", r.ID), problem))

@@ -48,6 +48,30 @@ func (c *Core) tickChoke() {
 	}
 }
 
+// relayed is how long this member has passed a proposer's batches to the coordinator in vain.
+type relayed struct {
+	since, latest time.Duration
+	ballot        Ballot
+	last          Instance
+}
+
+// noteRelayed is called for each batch that this member passes on. A lone writer that has
+// shunned the coordinator goes through another member, which must then shun it too.
+func (c *Core) noteRelayed(m *Propose, to topology.NodeID) {
+	if to != c.watch.coordinator || m.Seen < c.log.last().Instance {
+		return
+	}
+	r := &c.relayed
+	if r.ballot != c.promise.Ballot || r.last != c.log.last().Instance || c.now-r.latest > 2*c.cfg.Resend {
+		*r = relayed{since: c.now, ballot: c.promise.Ballot, last: c.log.last().Instance}
+	}
+	r.latest = c.now
+	if c.now-r.since > c.cfg.noProgress() {
+		*r = relayed{}
+		c.noteUnheard()
+	}
+}
+
 // noteUnheard is called when this member's batches have got nowhere for long. If the
 // coordinator has nothing to do, they cannot have reached it.
 func (c *Core) noteUnheard() {
@@ -62,19 +86,4 @@ func (c *Core) shun(p *peer) {
 	p.choke = choke{shunned: c.now + lasts, until: c.now + 8*lasts, strikes: p.choke.strikes + 1}
 	c.markDown(p)
 	c.review()
-}
-
-// Warning says in plain words what is wrong though the ring may be able to decide. It
-// is empty if this member knows of nothing.
-func (c *Core) Warning() string {
-	var choked []topology.NodeID
-	for _, p := range c.peers {
-		if c.now < p.choke.until {
-			choked = append(choked, p.id)
-		}
-	}
-	if choked == nil {
-		return ""
-	}
-	return "heartbeats have crossed the link with " + nodeList(choked) + ", but large messages have not; check the network's MTU"
 }

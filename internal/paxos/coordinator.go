@@ -34,7 +34,7 @@ type waitingBatch struct {
 
 // takeOver makes this member the coordinator of the ballot it has been promised.
 func (c *Core) takeOver(fork bool) {
-	l := &c.log
+	l, votersLost := &c.log, !c.votersKnown() || !c.votersAreAcceptors()
 	if c.state.instance > l.last().Instance {
 		assert(fork, "a coordinator lacks decided entries")
 		c.state.rewind(*l.at(l.decided))
@@ -59,10 +59,14 @@ func (c *Core) takeOver(fork bool) {
 		p.fitSince = c.now
 	}
 	// The entries of earlier ballots are decided along with this one.
+	//
+	// A fork keeps the voters if it can. Every acceptor has promised, but those that remember
+	// could still elect one of themselves before this entry reaches them, so its majority
+	// must meet theirs.
 	switch {
-	case fork: // every acceptor has promised, so any set of voters is safe
+	case fork && votersLost: // a majority that decided on later ones has forgotten, so no earlier ones can elect
 		c.orderVoters(c.cfg.Ring.Acceptors)
-	case c.voters.at == 0:
+	case fork || c.voters.at == 0:
 		c.orderVoters(c.voters.ids)
 	default:
 		c.order(&Propose{})
@@ -98,6 +102,7 @@ func (c *Core) onPropose(m *Propose) {
 	if next == 0 || slices.Contains(m.Holders, next) || slices.Contains(m.Holders, c.cfg.Self) {
 		return
 	}
+	c.noteRelayed(m, next)
 	c.values.keep(m.Batch, m.Body, c.now, c.cfg.Queue)
 	c.send(next, &Propose{m.Batch, m.Seen, m.History, append(slices.Clip(m.Holders), c.cfg.Self), m.Body})
 }

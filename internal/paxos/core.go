@@ -39,6 +39,7 @@ type Core struct {
 	values   values
 	repair   repair
 	hunger   hunger
+	relayed  relayed
 	rebuild  rebuild
 	election election
 	lead     *lead // set while this member is the coordinator
@@ -157,7 +158,7 @@ func (c *Core) Step(from topology.NodeID, m Message) {
 	case *Fetch:
 		c.onFetch(p, m)
 	case *Fetched:
-		c.onFetched(m)
+		c.onFetched(p, m)
 	case *Probe:
 		c.onProbe(p, m)
 	case *Grant:
@@ -217,7 +218,7 @@ func (c *Core) follow(b Ballot) bool {
 	if b > c.promise.Ballot {
 		c.promise.Ballot, c.disk.promiseChanged = b, true
 		c.stepDown()
-		c.election.campaign = nil
+		c.election.campaign, c.election.awaitsRecovery = nil, false
 		c.route, c.tally = Route{}, tally{decided: c.tally.decided}
 		c.repair = repair{matched: c.log.decided}
 		c.rebuild.target, c.rebuild.unanimous = 0, false

@@ -2,6 +2,7 @@ package paxos
 
 import (
 	"math"
+	"slices"
 	"time"
 )
 
@@ -92,8 +93,12 @@ func (c *Core) Stored(id uint64) {
 
 // Trim drops the entries through base from an acceptor's log. It does nothing
 // unless base is decided and stored.
+//
+// Nor does it once another member has told of a later topology. The caller went by this
+// member's, whose retention and replicas may no longer be the ones that count.
 func (c *Core) Trim(base Header) {
-	if l := &c.log; c.acceptor && base.Instance > l.base.Instance && base.Instance <= min(l.decided, l.stored) {
+	outdated := slices.ContainsFunc(c.peers, func(p *peer) bool { return p.last.Revision > c.cfg.Revision })
+	if l := &c.log; c.acceptor && !outdated && base.Instance > l.base.Instance && base.Instance <= min(l.decided, l.stored) {
 		l.base, c.disk.trimmed = base, true
 	}
 }

@@ -10,10 +10,11 @@ import (
 
 // election is an acceptor's part in choosing a coordinator.
 type election struct {
-	preferred topology.NodeID
-	notBefore time.Duration
-	patience  time.Duration // grows while Phase 1 keeps timing out, as it does on slow disks
-	campaign  *campaign
+	preferred      topology.NodeID
+	notBefore      time.Duration
+	patience       time.Duration // grows while Phase 1 keeps timing out, as it does on slow disks
+	campaign       *campaign
+	awaitsRecovery bool // every acceptor has granted, and only the risk of a loss kept it from Phase 1
 	// ticket ties a Phase1A to the Grant before it. Changing it makes this
 	// acceptor refuse every Phase 1 that is already under way.
 	ticket uint64
@@ -132,9 +133,17 @@ func (c *Core) covers(last Mark) bool { return !c.log.last().mark().after(last) 
 
 func (c *Core) onProbe(p *peer, m *Probe) {
 	content := c.watch.coordinator != 0 && m.Invited != c.promise.Ballot
-	if c.acceptor && !content && !c.stalled() && c.covers(m.Last) {
-		c.send(p.id, &Grant{m.Campaign, c.election.ticket, c.promise, c.cfg.Revision})
+	// A node that has missed the end of its role would hand the ring only to the acceptors
+	// of its own topology, and so keep it for good.
+	removed := !p.acceptor && p.last.Revision < c.cfg.Revision
+	if !c.acceptor || removed || content || c.stalled() || !c.covers(m.Last) {
+		return
 	}
+	// A candidate of the first release would count on its guess of the voters. Saying that
+	// it has forgotten keeps a newcomer out of that majority.
+	promise := c.promise
+	promise.Forgot = promise.Forgot || c.changing() && m.Last.Instance == 0
+	c.send(p.id, &Grant{m.Campaign, c.election.ticket, promise, c.cfg.Revision})
 }
 
 // onGrant starts Phase 1 once the grants come from a majority that remembers, or
@@ -160,7 +169,11 @@ func (c *Core) onGrant(from topology.NodeID, m *Grant) {
 			return p.acceptor && g == nil || g != nil && g.Revision > c.cfg.Revision
 		})
 		fork := c.mayHaveLost(len(chosen))
-		if waiting || c.voters.revision > c.cfg.Revision || fork && !c.mayFork() {
+		if waiting || c.voters.revision > c.cfg.Revision {
+			return
+		}
+		c.election.awaitsRecovery = fork && !c.mayFork()
+		if c.election.awaitsRecovery {
 			return
 		}
 		chosen, cp.fork = slices.Sorted(maps.Keys(cp.grants)), fork
@@ -188,7 +201,7 @@ func (c *Core) onGrant(from topology.NodeID, m *Grant) {
 // mayHaveLost reports whether those who have forgotten could have decided something by
 // themselves, if so many of the voters remember.
 func (c *Core) mayHaveLost(remembering int) bool {
-	if !c.votersKnown() || slices.ContainsFunc(c.voters.ids, func(id topology.NodeID) bool { return !c.cfg.Ring.IsAcceptor(id) }) {
+	if !c.votersKnown() || !c.votersAreAcceptors() {
 		return true
 	}
 	if c.changing() || !c.votersAsWanted() {

@@ -89,12 +89,13 @@ func (c *Core) Subscribers() map[string]Subscriber { return maps.Clone(c.state.s
 
 // View is what a member knows of its ring.
 type View struct {
-	Ballot      Ballot
-	Coordinator topology.NodeID // zero if it knows of none
-	Route       []topology.NodeID
-	Voters      []topology.NodeID // the acceptors whose votes count, as last decided
-	Settled     bool              // they are decided, are the ones that the topology names, and no older topology can change them
-	Members     []Member          // by id, this one included
+	Ballot         Ballot
+	Coordinator    topology.NodeID // zero if it knows of none
+	Route          []topology.NodeID
+	Voters         []topology.NodeID // the acceptors whose votes count, as last decided
+	Settled        bool              // they are decided, are the ones that the topology names, and no older topology can change them
+	AwaitsRecovery bool              // this member would coordinate, if an operator accepted a loss
+	Members        []Member          // by id, this one included
 }
 
 // A Member is what was last heard from a member.
@@ -117,7 +118,7 @@ func (c *Core) Coordinator() topology.NodeID {
 
 // View returns what this member knows of its ring.
 func (c *Core) View() View {
-	v := View{Ballot: c.promise.Ballot, Coordinator: c.Coordinator(), Route: c.route.Members}
+	v := View{Ballot: c.promise.Ballot, Coordinator: c.Coordinator(), Route: c.route.Members, AwaitsRecovery: c.election.awaitsRecovery}
 	v.Voters, v.Settled = c.state.voters.ids, c.settled()
 	v.Members = append(v.Members, Member{c.cfg.Self, true, c.log.decided, c.promise.Forgot, c.stalled()})
 	for _, p := range c.peers {
@@ -164,12 +165,13 @@ func (c *Core) Problem() string {
 		}
 	}
 	n, stalled := len(c.voters.ids), c.stalledVoters()
+	canTell := c.votersKnown() || len(down) == 0 // otherwise those out of reach may have it all
 	switch {
 	case n-len(stalled) < c.quorum():
 		return fmt.Sprintf("no majority: the disks of %s are stalled or full", nodeList(stalled))
 	case c.watch.gateway != 0:
 		return ""
-	case len(forgot) > 0 && c.mayHaveLost(n-len(forgot)) && !c.mayFork():
+	case len(forgot) > 0 && canTell && c.mayHaveLost(n-len(forgot)) && !c.mayFork():
 		lost := "have lost their data"
 		if len(forgot) == 1 {
 			lost = "has lost its data"
@@ -188,6 +190,21 @@ func (c *Core) Problem() string {
 		}
 	}
 	return fmt.Sprintf("no majority of its %d acceptors: %s", n, strings.Join(causes, "; "))
+}
+
+// Warning says in plain words what is wrong though the ring may be able to decide. It
+// is empty if this member knows of nothing.
+func (c *Core) Warning() string {
+	var choked []topology.NodeID
+	for _, p := range c.peers {
+		if c.now < p.choke.until {
+			choked = append(choked, p.id)
+		}
+	}
+	if choked == nil {
+		return ""
+	}
+	return "heartbeats have crossed the link with " + nodeList(choked) + ", but large messages have not; check the network's MTU and bandwidth"
 }
 
 func nodeList(ids []topology.NodeID) string {

@@ -1,6 +1,7 @@
 package paxos
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -19,7 +20,9 @@ type repair struct {
 	nonce  uint64 // of the Fetch under way; zero for none
 	source topology.NodeID
 	sent   time.Duration
-	turn   int // moves on to another source after a failure
+	late   uint64 // of the first Fetch that is overdue; its answer is still good
+	waits  uint   // how often the wait for an answer has been doubled
+	turn   int    // moves on to another source after a failure
 }
 
 func (c *Core) behind() bool {
@@ -74,8 +77,8 @@ func (c *Core) acceptEarly() {
 
 func (c *Core) tickRepair() {
 	r := &c.repair
-	if r.nonce != 0 && c.now-r.sent > c.cfg.Resend {
-		r.nonce = 0
+	if r.nonce != 0 && c.now-r.sent > c.cfg.Resend<<r.waits {
+		r.late, r.nonce, r.waits = cmp.Or(r.late, r.nonce), 0, min(r.waits+1, 2)
 		r.turn++
 	}
 	// On the route, what is missing is most likely on its way.
@@ -148,13 +151,18 @@ func (c *Core) onFetch(p *peer, m *Fetch) {
 	c.send(p.id, reply)
 }
 
-// onFetched takes only the answer to the Fetch under way, which a promise
-// cancels. So nothing reaches an acceptor behind the back of a Phase 1.
-func (c *Core) onFetched(m *Fetched) {
-	if c.repair.nonce == 0 || m.Nonce != c.repair.nonce {
+// onFetched takes only the answer to the Fetch under way, or to an overdue one, since a
+// page may be slow to cross a link. A promise cancels both, so nothing reaches an
+// acceptor behind the back of a Phase 1.
+func (c *Core) onFetched(source *peer, m *Fetched) {
+	r := &c.repair
+	if awaited := m.Nonce != 0 && (m.Nonce == r.nonce || m.Nonce == r.late); !awaited {
 		return
 	}
-	c.repair.nonce, c.heard = 0, max(c.heard, m.History)
+	if m.Nonce == r.nonce && c.now-r.sent < c.cfg.Resend/2 {
+		r.waits = 0
+	}
+	r.nonce, r.late, c.heard = 0, 0, max(c.heard, m.History)
 	matched, decided := c.repair.matched, c.log.decided
 	if m.State != nil {
 		c.install(m.Base, m.State)
@@ -162,7 +170,12 @@ func (c *Core) onFetched(m *Fetched) {
 	for _, e := range m.Entries {
 		isDecided := e.Instance <= m.Decided
 		if e.History < c.history() {
-			break // the source has yet to hear of the fork
+			// Either the source has yet to hear of this member's history, or it has reached
+			// a later one, which went on from an older log and has passed over this one.
+			if reached := min(source.last.Skip.History, m.History); isDecided && reached > c.history() {
+				c.diverged(reached)
+			}
+			break
 		}
 		if isDecided {
 			c.follow(e.Ballot)

@@ -1,6 +1,7 @@
 package paxos
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -165,7 +166,8 @@ type plan struct {
 
 // planRoute finds a route from this member through the usable ones that it is
 // linked to, in which each hears the one before. Acceptors come first, with as
-// many voters as can be had; within that, ids rise and wrap round.
+// many voters as can be had; within that, ids rise and wrap round. A benched one
+// that a majority needs comes last, where another link brings it the entries.
 func (c *Core) planRoute(usable, votes func(*peer) bool) plan {
 	var acceptors, others []*peer
 	start := 0
@@ -181,6 +183,7 @@ func (c *Core) planRoute(usable, votes func(*peer) bool) plan {
 			others = append(others, p)
 		}
 	}
+	slices.SortStableFunc(acceptors, func(a, b *peer) int { return cmp.Compare(max(a.benched, c.now), max(b.benched, c.now)) })
 	self := plan{members: []topology.NodeID{c.cfg.Self}}
 	if c.isVoter(c.cfg.Self) {
 		self.voters = 1

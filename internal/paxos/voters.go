@@ -115,6 +115,11 @@ func (c *Core) votersKnown() bool {
 	return !guessed && c.voters.at <= c.log.last().Instance
 }
 
+// votersAreAcceptors is false if the topology is of a later change than the log.
+func (c *Core) votersAreAcceptors() bool {
+	return !slices.ContainsFunc(c.voters.ids, func(id topology.NodeID) bool { return !c.cfg.Ring.IsAcceptor(id) })
+}
+
 func (c *Core) votersAsWanted() bool {
 	return len(c.voters.ids) == len(c.cfg.Ring.Acceptors) && !slices.ContainsFunc(c.voters.ids, func(id topology.NodeID) bool { return !c.wanted(id) })
 }

@@ -19,6 +19,7 @@ type Status struct {
 	Revision    uint64            // of the topology that this node runs the ring by
 	Voters      []topology.NodeID // the acceptors that the ring has decided on
 	Settled     bool              // they are the ones that this revision names, for good
+	AwaitsRecovery     bool              // this node would coordinate, if an operator accepted a loss
 	Decided     uint64            // the last instance that this node knows to be decided
 	Seq         uint64            // the last message decided
 	OldestSeq   uint64            // the oldest message kept; Seq+1 if there is none
@@ -75,6 +76,7 @@ func (r *Ring) status() Status {
 		Revision:    r.config.Load().revision,
 		Voters:      view.Voters,
 		Settled:     view.Settled,
+		AwaitsRecovery:     view.AwaitsRecovery,
 		Decided:     uint64(progress.Decided.Instance),
 		Seq:         progress.Decided.Seq,
 		OldestSeq:   progress.Base.Seq + 1,

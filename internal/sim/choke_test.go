@@ -145,3 +145,67 @@ func slowestDuring(t *testing.T, seed uint64, change func(*script) topology.Node
 	}
 	return what, slowest
 }
+
+// A page of entries takes longer to cross the link than a Fetch is waited for.
+func TestAnAcceptorCatchesUpOverASlowLink(t *testing.T) {
+	s := newScript(t, plainRing(1, ids(1, 2, 3)))
+	s.tickEvery = 25 * time.Millisecond
+	s.Node(3).crash(true)
+	for range 8 {
+		if _, err := s.try(1, 1, make([]byte, 1<<19)); err != nil {
+			t.Fatal(err)
+		}
+	}
+	s.bandwidth = Bandwidth{Link: 2.5e6} // 20 Mbit/s
+	s.Node(2).crash(true)
+	s.Node(3).boot()
+	s.RunFor(30 * time.Second)
+	if seq := s.Node(3).Ring(1).Progress().Decided.Seq; seq != 8 {
+		t.Errorf("node 3 has %d messages of 8, and says %q", seq, s.Node(3).Ring(1).core.Warning())
+	}
+	s.multicast(1, 1, time.Second)
+}
+
+// Nodes 3 to 5 are a majority with sound links. Each of the others can decide an empty
+// entry, which ends the shunning of the one before it.
+func TestTwoChokedAcceptorsDoNotPassTheRingToAndFro(t *testing.T) {
+	s := newScript(t, plainRing(1, ids(1, 2, 3, 4, 5)))
+	s.tickEvery = 25 * time.Millisecond
+	for _, choked := range ids(1, 2) {
+		for _, other := range s.Nodes {
+			s.link(choked, other.ID).chokes, s.link(other.ID, choked).chokes = 1, 1
+		}
+	}
+	s.writeFor(30*time.Second, 3, 4, 5)
+	if share := s.writeFor(2*time.Minute, 3, 4, 5); share < 0.8 {
+		t.Errorf("%.0f%% of writes succeeded, and node %d coordinates in ballot %v", 100*share, s.view(3).Coordinator, s.view(3).Ballot)
+	}
+}
+
+// Node 2 is next on the route after every coordinator but itself, and nothing large reaches it.
+func TestAChokedLinkWithinABareMajorityIsRoutedRound(t *testing.T) {
+	s := newScript(t, plainRing(1, ids(1, 2, 3, 4, 5)))
+	s.tickEvery = 25 * time.Millisecond
+	s.Node(4).crash(true)
+	s.Node(5).crash(true)
+	s.link(1, 2).chokes, s.link(2, 1).chokes = 1, 1
+	s.writeFor(30*time.Second, 3)
+	if share := s.writeFor(2*time.Minute, 3); share < 0.8 {
+		t.Errorf("%.0f%% of writes succeeded, and node %d coordinates in ballot %v", 100*share, s.view(3).Coordinator, s.view(3).Ballot)
+	}
+}
+
+// Node 3 has nothing of its own to complain of, but what it passes on for node 2 is lost too.
+func TestACoordinatorThatOnlyOneWriterCannotReachIsReplaced(t *testing.T) {
+	for _, writer := range ids(2, 3) {
+		s := newScript(t, plainRing(1, ids(1, 2, 3)))
+		s.tickEvery = 25 * time.Millisecond
+		for _, other := range ids(2, 3) {
+			s.link(1, other).chokes, s.link(other, 1).chokes = 1, 1
+		}
+		s.writeFor(30*time.Second, writer)
+		if share := s.writeFor(2*time.Minute, writer); share < 0.8 {
+			t.Errorf("%.0f%% of node %d's writes succeeded, and node %d coordinates", 100*share, writer, s.view(3).Coordinator)
+		}
+	}
+}

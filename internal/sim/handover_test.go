@@ -90,14 +90,18 @@ func TestNoReplicaGoesWhileAnAcceptorRunsWithoutTheRegistry(t *testing.T) {
 }
 
 // Node 5 is also out of the coordinator's hearing, so the change passes over it. It trims by
-// the old replicas, and node 3's acceptor then starts afresh from its log.
+// the old replicas, as one of the first release would, and node 3's acceptor then starts
+// afresh from its log.
 func TestAReplicaReadsOnFromAnAcceptorThatHasTrimmedLess(t *testing.T) {
 	playStore(t, handover{ids(1, 2), ids(4, 5, 3, 1, 2), 500 * time.Millisecond}, 0, func(s *storeScript) {
 		s.work(time.Second)
 		p := s.load.partitions[0]
 		p.abandoned, s.Node(5).unregistered = true, true
 		s.setLinks(false, 5, 4)
+		old := s.Cluster
+		s.revised = func() { s.Node(5).adopt(old, s.revision) } // so that it does not know itself to be behind
 		s.moveAndStall()
+		s.revised, s.Node(5).revision = nil, 0
 
 		s.setLinks(false, 3, 1, 2, 4)
 		s.Node(3).boot()

@@ -119,3 +119,70 @@ func TestALearnerOfALostHistoryFollowsARingWhoseClockWentBack(t *testing.T) {
 	s.await("the learner to follow", func() bool { return s.history(2) > lost && s.history(2) == s.history(1) })
 	s.multicast(2, 1, time.Second)
 }
+
+// The second fork goes on from an acceptor that never got the first one's entry, and whose
+// stale tail reaches beyond all that the learner has learned of that history.
+func TestALearnerFollowsAForkThatPassesOverItsHistory(t *testing.T) {
+	r := memoryRing(ids(1, 2, 3, 4, 5), 6)
+	r.Batch = 0
+	s := newScript(t, r)
+	s.setLinks(false, 1, 2, 3, 4, 5, 6)
+	for range 10 {
+		s.Node(1).Ring(1).Submit(paxos.Run{Messages: [][]byte{nil}}, func(paxos.Verdict, error) {})
+	}
+	s.RunFor(3 * time.Second)
+
+	// Node 1 promises, and is cut off again before any entry reaches it.
+	s.net.drop = func(_, to topology.NodeID, m paxos.Message) bool { return to == 1 && paxos.IsBulk(m) }
+	s.reboot(3, 4, 5)
+	s.setLinks(true, 1, 2, 3, 4, 5)
+	s.await("the first fork", func() bool { return s.history(2) != 0 })
+	s.setLinks(false, 1, 2, 3, 4, 5)
+	s.net.drop = nil
+	s.await("the learner", func() bool { return s.history(6) != 0 })
+	first := s.history(6)
+
+	s.reboot(2, 3, 4, 5)
+	s.setLinks(true, 1, 2, 3, 4, 5, 6)
+	s.await("the second fork", func() bool { return s.history(1) > first })
+	s.multicast(1, 1, time.Second)
+	s.await("the learner to follow", func() bool { return s.history(6) == s.history(1) })
+	s.multicast(6, 1, time.Second)
+}
+
+// Node 1 alone has the first step of a change when it is killed, so it takes two voters to
+// be left and starts a new history. Nodes 2 and 3 promise, but never get its first entry,
+// and are still a majority of the voters that they know.
+func TestAForkDuringAChangeLeavesNoSecondMajority(t *testing.T) {
+	r := plainRing(1, ids(1, 2, 3))
+	r.Storage = topology.Async
+	s := newScript(t, r)
+	s.multicast(1, 1, time.Second)
+	s.RunFor(3 * time.Second)
+	s.net.drop = func(from, _ topology.NodeID, m paxos.Message) bool { return from == 1 && paxos.IsBulk(m) }
+	s.setAcceptors(1)
+	disk := s.Node(1).disks[1]
+	before := len(disk.entries)
+	s.await("the first step", func() bool { return len(disk.entries) > before })
+	s.RunFor(300 * time.Millisecond)
+	disk.synced = disk.image
+
+	s.setLinks(false, 2, 3)
+	s.reboot(1)
+	s.await("node 1 to win", func() bool { return s.view(1).Coordinator == 1 })
+	s.setLinks(false, 1, 2, 3)
+	s.setLinks(true, 2, 3)
+	s.Node(2).unregistered, s.Node(3).unregistered, s.net.drop = true, true, nil
+	s.RunFor(3 * time.Second)
+
+	_, errAlone := s.try(1, 1, []byte("through node 1"))
+	_, errOthers := s.try(2, 1, []byte("through node 2"))
+	if errAlone == nil && errOthers == nil {
+		t.Fatalf("both sides acknowledge: node 1 with voters %v in history %v, and node 2 with %v in %v",
+			s.view(1).Voters, s.history(1), s.view(2).Voters, s.history(2))
+	}
+	s.setLinks(true, 1, 2, 3)
+	s.Node(2).unregistered, s.Node(3).unregistered = false, false
+	s.awaitChange()
+	s.multicast(1, 1, time.Second)
+}

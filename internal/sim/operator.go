@@ -121,7 +121,7 @@ func (n *Node) makeReport() registry.Report {
 	report := registry.Report{Revision: n.revision, Rings: map[topology.RingID]registry.RingReport{}}
 	for _, m := range n.members {
 		view := m.core.View()
-		r := registry.RingReport{Coordinator: view.Coordinator, Settled: view.Settled, Ready: m.core.Ready(), Problem: m.core.Problem()}
+		r := registry.RingReport{Coordinator: view.Coordinator, Settled: view.Settled, AwaitsRecovery: view.AwaitsRecovery, Ready: m.core.Ready(), Problem: m.core.Problem()}
 		for _, peer := range view.Members {
 			if peer.Up && peer.ID != n.ID && view.Coordinator == n.ID {
 				r.Hears = append(r.Hears, peer.ID)

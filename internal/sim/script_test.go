@@ -118,3 +118,13 @@ func (s *script) separate(a, b topology.NodeID) {
 	s.cut(a, b, forever)
 	s.cut(b, a, forever)
 }
+
+// reboot kills nodes together, and starts them again.
+func (s *script) reboot(ids ...topology.NodeID) {
+	for _, id := range ids {
+		s.Node(id).crash(true)
+	}
+	for _, id := range ids {
+		s.Node(id).boot()
+	}
+}

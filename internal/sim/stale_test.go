@@ -168,3 +168,65 @@ func TestNewcomersDoNotStartALogOfTheirOwn(t *testing.T) {
 	s.setLinks(true, 1, 2, 3)
 	s.await("the change", func() bool { return s.view(2).Settled })
 }
+
+// Node 4 still takes itself for the first acceptor, by a change that was turned back.
+func TestAStaleNewcomerDoesNotKeepTheRing(t *testing.T) {
+	s := newScript(t, plainRing(1, ids(1, 2, 3), 4, 5, 6))
+	s.multicast(1, 1, time.Second)
+	s.setAcceptors(4, 5, 6)
+	s.await("the change to begin", func() bool { return len(s.Cluster.Rings[0].Former) > 0 })
+	s.Node(4).adopt(s.Cluster, s.revision)
+	s.Node(4).unregistered = true
+	s.setLinks(false, 4, 1, 2, 3, 5, 6)
+	s.setAcceptors(1, 2, 3)
+	s.awaitChange()
+	s.setLinks(true, 4, 1, 2, 3, 5, 6)
+	s.RunFor(2 * time.Second)
+
+	s.replaceFolder(1)
+	s.RunFor(time.Minute)
+	if v := s.view(1); v.Members[0].Rebuilding || v.Coordinator > 3 {
+		t.Errorf("node %d coordinates the voters %v, and node 1 is rebuilding: %v", v.Coordinator, v.Voters, v.Members[0].Rebuilding)
+	}
+	s.setAcceptors(1, 2, 5)
+	if s.RunFor(time.Minute); s.target != nil {
+		t.Errorf("the next change waits for %q", s.awaited)
+	}
+}
+
+func TestAnAcceptorWithAnOldTopologyTrimsNothing(t *testing.T) {
+	s := newScript(t, plainRing(1, ids(1, 2, 3)))
+	s.Node(3).unregistered = true
+	s.publish(0, func(r *topology.Ring) { r.Retention.Time = time.Hour })
+	s.multicast(1, 1, time.Second)
+	trims := func() bool {
+		s.RunFor(2 * time.Second)
+		m := s.Node(3).Ring(1)
+		m.Trim(m.Progress().Decided.Slot)
+		return m.Progress().Base.Seq > 0
+	}
+	if trims() {
+		t.Error("it trims by the old retention")
+	}
+	if s.Node(3).unregistered = false; !trims() {
+		t.Error("it does not trim once it has the new one")
+	}
+}
+
+// A candidate of the first release takes Former for the voters if its log is empty.
+func TestANewcomerIsNoPartOfAnEmptyCandidatesMajority(t *testing.T) {
+	s := newScript(t, plainRing(1, ids(1), 2, 3))
+	s.setLinks(false, 1, 2, 3)
+	s.publish(0, func(r *topology.Ring) { r.Former, r.Acceptors = ids(1, 2, 3), ids(2, 3) })
+	s.RunFor(2 * time.Second)
+	var grant *paxos.Grant
+	s.net.observe = func(_, _ topology.NodeID, m paxos.Message, _ []byte) {
+		if g, ok := m.(*paxos.Grant); ok {
+			grant = g
+		}
+	}
+	s.Node(3).Ring(1).Step(func(c *paxos.Core) { c.Step(2, &paxos.Probe{Campaign: 1}) })
+	if grant == nil || !grant.Promise.Forgot {
+		t.Errorf("node 3 answered %+v", grant)
+	}
+}
