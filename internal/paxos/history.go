@@ -24,11 +24,12 @@ func forkBallot(round uint64, wall time.Time, nonce uint64) Ballot {
 	return Ballot(max(round, min(seconds, 1<<31))<<32 | 1<<31 | milliseconds<<21 | nonce>>43)
 }
 
-// follows reports whether h comes straight after prev in a log. Ballots alone do not
-// say so, since a ring that has lost every record of them may use one again.
+// follows reports whether h can come straight after prev, which has the ballot that it
+// names. That alone does not say so, since a ring that has lost every record of its
+// ballots may use one again.
 func (h *Header) follows(prev *Header) bool {
 	startsHistory := h.History == h.Ballot && h.Prev != h.Ballot
-	return h.Prev == prev.Ballot && (h.History == prev.History || startsHistory)
+	return h.History == prev.History || startsHistory
 }
 
 // history returns the history that this member's decided log is in.

@@ -78,9 +78,8 @@ func TestAChokedCoordinatorIsKeptIfNobodyElseCanLead(t *testing.T) {
 	_, _ = s.try(1, 1, large)
 	s.await("node 2 to shun node 1", func() bool { return s.Node(2).Ring(1).core.Warning() != "" })
 	s.link(1, 2).chokes = 0
-	if took := s.await("the ring to go on", func() bool { return s.truth[1].last.Seq == 1 }); took > 2*s.tuning.GiveUp {
-		t.Errorf("that took %v", took)
-	}
+	s.RunFor(2 * s.tuning.GiveUp)
+	s.multicast(2, 1, time.Second)
 }
 
 // Every member writes and reads all the time, over links of uneven speed.

@@ -106,7 +106,9 @@ func TestALearnerOfALostHistoryFollowsARingWhoseClockWentBack(t *testing.T) {
 	s := newScript(t, memoryRing(ids(1), 2))
 	lost := s.loseEverything()
 	s.await("the learner", func() bool { return s.history(2) == lost })
-	s.multicast(2, 1, time.Second)
+	for range 10 { // so that the ring's new log does not reach the end of the learner's
+		s.multicast(2, 1, time.Second)
+	}
 	s.setLinks(false, 1, 2)
 	s.Node(2).freeze(time.Second)
 	s.Node(1).skew = -time.Hour

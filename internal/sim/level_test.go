@@ -202,6 +202,9 @@ func TestNoClockMakesARingForgetASenderEarly(t *testing.T) {
 				return outcome
 			}
 			for n := 0; send(fmt.Sprint(n)) == paxos.Ordered; n++ {
+				if n > s.tuning.SenderTable/100 {
+					t.Fatal("the table never fills")
+				}
 			}
 			jump(s)
 			s.RunFor(time.Second)
