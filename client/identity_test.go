@@ -136,7 +136,7 @@ func TestServicesStayInTheirCluster(t *testing.T) {
 		_, err := c.Store().Put(ctx, "home", nil)
 		must(t, err)
 		seed.Redirect(theirs[0])
-		refused(t, client.ErrWrongCluster)(c.Store().Read(ctx, "home"))
+		_ = refused(t, client.ErrWrongCluster)(c.Store().Read(ctx, "home"))
 		// Its first attempt may take a connection that has been cut, and so be in doubt.
 		if _, err := c.Store().Put(ctx, "astray", nil); !errors.Is(err, client.ErrWrongCluster) {
 			t.Errorf("%s: got %v, want %v", mode, err, client.ErrWrongCluster)

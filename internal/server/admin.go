@@ -5,6 +5,7 @@ import (
 	"context"
 	"slices"
 
+	"github.com/mrpd/mrpd/internal/fault"
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/replica"
 	"github.com/mrpd/mrpd/internal/ring"
@@ -40,6 +41,9 @@ func (a adminService) Status(ctx context.Context, req *mrpd.StatusRequest) (*mrp
 	}
 	if req == nil || !req.GetEverySubscriber() {
 		limitSubscribers(status)
+	}
+	if !k.holdSubscribers(status) {
+		return nil, thriftio.Exception(k.conn.s.noRoomForReply(fault.ErrOverloaded))
 	}
 	return status, nil
 }

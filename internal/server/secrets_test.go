@@ -71,7 +71,7 @@ func TestSessionsStayOutOfLogs(t *testing.T) {
 	for _, b := range secrets {
 		quoted := fmt.Sprintf("%q", b)
 		for _, spelling := range []string{
-			string(b), fmt.Sprintf("%x", b), fmt.Sprintf("%X", b), strings.Trim(fmt.Sprint(b), "[]"), quoted[1 : len(quoted)-1],
+			string(b), fmt.Sprintf("%x", b), fmt.Sprintf("%X", b), strings.Trim(fmt.Sprintf("%d", b), "[]"), quoted[1 : len(quoted)-1],
 			base64.StdEncoding.EncodeToString(b), base64.URLEncoding.EncodeToString(b),
 		} {
 			if log.count(spelling) > 0 {

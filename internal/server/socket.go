@@ -21,6 +21,8 @@ func shrinkBuffers(nc net.Conn) {
 	}
 	_ = tcp.SetReadBuffer(smallBuffer)
 	if raw, err := tcp.SyscallConn(); err == nil {
-		_ = raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, smallBuffer) })
+		_ = raw.Control(func(fd uintptr) {
+			_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, smallBuffer)
+		})
 	}
 }

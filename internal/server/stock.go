@@ -22,12 +22,28 @@ const (
 	subscriberOverhead    = 128
 )
 
+func subscriberBytes(s *mrpd.SubscriberStatus) int {
+	return subscriberOverhead + len(s.Name) + len(s.Cursor)
+}
+
+// holdSubscribers accounts for a status's subscribers as a reply, and reports whether there
+// is room. The rest of a status is not counted, so that an overloaded node still gives one.
+func (k *call) holdSubscribers(status *mrpd.StatusResponse) bool {
+	size := 0
+	for _, ring := range status.Rings {
+		for _, s := range ring.Subscribers {
+			size += subscriberBytes(s)
+		}
+	}
+	return k.hold(size)
+}
+
 // limitSubscribers leaves out those beyond statusSubscriberBytes, and says so.
 func limitSubscribers(status *mrpd.StatusResponse) {
 	room, omitted := statusSubscriberBytes, 0
 	for _, ring := range status.Rings {
 		for i, s := range ring.Subscribers {
-			room -= subscriberOverhead + len(s.Name) + len(s.Cursor)
+			room -= subscriberBytes(s)
 			if room < 0 {
 				omitted += len(ring.Subscribers) - i
 				ring.Subscribers = ring.Subscribers[:i]
