@@ -23,14 +23,15 @@ type election struct {
 // A campaign probes until enough acceptors agree, then runs Phase 1 with exactly
 // those.
 type campaign struct {
-	id       uint64
-	invited  Ballot
-	deadline time.Duration
-	probed   time.Duration
-	last     Mark // the end of the log, as last probed with
-	grants   map[topology.NodeID]*Grant
-	awaited  []topology.NodeID // in Phase 1, the promises still to come
-	fork     bool
+	id        uint64
+	invited   Ballot
+	deadline  time.Duration
+	probed    time.Duration
+	last      Mark // the end of the log, as last probed with
+	grants    map[topology.NodeID]*Grant
+	awaited   []topology.NodeID // in Phase 1, the promises still to come
+	unanimous bool              // every acceptor takes part in Phase 1
+	fork      bool
 }
 
 // Prefer names the acceptor that should coordinate when it is fit to.
@@ -176,7 +177,7 @@ func (c *Core) onGrant(from topology.NodeID, m *Grant) {
 		if c.election.awaitsRecovery {
 			return
 		}
-		chosen, cp.fork = slices.Sorted(maps.Keys(cp.grants)), fork
+		chosen, cp.unanimous, cp.fork = slices.Sorted(maps.Keys(cp.grants)), true, fork
 	}
 	if !slices.Contains(chosen, c.cfg.Self) {
 		chosen = append(chosen, c.cfg.Self)
@@ -214,6 +215,10 @@ func (c *Core) mayHaveLost(remembering int) bool {
 func (c *Core) mayFork() bool { return c.cfg.Ring.Storage != topology.Sync || c.cfg.Ring.AcceptLoss }
 
 // nextBallot returns a ballot above every one that this member knows of.
+//
+// A candidate that crashes before its own promise is synced may use a ballot again. An
+// acceptor that has forgotten relies on all having taken part in the ballot that it
+// promised, so such a ballot is random, and one won by a mere majority cannot repeat it.
 func (c *Core) nextBallot(cp *campaign) Ballot {
 	highest := max(c.promise.Ballot, c.heard)
 	for _, g := range cp.grants {
@@ -222,10 +227,14 @@ func (c *Core) nextBallot(cp *campaign) Ballot {
 	for _, p := range c.peers {
 		highest = max(highest, p.last.Promise.Ballot)
 	}
-	if cp.fork {
-		return forkBallot(highest.round()+1, c.wall, c.nonce())
+	switch round := highest.round() + 1; {
+	case cp.fork:
+		return forkBallot(round, c.wall, c.nonce())
+	case cp.unanimous:
+		return newBallot(round, noNode|topology.NodeID(c.nonce()>>33))
+	default:
+		return newBallot(round, c.cfg.Self)
 	}
-	return newBallot(highest.round()+1, c.cfg.Self)
 }
 
 func (c *Core) onPhase1A(from topology.NodeID, m *Phase1A) {

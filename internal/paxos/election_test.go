@@ -191,3 +191,15 @@ func TestACandidateProbesAgainOnceItMayBeGranted(t *testing.T) {
 	g.hear(3)
 	g.require(take[*Probe](g) != nil, "it has not probed a member that has lost its coordinator")
 }
+
+// The candidate starts twice from the same disk, as after a crash before its promise was synced.
+func TestAMajorityCannotRepeatABallotThatAllWereAskedFor(t *testing.T) {
+	ballot := func(grants nodes, forgot ...topology.NodeID) Ballot {
+		g := newRig(t, ringOf(1, 2, 3, 4), founded(1, 2, 3, 4).stored())
+		g.grant(g.campaign(), grants, forgot...)
+		return take[*Phase1A](g).Ballot
+	}
+	if all, most := ballot(nodes{2, 3, 4}, 3, 4), ballot(nodes{2, 3}); all == most {
+		t.Errorf("both campaigns use ballot %v", all)
+	}
+}

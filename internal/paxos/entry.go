@@ -12,8 +12,11 @@ import (
 type Instance uint64
 
 // A Ballot is a round number in its high half and the coordinator's id in its
-// low half. One that starts a history has no id: see forkBallot.
+// low half. One that every acceptor must promise has no id: see nextBallot.
 type Ballot uint64
+
+// noNode is a bit that no node's id has.
+const noNode = 1 << 31
 
 func newBallot(round uint64, owner topology.NodeID) Ballot {
 	return Ballot(round<<32 | uint64(owner))

@@ -21,7 +21,7 @@ import (
 func forkBallot(round uint64, wall time.Time, nonce uint64) Ballot {
 	since := max(wall.Sub(merge.Epoch), 0)
 	seconds, milliseconds := uint64(since/time.Second), uint64(since%time.Second/time.Millisecond)
-	return Ballot(max(round, min(seconds, 1<<31))<<32 | 1<<31 | milliseconds<<21 | nonce>>43)
+	return Ballot(max(round, min(seconds, 1<<31))<<32 | noNode | milliseconds<<21 | nonce>>43)
 }
 
 // follows reports whether h can come straight after prev, which has the ballot that it
