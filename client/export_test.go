@@ -37,3 +37,9 @@ func (s *Service) ExpireSessions() int {
 
 // KnownNodes counts the addresses given and discovered.
 func (c *Client) KnownNodes() int { return len(c.known()) }
+
+// StallDiscovery gives an unused Client without Discover a round of discovery that never ends.
+func (c *Client) StallDiscovery() {
+	c.cfg.Discover = true
+	c.nextDiscovery.Store(new(make(chan struct{})))
+}

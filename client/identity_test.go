@@ -145,15 +145,12 @@ func TestServicesStayInTheirCluster(t *testing.T) {
 	is(t, []string{})(scanKeys(ctx, open(t, client.Config{Addrs: theirs}).Store(), client.Range{}))
 }
 
-// The node lacks every role and never answers a status, so each call waits for a round of
-// discovery. A call that outlasts its deadline would report the missing role instead.
+// The node lacks every role, so each call waits for a round of discovery, which never ends.
 func TestDiscoveryDoesNotOutlastADeadline(t *testing.T) {
-	g, never := servertest.NewGroups(), make(chan struct{})
-	defer close(never)
-	cfg := g.Config()
-	cfg.Status = func() server.Status { <-never; return server.Status{} }
+	cfg := servertest.NewGroups().Config()
 	cfg.Roles = func() (server.Roles, error) { return server.Roles{}, fault.New(fault.ErrWrongNode, "no role") }
-	c := connect(t, client.Config{Discover: true}, serve(t, cfg))
+	c := connect(t, client.Config{}, serve(t, cfg))
+	c.StallDiscovery()
 	for name, call := range map[string]func(context.Context) error{
 		"a call":   func(ctx context.Context) error { _, err := c.End(ctx, 1); return err },
 		"a stream": func(ctx context.Context) error { _, err := c.Multicast(ctx, 1, nil); return err },
@@ -161,7 +158,14 @@ func TestDiscoveryDoesNotOutlastADeadline(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			ctx, cancel := context.WithTimeout(t.Context(), 100*time.Millisecond)
 			defer cancel()
-			wantError(t, call(ctx), "", context.DeadlineExceeded)
+			ended := make(chan error, 1)
+			go func() { ended <- call(ctx) }() // until the Client closes, at the latest
+			select {
+			case err := <-ended:
+				wantError(t, err, "", context.DeadlineExceeded)
+			case <-time.After(30 * time.Second):
+				t.Fatal("it has outlasted its deadline")
+			}
 		})
 	}
 }
