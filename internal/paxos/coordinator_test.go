@@ -119,3 +119,21 @@ func TestAnEntrysLevelIsTheHighestThatTheRingOrTheClusterHasReached(t *testing.T
 		g.require(g.log.last().Level == c.want, "%+v: the entry has level %d", c, g.log.last().Level)
 	}
 }
+
+func TestASuccessorRulesByTheEntriesThatItInherits(t *testing.T) {
+	named := Run{Name: "a", Number: 1, Messages: [][]byte{nil}}
+	g, l := member(t)
+	g.offer(first, l.then(first, named).last())
+	g.win()
+	g.propose(named, nil)
+	g.require(len(g.state.senders.byName) == 0, "its decided state has what is undecided")
+	g.establish()
+	g.require(g.results[0].Verdict == Verdict{Duplicate, 1}, "a retry gets the verdict %+v", g.results[0].Verdict)
+}
+
+func TestACoordinatorStepsDownAtAnyWordOfAHigherBallot(t *testing.T) {
+	g, _ := member(t)
+	g.win()
+	g.hear(3, func(m *Heartbeat) { m.Promise.Ballot = third })
+	g.require(g.lead == nil, "it goes on in a ballot that node 3 has left")
+}

@@ -38,3 +38,23 @@ func TestAPageFromMemoryHasEveryDecidedBatchThatItClaims(t *testing.T) {
 	_, held := g.Holding(l[4].Seq)
 	g.require(!held, "it shows a message that is undecided")
 }
+
+func TestAnEntryStaysInMemoryUntilItIsDecidedAndStored(t *testing.T) {
+	l := founded(1, 2, 3).message(first)
+	for _, decided := range []bool{false, true} {
+		g := newRig(t, ringOf(1, 2, 3), l[:1].stored(), func(cfg *Config) { cfg.Cache = 0 })
+		g.slowDisk = decided
+		if g.offer(first, l.last()); decided {
+			g.decide(l.end())
+		}
+		g.require(len(g.log.entries) == 1, "it has dropped the entry; decided: %v", decided)
+	}
+}
+
+func TestWritesAreStoredInTheirOrder(t *testing.T) {
+	g, l := member(t)
+	g.slowDisk = true
+	g.offer(first, l.message(first).message(first)...)
+	g.Stored(g.writes[0].ID)
+	g.require(g.vote() == 2, "with the first of two writes stored, it votes through %d", g.vote())
+}

@@ -203,3 +203,19 @@ func TestAMajorityCannotRepeatABallotThatAllWereAskedFor(t *testing.T) {
 		t.Errorf("both campaigns use ballot %v", all)
 	}
 }
+
+// An old topology may still name it as an acceptor.
+func TestALearnerTakesNoPartInAnElection(t *testing.T) {
+	g := newRig(t, ringOf(2, 3), Stored{})
+	g.step(3, &Probe{Campaign: 7})
+	g.require(take[*Grant](g) == nil, "it grants")
+}
+
+func TestAnAcceptorWithACoordinatorGrantsOnlyToTheSuccessorInvited(t *testing.T) {
+	g, l := member(t)
+	g.followNode2(0)
+	g.step(3, &Probe{Campaign: 7, Last: l.end()})
+	g.require(take[*Grant](g) == nil, "it grants to a member that has merely lost touch")
+	g.step(3, &Probe{Campaign: 7, Last: l.end(), Invited: first})
+	g.require(take[*Grant](g) != nil, "it does not grant to the successor")
+}

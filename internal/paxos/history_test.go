@@ -135,3 +135,55 @@ func TestAProposerGivesUpWhatIsInFlightAtAFork(t *testing.T) {
 		})
 	}
 }
+
+// The member was given the state of entries that were lost before it could fetch them.
+func TestAForkSetsBackAStateThatIsAheadOfTheLog(t *testing.T) {
+	named := Run{Name: "a", Number: 1, Messages: [][]byte{nil}}
+	kept := founded(1, 2, 3).message(first)
+	lost := kept.then(first, named).message(first)
+	for name, fork := range map[string]func(*rig){
+		"as a follower":      func(g *rig) { g.adopt(kept.fork(second)) },
+		"as the coordinator": func(g *rig) { g.win(2, 3) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			g := newRig(t, inMemory(ringOf(1, 2, 3)), Stored{})
+			g.fetched(stateOf(lost, 2))
+			fork(g)
+			g.require(g.state.senders.byName["a"] == nil, "it would filter a lost message as a duplicate")
+		})
+	}
+}
+
+func TestAnAcceptorGoesOnlyByTrimsOfItsOwnHistory(t *testing.T) {
+	g, _ := member(t)
+	g.hear(2, func(m *Heartbeat) { m.Base = Header{Slot: 500} })
+	g.hear(3, func(m *Heartbeat) { m.Base = Header{Slot: 900, History: second} })
+	g.require(g.TrimmedByPeers() == 500, "it would trim through slot %d", g.TrimmedByPeers())
+}
+
+// Node 2 answers with an entry from before the member's history.
+func TestAMemberDropsItsHistoryOnlyForADecidedEntryOfOneWhoHasReachedALater(t *testing.T) {
+	start := founded(1, 2, 3)
+	for name, c := range map[string]struct {
+		reached, heard Ballot
+		decided        Instance
+		dropped        bool
+	}{
+		"it has reached one":           {third, third, 3, true},
+		"it has only heard of one":     {0, third, 3, false},
+		"it has reached one since":     {third, 0, 3, false},
+		"the entry is not yet decided": {third, third, 2, false},
+	} {
+		g := newRig(t, ringOf(1, 2, 3), start.fork(second).stored())
+		nonce := g.startFetch()
+		g.hear(2, func(m *Heartbeat) { m.Skip.History, m.Decided.Instance = c.reached, 9 })
+		g.step(2, &Fetched{Nonce: nonce, Decided: c.decided, History: c.heard, Entries: start.message(first).message(first)[2:]})
+		g.require((g.log.last().Instance == 0) == c.dropped, "%s: dropped should be %v", name, c.dropped)
+	}
+}
+
+func TestAForkDoesNotKeepGuessedVoters(t *testing.T) {
+	g := newRig(t, inMemory(changingRing(nodes{1, 2, 3}, 1, 2)), Stored{})
+	g.win()
+	g.requireVoters("in the new history", 1, 2)
+}

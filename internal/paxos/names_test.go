@@ -33,3 +33,12 @@ func TestALateReleaseLeavesALaterHold(t *testing.T) {
 		t.Error("the hold stays")
 	}
 }
+
+func TestAHoldKeepsItsOwnBatchAndWhatASubscriberHasYetToRead(t *testing.T) {
+	c := newCourt(t, 0)
+	c.rule(Run{Kind: Hold, Name: "s", Number: 1})
+	before := c.last.Slot - 1
+	if c.rule(Run{Kind: Hold, Name: "s", Number: 2}); c.learner.subscribers["s"].Through != before {
+		t.Errorf("it counts as having read through slot %d, not %d", c.learner.subscribers["s"].Through, before)
+	}
+}

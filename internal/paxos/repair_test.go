@@ -109,3 +109,16 @@ func TestAFetchFromAMemberThatGoesDownIsSentElsewhereAtOnce(t *testing.T) {
 	g.flush()
 	g.require(take[*Fetch](g) != nil, "it waits for a timer")
 }
+
+func TestAnOverdueFetchIsStillGoodUntilAPromise(t *testing.T) {
+	for _, promised := range []bool{false, true} {
+		g, l := member(t)
+		nonce := g.startFetch()
+		g.during(2*g.cfg.Resend, func() { g.followNode2(100) })
+		if promised {
+			g.overtake(second)
+		}
+		g.step(2, &Fetched{Nonce: nonce, Ballot: first, Decided: 2, Entries: l.message(first)[1:]})
+		g.require((g.log.last().Instance == 1) == promised, "with a promise between: %v, the log ends at %d", promised, g.log.last().Instance)
+	}
+}

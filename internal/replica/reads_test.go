@@ -1,0 +1,51 @@
+package replica
+
+import (
+	"testing"
+
+	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/paxos"
+	"github.com/mrpd/mrpd/internal/topology"
+)
+
+// Any replica may have run whatever the merge delivers before the own ring's next slot.
+func TestAReadWaitsForAllThatPrecedesTheSlotAfterItsSync(t *testing.T) {
+	const own = 2
+	for _, shared := range []topology.RingID{1, 3} {
+		for _, m := range []uint64{1, 4} {
+			for frontier := merge.Slot(8); frontier < 12; frontier++ {
+				c := &Core{own: own, shared: shared, order: merge.Order{M: m}}
+				c.reads.syncing = new(round)
+				c.Synced(paxos.Progress{Frontier: frontier}, nil)
+				target, next := c.reads.placed[0].target, merge.Position{Slot: frontier + 1, Ring: own}
+				if c.order.Through(target, own) != frontier || c.order.Through(target, shared) != c.order.Through(next, shared) {
+					t.Errorf("with M = %d and the shared ring %d, a sync at slot %d waits for %v", m, shared, frontier, target)
+				}
+			}
+		}
+	}
+}
+
+func TestASyncOfAnotherHistoryOrStreamPlacesNoRead(t *testing.T) {
+	for name, c := range map[string]struct {
+		round   round
+		history paxos.Ballot
+	}{
+		"another history":   {history: 7},
+		"an earlier stream": {round: round{void: true}},
+	} {
+		core, _ := storeCore(t)
+		core.reads.syncing = &c.round
+		if core.Synced(paxos.Progress{Frontier: 5, Fork: paxos.Fork{History: c.history}}, nil); len(core.reads.placed) > 0 {
+			t.Errorf("a sync of %s has placed its reads", name)
+		}
+	}
+}
+
+func TestAPositionIsAppliedOnlyOnceItsBatchHasLeftTheQueue(t *testing.T) {
+	at := merge.Position{Slot: 5, Ring: 1}
+	c := &Core{order: merge.Order{M: 1}, queue: []batch{{at: at}}}
+	if c.applied(at) || !c.applied(merge.Position{Slot: 4, Ring: 1}) {
+		t.Error("a batch that waits at the barrier counts as applied, or the slot before it does not")
+	}
+}
