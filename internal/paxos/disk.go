@@ -2,7 +2,6 @@ package paxos
 
 import (
 	"math"
-	"slices"
 	"time"
 )
 
@@ -94,11 +93,10 @@ func (c *Core) Stored(id uint64) {
 // Trim drops the entries through base from an acceptor's log. It does nothing
 // unless base is decided and stored.
 //
-// Nor does it once another member has told of a later topology. The caller went by this
-// member's, whose retention and replicas may no longer be the ones that count.
+// Nor does it while this member is outdated: the caller went by its topology, whose
+// retention and replicas may no longer be the ones that count.
 func (c *Core) Trim(base Header) {
-	outdated := slices.ContainsFunc(c.peers, func(p *peer) bool { return p.last.Revision > c.cfg.Revision })
-	if l := &c.log; c.acceptor && !outdated && base.Instance > l.base.Instance && base.Instance <= min(l.decided, l.stored) {
+	if l := &c.log; c.acceptor && !c.outdated() && base.Instance > l.base.Instance && base.Instance <= min(l.decided, l.stored) {
 		l.base, c.disk.trimmed = base, true
 	}
 }

@@ -20,6 +20,7 @@ type Progress struct {
 	Frontier merge.Slot // this member has learned every batch at or below it
 	Expected merge.Slot // the slot of the last batch with messages, decided or not
 	Fork     Fork
+	Outdated bool // another member goes by a later topology
 }
 
 // Progress returns how far this member has got.
@@ -32,6 +33,7 @@ func (c *Core) Progress() Progress {
 		Frontier: c.frontier.Slot(),
 		Expected: l.last().DataSlot,
 		Fork:     c.state.fork,
+		Outdated: c.outdated(),
 	}
 	if c.disk.resetting() && c.acceptor || c.beforeFork() {
 		p.Stored = 0

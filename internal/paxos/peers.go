@@ -61,6 +61,11 @@ func (p *peer) able() bool {
 	return p.acceptor && !p.last.Promise.Forgot && !p.last.Stalled && !p.last.Leaving
 }
 
+// outdated reports whether another member has told of a later topology than this one has.
+func (c *Core) outdated() bool {
+	return slices.ContainsFunc(c.peers, func(p *peer) bool { return p.last.Revision > c.cfg.Revision })
+}
+
 // linkedVoters counts the voters within reach, this member included.
 func (c *Core) linkedVoters() int {
 	n := 0

@@ -41,6 +41,9 @@ func (t *Trimmer) SetFull(now time.Duration, full bool) {
 // acceptor's progress. It returns the trim point: the last slot that a majority of
 // each such partition has in a durable checkpoint, less what is held back. While
 // replicas are leaving, a majority of those that stay must have it too.
+//
+// The point never falls, so it stands still while the acceptor's topology is outdated:
+// the replicas that it names may have been replaced by ones that have saved less.
 func (t *Trimmer) Hear(now time.Duration, cluster *topology.Cluster, progress paxos.Progress, partition int, from topology.NodeID, r Report) (_ merge.Slot, moved bool) {
 	was := t.point
 	if progress.Fork.History != t.history {
@@ -77,7 +80,9 @@ func (t *Trimmer) Hear(now time.Duration, cluster *topology.Cluster, progress pa
 	if overdue := t.full && now-t.heldSince > t.tuning.Hold; !overdue {
 		point = min(point, held)
 	}
-	t.point = max(t.point, point)
+	if !progress.Outdated {
+		t.point = max(t.point, point)
+	}
 	return t.point, t.point != was
 }
 

@@ -24,15 +24,15 @@ type Report struct {
 
 // A RingReport is a node's view of a ring that it is a member of.
 type RingReport struct {
-	Coordinator topology.NodeID   `json:"coordinator,omitempty"`
-	Ready       bool              `json:"ready,omitempty"`      // the ring can decide, and the node does its part
-	Settled     bool              `json:"settled,omitempty"`    // the ring has decided on the revision's acceptors
-	Rebuilding  bool              `json:"rebuilding,omitempty"` // the node may have forgotten votes
-	AwaitsRecovery     bool              `json:"awaits_recovery,omitempty"`    // the node would coordinate, if an operator accepted a loss
-	Covered     bool              `json:"covered,omitempty"`    // during a change: the replicas that stay hold all that the node may trim
-	Hears       []topology.NodeID `json:"hears,omitempty"`      // from the coordinator only: the members that are up
-	Seq         uint64            `json:"seq,omitempty"`        // without a coordinator only: the last message decided
-	Problem     string            `json:"problem,omitempty"`
+	Coordinator    topology.NodeID   `json:"coordinator,omitempty"`
+	Ready          bool              `json:"ready,omitempty"`           // the ring can decide, and the node does its part
+	Settled        bool              `json:"settled,omitempty"`         // the ring has decided on the revision's acceptors
+	Rebuilding     bool              `json:"rebuilding,omitempty"`      // the node may have forgotten votes
+	AwaitsRecovery bool              `json:"awaits_recovery,omitempty"` // the node would coordinate, if an operator accepted a loss
+	Covered        bool              `json:"covered,omitempty"`         // during a change: the replicas that stay hold all that the node may trim
+	Hears          []topology.NodeID `json:"hears,omitempty"`           // from the coordinator only: the members that are up
+	Seq            uint64            `json:"seq,omitempty"`             // without a coordinator only: the last message decided
+	Problem        string            `json:"problem,omitempty"`
 }
 
 // A ReplicaReport is the state of one of a node's replicas.

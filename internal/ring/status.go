@@ -12,27 +12,27 @@ import (
 
 // Status is one node's view of one ring.
 type Status struct {
-	ID          topology.RingID
-	Coordinator topology.NodeID   // zero if this node knows of none
-	Ballot      string            // as "round.node"
-	Route       []topology.NodeID // the members that values now pass through, from the coordinator on
-	Revision    uint64            // of the topology that this node runs the ring by
-	Voters      []topology.NodeID // the acceptors that the ring has decided on
-	Settled     bool              // they are the ones that this revision names, for good
-	AwaitsRecovery     bool              // this node would coordinate, if an operator accepted a loss
-	Decided     uint64            // the last instance that this node knows to be decided
-	Seq         uint64            // the last message decided
-	OldestSeq   uint64            // the oldest message kept; Seq+1 if there is none
-	Bytes       uint64            // size of the log that is kept
-	Lossy       bool              // the ring has gone on after a majority may have forgotten
-	History     uint64            // names the last time that it did, and rises with each; zero if it never has
-	Problem     string            // in plain words; empty if the ring can decide
-	Warning     string            // what else is wrong, if anything
-	DataSlot    merge.Slot        // of the last batch with messages
-	Counters    Counters
-	Members     []MemberStatus
-	Subscribers []SubscriberStatus
-	Waits       []WaitStatus
+	ID             topology.RingID
+	Coordinator    topology.NodeID   // zero if this node knows of none
+	Ballot         string            // as "round.node"
+	Route          []topology.NodeID // the members that values now pass through, from the coordinator on
+	Revision       uint64            // of the topology that this node runs the ring by
+	Voters         []topology.NodeID // the acceptors that the ring has decided on
+	Settled        bool              // they are the ones that this revision names, for good
+	AwaitsRecovery bool              // this node would coordinate, if an operator accepted a loss
+	Decided        uint64            // the last instance that this node knows to be decided
+	Seq            uint64            // the last message decided
+	OldestSeq      uint64            // the oldest message kept; Seq+1 if there is none
+	Bytes          uint64            // size of the log that is kept
+	Lossy          bool              // the ring has gone on after a majority may have forgotten
+	History        uint64            // names the last time that it did, and rises with each; zero if it never has
+	Problem        string            // in plain words; empty if the ring can decide
+	Warning        string            // what else is wrong, if anything
+	DataSlot       merge.Slot        // of the last batch with messages
+	Counters       Counters
+	Members        []MemberStatus
+	Subscribers    []SubscriberStatus
+	Waits          []WaitStatus
 }
 
 // MemberStatus is what a node last heard from a member of a ring.
@@ -69,24 +69,24 @@ func (h *Host) Status() []Status {
 func (r *Ring) status() Status {
 	view, progress := inspect(r, (*paxos.Core).View), r.Progress()
 	s := Status{
-		ID:          r.id,
-		Coordinator: view.Coordinator,
-		Ballot:      view.Ballot.String(),
-		Route:       view.Route,
-		Revision:    r.config.Load().revision,
-		Voters:      view.Voters,
-		Settled:     view.Settled,
-		AwaitsRecovery:     view.AwaitsRecovery,
-		Decided:     uint64(progress.Decided.Instance),
-		Seq:         progress.Decided.Seq,
-		OldestSeq:   progress.Base.Seq + 1,
-		Bytes:       progress.Decided.Bytes - min(progress.Base.Bytes, progress.Decided.Bytes),
-		History:     uint64(progress.Fork.History),
-		Lossy:       progress.Fork.History != 0,
-		Problem:     inspect(r, (*paxos.Core).Problem),
-		Warning:     inspect(r, (*paxos.Core).Warning),
-		DataSlot:    progress.Decided.DataSlot,
-		Counters:    inspect(r, func(*paxos.Core) Counters { return r.counters }),
+		ID:             r.id,
+		Coordinator:    view.Coordinator,
+		Ballot:         view.Ballot.String(),
+		Route:          view.Route,
+		Revision:       r.config.Load().revision,
+		Voters:         view.Voters,
+		Settled:        view.Settled,
+		AwaitsRecovery: view.AwaitsRecovery,
+		Decided:        uint64(progress.Decided.Instance),
+		Seq:            progress.Decided.Seq,
+		OldestSeq:      progress.Base.Seq + 1,
+		Bytes:          progress.Decided.Bytes - min(progress.Base.Bytes, progress.Decided.Bytes),
+		History:        uint64(progress.Fork.History),
+		Lossy:          progress.Fork.History != 0,
+		Problem:        inspect(r, (*paxos.Core).Problem),
+		Warning:        inspect(r, (*paxos.Core).Warning),
+		DataSlot:       progress.Decided.DataSlot,
+		Counters:       inspect(r, func(*paxos.Core) Counters { return r.counters }),
 	}
 	var furthest paxos.Instance
 	for _, m := range view.Members {

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/mrpd/mrpd/internal/change"
+	"github.com/mrpd/mrpd/internal/recovery"
 	"github.com/mrpd/mrpd/internal/topology"
 )
 
@@ -126,5 +127,29 @@ func TestAnIdlePartitionChangesItsReplicas(t *testing.T) {
 		s.restart(s.Node(3), 15*time.Second)
 		s.RunFor(20 * time.Second)
 		s.move(2, 3)
+	})
+}
+
+// Node 5 is down while its replica is replaced, and returns without the registry. It runs
+// that replica again, whose checkpoints say nothing of what node 3 still needs.
+func TestAnAcceptorThatMissedAChangeOfReplicasKeepsItsLog(t *testing.T) {
+	playStore(t, handover{ids(5), ids(4, 3, 5), 500 * time.Millisecond}, 0, func(s *storeScript) {
+		s.work(time.Second)
+		s.Node(5).unregistered = true
+		s.apply(moveTo(3))
+		s.await("node 3 to serve", func() bool { r := s.load.runner(3, 0); return r != nil && r.core.Phase() == recovery.Serving })
+		s.Node(5).crash(true)
+		s.awaitChange()
+		s.Node(5).boot()
+		s.work(time.Second)
+
+		s.load.hosts[s.Node(3)].stop(0)
+		s.begin(s.newClient(), put("a1"))
+		s.RunFor(3 * time.Second)
+		if ahead := s.saved(5, 0, 1); ahead <= s.saved(3, 0, 1) {
+			t.Fatalf("node 5 has saved only through slot %d", ahead)
+		}
+		s.Node(5).unregistered = false
+		s.load.adopt(s.Node(3))
 	})
 }

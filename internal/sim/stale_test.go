@@ -230,3 +230,41 @@ func TestANewcomerIsNoPartOfAnEmptyCandidatesMajority(t *testing.T) {
 		t.Errorf("node 3 answered %+v", grant)
 	}
 }
+
+// Raft's known bug. Node 1 alone has added node 5. Its successor, which cannot get an entry
+// to a majority of four, would remove node 1 and go on with two of three, while node 1 could
+// still win with nodes 4 and 5.
+func TestTwoUndecidedChangesOfVotersCannotBothGoOn(t *testing.T) {
+	s := newScript(t, plainRing(1, ids(1, 2, 3, 4), 5))
+	s.prompt = 0
+	s.RunFor(3 * time.Second)
+	change := func(acceptors []topology.NodeID, seenBy ...topology.NodeID) {
+		s.publish(0, func(r *topology.Ring) { r.Former, r.Acceptors = sorted(r.Former, r.Acceptors), acceptors })
+		for _, id := range seenBy {
+			s.Node(id).takeUpRevision()
+		}
+	}
+	added := false
+	s.net.drop = func(from, to topology.NodeID, m paxos.Message) bool {
+		if a, ok := m.(*paxos.Phase2A); ok && !added && a.Entry.Instance > 1 && len(a.Entry.Body) > 0 {
+			added = true
+			s.setLinks(false, 1, 2, 3, 4, 5)
+			s.setLinks(false, 5, 2, 3, 4)
+		}
+		return added && to == 4 && from != 1 && from != 5 && paxos.IsBulk(m)
+	}
+	change(ids(1, 2, 3, 4, 5), 1, 2, 3, 4, 5)
+	s.await("node 1 to add node 5", func() bool { return added })
+	change(ids(2, 3, 4), 2, 3, 4)
+	s.await("a successor", func() bool { return s.view(2).Coordinator == 2 })
+	s.Node(2).Ring(1).Submit(paxos.Run{Messages: [][]byte{[]byte("through node 2")}}, func(paxos.Verdict, error) {})
+	if s.RunFor(3 * time.Second); s.truth[1].last.Seq > 0 {
+		t.Errorf("nodes 2 and 3 have decided a message, with the voters %v", s.view(2).Voters)
+	}
+
+	s.setLinks(false, 4, 2, 3)
+	s.setLinks(true, 1, 4, 5)
+	s.setLinks(true, 4, 5)
+	s.RunFor(5 * time.Second)
+	s.multicast(1, 1, time.Second)
+}
