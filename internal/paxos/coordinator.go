@@ -34,7 +34,7 @@ type waitingBatch struct {
 
 // takeOver makes this member the coordinator of the ballot it has been promised.
 func (c *Core) takeOver(fork bool) {
-	l, votersLost := &c.log, !c.votersKnown() || !c.votersAreAcceptors()
+	l := &c.log
 	if c.state.instance > l.last().Instance {
 		assert(fork, "a coordinator lacks decided entries")
 		c.state.rewind(*l.at(l.decided))
@@ -59,14 +59,12 @@ func (c *Core) takeOver(fork bool) {
 		p.fitSince = c.now
 	}
 	// The entries of earlier ballots are decided along with this one.
-	//
-	// A fork keeps the voters if it can. Every acceptor has promised, but those that remember
-	// could still elect one of themselves before this entry reaches them, so its majority
-	// must meet theirs.
 	switch {
-	case fork && votersLost: // a majority that decided on later ones has forgotten, so no earlier ones can elect
+	case fork:
+		// The change that led to these acceptors may have ended, on the strength of entries
+		// that are now lost. No earlier voters can rival them: see startsHistory.
 		c.orderVoters(c.cfg.Ring.Acceptors)
-	case fork || c.voters.at == 0:
+	case c.voters.at == 0:
 		c.orderVoters(c.voters.ids)
 	default:
 		c.order(&Propose{})

@@ -170,7 +170,12 @@ func (c *Core) onGrant(from topology.NodeID, m *Grant) {
 			return p.acceptor && g == nil || g != nil && g.Revision > c.cfg.Revision
 		})
 		fork := c.mayHaveLost(len(chosen))
-		if waiting || c.voters.revision > c.cfg.Revision {
+		// An acceptor that has missed the change would not ask the new voters before it
+		// started a history of its own.
+		missed := fork && c.changing() && slices.ContainsFunc(slices.Collect(maps.Values(cp.grants)), func(g *Grant) bool {
+			return g.Revision < c.cfg.Revision
+		})
+		if waiting || missed || c.voters.revision > c.cfg.Revision {
 			return
 		}
 		c.election.awaitsRecovery = fork && !c.mayFork()
@@ -231,7 +236,7 @@ func (c *Core) nextBallot(cp *campaign) Ballot {
 	case cp.fork:
 		return forkBallot(round, c.wall, c.nonce())
 	case cp.unanimous:
-		return newBallot(round, noNode|topology.NodeID(c.nonce()>>33))
+		return newBallot(round, noNode|topology.NodeID(c.nonce()>>34))
 	default:
 		return newBallot(round, c.cfg.Self)
 	}
@@ -242,6 +247,9 @@ func (c *Core) onPhase1A(from topology.NodeID, m *Phase1A) {
 		return
 	}
 	c.follow(m.Ballot)
+	if m.Ballot.startsHistory() {
+		c.forget()
+	}
 	c.election.notBefore = c.now + c.cfg.Suspect/2 + c.election.patience
 	if c.promise.Forgot {
 		// Every acceptor takes part in this Phase 1, so no other ballot can

@@ -15,8 +15,11 @@ type Instance uint64
 // low half. One that every acceptor must promise has no id: see nextBallot.
 type Ballot uint64
 
-// noNode is a bit that no node's id has.
-const noNode = 1 << 31
+// Bits of a ballot's low half.
+const (
+	noNode = 1 << 31 // no node's id has it
+	forks  = 1 << 30 // with noNode: the ballot starts a history
+)
 
 func newBallot(round uint64, owner topology.NodeID) Ballot {
 	return Ballot(round<<32 | uint64(owner))

@@ -17,19 +17,26 @@ import (
 // clock orders histories, to the millisecond, and chance tells apart those that a wrong
 // clock starts at the same reading. The low half is beyond any node's id:
 //
-//	1 | milliseconds (10 bits) | random (21 bits)
+//	noNode | forks | milliseconds (10 bits) | random (20 bits)
 func forkBallot(round uint64, wall time.Time, nonce uint64) Ballot {
 	since := max(wall.Sub(merge.Epoch), 0)
 	seconds, milliseconds := uint64(since/time.Second), uint64(since%time.Second/time.Millisecond)
-	return Ballot(max(round, min(seconds, 1<<31))<<32 | noNode | milliseconds<<21 | nonce>>43)
+	return Ballot(max(round, min(seconds, 1<<31))<<32 | noNode | forks | milliseconds<<20 | nonce>>44)
 }
+
+// startsHistory reports whether b is from forkBallot.
+//
+// An acceptor that promises such a ballot counts as having forgotten until it holds the
+// ballot's first entry. That entry may name any voters, so those who lacked it could
+// otherwise elect a rival under the voters that they knew.
+func (b Ballot) startsHistory() bool { return b&(noNode|forks) == noNode|forks }
 
 // follows reports whether h can come straight after prev, which has the ballot that it
 // names. That alone does not say so, since a ring that has lost every record of its
 // ballots may use one again.
 func (h *Header) follows(prev *Header) bool {
-	startsHistory := h.History == h.Ballot && h.Prev != h.Ballot
-	return h.History == prev.History || startsHistory
+	firstOfHistory := h.History == h.Ballot && h.Prev != h.Ballot
+	return h.History == prev.History || firstOfHistory
 }
 
 // history returns the history that this member's decided log is in.

@@ -188,3 +188,37 @@ func TestAForkDuringAChangeLeavesNoSecondMajority(t *testing.T) {
 	s.awaitChange()
 	s.multicast(1, 1, time.Second)
 }
+
+// If node 1 became the only voter, nodes 2 and 3 could start a second history without it.
+func TestAForkWaitsForAcceptorsThatHaveMissedTheChange(t *testing.T) {
+	s := newScript(t, memoryRing(ids(2, 3), 1))
+	s.Node(2).unregistered, s.Node(3).unregistered = true, true
+	s.publish(0, func(r *topology.Ring) { r.Former, r.Acceptors = r.Acceptors, ids(1) })
+	s.Node(1).takeUpRevision()
+	s.setLinks(false, 2, 3)
+	s.reboot(1, 2, 3)
+	if s.RunFor(5 * time.Second); s.history(1) != 0 {
+		t.Fatalf("node 1 has started a history with the voters %v", s.view(1).Voters)
+	}
+	s.Node(2).unregistered, s.Node(3).unregistered = false, false
+	s.await("a new history", func() bool { return s.history(1) != 0 })
+}
+
+// The change ends on the word of node 3, which then forgets that it was the only voter.
+func TestAForkGoesOnWithTheVotersThatAChangeHasReached(t *testing.T) {
+	r := plainRing(1, ids(1, 2, 3))
+	r.Storage = topology.Async
+	s := newScript(t, r)
+	for _, n := range s.Nodes {
+		n.disks[1].synced = n.disks[1].image
+	}
+	s.publish(0, func(r *topology.Ring) { r.Former, r.Acceptors = r.Acceptors, ids(3) })
+	before := s.Node(1).disks[1].synced
+	s.await("the change", func() bool { return s.view(3).Settled && len(s.view(3).Voters) == 1 })
+	for _, n := range s.Nodes {
+		n.disks[1].synced = before
+	}
+	s.reboot(1, 2, 3)
+	s.await("a new history", func() bool { return s.history(3) != 0 })
+	s.requireVoters(3, 3)
+}
