@@ -36,7 +36,8 @@ type waitingBatch struct {
 func (c *Core) takeOver(fork bool) {
 	l := &c.log
 	if c.state.instance > l.last().Instance {
-		assert(fork, "a coordinator lacks decided entries")
+		holdsFork := l.last().History > c.state.fork.History // an earlier ballot's, not yet decided
+		assert(fork || holdsFork, "a coordinator lacks decided entries")
 		c.state.rewind(*l.at(l.decided))
 		c.findVoters()
 	}

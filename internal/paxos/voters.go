@@ -82,8 +82,11 @@ func (c *Core) Update(ring topology.Ring, revision uint64) {
 func (c *Core) findVoters() {
 	was := c.voters
 	c.voters = c.state.voters
-	for i := max(c.log.decided, c.state.instance) + 1; i <= c.log.last().Instance; i++ {
-		if v, ok := c.log.entry(i).voters(); ok {
+	for i := c.log.decided + 1; i <= c.log.last().Instance; i++ {
+		// A state that is ahead of the log covers no entry of a later history.
+		e := c.log.entry(i)
+		covered := i <= c.state.instance && e.History <= c.state.fork.History
+		if v, ok := e.voters(); ok && !covered {
 			c.voters = v
 		}
 	}

@@ -222,3 +222,97 @@ func TestAForkGoesOnWithTheVotersThatAChangeHasReached(t *testing.T) {
 	s.await("a new history", func() bool { return s.history(3) != 0 })
 	s.requireVoters(3, 3)
 }
+
+// stateAheadOfLog leaves node 1 cut off with a short log, and node 2 with the same log and
+// a state that covers ten entries more. Node 3, the coordinator, is then down.
+func (s *script) stateAheadOfLog(others ...topology.NodeID) {
+	s.multicast(3, 1, time.Second)
+	s.RunFor(time.Second)
+	for _, id := range others {
+		m := s.Node(id).Ring(1)
+		m.Trim(m.Progress().Decided.Slot)
+	}
+	s.RunFor(time.Second)
+	s.setLinks(false, 1, others...)
+	for range 10 {
+		s.multicast(3, 1, 5*time.Second)
+	}
+	s.net.drop = func(_, to topology.NodeID, m paxos.Message) bool {
+		f, ok := m.(*paxos.Fetched)
+		return ok && to == 2 && f.State == nil
+	}
+	s.reboot(2)
+	s.await("node 2 to be given a state", func() bool { return s.Node(2).Ring(1).Progress().Base.Instance > 0 })
+	s.RunFor(50 * time.Millisecond)
+	s.Node(3).crash(true)
+}
+
+// Node 2 holds a fork's entry, which makes node 4 the only voter. It must not count the old voters.
+func TestAStateAheadOfTheLogDoesNotHideAForksVoters(t *testing.T) {
+	s := newScript(t, memoryRing(ids(3, 2, 1), 4))
+	s.stateAheadOfLog(2, 3, 4)
+	s.publish(0, func(r *topology.Ring) { r.Former, r.Acceptors = r.Acceptors, ids(4) })
+	s.Node(3).boot()
+	for _, n := range s.Nodes {
+		n.takeUpRevision()
+	}
+	s.RunFor(time.Second)
+	var fork paxos.Instance
+	s.net.drop = func(from, to topology.NodeID, m paxos.Message) bool {
+		switch m := m.(type) {
+		case *paxos.Probe:
+			return from != 1
+		case *paxos.Phase2A:
+			if fork == 0 {
+				fork = m.Entry.Instance
+			}
+			return to != 2 && m.Entry.Instance > fork
+		case *paxos.Phase2B:
+			return to == 2 && m.Votes[0].Through <= fork
+		case *paxos.Fetched:
+			return to == 2 || fork != 0 && len(m.Entries) > 0 && m.Entries[len(m.Entries)-1].Instance > fork
+		case *paxos.Heartbeat, *paxos.Decision:
+			return to == 2 && fork != 0
+		}
+		return false
+	}
+	s.setLinks(true, 1, 2, 3, 4)
+	s.await("the fork", func() bool { return s.history(1) != 0 })
+	s.setLinks(false, 4, 1, 2, 3)
+	history, acked := s.history(1), false
+	s.Node(1).stuckUntil = s.now + 20*time.Millisecond
+	s.Node(1).Ring(1).Submit(paxos.Run{Messages: [][]byte{[]byte("m")}}, func(_ paxos.Verdict, err error) { acked = err == nil })
+	s.RunFor(50 * time.Millisecond)
+	if acked {
+		t.Error("a message is acknowledged that the only voter has never seen")
+	}
+	s.net.drop = nil
+	s.await("node 4 to coordinate", func() bool { return s.view(4).Coordinator == 4 })
+	s.multicast(4, 1, time.Second)
+	if s.history(4) != history {
+		t.Error("there is another history")
+	}
+}
+
+// Node 2 holds a fork's undecided entry, and wins the next election, which is no fork.
+func TestAStateAheadOfTheLogCanCoordinateAfterAFork(t *testing.T) {
+	s := newScript(t, memoryRing(ids(3, 2, 1, 4)))
+	s.stateAheadOfLog(2, 3, 4)
+	s.Node(4).crash(true)
+	candidate := topology.NodeID(1)
+	s.net.drop = func(from, to topology.NodeID, m paxos.Message) bool {
+		_, probe := m.(*paxos.Probe)
+		return probe && from != candidate || to > 2 && paxos.IsBulk(m)
+	}
+	s.Node(3).boot()
+	s.Node(4).boot()
+	s.setLinks(true, 1, 2, 3, 4)
+	s.await("the fork", func() bool { return s.view(1).Coordinator == 1 })
+	s.RunFor(300 * time.Millisecond)
+	candidate = 2
+	s.reboot(3, 4)
+	s.await("node 2 to win", func() bool { return s.view(2).Coordinator == 2 })
+	s.net.drop = nil
+	s.await("the new history", func() bool { return s.history(2) != 0 })
+	s.multicast(2, 1, 5*time.Second)
+}
