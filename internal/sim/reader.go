@@ -111,6 +111,8 @@ func (r *reader) read() {
 			r.pager, err = group.NewPager(r.order, "simulated", group.Deliver{Cursor: r.cursor, MaxMessages: r.pageSize})
 			w.must(err)
 			r.fresh = r.cursor == ""
+			// A call that passed a gap by itself and then failed has left no cursor beyond it.
+			r.afterGap = r.afterGap || r.fresh && len(r.resumed) > 0
 		}
 		page, err := r.pager.Drain(r.fill)
 		if gap, isGap := errors.AsType[*fault.Trimmed](err); isGap {
