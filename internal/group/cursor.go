@@ -55,6 +55,10 @@ type scheme struct {
 	tag   uint32 // the checksum of the cluster's id
 }
 
+func newScheme(order merge.Order, clusterID string) scheme {
+	return scheme{order, wire.Checksum([]byte(clusterID))}
+}
+
 func (s scheme) compare(a, b cursor) int {
 	return cmp.Or(s.order.Compare(a.at, b.at), cmp.Compare(a.seq, b.seq))
 }

@@ -9,7 +9,6 @@ import (
 	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/ring"
 	"github.com/mrpd/mrpd/internal/topology"
-	"github.com/mrpd/mrpd/internal/wire"
 )
 
 // messageOverhead is the least that a message counts for in a page beyond its data.
@@ -36,7 +35,7 @@ func (s scheme) newPager(d Deliver) *Pager {
 
 // NewPager returns a Pager with d's limits, from d's cursor or else the oldest message.
 func NewPager(order merge.Order, clusterID string, d Deliver) (p *Pager, err error) {
-	p = scheme{order, wire.Checksum([]byte(clusterID))}.newPager(d)
+	p = newScheme(order, clusterID).newPager(d)
 	if p.fresh = d.Cursor == ""; !p.fresh {
 		p.at, err = p.parse(d.Cursor)
 	}

@@ -2,7 +2,6 @@ package group
 
 import (
 	"github.com/mrpd/mrpd/internal/merge"
-	"github.com/mrpd/mrpd/internal/wire"
 )
 
 // MoveCursor turns a subscriber's stored cursor in one cluster into the cursor of the
@@ -11,12 +10,12 @@ func MoveCursor(stored []byte, order merge.Order, fromCluster, toCluster string)
 	if len(stored) == 0 {
 		return nil, nil
 	}
-	c, err := scheme{order, wire.Checksum([]byte(fromCluster))}.decode(stored)
+	c, err := newScheme(order, fromCluster).decode(stored)
 	if err != nil {
 		return nil, err
 	}
 	for i := range c.notes {
 		c.notes[i].history = 0
 	}
-	return scheme{order, wire.Checksum([]byte(toCluster))}.encode(nil, c), nil
+	return newScheme(order, toCluster).encode(nil, c), nil
 }

@@ -8,7 +8,6 @@ import (
 	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/ring"
 	"github.com/mrpd/mrpd/internal/topology"
-	"github.com/mrpd/mrpd/internal/wire"
 )
 
 // A Service serves the plain groups of one node. It is safe for concurrent use,
@@ -21,7 +20,7 @@ type Service struct {
 
 // NewService returns the Service for a node's rings.
 func NewService(self topology.NodeID, clusterID string, host *ring.Host) *Service {
-	return &Service{self, host, scheme{host.Order(), wire.Checksum([]byte(clusterID))}}
+	return &Service{self, host, newScheme(host.Order(), clusterID)}
 }
 
 // Multicast queues m, whose bytes must not change afterwards. Multicasts to one
