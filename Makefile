@@ -55,8 +55,8 @@ thrift-check: deps ## Check that the generated Go code is current
 
 # The simulator has one goroutine for each seed, so the race detector would only slow it.
 unit: deps ## Test every package outside test/, with the race detector
-	packages=$$(go list ./...) && CGO_ENABLED=1 go test -race $$(echo "$$packages" | grep -Ev "^$$(go list -m)/(test|internal/sim)(/|$$)")
-	go test ./internal/sim
+	packages=$$(go list ./...) && CGO_ENABLED=1 go test -race $$(echo "$$packages" | grep -Ev "^$$(go list -m)/(test|internal/check/sim)(/|$$)")
+	go test ./internal/check/sim
 	go -C bench test ./...
 
 e2e: deps ## Test with real processes and containers, one package at a time
@@ -78,7 +78,7 @@ chaos: deps ## Verify the compose cluster while breaking it (make chaos CHAOS=10
 	go test ./test -run '^$$' -bench '^BenchmarkChaos$$' -benchtime 1x -timeout 0 -chaos $(CHAOS) -seed $(SEED)
 
 sim: ## Run a long simulator campaign (make sim SEEDS=100000)
-	go test ./internal/sim -run TestSeeds -seeds $(SEEDS) -timeout 0
+	go test ./internal/check/sim -run TestSeeds -seeds $(SEEDS) -timeout 0
 
 mutants: ## Put each listed bug into the code, and require a test to fail (make mutants ONLY=paxos/sync.go)
 	go test ./test/mutants -count 1 -run TestEveryMutantIsKilled -timeout 0 -seeded -only '$(ONLY)'

@@ -17,9 +17,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/mrpd/mrpd/internal/fault"
-	"github.com/mrpd/mrpd/internal/pki"
-	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/base/fault"
+	"github.com/mrpd/mrpd/internal/cluster/pki"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
 // Config configures a Client.

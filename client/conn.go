@@ -12,8 +12,8 @@ import (
 
 	"github.com/apache/thrift/lib/go/thrift"
 
-	"github.com/mrpd/mrpd/internal/resolve"
-	"github.com/mrpd/mrpd/internal/thriftio"
+	"github.com/mrpd/mrpd/internal/base/resolve"
+	"github.com/mrpd/mrpd/internal/front/thriftio"
 )
 
 const (

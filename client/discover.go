@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/mrpd/mrpd/internal/nudge"
+	"github.com/mrpd/mrpd/internal/base"
 )
 
 const (
@@ -40,7 +40,7 @@ func (c *Client) rediscover(ctx context.Context, failure error) {
 		return
 	}
 	done := c.nextDiscovery.Load()
-	nudge.Send(c.discoverNow)
+	base.Nudge(c.discoverNow)
 	select {
 	case <-*done:
 	case <-ctx.Done():

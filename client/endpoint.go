@@ -9,7 +9,7 @@ import (
 	"github.com/apache/thrift/lib/go/thrift"
 	"golang.org/x/sync/singleflight"
 
-	"github.com/mrpd/mrpd/internal/thriftio"
+	"github.com/mrpd/mrpd/internal/front/thriftio"
 )
 
 const (

@@ -4,7 +4,7 @@ import (
 	"errors"
 	"syscall"
 
-	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/base/fault"
 )
 
 // The kinds of failure, for errors.Is. A call that fails had no effect unless

@@ -3,8 +3,8 @@ package client
 import (
 	"context"
 
-	"github.com/mrpd/mrpd/internal/fault"
-	"github.com/mrpd/mrpd/internal/thriftio"
+	"github.com/mrpd/mrpd/internal/base/fault"
+	"github.com/mrpd/mrpd/internal/front/thriftio"
 	"github.com/mrpd/mrpd/thrift/mrpd"
 )
 

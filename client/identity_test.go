@@ -9,9 +9,9 @@ import (
 	"time"
 
 	"github.com/mrpd/mrpd/client"
-	"github.com/mrpd/mrpd/internal/fault"
-	"github.com/mrpd/mrpd/internal/server"
-	"github.com/mrpd/mrpd/internal/server/servertest"
+	"github.com/mrpd/mrpd/internal/base/fault"
+	"github.com/mrpd/mrpd/internal/front/server"
+	"github.com/mrpd/mrpd/internal/front/server/servertest"
 )
 
 const bothClusters = "is a node of cluster theirs, but this client belongs to cluster ours"

@@ -5,7 +5,7 @@ import (
 	"context"
 	"math"
 
-	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/base/fault"
 )
 
 // Multicast orders msg in a group and returns its seq: its place in the group,

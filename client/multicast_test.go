@@ -16,11 +16,11 @@ import (
 	"time"
 
 	"github.com/mrpd/mrpd/client"
-	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/base/fault"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/front/server"
+	"github.com/mrpd/mrpd/internal/front/server/servertest"
 	"github.com/mrpd/mrpd/internal/group"
-	"github.com/mrpd/mrpd/internal/server"
-	"github.com/mrpd/mrpd/internal/server/servertest"
-	"github.com/mrpd/mrpd/internal/topology"
 )
 
 func start(t testing.TB, g *servertest.Groups) string {

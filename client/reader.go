@@ -11,8 +11,8 @@ import (
 
 	"github.com/apache/thrift/lib/go/thrift"
 
-	"github.com/mrpd/mrpd/internal/fault"
-	"github.com/mrpd/mrpd/internal/thriftio"
+	"github.com/mrpd/mrpd/internal/base/fault"
+	"github.com/mrpd/mrpd/internal/front/thriftio"
 	"github.com/mrpd/mrpd/thrift/mrpd"
 )
 

@@ -3,7 +3,7 @@ package client
 import (
 	"context"
 
-	"github.com/mrpd/mrpd/internal/thriftio"
+	"github.com/mrpd/mrpd/internal/front/thriftio"
 	"github.com/mrpd/mrpd/thrift/mrpd"
 )
 

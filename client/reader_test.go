@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/mrpd/mrpd/client"
-	"github.com/mrpd/mrpd/internal/server/servertest"
+	"github.com/mrpd/mrpd/internal/front/server/servertest"
 )
 
 func wantRead(t *testing.T, r *client.Reader, want ...string) {

@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/mrpd/mrpd/client"
-	"github.com/mrpd/mrpd/internal/server/servertest"
+	"github.com/mrpd/mrpd/internal/front/server/servertest"
 )
 
 // A network loses a share of a client's datagrams.

@@ -6,10 +6,10 @@ import (
 	"testing"
 
 	"github.com/mrpd/mrpd/client"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/front/server"
+	"github.com/mrpd/mrpd/internal/front/server/servertest"
 	"github.com/mrpd/mrpd/internal/replica"
-	"github.com/mrpd/mrpd/internal/server"
-	"github.com/mrpd/mrpd/internal/server/servertest"
-	"github.com/mrpd/mrpd/internal/topology"
 )
 
 // An echo is a service that answers each command with itself, and only by datagram.

@@ -15,7 +15,7 @@ import (
 	"time"
 
 	"github.com/mrpd/mrpd/client"
-	"github.com/mrpd/mrpd/internal/server/servertest"
+	"github.com/mrpd/mrpd/internal/front/server/servertest"
 	"github.com/mrpd/mrpd/node"
 )
 

@@ -8,9 +8,9 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/mrpd/mrpd/internal/fault"
-	"github.com/mrpd/mrpd/internal/storecmd"
-	"github.com/mrpd/mrpd/internal/thriftio"
+	"github.com/mrpd/mrpd/internal/base/fault"
+	"github.com/mrpd/mrpd/internal/command/storecmd"
+	"github.com/mrpd/mrpd/internal/front/thriftio"
 )
 
 // Store is MRP-Store, an ordered map. Keys are 1 to 4096 bytes of any value. Every

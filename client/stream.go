@@ -10,9 +10,9 @@ import (
 
 	"golang.org/x/sync/semaphore"
 
-	"github.com/mrpd/mrpd/internal/fault"
-	"github.com/mrpd/mrpd/internal/nudge"
-	"github.com/mrpd/mrpd/internal/thriftio"
+	"github.com/mrpd/mrpd/internal/base"
+	"github.com/mrpd/mrpd/internal/base/fault"
+	"github.com/mrpd/mrpd/internal/front/thriftio"
 	"github.com/mrpd/mrpd/thrift/mrpd"
 )
 
@@ -92,7 +92,7 @@ func (s *stream) enqueue(ctx context.Context, msg []byte, pipe *Pipeline) (*Pend
 		s.newSender()
 		s.c.work.Go(s.run)
 	}
-	nudge.Send(s.wake)
+	base.Nudge(s.wake)
 	return p, nil
 }
 

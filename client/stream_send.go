@@ -4,8 +4,8 @@ import (
 	"errors"
 	"time"
 
-	"github.com/mrpd/mrpd/internal/fault"
-	"github.com/mrpd/mrpd/internal/nudge"
+	"github.com/mrpd/mrpd/internal/base"
+	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/thrift/mrpd"
 )
 
@@ -120,7 +120,7 @@ func (s *stream) receive(c *conn) error {
 		more := len(s.queue) > 0 || s.sent < len(s.flight)
 		s.mu.Unlock()
 		if more {
-			nudge.Send(s.wake)
+			base.Nudge(s.wake)
 		}
 	}
 }

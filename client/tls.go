@@ -7,7 +7,7 @@ import (
 	"fmt"
 	"net"
 
-	"github.com/mrpd/mrpd/internal/pki"
+	"github.com/mrpd/mrpd/internal/cluster/pki"
 )
 
 // TLS names three PEM files, which are read again for each new connection. The zero

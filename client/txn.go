@@ -3,8 +3,8 @@ package client
 import (
 	"context"
 
-	"github.com/mrpd/mrpd/internal/storecmd"
-	"github.com/mrpd/mrpd/internal/thriftio"
+	"github.com/mrpd/mrpd/internal/command/storecmd"
+	"github.com/mrpd/mrpd/internal/front/thriftio"
 )
 
 // A Txn is operations on any partitions that run as one atomic command, in order, each

@@ -6,12 +6,12 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/mrpd/mrpd/internal/admin"
-	"github.com/mrpd/mrpd/internal/capacity"
+	"github.com/mrpd/mrpd/internal/base/capacity"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/front/admin"
+	"github.com/mrpd/mrpd/internal/front/server"
 	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/replica"
-	"github.com/mrpd/mrpd/internal/server"
-	"github.com/mrpd/mrpd/internal/topology"
 	"github.com/mrpd/mrpd/internal/transport"
 )
 

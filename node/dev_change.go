@@ -9,9 +9,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/mrpd/mrpd/internal/change"
-	"github.com/mrpd/mrpd/internal/registry"
-	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/cluster/change"
+	"github.com/mrpd/mrpd/internal/cluster/registry"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
 // A devPlan is the cluster that a Dev's folder holds, and the one that it should become.

@@ -3,10 +3,10 @@ package node
 import (
 	"slices"
 
-	"github.com/mrpd/mrpd/internal/logcmd"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/command/logcmd"
+	"github.com/mrpd/mrpd/internal/command/storecmd"
 	"github.com/mrpd/mrpd/internal/replica"
-	"github.com/mrpd/mrpd/internal/storecmd"
-	"github.com/mrpd/mrpd/internal/topology"
 )
 
 // logEntryBytes is what a log's entry takes in a segment beyond its value, without links.

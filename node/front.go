@@ -3,9 +3,9 @@ package node
 import (
 	"net"
 
-	"github.com/mrpd/mrpd/internal/fault"
-	"github.com/mrpd/mrpd/internal/server"
-	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/base/fault"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/front/server"
 )
 
 // serveClients starts the Thrift front. It runs before the node has joined, so that

@@ -8,8 +8,8 @@ import (
 	"testing"
 
 	"github.com/mrpd/mrpd/client"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/group"
-	"github.com/mrpd/mrpd/internal/topology"
 )
 
 func TestRetentionBySizeLeavesNoSilentGap(t *testing.T) {

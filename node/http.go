@@ -5,8 +5,8 @@ import (
 	"errors"
 	"net/http"
 
-	"github.com/mrpd/mrpd/internal/admin"
-	"github.com/mrpd/mrpd/internal/pki"
+	"github.com/mrpd/mrpd/internal/cluster/pki"
+	"github.com/mrpd/mrpd/internal/front/admin"
 )
 
 // serveHTTP starts the HTTP front. The node's goroutine closes it.

@@ -7,8 +7,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/mrpd/mrpd/internal/registry"
-	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/cluster/registry"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
 // registryWait is how long a node that knows its cluster waits for ZooKeeper

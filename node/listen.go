@@ -7,8 +7,8 @@ import (
 	"os"
 	"strconv"
 
-	"github.com/mrpd/mrpd/internal/server"
-	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/front/server"
 )
 
 // listeners are a node's open ports.

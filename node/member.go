@@ -6,14 +6,14 @@ import (
 	"errors"
 	"sync/atomic"
 
-	"github.com/mrpd/mrpd/internal/backup"
+	"github.com/mrpd/mrpd/internal/base"
+	"github.com/mrpd/mrpd/internal/cluster/backup"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/group"
 	"github.com/mrpd/mrpd/internal/replica"
 	"github.com/mrpd/mrpd/internal/ring"
 	"github.com/mrpd/mrpd/internal/store"
-	"github.com/mrpd/mrpd/internal/topology"
 	"github.com/mrpd/mrpd/internal/transport"
-	"github.com/mrpd/mrpd/internal/version"
 )
 
 // A member is the part of a node that exists once it has its roles. The node's
@@ -37,7 +37,7 @@ func startMember(n *Node, rec *record) (*member, error) {
 	m.transport = transport.New(transport.Config{
 		ClusterID: rec.ClusterID, Self: n.id, Folder: self.Folder, Advertise: self.PeerAddr,
 		Listener: n.ports.peer, Secure: securePeers(n.tls), Admit: m.admit, Logger: n.log,
-		Version: version.String(), Levels: n.folder, Limits: n.bounds.peers(rec.Cluster),
+		Version: base.Version(), Levels: n.folder, Limits: n.bounds.peers(rec.Cluster),
 		Down: func(peer topology.NodeID) { m.host.PeerDown(peer) },
 	})
 	err := m.dropStaleLogs(rec.Cluster)

@@ -7,9 +7,9 @@ import (
 	"iter"
 
 	"github.com/mrpd/mrpd/client"
-	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/base/fault"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/group"
-	"github.com/mrpd/mrpd/internal/topology"
 )
 
 // Multicast orders msg in a group that this node is a proposer of, and returns its

@@ -21,13 +21,13 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/mrpd/mrpd/internal/capacity"
-	"github.com/mrpd/mrpd/internal/fault"
-	"github.com/mrpd/mrpd/internal/pki"
-	"github.com/mrpd/mrpd/internal/registry"
-	"github.com/mrpd/mrpd/internal/server"
+	"github.com/mrpd/mrpd/internal/base/capacity"
+	"github.com/mrpd/mrpd/internal/base/fault"
+	"github.com/mrpd/mrpd/internal/cluster/pki"
+	"github.com/mrpd/mrpd/internal/cluster/registry"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/front/server"
 	"github.com/mrpd/mrpd/internal/store"
-	"github.com/mrpd/mrpd/internal/topology"
 )
 
 // How long each step of an orderly stop may take.

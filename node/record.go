@@ -7,7 +7,7 @@ import (
 	"math"
 	"path/filepath"
 
-	"github.com/mrpd/mrpd/internal/registry"
+	"github.com/mrpd/mrpd/internal/cluster/registry"
 	"github.com/mrpd/mrpd/internal/store"
 )
 

@@ -4,10 +4,10 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/mrpd/mrpd/internal/registry"
+	"github.com/mrpd/mrpd/internal/cluster/registry"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/replica"
 	"github.com/mrpd/mrpd/internal/ring"
-	"github.com/mrpd/mrpd/internal/topology"
 )
 
 // maxProblemBytes bounds the words in a report, which must fit in a znode.

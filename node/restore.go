@@ -14,13 +14,13 @@ import (
 	"slices"
 	"time"
 
-	"github.com/mrpd/mrpd/internal/backup"
-	"github.com/mrpd/mrpd/internal/fault"
-	"github.com/mrpd/mrpd/internal/fsutil"
-	"github.com/mrpd/mrpd/internal/registry"
+	"github.com/mrpd/mrpd/internal/base/fault"
+	"github.com/mrpd/mrpd/internal/base/fsutil"
+	"github.com/mrpd/mrpd/internal/cluster/backup"
+	"github.com/mrpd/mrpd/internal/cluster/registry"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/front/thriftio"
 	"github.com/mrpd/mrpd/internal/store"
-	"github.com/mrpd/mrpd/internal/thriftio"
-	"github.com/mrpd/mrpd/internal/topology"
 )
 
 // restoreWait bounds each of a restore's calls to ZooKeeper.

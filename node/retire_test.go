@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/mrpd/mrpd/client"
-	"github.com/mrpd/mrpd/internal/change"
-	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/cluster/change"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
 // apply changes the running cluster to these rings.

@@ -13,9 +13,9 @@ import (
 	"time"
 
 	"github.com/mrpd/mrpd/client"
-	"github.com/mrpd/mrpd/internal/registry"
+	"github.com/mrpd/mrpd/internal/cluster/registry"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/ring"
-	"github.com/mrpd/mrpd/internal/topology"
 )
 
 // A rig is a cluster in the test's process whose nodes stop and start one by one.

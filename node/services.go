@@ -3,8 +3,8 @@ package node
 import (
 	"path/filepath"
 
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/replica"
-	"github.com/mrpd/mrpd/internal/topology"
 	"github.com/mrpd/mrpd/services"
 	"github.com/mrpd/mrpd/services/dlog"
 	"github.com/mrpd/mrpd/services/mrpstore"

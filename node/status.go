@@ -4,14 +4,14 @@ import (
 	"cmp"
 	"fmt"
 
-	"github.com/mrpd/mrpd/internal/server"
-	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/base"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/front/server"
 	"github.com/mrpd/mrpd/internal/transport"
-	"github.com/mrpd/mrpd/internal/version"
 )
 
 func (n *Node) status() server.Status {
-	st := server.Status{Node: n.id, Version: version.String()}
+	st := server.Status{Node: n.id, Version: base.Version()}
 	m, err := n.running()
 	if err != nil {
 		st.Problems = append([]string{err.Error()}, n.certificateProblems()...)

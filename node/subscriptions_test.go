@@ -13,8 +13,8 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/mrpd/mrpd/client"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/group"
-	"github.com/mrpd/mrpd/internal/topology"
 	"github.com/mrpd/mrpd/thrift/uringpaxos"
 )
 

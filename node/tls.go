@@ -8,8 +8,8 @@ import (
 	"log/slog"
 	"net"
 
-	"github.com/mrpd/mrpd/internal/pki"
-	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/cluster/pki"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
 // credentials returns the node's, or nil if it may run without.

@@ -43,7 +43,7 @@ mkdir "$work/out" "$work/completions"
 build() {
 	[ -e "$work/$1/mrpd" ] || CGO_ENABLED=0 GOOS=${1%/*} GOARCH=${1#*/} GOAMD64=v1 GOARM64=v8.0 GOFLAGS='' \
 		go build -trimpath -buildvcs=false -o "$work/$1/mrpd" \
-		-ldflags "-s -w -buildid= -X $(go list -m)/internal/version.release=$VERSION" ./cmd/mrpd
+		-ldflags "-s -w -buildid= -X $(go list -m)/internal/base.release=$VERSION" ./cmd/mrpd
 }
 
 # put MODE FILE TARGET copies a file, and makes the folders above it.

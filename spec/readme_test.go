@@ -74,14 +74,15 @@ func TestTheFunctionsInTheReadmeExist(t *testing.T) {
 	if len(named) == 0 {
 		t.Fatal("README.md names no function")
 	}
+	folders := map[string]string{"paxos": "paxos", "merge": "merge", "ring": "ring", "change": "cluster/change"}
 	declared := map[string][]string{}
 	for _, name := range named {
 		pkg, function, _ := strings.Cut(name, ".")
 		if declared[pkg] == nil {
-			declared[pkg] = functions(t, filepath.Join("..", "internal", pkg))
+			declared[pkg] = functions(t, filepath.Join("..", "internal", folders[pkg]))
 		}
 		if !slices.Contains(declared[pkg], function) {
-			t.Errorf("internal/%s has no function %s; check that the model still matches the code", pkg, function)
+			t.Errorf("internal/%s has no function %s; check that the model still matches the code", folders[pkg], function)
 		}
 	}
 }

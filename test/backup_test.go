@@ -19,8 +19,8 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/mrpd/mrpd/client"
-	"github.com/mrpd/mrpd/internal/backup"
-	"github.com/mrpd/mrpd/internal/zktest"
+	"github.com/mrpd/mrpd/internal/check/zktest"
+	"github.com/mrpd/mrpd/internal/cluster/backup"
 	"github.com/mrpd/mrpd/test/harness"
 )
 

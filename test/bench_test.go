@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/mrpd/mrpd/client"
-	"github.com/mrpd/mrpd/internal/zktest"
+	"github.com/mrpd/mrpd/internal/check/zktest"
 	"github.com/mrpd/mrpd/test/compose"
 	"github.com/mrpd/mrpd/test/harness"
 )

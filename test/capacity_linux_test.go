@@ -18,8 +18,8 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/mrpd/mrpd/client"
-	"github.com/mrpd/mrpd/internal/thriftio"
-	"github.com/mrpd/mrpd/internal/zktest"
+	"github.com/mrpd/mrpd/internal/check/zktest"
+	"github.com/mrpd/mrpd/internal/front/thriftio"
 	"github.com/mrpd/mrpd/test/compose"
 	"github.com/mrpd/mrpd/test/harness"
 	idl "github.com/mrpd/mrpd/thrift/mrpd"

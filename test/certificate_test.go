@@ -15,8 +15,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/mrpd/mrpd/internal/pki"
-	"github.com/mrpd/mrpd/internal/zktest"
+	"github.com/mrpd/mrpd/internal/check/zktest"
+	"github.com/mrpd/mrpd/internal/cluster/pki"
 	"github.com/mrpd/mrpd/test/harness"
 )
 

@@ -11,8 +11,8 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/mrpd/mrpd/client"
-	"github.com/mrpd/mrpd/internal/linear"
-	"github.com/mrpd/mrpd/internal/storecmd"
+	"github.com/mrpd/mrpd/internal/check/linear"
+	"github.com/mrpd/mrpd/internal/command/storecmd"
 	"github.com/mrpd/mrpd/test/harness"
 )
 

@@ -11,10 +11,10 @@ import (
 	"testing"
 
 	"github.com/mrpd/mrpd/client"
-	"github.com/mrpd/mrpd/internal/change"
-	"github.com/mrpd/mrpd/internal/registry"
-	"github.com/mrpd/mrpd/internal/topology"
-	"github.com/mrpd/mrpd/internal/zktest"
+	"github.com/mrpd/mrpd/internal/check/zktest"
+	"github.com/mrpd/mrpd/internal/cluster/change"
+	"github.com/mrpd/mrpd/internal/cluster/registry"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/test/harness"
 )
 

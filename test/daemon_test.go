@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/mrpd/mrpd/internal/zktest"
+	"github.com/mrpd/mrpd/internal/check/zktest"
 	"github.com/mrpd/mrpd/test/harness"
 )
 

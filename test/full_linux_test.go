@@ -14,7 +14,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/mrpd/mrpd/client"
-	"github.com/mrpd/mrpd/internal/zktest"
+	"github.com/mrpd/mrpd/internal/check/zktest"
 )
 
 const (

@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"testing"
 
-	"github.com/mrpd/mrpd/internal/zktest"
+	"github.com/mrpd/mrpd/internal/check/zktest"
 )
 
 func TestImpostors(t *testing.T) {

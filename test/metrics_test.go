@@ -11,7 +11,7 @@ import (
 	"github.com/mrpd/mrpd/test/harness"
 )
 
-// The names and the format are tested in internal/admin. This follows real messages.
+// The names and the format are tested in internal/front/admin. This follows real messages.
 func TestMetricsCountMessages(t *testing.T) {
 	t.Parallel()
 	const messages = 500

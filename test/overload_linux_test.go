@@ -13,8 +13,8 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/mrpd/mrpd/client"
-	"github.com/mrpd/mrpd/internal/thriftio"
-	"github.com/mrpd/mrpd/internal/zktest"
+	"github.com/mrpd/mrpd/internal/check/zktest"
+	"github.com/mrpd/mrpd/internal/front/thriftio"
 	idl "github.com/mrpd/mrpd/thrift/mrpd"
 )
 

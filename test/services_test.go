@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/mrpd/mrpd/client"
+	"github.com/mrpd/mrpd/internal/check/zktest"
 	"github.com/mrpd/mrpd/internal/recovery"
-	"github.com/mrpd/mrpd/internal/zktest"
 	"github.com/mrpd/mrpd/test/harness"
 )
 

@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"github.com/mrpd/mrpd/client"
-	"github.com/mrpd/mrpd/internal/server/servertest"
+	"github.com/mrpd/mrpd/internal/front/server/servertest"
 )
 
 // The release's nodes name their cluster only in their status.

@@ -11,7 +11,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/mrpd/mrpd/internal/zktest"
+	"github.com/mrpd/mrpd/internal/check/zktest"
 	"github.com/mrpd/mrpd/test/harness"
 )
 

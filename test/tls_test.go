@@ -16,10 +16,10 @@ import (
 	"github.com/apache/thrift/lib/go/thrift"
 
 	"github.com/mrpd/mrpd/client"
-	"github.com/mrpd/mrpd/internal/pki"
-	"github.com/mrpd/mrpd/internal/storecmd"
-	"github.com/mrpd/mrpd/internal/topology"
-	"github.com/mrpd/mrpd/internal/zktest"
+	"github.com/mrpd/mrpd/internal/check/zktest"
+	"github.com/mrpd/mrpd/internal/cluster/pki"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/command/storecmd"
 	"github.com/mrpd/mrpd/test/harness"
 	idl "github.com/mrpd/mrpd/thrift/mrpd"
 )

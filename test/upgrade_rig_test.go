@@ -12,7 +12,7 @@ import (
 	"testing"
 
 	"github.com/mrpd/mrpd/client"
-	"github.com/mrpd/mrpd/internal/zktest"
+	"github.com/mrpd/mrpd/internal/check/zktest"
 	"github.com/mrpd/mrpd/test/harness"
 )
 

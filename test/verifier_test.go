@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/mrpd/mrpd/client"
-	"github.com/mrpd/mrpd/internal/verify"
+	"github.com/mrpd/mrpd/internal/check/verify"
 	"github.com/mrpd/mrpd/test/harness"
 )
 

@@ -10,7 +10,7 @@ import (
 	"testing"
 
 	"github.com/mrpd/mrpd/client"
-	"github.com/mrpd/mrpd/internal/logcmd"
+	"github.com/mrpd/mrpd/internal/command/logcmd"
 	"github.com/mrpd/mrpd/node"
 	"github.com/mrpd/mrpd/test/harness"
 	idl "github.com/mrpd/mrpd/thrift/mrpd"

@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/mrpd/mrpd/internal/fsutil"
+	"github.com/mrpd/mrpd/internal/base/fsutil"
 	"github.com/mrpd/mrpd/test/harness"
 )
 

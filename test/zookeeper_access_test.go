@@ -9,8 +9,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/mrpd/mrpd/internal/pki"
-	"github.com/mrpd/mrpd/internal/zktest"
+	"github.com/mrpd/mrpd/internal/check/zktest"
+	"github.com/mrpd/mrpd/internal/cluster/pki"
 	"github.com/mrpd/mrpd/test/harness"
 )
 

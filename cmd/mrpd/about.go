@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/mrpd/mrpd/internal/version"
+	"github.com/mrpd/mrpd/internal/base"
 	"github.com/mrpd/mrpd/thrift"
 )
 
@@ -25,7 +25,7 @@ func newVersionCommand() *cobra.Command {
 }
 
 func versionLine() string {
-	return fmt.Sprintf("mrpd %s (%s, %s/%s)", version.String(), runtime.Version(), runtime.GOOS, runtime.GOARCH)
+	return fmt.Sprintf("mrpd %s (%s, %s/%s)", base.Version(), runtime.Version(), runtime.GOOS, runtime.GOARCH)
 }
 
 func newIDLCommand() *cobra.Command {

@@ -14,8 +14,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/mrpd/mrpd/client"
-	"github.com/mrpd/mrpd/internal/backup"
-	"github.com/mrpd/mrpd/internal/fsutil"
+	"github.com/mrpd/mrpd/internal/base/fsutil"
+	"github.com/mrpd/mrpd/internal/cluster/backup"
 )
 
 // backupAttempts is how often a backup to a file begins, if nodes fail under it.

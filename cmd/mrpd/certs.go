@@ -7,7 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/mrpd/mrpd/client"
-	"github.com/mrpd/mrpd/internal/pki"
+	"github.com/mrpd/mrpd/internal/cluster/pki"
 )
 
 // tlsFlags adds the flags that turn TLS on.

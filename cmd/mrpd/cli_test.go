@@ -13,10 +13,10 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/base"
+	"github.com/mrpd/mrpd/internal/base/fault"
+	"github.com/mrpd/mrpd/internal/front/server/servertest"
 	"github.com/mrpd/mrpd/internal/group"
-	"github.com/mrpd/mrpd/internal/server/servertest"
-	"github.com/mrpd/mrpd/internal/version"
 )
 
 // front serves groups in memory, and points the commands at them.
@@ -183,7 +183,7 @@ func TestBenchCountsAcknowledgedRequests(t *testing.T) {
 }
 
 func TestOfflineCommands(t *testing.T) {
-	contains(t, expect(t, "version", "", 0), "mrpd "+version.String())
+	contains(t, expect(t, "version", "", 0), "mrpd "+base.Version())
 	contains(t, expect(t, "idl", "", 0), "service Multicast")
 	contains(t, expect(t, "idl uringpaxos", "", 0), "nb_propose")
 	path := filepath.Join(t.TempDir(), "cluster.yaml")

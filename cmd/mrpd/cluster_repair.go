@@ -9,8 +9,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/mrpd/mrpd/internal/registry"
-	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/cluster/registry"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
 func newRecoverCommand() *cobra.Command {

@@ -5,7 +5,7 @@ import (
 	"os"
 	"runtime/debug"
 
-	"github.com/mrpd/mrpd/internal/capacity"
+	"github.com/mrpd/mrpd/internal/base/capacity"
 )
 
 // ballast is never touched, so it takes no memory. The collector counts it all

@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"github.com/mrpd/mrpd/client"
-	"github.com/mrpd/mrpd/internal/server/servertest"
+	"github.com/mrpd/mrpd/internal/front/server/servertest"
 	"github.com/mrpd/mrpd/node"
 )
 

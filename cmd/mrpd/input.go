@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sync/semaphore"
 
-	"github.com/mrpd/mrpd/internal/textfile"
+	"github.com/mrpd/mrpd/internal/base/textfile"
 )
 
 // openInput opens a file, or standard input for "-".

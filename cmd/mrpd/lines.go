@@ -8,7 +8,7 @@ import (
 	"sync"
 
 	"github.com/mrpd/mrpd/client"
-	"github.com/mrpd/mrpd/internal/textfile"
+	"github.com/mrpd/mrpd/internal/base/textfile"
 )
 
 // linesAhead bounds the lines that have been read and not yet acknowledged.

@@ -13,8 +13,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/mrpd/mrpd/internal/pki"
-	"github.com/mrpd/mrpd/internal/resolve"
+	"github.com/mrpd/mrpd/internal/base/resolve"
+	"github.com/mrpd/mrpd/internal/cluster/pki"
 )
 
 func newReadyCommand() *cobra.Command {

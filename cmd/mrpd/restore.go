@@ -9,7 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/mrpd/mrpd/internal/backup"
+	"github.com/mrpd/mrpd/internal/cluster/backup"
 	"github.com/mrpd/mrpd/node"
 )
 

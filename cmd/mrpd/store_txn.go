@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/mrpd/mrpd/client"
-	"github.com/mrpd/mrpd/internal/textfile"
+	"github.com/mrpd/mrpd/internal/base/textfile"
 )
 
 type jsonTxn struct {

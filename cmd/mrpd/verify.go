@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/mrpd/mrpd/internal/verify"
+	"github.com/mrpd/mrpd/internal/check/verify"
 )
 
 func newVerifyCommand() *cobra.Command {

@@ -5,7 +5,7 @@ package group
 import (
 	"time"
 
-	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
 // Limits on one request, beside the cluster's limit on one message.

@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/ring"
 )
 

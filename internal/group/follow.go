@@ -5,11 +5,11 @@ import (
 	"errors"
 	"time"
 
-	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/base/fault"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/ring"
 	"github.com/mrpd/mrpd/internal/subscription"
-	"github.com/mrpd/mrpd/internal/topology"
 )
 
 // follow is Deliver for the groups that a subscription names at each position.

@@ -3,9 +3,9 @@ package group
 import (
 	"context"
 
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/ring"
-	"github.com/mrpd/mrpd/internal/topology"
 )
 
 // End returns a cursor at or after every message acknowledged before the call.

@@ -4,9 +4,9 @@ import (
 	"bytes"
 	"context"
 
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/ring"
-	"github.com/mrpd/mrpd/internal/topology"
 )
 
 // resume returns the cursor that a subscriber has acknowledged, or else the one

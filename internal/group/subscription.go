@@ -4,12 +4,12 @@ import (
 	"context"
 	"slices"
 
-	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/base/fault"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/ring"
 	"github.com/mrpd/mrpd/internal/subscription"
-	"github.com/mrpd/mrpd/internal/topology"
 )
 
 // A Change adds groups to a subscriber's subscription and drops others, at one

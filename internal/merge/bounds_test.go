@@ -4,7 +4,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
 func TestNoSlotIsGivenUpBeyondTheHorizonOrUsedOnceGivenUp(t *testing.T) {

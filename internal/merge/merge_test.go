@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
 // roundRobin is the paper's merge, word for word: M instances from each ring in

@@ -3,7 +3,7 @@ package merge
 import (
 	"fmt"
 
-	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
 // A Merger is the deterministic merge for one subscription. It holds what it is

@@ -11,7 +11,7 @@ package merge
 import (
 	"cmp"
 
-	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
 // A Slot is a place in one ring's sequence of batches and skips. Batches have

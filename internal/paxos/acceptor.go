@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
 // tally is what a member knows of the votes in the current ballot.

@@ -3,7 +3,7 @@ package paxos
 import (
 	"iter"
 
-	"github.com/mrpd/mrpd/internal/wire"
+	"github.com/mrpd/mrpd/internal/base/wire"
 )
 
 // A RunKind says what a run asks of the ring.

@@ -3,7 +3,7 @@ package paxos
 import (
 	"time"
 
-	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
 // A link is choked if heartbeats cross it and values do not, as when a router drops

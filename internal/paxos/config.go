@@ -3,7 +3,7 @@ package paxos
 import (
 	"time"
 
-	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
 // Config sets up a Core.

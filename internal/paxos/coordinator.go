@@ -4,8 +4,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
-	"github.com/mrpd/mrpd/internal/topology"
 )
 
 // forkGap is how far a new history starts beyond the horizon that survived. A

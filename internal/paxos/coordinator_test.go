@@ -4,8 +4,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
-	"github.com/mrpd/mrpd/internal/topology"
 )
 
 // farAhead is a slot, or a time, that a rig's clock is far from reaching.

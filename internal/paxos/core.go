@@ -5,8 +5,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
-	"github.com/mrpd/mrpd/internal/topology"
 )
 
 // A Core is one member of one ring, in whichever roles it has. It is not safe

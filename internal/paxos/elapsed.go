@@ -3,8 +3,8 @@ package paxos
 import (
 	"time"
 
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
-	"github.com/mrpd/mrpd/internal/topology"
 )
 
 // A stopwatch ties the ring's count of elapsed time to this member's monotonic clock:

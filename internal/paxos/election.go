@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
 // election is an acceptor's part in choosing a coordinator.

@@ -4,7 +4,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
 // prepare returns the Phase 1A that node 3 would send after a grant.

@@ -3,9 +3,9 @@ package paxos
 import (
 	"fmt"
 
+	"github.com/mrpd/mrpd/internal/base/wire"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
-	"github.com/mrpd/mrpd/internal/topology"
-	"github.com/mrpd/mrpd/internal/wire"
 )
 
 // An Instance numbers a ring's consensus instances, from 1.

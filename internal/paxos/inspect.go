@@ -7,9 +7,9 @@ import (
 	"sort"
 	"strings"
 
-	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/base/fault"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
-	"github.com/mrpd/mrpd/internal/topology"
 )
 
 // Progress is how far a member has got.

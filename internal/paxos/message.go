@@ -1,8 +1,8 @@
 package paxos
 
 import (
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
-	"github.com/mrpd/mrpd/internal/topology"
 )
 
 // A Message passes between the members of one ring. Any message may be lost,

@@ -4,7 +4,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
 // A peer is another member of the ring, as this one knows it.

@@ -3,8 +3,8 @@ package paxos
 import (
 	"time"
 
-	"github.com/mrpd/mrpd/internal/fault"
-	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/base/fault"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
 // maxPartBatches is how many batches a proposer may have in flight and still

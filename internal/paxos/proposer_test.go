@@ -3,7 +3,7 @@ package paxos
 import (
 	"testing"
 
-	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
 func TestAProposerLendsItsBytesOnlyToItsOwnBatch(t *testing.T) {

@@ -4,7 +4,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
 // rebuild is the work of an acceptor that may have forgotten. Before it votes or

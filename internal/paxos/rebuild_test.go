@@ -3,7 +3,7 @@ package paxos
 import (
 	"testing"
 
-	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
 // recalled answers the Recall under way. Only a coordinator names a last entry.

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
 // repair is a member's work to fill the gaps in its log, within one ballot.

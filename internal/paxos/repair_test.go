@@ -4,7 +4,7 @@ import (
 	"errors"
 	"testing"
 
-	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/base/fault"
 )
 
 func TestAnAcceptorServesUndecidedEntriesOnlyOfItsCurrentBallot(t *testing.T) {

@@ -5,8 +5,8 @@ import (
 	"math"
 	"slices"
 
+	"github.com/mrpd/mrpd/internal/base/wire"
 	"github.com/mrpd/mrpd/internal/merge"
-	"github.com/mrpd/mrpd/internal/wire"
 )
 
 const (

@@ -5,8 +5,8 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/mrpd/mrpd/internal/base/wire"
 	"github.com/mrpd/mrpd/internal/merge"
-	"github.com/mrpd/mrpd/internal/wire"
 )
 
 // MaxPlan bounds the bytes of a subscription's plan. A ring keeps at most

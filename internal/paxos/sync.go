@@ -4,8 +4,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/mrpd/mrpd/internal/fault"
-	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/base/fault"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
 // maxSyncs bounds the callers that wait in Sync.

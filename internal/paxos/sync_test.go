@@ -3,8 +3,8 @@ package paxos
 import (
 	"testing"
 
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
-	"github.com/mrpd/mrpd/internal/topology"
 )
 
 func (g *rig) read(token any) {

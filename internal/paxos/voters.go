@@ -3,8 +3,8 @@ package paxos
 import (
 	"slices"
 
-	"github.com/mrpd/mrpd/internal/topology"
-	"github.com/mrpd/mrpd/internal/wire"
+	"github.com/mrpd/mrpd/internal/base/wire"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
 // voters is the acceptors whose votes count. The topology says which they should

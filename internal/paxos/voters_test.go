@@ -4,7 +4,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
 func (g *rig) requireVoters(when string, want ...topology.NodeID) {

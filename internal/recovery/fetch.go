@@ -9,7 +9,7 @@ import (
 	"io/fs"
 	"os"
 
-	"github.com/mrpd/mrpd/internal/fsutil"
+	"github.com/mrpd/mrpd/internal/base/fsutil"
 	"github.com/mrpd/mrpd/internal/merge"
 )
 

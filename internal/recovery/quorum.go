@@ -5,8 +5,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
-	"github.com/mrpd/mrpd/internal/topology"
 )
 
 // Peers is the last report of each replica of one partition, a replica's own among

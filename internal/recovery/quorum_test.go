@@ -5,9 +5,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/paxos"
-	"github.com/mrpd/mrpd/internal/topology"
 )
 
 type nodes = []topology.NodeID

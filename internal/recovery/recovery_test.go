@@ -14,8 +14,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/base/wire"
 	"github.com/mrpd/mrpd/internal/merge"
-	"github.com/mrpd/mrpd/internal/wire"
 	"github.com/mrpd/mrpd/services"
 )
 

@@ -7,7 +7,7 @@ import (
 	"os"
 	"time"
 
-	"github.com/mrpd/mrpd/internal/fsutil"
+	"github.com/mrpd/mrpd/internal/base/fsutil"
 	"github.com/mrpd/mrpd/services"
 )
 

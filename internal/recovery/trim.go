@@ -5,9 +5,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/paxos"
-	"github.com/mrpd/mrpd/internal/topology"
 )
 
 // A Trimmer works out how far one acceptor may trim one ring of a service.

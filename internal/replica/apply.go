@@ -4,10 +4,10 @@ import (
 	"errors"
 	"slices"
 
+	"github.com/mrpd/mrpd/internal/base/wire"
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/recovery"
 	"github.com/mrpd/mrpd/internal/ring"
-	"github.com/mrpd/mrpd/internal/wire"
 	"github.com/mrpd/mrpd/services"
 )
 

@@ -6,8 +6,8 @@ import (
 	"math"
 	"testing"
 
-	"github.com/mrpd/mrpd/internal/storecmd"
-	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/command/storecmd"
 	"github.com/mrpd/mrpd/services"
 	"github.com/mrpd/mrpd/services/mrpstore"
 )

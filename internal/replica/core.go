@@ -6,11 +6,11 @@ import (
 	"math"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/recovery"
 	"github.com/mrpd/mrpd/internal/ring"
-	"github.com/mrpd/mrpd/internal/topology"
 	"github.com/mrpd/mrpd/services"
 )
 

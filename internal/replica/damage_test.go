@@ -9,8 +9,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/mrpd/mrpd/internal/logcmd"
-	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/command/logcmd"
 )
 
 const oneLog = `

@@ -6,10 +6,10 @@ import (
 	"reflect"
 	"testing"
 
+	"github.com/mrpd/mrpd/internal/base/wire"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/recovery"
-	"github.com/mrpd/mrpd/internal/topology"
-	"github.com/mrpd/mrpd/internal/wire"
 )
 
 var fuzzKey = Key{Session{ID: [16]byte{1}, Expires: 9}, 3}

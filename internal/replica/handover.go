@@ -3,8 +3,8 @@ package replica
 import (
 	"slices"
 
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/recovery"
-	"github.com/mrpd/mrpd/internal/topology"
 )
 
 // Durable reports whether the replica could restart from its own checkpoint and what is

@@ -3,8 +3,8 @@ package replica
 import (
 	"encoding/binary"
 
-	"github.com/mrpd/mrpd/internal/fault"
-	"github.com/mrpd/mrpd/internal/wire"
+	"github.com/mrpd/mrpd/internal/base/fault"
+	"github.com/mrpd/mrpd/internal/base/wire"
 )
 
 // A session's id ends with the checksum of its cluster's. A cluster restored from a

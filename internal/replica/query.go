@@ -6,10 +6,10 @@ import (
 	"errors"
 	"time"
 
-	"github.com/mrpd/mrpd/internal/fault"
-	"github.com/mrpd/mrpd/internal/nudge"
-	"github.com/mrpd/mrpd/internal/topology"
-	"github.com/mrpd/mrpd/internal/wire"
+	"github.com/mrpd/mrpd/internal/base"
+	"github.com/mrpd/mrpd/internal/base/fault"
+	"github.com/mrpd/mrpd/internal/base/wire"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
 // Followers of a busy replica take turns, so that together they read about once every
@@ -117,7 +117,7 @@ func (r *runner) read(ctx context.Context, commands [][]byte) answer {
 	r.mu.Lock()
 	r.inbox.reads = append(r.inbox.reads, read)
 	r.mu.Unlock()
-	nudge.Send(r.wake)
+	base.Nudge(r.wake)
 	select {
 	case <-done:
 	case <-ctx.Done():

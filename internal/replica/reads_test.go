@@ -3,9 +3,9 @@ package replica
 import (
 	"testing"
 
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/paxos"
-	"github.com/mrpd/mrpd/internal/topology"
 )
 
 // Any replica may have run whatever the merge delivers before the own ring's next slot.

@@ -6,7 +6,7 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/mrpd/mrpd/internal/nudge"
+	"github.com/mrpd/mrpd/internal/base"
 )
 
 // maxReplyBytes bounds the replies that wait for the front.
@@ -36,7 +36,7 @@ func (q *replyQueue) add(service string, partition int, outcomes []Outcome) {
 		}
 	}
 	if len(q.waiting) > 0 {
-		nudge.Send(q.wake)
+		base.Nudge(q.wake)
 	}
 }
 

@@ -4,8 +4,8 @@ import (
 	"errors"
 	"slices"
 
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/recovery"
-	"github.com/mrpd/mrpd/internal/topology"
 	"github.com/mrpd/mrpd/services"
 )
 

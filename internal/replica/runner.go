@@ -10,14 +10,14 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/base"
+	"github.com/mrpd/mrpd/internal/base/fault"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
-	"github.com/mrpd/mrpd/internal/nudge"
 	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/recovery"
 	"github.com/mrpd/mrpd/internal/ring"
 	"github.com/mrpd/mrpd/internal/store"
-	"github.com/mrpd/mrpd/internal/topology"
 	"github.com/mrpd/mrpd/services"
 )
 
@@ -109,7 +109,7 @@ func (r *runner) post(f func(*Core)) {
 	r.mu.Lock()
 	r.inbox.calls = append(r.inbox.calls, f)
 	r.mu.Unlock()
-	nudge.Send(r.wake)
+	base.Nudge(r.wake)
 }
 
 func (r *runner) deliver(from topology.NodeID, m Message) {
@@ -118,7 +118,7 @@ func (r *runner) deliver(from topology.NodeID, m Message) {
 		r.inbox.messages = append(r.inbox.messages, incoming{from, m})
 	}
 	r.mu.Unlock()
-	nudge.Send(r.wake)
+	base.Nudge(r.wake)
 }
 
 func (r *runner) run() {
@@ -200,7 +200,7 @@ func (r *runner) carryOut(out *Output) {
 		})
 	}
 	if out.More {
-		nudge.Send(r.wake)
+		base.Nudge(r.wake)
 	}
 }
 

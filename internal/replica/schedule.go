@@ -4,9 +4,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/recovery"
-	"github.com/mrpd/mrpd/internal/topology"
 )
 
 // schedule says when a replica cuts a checkpoint, and when it writes it. The cuts

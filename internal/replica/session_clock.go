@@ -1,9 +1,9 @@
 package replica
 
 import (
+	"github.com/mrpd/mrpd/internal/base/wire"
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/paxos"
-	"github.com/mrpd/mrpd/internal/wire"
 )
 
 // A sessionClock says which sessions have expired in one ring, from feature level 2 on.

@@ -8,11 +8,11 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/base/fault"
+	"github.com/mrpd/mrpd/internal/base/wire"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/ring"
-	"github.com/mrpd/mrpd/internal/topology"
-	"github.com/mrpd/mrpd/internal/wire"
 )
 
 // clockTimeout bounds each of OpenSession's waits to hear where a ring has got to.

@@ -8,7 +8,7 @@ import (
 	"fmt"
 	"io"
 
-	"github.com/mrpd/mrpd/internal/wire"
+	"github.com/mrpd/mrpd/internal/base/wire"
 	"github.com/mrpd/mrpd/services"
 )
 

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/base/fault"
 )
 
 // maxWaiting bounds what waits for one replica. Each caller counts for waiterBytes, and

@@ -6,8 +6,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/recovery"
-	"github.com/mrpd/mrpd/internal/topology"
 )
 
 const maxAlarms = 8

@@ -5,10 +5,10 @@ import (
 	"testing"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/store"
-	"github.com/mrpd/mrpd/internal/topology"
 )
 
 const (

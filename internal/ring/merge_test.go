@@ -6,9 +6,9 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/paxos"
-	"github.com/mrpd/mrpd/internal/topology"
 )
 
 // A fixedSource is a member of ring 1 that has one page, and serves what follows a slot.

@@ -8,8 +8,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/paxos"
-	"github.com/mrpd/mrpd/internal/topology"
 	"github.com/mrpd/mrpd/internal/transport"
 )
 

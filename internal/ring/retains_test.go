@@ -5,9 +5,9 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/paxos"
-	"github.com/mrpd/mrpd/internal/topology"
 )
 
 // firstKept returns the slot of the first entry of tensLog that is kept, or zero.

@@ -11,11 +11,11 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/mrpd/mrpd/internal/fault"
+	"github.com/mrpd/mrpd/internal/base"
+	"github.com/mrpd/mrpd/internal/base/fault"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
-	"github.com/mrpd/mrpd/internal/nudge"
 	"github.com/mrpd/mrpd/internal/paxos"
-	"github.com/mrpd/mrpd/internal/topology"
 	"github.com/mrpd/mrpd/internal/transport"
 )
 
@@ -129,7 +129,7 @@ func (r *Ring) publish() {
 	}
 	if now.Decided.Bytes-r.swept > sweepBytes {
 		r.swept = now.Decided.Bytes
-		nudge.Send(r.host.sweep)
+		base.Nudge(r.host.sweep)
 	}
 	if now.Fork.History > was.Fork.History {
 		r.logger.Warn("the ring has gone on after a majority of its acceptors may have forgotten; messages may have been lost",
@@ -147,7 +147,7 @@ func (r *Ring) publish() {
 
 func (r *Ring) wakeWatchers() {
 	for _, w := range r.watchers {
-		nudge.Send(w)
+		base.Nudge(w)
 	}
 }
 

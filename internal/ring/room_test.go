@@ -5,8 +5,8 @@ import (
 	"maps"
 	"testing"
 
-	"github.com/mrpd/mrpd/internal/fault"
-	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/base/fault"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
 func TestARingsRoomIsThatOfItsMajoritiesAndOfThisNode(t *testing.T) {

@@ -4,11 +4,11 @@ import (
 	"math"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/base"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
-	"github.com/mrpd/mrpd/internal/nudge"
 	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/store"
-	"github.com/mrpd/mrpd/internal/topology"
 )
 
 const (
@@ -23,7 +23,7 @@ const (
 // SetTrimPoint lets this node drop a service ring's batches at or below slot.
 func (r *Ring) SetTrimPoint(slot merge.Slot) {
 	if r.trimTo.Swap(uint64(slot)) != uint64(slot) {
-		nudge.Send(r.host.sweep)
+		base.Nudge(r.host.sweep)
 	}
 }
 

@@ -7,8 +7,8 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/paxos"
-	"github.com/mrpd/mrpd/internal/topology"
 )
 
 var benchSizes = []int{1 << 10, 32 << 10, 512 << 10}

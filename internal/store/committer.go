@@ -8,8 +8,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/mrpd/mrpd/internal/fault"
-	"github.com/mrpd/mrpd/internal/nudge"
+	"github.com/mrpd/mrpd/internal/base"
+	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/paxos"
 )
 
@@ -58,7 +58,7 @@ func (c *committer) add(l *Log, w paxos.Write) {
 		l.queue = append(l.queue, w)
 	}
 	c.mu.Unlock()
-	nudge.Send(c.wake)
+	base.Nudge(c.wake)
 }
 
 // drop empties l's queue, and reports whether the committer still takes Writes.
@@ -75,7 +75,7 @@ func (c *committer) stop() {
 	c.mu.Lock()
 	c.stopping = true
 	c.mu.Unlock()
-	nudge.Send(c.wake)
+	base.Nudge(c.wake)
 	<-c.stopped
 }
 

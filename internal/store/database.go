@@ -16,10 +16,10 @@ import (
 
 	"github.com/dgraph-io/badger/v4"
 
-	"github.com/mrpd/mrpd/internal/fsutil"
-	"github.com/mrpd/mrpd/internal/nudge"
-	"github.com/mrpd/mrpd/internal/topology"
-	"github.com/mrpd/mrpd/internal/wire"
+	"github.com/mrpd/mrpd/internal/base"
+	"github.com/mrpd/mrpd/internal/base/fsutil"
+	"github.com/mrpd/mrpd/internal/base/wire"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
 // A database is a Badger DB and the rings in it. Besides its committer it owns
@@ -183,7 +183,7 @@ func (db *database) commit(states []*ringState) error {
 		st.shelf.state.Store(st)
 	}
 	if len(records) > 0 {
-		nudge.Send(db.littered)
+		base.Nudge(db.littered)
 	}
 	return nil
 }

@@ -9,8 +9,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/paxos"
-	"github.com/mrpd/mrpd/internal/topology"
 )
 
 // openFast opens a folder's disk named "fast".

@@ -3,7 +3,7 @@ package store
 import (
 	"errors"
 
-	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
 // DropRings discards the logs of the rings that keep rejects. It opens and closes each

@@ -18,8 +18,8 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/mrpd/mrpd/internal/fsutil"
-	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/base/fsutil"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
 const (

@@ -4,9 +4,9 @@ import (
 	"reflect"
 	"testing"
 
+	"github.com/mrpd/mrpd/internal/base/wire"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/paxos"
-	"github.com/mrpd/mrpd/internal/topology"
-	"github.com/mrpd/mrpd/internal/wire"
 )
 
 // fuzzCodec checks that whatever decodes survives another round. If sealed, the

@@ -9,9 +9,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/mrpd/mrpd/internal/nudge"
+	"github.com/mrpd/mrpd/internal/base"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/paxos"
-	"github.com/mrpd/mrpd/internal/topology"
 )
 
 var modes = []topology.Storage{topology.Sync, topology.Async, topology.Memory}
@@ -107,7 +107,7 @@ func (n *testNode) open(ring topology.RingID, mode topology.Storage) *testLog {
 			n.t.Errorf("write %d was acknowledged after %d", id, l.acked)
 		}
 		l.acked = max(l.acked, id)
-		nudge.Send(l.changed)
+		base.Nudge(l.changed)
 	})
 	check(n.t, err)
 	return l

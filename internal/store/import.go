@@ -12,10 +12,10 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/mrpd/mrpd/internal/fsutil"
+	"github.com/mrpd/mrpd/internal/base/fsutil"
+	"github.com/mrpd/mrpd/internal/base/wire"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/paxos"
-	"github.com/mrpd/mrpd/internal/topology"
-	"github.com/mrpd/mrpd/internal/wire"
 )
 
 // A seed is the log that a restored memory ring opens with, once:

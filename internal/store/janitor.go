@@ -10,7 +10,7 @@ import (
 
 	"github.com/dgraph-io/badger/v4"
 
-	"github.com/mrpd/mrpd/internal/nudge"
+	"github.com/mrpd/mrpd/internal/base"
 )
 
 const (
@@ -57,15 +57,15 @@ func (db *database) keepTidy(ctx context.Context) {
 	if slices.ContainsFunc(db.allShelves(), func(s *diskShelf) bool { return s.extent().base > 0 }) {
 		j.unerasedSince = time.Now()
 	}
-	nudge.Send(db.littered)
+	base.Nudge(db.littered)
 	for woken(ctx, db.littered) && sleep(ctx, sweepPause) == nil && db.failed() == nil {
 		if err := j.tidy(ctx); err != nil && ctx.Err() == nil {
 			db.disk.logger.Warn("cannot free trimmed entries yet", "err", err)
 			_ = sleep(ctx, reclaimPause)
-			nudge.Send(db.littered)
+			base.Nudge(db.littered)
 		}
 		if !j.unerasedSince.IsZero() {
-			nudge.Send(db.littered)
+			base.Nudge(db.littered)
 		}
 	}
 }

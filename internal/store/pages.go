@@ -3,7 +3,7 @@ package store
 import (
 	"context"
 
-	"github.com/mrpd/mrpd/internal/nudge"
+	"github.com/mrpd/mrpd/internal/base"
 )
 
 // releaseEvery bounds the mapped bytes used between two releases.
@@ -13,7 +13,7 @@ const releaseEvery = 32 << 20
 func (db *database) touch(n int) {
 	if db.touched.Add(int64(n)) >= releaseEvery {
 		db.touched.Store(0)
-		nudge.Send(db.bloated)
+		base.Nudge(db.bloated)
 	}
 }
 

@@ -6,8 +6,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/paxos"
-	"github.com/mrpd/mrpd/internal/topology"
 )
 
 func TestFinishedFilesDoNotStayResident(t *testing.T) {

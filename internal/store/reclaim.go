@@ -13,7 +13,7 @@ import (
 
 	"github.com/dgraph-io/badger/v4"
 
-	"github.com/mrpd/mrpd/internal/nudge"
+	"github.com/mrpd/mrpd/internal/base"
 )
 
 // The share of a value-log file that must be dead before it is rewritten.
@@ -84,7 +84,7 @@ func (j *janitor) reclaim(ctx context.Context, deadShare float64) error {
 		} else if err != nil {
 			return err
 		}
-		nudge.Send(db.dirty)
+		base.Nudge(db.dirty)
 		db.touch(valueLogSize)
 	}
 	return ctx.Err()

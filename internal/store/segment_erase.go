@@ -4,8 +4,8 @@ import (
 	"context"
 	"time"
 
-	"github.com/mrpd/mrpd/internal/fsutil"
-	"github.com/mrpd/mrpd/internal/nudge"
+	"github.com/mrpd/mrpd/internal/base"
+	"github.com/mrpd/mrpd/internal/base/fsutil"
 )
 
 // A trim deletes whole files only, so on a quiet ring the entries that it drops from the
@@ -43,7 +43,7 @@ func (s *segmentShelf) keepErased(ctx context.Context, c *committer) {
 			s.disk.logger.Warn("cannot erase trimmed entries yet", "ring", s.ring, "err", err)
 		}
 		if !done {
-			nudge.Send(s.trimmed)
+			base.Nudge(s.trimmed)
 		}
 	}
 }
@@ -61,7 +61,7 @@ func (s *segmentShelf) erase(c *committer) (done bool, _ error) {
 		return err == nil, err
 	case number == v.number:
 		s.rollDue.Store(number)
-		nudge.Send(c.wake)
+		base.Nudge(c.wake)
 		return false, nil
 	case !s.syncIfAsync(v.segmentState): // the trim must be durable first
 		return false, nil

@@ -5,9 +5,9 @@ import (
 	"encoding/binary"
 	"fmt"
 
+	"github.com/mrpd/mrpd/internal/base/segment"
+	"github.com/mrpd/mrpd/internal/base/wire"
 	"github.com/mrpd/mrpd/internal/paxos"
-	"github.com/mrpd/mrpd/internal/segment"
-	"github.com/mrpd/mrpd/internal/wire"
 )
 
 // A ring's segment file is a header and records (see package segment). Each commit

@@ -9,12 +9,12 @@ import (
 	"path/filepath"
 	"slices"
 
-	"github.com/mrpd/mrpd/internal/fsutil"
-	"github.com/mrpd/mrpd/internal/nudge"
+	"github.com/mrpd/mrpd/internal/base"
+	"github.com/mrpd/mrpd/internal/base/fsutil"
+	"github.com/mrpd/mrpd/internal/base/segment"
+	"github.com/mrpd/mrpd/internal/base/wire"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/paxos"
-	"github.com/mrpd/mrpd/internal/segment"
-	"github.com/mrpd/mrpd/internal/topology"
-	"github.com/mrpd/mrpd/internal/wire"
 )
 
 // damagedSuffix ends the name under which a ring's last damaged folder is kept.
@@ -101,8 +101,8 @@ func (s *segmentShelf) reopen(mark ringMark) (stored paxos.Stored, err error) {
 	if err != nil {
 		return stored, err
 	}
-	nudge.Send(s.untidy)
-	nudge.Send(s.trimmed)
+	base.Nudge(s.untidy)
+	base.Nudge(s.trimmed)
 	return stored, s.markInUse(st)
 }
 

@@ -7,9 +7,9 @@ import (
 	"os"
 	"sort"
 
+	"github.com/mrpd/mrpd/internal/base/segment"
+	"github.com/mrpd/mrpd/internal/base/wire"
 	"github.com/mrpd/mrpd/internal/paxos"
-	"github.com/mrpd/mrpd/internal/segment"
-	"github.com/mrpd/mrpd/internal/wire"
 )
 
 // A segmentView reads one state of a segmentShelf. It keeps the last file open.

@@ -12,10 +12,10 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/mrpd/mrpd/internal/fsutil"
-	"github.com/mrpd/mrpd/internal/nudge"
+	"github.com/mrpd/mrpd/internal/base"
+	"github.com/mrpd/mrpd/internal/base/fsutil"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/paxos"
-	"github.com/mrpd/mrpd/internal/topology"
 )
 
 const (
@@ -122,10 +122,10 @@ func (s *segmentShelf) commit(writes []paxos.Write, roll bool) error {
 	}
 	s.state.Store(st)
 	if s.async || st.number != before.number || st.oldestFile() != before.oldestFile() {
-		nudge.Send(s.untidy)
+		base.Nudge(s.untidy)
 	}
 	if st.base != before.base {
-		nudge.Send(s.trimmed)
+		base.Nudge(s.trimmed)
 	}
 	return nil
 }
@@ -285,7 +285,7 @@ func (s *segmentShelf) tidy() {
 	st := s.state.Load()
 	if !s.syncIfAsync(st) {
 		if s.fail(nil) == nil {
-			nudge.Send(s.untidy)
+			base.Nudge(s.untidy)
 		}
 		return
 	}

@@ -5,9 +5,9 @@ import (
 
 	"github.com/dgraph-io/badger/v4"
 
-	"github.com/mrpd/mrpd/internal/nudge"
+	"github.com/mrpd/mrpd/internal/base"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/paxos"
-	"github.com/mrpd/mrpd/internal/topology"
 )
 
 const (
@@ -111,7 +111,7 @@ func (w *writer) flush() error {
 			if db.home.mode == topology.Sync {
 				db.disk.syncs.Add(1)
 			} else {
-				nudge.Send(db.dirty)
+				base.Nudge(db.dirty)
 			}
 		}
 		w.txn.Discard()

@@ -3,9 +3,9 @@ package subscription
 import (
 	"fmt"
 
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/paxos"
-	"github.com/mrpd/mrpd/internal/topology"
 )
 
 // A View is what one node knew of a subscription at one moment.

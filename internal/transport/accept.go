@@ -5,9 +5,9 @@ import (
 	"net"
 	"os"
 
-	"github.com/mrpd/mrpd/internal/capacity"
-	"github.com/mrpd/mrpd/internal/nudge"
-	"github.com/mrpd/mrpd/internal/wire"
+	"github.com/mrpd/mrpd/internal/base"
+	"github.com/mrpd/mrpd/internal/base/capacity"
+	"github.com/mrpd/mrpd/internal/base/wire"
 )
 
 func (t *Transport) accept() {
@@ -122,7 +122,7 @@ func (t *Transport) admit(c *conn) (older *conn, ok bool) {
 		if l := &p.links[lane]; moved && l.addr != "" {
 			l.redirect(h.advertise)
 		} else {
-			nudge.Send(l.wake)
+			base.Nudge(l.wake)
 		}
 	}
 	return older, true

@@ -6,8 +6,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/mrpd/mrpd/internal/nudge"
-	"github.com/mrpd/mrpd/internal/wire"
+	"github.com/mrpd/mrpd/internal/base"
+	"github.com/mrpd/mrpd/internal/base/wire"
 )
 
 const (
@@ -35,7 +35,7 @@ func (l *link) redirect(addr string) {
 	if l.abandon != nil && l.addr != addr {
 		l.abandon()
 	}
-	nudge.Send(l.wake)
+	base.Nudge(l.wake)
 }
 
 // keepLinked is a link's goroutine. It runs until the peer is forgotten.

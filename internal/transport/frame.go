@@ -8,8 +8,8 @@ import (
 	"io"
 	"net"
 
-	"github.com/mrpd/mrpd/internal/topology"
-	"github.com/mrpd/mrpd/internal/wire"
+	"github.com/mrpd/mrpd/internal/base/wire"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
 type kind uint8

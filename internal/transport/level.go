@@ -3,8 +3,8 @@ package transport
 import (
 	"fmt"
 
-	"github.com/mrpd/mrpd/internal/topology"
-	"github.com/mrpd/mrpd/internal/wire"
+	"github.com/mrpd/mrpd/internal/base/wire"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
 // A LevelKeeper holds a node's feature level. It is safe for concurrent use.

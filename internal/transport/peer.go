@@ -7,7 +7,7 @@ import (
 	"math"
 	"time"
 
-	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
 // maxPeers bounds the table against nodes that connect without being listed.

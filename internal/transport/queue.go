@@ -6,7 +6,7 @@ import (
 	"net"
 	"sync"
 
-	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
 // whenFull says what push does at the bound.

@@ -5,7 +5,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
 const (

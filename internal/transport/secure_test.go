@@ -4,7 +4,7 @@ import (
 	"net"
 	"testing"
 
-	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
 func TestAPeerMustHaveItsOwnCertificate(t *testing.T) {

@@ -18,8 +18,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/mrpd/mrpd/internal/resolve"
-	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/base/resolve"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
 // A Lane is a connection of its own, so that heartbeats never queue behind values.

@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"math"
 
-	"github.com/mrpd/mrpd/internal/logcmd"
+	"github.com/mrpd/mrpd/internal/command/logcmd"
 )
 
 func (m *machine) run(c *logcmd.Command) (logcmd.Result, error) {

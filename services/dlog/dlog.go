@@ -10,8 +10,8 @@ import (
 
 	"github.com/tidwall/btree"
 
-	"github.com/mrpd/mrpd/internal/logcmd"
-	"github.com/mrpd/mrpd/internal/wire"
+	"github.com/mrpd/mrpd/internal/base/wire"
+	"github.com/mrpd/mrpd/internal/command/logcmd"
 	"github.com/mrpd/mrpd/services"
 )
 

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"sort"
 
-	"github.com/mrpd/mrpd/internal/wire"
+	"github.com/mrpd/mrpd/internal/base/wire"
 )
 
 // A sealed segment ends with an index of its records, sorted by log id, then

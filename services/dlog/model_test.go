@@ -10,8 +10,8 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/mrpd/mrpd/internal/logcmd"
-	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/command/logcmd"
 	"github.com/mrpd/mrpd/services"
 )
 

@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"io"
 
-	framing "github.com/mrpd/mrpd/internal/segment"
-	"github.com/mrpd/mrpd/internal/wire"
+	framing "github.com/mrpd/mrpd/internal/base/segment"
+	"github.com/mrpd/mrpd/internal/base/wire"
 )
 
 // A segment file is a header and records, and once it is sealed an index (see

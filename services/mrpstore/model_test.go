@@ -12,8 +12,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/mrpd/mrpd/internal/storecmd"
-	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/command/storecmd"
 )
 
 // A model is the store as a plain map. It learns a new key's version from the

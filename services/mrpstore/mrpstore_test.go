@@ -14,9 +14,9 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/mrpd/mrpd/internal/storecmd"
-	"github.com/mrpd/mrpd/internal/topology"
-	"github.com/mrpd/mrpd/internal/wire"
+	"github.com/mrpd/mrpd/internal/base/wire"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/command/storecmd"
 	"github.com/mrpd/mrpd/services"
 )
 

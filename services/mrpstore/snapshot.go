@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"io"
 
-	"github.com/mrpd/mrpd/internal/storecmd"
-	"github.com/mrpd/mrpd/internal/wire"
+	"github.com/mrpd/mrpd/internal/base/wire"
+	"github.com/mrpd/mrpd/internal/command/storecmd"
 	"github.com/mrpd/mrpd/services"
 )
 

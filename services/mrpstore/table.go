@@ -7,8 +7,8 @@ import (
 
 	"github.com/tidwall/btree"
 
-	"github.com/mrpd/mrpd/internal/storecmd"
-	"github.com/mrpd/mrpd/internal/wire"
+	"github.com/mrpd/mrpd/internal/base/wire"
+	"github.com/mrpd/mrpd/internal/command/storecmd"
 )
 
 // An item is a key with its value. The zero item stands for an absent key.

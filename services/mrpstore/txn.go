@@ -5,7 +5,7 @@ import (
 	"slices"
 	"strconv"
 
-	"github.com/mrpd/mrpd/internal/storecmd"
+	"github.com/mrpd/mrpd/internal/command/storecmd"
 )
 
 // txn runs the operations whose keys this partition owns. Only a txn that lies

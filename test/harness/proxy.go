@@ -9,7 +9,7 @@ import (
 
 	"github.com/apache/thrift/lib/go/thrift"
 
-	"github.com/mrpd/mrpd/internal/thriftio"
+	"github.com/mrpd/mrpd/internal/front/thriftio"
 )
 
 // A Meddler answers a Go client's call in a node's place. forward passes a call on to

@@ -12,7 +12,7 @@ import (
 	"github.com/mrpd/mrpd/bench/internal/load"
 	"github.com/mrpd/mrpd/bench/internal/report"
 	"github.com/mrpd/mrpd/bench/internal/system"
-	"github.com/mrpd/mrpd/internal/sim"
+	"github.com/mrpd/mrpd/internal/check/sim"
 )
 
 const (

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/mrpd/mrpd/bench/internal/load"
-	"github.com/mrpd/mrpd/internal/topology"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
 // steady is one run of a second, with n requests of the same latency.

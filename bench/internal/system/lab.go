@@ -10,7 +10,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/mrpd/mrpd/internal/zktest"
+	"github.com/mrpd/mrpd/internal/check/zktest"
 	"github.com/mrpd/mrpd/test/harness"
 )
 

@@ -9,7 +9,7 @@ import (
 	"slices"
 
 	"github.com/mrpd/mrpd/client"
-	"github.com/mrpd/mrpd/internal/zktest"
+	"github.com/mrpd/mrpd/internal/check/zktest"
 	"github.com/mrpd/mrpd/test/harness"
 )
 

@@ -1,0 +1,159 @@
+package sim
+
+import (
+	"fmt"
+
+	"github.com/mrpd/mrpd/internal/check/linear"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/command/logcmd"
+	"github.com/mrpd/mrpd/internal/command/storecmd"
+)
+
+// commands makes up a service's commands, and keeps their history.
+type commands interface {
+	// random begins a command. A survey reads as much as one command can.
+	random(client int, survey bool) *operation
+	check() linear.Report
+}
+
+// Partition 0 holds the keys and logs that start with a, partition 1 those with b, and so on.
+func lowestKey(partition int) string {
+	if partition == 0 {
+		return ""
+	}
+	return string(rune('a' + partition))
+}
+
+// names picks keys or logs: two to a partition, so that commands meet often.
+type names struct {
+	world   *World
+	service *topology.Service
+	serial  int
+}
+
+func (n *names) partition() int { return n.world.Rand.IntN(len(n.service.Partitions)) }
+
+func (n *names) in(partition int) string {
+	return string([]byte{byte('a' + partition), byte('0' + n.world.Rand.IntN(2))})
+}
+
+// spread returns a name in each of some partitions, or in one if no command may span them.
+func (n *names) spread() []string {
+	first := n.partition()
+	list := []string{n.in(first)}
+	for p := range n.service.Partitions {
+		if p != first && n.service.SharedRing != 0 && n.world.Chance(0.7) {
+			list = append(list, n.in(p))
+		}
+	}
+	return list
+}
+
+// value returns a number that no other write has.
+func (n *names) value() []byte {
+	n.serial++
+	return fmt.Append(nil, n.serial*1000)
+}
+
+type storeCommands struct {
+	names
+	history  *linear.Store
+	versions map[string]uint64 // the last that any client saw
+}
+
+func newStoreCommands(w *World, s *topology.Service) *storeCommands {
+	return &storeCommands{names{world: w, service: s}, linear.NewStore(), map[string]uint64{}}
+}
+
+func (s *storeCommands) check() linear.Report { return s.history.Check(checkTime) }
+
+func (s *storeCommands) random(client int, survey bool) *operation {
+	r, p := s.world.Rand, s.partition()
+	c := storecmd.Command{Key: s.in(p), Value: s.value()}
+	switch n := r.IntN(20); {
+	case survey || n < 3:
+		c = storecmd.Command{Kind: storecmd.Scan}
+		if s.service.SharedRing == 0 {
+			c.Prefix = s.in(p)[:1]
+		} else if !survey {
+			c.From, c.Limit = Pick(r, "", "", s.in(p)), Pick[uint32](r, 0, 0, 2)
+		}
+	case n < 9:
+		c.Kind, c.Value = storecmd.Read, nil
+	case n < 12:
+		c.Kind = Pick(r, storecmd.Put, storecmd.Put, storecmd.Insert, storecmd.Update)
+	case n < 13:
+		c.Kind, c.Value = storecmd.Delete, nil
+	case n < 15:
+		c.Kind, c.IfVersion = storecmd.Put, new(s.versions[c.Key])
+	case n < 16:
+		condition := storecmd.Condition{Test: Pick(r, storecmd.VersionIs, storecmd.Exists, storecmd.Absent), Key: c.Key, Version: s.versions[c.Key]}
+		c = storecmd.Command{Kind: storecmd.Txn, Conditions: []storecmd.Condition{condition}, Ops: []storecmd.Op{s.op(s.in(p))}}
+	default:
+		c = storecmd.Command{Kind: storecmd.Txn}
+		for _, key := range s.spread() {
+			c.Ops = append(c.Ops, s.op(key))
+		}
+	}
+	return s.begin(client, c, nil)
+}
+
+func (s *storeCommands) op(key string) storecmd.Op {
+	op := storecmd.Op{Kind: Pick(s.world.Rand, storecmd.Add, storecmd.Add, storecmd.Put, storecmd.Read), Key: key, Delta: 1}
+	if op.Kind == storecmd.Put {
+		op.Value = s.value()
+	}
+	return op
+}
+
+// begin records a command. Its answer goes to result too, unless that is nil.
+func (s *storeCommands) begin(client int, c storecmd.Command, result *storecmd.Result) *operation {
+	partitions, err := c.Partitions(s.service)
+	s.world.must(err)
+	call := s.history.Begin(client, c)
+	return &operation{command: c.Encode(), partitions: partitions, readOnly: c.ReadOnly(), refused: call.Refused, end: func(results [][]byte) {
+		r, err := c.Combine(results)
+		s.world.must(err)
+		call.End(r)
+		if s.versions[c.Key] = r.Version; result != nil {
+			*result = r
+		}
+	}}
+}
+
+type logCommands struct {
+	names
+	history *linear.Log
+	ends    map[string]uint64 // the last that any client saw
+}
+
+func newLogCommands(w *World, s *topology.Service) *logCommands {
+	return &logCommands{names{world: w, service: s}, linear.NewLog(), map[string]uint64{}}
+}
+
+func (l *logCommands) check() linear.Report { return l.history.Check(checkTime) }
+
+func (l *logCommands) random(client int, survey bool) *operation {
+	r := l.world.Rand
+	c := logcmd.Command{Logs: []string{l.in(l.partition())}}
+	c.Position = r.Uint64N(l.ends[c.Logs[0]] + 3)
+	switch n := r.IntN(20); {
+	case survey:
+		c.Kind, c.Oldest = logcmd.Range, true
+	case n < 8:
+		c.Kind, c.Limit = Pick(r, logcmd.Read, logcmd.Range, logcmd.Info), Pick[uint32](r, 0, 2)
+	case n < 9:
+		c.Kind = logcmd.Trim
+	case n < 14:
+		c.Kind, c.Value = logcmd.Append, l.value()
+	default:
+		c.Kind, c.Value, c.Logs = logcmd.Append, l.value(), l.spread()
+	}
+	call := l.history.Begin(client, c)
+	return &operation{command: c.Encode(), partitions: c.Partitions(l.service), readOnly: c.ReadOnly(), refused: call.Refused, end: func(results [][]byte) {
+		result, err := c.Combine(results)
+		l.world.must(err)
+		call.End(result)
+		l.ends[c.Logs[0]] = max(l.ends[c.Logs[0]], result.End)
+	}}
+}

@@ -1,0 +1,160 @@
+package sim
+
+import (
+	"fmt"
+	"path/filepath"
+	"slices"
+
+	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/recovery"
+	"github.com/mrpd/mrpd/internal/replica"
+)
+
+// A partition is what its replicas have saved, against which each is checked.
+type partition struct {
+	load    *serviceLoad
+	index   int
+	rings   []topology.RingID
+	folders map[topology.NodeID]*folder
+	hashes  map[stateName]uint64
+	tuples  []tuple
+	highest merge.Position // of any checkpoint
+
+	losses, changes int // of checkpoints and of replicas, that it has yet to make good
+
+	abandoned bool // a script has taken away every folder that would do
+}
+
+// A folder is one replica's, and outlasts its crashes.
+type folder struct {
+	dir     string
+	holds   recovery.Checkpoint
+	damaged bool
+	highest merge.Position // that it has ever held
+}
+
+// A tuple is the paper's k, by rising ring.
+type tuple [2]merge.Slot
+
+// A stateName is all that a state may depend on.
+type stateName struct {
+	histories recovery.Histories
+	batches   tuple // how many of each ring; after a fork, the checkpoint's tuple
+	forked    bool
+}
+
+func newPartition(l *serviceLoad, index int) *partition {
+	return &partition{
+		load: l, index: index, rings: l.service().RingsOf(index),
+		folders: map[topology.NodeID]*folder{}, hashes: map[stateName]uint64{},
+	}
+}
+
+func (p *partition) name() string { return fmt.Sprint("partition ", p.index) }
+
+func (p *partition) replicas() []topology.NodeID {
+	return p.load.service().Partitions[p.index].Replicas
+}
+
+func (p *partition) folder(id topology.NodeID) *folder {
+	if p.folders[id] == nil {
+		p.folders[id] = &folder{dir: filepath.Join(p.load.root, fmt.Sprintf("node%d-partition%d", id, p.index))}
+	}
+	return p.folders[id]
+}
+
+func (p *partition) tuple(at merge.Position) (k tuple) {
+	for i, ring := range p.rings {
+		k[i] = p.load.order.Through(at, ring)
+	}
+	return k
+}
+
+func (k tuple) covers(o tuple) bool { return k[0] >= o[0] && k[1] >= o[1] }
+
+// saved checks a checkpoint that a folder now holds: the paper's first predicate, the
+// total order that follows from it, and that equal batches have given equal states.
+func (p *partition) saved(f *folder, c recovery.Checkpoint) {
+	l, w, k := p.load, p.load.world, p.tuple(c.Position)
+	if k[0] < k[1] {
+		w.Failf("checkpoint: partition %d's tuple %v rises with the ring", p.index, k)
+	}
+	if i := slices.IndexFunc(p.tuples, func(o tuple) bool { return !k.covers(o) && !o.covers(k) }); i >= 0 {
+		w.Failf("checkpoint: partition %d's tuples %v and %v are not ordered", p.index, k, p.tuples[i])
+	}
+	if !f.damaged && c.Histories == f.holds.Histories && !k.covers(p.tuple(f.holds.Position)) {
+		w.Failf("checkpoint: %s went back from %v to %v", filepath.Base(f.dir), f.holds.Position, c.Position)
+	}
+	name := stateName{c.Histories, k, l.world.forked}
+	for i, ring := range p.rings {
+		if !name.forked {
+			name.batches[i] = merge.Slot(w.truth[ring].countThrough(k[i]))
+		}
+	}
+	if hash, ok := p.hashes[name]; ok && hash != c.Hash {
+		w.Failf("agreement: partition %d has two states at %v", p.index, k)
+	}
+	p.hashes[name], p.tuples, f.holds, f.damaged = c.Hash, append(p.tuples, k), c, false
+	for _, highest := range []*merge.Position{&f.highest, &p.highest} {
+		if l.order.Compare(c.Position, *highest) > 0 {
+			*highest = c.Position
+		}
+	}
+}
+
+// checkRecoverable checks KT ≤ KR for every recovery quorum: each majority has a
+// checkpoint from which the log goes on. After a loss, some replica still must.
+func (p *partition) checkRecoverable() {
+	if p.abandoned {
+		return
+	}
+	var point tuple
+	for i, ring := range p.rings {
+		// Only batches are lost by a trim, and its point may lie beyond the last.
+		t := p.load.world.truth[ring]
+		if n := t.countThrough(p.load.trimmed[ring]); n > 0 {
+			point[i] = t.batches[n-1].Slot
+		}
+	}
+	covering, needed := 0, (len(p.replicas())+1)/2
+	for _, id := range p.replicas() {
+		if f := p.folder(id); point == (tuple{}) || !f.damaged && p.tuple(f.holds.Position).covers(point) {
+			covering++
+		}
+	}
+	if covering == 0 || covering < needed && !p.fragile() {
+		p.load.world.Failf("recovery: rings %v are trimmed through %v, which %d of partition %d's replicas %v cover",
+			p.rings, point, covering, p.index, p.replicas())
+	}
+}
+
+// pending says what keeps the replicas from having one state, with every batch in it.
+func (p *partition) pending() string {
+	l, w := p.load, p.load.world
+	var first recovery.Checkpoint
+	for _, id := range p.replicas() {
+		r := l.runner(id, p.index)
+		if r == nil {
+			return fmt.Sprintf("node %d has yet to start its replica of partition %d", id, p.index)
+		}
+		status, holds := r.core.Status(), p.folder(id).holds
+		if len(status.Alarms) > 0 && !l.world.forked && l.jobFailure == 0 {
+			w.Failf("node %d raised an alarm: %q", id, status.Alarms)
+		}
+		if status.State != replica.Serving || status.Problem != "" {
+			return fmt.Sprintf("node %d does not serve partition %d", id, p.index)
+		}
+		for _, ring := range p.rings {
+			if t := w.truth[ring]; l.order.Through(holds.Position, ring) < t.last.DataSlot || holds.Histories.Of(l.service(), ring) != t.history {
+				return fmt.Sprintf("node %d has yet to save all of ring %d", id, ring)
+			}
+		}
+		if !first.Exists() { // none need have a checkpoint of a partition that has had no command
+			first = holds
+		} else if holds.Exists() && holds.Hash != first.Hash {
+			w.Failf("agreement: partition %d ends in state %+v on node %d, and %+v on another", p.index, holds, id, first)
+		}
+	}
+	return ""
+}

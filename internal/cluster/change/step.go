@@ -1,0 +1,92 @@
+package change
+
+import (
+	"fmt"
+	"iter"
+	"slices"
+
+	"github.com/mrpd/mrpd/internal/cluster/registry"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
+)
+
+// A Step is the next revision of a change, and what must happen before it.
+type Step struct {
+	Cluster, Target *topology.Cluster
+	Does            string
+	Waits           []string
+}
+
+// Next returns the next of a change's three steps: newcomers get their roles, the old
+// holders lose theirs, and the target is cleared.
+func Next(s *registry.Survey) Step {
+	if grown := grow(s.Cluster, s.Target, s.Revision+1); !grown.Equal(s.Cluster) {
+		return Step{grown, s.Target, "new roles and settings are in force", beforeGrowing(s, grown)}
+	}
+	if shrunk := shrink(s.Cluster, s.Target); !shrunk.Equal(s.Cluster) {
+		return Step{shrunk, s.Target, "newcomers have caught up, and old roles have ended", beforeShrinking(s)}
+	}
+	return Step{s.Cluster, nil, "every running node has followed", slices.Concat(laggards(s), unready(s))}
+}
+
+// grow returns current with all that target adds, as a revision. It takes no role away.
+func grow(current, target *topology.Cluster, revision uint64) *topology.Cluster {
+	grown := current.Clone()
+	for _, want := range target.Rings {
+		r := grown.Ring(want.ID)
+		if r == nil {
+			want.Since = revision
+			grown.Rings = append(grown.Rings, want)
+			continue
+		}
+		// If a change is already under way, any of its acceptors may be voting.
+		if !sameSet(r.Acceptors, want.Acceptors) {
+			r.Former = union(r.Former, r.Acceptors)
+		}
+		r.Acceptors, r.Retention, r.Batch = want.Acceptors, want.Retention, want.Batch
+		r.Proposers, r.Learners = union(r.Proposers, want.Proposers), union(r.Learners, want.Learners)
+	}
+	slices.SortFunc(grown.Rings, func(a, b topology.Ring) int { return int(a.ID) - int(b.ID) })
+	for i := range grown.Services {
+		grown.Services[i].CheckpointEvery = target.Services[i].CheckpointEvery
+	}
+	for p := range partitions(grown, target) {
+		p.now.Joining = union(p.now.Joining, minus(p.want.Replicas, p.now.Replicas))
+		p.now.Replicas = union(p.now.Replicas, p.want.Replicas)
+		p.now.Leaving = minus(p.now.Replicas, p.want.Replicas)
+	}
+	return grown
+}
+
+// shrink returns target, with what must be remembered of a cluster that has grown to it.
+func shrink(current, target *topology.Cluster) *topology.Cluster {
+	shrunk := target.Raised(current.Level)
+	shrunk.Retired = slices.Clone(current.Retired)
+	for _, r := range current.Rings {
+		if kept := shrunk.Ring(r.ID); kept != nil {
+			kept.Since = r.Since
+		} else {
+			shrunk.Retired = append(shrunk.Retired, r.ID)
+		}
+	}
+	slices.Sort(shrunk.Retired)
+	return shrunk
+}
+
+// A partition is one partition in two clusters that have the same ones.
+type partition struct {
+	name      string
+	rings     []topology.RingID
+	now, want *topology.Partition
+}
+
+func partitions(current, target *topology.Cluster) iter.Seq[partition] {
+	return func(yield func(partition) bool) {
+		for i, service := range current.Services {
+			for j := range service.Partitions {
+				if !yield(partition{fmt.Sprintf("%s partition %d", service.Name, j), service.RingsOf(j), &service.Partitions[j], &target.Services[i].Partitions[j]}) {
+					return
+				}
+			}
+		}
+	}
+}

@@ -1,0 +1,156 @@
+package server
+
+import (
+	"bufio"
+	"context"
+	"io"
+	"net"
+	"sync/atomic"
+	"time"
+
+	"github.com/mrpd/mrpd/internal/cluster/pki"
+	"github.com/mrpd/mrpd/internal/front/thriftio"
+)
+
+const (
+	// maxPipeline bounds a connection's unanswered requests.
+	maxPipeline = 64
+	// linger is how long a closing connection waits for the client to close too.
+	// Closing with unread input sends a reset, which can destroy the last replies.
+	linger = 250 * time.Millisecond
+)
+
+// A conn is one client's connection.
+//
+// One goroutine at a time is its reader. The reader serves the request that it
+// has read; a handler that must wait calls yield, which starts the next reader.
+// So requests start in order, and none changes goroutine. The reader that meets
+// the end of the input waits for the others and closes the connection.
+type conn struct {
+	s      *Server
+	nc     net.Conn
+	stream io.ReadWriter // nc, or TLS over it; set with peer before the first request
+	peer   pki.Identity
+	excess bool // over Limits.Conns: its first request is refused
+
+	ctx      context.Context // ends when replies can no longer be sent
+	cancel   context.CancelFunc
+	polls    context.Context // ends sooner: when no more requests will be read
+	endPolls context.CancelFunc
+	slots    chan struct{} // one for each unanswered request
+
+	// These belong to the reader.
+	in       *bufio.Reader
+	protocol thriftio.Protocol
+	framed   bool
+	last     chan struct{} // closed once the latest request is answered
+	expects  string        // the cluster that a ping has named, if one has
+	unmarked int           // bytes read since reading was set
+	rest     time.Duration // to wait before the next request, from the brake
+
+	// mayIdle marks a client of URingPaxos, which would never connect again if it were closed
+	// for being idle. TCP's keep-alives still end the connection if the client has died.
+	mayIdle atomic.Bool
+
+	calls    atomic.Int32 // unanswered requests
+	allowed  atomic.Int64 // request bytes held under the allowance
+	budgeted atomic.Int64 // and from the server's budget
+
+	active, reading, writing mark
+}
+
+func newConn(s *Server, nc net.Conn, excess bool) *conn {
+	c := &conn{s: s, nc: nc, stream: nc, excess: excess, slots: make(chan struct{}, maxPipeline), last: make(chan struct{})}
+	close(c.last)
+	c.ctx, c.cancel = context.WithCancel(context.Background())
+	c.polls, c.endPolls = context.WithCancel(c.ctx)
+	c.in = bufio.NewReaderSize(c, 16<<10)
+	c.active.set(s)
+	return c
+}
+
+func (c *conn) start() {
+	if c.secure() && c.detect() {
+		c.serve()
+	} else {
+		c.close()
+	}
+}
+
+// serve makes this goroutine the reader.
+func (c *conn) serve() {
+	for {
+		c.slots <- struct{}{}
+		if c.rest > 0 {
+			pause(c.polls, c.rest)
+			c.rest = 0
+		}
+		if _, err := c.in.Peek(1); err != nil || c.polls.Err() != nil {
+			break
+		}
+		if int(c.s.calls.Load()) >= c.s.cfg.Limits.Pipelined {
+			<-c.last
+		}
+		k := c.newCall()
+		more := k.run()
+		if k.yielded {
+			return
+		}
+		if !more || c.excess {
+			break
+		}
+	}
+	c.close()
+}
+
+func (c *conn) close() {
+	c.reading.clear()
+	c.endPolls()
+	<-c.last
+	if half, ok := c.nc.(interface{ CloseWrite() error }); ok && half.CloseWrite() == nil {
+		_ = c.nc.SetReadDeadline(time.Now().Add(linger))
+		_, _ = io.Copy(io.Discard, c.nc)
+	}
+	c.abort()
+	c.s.forget(c)
+}
+
+// stopReading lets the requests in flight finish, and starts no more.
+func (c *conn) stopReading() {
+	c.endPolls()
+	_ = c.nc.SetReadDeadline(time.Now())
+}
+
+// abort makes everything that the connection is doing fail.
+func (c *conn) abort() {
+	c.cancel()
+	_ = c.nc.Close()
+}
+
+// Read feeds c.in, and marks progress within a request.
+func (c *conn) Read(p []byte) (int, error) {
+	n, err := c.stream.Read(p)
+	if c.unmarked += n; c.unmarked >= stride && c.reading.at.Load() != 0 {
+		c.unmarked = 0
+		c.reading.set(c.s)
+	}
+	return n, err
+}
+
+// write sends b. The caller must have the turn.
+func (c *conn) write(b []byte) {
+	defer c.writing.clear()
+	for len(b) > 0 {
+		c.writing.set(c.s)
+		n, err := c.stream.Write(b[:min(len(b), stride)])
+		if err != nil {
+			c.abort()
+			return
+		}
+		b = b[n:]
+	}
+}
+
+func (c *conn) warn(msg string, args ...any) {
+	c.s.log.warn(msg, append(args, "client", c.nc.RemoteAddr().String())...)
+}

@@ -1,0 +1,46 @@
+package server
+
+import (
+	"context"
+
+	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/front/thriftio"
+	"github.com/mrpd/mrpd/internal/group"
+	"github.com/mrpd/mrpd/thrift/mrpd"
+)
+
+// Subscriptions is the node's side of dynamic subscriptions. Groups reads,
+// acknowledges and deletes one when it is given a subscriber and no groups.
+type Subscriptions interface {
+	// Change adds and drops groups at one ordered point. It is safe to repeat.
+	Change(ctx context.Context, c group.Change) error
+	// Subscription returns what a subscriber follows.
+	Subscription(ctx context.Context, subscriber string) (group.Subscription, error)
+	// SubscriptionEnd is Groups.End for what a subscriber follows.
+	SubscriptionEnd(ctx context.Context, subscriber string) (cursor string, err error)
+}
+
+func (multicastService) ChangeSubscription(ctx context.Context, req *mrpd.ChangeSubscriptionRequest) (*mrpd.ChangeSubscriptionResponse, error) {
+	if req == nil {
+		return nil, errNoRequest
+	}
+	drop, err := ringIDs(req.DropGroups...)
+	if err != nil {
+		return nil, err
+	}
+	return new(mrpd.ChangeSubscriptionResponse), onGroups(ctx, req.AddGroups, func(add []topology.RingID) error {
+		return callOf(ctx).roles.Subscriptions.Change(ctx, group.Change{Subscriber: req.Subscriber, Add: add, Drop: drop})
+	})
+}
+
+func (multicastService) Subscription(ctx context.Context, req *mrpd.SubscriptionRequest) (*mrpd.SubscriptionResponse, error) {
+	if req == nil {
+		return nil, errNoRequest
+	}
+	callOf(ctx).yield()
+	sub, err := callOf(ctx).roles.Subscriptions.Subscription(ctx, req.Subscriber)
+	if err != nil {
+		return nil, thriftio.Exception(err)
+	}
+	return &mrpd.SubscriptionResponse{Found: sub.Exists, Groups: thriftio.IDs[int32](sub.Groups), Cursor: sub.Cursor}, nil
+}

@@ -1,0 +1,143 @@
+package thriftio
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/apache/thrift/lib/go/thrift"
+
+	"github.com/mrpd/mrpd/internal/base/fault"
+	"github.com/mrpd/mrpd/thrift/mrpd"
+)
+
+// The field id of each declared exception, which is the same in every call.
+// Every call declares the first four.
+const (
+	idInvalid = iota + 1
+	idWrongNode
+	idUnavailable
+	idOverloaded
+	idTrimmed
+	idOutOfOrder
+	idRefused
+	idSessionExpired
+	idResultGone
+)
+
+// Exception returns the declared exception for err, which a handler must return
+// unwrapped. An error of no known kind makes no promise about its effect.
+func Exception(err error) error {
+	_, x := exception(err)
+	return x
+}
+
+type declared interface {
+	thrift.TStruct
+	error
+}
+
+func exception(err error) (id int16, x declared) {
+	text := err.Error()
+	if t, ok := errors.AsType[*fault.Trimmed](err); ok {
+		return idTrimmed, &mrpd.Trimmed{Message: text, Group: int32(t.Group), OldestCursor: t.Oldest, Lost: t.Lost}
+	}
+	if o, ok := errors.AsType[*fault.OutOfOrder](err); ok {
+		return idOutOfOrder, &mrpd.OutOfOrder{Message: text, Group: int32(o.Group), Expected: int64(o.Expected)}
+	}
+	if r, ok := errors.AsType[*fault.Refusal](err); ok {
+		return idRefused, &mrpd.Refused{
+			Message: text, Reason: Reason(r), Version: int64(r.Version), Condition: int32(r.Condition),
+			FirstPosition: int64(r.First), EndPosition: int64(r.End),
+		}
+	}
+	switch {
+	case errors.Is(err, fault.ErrOutcomeUnknown): // outranks any other kind that it wraps
+	case errors.Is(err, fault.ErrSessionExpired):
+		return idSessionExpired, &mrpd.SessionExpired{Message: text}
+	case errors.Is(err, fault.ErrResultGone):
+		return idResultGone, &mrpd.ResultGone{Message: text}
+	case errors.Is(err, fault.ErrDenied):
+		return idInvalid, &mrpd.InvalidRequest{Message: text, Denied: new(true)}
+	case errors.Is(err, fault.ErrWrongCluster):
+		return idInvalid, &mrpd.InvalidRequest{Message: text, WrongCluster: new(true)}
+	case errors.Is(err, fault.ErrInvalid):
+		return idInvalid, &mrpd.InvalidRequest{Message: text}
+	case errors.Is(err, fault.ErrWrongNode):
+		return idWrongNode, &mrpd.WrongNode{Message: text}
+	case errors.Is(err, fault.ErrOverloaded):
+		return idOverloaded, &mrpd.Overloaded{Message: text}
+	case errors.Is(err, fault.ErrUnavailable):
+		return idUnavailable, &mrpd.Unavailable{Message: text}
+	}
+	return idUnavailable, &mrpd.Unavailable{Message: text, OutcomeUnknown: true}
+}
+
+// exceptionAt returns an empty exception to decode field id into, and a function
+// that then gives its fault. Both are nil if this version does not know the id.
+func exceptionAt(id int16) (thrift.TStruct, func() error) {
+	switch id {
+	case idInvalid:
+		x := new(mrpd.InvalidRequest)
+		return x, func() error {
+			if x.GetDenied() {
+				return fault.New(fault.ErrDenied, "%s", x.Message)
+			}
+			if x.GetWrongCluster() {
+				return fault.New(fault.ErrWrongCluster, "%s", x.Message)
+			}
+			return fault.New(fault.ErrInvalid, "%s", x.Message)
+		}
+	case idWrongNode:
+		x := new(mrpd.WrongNode)
+		return x, func() error { return fault.New(fault.ErrWrongNode, "%s", x.Message) }
+	case idUnavailable:
+		x := new(mrpd.Unavailable)
+		return x, func() error {
+			if x.OutcomeUnknown {
+				return fault.New(fault.ErrOutcomeUnknown, "%s", x.Message)
+			}
+			return fault.New(fault.ErrUnavailable, "%s", x.Message)
+		}
+	case idOverloaded:
+		x := new(mrpd.Overloaded)
+		return x, func() error { return fault.New(fault.ErrOverloaded, "%s", x.Message) }
+	case idTrimmed:
+		x := new(mrpd.Trimmed)
+		return x, func() error { return &fault.Trimmed{Group: uint32(x.Group), Oldest: x.OldestCursor, Lost: x.Lost} }
+	case idOutOfOrder:
+		x := new(mrpd.OutOfOrder)
+		return x, func() error { return &fault.OutOfOrder{Group: uint32(x.Group), Expected: uint64(x.Expected)} }
+	case idRefused:
+		x := new(mrpd.Refused)
+		return x, func() error {
+			r := &fault.Refusal{
+				Kind: fault.ErrInvalid, Text: x.Message, Version: uint64(x.Version), Condition: int(x.Condition),
+				First: uint64(x.FirstPosition), End: uint64(x.EndPosition),
+			}
+			if x.Reason > 0 && int(x.Reason) < len(reasons) {
+				r.Kind = reasons[x.Reason]
+			}
+			return r
+		}
+	case idSessionExpired:
+		x := new(mrpd.SessionExpired)
+		return x, func() error { return fault.New(fault.ErrSessionExpired, "%s", x.Message) }
+	case idResultGone:
+		x := new(mrpd.ResultGone)
+		return x, func() error { return fault.New(fault.ErrResultGone, "%s", x.Message) }
+	}
+	return nil, nil
+}
+
+var reasons = []error{
+	mrpd.Reason_NOT_FOUND: fault.ErrNotFound, mrpd.Reason_ALREADY_EXISTS: fault.ErrExists,
+	mrpd.Reason_CONFLICT: fault.ErrConflict, mrpd.Reason_FULL: fault.ErrFull,
+	mrpd.Reason_TRIMMED: fault.ErrTrimmed, mrpd.Reason_PAST_END: fault.ErrPastEnd,
+	mrpd.Reason_NOT_A_NUMBER: fault.ErrNotNumber, mrpd.Reason_SUM_OVERFLOW: fault.ErrOverflow,
+	mrpd.Reason_OMITTED: fault.ErrOmitted,
+}
+
+// Reason returns the IDL's name for the kind of a *fault.Refusal.
+func Reason(refusal error) mrpd.Reason {
+	return mrpd.Reason(slices.IndexFunc(reasons, func(kind error) bool { return errors.Is(refusal, kind) }))
+}
