@@ -3,6 +3,7 @@ module github.com/mrpd/mrpd/bench
 go 1.26.0
 
 require (
+	github.com/apache/thrift v0.25.0
 	github.com/dustin/go-humanize v1.0.1
 	github.com/magiconair/properties v1.8.0
 	github.com/mrpd/mrpd v0.0.0
@@ -20,7 +21,6 @@ require (
 	github.com/agnivade/levenshtein v1.2.2 // indirect
 	github.com/anishathalye/porcupine v1.3.1 // indirect
 	github.com/antithesishq/antithesis-sdk-go v0.9.0-default-no-op // indirect
-	github.com/apache/thrift v0.25.0 // indirect
 	github.com/beorn7/perks v1.0.1 // indirect
 	github.com/cenkalti/backoff/v5 v5.0.3 // indirect
 	github.com/cespare/xxhash/v2 v2.3.0 // indirect

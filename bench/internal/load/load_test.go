@@ -6,6 +6,7 @@ import (
 	"maps"
 	"math"
 	"slices"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -162,4 +163,46 @@ func TestTheChecksOfAStore(t *testing.T) {
 	step("a stale value", false)
 	clear(s.values)
 	step("a missing key", false)
+}
+
+// An echo delivers each message as it is appended, except the one numbered lost.
+type echo struct {
+	Stream
+	mu        sync.Mutex
+	seq, lost uint64
+	visit     func(uint64)
+}
+
+func (e *echo) Append(context.Context, int, []byte) (Place, error) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.seq++; e.seq == e.lost {
+		e.visit(e.seq + 1) // the reader has passed over it
+	} else if e.lost == 0 {
+		e.visit(e.seq)
+	}
+	return Place{Seq: e.seq}, nil
+}
+
+func (e *echo) Follow(ctx context.Context, started func(), visit func(uint64)) error {
+	e.visit = visit
+	started()
+	<-ctx.Done()
+	return ctx.Err()
+}
+
+func TestFollowedAccountsForEveryAcknowledgedMessage(t *testing.T) {
+	for _, lost := range []uint64{0, 1} {
+		// The callers may not be scheduled at all in so short a time.
+		for e := new(echo); e.seq == 0; {
+			e.lost = lost
+			record, err := Followed(t.Context(), e, e, 1, 8, 0, time.Millisecond)
+			if lost == 0 && (err != nil || len(record.Samples) != int(e.seq)) {
+				t.Errorf("%d samples of %d messages, and %v", len(record.Samples), e.seq, err)
+			}
+			if lost > 0 && e.seq > 0 && err == nil {
+				t.Error("a lost message went unnoticed")
+			}
+		}
+	}
 }

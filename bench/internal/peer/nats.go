@@ -35,7 +35,7 @@ type natsCluster struct {
 }
 
 // NATS implements system.Peers.
-func (p *Peers) NATS(ctx context.Context, memory bool, keep int64) (_ system.Peer[load.Stream], err error) {
+func (p *Peers) NATS(ctx context.Context, memory bool, keep int64) (_ system.Peer[load.Feed], err error) {
 	s, err := p.prepare(ctx, "nats-server", "github.com/nats-io/nats-server/v2")
 	if err != nil {
 		return nil, err
@@ -82,7 +82,7 @@ func (c *natsCluster) dial(addr string) (jetstream.JetStream, error) {
 	return jetstream.New(conn)
 }
 
-func (c *natsCluster) Connect(ctx context.Context, connections int) (load.Stream, error) {
+func (c *natsCluster) Connect(ctx context.Context, connections int) (load.Feed, error) {
 	var leader string
 	err := c.await(ctx, func(ctx context.Context) error {
 		ctx, cancel := context.WithTimeout(ctx, natsPatience)
@@ -119,6 +119,32 @@ func (s natsStream) Replay(ctx context.Context, visit func(load.Place, []byte)) 
 	if err != nil || consumer.CachedInfo().NumPending == 0 {
 		return err
 	}
+	return consume(ctx, consumer, func(meta *jetstream.MsgMetadata, data []byte) bool {
+		visit(load.Place{Seq: meta.Sequence.Stream}, data)
+		return meta.NumPending > 0
+	})
+}
+
+func (s natsStream) Follow(ctx context.Context, started func(), visit func(seq uint64)) error {
+	stream, err := s[0].Stream(ctx, streamName)
+	if err != nil {
+		return err
+	}
+	consumer, err := s[0].OrderedConsumer(ctx, streamName, jetstream.OrderedConsumerConfig{
+		DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: stream.CachedInfo().State.LastSeq + 1,
+	})
+	if err != nil {
+		return err
+	}
+	started()
+	return consume(ctx, consumer, func(meta *jetstream.MsgMetadata, _ []byte) bool {
+		visit(meta.Sequence.Stream)
+		return true
+	})
+}
+
+// consume passes messages to visit for as long as it wants more.
+func consume(ctx context.Context, consumer jetstream.Consumer, visit func(*jetstream.MsgMetadata, []byte) (more bool)) error {
 	messages, err := consumer.Messages(jetstream.PullMaxBytes(8 << 20))
 	if err != nil {
 		return err
@@ -134,7 +160,7 @@ func (s natsStream) Replay(ctx context.Context, visit func(load.Place, []byte)) 
 		if err != nil {
 			return err
 		}
-		if visit(load.Place{Seq: meta.Sequence.Stream}, m.Data()); meta.NumPending == 0 {
+		if !visit(meta, m.Data()) {
 			return nil
 		}
 	}

@@ -14,11 +14,23 @@ func groupFile(settings string) string {
 // sharedRing is the id of every service's shared ring. Partitions have rings from 1.
 const sharedRing = 100
 
-// storeFile is a store of two partitions on three nodes.
-func storeFile(shared bool) string {
-	rings := "rings:\n  - {id: 1, acceptors: [1, 2, 3]}\n  - {id: 2, acceptors: [1, 2, 3]}\n"
-	store := "store:\n  partitions:\n    - {ring: 1, replicas: [1, 2, 3]}\n    - {ring: 2, replicas: [1, 2, 3]}\n"
-	if shared {
+// plainRingsFile is plain groups 1 to n on three nodes.
+func plainRingsFile(n int) string {
+	var file strings.Builder
+	file.WriteString("rings:\n")
+	for id := 1; id <= n; id++ {
+		fmt.Fprintf(&file, "  - {id: %d, acceptors: [1, 2, 3]}\n", id)
+	}
+	return file.String()
+}
+
+// storeFile is a store on three nodes. A single partition has no use for a shared ring.
+func storeFile(partitions int, shared bool) string {
+	rings, store := plainRingsFile(partitions), "store:\n  partitions:\n"
+	for id := 1; id <= partitions; id++ {
+		store += fmt.Sprintf("    - {ring: %d, replicas: [1, 2, 3]}\n", id)
+	}
+	if shared && partitions > 1 {
 		rings += fmt.Sprintf("  - {id: %d, acceptors: [1, 2, 3]}\n", sharedRing)
 		store += fmt.Sprintf("  shared_ring: %d\n", sharedRing)
 	}

@@ -127,9 +127,13 @@ type part struct {
 	run  func(context.Context) (markdown string, err error)
 }
 
-// runParts runs the chosen parts. One that fails does not stop the rest.
+// runParts runs those parts that -only names, or all. One that fails does not stop the rest.
 func (s *Suite) runParts(ctx context.Context, parts ...part) error {
-	parts, failed := choose(s, parts, func(p part) string { return p.name })
+	parts, err := choose(s, parts, func(p part) string { return p.name })
+	return errors.Join(err, s.runEach(ctx, parts))
+}
+
+func (s *Suite) runEach(ctx context.Context, parts []part) (failed error) {
 	for _, p := range parts {
 		markdown, err := p.run(ctx)
 		if err == nil {

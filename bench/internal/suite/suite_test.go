@@ -21,7 +21,7 @@ func steady(n int, took time.Duration) trials {
 }
 
 func TestJudge(t *testing.T) {
-	loaded, single, peer := row{callers: 512, target: 2}, row{callers: 1, target: 1}, steady(100, 4*time.Second)
+	loaded, single, peer := row{work: work{callers: 512}, target: 2}, row{work: work{callers: 1}, target: 1}, steady(100, 4*time.Second)
 	for _, c := range []struct {
 		row          row
 		ours         trials
@@ -39,6 +39,20 @@ func TestJudge(t *testing.T) {
 	}
 }
 
+func TestASharesRowNeedsItsBase(t *testing.T) {
+	outcomes := map[string]outcome{
+		"put-p1": {ours: steady(100, time.Second)}, "put-p8": {ours: steady(84, time.Second)},
+		"put-p32": {ours: steady(70, time.Second)}, "get-p32": {ours: steady(100, time.Second)},
+	}
+	var got []string
+	for _, cells := range shares(rows, outcomes)[1:] {
+		got = append(got, strings.Join(cells[2:], " "))
+	}
+	if want := "0.840× ≥ 0.85× **no**; 0.700× ≥ 0.7× yes"; strings.Join(got, "; ") != want {
+		t.Errorf("got %q, want %q", got, want)
+	}
+}
+
 func TestLevellingTellsGrowthFromASawtooth(t *testing.T) {
 	var readings []footprint
 	for puts := range int64(101) {
@@ -51,7 +65,8 @@ func TestLevellingTellsGrowthFromASawtooth(t *testing.T) {
 
 func TestLayoutsAreValid(t *testing.T) {
 	for _, file := range []string{
-		groupFile("batch: 0"), storeFile(true), storeFile(false), logFile(logNames(mostDisks), true),
+		groupFile("batch: 0"), storeFile(1, true), storeFile(32, true), storeFile(2, false), plainRingsFile(1000),
+		logFile(logNames(mostDisks), true),
 		regionsFile(1, true, 0), regionsFile(2, true, time.Second), regionsFile(mostRegions, false, 0),
 	} {
 		path := filepath.Join(t.TempDir(), "cluster.yaml")

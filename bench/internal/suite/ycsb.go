@@ -67,7 +67,7 @@ func (y *ycsbExperiment) runSystem(ctx context.Context, which int, results []tri
 		}
 		cluster, connect = etcd, func() (load.Store, error) { return etcd.Connect(ctx, y.connections) }
 	} else {
-		m, err := y.Lab.StartMrpd(ctx, storeFile(shared))
+		m, err := y.Lab.StartMrpd(ctx, storeFile(2, shared))
 		if err != nil {
 			return err
 		}

@@ -15,7 +15,7 @@ type group struct {
 }
 
 // Group returns a plain group from its present end on. The callers share some clients.
-func (m *Mrpd) Group(ctx context.Context, id uint32, clients int) (_ load.Stream, err error) {
+func (m *Mrpd) Group(ctx context.Context, id uint32, clients int) (_ load.Feed, err error) {
 	g := &group{id: id, clients: make([]*client.Client, clients)}
 	for i := range g.clients {
 		if g.clients[i], err = m.Client(); err != nil {
@@ -45,6 +45,21 @@ func (g *group) Replay(ctx context.Context, visit func(load.Place, []byte)) erro
 		}
 		cursor = trimmed.Oldest
 	}
+}
+
+func (g *group) Follow(ctx context.Context, started func(), visit func(seq uint64)) error {
+	end, err := g.clients[0].End(ctx, g.id)
+	if err != nil {
+		return err
+	}
+	started()
+	for m, err := range g.clients[0].Deliver(client.Subscription{Groups: []uint32{g.id}, Cursor: end, Follow: true}).All(ctx) {
+		if err != nil {
+			return err
+		}
+		visit(m.Seq)
+	}
+	return nil
 }
 
 type logs struct {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"path/filepath"
 	"slices"
@@ -17,7 +18,7 @@ import (
 type Mrpd struct {
 	*harness.Cluster
 	dir     string
-	clients []*client.Client
+	clients []io.Closer
 }
 
 // StartMrpd starts the cluster that file describes, and waits until it has settled.
@@ -75,7 +76,7 @@ func (m *Mrpd) PIDs() (pids []int) {
 // Close closes the clients, kills the nodes and removes their data.
 func (m *Mrpd) Close() error {
 	for _, c := range m.clients {
-		_ = c.Close() // never fails
+		_ = c.Close() // the nodes are about to be killed
 	}
 	err := m.Cluster.Close()
 	if err != nil {

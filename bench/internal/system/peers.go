@@ -13,7 +13,7 @@ type Peers interface {
 	Etcd(ctx context.Context) (Peer[load.Store], error)
 	// NATS starts three servers with a JetStream stream on all of them that retains
 	// keep bytes, either in memory or synced before each answer.
-	NATS(ctx context.Context, memory bool, keep int64) (Peer[load.Stream], error)
+	NATS(ctx context.Context, memory bool, keep int64) (Peer[load.Feed], error)
 }
 
 // A Peer is a running cluster of another system.
