@@ -17,7 +17,7 @@ export GOFLAGS += -trimpath
 .NOTPARALLEL:
 .PHONY: bench-tool bench bench-costs experiment-ring experiment-ycsb experiment-scaling experiment-recovery
 .PHONY: help build windows dist test deps linter lint thrift thrift-check unit e2e bench-failover soak overload fuzz chaos sim
-.PHONY: mutants model
+.PHONY: quick mutants model
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  %-20s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -33,6 +33,11 @@ dist: ## Build archives and .debs in dist/ (make dist PLATFORMS=linux/amd64 VERS
 	packaging/dist.sh
 
 test: deps lint thrift-check build windows unit e2e ## Install what is missing, then run every check
+
+# Only here does a test skip what is not installed: `make test` never passes -short.
+quick: ## Run the unit tests and a short simulation, with Go alone
+	packages=$$(go list ./...) && go test -short $$(echo "$$packages" | grep -Ev "^$$(go list -m)/(test|spec|internal/check/sim)(/|$$)")
+	go test ./internal/check/sim -seeds 60
 
 deps: ## Install the system packages that the checks need
 	scripts/install-deps.sh

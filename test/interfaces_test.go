@@ -3,6 +3,7 @@ package test
 import (
 	"context"
 	"fmt"
+	"go/types"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -42,11 +43,49 @@ var newThriftCall = regexp.MustCompile(`^\./thrift/\w+\.\w+\.\w+: added$`)
 // goBreaks lists the changes that could keep a program written for old from compiling.
 func goBreaks(old, now *apidiff.Module) (breaks []string) {
 	for _, change := range apidiff.ModuleChanges(old, now).Changes {
-		if !change.Compatible && !newThriftCall.MatchString(change.Message) {
+		names := internalTypes.FindStringSubmatch(change.Message)
+		moved := names != nil && names[1] == names[2]
+		if !change.Compatible && !moved && !newThriftCall.MatchString(change.Message) {
 			breaks = append(breaks, change.Message)
 		}
 	}
+	// apidiff does not look into the types that aliases lend from internal packages.
+	have := lentMembers(now)
+	for _, member := range lentMembers(old) {
+		if !slices.Contains(have, member) {
+			breaks = append(breaks, member+": removed")
+		}
+	}
 	return breaks
+}
+
+// Users cannot name an internal package, so they cannot tell that a type has moved.
+var internalTypes = regexp.MustCompile(`: changed from \S+/internal/\S+\.(\w+) to \S+/internal/\S+\.(\w+)$`)
+
+// lentMembers lists the exported fields and methods of each public alias.
+func lentMembers(api *apidiff.Module) (members []string) {
+	for _, p := range api.Packages {
+		for _, name := range p.Scope().Names() {
+			alias, ok := p.Scope().Lookup(name).(*types.TypeName)
+			if !ok || !alias.Exported() || !alias.IsAlias() {
+				continue
+			}
+			add := func(o types.Object) {
+				if o.Exported() {
+					members = append(members, fmt.Sprintf("%s.%s.%s %s", p.Name(), name, o.Name(), types.TypeString(o.Type(), (*types.Package).Name)))
+				}
+			}
+			if s, ok := alias.Type().Underlying().(*types.Struct); ok {
+				for field := range s.Fields() {
+					add(field)
+				}
+			}
+			for method := range types.NewMethodSet(types.NewPointer(alias.Type())).Methods() {
+				add(method.Obj())
+			}
+		}
+	}
+	return members
 }
 
 // idlBreaks returns all that the Thrift compiler holds against a later version of an IDL.
@@ -83,11 +122,12 @@ func TestGoAPIKeepsAllThatWasReleased(t *testing.T) {
 
 	// The check can fail. These edits are to the release, so that today's files are free to move.
 	status := filepath.Join(source, "client/status.go")
-	broken := publicAPI(t, source, map[string][]byte{status: edited(t, status,
-		"func (c *Client) MessageLimit(", "func (c *Client) Limit(",
-		"Lag        uint64", "Lag        any",
-	)})
-	wantText(t, strings.Join(goBreaks(old, broken), "\n"), "MessageLimit: removed", "MemberStatus.Lag: changed")
+	errs := filepath.Join(source, "client/errors.go")
+	broken := publicAPI(t, source, map[string][]byte{
+		status: edited(t, status, "func (c *Client) MessageLimit(", "func (c *Client) Limit(", "Lag        uint64", "Lag        any"),
+		errs:   edited(t, errs, "type Trimmed = fault.Trimmed", "type Trimmed = fault.Refusal"),
+	})
+	wantText(t, strings.Join(goBreaks(old, broken), "\n"), "MessageLimit: removed", "MemberStatus.Lag: changed", "client.Trimmed.Oldest string: removed")
 }
 
 func TestIDLKeepsAllThatWasReleased(t *testing.T) {

@@ -38,8 +38,8 @@ func (c *comparison) manyRings(ctx context.Context) (string, error) {
 }
 
 func (c *comparison) idleOnce(ctx context.Context, run *idleRun) error {
-	err := c.withIdleRings(ctx, func(m *system.Mrpd, started time.Duration) (err error) {
-		run.start = started.Seconds()
+	err := c.withIdleRings(ctx, func(m *system.Mrpd) (err error) {
+		run.start = m.Startup.Seconds()
 		before, err1 := system.CPU(m.PIDs()...)
 		err2 := load.Sleep(ctx, c.duration)
 		after, err3 := system.CPU(m.PIDs()...)
@@ -57,28 +57,23 @@ func (c *comparison) idleOnce(ctx context.Context, run *idleRun) error {
 	if err != nil {
 		return err
 	}
-	return c.withIdleRings(ctx, func(m *system.Mrpd, _ time.Duration) (err error) {
+	return c.withIdleRings(ctx, func(m *system.Mrpd) (err error) {
 		run.frozen, err = c.failOver(ctx, m, (*harness.Process).Freeze)
 		return err
 	})
 }
 
 // withIdleRings calls use with a new cluster that has been left alone for a while.
-func (c *comparison) withIdleRings(ctx context.Context, use func(m *system.Mrpd, started time.Duration) error) (err error) {
-	var began time.Time
-	m, err := c.Lab.StartMrpd(ctx, plainRingsFile(c.idleRings), func(*system.Mrpd) error {
-		began = time.Now()
-		return nil
-	})
+func (c *comparison) withIdleRings(ctx context.Context, use func(*system.Mrpd) error) (err error) {
+	m, err := c.Lab.StartMrpd(ctx, plainRingsFile(c.idleRings))
 	if err != nil {
 		return err
 	}
 	defer closing(m, &err)
-	started := time.Since(began)
 	if err := load.Sleep(ctx, c.duration); err != nil {
 		return err
 	}
-	return use(m, started)
+	return use(m)
 }
 
 // failOver makes node 1 fail, which coordinates every ring, and returns the seconds until

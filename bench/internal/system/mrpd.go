@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"time"
 
 	"github.com/mrpd/mrpd/client"
 	"github.com/mrpd/mrpd/internal/check/zktest"
@@ -17,6 +18,9 @@ import (
 // Mrpd is a `mrpd serve` for each node of a cluster file.
 type Mrpd struct {
 	*harness.Cluster
+	// Startup is the time from `cluster apply` until every node was ready.
+	Startup time.Duration
+
 	dir     string
 	clients []io.Closer
 }
@@ -56,7 +60,11 @@ func (l *Lab) StartMrpd(ctx context.Context, file string, prepare ...func(*Mrpd)
 	}
 	ctx, cancel := context.WithTimeout(ctx, StartTimeout)
 	defer cancel()
+	began := time.Now()
 	if err = m.Up(ctx); err == nil {
+		err = m.WaitReady(ctx)
+	}
+	if m.Startup = time.Since(began); err == nil {
 		err = m.WaitSettled(ctx)
 	}
 	if err != nil {

@@ -36,6 +36,9 @@ func must(t *testing.T, err error) {
 // isolate reports whether this process has a network and a resolv.conf of its own. If not,
 // it has run the test in one that has.
 func isolate(t *testing.T) bool {
+	if testing.Short() {
+		t.Skip("-short leaves out what needs namespaces")
+	}
 	if os.Getenv(isolatedVariable) != "" {
 		path := filepath.Join(t.TempDir(), "resolv.conf")
 		must(t, os.WriteFile(path, []byte(resolvConf), 0o600))

@@ -87,6 +87,9 @@ func StartTLS(t testing.TB, cert, key, ca string, properties ...string) (_ *Serv
 
 func start(t testing.TB, more string, properties ...string) *Server {
 	t.Helper()
+	if testing.Short() {
+		t.Skip("-short leaves out what needs ZooKeeper")
+	}
 	s, err := launchIn(t.TempDir(), more, properties...)
 	if err != nil {
 		t.Fatal(err)

@@ -18,6 +18,9 @@ const (
 
 func promtool(t *testing.T, stdin string, args ...string) {
 	t.Helper()
+	if testing.Short() {
+		t.Skip("-short leaves out what needs promtool")
+	}
 	cmd := exec.CommandContext(t.Context(), "promtool", args...)
 	cmd.Stdin = strings.NewReader(stdin)
 	if out, err := cmd.CombinedOutput(); err != nil {
