@@ -99,7 +99,7 @@ func New(cfg Config) (*Client, error) {
 	}
 	cfg.sealed = cfg.sealed || credentials != nil
 	c := &Client{cfg: cfg, credentials: credentials, streams: map[uint32]*stream{}, services: map[string]*Service{}}
-	c.store, c.log = Store{c.Service(topology.StoreService)}, Log{c.Service(topology.LogService)}
+	c.store, c.log = Store{carrier{c.Service(topology.StoreService)}}, Log{carrier{c.Service(topology.LogService)}}
 	var nodes []*endpoint
 	for i, addr := range cfg.Addrs {
 		if _, port, err := net.SplitHostPort(addr); err != nil || port == "" {

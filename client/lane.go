@@ -9,6 +9,7 @@ import (
 	"sync"
 
 	"github.com/mrpd/mrpd/internal/base/fault"
+	"github.com/mrpd/mrpd/internal/command"
 	"github.com/mrpd/mrpd/internal/front/thriftio"
 )
 
@@ -22,13 +23,6 @@ const (
 	maxCommands      = 1024
 	datagramCommands = 112
 )
-
-// A request says where commands go.
-type request struct {
-	parts    []int // rising
-	readOnly bool
-	alone    bool // its results may be large, so it shares no batch
-}
 
 // A call is one caller's commands, which stay together and in order. The caller
 // waits, so the callers themselves bound what a lane holds.
@@ -70,8 +64,9 @@ type laneKey struct {
 // A lane batches the reads, or the writes, for one set of partitions. Each batch has
 // a goroutine, which goes on to the next or ends. Close waits for them.
 type lane struct {
-	s *Service
-	request
+	s                   *Service
+	parts               []int
+	readOnly            bool
 	key                 laneKey
 	maxBytes, maxLength int // of a batch
 	queue               []*call
@@ -82,15 +77,15 @@ type lane struct {
 }
 
 // do runs commands, whose bytes must never change. The service must be described.
-func (s *Service) do(ctx context.Context, r request, commands ...[]byte) (answer, error) {
+func (s *Service) do(ctx context.Context, plan command.Plan, commands ...[]byte) (answer, error) {
 	k := calls.Get().(*call)
-	k.commands, k.alone = append(k.commands, commands...), r.alone
+	k.commands, k.alone = append(k.commands, commands...), plan.Large
 	for _, command := range commands {
 		k.bytes += len(command)
 	}
-	key := laneKey{first: r.parts[0], readOnly: r.readOnly}
-	if len(r.parts) > 1 {
-		key.rest = fmt.Sprint(r.parts[1:])
+	key := laneKey{first: plan.Partitions[0], readOnly: plan.ReadOnly}
+	if len(plan.Partitions) > 1 {
+		key.rest = fmt.Sprint(plan.Partitions[1:])
 	}
 
 	s.mu.Lock()
@@ -98,7 +93,7 @@ func (s *Service) do(ctx context.Context, r request, commands ...[]byte) (answer
 		s.mu.Unlock()
 		return answer{}, why
 	}
-	l := s.lane(key, r.parts)
+	l := s.lane(key, plan.Partitions)
 	l.queue, l.bytes = append(l.queue, k), l.bytes+k.bytes
 	l.staff()
 	s.mu.Unlock()
@@ -200,8 +195,8 @@ func (s *Service) lane(key laneKey, parts []int) *lane {
 	l := s.lanes[key]
 	if l == nil {
 		l = &lane{
-			s: s, key: key, request: request{parts: slices.Clone(parts), readOnly: key.readOnly},
-			maxBytes: min(s.c.cfg.BatchBytes, s.layout.Load().limits.Message), maxLength: maxCommands,
+			s: s, key: key, parts: slices.Clone(parts), readOnly: key.readOnly,
+			maxBytes: min(s.c.cfg.BatchBytes, s.layout.Load().Limits.Message), maxLength: maxCommands,
 		}
 		if !key.readOnly && s.c.cfg.Reply != ReplyThrift {
 			l.maxLength = datagramCommands

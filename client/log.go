@@ -7,15 +7,15 @@ import (
 	"time"
 
 	"github.com/mrpd/mrpd/internal/base/fault"
+	"github.com/mrpd/mrpd/internal/command"
 	"github.com/mrpd/mrpd/internal/command/logcmd"
 	"github.com/mrpd/mrpd/internal/front/thriftio"
-	"github.com/mrpd/mrpd/thrift/mrpd"
 )
 
 // Log is dLog, a set of append-only logs. A name is 1 to 255 bytes, and a log that was
 // never appended to is empty. Positions start at 0. Every call is linearizable, and
 // callers may reuse their bytes once it returns.
-type Log struct{ s *Service }
+type Log struct{ via carrier }
 
 // Log returns the cluster's shared log.
 func (c *Client) Log() *Log { return &c.log }
@@ -41,7 +41,7 @@ type LogPage struct {
 
 // Append adds a value to a log and returns its position. A new log can fail with ErrFull.
 func (l *Log) Append(ctx context.Context, log string, value []byte) (position uint64, err error) {
-	r, _, err := l.run(ctx, &logcmd.Command{Kind: logcmd.Append, Logs: []string{log}, Value: value})
+	r, err := command.Run(ctx, l.via, &logcmd.Command{Kind: logcmd.Append, Logs: []string{log}, Value: value})
 	if err != nil {
 		return 0, err
 	}
@@ -52,23 +52,23 @@ func (l *Log) Append(ctx context.Context, log string, value []byte) (position ui
 // positions[i][j] is that of values[i] in logs[j]. There may be up to 4096 values, which
 // together must be within the cluster's message limit.
 func (l *Log) MultiAppend(ctx context.Context, logs []string, values ...[]byte) (positions [][]uint64, err error) {
-	layout, err := l.s.describe(ctx)
+	layout, err := l.via.Layout(ctx)
 	if err != nil {
 		return nil, err
 	}
 	if len(values) == 0 {
 		return nil, fault.New(ErrInvalid, "there is no value to append")
 	}
-	var parts []int
+	var plan command.Plan
 	cmd, commands := logcmd.Command{Kind: logcmd.Append, Logs: logs}, make([][]byte, len(values))
 	for i := range values {
 		cmd.Value = values[i]
-		if parts, err = cmd.Route(&layout.Service, layout.limits); err != nil {
+		if plan, err = cmd.Plan(layout); err != nil {
 			return nil, err
 		}
 		commands[i] = cmd.Encode()
 	}
-	a, err := l.s.do(ctx, request{parts: parts}, commands...)
+	a, err := l.via.do(ctx, plan, commands...)
 	if err != nil {
 		return nil, err
 	}
@@ -84,7 +84,7 @@ func (l *Log) MultiAppend(ctx context.Context, logs []string, values ...[]byte) 
 
 // Read returns the value at a position, or ErrTrimmed or ErrPastEnd.
 func (l *Log) Read(ctx context.Context, log string, position uint64) ([]byte, error) {
-	r, _, err := l.run(ctx, &logcmd.Command{Kind: logcmd.Read, Logs: []string{log}, Position: position})
+	r, err := command.Run(ctx, l.via, &logcmd.Command{Kind: logcmd.Read, Logs: []string{log}, Position: position})
 	if err != nil {
 		return nil, err
 	}
@@ -93,22 +93,15 @@ func (l *Log) Read(ctx context.Context, log string, position uint64) ([]byte, er
 
 // Bounds returns the positions that a log holds: first to end − 1.
 func (l *Log) Bounds(ctx context.Context, log string) (first, end uint64, err error) {
-	r, _, err := l.run(ctx, &logcmd.Command{Kind: logcmd.Info, Logs: []string{log}})
+	r, err := command.Run(ctx, l.via, &logcmd.Command{Kind: logcmd.Info, Logs: []string{log}})
 	return r.First, r.End, err
 }
 
 // Trim drops the entries below a position, or fails with ErrPastEnd. Going back does
 // nothing, so it is always safe to repeat.
 func (l *Log) Trim(ctx context.Context, log string, position uint64) error {
-	for again := false; ; again = true {
-		r, _, err := l.run(ctx, &logcmd.Command{Kind: logcmd.Trim, Logs: []string{log}, Position: position})
-		if err != nil && again {
-			return &failure{"the log is trimmed, but repeat the trim to free all its disk space: " + err.Error(), []error{ErrOutcomeUnknown, err}}
-		}
-		if err != nil || !r.More {
-			return err
-		}
-	}
+	_, err := logcmd.TrimFully(ctx, l.via, log, position)
+	return err
 }
 
 // ReadPage returns entries from a position on, or ErrTrimmed or ErrPastEnd. At the end of
@@ -118,17 +111,7 @@ func (l *Log) ReadPage(ctx context.Context, log string, from uint64, wait time.D
 	if from == Oldest {
 		cmd.Position, cmd.Oldest = 0, true
 	}
-	r, raw, err := l.run(ctx, cmd)
-	if err == nil && len(r.Values) == 0 && wait > 0 {
-		var resp mrpd.Results
-		err = l.s.c.call(ctx, "Replicas:follow", &mrpd.FollowRequest{
-			ServiceName: l.s.name, Partition: int32(l.s.layout.Load().PartitionOf(log)),
-			Command: cmd.Encode(), Stale: raw[0], WaitMs: int32(min(wait, longPoll).Milliseconds()),
-		}, &resp, false)
-		if err == nil {
-			r, err = cmd.Answer(resp.Results)
-		}
-	}
+	r, err := logcmd.ReadPage(ctx, l.via, cmd, min(wait, longPoll))
 	if err != nil {
 		return LogPage{}, err
 	}
@@ -169,22 +152,4 @@ func (l *Log) entries(ctx context.Context, log string, from uint64, wait time.Du
 			}
 		}
 	}
-}
-
-// run returns a command's answer, and the results that it was made from.
-func (l *Log) run(ctx context.Context, cmd *logcmd.Command) (logcmd.Result, [][]byte, error) {
-	layout, err := l.s.describe(ctx)
-	if err != nil {
-		return logcmd.Result{}, nil, err
-	}
-	parts, err := cmd.Route(&layout.Service, layout.limits)
-	if err != nil {
-		return logcmd.Result{}, nil, err
-	}
-	a, err := l.s.do(ctx, request{parts: parts, readOnly: cmd.ReadOnly(), alone: cmd.Kind == logcmd.Range}, cmd.Encode())
-	if err != nil {
-		return logcmd.Result{}, nil, err
-	}
-	r, err := cmd.Answer(a.results(0))
-	return r, a.results(0), err
 }

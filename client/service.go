@@ -7,9 +7,11 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/command"
 	"github.com/mrpd/mrpd/internal/front/thriftio"
 	"github.com/mrpd/mrpd/thrift/mrpd"
 )
@@ -20,18 +22,12 @@ import (
 type Service struct {
 	c      *Client
 	name   string
-	layout atomic.Pointer[layout] // nil until a node has described the service
+	layout atomic.Pointer[command.Layout] // nil until a node has described the service
 
 	mu       sync.Mutex // also guards the lanes, their batches and their calls
 	asking   *question  // for the layout
 	lanes    map[laneKey]*lane
 	sessions []*commandSession // unused ones
-}
-
-// A layout is what the Client needs to validate and route a service's commands.
-type layout struct {
-	topology.Service
-	limits topology.Limits
 }
 
 // A question is a call whose answer several goroutines wait for.
@@ -73,19 +69,19 @@ func (s *Service) PartitionOf(ctx context.Context, key string) (int, error) {
 	return l.PartitionOf(key), nil
 }
 
-func (s *Service) byKeys(ctx context.Context, readOnly bool, command []byte, keys []string) ([][]byte, error) {
+func (s *Service) byKeys(ctx context.Context, readOnly bool, cmd []byte, keys []string) ([][]byte, error) {
 	l, err := s.describe(ctx)
 	if err != nil {
 		return nil, err
 	}
-	if len(command) > l.limits.Message {
-		return nil, fault.New(ErrInvalid, "a command of %d bytes is over the cluster's limit of %d bytes", len(command), l.limits.Message)
+	if len(cmd) > l.Limits.Message {
+		return nil, fault.New(ErrInvalid, "a command of %d bytes is over the cluster's limit of %d bytes", len(cmd), l.Limits.Message)
 	}
 	parts := thriftio.Each(keys, l.PartitionOf)
 	if slices.Sort(parts); len(parts) == 0 {
 		parts = l.PartitionsOfRange("", "", false)
 	}
-	a, err := s.do(ctx, request{parts: slices.Compact(parts), readOnly: readOnly}, bytes.Clone(command))
+	a, err := s.do(ctx, command.Plan{Partitions: slices.Compact(parts), ReadOnly: readOnly}, bytes.Clone(cmd))
 	if err != nil {
 		return nil, err
 	}
@@ -101,7 +97,7 @@ func unshared(b []byte) []byte {
 }
 
 // describe returns the layout. One caller asks a node for it, and the others wait.
-func (s *Service) describe(ctx context.Context) (*layout, error) {
+func (s *Service) describe(ctx context.Context) (*command.Layout, error) {
 	for {
 		if l := s.layout.Load(); l != nil {
 			return l, nil
@@ -140,9 +136,9 @@ func (s *Service) ask(ctx context.Context) error {
 	if len(d.Partitions) == 0 {
 		return fault.New(ErrUnavailable, "a node says that service %q has no partitions", s.name)
 	}
-	s.layout.Store(&layout{
-		limits: topology.Limits{Message: int(d.MessageLimit)},
-		Service: topology.Service{
+	s.layout.Store(&command.Layout{
+		Limits: topology.Limits{Message: int(d.MessageLimit)},
+		Service: &topology.Service{
 			Name: s.name, Range: d.ByRange, SharedRing: topology.RingID(d.SharedRing),
 			Partitions: thriftio.Each(d.Partitions, func(p *mrpd.PartitionInfo) topology.Partition {
 				logs := append(p.Logs, thriftio.Each(p.BinaryLogs, func(name []byte) string { return string(name) })...)
@@ -152,4 +148,37 @@ func (s *Service) ask(ctx context.Context) error {
 		},
 	})
 	return nil
+}
+
+// A carrier is a Service as a command.Carrier, whose methods are not for users.
+type carrier struct{ *Service }
+
+func (s carrier) Layout(ctx context.Context) (command.Layout, error) {
+	l, err := s.describe(ctx)
+	if err != nil {
+		return command.Layout{}, err
+	}
+	return *l, nil
+}
+
+func (s carrier) Carry(ctx context.Context, plan command.Plan, cmd []byte) ([][]byte, error) {
+	if plan.Separately {
+		each, err := command.AskEach(ctx, plan.Partitions, func(ctx context.Context, p int) ([][]byte, error) {
+			return s.Carry(ctx, command.Plan{Partitions: []int{p}, ReadOnly: true, Large: plan.Large}, cmd)
+		})
+		return slices.Concat(each...), err
+	}
+	a, err := s.do(ctx, plan, cmd)
+	return a.results(0), err
+}
+
+func (s carrier) Follow(ctx context.Context, partition int, query, stale []byte, wait time.Duration) ([]byte, error) {
+	var resp mrpd.Results
+	err := s.c.call(ctx, "Replicas:follow", &mrpd.FollowRequest{
+		ServiceName: s.name, Partition: int32(partition), Command: query, Stale: stale, WaitMs: int32(wait.Milliseconds()),
+	}, &resp, false)
+	if err != nil || len(resp.Results) == 0 {
+		return nil, err
+	}
+	return resp.Results[0], nil
 }

@@ -4,11 +4,9 @@ import (
 	"context"
 	"iter"
 	"math"
-	"slices"
-
-	"golang.org/x/sync/errgroup"
 
 	"github.com/mrpd/mrpd/internal/base/fault"
+	"github.com/mrpd/mrpd/internal/command"
 	"github.com/mrpd/mrpd/internal/command/storecmd"
 	"github.com/mrpd/mrpd/internal/front/thriftio"
 )
@@ -16,7 +14,7 @@ import (
 // Store is MRP-Store, an ordered map. Keys are 1 to 4096 bytes of any value. Every
 // call is linearizable, and callers may reuse their bytes once it returns. Any write
 // can fail with ErrFull.
-type Store struct{ s *Service }
+type Store struct{ via carrier }
 
 // Store returns the cluster's key-value store.
 func (c *Client) Store() *Store { return &c.store }
@@ -34,7 +32,7 @@ type IfVersion uint64
 
 // Read returns a key's entry, or ErrNotFound.
 func (s *Store) Read(ctx context.Context, key string) (Entry, error) {
-	r, err := s.run(ctx, &storecmd.Command{Kind: storecmd.Read, Key: key}, false)
+	r, err := command.Run(ctx, s.via, &storecmd.Command{Kind: storecmd.Read, Key: key})
 	if err != nil {
 		return Entry{}, err
 	}
@@ -69,7 +67,7 @@ func (s *Store) write(ctx context.Context, kind storecmd.Kind, key string, value
 	} else if len(guard) == 1 {
 		cmd.IfVersion = new(uint64(guard[0]))
 	}
-	r, err := s.run(ctx, &cmd, false)
+	r, err := command.Run(ctx, s.via, &cmd)
 	if err != nil {
 		return 0, err
 	}
@@ -117,49 +115,9 @@ func (s *Store) ScanPage(ctx context.Context, r Range) (page []Entry, next strin
 	if r.Limit < 0 || r.PageBytes < 0 {
 		return nil, "", fault.New(ErrInvalid, "Limit and PageBytes cannot be negative")
 	}
-	res, err := s.run(ctx, &storecmd.Command{
-		Kind: storecmd.Scan, From: r.From, To: r.To, Prefix: r.Prefix,
+	res, err := command.Run(ctx, s.via, &storecmd.Command{
+		Kind: storecmd.Scan, From: r.From, To: r.To, Prefix: r.Prefix, PerPartition: r.PerPartition,
 		Limit: uint32(min(r.Limit, math.MaxInt32)), MaxBytes: uint32(min(r.PageBytes, math.MaxInt32)),
-	}, r.PerPartition)
+	})
 	return thriftio.Each(res.Entries, func(e storecmd.Entry) Entry { return Entry{e.Key, e.Value, e.Version} }), res.Next, err
-}
-
-func (s *Store) run(ctx context.Context, cmd *storecmd.Command, perPartition bool) (storecmd.Result, error) {
-	l, err := s.s.describe(ctx)
-	if err != nil {
-		return storecmd.Result{}, err
-	}
-	parts, separately, err := cmd.Route(&l.Service, l.limits, perPartition)
-	if err != nil {
-		return storecmd.Result{}, err
-	}
-	if separately {
-		results, err := s.readEach(ctx, parts, cmd.Encode())
-		if err != nil {
-			return storecmd.Result{}, err
-		}
-		return cmd.Answer(results)
-	}
-	large := cmd.Kind == storecmd.Scan || slices.ContainsFunc(cmd.Ops, func(op storecmd.Op) bool { return op.Kind == storecmd.Read })
-	a, err := s.s.do(ctx, request{parts: parts, readOnly: cmd.ReadOnly(), alone: large}, cmd.Encode())
-	if err != nil {
-		return storecmd.Result{}, err
-	}
-	return cmd.Answer(a.results(0))
-}
-
-// readEach runs a query on each partition by itself.
-func (s *Store) readEach(ctx context.Context, parts []int, query []byte) ([][]byte, error) {
-	results := make([][]byte, len(parts))
-	reading, ctx := errgroup.WithContext(ctx)
-	for i, p := range parts {
-		reading.Go(func() error {
-			a, err := s.s.do(ctx, request{parts: []int{p}, readOnly: true, alone: true}, query)
-			if err == nil {
-				results[i] = a.results(0)[0]
-			}
-			return err
-		})
-	}
-	return results, reading.Wait()
 }

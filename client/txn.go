@@ -3,6 +3,7 @@ package client
 import (
 	"context"
 
+	"github.com/mrpd/mrpd/internal/command"
 	"github.com/mrpd/mrpd/internal/command/storecmd"
 	"github.com/mrpd/mrpd/internal/front/thriftio"
 )
@@ -67,11 +68,11 @@ type Outcome struct {
 
 // Txn runs t and returns an Outcome for each of its Ops.
 func (s *Store) Txn(ctx context.Context, t Txn) ([]Outcome, error) {
-	r, err := s.run(ctx, &storecmd.Command{
+	r, err := command.Run(ctx, s.via, &storecmd.Command{
 		Kind:       storecmd.Txn,
 		Conditions: thriftio.Each(t.If, func(c Condition) storecmd.Condition { return c.cond }),
 		Ops:        thriftio.Each(t.Ops, func(o Op) storecmd.Op { return o.op }),
-	}, false)
+	})
 	if err != nil {
 		return nil, err
 	}

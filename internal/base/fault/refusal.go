@@ -1,6 +1,9 @@
 package fault
 
-import "errors"
+import (
+	"cmp"
+	"errors"
+)
 
 // A session's request can end in these ways too. Package replica gives their contracts.
 var (
@@ -8,18 +11,30 @@ var (
 	ErrResultGone     = errors.New("result gone")
 )
 
+// A Reason is a kind of Refusal. Its number is that of the Reason in mrpd.thrift.
+type Reason uint8
+
 // The kinds of Refusal.
 var (
-	ErrNotFound  = errors.New("not found")
-	ErrExists    = errors.New("already exists")
-	ErrConflict  = errors.New("condition not met")
-	ErrFull      = errors.New("full")
-	ErrTrimmed   = errors.New("trimmed")
-	ErrPastEnd   = errors.New("past the end")
-	ErrNotNumber = errors.New("not a number")
-	ErrOverflow  = errors.New("overflow")
-	ErrOmitted   = errors.New("omitted")
+	ErrNotFound  = newReason(1, "not found")
+	ErrExists    = newReason(2, "already exists")
+	ErrConflict  = newReason(3, "condition not met")
+	ErrFull      = newReason(4, "full")
+	ErrTrimmed   = newReason(5, "trimmed")
+	ErrPastEnd   = newReason(6, "past the end")
+	ErrNotNumber = newReason(7, "not a number")
+	ErrOverflow  = newReason(8, "overflow")
+	ErrOmitted   = newReason(9, "omitted")
 )
+
+var reasonNames = map[Reason]string{}
+
+func newReason(r Reason, name string) error {
+	reasonNames[r] = name
+	return r
+}
+
+func (r Reason) Error() string { return cmp.Or(reasonNames[r], "refused") }
 
 // A Refusal reports that the state of the store or the log did not allow a valid
 // command, which changed nothing. It matches Kind under errors.Is.

@@ -5,8 +5,26 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/base/wire"
 )
+
+// Answer is Combine, with any status but OK as a *fault.Refusal.
+func (c *Command) Answer(results [][]byte) (Result, error) {
+	r, err := c.Combine(results)
+	refusal := func(kind error, format string, args ...any) error {
+		return &fault.Refusal{Kind: kind, Text: fmt.Sprintf(format, args...), First: r.First, End: r.End}
+	}
+	switch r.Status {
+	case Trimmed:
+		err = refusal(fault.ErrTrimmed, "position %d of log %q is trimmed; the oldest kept is %d", c.Position, c.Logs[0], r.First)
+	case PastEnd:
+		err = refusal(fault.ErrPastEnd, "position %d is past the end of log %q, whose next entry will be %d", c.Position, c.Logs[0], r.End)
+	case Full:
+		err = refusal(fault.ErrFull, "a partition has its limit of %d logs; append to one that exists", MaxLogs)
+	}
+	return r, err
+}
 
 // Combine decodes the results of the partitions that the command went to, one
 // from each in any order, and returns the caller's answer. An Invalid result

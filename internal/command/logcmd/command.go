@@ -8,6 +8,7 @@ import (
 
 	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/command"
 )
 
 // These limits decide what a replica does with a command, so they are part of
@@ -60,6 +61,27 @@ type Command struct {
 	Oldest   bool   // Range: start from the oldest entry kept, not from Position
 	Limit    uint32 // Range: entries in a page; 0 for no limit
 	MaxBytes uint32 // Range: bytes in a page; 0 for DefaultPageBytes
+}
+
+// Plan implements command.Command.
+func (c *Command) Plan(l command.Layout) (command.Plan, error) {
+	if err := c.Validate(l.Limits); err != nil {
+		return command.Plan{}, err
+	}
+	p := command.Plan{Partitions: c.Partitions(l.Service), ReadOnly: c.ReadOnly(), Separable: c.Kind == Usage, Large: c.Kind == Range}
+	if len(p.Partitions) > 1 && l.SharedRing == 0 {
+		return p, invalid("the logs are in partitions %v, which needs a shared_ring for the log in the cluster file", p.Partitions)
+	}
+	return p, nil
+}
+
+// PlanEncoded is Plan for a command that a client has encoded.
+func PlanEncoded(l command.Layout, b []byte) (command.Plan, error) {
+	c, err := Decode(b)
+	if err != nil {
+		return command.Plan{}, err
+	}
+	return c.Plan(l)
 }
 
 // ReadOnly reports whether the command can never change the state.

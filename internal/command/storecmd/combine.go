@@ -5,8 +5,19 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/base/wire"
 )
+
+// Answer is Combine, with any status but OK as a *fault.Refusal.
+func (c *Command) Answer(results [][]byte) (Result, error) {
+	r, err := c.Combine(results)
+	if err == nil && r.Status == Conflict && c.Kind == Txn {
+		text := fmt.Sprintf("condition %d of the txn does not hold", r.Failed)
+		return r, &fault.Refusal{Kind: fault.ErrConflict, Text: text, Condition: r.Failed}
+	}
+	return r, cmp.Or(err, r.Status.Err(c.Key, r.Version))
+}
 
 // Combine decodes the results of the partitions that the command went to, one
 // from each in any order, and returns the caller's answer. An Invalid result

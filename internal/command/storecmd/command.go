@@ -9,6 +9,7 @@ import (
 
 	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/command"
 )
 
 // These limits decide what a replica does with a command, so they are part of
@@ -61,6 +62,8 @@ type Command struct {
 	From, To string // Scan: both included; an empty one leaves that end open
 	Prefix   string // Scan: only keys that start with it
 	Limit    uint32 // Scan: entries in a page; 0 for no limit
+	// PerPartition lets a scan do without a shared ring. It is not encoded.
+	PerPartition bool
 
 	// MaxBytes bounds a scan's page, or the values that a txn's reads return.
 	// Zero selects the default.
@@ -95,6 +98,44 @@ type Condition struct {
 	Key     string
 	Version uint64 // VersionIs
 	Value   []byte // ValueIs
+}
+
+// Plan implements command.Command.
+func (c *Command) Plan(l command.Layout) (p command.Plan, err error) {
+	if err := c.Validate(l.Limits); err != nil {
+		return p, err
+	}
+	if p.Partitions, err = c.Partitions(l.Service); err != nil {
+		return p, err
+	}
+	n := len(p.Partitions)
+	p.ReadOnly, p.Separable, p.Separately = c.ReadOnly(), c.Kind == Scan || c.Kind == Usage, n > 1 && l.SharedRing == 0
+	if c.Kind == Scan {
+		p.Results = n * max(c.Budget(), l.Limits.Message)
+	}
+	for _, op := range c.Ops {
+		if op.Kind == Read {
+			p.Results = min(p.Results+l.Limits.Message, n*c.Budget())
+		}
+	}
+	p.Large = p.Results > 0
+	switch {
+	case p.Separately && !p.Separable:
+		err = invalid("the command spans partitions %v, which needs a shared_ring for the store in the cluster file", p.Partitions)
+	case p.Separately && !c.PerPartition:
+		err = invalid("the scan spans partitions %v and the store has no shared_ring, so it cannot be atomic; ask for a per-partition scan", p.Partitions)
+	}
+	return p, err
+}
+
+// PlanEncoded is Plan for a command that a client has encoded.
+func PlanEncoded(l command.Layout, b []byte) (command.Plan, error) {
+	c, err := Decode(b)
+	if err != nil {
+		return command.Plan{}, err
+	}
+	c.PerPartition = true // the sender has chosen its partitions already
+	return c.Plan(l)
 }
 
 // ReadOnly reports whether the command can never change the state.

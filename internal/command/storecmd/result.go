@@ -6,34 +6,6 @@ import (
 	"github.com/mrpd/mrpd/internal/base/wire"
 )
 
-// Status says how a command, or an operation of a txn, ended. With any but OK
-// it changed nothing.
-type Status uint8
-
-// The statuses. The last three are only for operations.
-const (
-	OK            Status = iota
-	Invalid              // malformed, sent to the wrong partition, or a write sent as a query
-	NotFound             // the key is absent
-	AlreadyExists        // an insert found the key
-	Conflict             // IfVersion or a condition did not hold
-	Full                 // the write would pass the quota
-	NotNumber            // Add found a value that is not a decimal 64-bit integer
-	Overflow             // Add's sum does not fit 64 bits
-	Omitted              // a read's value did not fit MaxBytes; its version is given
-)
-
-var statusNames = [...]string{
-	"ok", "invalid", "not found", "already exists", "conflict", "full", "not a number", "overflow", "omitted",
-}
-
-func (s Status) String() string {
-	if int(s) < len(statusNames) {
-		return statusNames[s]
-	}
-	return fmt.Sprintf("status %d", uint8(s))
-}
-
 // A Result is one partition's answer, or the combined answer of several.
 type Result struct {
 	Kind   Kind // the command's; zero if Status is Invalid
@@ -153,7 +125,7 @@ func DecodeResult(b []byte) (Result, error) {
 
 func readStatus(r *wire.Reader) Status {
 	s := Status(r.Uint8())
-	if s > Omitted {
+	if int(s) >= len(statuses) {
 		r.Fail("unknown %v", s)
 	}
 	return s

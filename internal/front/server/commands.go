@@ -7,7 +7,7 @@ import (
 
 	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/cluster/pki"
-	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/command"
 	"github.com/mrpd/mrpd/internal/front/thriftio"
 	"github.com/mrpd/mrpd/internal/group"
 	"github.com/mrpd/mrpd/internal/replica"
@@ -18,12 +18,18 @@ import (
 const commandWait = 20 * time.Second
 
 // A serviceCall is a call to one replicated service, with what Store, Log and
-// Replicas have in common.
+// Replicas have in common. It is a command.Carrier.
 type serviceCall struct {
 	*call
 	ctx    context.Context // ends after commandWait
-	spec   *topology.Service
-	limits topology.Limits
+	layout command.Layout
+	id     *mrpd.RequestId // of its write, or nil
+}
+
+// under names the call's write.
+func (c *serviceCall) under(id *mrpd.RequestId) *serviceCall {
+	c.id = id
+	return c
 }
 
 // replicas is for calls that wait, and so yields. Only the handler's goroutine may call it.
@@ -45,7 +51,7 @@ func onService[Req, Resp any](ctx context.Context, name string, req *Req, f func
 	}
 	ctx, cancel := context.WithTimeout(k.Context, commandWait)
 	defer cancel()
-	resp, err := f(&serviceCall{k, ctx, spec, cluster.Limits})
+	resp, err := f(&serviceCall{call: k, ctx: ctx, layout: command.Layout{Service: spec, Limits: cluster.Limits}})
 	if err != nil {
 		return nil, thriftio.Exception(err)
 	}
@@ -53,13 +59,13 @@ func onService[Req, Resp any](ctx context.Context, name string, req *Req, f func
 }
 
 func (c *serviceCall) openSession() (*mrpd.OpenSessionResponse, error) {
-	s, err := c.replicas().OpenSession(c.ctx, c.spec.Name)
+	s, err := c.replicas().OpenSession(c.ctx, c.layout.Name)
 	return &mrpd.OpenSessionResponse{Session: s.Append(nil), LifeMs: replica.SessionLife.Milliseconds()}, err
 }
 
 // request returns a request under id, which may be nil.
 func (c *serviceCall) request(id *mrpd.RequestId, parts []int, readOnly bool, commands ...[]byte) (r replica.Request, err error) {
-	r = replica.Request{Service: c.spec.Name, Partitions: parts, ReadOnly: readOnly, Commands: commands}
+	r = replica.Request{Service: c.layout.Name, Partitions: parts, ReadOnly: readOnly, Commands: commands}
 	if !readOnly {
 		if err := c.conn.need(pki.ReadWrite, "a write"); err != nil {
 			return r, err
@@ -76,42 +82,53 @@ func (c *serviceCall) request(id *mrpd.RequestId, parts []int, readOnly bool, co
 	return r, err
 }
 
-// run runs one valid command, and returns each partition's result.
-func (c *serviceCall) run(id *mrpd.RequestId, parts []int, readOnly bool, command []byte) ([][]byte, error) {
-	r, err := c.request(id, parts, readOnly, command)
+func (c *serviceCall) Layout(context.Context) (command.Layout, error) { return c.layout, nil }
+
+func (c *serviceCall) Carry(_ context.Context, plan command.Plan, cmd []byte) ([][]byte, error) {
+	r, err := c.request(c.id, plan.Partitions, plan.ReadOnly, cmd)
 	if err != nil {
 		return nil, err
 	}
-	all, err := c.execute(r)
-	return thriftio.Each(all, func(r replica.Results) []byte { return r[0] }), err
+	all, err := c.execute(r, plan, replica.Executed)
+	return resultsOf(0, all), err
 }
 
-// execute returns the results of a valid request. One that only reads one partition
-// skips the log.
-func (c *serviceCall) execute(r replica.Request) ([]replica.Results, error) {
+// resultsOf returns each partition's result for command i.
+func resultsOf(i int, all []replica.Results) [][]byte {
+	return thriftio.Each(all, func(r replica.Results) []byte { return r[i] })
+}
+
+// execute takes a valid request as far as a stage, and accounts for its results as the
+// reply. plan is that of all its commands together.
+func (c *serviceCall) execute(r replica.Request, plan command.Plan, until replica.Stage) (all []replica.Results, err error) {
 	if r.ReadOnly {
 		c.awaitTurn()
 	}
-	if !r.ReadOnly || len(r.Partitions) != 1 {
-		return c.submit(r, replica.Executed)
+	if r.ReadOnly && len(r.Partitions) == 1 { // it skips the log
+		all = make([]replica.Results, 1)
+		all[0], err = c.replicas().Read(c.ctx, r.Service, r.Partitions[0], r.Commands)
+	} else {
+		all, err = c.submit(r, plan, until)
 	}
-	results, err := c.replicas().Read(c.ctx, r.Service, r.Partitions[0], r.Commands)
 	if err != nil {
 		return nil, err
 	}
-	return []replica.Results{results}, nil
+	return all, c.reserveReply(!r.ReadOnly, all...)
 }
 
-func (c *serviceCall) submit(r replica.Request, until replica.Stage) ([]replica.Results, error) {
+func (c *serviceCall) submit(r replica.Request, plan command.Plan, until replica.Stage) ([]replica.Results, error) {
 	if err := c.checkRoom(r); err != nil {
 		return nil, err
 	}
-	release, err := c.reserveResults(len(r.Partitions), r.ReadOnly, r.Commands)
+	release, err := c.reserveResults(plan.Results)
 	if err != nil {
 		return nil, err
 	}
 	defer release()
-	gate, err := c.enter(r.Ring(c.spec))
+	if plan.Separately {
+		return c.readEach(r.Partitions, r.Commands...)
+	}
+	gate, err := c.enter(r.Ring(c.layout.Service))
 	if err != nil {
 		return nil, err
 	}
@@ -126,21 +143,29 @@ func (c *serviceCall) submit(r replica.Request, until replica.Stage) ([]replica.
 	return pending.Wait(c.ctx)
 }
 
-// follow is replica.API.Follow, which ends early when the connection is closing.
-func (c *serviceCall) follow(partition int, command, stale []byte, waitMs int32) ([]byte, error) {
-	if err := notNegative("wait_ms", waitMs); err != nil {
-		return nil, err
-	}
-	wait := pollWait(waitMs)
+// readEach runs queries on each partition by itself.
+func (c *serviceCall) readEach(parts []int, queries ...[]byte) ([]replica.Results, error) {
+	replicas := c.replicas()
+	return command.AskEach(c.ctx, parts, func(ctx context.Context, p int) (replica.Results, error) {
+		return replicas.Read(ctx, c.layout.Name, p, queries)
+	})
+}
+
+// Follow ends early when the connection is closing.
+func (c *serviceCall) Follow(_ context.Context, partition int, query, stale []byte, wait time.Duration) ([]byte, error) {
 	c.awaitTurn()
 	ctx, cancel := context.WithTimeout(c.conn.polls, wait+commandWait)
 	defer cancel()
-	return c.replicas().Follow(ctx, c.spec.Name, partition, command, stale, wait)
+	result, err := c.replicas().Follow(ctx, c.layout.Name, partition, query, stale, wait)
+	if err != nil {
+		return nil, err
+	}
+	return result, c.reserveReply(false, replica.Results{result})
 }
 
 // reserveReply accounts for a reply that holds results. If wrote, they are those of
 // a write, which must not seem to have had no effect.
-func (c *serviceCall) reserveReply(wrote bool, results ...[][]byte) error {
+func (c *serviceCall) reserveReply(wrote bool, results ...replica.Results) error {
 	size := 0
 	for _, list := range results {
 		for _, r := range list {

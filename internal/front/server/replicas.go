@@ -32,8 +32,8 @@ func onNamed[Req, Resp any, P interface {
 func (replicasService) Describe(ctx context.Context, req *mrpd.DescribeRequest) (*mrpd.DescribeResponse, error) {
 	return onNamed(ctx, req, func(c *serviceCall) (*mrpd.DescribeResponse, error) {
 		return &mrpd.DescribeResponse{
-			ByRange: c.spec.Range, SharedRing: int32(c.spec.SharedRing), MessageLimit: int64(c.limits.Message),
-			Partitions: thriftio.Each(c.spec.Partitions, partitionInfo),
+			ByRange: c.layout.Range, SharedRing: int32(c.layout.SharedRing), MessageLimit: int64(c.layout.Limits.Message),
+			Partitions: thriftio.Each(c.layout.Partitions, partitionInfo),
 		}, nil
 	})
 }
@@ -57,27 +57,22 @@ func (replicasService) OpenSession(ctx context.Context, req *mrpd.OpenSessionReq
 func (replicasService) Submit(ctx context.Context, req *mrpd.SubmitRequest) (*mrpd.SubmitResponse, error) {
 	return onNamed(ctx, req, func(c *serviceCall) (*mrpd.SubmitResponse, error) {
 		r, err := c.request(req.ID, thriftio.Each(req.Partitions, func(p int32) int { return int(p) }), req.ReadOnly, req.Commands...)
-		if err == nil {
-			err = c.vet(r.Partitions, r.ReadOnly, r.Commands...)
+		if err != nil {
+			return nil, err
 		}
+		plan, err := c.vet(r.Partitions, r.ReadOnly, r.Commands...)
 		if err != nil {
 			return nil, err
 		}
 		if req.ReplyTo != nil && r.Number == 0 {
 			return nil, fault.New(fault.ErrInvalid, "reply_to is for writes that have an id")
 		}
+		until := replica.Executed
 		if r.ReplyTo = c.conn.s.udp.replyTo(c.conn, req.ReplyTo); r.ReplyTo != nil {
-			_, err := c.submit(r, replica.Decided)
-			return new(mrpd.SubmitResponse), err
+			until = replica.Decided
 		}
-		all, err := c.execute(r)
-		if err != nil {
-			return nil, err
-		}
-		lists := thriftio.Each(all, func(r replica.Results) [][]byte { return r })
-		return &mrpd.SubmitResponse{
-			Partitions: thriftio.Each(lists, func(r [][]byte) *mrpd.Results { return &mrpd.Results{Results: r} }),
-		}, c.reserveReply(!r.ReadOnly, lists...)
+		all, err := c.execute(r, plan, until)
+		return &mrpd.SubmitResponse{Partitions: thriftio.Each(all, func(r replica.Results) *mrpd.Results { return &mrpd.Results{Results: r} })}, err
 	})
 }
 
@@ -96,21 +91,24 @@ func (replicasService) Fetch(ctx context.Context, req *mrpd.FetchRequest) (*mrpd
 
 func (replicasService) Read(ctx context.Context, req *mrpd.QueryRequest) (*mrpd.Results, error) {
 	return onNamed(ctx, req, func(c *serviceCall) (*mrpd.Results, error) {
-		if err := c.vet([]int{int(req.Partition)}, true, req.Commands...); err != nil {
+		if _, err := c.vet([]int{int(req.Partition)}, true, req.Commands...); err != nil {
 			return nil, err
 		}
 		c.awaitTurn()
-		return c.results(c.replicas().Read(c.ctx, c.spec.Name, int(req.Partition), req.Commands))
+		return c.results(c.replicas().Read(c.ctx, c.layout.Name, int(req.Partition), req.Commands))
 	})
 }
 
 func (replicasService) Follow(ctx context.Context, req *mrpd.FollowRequest) (*mrpd.Results, error) {
 	return onNamed(ctx, req, func(c *serviceCall) (*mrpd.Results, error) {
-		if err := c.vet([]int{int(req.Partition)}, true, req.Command); err != nil {
+		if _, err := c.vet([]int{int(req.Partition)}, true, req.Command); err != nil {
 			return nil, err
 		}
-		result, err := c.follow(int(req.Partition), req.Command, req.Stale, req.WaitMs)
-		return c.results([][]byte{result}, err)
+		if err := notNegative("wait_ms", req.WaitMs); err != nil {
+			return nil, err
+		}
+		result, err := c.Follow(c.ctx, int(req.Partition), req.Command, req.Stale, pollWait(req.WaitMs))
+		return &mrpd.Results{Results: [][]byte{result}}, err
 	})
 }
 

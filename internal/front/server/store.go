@@ -6,6 +6,7 @@ import (
 
 	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/command"
 	"github.com/mrpd/mrpd/internal/command/storecmd"
 	"github.com/mrpd/mrpd/internal/front/thriftio"
 	"github.com/mrpd/mrpd/thrift/mrpd"
@@ -19,45 +20,13 @@ var txnKinds = map[mrpd.TxnKind]storecmd.Kind{
 	mrpd.TxnKind_REMOVE: storecmd.Delete, mrpd.TxnKind_ADD: storecmd.Add,
 }
 
-// store validates a command, runs it and returns its answer.
-func (c *serviceCall) store(id *mrpd.RequestId, cmd *storecmd.Command, perPartition bool) (storecmd.Result, error) {
-	parts, separately, err := cmd.Route(c.spec, c.limits, perPartition)
-	var results [][]byte
-	switch {
-	case err != nil:
-	case separately:
-		results, err = c.readSeparately(parts, cmd.Encode())
-	default:
-		results, err = c.run(id, parts, cmd.ReadOnly(), cmd.Encode())
-	}
-	if err == nil {
-		err = c.reserveReply(!cmd.ReadOnly(), results)
-	}
-	if err != nil {
-		return storecmd.Result{}, err
-	}
-	return cmd.Answer(results)
-}
-
-// readSeparately returns each partition's result of a query that need not be atomic.
-func (c *serviceCall) readSeparately(parts []int, query []byte) (results [][]byte, _ error) {
-	c.awaitTurn()
-	release, err := c.reserveResults(len(parts), true, [][]byte{query})
-	if err != nil {
-		return nil, err
-	}
-	defer release()
-	err = c.readEach(parts, [][]byte{query}, func(_ int, r [][]byte) error { results = r; return nil })
-	return results, err
-}
-
 func (storeService) OpenSession(ctx context.Context, req *mrpd.OpenSessionRequest) (*mrpd.OpenSessionResponse, error) {
 	return onService(ctx, topology.StoreService, req, (*serviceCall).openSession)
 }
 
 func (storeService) Read(ctx context.Context, req *mrpd.StoreReadRequest) (*mrpd.StoreEntry, error) {
 	return onService(ctx, topology.StoreService, req, func(c *serviceCall) (*mrpd.StoreEntry, error) {
-		r, err := c.store(nil, &storecmd.Command{Kind: storecmd.Read, Key: string(req.Key)}, false)
+		r, err := command.Run(c.ctx, c, &storecmd.Command{Kind: storecmd.Read, Key: string(req.Key)})
 		return &mrpd.StoreEntry{Key: req.Key, Value: r.Value, Version: int64(r.Version)}, err
 	})
 }
@@ -87,7 +56,7 @@ func writeKey(ctx context.Context, kind storecmd.Kind, req *mrpd.StoreWriteReque
 			}
 			cmd.IfVersion = new(uint64(*req.IfVersion))
 		}
-		r, err := c.store(req.ID, &cmd, false)
+		r, err := command.Run(c.ctx, c.under(req.ID), &cmd)
 		return &mrpd.StoreWriteResponse{Version: int64(r.Version)}, err
 	})
 }
@@ -97,10 +66,10 @@ func (storeService) Scan(ctx context.Context, req *mrpd.ScanRequest) (*mrpd.Scan
 		if err := notNegative("max_entries and max_bytes", req.MaxEntries, req.MaxBytes); err != nil {
 			return nil, err
 		}
-		r, err := c.store(nil, &storecmd.Command{
+		r, err := command.Run(c.ctx, c, &storecmd.Command{
 			Kind: storecmd.Scan, From: string(req.FromKey), To: string(req.ToKey), Prefix: string(req.Prefix),
-			Limit: uint32(req.MaxEntries), MaxBytes: uint32(req.MaxBytes),
-		}, req.PerPartition)
+			Limit: uint32(req.MaxEntries), MaxBytes: uint32(req.MaxBytes), PerPartition: req.PerPartition,
+		})
 		return &mrpd.ScanResponse{NextKey: []byte(r.Next), Entries: thriftio.Each(r.Entries, func(e storecmd.Entry) *mrpd.StoreEntry {
 			return &mrpd.StoreEntry{Key: []byte(e.Key), Value: e.Value, Version: int64(e.Version)}
 		})}, err
@@ -124,7 +93,7 @@ func (storeService) Txn(ctx context.Context, req *mrpd.TxnRequest) (*mrpd.TxnRes
 		for _, op := range req.Ops {
 			cmd.Ops = append(cmd.Ops, storecmd.Op{Kind: txnKinds[op.Kind], Key: string(op.Key), Value: op.Value, Delta: op.Delta})
 		}
-		r, err := c.store(req.ID, &cmd, false)
+		r, err := command.Run(c.ctx, c.under(req.ID), &cmd)
 		return &mrpd.TxnResponse{Outcomes: thriftio.Each(r.Outcomes, func(o storecmd.Outcome) *mrpd.TxnOutcome {
 			out := &mrpd.TxnOutcome{Version: int64(o.Version), Value: o.Value}
 			if refusal := o.Status.Err("", 0); refusal != nil {

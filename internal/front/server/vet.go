@@ -7,67 +7,49 @@ import (
 	"slices"
 	"time"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/command"
 	"github.com/mrpd/mrpd/internal/command/logcmd"
 	"github.com/mrpd/mrpd/internal/command/storecmd"
-	"github.com/mrpd/mrpd/internal/front/thriftio"
 	"github.com/mrpd/mrpd/internal/replica"
 )
 
 // retryLookup is how long a request that finds no room looks for an earlier attempt.
 const retryLookup = 100 * time.Millisecond
 
-// vet checks encoded commands for a built-in service. No replica may meet a client's
-// bytes unchecked: one that claims a newer format would stop it.
-func (c *serviceCall) vet(parts []int, readOnly bool, commands ...[]byte) error {
-	var route func([]byte) (parts []int, reads, anyOf bool, err error)
-	switch c.spec.Name {
-	case topology.StoreService:
-		route = c.routeStore
-	case topology.LogService:
-		route = c.routeLog
-	default:
-		return nil
+// planners plan an encoded command of each built-in service.
+var planners = map[string]func(command.Layout, []byte) (command.Plan, error){
+	topology.StoreService: storecmd.PlanEncoded,
+	topology.LogService:   logcmd.PlanEncoded,
+}
+
+// vet checks encoded commands, and returns the plan of them all. No replica of a built-in
+// service may meet a client's bytes unchecked: one that claims a newer format would stop it.
+func (c *serviceCall) vet(parts []int, readOnly bool, commands ...[]byte) (command.Plan, error) {
+	all, planner := command.Plan{Partitions: parts, ReadOnly: readOnly}, planners[c.layout.Name]
+	if planner == nil {
+		if readOnly { // take a query to return one value from each partition, and a write none
+			all.Results = len(commands) * len(parts) * c.layout.Limits.Message
+		}
+		return all, nil
 	}
-	for i, command := range commands {
-		own, reads, anyOf, err := route(command)
+	for i, cmd := range commands {
+		plan, err := planner(c.layout, cmd)
 		switch {
 		case err != nil:
-		case readOnly && !reads:
+		case readOnly && !plan.ReadOnly:
 			err = errors.New("it writes, but was sent as a query")
-		case anyOf && len(parts) == 1 && slices.Contains(own, parts[0]):
-		case !slices.Equal(own, parts):
-			err = fmt.Errorf("it belongs to partitions %v, not %v", own, parts[:min(len(parts), 16)])
+		case plan.Separable && len(parts) == 1 && slices.Contains(plan.Partitions, parts[0]):
+		case !slices.Equal(plan.Partitions, parts):
+			err = fmt.Errorf("it belongs to partitions %v, not %v", plan.Partitions, parts[:min(len(parts), 16)])
 		}
 		if err != nil {
-			return fault.New(fault.ErrInvalid, "command %d: %v", i, err)
+			return all, fault.New(fault.ErrInvalid, "command %d: %v", i, err)
 		}
+		all.Results += plan.Results
 	}
-	return nil
-}
-
-// routeStore and routeLog return a command's partitions, whether it only reads, and
-// whether it may go to any one of them alone.
-func (c *serviceCall) routeStore(command []byte) (parts []int, reads, anyOf bool, _ error) {
-	cmd, err := storecmd.Decode(command)
-	if err == nil {
-		err = cmd.Validate(c.limits)
-	}
-	if err == nil {
-		parts, err = cmd.Partitions(c.spec)
-	}
-	return parts, cmd.ReadOnly(), cmd.Kind == storecmd.Scan || cmd.Kind == storecmd.Usage, err
-}
-
-func (c *serviceCall) routeLog(command []byte) (parts []int, reads, anyOf bool, _ error) {
-	cmd, err := logcmd.Decode(command)
-	if err == nil {
-		parts, err = cmd.Route(c.spec, c.limits)
-	}
-	return parts, cmd.ReadOnly(), cmd.Kind == logcmd.Usage, err
+	return all, nil
 }
 
 // checkRoom refuses a valid write that spans partitions if one of them lacks room.
@@ -75,9 +57,9 @@ func (c *serviceCall) routeLog(command []byte) (parts []int, reads, anyOf bool, 
 func (c *serviceCall) checkRoom(r replica.Request) (err error) {
 	switch {
 	case r.ReadOnly || len(r.Partitions) < 2:
-	case c.spec.Name == topology.StoreService && c.spec.Quota > 0:
+	case c.layout.Name == topology.StoreService && c.layout.Quota > 0:
 		err = c.checkQuota(r)
-	case c.spec.Name == topology.LogService:
+	case c.layout.Name == topology.LogService:
 		err = c.checkLogs(r)
 	}
 	if errors.Is(err, fault.ErrFull) && r.Number > 0 {
@@ -100,13 +82,15 @@ func (c *serviceCall) checkQuota(r replica.Request) error {
 		}
 		all.Ops = append(all.Ops, cmd.Ops...)
 	}
-	return c.readEach(r.Partitions, [][]byte{usage.Encode()}, func(_ int, result [][]byte) error {
-		u, err := usage.Answer(result)
-		if slices.ContainsFunc(u.Usage, func(p storecmd.PartitionUsage) bool { return !all.Fits(c.spec, p) }) {
-			return storecmd.Full.Err("", 0)
-		}
+	results, err := c.readEach(r.Partitions, usage.Encode())
+	if err != nil {
 		return err
-	})
+	}
+	u, err := usage.Answer(resultsOf(0, results))
+	if slices.ContainsFunc(u.Usage, func(p storecmd.PartitionUsage) bool { return !all.Fits(c.layout.Service, p) }) {
+		return storecmd.Full.Err("", 0)
+	}
+	return err
 }
 
 func (c *serviceCall) checkLogs(r replica.Request) error {
@@ -122,26 +106,9 @@ func (c *serviceCall) checkLogs(r replica.Request) error {
 			usages, queries = append(usages, usage), append(queries, usage.Encode())
 		}
 	}
-	return c.readEach(r.Partitions, queries, func(i int, result [][]byte) error {
-		_, err := usages[i].Answer(result)
-		return err
-	})
-}
-
-// readEach runs queries on each partition by itself, all at once, and then hands
-// visit each query's results, one for each partition.
-func (c *serviceCall) readEach(parts []int, queries [][]byte, visit func(query int, results [][]byte) error) error {
-	all, replicas := make([]replica.Results, len(parts)), c.replicas()
-	reading, ctx := errgroup.WithContext(c.ctx)
-	for i, p := range parts {
-		reading.Go(func() (err error) {
-			all[i], err = replicas.Read(ctx, c.spec.Name, p, queries)
-			return err
-		})
-	}
-	err := reading.Wait()
-	for i := 0; err == nil && i < len(queries); i++ {
-		err = visit(i, thriftio.Each(all, func(r replica.Results) []byte { return r[i] }))
+	results, err := c.readEach(r.Partitions, queries...)
+	for i := 0; err == nil && i < len(usages); i++ {
+		_, err = usages[i].Answer(resultsOf(i, results))
 	}
 	return err
 }

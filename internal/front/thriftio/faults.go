@@ -2,7 +2,6 @@ package thriftio
 
 import (
 	"errors"
-	"slices"
 
 	"github.com/apache/thrift/lib/go/thrift"
 
@@ -110,14 +109,10 @@ func exceptionAt(id int16) (thrift.TStruct, func() error) {
 	case idRefused:
 		x := new(mrpd.Refused)
 		return x, func() error {
-			r := &fault.Refusal{
-				Kind: fault.ErrInvalid, Text: x.Message, Version: uint64(x.Version), Condition: int(x.Condition),
+			return &fault.Refusal{
+				Kind: fault.Reason(x.Reason), Text: x.Message, Version: uint64(x.Version), Condition: int(x.Condition),
 				First: uint64(x.FirstPosition), End: uint64(x.EndPosition),
 			}
-			if x.Reason > 0 && int(x.Reason) < len(reasons) {
-				r.Kind = reasons[x.Reason]
-			}
-			return r
 		}
 	case idSessionExpired:
 		x := new(mrpd.SessionExpired)
@@ -129,15 +124,8 @@ func exceptionAt(id int16) (thrift.TStruct, func() error) {
 	return nil, nil
 }
 
-var reasons = []error{
-	mrpd.Reason_NOT_FOUND: fault.ErrNotFound, mrpd.Reason_ALREADY_EXISTS: fault.ErrExists,
-	mrpd.Reason_CONFLICT: fault.ErrConflict, mrpd.Reason_FULL: fault.ErrFull,
-	mrpd.Reason_TRIMMED: fault.ErrTrimmed, mrpd.Reason_PAST_END: fault.ErrPastEnd,
-	mrpd.Reason_NOT_A_NUMBER: fault.ErrNotNumber, mrpd.Reason_SUM_OVERFLOW: fault.ErrOverflow,
-	mrpd.Reason_OMITTED: fault.ErrOmitted,
-}
-
 // Reason returns the IDL's name for the kind of a *fault.Refusal.
 func Reason(refusal error) mrpd.Reason {
-	return mrpd.Reason(slices.IndexFunc(reasons, func(kind error) bool { return errors.Is(refusal, kind) }))
+	reason, _ := errors.AsType[fault.Reason](refusal)
+	return mrpd.Reason(reason)
 }

@@ -1,0 +1,83 @@
+// Package command is the one path that a command of a built-in service takes, from the Go
+// client and from a node's Thrift front alike: plan, encode, carry, combine.
+//
+// Only the packages below this one know what a command means. All that lies between a
+// caller and a replica goes by the command's Plan.
+package command
+
+import (
+	"context"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/mrpd/mrpd/internal/cluster/topology"
+)
+
+// A Layout is what it takes to validate and route a service's commands.
+type Layout struct {
+	*topology.Service
+	Limits topology.Limits
+}
+
+// A Plan says where a valid command goes, and what it may cost.
+type Plan struct {
+	Partitions []int // rising
+	ReadOnly   bool
+	// Separable says that any one of the Partitions may be asked by itself. Separately
+	// says that each must be, because the service has no shared ring.
+	Separable, Separately bool
+	// Large says that it may return many stored values, so it shares no batch.
+	Large bool
+	// Results bounds the bytes that it returns through a ring, or from several partitions.
+	Results int
+}
+
+// A Command is a request to a service whose answer is an R.
+type Command[R any] interface {
+	// Plan fails with a fault.ErrInvalid that says what is wrong with the command.
+	Plan(Layout) (Plan, error)
+	Encode() []byte
+	// Answer combines the partitions' results. If they decline, its error is a *fault.Refusal.
+	Answer(results [][]byte) (R, error)
+}
+
+// A Carrier takes encoded commands to the replicas of one service.
+type Carrier interface {
+	Layout(context.Context) (Layout, error)
+	// Carry returns the result of each of the plan's partitions.
+	Carry(ctx context.Context, plan Plan, command []byte) ([][]byte, error)
+	// Follow runs a query on one partition. It holds the result back while that equals
+	// stale, for at most wait.
+	Follow(ctx context.Context, partition int, query, stale []byte, wait time.Duration) ([]byte, error)
+}
+
+// Run validates a command, has it carried to its partitions, and returns its answer.
+func Run[R any](ctx context.Context, via Carrier, cmd Command[R]) (none R, _ error) {
+	layout, err := via.Layout(ctx)
+	if err != nil {
+		return none, err
+	}
+	plan, err := cmd.Plan(layout)
+	if err != nil {
+		return none, err
+	}
+	results, err := via.Carry(ctx, plan, cmd.Encode())
+	if err != nil {
+		return none, err
+	}
+	return cmd.Answer(results)
+}
+
+// AskEach asks all the partitions at once, and returns their answers or the first error.
+func AskEach[T any](ctx context.Context, partitions []int, ask func(ctx context.Context, partition int) (T, error)) ([]T, error) {
+	answers := make([]T, len(partitions))
+	asking, ctx := errgroup.WithContext(ctx)
+	for i, p := range partitions {
+		asking.Go(func() (err error) {
+			answers[i], err = ask(ctx, p)
+			return err
+		})
+	}
+	return answers, asking.Wait()
+}
