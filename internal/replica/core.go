@@ -53,6 +53,8 @@ type Stream interface {
 	Close()
 	// Trouble names a ring that cannot decide, and gives paxos.Core.Problem.
 	Trouble() (topology.RingID, string)
+	// Fork returns where one of its rings last forked, as far as this node has learned.
+	Fork(topology.RingID) paxos.Fork
 }
 
 // CoreConfig sets up a Core.
@@ -197,6 +199,7 @@ func (c *Core) Tick() {
 	if c.stream != nil {
 		c.askBarrier()
 		c.tickReplay()
+		c.stopIfHeldBeforeFork()
 	}
 	c.tickProblem()
 	c.tickReport()

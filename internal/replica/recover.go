@@ -129,6 +129,21 @@ func (c *Core) stopAtGap(gap *ring.GapError) {
 	c.cfg.Logger.Info("the replica cannot go on from its own state", "why", gap.Error(), "slot", c.at.Slot)
 }
 
+// stopIfHeldBeforeFork ends a long wait at the barrier if a ring has left this replica's
+// history. The partition that it waits for may have gone on without the command, and a
+// replica whose lookahead is full reads no further, so its stream would never tell it.
+func (c *Core) stopIfHeldBeforeFork() {
+	if !c.heldTooLong() {
+		return
+	}
+	for _, id := range c.service.RingsOf(c.cfg.Partition) {
+		if fork := c.stream.Fork(id); fork.History > c.histories.Of(c.service, id) {
+			c.stopAtGap(&ring.GapError{Ring: id, Fork: fork})
+			return
+		}
+	}
+}
+
 // breakDown gives up the image after an error from the machine or its checkpoint. Until
 // one has been verified or fetched, the replica claims to hold no checkpoint.
 func (c *Core) breakDown(err error) {

@@ -289,6 +289,15 @@ func (r *runner) openStream(starts []ring.Start) (_ Stream, err error) {
 
 func (s *ringStream) Next() (merge.Position, paxos.Entry, bool, error) { return s.Reader.Next(s.ctx) }
 
+func (s *ringStream) Fork(id topology.RingID) paxos.Fork {
+	for _, member := range s.rings {
+		if member.ID() == id {
+			return member.Progress().Fork
+		}
+	}
+	return paxos.Fork{}
+}
+
 func (s *ringStream) Trouble() (topology.RingID, string) {
 	for _, member := range s.rings {
 		if err := member.Reachable(); err != nil {

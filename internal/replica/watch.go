@@ -92,6 +92,11 @@ func (c *Core) alarm(text string, details ...any) {
 	}
 }
 
+// heldTooLong reports whether one request has kept the replica at the barrier beyond GiveUp.
+func (c *Core) heldTooLong() bool {
+	return c.watch.blocked && c.now-c.watch.blockedSince > c.cfg.GiveUp
+}
+
 // tickProblem fails what waits for a replica that cannot go on.
 func (c *Core) tickProblem() {
 	if c.stream == nil {
@@ -105,7 +110,7 @@ func (c *Core) tickProblem() {
 		w.trouble = fmt.Sprintf("%s is waiting for ring %d, which has %s", c.name, id, why)
 	case why != "":
 		w.trouble = fmt.Sprintf("%s is waiting for ring %d: %s", c.name, id, why)
-	case len(missing) > 0 && w.blocked && c.now-w.blockedSince > c.cfg.GiveUp:
+	case len(missing) > 0 && c.heldTooLong():
 		w.trouble = fmt.Sprintf("%s is waiting for partition %d, on nodes %v, to reach a command that spans both", c.name, missing[0], c.replicas(missing[0]))
 	case c.starved():
 		w.trouble = fmt.Sprintf("%s cannot go on, because the disk of node %d is full", c.name, c.cfg.Self)

@@ -41,6 +41,8 @@ func (s *stream) Next() (merge.Position, paxos.Entry, bool, error) {
 
 func (s *stream) Close() {}
 
+func (s *stream) Fork(id topology.RingID) paxos.Fork { return s.runner.node.Ring(id).Progress().Fork }
+
 func (s *stream) Trouble() (topology.RingID, string) {
 	for _, id := range s.runner.partition.rings {
 		if core := s.runner.node.Ring(id).core; core.Reachable() != nil {

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/command/storecmd"
 	"github.com/mrpd/mrpd/internal/recovery"
 )
 
@@ -147,6 +148,34 @@ func TestAReplicaThatCannotReadItsCheckpointTakesNoOlderOne(t *testing.T) {
 		}
 		s.load.runner(1, 0).unreadableUntil = s.now + 5*time.Second
 		s.awaitServing(1, 0)
+		s.work(time.Millisecond)
+	})
+}
+
+// forgetfulShared has a replica of each partition, and the shared ring in node 4's memory.
+type forgetfulShared struct{}
+
+func (forgetfulShared) cluster(r *rand.Rand) *topology.Cluster {
+	c := layout{[2][]topology.NodeID{{1}, {2}}, [3]topology.NodeID{3, 3, 4}}.cluster(r)
+	c.Rings[sharedRing-1].Storage = topology.Memory
+	return c
+}
+
+// Only partition 0 gets a scan before the ring loses it. With that in its lookahead the
+// replica reads no further, and partition 1 will never reach the scan.
+func TestAReplicaThatWaitsAtTheBarrierLearnsOfAFork(t *testing.T) {
+	playStore(t, forgetfulShared{}, 0, func(s *storeScript) {
+		s.load.tuning.Lookahead = 1
+		s.reboot(1)
+		s.saveWork()
+		s.Node(2).crash(true)
+		s.begin(s.newClient(), storecmd.Command{Kind: storecmd.Scan})
+		s.await("partition 0 to wait", func() bool {
+			return strings.Contains(s.load.runner(1, 0).core.Status().Problem, "waiting for partition 1")
+		})
+		s.forget()
+		s.await("partition 0 to go on", func() bool { return s.load.partitions[0].folder(1).holds.Histories.Shared != 0 })
+		s.heal()
 		s.work(time.Millisecond)
 	})
 }
