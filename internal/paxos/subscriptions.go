@@ -27,7 +27,7 @@ type Record struct {
 	Subscriber   Subscriber
 	Subscribed   bool // there is a Subscriber
 	Subscription Subscription
-	Progress     Progress // the rest reflects every batch through its Frontier
+	Progress     Progress // the rest reflects every batch through its Frontier, and may reflect later ones
 }
 
 // Record returns what the ring holds under a name, as of the last entry learned.

@@ -103,9 +103,11 @@ func (s *Subscriber) tryChange(add, drop, named []topology.RingID) error {
 	if v.Version != 0 && len(next.Sources) == len(last.Sources) && !slices.ContainsFunc(add, func(id topology.RingID) bool { return !last.Has(id) }) {
 		return nil
 	}
+	// A node that has started from a peer's state knows of changes beyond its frontier.
+	seen := max(v.frontier, v.Version)
 	for _, id := range named {
 		added := slices.Contains(add, id) && !last.Has(id)
-		progress, err := s.precede(id, added, v.frontier)
+		progress, err := s.precede(id, added, seen)
 		if err != nil {
 			return err
 		}
