@@ -20,6 +20,8 @@ type caller struct {
 	life  int
 	next  func() (struct{}, bool)
 	yield func(struct{}) bool
+
+	version merge.Slot // the latest of the subscription that it has read
 }
 
 var errGone = errors.New("the node has stopped, or the caller has given up")
@@ -63,7 +65,9 @@ func (c *caller) IDs() (ids []topology.RingID) {
 }
 
 func (c *caller) Record(id topology.RingID, name string) paxos.Record {
-	return c.node.Ring(id).core.Record(name)
+	r := c.node.Ring(id).core.Record(name)
+	c.version = max(c.version, r.Subscription.Version)
+	return r
 }
 
 func (c *caller) Sync(id topology.RingID) error {

@@ -78,7 +78,7 @@ func newSubscriptionLoad(w *World) Workload {
 
 // repeat has a caller make one call after another, each on some node. It ends with
 // a call that began after healing and succeeded.
-func (l *subscriptionLoad) repeat(call func(*subscription.Subscriber) error) {
+func (l *subscriptionLoad) repeat(call func(*caller) error) {
 	w, c := l.world, &caller{}
 	gap := Pick(w.Rand, 50*time.Millisecond, time.Second)
 	l.busy++
@@ -88,7 +88,7 @@ func (l *subscriptionLoad) repeat(call func(*subscription.Subscriber) error) {
 			c.node = l.anyNode()
 			c.life = c.node.life
 			healed := w.Healed
-			if err := call(l.subscriber(c)); err != nil {
+			if err := call(c); err != nil {
 				w.Count("call cut short")
 			} else if healed {
 				l.busy--
@@ -108,9 +108,14 @@ func (l *subscriptionLoad) subscriber(c *caller) *subscription.Subscriber {
 	return &subscription.Subscriber{Name: subscriberName, Home: homeRing, Order: l.order, Rings: c}
 }
 
-func (l *subscriptionLoad) change(s *subscription.Subscriber) error {
+func (l *subscriptionLoad) change(by *caller) error {
 	w := l.world
-	c := wish{ring: Pick(w.Rand, w.Cluster.Rings...).ID, add: w.Chance(0.55)}
+	return l.fulfil(by, wish{ring: Pick(w.Rand, w.Cluster.Rings...).ID, add: w.Chance(0.55)})
+}
+
+// fulfil makes a change, and keeps it for checkChanges if it succeeds.
+func (l *subscriptionLoad) fulfil(by *caller, c wish) error {
+	s := l.subscriber(by)
 	c.versionThen = l.lastLeg().Start
 	add, drop := []topology.RingID{c.ring}, []topology.RingID(nil)
 	if !c.add {
@@ -119,14 +124,16 @@ func (l *subscriptionLoad) change(s *subscription.Subscriber) error {
 	if err := s.Change(add, drop); err != nil {
 		return err
 	}
-	l.view(s) // notes the latest leg, unless a change of role has just set this node back
-	c.version = l.lastLeg().Start
+	// A change of role may have set the node back since the caller last read from it.
+	l.view(s)
+	c.version = max(l.lastLeg().Start, by.version)
 	l.changes = append(l.changes, c)
 	return nil
 }
 
 // acknowledge acknowledges what the slowest member has delivered.
-func (l *subscriptionLoad) acknowledge(s *subscription.Subscriber) error {
+func (l *subscriptionLoad) acknowledge(by *caller) error {
+	s := l.subscriber(by)
 	at := slices.MinFunc(l.followers, func(a, b *follower) int { return l.order.Compare(a.at, b.at) }).at
 	v, err := s.Latest()
 	if err != nil || at == (merge.Position{}) {
