@@ -80,6 +80,14 @@ func (c *Core) noteUnheard() {
 	}
 }
 
+// passesOver reports whether to ignore the campaign of a peer that this member has lately
+// shunned. Two such peers could otherwise win every election between them. The others get
+// the time of one campaign to win, counted from when the ring lost its coordinator.
+func (c *Core) passesOver(p *peer) bool {
+	othersHadTime := c.watch.gateway == 0 && c.now-c.watch.isolated > c.cfg.Suspect
+	return c.now < p.choke.until && !othersHadTime
+}
+
 // shun lasts longer each time, so that members who began at different times come to overlap.
 func (c *Core) shun(p *peer) {
 	lasts := c.cfg.noProgress() << min(1+p.choke.strikes, 4)

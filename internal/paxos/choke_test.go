@@ -3,6 +3,8 @@ package paxos
 import (
 	"testing"
 	"time"
+
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
 // during runs the timers for a while, with some heartbeats before each tick.
@@ -64,4 +66,18 @@ func TestShunningEndsOnceAnotherLeadsOrNobodyCan(t *testing.T) {
 		})
 		g.require(g.peer(2).up, "%s: node 2 is still shunned", name)
 	}
+}
+
+func TestAPeerThatWasShunnedIsGrantedOnlyOnceTheOthersHaveHadTime(t *testing.T) {
+	g, l := member(t)
+	granted := func(to topology.NodeID, invited Ballot) bool {
+		g.step(to, &Probe{Campaign: 7, Last: l.end(), Invited: invited})
+		return take[*Grant](g) != nil
+	}
+	g.starve()
+	g.require(!granted(2, 0), "it grants to the peer that it has just shunned")
+	g.require(granted(3, 0), "it refuses another peer")
+	g.require(granted(2, first), "it refuses a successor that was invited")
+	g.during(g.cfg.Suspect+g.cfg.Heartbeat, func() {})
+	g.require(granted(2, 0), "it refuses node 2 though nobody else has won")
 }

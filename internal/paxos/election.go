@@ -137,7 +137,8 @@ func (c *Core) onProbe(p *peer, m *Probe) {
 	// A node that has missed the end of its role would hand the ring only to the acceptors
 	// of its own topology, and so keep it for good.
 	removed := !p.acceptor && p.last.Revision < c.cfg.Revision
-	if !c.acceptor || removed || content || c.stalled() || !c.covers(m.Last) {
+	passedOver := m.Invited != c.promise.Ballot && c.passesOver(p)
+	if !c.acceptor || removed || passedOver || content || c.stalled() || !c.covers(m.Last) {
 		return
 	}
 	// A candidate of the first release would count on its guess of the voters. Saying that

@@ -23,6 +23,7 @@ type repair struct {
 	late   uint64 // of the first Fetch that is overdue; its answer is still good
 	waits  uint   // how often the wait for an answer has been doubled
 	turn   int    // moves on to another source after a failure
+	putOff bool   // the source has more pages, and the last one left no room for the next
 }
 
 func (c *Core) behind() bool {
@@ -81,9 +82,9 @@ func (c *Core) tickRepair() {
 		r.late, r.nonce, r.waits = cmp.Or(r.late, r.nonce), 0, min(r.waits+1, 2)
 		r.turn++
 	}
-	// On the route, what is missing is most likely on its way.
+	// On the route, what is missing is most likely on its way, unless it is pages of old entries.
 	onRoute := c.watch.coordinator != 0 && slices.Contains(c.route.Members, c.cfg.Self) && r.early == nil
-	if c.behind() && (!onRoute || c.now-r.progress > 3*c.cfg.Heartbeat) {
+	if c.behind() && (!onRoute || r.putOff || c.now-r.progress > 3*c.cfg.Heartbeat) {
 		c.fetch()
 	}
 }
@@ -114,7 +115,7 @@ func (c *Core) fetch() {
 	if source.last.Promise.Ballot > c.promise.Ballot {
 		from = l.decided + 1 // a later ballot may have replaced what was matched
 	}
-	r.nonce, r.source, r.sent = c.nonce(), source.id, c.now
+	r.nonce, r.source, r.sent, r.putOff = c.nonce(), source.id, c.now, false
 	c.send(source.id, &Fetch{r.nonce, from, c.acceptor, !c.acceptor && len(c.proposer.flying) == 0})
 }
 
@@ -199,6 +200,8 @@ func (c *Core) onFetched(source *peer, m *Fetched) {
 	c.learn(c.tally.decided)
 	switch {
 	case c.repair.matched > matched || c.log.decided > decided:
+		morePages := len(m.Entries) > 0 && m.Entries[len(m.Entries)-1].Instance < m.Decided
+		r.putOff = morePages && !c.hasRoom()
 		if c.behind() {
 			c.fetch()
 		}

@@ -208,3 +208,43 @@ func TestACoordinatorThatOnlyOneWriterCannotReachIsReplaced(t *testing.T) {
 		}
 	}
 }
+
+// Nodes 4 and 5 have the logs to win, and slow disks give them time to outbid a sound
+// candidate. Once each has been shunned, the ring must go to one of the others.
+func TestAnAcceptorThatNothingLargeReachesIsNotElectedAgain(t *testing.T) {
+	for seed := range uint64(4) {
+		s := newScript(t, plainRing(1, ids(4, 5, 1, 2, 3)))
+		s.tickEvery, s.Rand = 25*time.Millisecond, rand.New(rand.NewPCG(seed, 1))
+		for _, n := range s.Nodes {
+			n.syncTime, s.link(n.ID, 4).chokes, s.link(n.ID, 5).chokes = 150*time.Millisecond, 1, 1
+		}
+		s.writeFor(10*time.Second, 1, 2, 3)
+		if share := s.writeFor(5*time.Second, 1, 2, 3); share < 1 {
+			t.Errorf("seed %d: %.0f%% of writes succeeded, and node %d coordinates", seed, 100*share, s.view(3).Coordinator)
+		}
+	}
+}
+
+// Each page fills the room for unstored entries, and the idle ring sends nothing that
+// would show the acceptor its gap again.
+func TestAnAcceptorOnTheRouteFetchesAgainOnceItHasRoom(t *testing.T) {
+	const pages = 40
+	s := newScript(t, plainRing(1, ids(1, 2, 3)))
+	s.tuning.Page, s.tuning.Unstored = len(large), len(large)
+	s.reboot(1, 2)
+	s.Node(3).crash(true)
+	for range pages {
+		if _, err := s.try(1, 1, large); err != nil {
+			t.Fatal(err)
+		}
+	}
+	s.net.drop = func(_, to topology.NodeID, m paxos.Message) bool {
+		_, entry := m.(*paxos.Phase2A)
+		return entry && to == 3
+	}
+	s.Node(3).boot()
+	took := s.await("node 3 to catch up", func() bool { return s.Node(3).Ring(1).Progress().Decided.Seq == pages })
+	if took > time.Second {
+		t.Errorf("%d pages took %v", pages, took)
+	}
+}
