@@ -1,10 +1,11 @@
 // Package ring drives Paxos cores with a real network, disk and clock.
 //
 // A Ring has no goroutine of its own. Whoever brings it an input (a connection's
-// reader, the disk's committer, a client's handler, the ticker) takes its lock,
-// steps the core, and hands the output to queues that never block. The Host owns
-// the only goroutines: the ticker, the janitor, the watcher of disks' room and the
-// reads in progress. Close stops them.
+// reader, the disk's committer, a client's handler, the ticker) takes its lock and
+// steps the core. The output goes to queues that never block, at the end of a pass
+// over all the rings that have had inputs (pass.go). The Host owns the only
+// goroutines: the gatherer, the ticker, the janitor, the watcher of disks' room and
+// the reads in progress. Close stops them.
 package ring
 
 import (
@@ -61,8 +62,9 @@ type Host struct {
 	// Semaphores. They are separate so that readers cannot hold up a ring's repair.
 	reads, repairs, oldReaders chan struct{}
 
-	sweep chan struct{} // wakes the janitor
-	rooms rooms
+	sweep  chan struct{} // wakes the janitor
+	rooms  rooms
+	passes passes
 
 	ctx  context.Context
 	stop context.CancelFunc
@@ -73,6 +75,12 @@ type Host struct {
 type membership struct {
 	cluster *topology.Cluster
 	rings   []*Ring // by id
+	byID    map[topology.RingID]*Ring
+	nodes   []topology.NodeID // all of the cluster's
+}
+
+func newMembership(cluster *topology.Cluster) *membership {
+	return &membership{cluster: cluster, byID: map[topology.RingID]*Ring{}, nodes: cluster.Nodes()}
 }
 
 // Open opens the node's rings and sets them running.
@@ -81,16 +89,19 @@ func Open(cfg Config) (*Host, error) {
 	h.reads, h.repairs = make(chan struct{}, maxReads), make(chan struct{}, maxReads)
 	h.oldReaders = make(chan struct{}, cfg.OldReaders)
 	h.ctx, h.stop = context.WithCancel(context.Background())
-	h.members.Store(&membership{cluster: cfg.Cluster})
+	h.passes.gather = make(chan struct{}, 1)
+	h.members.Store(newMembership(cfg.Cluster))
 	h.rooms.reports = map[topology.NodeID]roomReport{}
 	h.measure()
 	if err := h.Update(cfg.Cluster, cfg.Revision); err != nil {
 		h.stop()
 		return nil, err
 	}
+	cfg.Transport.AroundMessages(h.Pass)
 	cfg.Transport.Handle(channelPaxos, h.receive)
 	cfg.Transport.HandleCall(channelRead, h.serveRead)
 	cfg.Transport.Handle(channelRoom, h.receiveRooms)
+	h.wg.Go(h.gatherer)
 	h.wg.Go(h.tick)
 	h.wg.Go(h.watchRoom)
 	h.wg.Go(h.janitor)
@@ -108,10 +119,8 @@ func (h *Host) Rings() []*Ring { return h.members.Load().rings }
 
 // Ring returns one of this node's rings, or fault.ErrWrongNode.
 func (h *Host) Ring(id topology.RingID) (*Ring, error) {
-	for _, r := range h.Rings() {
-		if r.id == id {
-			return r, nil
-		}
+	if r := h.members.Load().byID[id]; r != nil {
+		return r, nil
 	}
 	return nil, fault.New(fault.ErrWrongNode, "node %d is not a member of ring %d", h.cfg.Self, id)
 }
@@ -122,7 +131,7 @@ func (h *Host) receive(from topology.NodeID, payload []byte) {
 		h.cfg.Logger.Error("dropped a message that cannot be decoded", "peer", from, "err", err)
 		return
 	}
-	if r, err := h.Ring(id); err == nil {
+	if r := h.members.Load().byID[id]; r != nil {
 		r.step(func(c *paxos.Core) { c.Step(from, m) })
 	}
 }
@@ -146,9 +155,11 @@ func (h *Host) SetAlive(alive map[topology.NodeID]bool) {
 }
 
 func (h *Host) each(f func(*paxos.Core)) {
-	for _, r := range h.Rings() {
-		r.step(f)
-	}
+	h.Pass(func() {
+		for _, r := range h.Rings() {
+			r.step(f)
+		}
+	})
 }
 
 func (h *Host) tick() {

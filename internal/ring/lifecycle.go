@@ -4,8 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
-	"slices"
 
+	"github.com/mrpd/mrpd/internal/base"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/store"
@@ -29,7 +29,7 @@ type acceptor struct {
 // closes rings as need be. A ring that this node has left loses its log. Calls
 // must not overlap each other or Close, and an error is fatal to the node.
 func (h *Host) Update(cluster *topology.Cluster, revision uint64) error {
-	old, next := h.Rings(), &membership{cluster: cluster}
+	old, next := h.Rings(), newMembership(cluster)
 	for _, spec := range cluster.Rings {
 		if !spec.IsMember(h.cfg.Self) {
 			continue
@@ -41,12 +41,12 @@ func (h *Host) Update(cluster *topology.Cluster, revision uint64) error {
 		if err := r.configure(&config{spec, revision, cluster.Level}); err != nil {
 			return fmt.Errorf("ring %d: %w", spec.ID, err)
 		}
-		next.rings = append(next.rings, r)
+		next.rings, next.byID[r.id] = append(next.rings, r), r
 	}
 	h.members.Store(next)
 	h.measure()
 	for _, r := range old {
-		if !slices.Contains(next.rings, r) {
+		if next.byID[r.id] == nil {
 			r.end(fmt.Sprintf("node %d has left it", h.cfg.Self))
 			if err := r.dropLog(); err != nil {
 				return fmt.Errorf("ring %d: %w", r.id, err)
@@ -150,14 +150,18 @@ func (r *Ring) checkDamage(err error) {
 // suspend fails the ring's requests and makes it ignore every input, so that one
 // core's writes and their completions are over before the next makes any.
 func (r *Ring) suspend(why string) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if r.closed == "" {
-		r.core.Close(why)
-		r.flush()
-		r.wakeWatchers()
-	}
-	r.closed = why
+	r.host.Pass(func() {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		if r.closed == "" {
+			r.core.Close(why)
+			r.carryOut(r.core.Flush())
+			for _, w := range r.watchers {
+				base.Nudge(w.wake)
+			}
+		}
+		r.closed = why
+	})
 }
 
 // resume gives a suspended ring a new core.
@@ -176,6 +180,7 @@ func (r *Ring) resume(stored paxos.Stored) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.core, r.progress, r.closed = core, core.Progress(), ""
+	r.frontier.Store(uint64(r.progress.Frontier))
 	return nil
 }
 

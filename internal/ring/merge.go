@@ -83,9 +83,7 @@ func (m *Merge) Next(ctx context.Context) (at merge.Position, e paxos.Entry, ok 
 			return at, e, false, err
 		}
 		if !moved {
-			waits := m.merger.Waits()
-			m.waits.Store(&waits)
-			m.ask(waits)
+			m.await(m.merger.Waits())
 			return at, e, false, nil
 		}
 	}
@@ -116,6 +114,16 @@ func (m *Merge) pull(ctx context.Context) (moved bool, err error) {
 		moved = moved || page.Through > after
 	}
 	return moved, nil
+}
+
+// await asks for the skips that the queued batches need, and notes them for Status.
+func (m *Merge) await(waits []merge.Wait) {
+	if len(waits) == 0 {
+		m.waits.Store(nil)
+		return
+	}
+	m.waits.Store(new(waits))
+	m.ask(waits)
 }
 
 func (m *Merge) ask(waits []merge.Wait) {

@@ -76,15 +76,23 @@ func (q Query) Page(log Log, progress paxos.Progress) (Page, error) {
 // memory if they are recent, or else from an acceptor's log. It does not wait
 // for new ones.
 func (r *Ring) Read(ctx context.Context, after merge.Slot, maxBytes int) (Page, error) {
+	return r.read(ctx, after, maxBytes, neverWait)
+}
+
+// read is Read, and calls beforeOld before it turns to a log.
+func (r *Ring) read(ctx context.Context, after merge.Slot, maxBytes int, beforeOld func(context.Context) error) (Page, error) {
 	for {
 		var page Page
 		recent := inspect(r, func(c *paxos.Core) (ok bool) {
 			page.Entries, page.Through, ok = c.Decided(after, maxBytes)
-			page.Fork = r.progress.Fork
+			page.Fork = c.Progress().Fork
 			return ok
 		})
 		if recent {
 			return page, nil
+		}
+		if err := beforeOld(ctx); err != nil {
+			return Page{}, err
 		}
 		page, err := r.readOld(ctx, Query{After: after, MaxBytes: maxBytes})
 		if !errors.Is(err, store.ErrTrimmed) { // while it was being read
@@ -100,7 +108,7 @@ func (r *Ring) Locate(ctx context.Context, seq uint64) (Page, error) {
 		var page Page
 		recent := inspect(r, func(c *paxos.Core) bool {
 			e, ok := c.Holding(seq)
-			page = Page{Entries: []paxos.Entry{e}, Through: e.Slot, Fork: r.progress.Fork}
+			page = Page{Entries: []paxos.Entry{e}, Through: e.Slot, Fork: c.Progress().Fork}
 			return ok
 		})
 		if recent {
@@ -246,5 +254,6 @@ func (r *Ring) startRead(read paxos.Read) {
 		r.checkDamage(err)
 		read.Reply.Entries = entries // none after an error, which sends the member elsewhere
 		r.send(read.To, read.Reply)
+		r.host.cfg.Transport.Flush()
 	})
 }

@@ -1,32 +1,38 @@
 package ring
 
+import "context"
+
 // A Reader is a Merge of some of this node's rings, which tell it when they move on.
 type Reader struct {
 	*Merge
-	host   *Host
-	rings  []*Ring
-	wake   chan struct{}
-	placed bool // among the Host's old readers
+	host    *Host
+	sources []*watchedSource
+	wake    chan struct{}
+	placed  bool // among the Host's old readers
 }
 
-// NewReader returns a Reader, which the caller must close.
+// NewReader returns a Reader, which the caller must close. A skip wakes it only on the way
+// to a slot that it has asked for, through Next or Reach.
 func (h *Host) NewReader(starts []Start, pageBytes int) (*Reader, error) {
-	return h.newReader(starts, pageBytes, func(_ *Reader, r *Ring) Source { return r })
+	return h.newReader(starts, pageBytes, func(rd *Reader, r *Ring) *watchedSource {
+		return &watchedSource{r, &watcher{wake: rd.wake}, neverWait}
+	})
 }
 
-func (h *Host) newReader(starts []Start, pageBytes int, source func(*Reader, *Ring) Source) (*Reader, error) {
-	var sources []Source
+func neverWait(context.Context) error { return nil }
+
+func (h *Host) newReader(starts []Start, pageBytes int, source func(*Reader, *Ring) *watchedSource) (*Reader, error) {
 	rd := &Reader{host: h, wake: make(chan struct{}, 1)}
 	for _, s := range starts {
 		r, err := h.Ring(s.Ring)
 		if err != nil {
 			return nil, err
 		}
-		rd.rings, sources = append(rd.rings, r), append(sources, source(rd, r))
+		rd.sources = append(rd.sources, source(rd, r))
 	}
-	rd.Merge = NewMerge(h.Order(), sources, starts, pageBytes)
-	for _, r := range rd.rings {
-		r.watch(rd.wake)
+	rd.Merge = NewMerge(h.Order(), rd.sources, starts, pageBytes)
+	for _, s := range rd.sources {
+		s.watch(s.watcher)
 	}
 	rd.pair(1)
 	h.readers.Store(rd, nil)
@@ -38,16 +44,16 @@ func (rd *Reader) Close() {
 	rd.leavePlace()
 	rd.host.readers.Delete(rd)
 	rd.pair(-1)
-	for _, s := range rd.rings {
-		s.unwatch(rd.wake)
+	for _, s := range rd.sources {
+		s.unwatch(s.watcher)
 	}
 }
 
 func (rd *Reader) pair(change int) {
-	for _, a := range rd.rings {
-		for _, b := range rd.rings {
+	for _, a := range rd.sources {
+		for _, b := range rd.sources {
 			if a != b {
-				a.pair(b, change)
+				a.pair(b.Ring, change)
 			}
 		}
 	}
@@ -60,16 +66,17 @@ func (rd *Reader) Wake() <-chan struct{} { return rd.wake }
 // the Reader's batches, until stop is called. Call that only when done with the Reader.
 func (rd *Reader) Watch(r *Ring) (stop func()) {
 	pair := func(change int) {
-		for _, s := range rd.rings {
-			if s != r {
+		for _, s := range rd.sources {
+			if s.Ring != r {
 				s.pair(r, change)
 			}
 		}
 	}
-	r.watch(rd.wake)
+	watcher := watchAll(rd.wake)
+	r.watch(watcher)
 	pair(1)
 	return func() {
 		pair(-1)
-		r.unwatch(rd.wake)
+		r.unwatch(watcher)
 	}
 }

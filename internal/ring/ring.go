@@ -28,6 +28,7 @@ type Ring struct {
 	config   atomic.Pointer[config]
 	acceptor atomic.Pointer[acceptor] // nil unless this node is one
 	trimTo   atomic.Uint64            // a service's trim point, as a slot
+	frontier atomic.Uint64            // that of progress
 	holds    holds
 	ages     ages // the janitor's
 
@@ -36,11 +37,12 @@ type Ring struct {
 
 	mu          sync.Mutex
 	core        *paxos.Core
-	closed      string // why, while it is
-	progress    paxos.Progress
+	closed      string         // why, while it is
+	stepped     bool           // the core has had inputs since its last flush
+	progress    paxos.Progress // as of that flush
 	coordinator topology.NodeID
 	swept       uint64 // Header.Bytes when the janitor was last woken
-	watchers    []chan<- struct{}
+	watchers    []*watcher
 	readers     map[*Ring]int // of this ring and that one together
 	partners    []*Ring       // its keys; replaced, never changed
 	counters    Counters
@@ -52,33 +54,56 @@ func (r *Ring) ID() topology.RingID { return r.id }
 // Spec returns the ring's configuration.
 func (r *Ring) Spec() *topology.Ring { return &r.config.Load().spec }
 
-// step gives the core an input and carries out its output. It reports false if
-// the ring is closed.
+// step gives the core an input, whose output is carried out at the end of a pass. It reports
+// false if the ring is closed.
 func (r *Ring) step(input func(*paxos.Core)) bool {
-	expected, partners, ok := r.stepLocked(input)
+	first, ok := r.stepLocked(input)
+	if first {
+		r.host.flushSoon(r)
+	}
+	return ok
+}
+
+// stepLocked also reports whether the input is the first since the last flush.
+func (r *Ring) stepLocked(input func(*paxos.Core)) (first, ok bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.closed != "" {
+		return false, false
+	}
+	defer r.stopOnPanic()
+	now := time.Now()
+	r.core.SetTime(now.Sub(r.host.started), now)
+	input(r.core)
+	first, r.stepped = !r.stepped, true
+	return first, true
+}
+
+// flush carries out what the core's inputs have led to.
+func (r *Ring) flush() {
+	expected, partners := r.flushLocked()
 	// The rings that are merged with this one skip while the batch is being synced.
 	for _, p := range partners {
 		slot := r.host.Order().Through(merge.Position{Slot: expected, Ring: r.id}, p.id)
 		p.Ask(merge.Wait{Ring: p.id, Slot: slot, For: r.id})
 	}
-	return ok
 }
 
-// stepLocked returns the partners only if a new batch is under way.
-func (r *Ring) stepLocked(input func(*paxos.Core)) (expected merge.Slot, partners []*Ring, ok bool) {
+// flushLocked returns the partners only if a new batch is under way.
+func (r *Ring) flushLocked() (expected merge.Slot, partners []*Ring) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	r.stepped = false
 	if r.closed != "" {
-		return 0, nil, false
+		return 0, nil
 	}
 	defer r.stopOnPanic()
-	now, was := time.Now(), r.progress.Expected
-	r.core.SetTime(now.Sub(r.host.started), now)
-	input(r.core)
-	if r.flush(); r.progress.Expected > was {
+	was := r.progress.Expected
+	r.carryOut(r.core.Flush())
+	if r.progress.Expected > was {
 		partners = r.partners
 	}
-	return r.progress.Expected, partners, true
+	return r.progress.Expected, partners
 }
 
 // stopOnPanic keeps a core whose invariant has failed from taking another step. The
@@ -91,8 +116,7 @@ func (r *Ring) stopOnPanic() {
 	}
 }
 
-func (r *Ring) flush() {
-	out := r.core.Flush()
+func (r *Ring) carryOut(out paxos.Output) {
 	for _, e := range out.Messages {
 		r.send(e.To, e.Message)
 	}
@@ -101,6 +125,9 @@ func (r *Ring) flush() {
 	}
 	for _, read := range out.Reads {
 		r.startRead(read)
+	}
+	if n := len(out.Results); n > 0 {
+		r.host.passes.requests.Add(-int64(n))
 	}
 	for _, result := range out.Results {
 		if result.Latency > 0 {
@@ -111,12 +138,13 @@ func (r *Ring) flush() {
 	r.publish()
 }
 
+// send queues a message for the end of the pass.
 func (r *Ring) send(to topology.NodeID, m paxos.Message) {
 	lane := transport.Control
 	if paxos.IsBulk(m) {
 		lane = transport.Bulk
 	}
-	r.host.cfg.Transport.Send(to, lane, channelPaxos, paxos.Encode(r.id, m)...)
+	r.host.cfg.Transport.Queue(to, lane, channelPaxos, paxos.Encode(r.id, m)...)
 }
 
 // publish tells watchers, the janitor and the log what has changed.
@@ -125,7 +153,12 @@ func (r *Ring) publish() {
 	r.progress = now
 	r.counters.learn(&was.Decided, &now.Decided)
 	if now.Frontier != was.Frontier || now.Fork != was.Fork {
-		r.wakeWatchers()
+		r.frontier.Store(uint64(now.Frontier))
+		for _, w := range r.watchers {
+			if w.caresFor(&was, &now) {
+				base.Nudge(w.wake)
+			}
+		}
 	}
 	if now.Decided.Bytes-r.swept > sweepBytes {
 		r.swept = now.Decided.Bytes
@@ -145,12 +178,6 @@ func (r *Ring) publish() {
 	}
 }
 
-func (r *Ring) wakeWatchers() {
-	for _, w := range r.watchers {
-		base.Nudge(w)
-	}
-}
-
 func inspect[T any](r *Ring, get func(*paxos.Core) T) T {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -161,13 +188,20 @@ func (r *Ring) unavailable(why string) error {
 	return fault.New(fault.ErrUnavailable, "ring %d: %s", r.id, why)
 }
 
-// request steps the core with an input that may be refused.
+// request steps the core with an input that is refused, or else yields one Result.
 func (r *Ring) request(input func(*paxos.Core) error) (err error) {
-	if !r.step(func(c *paxos.Core) { err = input(c) }) {
-		return r.unavailable("it is closed on this node")
+	open := r.step(func(c *paxos.Core) {
+		if err = input(c); err == nil {
+			r.host.passes.requests.Add(1)
+		}
+	})
+	if !open {
+		return r.closedError()
 	}
 	return err
 }
+
+func (r *Ring) closedError() error { return r.unavailable("it is closed on this node") }
 
 // Submit queues a run, whose bytes must not change afterwards. Runs are ordered
 // in the order of the calls. Unless Submit returns an error, done is called once,
@@ -247,6 +281,9 @@ func (r *Ring) Sync(ctx context.Context) (paxos.Progress, error) {
 
 // Ask asks the ring to reach a slot, for the sake of a batch of another ring.
 func (r *Ring) Ask(w merge.Wait) {
+	if w.Slot <= merge.Slot(r.frontier.Load()) {
+		return
+	}
 	var grace merge.Slot
 	if other := r.host.Cluster().Ring(w.For); other != nil {
 		grace = merge.Slots(r.host.cfg.Cluster.Merge.Lambda, other.Lead)
@@ -257,8 +294,9 @@ func (r *Ring) Ask(w merge.Wait) {
 // Reach is Ask, and waits until the ring has got there.
 func (r *Ring) Reach(ctx context.Context, w merge.Wait) error {
 	wake := make(chan struct{}, 1)
-	r.watch(wake)
-	defer r.unwatch(wake)
+	watcher := watchAll(wake)
+	r.watch(watcher)
+	defer r.unwatch(watcher)
 	check := time.NewTicker(r.host.cfg.Tuning.Heartbeat)
 	defer check.Stop()
 	for r.Progress().Frontier < w.Slot {
@@ -294,7 +332,14 @@ func (r *Ring) Record(name string) paxos.Record {
 
 // Reachable returns fault.ErrUnavailable, with the cause, if the ring has been
 // unable to decide for longer than a failover takes.
-func (r *Ring) Reachable() error { return r.request((*paxos.Core).Reachable) }
+func (r *Ring) Reachable() error {
+	return inspect(r, func(c *paxos.Core) error {
+		if r.closed != "" {
+			return r.closedError()
+		}
+		return c.Reachable()
+	})
+}
 
 // Ready reports whether the ring can decide and this node does its part in it.
 func (r *Ring) Ready() bool { return r.ready() == nil }
@@ -326,17 +371,4 @@ func (r *Ring) pair(other *Ring, change int) {
 	if len(r.readers) != len(r.partners) {
 		r.partners = slices.Collect(maps.Keys(r.readers))
 	}
-}
-
-// watch signals wake, without blocking, whenever the ring's frontier moves.
-func (r *Ring) watch(wake chan<- struct{}) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.watchers = append(r.watchers, wake)
-}
-
-func (r *Ring) unwatch(wake chan<- struct{}) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.watchers = slices.DeleteFunc(r.watchers, func(w chan<- struct{}) bool { return w == wake })
 }

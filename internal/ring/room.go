@@ -201,8 +201,9 @@ func (h *Host) measure() *measure {
 	s := &h.rooms
 	s.measuring.Lock()
 	defer s.measuring.Unlock()
-	cluster := h.Cluster()
-	m := &measure{own: map[string]int64{}, low: map[topology.RingID]Room{}, nodes: cluster.Nodes()}
+	members := h.members.Load()
+	cluster := members.cluster
+	m := &measure{own: map[string]int64{}, low: map[topology.RingID]Room{}, nodes: members.nodes}
 	all := diskRooms{h.cfg.Self: m.own}
 	s.mu.Lock()
 	disks := s.disks

@@ -59,14 +59,23 @@ type WaitStatus struct {
 
 // Status returns this node's view of each of its rings.
 func (h *Host) Status() []Status {
-	var all []Status
-	for _, r := range h.Rings() {
-		all = append(all, r.status())
+	waits := map[topology.RingID][]WaitStatus{}
+	for rd := range h.readers.Range {
+		if unmet := rd.(*Reader).waits.Load(); unmet != nil {
+			for _, w := range *unmet {
+				waits[w.Ring] = append(waits[w.Ring], WaitStatus{w.For, uint64(w.Slot)})
+			}
+		}
+	}
+	rings := h.Rings()
+	all := make([]Status, len(rings))
+	for i, r := range rings {
+		all[i] = r.status(waits[r.id])
 	}
 	return all
 }
 
-func (r *Ring) status() Status {
+func (r *Ring) status(waits []WaitStatus) Status {
 	view, progress := inspect(r, (*paxos.Core).View), r.Progress()
 	s := Status{
 		ID:             r.id,
@@ -99,14 +108,9 @@ func (r *Ring) status() Status {
 	for _, name := range slices.Sorted(maps.Keys(subscribers)) {
 		s.Subscribers = append(s.Subscribers, SubscriberStatus{name, CursorText.EncodeToString(subscribers[name].Cursor)})
 	}
-	for rd := range r.host.readers.Range {
-		if waits := rd.(*Reader).waits.Load(); waits != nil {
-			for _, w := range *waits {
-				wait := WaitStatus{w.For, uint64(w.Slot)}
-				if w.Ring == r.id && w.Slot > progress.Frontier && !slices.Contains(s.Waits, wait) {
-					s.Waits = append(s.Waits, wait)
-				}
-			}
+	for _, w := range waits {
+		if w.Slot > uint64(progress.Frontier) && !slices.Contains(s.Waits, w) {
+			s.Waits = append(s.Waits, w)
 		}
 	}
 	return s

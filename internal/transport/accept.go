@@ -75,9 +75,9 @@ func (t *Transport) serve(c *conn) {
 	p, lane := c.peer, c.remote.lane
 	if lane == callLane {
 		t.startWriter(c)
-		t.readFrames(c, readBuffer, newCallServer(t, c).handle)
+		t.readFrames(c, readBuffer, justCall, newCallServer(t, c).handle)
 	} else {
-		t.readFrames(c, readBuffer, func(h header, payload []byte) bool {
+		t.readFrames(c, readBuffer, func(handle func()) { (*t.around.Load())(handle) }, func(h header, payload []byte) bool {
 			if h.kind != kindMessage {
 				return false
 			}

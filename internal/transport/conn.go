@@ -108,7 +108,8 @@ func (c *conn) Read(b []byte) (int, error) {
 
 func (t *Transport) startWriter(c *conn) {
 	t.wg.Go(func() {
-		if err := c.queue.writeTo(c.socket, func() (topology.Level, error) { return t.levelFor(c) }); err != nil {
+		level := func() (topology.Level, error) { return t.levelFor(c) }
+		if err := c.queue.writeTo(outlet{c.socket, level, newDirectWriter(c.socket)}); err != nil {
 			t.cfg.Logger.Debug("cannot write to a peer", "peer", c.peer.id, "err", err)
 		}
 		c.close()
@@ -116,25 +117,42 @@ func (t *Transport) startWriter(c *conn) {
 }
 
 // readFrames passes frames to handle until the connection ends, or until handle
-// returns false for a frame that has no place on it.
-func (t *Transport) readFrames(c *conn, bufferSize int, handle func(header, []byte) bool) {
+// returns false for a frame that has no place on it. Those that have arrived
+// together are handled within one call of around.
+func (t *Transport) readFrames(c *conn, bufferSize int, around func(func()), handle func(header, []byte) bool) {
 	defer c.close()
 	c.setDeadline(time.Time{})
-	r := bufio.NewReaderSize(c, bufferSize)
-	for {
-		h, payload, err := readFrame(r, t.cfg.MaxFrame)
-		if err == nil {
+	var (
+		r       = bufio.NewReaderSize(c, bufferSize)
+		h       header
+		payload []byte
+		err     error
+	)
+	read := func() {
+		if h, payload, err = readFrame(r, t.cfg.MaxFrame); err == nil {
 			err = t.followLevel(c, h)
 		}
-		if err == nil && h.kind != kindPing && !handle(h, payload) {
-			err = fmt.Errorf("%w: unexpected frame of kind %d", wire.ErrMalformed, h.kind)
-		}
-		if errors.Is(err, wire.ErrMalformed) {
-			t.log.warn("closed a peer's connection after a bad frame", c.peer.id, "addr", c.addr, "err", err)
-			return
-		} else if err != nil {
-			t.cfg.Logger.Debug("peer connection ended", "peer", c.peer.id, "addr", c.addr, "err", err)
-			return
+	}
+	handleArrived := func() {
+		for ; err == nil; read() {
+			if h.kind != kindPing && !handle(h, payload) {
+				err = fmt.Errorf("%w: unexpected frame of kind %d", wire.ErrMalformed, h.kind)
+			}
+			if err != nil || !hasFrame(r) {
+				return
+			}
 		}
 	}
+	for err == nil {
+		if read(); err == nil {
+			around(handleArrived)
+		}
+	}
+	if errors.Is(err, wire.ErrMalformed) {
+		t.log.warn("closed a peer's connection after a bad frame", c.peer.id, "addr", c.addr, "err", err)
+	} else {
+		t.cfg.Logger.Debug("peer connection ended", "peer", c.peer.id, "addr", c.addr, "err", err)
+	}
 }
+
+func justCall(f func()) { f() }

@@ -94,9 +94,9 @@ func (t *Transport) runLink(p *peer, lane Lane) bool {
 
 	t.startWriter(c)
 	if lane == callLane {
-		t.readFrames(c, readBuffer, c.calls.settle)
+		t.readFrames(c, readBuffer, justCall, c.calls.settle)
 	} else {
-		t.readFrames(c, headerSize, func(header, []byte) bool { return false }) // only to see it close
+		t.readFrames(c, headerSize, justCall, func(header, []byte) bool { return false }) // only to see it close
 	}
 	c.queue.close() // before breakOff, so that no call is sent without a waiter
 	l.conn.Store(nil)

@@ -83,6 +83,12 @@ func readFrame(r *bufio.Reader, maxFrame int) (header, []byte, error) {
 	return h, payload, nil
 }
 
+// hasFrame reports whether readFrame would return without waiting.
+func hasFrame(r *bufio.Reader) bool {
+	raw, _ := r.Peek(min(r.Buffered(), headerSize))
+	return len(raw) == headerSize && int(binary.BigEndian.Uint32(raw)) <= r.Buffered()-headerSize
+}
+
 // A batch is the frames of one write.
 type batch struct {
 	flat    []byte   // headers and small parts
@@ -98,8 +104,7 @@ type splice struct {
 	part []byte
 }
 
-// add leaves the checksums to seal, so that the writer pays for them and not
-// the sender.
+// add leaves the checksums to seal, so that no lock is held while they are worked out.
 func (b *batch) add(h header, parts [][]byte) {
 	size := totalLen(parts)
 	b.size += headerSize + size

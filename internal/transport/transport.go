@@ -96,6 +96,7 @@ type Transport struct {
 
 	handlers     [256]atomic.Pointer[messageHandler]
 	callHandlers [256]atomic.Pointer[callHandler]
+	around       atomic.Pointer[func(handle func())]
 	serving      callBudget
 
 	ctx  context.Context // ends when Close has flushed, and so closes every connection
@@ -126,6 +127,7 @@ func New(cfg Config) *Transport {
 	t.serving.maxBytes = cfg.Limits.CallBytes
 	t.ctx, t.stop = context.WithCancel(context.Background())
 	t.peers.Store(&map[topology.NodeID]*peer{})
+	t.AroundMessages(justCall)
 	return t
 }
 
@@ -135,6 +137,10 @@ func New(cfg Config) *Transport {
 func (t *Transport) Handle(ch Channel, fn func(from topology.NodeID, payload []byte)) {
 	t.handlers[ch].Store(&fn)
 }
+
+// AroundMessages has each connection's reader call fn for the messages that have arrived
+// together. fn must call handle once, which passes them to their handlers.
+func (t *Transport) AroundMessages(fn func(handle func())) { t.around.Store(&fn) }
 
 // HandleCall sets the handler of a channel's calls, at any time. Each call has
 // its own goroutine, and its ctx ends when the caller gives up or the connection
@@ -163,15 +169,34 @@ func (t *Transport) Start() {
 // message and returns false if the peer is not connected, the lane's queue is
 // full, or the message is above MaxFrame. A node is not its own peer.
 func (t *Transport) Send(to topology.NodeID, lane Lane, ch Channel, parts ...[]byte) bool {
-	c := t.outbound(to, lane)
-	if c == nil {
-		return false
+	c := t.outboundFor(to, lane, parts)
+	return c != nil && c.queue.push(dropIfFull, header{kind: kindMessage, channel: ch}, parts...)
+}
+
+// Queue is Send for a message that may wait for the next Flush.
+func (t *Transport) Queue(to topology.NodeID, lane Lane, ch Channel, parts ...[]byte) bool {
+	c := t.outboundFor(to, lane, parts)
+	return c != nil && c.queue.add(dropIfFull, header{kind: kindMessage, channel: ch}, parts...)
+}
+
+// Flush sends the queued messages, with one write to each connection that has any. It never blocks.
+func (t *Transport) Flush() {
+	for _, p := range *t.peers.Load() {
+		for _, lane := range [...]Lane{Bulk, Control} {
+			if c := p.links[lane].conn.Load(); c != nil {
+				c.queue.flush()
+			}
+		}
 	}
+}
+
+// outboundFor returns the connection that a message takes, or nil if it is to be dropped.
+func (t *Transport) outboundFor(to topology.NodeID, lane Lane, parts [][]byte) *conn {
 	if n := totalLen(parts); n > t.cfg.MaxFrame {
 		t.log.warn("dropped a message above the frame limit", to, "bytes", n, "limit", t.cfg.MaxFrame)
-		return false
+		return nil
 	}
-	return c.queue.push(dropIfFull, header{kind: kindMessage, channel: ch}, parts...)
+	return t.outbound(to, lane)
 }
 
 // Close gives queued frames a moment to leave, then closes every connection and

@@ -31,11 +31,12 @@ func Next(s *registry.Survey) Step {
 // grow returns current with all that target adds, as a revision. It takes no role away.
 func grow(current, target *topology.Cluster, revision uint64) *topology.Cluster {
 	grown := current.Clone()
+	var added []topology.Ring
 	for _, want := range target.Rings {
 		r := grown.Ring(want.ID)
 		if r == nil {
 			want.Since = revision
-			grown.Rings = append(grown.Rings, want)
+			added = append(added, want)
 			continue
 		}
 		// If a change is already under way, any of its acceptors may be voting.
@@ -45,6 +46,7 @@ func grow(current, target *topology.Cluster, revision uint64) *topology.Cluster 
 		r.Acceptors, r.Retention, r.Batch = want.Acceptors, want.Retention, want.Batch
 		r.Proposers, r.Learners = union(r.Proposers, want.Proposers), union(r.Learners, want.Learners)
 	}
+	grown.Rings = append(grown.Rings, added...)
 	slices.SortFunc(grown.Rings, func(a, b topology.Ring) int { return int(a.ID) - int(b.ID) })
 	for i := range grown.Services {
 		grown.Services[i].CheckpointEvery = target.Services[i].CheckpointEvery

@@ -13,10 +13,8 @@ const (
 
 // Ring returns the ring with this id, or nil.
 func (c *Cluster) Ring(id RingID) *Ring {
-	for i := range c.Rings {
-		if c.Rings[i].ID == id {
-			return &c.Rings[i]
-		}
+	if i := sort.Search(len(c.Rings), func(i int) bool { return c.Rings[i].ID >= id }); i < len(c.Rings) && c.Rings[i].ID == id {
+		return &c.Rings[i]
 	}
 	return nil
 }
