@@ -1,4 +1,11 @@
 // Command mrpd runs a Multi-Ring Paxos node, and is its command-line client.
+//
+// root.go lists the commands. The other files are named for whom they serve:
+//
+//	data_   those who use a cluster: groups, the store and the log
+//	ops_    those who run one
+//	check_  those who measure or verify one
+//	shell_  every command: arguments, connections, input and output
 package main
 
 import (
