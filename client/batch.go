@@ -33,6 +33,8 @@ type commandBatch struct {
 	waiting int
 	exposed bool // it may take effect
 
+	large bool // its one call may have more results than a replica keeps for a fetch
+
 	// These belong to the batch's goroutine.
 	commands [][]byte
 	size     int
@@ -88,7 +90,7 @@ func (b *commandBatch) attempt(node *endpoint, patience time.Duration) (_ [][][]
 			return nil, err
 		}
 	}
-	if !b.readOnly && !b.doubtful {
+	if !b.readOnly && !b.doubtful && !b.large {
 		if via, err = node.replies(b.ctx, patience); err != nil {
 			return nil, err
 		}

@@ -31,7 +31,8 @@ type call struct {
 
 	commands [][]byte
 	bytes    int
-	alone    bool
+	large    bool          // see command.Plan
+	alone    bool          // it shares no batch
 	batch    *commandBatch // nil while it is queued
 	settled  bool
 	left     bool // its caller waits no longer
@@ -79,7 +80,7 @@ type lane struct {
 // do runs commands, whose bytes must never change. The service must be described.
 func (s *Service) do(ctx context.Context, plan command.Plan, commands ...[]byte) (answer, error) {
 	k := calls.Get().(*call)
-	k.commands, k.alone = append(k.commands, commands...), plan.Large
+	k.commands, k.large, k.alone = append(k.commands, commands...), plan.Large, plan.Large
 	for _, command := range commands {
 		k.bytes += len(command)
 	}
@@ -169,7 +170,7 @@ func (l *lane) take() *commandBatch {
 		}
 		bytes, length = bytes+k.bytes, length+len(k.commands)
 	}
-	b := &commandBatch{lane: l, calls: slices.Clone(l.queue[:n]), waiting: n}
+	b := &commandBatch{lane: l, calls: slices.Clone(l.queue[:n]), waiting: n, large: l.queue[0].large}
 	b.ctx, b.cancel = context.WithCancel(l.s.c.ctx)
 	for _, k := range b.calls {
 		k.batch = b

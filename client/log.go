@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"iter"
 	"math"
@@ -50,7 +51,8 @@ func (l *Log) Append(ctx context.Context, log string, value []byte) (position ui
 
 // MultiAppend adds values, in order, to each of some logs, all as one atomic command.
 // positions[i][j] is that of values[i] in logs[j]. There may be up to 4096 values, which
-// together must be within the cluster's message limit.
+// together must be within the cluster's message limit. Their bytes times the number of logs
+// must be within 256 MiB.
 func (l *Log) MultiAppend(ctx context.Context, logs []string, values ...[]byte) (positions [][]uint64, err error) {
 	layout, err := l.via.Layout(ctx)
 	if err != nil {
@@ -63,9 +65,11 @@ func (l *Log) MultiAppend(ctx context.Context, logs []string, values ...[]byte) 
 	cmd, commands := logcmd.Command{Kind: logcmd.Append, Logs: logs}, make([][]byte, len(values))
 	for i := range values {
 		cmd.Value = values[i]
-		if plan, err = cmd.Plan(layout); err != nil {
+		one, err := cmd.Plan(layout)
+		if err = cmp.Or(err, plan.Add(one)); err != nil {
 			return nil, err
 		}
+		plan.Partitions = one.Partitions
 		commands[i] = cmd.Encode()
 	}
 	a, err := l.via.do(ctx, plan, commands...)

@@ -61,7 +61,7 @@ func (b bounds) clients() server.Limits {
 	l.ReplyBytes = int64(b.part(16, 1<<20, int(l.ReplyBytes)))
 	l.PageBytes = b.part(1024, 64<<10, l.PageBytes)
 	if b.limited() {
-		l.ResultBytes = int64(b.part(6, 1<<20, math.MaxInt))
+		l.ResultBytes, l.Tight = int64(b.part(6, 1<<20, math.MaxInt)), true
 		l.RoomyConns = b.part(64<<20, 2, l.Conns)
 	}
 	return l

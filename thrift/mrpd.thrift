@@ -605,6 +605,7 @@ struct SubmitResponse {
   /**
    * One for each partition. With a valid reply_to it is empty, and the call returns
    * once the request is ordered. An invalid one is ignored: open another channel.
+   * So is one for txns that may return over 32 KiB.
    */
   1: list<Results> partitions
 }

@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
@@ -29,8 +30,26 @@ type Plan struct {
 	Separable, Separately bool
 	// Large says that it may return many stored values, so it shares no batch.
 	Large bool
-	// Results bounds the bytes that it returns through a ring, or from several partitions.
-	Results int
+	// Results bounds the bytes of its results, for those that can be more than a few. Oversize
+	// is what they may have beyond that, if a single value is larger than a whole page.
+	Results, Oversize int
+	// Written is the bytes that it stores, where that can be more than its own size.
+	Written int
+}
+
+// MaxWritten bounds Plan.Written for a whole request.
+const MaxWritten = 256 << 20
+
+// Add counts in another command of the same request, and fails if together they pass a limit.
+func (p *Plan) Add(other Plan) error {
+	p.Large = p.Large || other.Large
+	p.Results += other.Results
+	p.Oversize += other.Oversize
+	p.Written += other.Written
+	if p.Written > MaxWritten {
+		return fault.New(fault.ErrInvalid, "the request's values, times their logs, are above the limit of %d bytes in all", MaxWritten)
+	}
+	return nil
 }
 
 // A Command is a request to a service whose answer is an R.

@@ -10864,6 +10864,7 @@ func (p *Results) String() string {
 //   - Partitions: One for each partition. With a valid reply_to it is empty, and the call returns
 //
 // once the request is ordered. An invalid one is ignored: open another channel.
+// So is one for txns that may return over 32 KiB.
 type SubmitResponse struct {
 	Partitions []*Results `thrift:"partitions,1" db:"partitions" json:"partitions"`
 }

@@ -34,6 +34,9 @@ const (
 // so that a value of exactly that size fits beside its logs' names.
 const Headroom = 16 << 10
 
+// appendedBytes bounds an encoded Appended.
+const appendedBytes = 12
+
 // Kind names a command.
 type Kind uint8
 
@@ -69,6 +72,9 @@ func (c *Command) Plan(l command.Layout) (command.Plan, error) {
 		return command.Plan{}, err
 	}
 	p := command.Plan{Partitions: c.Partitions(l.Service), ReadOnly: c.ReadOnly(), Separable: c.Kind == Usage, Large: c.Kind == Range}
+	if c.Kind == Append {
+		p.Results, p.Written = len(c.Logs)*appendedBytes, len(c.Logs)*len(c.Value)
+	}
 	if len(p.Partitions) > 1 && l.SharedRing == 0 {
 		return p, invalid("the logs are in partitions %v, which needs a shared_ring for the log in the cluster file", p.Partitions)
 	}

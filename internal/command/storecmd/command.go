@@ -29,6 +29,8 @@ const (
 	KeyOverhead = 64
 	// MaxNumber is the length of the longest value that Add reads or writes.
 	MaxNumber = len("-9223372036854775808")
+	// OutcomeOverhead bounds an operation's result, apart from the value that a read returns.
+	OutcomeOverhead = EntryOverhead + MaxNumber
 )
 
 // Headroom is how far a valid command's encoding may exceed the message limit,
@@ -111,14 +113,14 @@ func (c *Command) Plan(l command.Layout) (p command.Plan, err error) {
 	n := len(p.Partitions)
 	p.ReadOnly, p.Separable, p.Separately = c.ReadOnly(), c.Kind == Scan || c.Kind == Usage, n > 1 && l.SharedRing == 0
 	if c.Kind == Scan {
-		p.Results = n * max(c.Budget(), l.Limits.Message)
+		p.Large, p.Results, p.Oversize = true, n*c.Budget(), n*max(l.Limits.Message-c.Budget(), 0)
 	}
 	for _, op := range c.Ops {
 		if op.Kind == Read {
-			p.Results = min(p.Results+l.Limits.Message, n*c.Budget())
+			p.Large, p.Results = true, min(p.Results+l.Limits.Message, n*c.Budget())
 		}
 	}
-	p.Large = p.Results > 0
+	p.Results += len(c.Ops) * OutcomeOverhead
 	switch {
 	case p.Separately && !p.Separable:
 		err = invalid("the command spans partitions %v, which needs a shared_ring for the store in the cluster file", p.Partitions)

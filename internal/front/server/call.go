@@ -33,6 +33,7 @@ type call struct {
 
 	allowed, budgeted int // bytes of the request
 	held              int // bytes of the reply
+	reserved          int // bytes set aside for its results
 }
 
 type callKey struct{}
@@ -116,6 +117,7 @@ func (k *call) finish() {
 	c := k.conn
 	k.release()
 	c.s.replies.give(k.held)
+	c.s.results.give(k.reserved)
 	<-k.turn
 	c.active.set(c.s)
 	c.calls.Add(-1)

@@ -120,11 +120,13 @@ func (c *serviceCall) submit(r replica.Request, plan command.Plan, until replica
 	if err := c.checkRoom(r); err != nil {
 		return nil, err
 	}
-	release, err := c.reserveResults(plan.Results)
-	if err != nil {
+	if err := c.reserveResults(r, plan); err != nil {
 		return nil, err
 	}
-	defer release()
+	if c.reserved > 0 {
+		// Replicas keep only so many results for a fetch, so large ones go in the response.
+		r.ReplyTo, until = nil, replica.Executed
+	}
 	if plan.Separately {
 		return c.readEach(r.Partitions, r.Commands...)
 	}
@@ -161,24 +163,6 @@ func (c *serviceCall) Follow(_ context.Context, partition int, query, stale []by
 		return nil, err
 	}
 	return result, c.reserveReply(false, replica.Results{result})
-}
-
-// reserveReply accounts for a reply that holds results. If wrote, they are those of
-// a write, which must not seem to have had no effect.
-func (c *serviceCall) reserveReply(wrote bool, results ...replica.Results) error {
-	size := 0
-	for _, list := range results {
-		for _, r := range list {
-			size += 4 + len(r)
-		}
-	}
-	if c.hold(size) {
-		return nil
-	}
-	if wrote {
-		return c.conn.s.noRoomForReply(fault.ErrOutcomeUnknown)
-	}
-	return c.conn.s.noRoomForReply(fault.ErrOverloaded)
 }
 
 // pollWait returns how long a long poll may wait.

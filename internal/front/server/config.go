@@ -90,10 +90,12 @@ type Limits struct {
 	Pipelined    int
 	RequestBytes int64         // requests being read or served, over all connections
 	ReplyBytes   int64         // pages being written, over all connections
-	ResultBytes  int64         // set aside for results that are awaited; by default there is no bound
+	ResultBytes  int64         // set aside for results that are awaited
 	PageBytes    int           // one page of messages
 	Idle         time.Duration // a connection with no request
 	Stall        time.Duration // a request or a reply that has stopped moving
+	// Tight sets aside room even for the rare page that is one value of the largest size.
+	Tight bool
 }
 
 // DefaultLimits returns those of a node that has memory and files to spare.
@@ -106,7 +108,8 @@ func (l Limits) withDefaults() Limits {
 		Pipelined:    cmp.Or(l.Pipelined, 1<<16),
 		RequestBytes: cmp.Or(l.RequestBytes, 128<<20),
 		ReplyBytes:   cmp.Or(l.ReplyBytes, 128<<20),
-		ResultBytes:  l.ResultBytes,
+		ResultBytes:  cmp.Or(l.ResultBytes, 256<<20),
+		Tight:        l.Tight,
 		PageBytes:    cmp.Or(l.PageBytes, group.MaxBatchBytes),
 		Idle:         cmp.Or(l.Idle, 10*time.Minute),
 		Stall:        cmp.Or(l.Stall, 30*time.Second),

@@ -46,7 +46,7 @@ type Server struct {
 	methods  map[string]thrift.TProcessorFunction // by the name on the wire
 	requests *budget
 	replies  *budget
-	results  *budget      // nil if there is no bound
+	results  *budget
 	calls    atomic.Int32 // unanswered requests
 	udp      *replier
 	started  time.Time
@@ -77,9 +77,7 @@ func New(cfg Config) *Server {
 	}
 	s.requests = newBudget(max(cfg.Limits.RequestBytes, int64(s.maxRequest())))
 	s.replies = newBudget(cfg.Limits.ReplyBytes)
-	if cfg.Limits.ResultBytes > 0 {
-		s.results = newBudget(cfg.Limits.ResultBytes)
-	}
+	s.results = newBudget(cfg.Limits.ResultBytes)
 	s.stopping, s.stop = context.WithCancel(context.Background())
 	s.aborted, s.abort = context.WithCancel(context.Background())
 

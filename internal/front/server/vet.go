@@ -30,7 +30,7 @@ func (c *serviceCall) vet(parts []int, readOnly bool, commands ...[]byte) (comma
 	all, planner := command.Plan{Partitions: parts, ReadOnly: readOnly}, planners[c.layout.Name]
 	if planner == nil {
 		if readOnly { // take a query to return one value from each partition, and a write none
-			all.Results = len(commands) * len(parts) * c.layout.Limits.Message
+			all.Oversize = len(commands) * len(parts) * c.layout.Limits.Message
 		}
 		return all, nil
 	}
@@ -47,7 +47,9 @@ func (c *serviceCall) vet(parts []int, readOnly bool, commands ...[]byte) (comma
 		if err != nil {
 			return all, fault.New(fault.ErrInvalid, "command %d: %v", i, err)
 		}
-		all.Results += plan.Results
+		if err := all.Add(plan); err != nil {
+			return all, err
+		}
 	}
 	return all, nil
 }
@@ -96,6 +98,7 @@ func (c *serviceCall) checkQuota(r replica.Request) error {
 func (c *serviceCall) checkLogs(r replica.Request) error {
 	var usages []logcmd.Command
 	var queries [][]byte
+	named := 0
 	for _, command := range r.Commands {
 		cmd, err := logcmd.Decode(command)
 		if err != nil {
@@ -104,11 +107,17 @@ func (c *serviceCall) checkLogs(r replica.Request) error {
 		if n := len(usages); n == 0 || !slices.Equal(usages[n-1].Logs, cmd.Logs) {
 			usage := logcmd.Command{Kind: logcmd.Usage, Logs: cmd.Logs}
 			usages, queries = append(usages, usage), append(queries, usage.Encode())
+			named += len(cmd.Logs)
 		}
 	}
 	results, err := c.readEach(r.Partitions, queries...)
 	for i := 0; err == nil && i < len(usages); i++ {
-		_, err = usages[i].Answer(resultsOf(i, results))
+		var u logcmd.Result
+		u, err = usages[i].Answer(resultsOf(i, results))
+		// Each answer leaves out the logs that the request's other commands would make.
+		if err == nil && len(usages) > 1 && u.Logs+uint64(named) > logcmd.MaxLogs {
+			err = fault.New(fault.ErrFull, "together these appends may pass a partition's limit of %d logs; send them one by one", logcmd.MaxLogs)
+		}
 	}
 	return err
 }

@@ -51,6 +51,8 @@ func exception(err error) (id int16, x declared) {
 	}
 	switch {
 	case errors.Is(err, fault.ErrOutcomeUnknown): // outranks any other kind that it wraps
+	case Reason(err) != 0:
+		return idRefused, &mrpd.Refused{Message: text, Reason: Reason(err)}
 	case errors.Is(err, fault.ErrSessionExpired):
 		return idSessionExpired, &mrpd.SessionExpired{Message: text}
 	case errors.Is(err, fault.ErrResultGone):
@@ -124,7 +126,7 @@ func exceptionAt(id int16) (thrift.TStruct, func() error) {
 	return nil, nil
 }
 
-// Reason returns the IDL's name for the kind of a *fault.Refusal.
+// Reason returns the IDL's name for the kind of a refusal, or 0 for any other error.
 func Reason(refusal error) mrpd.Reason {
 	reason, _ := errors.AsType[fault.Reason](refusal)
 	return mrpd.Reason(reason)

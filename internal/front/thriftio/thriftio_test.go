@@ -24,7 +24,7 @@ func refusal(err error) []byte {
 }
 
 func TestFaultsSurviveTheWire(t *testing.T) {
-	kinds := []error{fault.ErrInvalid, fault.ErrWrongNode, fault.ErrUnavailable, fault.ErrOutcomeUnknown, fault.ErrOverloaded}
+	kinds := []error{fault.ErrInvalid, fault.ErrWrongNode, fault.ErrUnavailable, fault.ErrOutcomeUnknown, fault.ErrOverloaded, fault.ErrFull}
 	for _, kind := range kinds {
 		got := Reply(refusal(fault.New(kind, "100%% why")), nil)
 		for _, other := range kinds {
@@ -127,4 +127,16 @@ func FuzzReply(f *testing.F) {
 	f.Fuzz(func(t *testing.T, msg []byte) {
 		modest(t, msg, func() { _ = Reply(msg, new(mrpd.DeliverResponse)) })
 	})
+}
+
+func TestEveryKindOfRefusalHasItsNumberInTheIDL(t *testing.T) {
+	for reason, kind := range map[mrpd.Reason]error{
+		mrpd.Reason_NOT_FOUND: fault.ErrNotFound, mrpd.Reason_ALREADY_EXISTS: fault.ErrExists, mrpd.Reason_CONFLICT: fault.ErrConflict,
+		mrpd.Reason_FULL: fault.ErrFull, mrpd.Reason_TRIMMED: fault.ErrTrimmed, mrpd.Reason_PAST_END: fault.ErrPastEnd,
+		mrpd.Reason_NOT_A_NUMBER: fault.ErrNotNumber, mrpd.Reason_SUM_OVERFLOW: fault.ErrOverflow, mrpd.Reason_OMITTED: fault.ErrOmitted,
+	} {
+		if got := Reason(kind); got != reason {
+			t.Errorf("%q is sent as %v, not %v", kind, got, reason)
+		}
+	}
 }
