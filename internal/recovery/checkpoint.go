@@ -1,12 +1,8 @@
-// Package recovery is the paper's recovery protocol: checkpoint files, the trim
-// and recovery quorums, and state transfer. docs/recovery.md describes it.
-//
-// Peers and Trimmer decide, and have no I/O, goroutine or clock. A Folder does the
-// I/O, on its callers' goroutines.
 package recovery
 
 import (
 	"cmp"
+	"fmt"
 
 	"github.com/mrpd/mrpd/internal/base/wire"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
@@ -43,6 +39,17 @@ type Checkpoint struct {
 
 // Exists reports whether c is a checkpoint, rather than the lack of one.
 func (c Checkpoint) Exists() bool { return c.Bytes > 0 }
+
+// Size returns the bytes of the state and its files.
+func (c Checkpoint) Size() int64 { return int64(c.Bytes + c.FileBytes) }
+
+// HashText returns the hash as it is shown, which is empty if there is no checkpoint.
+func (c Checkpoint) HashText() string {
+	if !c.Exists() {
+		return ""
+	}
+	return fmt.Sprintf("%016x", c.Hash)
+}
 
 // compare orders checkpoints by how up to date they are.
 func compare(order merge.Order, a, b Checkpoint) int {

@@ -99,7 +99,7 @@ func (d *download) commit(ctx context.Context) error {
 	}
 	defer h.file.Close()
 	if h.Checkpoint != d.manifest.Checkpoint {
-		return damaged("the checkpoint is not the one that was offered")
+		return damage("the checkpoint is not the one that was offered")
 	}
 	if err := readState(readerAt{ctx, h.file}, h.manifest, func(*bufio.Reader) error { return nil }); err != nil {
 		return err
@@ -114,7 +114,7 @@ func (d *download) read(ctx context.Context, part int, offset, length int64) ([]
 	d.part = part
 	b, err := d.source(ctx, transferCall{stepRead, d.manifest.Hash, uint64(part), uint64(offset), uint64(length)}.encode())
 	if err == nil && int64(len(b)) != length {
-		err = damaged("part %d of the checkpoint is cut short at byte %d", part, offset+int64(len(b)))
+		err = damage("part %d of the checkpoint is cut short at byte %d", part, offset+int64(len(b)))
 	}
 	return b, err
 }

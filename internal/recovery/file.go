@@ -36,7 +36,7 @@ const (
 // ErrDamaged is wrapped by the error for bytes that are not those that were saved.
 var ErrDamaged = errors.New("damaged")
 
-func damaged(format string, args ...any) error {
+func damage(format string, args ...any) error {
 	return fmt.Errorf("%w: %s", ErrDamaged, fmt.Sprintf(format, args...))
 }
 
@@ -101,7 +101,7 @@ func (m *manifest) encode() []byte {
 func decodeManifest(b []byte) (manifest, error) {
 	b, err := wire.Unseal(b)
 	if err != nil {
-		return manifest{}, damaged("its manifest: %v", err)
+		return manifest{}, damage("its manifest: %v", err)
 	}
 	r := wire.NewReader(b)
 	m := manifest{string(r.Bytes()), readCheckpoint(r), wire.List(r, func(r *wire.Reader) services.File {
@@ -115,7 +115,7 @@ func decodeManifest(b []byte) (manifest, error) {
 		r.Fail("a state of %d bytes", m.Bytes)
 	}
 	if err := r.Close(); err != nil {
-		return manifest{}, damaged("its manifest: %v", err)
+		return manifest{}, damage("its manifest: %v", err)
 	}
 	return m, nil
 }
@@ -162,21 +162,21 @@ func (w *blockWriter) flush() error {
 // readManifest checks a checkpoint file's header and length, and returns its manifest.
 func readManifest(file io.ReaderAt, size int64) (manifest, error) {
 	if size < int64(headerBytes)+4 {
-		return manifest{}, damaged("it has only %d bytes", size)
+		return manifest{}, damage("it has only %d bytes", size)
 	}
 	header, length := make([]byte, headerBytes), make([]byte, 4)
 	if err := errors.Join(readAt(file, header, 0), readAt(file, length, size-4)); err != nil {
 		return manifest{}, err
 	}
 	if _, err := wire.Unseal(header); err != nil || string(header[:len(magic)]) != magic {
-		return manifest{}, damaged("it does not start as a checkpoint does")
+		return manifest{}, damage("it does not start as a checkpoint does")
 	}
 	if format := header[len(magic)]; format != fileFormat {
 		return manifest{}, fmt.Errorf("its format is %d, not %d: %w", format, fileFormat, wire.ErrNewerFormat)
 	}
 	n := int64(binary.BigEndian.Uint32(length))
 	if n > min(size-4, maxManifest) {
-		return manifest{}, damaged("it does not end as a checkpoint does")
+		return manifest{}, damage("it does not end as a checkpoint does")
 	}
 	b := make([]byte, n)
 	if err := readAt(file, b, size-4-n); err != nil {
@@ -184,7 +184,7 @@ func readManifest(file io.ReaderAt, size int64) (manifest, error) {
 	}
 	m, err := decodeManifest(b)
 	if err == nil && m.size() != size {
-		return manifest{}, damaged("it has %d bytes, and should have %d", size, m.size())
+		return manifest{}, damage("it has %d bytes, and should have %d", size, m.size())
 	}
 	return m, err
 }
@@ -195,7 +195,7 @@ func readAt(file io.ReaderAt, b []byte, offset int64) error {
 	case n == len(b):
 		return nil
 	case errors.Is(err, io.EOF):
-		return damaged("it is cut short at byte %d", offset+int64(n))
+		return damage("it is cut short at byte %d", offset+int64(n))
 	}
 	return err
 }
@@ -214,7 +214,7 @@ func readState(file io.ReaderAt, m manifest, read func(*bufio.Reader) error) err
 		return readErr
 	}
 	if finishHash(state.hash, m.Files) != m.Hash {
-		return damaged("its state does not have the hash that was saved")
+		return damage("its state does not have the hash that was saved")
 	}
 	return nil
 }
@@ -238,7 +238,7 @@ func (r *blockReader) Read(p []byte) (int, error) {
 		}
 		block, err := wire.Unseal(sealed)
 		if err != nil {
-			return 0, damaged("the block at byte %d has a wrong checksum", r.offset)
+			return 0, damage("the block at byte %d has a wrong checksum", r.offset)
 		}
 		_, _ = r.hash.Write(block) // it cannot fail
 		r.block, r.offset, r.left = block, r.offset+int64(len(sealed)), r.left-uint64(len(block))

@@ -78,7 +78,7 @@ func (f *Folder) open(path string) (*held, error) {
 		h.manifest, err = readManifest(file, info.Size())
 	}
 	if err == nil && h.Owner != f.owner {
-		err = damaged("it belongs to %q, not to %q", h.Owner, f.owner)
+		err = damage("it belongs to %q, not to %q", h.Owner, f.owner)
 	}
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("%s: %w", path, err), file.Close())
@@ -133,7 +133,7 @@ func (f *Folder) Save(ctx context.Context, at Checkpoint, snapshot services.Snap
 	path, m := f.path(checkpointName), manifest{Owner: f.owner, Checkpoint: at}
 	before, _ := os.Stat(path) // nil if there is none
 	err := fsutil.Replace(path, func(w io.Writer) (err error) {
-		if m, err = writeFile(writer{ctx, w}, m, snapshot); err != nil {
+		if m, err = writeFile(ctxWriter{ctx, w}, m, snapshot); err != nil {
 			return err
 		}
 		return f.checkSuspects(ctx, m.Files)
@@ -230,18 +230,18 @@ func checkFile(ctx context.Context, dir string, want services.File) error {
 		return err
 	}
 	if n != want.Size || sum.Sum32() != want.Checksum {
-		return damaged("file %q does not have the bytes that were saved", want.Name)
+		return damage("file %q does not have the bytes that were saved", want.Name)
 	}
 	return file.Sync()
 }
 
-// A readerAt and a writer fail once ctx has ended, so that long jobs stop.
+// A readerAt and a ctxWriter fail once ctx has ended, so that long jobs stop.
 type (
 	readerAt struct {
 		ctx context.Context
 		r   io.ReaderAt
 	}
-	writer struct {
+	ctxWriter struct {
 		ctx context.Context
 		w   io.Writer
 	}
@@ -254,7 +254,7 @@ func (r readerAt) ReadAt(p []byte, offset int64) (int, error) {
 	return r.r.ReadAt(p, offset)
 }
 
-func (w writer) Write(p []byte) (int, error) {
+func (w ctxWriter) Write(p []byte) (int, error) {
 	if err := w.ctx.Err(); err != nil {
 		return 0, err
 	}

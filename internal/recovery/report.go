@@ -8,8 +8,10 @@ import (
 	"github.com/mrpd/mrpd/internal/merge"
 )
 
-// Tuning holds the quorums' timers and bounds. None affects safety.
+// Tuning holds recovery's timers and bounds. None affects safety.
 type Tuning struct {
+	Report   time.Duration // between a replica's reports
+	Retry    time.Duration // after a failure; it doubles with each
 	Fresh    time.Duration // for which a report counts towards a quorum
 	Patience time.Duration // for a recovery quorum, when some peer's checkpoint would do
 	Hold     time.Duration // for which a silent replica still holds trimming back
@@ -20,10 +22,10 @@ type Tuning struct {
 
 // DefaultTuning returns the values that nodes use.
 func DefaultTuning() Tuning {
-	return Tuning{Fresh: 3 * time.Second, Patience: 2 * time.Second, Hold: 10 * time.Second, HoldBytes: 1 << 30}
+	return Tuning{Report: time.Second, Retry: 250 * time.Millisecond, Fresh: 3 * time.Second, Patience: 2 * time.Second, Hold: 10 * time.Second, HoldBytes: 1 << 30}
 }
 
-// A Phase is where a replica stands in recovery.
+// A Phase is what a Report says of a replica's state.
 type Phase uint8
 
 // The phases.

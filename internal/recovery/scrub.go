@@ -60,7 +60,7 @@ func (f *Folder) scrubFile(ctx context.Context, want services.File, rate int64) 
 	for left := want.Size; left > 0; left -= scrubChunk {
 		n, err := io.CopyN(sum, file, min(left, scrubChunk))
 		if err != nil {
-			return damaged("file %q cannot be read to its end: %v", want.Name, err)
+			return damage("file %q cannot be read to its end: %v", want.Name, err)
 		}
 		select {
 		case <-time.After(time.Duration(n) * time.Second / time.Duration(rate)):
@@ -69,7 +69,7 @@ func (f *Folder) scrubFile(ctx context.Context, want services.File, rate int64) 
 		}
 	}
 	if sum.Sum32() != want.Checksum {
-		return damaged("file %q does not have the bytes that were saved", want.Name)
+		return damage("file %q does not have the bytes that were saved", want.Name)
 	}
 	return nil
 }

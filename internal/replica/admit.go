@@ -65,7 +65,7 @@ func (h *Host) checkSeparable(r *Request, room ring.Room) error {
 func (h *Host) order(r *ring.Ring, message []byte, done func(paxos.Verdict, error)) error {
 	run, room := paxos.Run{Messages: [][]byte{message}}, h.cfg.Rings.Room(r.ID())
 	var envelope Envelope
-	if !room.Low() || envelope.decode(message) != nil {
+	if !room.Low() || envelope.Decode(message) != nil {
 		return r.Submit(run, done)
 	}
 	e := h.effects(r.Spec().Service, &envelope.Request)

@@ -1,12 +1,12 @@
-// Package replica runs the partitions of replicated services: client sessions,
-// the cross-partition barrier, reads that skip the log, checkpoints and replies.
-// It treats every service alike, and never looks inside a command or a result.
-// docs/recovery.md gives the protocols and formats.
+// Package replica is the host of a node's replicas. It treats every service alike, and
+// never looks inside a command or a result. docs/recovery.md gives the protocols.
 //
-// A Core is one replica's logic, with no I/O, goroutine, clock or global
-// randomness, so the simulator runs the very code that a node does. A Host drives
-// a node's cores, and takes requests for any partition, forwarding those of which
-// it has no replica.
+// A replica has three parts. Package executor applies the ordered requests, and is all
+// that replicas must agree on. recovery.Core finds a state to apply them to, and keeps
+// checkpoints. This package has what differs from node to node: a Core joins those two
+// to the rings and to those who wait, with no I/O, goroutine or clock, so that the
+// simulator runs it too. A Host gives each Core a goroutine and a folder, and takes
+// requests for any partition, forwarding those of which it has no replica.
 package replica
 
 import (
@@ -14,9 +14,9 @@ import (
 	"time"
 
 	"github.com/mrpd/mrpd/internal/base/fault"
-	"github.com/mrpd/mrpd/internal/base/wire"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/replica/executor"
 )
 
 // Errors are these or those of package fault, and keep their kind when a request
@@ -30,81 +30,26 @@ var (
 	ErrResultGone = fault.ErrResultGone
 )
 
-// Limits on a Request. Beyond them it gets fault.ErrInvalid.
-const (
-	// maxCommands bounds the commands in a request or a read.
-	maxCommands = 4096
-	// Headroom is how far their bytes together may exceed the cluster's message limit.
-	Headroom = 64 << 10
-	// MaxReplyTo bounds Request.ReplyTo.
-	MaxReplyTo = 128
-	// Window bounds how far Request.Number may be above Request.Acked.
-	Window = 1 << 14
+// The executor defines requests, because their format and their rules are replicated.
+type (
+	Session  = executor.Session
+	Request  = executor.Request
+	Results  = executor.Results
+	Envelope = executor.Envelope
+	Ticket   = executor.Ticket
+	Key      = executor.Key
 )
 
-// maxResultBytes bounds one partition's results for one request or read. Beyond it
-// they are dropped, and the caller gets ErrResultGone: send fewer commands at once.
-const maxResultBytes = 65 << 20
+// See package executor.
+const (
+	MaxReplyTo  = executor.MaxReplyTo
+	SessionLife = executor.SessionLife
+)
 
-// SessionLife is how long a session lasts from when it is opened; use does not
-// extend it. Clients should move to a new one after half of that. Below feature
-// level 2 it ends early if a ring's slots jump.
-const SessionLife = 10 * time.Minute
+// ParseSession decodes what Session.Append wrote. Its error is fault.ErrInvalid.
+func ParseSession(b []byte) (Session, error) { return executor.ParseSession(b) }
 
-// A Session names a client's requests to one service, so that each runs once
-// however often it is submitted. The zero Session is none. Whoever holds it can
-// fetch its results, so keep it out of logs.
-type Session struct {
-	ID      [16]byte
-	Expires merge.Slot // a life beyond the slot at which it was opened
-}
-
-// Append encodes s as
-//
-//	id (16 bytes) | expires
-func (s Session) Append(b []byte) []byte { return wire.AppendUint(append(b, s.ID[:]...), s.Expires) }
-
-// ParseSession decodes what Append wrote. Its error is fault.ErrInvalid.
-func ParseSession(b []byte) (Session, error) {
-	r := wire.NewReader(b)
-	if s := readSession(r); r.Close() == nil && s.Expires != 0 {
-		return s, nil
-	}
-	return Session{}, errForeignSession
-}
-
-// A Request is some commands that are ordered as one, and run one after another
-// in each partition that it names.
-type Request struct {
-	Service string
-
-	// Without a Session, a request runs once for each submission, and Number and
-	// Acked must be zero. With one, Number names it, from 1, and a retry must repeat
-	// its Partitions, ReadOnly and Commands. Numbers may be used in any order and
-	// with gaps. Acked, which is below Number, says that the client has no more use
-	// for any number up to it: their results are dropped, and one that has not run
-	// yet may never.
-	Session Session
-	Number  uint64
-	Acked   uint64
-
-	// Partitions are indexes, rising. Several need the service's shared ring; each
-	// then runs all the Commands, at the same point of the order.
-	Partitions []int
-	// ReadOnly runs the commands with Query. A retry then runs them again, at a later
-	// point. So that all parts of an answer come from one point, a client that takes
-	// them from a Reply or from Fetch must retry under a new number.
-	ReadOnly bool
-	Commands [][]byte
-
-	// ReplyTo, if not empty, has every replica of those partitions hand a Reply to
-	// its own node's OnReply. It is opaque here, and needs a Session.
-	ReplyTo []byte
-}
-
-// Results are one partition's results, one for each command. They may be shared,
-// and must not be changed.
-type Results [][]byte
+func invalid(format string, args ...any) error { return fault.New(fault.ErrInvalid, format, args...) }
 
 // A Reply is one replica's answer to a request that has a ReplyTo. A repeated
 // request is answered again.

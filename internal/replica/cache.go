@@ -1,5 +1,7 @@
 package replica
 
+import "github.com/mrpd/mrpd/internal/replica/executor"
+
 // A cache holds answers that are not replicated: to read-only requests, to tickets
 // and to expired sessions. It drops the oldest results first, and remembers for a
 // while longer that it has, so that a fetch can tell "gone" from "yet to run".
@@ -25,13 +27,13 @@ func (c *cache) add(key Key, results Results, err error) {
 		c.byKey = map[Key]*cached{}
 	}
 	e := &cached{key, results, err}
-	c.byKey[key], c.entries, c.bytes = e, append(c.entries, e), c.bytes+results.size()
+	c.byKey[key], c.entries, c.bytes = e, append(c.entries, e), c.bytes+results.Size()
 	excess := len(c.entries) > 1+c.limit/4/cachedBytes
 	for c.emptied < len(c.entries)-1 && (c.bytes > c.limit || excess && c.emptied == 0) {
 		old := c.entries[c.emptied]
-		c.emptied, c.bytes = c.emptied+1, c.bytes-old.results.size()
+		c.emptied, c.bytes = c.emptied+1, c.bytes-old.results.Size()
 		if old.err == nil {
-			old.results, old.err = nil, errDropped
+			old.results, old.err = nil, executor.ErrDropped
 		}
 	}
 	if excess {

@@ -12,6 +12,7 @@ import (
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/paxos"
+	"github.com/mrpd/mrpd/internal/replica/executor"
 )
 
 // A call from one node to another is
@@ -65,17 +66,17 @@ func newCall(op op, service string, partition int) []byte {
 
 func decodeCall(request []byte) (call, error) {
 	r := wire.NewReader(request)
-	if err := readFormat(r, "a call", callFormat); err != nil {
+	if err := executor.ReadFormat(r, "a call", callFormat); err != nil {
 		return call{}, err
 	}
-	c := call{op: op(r.Uint8()), service: string(r.Bytes()), partition: readPartition(r)}
+	c := call{op: op(r.Uint8()), service: string(r.Bytes()), partition: executor.ReadPartition(r)}
 	switch c.op {
 	case opPropose:
-		c.ring, c.list = topology.RingID(r.Uint32()), readList(r, nil)
+		c.ring, c.list = topology.RingID(r.Uint32()), executor.ReadList(r, nil)
 	case opFetch:
-		c.key = readKey(r)
+		c.key = executor.ReadKey(r)
 	case opRead:
-		c.list = readList(r, nil)
+		c.list = executor.ReadList(r, nil)
 	case opFollow:
 		c.list, c.wait = [][]byte{r.Bytes(), r.Bytes()}, time.Duration(r.Uint())
 	case opClock:
@@ -113,12 +114,12 @@ func (a answer) encode() ([]byte, error) {
 	if a.failure != nil {
 		return nil, a.failure
 	}
-	return appendList(appendError(make([]byte, 0, a.results.size()), a.err), a.results), nil
+	return executor.AppendList(appendError(make([]byte, 0, a.results.Size()), a.err), a.results), nil
 }
 
 func decodeAnswer(reply []byte) answer {
 	r := wire.NewReader(reply)
-	if a := (answer{err: readError(r), results: readList(r, nil)}); r.Close() == nil {
+	if a := (answer{err: readError(r), results: executor.ReadList(r, nil)}); r.Close() == nil {
 		return a
 	}
 	return answer{failure: r.Err()}

@@ -12,6 +12,7 @@ import (
 
 	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/replica/executor"
 	"github.com/mrpd/mrpd/services"
 )
 
@@ -23,10 +24,10 @@ var ErrPassed = errors.New("the replica has passed that slot")
 type Capture struct {
 	runner *runner
 	at     merge.Position
-	done   chan struct{}             // closed once it is taken or dropped
-	ready  atomic.Pointer[imageView] // whoever swaps it out sees to its release
-	view   *imageView                // swapped out by Save
-	image  *Image                    // that it was taken of, or nil until then; the Core's
+	done   chan struct{}                     // closed once it is taken or dropped
+	ready  atomic.Pointer[services.Snapshot] // whoever swaps it out sees to its release
+	view   *services.Snapshot                // swapped out by Save
+	image  *executor.Image                   // that it was taken of, or nil until then; the Core's
 }
 
 // Capture has this node's replica take a snapshot when it has applied the batches at
@@ -77,7 +78,7 @@ func (k *Capture) Save(ctx context.Context, w io.Writer) ([]services.File, error
 	if k.view = k.ready.Swap(nil); k.view == nil {
 		return nil, errDisturbed
 	}
-	return k.view.Save(w)
+	return (*k.view).Save(w)
 }
 
 // Open opens a file that Save named. A replica that recovers meanwhile may replace its
@@ -91,11 +92,11 @@ func (k *Capture) Close() {
 	view := k.view
 	k.view = nil
 	k.runner.post(func(c *Core) {
-		c.schedule.captures = slices.DeleteFunc(c.schedule.captures, func(other *Capture) bool { return other == k })
+		c.captures = slices.DeleteFunc(c.captures, func(other *Capture) bool { return other == k })
 		// A replica may begin to recover and then go on with the same machine. Once that is
 		// closed its snapshots are too, and a release could delete the files of the next.
-		if view = cmp.Or(view, k.ready.Swap(nil)); view != nil && k.image == c.image {
-			view.Release()
+		if view = cmp.Or(view, k.ready.Swap(nil)); view != nil && k.image == c.executor.Image() {
+			(*view).Release()
 		}
 	})
 }
@@ -103,41 +104,48 @@ func (k *Capture) Close() {
 var errDisturbed = fault.New(fault.ErrUnavailable, "the replica has stopped or begun to recover")
 
 func (c *Core) addCapture(k *Capture, slot merge.Slot) error {
-	switch k.at = (merge.Position{Slot: slot, Ring: max(c.own, c.shared)}); {
-	case c.stream == nil:
-		return c.unavailable(c.problem())
-	case c.order.Compare(c.at, k.at) > 0:
+	begun := c.executor.Position()
+	if c.executor.InBatch() {
+		begun, _ = c.executor.Next()
+	}
+	k.at = c.layout.endOf(slot)
+	switch {
+	case c.feed == nil:
+		return unavailable(c.problem())
+	case c.layout.Compare(begun, k.at) > 0:
 		return ErrPassed
 	}
-	c.schedule.captures = append(c.schedule.captures, k)
+	c.captures = append(c.captures, k)
 	return nil
 }
 
-// capture takes the captures whose positions the image has reached.
-func (c *Core) capture(reached func(merge.Position) bool) error {
-	for _, k := range c.schedule.captures {
+type captures []*Capture
+
+// take takes those whose positions the image has reached.
+func (all captures) take(x *executor.Executor, reached func(merge.Position) bool) error {
+	for _, k := range all {
 		if k.image != nil || !reached(k.at) {
 			continue
 		}
-		s, err := c.image.machine.Snapshot()
+		snapshot, err := x.Snapshot(false)
 		if err != nil {
 			return err
 		}
-		k.ready.Store(&imageView{s, newSessions(), newSessions(), c.image.applied})
-		k.image = c.image
+		k.ready.Store(&snapshot)
+		k.image = x.Image()
 		close(k.done)
 	}
 	return nil
 }
 
-// dropCaptures is called while the machine is still open.
-func (c *Core) dropCaptures() {
-	for _, k := range c.schedule.captures {
+// drop is called while the machine is still open.
+func (all *captures) drop() {
+	for _, k := range *all {
 		if k.image == nil {
 			close(k.done)
 		} else if view := k.ready.Swap(nil); view != nil {
-			view.Release()
+			(*view).Release()
 		}
 	}
-	c.schedule.captures = nil
+	*all = nil
 }

@@ -43,7 +43,8 @@ func (m *countedSnapshots) Snapshot() (services.Snapshot, error) {
 	return countedSnapshot{m}, nil
 }
 
-func (*countedSnapshots) Close() error { return nil }
+func (*countedSnapshots) Restore(io.Reader) error { return nil }
+func (*countedSnapshots) Close() error            { return nil }
 
 func (countedSnapshot) Save(io.Writer) ([]services.File, error) { return nil, nil }
 func (s countedSnapshot) Release()                              { s.of.open-- }
@@ -51,15 +52,15 @@ func (s countedSnapshot) Release()                              { s.of.open-- }
 func TestACaptureIsReleasedThoughRecoveryBeganDuringItsSave(t *testing.T) {
 	for name, machineStays := range map[string]bool{"the machine goes on": true, "the machine is closed": false} {
 		machine := new(countedSnapshots)
-		core := &Core{image: &Image{machine: machine}}
+		core := newCoreRig(t, func(services.Partition) (services.StateMachine, error) { return machine, nil }).Core
 		r := &runner{core: core, wake: make(chan struct{}, 1)}
 		k := &Capture{runner: r, done: make(chan struct{})}
-		core.schedule.captures = []*Capture{k}
-		must(t, core.capture(func(merge.Position) bool { return true }))
+		core.captures = []*Capture{k}
+		must(t, core.captures.take(core.executor, func(merge.Position) bool { return true }))
 		_, err := k.Save(t.Context(), io.Discard)
 		must(t, err)
 
-		core.dropCut() // as at the start of a recovery
+		core.captures.drop() // as at the start of a recovery
 		want := 0
 		if !machineStays {
 			must(t, core.closeImage())

@@ -11,6 +11,7 @@ import (
 	"github.com/mrpd/mrpd/internal/base/wire"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/paxos"
+	"github.com/mrpd/mrpd/internal/replica/executor"
 )
 
 const (
@@ -121,7 +122,7 @@ func (h *Host) takeBatch(r *remote) []proposal {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	n, size := 0, 0
-	for ; n < min(len(r.queue), maxCommands) && (n == 0 || size+r.queue[n].size() <= forwardBytes); n++ {
+	for ; n < min(len(r.queue), executor.MaxCommands) && (n == 0 || size+r.queue[n].size() <= forwardBytes); n++ {
 		size += r.queue[n].size()
 	}
 	batch := slices.Clone(r.queue[:n])

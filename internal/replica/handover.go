@@ -4,7 +4,6 @@ import (
 	"slices"
 
 	"github.com/mrpd/mrpd/internal/cluster/topology"
-	"github.com/mrpd/mrpd/internal/recovery"
 )
 
 // Durable reports whether the replica could restart from its own checkpoint and what is
@@ -27,13 +26,5 @@ func (h *Host) Covered(ring topology.RingID) bool {
 func (h *Host) Checkpoint(service string, partition int) {
 	if r := h.runner(service, partition); r != nil {
 		r.post((*Core).CheckpointNow)
-	}
-}
-
-// CheckpointNow is Host.Checkpoint for one replica.
-func (c *Core) CheckpointNow() {
-	idle := c.job == NoJob && c.schedule.cut.Kind == NoJob && c.schedule.err == nil
-	if c.phase == recovery.Serving && idle && (!c.durable.Exists() || c.durable.Position != c.at) {
-		c.cutNow()
 	}
 }

@@ -164,7 +164,7 @@ func (h *Host) service(name string, partition int) (*topology.Service, error) {
 	if s == nil {
 		return nil, invalid("the cluster has no service %.70q", name)
 	}
-	return s, (&Request{Partitions: []int{partition}}).checkRouting(s)
+	return s, (&Request{Partitions: []int{partition}}).CheckRouting(s)
 }
 
 func (h *Host) send(m Outgoing) {

@@ -19,6 +19,7 @@ import (
 	"github.com/mrpd/mrpd/internal/command/storecmd"
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/paxos"
+	"github.com/mrpd/mrpd/internal/replica/executor"
 )
 
 // withOutsider adds node 9, which is in none of the service's rings.
@@ -143,7 +144,7 @@ store: {partitions: [{ring: 11, replicas: [1]}]}
 	must(t, err)
 	c.until(func() error {
 		left := client.session.Expires - own.Progress().Frontier
-		return expect(left < merge.Slots(c.spec.Merge.Lambda, farOffLives*SessionLife), "the session has %d slots left", left)
+		return expect(left < merge.Slots(c.spec.Merge.Lambda, executor.FarOffLives*SessionLife), "the session has %d slots left", left)
 	})
 }
 
@@ -187,7 +188,7 @@ func (c *cluster) untilNear(via, member topology.NodeID, id topology.RingID) {
 	must(c.t, err)
 	c.until(func() error {
 		session, slot := c.caller(via, "store").session, r.Progress().Frontier
-		near := slot < session.Expires && session.Expires <= standardLimits.rules(c.spec.Merge.Lambda).lastNear(slot)
+		near := slot < session.Expires && session.Expires <= slot+merge.Slots(c.spec.Merge.Lambda, executor.FarOffLives*SessionLife)
 		return expect(near, "ring %d is at slot %d, and node %d opened a session until %d", id, slot, via, session.Expires)
 	})
 }
@@ -291,7 +292,7 @@ limits: {message: 1KiB}
 		"needs a session":         func(r *Request) { r.Session = Session{} },
 		"not one that a node":     func(r *Request) { r.Session.Expires = 0 },
 		"not above the":           func(r *Request) { r.Acked = r.Number },
-		"more than 16384 above":   func(r *Request) { r.Number += Window },
+		"more than 16384 above":   func(r *Request) { r.Number += executor.Window },
 		"commands, not 0":         func(r *Request) { r.Commands = nil },
 		"commands have 70000":     func(r *Request) { r.Commands[0] = make([]byte, 70000) },
 		"reply address has 129 b": func(r *Request) { r.ReplyTo = make([]byte, 129) },

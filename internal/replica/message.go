@@ -5,6 +5,7 @@ import (
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/recovery"
+	"github.com/mrpd/mrpd/internal/replica/executor"
 )
 
 // A Message is from a replica: its report, or else its signal to another partition's
@@ -17,7 +18,7 @@ type Message struct {
 	From    int
 	To      int              // the partition whose replicas it is for; From in a report
 	Report  *recovery.Report // also for the acceptors of the sender's rings
-	reached mark
+	reached executor.Place
 	ask     bool // the sender wants a signal in return
 }
 
@@ -34,18 +35,18 @@ func (m *Message) encode() []byte {
 	if b = wire.AppendBool(b, m.Report == nil); m.Report != nil {
 		return m.Report.Append(b)
 	}
-	return wire.AppendBool(wire.AppendUint(wire.AppendUint(wire.AppendUint(b, m.To), m.reached.slot), m.reached.seq), m.ask)
+	return wire.AppendBool(wire.AppendUint(wire.AppendUint(wire.AppendUint(b, m.To), m.reached.Slot), m.reached.Seq), m.ask)
 }
 
 // DecodeMessage decodes an Outgoing's payload.
 func DecodeMessage(payload []byte) (Message, error) {
 	r := wire.NewReader(payload)
-	if err := readFormat(r, "a replica's message", messageFormat); err != nil {
+	if err := executor.ReadFormat(r, "a replica's message", messageFormat); err != nil {
 		return Message{}, err
 	}
-	m := Message{Service: string(r.Bytes()), From: readPartition(r)}
+	m := Message{Service: string(r.Bytes()), From: executor.ReadPartition(r)}
 	if signal := r.Bool(); signal {
-		m.To, m.reached, m.ask = readPartition(r), mark{merge.Slot(r.Uint()), r.Uint()}, r.Bool()
+		m.To, m.reached, m.ask = executor.ReadPartition(r), executor.Place{Slot: merge.Slot(r.Uint()), Seq: r.Uint()}, r.Bool()
 	} else {
 		m.To, m.Report = m.From, new(recovery.ReadReport(r))
 	}

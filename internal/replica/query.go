@@ -10,6 +10,7 @@ import (
 	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/base/wire"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/replica/executor"
 )
 
 // Followers of a busy replica take turns, so that together they read about once every
@@ -31,7 +32,7 @@ func (h *Host) Fetch(ctx context.Context, service string, partition int, s Sessi
 	if err := h.checkOrigin(s); err != nil {
 		return nil, err
 	}
-	a := h.fetch(ctx, spec, partition, Key{s, number})
+	a := h.fetch(ctx, spec, partition, Key{Session: s, Number: number})
 	if a.failure != nil {
 		return nil, because(fault.ErrOutcomeUnknown, a.failure)
 	}
@@ -55,7 +56,7 @@ func (h *Host) ask(ctx context.Context, s *topology.Service, partition int, wait
 func (h *Host) fetch(ctx context.Context, s *topology.Service, partition int, key Key) answer {
 	return h.ask(ctx, s, partition, 0,
 		func(r *runner) answer { return r.fetch(ctx, key) },
-		func() []byte { return key.append(newCall(opFetch, s.Name, partition)) })
+		func() []byte { return key.Append(newCall(opFetch, s.Name, partition)) })
 }
 
 func (r *runner) fetch(ctx context.Context, key Key) answer {
@@ -83,7 +84,7 @@ func (h *Host) checkRead(service string, partition int, commands [][]byte) (*top
 	if err != nil {
 		return nil, err
 	}
-	return s, (&Request{Partitions: []int{partition}, Commands: commands}).check(s, h.cfg.Rings.Cluster().Limits)
+	return s, (&Request{Partitions: []int{partition}, Commands: commands}).Check(s, h.cfg.Rings.Cluster().Limits)
 }
 
 // ofRead returns the answer to a read, which is always safe to repeat.
@@ -105,7 +106,7 @@ func (h *Host) Read(ctx context.Context, service string, partition int, commands
 	}
 	return h.ask(ctx, s, partition, 0,
 		func(r *runner) answer { return r.read(ctx, commands) },
-		func() []byte { return appendList(newCall(opRead, service, partition), commands) }).ofRead()
+		func() []byte { return executor.AppendList(newCall(opRead, service, partition), commands) }).ofRead()
 }
 
 func (r *runner) read(ctx context.Context, commands [][]byte) answer {

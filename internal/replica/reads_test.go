@@ -6,6 +6,7 @@ import (
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/paxos"
+	"github.com/mrpd/mrpd/internal/replica/executor"
 )
 
 // Any replica may have run whatever the merge delivers before the own ring's next slot.
@@ -14,11 +15,12 @@ func TestAReadWaitsForAllThatPrecedesTheSlotAfterItsSync(t *testing.T) {
 	for _, shared := range []topology.RingID{1, 3} {
 		for _, m := range []uint64{1, 4} {
 			for frontier := merge.Slot(8); frontier < 12; frontier++ {
-				c := &Core{own: own, shared: shared, order: merge.Order{M: m}}
+				c := newCoreRig(t, storeMachine)
+				c.layout.own, c.layout.shared, c.layout.M = own, shared, m
 				c.reads.syncing = new(round)
 				c.Synced(paxos.Progress{Frontier: frontier}, nil)
 				target, next := c.reads.placed[0].target, merge.Position{Slot: frontier + 1, Ring: own}
-				if c.order.Through(target, own) != frontier || c.order.Through(target, shared) != c.order.Through(next, shared) {
+				if c.layout.Through(target, own) != frontier || c.layout.Through(target, shared) != c.layout.Through(next, shared) {
 					t.Errorf("with M = %d and the shared ring %d, a sync at slot %d waits for %v", m, shared, frontier, target)
 				}
 			}
@@ -34,7 +36,7 @@ func TestASyncOfAnotherHistoryOrStreamPlacesNoRead(t *testing.T) {
 		"another history":   {history: 7},
 		"an earlier stream": {round: round{void: true}},
 	} {
-		core, _ := storeCore(t)
+		core := newCoreRig(t, storeMachine)
 		core.reads.syncing = &c.round
 		if core.Synced(paxos.Progress{Frontier: 5, Fork: paxos.Fork{History: c.history}}, nil); len(core.reads.placed) > 0 {
 			t.Errorf("a sync of %s has placed its reads", name)
@@ -44,7 +46,8 @@ func TestASyncOfAnotherHistoryOrStreamPlacesNoRead(t *testing.T) {
 
 func TestAPositionIsAppliedOnlyOnceItsBatchHasLeftTheQueue(t *testing.T) {
 	at := merge.Position{Slot: 5, Ring: 1}
-	c := &Core{order: merge.Order{M: 1}, queue: []batch{{at: at}}}
+	c := newCoreRig(t, storeMachine)
+	must(t, c.executor.Add(executor.Batch{At: at}))
 	if c.applied(at) || !c.applied(merge.Position{Slot: 4, Ring: 1}) {
 		t.Error("a batch that waits at the barrier counts as applied, or the slot before it does not")
 	}

@@ -32,7 +32,7 @@ func (q *replyQueue) add(service string, partition int, outcomes []Outcome) {
 	for i := range outcomes {
 		if o := &outcomes[i]; o.ReplyTo != nil && q.bytes < maxReplyBytes {
 			q.waiting = append(q.waiting, Reply{bytes.Clone(o.ReplyTo), service, o.Key.Session, o.Key.Number, partition, o.Results, o.Err})
-			q.bytes += 2*MaxReplyTo + o.Results.size()
+			q.bytes += 2*MaxReplyTo + o.Results.Size()
 		}
 	}
 	if len(q.waiting) > 0 {

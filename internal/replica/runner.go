@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -16,6 +17,7 @@ import (
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/recovery"
+	"github.com/mrpd/mrpd/internal/replica/executor"
 	"github.com/mrpd/mrpd/internal/ring"
 	"github.com/mrpd/mrpd/internal/store"
 	"github.com/mrpd/mrpd/services"
@@ -189,7 +191,7 @@ func (r *runner) carryOut(out *Output) {
 	}
 	local, refusal := r.core.Route()
 	r.waiters.settle(r.host.origin, r.partition, out, local, refusal)
-	if job := out.Job; job.Kind != NoJob {
+	if job := out.Job; job.Kind != recovery.NoJob {
 		r.jobs.Go(func() {
 			image, checkpoint, err := r.work(job)
 			r.post(func(c *Core) {
@@ -215,17 +217,17 @@ func (r *runner) sync() {
 	}
 }
 
-func (r *runner) work(job Job) (image *Image, checkpoint recovery.Checkpoint, err error) {
+func (r *runner) work(job recovery.Job) (image *executor.Image, checkpoint recovery.Checkpoint, err error) {
 	switch job.Kind {
-	case Load:
+	case recovery.Load:
 		checkpoint, err = r.folder.Load(r.ctx, job.Verify, func(state *bufio.Reader) (snapshot services.Snapshot, err error) {
-			image, snapshot, err = Restore(r.factory, r.place, state)
+			image, snapshot, err = executor.Restore(r.factory, r.place, state)
 			return snapshot, err
 		})
 		if err != nil && image != nil {
 			image, err = nil, errors.Join(err, image.Close())
 		}
-	case Save:
+	case recovery.Save:
 		checkpoint, err = r.folder.Save(r.ctx, job.At, meteredSnapshot{job.Snapshot, r})
 		r.written.Store(0)
 	default:
@@ -234,7 +236,7 @@ func (r *runner) work(job Job) (image *Image, checkpoint recovery.Checkpoint, er
 	return image, checkpoint, err
 }
 
-func (r *runner) fetchCheckpoint(job Job) error {
+func (r *runner) fetchCheckpoint(job recovery.Job) error {
 	if job.Discard {
 		if err := r.folder.Discard(); err != nil {
 			return err
@@ -245,11 +247,11 @@ func (r *runner) fetchCheckpoint(job Job) error {
 		defer cancel()
 		reply, err := r.host.cfg.Transport.Call(ctx, job.From, channel, append(newCall(opTransfer, r.service, r.partition), request...))
 		if size := int64(len(reply)); size >= probeBytes && r.disk.Spare() < size {
-			return nil, errNoRoom
+			return nil, recovery.ErrNoRoom
 		}
 		return reply, err
 	}, r.host.cfg.Rings.Order(), job.Need)
-	if errors.Is(err, errNoRoom) {
+	if errors.Is(err, recovery.ErrNoRoom) {
 		r.folder.DropIncoming()
 	}
 	return err
@@ -290,12 +292,7 @@ func (r *runner) openStream(starts []ring.Start) (_ Stream, err error) {
 func (s *ringStream) Next() (merge.Position, paxos.Entry, bool, error) { return s.Reader.Next(s.ctx) }
 
 func (s *ringStream) Fork(id topology.RingID) paxos.Fork {
-	for _, member := range s.rings {
-		if member.ID() == id {
-			return member.Progress().Fork
-		}
-	}
-	return paxos.Fork{}
+	return s.rings[slices.IndexFunc(s.rings, func(r *ring.Ring) bool { return r.ID() == id })].Progress().Fork
 }
 
 func (s *ringStream) Trouble() (topology.RingID, string) {

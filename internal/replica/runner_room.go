@@ -3,6 +3,7 @@ package replica
 import (
 	"io"
 
+	"github.com/mrpd/mrpd/internal/recovery"
 	"github.com/mrpd/mrpd/services"
 )
 
@@ -16,7 +17,7 @@ const (
 
 func (r *runner) room() (room Room) {
 	rings := r.host.cfg.Rings
-	room.Full = rings.AnyFull(r.core.own) || rings.AnyFull(r.core.shared)
+	room.Full = rings.AnyFull(r.core.layout.own) || rings.AnyFull(r.core.layout.shared)
 	if r.disk.Room() < watchedRoom {
 		room.Low, room.Spare = true, r.disk.Spare()
 	}
@@ -46,7 +47,7 @@ func (m meteredWriter) Write(p []byte) (int, error) {
 	written := m.runner.written.Add(size)
 	probeDue := written/probeBytes != (written-size)/probeBytes
 	if probeDue && m.runner.disk.Spare() < size {
-		return 0, errNoRoom
+		return 0, recovery.ErrNoRoom
 	}
 	return m.w.Write(p)
 }

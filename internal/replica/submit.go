@@ -10,6 +10,7 @@ import (
 	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/paxos"
+	"github.com/mrpd/mrpd/internal/replica/executor"
 )
 
 // maxReissues bounds how often a read-only request is issued again because another
@@ -51,7 +52,7 @@ func (h *Host) Submit(r Request, until Stage) (Pending, error) {
 func (h *Host) submit(r Request, until Stage) (*pending, error) {
 	service, err := h.service(r.Service, 0)
 	if err == nil {
-		err = cmp.Or(r.check(service, h.cfg.Rings.Cluster().Limits), h.checkOrigin(r.Session))
+		err = cmp.Or(r.Check(service, h.cfg.Rings.Cluster().Limits), h.checkOrigin(r.Session))
 	}
 	if err == nil {
 		err = h.checkSeparable(&r, h.cfg.Rings.Room(r.Ring(service)))
@@ -59,9 +60,9 @@ func (h *Host) submit(r Request, until Stage) (*pending, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &pending{host: h, service: service, reading: r.ReadOnly, bytes: waiterBytes + commandBytes(r.Commands), done: make(chan struct{}), left: 1}
+	p := &pending{host: h, service: service, reading: r.ReadOnly, bytes: waiterBytes + executor.CommandBytes(r.Commands), done: make(chan struct{}), left: 1}
 	if until == Executed {
-		p.ticket = Ticket{h.origin, h.serial.Add(1)}
+		p.ticket = Ticket{Origin: h.origin, Serial: h.serial.Add(1)}
 		p.parts, p.results = make([]part, len(r.Partitions)), make([]Results, len(r.Partitions))
 		p.left += len(p.parts)
 		for i, partition := range r.Partitions {
@@ -182,7 +183,7 @@ func (p *pending) Wait(ctx context.Context) ([]Results, error) {
 			return results, err
 		}
 		var e Envelope
-		if err := e.decode(p.message); err != nil {
+		if err := e.Decode(p.message); err != nil {
 			return nil, err
 		}
 		e.Service, e.ReplyTo = p.service.Name, nil

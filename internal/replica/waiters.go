@@ -6,6 +6,7 @@ import (
 	"sync"
 
 	"github.com/mrpd/mrpd/internal/base/fault"
+	"github.com/mrpd/mrpd/internal/replica/executor"
 )
 
 // maxWaiting bounds what waits for one replica. Each caller counts for waiterBytes, and
@@ -132,7 +133,7 @@ func (w *waiters) nextChange() <-chan struct{} {
 	return w.changed
 }
 
-func readBytes(r *Read) int { return waiterBytes + commandBytes(r.Commands) }
+func readBytes(r *Read) int { return waiterBytes + executor.CommandBytes(r.Commands) }
 
 // settle hands a core's output to those who wait for it.
 func (w *waiters) settle(origin uint64, partition int, out *Output, local bool, refusal string) {

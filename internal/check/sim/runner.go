@@ -13,6 +13,7 @@ import (
 	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/recovery"
 	"github.com/mrpd/mrpd/internal/replica"
+	"github.com/mrpd/mrpd/internal/replica/executor"
 	"github.com/mrpd/mrpd/services"
 )
 
@@ -28,9 +29,9 @@ type runner struct {
 	core      *replica.Core
 	closed    bool
 
-	job      replica.JobKind // in progress
+	job      recovery.JobKind // in progress
 	worked   bool            // it has had its effect on the folder, and the core has yet to hear
-	image    *replica.Image  // that it has loaded
+	image    *executor.Image  // that it has loaded
 	failing  bool            // the machine's next command fails
 	refetch  bool            // a Fetch has failed, so the core may pass over the best source
 	gapRing  topology.RingID // where its last stream met a trim point
@@ -62,7 +63,7 @@ func startRunner(h *host, p *partition) *runner {
 
 func (r *runner) close() {
 	r.closed = true
-	if r.job == replica.Save && r.worked {
+	if r.job == recovery.Save && r.worked {
 		r.world.Count("killed between a checkpoint and word of it")
 	}
 	r.folder.Close()
@@ -114,7 +115,7 @@ func (r *runner) step(input func(*replica.Core)) {
 	for _, read := range out.Reads {
 		read.Token.(func(*replica.Read))(read)
 	}
-	if out.Job.Kind != replica.NoJob {
+	if out.Job.Kind != recovery.NoJob {
 		r.start(out.Job)
 	}
 	if out.More {
@@ -124,12 +125,12 @@ func (r *runner) step(input func(*replica.Core)) {
 
 // start has a job take effect after a while, and tells the core after another, so that
 // a crash or a trim can fall on either side.
-func (r *runner) start(job replica.Job) {
+func (r *runner) start(job recovery.Job) {
 	w := r.world
-	if r.job != replica.NoJob {
+	if r.job != recovery.NoJob {
 		w.Failf("node %d started a job on its folder during another", r.node.ID)
 	}
-	if r.job = job.Kind; job.Kind == replica.Fetch {
+	if r.job = job.Kind; job.Kind == recovery.Fetch {
 		r.checkSource(job.From)
 	}
 	r.after(max(r.node.stuckUntil-w.now, 0)+w.Between(0, r.load.jobTime), func() {
@@ -137,20 +138,20 @@ func (r *runner) start(job replica.Job) {
 		r.worked = true
 		r.after(w.Between(0, r.load.jobTime), func() {
 			image := r.image
-			r.job, r.worked, r.image = replica.NoJob, false, nil
+			r.job, r.worked, r.image = recovery.NoJob, false, nil
 			r.step(func(c *replica.Core) { c.Finished(image, checkpoint, err) })
 		})
 	})
 }
 
-func (r *runner) work(job replica.Job) (checkpoint recovery.Checkpoint, err error) {
+func (r *runner) work(job recovery.Job) (checkpoint recovery.Checkpoint, err error) {
 	w := r.world
 	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()
 	switch job.Kind {
-	case replica.Load:
+	case recovery.Load:
 		checkpoint, err = r.restore(ctx, job.Verify)
-	case replica.Save:
+	case recovery.Save:
 		if r.unlucky() {
 			w.Count("checkpoint not written")
 			cancel()
@@ -184,7 +185,7 @@ func (r *runner) restore(ctx context.Context, verify bool) (recovery.Checkpoint,
 	s := r.service()
 	place := services.Partition{Index: r.partition.index, Count: len(s.Partitions), Of: s.PartitionOf, Dir: r.folder.FilesDir()}
 	checkpoint, err := r.folder.Load(ctx, verify, func(state *bufio.Reader) (snapshot services.Snapshot, err error) {
-		r.image, snapshot, err = replica.Restore(r.newMachine, place, state)
+		r.image, snapshot, err = executor.Restore(r.newMachine, place, state)
 		return snapshot, err
 	})
 	if err != nil && r.image != nil {

@@ -113,7 +113,7 @@ type serviceLoad struct {
 	factory    services.Factory
 	commands   commands
 	root       string        // of the replicas' folders
-	jobTime    time.Duration // the most that half a replica.Job takes
+	jobTime    time.Duration // the most that half a recovery.Job takes
 	jobFailure float64       // the chance that a save, or a call of a transfer, fails
 
 	hosts      map[*Node]*host // of the nodes that are up

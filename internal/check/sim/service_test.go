@@ -203,7 +203,7 @@ func TestAKillSavesAStateAndItsPositionOrNeither(t *testing.T) {
 				s.RunFor(time.Second)
 				s.work(time.Millisecond)
 				before, r := s.saved(2, 1, sharedRing), s.load.runner(2, 1)
-				s.await("a checkpoint", func() bool { return r.job == replica.Save && r.worked == written })
+				s.await("a checkpoint", func() bool { return r.job == recovery.Save && r.worked == written })
 				s.Node(2).crash(true)
 				if moved := s.saved(2, 1, sharedRing) > before; moved != written {
 					t.Fatalf("the checkpoint has moved: %v", moved)
@@ -226,7 +226,7 @@ func TestRecoveryEndsUnderLoadWhileTheLogIsTrimmed(t *testing.T) {
 				s.Node(3).boot()
 				s.load.jobTime = 20 * time.Millisecond
 				r := s.load.runner(3, 0)
-				s.await("a transfer", func() bool { return r.job == replica.Fetch && r.worked })
+				s.await("a transfer", func() bool { return r.job == recovery.Fetch && r.worked })
 				s.Node(3).stuckUntil = s.now + 3*time.Second // installing it takes that long
 				if s.work(4 * time.Second); r.core.Phase() != recovery.Serving {
 					t.Fatalf("it has not recovered: %+v", r.core.Status())
@@ -284,7 +284,7 @@ func TestAMachineThatFailsDuringACheckpointTakesNoOlderOne(t *testing.T) {
 		s.Node(1).stuckUntil, s.Node(2).stuckUntil, s.Node(3).stuckUntil = s.now+3*time.Second, s.now+3*time.Second, s.now+time.Second
 		s.work(time.Millisecond)
 		r := s.load.runner(3, 0)
-		s.await("a checkpoint", func() bool { return r.job == replica.Save })
+		s.await("a checkpoint", func() bool { return r.job == recovery.Save })
 		r.failing = true
 		s.work(time.Millisecond)
 		s.await("the failure", func() bool { return r.core.Phase() == recovery.Choosing })

@@ -1,4 +1,4 @@
-package replica
+package executor
 
 import (
 	"github.com/mrpd/mrpd/internal/base/wire"

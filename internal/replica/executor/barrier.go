@@ -1,4 +1,4 @@
-package replica
+package executor
 
 import (
 	"cmp"
@@ -7,14 +7,14 @@ import (
 	"github.com/mrpd/mrpd/internal/merge"
 )
 
-// A mark is a message's place in the shared ring.
-type mark struct {
-	slot merge.Slot
-	seq  uint64
+// A Place names a message of the shared ring.
+type Place struct {
+	Slot merge.Slot
+	Seq  uint64
 }
 
-func (m mark) before(o mark) bool {
-	return cmp.Or(cmp.Compare(m.slot, o.slot), cmp.Compare(m.seq, o.seq)) < 0
+func (p Place) before(o Place) bool {
+	return cmp.Or(cmp.Compare(p.Slot, o.Slot), cmp.Compare(p.Seq, o.Seq)) < 0
 }
 
 // A barrier holds a cross-partition request back until its whole past is settled:
@@ -28,23 +28,23 @@ func (m mark) before(o mark) bool {
 type barrier struct {
 	self        int
 	waiting     []crossing // the requests that name this partition, until they are clear
-	heard, told []mark     // by partition
+	heard, told []Place    // by partition
 	news        []int      // the partitions whose told has risen since takeNews
 	open        []int      // scratch
 	changed     bool
 }
 
 type crossing struct {
-	mark
+	Place
 	partitions []int
 }
 
 func newBarrier(self, partitions int) barrier {
-	return barrier{self: self, heard: make([]mark, partitions), told: make([]mark, partitions)}
+	return barrier{self: self, heard: make([]Place, partitions), told: make([]Place, partitions)}
 }
 
 // add takes the next request that the merge has delivered and that names this partition.
-func (b *barrier) add(at mark, partitions []int) {
+func (b *barrier) add(at Place, partitions []int) {
 	if n := len(b.waiting); n > 0 && slices.Equal(b.waiting[n-1].partitions, partitions) {
 		partitions = b.waiting[n-1].partitions
 	} else {
@@ -53,8 +53,8 @@ func (b *barrier) add(at mark, partitions []int) {
 	b.waiting, b.changed = append(b.waiting, crossing{at, partitions}), true
 }
 
-// hear records that a partition has reached a mark.
-func (b *barrier) hear(partition int, reached mark) {
+// hear records that a partition has reached a place.
+func (b *barrier) hear(partition int, reached Place) {
 	if b.heard[partition].before(reached) {
 		b.heard[partition], b.changed = reached, true
 	}
@@ -67,7 +67,7 @@ func (b *barrier) advance() (cleared bool) {
 	}
 	b.changed = false
 	for len(b.waiting) > 0 && !slices.ContainsFunc(b.waiting[0].partitions, b.awaits) {
-		b.tell(b.waiting[0].mark, b.waiting[0].partitions)
+		b.tell(b.waiting[0].Place, b.waiting[0].partitions)
 		b.waiting, cleared = b.waiting[1:], true
 	}
 	for i, c := range b.waiting {
@@ -75,13 +75,13 @@ func (b *barrier) advance() (cleared bool) {
 			b.open = append(b.open[:0], c.partitions...)
 		}
 		b.open = slices.DeleteFunc(b.open, func(q int) bool { return !slices.Contains(c.partitions, q) })
-		b.tell(c.mark, b.open)
+		b.tell(c.Place, b.open)
 	}
 	return cleared
 }
 
 // awaits reports whether the first waiting request needs word from a partition.
-func (b *barrier) awaits(q int) bool { return q != b.self && b.heard[q].before(b.waiting[0].mark) }
+func (b *barrier) awaits(q int) bool { return q != b.self && b.heard[q].before(b.waiting[0].Place) }
 
 // missing returns the partitions that hold the first waiting request up.
 func (b *barrier) missing() []int {
@@ -91,7 +91,7 @@ func (b *barrier) missing() []int {
 	return slices.DeleteFunc(slices.Clone(b.waiting[0].partitions), func(q int) bool { return !b.awaits(q) })
 }
 
-func (b *barrier) tell(reached mark, partitions []int) {
+func (b *barrier) tell(reached Place, partitions []int) {
 	for _, q := range partitions {
 		if q != b.self && b.told[q].before(reached) {
 			if b.told[q] = reached; !slices.Contains(b.news, q) {
@@ -101,7 +101,7 @@ func (b *barrier) tell(reached mark, partitions []int) {
 	}
 }
 
-// takeNews returns the partitions that have yet to be sent their told mark. The list
+// takeNews returns the partitions that have yet to be sent their told place. The list
 // lasts until the next advance.
 func (b *barrier) takeNews() []int {
 	news := b.news
@@ -111,5 +111,5 @@ func (b *barrier) takeNews() []int {
 
 // holds reports whether the shared ring's batch at slot has a request that must wait.
 func (b *barrier) holds(slot merge.Slot) bool {
-	return len(b.waiting) > 0 && b.waiting[0].slot <= slot
+	return len(b.waiting) > 0 && b.waiting[0].Slot <= slot
 }

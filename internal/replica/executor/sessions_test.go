@@ -1,4 +1,4 @@
-package replica
+package executor
 
 import (
 	"bufio"
@@ -105,17 +105,17 @@ func TestAFullTableRunsNothingTwice(t *testing.T) {
 			{1, 0, true, nil},
 			{1, 0, false, nil},
 			{2, 0, true, nil},
-			{1, 0, false, ErrResultGone}, // its results have made room
+			{1, 0, false, fault.ErrResultGone}, // its results have made room
 			{3, 0, false, fault.ErrOverloaded},
 			{3, 1, true, nil},
-			{1, 0, false, ErrResultGone},
+			{1, 0, false, fault.ErrResultGone},
 		} {
 			if run, err := g.send(s, step.number, step.acked); run != step.run || !errors.Is(err, step.err) {
 				t.Fatalf("level %d, step %d: got %v, %v", level, i, run, err)
 			}
 		}
 		g.wait(1)
-		g.want(s, 3, false, ErrSessionExpired)
+		g.want(s, 3, false, fault.ErrSessionExpired)
 		if g.records.Len()+g.kept.Len()+g.bytes+g.open != 0 {
 			t.Errorf("level %d: after expiry the table is %+v", level, g.sessions)
 		}
@@ -142,9 +142,9 @@ func TestASessionLastsItsLifeThoughSlotsJump(t *testing.T) {
 		}
 		g.want(later, 1, true, nil)
 		g.wait(1)
-		g.want(used, 1, false, ErrSessionExpired)
+		g.want(used, 1, false, fault.ErrSessionExpired)
 		g.wait(life)
-		g.want(later, 1, false, ErrSessionExpired)
+		g.want(later, 1, false, fault.ErrSessionExpired)
 	}
 }
 
@@ -158,7 +158,7 @@ func TestNoTimePassesBetweenHistories(t *testing.T) {
 	g.wait(1)
 	g.want(s, 1, false, nil)
 	g.wait(life + 1)
-	g.want(s, 1, false, ErrSessionExpired)
+	g.want(s, 1, false, fault.ErrSessionExpired)
 }
 
 func TestSessionsCrossIntoLevel2(t *testing.T) {
@@ -169,7 +169,7 @@ func TestSessionsCrossIntoLevel2(t *testing.T) {
 	g.want(alive, 1, true, nil)
 	g.Level, g.History, g.Drift = topology.Level2, 1, g.Slot
 	g.jump(1_000_000)
-	g.want(forgotten, 1, false, ErrSessionExpired)
+	g.want(forgotten, 1, false, fault.ErrSessionExpired)
 	g.want(alive, 1, false, nil)
 }
 
@@ -181,7 +181,7 @@ func TestFarOffSessionsGetHalfTheTableForOneLife(t *testing.T) {
 			t.Fatalf("the table took %d sessions that never expire, and then %d others; want 4 of each", len(forged), len(others))
 		}
 		g.Level = topology.Level2
-		g.want(forged[0], 1, false, ErrResultGone)
+		g.want(forged[0], 1, false, fault.ErrResultGone)
 		g.wait(life)
 		g.advance(&g.Header, g.rules)
 		g.wait(life)
@@ -192,7 +192,7 @@ func TestFarOffSessionsGetHalfTheTableForOneLife(t *testing.T) {
 		g.wait(life + 1)
 		g.restart()
 		for _, s := range forged {
-			g.want(s, 1, false, ErrSessionExpired)
+			g.want(s, 1, false, fault.ErrSessionExpired)
 		}
 		// Their names have used up the room for more of their kind.
 		g.want(g.session(math.MaxUint64), 1, false, fault.ErrOverloaded)
@@ -207,7 +207,7 @@ func TestASessionFromAFastClockRunsNothingTwice(t *testing.T) {
 	g.want(s, 1, false, nil)
 	for range 101 { // the ring draws near to its expiry, and passes it
 		g.wait(life)
-		g.want(s, 1, false, ErrSessionExpired)
+		g.want(s, 1, false, fault.ErrSessionExpired)
 		g.restart()
 	}
 	if g.farOff.Len() != 0 {
@@ -256,7 +256,7 @@ func TestNoRequestRunsTwiceOrAfterItsSessionExpired(t *testing.T) {
 				t.Fatalf("seed %d: %+v runs at slot %d; it had run: %v", seed, key, g.Slot, ran[key])
 			}
 			ran[key] = ran[key] || runs
-			expired[key.Session] = expired[key.Session] || errors.Is(err, ErrSessionExpired)
+			expired[key.Session] = expired[key.Session] || errors.Is(err, fault.ErrSessionExpired)
 		})
 	}
 }
@@ -272,18 +272,9 @@ func TestTheFirstLevelRulesAndSavesAsItsReleaseDoes(t *testing.T) {
 	}
 }
 
-func TestAStateIsInFormat2OnlyAfterABatchAtLevel2(t *testing.T) {
-	c, _ := storeCore(t)
-	for i, level := range []topology.Level{0, topology.Level2} {
-		c.image.shared.advance(&paxos.Header{Slot: 1, Level: level}, c.sessionRules)
-		snapshot, err := c.image.snapshot()
-		must(t, err)
-		var saved bytes.Buffer
-		_, err = snapshot.Save(&saved)
-		must(t, err)
-		snapshot.Release()
-		if format := int(saved.Bytes()[1]); format != i+1 {
-			t.Errorf("at level %d the format is %d", level, format)
-		}
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
 	}
 }

@@ -1,4 +1,4 @@
-package replica
+package executor
 
 import (
 	"bytes"
@@ -16,18 +16,19 @@ import (
 
 // SessionLimits decide what a replica does with a request, so they are part of the
 // format, and must be the same on all replicas of a service for as long as it lives.
-// Only tests and the simulator use any but those of DefaultTuning.
+// Only tests and the simulator use any but StandardLimits.
 type SessionLimits struct {
 	Records     int           // sessions, and requests not yet acknowledged: about 100 bytes each
 	ResultBytes int           // of the results kept
 	Life        time.Duration // how long a session is safe from a jump of slots
 }
 
-var standardLimits = SessionLimits{Records: 1 << 19, ResultBytes: 32 << 20, Life: SessionLife}
+// StandardLimits are those of every node.
+var StandardLimits = SessionLimits{Records: 1 << 19, ResultBytes: 32 << 20, Life: SessionLife}
 
-// A session is far off if it has more than farOffLives lives left. It is forged, or was
+// FarOffLives is how many lives a session may have left. With more it is far off: forged, or
 // opened by a wrong clock. Such sessions get only half the table.
-const farOffLives = 6
+const FarOffLives = 6
 
 // sessionRules are SessionLimits with the life in a cluster's slots.
 type sessionRules struct {
@@ -40,16 +41,18 @@ func (l SessionLimits) rules(lambda uint64) sessionRules {
 }
 
 // lastNear returns the highest expiry that is not far off at a slot.
-func (r sessionRules) lastNear(slot merge.Slot) merge.Slot { return slot + farOffLives*r.life }
+func (r sessionRules) lastNear(slot merge.Slot) merge.Slot { return slot + FarOffLives*r.life }
 
 var (
-	errExpired   = fault.New(ErrSessionExpired, "the session has expired; open another")
+	errExpired   = fault.New(fault.ErrSessionExpired, "the session has expired; open another")
 	errTableFull = fault.New(fault.ErrOverloaded, "too many sessions or unacknowledged requests")
 	errFarOff    = fault.New(fault.ErrOverloaded, "too many sessions have had an expiry as far off as this one's; open another")
-	errAcked     = fault.New(ErrResultGone, "the client has acknowledged this request already")
-	errDropped   = fault.New(ErrResultGone, "the request has run, but its results are no longer kept")
-	errTooLarge  = fault.New(ErrResultGone, "the request has run, but its results are above the limit of %d bytes", maxResultBytes)
+	errAcked     = fault.New(fault.ErrResultGone, "the client has acknowledged this request already")
+	errTooLarge  = fault.New(fault.ErrResultGone, "the request has run, but its results are above the limit of %d bytes", MaxResultBytes)
 )
+
+// ErrDropped stands for results that have had to make room.
+var ErrDropped = fault.New(fault.ErrResultGone, "the request has run, but its results are no longer kept")
 
 // sessions is what one ring's requests have made of their sessions. Its verdicts
 // depend on those requests alone, never on results, so every partition that follows
@@ -75,7 +78,8 @@ type sessions struct {
 // A record is a request that has run or, under number 0, a session.
 type record struct {
 	Key
-	mark    uint64 // a session's acknowledged mark; a request's stamp, or 0 without results
+	acked   uint64 // of a session: its client needs no results through this number
+	stamp   uint64 // of a request: its place among the results ever kept, or 0 without any
 	results Results
 }
 
@@ -110,10 +114,10 @@ func (t *sessions) admit(r *Request, slot merge.Slot, rules sessionRules) (run b
 	if !known && t.mayHaveForgotten(r.Session, slot) {
 		return false, nil, errExpired
 	}
-	if known && r.Acked > session.mark {
+	if known && r.Acked > session.acked {
 		t.acknowledge(r.Session, r.Acked)
 	}
-	if r.Number <= session.mark {
+	if r.Number <= session.acked {
 		return false, nil, errAcked
 	}
 	if earlier, ran := t.records.Get(record{Key: Key{r.Session, r.Number}}); ran {
@@ -132,7 +136,7 @@ func (t *sessions) admit(r *Request, slot merge.Slot, rules sessionRules) (run b
 		return false, nil, errTableFull
 	}
 	if !known {
-		t.insert(record{Key: Key{Session: r.Session}, mark: r.Acked})
+		t.insert(record{Key: Key{Session: r.Session}, acked: r.Acked})
 	}
 	return true, nil, nil
 }
@@ -147,14 +151,14 @@ func (t *sessions) mayHaveForgotten(s Session, slot merge.Slot) bool {
 }
 
 func (r *record) answer() (Results, error) {
-	if r.mark == 0 {
-		return nil, errDropped
+	if r.stamp == 0 {
+		return nil, ErrDropped
 	}
 	return r.results, nil
 }
 
 func (t *sessions) acknowledge(s Session, through uint64) {
-	t.records.Set(record{Key: Key{Session: s}, mark: through})
+	t.records.Set(record{Key: Key{Session: s}, acked: through})
 	t.removeRange(s, 1, through)
 }
 
@@ -175,31 +179,31 @@ func (t *sessions) record(key Key, results Results, rules sessionRules) {
 	r := record{Key: key}
 	if results != nil {
 		t.stamp++
-		r.mark, r.results = t.stamp, results
+		r.stamp, r.results = t.stamp, results
 	}
 	t.insert(r)
 	for t.bytes > rules.resultBytes && t.kept.Len() > 1 {
 		_, oldest, _ := t.kept.PopMin()
 		was, _ := t.records.Set(record{Key: oldest})
-		t.bytes -= was.results.size()
+		t.bytes -= was.results.Size()
 	}
 }
 
 func (t *sessions) insert(r record) {
 	if t.records.Set(r); r.Number == 0 {
 		t.open++
-	} else if r.mark != 0 {
-		t.kept.Load(r.mark, r.Key)
-		t.bytes += r.results.size()
+	} else if r.stamp != 0 {
+		t.kept.Load(r.stamp, r.Key)
+		t.bytes += r.results.Size()
 	}
 }
 
 func (t *sessions) remove(r record) {
 	if t.records.Delete(r); r.Number == 0 {
 		t.open--
-	} else if r.mark != 0 {
-		t.kept.Delete(r.mark)
-		t.bytes -= r.results.size()
+	} else if r.stamp != 0 {
+		t.kept.Delete(r.stamp)
+		t.bytes -= r.results.Size()
 	}
 }
 
@@ -246,11 +250,8 @@ func (t *sessions) lookup(key Key) (found bool, _ Results, _ error) {
 		results, err := r.answer()
 		return true, results, err
 	}
-	if session, _ := t.records.Get(record{Key: Key{Session: key.Session}}); key.Number <= session.mark {
+	if session, _ := t.records.Get(record{Key: Key{Session: key.Session}}); key.Number <= session.acked {
 		return true, nil, errAcked
 	}
 	return false, nil, nil
 }
-
-// size is what results count for against every bound in bytes.
-func (r Results) size() int { return 64 + 32*len(r) + commandBytes(r) }

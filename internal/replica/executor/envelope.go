@@ -1,4 +1,4 @@
-package replica
+package executor
 
 import (
 	"encoding/binary"
@@ -76,14 +76,14 @@ func (e *Envelope) Encode() []byte {
 	for _, p := range e.Partitions {
 		b = wire.AppendUint(b, p)
 	}
-	return appendList(wire.AppendBytes(b, e.ReplyTo), e.Commands)
+	return AppendList(wire.AppendBytes(b, e.ReplyTo), e.Commands)
 }
 
-// decode fills e from a message, whose bytes it aliases. It reuses e's lists.
-func (e *Envelope) decode(message []byte) error {
+// Decode fills e from a message, whose bytes it aliases. It reuses e's lists.
+func (e *Envelope) Decode(message []byte) error {
 	*e = Envelope{Request: Request{Partitions: e.Partitions[:0], Commands: e.Commands[:0]}}
 	r := wire.NewReader(message)
-	if err := readFormat(r, "a request", envelopeFormat); err != nil {
+	if err := ReadFormat(r, "a request", envelopeFormat); err != nil {
 		return err
 	}
 	flags := r.Uint8()
@@ -98,10 +98,10 @@ func (e *Envelope) decode(message []byte) error {
 	}
 	e.ReadOnly, e.Keep = flags&flagReadOnly != 0, flags&flagKeep != 0
 	for n := min(r.Count(), topology.MaxPartitions); n > 0; n-- {
-		e.Partitions = append(e.Partitions, readPartition(r))
+		e.Partitions = append(e.Partitions, ReadPartition(r))
 	}
 	e.ReplyTo = r.Bytes()
-	e.Commands = readList(r, e.Commands)
+	e.Commands = ReadList(r, e.Commands)
 	return r.Close()
 }
 
@@ -116,8 +116,8 @@ func (r *Request) Ring(s *topology.Service) topology.RingID {
 	return s.Partitions[r.Partitions[0]].Ring
 }
 
-// checkRouting holds the rules that replicas apply too, so they are part of the format.
-func (r *Request) checkRouting(s *topology.Service) error {
+// CheckRouting holds the rules that replicas apply too, so they are part of the format.
+func (r *Request) CheckRouting(s *topology.Service) error {
 	for i, p := range r.Partitions {
 		if p < 0 || p >= len(s.Partitions) {
 			return invalid("%s has no partition %d; it has %d, from 0", s.Name, p, len(s.Partitions))
@@ -141,14 +141,15 @@ func (r *Request) checkRouting(s *topology.Service) error {
 	return nil
 }
 
-func (r *Request) check(s *topology.Service, limits topology.Limits) error {
-	if err := r.checkRouting(s); err != nil {
+// Check holds the rules by which a node refuses a request before it is ordered.
+func (r *Request) Check(s *topology.Service, limits topology.Limits) error {
+	if err := r.CheckRouting(s); err != nil {
 		return err
 	}
-	size := commandBytes(r.Commands)
+	size := CommandBytes(r.Commands)
 	switch {
-	case len(r.Commands) == 0 || len(r.Commands) > maxCommands:
-		return invalid("a request has 1 to %d commands, not %d", maxCommands, len(r.Commands))
+	case len(r.Commands) == 0 || len(r.Commands) > MaxCommands:
+		return invalid("a request has 1 to %d commands, not %d", MaxCommands, len(r.Commands))
 	case size > limits.Message+Headroom:
 		return invalid("the request's commands have %d bytes; the limit is %d", size, limits.Message+Headroom)
 	case len(r.ReplyTo) > MaxReplyTo:
@@ -159,7 +160,8 @@ func (r *Request) check(s *topology.Service, limits topology.Limits) error {
 	return nil
 }
 
-func commandBytes(list [][]byte) (n int) {
+// CommandBytes returns the bytes in a list of commands or results.
+func CommandBytes(list [][]byte) (n int) {
 	for _, b := range list {
 		n += len(b)
 	}
@@ -181,13 +183,17 @@ func readSession(r *wire.Reader) (s Session) {
 	return s
 }
 
-func (k Key) append(b []byte) []byte { return wire.AppendUint(k.Session.Append(b), k.Number) }
+// Append encodes k for ReadKey.
+func (k Key) Append(b []byte) []byte { return wire.AppendUint(k.Session.Append(b), k.Number) }
 
-func readKey(r *wire.Reader) Key { return Key{readSession(r), r.Uint()} }
+// ReadKey decodes what Key.Append wrote.
+func ReadKey(r *wire.Reader) Key { return Key{readSession(r), r.Uint()} }
 
-func readPartition(r *wire.Reader) int { return int(min(r.Uint(), topology.MaxPartitions)) }
+// ReadPartition reads a partition's index, which may yet be beyond its service's.
+func ReadPartition(r *wire.Reader) int { return int(min(r.Uint(), topology.MaxPartitions)) }
 
-func readFormat(r *wire.Reader, what string, known uint8) error {
+// ReadFormat reads a format version, and refuses one above known.
+func ReadFormat(r *wire.Reader, what string, known uint8) error {
 	switch format := r.Uint8(); {
 	case format > known:
 		return fmt.Errorf("%s in format %d, not %d: %w", what, format, known, wire.ErrNewerFormat)
@@ -197,7 +203,8 @@ func readFormat(r *wire.Reader, what string, known uint8) error {
 	return r.Err()
 }
 
-func appendList(b []byte, list [][]byte) []byte {
+// AppendList encodes a list of commands or results.
+func AppendList(b []byte, list [][]byte) []byte {
 	b = wire.AppendUint(b, len(list))
 	for _, item := range list {
 		b = wire.AppendBytes(b, item)
@@ -205,10 +212,10 @@ func appendList(b []byte, list [][]byte) []byte {
 	return b
 }
 
-// readList appends the items of a list of commands or results to list.
-func readList(r *wire.Reader, list [][]byte) [][]byte {
+// ReadList appends the items of a list of commands or results to list.
+func ReadList(r *wire.Reader, list [][]byte) [][]byte {
 	n := r.Count()
-	if n > maxCommands {
+	if n > MaxCommands {
 		r.Fail("a list of %d", n)
 	}
 	for ; n > 0 && r.Err() == nil; n-- {

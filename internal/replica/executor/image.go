@@ -1,4 +1,4 @@
-package replica
+package executor
 
 import (
 	"bufio"
@@ -20,14 +20,14 @@ import (
 //	first chunk  format | bytes of log applied
 //	sessions     chunk of (stamp | [clock]) | list of record | [list of session]
 //	list         chunk of (item …) … | empty chunk
-//	record       session | number | mark | n | n × result
+//	record       session | number | acked or stamp | n | n × result
 //
 // A table has the parts in brackets once its ring has had a batch at feature level 2.
 // The format is 2 if either table has them, and otherwise 1.
 type Image struct {
 	machine     services.StateMachine
 	own, shared *sessions
-	applied     uint64 // total size of the batches behind it
+	logBytes    uint64 // total size of the batches behind it
 }
 
 const (
@@ -62,13 +62,25 @@ func Restore(factory services.Factory, p services.Partition, r *bufio.Reader) (_
 // Close closes the state machine.
 func (im *Image) Close() error { return im.machine.Close() }
 
+// LogBytes returns the total size of the batches that have been applied.
+func (im *Image) LogBytes() uint64 { return im.logBytes }
+
+// Sessions counts the open sessions. One that has used both rings counts twice.
+func (im *Image) Sessions() int { return im.own.open + im.shared.open }
+
+// Flushes reports whether the machine writes output of its own.
+func (im *Image) Flushes() bool {
+	_, ok := im.machine.(services.Flusher)
+	return ok
+}
+
 func (im *Image) read(from *bufio.Reader) error {
 	var buffer bytes.Buffer
 	r := readChunk(from, &buffer)
-	if err := readFormat(r, "a state", imageFormat); err != nil {
+	if err := ReadFormat(r, "a state", imageFormat); err != nil {
 		return err
 	}
-	im.applied = r.Uint()
+	im.logBytes = r.Uint()
 	if err := r.Close(); err != nil {
 		return err
 	}
@@ -83,7 +95,7 @@ func readChunk(from *bufio.Reader, buffer *bytes.Buffer) *wire.Reader {
 	buffer.Reset()
 	n, err := binary.ReadUvarint(from)
 	if err == nil {
-		_, err = io.CopyN(buffer, from, int64(min(n, 2*maxResultBytes)))
+		_, err = io.CopyN(buffer, from, int64(min(n, 2*MaxResultBytes)))
 	}
 	r := wire.NewReader(buffer.Bytes())
 	if err != nil {
@@ -109,7 +121,13 @@ func (t *sessions) read(from *bufio.Reader, buffer *bytes.Buffer) error {
 }
 
 func readRecord(r *wire.Reader) record {
-	rec := record{readKey(r), r.Uint(), readList(r, nil)}
+	rec := record{Key: ReadKey(r)}
+	if rec.Number == 0 {
+		rec.acked = r.Uint()
+	} else {
+		rec.stamp = r.Uint()
+	}
+	rec.results = ReadList(r, nil)
 	for i, result := range rec.results {
 		rec.results[i] = bytes.Clone(result)
 	}
@@ -136,15 +154,7 @@ func readChunked[T any](from *bufio.Reader, buffer *bytes.Buffer, read func(*wir
 type imageView struct {
 	services.Snapshot
 	own, shared *sessions
-	applied     uint64
-}
-
-func (im *Image) snapshot() (services.Snapshot, error) {
-	s, err := im.machine.Snapshot()
-	if err != nil {
-		return nil, err
-	}
-	return &imageView{s, im.own.view(), im.shared.view(), im.applied}, nil
+	logBytes    uint64
 }
 
 // Save is called at most once.
@@ -153,7 +163,7 @@ func (v *imageView) Save(w io.Writer) ([]services.File, error) {
 	if v.own.clock.started() || v.shared.clock.started() {
 		format = imageFormat
 	}
-	_, err := w.Write(wire.AppendBytes(nil, wire.AppendUint([]byte{format}, v.applied)))
+	_, err := w.Write(wire.AppendBytes(nil, wire.AppendUint([]byte{format}, v.logBytes)))
 	if err = errors.Join(err, v.own.write(w), v.shared.write(w)); err != nil {
 		return nil, err
 	}
@@ -168,7 +178,7 @@ func (t *sessions) write(w io.Writer) error {
 	}
 	out.emit()
 	t.records.Scan(func(r record) bool {
-		out.chunk = appendList(wire.AppendUint(r.append(out.chunk), r.mark), r.results)
+		out.chunk = AppendList(wire.AppendUint(r.Append(out.chunk), max(r.acked, r.stamp)), r.results)
 		return out.endItem()
 	})
 	out.endList()

@@ -1,4 +1,4 @@
-package replica
+package executor
 
 import (
 	"math/rand/v2"
@@ -19,8 +19,8 @@ type barrierWorld struct {
 	scratch  []int    // reused for each request, as a replica's envelope is
 }
 
-// requestMark puts two requests in each batch.
-func requestMark(i int) mark { return mark{merge.Slot(1 + i/2), uint64(1 + i)} }
+// requestPlace puts two requests in each batch.
+func requestPlace(i int) Place { return Place{merge.Slot(1 + i/2), uint64(1 + i)} }
 
 func (w *barrierWorld) deliver(p int) {
 	i := w.reached[p]
@@ -30,7 +30,7 @@ func (w *barrierWorld) deliver(p int) {
 	w.reached[p]++
 	if slices.Contains(w.requests[i], p) {
 		w.scratch = append(w.scratch[:0], w.requests[i]...)
-		w.barriers[p].add(requestMark(i), w.scratch)
+		w.barriers[p].add(requestPlace(i), w.scratch)
 	}
 	w.events = append(w.events, func() { w.deliver(p) })
 	w.advance(p)
@@ -47,7 +47,7 @@ func (w *barrierWorld) advance(p int) {
 		})
 	}
 	for i, named := range w.requests[:w.reached[p]] {
-		if slices.Contains(named, p) && !b.holds(requestMark(i).slot) {
+		if slices.Contains(named, p) && !b.holds(requestPlace(i).Slot) {
 			w.requirePast(i)
 		}
 	}

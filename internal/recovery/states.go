@@ -1,0 +1,74 @@
+package recovery
+
+import "fmt"
+
+// A state is where a replica stands in recovery.
+type state uint8
+
+const (
+	loading   state = iota // it reads its own checkpoint, or starts empty
+	replaying              // it applies what was decided before it started
+	serving                // it has caught up with its rings
+	behind                 // its state is sound, but it cannot have the log that follows
+	voting                 // its state is sound, but a ring has started a new history
+	broken                 // its machine or folder has failed, and its checkpoint may be sound
+	damaged                // its checkpoint is known not to be
+	fetching               // it copies a peer's checkpoint
+	stopped                // it needs a newer build
+
+	back // in moves, the state that it came from
+)
+
+type event string
+
+const (
+	loaded      event = "its checkpoint has been loaded"
+	caughtUp    event = "it has caught up"
+	logGone     event = "the log is out of reach"
+	forked      event = "a ring has a new history"
+	elected     event = "its state has won the vote, and is saved"
+	failed      event = "its machine or folder has failed"
+	damageFound event = "its checkpoint cannot be loaded whole"
+	tooNew      event = "it has met a newer format"
+	reload      event = "it goes back to its own checkpoint"
+	sourceFound event = "a peer has a checkpoint that will do"
+	fetched     event = "the transfer is complete"
+	fetchFailed event = "the transfer has failed"
+)
+
+// moves is the whole state machine. A replica starts by loading.
+var moves = map[state]map[event]state{
+	loading:   {loaded: replaying, failed: broken, damageFound: damaged, tooNew: stopped},
+	replaying: {caughtUp: serving, logGone: behind, forked: voting, failed: broken, tooNew: stopped},
+	serving:   {logGone: behind, forked: voting, failed: broken, tooNew: stopped},
+	behind:    {sourceFound: fetching, forked: voting},
+	voting:    {sourceFound: fetching, forked: voting, reload: loading, elected: replaying, failed: broken, tooNew: stopped},
+	broken:    {sourceFound: fetching, forked: broken, reload: loading},
+	damaged:   {sourceFound: fetching, forked: damaged, reload: loading},
+	fetching:  {fetched: loading, fetchFailed: back},
+	stopped:   {},
+}
+
+// phaseOf is what a replica tells others of its state.
+var phaseOf = [...]Phase{
+	loading: Loading, replaying: Replaying, serving: Serving, fetching: Fetching, stopped: Stopped,
+	behind: Choosing, voting: Choosing, broken: Choosing, damaged: Choosing,
+}
+
+// move is the only way to change the state.
+func (c *Core) move(e event) {
+	next, ok := moves[c.state][e]
+	if !ok {
+		panic(fmt.Sprintf("recovery: %s has no move from state %d when %s", c.cfg.Name, c.state, e))
+	}
+	if next == back {
+		next = c.previous
+	}
+	c.previous, c.state = c.state, next
+}
+
+// running reports whether the replica applies its log.
+func (s state) running() bool { return s == replaying || s == serving }
+
+// unsound reports whether its image must not be used, saved or voted for.
+func (s state) unsound() bool { return s == broken || s == damaged || s == stopped }

@@ -1,0 +1,168 @@
+// Package executor applies a partition's requests to its state machine. It has no I/O,
+// goroutine or clock, and no idea of where its image came from.
+//
+// Invariants:
+//   - The image follows from the image that it was given and the batches since, and from
+//     nothing else. The barrier and the Listener decide when a request runs and who hears
+//     of it, never what it does.
+//   - A request under a session changes the image at most once.
+//   - A batch begins only once its requests are clear of the barrier.
+//   - Run may stop between two requests of a batch. The image then has no position, so
+//     there is no snapshot until the batch has ended.
+package executor
+
+import (
+	"errors"
+	"math"
+	"slices"
+
+	"github.com/mrpd/mrpd/internal/base/wire"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/paxos"
+	"github.com/mrpd/mrpd/services"
+)
+
+// A Batch is a ring's entry, at its position in the merged order.
+type Batch struct {
+	At merge.Position
+	paxos.Entry
+}
+
+// An Executor is one replica's image, and the batches that are next for it.
+type Executor struct {
+	service   *topology.Service // for its rings, which do not change
+	partition int
+	order     merge.Order
+	rules     sessionRules
+
+	image   *Image         // nil while it has none
+	at      merge.Position // the image holds every batch through here
+	queue   []Batch
+	queued  int // bytes
+	cursor  cursor
+	barrier barrier
+
+	envelope Envelope // scratch
+	changed  bool     // the machine has applied a command since Flush
+}
+
+// New returns an Executor that has no image yet.
+func New(cluster *topology.Cluster, service string, partition int, limits SessionLimits) *Executor {
+	x := &Executor{service: cluster.Service(service), partition: partition, order: merge.Order{M: cluster.Merge.M}, rules: limits.rules(cluster.Merge.Lambda)}
+	x.Clear()
+	return x
+}
+
+// Image returns the image, or nil.
+func (x *Executor) Image() *Image { return x.image }
+
+// SetImage replaces the image, and leaves it to the caller to close the last.
+func (x *Executor) SetImage(image *Image) { x.image = image }
+
+// Position returns the position through which every batch is applied.
+func (x *Executor) Position() merge.Position { return x.at }
+
+// SetPosition says that the image holds every batch through at, and no other.
+func (x *Executor) SetPosition(at merge.Position) { x.at = at }
+
+// Clear forgets the batches that wait. An image that is inside one is of no further use.
+func (x *Executor) Clear() {
+	x.queue, x.queued, x.cursor = nil, 0, cursor{}
+	x.barrier = newBarrier(x.partition, len(x.service.Partitions))
+}
+
+// Add queues the next batch of the merged order. Adding many ahead of Run lets one
+// exchange of signals clear them all.
+func (x *Executor) Add(b Batch) error {
+	x.queue, x.queued = append(x.queue, b), x.queued+b.Size()
+	if b.At.Ring != x.service.SharedRing {
+		return nil
+	}
+	for seq, message := range b.Messages() {
+		e, err := x.open(message)
+		if err != nil {
+			return err
+		}
+		if e != nil && x.named(e) {
+			x.barrier.add(Place{b.At.Slot, seq}, e.Partitions)
+		}
+	}
+	return nil
+}
+
+// open returns a message's envelope, until the next call, or nil if every replica
+// passes over it as malformed.
+func (x *Executor) open(message []byte) (*Envelope, error) {
+	e := &x.envelope
+	switch err := e.Decode(message); {
+	case errors.Is(err, wire.ErrNewerFormat):
+		return nil, err
+	case err != nil || e.CheckRouting(x.service) != nil:
+		return nil, nil
+	}
+	return e, nil
+}
+
+func (x *Executor) named(e *Envelope) bool { return slices.Contains(e.Partitions, x.partition) }
+
+// Queued returns the bytes of the batches that have yet to end.
+func (x *Executor) Queued() int { return x.queued }
+
+// Next returns the position of the first of them, or zero, and whether Run may take it.
+func (x *Executor) Next() (at merge.Position, ready bool) {
+	if len(x.queue) == 0 {
+		return at, false
+	}
+	at = x.queue[0].At
+	held := at.Ring == x.service.SharedRing && x.barrier.holds(at.Slot)
+	return at, !held
+}
+
+// Hear takes another partition's signal that it has reached a place.
+func (x *Executor) Hear(partition int, reached Place) { x.barrier.hear(partition, reached) }
+
+// PassBarrier clears the requests that it can, and reports whether there were any. It
+// returns the partitions that are due a signal, in a list that lasts until the next call.
+func (x *Executor) PassBarrier() (cleared bool, due []int) {
+	return x.barrier.advance(), x.barrier.takeNews()
+}
+
+// Reached returns the place that a signal to a partition may name.
+func (x *Executor) Reached(partition int) Place {
+	applied := Place{x.order.Through(x.at, x.service.SharedRing), math.MaxUint64}
+	if told := x.barrier.told[partition]; applied.before(told) {
+		return told
+	}
+	return applied
+}
+
+// Missing returns the partitions whose signals the first request at the barrier needs.
+func (x *Executor) Missing() []int { return x.barrier.missing() }
+
+// Lookup reports whether a session's write has been answered, and how.
+func (x *Executor) Lookup(key Key) (found bool, results Results, err error) {
+	if x.image == nil || key.Session.Expires == 0 {
+		return false, nil, nil
+	}
+	if found, results, err = x.image.own.lookup(key); found {
+		return found, results, err
+	}
+	return x.image.shared.lookup(key)
+}
+
+// Snapshot returns a view of the image. Without sessions it suits a backup, since they
+// mean nothing to another cluster.
+func (x *Executor) Snapshot(withSessions bool) (services.Snapshot, error) {
+	if x.InBatch() {
+		panic("executor: a snapshot inside a batch")
+	}
+	s, err := x.image.machine.Snapshot()
+	if err != nil {
+		return nil, err
+	}
+	if !withSessions {
+		return &imageView{s, newSessions(), newSessions(), x.image.logBytes}, nil
+	}
+	return &imageView{s, x.image.own.view(), x.image.shared.view(), x.image.logBytes}, nil
+}
