@@ -31,7 +31,7 @@ func measure(b *testing.B, size int, op func(i paxos.Instance)) {
 
 // BenchmarkCommit waits for each entry before it writes the next.
 func BenchmarkCommit(b *testing.B) {
-	for _, engine := range []Engine{Segments, Badger} {
+	for _, engine := range []Engine{journalEngine, Segments, Badger} {
 		for _, mode := range []topology.Storage{topology.Sync, topology.Async} {
 			for _, size := range benchSizes {
 				b.Run(fmt.Sprint(engine, "/", mode, "/", size), func(b *testing.B) {
@@ -40,6 +40,19 @@ func BenchmarkCommit(b *testing.B) {
 				})
 			}
 		}
+	}
+}
+
+// BenchmarkManyRings commits 32 entries at a time, spread over more and more rings.
+func BenchmarkManyRings(b *testing.B) {
+	for _, rings := range []int{1, 32} {
+		b.Run(fmt.Sprint(rings), func(b *testing.B) {
+			n, each := openNode(b, b.TempDir(), Options{Engine: journalEngine}), 32/rings
+			logs := n.openMany(rings, topology.Sync)
+			measure(b, 32<<10, func(i paxos.Instance) {
+				writeTogether(logs, paxos.Write{Entries: entries((i-1)*paxos.Instance(each)+1, each, 1<<10)})
+			})
+		})
 	}
 }
 
@@ -62,7 +75,7 @@ func BenchmarkPlainFile(b *testing.B) {
 func BenchmarkRead(b *testing.B) {
 	for _, size := range benchSizes {
 		b.Run(fmt.Sprint(size), func(b *testing.B) {
-			l := openNode(b, b.TempDir(), Options{}).open(1, topology.Async)
+			l := openNode(b, b.TempDir(), Options{Engine: journalEngine}).open(1, topology.Async)
 			count := 32 << 20 / size
 			l.write(paxos.Write{Entries: entries(1, count, size)})
 			measure(b, size, func(i paxos.Instance) {

@@ -25,8 +25,8 @@ type job struct {
 	err      error // of the writes if they are not stored, and otherwise of the next one
 }
 
-// A committer is the goroutine that applies Writes: one for each database, and
-// one for each ring that is in none. Disk.Close stops it.
+// A committer is the goroutine that applies Writes: one for each journal, and one for a
+// disk's memory rings. The engines of format 1 have their own. Disk.Close stops them.
 type committer struct {
 	disk      *Disk
 	apply     func([]job) error
@@ -58,7 +58,6 @@ func (c *committer) add(l *Log, w paxos.Write) {
 		l.queue = append(l.queue, w)
 	}
 	c.mu.Unlock()
-	base.Nudge(c.wake)
 }
 
 // drop empties l's queue, and reports whether the committer still takes Writes.
@@ -81,6 +80,7 @@ func (c *committer) stop() {
 
 func (c *committer) run() {
 	defer close(c.stopped)
+	acknowledge := c.acknowledge
 	for last := false; !last; {
 		if c.waiting {
 			select {
@@ -94,10 +94,18 @@ func (c *committer) run() {
 		last = c.take()
 		c.commit()
 		c.applying.Unlock()
-		for i := range c.jobs {
-			c.jobs[i].acknowledge()
+		if around := c.disk.aroundAcks.Load(); around != nil && len(c.jobs) > 0 {
+			(*around)(acknowledge)
+		} else {
+			acknowledge()
 		}
 		clear(c.jobs)
+	}
+}
+
+func (c *committer) acknowledge() {
+	for i := range c.jobs {
+		c.jobs[i].acknowledge()
 	}
 }
 
@@ -177,16 +185,12 @@ func (c *committer) commit() {
 	for i := range c.jobs {
 		c.jobs[i].check()
 	}
-	err := c.apply(c.jobs)
-	if err == nil && slices.ContainsFunc(c.jobs, func(j job) bool { return j.promise() != nil }) {
-		c.disk.syncs.Add(1)
-		_, err = c.disk.folder.mark(func(m *marks) {
-			for _, j := range c.jobs {
-				if p := j.promise(); p != nil {
-					m.promise(j.log.ring, paxos.Promise{Ballot: p.Ballot, Forgot: p.Forgot || j.log.voided(m)})
-				}
-			}
-		})
+	err := c.markNewRings()
+	if err == nil {
+		err = c.apply(c.jobs)
+	}
+	if err == nil {
+		err = c.copyPromises()
 	}
 	for i := range c.jobs {
 		j := &c.jobs[i]
@@ -200,6 +204,45 @@ func (c *committer) commit() {
 			}
 		}
 	}
+}
+
+// markNewRings saves the marks before a ring's first Write. If the disk were lost, the
+// ring would otherwise pass for one that has never voted.
+func (c *committer) markNewRings() error {
+	for i := range c.jobs {
+		if l := c.jobs[i].log; !l.marked {
+			if err := c.disk.folder.save(); err != nil {
+				return err
+			}
+			for _, j := range c.jobs {
+				j.log.marked = true
+			}
+		}
+	}
+	return nil
+}
+
+// copyPromises waits for the marks to be saved only if no journal has the promises.
+func (c *committer) copyPromises() error {
+	if !slices.ContainsFunc(c.jobs, func(j job) bool { return j.promise() != nil }) {
+		return nil
+	}
+	var inJournal *journal
+	onlyInMarks := false
+	c.disk.folder.note(func(m *marks) {
+		for _, j := range c.jobs {
+			if p := j.promise(); p != nil {
+				m.promise(j.log.ring, paxos.Promise{Ballot: p.Ballot, Forgot: p.Forgot || j.log.voided(m)})
+				inJournal, onlyInMarks = j.log.journal, onlyInMarks || j.log.journal == nil
+			}
+		}
+	})
+	if !onlyInMarks {
+		base.Nudge(inJournal.unsynced)
+		return nil
+	}
+	c.disk.syncs.Add(1)
+	return c.disk.folder.save()
 }
 
 // check cuts the job short before the first Write that does not fit.

@@ -74,6 +74,7 @@ func crashImage(t *testing.T, opts Options) (image, model) {
 			m.apply(w)
 			l.write(w)
 		}
+		check(t, n.folder.save()) // as a journal does soon after a promise
 		im = takeImage(t, dir)
 		n.close()
 	}
@@ -132,7 +133,7 @@ func testDamageIsNeverSilent(t *testing.T, opts Options) {
 			seen[result] = true
 		})
 	}
-	for _, name := range []string{"disk", map[Engine]string{Badger: "disk/sync", Segments: "disk/ring-1"}[opts.Engine]} {
+	for _, name := range []string{"disk", map[Engine]string{Badger: "disk/sync", Segments: "disk/ring-1", journalEngine: "disk/journal"}[opts.Engine]} {
 		try("delete "+name, func(dir string) error { return os.RemoveAll(filepath.Join(dir, name)) })
 	}
 	for _, name := range slices.Sorted(maps.Keys(im)) {

@@ -19,7 +19,7 @@ import (
 	"github.com/mrpd/mrpd/internal/paxos"
 )
 
-// An Engine keeps the entries of sync and async rings.
+// An Engine keeps the entries of sync and async rings. There is a choice only at feature level 1.
 type Engine string
 
 // The engines.
@@ -29,6 +29,9 @@ const (
 	// Badger puts a disk's sync rings in one database, where they share each commit,
 	// and its async rings in another.
 	Badger Engine = "badger"
+
+	// journalEngine is every ring's from feature level 2.
+	journalEngine Engine = "journal"
 )
 
 // Options are a Disk's optional settings.
@@ -37,7 +40,7 @@ type Options struct {
 	// share one, since each uses a subfolder named by its Identity.Folder.
 	Dir    string
 	Logger *slog.Logger
-	// Engine, by default Segments, is for new rings. Others keep the one they have.
+	// Engine, by default Segments, is for new rings at feature level 1. Others keep the one they have.
 	Engine Engine
 	// FreeSpace replaces fsutil.FreeSpace, if set.
 	FreeSpace func(dir string) (uint64, error)
@@ -56,14 +59,21 @@ type Disk struct {
 	space  space
 	syncs  atomic.Uint64
 
+	aroundAcks atomic.Pointer[func(func())]
+	staged     staged
+
 	engine      Engine
 	segmentSize int64
 	eraseDelay  time.Duration
 
-	mu        sync.Mutex
-	databases map[topology.Storage]*database // each is created with its first ring
-	logs      []*Log
-	closed    bool
+	mu sync.Mutex
+	// Each of these three is created with its first ring.
+	journals  map[topology.Storage]*journal
+	databases map[topology.Storage]*database
+	memory    *committer
+
+	logs   []*Log
+	closed bool
 }
 
 // errNoDisk is the refusal of a disk that is not where its rings should be.
@@ -84,7 +94,8 @@ func OpenDisk(f *Folder, name string, opts Options) (*Disk, error) {
 	if name != "" {
 		base += "-" + url.PathEscape(name)
 	}
-	d := &Disk{folder: f, name: name, dir: filepath.Join(parent, base), databases: map[topology.Storage]*database{}}
+	d := &Disk{folder: f, name: name, dir: filepath.Join(parent, base)}
+	d.journals, d.databases = map[topology.Storage]*journal{}, map[topology.Storage]*database{}
 	d.engine, d.segmentSize = cmp.Or(opts.Engine, Segments), cmp.Or(opts.segmentSize, defaultSegmentSize)
 	d.eraseDelay = cmp.Or(opts.eraseDelay, defaultEraseDelay)
 	d.logger = opts.Logger.With("disk", d.dir)
@@ -137,24 +148,37 @@ func (d *Disk) load() error {
 		return err
 	}
 	for h := range f.currentMarks().databases {
-		if h.disk == d.name {
-			if _, err := d.database(h.mode); err != nil {
-				return err
-			}
+		if h.disk == d.name && h.engine == Badger {
+			_, err = d.database(h.mode)
+		} else if h.disk == d.name {
+			_, err = d.journal(h.mode)
+		}
+		if err != nil {
+			return err
 		}
 	}
-	return nil
+	if f.Level() < topology.Level2 {
+		return nil
+	}
+	return d.carryOver()
 }
 
-func (d *Disk) database(mode topology.Storage) (*database, error) {
-	if db := d.databases[mode]; db != nil {
-		return db, nil
+func (d *Disk) journal(mode topology.Storage) (*journal, error) {
+	if j := d.journals[mode]; j != nil {
+		return j, nil
 	}
-	db, err := openDatabase(d, home{d.name, mode, Badger})
+	j, err := openJournal(d, home{d.name, mode, journalEngine})
 	if err == nil {
-		d.databases[mode] = db
+		d.journals[mode] = j
 	}
-	return db, err
+	return j, err
+}
+
+func (d *Disk) memoryCommitter() *committer {
+	if d.memory == nil {
+		d.memory = startCommitter(d, applyInMemory, false)
+	}
+	return d.memory
 }
 
 // Open opens a ring's log, which then stays open as long as the Disk, and
@@ -162,7 +186,7 @@ func (d *Disk) database(mode topology.Storage) (*database, error) {
 //
 // done(id, nil) says that every Write through id is stored as the mode demands.
 // After done(0, err), nothing more is acknowledged. done runs on a goroutine
-// that other rings may share, so it must not block long. It may call any method
+// that other rings share, so it must not block long. It may call any method
 // but Discard and Close.
 func (d *Disk) Open(ring topology.RingID, mode topology.Storage, done func(id uint64, err error)) (*Log, paxos.Stored, error) {
 	return d.OpenWithPast(ring, mode, Unknown, done)
@@ -204,7 +228,7 @@ func (d *Disk) OpenWithPast(ring topology.RingID, mode topology.Storage, past Pa
 }
 
 // Syncs returns how many times the disk has been waited for: once for each
-// synced transaction, background sync and record of promises.
+// synced commit, background sync and record of promises.
 func (d *Disk) Syncs() uint64 { return d.syncs.Load() }
 
 // Close commits what is queued, except entries that there is no room for, then
@@ -218,8 +242,14 @@ func (d *Disk) Close() error {
 		return nil
 	}
 	var err error
+	if d.memory != nil {
+		d.memory.stop() // before the journal that takes its promises
+	}
+	for _, j := range d.journals {
+		err = errors.Join(err, j.close())
+	}
 	for _, l := range d.logs {
-		err = errors.Join(err, l.close())
+		err = errors.Join(err, l.closeFormat1())
 	}
 	for _, db := range d.databases {
 		err = errors.Join(err, db.close())

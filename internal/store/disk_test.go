@@ -15,7 +15,7 @@ import (
 
 // openFast opens a folder's disk named "fast".
 func openFast(t *testing.T, dir string, opts Options) (*testNode, error) {
-	f, err := OpenFolder(dir, 1)
+	f, err := openFolder(dir, opts)
 	check(t, err)
 	opts.Logger = slog.New(slog.DiscardHandler)
 	d, err := OpenDisk(f, "fast", opts)

@@ -1,9 +1,3 @@
-// Package store keeps acceptors' promises and votes.
-//
-// A Folder is a node's data folder, a Disk is where some of its rings live, and
-// a Log is one ring's share of a Disk. Entries go to segment files (segment_*.go) or
-// to Badger. Either can lose data without a word, so every record has a checksum,
-// and marks kept elsewhere say what they ought to hold. docs/formats.md has the layout.
 package store
 
 import (
@@ -44,6 +38,9 @@ type Folder struct {
 	level  atomic.Uint32 // identity.Level, for readers that must not wait for a write
 	claims claims
 
+	saving sync.Mutex // taken before mu
+	saved  []byte     // the marks as they are on disk
+
 	mu        sync.Mutex
 	unlock    func() error // nil once closed
 	identity  Identity
@@ -64,6 +61,7 @@ func OpenFolder(dir string, node topology.NodeID) (*Folder, error) {
 		return nil, errors.Join(fmt.Errorf("node %d cannot use data folder %q: %w", node, dir, err), f.Close())
 	}
 	f.level.Store(uint32(f.identity.Level))
+	f.saved = f.marks.encode()
 	return f, nil
 }
 
@@ -197,6 +195,8 @@ func (f *Folder) Raise(level topology.Level) error {
 
 // Close releases the folder. Close its Disks first.
 func (f *Folder) Close() error {
+	f.saving.Lock()
+	defer f.saving.Unlock()
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	unlock := f.unlock
@@ -206,23 +206,43 @@ func (f *Folder) Close() error {
 	return unlock()
 }
 
-// mark applies change to a copy of the marks, makes that durable, and returns
-// it. The result is never changed.
+// mark is note and then save.
 func (f *Folder) mark(change func(*marks)) (marks, error) {
+	m := f.note(change)
+	return m, f.save()
+}
+
+// note applies change to a copy of the marks, and returns it. The result is never changed.
+// It is not durable until the next save, which many changes can share.
+func (f *Folder) note(change func(*marks)) marks {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.unlock == nil {
-		return marks{}, ErrClosed
-	}
 	next := f.marks.clone()
 	change(&next)
-	if raw := next.encode(); !bytes.Equal(raw, f.marks.encode()) {
-		if err := fsutil.WriteFile(f.path(marksFile), raw); err != nil {
-			return marks{}, err
-		}
-	}
 	f.marks = next
-	return next, nil
+	return next
+}
+
+// save makes all that has been noted durable. More can be noted meanwhile.
+func (f *Folder) save() error {
+	f.saving.Lock()
+	defer f.saving.Unlock()
+	f.mu.Lock()
+	m, closed := f.marks, f.unlock == nil
+	f.mu.Unlock()
+	if closed {
+		return ErrClosed
+	}
+	raw := m.encode()
+	if bytes.Equal(raw, f.saved) {
+		return nil
+	}
+	f.saved = nil // after an error, the file may be either
+	if err := fsutil.WriteFile(f.path(marksFile), raw); err != nil {
+		return err
+	}
+	f.saved = raw
+	return nil
 }
 
 func (f *Folder) currentMarks() marks {

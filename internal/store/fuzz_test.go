@@ -4,6 +4,7 @@ import (
 	"reflect"
 	"testing"
 
+	"github.com/mrpd/mrpd/internal/base/segment"
 	"github.com/mrpd/mrpd/internal/base/wire"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/paxos"
@@ -90,4 +91,26 @@ func FuzzObject(f *testing.F) {
 			o, err := decodeObject(b)
 			return o.Entry, err
 		})
+}
+
+func FuzzCommit(f *testing.F) {
+	head := ringHead{1, paxos.Promise{Ballot: 2, Forgot: true}, paxos.Header{Instance: 3}, 4, 5, 6, row{7, 8, 9}}
+	seed := commit{file: 2, start: 9, at: 90, rings: []ringCommit{{1, head, []run{{first: 4, count: 1, file: 2, rows: []row{{9, 81, 3}}}}}}}
+	prefix := len(commitPrefix(segment.Begin(nil), 0))
+	fuzzCodec(f, seed, false, func(c commit) []byte { return c.append(nil, 0)[prefix:] }, decodeCommit)
+}
+
+func FuzzJournalFooter(f *testing.F) {
+	seed := appendFooter(nil, 1, journalFile{number: 2, index: 100}, []ringRun{{3, run{first: 4, count: 5}}})
+	f.Add(seed[segment.FrameSize : len(seed)-footerSizeSize])
+	f.Fuzz(func(t *testing.T, content []byte) {
+		record := append(segment.Begin(nil), content...)
+		segment.Seal(record)
+		_, runs, err := decodeJournalFooter(record, 1, 2, 1000)
+		for _, r := range runs {
+			if err == nil && r.index+rowSize*int64(r.count) > 1000 {
+				t.Errorf("%x gives %+v", content, r)
+			}
+		}
+	})
 }

@@ -21,10 +21,13 @@ var withBadger = Options{Engine: Badger}
 // Small segments make every test cross files, and a short delay makes it meet erased ones.
 var withSegments = Options{Engine: Segments, segmentSize: 40 << 10, eraseDelay: 30 * time.Millisecond}
 
-// eachEngine holds both engines to one test.
+// openFolder takes this engine to mean feature level 2.
+var withJournal = Options{Engine: journalEngine, segmentSize: withSegments.segmentSize, eraseDelay: withSegments.eraseDelay}
+
+// eachEngine holds every engine to one test.
 func eachEngine(t *testing.T, test func(*testing.T, Options)) {
 	t.Parallel()
-	for _, opts := range []Options{withSegments, withBadger} {
+	for _, opts := range []Options{withJournal, withSegments, withBadger} {
 		t.Run(string(opts.Engine), func(t *testing.T) {
 			t.Parallel()
 			test(t, opts)
@@ -61,9 +64,17 @@ type testNode struct {
 	*Disk
 }
 
+func openFolder(dir string, opts Options) (*Folder, error) {
+	f, err := OpenFolder(dir, 1)
+	if err == nil && opts.Engine == journalEngine {
+		err = f.Raise(topology.Level2)
+	}
+	return f, err
+}
+
 func openNode(t testing.TB, dir string, opts Options) *testNode {
 	t.Helper()
-	f, err := OpenFolder(dir, 1)
+	f, err := openFolder(dir, opts)
 	check(t, err)
 	if opts.Logger == nil {
 		opts.Logger = slog.New(slog.DiscardHandler)

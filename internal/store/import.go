@@ -143,6 +143,9 @@ func (l *Log) sow(s *memoryShelf, promise paxos.Promise) (paxos.Stored, error) {
 		return paxos.Stored{Promise: promise}, nil
 	}
 	if err == nil {
+		err = l.disk.folder.save() // the next opening must know that the ring has been here
+	}
+	if err == nil {
 		err = os.Remove(path)
 	}
 	if err == nil {

@@ -38,7 +38,7 @@ func victimRand(round uint64, ring int) *rand.Rand { return rand.New(rand.NewPCG
 // without pause, until it is killed.
 func runVictim(dir string, opts Options, round uint64) error {
 	fmt.Println("0 0")
-	f, err := OpenFolder(dir, 1)
+	f, err := openFolder(dir, opts)
 	if err != nil {
 		return err
 	}
@@ -76,7 +76,7 @@ func runVictim(dir string, opts Options, round uint64) error {
 			}
 		}()
 	}
-	if opts.Engine == Segments { // which frees space at once
+	if opts.Engine != Badger { // the others free space at once
 		return <-failed
 	}
 	db := d.databases[topology.Sync]

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/mrpd/mrpd/internal/base"
 	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/paxos"
@@ -34,11 +35,13 @@ type Log struct {
 	done      func(uint64, error)
 	shelf     shelf
 	committer *committer
+	journal   *journal // keeps its promises; nil if the marks do, as at feature level 1
 
 	queue []paxos.Write // guarded by committer.mu
 
 	// Guarded by committer.applying.
 	err         error        // once set, nothing is acknowledged
+	marked      bool         // the marks on disk are known to have the ring
 	snapshotted paxos.Header // where the stored snapshot was taken
 
 	discards atomic.Uint64 // a Write taken before a Discard is not acknowledged after it
@@ -47,14 +50,14 @@ type Log struct {
 	epoch    uint64        // of what the shelf holds; changed under reading and committer.applying
 }
 
-// A shelf is where a Log's entries lie: in memory, in segment files or in a database.
+// A shelf is where a Log's entries lie: in a journal, in memory, or in an engine of format 1.
 type shelf interface {
 	// view calls fn with the log as it stands. It calls fn again if a Write
 	// removed what fn went on to look for.
 	view(fn func(view) error) error
 	extent() extent
-	// empty drops everything, and begins the given epoch.
-	empty(epoch uint64) error
+	// empty drops everything, and begins the mark's epoch.
+	empty(ringMark) error
 }
 
 type view interface {
@@ -67,24 +70,14 @@ type view interface {
 var errTooLarge = errors.New("entry is too large")
 
 // open needs disk.mu.
-func (l *Log) open(mode topology.Storage, past Past) (paxos.Stored, error) {
+func (l *Log) open(mode topology.Storage, past Past) (stored paxos.Stored, err error) {
 	d := l.disk
-	h := home{disk: d.name, mode: mode}
-	if mode != topology.Memory {
-		h.engine = cmp.Or(d.folder.currentMarks().rings[l.ring].engine, d.engine)
-		if h.engine != Segments && h.engine != Badger {
-			return paxos.Stored{}, fmt.Errorf("this mrpd has no storage engine %q", h.engine)
-		}
-	}
-	var db *database
-	if h.engine == Badger {
-		var err error
-		if db, err = d.database(mode); err != nil {
-			return paxos.Stored{}, err
-		}
+	h, err := l.openHome(mode)
+	if err != nil {
+		return stored, err
 	}
 	forgot := past.forgot(d.folder.Identity())
-	m, err := d.folder.mark(func(m *marks) {
+	mark := d.folder.note(func(m *marks) {
 		r, seen := m.rings[l.ring]
 		changed := r.home != h
 		r.home = h
@@ -92,51 +85,66 @@ func (l *Log) open(mode topology.Storage, past Past) (paxos.Stored, error) {
 		if !seen && (forgot || m.incomplete) || seen && (changed || mode == topology.Memory) {
 			m.void(l.ring)
 		}
-	})
-	if err != nil {
-		return paxos.Stored{}, err
-	}
-	mark := m.rings[l.ring]
+	}).rings[l.ring]
 	l.epoch = mark.epoch
-	if h.engine == Segments {
-		return l.openSegments(mark)
-	} else if db == nil {
+	switch {
+	case mode == topology.Memory:
 		s := new(memoryShelf)
-		l.shelf, l.committer = s, startCommitter(d, s.apply, false)
-		stored, err := l.sow(s, mark.promise)
-		if err != nil {
-			l.committer.stop()
+		l.shelf, l.committer = s, d.memoryCommitter()
+		stored, err = l.sow(s, mark.promise)
+	case l.journal != nil:
+		s := l.journal.log(l.ring)
+		l.shelf, l.committer = s, l.journal.committer
+		stored, err = s.load(mark)
+	default:
+		if err = d.folder.save(); err == nil {
+			stored, err = l.openFormat1(mark)
 		}
-		return stored, err
 	}
-
-	l.committer = db.committer
-	s := db.shelf(l.ring)
-	l.shelf = s
-	stored, err := s.load(mark)
-	if errors.Is(err, ErrDamaged) {
+	if errors.Is(err, ErrDamaged) && l.shelf != nil {
 		d.logger.Error("a ring's storage is damaged; it starts empty and rebuilds from its peers", "ring", l.ring, "err", err)
 		return l.Discard()
 	}
 	return stored, err
 }
 
-// close commits what is queued. A database is closed by its Disk.
-func (l *Log) close() error {
-	l.committer.stop()
-	s, ok := l.shelf.(*segmentShelf)
-	if !ok {
-		return nil
+// openHome decides where the ring is kept, and opens what it shares there with other rings.
+// A ring stays with the engine that holds its entries.
+func (l *Log) openHome(mode topology.Storage) (h home, err error) {
+	d := l.disk
+	h = home{disk: d.name, mode: mode}
+	was, journals := d.folder.currentMarks().rings[l.ring].home, d.folder.Level() >= topology.Level2
+	switch {
+	case mode == topology.Memory && journals:
+		l.journal, err = d.journal(topology.Sync)
+		return h, err
+	case mode == topology.Memory:
+		return h, nil
+	case !journals:
+		h.engine = cmp.Or(was.engine, d.engine)
+	case was.disk == h.disk && was.mode == mode:
+		h.engine = was.engine
+	default:
+		h.engine = journalEngine
 	}
-	l.committer.applying.Lock() // against a Discard in progress
-	defer l.committer.applying.Unlock()
-	return s.close()
+	switch {
+	case h.engine == journalEngine && journals:
+		l.journal, err = d.journal(mode)
+	case h.engine == Badger:
+		_, err = d.database(mode)
+	case h.engine != Segments:
+		err = fmt.Errorf("this mrpd has no storage engine %q", h.engine)
+	}
+	return h, err
 }
 
 // Append queues w and never blocks: the caller bounds what is outstanding, and
 // never changes what w refers to. A Write that does not fit the log fails it, as
 // a disk error does.
-func (l *Log) Append(w paxos.Write) { l.committer.add(l, w) }
+func (l *Log) Append(w paxos.Write) {
+	l.committer.add(l, w)
+	base.Nudge(l.committer.wake)
+}
 
 // Read returns consecutive stored entries from from through to: at least one,
 // and further ones while their total Size is within maxBytes. It returns
@@ -253,7 +261,7 @@ func (l *Log) Discard() (paxos.Stored, error) {
 	m, err := l.disk.folder.mark(func(m *marks) { m.void(l.ring) })
 	if err == nil {
 		l.epoch = m.rings[l.ring].epoch
-		err = l.shelf.empty(l.epoch)
+		err = l.shelf.empty(m.rings[l.ring])
 	}
 	if l.err = err; err != nil {
 		return paxos.Stored{}, fmt.Errorf("cannot discard ring %d: %w", l.ring, err)

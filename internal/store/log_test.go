@@ -126,9 +126,12 @@ func testReadsDuringTrimsAndOverwritesSeeNoDamage(t *testing.T, opts Options) {
 			once.Do(func() {
 				l.write(change)
 				l.write(paxos.Write{})
-				if s, ok := l.shelf.(*segmentShelf); ok {
+				switch s := l.shelf.(type) {
+				case *journalLog:
+					cleanNow(t, s.journal)
+				case *segmentShelf:
 					s.tidy()
-				} else {
+				default:
 					sweepNow(t, n.databases[topology.Async])
 				}
 			})
@@ -234,15 +237,18 @@ func TestNothingIsAcknowledgedAfterADiskError(t *testing.T) {
 
 func testNothingIsAcknowledgedAfterADiskError(t *testing.T, opts Options) {
 	dir := t.TempDir()
-	f, err := OpenFolder(dir, 1)
+	f, err := openFolder(dir, opts)
 	check(t, err)
 	d, err := OpenDisk(f, "", opts)
 	check(t, err)
 	n := &testNode{t, f, d}
 	first, second := n.open(1, topology.Async), n.open(2, topology.Async)
-	if opts.Engine == Badger {
+	switch opts.Engine {
+	case journalEngine:
+		check(t, first.journal.out.Close())
+	case Badger:
 		check(t, d.databases[topology.Async].counter.Close())
-	} else {
+	default:
 		check(t, errors.Join(first.shelf.(*segmentShelf).file.Close(), second.shelf.(*segmentShelf).reach.Close()))
 	}
 	for _, l := range []*testLog{first, second} {

@@ -15,29 +15,42 @@ type memoryShelf struct {
 	entries []paxos.Entry
 }
 
-func (s *memoryShelf) apply(jobs []job) error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for _, j := range jobs {
-		for _, w := range j.writes {
-			if w.Reset {
-				s.base, s.entries = *w.Base, nil
-			} else if w.Base != nil && w.Base.Instance > s.base.Instance {
-				n := w.Base.Instance - s.base.Instance
-				clear(s.entries[:n])
-				s.base, s.entries = *w.Base, s.entries[n:]
-			}
-			if len(w.Entries) > 0 {
-				n := s.index(w.Entries[0].Instance)
-				clear(s.entries[n:])
-				s.entries = append(s.entries[:n], w.Entries...)
-			}
+// applyInMemory stores the jobs of a disk's memory rings.
+func applyInMemory(jobs []job) error {
+	var promisesTo *journal
+	for i := range jobs {
+		j := &jobs[i]
+		j.log.shelf.(*memoryShelf).apply(j.writes)
+		if j.promise() != nil && j.log.journal != nil {
+			promisesTo = j.log.journal
 		}
 	}
-	return nil
+	if promisesTo == nil {
+		return nil
+	}
+	return promisesTo.storePromises(jobs)
 }
 
-func (s *memoryShelf) empty(uint64) error {
+func (s *memoryShelf) apply(writes []paxos.Write) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, w := range writes {
+		if w.Reset {
+			s.base, s.entries = *w.Base, nil
+		} else if w.Base != nil && w.Base.Instance > s.base.Instance {
+			n := w.Base.Instance - s.base.Instance
+			clear(s.entries[:n])
+			s.base, s.entries = *w.Base, s.entries[n:]
+		}
+		if len(w.Entries) > 0 {
+			n := s.index(w.Entries[0].Instance)
+			clear(s.entries[n:])
+			s.entries = append(s.entries[:n], w.Entries...)
+		}
+	}
+}
+
+func (s *memoryShelf) empty(ringMark) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.base, s.entries = paxos.Header{}, nil

@@ -3,6 +3,8 @@
 package fsutil
 
 import (
+	"bytes"
+	"cmp"
 	"errors"
 	"io/fs"
 	"os"
@@ -29,17 +31,34 @@ func Device(path string) (uint64, error) {
 	return uint64(s.Dev), nil //nolint:unconvert // its type differs between systems
 }
 
-// Erase makes a file's bytes in [from, to) read as zeros, durably. Where the file
-// system can, it frees their space too.
-func Erase(path string, from, to int64) error {
-	f, err := os.OpenFile(path, os.O_WRONLY, 0)
+// A Range is a file's bytes from one offset up to another.
+type Range struct{ From, To int64 }
+
+// Erase makes ranges of a file read as zeros, durably. Where the file system can, it
+// frees their space too. It does not write to a range that is all zeros already.
+func Erase(path string, ranges ...Range) error {
+	f, err := os.OpenFile(path, os.O_RDWR, 0)
 	if err != nil {
 		return err
 	}
-	if punchHole(f, from, to-from) != nil {
-		err = writeZeros(f, from, to)
+	buf := make([]byte, 64<<10)
+	for _, r := range ranges {
+		if !isZero(f, r, buf) && punchHole(f, r.From, r.To-r.From) != nil {
+			err = cmp.Or(err, writeZeros(f, r.From, r.To))
+		}
 	}
 	return errors.Join(err, f.Sync(), f.Close())
+}
+
+// isZero reports false for a range that cannot be read.
+func isZero(f *os.File, r Range, buf []byte) bool {
+	for at := r.From; at < r.To; at += int64(len(buf)) {
+		b := buf[:min(r.To-at, int64(len(buf)))]
+		if _, err := f.ReadAt(b, at); err != nil || bytes.Count(b, []byte{0}) < len(b) {
+			return false
+		}
+	}
+	return true
 }
 
 func writeZeros(f *os.File, from, to int64) error {

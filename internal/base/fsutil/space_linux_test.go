@@ -20,7 +20,7 @@ func TestFreeBlocksAreCountedInTheirOwnUnit(t *testing.T) {
 func TestEraseZerosExactlyItsRange(t *testing.T) {
 	const size, from, to = 3 << 20, 9, 2<<20 + 5
 	for name, erase := range map[string]func(path string) error{
-		"with a hole": func(path string) error { return Erase(path, from, to) },
+		"with a hole": func(path string) error { return Erase(path, Range{from, to}) },
 		"where there are no holes": func(path string) error {
 			f, err := os.OpenFile(path, os.O_WRONLY, 0)
 			if err != nil {

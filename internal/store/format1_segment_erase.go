@@ -13,11 +13,6 @@ import (
 // only through its index, which allows that. The newest is read through at a start, so it is
 // finished first.
 
-const (
-	defaultEraseDelay = 15 * time.Second
-	fullEraseSpeedup  = 15 // by which a full disk divides the delay
-)
-
 // awaitErase lets trims gather for a delay, or for less if the disk is full. It reports
 // false if ctx has ended.
 func (d *Disk) awaitErase(ctx context.Context, delay time.Duration) bool {
@@ -53,30 +48,31 @@ func (s *segmentShelf) keepErased(ctx context.Context, c *committer) {
 func (s *segmentShelf) erase(c *committer) (done bool, _ error) {
 	s.tidying.Lock()
 	defer s.tidying.Unlock()
-	v := &segmentView{segmentState: s.state.Load(), shelf: s}
-	defer func() { _ = v.file.Close() }() // only read, if open at all
-	number, offset, err := v.firstInUse()
+	st := s.state.Load()
+	number, offset, err := s.firstInUse(st)
 	switch {
 	case err != nil || number == 0:
 		return err == nil, err
-	case number == v.number:
+	case number == st.number:
 		s.rollDue.Store(number)
 		base.Nudge(c.wake)
 		return false, nil
-	case !s.syncIfAsync(v.segmentState): // the trim must be durable first
+	case !s.syncIfAsync(st): // the trim must be durable first
 		return false, nil
 	}
-	err = fsutil.Erase(s.path(number), int64(len(segmentHeader)), offset)
+	err = fsutil.Erase(s.path(number), fsutil.Range{From: int64(len(segmentHeader)), To: offset})
 	return err == nil, err
 }
 
 // firstInUse locates the oldest entry or the snapshot, whichever comes first. The file's
 // number is zero if nothing has been trimmed.
-func (v *segmentView) firstInUse() (number uint64, offset int64, _ error) {
-	if v.base.Instance == 0 || v.snapshotFile == 0 {
+func (s *segmentShelf) firstInUse(st *segmentState) (number uint64, offset int64, _ error) {
+	v := s.viewOf(st)
+	defer v.close()
+	if v.base.Instance == 0 || st.snapshotFile == 0 {
 		return 0, 0, nil
 	}
-	number, first := v.snapshotFile, v.snapshot
+	number, first := st.snapshotFile, st.snapshot
 	if v.last > v.base.Instance {
 		entryFile, entry, err := v.locate(v.base.Instance + 1)
 		if err == nil {

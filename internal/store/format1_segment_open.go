@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 	"os"
 	"path/filepath"
 	"slices"
@@ -16,9 +15,6 @@ import (
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/paxos"
 )
-
-// damagedSuffix ends the name under which a ring's last damaged folder is kept.
-const damagedSuffix = ".damaged"
 
 func (d *Disk) segmentDir(ring topology.RingID) string {
 	return filepath.Join(d.dir, fmt.Sprint("ring-", ring))
@@ -42,8 +38,8 @@ func (l *Log) openSegments(mark ringMark) (stored paxos.Stored, err error) {
 	}
 	if err == nil && mark.segments == 0 {
 		stored, l.epoch = paxos.Stored{Promise: mark.promise}, mark.epoch
-		if err = s.setAside(); err == nil {
-			err = s.empty(mark.epoch)
+		if err = setAside(s.dir); err == nil {
+			err = s.empty(mark)
 		}
 	}
 	if err != nil {
@@ -58,13 +54,6 @@ func (l *Log) openSegments(mark ringMark) (stored paxos.Stored, err error) {
 	return stored, nil
 }
 
-func (s *segmentShelf) setAside() error {
-	if _, err := os.Stat(s.dir); errors.Is(err, fs.ErrNotExist) {
-		return nil
-	}
-	return errors.Join(os.RemoveAll(s.dir+damagedSuffix), os.Rename(s.dir, s.dir+damagedSuffix))
-}
-
 // reopen checks the files against the mark, drops what a crash left uncommitted,
 // and returns what they hold.
 func (s *segmentShelf) reopen(mark ringMark) (stored paxos.Stored, err error) {
@@ -75,17 +64,9 @@ func (s *segmentShelf) reopen(mark ringMark) (stored paxos.Stored, err error) {
 	s.state.Store(st)
 	stored = paxos.Stored{Promise: mark.promise, Base: st.base}
 	stored.Promise.Ballot = max(mark.promise.Ballot, st.ballot) // the marks follow a commit
-	err = s.view(func(v view) (err error) {
-		if st.snapshotFile != 0 {
-			e, err := v.(*segmentView).object(st.snapshotFile, st.snapshot)
-			if err != nil {
-				return err
-			}
-			stored.Snapshot = paxos.Snapshot{Decided: e.Header, State: e.Body}
-		}
-		stored.Tail, err = readEntries(v, max(st.base.Instance, stored.Snapshot.Decided.Instance)+1, st.last, noLimit)
-		return err
-	})
+	v := s.viewOf(st)
+	defer v.close()
+	err = v.load(&stored, st.snapshotFile, st.snapshot)
 	if err == nil && mayLose {
 		stored.Promise.Forgot = true
 		_, err = s.disk.folder.mark(func(m *marks) { m.forget(s.ring) })
@@ -115,19 +96,9 @@ func (s *segmentShelf) recover(id uint64) (st *segmentState, mayLose bool, err e
 	if err != nil {
 		return nil, false, err
 	}
-	paths, err := os.ReadDir(s.dir)
+	numbers, err := listSegments(s.dir)
 	if err != nil {
 		return nil, false, err
-	}
-	var numbers []uint64
-	for _, p := range paths {
-		var n uint64
-		if _, err := fmt.Sscanf(p.Name(), segmentPattern, &n); err == nil && p.Name() == filepath.Base(s.path(n)) {
-			numbers = append(numbers, n)
-		}
-	}
-	if len(numbers) == 0 {
-		return nil, false, errors.New("it has no segment files")
 	}
 	s.oldest = numbers[0]
 	mayLose = s.async && !reached.clean
@@ -219,16 +190,4 @@ func (s *segmentShelf) readFooter(id, number uint64) (segmentFile, error) {
 		return segmentFile{}, err
 	}
 	return decodeFooter(b, id, number, size)
-}
-
-func openSized(path string) (*os.File, int64, error) {
-	f, err := os.Open(path)
-	if err != nil {
-		return nil, 0, err
-	}
-	info, err := f.Stat()
-	if err != nil {
-		return nil, 0, errors.Join(err, f.Close())
-	}
-	return f, info.Size(), nil
 }

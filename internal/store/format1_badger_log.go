@@ -38,8 +38,8 @@ func (s *diskShelf) extent() extent {
 	return extent{st.base.Instance, st.last}
 }
 
-func (s *diskShelf) empty(epoch uint64) error {
-	return s.db.commit([]*ringState{{shelf: s, layout: layout{epoch: epoch}}})
+func (s *diskShelf) empty(mark ringMark) error {
+	return s.db.commit([]*ringState{{shelf: s, layout: layout{epoch: mark.epoch}}})
 }
 
 // load returns what the ring holds, after emptying it if its mark says so.
@@ -47,7 +47,7 @@ func (s *diskShelf) load(mark ringMark) (stored paxos.Stored, err error) {
 	if s.state.Load().epoch != mark.epoch {
 		s.db.committer.applying.Lock()
 		defer s.db.committer.applying.Unlock()
-		return paxos.Stored{Promise: mark.promise}, s.empty(mark.epoch)
+		return paxos.Stored{Promise: mark.promise}, s.empty(mark)
 	}
 	err = s.view(func(v view) error {
 		st := v.(*ringState)

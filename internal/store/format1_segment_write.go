@@ -18,14 +18,7 @@ import (
 	"github.com/mrpd/mrpd/internal/paxos"
 )
 
-const (
-	reachFile      = "reach"
-	segmentPattern = "%016x.seg"
-
-	defaultSegmentSize = 16 << 20
-	cachedFiles        = 2       // finished files that stay in the page cache, for members a little behind
-	writeBuffer        = 1 << 20 // gathered before a write; one object may exceed it
-)
+const reachFile = "reach"
 
 // A segmentShelf keeps one ring in append-only files of its own, so that a commit
 // is one write and one sync, and a trim deletes whole files. Besides the ring's
@@ -238,7 +231,7 @@ func (s *segmentShelf) begin(st *segmentState) (err error) {
 
 // empty replaces the ring's folder with an empty one, which enters the marks only
 // once it is whole.
-func (s *segmentShelf) empty(uint64) error {
+func (s *segmentShelf) empty(ringMark) error {
 	s.tidying.Lock()
 	defer s.tidying.Unlock()
 	s.closeFiles()

@@ -8,7 +8,6 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
-	"syscall"
 
 	"github.com/dgraph-io/badger/v4"
 	"github.com/dgraph-io/badger/v4/options"
@@ -59,20 +58,6 @@ func (db *database) openBadger() (err error) {
 	db.kv.SetDiscardTs(math.MaxUint64) // nothing reads an old version
 	db.version.Store(db.kv.MaxVersion())
 	return nil
-}
-
-// blame calls err damage unless the machine is at fault. It goes by the text,
-// since Badger flattens its errors.
-func blame(err error) error {
-	for _, errno := range []syscall.Errno{
-		syscall.EACCES, syscall.EPERM, syscall.EROFS, syscall.ENOSPC, syscall.EDQUOT, syscall.EFBIG,
-		syscall.EMFILE, syscall.ENFILE, syscall.ENOMEM, syscall.EAGAIN, syscall.ENODEV,
-	} {
-		if strings.Contains(err.Error(), errno.Error()) {
-			return err
-		}
-	}
-	return asDamage(err)
 }
 
 // removeStubs removes files that Badger cannot open. A kill leaves an empty log

@@ -6,12 +6,9 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"time"
 
 	"github.com/mrpd/mrpd/internal/base/fsutil"
 )
-
-const asyncSyncDelay = time.Second
 
 // keepSynced syncs an async database a moment after each spell of writing.
 func (db *database) keepSynced(ctx context.Context) {

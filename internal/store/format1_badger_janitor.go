@@ -20,23 +20,6 @@ const (
 	minGarbage   = 16 << 20
 )
 
-func sleep(ctx context.Context, d time.Duration) error {
-	select {
-	case <-time.After(d):
-	case <-ctx.Done():
-	}
-	return ctx.Err()
-}
-
-// woken waits for a signal, and returns false if ctx has ended.
-func woken(ctx context.Context, wake <-chan struct{}) bool {
-	select {
-	case <-wake:
-	case <-ctx.Done():
-	}
-	return ctx.Err() == nil
-}
-
 // A janitor deletes the objects that no longer belong to a log, and gets their
 // space back from Badger. It works alongside commits, in small transactions.
 type janitor struct {
