@@ -47,6 +47,8 @@ type journal struct {
 	committer *committer
 	failure   atomic.Pointer[error]
 	closed    atomic.Bool
+	// cleanAtOnce is set when waiting would gain nothing: at the start, and when a ring is emptied.
+	cleanAtOnce atomic.Bool
 
 	// Guarded by committer.applying.
 	finished   map[uint64]journalFile
@@ -111,6 +113,7 @@ func (j *journal) start() {
 	var ctx context.Context
 	ctx, j.stop = context.WithCancel(context.Background())
 	j.committer = startCommitter(j.disk, j.apply, true)
+	j.cleanAtOnce.Store(true)
 	j.workers.Go(func() { j.keepSynced(ctx) })
 	j.workers.Go(func() { newCleaner(j).keepClean(ctx) })
 	base.Nudge(j.littered)

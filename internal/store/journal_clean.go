@@ -85,6 +85,9 @@ func (c *cleaner) clean(ctx context.Context, now time.Time) (waiting bool, err e
 	if full {
 		delay /= fullEraseSpeedup
 	}
+	if c.cleanAtOnce.Swap(false) {
+		delay = 0
+	}
 	if full && !c.wasFull {
 		clear(c.progress)
 	}
@@ -93,8 +96,11 @@ func (c *cleaner) clean(ctx context.Context, now time.Time) (waiting bool, err e
 	var unused, due []*fileUse
 	files := c.survey()
 	for i, f := range files {
-		if isNewest := i == len(files)-1; !isNewest && len(f.rings) == 0 {
+		if isNewest := i == len(files)-1; len(f.rings) == 0 && !isNewest {
 			unused = append(unused, f)
+			continue
+		} else if len(f.rings) == 0 && f.entries > 0 {
+			err = c.finish(f.number) // so that the next round deletes it
 			continue
 		}
 		if f.number >= c.cached && f.number+cachedFiles < files[len(files)-1].number {
@@ -116,8 +122,8 @@ func (c *cleaner) clean(ctx context.Context, now time.Time) (waiting bool, err e
 			waiting = true
 		}
 	}
-	if len(unused)+len(due) == 0 {
-		return waiting, nil
+	if err != nil || len(unused)+len(due) == 0 {
+		return waiting, err
 	}
 	if err := c.settle(); err != nil {
 		return waiting, err
@@ -170,6 +176,16 @@ func (f *fileUse) by(l *journalLog) *ringUse {
 		f.rings = append(f.rings, ringUse{log: l})
 	}
 	return &f.rings[len(f.rings)-1]
+}
+
+// finish ends a file early, if it is still the newest.
+func (c *cleaner) finish(number uint64) error {
+	c.committer.applying.Lock()
+	defer c.committer.applying.Unlock()
+	if number != c.newest.number || c.fail(nil) != nil || c.disk.space.free() < lastFloor/4 {
+		return nil
+	}
+	return c.fail(c.roll())
 }
 
 func (c *cleaner) remove(number uint64) error {

@@ -21,6 +21,7 @@ func (l *journalLog) extent() extent {
 }
 
 func (l *journalLog) empty(mark ringMark) error {
+	l.journal.cleanAtOnce.Store(true) // the cleaner cannot look before this commit is done
 	return l.journal.write(func(b *batch) { b.restart(l, mark.epoch, mark.promise) })
 }
 

@@ -84,7 +84,7 @@ func TestIdleRingsCostNoFileSyncOrGoroutine(t *testing.T) {
 	for _, mode := range modes {
 		dir := t.TempDir()
 		n := openNode(t, dir, Options{Engine: journalEngine})
-		n.open(5000, mode)
+		pauseCleaning(n.open(5000, mode).journal)
 		before, goroutines := takeImage(t, dir), runtime.NumGoroutine()
 		logs := n.openMany(1000, mode)
 		if !maps.EqualFunc(before, takeImage(t, dir), func(a, b imageFile) bool { return bytes.Equal(a.data, b.data) }) {
@@ -169,6 +169,21 @@ func TestTrimmedEntriesLeaveFilesThatOtherRingsKeep(t *testing.T) {
 			t.Errorf("%s: the message is still there, or what is kept has been copied", mode)
 		}
 		m.mustMatch(openNode(t, takeImage(t, dir).restore(t), withJournal).open(1, mode), mode == topology.Async)
+	}
+}
+
+func TestDiscardedRingsLeaveTheNewestFile(t *testing.T) {
+	t.Parallel()
+	logs := openNode(t, t.TempDir(), withJournal).openMany(2, topology.Sync)
+	logs[0].write(paxos.Write{Entries: entries(1, 1, 100)})
+	logs[1].write(paxos.Write{Entries: entries(1, 1, 50)})
+	for i, gone := range [][]byte{entries(1, 1, 100)[0].Body, commitPrefix(nil, logs[0].journal.id)} {
+		_, err := logs[i].Discard()
+		check(t, err)
+		await(t, "the ring to go", func() bool {
+			data, _ := os.ReadFile(logs[0].journal.path(1)) // it goes with the last ring
+			return !bytes.Contains(data, gone)
+		})
 	}
 }
 
