@@ -38,8 +38,9 @@ type Config struct {
 	// Disks gives folders for the disks that rings name. One that is not listed is
 	// kept inside Dir.
 	Disks map[string]string
-	// Engine stores the votes of rings that are new to Dir: "segments", the default,
-	// or "badger". A ring keeps the engine that it began with.
+	// Engine stores the votes of rings that are new to Dir, while the cluster is at
+	// feature level 1: "segments", the default, or "badger". At a higher level it has
+	// no effect, since each disk keeps its rings in a journal.
 	Engine string
 
 	// The addresses to listen on: by default ports 7101, 7201 and 7301 of

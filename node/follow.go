@@ -125,7 +125,7 @@ func (m *member) dropStaleLogs(cluster *topology.Cluster) error {
 		r := cluster.Ring(id)
 		return r != nil && r.IsAcceptor(m.node.id)
 	}, m.openDisk)
-	for _, name := range disks { // Badger frees space only while it is open
+	for _, name := range disks { // a disk frees space only while it is open
 		_, openErr := m.disk(name)
 		err = errors.Join(err, openErr)
 	}

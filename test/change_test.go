@@ -145,6 +145,16 @@ func (c *changing) awaitFreed(id uint32, paths ...string) {
 	}))
 }
 
+// anyFileHas reports whether any file under dir has the text.
+func anyFileHas(dir, text string) (found bool) {
+	_ = filepath.WalkDir(dir, func(path string, _ fs.DirEntry, _ error) error {
+		data, _ := os.ReadFile(path) // a folder, or a file that has just gone, has none
+		found = found || strings.Contains(string(data), text)
+		return nil
+	})
+	return found
+}
+
 // bytesIn counts the bytes that are not zero, since files may be preallocated.
 func bytesIn(dir string) (n int) {
 	_ = filepath.WalkDir(dir, func(path string, _ fs.DirEntry, _ error) error {
@@ -278,7 +288,8 @@ func ringsComeAndGo(t *testing.T, zk *zktest.Server) {
 
 	_, err = c.cluster("apply", writeFile(t, base+"merge: {m: 2}"))
 	wantFailure(t, err, "m changes from 1 to 2", "--retire 7")
-	if bytesIn(filepath.Join(c.Node(3).Dir, "disk/ring-7")) < 64<<10 {
+	holdsRing7 := func(id uint32) bool { return anyFileHas(filepath.Join(c.Node(id).Dir, "disk"), strings.Repeat("y", 1<<10)) }
+	if !holdsRing7(3) {
 		t.Fatal("the test does not know where the ring is kept")
 	}
 	c.terminate(3)
@@ -298,7 +309,12 @@ func ringsComeAndGo(t *testing.T, zk *zktest.Server) {
 	n.Dir, n.Flags = current, nil
 	c.startAll()
 	for _, e := range c.Endpoints {
-		c.awaitFreed(e.ID, "disk/ring-7")
+		c.must(harness.Eventually(c.ctx, func() error {
+			if holdsRing7(e.ID) {
+				return fmt.Errorf("node %d still has the ring's messages", e.ID)
+			}
+			return nil
+		}))
 	}
 	c.check(c.Endpoints)
 }

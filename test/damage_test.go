@@ -18,11 +18,24 @@ import (
 func TestDamagedFiles(t *testing.T) {
 	t.Parallel()
 	shareZooKeeper(t, map[string]func(*testing.T, *zktest.Server){
-		"Folder":   damageEach("segments", `/identity$`, `/marks$`, `/cluster$`),
-		"Rings":    damageEach("segments", `/ring-1/\d[^/]*$`, `/ring-1/reach$`),
-		"Replicas": damageEach("segments", `/store-0/checkpoint$`, `/log-0/checkpoint$`, `/log-0/files/`),
+		"Folder":   damageEach("", `/identity$`, `/marks$`, `/cluster$`),
+		"Journal":  damageEach("", `/journal/\d[^/]*$`, `/disk\.journal\.reach$`),
+		"Replicas": damageEach("", `/store-0/checkpoint$`, `/log-0/checkpoint$`, `/log-0/files/`),
 		"Badger":   damageEach("badger", `/sync/MANIFEST$`, `/sync/KEYREGISTRY$`, `/sync/.*\.sst$`, `/sync/.*\.vlog$`, `/sync\.commits$`),
 	})
+}
+
+// withEngine prepares a small cluster. If an engine is named, it is at feature level 1,
+// where the name counts.
+func withEngine(t *testing.T, zk *zktest.Server, engine string) *scenario {
+	if engine == "" {
+		return newScenario(t, zk, small)
+	}
+	old := releasedBinary(t)
+	s := newScenario(t, zk, small, "--engine", engine)
+	_, err := old.Run(s.ctx, nil, "cluster", "apply", filepath.Join(root, small), "--zookeeper", s.ZooKeeper())
+	s.must(err)
+	return s
 }
 
 // Each of harms damages a file at an offset.
@@ -41,7 +54,7 @@ var harms = []struct {
 // damageEach does each harm to a file of each kind on node 3, one at a time.
 func damageEach(engine string, kinds ...string) func(*testing.T, *zktest.Server) {
 	return func(t *testing.T, zk *zktest.Server) {
-		r := &records{scenario: newScenario(t, zk, small, "--engine", engine)}
+		r := &records{scenario: withEngine(t, zk, engine)}
 		r.must(r.Up(r.ctx))
 		n := r.Node(3)
 		for _, kind := range kinds {
@@ -55,7 +68,7 @@ func damageEach(engine string, kinds ...string) func(*testing.T, *zktest.Server)
 				r.must(err)
 				at := bytes.Index(data, []byte(recordMark)) // a record, if it holds any
 				if at < 0 {
-					at = len(data) / 2
+					at = len(bytes.TrimRight(data, "\x00")) / 2
 				}
 				r.must(harm.do(path, data, at))
 

@@ -14,7 +14,7 @@ import (
 func TestDisks(t *testing.T) {
 	t.Parallel()
 	shareZooKeeper(t, map[string]func(*testing.T, *zktest.Server){
-		"PowerLoss":       func(t *testing.T, zk *zktest.Server) { powerLoss(t, zk, "segments") },
+		"PowerLoss":       func(t *testing.T, zk *zktest.Server) { powerLoss(t, zk, "") },
 		"PowerLossBadger": func(t *testing.T, zk *zktest.Server) { powerLoss(t, zk, "badger") },
 		"Full":            fullDisk,
 		"NoByteLeft":      noByteLeft,
@@ -25,7 +25,7 @@ func TestDisks(t *testing.T) {
 // onVolume starts a small cluster, with some nodes' folders on one volume.
 func onVolume(t *testing.T, zk *zktest.Server, engine string, ids ...uint32) (*records, *volume) {
 	v := newVolume(t)
-	s := newScenario(t, zk, small, "--engine", engine)
+	s := withEngine(t, zk, engine)
 	v.hold(s, ids...)
 	s.must(s.Up(s.ctx))
 	return &records{scenario: s}, v
@@ -57,7 +57,7 @@ func powerLoss(t *testing.T, zk *zktest.Server, engine string) {
 }
 
 func fullDisk(t *testing.T, zk *zktest.Server) {
-	r, v := onVolume(t, zk, "segments", 1, 2, 3)
+	r, v := onVolume(t, zk, "", 1, 2, 3)
 	r.add(1, 3)
 	c := r.connect(r.Node(1).Endpoint, patience)
 	queue := c.Deliver(client.Subscription{Groups: []uint32{3}, Subscriber: "worker"})
@@ -104,7 +104,7 @@ func fullDisk(t *testing.T, zk *zktest.Server) {
 // Another program takes even the reserve, so that checkpoints and segments fail too.
 // The node carries on unless it has a promise to record, which may be at any time.
 func noByteLeft(t *testing.T, zk *zktest.Server) {
-	r, v := onVolume(t, zk, "segments", 3)
+	r, v := onVolume(t, zk, "", 3)
 	n := r.Node(3)
 	// untilOrExit waits for a condition. If the node exits first, it must name the cause.
 	untilOrExit := func(wait func(context.Context) error) (running bool) {
@@ -141,7 +141,7 @@ func noByteLeft(t *testing.T, zk *zktest.Server) {
 }
 
 func hungDisk(t *testing.T, zk *zktest.Server) {
-	r, v := onVolume(t, zk, "segments", 1) // which every ring prefers as its coordinator
+	r, v := onVolume(t, zk, "", 1) // which every ring prefers as its coordinator
 	r.startLoad(r.Endpoints, 3)
 	r.add(1, 3)
 	thaw := v.freeze()

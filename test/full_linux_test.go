@@ -122,24 +122,23 @@ func subscriber(c *client.Client, name string) *client.Reader {
 func TestFullDisks(t *testing.T) {
 	t.Parallel()
 	shareZooKeeper(t, map[string]func(*testing.T, *zktest.Server){
-		"Group":           func(t *testing.T, zk *zktest.Server) { everyDiskFills(t, zk, groupFilling, "segments") },
-		"GroupBadger":     func(t *testing.T, zk *zktest.Server) { everyDiskFills(t, zk, groupFilling, "badger") },
-		"Store":           func(t *testing.T, zk *zktest.Server) { everyDiskFills(t, zk, storeFilling, "segments") },
-		"LogBadger":       func(t *testing.T, zk *zktest.Server) { everyDiskFills(t, zk, logFilling, "badger") },
+		"Group":           func(t *testing.T, zk *zktest.Server) { everyDiskFills(t, zk, groupFilling) },
+		"Store":           func(t *testing.T, zk *zktest.Server) { everyDiskFills(t, zk, storeFilling) },
+		"Log":             func(t *testing.T, zk *zktest.Server) { everyDiskFills(t, zk, logFilling) },
 		"OneNodeAndGroup": func(t *testing.T, zk *zktest.Server) { oneDiskFills(t, zk, groupFilling) },
 		"OneNodeAndLog":   func(t *testing.T, zk *zktest.Server) { oneDiskFills(t, zk, logFilling) },
 	})
 }
 
 // onSmallDisks starts a cluster in which some nodes each have a disk of 192 MiB in memory.
-func onSmallDisks(t *testing.T, zk *zktest.Server, engine string, ids ...uint32) *scenario {
+func onSmallDisks(t *testing.T, zk *zktest.Server, ids ...uint32) *scenario {
 	dirs := map[uint32]string{}
 	for _, id := range ids {
 		dirs[id] = t.TempDir()
 		must(t, asRoot("mount", "-t", "tmpfs", "-o", fmt.Sprintf("size=192m,mode=700,uid=%d", os.Getuid()), "tmpfs", dirs[id]))
 		t.Cleanup(func() { must(t, asRoot("umount", dirs[id])) })
 	}
-	s := newScenario(t, zk, fullFile, "--engine", engine)
+	s := newScenario(t, zk, fullFile)
 	for id, dir := range dirs {
 		s.Node(id).Dir = dir
 	}
@@ -187,8 +186,8 @@ func (s *scenario) awaitNoProblem() {
 	s.must(s.WaitJoined(s.ctx))
 }
 
-func everyDiskFills(t *testing.T, zk *zktest.Server, f filling, engine string) {
-	s := onSmallDisks(t, zk, engine, 1, 2, 3)
+func everyDiskFills(t *testing.T, zk *zktest.Server, f filling) {
+	s := onSmallDisks(t, zk, 1, 2, 3)
 	var next atomic.Int64
 	written := s.fill(f, 4, &next) // whose own disk has room
 	servesAll := func(via uint32) {
@@ -237,7 +236,7 @@ func everyDiskFills(t *testing.T, zk *zktest.Server, f filling, engine string) {
 
 // The others go on, so the node with the small disk stops far short of what frees it.
 func oneDiskFills(t *testing.T, zk *zktest.Server, f filling) {
-	s := onSmallDisks(t, zk, "segments", 3)
+	s := onSmallDisks(t, zk, 3)
 	c := s.connect(s.Node(1).Endpoint, patience)
 	var writers errgroup.Group
 	writers.SetLimit(8)

@@ -27,6 +27,7 @@ func (v *volume) withDisk(use func(*store.Disk)) {
 	folder, err := store.OpenFolder(filepath.Join(v.dir, "node"), 1)
 	must(v.t, err)
 	defer func() { must(v.t, folder.Close()) }()
+	must(v.t, folder.Raise(topology.NewestLevel))
 	disk, err := store.OpenDisk(folder, "", store.Options{Logger: slog.New(slog.DiscardHandler)})
 	must(v.t, err)
 	defer func() { must(v.t, disk.Close()) }()
@@ -102,7 +103,7 @@ func TestFinishedSegmentsLeaveThePageCache(t *testing.T) {
 	v.withDisk(func(disk *store.Disk) {
 		importMessages(t, disk, topology.Sync, segment, segment, segment, []byte("in the fourth file"))
 		must(t, harness.Eventually(within(t, patience), func() error {
-			if n := cachedPages(t, filepath.Join(v.dir, "node", "disk", "ring-1", "0000000000000001.seg")); n > 0 {
+			if n := cachedPages(t, filepath.Join(v.dir, "node", "disk", "journal", "0000000000000001.seg")); n > 0 {
 				return fmt.Errorf("%d pages of the first file are cached", n)
 			}
 			return nil

@@ -114,6 +114,13 @@ func rollingUpgrade(t *testing.T) {
 	u.must(u.WaitJoined(u.ctx))
 	u.wantNoMisreading()
 	u.checkAll(2)
+	for _, e := range u.Endpoints { // that start has carried both engines' rings over
+		for _, pattern := range []string{"ring-*", "sync", "async"} {
+			if left, _ := filepath.Glob(filepath.Join(u.Node(e.ID).Dir, "disk*", pattern)); len(left) > 0 {
+				t.Fatalf("node %d still has %q", e.ID, left)
+			}
+		}
+	}
 
 	t.Log("restoring the backups")
 	u.must(u.KillAll())

@@ -49,7 +49,7 @@ none yet. On SIGTERM it finishes the requests in flight and hands over its rings
 	zooKeeperFlags(cmd, &cfg.ZooKeeper, &cfg.ZooKeeperAccess)
 	flags.StringVar(&cfg.Dir, "data", "", "this node's data `folder`")
 	flags.StringToStringVar(&cfg.Disks, "disk", nil, "`NAME=DIR`: where to keep the rings that name this disk")
-	flags.StringVar(&cfg.Engine, "engine", "segments", "`segments|badger`: what stores the votes of rings that are new to the data folder")
+	flags.StringVar(&cfg.Engine, "engine", "segments", "`segments|badger`: what stores new rings' votes at feature level 1; it has no effect at a higher level")
 	flags.StringVar(&cfg.PeerAddr, "peer-addr", "127.0.0.1:7101", "`address` to listen on for other nodes")
 	flags.StringVar(&cfg.ClientAddr, "client-addr", "127.0.0.1:7201", "`address` to listen on for clients")
 	flags.StringVar(&cfg.HTTPAddr, "http-addr", defaultHTTPAddr, "`address` to listen on for HTTP")

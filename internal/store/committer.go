@@ -174,18 +174,18 @@ func (l *Log) trimAhead() *paxos.Header {
 	if base != nil && base.Instance > l.snapshotted.Instance {
 		base = new(l.snapshotted)
 	}
-	if base == nil || l.err != nil || base.Instance <= l.shelf.extent().base {
+	if base == nil || l.err != nil || base.Instance <= l.backend.extent().base {
 		return nil
 	}
 	return base
 }
 
-// commit stores the jobs' Writes, and then copies their promises to the marks.
+// commit stores the jobs' Writes, and then copies their promises to the manifest.
 func (c *committer) commit() {
 	for i := range c.jobs {
 		c.jobs[i].check()
 	}
-	err := c.markNewRings()
+	err := c.listNewRings()
 	if err == nil {
 		err = c.apply(c.jobs)
 	}
@@ -206,38 +206,38 @@ func (c *committer) commit() {
 	}
 }
 
-// markNewRings saves the marks before a ring's first Write. If the disk were lost, the
+// listNewRings saves the manifest before a ring's first Write. If the disk were lost, the
 // ring would otherwise pass for one that has never voted.
-func (c *committer) markNewRings() error {
+func (c *committer) listNewRings() error {
 	for i := range c.jobs {
-		if l := c.jobs[i].log; !l.marked {
+		if l := c.jobs[i].log; !l.listed {
 			if err := c.disk.folder.save(); err != nil {
 				return err
 			}
 			for _, j := range c.jobs {
-				j.log.marked = true
+				j.log.listed = true
 			}
 		}
 	}
 	return nil
 }
 
-// copyPromises waits for the marks to be saved only if no journal has the promises.
+// copyPromises waits for the manifest to be saved only if no journal has the promises.
 func (c *committer) copyPromises() error {
 	if !slices.ContainsFunc(c.jobs, func(j job) bool { return j.promise() != nil }) {
 		return nil
 	}
 	var inJournal *journal
-	onlyInMarks := false
-	c.disk.folder.note(func(m *marks) {
+	onlyInManifest := false
+	c.disk.folder.note(func(m *manifest) {
 		for _, j := range c.jobs {
 			if p := j.promise(); p != nil {
 				m.promise(j.log.ring, paxos.Promise{Ballot: p.Ballot, Forgot: p.Forgot || j.log.voided(m)})
-				inJournal, onlyInMarks = j.log.journal, onlyInMarks || j.log.journal == nil
+				inJournal, onlyInManifest = j.log.journal, onlyInManifest || j.log.journal == nil
 			}
 		}
 	})
-	if !onlyInMarks {
+	if !onlyInManifest {
 		base.Nudge(inJournal.unsynced)
 		return nil
 	}
@@ -251,7 +251,7 @@ func (j *job) check() {
 		j.writes = nil
 		return
 	}
-	x := j.log.shelf.extent()
+	x := j.log.backend.extent()
 	for i := range j.writes {
 		var err error
 		if x, err = x.after(&j.writes[i]); err != nil {

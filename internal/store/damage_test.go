@@ -107,7 +107,7 @@ func outcome(t *testing.T, dir string, opts Options, m model) string {
 	n.close()
 	l = openNode(t, dir, opts).open(1, topology.Sync)
 	want := model{promise: m.promise}
-	if l.disk.folder.currentMarks().incomplete {
+	if l.disk.folder.currentManifest().incomplete {
 		want.promise.Ballot = 0
 	}
 	want.mustMatch(l, true)

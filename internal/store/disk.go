@@ -118,7 +118,7 @@ func OpenDisk(f *Folder, name string, opts Options) (*Disk, error) {
 // would void its rings for good, and the same slip is easily made on every node.
 func (d *Disk) checkPresent() error {
 	var rings []topology.RingID
-	for id, r := range d.folder.currentMarks().rings {
+	for id, r := range d.folder.currentManifest().rings {
 		if r.disk == d.name && r.mode != topology.Memory {
 			rings = append(rings, id)
 		}
@@ -134,11 +134,11 @@ func (d *Disk) checkPresent() error {
 func (d *Disk) load() error {
 	f := d.folder
 	f.mu.Lock()
-	lost := f.marksLost
-	f.marksLost = nil
+	lost := f.manifestLost
+	f.manifestLost = nil
 	f.mu.Unlock()
 	if lost != nil {
-		d.logger.Error("the data folder's marks are lost; every ring starts empty and rebuilds from its peers", "err", lost)
+		d.logger.Error("the data folder's manifest is lost; every ring starts empty and rebuilds from its peers", "err", lost)
 	}
 	var err error
 	if d.unlock, err = fsutil.LockDir(d.dir); err != nil { // against a copy of the folder that shares Options.Dir
@@ -147,7 +147,7 @@ func (d *Disk) load() error {
 	if d.space.device, err = fsutil.Device(d.dir); err != nil {
 		return err
 	}
-	for h := range f.currentMarks().databases {
+	for h := range f.currentManifest().shared {
 		if h.disk == d.name && h.engine == Badger {
 			_, err = d.database(h.mode)
 		} else if h.disk == d.name {

@@ -77,7 +77,7 @@ func TestDroppedRingsNeedNoDisk(t *testing.T) {
 
 func TestAnUnknownEngineIsRefusedByName(t *testing.T) {
 	n := openNode(t, t.TempDir(), Options{})
-	_, err := n.folder.mark(func(m *marks) { m.rings[1] = ringMark{home: home{mode: topology.Sync, engine: "tape"}} })
+	_, err := n.folder.update(func(m *manifest) { m.rings[1] = ringStatus{home: home{mode: topology.Sync, engine: "tape"}} })
 	check(t, err)
 	if _, _, err := n.Open(1, topology.Sync, nil); err == nil || !strings.Contains(err.Error(), `"tape"`) {
 		t.Errorf("got %v", err)

@@ -12,8 +12,8 @@
 //
 // A Folder is a node's data folder, a Disk is where some of its rings live, and a Log is one
 // ring's share of a Disk. A committer gathers the Logs' Writes, and a journal stores them.
-// Files can be lost without a word, so every record has a checksum, and the folder's marks
-// say what each disk ought to hold. docs/formats.md has the layout.
+// Files can be lost without a word, so every record has a checksum, and the folder's manifest
+// says what each disk ought to hold. docs/formats.md has the layout.
 //
 // Start with log.go, committer.go and journal.go. The files named format1 serve only
 // clusters that are still at feature level 1.

@@ -10,7 +10,7 @@ import (
 // disk that has any and is still there, and returns their names. No Disk may be open.
 func (f *Folder) DropRings(keep func(topology.RingID) bool, open func(name string) (*Disk, error)) (disks []string, _ error) {
 	dropped := map[string]map[topology.RingID]topology.Storage{}
-	for id, r := range f.currentMarks().rings {
+	for id, r := range f.currentManifest().rings {
 		if keep(id) || r.mode == topology.Memory {
 			continue
 		}
@@ -32,7 +32,7 @@ func (f *Folder) DropRings(keep func(topology.RingID) bool, open func(name strin
 		}
 	}
 	// A ring with its home in memory keeps its promise, and is on no disk.
-	_, err := f.mark(func(m *marks) {
+	_, err := f.update(func(m *manifest) {
 		for _, rings := range dropped {
 			for id := range rings {
 				r := m.rings[id]

@@ -18,7 +18,7 @@ import (
 
 const (
 	identityFile = "identity"
-	marksFile    = "marks"
+	manifestFile = "marks" // the name is part of format 1
 )
 
 // An Identity says whose folder this is.
@@ -39,15 +39,15 @@ type Folder struct {
 	claims claims
 
 	saving sync.Mutex // taken before mu
-	saved  []byte     // the marks as they are on disk
+	saved  []byte     // the manifest as it is on disk
 
-	mu        sync.Mutex
-	unlock    func() error // nil once closed
-	identity  Identity
-	marks     marks
-	marksLost error                    // why the marks were begun afresh at this opening, until a Disk has logged it
-	disks     map[string]bool          // those that are open
-	rings     map[topology.RingID]bool // those that are open, on any disk
+	mu           sync.Mutex
+	unlock       func() error // nil once closed
+	identity     Identity
+	manifest     manifest
+	manifestLost error                    // why the manifest was begun afresh at this opening, until a Disk has logged it
+	disks        map[string]bool          // those that are open
+	rings        map[topology.RingID]bool // those that are open, on any disk
 }
 
 // OpenFolder locks dir for node, and creates it if it is absent or empty.
@@ -61,7 +61,7 @@ func OpenFolder(dir string, node topology.NodeID) (*Folder, error) {
 		return nil, errors.Join(fmt.Errorf("node %d cannot use data folder %q: %w", node, dir, err), f.Close())
 	}
 	f.level.Store(uint32(f.identity.Level))
-	f.saved = f.marks.encode()
+	f.saved = f.manifest.encode()
 	return f, nil
 }
 
@@ -93,13 +93,13 @@ func (f *Folder) load(node topology.NodeID) error {
 		return fmt.Errorf("it belongs to node %d of cluster %q", f.identity.Node, f.identity.ClusterID)
 	}
 
-	if raw, err = os.ReadFile(f.path(marksFile)); err == nil {
-		f.marks, err = decodeMarks(raw)
+	if raw, err = os.ReadFile(f.path(manifestFile)); err == nil {
+		f.manifest, err = decodeManifest(raw)
 	}
 	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, ErrDamaged) {
-		f.marks, f.marksLost = newMarks(), err
-		f.marks.incomplete = true
-		return fsutil.WriteFile(f.path(marksFile), f.marks.encode())
+		f.manifest, f.manifestLost = newManifest(), err
+		f.manifest.incomplete = true
+		return fsutil.WriteFile(f.path(manifestFile), f.manifest.encode())
 	}
 	return err
 }
@@ -111,9 +111,9 @@ func (f *Folder) foreignFile() (string, error) {
 	if err != nil {
 		return "", err
 	}
-	harmless := []string{"lost+found", identityFile + fsutil.TempSuffix, marksFile + fsutil.TempSuffix}
-	if raw, err := os.ReadFile(f.path(marksFile)); err == nil && bytes.Equal(raw, newMarks().encode()) {
-		harmless = append(harmless, marksFile)
+	harmless := []string{"lost+found", identityFile + fsutil.TempSuffix, manifestFile + fsutil.TempSuffix}
+	if raw, err := os.ReadFile(f.path(manifestFile)); err == nil && bytes.Equal(raw, newManifest().encode()) {
+		harmless = append(harmless, manifestFile)
 	}
 	for _, file := range files {
 		if !slices.Contains(harmless, file.Name()) {
@@ -123,10 +123,10 @@ func (f *Folder) foreignFile() (string, error) {
 	return "", nil
 }
 
-// create writes the identity last, so that a folder with one always had marks.
+// create writes the identity last, so that a folder with one always had a manifest.
 func (f *Folder) create(node topology.NodeID) error {
-	f.identity, f.marks = Identity{Folder: rand.Text(), Node: node, Level: topology.Level1}, newMarks()
-	if err := fsutil.WriteFile(f.path(marksFile), f.marks.encode()); err != nil {
+	f.identity, f.manifest = Identity{Folder: rand.Text(), Node: node, Level: topology.Level1}, newManifest()
+	if err := fsutil.WriteFile(f.path(manifestFile), f.manifest.encode()); err != nil {
 		return err
 	}
 	return fsutil.WriteFile(f.path(identityFile), f.identity.encode())
@@ -158,7 +158,7 @@ func (f *Folder) Bind(clusterID string, replacement bool) error {
 		return nil
 	case f.identity.ClusterID != "":
 		return fmt.Errorf("data folder %q is already bound to cluster %q, and cannot be bound anew to %q", f.dir, f.identity.ClusterID, clusterID)
-	case replacement && len(f.marks.rings) > 0:
+	case replacement && len(f.manifest.rings) > 0:
 		return fmt.Errorf("data folder %q has held rings as a first folder, and cannot become a replacement", f.dir)
 	}
 	if err := fsutil.WriteFile(f.path(identityFile), id.encode()); err != nil {
@@ -206,20 +206,20 @@ func (f *Folder) Close() error {
 	return unlock()
 }
 
-// mark is note and then save.
-func (f *Folder) mark(change func(*marks)) (marks, error) {
+// update is note and then save.
+func (f *Folder) update(change func(*manifest)) (manifest, error) {
 	m := f.note(change)
 	return m, f.save()
 }
 
-// note applies change to a copy of the marks, and returns it. The result is never changed.
+// note applies change to a copy of the manifest, and returns it. The result is never changed.
 // It is not durable until the next save, which many changes can share.
-func (f *Folder) note(change func(*marks)) marks {
+func (f *Folder) note(change func(*manifest)) manifest {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	next := f.marks.clone()
+	next := f.manifest.clone()
 	change(&next)
-	f.marks = next
+	f.manifest = next
 	return next
 }
 
@@ -228,7 +228,7 @@ func (f *Folder) save() error {
 	f.saving.Lock()
 	defer f.saving.Unlock()
 	f.mu.Lock()
-	m, closed := f.marks, f.unlock == nil
+	m, closed := f.manifest, f.unlock == nil
 	f.mu.Unlock()
 	if closed {
 		return ErrClosed
@@ -238,17 +238,17 @@ func (f *Folder) save() error {
 		return nil
 	}
 	f.saved = nil // after an error, the file may be either
-	if err := fsutil.WriteFile(f.path(marksFile), raw); err != nil {
+	if err := fsutil.WriteFile(f.path(manifestFile), raw); err != nil {
 		return err
 	}
 	f.saved = raw
 	return nil
 }
 
-func (f *Folder) currentMarks() marks {
+func (f *Folder) currentManifest() manifest {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return f.marks
+	return f.manifest
 }
 
 // claim notes key as open in one of f's tables, and reports whether it was free.

@@ -48,7 +48,7 @@ func TestFolderRefusals(t *testing.T) {
 	newer := wire.Seal(append([]byte(identityMagic), 100, 9, 9, 9))
 	for _, c := range []struct{ file, content, want string }{
 		{"notes.txt", "mine", `"notes.txt" but no identity file`},
-		{marksFile, "used", "no identity file"},
+		{manifestFile, "used", "no identity file"},
 		{identityFile, "", "start with an empty folder"},
 		{identityFile, string(newer), "format version 100, and this mrpd reads up to"},
 	} {
@@ -64,7 +64,7 @@ func TestFolderRefusals(t *testing.T) {
 func TestInterruptedCreationCountsAsEmpty(t *testing.T) {
 	dir := t.TempDir()
 	check(t, os.Mkdir(filepath.Join(dir, "lost+found"), 0o700))
-	check(t, os.WriteFile(filepath.Join(dir, marksFile), newMarks().encode(), 0o600))
+	check(t, os.WriteFile(filepath.Join(dir, manifestFile), newManifest().encode(), 0o600))
 	check(t, os.WriteFile(filepath.Join(dir, identityFile+".tmp"), nil, 0o600))
 	new(model).mustMatch(openNode(t, dir, Options{}).open(1, modes[0]), false)
 }

@@ -41,8 +41,8 @@ type database struct {
 	counter    *os.File  // holds a count of commits that the database must have reached
 	dirChanged time.Time // a modification time of dir that a sync has covered
 
-	mu      sync.Mutex
-	shelves map[topology.RingID]*diskShelf
+	mu   sync.Mutex
+	logs map[topology.RingID]*badgerLog
 
 	reading    sync.RWMutex // shared while reading from kv; exclusive to close it or to release its pages
 	closed     bool
@@ -84,10 +84,10 @@ func (db *database) close() error {
 	if err := errors.Join(db.kv.Close(), db.counter.Sync(), db.counter.Close(), db.failed()); err != nil {
 		return fmt.Errorf("closing %q: %w", db.dir, err)
 	}
-	_, err := db.disk.folder.mark(func(m *marks) {
-		mark := m.databases[db.home]
-		mark.clean = true
-		m.databases[db.home] = mark
+	_, err := db.disk.folder.update(func(m *manifest) {
+		status := m.shared[db.home]
+		status.clean = true
+		m.shared[db.home] = status
 	})
 	return err
 }
@@ -107,22 +107,22 @@ func (db *database) failed() error {
 	return nil
 }
 
-// shelf returns the ring's shelf, which is empty if the ring is new here.
-func (db *database) shelf(ring topology.RingID) *diskShelf {
+// log returns the ring's log, which is empty if the ring is new here.
+func (db *database) log(ring topology.RingID) *badgerLog {
 	db.mu.Lock()
 	defer db.mu.Unlock()
-	if db.shelves[ring] == nil {
-		s := &diskShelf{db: db, ring: ring}
-		s.state.Store(&ringState{shelf: s})
-		db.shelves[ring] = s
+	if db.logs[ring] == nil {
+		s := &badgerLog{db: db, ring: ring}
+		s.state.Store(&ringState{log: s})
+		db.logs[ring] = s
 	}
-	return db.shelves[ring]
+	return db.logs[ring]
 }
 
-func (db *database) allShelves() []*diskShelf {
+func (db *database) allLogs() []*badgerLog {
 	db.mu.Lock()
 	defer db.mu.Unlock()
-	return slices.Collect(maps.Values(db.shelves))
+	return slices.Collect(maps.Values(db.logs))
 }
 
 func (db *database) nextSeries() uint64 {
@@ -137,7 +137,7 @@ func (db *database) apply(jobs []job) error {
 		if len(j.writes) == 0 {
 			continue
 		}
-		st := new(*j.log.shelf.(*diskShelf).state.Load())
+		st := new(*j.log.backend.(*badgerLog).state.Load())
 		for i := range j.writes {
 			st.stage(&j.writes[i])
 		}
@@ -158,9 +158,9 @@ func (db *database) commit(states []*ringState) error {
 		if !st.layoutSaved {
 			content := st.encode()
 			st.layoutSum, st.layoutSaved = wire.Checksum(content), true
-			records = append(records, record{layoutKey(st.shelf.ring), content})
+			records = append(records, record{layoutKey(st.log.ring), content})
 		}
-		entry := rootRing{st.shelf.ring, st.last, st.layoutSum}
+		entry := rootRing{st.log.ring, st.last, st.layoutSum}
 		if i := slices.IndexFunc(db.root.rings, func(r rootRing) bool { return r.ring == entry.ring }); i >= 0 {
 			db.root.rings[i] = entry
 		} else {
@@ -180,7 +180,7 @@ func (db *database) commit(states []*ringState) error {
 		return err
 	}
 	for _, st := range states {
-		st.shelf.state.Store(st)
+		st.log.state.Store(st)
 	}
 	if len(records) > 0 {
 		base.Nudge(db.littered)

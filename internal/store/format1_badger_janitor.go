@@ -37,7 +37,7 @@ func (db *database) keepTidy(ctx context.Context) {
 	// DB.Size would not do here, since it is zero while Badger's metrics are off.
 	finished, _, _ := db.valueLog()
 	j.garbage = db.treeSize() + finished
-	if slices.ContainsFunc(db.allShelves(), func(s *diskShelf) bool { return s.extent().base > 0 }) {
+	if slices.ContainsFunc(db.allLogs(), func(s *badgerLog) bool { return s.extent().base > 0 }) {
 		j.unerasedSince = time.Now()
 	}
 	base.Nudge(db.littered)
@@ -54,7 +54,7 @@ func (db *database) keepTidy(ctx context.Context) {
 }
 
 func (j *janitor) tidy(ctx context.Context) error {
-	for _, s := range j.db.allShelves() {
+	for _, s := range j.db.allLogs() {
 		if err := j.sweep(ctx, s); err != nil {
 			return err
 		}
@@ -99,7 +99,7 @@ func (st *ringState) live() []span {
 	return spans
 }
 
-func (j *janitor) sweep(ctx context.Context, s *diskShelf) error {
+func (j *janitor) sweep(ctx context.Context, s *badgerLog) error {
 	st := s.state.Load()
 	if st.layoutSum == s.sweptSum {
 		return nil

@@ -11,8 +11,8 @@ import (
 	"github.com/mrpd/mrpd/internal/paxos"
 )
 
-// A diskShelf is one ring's part of a database.
-type diskShelf struct {
+// A badgerLog is one ring's part of a database.
+type badgerLog struct {
 	db    *database
 	ring  topology.RingID
 	state atomic.Pointer[ringState] // as last committed
@@ -24,7 +24,7 @@ type diskShelf struct {
 
 // A ringState is a ring as one commit left it. It is not changed afterwards.
 type ringState struct {
-	shelf *diskShelf
+	log *badgerLog
 	layout
 	layoutSaved bool // the layout's record is current
 	layoutSum   uint32
@@ -33,26 +33,26 @@ type ringState struct {
 	newSeries   uint64 // the ring's later states begin no series below it
 }
 
-func (s *diskShelf) extent() extent {
+func (s *badgerLog) extent() extent {
 	st := s.state.Load()
 	return extent{st.base.Instance, st.last}
 }
 
-func (s *diskShelf) empty(mark ringMark) error {
-	return s.db.commit([]*ringState{{shelf: s, layout: layout{epoch: mark.epoch}}})
+func (s *badgerLog) empty(status ringStatus) error {
+	return s.db.commit([]*ringState{{log: s, layout: layout{epoch: status.epoch}}})
 }
 
-// load returns what the ring holds, after emptying it if its mark says so.
-func (s *diskShelf) load(mark ringMark) (stored paxos.Stored, err error) {
-	if s.state.Load().epoch != mark.epoch {
+// load returns what the ring holds, after emptying it if its status says so.
+func (s *badgerLog) load(status ringStatus) (stored paxos.Stored, err error) {
+	if s.state.Load().epoch != status.epoch {
 		s.db.committer.applying.Lock()
 		defer s.db.committer.applying.Unlock()
-		return paxos.Stored{Promise: mark.promise}, s.empty(mark)
+		return paxos.Stored{Promise: status.promise}, s.empty(status)
 	}
 	err = s.view(func(v view) error {
 		st := v.(*ringState)
-		stored = paxos.Stored{Promise: mark.promise, Base: st.base}
-		stored.Promise.Ballot = max(mark.promise.Ballot, st.ballot) // the marks follow a commit
+		stored = paxos.Stored{Promise: status.promise, Base: st.base}
+		stored.Promise.Ballot = max(status.promise.Ballot, st.ballot) // the manifest follows a commit
 		if st.snapshot != 0 {
 			e, err := st.read(place{series: st.snapshot}, noLimit)
 			if err != nil {
@@ -68,7 +68,7 @@ func (s *diskShelf) load(mark ringMark) (stored paxos.Stored, err error) {
 
 // stage writes w's objects to the open transaction, and moves st past w.
 func (st *ringState) stage(w *paxos.Write) {
-	db, ring := st.shelf.db, st.shelf.ring
+	db, ring := st.log.db, st.log.ring
 	st.layoutSaved = st.layoutSaved && w.Promise == nil && w.Base == nil && w.Snapshot == nil
 	if w.Promise != nil {
 		st.ballot = w.Promise.Ballot
@@ -105,7 +105,7 @@ type missingError struct {
 
 func (e *missingError) Error() string { return e.cause.Error() }
 
-func (s *diskShelf) view(fn func(view) error) error {
+func (s *badgerLog) view(fn func(view) error) error {
 	s.db.reading.RLock()
 	defer s.db.reading.RUnlock()
 	if s.db.closed {
@@ -141,7 +141,7 @@ func (st *ringState) entry(i paxos.Instance, limit int) (paxos.Entry, error) {
 }
 
 func (st *ringState) object(at place) (o object, err error) {
-	content, err := st.shelf.db.getSealed(at.appendKey(nil, st.shelf.ring))
+	content, err := st.log.db.getSealed(at.appendKey(nil, st.log.ring))
 	if err == nil {
 		o, err = decodeObject(content)
 	}
@@ -161,9 +161,9 @@ func (st *ringState) read(at place, limit int) (paxos.Entry, error) {
 	case o.size <= maxInline:
 		return o.Entry, nil
 	}
-	key, body := at.appendKey(nil, st.shelf.ring), make([]byte, 0, o.size)
+	key, body := at.appendKey(nil, st.log.ring), make([]byte, 0, o.size)
 	for offset := 0; offset < o.size && err == nil; offset += chunkSize {
-		body, err = st.shelf.db.get(body, appendChunkKey(nil, key, offset))
+		body, err = st.log.db.get(body, appendChunkKey(nil, key, offset))
 	}
 	if err == nil && (len(body) != o.size || wire.Checksum(body) != o.sum) {
 		err = errors.New("its body fails its checksum")

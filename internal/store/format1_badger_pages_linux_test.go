@@ -27,7 +27,7 @@ func TestFinishedFilesDoNotStayResident(t *testing.T) {
 	const size = 512 << 10
 	l.write(paxos.Write{Entries: entries(1, 80, size)})
 	await(t, "the pages to be released", func() bool {
-		l.shelf.(*diskShelf).db.touch(releaseEvery)
+		l.backend.(*badgerLog).db.touch(releaseEvery)
 		return resident() == 0
 	})
 	if got, err := l.Read(1, 1, 0); err != nil || !sameEntries(got, entries(1, 1, size)) {

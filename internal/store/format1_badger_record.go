@@ -137,7 +137,7 @@ func (l *layout) startsThrough(i paxos.Instance) int {
 
 // A root is the commit point of every ring in a database.
 type root struct {
-	database uint64 // databaseMark.id
+	database uint64 // sharedStatus.id
 	boots    uint64
 	commits  uint64
 	rings    []rootRing

@@ -19,14 +19,14 @@ const (
 	roomToOpen    = 16 << 20 // for Badger to flush what a crash left in its log
 )
 
-// openDatabase opens a database, or creates it if the marks know of none or it
+// openDatabase opens a database, or creates it if the manifest knows of none or it
 // is damaged.
 func openDatabase(d *Disk, h home) (*database, error) {
 	if free, err := fsutil.FreeSpace(d.dir); err == nil && free < roomToOpen {
 		return nil, fmt.Errorf("only %d bytes are free; make room for at least %d", free, roomToOpen)
 	}
-	m := d.folder.currentMarks()
-	_, known := m.databases[h]
+	m := d.folder.currentManifest()
+	_, known := m.shared[h]
 	db := newDatabase(d, h)
 	if known {
 		err := db.boot(func() error { return db.reopen(m) })
@@ -42,7 +42,7 @@ func openDatabase(d *Disk, h home) (*database, error) {
 
 func newDatabase(d *Disk, h home) *database {
 	db := &database{
-		disk: d, home: h, dir: filepath.Join(d.dir, string(h.mode)), shelves: map[topology.RingID]*diskShelf{},
+		disk: d, home: h, dir: filepath.Join(d.dir, string(h.mode)), logs: map[topology.RingID]*badgerLog{},
 		littered: make(chan struct{}, 1), bloated: make(chan struct{}, 1), dirty: make(chan struct{}, 1),
 	}
 	db.writer.db = db
@@ -66,10 +66,10 @@ func (db *database) boot(open func() error) error {
 }
 
 // create replaces whatever is in the database's place with an empty one. It
-// enters the marks only once it is whole.
+// enters the manifest only once it is whole.
 func (db *database) create(keepOld bool) error {
-	_, err := db.disk.folder.mark(func(m *marks) {
-		delete(m.databases, db.home)
+	_, err := db.disk.folder.update(func(m *manifest) {
+		delete(m.shared, db.home)
 		for _, ring := range m.ringsIn(db.home) {
 			m.void(ring)
 		}
@@ -98,7 +98,7 @@ func (db *database) create(keepOld bool) error {
 	if err := db.kv.Sync(); err != nil {
 		return err
 	}
-	_, err = db.disk.folder.mark(func(m *marks) { m.databases[db.home] = databaseMark{id: db.root.database, boots: 1} })
+	_, err = db.disk.folder.update(func(m *manifest) { m.shared[db.home] = sharedStatus{id: db.root.database, boots: 1} })
 	return err
 }
 
@@ -109,10 +109,10 @@ func (db *database) openFiles() (err error) {
 	return db.openBadger()
 }
 
-// reopen checks the database against the marks, and records this boot.
-func (db *database) reopen(m marks) error {
-	mark := m.databases[db.home]
-	mayLose := db.home.mode == topology.Async && !mark.clean
+// reopen checks the database against the manifest, and records this boot.
+func (db *database) reopen(m manifest) error {
+	status := m.shared[db.home]
+	mayLose := db.home.mode == topology.Async && !status.clean
 	raw, err := os.ReadFile(db.dir + counterSuffix)
 	if err == nil {
 		// Without its manifest, Badger would delete every table.
@@ -136,20 +136,20 @@ func (db *database) reopen(m marks) error {
 	switch db.root, err = decodeRoot(raw); {
 	case err != nil:
 		return asDamage(err)
-	case db.root.database != mark.id || db.root.boots > mark.boots:
+	case db.root.database != status.id || db.root.boots > status.boots:
 		return fmt.Errorf("%w: it is not the database that the data folder last used", ErrDamaged)
 	case db.root.commits < counted && !mayLose:
 		return fmt.Errorf("%w: it holds %d of %d commits", ErrDamaged, db.root.commits, counted)
 	}
 
-	db.root.boots = mark.boots + 1
+	db.root.boots = status.boots + 1
 	db.series = db.root.boots << seriesBits
 	voided, err := db.loadRings(m)
 	if err != nil {
 		return err
 	}
-	_, err = db.disk.folder.mark(func(m *marks) {
-		m.databases[db.home] = databaseMark{id: mark.id, boots: db.root.boots}
+	_, err = db.disk.folder.update(func(m *manifest) {
+		m.shared[db.home] = sharedStatus{id: status.id, boots: db.root.boots}
 		if mayLose {
 			for _, ring := range m.ringsIn(db.home) {
 				m.forget(ring)
@@ -163,8 +163,8 @@ func (db *database) reopen(m marks) error {
 }
 
 // loadRings reads every ring's layout. It returns empty states for the rings
-// whose data the marks have voided.
-func (db *database) loadRings(m marks) (voided []*ringState, err error) {
+// whose data the manifest has voided.
+func (db *database) loadRings(m manifest) (voided []*ringState, err error) {
 	for _, r := range db.root.rings {
 		content, err := db.getSealed(layoutKey(r.ring))
 		if err != nil {
@@ -174,14 +174,14 @@ func (db *database) loadRings(m marks) (voided []*ringState, err error) {
 		if err != nil {
 			return nil, asDamage(err)
 		}
-		mark, marked := m.rings[r.ring]
-		if wire.Checksum(content) != r.layoutSum || !marked || l.epoch > mark.epoch {
-			return nil, fmt.Errorf("%w: ring %d's layout disagrees with the root or the marks", ErrDamaged, r.ring)
+		status, listed := m.rings[r.ring]
+		if wire.Checksum(content) != r.layoutSum || !listed || l.epoch > status.epoch {
+			return nil, fmt.Errorf("%w: ring %d's layout disagrees with the root or the manifest", ErrDamaged, r.ring)
 		}
-		s := db.shelf(r.ring)
-		s.state.Store(&ringState{shelf: s, layout: l, layoutSaved: true, layoutSum: r.layoutSum, last: r.last, newSeries: db.series})
-		if l.epoch < mark.epoch {
-			voided = append(voided, &ringState{shelf: s, layout: layout{epoch: mark.epoch}})
+		s := db.log(r.ring)
+		s.state.Store(&ringState{log: s, layout: l, layoutSaved: true, layoutSum: r.layoutSum, last: r.last, newSeries: db.series})
+		if l.epoch < status.epoch {
+			voided = append(voided, &ringState{log: s, layout: layout{epoch: status.epoch}})
 		}
 	}
 	return voided, nil

@@ -21,15 +21,15 @@ const carryStep = 4 << 20
 
 var errNoRoom = errors.New("the disk has no room for a copy")
 
-// openFormat1 gives l the engine that its mark names. It needs disk.mu.
-func (l *Log) openFormat1(mark ringMark) (paxos.Stored, error) {
-	if mark.engine == Segments {
-		return l.openSegments(mark)
+// openFormat1 gives l the engine that its status names. It needs disk.mu.
+func (l *Log) openFormat1(status ringStatus) (paxos.Stored, error) {
+	if status.engine == Segments {
+		return l.openSegments(status)
 	}
-	db := l.disk.databases[mark.mode]
-	s := db.shelf(l.ring)
-	l.shelf, l.committer = s, db.committer
-	return s.load(mark)
+	db := l.disk.databases[status.mode]
+	s := db.log(l.ring)
+	l.backend, l.committer = s, db.committer
+	return s.load(status)
 }
 
 func (d *Disk) database(mode topology.Storage) (*database, error) {
@@ -45,7 +45,7 @@ func (d *Disk) database(mode topology.Storage) (*database, error) {
 
 // closeFormat1 stops the goroutines of a ring with files of its own.
 func (l *Log) closeFormat1() error {
-	s, ok := l.shelf.(*segmentShelf)
+	s, ok := l.backend.(*segmentLog)
 	if !ok {
 		return nil
 	}
@@ -61,14 +61,14 @@ func (d *Disk) carryOver() error {
 	if err := d.removeFormat1(); err != nil {
 		return err
 	}
-	rings := d.folder.currentMarks().rings
+	rings := d.folder.currentManifest().rings
 	for _, ring := range slices.Sorted(maps.Keys(rings)) {
-		mark := rings[ring]
-		if mark.disk != d.name || mark.engine != Segments && mark.engine != Badger {
+		status := rings[ring]
+		if status.disk != d.name || status.engine != Segments && status.engine != Badger {
 			continue
 		}
-		d.logger.Info("carrying a ring over to the journal", "ring", ring, "engine", mark.engine)
-		err := d.carryRing(ring, mark.mode)
+		d.logger.Info("carrying a ring over to the journal", "ring", ring, "engine", status.engine)
+		err := d.carryRing(ring, status.mode)
 		if err == nil {
 			err = d.removeFormat1()
 		}
@@ -81,7 +81,7 @@ func (d *Disk) carryOver() error {
 	return nil
 }
 
-// carryRing copies a ring, and then points its mark at the copy. Until that one write the
+// carryRing copies a ring, and then points its status at the copy. Until that one write the
 // original is untouched, and a journal that is opened drops the copy.
 func (d *Disk) carryRing(ring topology.RingID, mode topology.Storage) error {
 	if d.Full() {
@@ -116,11 +116,11 @@ func (d *Disk) carryRing(ring topology.RingID, mode topology.Storage) error {
 	if err := errors.Join(err, from.closeFormat1()); err != nil {
 		return err
 	}
-	_, err = d.folder.mark(func(m *marks) {
+	_, err = d.folder.update(func(m *manifest) {
 		m.promise(ring, paxos.Promise{Ballot: stored.Promise.Ballot, Forgot: stored.Promise.Forgot || from.voided(m)})
-		mark := m.rings[ring]
-		mark.home, mark.segments = j.home, 0
-		m.rings[ring] = mark
+		status := m.rings[ring]
+		status.home, status.segments = j.home, 0
+		m.rings[ring] = status
 	})
 	return err
 }
@@ -128,7 +128,7 @@ func (d *Disk) carryRing(ring topology.RingID, mode topology.Storage) error {
 // copyOut passes write all that l holds. The promise comes last, and so syncs the rest.
 func (l *Log) copyOut(stored paxos.Stored, write func(paxos.Write) error) error {
 	w := paxos.Write{Reset: true, Base: &stored.Base}
-	for next, last := stored.Base.Instance+1, l.shelf.extent().last; next <= last; w.Reset = false {
+	for next, last := stored.Base.Instance+1, l.backend.extent().last; next <= last; w.Reset = false {
 		var err error
 		if w.Entries, err = l.Read(next, last, carryStep); err != nil {
 			return err
@@ -145,21 +145,21 @@ func (l *Log) copyOut(stored paxos.Stored, write func(paxos.Write) error) error 
 	return write(w)
 }
 
-// removeFormat1 deletes the files that the marks have moved on from.
+// removeFormat1 deletes the files that the manifest has moved on from.
 func (d *Disk) removeFormat1() error {
 	for mode, db := range d.databases {
-		if len(d.folder.currentMarks().ringsIn(db.home)) > 0 {
+		if len(d.folder.currentManifest().ringsIn(db.home)) > 0 {
 			continue
 		}
 		delete(d.databases, mode)
 		if err := db.close(); err != nil {
 			return err
 		}
-		if _, err := d.folder.mark(func(m *marks) { delete(m.databases, db.home) }); err != nil {
+		if _, err := d.folder.update(func(m *manifest) { delete(m.shared, db.home) }); err != nil {
 			return err
 		}
 	}
-	m := d.folder.currentMarks()
+	m := d.folder.currentManifest()
 	files, err := os.ReadDir(d.dir)
 	for _, f := range files {
 		if d.isLeftOver(f.Name(), m) {
@@ -169,11 +169,11 @@ func (d *Disk) removeFormat1() error {
 	return err
 }
 
-func (d *Disk) isLeftOver(name string, m marks) bool {
+func (d *Disk) isLeftOver(name string, m manifest) bool {
 	for _, mode := range []topology.Storage{topology.Sync, topology.Async} {
 		if name == string(mode) || name == string(mode)+counterSuffix {
-			_, inUse := m.databases[home{d.name, mode, Badger}]
-			_, replaced := m.databases[home{d.name, mode, journalEngine}]
+			_, inUse := m.shared[home{d.name, mode, Badger}]
+			_, replaced := m.shared[home{d.name, mode, journalEngine}]
 			return replaced && !inUse
 		}
 	}
@@ -181,6 +181,6 @@ func (d *Disk) isLeftOver(name string, m marks) bool {
 	if _, err := fmt.Sscanf(name, "ring-%d", &ring); err != nil || name != filepath.Base(d.segmentDir(ring)) {
 		return false
 	}
-	mark, known := m.rings[ring]
-	return known && (mark.disk != d.name || mark.engine != Segments)
+	status, known := m.rings[ring]
+	return known && (status.disk != d.name || status.engine != Segments)
 }

@@ -14,11 +14,7 @@ import (
 )
 
 func eachFormat1Engine(t *testing.T, test func(*testing.T, Options)) {
-	eachEngine(t, func(t *testing.T, opts Options) {
-		if opts.Engine != journalEngine {
-			test(t, opts)
-		}
-	})
+	eachOf(t, test, withSegments, withBadger)
 }
 
 func mustHoldOnlyJournals(t *testing.T, dir string) {
@@ -91,17 +87,17 @@ func TestACrashWhileCarryingOverLosesNothing(t *testing.T) {
 			n.close()
 		}
 
-		// The marks have moved on, and the original is still there.
+		// The manifest has moved on, and the original is still there.
 		both := maps.Clone(old)
 		maps.Copy(both, after)
 		opensWhole(both)
 
-		// The copy has got so far, and the marks know of the journal but have not moved on.
-		marked, err := decodeMarks(append(old[marksFile].data, make([]byte, int(old[marksFile].size)-len(old[marksFile].data))...))
+		// The copy has got so far, and the manifest knows of the journal but has not moved on.
+		listed, err := decodeManifest(append(old[manifestFile].data, make([]byte, int(old[manifestFile].size)-len(old[manifestFile].data))...))
 		check(t, err)
 		j := done.journals[topology.Sync]
-		marked.databases[j.home] = databaseMark{id: j.id}
-		both[marksFile] = imageFile{marked.encode(), int64(len(marked.encode()))}
+		listed.shared[j.home] = sharedStatus{id: j.id}
+		both[manifestFile] = imageFile{listed.encode(), int64(len(listed.encode()))}
 		begun := reach{file: 1}.encode()
 		both[reachName] = imageFile{begun, int64(len(begun))}
 		opensWhole(both)
@@ -113,8 +109,8 @@ func TestACrashWhileCarryingOverLosesNothing(t *testing.T) {
 			}
 		}
 
-		// The journal has not entered the marks.
-		opensWhole(both.with(marksFile, old[marksFile]))
+		// The journal has not entered the manifest.
+		opensWhole(both.with(manifestFile, old[manifestFile]))
 	})
 }
 
@@ -154,5 +150,10 @@ func TestARingThatMayHaveForgottenIsCarriedOverAsSuch(t *testing.T) {
 	dir := t.TempDir()
 	m = model{entries: entries(1, 2, 10)}
 	openNode(t, dir, Options{}).open(1, topology.Async).write(paxos.Write{Entries: m.entries})
-	m.mustMatch(openNode(t, takeImage(t, dir).restore(t), withJournal).open(1, topology.Async), true)
+	dir = takeImage(t, dir).restore(t)
+	for range 2 {
+		n := openNode(t, dir, withJournal)
+		m.mustMatch(n.open(1, topology.Async), true)
+		n.close()
+	}
 }

@@ -28,7 +28,7 @@ func (d *Disk) awaitErase(ctx context.Context, delay time.Duration) bool {
 }
 
 // keepErased erases trimmed entries, a while after each spell of trimming.
-func (s *segmentShelf) keepErased(ctx context.Context, c *committer) {
+func (s *segmentLog) keepErased(ctx context.Context, c *committer) {
 	for woken(ctx, s.trimmed) && s.disk.awaitErase(ctx, s.disk.eraseDelay) {
 		done, err := s.erase(c)
 		if !done && err == nil && sleep(ctx, s.disk.eraseDelay/fullEraseSpeedup) == nil {
@@ -45,7 +45,7 @@ func (s *segmentShelf) keepErased(ctx context.Context, c *committer) {
 
 // erase zeroes all that precedes the first record in use. If that is in the newest file, it
 // asks the committer to finish the file, and is not done.
-func (s *segmentShelf) erase(c *committer) (done bool, _ error) {
+func (s *segmentLog) erase(c *committer) (done bool, _ error) {
 	s.tidying.Lock()
 	defer s.tidying.Unlock()
 	st := s.state.Load()
@@ -66,7 +66,7 @@ func (s *segmentShelf) erase(c *committer) (done bool, _ error) {
 
 // firstInUse locates the oldest entry or the snapshot, whichever comes first. The file's
 // number is zero if nothing has been trimmed.
-func (s *segmentShelf) firstInUse(st *segmentState) (number uint64, offset int64, _ error) {
+func (s *segmentLog) firstInUse(st *segmentState) (number uint64, offset int64, _ error) {
 	v := s.viewOf(st)
 	defer v.close()
 	if v.base.Instance == 0 || st.snapshotFile == 0 {

@@ -28,7 +28,7 @@ const (
 
 // A head is a ring as one commit left it.
 type head struct {
-	id           uint64 // ringMark.segments
+	id           uint64 // ringStatus.segments
 	ballot       paxos.Ballot
 	base         paxos.Header
 	last         paxos.Instance

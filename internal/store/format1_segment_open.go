@@ -20,26 +20,26 @@ func (d *Disk) segmentDir(ring topology.RingID) string {
 	return filepath.Join(d.dir, fmt.Sprint("ring-", ring))
 }
 
-// openSegments gives l a segmentShelf, which is empty if the mark knows of no
+// openSegments gives l a segmentLog, which is empty if the status knows of no
 // files or they are damaged. It needs disk.mu.
-func (l *Log) openSegments(mark ringMark) (stored paxos.Stored, err error) {
+func (l *Log) openSegments(status ringStatus) (stored paxos.Stored, err error) {
 	d := l.disk
-	s := &segmentShelf{disk: d, ring: l.ring, async: mark.mode == topology.Async, dir: d.segmentDir(l.ring)}
+	s := &segmentLog{disk: d, ring: l.ring, async: status.mode == topology.Async, dir: d.segmentDir(l.ring)}
 	s.untidy, s.trimmed = make(chan struct{}, 1), make(chan struct{}, 1)
-	if mark.segments != 0 {
-		stored, err = s.reopen(mark)
+	if status.segments != 0 {
+		stored, err = s.reopen(status)
 	}
 	if errors.Is(err, ErrDamaged) {
 		d.logger.Error("a ring's storage is damaged; it starts empty and rebuilds from its peers",
 			"ring", l.ring, "moved_to", s.dir+damagedSuffix, "err", err)
-		var m marks
-		m, err = d.folder.mark(func(m *marks) { m.void(l.ring) })
-		mark = m.rings[l.ring]
+		var m manifest
+		m, err = d.folder.update(func(m *manifest) { m.void(l.ring) })
+		status = m.rings[l.ring]
 	}
-	if err == nil && mark.segments == 0 {
-		stored, l.epoch = paxos.Stored{Promise: mark.promise}, mark.epoch
+	if err == nil && status.segments == 0 {
+		stored, l.epoch = paxos.Stored{Promise: status.promise}, status.epoch
 		if err = setAside(s.dir); err == nil {
-			err = s.empty(mark)
+			err = s.empty(status)
 		}
 	}
 	if err != nil {
@@ -48,28 +48,28 @@ func (l *Log) openSegments(mark ringMark) (stored paxos.Stored, err error) {
 	}
 	var ctx context.Context
 	ctx, s.stop = context.WithCancel(context.Background())
-	l.shelf, l.committer = s, startCommitter(d, s.apply, true)
+	l.backend, l.committer = s, startCommitter(d, s.apply, true)
 	s.worker.Go(func() { s.keepTidy(ctx) })
 	s.worker.Go(func() { s.keepErased(ctx, l.committer) })
 	return stored, nil
 }
 
-// reopen checks the files against the mark, drops what a crash left uncommitted,
+// reopen checks the files against the status, drops what a crash left uncommitted,
 // and returns what they hold.
-func (s *segmentShelf) reopen(mark ringMark) (stored paxos.Stored, err error) {
-	st, mayLose, err := s.recover(mark.segments)
+func (s *segmentLog) reopen(status ringStatus) (stored paxos.Stored, err error) {
+	st, mayLose, err := s.recover(status.segments)
 	if err != nil {
 		return stored, blame(err)
 	}
 	s.state.Store(st)
-	stored = paxos.Stored{Promise: mark.promise, Base: st.base}
-	stored.Promise.Ballot = max(mark.promise.Ballot, st.ballot) // the marks follow a commit
+	stored = paxos.Stored{Promise: status.promise, Base: st.base}
+	stored.Promise.Ballot = max(status.promise.Ballot, st.ballot) // the manifest follows a commit
 	v := s.viewOf(st)
 	defer v.close()
 	err = v.load(&stored, st.snapshotFile, st.snapshot)
 	if err == nil && mayLose {
 		stored.Promise.Forgot = true
-		_, err = s.disk.folder.mark(func(m *marks) { m.forget(s.ring) })
+		_, err = s.disk.folder.update(func(m *manifest) { m.forget(s.ring) })
 	}
 	if err == nil {
 		s.file, err = os.OpenFile(s.path(st.number), os.O_WRONLY, 0)
@@ -84,10 +84,10 @@ func (s *segmentShelf) reopen(mark ringMark) (stored paxos.Stored, err error) {
 	}
 	base.Nudge(s.untidy)
 	base.Nudge(s.trimmed)
-	return stored, s.markInUse(st)
+	return stored, s.recordInUse(st)
 }
 
-func (s *segmentShelf) recover(id uint64) (st *segmentState, mayLose bool, err error) {
+func (s *segmentLog) recover(id uint64) (st *segmentState, mayLose bool, err error) {
 	raw, err := os.ReadFile(filepath.Join(s.dir, reachFile))
 	if err != nil {
 		return nil, false, err
@@ -126,7 +126,7 @@ func (s *segmentShelf) recover(id uint64) (st *segmentState, mayLose bool, err e
 }
 
 // replay reads the newest file through its last sound head.
-func (s *segmentShelf) replay(number uint64, mayLose bool) (*segmentState, error) {
+func (s *segmentLog) replay(number uint64, mayLose bool) (*segmentState, error) {
 	// After a failed sync, the page cache may hold bytes that will never reach the disk.
 	fsutil.Uncache(s.path(number))
 	f, size, err := openSized(s.path(number))
@@ -179,7 +179,7 @@ func (s *segmentShelf) replay(number uint64, mayLose bool) (*segmentState, error
 	return committed, nil
 }
 
-func (s *segmentShelf) readFooter(id, number uint64) (segmentFile, error) {
+func (s *segmentLog) readFooter(id, number uint64) (segmentFile, error) {
 	f, size, err := openSized(s.path(number))
 	if err != nil {
 		return segmentFile{}, err

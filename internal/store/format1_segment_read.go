@@ -8,7 +8,7 @@ import (
 	"github.com/mrpd/mrpd/internal/paxos"
 )
 
-func (s *segmentShelf) view(fn func(view) error) error {
+func (s *segmentLog) view(fn func(view) error) error {
 	for {
 		st := s.state.Load()
 		if st == nil {
@@ -34,7 +34,7 @@ func (st *segmentState) finishedThrough(i paxos.Instance) int {
 	return sort.Search(len(st.finished), func(n int) bool { return st.finished[n].first > i })
 }
 
-func (s *segmentShelf) viewOf(st *segmentState) *fileView {
+func (s *segmentLog) viewOf(st *segmentState) *fileView {
 	v := &fileView{base: st.base, last: st.last, path: s.path}
 	v.locate = func(i paxos.Instance) (uint64, row, error) {
 		if i >= st.first {

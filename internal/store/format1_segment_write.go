@@ -20,10 +20,10 @@ import (
 
 const reachFile = "reach"
 
-// A segmentShelf keeps one ring in append-only files of its own, so that a commit
+// A segmentLog keeps one ring in append-only files of its own, so that a commit
 // is one write and one sync, and a trim deletes whole files. Besides the ring's
 // committer it owns two goroutines, keepTidy and keepErased; close stops them.
-type segmentShelf struct {
+type segmentLog struct {
 	disk    *Disk
 	ring    topology.RingID
 	async   bool
@@ -54,18 +54,18 @@ type segmentState struct {
 	finished []segmentFile // the older files that hold entries of the log; first rises
 }
 
-func (s *segmentShelf) path(number uint64) string {
+func (s *segmentLog) path(number uint64) string {
 	return filepath.Join(s.dir, fmt.Sprintf(segmentPattern, number))
 }
 
-func (s *segmentShelf) extent() extent {
+func (s *segmentLog) extent() extent {
 	st := s.state.Load()
 	return extent{st.base.Instance, st.last}
 }
 
-// fail stops the shelf for good if err is not nil, since after a failed write or
+// fail stops the log for good if err is not nil, since after a failed write or
 // sync nobody knows what the disk holds. It returns the first such error.
-func (s *segmentShelf) fail(err error) error {
+func (s *segmentLog) fail(err error) error {
 	if err != nil {
 		s.failure.CompareAndSwap(nil, &err)
 	}
@@ -76,7 +76,7 @@ func (s *segmentShelf) fail(err error) error {
 }
 
 // apply stores the Writes of the ring's job, if there is one, in one commit.
-func (s *segmentShelf) apply(jobs []job) error {
+func (s *segmentLog) apply(jobs []job) error {
 	var writes []paxos.Write
 	if len(jobs) > 0 {
 		writes = jobs[0].writes
@@ -89,7 +89,7 @@ func (s *segmentShelf) apply(jobs []job) error {
 	return s.fail(s.commit(writes, rollEarly || st.size >= s.disk.segmentSize))
 }
 
-func (s *segmentShelf) commit(writes []paxos.Write, roll bool) error {
+func (s *segmentLog) commit(writes []paxos.Write, roll bool) error {
 	before := s.state.Load()
 	st := new(*before)
 	if roll {
@@ -124,7 +124,7 @@ func (s *segmentShelf) commit(writes []paxos.Write, roll bool) error {
 }
 
 // stage appends w's objects, and moves st past w.
-func (s *segmentShelf) stage(st *segmentState, w *paxos.Write) (err error) {
+func (s *segmentLog) stage(st *segmentState, w *paxos.Write) (err error) {
 	if w.Promise != nil {
 		st.ballot = w.Promise.Ballot
 	}
@@ -180,7 +180,7 @@ func (st *segmentState) oldestFile() uint64 {
 	return oldest
 }
 
-func (s *segmentShelf) put(st *segmentState, kind byte, e *paxos.Entry) (row, error) {
+func (s *segmentLog) put(st *segmentState, kind byte, e *paxos.Entry) (row, error) {
 	if len(s.buf) >= writeBuffer {
 		if err := s.flush(st); err != nil {
 			return row{}, err
@@ -191,7 +191,7 @@ func (s *segmentShelf) put(st *segmentState, kind byte, e *paxos.Entry) (row, er
 	return rowOf(st.size+int64(start), s.buf[start:]), nil
 }
 
-func (s *segmentShelf) flush(st *segmentState) error {
+func (s *segmentLog) flush(st *segmentState) error {
 	_, err := s.file.WriteAt(s.buf, st.size)
 	st.size += int64(len(s.buf))
 	if s.buf = s.buf[:0]; cap(s.buf) > 3*writeBuffer {
@@ -200,14 +200,14 @@ func (s *segmentShelf) flush(st *segmentState) error {
 	return err
 }
 
-func (s *segmentShelf) sync(f *os.File) error {
+func (s *segmentLog) sync(f *os.File) error {
 	s.disk.syncs.Add(1)
 	return f.Sync()
 }
 
 // roll finishes the newest file and begins the next. It syncs in every mode, so
 // that only the newest file can ever be incomplete.
-func (s *segmentShelf) roll(st *segmentState) error {
+func (s *segmentLog) roll(st *segmentState) error {
 	finished := segmentFile{st.number, st.first, st.size}
 	s.buf = appendIndex(s.buf, st.id, finished, st.rows)
 	if err := errors.Join(s.flush(st), s.sync(s.file), s.file.Close()); err != nil {
@@ -220,7 +220,7 @@ func (s *segmentShelf) roll(st *segmentState) error {
 }
 
 // begin creates the newest file, which never exists without a head.
-func (s *segmentShelf) begin(st *segmentState) (err error) {
+func (s *segmentLog) begin(st *segmentState) (err error) {
 	start := st.append([]byte(segmentHeader))
 	st.size = int64(len(start))
 	if err = fsutil.WriteFile(s.path(st.number), start); err == nil {
@@ -229,9 +229,9 @@ func (s *segmentShelf) begin(st *segmentState) (err error) {
 	return err
 }
 
-// empty replaces the ring's folder with an empty one, which enters the marks only
+// empty replaces the ring's folder with an empty one, which enters the manifest only
 // once it is whole.
-func (s *segmentShelf) empty(ringMark) error {
+func (s *segmentLog) empty(ringStatus) error {
 	s.tidying.Lock()
 	defer s.tidying.Unlock()
 	s.closeFiles()
@@ -242,10 +242,10 @@ func (s *segmentShelf) empty(ringMark) error {
 		err = s.begin(st)
 	}
 	if err == nil {
-		err = s.markInUse(st)
+		err = s.recordInUse(st)
 	}
 	if err == nil {
-		_, err = s.disk.folder.mark(func(m *marks) {
+		_, err = s.disk.folder.update(func(m *manifest) {
 			r := m.rings[s.ring]
 			r.segments = st.id
 			m.rings[s.ring] = r
@@ -255,8 +255,8 @@ func (s *segmentShelf) empty(ringMark) error {
 	return s.fail(err)
 }
 
-// markInUse records, durably, that the log is open and reaches to st.
-func (s *segmentShelf) markInUse(st *segmentState) (err error) {
+// recordInUse records, durably, that the log is open and reaches to st.
+func (s *segmentLog) recordInUse(st *segmentState) (err error) {
 	path := filepath.Join(s.dir, reachFile)
 	if err = fsutil.WriteFile(path, reach{file: st.number, size: st.size}.encode()); err == nil {
 		s.reach, err = os.OpenFile(path, os.O_WRONLY, 0)
@@ -266,13 +266,13 @@ func (s *segmentShelf) markInUse(st *segmentState) (err error) {
 
 // keepTidy deletes the files that trims have freed. For an async ring it first
 // syncs, a moment after each spell of writing.
-func (s *segmentShelf) keepTidy(ctx context.Context) {
+func (s *segmentLog) keepTidy(ctx context.Context) {
 	for woken(ctx, s.untidy) && (!s.async || sleep(ctx, asyncSyncDelay) == nil) {
 		s.tidy()
 	}
 }
 
-func (s *segmentShelf) tidy() {
+func (s *segmentLog) tidy() {
 	s.tidying.Lock()
 	defer s.tidying.Unlock()
 	st := s.state.Load()
@@ -294,7 +294,7 @@ func (s *segmentShelf) tidy() {
 }
 
 // syncIfAsync reports whether st is durable, having made it so if its commit did not.
-func (s *segmentShelf) syncIfAsync(st *segmentState) bool {
+func (s *segmentLog) syncIfAsync(st *segmentState) bool {
 	if !s.async {
 		return true
 	}
@@ -306,7 +306,7 @@ func (s *segmentShelf) syncIfAsync(st *segmentState) bool {
 }
 
 // close records a clean stop. The committer has stopped, and its lock is held.
-func (s *segmentShelf) close() error {
+func (s *segmentLog) close() error {
 	s.stop()
 	s.worker.Wait()
 	defer s.closeFiles()
@@ -326,4 +326,4 @@ func (s *segmentShelf) close() error {
 }
 
 // closeFiles drops errors: what mattered has been synced.
-func (s *segmentShelf) closeFiles() { _, _ = s.file.Close(), s.reach.Close() }
+func (s *segmentLog) closeFiles() { _, _ = s.file.Close(), s.reach.Close() }

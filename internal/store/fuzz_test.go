@@ -35,10 +35,10 @@ func FuzzIdentity(f *testing.F) {
 	fuzzCodec(f, Identity{"folder", 3, "blue", true, topology.Level2}, true, Identity.encode, decodeIdentity)
 }
 
-func FuzzMarks(f *testing.F) {
-	m, h := newMarks(), home{"fast", topology.Async, Badger}
-	m.rings[4], m.databases[h] = ringMark{h, 2, paxos.Promise{Ballot: 9, Forgot: true}, 5}, databaseMark{7, 3, true}
-	fuzzCodec(f, m, true, marks.encode, decodeMarks)
+func FuzzManifest(f *testing.F) {
+	m, h := newManifest(), home{"fast", topology.Async, Badger}
+	m.rings[4], m.shared[h] = ringStatus{h, 2, paxos.Promise{Ballot: 9, Forgot: true}, 5}, sharedStatus{7, 3, true}
+	fuzzCodec(f, m, true, manifest.encode, decodeManifest)
 }
 
 func FuzzCounter(f *testing.F) { fuzzCodec(f, 77, true, encodeCounter, decodeCounter) }

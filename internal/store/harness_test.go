@@ -26,8 +26,12 @@ var withJournal = Options{Engine: journalEngine, segmentSize: withSegments.segme
 
 // eachEngine holds every engine to one test.
 func eachEngine(t *testing.T, test func(*testing.T, Options)) {
+	eachOf(t, test, withJournal, withSegments, withBadger)
+}
+
+func eachOf(t *testing.T, test func(*testing.T, Options), engines ...Options) {
 	t.Parallel()
-	for _, opts := range []Options{withJournal, withSegments, withBadger} {
+	for _, opts := range engines {
 		t.Run(string(opts.Engine), func(t *testing.T) {
 			t.Parallel()
 			test(t, opts)

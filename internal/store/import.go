@@ -135,8 +135,8 @@ func decodeSeed(b []byte) (stored paxos.Stored, _ error) {
 	}
 }
 
-// sow fills a memory ring's shelf from its seed, if it has one, and deletes that.
-func (l *Log) sow(s *memoryShelf, promise paxos.Promise) (paxos.Stored, error) {
+// sow fills a memory ring's backend from its seed, if it has one, and deletes that.
+func (l *Log) sow(s *memoryLog, promise paxos.Promise) (paxos.Stored, error) {
 	path := l.disk.seedPath(l.ring)
 	b, err := os.ReadFile(path)
 	if errors.Is(err, fs.ErrNotExist) {

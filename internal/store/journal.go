@@ -43,7 +43,7 @@ type journal struct {
 	disk      *Disk
 	home      home
 	dir       string
-	id        uint64 // random; the marks have it too
+	id        uint64 // random; the manifest has it too
 	committer *committer
 	failure   atomic.Pointer[error]
 	closed    atomic.Bool
@@ -119,7 +119,7 @@ func (j *journal) start() {
 	base.Nudge(j.littered)
 }
 
-// keepSynced follows each promise, and each spell of async writing. It saves the marks, so
+// keepSynced follows each promise, and each spell of async writing. It saves the manifest, so
 // that the promised ballots outlive a loss of the disk, and a moment later it syncs.
 func (j *journal) keepSynced(ctx context.Context) {
 	for woken(ctx, j.unsynced) {

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"errors"
 	"maps"
-	"math/rand/v2"
 	"os"
 	"slices"
 	"strings"
@@ -113,7 +112,7 @@ func TestAFlipInAJournalCostsOnlyTheRingsThatItTouches(t *testing.T) {
 		if !strings.HasPrefix(name, "disk") {
 			continue
 		}
-		for at := rand.IntN(7); at < len(f.data); at += 7 {
+		for at := 0; at < len(f.data); at += 7 {
 			seen[s.losses(im.with(name, f.flipped(at)), s.models)] = true
 		}
 		for ring, want := range []string{"F-", "-F"} {
@@ -154,15 +153,15 @@ func TestAJournalThatWasPutBackIsNoticed(t *testing.T) {
 	}
 }
 
-func TestMarksThatWerePutBackAreNoticed(t *testing.T) {
+func TestAManifestThatWasPutBackIsNoticed(t *testing.T) {
 	s := newScene(t, tinyJournal)
 	s.put(0, 1, 20)
 	s.put(1, 1, 20)
 	old := s.image()
 	_, err := s.logs[0].Discard()
 	check(t, err)
-	s.put(0, 1, 20)
-	s.expect("old marks", "F-", s.image().with(marksFile, old[marksFile]), s.models)
+	s.write(0, paxos.Write{Promise: &paxos.Promise{}}) // it has rebuilt
+	s.expect("old manifest", "F-", s.image().with(manifestFile, old[manifestFile]), s.models)
 }
 
 // A power loss may leave any of the last commit's blocks, and an older reach.
@@ -308,4 +307,17 @@ func TestAnAsyncJournalSyncsBeforeItErases(t *testing.T) {
 	}
 	cleanNow(t, l.journal)
 	m.mustMatch(openNode(t, takeImage(t, dir).restore(t), withJournal).open(1, topology.Async), true)
+}
+
+func TestErasingSparesTheNewestFilesCommitRecords(t *testing.T) {
+	s := newScene(t, Options{Engine: journalEngine})
+	body := s.put(0, 1, 30)
+	s.put(0, 2, 30)
+	s.put(1, 1, 30)
+	s.write(0, trimTo(s.models[0].header(2)))
+	cleanNow(t, s.logs[0].journal)
+	if onDisk(s.dir, body) {
+		t.Error("nothing was erased")
+	}
+	s.expect("after erasing", "--", s.image(), s.models)
 }

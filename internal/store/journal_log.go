@@ -20,23 +20,23 @@ func (l *journalLog) extent() extent {
 	return extent{x.base.Instance, x.last}
 }
 
-func (l *journalLog) empty(mark ringMark) error {
+func (l *journalLog) empty(status ringStatus) error {
 	l.journal.cleanAtOnce.Store(true) // the cleaner cannot look before this commit is done
-	return l.journal.write(func(b *batch) { b.restart(l, mark.epoch, mark.promise) })
+	return l.journal.write(func(b *batch) { b.restart(l, status.epoch, status.promise) })
 }
 
-// load returns what the ring holds, after emptying it if its mark says so. A ring that holds
+// load returns what the ring holds, after emptying it if its status says so. A ring that holds
 // nothing costs no I/O, and does not wait for a commit: its first Write will bring its head.
-func (l *journalLog) load(mark ringMark) (stored paxos.Stored, err error) {
-	stored.Promise = mark.promise
+func (l *journalLog) load(status ringStatus) (stored paxos.Stored, err error) {
+	stored.Promise = status.promise
 	switch x := l.index.Load(); {
 	case x.isEmpty():
-		l.index.Store(&ringIndex{ringHead: ringHead{epoch: mark.epoch, promise: mark.promise}, committed: x.committed})
+		l.index.Store(&ringIndex{ringHead: ringHead{epoch: status.epoch, promise: status.promise}, committed: x.committed})
 		return stored, nil
-	case x.epoch != mark.epoch:
+	case x.epoch != status.epoch:
 		l.journal.committer.applying.Lock()
 		defer l.journal.committer.applying.Unlock()
-		return stored, l.empty(mark)
+		return stored, l.empty(status)
 	}
 	err = l.read(func(x *ringIndex, v *fileView) error { return v.load(&stored, x.snapshotFile, x.snapshot) })
 	return stored, err

@@ -18,15 +18,15 @@ import (
 // damagedSuffix ends the name under which the last damaged folder of a log is kept.
 const damagedSuffix = ".damaged"
 
-// openJournal opens a journal, or creates it if the marks know of none or it is damaged
+// openJournal opens a journal, or creates it if the manifest knows of none or it is damaged
 // so that nobody can tell which rings have lost something.
 func openJournal(d *Disk, h home) (*journal, error) {
-	m := d.folder.currentMarks()
+	m := d.folder.currentManifest()
 	j := newJournal(d, h)
-	mark, known := m.databases[h]
+	status, known := m.shared[h]
 	var err error
 	if known {
-		err = j.reopen(mark.id)
+		err = j.reopen(status.id)
 	}
 	if errors.Is(err, ErrDamaged) {
 		d.logger.Error("a journal is damaged; its rings start empty and rebuild from their peers",
@@ -58,10 +58,10 @@ func newJournal(d *Disk, h home) *journal {
 }
 
 // create replaces whatever is in the journal's place with an empty one. It enters the
-// marks only once it is whole.
+// manifest only once it is whole.
 func (j *journal) create() error {
-	_, err := j.disk.folder.mark(func(m *marks) {
-		delete(m.databases, j.home)
+	_, err := j.disk.folder.update(func(m *manifest) {
+		delete(m.shared, j.home)
 		for _, ring := range m.ringsIn(j.home) {
 			m.void(ring)
 		}
@@ -79,7 +79,7 @@ func (j *journal) create() error {
 	if err := j.openReach(); err != nil {
 		return err
 	}
-	_, err = j.disk.folder.mark(func(m *marks) { m.databases[j.home] = databaseMark{id: j.id} })
+	_, err = j.disk.folder.update(func(m *manifest) { m.shared[j.home] = sharedStatus{id: j.id} })
 	return err
 }
 
@@ -100,7 +100,7 @@ func (j *journal) openReach() (err error) {
 }
 
 // reopen reads the files, drops what a crash left uncommitted, and brings the rings and
-// the marks into agreement.
+// the manifest into agreement.
 func (j *journal) reopen(id uint64) error {
 	j.id = id
 	reached, damaged, err := j.recover()
@@ -118,7 +118,7 @@ func (j *journal) reopen(id uint64) error {
 		return err
 	}
 	mayHaveLost := j.async() && !reached.clean
-	m, err := j.disk.folder.mark(func(m *marks) {
+	m, err := j.disk.folder.update(func(m *manifest) {
 		for _, l := range j.logs {
 			j.reconcile(m, l, damaged[l.ring])
 		}
@@ -133,10 +133,10 @@ func (j *journal) reopen(id uint64) error {
 	}
 	return j.write(func(b *batch) {
 		for _, l := range j.logs {
-			x, mark := l.index.Load(), m.rings[l.ring]
-			current := mark.home == j.home && mark.epoch == x.epoch
-			if current && x.promise != mark.promise {
-				b.stage(l, []paxos.Write{{Promise: &mark.promise}})
+			x, status := l.index.Load(), m.rings[l.ring]
+			current := status.home == j.home && status.epoch == x.epoch
+			if current && x.promise != status.promise {
+				b.stage(l, []paxos.Write{{Promise: &status.promise}})
 			} else if !current && (!x.isEmpty() || !x.promise.Forgot) {
 				b.restart(l, x.epoch, paxos.Promise{Ballot: x.promise.Ballot, Forgot: true})
 			}
@@ -144,24 +144,24 @@ func (j *journal) reopen(id uint64) error {
 	})
 }
 
-// reconcile gives a ring's mark the promise that the journal has, which may be later, and
+// reconcile gives a ring's status the promise that the journal has, which may be later, and
 // voids the ring if its log cannot be trusted.
-func (j *journal) reconcile(m *marks, l *journalLog, damaged bool) {
+func (j *journal) reconcile(m *manifest, l *journalLog, damaged bool) {
 	x := l.index.Load()
-	mark, known := m.rings[l.ring]
-	here := mark.home == j.home
-	current := here && mark.epoch == x.epoch
-	marksAreOld := !known || here && mark.epoch < x.epoch
+	status, known := m.rings[l.ring]
+	here := status.home == j.home
+	current := here && status.epoch == x.epoch
+	manifestIsOld := !known || here && status.epoch < x.epoch
 	if current {
 		m.promise(l.ring, x.promise)
 	} else {
-		m.promise(l.ring, paxos.Promise{Ballot: x.promise.Ballot, Forgot: mark.promise.Forgot})
+		m.promise(l.ring, paxos.Promise{Ballot: x.promise.Ballot, Forgot: status.promise.Forgot})
 	}
-	if current && damaged || marksAreOld {
+	if current && damaged || manifestIsOld {
 		j.disk.logger.Error("a ring's storage is damaged; it starts empty and rebuilds from its peers", "ring", l.ring)
-		mark = m.rings[l.ring]
-		mark.epoch = x.epoch
-		m.rings[l.ring] = mark
+		status = m.rings[l.ring]
+		status.epoch = x.epoch
+		m.rings[l.ring] = status
 		m.void(l.ring)
 	}
 }

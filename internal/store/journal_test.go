@@ -116,10 +116,10 @@ func TestAPromiseSurvivesAKillAndTheLossOfItsDisk(t *testing.T) {
 		if !lostDisk(killed).Forgot {
 			t.Errorf("%s: the ring passes for one that has never voted", mode)
 		}
-		await(t, "the marks to have the ballot", func() bool {
-			raw, err := os.ReadFile(filepath.Join(dir, marksFile))
+		await(t, "the manifest to have the ballot", func() bool {
+			raw, err := os.ReadFile(filepath.Join(dir, manifestFile))
 			check(t, err)
-			saved, err := decodeMarks(raw)
+			saved, err := decodeManifest(raw)
 			check(t, err)
 			return saved.rings[1].promise.Ballot == 7
 		})
@@ -163,9 +163,9 @@ func TestTrimmedEntriesLeaveFilesThatOtherRingsKeep(t *testing.T) {
 			kept.write(paxos.Write{Entries: m.entries[i:][:1]})
 		}
 		trimmed.write(trimTo(m.entries[19].Header))
-		before := kept.shelf.(*journalLog).index.Load().fileSum
+		before := kept.backend.(*journalLog).index.Load().fileSum
 		cleanNow(t, kept.journal)
-		if onDisk(dir, secret) || kept.shelf.(*journalLog).index.Load().fileSum != before {
+		if onDisk(dir, secret) || kept.backend.(*journalLog).index.Load().fileSum != before {
 			t.Errorf("%s: the message is still there, or what is kept has been copied", mode)
 		}
 		m.mustMatch(openNode(t, takeImage(t, dir).restore(t), withJournal).open(1, mode), mode == topology.Async)

@@ -63,7 +63,7 @@ func (j *journal) apply(jobs []job) (err error) {
 		err = j.write(func(b *batch) {
 			for ; len(jobs) > 0 && j.size-b.start < maxCommit; jobs = jobs[1:] {
 				if job := &jobs[0]; len(job.writes) > 0 {
-					b.stage(job.log.shelf.(*journalLog), job.writes)
+					b.stage(job.log.backend.(*journalLog), job.writes)
 				}
 			}
 		})

@@ -85,7 +85,7 @@ func runVictim(dir string, opts Options, round uint64) error {
 	go func() {
 		j := janitor{db: db, writer: writer{db: db}}
 		for ctx := context.Background(); ; {
-			for _, s := range db.allShelves() {
+			for _, s := range db.allLogs() {
 				if err := j.sweep(ctx, s); err != nil {
 					failed <- err
 				}

@@ -33,31 +33,31 @@ type Log struct {
 	disk      *Disk
 	ring      topology.RingID
 	done      func(uint64, error)
-	shelf     shelf
+	backend   backend
 	committer *committer
-	journal   *journal // keeps its promises; nil if the marks do, as at feature level 1
+	journal   *journal // keeps its promises; nil if the manifest does, as at feature level 1
 
 	queue []paxos.Write // guarded by committer.mu
 
 	// Guarded by committer.applying.
 	err         error        // once set, nothing is acknowledged
-	marked      bool         // the marks on disk are known to have the ring
+	listed      bool         // the manifest on disk is known to have the ring
 	snapshotted paxos.Header // where the stored snapshot was taken
 
 	discards atomic.Uint64 // a Write taken before a Discard is not acknowledged after it
 	acking   sync.Mutex    // held around done, for Discard alone to wait on
 	reading  sync.RWMutex  // keeps a read's report of damage from outliving a Discard
-	epoch    uint64        // of what the shelf holds; changed under reading and committer.applying
+	epoch    uint64        // of what the backend holds; changed under reading and committer.applying
 }
 
-// A shelf is where a Log's entries lie: in a journal, in memory, or in an engine of format 1.
-type shelf interface {
+// A backend is where a Log's entries lie: in a journal, in memory, or in an engine of format 1.
+type backend interface {
 	// view calls fn with the log as it stands. It calls fn again if a Write
 	// removed what fn went on to look for.
 	view(fn func(view) error) error
 	extent() extent
-	// empty drops everything, and begins the mark's epoch.
-	empty(ringMark) error
+	// empty drops everything, and begins the status's epoch.
+	empty(ringStatus) error
 }
 
 type view interface {
@@ -77,7 +77,7 @@ func (l *Log) open(mode topology.Storage, past Past) (stored paxos.Stored, err e
 		return stored, err
 	}
 	forgot := past.forgot(d.folder.Identity())
-	mark := d.folder.note(func(m *marks) {
+	status := d.folder.note(func(m *manifest) {
 		r, seen := m.rings[l.ring]
 		changed := r.home != h
 		r.home = h
@@ -86,22 +86,22 @@ func (l *Log) open(mode topology.Storage, past Past) (stored paxos.Stored, err e
 			m.void(l.ring)
 		}
 	}).rings[l.ring]
-	l.epoch = mark.epoch
+	l.epoch = status.epoch
 	switch {
 	case mode == topology.Memory:
-		s := new(memoryShelf)
-		l.shelf, l.committer = s, d.memoryCommitter()
-		stored, err = l.sow(s, mark.promise)
+		s := new(memoryLog)
+		l.backend, l.committer = s, d.memoryCommitter()
+		stored, err = l.sow(s, status.promise)
 	case l.journal != nil:
 		s := l.journal.log(l.ring)
-		l.shelf, l.committer = s, l.journal.committer
-		stored, err = s.load(mark)
+		l.backend, l.committer = s, l.journal.committer
+		stored, err = s.load(status)
 	default:
 		if err = d.folder.save(); err == nil {
-			stored, err = l.openFormat1(mark)
+			stored, err = l.openFormat1(status)
 		}
 	}
-	if errors.Is(err, ErrDamaged) && l.shelf != nil {
+	if errors.Is(err, ErrDamaged) && l.backend != nil {
 		d.logger.Error("a ring's storage is damaged; it starts empty and rebuilds from its peers", "ring", l.ring, "err", err)
 		return l.Discard()
 	}
@@ -113,7 +113,7 @@ func (l *Log) open(mode topology.Storage, past Past) (stored paxos.Stored, err e
 func (l *Log) openHome(mode topology.Storage) (h home, err error) {
 	d := l.disk
 	h = home{disk: d.name, mode: mode}
-	was, journals := d.folder.currentMarks().rings[l.ring].home, d.folder.Level() >= topology.Level2
+	was, journals := d.folder.currentManifest().rings[l.ring].home, d.folder.Level() >= topology.Level2
 	switch {
 	case mode == topology.Memory && journals:
 		l.journal, err = d.journal(topology.Sync)
@@ -216,10 +216,10 @@ func (l *Log) Search(to paxos.Instance, pred func(paxos.Header) bool) (paxos.Hea
 func (l *Log) view(fn func(view) error) error {
 	l.reading.RLock()
 	defer l.reading.RUnlock()
-	err := l.shelf.view(fn)
+	err := l.backend.view(fn)
 	if errors.Is(err, ErrDamaged) {
 		fresh := false
-		_, markErr := l.disk.folder.mark(func(m *marks) {
+		_, saveErr := l.disk.folder.update(func(m *manifest) {
 			if fresh = !l.voided(m); fresh {
 				m.void(l.ring)
 			}
@@ -227,7 +227,7 @@ func (l *Log) view(fn func(view) error) error {
 		if fresh {
 			l.disk.logger.Error("a ring's storage is damaged", "ring", l.ring, "err", err)
 		}
-		err = errors.Join(err, markErr)
+		err = errors.Join(err, saveErr)
 	}
 	if err != nil {
 		return fmt.Errorf("ring %d: %w", l.ring, err)
@@ -237,7 +237,7 @@ func (l *Log) view(fn func(view) error) error {
 
 // voided reports whether damage has been recorded since the log was opened or
 // discarded. No Write may then clear Forgot.
-func (l *Log) voided(m *marks) bool { return m.rings[l.ring].epoch != l.epoch }
+func (l *Log) voided(m *manifest) bool { return m.rings[l.ring].epoch != l.epoch }
 
 // Discard empties the log and sets Forgot, durably, keeping the promised ballot.
 // It drops queued Writes and waits for a call of done in progress, so the caller
@@ -258,10 +258,10 @@ func (l *Log) Discard() (paxos.Stored, error) {
 	}
 	l.discards.Add(1)
 	l.snapshotted = paxos.Header{}
-	m, err := l.disk.folder.mark(func(m *marks) { m.void(l.ring) })
+	m, err := l.disk.folder.update(func(m *manifest) { m.void(l.ring) })
 	if err == nil {
 		l.epoch = m.rings[l.ring].epoch
-		err = l.shelf.empty(m.rings[l.ring])
+		err = l.backend.empty(m.rings[l.ring])
 	}
 	if l.err = err; err != nil {
 		return paxos.Stored{}, fmt.Errorf("cannot discard ring %d: %w", l.ring, err)

@@ -44,11 +44,11 @@ func (m *model) checkQueries(t *testing.T, l *testLog, rng *rand.Rand) {
 	}
 }
 
-// sweepNow does the janitor's sweep without its pause, on shelves of its own.
+// sweepNow does the janitor's sweep without its pause, on logs of its own.
 func sweepNow(t *testing.T, db *database) {
 	j := janitor{db: db, writer: writer{db: db}}
-	for _, s := range db.allShelves() {
-		twin := &diskShelf{db: db, ring: s.ring}
+	for _, s := range db.allLogs() {
+		twin := &badgerLog{db: db, ring: s.ring}
 		twin.state.Store(s.state.Load())
 		check(t, j.sweep(t.Context(), twin))
 	}
@@ -126,10 +126,10 @@ func testReadsDuringTrimsAndOverwritesSeeNoDamage(t *testing.T, opts Options) {
 			once.Do(func() {
 				l.write(change)
 				l.write(paxos.Write{})
-				switch s := l.shelf.(type) {
+				switch s := l.backend.(type) {
 				case *journalLog:
 					cleanNow(t, s.journal)
-				case *segmentShelf:
+				case *segmentLog:
 					s.tidy()
 				default:
 					sweepNow(t, n.databases[topology.Async])
@@ -152,8 +152,8 @@ func TestARingKeepsItsEngine(t *testing.T) {
 		n = openNode(t, dir, order[1])
 		m.mustMatch(n.open(1, topology.Sync), false)
 		n.open(2, topology.Sync)
-		if rings := n.folder.currentMarks().rings; rings[1].engine != order[0].Engine || rings[2].engine != order[1].Engine {
-			t.Errorf("the marks are %+v", rings)
+		if rings := n.folder.currentManifest().rings; rings[1].engine != order[0].Engine || rings[2].engine != order[1].Engine {
+			t.Errorf("the manifest is %+v", rings)
 		}
 	}
 }
@@ -249,7 +249,7 @@ func testNothingIsAcknowledgedAfterADiskError(t *testing.T, opts Options) {
 	case Badger:
 		check(t, d.databases[topology.Async].counter.Close())
 	default:
-		check(t, errors.Join(first.shelf.(*segmentShelf).file.Close(), second.shelf.(*segmentShelf).reach.Close()))
+		check(t, errors.Join(first.backend.(*segmentLog).file.Close(), second.backend.(*segmentLog).reach.Close()))
 	}
 	for _, l := range []*testLog{first, second} {
 		l.queue(paxos.Write{Entries: entries(1, 1, 1)})

@@ -6,10 +6,10 @@ import (
 	"github.com/mrpd/mrpd/internal/paxos"
 )
 
-// A memoryShelf holds a memory ring's entries, sharing their bytes with the
+// A memoryLog holds a memory ring's entries, sharing their bytes with the
 // caller. It keeps no snapshot, since only an opening would read one, and a
 // memory ring opens empty, or from a seed.
-type memoryShelf struct {
+type memoryLog struct {
 	mu      sync.RWMutex
 	base    paxos.Header
 	entries []paxos.Entry
@@ -20,7 +20,7 @@ func applyInMemory(jobs []job) error {
 	var promisesTo *journal
 	for i := range jobs {
 		j := &jobs[i]
-		j.log.shelf.(*memoryShelf).apply(j.writes)
+		j.log.backend.(*memoryLog).apply(j.writes)
 		if j.promise() != nil && j.log.journal != nil {
 			promisesTo = j.log.journal
 		}
@@ -31,7 +31,7 @@ func applyInMemory(jobs []job) error {
 	return promisesTo.storePromises(jobs)
 }
 
-func (s *memoryShelf) apply(writes []paxos.Write) {
+func (s *memoryLog) apply(writes []paxos.Write) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, w := range writes {
@@ -50,7 +50,7 @@ func (s *memoryShelf) apply(writes []paxos.Write) {
 	}
 }
 
-func (s *memoryShelf) empty(ringMark) error {
+func (s *memoryLog) empty(ringStatus) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.base, s.entries = paxos.Header{}, nil
@@ -58,25 +58,25 @@ func (s *memoryShelf) empty(ringMark) error {
 }
 
 // extent needs no lock, since the committer's own excludes every change.
-func (s *memoryShelf) extent() extent {
+func (s *memoryLog) extent() extent {
 	return extent{s.base.Instance, s.base.Instance + paxos.Instance(len(s.entries))}
 }
 
-func (s *memoryShelf) view(fn func(view) error) error {
+func (s *memoryLog) view(fn func(view) error) error {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
 	return fn(s)
 }
 
-func (s *memoryShelf) index(i paxos.Instance) int { return int(i - s.base.Instance - 1) }
+func (s *memoryLog) index(i paxos.Instance) int { return int(i - s.base.Instance - 1) }
 
-func (s *memoryShelf) bounds() (paxos.Header, paxos.Instance) { return s.base, s.extent().last }
+func (s *memoryLog) bounds() (paxos.Header, paxos.Instance) { return s.base, s.extent().last }
 
-func (s *memoryShelf) header(i paxos.Instance) (paxos.Header, error) {
+func (s *memoryLog) header(i paxos.Instance) (paxos.Header, error) {
 	return s.entries[s.index(i)].Header, nil
 }
 
-func (s *memoryShelf) entry(i paxos.Instance, limit int) (paxos.Entry, error) {
+func (s *memoryLog) entry(i paxos.Instance, limit int) (paxos.Entry, error) {
 	e := &s.entries[s.index(i)]
 	if e.Size() > limit {
 		return paxos.Entry{}, errTooLarge

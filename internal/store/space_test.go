@@ -132,7 +132,7 @@ func TestATrimPassesEntriesThatWaitForRoom(t *testing.T) {
 		free.Store(0)
 		l.queue(paxos.Write{Entries: all[6:]})
 		l.queue(trimTo(all[5].Header))
-		await(t, "the trim", func() bool { return l.shelf.extent().base > 0 })
+		await(t, "the trim", func() bool { return l.backend.extent().base > 0 })
 		if acked, err := l.progress(); acked != 1 || err != nil {
 			t.Errorf("write %d is acknowledged, %v", acked, err)
 		}
@@ -223,7 +223,7 @@ func TestSpaceDeletedBeforeARestartComesBack(t *testing.T) {
 	l.write(paxos.Write{Entries: all})
 	free.Store(0)
 	l.write(trimTo(all[len(all)-1].Header))
-	s := l.shelf.(*diskShelf)
+	s := l.backend.(*badgerLog)
 	last := s.state.Load().locate(paxos.Instance(len(all))).appendKey(nil, 1)
 	await(t, "the keys to go", func() bool {
 		_, err := s.db.get(nil, last)
@@ -271,7 +271,7 @@ func TestBadgerKeepsRoomToRewriteItsTree(t *testing.T) {
 	l.write(paxos.Write{Entries: entries(1, 5000, maxInline)})
 	await(t, "the tree to be claimed", func() bool { return n.Room() < above-10<<20 })
 
-	db := l.shelf.(*diskShelf).db
+	db := l.backend.(*badgerLog).db
 	check(t, db.checkRoomToCompact())
 	free.Store(2*memTableSize + 1<<20)
 	if db.checkRoomToCompact() == nil {

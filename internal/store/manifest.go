@@ -12,13 +12,13 @@ import (
 	"github.com/mrpd/mrpd/internal/paxos"
 )
 
-// marksVersion is the format of the marks. The identity's is the folder's feature level,
+// manifestVersion is the format of the manifest. The identity's is the folder's feature level,
 // which covers everything else that the folder and its disks hold.
-const marksVersion = 1
+const manifestVersion = 1
 
 const (
 	identityMagic = "mrpd folder\n"
-	marksMagic    = "mrpd marks\n"
+	manifestMagic = "mrpd marks\n"
 )
 
 // beginFile starts the envelope that every format version keeps:
@@ -59,61 +59,64 @@ func decodeIdentity(raw []byte) (id Identity, err error) {
 	return id, err
 }
 
-// marks is what a folder remembers outside its engines.
-type marks struct {
-	incomplete bool // earlier marks were lost, so any ring may have been opened before
-	rings      map[topology.RingID]ringMark
-	databases  map[home]databaseMark
+// A manifest is what a folder remembers outside its disks, so that it notices when one of
+// them holds less than it should.
+type manifest struct {
+	incomplete bool // an earlier manifest was lost, so any ring may have been opened before
+	rings      map[topology.RingID]ringStatus
+	shared     map[home]sharedStatus
 }
 
-// A home is where a ring's entries are kept: segment files on a disk, one of its
-// two databases, or memory.
+// A home is where a ring's entries are kept: one of a disk's journals, an engine of
+// format 1 on a disk, or memory.
 type home struct {
 	disk   string
 	mode   topology.Storage
 	engine Engine // empty for memory
 }
 
-type ringMark struct {
+// A ringStatus is what the manifest says of a ring.
+type ringStatus struct {
 	home
-	epoch    uint64 // rises whenever the ring must start empty; a database's data of another epoch is void
+	epoch    uint64 // rises whenever the ring must start empty; data of another epoch is void
 	promise  paxos.Promise
-	segments uint64 // the random id in its segment files; zero until they are made for this epoch
+	segments uint64 // format 1: the random id in its own files; zero until they are made for this epoch
 }
 
-type databaseMark struct {
+// A sharedStatus is what the manifest says of a journal, which has only an id, or of a database.
+type sharedStatus struct {
 	id    uint64 // random, made at creation
 	boots uint64 // times opened
 	clean bool   // closed since then, with everything synced
 }
 
-func newMarks() marks {
-	return marks{rings: map[topology.RingID]ringMark{}, databases: map[home]databaseMark{}}
+func newManifest() manifest {
+	return manifest{rings: map[topology.RingID]ringStatus{}, shared: map[home]sharedStatus{}}
 }
 
-func (m marks) clone() marks {
-	return marks{m.incomplete, maps.Clone(m.rings), maps.Clone(m.databases)}
+func (m manifest) clone() manifest {
+	return manifest{m.incomplete, maps.Clone(m.rings), maps.Clone(m.shared)}
 }
 
 // promise records p, without ever lowering the ballot.
-func (m marks) promise(ring topology.RingID, p paxos.Promise) {
+func (m manifest) promise(ring topology.RingID, p paxos.Promise) {
 	r := m.rings[ring]
 	r.promise = paxos.Promise{Ballot: max(r.promise.Ballot, p.Ballot), Forgot: p.Forgot}
 	m.rings[ring] = r
 }
 
 // forget records that the ring may have lost something.
-func (m marks) forget(ring topology.RingID) { m.promise(ring, paxos.Promise{Forgot: true}) }
+func (m manifest) forget(ring topology.RingID) { m.promise(ring, paxos.Promise{Forgot: true}) }
 
 // void records that the ring must start empty.
-func (m marks) void(ring topology.RingID) {
+func (m manifest) void(ring topology.RingID) {
 	r := m.rings[ring]
 	r.epoch++
 	r.promise.Forgot, r.segments = true, 0
 	m.rings[ring] = r
 }
 
-func (m marks) ringsIn(h home) (rings []topology.RingID) {
+func (m manifest) ringsIn(h home) (rings []topology.RingID) {
 	for id, r := range m.rings {
 		if r.home == h {
 			rings = append(rings, id)
@@ -127,32 +130,32 @@ func (m marks) ringsIn(h home) (rings []topology.RingID) {
 //	incomplete | count × (ring | home | epoch | ballot | forgot | segments) | count × (home | id | boots | clean)
 //
 // where a home is disk | mode | engine.
-func (m marks) encode() []byte {
-	b := wire.AppendUint(wire.AppendBool(beginFile(marksMagic, marksVersion), m.incomplete), len(m.rings))
+func (m manifest) encode() []byte {
+	b := wire.AppendUint(wire.AppendBool(beginFile(manifestMagic, manifestVersion), m.incomplete), len(m.rings))
 	for _, id := range slices.Sorted(maps.Keys(m.rings)) {
 		r := m.rings[id]
 		b = wire.AppendUint(r.append(wire.AppendUint(b, id)), r.epoch)
 		b = wire.AppendUint(wire.AppendBool(wire.AppendUint(b, r.promise.Ballot), r.promise.Forgot), r.segments)
 	}
-	b = wire.AppendUint(b, len(m.databases))
-	for _, h := range slices.SortedFunc(maps.Keys(m.databases), home.compare) {
-		d := m.databases[h]
+	b = wire.AppendUint(b, len(m.shared))
+	for _, h := range slices.SortedFunc(maps.Keys(m.shared), home.compare) {
+		d := m.shared[h]
 		b = wire.AppendBool(wire.AppendUint(wire.AppendUint(h.append(b), d.id), d.boots), d.clean)
 	}
 	return wire.Seal(b)
 }
 
-func decodeMarks(raw []byte) (marks, error) {
-	m := newMarks()
-	err := decodeFile(raw, marksMagic, marksVersion, func(r *wire.Reader, _ uint64) {
+func decodeManifest(raw []byte) (manifest, error) {
+	m := newManifest()
+	err := decodeFile(raw, manifestMagic, manifestVersion, func(r *wire.Reader, _ uint64) {
 		m.incomplete = r.Bool()
 		for n := r.Count(); n > 0 && r.Err() == nil; n-- {
 			id := topology.RingID(r.Uint32())
-			m.rings[id] = ringMark{readHome(r), r.Uint(), paxos.Promise{Ballot: paxos.Ballot(r.Uint()), Forgot: r.Bool()}, r.Uint()}
+			m.rings[id] = ringStatus{readHome(r), r.Uint(), paxos.Promise{Ballot: paxos.Ballot(r.Uint()), Forgot: r.Bool()}, r.Uint()}
 		}
 		for n := r.Count(); n > 0 && r.Err() == nil; n-- {
 			h := readHome(r)
-			m.databases[h] = databaseMark{r.Uint(), r.Uint(), r.Bool()}
+			m.shared[h] = sharedStatus{r.Uint(), r.Uint(), r.Bool()}
 		}
 	})
 	return m, err
