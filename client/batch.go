@@ -14,22 +14,15 @@ import (
 // maxRenewals bounds the sessions that one batch tries.
 const maxRenewals = 3
 
-// A commandSession makes writes run once. It serves one batch at a time, so each
-// number acknowledges all before it, and a batch that is stuck holds up no other.
-type commandSession struct {
-	id      []byte
-	renewAt time.Time
-	number  int64
-}
-
 // A commandBatch is calls on their way to a service as one request.
 type commandBatch struct {
 	*lane
-	ctx    context.Context // ends when no caller waits, or at Close
+	ctx    context.Context // ends when no caller waits, or at Close; nil while it is part of a bundle
 	cancel context.CancelFunc
 
 	// Guarded by s.mu.
 	calls   []*call // nil once they are settled or queued again
+	bundle  *bundle // that it waits for, or nil
 	waiting int
 	exposed bool // it may take effect
 
@@ -39,13 +32,18 @@ type commandBatch struct {
 	commands [][]byte
 	size     int
 	session  *commandSession
+	number   int64
 	doubtful bool // an earlier attempt may take effect, so commands and session are fixed
 }
 
 // run sends the batch until it has an answer, or must fail.
 func (b *commandBatch) run() {
 	defer b.cancel()
-	defer b.releaseSession()
+	defer func() {
+		b.s.mu.Lock()
+		defer b.s.mu.Unlock()
+		b.releaseSession()
+	}()
 	r := b.s.c.newRoute()
 	for renewals := 0; ; {
 		if why := b.s.c.interruption(b.ctx); why != nil {
@@ -85,8 +83,8 @@ func (b *commandBatch) run() {
 // attempt sends the batch to one node, and returns each partition's results.
 func (b *commandBatch) attempt(node *endpoint, patience time.Duration) (_ [][][]byte, err error) {
 	var via *channel
-	if !b.readOnly {
-		if err := b.openSession(node, patience); err != nil {
+	if !b.readOnly && b.session == nil {
+		if err := b.s.number(b.ctx, node, patience, b); err != nil {
 			return nil, err
 		}
 	}
@@ -152,58 +150,17 @@ func (b *commandBatch) collect(node *endpoint, patience time.Duration, via *chan
 	return results, nil
 }
 
-func (b *commandBatch) id() *mrpd.RequestId {
-	if b.session == nil {
-		return nil
-	}
-	return &mrpd.RequestId{Session: b.session.id, Number: b.session.number, Acked: b.session.number - 1}
-}
-
-// openSession gives the batch a session and a number, unless it has them.
-func (b *commandBatch) openSession(node *endpoint, patience time.Duration) error {
-	if b.session != nil {
-		return nil
-	}
-	s, now := b.s, time.Now()
-	s.mu.Lock()
-	s.sessions = slices.DeleteFunc(s.sessions, func(old *commandSession) bool { return now.After(old.renewAt) })
-	if n := len(s.sessions) - 1; n >= 0 {
-		b.session, s.sessions = s.sessions[n], s.sessions[:n]
-	}
-	s.mu.Unlock()
-	if b.session == nil {
-		var resp mrpd.OpenSessionResponse
-		if err := node.call(b.ctx, patience, "Replicas:openSession", &mrpd.OpenSessionRequest{ServiceName: s.name}, &resp); err != nil {
-			return err
-		}
-		b.session = &commandSession{id: resp.Session, renewAt: now.Add(time.Duration(resp.LifeMs) * time.Millisecond / 2)}
-	}
-	b.session.number++
-	return nil
-}
-
-// releaseSession keeps the session for another batch.
-func (b *commandBatch) releaseSession() {
-	if b.session != nil {
-		b.s.mu.Lock()
-		b.s.sessions = append(b.s.sessions, b.session)
-		b.s.mu.Unlock()
-	}
-}
-
-// dropSessions forgets an expired session, and the unused ones, which are about as old.
-func (b *commandBatch) dropSessions() {
-	b.s.mu.Lock()
-	defer b.s.mu.Unlock()
-	b.session, b.s.sessions = nil, nil
-}
-
-// expose readies the commands to be sent, and reports whether there are any. Until an
-// attempt may have taken effect, it leaves out those whose callers have gone: they
-// were told that it had none.
+// expose is prepare for a caller that does not hold s.mu.
 func (b *commandBatch) expose() bool {
 	b.s.mu.Lock()
 	defer b.s.mu.Unlock()
+	return b.prepare()
+}
+
+// prepare readies the commands to be sent, and reports whether there are any. Until an
+// attempt may have taken effect, it leaves out those whose callers have gone: they
+// were told that it had none.
+func (b *commandBatch) prepare() bool {
 	if !b.doubtful {
 		b.calls = slices.DeleteFunc(b.calls, func(k *call) bool { return k.left })
 		b.commands, b.size = make([][]byte, 0, len(b.calls)), 128
@@ -237,22 +194,43 @@ func (b *commandBatch) split() bool {
 		b.bytes += k.bytes
 	}
 	b.queue, b.calls = append(b.calls, b.queue...), nil
+	b.enlist(b.lane)
 	return true
+}
+
+// desert follows the leaving of the last caller. It needs s.mu.
+func (b *commandBatch) desert() {
+	if b.bundle != nil {
+		b.bundle.endIfDeserted()
+	} else {
+		b.cancel()
+	}
 }
 
 // settle answers the callers, unless that has been done.
 func (b *commandBatch) settle(results [][][]byte, err error) {
 	b.s.mu.Lock()
-	settled, first := b.calls, 0
-	for _, k := range settled {
+	answered := b.answer(results, err)
+	b.s.mu.Unlock()
+	wake(answered)
+}
+
+// answer is settle under s.mu. It returns the calls to wake.
+func (b *commandBatch) answer(results [][][]byte, err error) []*call {
+	answered, first := b.calls, 0
+	for _, k := range answered {
 		k.settled, k.answer, k.err = true, answer{results, first}, err
 		first += len(k.commands)
 	}
-	if b.calls = nil; err == nil {
+	b.calls = nil
+	if err == nil {
 		b.cause = nil
 	}
-	b.s.mu.Unlock()
-	for _, k := range settled {
+	return answered
+}
+
+func wake(answered []*call) {
+	for _, k := range answered {
 		k.done <- struct{}{}
 	}
 }

@@ -40,7 +40,7 @@ type Config struct {
 	// wait. The default is 32 MiB. A larger message is sent by itself.
 	QueueBytes int
 	// BatchBytes closes a batch of small commands for one partition. The default is
-	// 32 KiB. A batch never waits to fill.
+	// 128 KiB. A batch never waits to fill.
 	BatchBytes int
 	// Reply says how the results of writes come back. The default is ReplyAuto.
 	Reply ReplyMode
@@ -68,7 +68,7 @@ type Client struct {
 
 	ctx    context.Context // ends at Close, which closes every connection
 	cancel context.CancelFunc
-	work   sync.WaitGroup // the goroutines of the streams, the lanes, the UDP channels and discovery
+	work   sync.WaitGroup // the goroutines of the streams, the dispatchers, the UDP channels and discovery
 
 	mu       sync.RWMutex
 	streams  map[uint32]*stream
@@ -90,7 +90,7 @@ func New(cfg Config) (*Client, error) {
 	if cfg.Reply = cmp.Or(cfg.Reply, ReplyAuto); cfg.Reply != ReplyAuto && cfg.Reply != ReplyUDP && cfg.Reply != ReplyThrift {
 		return nil, fault.New(ErrInvalid, "the reply mode is auto, udp or thrift, not %q", cfg.Reply)
 	}
-	cfg.BatchBytes = cmp.Or(cfg.BatchBytes, 32<<10)
+	cfg.BatchBytes = cmp.Or(cfg.BatchBytes, 128<<10)
 	cfg.GiveUpAfter = cmp.Or(cfg.GiveUpAfter, 5*time.Second)
 	cfg.QueueBytes = cmp.Or(cfg.QueueBytes, 32<<20)
 	credentials, err := pki.Load(cfg.TLS, slog.New(slog.DiscardHandler))

@@ -4,9 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"runtime"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/command"
@@ -16,7 +16,7 @@ import (
 const (
 	// A lane sends whatever it has while fewer than eagerBatches are unanswered, and
 	// then only full batches, up to maxBatches. So batches grow with the load.
-	eagerBatches = 4
+	eagerBatches = 3
 	maxBatches   = 32
 	// maxCommands closes a batch. One that expects a datagram closes at datagramCommands,
 	// the most whose results are likely to fit.
@@ -57,34 +57,36 @@ func (a answer) results(i int) [][]byte {
 }
 
 type laneKey struct {
-	first    int
-	rest     string
-	readOnly bool
+	first int
+	rest  string
 }
 
-// A lane batches the reads, or the writes, for one set of partitions. Each batch has
-// a goroutine, which goes on to the next or ends. Close waits for them.
+// A lane queues the reads, or the writes, for one set of partitions.
 type lane struct {
-	s                   *Service
-	parts               []int
-	readOnly            bool
-	key                 laneKey
-	maxBytes, maxLength int // of a batch
-	queue               []*call
-	bytes               int // in the queue
-	busy, free          int // goroutines that have a batch, and that are about to look for one
-	crowded             bool
-	cause               error // why batches are not getting through
+	*dispatcher
+	key      laneKey
+	parts    []int
+	maxBytes int // of a batch
+	queue    []*call
+	bytes    int   // in the queue
+	listed   bool  // in dispatcher.queued
+	busy     int   // unanswered batches
+	cause    error // why batches are not getting through
+
+	// A lane that is apart sends each batch by itself, and not in a bundle.
+	apart  bool
+	rejoin time.Time // when it stops being apart; zero for never
 }
 
-// do runs commands, whose bytes must never change. The service must be described.
+// do runs commands, whose bytes must not change unless it has succeeded. The service must
+// be described.
 func (s *Service) do(ctx context.Context, plan command.Plan, commands ...[]byte) (answer, error) {
 	k := calls.Get().(*call)
 	k.commands, k.large, k.alone = append(k.commands, commands...), plan.Large, plan.Large
 	for _, command := range commands {
 		k.bytes += len(command)
 	}
-	key := laneKey{first: plan.Partitions[0], readOnly: plan.ReadOnly}
+	key := laneKey{first: plan.Partitions[0]}
 	if len(plan.Partitions) > 1 {
 		key.rest = fmt.Sprint(plan.Partitions[1:])
 	}
@@ -94,9 +96,13 @@ func (s *Service) do(ctx context.Context, plan command.Plan, commands ...[]byte)
 		s.mu.Unlock()
 		return answer{}, why
 	}
-	l := s.lane(key, plan.Partitions)
+	d := &s.writes
+	if plan.ReadOnly {
+		d = &s.reads
+	}
+	l := d.lane(key, plan.Partitions)
 	l.queue, l.bytes = append(l.queue, k), l.bytes+k.bytes
-	l.staff()
+	d.enlist(l)
 	s.mu.Unlock()
 
 	select {
@@ -130,56 +136,9 @@ func (l *lane) leave(k *call, why error) error {
 	if b == nil {
 		l.queue, l.bytes = slices.DeleteFunc(l.queue, func(other *call) bool { return other == k }), l.bytes-k.bytes
 	} else if b.waiting--; b.waiting == 0 {
-		b.cancel()
+		b.desert()
 	}
 	return ended(why, cause, b != nil && b.exposed)
-}
-
-func (l *lane) work(crowded bool) {
-	for {
-		if crowded {
-			runtime.Gosched() // callers that are ready to run can join the batch
-		}
-		b := l.take()
-		if b == nil {
-			return
-		}
-		b.run()
-		l.s.mu.Lock()
-		l.busy, l.free = l.busy-1, l.free+1
-		crowded = l.crowded
-		l.s.mu.Unlock()
-	}
-}
-
-// take returns the next batch, or nil if the goroutine is to end.
-func (l *lane) take() *commandBatch {
-	l.s.mu.Lock()
-	defer l.s.mu.Unlock()
-	if l.free--; !l.due() {
-		if l.busy+l.free == 0 && len(l.parts) > 1 {
-			delete(l.s.lanes, l.key) // there are too many sets of partitions to keep
-		}
-		return nil
-	}
-	n, bytes, length := 1, l.queue[0].bytes, len(l.queue[0].commands)
-	for ; n < len(l.queue) && !l.queue[0].alone; n++ {
-		k := l.queue[n]
-		if k.alone || bytes+k.bytes > l.maxBytes || length+len(k.commands) > l.maxLength {
-			break
-		}
-		bytes, length = bytes+k.bytes, length+len(k.commands)
-	}
-	b := &commandBatch{lane: l, calls: slices.Clone(l.queue[:n]), waiting: n, large: l.queue[0].large}
-	b.ctx, b.cancel = context.WithCancel(l.s.c.ctx)
-	for _, k := range b.calls {
-		k.batch = b
-	}
-	l.queue, l.bytes = slices.Delete(l.queue, 0, n), l.bytes-bytes
-	l.crowded = n > 1 || l.busy > 0
-	l.busy++
-	l.staff()
-	return b
 }
 
 // shut follows the end of the Client's context. No call is queued afterwards, and the
@@ -192,19 +151,12 @@ func (s *Service) shut() {
 
 // The methods below need s.mu.
 
-func (s *Service) lane(key laneKey, parts []int) *lane {
-	l := s.lanes[key]
-	if l == nil {
-		l = &lane{
-			s: s, key: key, parts: slices.Clone(parts), readOnly: key.readOnly,
-			maxBytes: min(s.c.cfg.BatchBytes, s.layout.Load().Limits.Message), maxLength: maxCommands,
-		}
-		if !key.readOnly && s.c.cfg.Reply != ReplyThrift {
-			l.maxLength = datagramCommands
-		}
-		s.lanes[key] = l
+// maxLength bounds the commands of a batch.
+func (l *lane) maxLength() int {
+	if l.apart && !l.readOnly && l.s.c.cfg.Reply != ReplyThrift {
+		return datagramCommands
 	}
-	return l
+	return maxCommands
 }
 
 // due reports whether another batch should leave now.
@@ -212,14 +164,47 @@ func (l *lane) due() bool {
 	if len(l.queue) == 0 || l.busy >= maxBatches {
 		return false
 	}
-	return l.busy < eagerBatches || l.bytes >= l.maxBytes || len(l.queue) >= l.maxLength || l.queue[0].alone
+	full := l.bytes >= l.maxBytes || len(l.queue) >= l.maxLength() || l.queue[0].alone
+	hasRide := l.apart || l.bundles < eagerBundles
+	return full || l.busy < eagerBatches && hasRide
 }
 
-// staff starts a goroutine if a batch is due and none is about to take it.
-func (l *lane) staff() {
-	if l.free == 0 && l.due() {
-		l.free++
-		crowded := l.crowded
-		l.s.c.work.Go(func() { l.work(crowded) })
+// mayBundle reports whether the next batch of a lane that is due may be part of a bundle.
+func (l *lane) mayBundle() bool {
+	return !l.apart && !l.queue[0].alone && max(l.queue[0].bytes, min(l.bytes, l.maxBytes)) <= bundleBytes
+}
+
+// keepApart takes the lane out of bundles for a while.
+func (l *lane) keepApart(d time.Duration) { l.apart, l.rejoin = true, time.Now().Add(d) }
+
+// cut takes the next batch off the queue.
+func (l *lane) cut() *commandBatch {
+	n, bytes, length, most := 1, l.queue[0].bytes, len(l.queue[0].commands), l.maxLength()
+	for ; n < len(l.queue) && !l.queue[0].alone; n++ {
+		k := l.queue[n]
+		if k.alone || bytes+k.bytes > l.maxBytes || length+len(k.commands) > most {
+			break
+		}
+		bytes, length = bytes+k.bytes, length+len(k.commands)
+	}
+	b := &commandBatch{lane: l, calls: slices.Clone(l.queue[:n]), waiting: n, large: l.queue[0].large}
+	for _, k := range b.calls {
+		k.batch = b
+	}
+	l.queue, l.bytes = slices.Delete(l.queue, 0, n), l.bytes-bytes
+	l.busy++
+	return b
+}
+
+// land notes that a batch needs no more attempts.
+func (l *lane) land() {
+	l.busy--
+	l.forgetIfIdle()
+}
+
+// forgetIfIdle drops a lane that spans partitions, since there are too many sets of them to keep.
+func (l *lane) forgetIfIdle() {
+	if len(l.parts) > 1 && l.busy == 0 && !l.listed {
+		delete(l.lanes, l.key)
 	}
 }

@@ -23,6 +23,7 @@ type ReplyMode string
 // The reply modes.
 const (
 	// ReplyAuto uses UDP once a datagram has got through, and Thrift while none does.
+	// Concurrent writes that the node called can answer itself share one Thrift response.
 	ReplyAuto ReplyMode = "auto"
 	// ReplyUDP has the replicas answer over UDP. If that is blocked, writes fail with
 	// ErrUnavailable.

@@ -24,10 +24,10 @@ type Service struct {
 	name   string
 	layout atomic.Pointer[command.Layout] // nil until a node has described the service
 
-	mu       sync.Mutex // also guards the lanes, their batches and their calls
-	asking   *question  // for the layout
-	lanes    map[laneKey]*lane
-	sessions []*commandSession // unused ones
+	mu            sync.Mutex // also guards the dispatchers, their lanes, their batches and their calls
+	asking        *question  // for the layout
+	reads, writes dispatcher
+	sessions      []*commandSession // unused ones
 }
 
 // A question is a call whose answer several goroutines wait for.
@@ -42,7 +42,10 @@ func (c *Client) Service(name string) *Service {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.services[name] == nil {
-		c.services[name] = &Service{c: c, name: name, lanes: map[laneKey]*lane{}}
+		s := &Service{c: c, name: name}
+		s.reads = dispatcher{s: s, readOnly: true, lanes: map[laneKey]*lane{}}
+		s.writes = dispatcher{s: s, lanes: map[laneKey]*lane{}}
+		c.services[name] = s
 	}
 	return c.services[name]
 }

@@ -50,11 +50,13 @@ type stream struct {
 	sender  string
 	number  uint64 // of the next message
 	route   *route
+	spare   []*thriftio.Encoder // of acknowledged batches, for new ones
 }
 
 // A batch is messages as they were first sent.
 type batch struct {
-	frame    []byte // never changed
+	frame    []byte            // not changed until the batch is acknowledged
+	encoder  *thriftio.Encoder // which holds frame
 	number   uint64
 	messages []*Pending
 	formed   time.Time
@@ -189,12 +191,25 @@ func (s *stream) form(limit int64) bool {
 		return false
 	}
 	// The one copy of the callers' bytes, made before any of them can return.
-	b.frame = thriftio.Call("Multicast:multicast", &mrpd.MulticastRequest{
+	b.encoder = s.encoder(size)
+	b.frame = b.encoder.Call("Multicast:multicast", &mrpd.MulticastRequest{
 		Group: int32(s.group), Messages: data, Sender: s.sender, Number: int64(b.number),
 	}, size)
 	s.number += uint64(len(data))
 	s.flight = append(s.flight, b)
 	return true
+}
+
+// encoder returns a spare one if it can. Only the goroutine that sends frames calls it, so
+// the last write of a spare one's frame has returned.
+func (s *stream) encoder(size int) *thriftio.Encoder {
+	n := len(s.spare) - 1
+	if n < 0 {
+		return thriftio.NewEncoder(thriftio.Binary, size)
+	}
+	e := s.spare[n]
+	s.spare = slices.Delete(s.spare, n, n+1)
+	return e
 }
 
 // land ends the oldest batch. seq is that of its first message, or zero.
@@ -208,6 +223,9 @@ func (s *stream) land(seq uint64, err error) {
 		}
 	}
 	s.room.Release(cost)
+	if b := s.flight[0]; err == nil && cap(b.frame) <= 2*batchBytes {
+		s.spare = append(s.spare, b.encoder)
+	}
 	s.flight = slices.Delete(s.flight, 0, 1)
 }
 

@@ -22,6 +22,7 @@ func (s *stream) run() {
 		s.mu.Lock()
 		again := s.recover(err)
 		s.running = len(s.queue)+len(s.flight) > 0
+		s.spare = nil
 		running, r := s.running, s.route
 		s.mu.Unlock()
 		if !running {

@@ -610,6 +610,39 @@ struct SubmitResponse {
   1: list<Results> partitions
 }
 
+/** Commands for one partition. They are ordered as one, and run one after another. */
+struct BundlePart {
+  1: i32 partition
+  2: list<binary> commands
+}
+
+struct BundleRequest {
+  1: string service_name
+  /** Up to 256. Each succeeds or fails by itself, and they have no order among themselves. */
+  2: list<BundlePart> parts
+  3: bool read_only
+  /** Writes need it. Part i has this number plus i, and may be retried under that by submit. */
+  4: optional RequestId id
+}
+
+struct PartOutcome {
+  /** Its index in the request. */
+  1: i32 part
+  /** One for each command, unless it failed. */
+  2: list<binary> results
+  /** Why it has no results. Send it again by submit, which serves more, and throws the exact exception. */
+  3: optional string failure
+  /** It failed, but has taken effect or may yet. */
+  4: bool outcome_unknown
+}
+
+struct BundleResponse {
+  /** At least one. Each part's outcome comes once, within 20 seconds. */
+  1: list<PartOutcome> outcomes
+}
+
+struct CollectRequest {}
+
 struct FetchRequest {
   1: string service_name
   2: i32 partition
@@ -652,6 +685,20 @@ service Replicas {
     1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
     4: Overloaded overloaded, 7: Refused refused, 8: SessionExpired session_expired,
     9: ResultGone result_gone)
+
+  /**
+   * Submits to many partitions at once, and returns the outcomes that come promptly. It is for
+   * small commands, and for partitions of which this node has a replica. A connection has one
+   * bundle at a time. Nodes of the first release lack this call.
+   */
+  BundleResponse submitBundle(1: BundleRequest request) throws (
+    1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
+    4: Overloaded overloaded)
+
+  /** Waits for more outcomes of this connection's last bundle. */
+  BundleResponse collect(1: CollectRequest request) throws (
+    1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
+    4: Overloaded overloaded)
 
   /** Returns results whose datagram was lost or too large. After Unavailable, submit again. */
   Results fetch(1: FetchRequest request) throws (

@@ -7,6 +7,7 @@ package command
 
 import (
 	"context"
+	"sync"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -56,7 +57,8 @@ func (p *Plan) Add(other Plan) error {
 type Command[R any] interface {
 	// Plan fails with a fault.ErrInvalid that says what is wrong with the command.
 	Plan(Layout) (Plan, error)
-	Encode() []byte
+	// Append appends its encoding to b.
+	Append(b []byte) []byte
 	// Answer combines the partitions' results. If they decline, its error is a *fault.Refusal.
 	Answer(results [][]byte) (R, error)
 }
@@ -64,12 +66,18 @@ type Command[R any] interface {
 // A Carrier takes encoded commands to the replicas of one service.
 type Carrier interface {
 	Layout(context.Context) (Layout, error)
-	// Carry returns the result of each of the plan's partitions.
+	// Carry returns the result of each of the plan's partitions. If it succeeds, it has
+	// no more use for the command's bytes.
 	Carry(ctx context.Context, plan Plan, command []byte) ([][]byte, error)
 	// Follow runs a query on one partition. It holds the result back while that equals
 	// stale, for at most wait.
 	Follow(ctx context.Context, partition int, query, stale []byte, wait time.Duration) ([]byte, error)
 }
+
+// buffers keeps the memory of encoded commands, up to maxBuffer bytes each.
+var buffers = sync.Pool{New: func() any { return new([]byte) }}
+
+const maxBuffer = 4 << 10
 
 // Run validates a command, has it carried to its partitions, and returns its answer.
 func Run[R any](ctx context.Context, via Carrier, cmd Command[R]) (none R, _ error) {
@@ -81,9 +89,14 @@ func Run[R any](ctx context.Context, via Carrier, cmd Command[R]) (none R, _ err
 	if err != nil {
 		return none, err
 	}
-	results, err := via.Carry(ctx, plan, cmd.Encode())
+	buffer := buffers.Get().(*[]byte)
+	*buffer = cmd.Append((*buffer)[:0])
+	results, err := via.Carry(ctx, plan, *buffer)
 	if err != nil {
 		return none, err
+	}
+	if cap(*buffer) <= maxBuffer {
+		buffers.Put(buffer)
 	}
 	return cmd.Answer(results)
 }

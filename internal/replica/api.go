@@ -92,6 +92,14 @@ type API interface {
 	// While the disks are full, only commands that add nothing are accepted; see Effect.
 	Submit(r Request, until Stage) (Pending, error)
 
+	// Start hands many requests to their rings in one pass, and never blocks. Each names one
+	// partition, and runs as by Read if it is ReadOnly, or else as by Submit. Unless this node's
+	// replica of that partition serves, it fails with no effect.
+	//
+	// done is called at most once for each request, on any goroutine, and must not block. The
+	// caller must call release when it waits no longer.
+	Start(requests []Request, done func(request int, results Results, err error)) (release func())
+
 	// Fetch returns one partition's results for a request of a session, and waits as
 	// long as ctx allows if the replica that it asks has yet to run it. It cannot tell
 	// a request that was lost from one that is slow: when ctx ends the error is

@@ -109,27 +109,31 @@ func (h *Host) Read(ctx context.Context, service string, partition int, commands
 		func() []byte { return executor.AppendList(newCall(opRead, service, partition), commands) }).ofRead()
 }
 
-func (r *runner) read(ctx context.Context, commands [][]byte) answer {
-	done := make(chan struct{})
-	read := &Read{Commands: commands, Token: done}
-	if err := r.waiters.admit(readBytes(read), func() {}); err != nil {
-		return answer{failure: err}
+// startRead has done called with the answer to a read, unless it returns an error. done runs
+// under the lock of the waiters.
+func (r *runner) startRead(commands [][]byte, done func(answer)) error {
+	read := &Read{Commands: commands}
+	if err := r.waiters.addRead(read, done); err != nil {
+		return err
 	}
 	r.mu.Lock()
 	r.inbox.reads = append(r.inbox.reads, read)
 	r.mu.Unlock()
 	base.Nudge(r.wake)
+	return nil
+}
+
+func (r *runner) read(ctx context.Context, commands [][]byte) answer {
+	answered := make(chan answer, 1)
+	if err := r.startRead(commands, func(a answer) { answered <- a }); err != nil {
+		return answer{failure: err}
+	}
 	select {
-	case <-done:
+	case a := <-answered:
+		return a
 	case <-ctx.Done():
 		return answer{failure: ctx.Err()}
-	case <-r.ctx.Done():
-		return answer{failure: r.host.stopping()}
 	}
-	if read.Err != nil && !errors.Is(read.Err, ErrResultGone) {
-		return answer{failure: read.Err}
-	}
-	return answer{results: read.Results, err: read.Err}
 }
 
 // Follow implements API.

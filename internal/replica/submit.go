@@ -27,7 +27,9 @@ type pending struct {
 	reading bool
 	bytes   int    // that it counts for at each of this node's replicas
 	message []byte // of a read-only request with parts elsewhere
-	done    chan struct{}
+	// One of these is set. A pending that notifies has one part, and fetches nothing.
+	done   chan struct{}
+	notify func(Results, error)
 
 	mu      sync.Mutex
 	left    int // local parts, and the decision
@@ -42,14 +44,15 @@ type part struct {
 
 // Submit implements API.
 func (h *Host) Submit(r Request, until Stage) (Pending, error) {
-	p, err := h.submit(r, until)
+	p, err := h.submit(r, until, nil)
 	if err != nil {
 		return nil, err
 	}
 	return p, nil
 }
 
-func (h *Host) submit(r Request, until Stage) (*pending, error) {
+// submit queues a request. Unless it returns an error, it has notify called, if that is set.
+func (h *Host) submit(r Request, until Stage, notify func(Results, error)) (*pending, error) {
 	service, err := h.service(r.Service, 0)
 	if err == nil {
 		err = cmp.Or(r.Check(service, h.cfg.Rings.Cluster().Limits), h.checkOrigin(r.Session))
@@ -60,7 +63,10 @@ func (h *Host) submit(r Request, until Stage) (*pending, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &pending{host: h, service: service, reading: r.ReadOnly, bytes: waiterBytes + executor.CommandBytes(r.Commands), done: make(chan struct{}), left: 1}
+	p := &pending{host: h, service: service, reading: r.ReadOnly, bytes: waiterBytes + executor.CommandBytes(r.Commands), notify: notify, left: 1}
+	if notify == nil {
+		p.done = make(chan struct{})
+	}
 	if until == Executed {
 		p.ticket = Ticket{Origin: h.origin, Serial: h.serial.Add(1)}
 		p.parts, p.results = make([]part, len(r.Partitions)), make([]Results, len(r.Partitions))
@@ -70,7 +76,11 @@ func (h *Host) submit(r Request, until Stage) (*pending, error) {
 		}
 	}
 	e := Envelope{Request: r, Ticket: p.ticket}
-	if e.Keep, err = p.enlist(r.Partitions); err == nil {
+	e.Keep, err = p.enlist(r.Partitions)
+	if e.Keep && notify != nil {
+		err = h.noReplica(r.Service, r.Partitions[0])
+	}
+	if err == nil {
 		message := e.Encode()
 		if e.Keep && e.ReadOnly {
 			p.message = message
@@ -79,7 +89,10 @@ func (h *Host) submit(r Request, until Stage) (*pending, error) {
 	}
 	if err != nil {
 		p.withdraw()
-		return nil, err
+		if notify == nil {
+			return nil, err
+		}
+		p.finish(err) // a replica that has stopped meanwhile may have notified already
 	}
 	return p, nil
 }
@@ -152,8 +165,15 @@ func (p *pending) finish(err error) {
 	if p.left--; err != nil {
 		p.left, p.err = 0, err
 	}
-	if p.left == 0 {
+	switch {
+	case p.left > 0:
+	case p.notify == nil:
 		close(p.done)
+	case err != nil:
+		p.notify(nil, err)
+	default:
+		p.notify(p.results[0], nil)
+		p.results[0] = nil // the caller accounts for them, and may keep p for longer
 	}
 }
 
@@ -187,7 +207,7 @@ func (p *pending) Wait(ctx context.Context) ([]Results, error) {
 			return nil, err
 		}
 		e.Service, e.ReplyTo = p.service.Name, nil
-		if p, err = p.host.submit(e.Request, Executed); err != nil {
+		if p, err = p.host.submit(e.Request, Executed, nil); err != nil {
 			return nil, err
 		}
 	}

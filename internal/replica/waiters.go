@@ -28,6 +28,7 @@ type waiters struct {
 	bytes   int
 	tickets map[uint64]*pending
 	fetches map[Key][]chan<- answer
+	reads   map[*Read]func(answer)
 	changed chan struct{} // closed at the next write, if anyone has asked
 }
 
@@ -135,6 +136,21 @@ func (w *waiters) nextChange() <-chan struct{} {
 
 func readBytes(r *Read) int { return waiterBytes + executor.CommandBytes(r.Commands) }
 
+func (w *waiters) addRead(r *Read, done func(answer)) error {
+	return w.admit(readBytes(r), func() {
+		if w.reads == nil {
+			w.reads = map[*Read]func(answer){}
+		}
+		w.reads[r] = done
+	})
+}
+
+func (w *waiters) answerRead(r *Read, a answer) {
+	w.reads[r](a)
+	delete(w.reads, r)
+	w.bytes -= readBytes(r)
+}
+
 // settle hands a core's output to those who wait for it.
 func (w *waiters) settle(origin uint64, partition int, out *Output, local bool, refusal string) {
 	w.mu.Lock()
@@ -154,8 +170,11 @@ func (w *waiters) settle(origin uint64, partition int, out *Output, local bool, 
 		}
 	}
 	for _, r := range out.Reads {
-		w.bytes -= readBytes(r)
-		close(r.Token.(chan struct{}))
+		if r.Err != nil && !errors.Is(r.Err, ErrResultGone) {
+			w.answerRead(r, answer{failure: r.Err})
+		} else {
+			w.answerRead(r, answer{results: r.Results, err: r.Err})
+		}
 	}
 	if out.Refusal != "" {
 		w.refuse(out.Refusal)
@@ -188,4 +207,7 @@ func (w *waiters) close(why string) {
 	defer w.mu.Unlock()
 	w.setRoute(false, why)
 	w.refuse(why)
+	for r := range w.reads {
+		w.answerRead(r, answer{failure: w.refusal})
+	}
 }

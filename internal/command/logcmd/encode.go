@@ -1,6 +1,10 @@
 package logcmd
 
-import "github.com/mrpd/mrpd/internal/base/wire"
+import (
+	"slices"
+
+	"github.com/mrpd/mrpd/internal/base/wire"
+)
 
 // formatVersion starts every command and result.
 const formatVersion = 1
@@ -14,8 +18,11 @@ const formatVersion = 1
 //	Read, Trim   position
 //	Range        position | oldest (0 or 1) | limit | max bytes
 //	Info, Usage  (nothing)
-func (c *Command) Encode() []byte {
-	b := wire.AppendUint(append(make([]byte, 0, c.maxSize()), formatVersion), c.Kind)
+func (c *Command) Encode() []byte { return c.Append(nil) }
+
+// Append implements command.Command.
+func (c *Command) Append(b []byte) []byte {
+	b = wire.AppendUint(append(slices.Grow(b, c.maxSize()), formatVersion), c.Kind)
 	b = wire.AppendUint(b, len(c.Logs))
 	for _, name := range c.Logs {
 		b = wire.AppendBytes(b, name)

@@ -1,6 +1,10 @@
 package storecmd
 
-import "github.com/mrpd/mrpd/internal/base/wire"
+import (
+	"slices"
+
+	"github.com/mrpd/mrpd/internal/base/wire"
+)
 
 // formatVersion starts every command and result.
 const formatVersion = 1
@@ -20,8 +24,11 @@ const formatVersion = 1
 //	guard      0, or 1 | version
 //	condition  test | key | version, if VersionIs | value, if ValueIs
 //	operation  kind | key | value, if Put | delta, if Add
-func (c *Command) Encode() []byte {
-	b := wire.AppendUint(append(make([]byte, 0, c.maxSize()), formatVersion), c.Kind)
+func (c *Command) Encode() []byte { return c.Append(nil) }
+
+// Append implements command.Command.
+func (c *Command) Append(b []byte) []byte {
+	b = wire.AppendUint(append(slices.Grow(b, c.maxSize()), formatVersion), c.Kind)
 	switch c.Kind {
 	case Read:
 		b = wire.AppendBytes(b, c.Key)

@@ -5,13 +5,13 @@ import (
 	"github.com/mrpd/mrpd/internal/cluster/pki"
 )
 
-// roles gives the least role for each method. Store:txn and Replicas:submit need
-// ReadWrite too if they write, which serviceCall.request sees.
+// roles gives the least role for each method. Store:txn, Replicas:submit and
+// Replicas:submitBundle need ReadWrite too if they write, which serviceCall.request sees.
 var roles = map[pki.Role][]string{
 	pki.ReadOnly: {
 		"Multicast:deliver", "Multicast:endCursor", "Multicast:subscription",
 		"Store:read", "Store:scan", "Store:txn", "Log:read", "Log:readRange",
-		"Replicas:describe", "Replicas:submit", "Replicas:read", "Replicas:follow",
+		"Replicas:describe", "Replicas:submit", "Replicas:submitBundle", "Replicas:collect", "Replicas:read", "Replicas:follow",
 		"Admin:status", "Admin:ping",
 	},
 	pki.ReadWrite: {

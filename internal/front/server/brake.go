@@ -33,10 +33,9 @@ func (b *brake) delay(now time.Time, size int) time.Duration {
 	return d
 }
 
-// brakeAt applies the brake if err says that a queue is full, and this call is still
-// its connection's reader.
+// brakeAt applies the brake if err says that a queue is full.
 func (k *call) brakeAt(err error) {
-	if !k.yielded && errors.Is(err, fault.ErrOverloaded) {
-		k.conn.rest = k.conn.s.brake.delay(time.Now(), k.allowed+k.budgeted)
+	if errors.Is(err, fault.ErrOverloaded) {
+		k.conn.rest.Store(int64(k.conn.s.brake.delay(time.Now(), k.allowed+k.budgeted)))
 	}
 }

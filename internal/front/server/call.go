@@ -59,7 +59,7 @@ func (c *conn) newCall() *call {
 func (k *call) yield() {
 	if !k.yielded {
 		k.yielded = true
-		go k.conn.serve()
+		k.conn.handOver()
 	}
 }
 
@@ -128,8 +128,9 @@ func (k *call) finish() {
 
 func (k *call) dispatch(msg []byte) {
 	c := k.conn
-	in := thriftio.NewDecoder(c.protocol, msg)
-	k.out = thriftio.NewReplyEncoder(c.protocol)
+	codec := thriftio.TakeCodec(c.protocol, msg)
+	in := codec.In
+	k.out = codec.Out
 
 	h, err := thriftio.ReadHeader(k, in)
 	method := c.s.methods[h.Name]
@@ -157,10 +158,11 @@ func (k *call) dispatch(msg []byte) {
 	k.release()
 
 	if err != nil {
-		k.sendRefusal(h, err)
+		k.sendRefusal(h, err) // a failure may have left the codec in the middle of a struct
 		return
 	}
 	k.send(k.out.Frame())
+	codec.Recycle()
 }
 
 // admit returns why a method may not run, if it may not.

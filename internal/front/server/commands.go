@@ -21,9 +21,20 @@ const commandWait = 20 * time.Second
 // Replicas have in common. It is a command.Carrier.
 type serviceCall struct {
 	*call
-	ctx    context.Context // ends after commandWait
 	layout command.Layout
 	id     *mrpd.RequestId // of its write, or nil
+
+	timed  context.Context // nil until bounded is called
+	cancel context.CancelFunc
+}
+
+// bounded returns the call's context, which ends commandWait after it is first asked for.
+// Most calls never need its timer. Only the handler's goroutine may call it.
+func (c *serviceCall) bounded() context.Context {
+	if c.timed == nil {
+		c.timed, c.cancel = context.WithTimeout(c.Context, commandWait)
+	}
+	return c.timed
 }
 
 // under names the call's write.
@@ -49,9 +60,11 @@ func onService[Req, Resp any](ctx context.Context, name string, req *Req, f func
 	if spec == nil {
 		return nil, invalid("the cluster has no service %.70q; add it to the cluster file", name)
 	}
-	ctx, cancel := context.WithTimeout(k.Context, commandWait)
-	defer cancel()
-	resp, err := f(&serviceCall{call: k, ctx: ctx, layout: command.Layout{Service: spec, Limits: cluster.Limits}})
+	c := &serviceCall{call: k, layout: command.Layout{Service: spec, Limits: cluster.Limits}}
+	resp, err := f(c)
+	if c.cancel != nil {
+		c.cancel()
+	}
 	if err != nil {
 		return nil, thriftio.Exception(err)
 	}
@@ -59,7 +72,7 @@ func onService[Req, Resp any](ctx context.Context, name string, req *Req, f func
 }
 
 func (c *serviceCall) openSession() (*mrpd.OpenSessionResponse, error) {
-	s, err := c.replicas().OpenSession(c.ctx, c.layout.Name)
+	s, err := c.replicas().OpenSession(c.bounded(), c.layout.Name)
 	return &mrpd.OpenSessionResponse{Session: s.Append(nil), LifeMs: replica.SessionLife.Milliseconds()}, err
 }
 
@@ -89,6 +102,16 @@ func (c *serviceCall) Carry(_ context.Context, plan command.Plan, cmd []byte) ([
 	if err != nil {
 		return nil, err
 	}
+	if mayGather(r, plan) {
+		result, alone, err := c.gather(r)
+		if err == nil {
+			results := [][]byte{result}
+			return results, c.reserveReply(!r.ReadOnly, results)
+		}
+		if !alone {
+			return nil, err
+		}
+	}
 	all, err := c.execute(r, plan, replica.Executed)
 	return resultsOf(0, all), err
 }
@@ -106,7 +129,7 @@ func (c *serviceCall) execute(r replica.Request, plan command.Plan, until replic
 	}
 	if r.ReadOnly && len(r.Partitions) == 1 { // it skips the log
 		all = make([]replica.Results, 1)
-		all[0], err = c.replicas().Read(c.ctx, r.Service, r.Partitions[0], r.Commands)
+		all[0], err = c.replicas().Read(c.bounded(), r.Service, r.Partitions[0], r.Commands)
 	} else {
 		all, err = c.submit(r, plan, until)
 	}
@@ -142,13 +165,13 @@ func (c *serviceCall) submit(r replica.Request, plan command.Plan, until replica
 		return nil, err
 	}
 	c.yield()
-	return pending.Wait(c.ctx)
+	return pending.Wait(c.bounded())
 }
 
 // readEach runs queries on each partition by itself.
 func (c *serviceCall) readEach(parts []int, queries ...[]byte) ([]replica.Results, error) {
 	replicas := c.replicas()
-	return command.AskEach(c.ctx, parts, func(ctx context.Context, p int) (replica.Results, error) {
+	return command.AskEach(c.bounded(), parts, func(ctx context.Context, p int) (replica.Results, error) {
 		return replicas.Read(ctx, c.layout.Name, p, queries)
 	})
 }

@@ -26,6 +26,9 @@ const (
 // has read; a handler that must wait calls yield, which starts the next reader.
 // So requests start in order, and none changes goroutine. The reader that meets
 // the end of the input waits for the others and closes the connection.
+//
+// One goroutine that has answered stays as a spare, to be the next reader. A client
+// with one request at a time so has two that take turns, and their stacks stay grown.
 type conn struct {
 	s      *Server
 	nc     net.Conn
@@ -46,12 +49,16 @@ type conn struct {
 	last     chan struct{} // closed once the latest request is answered
 	expects  string        // the cluster that a ping has named, if one has
 	unmarked int           // bytes read since reading was set
-	rest     time.Duration // to wait before the next request, from the brake
+	bundle   *bundle       // the latest; the call that has the turn may use it too
 
 	// mayIdle marks a client of URingPaxos, which would never connect again if it were closed
 	// for being idle. TCP's keep-alives still end the connection if the client has died.
 	mayIdle atomic.Bool
 
+	relief   chan struct{} // makes the spare goroutine the reader; closed with the connection
+	hasSpare atomic.Bool   // a goroutine waits for relief, or is about to
+
+	rest     atomic.Int64 // nanoseconds to wait before the next request, from the brake
 	calls    atomic.Int32 // unanswered requests
 	allowed  atomic.Int64 // request bytes held under the allowance
 	budgeted atomic.Int64 // and from the server's budget
@@ -62,6 +69,7 @@ type conn struct {
 func newConn(s *Server, nc net.Conn, excess bool) *conn {
 	c := &conn{s: s, nc: nc, stream: nc, excess: excess, slots: make(chan struct{}, maxPipeline), last: make(chan struct{})}
 	close(c.last)
+	c.relief = make(chan struct{}, 1)
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	c.polls, c.endPolls = context.WithCancel(c.ctx)
 	c.in = bufio.NewReaderSize(c, 16<<10)
@@ -81,11 +89,11 @@ func (c *conn) start() {
 func (c *conn) serve() {
 	for {
 		c.slots <- struct{}{}
-		if c.rest > 0 {
-			pause(c.polls, c.rest)
-			c.rest = 0
+		_, err := c.in.Peek(1)
+		if rest := c.rest.Swap(0); rest > 0 {
+			pause(c.polls, time.Duration(rest))
 		}
-		if _, err := c.in.Peek(1); err != nil || c.polls.Err() != nil {
+		if err != nil || c.polls.Err() != nil {
 			break
 		}
 		if int(c.s.calls.Load()) >= c.s.cfg.Limits.Pipelined {
@@ -93,20 +101,40 @@ func (c *conn) serve() {
 		}
 		k := c.newCall()
 		more := k.run()
-		if k.yielded {
+		if k.yielded && !c.standBy() {
 			return
 		}
-		if !more || c.excess {
+		if !k.yielded && (!more || c.excess) {
 			break
 		}
 	}
 	c.close()
 }
 
+// standBy makes this goroutine the spare, unless there is one. It reports whether it has
+// then become the reader.
+func (c *conn) standBy() (reader bool) {
+	if c.hasSpare.CompareAndSwap(false, true) {
+		_, reader = <-c.relief
+	}
+	return reader
+}
+
+// handOver makes another goroutine the reader.
+func (c *conn) handOver() {
+	if c.hasSpare.CompareAndSwap(true, false) {
+		c.relief <- struct{}{}
+	} else {
+		go c.serve()
+	}
+}
+
 func (c *conn) close() {
 	c.reading.clear()
 	c.endPolls()
+	close(c.relief)
 	<-c.last
+	c.bundle.close()
 	if half, ok := c.nc.(interface{ CloseWrite() error }); ok && half.CloseWrite() == nil {
 		_ = c.nc.SetReadDeadline(time.Now().Add(linger))
 		_, _ = io.Copy(io.Discard, c.nc)

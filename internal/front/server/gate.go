@@ -53,6 +53,13 @@ func (g *gate) enter() bool {
 	return true
 }
 
+// tryEnter is enter for a caller that cannot wait.
+func (g *gate) tryEnter() bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.take()
+}
+
 func (g *gate) take() bool {
 	if g.inside == maxOrdering {
 		return false
@@ -83,7 +90,10 @@ func (g *gate) invite() {
 // enter takes a place at a ring, to be left once the ring has answered. It waits for one
 // without yielding, so that TCP holds the client's later requests back.
 func (k *call) enter(ring topology.RingID) (*gate, error) {
-	s := k.conn.s
+	return k.conn.s.takePlace(ring, (*gate).enter)
+}
+
+func (s *Server) takePlace(ring topology.RingID, enter func(*gate) bool) (*gate, error) {
 	found, ok := s.gates.byRing.Load(ring)
 	if !ok {
 		if s.cfg.cluster().Ring(ring) == nil {
@@ -91,7 +101,7 @@ func (k *call) enter(ring topology.RingID) (*gate, error) {
 		}
 		found, _ = s.gates.byRing.LoadOrStore(ring, new(gate))
 	}
-	if g := found.(*gate); g.enter() {
+	if g := found.(*gate); enter(g) {
 		return g, nil
 	}
 	return nil, fault.New(fault.ErrOverloaded, "node %d has its limit of %d calls waiting for ring %d", s.cfg.NodeID, maxOrdering, ring)

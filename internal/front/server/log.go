@@ -20,7 +20,7 @@ func (logService) OpenSession(ctx context.Context, req *mrpd.OpenSessionRequest)
 
 func (logService) Append(ctx context.Context, req *mrpd.AppendRequest) (*mrpd.AppendResponse, error) {
 	return onService(ctx, topology.LogService, req, func(c *serviceCall) (*mrpd.AppendResponse, error) {
-		r, err := command.Run(c.ctx, c.under(req.ID), &logcmd.Command{Kind: logcmd.Append, Logs: req.Logs, Value: req.Value})
+		r, err := command.Run(ctx, c.under(req.ID), &logcmd.Command{Kind: logcmd.Append, Logs: req.Logs, Value: req.Value})
 		return &mrpd.AppendResponse{Positions: thriftio.Each(r.Appended, func(a logcmd.Appended) int64 { return int64(a.Position) })}, err
 	})
 }
@@ -30,7 +30,7 @@ func (logService) Read(ctx context.Context, req *mrpd.LogReadRequest) (*mrpd.Log
 		if err := notNegative("a position", req.Position); err != nil {
 			return nil, err
 		}
-		r, err := command.Run(c.ctx, c, &logcmd.Command{Kind: logcmd.Read, Logs: []string{req.Log}, Position: uint64(req.Position)})
+		r, err := command.Run(ctx, c, &logcmd.Command{Kind: logcmd.Read, Logs: []string{req.Log}, Position: uint64(req.Position)})
 		if err != nil {
 			return nil, err
 		}
@@ -43,7 +43,7 @@ func (logService) ReadRange(ctx context.Context, req *mrpd.LogRangeRequest) (*mr
 		if err := cmp.Or(notNegative("a position", req.GetPosition()), notNegative("a limit or a wait", req.MaxEntries, req.MaxBytes, req.WaitMs)); err != nil {
 			return nil, err
 		}
-		r, err := logcmd.ReadPage(c.ctx, c, &logcmd.Command{
+		r, err := logcmd.ReadPage(ctx, c, &logcmd.Command{
 			Kind: logcmd.Range, Logs: []string{req.Log}, Position: uint64(req.GetPosition()), Oldest: req.Position == nil,
 			Limit: uint32(req.MaxEntries), MaxBytes: uint32(req.MaxBytes),
 		}, pollWait(req.WaitMs))
@@ -56,7 +56,7 @@ func (logService) Trim(ctx context.Context, req *mrpd.TrimRequest) (*mrpd.TrimRe
 		if err := notNegative("a position", req.Position); err != nil {
 			return nil, err
 		}
-		r, err := logcmd.TrimFully(c.ctx, c, req.Log, uint64(req.Position))
+		r, err := logcmd.TrimFully(ctx, c, req.Log, uint64(req.Position))
 		return &mrpd.TrimResponse{FirstPosition: int64(r.First), EndPosition: int64(r.End)}, err
 	})
 }

@@ -83,7 +83,7 @@ func (replicasService) Fetch(ctx context.Context, req *mrpd.FetchRequest) (*mrpd
 			return nil, err
 		}
 		c.awaitTurn()
-		ctx, cancel := context.WithTimeout(c.ctx, fetchWait)
+		ctx, cancel := context.WithTimeout(c.bounded(), fetchWait)
 		defer cancel()
 		return c.results(c.replicas().Fetch(ctx, r.Service, int(req.Partition), r.Session, r.Number))
 	})
@@ -95,7 +95,7 @@ func (replicasService) Read(ctx context.Context, req *mrpd.QueryRequest) (*mrpd.
 			return nil, err
 		}
 		c.awaitTurn()
-		return c.results(c.replicas().Read(c.ctx, c.layout.Name, int(req.Partition), req.Commands))
+		return c.results(c.replicas().Read(c.bounded(), c.layout.Name, int(req.Partition), req.Commands))
 	})
 }
 
@@ -107,7 +107,7 @@ func (replicasService) Follow(ctx context.Context, req *mrpd.FollowRequest) (*mr
 		if err := notNegative("wait_ms", req.WaitMs); err != nil {
 			return nil, err
 		}
-		result, err := c.Follow(c.ctx, int(req.Partition), req.Command, req.Stale, pollWait(req.WaitMs))
+		result, err := c.Follow(ctx, int(req.Partition), req.Command, req.Stale, pollWait(req.WaitMs))
 		return &mrpd.Results{Results: [][]byte{result}}, err
 	})
 }

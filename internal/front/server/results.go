@@ -54,7 +54,7 @@ func (c *serviceCall) reserveResults(r replica.Request, plan command.Plan) error
 		return nil
 	case tooMany():
 		return fault.New(fault.ErrInvalid, "the request may return %d bytes, above the limit of %d; send fewer commands at once", most, maxWriteResults)
-	case !s.results.take(c.ctx, most):
+	case !s.results.take(c.bounded(), most):
 		return fault.New(fault.ErrOverloaded, "node %d has set aside its limit of %d bytes for results", s.cfg.NodeID, s.results.size)
 	}
 	c.reserved = most
@@ -114,7 +114,7 @@ func (c *serviceCall) reserveReply(wrote bool, results ...replica.Results) error
 	case c.hold(size):
 	case !wrote:
 		return s.noRoomForReply(fault.ErrOverloaded)
-	case s.replies.take(c.ctx, size): // no plan foresaw these, as with a user's own service
+	case s.replies.take(c.bounded(), size): // no plan foresaw these, as with a user's own service
 		c.held = size
 	default:
 		return s.noRoomForReply(fault.ErrOutcomeUnknown)

@@ -39,17 +39,18 @@ const (
 // It owns one goroutine that watches for stalls, and those of its connections.
 // Shutdown stops them all.
 type Server struct {
-	brake    brake
-	gates    gates
-	cfg      Config
-	log      *throttledLog
-	methods  map[string]thrift.TProcessorFunction // by the name on the wire
-	requests *budget
-	replies  *budget
-	results  *budget
-	calls    atomic.Int32 // unanswered requests
-	udp      *replier
-	started  time.Time
+	brake     brake
+	gates     gates
+	gatherers sync.Map // of *gatherer, by gathererKey
+	cfg       Config
+	log       *throttledLog
+	methods   map[string]thrift.TProcessorFunction // by the name on the wire
+	requests  *budget
+	replies   *budget
+	results   *budget
+	calls     atomic.Int32 // unanswered requests
+	udp       *replier
+	started   time.Time
 
 	stopping context.Context // ends when Shutdown begins
 	stop     context.CancelFunc

@@ -26,7 +26,7 @@ func (storeService) OpenSession(ctx context.Context, req *mrpd.OpenSessionReques
 
 func (storeService) Read(ctx context.Context, req *mrpd.StoreReadRequest) (*mrpd.StoreEntry, error) {
 	return onService(ctx, topology.StoreService, req, func(c *serviceCall) (*mrpd.StoreEntry, error) {
-		r, err := command.Run(c.ctx, c, &storecmd.Command{Kind: storecmd.Read, Key: string(req.Key)})
+		r, err := command.Run(ctx, c, &storecmd.Command{Kind: storecmd.Read, Key: string(req.Key)})
 		return &mrpd.StoreEntry{Key: req.Key, Value: r.Value, Version: int64(r.Version)}, err
 	})
 }
@@ -56,7 +56,7 @@ func writeKey(ctx context.Context, kind storecmd.Kind, req *mrpd.StoreWriteReque
 			}
 			cmd.IfVersion = new(uint64(*req.IfVersion))
 		}
-		r, err := command.Run(c.ctx, c.under(req.ID), &cmd)
+		r, err := command.Run(ctx, c.under(req.ID), &cmd)
 		return &mrpd.StoreWriteResponse{Version: int64(r.Version)}, err
 	})
 }
@@ -66,7 +66,7 @@ func (storeService) Scan(ctx context.Context, req *mrpd.ScanRequest) (*mrpd.Scan
 		if err := notNegative("max_entries and max_bytes", req.MaxEntries, req.MaxBytes); err != nil {
 			return nil, err
 		}
-		r, err := command.Run(c.ctx, c, &storecmd.Command{
+		r, err := command.Run(ctx, c, &storecmd.Command{
 			Kind: storecmd.Scan, From: string(req.FromKey), To: string(req.ToKey), Prefix: string(req.Prefix),
 			Limit: uint32(req.MaxEntries), MaxBytes: uint32(req.MaxBytes), PerPartition: req.PerPartition,
 		})
@@ -93,7 +93,7 @@ func (storeService) Txn(ctx context.Context, req *mrpd.TxnRequest) (*mrpd.TxnRes
 		for _, op := range req.Ops {
 			cmd.Ops = append(cmd.Ops, storecmd.Op{Kind: txnKinds[op.Kind], Key: string(op.Key), Value: op.Value, Delta: op.Delta})
 		}
-		r, err := command.Run(c.ctx, c.under(req.ID), &cmd)
+		r, err := command.Run(ctx, c.under(req.ID), &cmd)
 		return &mrpd.TxnResponse{Outcomes: thriftio.Each(r.Outcomes, func(o storecmd.Outcome) *mrpd.TxnOutcome {
 			out := &mrpd.TxnOutcome{Version: int64(o.Version), Value: o.Value}
 			if refusal := o.Status.Err("", 0); refusal != nil {

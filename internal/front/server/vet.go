@@ -66,7 +66,7 @@ func (c *serviceCall) checkRoom(r replica.Request) (err error) {
 	}
 	if errors.Is(err, fault.ErrFull) && r.Number > 0 {
 		// It may be a retry, and have taken the room itself.
-		ctx, cancel := context.WithTimeout(c.ctx, retryLookup)
+		ctx, cancel := context.WithTimeout(c.bounded(), retryLookup)
 		defer cancel()
 		if _, missing := c.replicas().Fetch(ctx, r.Service, r.Partitions[0], r.Session, r.Number); missing == nil {
 			return nil

@@ -33,7 +33,6 @@ func (s *Server) watch(ctx context.Context) {
 	limits := s.cfg.Limits
 	for pause(ctx, min(squeezedStall, limits.Idle, limits.Stall)/2) {
 		requests, replies := s.requests.squeezed(), s.replies.squeezed()
-		results := s.results.squeezed()
 		s.eachConn(func(c *conn) {
 			idle, read, write := limits.Idle, limits.Stall, limits.Stall
 			if c.excess {
@@ -42,7 +41,7 @@ func (s *Server) watch(ctx context.Context) {
 			if requests && c.budgeted.Load() > 0 {
 				read = min(read, squeezedStall)
 			}
-			if replies || results {
+			if replies {
 				write = min(write, squeezedStall)
 			}
 			switch {

@@ -30,6 +30,13 @@ func Exception(err error) error {
 	return x
 }
 
+// MayTakeEffect reports whether a write that failed with err has taken effect, or may yet.
+func MayTakeEffect(err error) bool {
+	id, x := exception(err)
+	unavailable, ok := x.(*mrpd.Unavailable)
+	return id == idResultGone || ok && unavailable.OutcomeUnknown
+}
+
 type declared interface {
 	thrift.TStruct
 	error

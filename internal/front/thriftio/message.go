@@ -36,7 +36,13 @@ func (e *Encoder) write(h Header, id int16, field thrift.TStruct) {
 // guess at the bytes in request. Replies come in order, so its sequence id is
 // zero, and the frame may be sent again on any connection.
 func Call(method string, request thrift.TStruct, size int) []byte {
-	e := NewEncoder(Binary, size)
+	return NewEncoder(Binary, size).Call(method, request, size)
+}
+
+// Call is the function Call, but overwrites the Encoder's last frame.
+func (e *Encoder) Call(method string, request thrift.TStruct, size int) []byte {
+	e.out.b = e.out.b[:FrameHeader]
+	e.Grow(size)
 	e.write(Header{Name: method, Type: thrift.CALL}, 1, request)
 	return e.Frame()
 }
