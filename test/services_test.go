@@ -3,6 +3,8 @@ package test
 import (
 	"errors"
 	"fmt"
+	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -22,6 +24,7 @@ func TestServices(t *testing.T) {
 		"kills and lost datagrams": killsAndLostDatagrams,
 		"replicas left behind":     replicasLeftBehind,
 		"a partition lags":         partitionLags,
+		"a partition fails alone":  partitionFailsAlone,
 	})
 }
 
@@ -192,4 +195,50 @@ func partitionLags(t *testing.T, zk *zktest.Server) {
 	_, err := c.Log().MultiAppend(s.ctx, strings.Split("abcdefgh", ""), nil) // so that the log has checkpoints too
 	s.must(err)
 	s.must(s.WaitStatus(s.ctx, sameState))
+}
+
+// Partition 1 serves and restarts while partition 0 is dead.
+func partitionFailsAlone(t *testing.T, zk *zktest.Server) {
+	s := newScenario(t, zk, "test/testdata/fails-alone.yaml")
+	s.must(s.Up(s.ctx))
+	s.must(s.WaitStatus(s.ctx, serving))
+	store, hasty := s.connect(s.Node(2).Endpoint, patience).Store(), s.connect(s.Node(2).Endpoint, time.Millisecond).Store()
+	both, sum := client.Txn{Ops: []client.Op{client.OpAdd("a", 1), client.OpAdd("z", 1)}}, 1
+	wantServed := func() {
+		t.Helper()
+		_, err := store.Txn(s.ctx, client.Txn{Ops: both.Ops[1:]})
+		s.must(err)
+		sum++
+		if got, err := store.Read(s.ctx, "z"); err != nil || string(got.Value) != fmt.Sprint(sum) {
+			t.Fatalf("read %q, %v; want %d", got.Value, err, sum)
+		}
+	}
+	wantRefused := func(err error, text string) {
+		t.Helper()
+		if !errors.Is(err, client.ErrUnavailable) || !strings.Contains(err.Error(), text) {
+			t.Fatalf("got %v, want it unavailable, with %q", err, text)
+		}
+	}
+	_, err := store.Txn(s.ctx, both)
+	s.must(err)
+
+	s.must(s.Node(1).Freeze()) // its connections stay open, so the scan is ordered
+	_, _, err = s.connect(s.Node(2).Endpoint, 2*time.Second).Store().ScanPage(s.ctx, client.Range{})
+	wantRefused(err, "partition")
+	wantServed()
+
+	s.killTogether(1, 2, 3, 4)
+	for id := uint32(2); id <= 4; id++ {
+		s.must(s.Node(id).Start())
+	}
+	s.must(s.Without(1).WaitStatus(s.ctx, serving))
+	wantServed()
+	_, err = hasty.Txn(s.ctx, both)
+	wantRefused(err, "store partition 0 is down")
+	wantServed()
+
+	s.must(s.Node(2).Terminate(s.ctx))
+	if _, err := os.Stat(filepath.Join(s.Node(2).Dir, "replicas", "store-1", "checkpoint")); err != nil {
+		t.Errorf("a clean stop has left no checkpoint: %v", err)
+	}
 }

@@ -31,6 +31,9 @@ func newConfigCommand() *cobra.Command {
 				})
 			}
 			out.table(rows)
+			if log := cluster.Service(topology.LogService); log != nil && log.SyncSegments {
+				out.printf("\nnote: `segments: sync` costs a sync and keeps no more appends after a crash; only the rings' `storage` decides that\n")
+			}
 			return out.flush()
 		},
 	})

@@ -32,6 +32,7 @@ type Folder struct {
 	mu       sync.Mutex
 	suspects map[string]bool // files that a peer or a scrub has found damaged, until one is verified
 	current  *held
+	hint     *os.File            // nil until it is first written
 	unsure   []services.Snapshot // of checkpoints that may or may not have become durable
 	loans    map[topology.NodeID]*loan
 }
@@ -212,7 +213,10 @@ func (f *Folder) Close() {
 		f.current.snapshot = nil
 		f.current.drop()
 	}
-	f.current, f.unsure = nil, nil
+	if f.hint != nil {
+		_ = f.hint.Close() // it promises nothing
+	}
+	f.current, f.unsure, f.hint = nil, nil, nil
 }
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)

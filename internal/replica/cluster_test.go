@@ -70,6 +70,7 @@ func newCluster(t testing.TB, file string) *cluster {
 		},
 	}
 	c.tuning.Report, c.tuning.Hold, c.tuning.Patience = 100*time.Millisecond, 500*time.Millisecond, 500*time.Millisecond
+	c.tuning.LastSave = 0 // a stop stands for a crash
 	c.rings.Cache = 4 << 10
 	t.Cleanup(func() {
 		cancel()

@@ -19,7 +19,8 @@ const TickEvery = 100 * time.Millisecond
 // Tuning holds timers and bounds. None but Sessions affects safety.
 type Tuning struct {
 	recovery.Tuning
-	GiveUp time.Duration // at the barrier before requests fail
+	GiveUp   time.Duration // at the barrier before requests fail; a read is given up after half
+	LastSave time.Duration // the most that a clean stop spends on a checkpoint
 
 	CheckpointBytes uint64 // of log between checkpoints, at least
 	Lookahead       int    // bytes of batches read but not yet applied
@@ -34,7 +35,7 @@ type Tuning struct {
 // DefaultTuning returns the values that nodes use.
 func DefaultTuning() Tuning {
 	return Tuning{
-		Tuning: recovery.DefaultTuning(), GiveUp: 3 * time.Second, Sessions: executor.StandardLimits,
+		Tuning: recovery.DefaultTuning(), GiveUp: 3 * time.Second, LastSave: 5 * time.Second, Sessions: executor.StandardLimits,
 		CheckpointBytes: 64 << 20, Lookahead: 4 << 20, Cache: 32 << 20,
 		ScrubEvery: 24 * time.Hour, ScrubRate: 8 << 20,
 	}
@@ -48,6 +49,7 @@ type CoreConfig struct {
 	Partition int
 	Origin    uint64              // of this node's tickets
 	Found     recovery.Checkpoint // what its folder seems to hold
+	Hint      []byte              // from its folder
 	// Open starts a Stream, and asks each ring to skip to where it starts.
 	Open   func([]ring.Start) (Stream, error)
 	Logger *slog.Logger
@@ -76,6 +78,8 @@ type Core struct {
 	reads    reads
 	captures captures
 	saved    uint64 // Image.LogBytes at the durable checkpoint
+	hint     hint
+	fencing  bool // a fence has been proposed, and Fenced has yet to be called
 }
 
 // A layout is a partition's part of the topology.
@@ -98,10 +102,12 @@ func (l *layout) endOf(slot merge.Slot) merge.Position {
 
 // Output is what a Core wants done. It lasts until the next Flush.
 type Output struct {
+	Hint     []byte // if set, give it to the folder before anything else is done
 	Messages []Outgoing
 	Outcomes []Outcome
 	Reads    []*Read      // finished
 	Sync     bool         // sync the partition's own ring, then call Synced
+	Fence    []byte       // if set, propose it to that ring, then call Fenced
 	Job      recovery.Job // carry it out, then call Finished
 	Changed  bool         // commands have been applied
 	More     bool         // call Flush again without waiting
@@ -113,7 +119,7 @@ type Output struct {
 // NewCore returns a replica whose first Flush asks for its checkpoint to be loaded.
 func NewCore(cfg CoreConfig) *Core {
 	s := cfg.Cluster.Service(cfg.Service)
-	c := &Core{cfg: cfg, executor: executor.New(cfg.Cluster, cfg.Service, cfg.Partition, cfg.Sessions)}
+	c := &Core{cfg: cfg, hint: decodeHint(cfg.Hint), executor: executor.New(cfg.Cluster, cfg.Service, cfg.Partition, cfg.Sessions)}
 	c.layout = layout{merge.Order{M: cfg.Cluster.Merge.M}, partitionName(cfg.Service, cfg.Partition), s, s.Partitions[cfg.Partition].Ring, s.SharedRing, s.RingsOf(cfg.Partition)}
 	c.answers = answers{origin: cfg.Origin, cache: cache{limit: cfg.Cache}}
 	c.recovery = recovery.NewCore(recovery.Config{
@@ -163,6 +169,7 @@ func (c *Core) Tick() {
 // refuse ends the wait of every caller.
 func (c *Core) refuse(why string) {
 	c.out.Reads, c.out.Refusal = c.reads.abandon(c.out.Reads, unavailable(why)), why
+	c.answers.provisional = provisional{}
 }
 
 // Step takes a Message whose Service and To are this replica's.
@@ -171,16 +178,8 @@ func (c *Core) Step(from topology.NodeID, m Message) {
 	case m.Report != nil:
 		c.recovery.Hear(from, *m.Report)
 	case m.From < len(c.layout.service.Partitions):
-		c.executor.Hear(m.From, m.reached)
-		if m.ask {
-			c.signal(m.From, false, from)
-		}
+		c.hearSignal(from, m)
 	}
-}
-
-// signal tells replicas of partition q how far this one has reached.
-func (c *Core) signal(q int, ask bool, nodes ...topology.NodeID) {
-	c.send(&Message{Service: c.cfg.Service, From: c.cfg.Partition, To: q, reached: c.executor.Reached(q), ask: ask}, nodes)
 }
 
 // sendReport tells the partition's replicas, and its rings' acceptors.

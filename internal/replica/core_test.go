@@ -2,10 +2,12 @@ package replica
 
 import (
 	"bytes"
+	"errors"
 	"log/slog"
 	"math"
 	"testing"
 
+	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/base/wire"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/command/storecmd"
@@ -168,5 +170,75 @@ func TestAStateIsInFormat2OnlyAfterABatchAtLevel2(t *testing.T) {
 		if format := int(saved.Bytes()[1]); format != i+1 {
 			t.Errorf("at level %d the format is %d", level, format)
 		}
+	}
+}
+
+// A peer may have given a scan up, and gone on, before this replica has heard of the fence.
+func TestAScanIsAnsweredOnlyOnceASyncShowsNoFence(t *testing.T) {
+	for _, fenced := range []bool{false, true} {
+		c := newCoreRig(t, storeMachine)
+		c.header.Level = topology.Level2
+		scan := c.request(storecmd.Command{Kind: storecmd.Scan})
+		scan.Ticket = Ticket{Origin: origin, Serial: 1}
+		c.Read(&Read{Commands: [][]byte{readLarge.Encode()}})
+		c.Flush()
+		c.order(c.layout.shared, scan)
+		c.Step(3, Message{From: 1, reached: executor.Place{Slot: 1, Seq: 1}})
+		early := len(c.Flush().Outcomes)
+		c.Synced(paxos.Progress{}, nil) // it began before the scan was clear
+		early += len(c.Flush().Outcomes)
+		c.Synced(paxos.Progress{Decided: paxos.Header{DataSlot: 2}}, nil)
+		if early += len(c.Flush().Outcomes); early > 0 {
+			t.Fatal("the scan was answered before the own ring's last batch had come")
+		}
+
+		last := c.request(readLarge)
+		if fenced {
+			last.Commands = nil
+		}
+		c.order(c.layout.own, last)
+		if got := c.Flush().Outcomes; len(got) != 1 || errors.Is(got[0].Err, fault.ErrUnavailable) != fenced || (got[0].Results == nil) != fenced {
+			t.Errorf("with a fence: %v; the outcomes are %+v", fenced, got)
+		}
+	}
+}
+
+func TestAFenceFreesOnlyTheReadsBeforeIt(t *testing.T) {
+	for name, next := range map[string]storecmd.Command{"a later read": {Kind: storecmd.Scan}, "a write": add("a", "z")} {
+		c := newCoreRig(t, storeMachine)
+		c.header.Level = topology.Level2
+		c.order(c.layout.shared, c.request(storecmd.Command{Kind: storecmd.Scan}))
+		if !next.ReadOnly() {
+			c.order(c.layout.shared, c.request(next))
+		}
+		c.Flush()
+		c.SetTime(c.cfg.GiveUp)
+		if c.Flush().Fence == nil {
+			t.Fatal("it proposes no fence")
+		}
+		if next.ReadOnly() {
+			c.order(c.layout.shared, c.request(next))
+		}
+		c.Fenced(paxos.Verdict{}, fault.ErrOutcomeUnknown)
+		if c.Flush(); c.executor.Position().Slot != 0 {
+			t.Fatal("it has gone on behind a fence that may not be decided")
+		}
+		c.Fenced(paxos.Verdict{}, nil)
+		if c.Flush(); c.executor.Position().Slot != 1 {
+			t.Errorf("with %s next, it has got to %v", name, c.executor.Position())
+		}
+	}
+}
+
+func TestBelowLevel2NothingIsGivenUpOrNoted(t *testing.T) {
+	c := newCoreRig(t, storeMachine)
+	c.cfg.Cluster.Level = 0
+	c.order(c.layout.shared, c.request(storecmd.Command{Kind: storecmd.Scan}))
+	c.Flush()
+	c.SetTime(c.cfg.GiveUp)
+	fence := c.Flush().Fence
+	c.Step(3, Message{From: 1, reached: executor.Place{Slot: 1, Seq: 1}})
+	if hint := c.Flush().Hint; fence != nil || hint != nil || c.executor.LastWrite().Slot != 1 {
+		t.Errorf("the fence is %v, the hint %v, and the last batch to save %v", fence, hint, c.executor.LastWrite())
 	}
 }

@@ -2,7 +2,6 @@ package replica
 
 import (
 	"errors"
-	"time"
 
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
@@ -32,16 +31,17 @@ type feed struct {
 	Stream
 	period  period
 	replay  replay
+	wait    wait
 	readErr error  // from the last Next
 	trouble string // why it cannot go on, as of the last Tick
-
-	held      bool // a request waits at the barrier
-	heldSince time.Duration
 }
 
 // resume opens a feed of the log that follows a checkpoint.
 func (c *Core) resume(from recovery.Checkpoint) error {
 	c.executor.SetPosition(from.Position)
+	if c.hint.histories == from.Histories {
+		c.executor.Hear(c.cfg.Partition, c.hint.passed)
+	}
 	var starts []ring.Start
 	for _, id := range c.layout.rings {
 		starts = append(starts, ring.Start{Ring: id, After: c.layout.Through(from.Position, id), History: from.Histories.Of(c.layout.service, id)})
@@ -76,13 +76,14 @@ func (c *Core) run() {
 		err = c.cutWhenIdle()
 	}
 	if err == nil {
+		c.answers.rule(c.executor.Stands, c.errGivenUp)
 		err = c.serveReads()
 	}
 	switch {
 	case err != nil:
 		c.answers.forget()
 		c.recovery.Fail(err)
-	case gap != nil && !c.out.More: // it first applies what it can of the batches before
+	case gap != nil && !c.out.More && !c.executor.InBatch(): // it first applies what it can of the batches before
 		c.stopAtGap(gap)
 	}
 }
@@ -101,20 +102,10 @@ func (c *Core) pull() (gap *ring.GapError, err error) {
 	return gap, err
 }
 
-func (c *Core) passBarrier() {
-	cleared, due := c.executor.PassBarrier()
-	for _, q := range due {
-		// What it replays was signalled long ago, so it must ask.
-		c.signal(q, c.Phase() == recovery.Replaying, c.layout.replicas(q)...)
-	}
-	if f, held := c.feed, len(c.executor.Missing()) > 0; cleared || held != f.held {
-		f.held, f.heldSince = held, c.now
-	}
-}
-
 func (c *Core) applyQueue() (err error) {
 	x, resumed := c.executor, c.executor.InBatch()
-	if b := c.budget(); !resumed && (b.starved() || b.awaitsCheckpoint()) {
+	b := c.budget()
+	if noRoom := !resumed && (b.starved() || b.awaitsCheckpoint()); noRoom || c.answers.awaitsSync() {
 		return nil
 	}
 	c.answers.live = c.Phase() == recovery.Serving
@@ -174,13 +165,11 @@ func (c *Core) stopAtGap(gap *ring.GapError) {
 
 func (c *Core) tickFeed() {
 	f := c.feed
-	for _, q := range c.executor.Missing() {
-		c.signal(q, true, c.layout.replicas(q)...)
-	}
+	c.askAgain()
 	if c.Phase() == recovery.Replaying && c.reads.idle() {
 		f.replay.wantsRound = true // the sync of the last has failed
 	}
-	heldTooLong := f.held && c.now-f.heldSince > c.cfg.GiveUp
+	heldTooLong := f.wait.longerThan(c.cfg.GiveUp, c.now)
 	f.trouble = c.trouble(heldTooLong)
 	if heldTooLong && !c.executor.InBatch() {
 		c.stopIfForked()

@@ -261,6 +261,18 @@ func (h *Host) Serves(service string, partition int) error {
 	return h.noReplica(service, partition)
 }
 
+// checkUp refuses a request that names a partition none of whose replicas this node can reach.
+// Once ordered, a write would hold up the other partitions that it names until that one is back.
+func (h *Host) checkUp(s *topology.Service, partitions []int) error {
+	up := func(id topology.NodeID) bool { return id == h.cfg.Self || h.cfg.Transport.Connected(id) }
+	for _, p := range partitions {
+		if replicas := s.Partitions[p].Replicas; !slices.ContainsFunc(replicas, up) {
+			return fault.New(fault.ErrUnavailable, "%s is down: node %d reaches none of its replicas, on nodes %v", partitionName(s.Name, p), h.cfg.Self, replicas)
+		}
+	}
+	return nil
+}
+
 func (h *Host) noReplica(service string, partition int) error {
 	return fault.New(fault.ErrUnavailable, "node %d runs no replica of %.70q partition %d", h.cfg.Self, service, partition)
 }

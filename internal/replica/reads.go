@@ -73,7 +73,12 @@ func (c *Core) Synced(p paxos.Progress, err error) {
 	}
 	if err != nil {
 		c.out.Reads = failReads(c.out.Reads, r.reads, err)
+		c.answers.provisional.endSync(merge.Position{}, err)
 		return
+	}
+	c.answers.provisional.endSync(merge.Position{Slot: p.Decided.DataSlot, Ring: c.layout.own}, nil)
+	if len(r.reads) == 0 && c.Phase() == recovery.Serving {
+		return // placing it would have the shared ring skip for nothing
 	}
 	r.target = c.layout.before(p.Frontier + 1)
 	c.reads.placed = append(c.reads.placed, r)
@@ -121,7 +126,8 @@ func (c *Core) serveReads() (err error) {
 	if n := len(s.placed); n > 0 {
 		c.feed.Reach(s.placed[n-1].target)
 	}
-	if s.syncing == nil && (len(s.waiting) > 0 || replay.wantsRound) {
+	if s.syncing == nil && (len(s.waiting) > 0 || replay.wantsRound || c.answers.provisional.wantsSync()) {
+		c.answers.provisional.startSync()
 		s.syncing, s.waiting, replay.wantsRound, c.out.Sync = &round{reads: s.waiting, since: c.now}, nil, false, true
 	}
 	return nil

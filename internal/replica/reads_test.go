@@ -17,7 +17,7 @@ func TestAReadWaitsForAllThatPrecedesTheSlotAfterItsSync(t *testing.T) {
 			for frontier := merge.Slot(8); frontier < 12; frontier++ {
 				c := newCoreRig(t, storeMachine)
 				c.layout.own, c.layout.shared, c.layout.M = own, shared, m
-				c.reads.syncing = new(round)
+				c.reads.syncing = &round{reads: []*Read{{}}}
 				c.Synced(paxos.Progress{Frontier: frontier}, nil)
 				target, next := c.reads.placed[0].target, merge.Position{Slot: frontier + 1, Ring: own}
 				if c.layout.Through(target, own) != frontier || c.layout.Through(target, shared) != c.layout.Through(next, shared) {
@@ -37,7 +37,7 @@ func TestASyncOfAnotherHistoryOrStreamPlacesNoRead(t *testing.T) {
 		"an earlier stream": {round: round{void: true}},
 	} {
 		core := newCoreRig(t, storeMachine)
-		core.reads.syncing = &c.round
+		core.reads.syncing, c.round.reads = &c.round, []*Read{{}}
 		if core.Synced(paxos.Progress{Frontier: 5, Fork: paxos.Fork{History: c.history}}, nil); len(core.reads.placed) > 0 {
 			t.Errorf("a sync of %s has placed its reads", name)
 		}

@@ -178,13 +178,16 @@ func TestTheBarrierWaitsAndSaysForWhat(t *testing.T) {
 	c := newCluster(t, apart)
 	c.tuning.GiveUp = TickEvery
 	c.startAll()
-	c.stop(3, 4, 5)
 	client, command := c.caller(2, "store"), add("a", "z")
+	for _, id := range []topology.NodeID{3, 4, 5} {
+		must(t, c.node(id).Close()) // the node stays connected, so the partition is not known to be down
+	}
 	request := client.request([]int{0, 1}, false, command.Encode())
 	const want = "store partition 0 is waiting for partition 1"
 	if _, err := client.once(request); !errors.Is(err, fault.ErrOutcomeUnknown) || !strings.Contains(err.Error(), want) {
 		t.Fatalf("got %v, want %q", err, want)
 	}
+	c.stop(3, 4, 5)
 	c.start(4)
 	_, err := client.retry(request)
 	must(t, err)

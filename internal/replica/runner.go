@@ -44,6 +44,7 @@ type runner struct {
 	status    atomic.Pointer[Status]
 	waiters   waiters
 	followers atomic.Int64
+	hintFails bool
 	scrubAt   time.Duration // when its files are next due; for Host.scrub alone
 
 	disk    *store.Disk
@@ -81,7 +82,7 @@ func startRunner(h *Host, service *topology.Service, partition int, factory serv
 	r.place = services.Partition{Index: partition, Count: len(service.Partitions), Of: service.PartitionOf, Dir: r.folder.FilesDir()}
 	r.core = NewCore(CoreConfig{
 		Self: h.cfg.Self, Cluster: h.cfg.Rings.Cluster(), Service: service.Name, Partition: partition,
-		Origin: h.origin, Found: r.folder.Peek(), Open: r.openStream, Tuning: h.cfg.Tuning,
+		Origin: h.origin, Found: r.folder.Peek(), Hint: r.folder.Hint(), Open: r.openStream, Tuning: h.cfg.Tuning,
 		Logger: h.cfg.Logger.With("service", service.Name, "partition", partition),
 	})
 	r.waiters.setRoute(r.core.Route())
@@ -155,8 +156,24 @@ func (r *runner) run() {
 	r.waiters.close(r.host.stopping().Error())
 	r.jobs.Wait()
 	r.drain(&spare) // a Load may have left an image to close
+	if removed := r.host.ctx.Err() == nil; !removed && r.host.cfg.Tuning.LastSave > 0 {
+		r.saveLast()
+	}
 	r.folder.Close()
 	r.done <- r.core.Close()
+}
+
+// saveLast spares the next start its replay. The log has all that a failure here leaves out.
+func (r *runner) saveLast() {
+	ctx, cancel := context.WithTimeout(context.Background(), r.host.cfg.Tuning.LastSave)
+	defer cancel()
+	job, err := r.core.LastSave()
+	if err == nil && job.Kind == recovery.Save {
+		_, _, err = r.work(ctx, job)
+	}
+	if err != nil {
+		r.core.cfg.Logger.Warn("the replica stops without a last checkpoint", "err", err)
+	}
 }
 
 // drain gives the core what is in the inbox, which it swaps for spare.
@@ -180,11 +197,17 @@ func (r *runner) drain(spare *inbox) {
 }
 
 func (r *runner) carryOut(out *Output) {
+	if out.Hint != nil {
+		r.setHint(out.Hint)
+	}
 	for _, m := range out.Messages {
 		r.host.send(m)
 	}
 	if out.Sync {
 		r.sync()
+	}
+	if out.Fence != nil {
+		r.fence(out.Fence)
 	}
 	if len(out.Outcomes) > 0 {
 		r.host.replies.add(r.service, r.partition, out.Outcomes)
@@ -193,7 +216,7 @@ func (r *runner) carryOut(out *Output) {
 	r.waiters.settle(r.host.origin, r.partition, out, local, refusal)
 	if job := out.Job; job.Kind != recovery.NoJob {
 		r.jobs.Go(func() {
-			image, checkpoint, err := r.work(job)
+			image, checkpoint, err := r.work(r.ctx, job)
 			r.post(func(c *Core) {
 				if err == nil || r.ctx.Err() == nil {
 					c.Finished(image, checkpoint, err)
@@ -203,6 +226,21 @@ func (r *runner) carryOut(out *Output) {
 	}
 	if out.More {
 		base.Nudge(r.wake)
+	}
+}
+
+func (r *runner) setHint(hint []byte) {
+	err := r.folder.SetHint(hint)
+	if err != nil && !r.hintFails {
+		r.core.cfg.Logger.Warn("cannot note how far the barrier is passed, so a restart may wait for other partitions", "err", err)
+	}
+	r.hintFails = err != nil
+}
+
+func (r *runner) fence(message []byte) {
+	fenced := func(v paxos.Verdict, err error) { r.post(func(c *Core) { c.Fenced(v, err) }) }
+	if err := r.host.propose(r.own, message, fenced); err != nil {
+		fenced(paxos.Verdict{}, err)
 	}
 }
 
@@ -217,10 +255,10 @@ func (r *runner) sync() {
 	}
 }
 
-func (r *runner) work(job recovery.Job) (image *executor.Image, checkpoint recovery.Checkpoint, err error) {
+func (r *runner) work(ctx context.Context, job recovery.Job) (image *executor.Image, checkpoint recovery.Checkpoint, err error) {
 	switch job.Kind {
 	case recovery.Load:
-		checkpoint, err = r.folder.Load(r.ctx, job.Verify, func(state *bufio.Reader) (snapshot services.Snapshot, err error) {
+		checkpoint, err = r.folder.Load(ctx, job.Verify, func(state *bufio.Reader) (snapshot services.Snapshot, err error) {
 			image, snapshot, err = executor.Restore(r.factory, r.place, state)
 			return snapshot, err
 		})
@@ -228,7 +266,7 @@ func (r *runner) work(job recovery.Job) (image *executor.Image, checkpoint recov
 			image, err = nil, errors.Join(err, image.Close())
 		}
 	case recovery.Save:
-		checkpoint, err = r.folder.Save(r.ctx, job.At, meteredSnapshot{job.Snapshot, r})
+		checkpoint, err = r.folder.Save(ctx, job.At, meteredSnapshot{job.Snapshot, r})
 		r.written.Store(0)
 	default:
 		err = r.fetchCheckpoint(job)

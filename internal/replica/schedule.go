@@ -5,13 +5,14 @@ import (
 
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/recovery"
 )
 
 // Cuts follow from the log, so replicas make the same ones and can compare their hashes:
-// at the end of each period of slot time that has a batch, and wherever the bytes applied
-// pass a multiple of a step.
+// at the end of each period of slot time that has a write, and wherever the bytes applied
+// pass a multiple of a step. The second lets the acceptors trim a log that has only reads.
 
-// A period is the one that ends in the next cut, or zero if no batch has followed the last.
+// A period is the one that ends in the next cut, or zero if no write has followed the last.
 type period struct {
 	end   merge.Position
 	endAt time.Duration // when slot time should have got there
@@ -35,6 +36,9 @@ func (c *Core) cutAfter(at merge.Position, size int) error {
 	if total, step := c.executor.Image().LogBytes(), c.step(); total/step != (total-uint64(size))/step {
 		c.feed.period = period{}
 		return c.cut(at)
+	}
+	if c.executor.LastWrite() != at {
+		return nil
 	}
 	lambda, m := c.cfg.Cluster.Merge.Lambda, merge.Slot(c.layout.M)
 	length := max(merge.Slots(lambda, c.layout.service.CheckpointEvery)/m, 1) * m
@@ -60,7 +64,7 @@ func (c *Core) step() uint64 {
 	return step
 }
 
-// cutWhenIdle ends a period that no later batch has ended. Without batches there is
+// cutWhenIdle ends a period that no later batch has ended. Without writes there is
 // no period to end, so an idle replica asks nothing of its rings or its disk.
 func (c *Core) cutWhenIdle() error {
 	if c.executor.InBatch() {
@@ -71,6 +75,17 @@ func (c *Core) cutWhenIdle() error {
 		c.feed.Reach(p.end)
 	}
 	return err
+}
+
+// LastSave returns a Job that saves the writes since the last checkpoint, if there are any and
+// the replica can. It is for one that is about to be closed, and does not end with Finished.
+func (c *Core) LastSave() (job recovery.Job, err error) {
+	unsaved := c.layout.Compare(c.executor.LastWrite(), c.recovery.Durable().Position) > 0
+	if c.feed != nil && unsaved && !c.executor.InBatch() {
+		job = recovery.Job{Kind: recovery.Save, At: recovery.Checkpoint{Position: c.executor.Position(), Histories: c.recovery.Histories()}}
+		job.Snapshot, err = c.executor.Snapshot(true)
+	}
+	return job, err
 }
 
 // cut offers recovery a snapshot, at a position through which all batches and no others are applied.

@@ -58,7 +58,7 @@ func (h *Host) submit(r Request, until Stage, notify func(Results, error)) (*pen
 		err = cmp.Or(r.Check(service, h.cfg.Rings.Cluster().Limits), h.checkOrigin(r.Session))
 	}
 	if err == nil {
-		err = h.checkSeparable(&r, h.cfg.Rings.Room(r.Ring(service)))
+		err = cmp.Or(h.checkUp(service, r.Partitions), h.checkSeparable(&r, h.cfg.Rings.Room(r.Ring(service))))
 	}
 	if err != nil {
 		return nil, err

@@ -199,6 +199,9 @@ func (t *Transport) outboundFor(to topology.NodeID, lane Lane, parts [][]byte) *
 	return t.outbound(to, lane)
 }
 
+// Connected reports whether this node has a connection to a peer.
+func (t *Transport) Connected(to topology.NodeID) bool { return t.outbound(to, Control) != nil }
+
 // Close gives queued frames a moment to leave, then closes every connection and
 // waits for every goroutine, handlers included. So a handler must not call it.
 func (t *Transport) Close() error {

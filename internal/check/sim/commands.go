@@ -13,6 +13,9 @@ import (
 type commands interface {
 	// random begins a command. A survey reads as much as one command can.
 	random(client int, survey bool) *operation
+	// write and read begin a command for just these partitions.
+	write(client int, partitions []int) *operation
+	read(client, partition int) *operation
 	check() linear.Report
 }
 
@@ -98,6 +101,18 @@ func (s *storeCommands) random(client int, survey bool) *operation {
 	return s.begin(client, c, nil)
 }
 
+func (s *storeCommands) write(client int, partitions []int) *operation {
+	c := storecmd.Command{Kind: storecmd.Txn}
+	for _, p := range partitions {
+		c.Ops = append(c.Ops, storecmd.Op{Kind: storecmd.Put, Key: s.in(p), Value: s.value()})
+	}
+	return s.begin(client, c, nil)
+}
+
+func (s *storeCommands) read(client, partition int) *operation {
+	return s.begin(client, storecmd.Command{Kind: storecmd.Read, Key: s.in(partition)}, nil)
+}
+
 func (s *storeCommands) op(key string) storecmd.Op {
 	op := storecmd.Op{Kind: Pick(s.world.Rand, storecmd.Add, storecmd.Add, storecmd.Put, storecmd.Read), Key: key, Delta: 1}
 	if op.Kind == storecmd.Put {
@@ -149,6 +164,22 @@ func (l *logCommands) random(client int, survey bool) *operation {
 	default:
 		c.Kind, c.Value, c.Logs = logcmd.Append, l.value(), l.spread()
 	}
+	return l.begin(client, c)
+}
+
+func (l *logCommands) write(client int, partitions []int) *operation {
+	c := logcmd.Command{Kind: logcmd.Append, Value: l.value()}
+	for _, p := range partitions {
+		c.Logs = append(c.Logs, l.in(p))
+	}
+	return l.begin(client, c)
+}
+
+func (l *logCommands) read(client, partition int) *operation {
+	return l.begin(client, logcmd.Command{Kind: logcmd.Info, Logs: []string{l.in(partition)}})
+}
+
+func (l *logCommands) begin(client int, c logcmd.Command) *operation {
 	call := l.history.Begin(client, c)
 	return &operation{command: c.Encode(), partitions: c.Partitions(l.service), readOnly: c.ReadOnly(), refused: call.Refused, end: func(results [][]byte) {
 		result, err := c.Combine(results)

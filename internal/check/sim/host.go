@@ -41,8 +41,8 @@ func (h *host) update() {
 			}
 			h.stop(p)
 			h.load.partitions[p].removeFolder(h.node)
-		case h.runners[p] == nil:
-			h.runners[p] = startRunner(h, h.load.partitions[p])
+		default:
+			h.start(p)
 		}
 	}
 }
@@ -67,6 +67,12 @@ func (h *host) report(report *registry.Report) {
 		if len(part.Joining)+len(part.Leaving) > 0 && !slices.Contains(part.Leaving, h.node.ID) && !s.Durable() {
 			r.step((*replica.Core).CheckpointNow)
 		}
+	}
+}
+
+func (h *host) start(partition int) {
+	if h.runners[partition] == nil {
+		h.runners[partition] = startRunner(h, h.load.partitions[partition])
 	}
 }
 

@@ -7,6 +7,7 @@ import (
 
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/recovery"
 	"github.com/mrpd/mrpd/internal/replica"
 )
@@ -129,6 +130,15 @@ func (p *partition) checkRecoverable() {
 	}
 }
 
+func (p *partition) hasSavedAllButReads(c recovery.Checkpoint) bool {
+	var unsaved []paxos.Entry
+	for _, ring := range p.rings {
+		t := p.load.world.truth[ring]
+		unsaved = append(unsaved, t.batches[t.countThrough(p.load.order.Through(c.Position, ring)):]...)
+	}
+	return len(unsaved) > 0 && len(slices.DeleteFunc(unsaved, p.load.onlyReads)) == 0
+}
+
 // pending says what keeps the replicas from having one state, with every batch in it.
 func (p *partition) pending() string {
 	l, w := p.load, p.load.world
@@ -144,6 +154,9 @@ func (p *partition) pending() string {
 		}
 		if status.State != replica.Serving || status.Problem != "" {
 			return fmt.Sprintf("node %d does not serve partition %d", id, p.index)
+		}
+		if p.hasSavedAllButReads(holds) {
+			r.step((*replica.Core).CheckpointNow) // so that the last states can be compared
 		}
 		for _, ring := range p.rings {
 			if t := w.truth[ring]; l.order.Through(holds.Position, ring) < t.last.DataSlot || holds.Histories.Of(l.service(), ring) != t.history {

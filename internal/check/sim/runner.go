@@ -30,11 +30,11 @@ type runner struct {
 	closed    bool
 
 	job      recovery.JobKind // in progress
-	worked   bool            // it has had its effect on the folder, and the core has yet to hear
+	worked   bool             // it has had its effect on the folder, and the core has yet to hear
 	image    *executor.Image  // that it has loaded
-	failing  bool            // the machine's next command fails
-	refetch  bool            // a Fetch has failed, so the core may pass over the best source
-	gapRing  topology.RingID // where its last stream met a trim point
+	failing  bool             // the machine's next command fails
+	refetch  bool             // a Fetch has failed, so the core may pass over the best source
+	gapRing  topology.RingID  // where its last stream met a trim point
 	gapPoint merge.Slot
 
 	unreadableUntil time.Duration // its folder is sound, but a Load fails
@@ -55,7 +55,7 @@ func startRunner(h *host, p *partition) *runner {
 	}
 	r.core = replica.NewCore(replica.CoreConfig{
 		Self: n.ID, Cluster: n.cluster, Service: h.service().Name, Partition: p.index,
-		Origin: h.origin, Found: r.folder.Peek(), Open: r.openStream, Logger: logger, Tuning: h.load.tuning,
+		Origin: h.origin, Found: r.folder.Peek(), Hint: r.folder.Hint(), Open: r.openStream, Logger: logger, Tuning: h.load.tuning,
 	})
 	r.after(0, r.tick)
 	return r
@@ -99,6 +99,12 @@ func (r *runner) step(input func(*replica.Core)) {
 		input(r.core)
 	}
 	out := r.core.Flush()
+	if out.Hint != nil {
+		r.world.must(r.folder.SetHint(out.Hint))
+	}
+	if out.Fence != nil {
+		r.fence(out.Fence)
+	}
 	for _, m := range out.Messages {
 		r.send(m)
 	}
@@ -121,6 +127,27 @@ func (r *runner) step(input func(*replica.Core)) {
 	if out.More {
 		r.after(0, func() { r.step(nil) })
 	}
+}
+
+// fence proposes a message to the partition's own ring, through any of its proposers.
+func (r *runner) fence(message []byte) {
+	w, id, answered := r.world, r.service().Partitions[r.partition.index].Ring, false
+	fenced := func(v paxos.Verdict, err error) {
+		r.after(w.Between(0, w.net.delay), func() {
+			if !answered {
+				answered = true
+				r.step(func(c *replica.Core) { c.Fenced(v, err) })
+			}
+		})
+	}
+	w.Count("read given up at the barrier")
+	via := w.Node(Pick(w.Rand, w.Cluster.Ring(id).Proposers...))
+	via.After(w.Between(0, w.net.delay), func() {
+		if m := via.Ring(id); m != nil {
+			m.Submit(paxos.Run{Messages: [][]byte{message}}, fenced)
+		}
+	})
+	r.after(time.Second, func() { fenced(paxos.Verdict{}, errInjected) })
 }
 
 // start has a job take effect after a while, and tells the core after another, so that

@@ -37,6 +37,7 @@ func Service(name string) Scenario {
 			if len(l.partitions) > 3 {
 				w.Count("four to six partitions")
 			}
+			l.owesOutage = !l.crowded && l.service().SharedRing != 0
 			l.startClients()
 			return l
 		},
@@ -122,6 +123,7 @@ type serviceLoad struct {
 	clients    []*client
 	crowded    bool // the table of sessions has room for few
 	unanswered int  // writes
+	owesOutage bool // the run has yet to take a partition down
 	checked    bool // the history
 }
 
@@ -207,6 +209,11 @@ func (l *serviceLoad) Pending() string {
 	}
 	if pending := l.untrimmed(); pending != "" {
 		return pending
+	}
+	if w := l.world; l.owesOutage && !w.forked && w.Cluster.Level >= topology.Level2 {
+		l.owesOutage = false
+		l.requirePartitionsFailAlone()
+		return "a partition has just been down"
 	}
 	if l.checkHistory(); l.world.forked {
 		l.world.Count("service went on in a new history")

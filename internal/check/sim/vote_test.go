@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"github.com/mrpd/mrpd/internal/cluster/topology"
-	"github.com/mrpd/mrpd/internal/command/storecmd"
 	"github.com/mrpd/mrpd/internal/recovery"
 )
 
@@ -161,15 +160,15 @@ func (forgetfulShared) cluster(r *rand.Rand) *topology.Cluster {
 	return c
 }
 
-// Only partition 0 gets a scan before the ring loses it. With that in its lookahead the
-// replica reads no further, and partition 1 will never reach the scan.
+// Only partition 0 gets a write before the ring loses it. With that in its lookahead the
+// replica reads no further, and partition 1 will never reach the write.
 func TestAReplicaThatWaitsAtTheBarrierLearnsOfAFork(t *testing.T) {
 	playStore(t, forgetfulShared{}, 0, func(s *storeScript) {
 		s.load.tuning.Lookahead = 1
 		s.reboot(1)
 		s.saveWork()
 		s.Node(2).crash(true)
-		s.begin(s.newClient(), storecmd.Command{Kind: storecmd.Scan})
+		s.newClient().start(s.load.commands.write(len(s.load.clients)-1, []int{0, 1}))
 		s.await("partition 0 to wait", func() bool {
 			return strings.Contains(s.load.runner(1, 0).core.Status().Problem, "waiting for partition 1")
 		})

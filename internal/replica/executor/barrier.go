@@ -32,11 +32,15 @@ type barrier struct {
 	news        []int      // the partitions whose told has risen since takeNews
 	open        []int      // scratch
 	changed     bool
+
+	passed Place // this replica or a peer has cleared every request through here
+	fenced Place // the reads through here may be given up
 }
 
 type crossing struct {
 	Place
 	partitions []int
+	mayGiveUp  bool
 }
 
 func newBarrier(self, partitions int) barrier {
@@ -44,20 +48,29 @@ func newBarrier(self, partitions int) barrier {
 }
 
 // add takes the next request that the merge has delivered and that names this partition.
-func (b *barrier) add(at Place, partitions []int) {
+func (b *barrier) add(at Place, partitions []int, mayGiveUp bool) {
 	if n := len(b.waiting); n > 0 && slices.Equal(b.waiting[n-1].partitions, partitions) {
 		partitions = b.waiting[n-1].partitions
 	} else {
 		partitions = slices.Clone(partitions)
 	}
-	b.waiting, b.changed = append(b.waiting, crossing{at, partitions}), true
+	b.waiting, b.changed = append(b.waiting, crossing{at, partitions, mayGiveUp}), true
 }
 
-// hear records that a partition has reached a place.
-func (b *barrier) hear(partition int, reached Place) {
-	if b.heard[partition].before(reached) {
-		b.heard[partition], b.changed = reached, true
+// hear records that another partition has reached a place, or that its own has passed it.
+func (b *barrier) hear(partition int, reached Place) (news bool) {
+	if partition == b.self {
+		return b.raise(&b.passed, reached)
 	}
+	return b.raise(&b.heard[partition], reached)
+}
+
+// raise never lowers a place, since signals can overtake each other.
+func (b *barrier) raise(p *Place, to Place) (rose bool) {
+	if rose = p.before(to); rose {
+		*p, b.changed = to, true
+	}
+	return rose
 }
 
 // advance clears what it can, and reports whether that was anything.
@@ -67,6 +80,9 @@ func (b *barrier) advance() (cleared bool) {
 	}
 	b.changed = false
 	for len(b.waiting) > 0 && !slices.ContainsFunc(b.waiting[0].partitions, b.awaits) {
+		if b.passed.before(b.waiting[0].Place) {
+			b.passed = b.waiting[0].Place
+		}
 		b.tell(b.waiting[0].Place, b.waiting[0].partitions)
 		b.waiting, cleared = b.waiting[1:], true
 	}
@@ -81,7 +97,11 @@ func (b *barrier) advance() (cleared bool) {
 }
 
 // awaits reports whether the first waiting request needs word from a partition.
-func (b *barrier) awaits(q int) bool { return q != b.self && b.heard[q].before(b.waiting[0].Place) }
+func (b *barrier) awaits(q int) bool {
+	first := &b.waiting[0]
+	passed, givenUp := !b.passed.before(first.Place), first.mayGiveUp && !b.fenced.before(first.Place)
+	return q != b.self && !passed && !givenUp && b.heard[q].before(first.Place)
+}
 
 // missing returns the partitions that hold the first waiting request up.
 func (b *barrier) missing() []int {

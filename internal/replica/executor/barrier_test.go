@@ -30,7 +30,7 @@ func (w *barrierWorld) deliver(p int) {
 	w.reached[p]++
 	if slices.Contains(w.requests[i], p) {
 		w.scratch = append(w.scratch[:0], w.requests[i]...)
-		w.barriers[p].add(requestPlace(i), w.scratch)
+		w.barriers[p].add(requestPlace(i), w.scratch, false)
 	}
 	w.events = append(w.events, func() { w.deliver(p) })
 	w.advance(p)

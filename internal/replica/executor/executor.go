@@ -6,7 +6,8 @@
 //     nothing else. The barrier and the Listener decide when a request runs and who hears
 //     of it, never what it does.
 //   - A request under a session changes the image at most once.
-//   - A batch begins only once its requests are clear of the barrier.
+//   - A batch begins only once its requests are clear of the barrier, or are reads that
+//     have been given up behind a Fence. No answer to one that has been given up stands.
 //   - Run may stop between two requests of a batch. The image then has no position, so
 //     there is no snapshot until the batch has ended.
 package executor
@@ -43,6 +44,10 @@ type Executor struct {
 	cursor  cursor
 	barrier barrier
 
+	fence     []byte         // the message
+	lastFence merge.Position // of those that have been added
+	lastWrite merge.Position // of the batches that have been applied
+
 	envelope Envelope // scratch
 	changed  bool     // the machine has applied a command since Flush
 }
@@ -50,6 +55,7 @@ type Executor struct {
 // New returns an Executor that has no image yet.
 func New(cluster *topology.Cluster, service string, partition int, limits SessionLimits) *Executor {
 	x := &Executor{service: cluster.Service(service), partition: partition, order: merge.Order{M: cluster.Merge.M}, rules: limits.rules(cluster.Merge.Lambda)}
+	x.fence = Fence(partition)
 	x.Clear()
 	return x
 }
@@ -66,9 +72,15 @@ func (x *Executor) Position() merge.Position { return x.at }
 // SetPosition says that the image holds every batch through at, and no other.
 func (x *Executor) SetPosition(at merge.Position) { x.at = at }
 
+// LastWrite returns the position of the last batch, of those applied since Clear, that is
+// worth a checkpoint. From feature level 2 one that only reads is not. Below it, only a
+// checkpoint keeps a replay from waiting at the barrier for such a read again.
+func (x *Executor) LastWrite() merge.Position { return x.lastWrite }
+
 // Clear forgets the batches that wait. An image that is inside one is of no further use.
 func (x *Executor) Clear() {
 	x.queue, x.queued, x.cursor = nil, 0, cursor{}
+	x.lastFence, x.lastWrite = merge.Position{}, merge.Position{}
 	x.barrier = newBarrier(x.partition, len(x.service.Partitions))
 }
 
@@ -77,6 +89,7 @@ func (x *Executor) Clear() {
 func (x *Executor) Add(b Batch) error {
 	x.queue, x.queued = append(x.queue, b), x.queued+b.Size()
 	if b.At.Ring != x.service.SharedRing {
+		x.noteFences(&b)
 		return nil
 	}
 	for seq, message := range b.Messages() {
@@ -85,7 +98,7 @@ func (x *Executor) Add(b Batch) error {
 			return err
 		}
 		if e != nil && x.named(e) {
-			x.barrier.add(Place{b.At.Slot, seq}, e.Partitions)
+			x.barrier.add(Place{b.At.Slot, seq}, e.Partitions, mayGiveUp(e, &b))
 		}
 	}
 	return nil
@@ -119,8 +132,9 @@ func (x *Executor) Next() (at merge.Position, ready bool) {
 	return at, !held
 }
 
-// Hear takes another partition's signal that it has reached a place.
-func (x *Executor) Hear(partition int, reached Place) { x.barrier.hear(partition, reached) }
+// Hear takes a signal that another partition has reached a place, or that a replica of this
+// one has passed it, and reports whether that is news.
+func (x *Executor) Hear(partition int, reached Place) bool { return x.barrier.hear(partition, reached) }
 
 // PassBarrier clears the requests that it can, and reports whether there were any. It
 // returns the partitions that are due a signal, in a list that lasts until the next call.
@@ -131,7 +145,11 @@ func (x *Executor) PassBarrier() (cleared bool, due []int) {
 // Reached returns the place that a signal to a partition may name.
 func (x *Executor) Reached(partition int) Place {
 	applied := Place{x.order.Through(x.at, x.service.SharedRing), math.MaxUint64}
-	if told := x.barrier.told[partition]; applied.before(told) {
+	told := x.barrier.told[partition]
+	if partition == x.partition {
+		told = x.barrier.passed
+	}
+	if applied.before(told) {
 		return told
 	}
 	return applied

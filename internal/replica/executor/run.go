@@ -1,13 +1,18 @@
 package executor
 
-import "github.com/mrpd/mrpd/services"
+import (
+	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/services"
+)
 
 // A Listener takes the answers to the requests that name the partition. An Envelope
 // lasts only for the call.
 type Listener interface {
 	// Wants reports whether a read-only request is worth running on this replica.
 	Wants(*Envelope) bool
-	Answer(*Envelope, Results, error)
+	// Answer is final unless it has a position, which is then for Stands.
+	Answer(_ *Envelope, _ Results, _ error, provisionalAt merge.Position)
 	// Full has Run stop before the next request, since small ones can have large results.
 	Full() bool
 }
@@ -77,8 +82,14 @@ func (x *Executor) execute(e *Envelope, b *Batch, table *sessions, l Listener) (
 	if run && once {
 		table.record(Key{e.Session, e.Number}, results, x.rules)
 	}
-	if wanted {
-		l.Answer(e, results, refusal)
+	if !e.ReadOnly || b.Level < topology.Level2 {
+		x.lastWrite = b.At
+	}
+	switch {
+	case wanted && mayGiveUp(e, b):
+		l.Answer(e, results, refusal, b.At)
+	case wanted:
+		l.Answer(e, results, refusal, merge.Position{})
 	}
 	return nil
 }
