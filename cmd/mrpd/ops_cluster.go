@@ -140,6 +140,9 @@ func (s *clusterSession) apply(ctx context.Context, q change.Request, dryRun boo
 	}
 	switch {
 	case dryRun && errors.Is(err, registry.ErrEmpty):
+		if err := q.Target.CheckRingCounts(nil); err != nil {
+			return err
+		}
 		s.out.printf("would create a cluster with nodes %s\n", joinIDs(q.Target.Nodes()))
 		return nil
 	case err != nil:

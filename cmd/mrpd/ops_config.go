@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"fmt"
 
 	"github.com/spf13/cobra"
 
@@ -20,6 +21,9 @@ func newConfigCommand() *cobra.Command {
 			cluster, err := topology.Load(args[0])
 			if err != nil {
 				return err
+			}
+			if err := cluster.CheckRingCounts(nil); err != nil {
+				return fmt.Errorf("%s: %w", args[0], err)
 			}
 			out := newOutput(cmd)
 			out.printf("%s is valid: nodes %s; messages up to %s\n\n", printable(args[0]), joinIDs(cluster.Nodes()), formatBytes(cluster.Limits.Message))

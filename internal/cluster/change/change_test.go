@@ -2,6 +2,7 @@ package change
 
 import (
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 	"testing"
@@ -132,5 +133,27 @@ func TestAChangeOfCourseKeepsEveryPossibleVoter(t *testing.T) {
 	step := Next(healthy(stored, original, 1, 2, 3))
 	if len(step.Waits) > 0 || !step.Cluster.Declared().Equal(original) || !slices.Equal(step.Cluster.Retired, []topology.RingID{2}) {
 		t.Errorf("it waits for %q before:\n%s", step.Waits, step.Cluster.Marshal())
+	}
+}
+
+func TestANodeIsGivenNoMoreRingsThanItCanHold(t *testing.T) {
+	withRings := func(n int) *topology.Cluster {
+		var more strings.Builder
+		for i := range n - 2 {
+			fmt.Fprintf(&more, "  - {id: %d, acceptors: [2]}\n", 100+i)
+		}
+		return edited(t, "store:", more.String()+"store:")
+	}
+	full, beyond := withRings(topology.MaxRings), withRings(topology.MaxRings+1)
+	if _, err := (Request{Target: full}).Plan(healthy(edited(t), nil, 1, 2, 3)); err != nil {
+		t.Errorf("at the limit: %v", err)
+	}
+	if _, err := (Request{Target: beyond}).Plan(healthy(full, nil, 1, 2, 3)); !errors.Is(err, ErrRefused) || !strings.Contains(err.Error(), "node 2 would be a member of 1025 rings") {
+		t.Errorf("beyond the limit: %v", err)
+	}
+	changed := beyond.Clone()
+	changed.Rings[0].Batch = 1024
+	if _, err := (Request{Target: changed}).Plan(healthy(beyond, nil, 1, 2, 3)); err != nil {
+		t.Errorf("a cluster that is beyond the limit already cannot change: %v", err)
 	}
 }

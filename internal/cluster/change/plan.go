@@ -73,6 +73,9 @@ func (q Request) Plan(s *registry.Survey) ([]string, error) {
 		plan = append(plan, d.String()+consequence(d, s.Cluster))
 	}
 	refusals = append(refusals, q.checkRings(s.Cluster)...)
+	if err := q.Target.CheckRingCounts(s.Cluster); err != nil {
+		refusals = append(refusals, err.Error())
+	}
 	// A change that is being carried on waits for its nodes instead.
 	if len(refusals) == 0 && !q.Target.Equal(s.Target) {
 		if refusals = checkRegistry(s); refusals == nil {

@@ -43,6 +43,9 @@ func (c *client) apply(s session, proposed string, cluster *topology.Cluster) (s
 	case !z.exists && members.exists:
 		return "", c.partlyDeleted()
 	case !z.exists:
+		if err := cluster.CheckRingCounts(nil); err != nil {
+			return "", err
+		}
 		return proposed, c.create(s, proposed, 1, cluster)
 	}
 	current, err := c.parse(stored)
