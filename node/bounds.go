@@ -12,6 +12,7 @@ import (
 	"github.com/mrpd/mrpd/internal/group"
 	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/replica"
+	"github.com/mrpd/mrpd/internal/ring"
 	"github.com/mrpd/mrpd/internal/transport"
 )
 
@@ -99,6 +100,9 @@ func (b bounds) rings(c *topology.Cluster, self topology.NodeID) paxos.Tuning {
 	}
 	return t
 }
+
+// ringCache is what the recent entries of all the rings share.
+func (b bounds) ringCache() int { return b.part(8, 1<<20, ring.DefaultCache) }
 
 // oldReaders allows for each to hold a largest message, or a largest batch.
 func (b bounds) oldReaders(c *topology.Cluster) int {

@@ -46,7 +46,7 @@ func startMember(n *Node, rec *record) (*member, error) {
 	}
 	m.host, err = ring.Open(ring.Config{
 		Self: n.id, Cluster: rec.Cluster, Revision: rec.Revision, Joined: n.joinedAt(rec), Transport: m.transport, Disk: m.disk,
-		Tuning: n.bounds.rings(rec.Cluster, n.id), OldReaders: n.bounds.oldReaders(rec.Cluster), Logger: n.log, Fatal: n.failOn,
+		Tuning: n.bounds.rings(rec.Cluster, n.id), Cache: n.bounds.ringCache(), OldReaders: n.bounds.oldReaders(rec.Cluster), Logger: n.log, Fatal: n.failOn,
 	})
 	if err != nil {
 		return nil, errors.Join(err, m.closeIO())

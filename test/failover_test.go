@@ -19,6 +19,7 @@ func TestFailover(t *testing.T) {
 		"RollingRestart":   rollingRestart,
 		"WipedInTurn":      wipedInTurn,
 		"SeparateRoles":    separateRolesFail,
+		"ManyRings":        manyRingsFailOver,
 	})
 }
 

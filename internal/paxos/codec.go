@@ -34,6 +34,7 @@ const (
 	kindAnswer
 	kindConfirm
 	kindConfirmed
+	kindResting // a Heartbeat with Resting set; from the second feature level on
 )
 
 var blank = [...]func() Message{
@@ -44,6 +45,7 @@ var blank = [...]func() Message{
 	kindRecall: fresh[Recall], kindRecalled: fresh[Recalled], kindAsk: fresh[Ask],
 	kindSkip: fresh[Skip], kindQuery: fresh[Query], kindAnswer: fresh[Answer],
 	kindConfirm: fresh[Confirm], kindConfirmed: fresh[Confirmed],
+	kindResting: func() Message { return &Heartbeat{Resting: true} },
 }
 
 func fresh[T any, P interface {
@@ -243,7 +245,6 @@ func (*Grant) kind() kind     { return kindGrant }
 func (*Phase1A) kind() kind   { return kindPhase1A }
 func (*Phase1B) kind() kind   { return kindPhase1B }
 func (*Handover) kind() kind  { return kindHandover }
-func (*Heartbeat) kind() kind { return kindHeartbeat }
 func (*Recall) kind() kind    { return kindRecall }
 func (*Recalled) kind() kind  { return kindRecalled }
 func (*Ask) kind() kind       { return kindAsk }
@@ -252,3 +253,10 @@ func (*Query) kind() kind     { return kindQuery }
 func (*Answer) kind() kind    { return kindAnswer }
 func (*Confirm) kind() kind   { return kindConfirm }
 func (*Confirmed) kind() kind { return kindConfirmed }
+
+func (m *Heartbeat) kind() kind {
+	if m.Resting {
+		return kindResting
+	}
+	return kindHeartbeat
+}

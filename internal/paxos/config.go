@@ -26,6 +26,7 @@ type Tuning struct {
 	GiveUp    time.Duration // without a coordinator before requests fail; a third of it without any peer
 	Stall     time.Duration // for one write before the disk counts as stalled
 	Settle    time.Duration // before a slow member is tried again, or a preferred one is handed the ring
+	Rest      time.Duration // with nothing to do before a member rests
 	Horizon   time.Duration // how far beyond its slot each entry sets the horizon
 	Ahead     time.Duration // how far beyond its clock an idle ring skips
 
@@ -46,6 +47,10 @@ type Tuning struct {
 // lets a stalled disk be noticed, and then a failover take place.
 func (t *Tuning) noProgress() time.Duration { return t.Stall + t.GiveUp }
 
+// listened returns how much of the time between two readings of the clock counts for timers.
+// Others are not to blame for a silence during which this process was paused.
+func (t *Tuning) listened(gap time.Duration) time.Duration { return min(gap, t.Suspect/4) }
+
 // DefaultTuning returns the values that nodes use.
 func DefaultTuning() Tuning {
 	return Tuning{
@@ -56,6 +61,7 @@ func DefaultTuning() Tuning {
 		GiveUp:    1500 * time.Millisecond,
 		Stall:     3 * time.Second,
 		Settle:    10 * time.Second,
+		Rest:      1500 * time.Millisecond,
 		Horizon:   5 * time.Second,
 		Ahead:     20 * time.Millisecond,
 

@@ -20,7 +20,7 @@ type Core struct {
 
 	clock time.Duration // the owner's monotonic clock
 	wall  time.Time
-	now   time.Duration // for timers: stands still while this process is paused
+	now   time.Duration // for timers: stands still while this process is paused or this member rests
 
 	stopwatch stopwatch
 
@@ -34,6 +34,7 @@ type Core struct {
 
 	peers    []*peer // the other members, by id
 	watch    watch
+	rest     rest
 	route    Route // of the current ballot
 	tally    tally
 	values   values
@@ -118,8 +119,11 @@ func (c *Core) restart(after Header, st *state) {
 
 // SetTime gives the readings of a monotonic clock and of the wall clock.
 func (c *Core) SetTime(clock time.Duration, wall time.Time) {
-	// Others are not to blame for a silence during which we were not listening.
-	c.now += min(clock-c.clock, c.cfg.Suspect/4)
+	if c.rest.resting {
+		c.countRest(clock - c.clock)
+	} else {
+		c.now += c.cfg.listened(clock - c.clock)
+	}
 	first := c.wall.IsZero()
 	if c.clock, c.wall = clock, wall; first {
 		c.resetStopwatch()
@@ -127,8 +131,11 @@ func (c *Core) SetTime(clock time.Duration, wall time.Time) {
 }
 
 // Tick runs the timers. Call it several times per heartbeat, and every Δ on a
-// ring that is merged with one that has a lead.
+// ring that is merged with one that has a lead. A member that rests needs none.
 func (c *Core) Tick() {
+	if c.rest.resting {
+		return
+	}
 	c.tickChoke()
 	c.tickPeers()
 	c.review()
@@ -199,12 +206,20 @@ func (c *Core) Flush() Output {
 	c.flushCoordinator()
 	c.flushSkips()
 	c.flushSyncs()
+	c.flushRest()
 	c.flushHeartbeat()
 	c.flushDisk()
 	c.log.evict(c.cfg.Cache)
 	out := c.out
 	c.out = Output{}
 	return out
+}
+
+// Evict drops decided entries from memory, as Flush does, until they take at most limit
+// bytes. It returns what they then take.
+func (c *Core) Evict(limit int) int {
+	c.log.evict(limit)
+	return c.log.cached()
 }
 
 // Close fails every request that is still waiting. Flush returns their results.

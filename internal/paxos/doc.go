@@ -26,8 +26,9 @@
 //
 // # The rest
 //
-// peers.go, choke.go and route.go watch the members and choose the route. repair.go
-// fills gaps. rebuild.go restores an acceptor that may have forgotten, history.go goes
-// on after a majority has, and voters.go changes the acceptors. skip.go is the ring's
-// side of rate leveling, elapsed.go counts time, and sync.go serves linearizable reads.
+// peers.go, choke.go and route.go watch the members and choose the route. rest.go and
+// pulse.go let an idle ring do without heartbeats. repair.go fills gaps. rebuild.go
+// restores an acceptor that may have forgotten, history.go goes on after a majority has,
+// and voters.go changes the acceptors. skip.go is the ring's side of rate leveling,
+// elapsed.go counts time, and sync.go serves linearizable reads.
 package paxos

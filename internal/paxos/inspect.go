@@ -44,6 +44,9 @@ func (c *Core) Progress() Progress {
 	return p
 }
 
+// Fork returns that of Progress.
+func (c *Core) Fork() Fork { return c.state.fork }
+
 // TrimmedByPeers returns the highest slot through which another acceptor has said that it has
 // trimmed this member's history.
 func (c *Core) TrimmedByPeers() (through merge.Slot) {

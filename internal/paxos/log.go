@@ -81,11 +81,14 @@ func (l *log) truncate(i Instance) {
 	l.stored = min(l.stored, i)
 }
 
+// cached returns the size of the entries in memory that are decided and stored.
+func (l *log) cached() int { return int(l.at(min(l.decided, l.stored)).Bytes - l.before.Bytes) }
+
 // evict drops from memory what is trimmed, and the oldest entries that are
 // decided and stored until those left fit the cache.
 func (l *log) evict(cache int) {
 	for limit := min(l.decided, l.stored); l.before.Instance < limit; {
-		if l.before.Instance >= l.base.Instance && int(l.at(limit).Bytes-l.before.Bytes) <= cache {
+		if l.before.Instance >= l.base.Instance && l.cached() <= cache {
 			return
 		}
 		l.before = l.entries[0].Header

@@ -107,6 +107,7 @@ type Heartbeat struct {
 	Leaving     bool
 	History     Ballot // the latest that the sender has heard of
 	Revision    uint64 // of the sender's topology
+	Resting     bool   // the sender rests, and this is its answer to a heartbeat
 }
 
 // Fetch asks an acceptor for entries.

@@ -17,6 +17,8 @@ type peer struct {
 	last     Heartbeat
 	fitSince time.Duration
 
+	awaitsBeat bool // it has sent a heartbeat since the last Flush, and is awake
+
 	benched time.Duration // it is kept off the route until then, for being slow
 	strikes uint          // how often it has been
 	asked   Ask           // a skip that it waits for
@@ -34,6 +36,7 @@ type watch struct {
 	beat        bool            // a heartbeat is due
 	nextBeat    time.Duration
 	leaving     bool
+	revision    uint64 // the latest in any peer's last heartbeat
 }
 
 // A leadership is one spell of one coordinator.
@@ -62,8 +65,14 @@ func (p *peer) able() bool {
 }
 
 // outdated reports whether another member has told of a later topology than this one has.
-func (c *Core) outdated() bool {
-	return slices.ContainsFunc(c.peers, func(p *peer) bool { return p.last.Revision > c.cfg.Revision })
+func (c *Core) outdated() bool { return c.watch.revision > c.cfg.Revision }
+
+// noteRevisions is called when the peers or their heartbeats change.
+func (c *Core) noteRevisions() {
+	c.watch.revision = 0
+	for _, p := range c.peers {
+		c.watch.revision = max(c.watch.revision, p.last.Revision)
+	}
 }
 
 // linkedVoters counts the voters within reach, this member included.
@@ -87,7 +96,7 @@ func (c *Core) stalledVoters() (ids []topology.NodeID) {
 	return ids
 }
 
-// PeerDown reports that the connection from a member has been reset.
+// PeerDown reports that the connection from a member has been reset, or its pulses have stopped.
 func (c *Core) PeerDown(id topology.NodeID) {
 	if p := c.peer(id); p != nil {
 		c.markDown(p)
@@ -129,6 +138,13 @@ func (c *Core) flushHeartbeat() {
 		return
 	}
 	c.watch.beat = false
+	m := c.heartbeat()
+	for _, p := range c.peers {
+		c.send(p.id, m)
+	}
+}
+
+func (c *Core) heartbeat() *Heartbeat {
 	l := &c.log
 	m := &Heartbeat{
 		Promise:     c.promise,
@@ -144,6 +160,7 @@ func (c *Core) flushHeartbeat() {
 		Leaving:     c.watch.leaving,
 		History:     c.latestHistory(),
 		Revision:    c.cfg.Revision,
+		Resting:     c.rest.resting,
 	}
 	if c.lead != nil {
 		m.Route = c.route
@@ -153,9 +170,7 @@ func (c *Core) flushHeartbeat() {
 			m.Hears = append(m.Hears, p.id)
 		}
 	}
-	for _, p := range c.peers {
-		c.send(p.id, m)
-	}
+	return m
 }
 
 func (c *Core) onHeartbeat(p *peer, m *Heartbeat) {
@@ -167,6 +182,8 @@ func (c *Core) onHeartbeat(p *peer, m *Heartbeat) {
 		c.probeAgain() // it may have refused while it had a coordinator
 	}
 	p.met, p.up, p.heard, p.last = true, true, c.now, *m
+	p.awaitsBeat = p.awaitsBeat || !m.Resting
+	c.noteRevisions()
 	c.heard = max(c.heard, m.History)
 
 	ballot := m.Promise.Ballot

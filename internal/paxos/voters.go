@@ -55,6 +55,8 @@ func (c *Core) Update(ring topology.Ring, revision uint64) {
 	assert(ring.IsAcceptor(c.cfg.Self) == c.acceptor, "a member's role has changed")
 	if !slices.Equal(ring.Acceptors, c.cfg.Ring.Acceptors) {
 		c.election.campaign = nil // it may rest on having asked every acceptor
+		// A member that starts now prefers this one, and two that differ hand the ring to and fro.
+		c.election.preferred = ring.Acceptors[0]
 	}
 	c.cfg.Ring, c.cfg.Revision = ring, revision
 	if !c.wanted(c.election.preferred) {
@@ -71,6 +73,8 @@ func (c *Core) Update(ring topology.Ring, revision uint64) {
 		}
 	}
 	c.peers, c.watch.beat = peers, true
+	c.noteRevisions()
+	c.wake()
 	c.findVoters()
 	if c.lead != nil || c.watch.gateway != 0 {
 		c.review()

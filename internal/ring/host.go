@@ -9,9 +9,13 @@
 package ring
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
+	"maps"
+	"math/rand/v2"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -29,12 +33,10 @@ const (
 	channelPaxos transport.Channel = 1
 	channelRead  transport.Channel = 2
 	channelRoom  transport.Channel = 3
+	channelPulse transport.Channel = 4
 )
 
-const (
-	idleTick = 25 * time.Millisecond
-	maxReads = 8 // from storage at once, of at most a page each; as many again for repairs
-)
+const maxReads = 8 // from storage at once, of at most a page each; as many again for repairs
 
 // Config sets up a Host.
 type Config struct {
@@ -45,6 +47,7 @@ type Config struct {
 	Transport *transport.Transport
 	Disk      func(name string) (*store.Disk, error) // the caller closes them after the Host
 	Tuning    paxos.Tuning
+	Cache     int // bytes of recent entries that all the rings keep together
 	// OldReaders bounds the clients' readers that hold entries from storage. Zero is no bound.
 	OldReaders int
 	Logger     *slog.Logger
@@ -56,15 +59,22 @@ type Host struct {
 	cfg     Config
 	started time.Time
 	members atomic.Pointer[membership]
-	logs    map[topology.RingID]*acceptor // every one opened; for Update alone
-	readers sync.Map                      // of *Reader, for Status
+	logs    map[topology.RingID]*acceptor          // every one opened; for Update alone
+	disks   atomic.Pointer[map[string]*store.Disk] // those that this node has used; replaced, never changed
+	readers sync.Map                               // of *Reader, for Status
 
 	// Semaphores. They are separate so that readers cannot hold up a ring's repair.
 	reads, repairs, oldReaders chan struct{}
 
-	sweep  chan struct{} // wakes the janitor
-	rooms  rooms
-	passes passes
+	sweep     chan struct{} // wakes the janitor
+	rooms     rooms
+	passes    passes
+	pulses    pulses
+	cache     cache
+	elections elections
+
+	alive    atomic.Pointer[map[topology.NodeID]bool] // as SetAlive was last told
+	furthest atomic.Uint64                            // the highest slot that any ring has reached
 
 	ctx  context.Context
 	stop context.CancelFunc
@@ -73,14 +83,21 @@ type Host struct {
 
 // membership is a topology and this node's rings in it. It is never changed.
 type membership struct {
-	cluster *topology.Cluster
-	rings   []*Ring // by id
-	byID    map[topology.RingID]*Ring
-	nodes   []topology.NodeID // all of the cluster's
+	cluster   *topology.Cluster
+	revision  uint64
+	tickEvery time.Duration
+	rings     []*Ring // by id
+	byID      map[topology.RingID]*Ring
+	nodes     []topology.NodeID // all of the cluster's
 }
 
-func newMembership(cluster *topology.Cluster) *membership {
-	return &membership{cluster: cluster, byID: map[topology.RingID]*Ring{}, nodes: cluster.Nodes()}
+func newMembership(cluster *topology.Cluster, revision uint64) *membership {
+	m := &membership{cluster: cluster, revision: revision, tickEvery: idleTick, byID: map[topology.RingID]*Ring{}, nodes: cluster.Nodes()}
+	// Only a ring with a lead needs anything done every Δ.
+	if slices.ContainsFunc(cluster.Rings, func(r topology.Ring) bool { return r.Lead > 0 }) {
+		m.tickEvery = min(idleTick, cluster.Merge.Delta)
+	}
+	return m
 }
 
 // Open opens the node's rings and sets them running.
@@ -90,7 +107,10 @@ func Open(cfg Config) (*Host, error) {
 	h.oldReaders = make(chan struct{}, cfg.OldReaders)
 	h.ctx, h.stop = context.WithCancel(context.Background())
 	h.passes.gather = make(chan struct{}, 1)
-	h.members.Store(newMembership(cfg.Cluster))
+	h.pulses.process, h.pulses.heard = rand.Uint64(), paxos.NewPulses(cfg.Tuning)
+	h.cache.half = int64(cmp.Or(cfg.Cache, DefaultCache) / 2)
+	h.members.Store(newMembership(cfg.Cluster, cfg.Revision))
+	h.disks.Store(&map[string]*store.Disk{})
 	h.rooms.reports = map[topology.NodeID]roomReport{}
 	h.measure()
 	if err := h.Update(cfg.Cluster, cfg.Revision); err != nil {
@@ -101,8 +121,9 @@ func Open(cfg Config) (*Host, error) {
 	cfg.Transport.Handle(channelPaxos, h.receive)
 	cfg.Transport.HandleCall(channelRead, h.serveRead)
 	cfg.Transport.Handle(channelRoom, h.receiveRooms)
+	cfg.Transport.Handle(channelPulse, h.receivePulse)
 	h.wg.Go(h.gatherer)
-	h.wg.Go(h.tick)
+	h.wg.Go(h.ticker)
 	h.wg.Go(h.watchRoom)
 	h.wg.Go(h.janitor)
 	return h, nil
@@ -136,20 +157,25 @@ func (h *Host) receive(from topology.NodeID, payload []byte) {
 	}
 }
 
-// PeerDown reports that the connection from a node has been reset.
-func (h *Host) PeerDown(id topology.NodeID) {
-	h.each(func(c *paxos.Core) { c.PeerDown(id) })
-}
-
 // SetAlive names each ring's coordinator: its first acceptor that the registry
 // lists as alive. This is a preference; rings fail over without it.
 func (h *Host) SetAlive(alive map[topology.NodeID]bool) {
-	for _, r := range h.Rings() {
-		for _, id := range r.Spec().Acceptors {
-			if alive[id] {
-				r.step(func(c *paxos.Core) { c.Prefer(id) })
-				break
-			}
+	if was := h.alive.Swap(new(maps.Clone(alive))); was != nil && maps.Equal(*was, alive) {
+		return
+	}
+	h.Pass(func() {
+		for _, r := range h.Rings() {
+			r.step(r.prefer)
+		}
+	})
+}
+
+// prefer tells a ring's core what SetAlive was last told.
+func (r *Ring) prefer(c *paxos.Core) {
+	if alive := r.host.alive.Load(); alive != nil {
+		acceptors := r.Spec().Acceptors
+		if i := slices.IndexFunc(acceptors, func(id topology.NodeID) bool { return (*alive)[id] }); i >= 0 {
+			c.Prefer(acceptors[i])
 		}
 	}
 }
@@ -160,33 +186,6 @@ func (h *Host) each(f func(*paxos.Core)) {
 			r.step(f)
 		}
 	})
-}
-
-func (h *Host) tick() {
-	timer := time.NewTimer(0)
-	defer timer.Stop()
-	var furthest merge.Slot
-	for {
-		select {
-		case <-h.ctx.Done():
-			return
-		case <-timer.C:
-		}
-		// Only a ring with a lead needs anything done every Δ.
-		period := idleTick
-		for _, spec := range h.Cluster().Rings {
-			if spec.Lead > 0 {
-				period = min(period, h.cfg.Cluster.Merge.Delta)
-			}
-		}
-		timer.Reset(period)
-		h.each(func(c *paxos.Core) {
-			progress := c.Progress()
-			furthest = max(furthest, progress.Frontier, progress.Expected)
-			c.Observe(furthest)
-			c.Tick()
-		})
-	}
 }
 
 // Ready returns nil if every ring can decide and this node does its part in each.

@@ -29,7 +29,7 @@ type acceptor struct {
 // closes rings as need be. A ring that this node has left loses its log. Calls
 // must not overlap each other or Close, and an error is fatal to the node.
 func (h *Host) Update(cluster *topology.Cluster, revision uint64) error {
-	old, next := h.Rings(), newMembership(cluster)
+	old, next := h.Rings(), newMembership(cluster, revision)
 	for _, spec := range cluster.Rings {
 		if !spec.IsMember(h.cfg.Self) {
 			continue
@@ -66,6 +66,7 @@ func (r *Ring) configure(cfg *config) error {
 		r.step(func(c *paxos.Core) {
 			c.Raise(cfg.level)
 			c.Update(cfg.spec, cfg.revision)
+			r.prefer(c)
 		})
 		return nil
 	}
@@ -161,6 +162,7 @@ func (r *Ring) suspend(why string) {
 			}
 		}
 		r.closed = why
+		r.setLoan(0)
 	})
 }
 
@@ -179,6 +181,8 @@ func (r *Ring) resume(stored paxos.Stored) error {
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	r.prefer(core)
+	r.resting.Store(false)
 	r.core, r.progress, r.closed = core, core.Progress(), ""
 	r.frontier.Store(uint64(r.progress.Frontier))
 	return nil

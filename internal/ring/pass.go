@@ -90,4 +90,8 @@ func (h *Host) gatherer() {
 	}
 }
 
-func (h *Host) wakeDisks() {}
+func (h *Host) wakeDisks() {
+	for _, d := range *h.disks.Load() {
+		d.Wake()
+	}
+}

@@ -85,7 +85,7 @@ func (r *Ring) read(ctx context.Context, after merge.Slot, maxBytes int, beforeO
 		var page Page
 		recent := inspect(r, func(c *paxos.Core) (ok bool) {
 			page.Entries, page.Through, ok = c.Decided(after, maxBytes)
-			page.Fork = c.Progress().Fork
+			page.Fork = c.Fork()
 			return ok
 		})
 		if recent {
@@ -108,7 +108,7 @@ func (r *Ring) Locate(ctx context.Context, seq uint64) (Page, error) {
 		var page Page
 		recent := inspect(r, func(c *paxos.Core) bool {
 			e, ok := c.Holding(seq)
-			page = Page{Entries: []paxos.Entry{e}, Through: e.Slot, Fork: c.Progress().Fork}
+			page = Page{Entries: []paxos.Entry{e}, Through: e.Slot, Fork: c.Fork()}
 			return ok
 		})
 		if recent {

@@ -29,6 +29,8 @@ type Ring struct {
 	acceptor atomic.Pointer[acceptor] // nil unless this node is one
 	trimTo   atomic.Uint64            // a service's trim point, as a slot
 	frontier atomic.Uint64            // that of progress
+	resting  atomic.Bool              // the core needs no ticks
+	sweepDue atomic.Bool              // the janitor has been woken for it
 	holds    holds
 	ages     ages // the janitor's
 
@@ -46,6 +48,7 @@ type Ring struct {
 	readers     map[*Ring]int // of this ring and that one together
 	partners    []*Ring       // its keys; replaced, never changed
 	counters    Counters
+	loan        loan
 }
 
 // ID returns the ring's id.
@@ -74,6 +77,7 @@ func (r *Ring) stepLocked(input func(*paxos.Core)) (first, ok bool) {
 	defer r.stopOnPanic()
 	now := time.Now()
 	r.core.SetTime(now.Sub(r.host.started), now)
+	r.core.Observe(merge.Slot(r.host.furthest.Load()))
 	input(r.core)
 	first, r.stepped = !r.stepped, true
 	return first, true
@@ -121,7 +125,7 @@ func (r *Ring) carryOut(out paxos.Output) {
 		r.send(e.To, e.Message)
 	}
 	if out.Write != nil {
-		r.acceptor.Load().log.Append(*out.Write)
+		r.acceptor.Load().log.Stage(*out.Write)
 	}
 	for _, read := range out.Reads {
 		r.startRead(read)
@@ -135,6 +139,7 @@ func (r *Ring) carryOut(out paxos.Output) {
 		}
 		result.Token.(func(paxos.Verdict, error))(result.Verdict, result.Err)
 	}
+	r.fitCache()
 	r.publish()
 }
 
@@ -151,6 +156,10 @@ func (r *Ring) send(to topology.NodeID, m paxos.Message) {
 func (r *Ring) publish() {
 	was, now := r.progress, r.core.Progress()
 	r.progress = now
+	if resting := r.core.Resting(); resting != r.resting.Load() {
+		r.resting.Store(resting)
+	}
+	r.host.observe(max(now.Frontier, now.Expected))
 	r.counters.learn(&was.Decided, &now.Decided)
 	if now.Frontier != was.Frontier || now.Fork != was.Fork {
 		r.frontier.Store(uint64(now.Frontier))
@@ -162,19 +171,21 @@ func (r *Ring) publish() {
 	}
 	if now.Decided.Bytes-r.swept > sweepBytes {
 		r.swept = now.Decided.Bytes
-		base.Nudge(r.host.sweep)
+		r.sweepSoon()
 	}
 	if now.Fork.History > was.Fork.History {
 		r.logger.Warn("the ring has gone on after a majority of its acceptors may have forgotten; messages may have been lost",
 			"history", now.Fork.History)
 	}
 	if id := r.core.Coordinator(); id != r.coordinator {
-		if r.coordinator = id; id == 0 {
-			r.logger.Info("lost the coordinator")
-		} else {
-			r.counters.Coordinators++
-			r.logger.Info("new coordinator", "coordinator", id, "ballot", r.core.View().Ballot)
-		}
+		r.noteCoordinator(id)
+	}
+}
+
+// observe raises furthest to slot.
+func (h *Host) observe(slot merge.Slot) {
+	for was := h.furthest.Load(); was < uint64(slot) && !h.furthest.CompareAndSwap(was, uint64(slot)); {
+		was = h.furthest.Load()
 	}
 }
 

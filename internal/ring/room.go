@@ -113,7 +113,6 @@ func (d diskRooms) anyLow() bool {
 // rooms is what a Host knows of the cluster's disks.
 type rooms struct {
 	mu      sync.Mutex
-	disks   map[string]*store.Disk // those that this node has used; replaced, never changed
 	reports map[topology.NodeID]roomReport
 
 	measuring sync.Mutex // keeps an older measure from replacing a newer
@@ -138,17 +137,20 @@ type measure struct {
 	full  []topology.NodeID // those with a full disk
 }
 
-// openDisk returns one of the node's disks, and watches its room from now on.
+// openDisk returns one of the node's disks, and watches its room from now on. Its calls must
+// not overlap.
 func (h *Host) openDisk(name string) (*store.Disk, error) {
+	if d := (*h.disks.Load())[name]; d != nil {
+		return d, nil
+	}
 	d, err := h.cfg.Disk(name)
 	if err != nil {
 		return nil, err
 	}
-	h.rooms.mu.Lock()
-	defer h.rooms.mu.Unlock()
-	disks := map[string]*store.Disk{name: d}
-	maps.Copy(disks, h.rooms.disks)
-	h.rooms.disks = disks
+	d.AroundAcks(h.Pass)
+	disks := maps.Clone(*h.disks.Load())
+	disks[name] = d
+	h.disks.Store(&disks)
 	return d, nil
 }
 
@@ -206,13 +208,12 @@ func (h *Host) measure() *measure {
 	m := &measure{own: map[string]int64{}, low: map[topology.RingID]Room{}, nodes: members.nodes}
 	all := diskRooms{h.cfg.Self: m.own}
 	s.mu.Lock()
-	disks := s.disks
 	maps.DeleteFunc(s.reports, func(_ topology.NodeID, r roomReport) bool { return time.Since(r.at) > reportLife })
 	for id, r := range s.reports {
 		all[id] = r.disks
 	}
 	s.mu.Unlock()
-	for name, d := range disks {
+	for name, d := range *h.disks.Load() {
 		m.own[name] = max(d.Room(), 0)
 	}
 	if all.anyLow() {

@@ -126,11 +126,10 @@ type DiskStatus struct {
 // Disks describes the disks of this node's acceptors and replicas, by name.
 func (h *Host) Disks() []DiskStatus {
 	own := h.rooms.measured.Load().own
-	h.rooms.mu.Lock()
-	defer h.rooms.mu.Unlock()
+	disks := *h.disks.Load()
 	var all []DiskStatus
 	for _, name := range slices.Sorted(maps.Keys(own)) {
-		all = append(all, DiskStatus{name, h.rooms.disks[name].Syncs(), own[name] <= 0})
+		all = append(all, DiskStatus{name, disks[name].Syncs(), own[name] <= 0})
 	}
 	return all
 }

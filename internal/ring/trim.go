@@ -23,8 +23,14 @@ const (
 // SetTrimPoint lets this node drop a service ring's batches at or below slot.
 func (r *Ring) SetTrimPoint(slot merge.Slot) {
 	if r.trimTo.Swap(uint64(slot)) != uint64(slot) {
-		base.Nudge(r.host.sweep)
+		r.sweepSoon()
 	}
+}
+
+// sweepSoon wakes the janitor for this ring alone.
+func (r *Ring) sweepSoon() {
+	r.sweepDue.Store(true)
+	base.Nudge(r.host.sweep)
 }
 
 func (r *Ring) memoryFull() bool {
@@ -37,14 +43,19 @@ func (h *Host) janitor() {
 	ticker := time.NewTicker(sweepEvery)
 	defer ticker.Stop()
 	for {
+		all := false
 		select {
 		case <-h.ctx.Done():
 			return
 		case <-ticker.C:
+			all = true
+			h.recallLoans()
+			h.sumUpElections()
 		case <-h.sweep:
 		}
 		for _, r := range h.Rings() {
-			if a := r.acceptor.Load(); a != nil {
+			due := r.sweepDue.Swap(false) || all
+			if a := r.acceptor.Load(); a != nil && due {
 				r.trim(a.log)
 			}
 		}
@@ -55,7 +66,7 @@ func (r *Ring) trim(log *store.Log) {
 	r.holds.Lock()
 	defer r.holds.Unlock()
 	progress := r.Progress()
-	if progress.Stored <= progress.Base.Instance {
+	if progress.Stored <= progress.Base.Instance || !worthTrimming(progress.Base, progress.Decided) {
 		return
 	}
 	keep := func(h paxos.Header) bool { return h.DataSlot > merge.Slot(r.trimTo.Load()) }
@@ -64,10 +75,15 @@ func (r *Ring) trim(log *store.Log) {
 	}
 	base, err := log.Search(progress.Stored, r.orHeld(keep, progress.Decided))
 	r.checkDamage(err)
-	// Entries without messages are not worth a write of their own until they add up.
-	if err == nil && (base.Seq > progress.Base.Seq || base.Instance > progress.Base.Instance+256) {
+	if err == nil && worthTrimming(progress.Base, base) {
 		r.step(func(c *paxos.Core) { c.Trim(base) })
 	}
+}
+
+// worthTrimming reports whether to move a log's base. Entries without messages are not worth a
+// write of their own until they add up.
+func worthTrimming(from, to paxos.Header) bool {
+	return to.Seq > from.Seq || to.Instance > from.Instance+256
 }
 
 // retention is retains for this plain ring, as it stands.

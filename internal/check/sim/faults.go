@@ -63,6 +63,9 @@ func (w *World) strike(f mishap, n *Node) {
 	lasts := w.Between(0, Pick(w.Rand, 100*time.Millisecond, 2*time.Second))
 	w.Tracef("fault: %s, node %d, for %v", f.name, n.ID, lasts)
 	w.Count(f.name)
+	if slices.ContainsFunc(n.members, func(m *Member) bool { return m.core.Resting() }) {
+		w.Count("fault while a ring rests")
+	}
 	f.strike(w, n, lasts)
 }
 
@@ -194,7 +197,7 @@ func (w *World) rival(n *Node, lasts time.Duration) {
 		l := w.link(n.ID, other.ID)
 		l.extra += lasts / 4
 		w.After(lasts, func() { l.extra -= lasts / 4 })
-		other.After(w.net.delay, func() { other.each(func(c *paxos.Core) { c.PeerDown(n.ID) }) })
+		other.After(w.net.delay, func() { other.peerDown(n.ID) })
 	}
 }
 

@@ -25,6 +25,8 @@ type Node struct {
 	members      []*Member
 	disks        map[topology.RingID]*disk
 
+	pulses *paxos.Pulses
+
 	booted     time.Duration
 	rate       float64       // of its monotonic clock
 	skew       time.Duration // of its wall clock
@@ -37,12 +39,14 @@ type Node struct {
 
 // A Member is a node's part in one ring, until the node crashes.
 type Member struct {
-	node     *Node
-	spec     *topology.Ring
-	core     *paxos.Core
-	disk     *disk // nil unless it is an acceptor
-	progress paxos.Progress
-	closed   bool // a change of role has replaced it
+	node      *Node
+	spec      *topology.Ring
+	core      *paxos.Core
+	disk      *disk // nil unless it is an acceptor
+	progress  paxos.Progress
+	passBegan time.Duration
+	stepped   bool // its core has had inputs that wait for the end of a pass
+	closed    bool // a change of role has replaced it
 }
 
 func newNode(w *World, id topology.NodeID) *Node {
@@ -104,6 +108,7 @@ func (n *Node) boot() {
 	w.Tracef("node %d starts", n.ID)
 	n.Up, n.booted, n.frozen, n.backlog, n.polling = true, w.now, false, nil, false
 	n.life, n.report = n.life+1, registry.Report{}
+	n.pulses = paxos.NewPulses(w.tuning)
 	n.adopt(n.cluster, n.revision)
 	w.workload.Boot(n)
 	n.tick()
@@ -129,7 +134,19 @@ func (n *Node) open(spec *topology.Ring) *Member {
 }
 
 func (n *Node) tick() {
-	n.each((*paxos.Core).Tick)
+	news, due := n.pulses.Tick(n.Clock())
+	if due && n.cluster.Level >= topology.Level2 {
+		n.sendPulses()
+	}
+	for _, m := range n.members {
+		if news.Any() || !m.core.Resting() {
+			m.Step(func(c *paxos.Core) {
+				news.Tell(c)
+				c.Tick()
+				c.Rest(n.pulses.Hears)
+			})
+		}
+	}
 	n.follow()
 	n.After(n.world.tickEvery, n.tick)
 }
@@ -160,7 +177,7 @@ func (n *Node) crash(reset bool) {
 	if reset {
 		for _, other := range w.Nodes {
 			if other != n {
-				n.Send(other.ID, func() { other.each(func(c *paxos.Core) { c.PeerDown(n.ID) }) })
+				n.Send(other.ID, func() { other.peerDown(n.ID) })
 			}
 		}
 	}
@@ -168,7 +185,8 @@ func (n *Node) crash(reset bool) {
 	n.life++
 }
 
-// Step gives the core an input and carries out its output, as a real node does.
+// Step gives the core an input and carries out its output, as a real node does: at once, or
+// at the end of a pass that may bring more inputs.
 func (m *Member) Step(input func(*paxos.Core)) {
 	if m.closed {
 		return
@@ -176,10 +194,27 @@ func (m *Member) Step(input func(*paxos.Core)) {
 	n := m.node
 	m.core.SetTime(n.Clock(), n.Wall())
 	input(m.core)
-	out := m.core.Flush()
+	w := n.world
+	if m.stepped {
+		w.Count("inputs gathered in a pass")
+		return
+	}
+	m.stepped, m.passBegan = true, w.now
+	if w.Chance(w.gather) {
+		n.After(w.Between(0, w.net.delay/2), m.flush)
+	} else {
+		m.flush()
+	}
+}
+
+func (m *Member) flush() {
+	if m.stepped = false; m.closed {
+		return
+	}
+	n, out := m.node, m.core.Flush()
 	m.send(out.Messages...)
 	if out.Write != nil {
-		n.world.truth[m.spec.ID].proposed(out.Write.Entries)
+		n.world.truth[m.spec.ID].proposed(out.Write.Entries, m.passBegan)
 		m.write(*out.Write)
 	}
 	for _, read := range out.Reads {
@@ -241,8 +276,15 @@ func (m *Member) Sync(done func(paxos.Progress, error)) {
 	}, (*paxos.Core).Sync)
 }
 
+// serve is Step for an input from the workload.
+func (m *Member) serve(input func(*paxos.Core)) {
+	if !m.node.world.finished {
+		m.Step(input)
+	}
+}
+
 func (m *Member) request(token request, call func(*paxos.Core, any) error) {
-	m.Step(func(c *paxos.Core) {
+	m.serve(func(c *paxos.Core) {
 		if err := call(c, token); err != nil {
 			m.node.After(0, func() { token.done(paxos.Result{Err: err}, m.progress) })
 		}
@@ -256,7 +298,7 @@ func (m *Member) Ask(wait merge.Wait) {
 	if other := cluster.Ring(wait.For); other != nil {
 		grace = merge.Slots(cluster.Merge.Lambda, other.Lead)
 	}
-	m.Step(func(c *paxos.Core) { c.Ask(wait.Slot, grace) })
+	m.serve(func(c *paxos.Core) { c.Ask(wait.Slot, grace) })
 }
 
 // Trim lets an acceptor drop the batches at or below slot.

@@ -144,6 +144,7 @@ func (n *Node) adopt(cluster *topology.Cluster, revision uint64) {
 			return false
 		}
 		m.Step(func(c *paxos.Core) { c.Close("its role has changed") })
+		m.flush()
 		if m.closed = true; m.disk != nil {
 			m.disk.discard()
 		}

@@ -28,10 +28,11 @@ type truth struct {
 	fewest   int  // acceptors that the ring has been given since it last had no change under way
 }
 
-// A proposal is an entry, and the true time at which its coordinator ordered it.
+// A proposal is an entry, and the true times between which its coordinator ordered it: the start
+// and the end of a pass.
 type proposal struct {
 	paxos.Entry
-	at time.Duration
+	began, at time.Duration
 }
 
 func markOf(h *paxos.Header) paxos.Mark { return paxos.Mark{Ballot: h.Ballot, Instance: h.Instance} }
@@ -42,14 +43,14 @@ func newTruth(w *World, spec topology.Ring) *truth {
 
 // proposed notes an entry on its way to a disk. Members evict and trim entries
 // as soon as they may, so this is where the truth gets their contents.
-func (t *truth) proposed(entries []paxos.Entry) {
+func (t *truth) proposed(entries []paxos.Entry, passBegan time.Duration) {
 	if t.seen == nil {
 		t.seen = map[paxos.Mark]proposal{}
 	}
 	for _, e := range entries {
 		mark := markOf(&e.Header)
 		if first, ok := t.seen[mark]; !ok {
-			t.seen[mark] = proposal{e, t.world.now}
+			t.seen[mark] = proposal{e, passBegan, t.world.now}
 		} else if first.Header != e.Header || !bytes.Equal(first.Body, e.Body) || !slices.Equal(first.Verdicts, e.Verdicts) {
 			t.world.Failf("ring %d has two values for instance %d in ballot %v", t.ring, e.Instance, e.Ballot)
 		}
@@ -117,7 +118,7 @@ func (t *truth) checkElapsed(next *paxos.Header) {
 	if next.Level < topology.Level2 || t.last.Instance == 0 {
 		return
 	}
-	passed := time.Duration(fastestClock * float64(t.seen[markOf(next)].at-t.seen[markOf(&t.last)].at))
+	passed := time.Duration(fastestClock * float64(t.seen[markOf(next)].at-t.seen[markOf(&t.last)].began))
 	if most := t.last.Elapsed() + merge.Slots(t.world.Cluster.Merge.Lambda, passed) + 2; next.Elapsed() < t.last.Elapsed() || next.Elapsed() > most {
 		t.world.Failf("time: ring %d counted from %d to %d in %v", t.ring, t.last.Elapsed(), next.Elapsed(), passed)
 	}

@@ -73,12 +73,14 @@ type World struct {
 	target   *topology.Cluster // of a change under way
 	awaited  []string          // by that change
 	prompt   float64           // the chance that a node takes up a revision at a tick
+	gather   float64           // the chance that a core's output waits for more inputs
 	revised  func()            // if set, is called after each revision
 	mishaps  []mishap          // that the workload adds
 	traps    []moment          // that are set, and have yet to spring
 	mend     []func()          // one for each lasting fault
 
 	forked    bool // a ring has started a new history, and so may have lost messages
+	finished  bool // the workload has passed its last checks, and its requests are dropped
 	now       time.Duration
 	events    eventQueue
 	serial    uint64
@@ -112,12 +114,16 @@ func Run(seed uint64, s Scenario) (report Report, err error) {
 	}()
 	w.tuning, w.net = randomTuning(w.Rand), randomNetwork(w.Rand)
 	w.prompt = Pick(w.Rand, w.prompt, 0.5, 1)
+	w.gather = Pick(w.Rand, 0, 0.3)
 	w.start(s)
 	w.injectFaults()
 	w.RunFor(faultyPhase)
 	w.heal()
 	w.endure()
 	w.converge()
+	if w.Chance(0.3) {
+		w.disturbRest()
+	}
 	return Report{w.digest, w.counts}, nil
 }
 
@@ -250,6 +256,7 @@ func randomTuning(r *rand.Rand) paxos.Tuning {
 	t.Resend = Pick(r, 250*time.Millisecond, t.Resend)
 	t.Stall = Pick(r, time.Second, t.Stall)
 	t.Settle = Pick(r, time.Second, t.Settle)
+	t.Rest = Pick(r, 50*time.Millisecond, 50*time.Millisecond, 400*time.Millisecond, t.Rest)
 	t.Ahead = Pick(r, 2*time.Millisecond, t.Ahead)
 	t.Horizon = Pick(r, 400*time.Millisecond, t.Horizon)
 	for _, bound := range []*int{&t.Window, &t.Unstored, &t.Cache, &t.Page, &t.SnapshotEvery} {
