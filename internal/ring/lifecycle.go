@@ -176,6 +176,13 @@ func (r *Ring) resume(stored paxos.Stored) error {
 	if err != nil {
 		return err
 	}
+	// Readers may have passed any slot up to the horizon. Another ring that starts a new history
+	// must know that now, since it may do so before this one has a coordinator.
+	last := stored.Snapshot.Decided
+	if n := len(stored.Tail); n > 0 {
+		last = stored.Tail[n-1].Header
+	}
+	r.host.observe(last.Horizon)
 	if stored.Promise.Forgot {
 		r.logger.Info("this acceptor may have forgotten votes, and rebuilds from the others before it votes")
 	}
