@@ -64,6 +64,9 @@ func damageEach(engine string, kinds ...string) func(*testing.T, *zktest.Server)
 				r.must(n.Terminate(r.ctx))
 				path, err := largestFile(n.Dir, kind)
 				r.must(err)
+				if info, err := os.Stat(path); err != nil || info.Mode().Perm()&0o077 != 0 {
+					t.Fatalf("others may use %s (%v)", path, err)
+				}
 				data, err := os.ReadFile(path)
 				r.must(err)
 				at := bytes.Index(data, []byte(recordMark)) // a record, if it holds any

@@ -149,7 +149,7 @@ func (d *Disk) load() error {
 	}
 	for h := range f.currentManifest().shared {
 		if h.disk == d.name && h.engine == Badger {
-			_, err = d.database(h.mode)
+			err = d.needDatabase(h.mode)
 		} else if h.disk == d.name {
 			_, err = d.journal(h.mode)
 		}

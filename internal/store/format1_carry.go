@@ -32,15 +32,15 @@ func (l *Log) openFormat1(status ringStatus) (paxos.Stored, error) {
 	return s.load(status)
 }
 
-func (d *Disk) database(mode topology.Storage) (*database, error) {
-	if db := d.databases[mode]; db != nil {
-		return db, nil
+func (d *Disk) needDatabase(mode topology.Storage) error {
+	if d.databases[mode] != nil {
+		return nil
 	}
 	db, err := openDatabase(d, home{d.name, mode, Badger})
 	if err == nil {
 		d.databases[mode] = db
 	}
-	return db, err
+	return err
 }
 
 // closeFormat1 stops the goroutines of a ring with files of its own.

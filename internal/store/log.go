@@ -131,7 +131,7 @@ func (l *Log) openHome(mode topology.Storage) (h home, err error) {
 	case h.engine == journalEngine && journals:
 		l.journal, err = d.journal(mode)
 	case h.engine == Badger:
-		_, err = d.database(mode)
+		err = d.needDatabase(mode)
 	case h.engine != Segments:
 		err = fmt.Errorf("this mrpd has no storage engine %q", h.engine)
 	}
