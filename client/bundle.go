@@ -16,8 +16,12 @@ const (
 	// eagerBundles is how many bundles may be under way before only full batches leave. It is
 	// above eagerBatches, so one partition that does not answer cannot take all the places.
 	eagerBundles = eagerBatches + 1
-	// placeTime is the longest that a bundle counts among them, for when several do not answer.
-	placeTime = 25 * time.Millisecond
+	// eagerParts likewise bounds their batches together. Each batch costs its ring a round of
+	// messages, so with many partitions one full bundle does more than four thin ones.
+	eagerParts = 24
+	// A bundle counts against these for placeTime at most, and partTime more for each batch.
+	// That frees its place when several partitions do not answer.
+	placeTime, partTime = 10 * time.Millisecond, 2 * time.Millisecond
 	// bundleBytes closes a bundle. With one more batch it is still within any node's limit.
 	bundleBytes = 1 << 20
 
@@ -52,7 +56,8 @@ func (d *dispatcher) newBundle(batches []*commandBatch) *bundle {
 		b.bundle = u
 	}
 	d.bundles++
-	u.place = time.AfterFunc(placeTime, func() {
+	d.bundled += len(batches)
+	u.place = time.AfterFunc(placeTime+time.Duration(len(batches))*partTime, func() {
 		d.s.mu.Lock()
 		defer d.s.mu.Unlock()
 		if u.place != nil { // so its goroutine is still running, and Close waits for any that this starts
@@ -205,6 +210,7 @@ func (u *bundle) givePlace() {
 		u.place.Stop()
 		u.place = nil
 		u.bundles--
+		u.bundled -= len(u.batches)
 	}
 }
 

@@ -19,6 +19,7 @@ type dispatcher struct {
 	lanes   map[laneKey]*lane
 	queued  []*lane // those that may have calls, the longest waiting first
 	bundles int     // that count against eagerBundles
+	bundled int     // their batches
 	free    int     // goroutines that are about to look for a request
 	crowded bool    // there have lately been several callers at once
 }
@@ -111,9 +112,9 @@ func (d *dispatcher) take() (single *commandBatch, _ *bundle) {
 		hasRoom := single == nil && bytes < bundleBytes
 		rest := &passed
 		if hasRoom && l.due() && (len(batches) == 0 || l.mayBundle()) {
-			bundled, before := l.mayBundle(), l.bytes
+			shares, before := l.mayBundle(), l.bytes
 			b := l.cut()
-			if bundled {
+			if shares {
 				batches = append(batches, b)
 			} else {
 				single = b

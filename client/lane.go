@@ -165,7 +165,7 @@ func (l *lane) due() bool {
 		return false
 	}
 	full := l.bytes >= l.maxBytes || len(l.queue) >= l.maxLength() || l.queue[0].alone
-	hasRide := l.apart || l.bundles < eagerBundles
+	hasRide := l.apart || l.bundles < eagerBundles && l.bundled < eagerParts
 	return full || l.busy < eagerBatches && hasRide
 }
 
