@@ -150,7 +150,9 @@ func TestTLS(t *testing.T) {
 			&idl.SubmitRequest{ServiceName: "store", Partitions: []int32{0}, Commands: [][]byte{put.Encode()}})
 		_, txnErr := idl.NewStoreClient(service("Store")).Txn(s.ctx,
 			&idl.TxnRequest{Ops: []*idl.TxnOp{{Kind: idl.TxnKind_PUT, Key: []byte("k")}}})
-		for _, err := range []error{submitErr, txnErr} {
+		_, bundleErr := idl.NewReplicasClient(service("Replicas")).SubmitBundle(s.ctx,
+			&idl.BundleRequest{ServiceName: "store", Parts: []*idl.BundlePart{{Commands: [][]byte{put.Encode()}}}})
+		for _, err := range []error{submitErr, txnErr, bundleErr} {
 			if x, ok := errors.AsType[*idl.InvalidRequest](err); !ok || !x.GetDenied() {
 				t.Errorf("got %v", err)
 			}

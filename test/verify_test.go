@@ -67,8 +67,18 @@ func TestVerifyPassesAndCleansUp(t *testing.T) {
 func noteLogs(logs *sync.Map) harness.Meddler {
 	return func(call harness.Message, forward forwarder) (harness.Message, error) {
 		var req idl.SubmitRequest
+		var bundle idl.BundleRequest
+		var commands [][]byte
 		if call.Decode("Replicas:submit", &req) && req.ServiceName == "log" {
-			cmd, _ := logcmd.Decode(req.Commands[0]) // the client's are valid
+			commands = req.Commands
+		}
+		if call.Decode("Replicas:submitBundle", &bundle) && bundle.ServiceName == "log" {
+			for _, part := range bundle.Parts {
+				commands = append(commands, part.Commands...)
+			}
+		}
+		for _, command := range commands {
+			cmd, _ := logcmd.Decode(command) // the client's are valid
 			for _, log := range cmd.Logs {
 				logs.Store(log, true)
 			}
@@ -77,10 +87,22 @@ func noteLogs(logs *sync.Map) harness.Meddler {
 	}
 }
 
+// unbundled has the nodes refuse bundles, so that meddle sees every command in a submit.
+func unbundled(meddle harness.Meddler) harness.Meddler {
+	return func(call harness.Message, forward forwarder) (harness.Message, error) {
+		var bundle idl.BundleRequest
+		if call.Decode("Replicas:submitBundle", &bundle) {
+			bundle.Parts = nil
+			return forward(call.With(&bundle))
+		}
+		return meddle(call, forward)
+	}
+}
+
 // staleReads answers a query as it was first answered.
 func staleReads(service string) harness.Meddler {
 	var answers sync.Map
-	return func(call harness.Message, forward forwarder) (harness.Message, error) {
+	return unbundled(func(call harness.Message, forward forwarder) (harness.Message, error) {
 		var req idl.SubmitRequest
 		reply, err := forward(call)
 		if err == nil && call.Decode("Replicas:submit", &req) && req.ReadOnly && req.ServiceName == service {
@@ -88,7 +110,7 @@ func staleReads(service string) harness.Meddler {
 			reply = first.(harness.Message)
 		}
 		return reply, err
-	}
+	})
 }
 
 // twice runs each write that spans partitions once more, outside its session.
@@ -162,14 +184,14 @@ func TestVerifyNeedsAnswers(t *testing.T) {
 	var writes atomic.Int64
 	// loseReplies runs every write, and hides the outcome of those that lose accepts.
 	loseReplies := func(lose func(*idl.SubmitRequest) bool) []string {
-		return proxies(t, addrs, func(call harness.Message, forward forwarder) (harness.Message, error) {
+		return proxies(t, addrs, unbundled(func(call harness.Message, forward forwarder) (harness.Message, error) {
 			var req idl.SubmitRequest
 			reply, err := forward(call)
 			if call.Decode("Replicas:submit", &req) && !req.ReadOnly && lose(&req) {
 				return nil, io.EOF
 			}
 			return reply, err
-		})
+		}))
 	}
 
 	_, err := runVerify(t, loseReplies(func(*idl.SubmitRequest) bool { return true }), "--reply", "thrift",
