@@ -105,13 +105,18 @@ func (b *commandBatch) attempt(node *endpoint, patience time.Duration) (_ [][][]
 		ServiceName: b.s.name, Commands: b.commands, ReadOnly: b.readOnly, ID: b.id(),
 		Partitions: thriftio.Each(b.parts, func(p int) int32 { return int32(p) }),
 	}
+	if via != nil {
+		req.ReplyTo = via.address()
+	}
+	// The frame comes first: once a datagram has answered the callers, they reuse their commands.
+	frame := thriftio.Call("Replicas:submit", req, b.size)
 	var want *expectation
 	if via != nil {
-		want, req.ReplyTo = via.expect(b)
+		want = via.expect(b, uint64(req.ReplyTo.Tag))
 		defer via.forget(want)
 	}
 	var resp mrpd.SubmitResponse
-	err = c.exchange(b.ctx, thriftio.Call("Replicas:submit", req, b.size), &resp)
+	err = c.exchange(b.ctx, frame, &resp)
 	if node.put(b.ctx, c, err); err != nil {
 		b.doubtful = b.doubtful || !b.readOnly && ambiguous(err)
 		return nil, err

@@ -221,14 +221,23 @@ func (ch *channel) accept(r datagram.Record) (more bool) {
 	return true
 }
 
-func (ch *channel) expect(b *commandBatch) (*expectation, *mrpd.ReplyTo) {
+// address returns where one request's replies are to go, with a new tag.
+func (ch *channel) address() *mrpd.ReplyTo {
 	ch.mu.Lock()
 	defer ch.mu.Unlock()
 	ch.tag++
-	n, to := len(b.parts), ch.to
-	x := &expectation{b, ch.tag, len(b.commands), make([][][]byte, n), make([]bool, n), make(chan struct{})}
-	ch.expected[x.tag], to.Tag = x, int64(x.tag)
-	return x, &to
+	to := ch.to
+	to.Tag = int64(ch.tag)
+	return &to
+}
+
+func (ch *channel) expect(b *commandBatch, tag uint64) *expectation {
+	ch.mu.Lock()
+	defer ch.mu.Unlock()
+	n := len(b.parts)
+	x := &expectation{b, tag, len(b.commands), make([][][]byte, n), make([]bool, n), make(chan struct{})}
+	ch.expected[tag] = x
+	return x
 }
 
 func (ch *channel) forget(x *expectation) {
