@@ -68,6 +68,11 @@ func (c *Core) WantsCut() bool {
 
 func (c *Core) idle() bool { return c.job.Kind == NoJob && c.writer.cut.Kind == NoJob }
 
+// Resting reports whether the replica serves, and has no checkpoint to write.
+func (c *Core) Resting() bool {
+	return c.state == serving && c.idle() && !c.writer.wanted && c.writer.err == nil
+}
+
 // Offer takes a snapshot of the image, in place of any that has yet to be written. Replicas
 // take turns within the period between cuts, so that a majority is always at full speed.
 func (c *Core) Offer(at merge.Position, snapshot services.Snapshot, logBytes uint64, period time.Duration) {

@@ -23,10 +23,11 @@ func (c *Core) report() Report {
 	return Report{Phase: c.Phase(), Applied: c.cfg.Applied(), Checkpoint: c.Trusted(), Earlier: c.reporter.earlier, From: c.search.base, Vote: c.search.vote}
 }
 
-// Tick repeats the report from time to time, and more often during a search.
+// Tick repeats the report from time to time, and more often during a search. A tick
+// that comes a little early does not put it off until the next.
 func (c *Core) Tick() {
 	r, silent := &c.reporter, c.now-c.reporter.sentAt
-	r.due = r.due || silent >= c.cfg.Report || c.Phase() == Choosing && silent >= c.cfg.Retry
+	r.due = r.due || silent >= c.cfg.Report*19/20 || c.Phase() == Choosing && silent >= c.cfg.Retry
 }
 
 func (c *Core) reportIfDue() *Report {

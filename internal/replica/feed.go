@@ -104,8 +104,7 @@ func (c *Core) pull() (gap *ring.GapError, err error) {
 
 func (c *Core) applyQueue() (err error) {
 	x, resumed := c.executor, c.executor.InBatch()
-	b := c.budget()
-	if noRoom := !resumed && (b.starved() || b.awaitsCheckpoint()); noRoom || c.answers.awaitsSync() {
+	if x.Queued() == 0 || !resumed && c.waitsForRoom() || c.answers.awaitsSync() {
 		return nil
 	}
 	c.answers.live = c.Phase() == recovery.Serving
@@ -121,7 +120,7 @@ func (c *Core) applyQueue() (err error) {
 		}
 		// A pass that finishes a batch ends there, or a cut out of turn might wait for ever.
 		bytes += size
-		enough = bytes >= passBytes || c.answers.Full() || resumed || c.budget().rationed()
+		enough = bytes >= passBytes || c.answers.Full() || resumed || c.room.Low && c.budget().rationed()
 		c.out.More = moreToPull || enough
 	}
 	c.out.Changed, err = x.Flush()

@@ -42,8 +42,8 @@ type Config struct {
 // A Host runs one node's replicas, and tells its acceptors how far to trim.
 //
 // It owns a goroutine for each replica, for each Job in progress, for each ring that
-// it is forwarding requests to, one that hands over replies and one that scrubs files.
-// Close stops them.
+// it is forwarding requests to, one that hands over replies, one that ticks and one
+// that scrubs files. Close stops them.
 type Host struct {
 	cfg     Config
 	started time.Time
@@ -82,6 +82,7 @@ func Open(cfg Config) (*Host, error) {
 	}
 	h.wg.Go(func() { h.replies.run(h.ctx) })
 	h.wg.Go(h.scrub)
+	h.wg.Go(h.tick)
 	cfg.Transport.Handle(channel, h.receive)
 	cfg.Transport.HandleCall(channel, h.serve)
 	return h, nil
@@ -228,7 +229,7 @@ func (h *Host) trimPoint(id topology.RingID, progress paxos.Progress, full bool,
 // OnReply implements API.
 func (h *Host) OnReply(send func([]Reply)) { h.replies.send.Store(&send) }
 
-// Status implements API. It may be a tick old.
+// Status implements API. It may be a tick old, or half a period of reports for a replica that rests.
 func (h *Host) Status() []Status {
 	var all []Status
 	for _, r := range *h.runners.Load() {

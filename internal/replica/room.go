@@ -59,10 +59,14 @@ func (b budget) starved() bool { return b.rationed() && b.Spare <= 0 && b.hasBat
 // what the last ones left behind.
 func (b budget) awaitsCheckpoint() bool { return b.rationed() && b.Spare < b.claim && b.savable }
 
+func (c *Core) waitsForRoom() bool {
+	return c.room.Low && (c.budget().starved() || c.budget().awaitsCheckpoint())
+}
+
 // makeRoom has a checkpoint written out of turn if space depends on it, or one fetched if
 // the replica has saved all that it can.
 func (c *Core) makeRoom() {
-	if c.feed == nil || c.executor.InBatch() {
+	if ample := !c.room.Low && !c.room.Full; ample || c.feed == nil || c.executor.InBatch() {
 		return
 	}
 	switch b := c.budget(); {

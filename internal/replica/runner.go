@@ -45,6 +45,8 @@ type runner struct {
 	waiters   waiters
 	followers atomic.Int64
 	hintFails bool
+	tickDue   atomic.Bool
+	resting   atomic.Bool   // see Core.Resting
 	scrubAt   time.Duration // when its files are next due; for Host.scrub alone
 
 	disk    *store.Disk
@@ -112,25 +114,29 @@ func (r *runner) post(f func(*Core)) {
 	r.mu.Lock()
 	r.inbox.calls = append(r.inbox.calls, f)
 	r.mu.Unlock()
-	base.Nudge(r.wake)
+	r.nudge()
 }
 
+func (r *runner) nudge() { base.Nudge(r.wake) }
+
+// deliver leaves it to a resting replica's next tick to learn that a peer still serves.
 func (r *runner) deliver(from topology.NodeID, m Message) {
 	r.mu.Lock()
 	if len(r.inbox.messages) < maxMessages {
 		r.inbox.messages = append(r.inbox.messages, incoming{from, m})
 	}
 	r.mu.Unlock()
-	base.Nudge(r.wake)
+	if routine := m.Report != nil && m.Report.Phase == recovery.Serving; !routine || !r.resting.Load() {
+		r.nudge()
+	}
 }
 
 func (r *runner) run() {
-	ticker := time.NewTicker(TickEvery)
-	defer ticker.Stop()
+	defer context.AfterFunc(r.ctx, r.nudge)()
 	defer r.disk.Claim(r.unwrittenClaim)()
 	var spare inbox
-	for ticked := false; r.ctx.Err() == nil; {
-		phase := r.core.Phase()
+	for r.ctx.Err() == nil {
+		phase, ticked := r.core.Phase(), r.tickDue.Swap(false)
 		r.core.SetTime(r.host.now())
 		r.drain(&spare)
 		if ticked {
@@ -140,17 +146,16 @@ func (r *runner) run() {
 		}
 		r.core.SetRoom(r.room())
 		r.carryOut(r.core.Flush())
-		r.claim.Store(r.core.Claim())
+		if ticked || r.core.room.Low || phase != r.core.Phase() {
+			r.claim.Store(r.core.Claim())
+		}
 		if ticked || phase != r.core.Phase() {
 			r.status.Store(new(r.core.Status()))
 		}
-		ticked = false
+		r.resting.Store(ticked && r.core.Resting()) // any other pass may have outdated the status
 		select {
-		case <-r.ctx.Done():
 		case <-r.wake:
 		case <-r.moved:
-		case <-ticker.C:
-			ticked = true
 		}
 	}
 	r.waiters.close(r.host.stopping().Error())
@@ -225,7 +230,7 @@ func (r *runner) carryOut(out *Output) {
 		})
 	}
 	if out.More {
-		base.Nudge(r.wake)
+		r.nudge()
 	}
 }
 

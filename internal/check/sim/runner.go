@@ -28,6 +28,7 @@ type runner struct {
 	folder    *recovery.Folder
 	core      *replica.Core
 	closed    bool
+	unticked  time.Duration
 
 	job      recovery.JobKind // in progress
 	worked   bool             // it has had its effect on the folder, and the core has yet to hear
@@ -82,11 +83,15 @@ func (r *runner) after(d time.Duration, f func()) {
 	})
 }
 
+// tick passes over most ticks of a replica that rests, as a node does.
 func (r *runner) tick() {
-	r.step(func(c *replica.Core) {
-		c.SetCluster(r.node.cluster)
-		c.Tick()
-	})
+	if r.unticked += replica.TickEvery; !r.core.Resting() || r.unticked >= r.load.tuning.Report/2 {
+		r.unticked = 0
+		r.step(func(c *replica.Core) {
+			c.SetCluster(r.node.cluster)
+			c.Tick()
+		})
+	}
 	r.after(replica.TickEvery, r.tick)
 }
 
