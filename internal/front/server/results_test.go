@@ -1,18 +1,26 @@
 package server_test
 
 import (
-	"fmt"
+	"context"
 	"os"
 	"path/filepath"
 	"slices"
 	"strconv"
 	"sync"
-	"sync/atomic"
 	"testing"
+	"testing/synctest"
 
+	"github.com/apache/thrift/lib/go/thrift"
+
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/command/logcmd"
 	"github.com/mrpd/mrpd/internal/command/storecmd"
+	"github.com/mrpd/mrpd/internal/front/server"
+	"github.com/mrpd/mrpd/internal/front/server/servertest"
+	"github.com/mrpd/mrpd/internal/replica"
 	"github.com/mrpd/mrpd/node"
+	"github.com/mrpd/mrpd/services"
+	"github.com/mrpd/mrpd/services/mrpstore"
 	"github.com/mrpd/mrpd/thrift/mrpd"
 )
 
@@ -56,37 +64,69 @@ func TestLimitsHoldForAWholeRequest(t *testing.T) {
 	}
 }
 
-// Together the results are more than the node has for replies, and than a replica keeps.
-func TestWritesWithLargeResultsAreAnsweredOrDoNotRun(t *testing.T) {
-	const callers = 48
-	ctx, addr := t.Context(), startServices(t)
-	store := mrpd.NewStoreClient(dial(t, addr, usual).service("Store"))
-	must(t, errorOf(store.Put(ctx, &mrpd.StoreWriteRequest{Key: []byte("v"), Value: make([]byte, 4<<20)})))
-	txn := &mrpd.StoreTxnArgs{Request: &mrpd.TxnRequest{MaxBytes: 16 << 20, Ops: []*mrpd.TxnOp{
-		{Kind: mrpd.TxnKind_READ, Key: []byte("v")}, {Kind: mrpd.TxnKind_READ, Key: []byte("v")},
-		{Kind: mrpd.TxnKind_ADD, Key: []byte("n"), Delta: 1},
-	}}}
-	var peers []*peer
-	for range callers {
-		p := dial(t, addr, usual)
-		must(t, p.service("").Send(ctx, p.proto, 1, "Store:txn", txn))
-		peers = append(peers, p)
-	}
-	var answered atomic.Int32
-	var reading sync.WaitGroup
-	for _, p := range peers {
-		reading.Go(func() {
-			var result mrpd.StoreTxnResult
-			switch err := p.collect(1, "txn", &result); {
-			case result.Success != nil:
-				answered.Add(1)
-			case result.Overloaded == nil:
-				t.Error(err, result.String())
+// A bareStore is one partition of the store with no ring before it.
+type bareStore struct {
+	replica.API
+	mu      sync.Mutex
+	machine services.StateMachine
+	writes  int
+}
+
+type finished replica.Results
+
+func (f finished) Wait(context.Context) ([]replica.Results, error) {
+	return []replica.Results{replica.Results(f)}, nil
+}
+
+func (s *bareStore) Submit(r replica.Request, _ replica.Stage) (replica.Pending, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.writes++
+	result, err := s.machine.Apply(r.Commands[0])
+	return finished{result}, err
+}
+
+func (s *bareStore) Read(_ context.Context, _ string, _ int, queries [][]byte) (replica.Results, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	result, err := s.machine.Query(queries[0])
+	return replica.Results{result}, err
+}
+
+func TestWritesTakeRoomForTheirResultsBeforeTheyRun(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		machine, err := mrpstore.New(mrpstore.Options{})(services.Partition{Count: 1, Of: func(string) int { return 0 }})
+		must(t, err)
+		must(t, errorOf(machine.Apply((&storecmd.Command{Kind: storecmd.Put, Key: "large", Value: make([]byte, 400<<10)}).Encode())))
+		g, l, store := servertest.NewGroups(), servertest.NewPipes(), &bareStore{machine: machine}
+		g.Cluster.Services = []topology.Service{{Name: topology.StoreService, Partitions: make([]topology.Partition, 1)}}
+		cfg := g.Config()
+		cfg.Roles = func() (server.Roles, error) { return server.Roles{Replicas: store}, nil }
+		cfg.Limits = server.Limits{ReplyBytes: 512 << 10, ResultBytes: 3<<20 + 1<<10}
+		servertest.Serve(t, cfg, l)
+
+		// post sends a txn that may return 1 MiB. Its reply stays in the node until it is asked for.
+		post := func(key string) (reply func() *mrpd.StoreTxnResult) {
+			protocol := thrift.NewTBinaryProtocolConf(thrift.NewTFramedTransportConf(thrift.NewStreamTransportRW(l.Dial(t)), nil), nil)
+			c := thrift.NewTStandardClient(protocol, protocol)
+			must(t, c.Send(t.Context(), protocol, 1, "Store:txn", &mrpd.StoreTxnArgs{Request: &mrpd.TxnRequest{MaxBytes: 1 << 20, Ops: []*mrpd.TxnOp{
+				{Kind: mrpd.TxnKind_READ, Key: []byte(key)}, {Kind: mrpd.TxnKind_ADD, Key: []byte("n"), Delta: 1},
+			}}}))
+			synctest.Wait()
+			return func() *mrpd.StoreTxnResult {
+				result := new(mrpd.StoreTxnResult)
+				must(t, c.Recv(t.Context(), protocol, 1, "txn", result))
+				return result
 			}
-		})
-	}
-	reading.Wait()
-	if n, err := store.Read(ctx, &mrpd.StoreReadRequest{Key: []byte("n")}); err != nil || string(n.Value) != fmt.Sprint(answered.Load()) {
-		t.Fatalf("%d were answered, and the sum is %v, %v", answered.Load(), n, err)
-	}
+		}
+		running := []func() *mrpd.StoreTxnResult{post("large"), post("large"), post("large"), post("absent")}
+		if result := post("large")(); result.Overloaded == nil || store.writes != len(running) {
+			t.Fatalf("%d txns have run, and the one with no room got %.200v", store.writes, result)
+		}
+		for _, reply := range append(running, post("large")) {
+			if result := reply(); result.Success == nil {
+				t.Error(result)
+			}
+		}
+	})
 }
