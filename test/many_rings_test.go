@@ -2,6 +2,8 @@ package test
 
 import (
 	"fmt"
+	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -18,7 +20,11 @@ func manyRingsFailOver(t *testing.T, zk *zktest.Server) {
 	for id := 1; id <= 300; id++ {
 		fmt.Fprintf(&file, "  - {id: %d, acceptors: [1, 2, 3]}\n", id)
 	}
-	s := newScenario(t, zk, file.String())
+	path := filepath.Join(t.TempDir(), "cluster.yaml")
+	must(t, os.WriteFile(path, []byte(file.String()), 0o600))
+	path, err := filepath.Rel(root, path)
+	must(t, err)
+	s := newScenario(t, zk, path)
 	s.must(s.Up(s.ctx))
 	s.must(s.Node(1).Freeze())
 	others := s.Without(1)

@@ -25,14 +25,15 @@ type Ring struct {
 	host   *Host
 	logger *slog.Logger
 
-	config   atomic.Pointer[config]
-	acceptor atomic.Pointer[acceptor] // nil unless this node is one
-	trimTo   atomic.Uint64            // a service's trim point, as a slot
-	frontier atomic.Uint64            // that of progress
-	resting  atomic.Bool              // the core needs no ticks
-	sweepDue atomic.Bool              // the janitor has been woken for it
-	holds    holds
-	ages     ages // the janitor's
+	config     atomic.Pointer[config]
+	acceptor   atomic.Pointer[acceptor] // nil unless this node is one
+	trimTo     atomic.Uint64            // a service's trim point, as a slot
+	frontier   atomic.Uint64            // that of progress
+	resting    atomic.Bool              // the core needs no ticks
+	sweepDue   atomic.Bool              // the janitor has been woken for it
+	holds      holds
+	ages       ages       // the janitor's
+	lastSearch lastSearch // the janitor's
 
 	lifecycle sync.Mutex // held while the core is replaced or closed; taken before mu
 	ended     bool       // closed for good

@@ -73,11 +73,40 @@ func (r *Ring) trim(log *store.Log) {
 	if r.Spec().Service == "" {
 		keep = r.retention(log, progress)
 	}
-	base, err := log.Search(progress.Stored, r.orHeld(keep, progress.Decided))
+	base, err := r.lastSearch.search(log, progress, r.orHeld(keep, progress.Decided))
 	r.checkDamage(err)
 	if err == nil && worthTrimming(progress.Base, base) {
 		r.step(func(c *paxos.Core) { c.Trim(base) })
 	}
+}
+
+// lastSearch remembers where the last search for a new base ended. While that entry is still
+// to be kept the answer is the same, so the janitor reads nothing from an idle ring's log.
+type lastSearch struct {
+	before, entry paxos.Header // entry is zero if none was to be kept
+	fork          paxos.Fork
+}
+
+// search returns the last stored entry that keep rejects, as Log.Search does.
+func (f *lastSearch) search(log Log, progress paxos.Progress, keep func(paxos.Header) bool) (paxos.Header, error) {
+	inLog := f.fork == progress.Fork && f.entry.Instance > progress.Base.Instance && f.entry.Instance <= progress.Stored
+	// A Hold may have begun since, and keep more.
+	if inLog && keep(f.entry) && (f.before == progress.Base || !keep(f.before)) {
+		return f.before, nil
+	}
+	var first paxos.Header
+	before, err := log.Search(progress.Stored, func(h paxos.Header) bool {
+		kept := keep(h)
+		if kept && h.Instance > progress.Base.Instance && (first.Instance == 0 || h.Instance < first.Instance) {
+			first = h
+		}
+		return kept
+	})
+	*f = lastSearch{}
+	if err == nil && first.Instance == before.Instance+1 {
+		*f = lastSearch{before, first, progress.Fork}
+	}
+	return before, err
 }
 
 // worthTrimming reports whether to move a log's base. Entries without messages are not worth a
