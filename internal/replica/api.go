@@ -61,7 +61,8 @@ type Reply struct {
 	Partition int
 	Results   Results
 	// Err is nil, ErrSessionExpired, ErrResultGone, or fault.ErrOverloaded if the
-	// table of sessions was full and the request did not run.
+	// table of sessions was full and the request did not run. A read of several
+	// partitions may also be fault.ErrUnavailable or fault.ErrOverloaded.
 	Err error
 }
 
