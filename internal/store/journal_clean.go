@@ -41,6 +41,7 @@ type cleaning struct {
 	erased   int       // how many of the file's entries had been dropped when it was last cleaned
 	finished bool      // whether it was finished then
 	since    time.Time // when further ones were first seen; zero if there are none
+	toCopy   int64     // the bytes in use, if there was no room to copy them then
 }
 
 // A fileUse is a file and what is in use in it, at one moment.
@@ -94,12 +95,12 @@ func (c *cleaner) clean(ctx context.Context, now time.Time) (waiting bool, err e
 	c.wasFull = full
 
 	var unused, due []*fileUse
-	files := c.survey()
+	files, room := c.survey(), c.room()
 	for i, f := range files {
 		if isNewest := i == len(files)-1; len(f.rings) == 0 && !isNewest {
 			unused = append(unused, f)
 			continue
-		} else if len(f.rings) == 0 && f.entries > 0 {
+		} else if len(f.rings) == 0 && f.entries > 0 && room > 0 {
 			err = c.finish(f.number) // so that the next round deletes it
 			continue
 		}
@@ -108,6 +109,10 @@ func (c *cleaner) clean(ctx context.Context, now time.Time) (waiting bool, err e
 			c.cached = f.number + 1
 		}
 		p, dropped := c.progress[f.number], f.entries-f.inUse
+		if p.toCopy > 0 && p.toCopy < room {
+			due = append(due, f)
+			continue
+		}
 		if dropped == 0 || p.erased == dropped && p.finished == f.finished() {
 			continue
 		}
@@ -142,6 +147,9 @@ func (c *cleaner) clean(ctx context.Context, now time.Time) (waiting bool, err e
 	}
 	return waiting, err
 }
+
+// room returns how many bytes the cleaner may write.
+func (c *cleaner) room() int64 { return c.disk.space.free() - lastFloor/4 }
 
 // survey returns every file's use, oldest first. What is unused then stays so for ever.
 func (c *cleaner) survey() []*fileUse {
@@ -182,7 +190,7 @@ func (f *fileUse) by(l *journalLog) *ringUse {
 func (c *cleaner) finish(number uint64) error {
 	c.committer.applying.Lock()
 	defer c.committer.applying.Unlock()
-	if number != c.newest.number || c.fail(nil) != nil || c.disk.space.free() < lastFloor/4 {
+	if number != c.newest.number || c.fail(nil) != nil {
 		return nil
 	}
 	return c.fail(c.roll())
@@ -216,8 +224,8 @@ func (c *cleaner) cleanFile(f *fileUse, full bool) error {
 		}
 	}
 	// Erasing frees only whole blocks, so a full disk copies for a smaller gain.
-	worthCopying := size <= f.index/2 || full && size <= f.index/8*7
-	if f.finished() && worthCopying && c.disk.space.free()-size > lastFloor/4 {
+	worthCopying := f.finished() && (size <= f.index/2 || full && size <= f.index/8*7)
+	if worthCopying && size < c.room() {
 		if err := c.copyForward(f, v, inUse); err != nil {
 			return err
 		}
@@ -229,7 +237,11 @@ func (c *cleaner) cleanFile(f *fileUse, full bool) error {
 	if err := fsutil.Erase(c.path(f.number), f.unusedRanges(inUse)...); err != nil {
 		return err
 	}
-	c.progress[f.number] = cleaning{erased: f.entries - f.inUse, finished: f.finished()}
+	p := cleaning{erased: f.entries - f.inUse, finished: f.finished()}
+	if worthCopying {
+		p.toCopy = size
+	}
+	c.progress[f.number] = p
 	return nil
 }
 

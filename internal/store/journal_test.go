@@ -260,3 +260,41 @@ func TestSmallCommitsDoNotGrowTheFile(t *testing.T) {
 }
 
 func journalName(number uint64) string { return fmt.Sprintf("disk/journal/"+segmentPattern, number) }
+
+func TestADiskWithNoRoomForANewFileErasesTheNewest(t *testing.T) {
+	t.Parallel()
+	dir, e := t.TempDir(), entries(1, 1, 100)
+	opts, free := withFree(Options{Engine: journalEngine}, 1<<30)
+	l := openNode(t, dir, opts).open(1, topology.Sync)
+	pauseCleaning(l.journal)
+	l.write(paxos.Write{Entries: e})
+	free.Store(1 << 20)
+	_, err := l.Discard()
+	check(t, err)
+	if cleanNow(t, l.journal); onDisk(dir, e[0].Body) || l.journal.newest.number != 1 {
+		t.Error("the entry is still there, or a file was begun")
+	}
+}
+
+// Erasing small records frees nothing, so it cannot take the place of the copy.
+func TestACopyThatHadNoRoomIsMadeOnceThereIs(t *testing.T) {
+	t.Parallel()
+	opts, free := withFree(tinyJournal, 1<<30)
+	l := openNode(t, t.TempDir(), opts).open(1, topology.Sync)
+	pauseCleaning(l.journal)
+	all := entries(1, 20, 100)
+	l.write(paxos.Write{Entries: all})
+	l.write(trimTo(all[15].Header))
+	c := newCleaner(l.journal)
+	for _, room := range []uint64{1 << 20, entryFloor} {
+		free.Store(room)
+		l.disk.space.staleAt.Store(0)
+		for _, later := range []time.Duration{0, 24 * time.Hour} {
+			_, err := c.clean(t.Context(), time.Now().Add(later))
+			check(t, err)
+		}
+		if _, err := os.Stat(l.journal.path(1)); (err != nil) != (room == entryFloor) {
+			t.Errorf("with %d bytes free, looking for the file gave %v", room, err)
+		}
+	}
+}
