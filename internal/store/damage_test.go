@@ -91,6 +91,12 @@ func outcome(t *testing.T, dir string, opts Options, m model) string {
 		return "refused"
 	}
 	check(t, f.Close())
+	want := model{promise: m.promise}
+	if raw, err := os.ReadFile(filepath.Join(dir, reachName)); err == nil {
+		if _, err := decodeReach(raw); err != nil {
+			want = m // a journal's spoilt reach costs no entries
+		}
+	}
 	n := openNode(t, dir, opts)
 	l := n.open(1, topology.Sync)
 	result := "forgot at once"
@@ -106,7 +112,6 @@ func outcome(t *testing.T, dir string, opts Options, m model) string {
 	}
 	n.close()
 	l = openNode(t, dir, opts).open(1, topology.Sync)
-	want := model{promise: m.promise}
 	if l.disk.folder.currentManifest().incomplete {
 		want.promise.Ballot = 0
 	}

@@ -166,6 +166,9 @@ func (j *journal) sync(f *os.File) error {
 // noteSynced moves the reach on. That is not synced, so a power loss may leave an older one.
 func (j *journal) noteSynced(size int64) error {
 	j.synced = size
+	if j.reach == nil { // the journal is still being opened
+		return nil
+	}
 	_, err := j.reach.WriteAt(reach{file: j.newest.number, size: size}.encode(), 0)
 	return err
 }

@@ -4,12 +4,15 @@ import (
 	"bytes"
 	"errors"
 	"maps"
+	"math/rand/v2"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/base/fsutil"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/paxos"
 )
@@ -320,4 +323,86 @@ func TestErasingSparesTheNewestFilesCommitRecords(t *testing.T) {
 		t.Error("nothing was erased")
 	}
 	s.expect("after erasing", "--", s.image(), s.models)
+}
+
+// The reach is overwritten all the time, so a power loss could spoil it on every node at once.
+func TestASpoiltReachCostsNoEntries(t *testing.T) {
+	s := newScene(t, tinyJournal)
+	s.write(0, paxos.Write{Promise: &paxos.Promise{Ballot: 3}})
+	s.put(0, 1, 600)
+	s.put(0, 2, 20)
+	im := s.image()
+	for _, spoilt := range []imageFile{im[reachName].flipped(15), {}} {
+		dir := im.with(reachName, spoilt).restore(t)
+		for range 2 {
+			n := openNode(t, dir, tinyJournal)
+			s.models[0].mustMatch(n.open(1, topology.Sync), true)
+			n.close()
+		}
+	}
+
+	// A start that fails before the rings know must leave the reach as it is.
+	dir := im.with(reachName, imageFile{}).restore(t)
+	obstacle := filepath.Join(dir, manifestFile+fsutil.TempSuffix)
+	check(t, os.Mkdir(obstacle, 0o700))
+	f, err := OpenFolder(dir, 1)
+	check(t, err)
+	if _, err := OpenDisk(f, "", Options{Logger: s.logs[0].disk.logger}); err == nil {
+		t.Fatal("the disk opened without saving the manifest")
+	}
+	check(t, errors.Join(f.Close(), os.Remove(obstacle)))
+	s.models[0].mustMatch(openNode(t, dir, tinyJournal).open(1, topology.Sync), true)
+}
+
+// Each start is on what the last power loss left: some sectors of the last commit, the
+// oldest reach that there can be, and files whose deletion was not yet durable.
+func TestOnePowerLossAfterAnother(t *testing.T) {
+	t.Parallel()
+	rng, opts := rand.New(rand.NewPCG(9, 10)), tinyJournal
+	opts.segmentSize = 300 << 10
+	dir := t.TempDir()
+	var before, after [3]model
+	for range 25 {
+		n := openNode(t, dir, opts)
+		logs := n.openMany(len(after), topology.Sync)
+		j := logs[0].journal
+		pauseCleaning(j)
+		for i, l := range logs {
+			if whole, _ := after[i].matches(l); !whole {
+				after[i] = before[i]
+			}
+			after[i].mustMatch(l, false)
+		}
+		step := func() {
+			i := rng.IntN(1 + rng.IntN(len(logs)))
+			logs[i].write(after[i].step(rng))
+		}
+		for range rng.IntN(8) {
+			step()
+		}
+		im := takeImage(t, dir)
+		if rng.IntN(2) == 0 {
+			cleanNow(t, j)
+		}
+		check(t, j.settle())
+		oldReach := takeImage(t, dir)[reachName]
+		for range 1 + rng.IntN(3) {
+			before = after
+			step()
+		}
+		maps.Copy(im, takeImage(t, dir))
+
+		name := journalName(j.newest.number)
+		data := readFile(t, j.path(j.newest.number))
+		commits := findCommits(data, j.id, j.newest.number)
+		const sector = 512
+		for range rng.IntN(3) {
+			last := commits[len(commits)-1]
+			at := (last.end - 1 - rng.Int64N(last.end-last.start)>>rng.IntN(10)) / sector * sector
+			clear(data[max(at, last.start):min(at+sector, last.end)])
+		}
+		n.close()
+		check(t, os.RemoveAll(dir))
+		dir = im.with(name, imageFile{data, int64(len(data))}).with(reachName, oldReach).restore(t)
+	}
 }

@@ -103,21 +103,23 @@ func (j *journal) openReach() (err error) {
 // the manifest into agreement.
 func (j *journal) reopen(id uint64) error {
 	j.id = id
-	reached, damaged, err := j.recover()
+	reached, spoilt, err := j.readReach()
+	if err != nil {
+		return blame(err)
+	}
+	damaged, err := j.recover(reached)
 	if err != nil {
 		return blame(err)
 	}
 	if j.out, err = os.OpenFile(j.path(j.newest.number), os.O_WRONLY, 0); err != nil {
 		return err
 	}
-	// After a kill, the last commit may be only in the page cache, and it is about to count as a vote.
-	if err := errors.Join(j.out.Truncate(j.size), j.out.Sync()); err != nil {
+	// After a kill, the last commit and even the newest file's name may be only in the page
+	// cache, and votes are about to rest on them.
+	if err := errors.Join(j.out.Truncate(j.size), j.out.Sync(), fsutil.SyncDir(j.dir)); err != nil {
 		return err
 	}
-	if err := j.openReach(); err != nil {
-		return err
-	}
-	mayHaveLost := j.async() && !reached.clean
+	mayHaveLost := spoilt || j.async() && !reached.clean
 	m, err := j.disk.folder.update(func(m *manifest) {
 		for _, l := range j.logs {
 			j.reconcile(m, l, damaged[l.ring])
@@ -131,7 +133,7 @@ func (j *journal) reopen(id uint64) error {
 	if err != nil {
 		return err
 	}
-	return j.write(func(b *batch) {
+	err = j.write(func(b *batch) {
 		for _, l := range j.logs {
 			x, status := l.index.Load(), m.rings[l.ring]
 			current := status.home == j.home && status.epoch == x.epoch
@@ -142,6 +144,25 @@ func (j *journal) reopen(id uint64) error {
 			}
 		}
 	})
+	if err != nil {
+		return err
+	}
+	return j.openReach() // last, since until now a spoilt one was the only sign of a possible loss
+}
+
+// readReach returns the least reach for one that is spoilt. A power loss could do that on
+// every node at once, so it must not cost the entries.
+func (j *journal) readReach() (_ reach, spoilt bool, _ error) {
+	raw, err := os.ReadFile(j.reachPath())
+	if err != nil {
+		return reach{}, false, err
+	}
+	reached, err := decodeReach(raw)
+	if err != nil {
+		j.disk.logger.Error("a journal may have been cut short; its rings keep what it has, and rebuild from their peers",
+			"file", j.reachPath(), "err", err)
+	}
+	return reached, err != nil, nil
 }
 
 // reconcile gives a ring's status the promise that the journal has, which may be later, and
@@ -167,23 +188,16 @@ func (j *journal) reconcile(m *manifest, l *journalLog, damaged bool) {
 }
 
 // recover builds every ring's index, and returns the rings that have lost something.
-func (j *journal) recover() (reached reach, damaged map[topology.RingID]bool, _ error) {
-	raw, err := os.ReadFile(j.reachPath())
-	if err != nil {
-		return reached, nil, err
-	}
-	if reached, err = decodeReach(raw); err != nil {
-		return reached, nil, err
-	}
+func (j *journal) recover(reached reach) (damaged map[topology.RingID]bool, _ error) {
 	numbers, err := listSegments(j.dir)
 	if err != nil {
-		return reached, nil, err
+		return nil, err
 	}
 	j.newest.number = numbers[len(numbers)-1]
 	for _, number := range numbers[:len(numbers)-1] {
 		if err := j.readFinished(number); err != nil {
 			if err = blame(err); !errors.Is(err, ErrDamaged) {
-				return reached, nil, err
+				return nil, err
 			}
 			// The rings that need it are found below. No other does, so it will be deleted.
 			j.disk.logger.Warn("a journal's file is unreadable", "file", j.path(number), "err", err)
@@ -194,10 +208,10 @@ func (j *journal) recover() (reached reach, damaged map[topology.RingID]bool, _ 
 	fsutil.Uncache(j.path(j.newest.number))
 	data, err := os.ReadFile(j.path(j.newest.number))
 	if err != nil {
-		return reached, nil, err
+		return nil, err
 	}
 	if err := j.replay(data, reached); err != nil {
-		return reached, nil, fmt.Errorf("%s: %w", j.path(j.newest.number), err)
+		return nil, fmt.Errorf("%s: %w", j.path(j.newest.number), err)
 	}
 	damaged = map[topology.RingID]bool{}
 	for _, l := range j.logs {
@@ -205,7 +219,7 @@ func (j *journal) recover() (reached reach, damaged map[topology.RingID]bool, _ 
 		x.dropOutside()
 		damaged[l.ring] = !j.isWhole(x, data)
 	}
-	return reached, damaged, nil
+	return damaged, nil
 }
 
 // listSegments returns the numbers of a folder's files in order. There is at least one.
