@@ -17,14 +17,16 @@ type item struct {
 	version uint64
 	keyLen  int
 
-	// The key's first 16 bytes, padded with zeros. They settle most comparisons
+	// The key's first headBytes, padded with zeros. They settle most comparisons
 	// within the tree's node, where following data would miss the CPU's cache.
 	high, low uint64
 }
 
+const headBytes = 16
+
 // probe returns an item to search for key with.
 func probe(key string) item {
-	var head [16]byte
+	var head [headBytes]byte
 	copy(head[:], key)
 	return item{data: key, keyLen: len(key), high: binary.BigEndian.Uint64(head[:]), low: binary.BigEndian.Uint64(head[8:])}
 }
@@ -46,6 +48,8 @@ func less(a, b item) bool {
 		return a.high < b.high
 	case a.low != b.low:
 		return a.low < b.low
+	case min(a.keyLen, b.keyLen) <= headBytes: // the shorter key is the start of the other
+		return a.keyLen < b.keyLen
 	default:
 		return a.data[:a.keyLen] < b.data[:b.keyLen]
 	}
