@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/base/socket"
 	"github.com/mrpd/mrpd/internal/base/wire"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
@@ -63,6 +64,7 @@ func (t *Transport) newConn(ctx context.Context, socket net.Conn, addr string) *
 // secure reports whether the connection may go on to the hellos.
 func (t *Transport) secure(c *conn, dialled bool) bool {
 	if t.cfg.Secure == nil {
+		c.socket = socket.Wrap(c.socket)
 		return true
 	}
 	secured, proved, err := t.cfg.Secure(c.socket, dialled)
@@ -109,7 +111,7 @@ func (c *conn) Read(b []byte) (int, error) {
 func (t *Transport) startWriter(c *conn) {
 	t.wg.Go(func() {
 		level := func() (topology.Level, error) { return t.levelFor(c) }
-		if err := c.queue.writeTo(outlet{c.socket, level, newDirectWriter(c.socket)}); err != nil {
+		if err := c.queue.writeTo(outlet{c.socket, level}); err != nil {
 			t.cfg.Logger.Debug("cannot write to a peer", "peer", c.peer.id, "err", err)
 		}
 		c.close()

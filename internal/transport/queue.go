@@ -5,6 +5,7 @@ import (
 	"net"
 	"sync"
 
+	"github.com/mrpd/mrpd/internal/base/socket"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
@@ -44,7 +45,6 @@ type queue struct {
 type outlet struct {
 	socket net.Conn
 	level  func() (topology.Level, error)
-	direct *directWriter // nil if the socket cannot be written without waiting
 }
 
 func newQueue(limit int) *queue {
@@ -85,11 +85,12 @@ func (q *queue) flush() {
 	if q.next.size == 0 || q.writing { // whoever is writing looks again afterwards
 		return
 	}
-	if q.out.direct != nil && q.next.size <= maxDirect {
+	// Only plain TCP can be written without waiting: TLS cannot stop within a record.
+	if direct, ok := q.out.socket.(*socket.Conn); ok && q.next.size <= maxDirect {
 		q.begin()
 		q.mu.Unlock()
 		// The writer tries again after any error, and reports it.
-		done := q.seal() == nil && q.out.direct.write(&q.unsent)
+		done := q.seal() == nil && direct.TryWrite(&q.unsent)
 		q.mu.Lock()
 		if done {
 			q.finish()

@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/base/socket"
 	"github.com/mrpd/mrpd/internal/cluster/pki"
 	"github.com/mrpd/mrpd/internal/front/thriftio"
 )
@@ -67,7 +68,7 @@ type conn struct {
 }
 
 func newConn(s *Server, nc net.Conn, excess bool) *conn {
-	c := &conn{s: s, nc: nc, stream: nc, excess: excess, slots: make(chan struct{}, maxPipeline), last: make(chan struct{})}
+	c := &conn{s: s, nc: nc, stream: socket.Wrap(nc), excess: excess, slots: make(chan struct{}, maxPipeline), last: make(chan struct{})}
 	close(c.last)
 	c.relief = make(chan struct{}, 1)
 	c.ctx, c.cancel = context.WithCancel(context.Background())
