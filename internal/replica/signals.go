@@ -77,11 +77,16 @@ func (c *Core) passBarrier() {
 	}
 }
 
-// fenceIfInVain gives a read up well before the replica's other callers would fail, and at
-// once if it has just given up another for a partition that has not stirred since.
+// askPeersFor is the least that a read waits before it is given up: a tick in which to ask the
+// peers, and one for their answer. A fence voids their answers too. So a replica that alone
+// cannot hear a partition would fail every read of it, if it fenced each at once.
+const askPeersFor = 2 * TickEvery
+
+// fenceIfInVain gives a read up well before the replica's other callers would fail, and
+// sooner if it has just given up another for a partition that has not stirred since.
 func (c *Core) fenceIfInVain(w *wait, missing []int) {
 	stillSilent := c.now-w.fencedAt < c.cfg.GiveUp && slices.ContainsFunc(missing, func(q int) bool { return slices.Contains(w.silent, q) })
-	inVain := stillSilent || w.longerThan(c.cfg.GiveUp/2, c.now)
+	inVain := stillSilent && w.longerThan(askPeersFor, c.now) || w.longerThan(c.cfg.GiveUp/2, c.now)
 	rested := !w.failed || c.now-w.fencedAt >= TickEvery
 	if through, ok := c.executor.CanGiveUp(); ok && inVain && rested {
 		w.frees, w.silent, w.fencedAt = through, missing, c.now

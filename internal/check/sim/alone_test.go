@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"slices"
 	"testing"
 	"time"
 
@@ -39,13 +40,41 @@ func TestScansThatNeedADeadPartitionStopNoOther(t *testing.T) {
 		for _, n := range s.Nodes[:3] {
 			n.crash(true)
 		}
-		for _, most := range []time.Duration{s.load.tuning.GiveUp, replica.TickEvery} {
+		for _, most := range []time.Duration{s.load.tuning.GiveUp, 4 * replica.TickEvery} {
 			s.begin(s.newClient(), scanAll)
 			s.RunFor(10 * time.Millisecond)
 			began := s.now
 			if s.do(put("b1")); s.now-began > most {
 				t.Fatalf("a put behind a scan took %v", s.now-began)
 			}
+		}
+		s.heal()
+	})
+}
+
+// Node 3 alone cannot hear partition 1, and gives one scan up while it cannot hear its peers
+// either. Were it to fence each later scan at once, it would void their answers for ever.
+func TestOneReplicaThatHearsNoSignalsDoesNotFailEveryScan(t *testing.T) {
+	playStore(t, apart, time.Second, func(s *storeScript) {
+		s.work(time.Millisecond)
+		for _, id := range ids(4, 5, 6) {
+			s.cut(id, 3, time.Minute)
+		}
+		s.cut(1, 3, 2*time.Second)
+		s.cut(2, 3, 2*time.Second)
+		s.RunFor(10 * time.Millisecond)
+		s.begin(s.newClient(), scanAll)
+		if s.RunFor(2500 * time.Millisecond); s.counts["read given up at the barrier"] == 0 {
+			t.Fatal("node 3 has not given the first scan up")
+		}
+		var scans []*storecmd.Result
+		for range 20 {
+			scans = append(scans, s.begin(s.newClient(), scanAll))
+			s.RunFor(250 * time.Millisecond)
+		}
+		s.RunFor(5 * time.Second)
+		if failed := slices.DeleteFunc(scans, func(r *storecmd.Result) bool { return len(r.Entries) > 0 }); len(failed) > 0 {
+			t.Fatalf("%d of 20 scans have no answer", len(failed))
 		}
 		s.heal()
 	})
