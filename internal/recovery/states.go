@@ -12,11 +12,11 @@ const (
 	behind                 // its state is sound, but it cannot have the log that follows
 	voting                 // its state is sound, but a ring has started a new history
 	broken                 // its machine or folder has failed, and its checkpoint may be sound
-	damaged                // its checkpoint is known not to be
+	damaged                // its checkpoint cannot be loaded whole
 	fetching               // it copies a peer's checkpoint
 	stopped                // it needs a newer build
 
-	back // in moves, the state that it came from
+	back // not a state: in moves, it stands for the one before the fetch
 )
 
 type event string
@@ -49,7 +49,8 @@ var moves = map[state]map[event]state{
 	stopped:   {},
 }
 
-// phaseOf is what a replica tells others of its state.
+// phaseOf is what a replica tells others of its state. Phases are part of a Report's format,
+// and are coarser: Choosing is any state in which it searches for a checkpoint.
 var phaseOf = [...]Phase{
 	loading: Loading, replaying: Replaying, serving: Serving, fetching: Fetching, stopped: Stopped,
 	behind: Choosing, voting: Choosing, broken: Choosing, damaged: Choosing,
