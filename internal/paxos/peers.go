@@ -177,7 +177,10 @@ func (c *Core) onHeartbeat(p *peer, m *Heartbeat) {
 	if c.now < p.choke.shunned {
 		return
 	}
-	c.watch.beat = c.watch.beat || !p.up
+	if !p.up {
+		c.watch.beat = true
+		c.wake() // its node's pulses may not be arriving, and only Rest checks that
+	}
 	if m.Coordinator == 0 && p.last.Coordinator != 0 {
 		c.probeAgain() // it may have refused while it had a coordinator
 	}

@@ -108,7 +108,9 @@ func (c *Core) steady() bool {
 		return false
 	}
 	led := c.watch.coordinator != 0 && c.log.last().Ballot == c.promise.Ballot && c.election.campaign == nil
-	if !led || !c.settled() || c.promise.Forgot || c.watch.leaving {
+	// Timers stand still at rest, so a wait that had not run out would delay a failover days later.
+	holdsBack := c.now < c.election.notBefore
+	if !led || holdsBack || !c.settled() || c.promise.Forgot || c.watch.leaving {
 		return false
 	}
 	up := 0
@@ -120,7 +122,7 @@ func (c *Core) steady() bool {
 	noneBenched := len(c.route.Members) == 1+up
 	return noneBenched && !slices.ContainsFunc(c.peers, func(p *peer) bool {
 		owedTheRing := c.lead != nil && p.id == c.election.preferred
-		return c.now < p.choke.until || p.up && (owedTheRing || !c.agrees(p, up))
+		return c.now < max(p.choke.until, p.benched) || p.up && (owedTheRing || !c.agrees(p, up))
 	})
 }
 

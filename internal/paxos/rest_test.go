@@ -151,11 +151,15 @@ func TestAMemberStaysAwakeUntilItsTimersHaveRunOut(t *testing.T) {
 	for what, set := range map[string]func(*calm){
 		"a member is off the route": func(g *calm) { g.setRoute(Route{9, nodes{2, 1, learner}}) },
 		"it warns of a choked link": func(g *calm) { g.peer(3).choke.until = forever },
+		"it holds back a campaign":  func(g *calm) { g.election.notBefore = forever },
+		"a member is benched":       func(g *calm) { g.peer(3).benched = forever },
 		"a write is under way":      func(g *calm) { g.slowDisk = true; g.disk.promiseChanged = true },
 	} {
 		g := newCalm(t)
 		set(g)
-		g.require(!g.restsWithin(g.cfg.Rest+g.cfg.Suspect), "it rests while %s", what)
+		if g.restsWithin(g.cfg.Rest + g.cfg.Suspect) {
+			t.Errorf("it rests while %s", what)
+		}
 	}
 }
 
@@ -195,4 +199,15 @@ func TestPulsesTellOfNodesThatStartChangeAndStop(t *testing.T) {
 	if news := run(2 * tuning.Suspect); len(news.silent) != 1 || ps.Hears(2) {
 		t.Errorf("a node's silence gave %+v", news)
 	}
+}
+
+// A peer's last heartbeat may come after the news of its death. Its pulses are forgotten by
+// then, so only this member's own timers can tell that it has gone.
+func TestAPeerThatComesUpWakesAMemberEvenIfNothingElseHasChanged(t *testing.T) {
+	g := resting(t)
+	last := g.heartbeatOf(2)
+	g.PeerDown(2)
+	g.step(2, last) // in the same pass
+	g.during(2*g.cfg.Suspect, func() {})
+	g.require(!g.peer(2).up, "it rests on a dead coordinator")
 }
