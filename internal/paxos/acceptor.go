@@ -13,20 +13,21 @@ type tally struct {
 	votes   []Vote
 	changed bool
 	passed  Instance // the highest Phase2A seen
-	decided Mark     // the most advanced entry known to be decided, in any ballot
+	decided EntryID  // the most advanced entry known to be decided, in any ballot
 }
 
 func (c *Core) onPhase2A(m *Phase2A) {
-	if !c.follow(m.Ballot) || c.lead != nil {
+	if !c.follow(m.Ballot) || c.coordinating != nil {
 		return
 	}
 	c.setRoute(m.Route)
 	e := m.Entry
 	kept := c.values.take(e.Batch)
 	if e.Body == nil {
-		if e.Body = kept; kept == nil {
-			e.Body = c.ownBody(e.Batch)
-		}
+		e.Body = kept
+	}
+	if e.Body == nil {
+		e.Body = c.ownBody(e.Batch)
 	}
 	// Forwarding waits for neither this member's disk nor a gap in its log.
 	c.forward(m.Route, m.Holders, e)
@@ -60,11 +61,12 @@ func (c *Core) accept(e Entry) bool {
 	switch {
 	case e.Instance <= l.decided:
 		return true
-	case l.holds(e.mark()):
-	case !l.holds(Mark{e.Prev, e.Instance - 1}) || !e.follows(l.at(e.Instance-1)) || !c.hasRoom():
+	case l.holds(e.entryID()):
+	case !l.holds(EntryID{e.Prev, e.Instance - 1}) || !e.follows(l.at(e.Instance-1)) || !c.hasRoom():
 		return false
 	default:
 		if e.Instance <= l.last().Instance {
+			// What e replaces was not chosen: a coordinator's log has every value that was.
 			c.replacing(e.History)
 			l.truncate(e.Instance - 1)
 			c.findVoters()
@@ -92,6 +94,9 @@ func (c *Core) append(e Entry) {
 }
 
 // vote returns how much of the current ballot's log this member votes for.
+//
+// It votes only for what is stored, since a vote must outlast a crash. And the stored log
+// must end in this ballot: only then is it known to be a prefix of the coordinator's.
 func (c *Core) vote() Instance {
 	through := c.log.stored
 	if !c.acceptor || !c.rebuilt() || c.log.at(through).Ballot != c.promise.Ballot {
@@ -131,9 +136,9 @@ func (c *Core) countVotes() {
 	t := &c.tally
 	t.changed = c.addVote(Vote{c.cfg.Self, c.vote()}) || t.changed
 	if chosen := c.chosen(); chosen > c.log.decided {
-		c.onDecision(&Decision{Mark{c.promise.Ballot, chosen}, c.cfg.Self})
+		c.onDecision(&Decision{EntryID{c.promise.Ballot, chosen}, c.cfg.Self})
 	}
-	t.votes = slices.DeleteFunc(t.votes, func(v Vote) bool { return !Mark{c.promise.Ballot, v.Through}.after(t.decided) })
+	t.votes = slices.DeleteFunc(t.votes, func(v Vote) bool { return !EntryID{c.promise.Ballot, v.Through}.after(t.decided) })
 	if t.changed && len(t.votes) > 0 {
 		// Every majority is complete at its last member, so votes end at the
 		// last acceptor. One that is off the route votes in its heartbeats.
@@ -155,9 +160,10 @@ func (c *Core) chosen() Instance {
 	needed := c.quorum()
 	for _, v := range votes {
 		if c.isVoter(v.Acceptor) {
-			if needed--; needed == 0 {
-				return min(v.Through, last.Instance)
-			}
+			needed--
+		}
+		if needed == 0 {
+			return min(v.Through, last.Instance)
 		}
 	}
 	return 0
@@ -184,19 +190,21 @@ func (c *Core) onDecision(m *Decision) {
 }
 
 // learn records that m is decided, and decides as much of the log as that shows.
-func (c *Core) learn(m Mark) {
+func (c *Core) learn(m EntryID) {
 	l := &c.log
 	if m.after(c.tally.decided) {
 		c.tally.decided = m
 	}
+	// Logs that end in one ballot are prefixes of one another, so m decides all of a shorter one.
 	if last := l.last(); last.Ballot == m.Ballot {
 		m.Instance = min(m.Instance, last.Instance)
 	}
+	// Any other log may have different entries at the same instances.
 	if !l.holds(m) {
 		return
 	}
 	for l.decided < m.Instance {
-		prev, e := *l.at(l.decided), l.entry(l.decided+1)
+		prev, e := *l.lastDecided(), l.entry(l.decided+1)
 		l.decided++
 		c.repair.progress = c.now
 		c.state.apply(prev, e)
@@ -225,7 +233,8 @@ type value struct {
 }
 
 func (v *values) keep(id BatchID, body []byte, now time.Duration, limit int) {
-	if v.take(id); v.size >= limit {
+	v.take(id)
+	if v.size >= limit {
 		return // this member will have to fetch it
 	}
 	if v.byID == nil {

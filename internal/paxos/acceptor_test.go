@@ -28,7 +28,7 @@ func TestOnlyAWholeEntryThatFollowsTheLogIsAccepted(t *testing.T) {
 			g.offer(first, held.last())
 			g.overtake(second)
 			g.offer(c.ballot, c.entry)
-			g.require((g.log.last().Instance == 3) == c.accepted, "the log ends at %+v", g.log.last().mark())
+			g.require((g.log.last().Instance == 3) == c.accepted, "the log ends at %+v", g.log.last().entryID())
 		})
 	}
 }
@@ -37,7 +37,7 @@ func TestARepeatedEntryKeepsThoseAfterIt(t *testing.T) {
 	g, l := member(t)
 	l = l.message(first).message(first)
 	g.offer(first, l[1], l[2], l[1])
-	g.require(g.log.last().mark() == l.end(), "the log ends at %+v", g.log.last().mark())
+	g.require(g.log.last().entryID() == l.end(), "the log ends at %+v", g.log.last().entryID())
 }
 
 func TestVotersAreThoseAtTheEndOfTheLog(t *testing.T) {
@@ -90,7 +90,7 @@ func TestAWriteStartsAtTheFirstEntryReplaced(t *testing.T) {
 	g.Step(learner, &Phase2A{Ballot: first, Entry: old[2]})
 	g.offer(second, l.message(second).last())
 	written := chain(g.lastWrite().Entries)
-	g.require(written.end() == Mark{second, 2}, "the write ends at %+v", written.end())
+	g.require(written.end() == EntryID{second, 2}, "the write ends at %+v", written.end())
 }
 
 // The member's own disk is slow, so only the others' votes count.
@@ -100,24 +100,24 @@ func TestADecisionTakesAMajorityOfTheVotersInOneBallot(t *testing.T) {
 	votes := func(g *rig, b Ballot, votes ...Vote) { g.step(learner, &Phase2B{b, votes}) }
 	for name, c := range map[string]struct {
 		script  func(*rig)
-		decided Mark
+		decided EntryID
 	}{
 		"a majority":              {func(g *rig) { votes(g, second, Vote{2, 3}, Vote{3, 3}) }, l.end()},
 		"one ahead of the other":  {func(g *rig) { votes(g, second, Vote{3, 2}, Vote{2, 3}) }, l[:2].end()},
 		"beyond the log":          {func(g *rig) { votes(g, second, Vote{2, 7}, Vote{3, 7}) }, l.end()},
-		"one voter twice":         {func(g *rig) { votes(g, second, Vote{2, 3}, Vote{2, 3}) }, Mark{}},
-		"one that is no voter":    {func(g *rig) { votes(g, second, Vote{2, 3}, Vote{learner, 3}) }, Mark{}},
-		"in an earlier ballot":    {func(g *rig) { votes(g, first, Vote{2, 3}, Vote{3, 3}) }, Mark{}},
-		"for a log that it lacks": {func(g *rig) { votes(g, third, Vote{2, 3}, Vote{3, 3}) }, Mark{}},
+		"one voter twice":         {func(g *rig) { votes(g, second, Vote{2, 3}, Vote{2, 3}) }, EntryID{}},
+		"one that is no voter":    {func(g *rig) { votes(g, second, Vote{2, 3}, Vote{learner, 3}) }, EntryID{}},
+		"in an earlier ballot":    {func(g *rig) { votes(g, first, Vote{2, 3}, Vote{3, 3}) }, EntryID{}},
+		"for a log that it lacks": {func(g *rig) { votes(g, third, Vote{2, 3}, Vote{3, 3}) }, EntryID{}},
 		"in a heartbeat of an earlier ballot": {func(g *rig) {
 			votes(g, second, Vote{2, 3})
 			g.hear(3, func(m *Heartbeat) { m.Promise.Ballot, m.Vote = first, 3 })
-		}, Mark{}},
+		}, EntryID{}},
 		"one in each of two ballots": {func(g *rig) {
 			votes(g, second, Vote{2, 3})
 			g.offer(third, start.message(third).last())
 			votes(g, third, Vote{3, 2})
-		}, Mark{}},
+		}, EntryID{}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			g, _ := member(t)
@@ -142,7 +142,7 @@ func TestLaterVotersDecideNothingInAnEarlierLog(t *testing.T) {
 func TestADecisionIsForOneBallotsEntry(t *testing.T) {
 	g, l := member(t)
 	g.offer(first, l.message(first).last())
-	g.decide(Mark{second, 2})
+	g.decide(EntryID{second, 2})
 	g.require(g.log.decided == 1, "it has decided another ballot's entry")
 	g.offer(second, l.message(second).last())
 	g.require(g.log.decided == 2, "it has not decided the entry once that came")

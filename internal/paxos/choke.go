@@ -30,17 +30,17 @@ type hunger struct {
 }
 
 func (c *Core) tickChoke() {
-	now := hunger{c.hunger.since, c.promise.Ballot, c.log.last().Instance, c.log.decided}
+	current := hunger{c.hunger.since, c.promise.Ballot, c.log.last().Instance, c.log.decided}
 	coordinator := c.peer(c.watch.coordinator)
-	starving := coordinator != nil && c.behind() && c.hasRoom() && now == c.hunger
+	starving := coordinator != nil && c.behind() && c.hasRoom() && current == c.hunger
 	if !starving {
-		c.hunger, c.hunger.since = now, c.now
+		c.hunger, c.hunger.since = current, c.now
 	} else if c.now-c.hunger.since > c.cfg.noProgress() {
 		c.shun(coordinator)
 	}
 	// Shunning ends once another coordinator has decided something. It also ends if nobody
 	// else can lead: one that passes only small values is better than none.
-	replaced := c.watch.coordinator != 0 && c.log.at(c.log.decided).Ballot == c.promise.Ballot
+	replaced := c.watch.coordinator != 0 && c.log.lastDecided().Ballot == c.promise.Ballot
 	if replaced || c.cutOff() {
 		for _, p := range c.peers {
 			p.choke.shunned = 0
@@ -92,6 +92,6 @@ func (c *Core) passesOver(p *peer) bool {
 func (c *Core) shun(p *peer) {
 	lasts := c.cfg.noProgress() << min(1+p.choke.strikes, 4)
 	p.choke = choke{shunned: c.now + lasts, until: c.now + 8*lasts, strikes: p.choke.strikes + 1}
-	c.markDown(p)
+	c.noteDown(p)
 	c.review()
 }

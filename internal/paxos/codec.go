@@ -150,7 +150,7 @@ func (c *codec) entry(e *Entry) {
 }
 
 func (c *codec) nodes(v *[]topology.NodeID) { many(c, v, num[topology.NodeID]) }
-func (c *codec) mark(m *Mark)               { num(c, &m.Ballot); num(c, &m.Instance) }
+func (c *codec) entryID(m *EntryID)         { num(c, &m.Ballot); num(c, &m.Instance) }
 func (c *codec) route(r *Route)             { num(c, &r.Number); c.nodes(&r.Members) }
 func (c *codec) promise(p *Promise)         { num(c, &p.Ballot); c.flag(&p.Forgot) }
 func (c *codec) vote(v *Vote)               { num(c, &v.Acceptor); num(c, &v.Through) }
@@ -176,7 +176,7 @@ func (m *Phase1A) fields(c *codec) {
 	num(c, &m.Campaign)
 	num(c, &m.Ticket)
 	num(c, &m.Ballot)
-	c.mark(&m.Last)
+	c.entryID(&m.Last)
 }
 
 func (m *Heartbeat) fields(c *codec) {
@@ -185,8 +185,8 @@ func (m *Heartbeat) fields(c *codec) {
 	c.route(&m.Route)
 	c.nodes(&m.Hears)
 	c.header(&m.Base)
-	c.mark(&m.Last)
-	c.mark(&m.Decided)
+	c.entryID(&m.Last)
+	c.entryID(&m.Decided)
 	num(c, &m.Vote)
 	num(c, &m.Passed)
 	m.Skip.fields(c)
@@ -215,8 +215,8 @@ func (m *Fetched) fields(c *codec) {
 }
 
 func (m *Phase2B) fields(c *codec)  { num(c, &m.Ballot); many(c, &m.Votes, (*codec).vote) }
-func (m *Decision) fields(c *codec) { c.mark(&m.Entry); num(c, &m.Decider) }
-func (m *Probe) fields(c *codec)    { num(c, &m.Campaign); c.mark(&m.Last); num(c, &m.Invited) }
+func (m *Decision) fields(c *codec) { c.entryID(&m.Entry); num(c, &m.Decider) }
+func (m *Probe) fields(c *codec)    { num(c, &m.Campaign); c.entryID(&m.Last); num(c, &m.Invited) }
 func (m *Grant) fields(c *codec) {
 	num(c, &m.Campaign)
 	num(c, &m.Ticket)

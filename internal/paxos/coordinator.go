@@ -12,8 +12,8 @@ import (
 // later horizon may have been lost, and readers may have passed the slots below it.
 const forkGap = time.Minute
 
-// lead is a coordinator's state for one ballot.
-type lead struct {
+// coordination is a coordinator's state for one ballot.
+type coordination struct {
 	tip     *state // at the last entry
 	leveler merge.Leveler
 	history Ballot
@@ -38,19 +38,21 @@ func (c *Core) takeOver(fork bool) {
 	if c.state.instance > l.last().Instance {
 		holdsFork := l.last().History > c.state.fork.History // an earlier ballot's, not yet decided
 		assert(fork || holdsFork, "a coordinator lacks decided entries")
-		c.state.rewind(*l.at(l.decided))
+		c.state.rewind(*l.lastDecided())
 		c.findVoters()
 	}
 	tip := c.state.clone()
 	for i := l.decided + 1; i <= l.last().Instance; i++ {
 		tip.apply(*l.at(i - 1), l.entry(i))
 	}
+	// An earlier coordinator may have skipped to any slot up to the horizon, so this one starts above it.
 	history, above := l.last().History, l.last().Horizon
-	if fork || c.outnamed() && c.heard < c.promise.Ballot {
+	needsHigherName := c.outnamed() && c.heard < c.promise.Ballot
+	if fork || needsHigherName {
 		history = c.promise.Ballot
 		above = max(above, c.skips.elsewhere, merge.Slots(c.cfg.Merge.Lambda, c.wall.Sub(merge.Epoch))) + merge.Slots(c.cfg.Merge.Lambda, forkGap)
 	}
-	c.lead = &lead{
+	c.coordinating = &coordination{
 		tip:     tip,
 		leveler: merge.NewLeveler(c.cfg.Merge.Lambda, c.cfg.Ring.Lead, c.clock, c.wall, above),
 		history: history,
@@ -74,8 +76,8 @@ func (c *Core) takeOver(fork bool) {
 }
 
 func (c *Core) stepDown() {
-	if c.lead != nil {
-		c.lead, c.route, c.watch.beat = nil, Route{}, true
+	if c.coordinating != nil {
+		c.coordinating, c.route, c.watch.beat = nil, Route{}, true
 		c.setGateway(0, 0)
 	}
 }
@@ -83,17 +85,20 @@ func (c *Core) stepDown() {
 // established reports whether the coordinator has had an entry decided. Until
 // then it does not know how much of its log is.
 func (c *Core) established() bool {
-	return c.lead != nil && c.log.at(c.log.decided).Ballot == c.promise.Ballot
+	return c.coordinating != nil && c.log.lastDecided().Ballot == c.promise.Ballot
 }
 
 // onPropose queues a batch at the coordinator, or passes it on towards there.
 func (c *Core) onPropose(m *Propose) {
-	if ld := c.lead; ld != nil {
-		ld.drop(func(w waitingBatch) bool { return w.Batch == m.Batch && w.Seen < m.Seen })
-		queued := slices.ContainsFunc(ld.waiting, func(w waitingBatch) bool { return w.Batch == m.Batch })
-		if now, _ := ld.tip.admits(m); !queued && (ld.size < c.cfg.Queue || now && ld.size < 2*c.cfg.Queue) {
-			ld.waiting = append(ld.waiting, waitingBatch{m, c.now})
-			ld.size += entryOverhead + len(m.Body)
+	if co := c.coordinating; co != nil {
+		co.drop(func(w waitingBatch) bool { return w.Batch == m.Batch && w.Seen < m.Seen })
+		queued := slices.ContainsFunc(co.waiting, func(w waitingBatch) bool { return w.Batch == m.Batch })
+		// A stream's next batch gets extra room, since the queue may be full of those that wait for it.
+		next, _ := co.tip.admits(m)
+		hasRoom := co.size < c.cfg.Queue || next && co.size < 2*c.cfg.Queue
+		if !queued && hasRoom {
+			co.waiting = append(co.waiting, waitingBatch{m, c.now})
+			co.size += entryOverhead + len(m.Body)
 		}
 		return
 	}
@@ -106,12 +111,12 @@ func (c *Core) onPropose(m *Propose) {
 	c.send(next, &Propose{m.Batch, m.Seen, m.History, append(slices.Clip(m.Holders), c.cfg.Self), m.Body})
 }
 
-func (ld *lead) drop(unwanted func(waitingBatch) bool) {
-	ld.waiting = slices.DeleteFunc(ld.waiting, func(w waitingBatch) bool {
+func (co *coordination) drop(unwanted func(waitingBatch) bool) {
+	co.waiting = slices.DeleteFunc(co.waiting, func(w waitingBatch) bool {
 		if !unwanted(w) {
 			return false
 		}
-		ld.size -= entryOverhead + len(w.Body)
+		co.size -= entryOverhead + len(w.Body)
 		return true
 	})
 }
@@ -119,11 +124,11 @@ func (ld *lead) drop(unwanted func(waitingBatch) bool) {
 // flushCoordinator orders the waiting batches that are next in their streams,
 // as far as the window allows.
 func (c *Core) flushCoordinator() {
-	ld := c.lead
-	if ld == nil {
+	co := c.coordinating
+	if co == nil {
 		return
 	}
-	if ld.successor != 0 {
+	if co.successor != 0 {
 		c.finishHandover()
 		return
 	}
@@ -132,9 +137,9 @@ func (c *Core) flushCoordinator() {
 	}
 	for again := c.windowOpen(); again; {
 		again = false
-		ld.drop(func(w waitingBatch) bool {
-			now, later := ld.tip.admits(w.Propose)
-			if !now {
+		co.drop(func(w waitingBatch) bool {
+			next, later := co.tip.admits(w.Propose)
+			if !next {
 				return !later || c.now-w.since > c.cfg.Resend
 			}
 			if !c.windowOpen() {
@@ -158,16 +163,16 @@ func (c *Core) order(p *Propose) {
 		Instance: prev.Instance + 1,
 		Ballot:   c.promise.Ballot,
 		Prev:     prev.Ballot,
-		History:  c.lead.history,
-		Slot:     c.lead.leveler.Next(c.clock),
+		History:  c.coordinating.history,
+		Slot:     c.coordinating.leveler.Next(c.clock),
 		Time:     max(prev.Time, uint64(max(c.wall.UnixMilli(), 0))),
 		Batch:    p.Batch,
 	}}
 	e.Horizon = max(prev.Horizon, e.Slot+c.horizonSpan())
 	c.stamp(&e.Header)
-	c.lead.tip.rule(prev, &e)
+	c.coordinating.tip.rule(prev, &e)
 	if e.HasMessages() {
-		c.lead.busy = c.now
+		c.coordinating.busy = c.now
 	}
 	c.append(e)
 	c.forward(c.route, p.Holders, e)
@@ -175,16 +180,12 @@ func (c *Core) order(p *Propose) {
 
 // handOver stops ordering, so that successor can take over with nothing in flight.
 func (c *Core) handOver(successor topology.NodeID) {
-	c.lead.successor, c.lead.deadline = successor, c.now+c.cfg.Suspect/2
+	c.coordinating.successor, c.coordinating.deadline = successor, c.now+c.cfg.Suspect/2
 }
 
 func (c *Core) finishHandover() {
-	if c.log.decided == c.log.last().Instance || c.now > c.lead.deadline {
-		for _, p := range c.peers {
-			if p.acceptor {
-				c.send(p.id, &Handover{c.promise.Ballot, c.lead.successor})
-			}
-		}
+	if c.log.decided == c.log.last().Instance || c.now > c.coordinating.deadline {
+		c.sendToEach(isAcceptor, &Handover{c.promise.Ballot, c.coordinating.successor})
 		c.stepDown()
 		c.election.notBefore = c.now + c.cfg.Suspect/2
 	}

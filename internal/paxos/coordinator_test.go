@@ -22,10 +22,10 @@ func TestASuccessorStartsBeyondItsPredecessorWhateverItsClock(t *testing.T) {
 func TestADeposedCoordinatorOrdersNothing(t *testing.T) {
 	g, _ := member(t)
 	g.win()
-	last := g.log.last().mark()
+	last := g.log.last().entryID()
 	g.overtake(third)
 	g.step(2, &Propose{Batch: BatchID{2, 1, 1}, Body: oneMessage.append(nil)})
-	g.require(g.log.last().mark() == last, "it has ordered %+v", g.log.last().mark())
+	g.require(g.log.last().entryID() == last, "it has ordered %+v", g.log.last().entryID())
 }
 
 func TestAStreamsBatchesAreOrderedOnceEachInTurn(t *testing.T) {
@@ -135,5 +135,5 @@ func TestACoordinatorStepsDownAtAnyWordOfAHigherBallot(t *testing.T) {
 	g, _ := member(t)
 	g.win()
 	g.hear(3, func(m *Heartbeat) { m.Promise.Ballot = third })
-	g.require(g.lead == nil, "it goes on in a ballot that node 3 has left")
+	g.require(g.coordinating == nil, "it goes on in a ballot that node 3 has left")
 }

@@ -32,21 +32,21 @@ type Core struct {
 	frontier merge.Frontier
 	disk     disk
 
-	peers    []*peer // the other members, by id
-	watch    watch
-	rest     rest
-	route    Route // of the current ballot
-	tally    tally
-	values   values
-	repair   repair
-	hunger   hunger
-	relayed  relayed
-	rebuild  rebuild
-	election election
-	lead     *lead // set while this member is the coordinator
-	proposer proposer
-	skips    skips
-	syncs    syncs
+	peers        []*peer // the other members, by id
+	watch        watch
+	rest         rest
+	route        Route // of the current ballot
+	tally        tally
+	values       values
+	repair       repair
+	hunger       hunger
+	relayed      relayed
+	rebuild      rebuild
+	election     election
+	coordinating *coordination // set while this member is the coordinator
+	proposer     proposer
+	skips        skips
+	syncs        syncs
 }
 
 // Output is what a Core wants done. Messages need not wait for the Write: those
@@ -98,6 +98,7 @@ func New(cfg Config, stored Stored) (*Core, error) {
 	c.restart(stored.Snapshot.Decided, st)
 	c.log.base, c.log.entries = stored.Base, slices.Clone(stored.Tail)
 	c.log.stored = c.log.last().Instance
+	// To have accepted an entry is to have promised its ballot.
 	c.promise.Ballot = max(c.promise.Ballot, c.log.last().Ballot)
 	c.disk.snapshot = stored.Snapshot.Decided
 	c.election.ticket = c.nonce()
@@ -125,7 +126,8 @@ func (c *Core) SetTime(clock time.Duration, wall time.Time) {
 		c.now += c.cfg.listened(clock - c.clock)
 	}
 	first := c.wall.IsZero()
-	if c.clock, c.wall = clock, wall; first {
+	c.clock, c.wall = clock, wall
+	if first {
 		c.resetStopwatch()
 	}
 }
@@ -229,6 +231,9 @@ func (c *Core) Close(why string) {
 }
 
 // follow moves on to ballot b if it is higher, and reports whether b is current.
+//
+// It drops all that held only within the old ballot. Votes of different ballots make no
+// majority, and the new coordinator's log is known to match only as far as is decided.
 func (c *Core) follow(b Ballot) bool {
 	if b > c.promise.Ballot {
 		c.promise.Ballot, c.disk.promiseChanged = b, true
@@ -243,6 +248,20 @@ func (c *Core) follow(b Ballot) bool {
 
 func (c *Core) send(to topology.NodeID, m Message) {
 	c.out.Messages = append(c.out.Messages, Envelope{to, m})
+}
+
+// sendToEach sends m to the peers that are among its recipients.
+func (c *Core) sendToEach(recipient func(*peer) bool, m Message) {
+	for _, p := range c.peers {
+		if recipient(p) {
+			c.send(p.id, m)
+		}
+	}
+}
+
+// filter returns the items that pass a test, in a new slice.
+func filter[T any](items []T, passes func(T) bool) []T {
+	return slices.DeleteFunc(slices.Clone(items), func(item T) bool { return !passes(item) })
 }
 
 // nonce returns a number that is not zero and has not been used before.

@@ -50,9 +50,12 @@ func (c *Core) flushDisk() {
 		l.stored = l.last().Instance
 		return
 	}
-	decided := *l.at(l.decided)
-	snapshot := d.reset || d.snapshot.Instance < l.base.Instance ||
-		!c.beforeFork() && decided.Bytes-d.snapshot.Bytes >= uint64(max(c.cfg.SnapshotEvery, 2*c.state.senders.size))
+	decided := *l.lastDecided()
+	// A restart replays the log from the snapshot, so that may not lie before the base. Otherwise
+	// it only shortens the replay, and waits while the state may be of neither history.
+	needed := d.reset || d.snapshot.Instance < l.base.Instance
+	due := !c.beforeFork() && decided.Bytes-d.snapshot.Bytes >= uint64(max(c.cfg.SnapshotEvery, 2*c.state.senders.size))
+	snapshot := needed || due
 	if !snapshot && !d.promiseChanged && !d.trimmed && d.from == 0 {
 		return
 	}

@@ -35,7 +35,8 @@ func (c *Core) levelToOrder() topology.Level {
 
 // stamp sets the Level and Drift of the coordinator's next entry, which has its Slot.
 func (c *Core) stamp(h *Header) {
-	if h.Level = c.levelToOrder(); h.Level == 0 {
+	h.Level = c.levelToOrder()
+	if h.Level == 0 {
 		c.stopwatch = stopwatch{h.Slot, c.clock}
 		return
 	}

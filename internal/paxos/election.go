@@ -27,7 +27,7 @@ type campaign struct {
 	invited   Ballot
 	deadline  time.Duration
 	probed    time.Duration
-	last      Mark // the end of the log, as last probed with
+	last      EntryID // the end of the log, as last probed with
 	grants    map[topology.NodeID]*Grant
 	awaited   []topology.NodeID // in Phase 1, the promises still to come
 	unanimous bool              // every acceptor takes part in Phase 1
@@ -69,26 +69,31 @@ func (c *Core) rank() int {
 	n, ahead := 0, true
 	for _, id := range c.voters.ids {
 		ahead = ahead && id != c.cfg.Self
-		if p := c.peer(id); p != nil && (p.up && p.able() || !p.met) && (ahead || id == c.election.preferred) {
+		if p := c.peer(id); p != nil && p.mayCampaign() && (ahead || id == c.election.preferred) {
 			n++
 		}
 	}
 	return n
 }
 
+// mayCampaign reports whether p is fit to, or may be about to start.
+func (p *peer) mayCampaign() bool { return !p.met || p.up && p.able() }
+
 // eligible reports whether this member could coordinate if it won.
 func (c *Core) eligible() bool {
 	if !c.acceptor || c.watch.leaving || c.stalled() {
 		return false
 	}
-	voters := c.planRoute(func(*peer) bool { return true }, func(p *peer) bool { return !p.last.Promise.Forgot && !p.last.Stalled }).voters
-	return !c.promise.Forgot && voters >= c.quorum() ||
-		!slices.ContainsFunc(c.peers, func(p *peer) bool { return p.acceptor && !c.linked(p) })
+	voters := c.planRoute(anyPeer, func(p *peer) bool { return !p.last.Promise.Forgot && !p.last.Stalled }).voters
+	reachesMajority := !c.promise.Forgot && voters >= c.quorum()
+	// With every acceptor taking part, a campaign can be won whoever has forgotten.
+	reachesAll := !slices.ContainsFunc(c.peers, func(p *peer) bool { return p.acceptor && !c.linked(p) })
+	return reachesMajority || reachesAll
 }
 
 func (c *Core) onHandover(m *Handover) {
 	switch {
-	case m.Ballot != c.promise.Ballot || c.lead != nil:
+	case m.Ballot != c.promise.Ballot || c.coordinating != nil:
 	case m.Successor != c.cfg.Self:
 		c.election.notBefore = c.now + c.cfg.Suspect/2
 	case c.eligible():
@@ -105,12 +110,8 @@ func (c *Core) startCampaign(invited Ballot) {
 
 func (c *Core) probe() {
 	cp := c.election.campaign
-	cp.probed, cp.last = c.now, c.log.last().mark()
-	for _, p := range c.peers {
-		if p.acceptor && cp.grants[p.id] == nil {
-			c.send(p.id, &Probe{cp.id, cp.last, cp.invited})
-		}
-	}
+	cp.probed, cp.last = c.now, c.log.last().entryID()
+	c.sendToEach(func(p *peer) bool { return p.acceptor && cp.grants[p.id] == nil }, &Probe{cp.id, cp.last, cp.invited})
 }
 
 // probeAgain asks those who have not granted, since one may have changed its mind.
@@ -123,16 +124,19 @@ func (c *Core) probeAgain() {
 // flushCampaign probes again once the log has grown. A Handover can overtake the last
 // entries of its coordinator, and nobody grants to a candidate that lacks them.
 func (c *Core) flushCampaign() {
-	if cp := c.election.campaign; cp != nil && cp.last != c.log.last().mark() {
+	if cp := c.election.campaign; cp != nil && cp.last != c.log.last().entryID() {
 		c.probeAgain()
 	}
 }
 
 // covers reports whether a log that ends at last holds every value that this
 // acceptor's votes may have helped to choose.
-func (c *Core) covers(last Mark) bool { return !c.log.last().mark().after(last) }
+func (c *Core) covers(last EntryID) bool { return !c.log.last().entryID().after(last) }
 
+// onProbe grants a campaign, unless this acceptor would refuse its Phase 1 or has no need of it.
+// A grant binds it to nothing, so a candidate that cannot win disturbs no ballot.
 func (c *Core) onProbe(p *peer, m *Probe) {
+	// A working coordinator is replaced only by the successor that it has invited.
 	content := c.watch.coordinator != 0 && m.Invited != c.promise.Ballot
 	// A node that has missed the end of its role would hand the ring only to the acceptors
 	// of its own topology, and so keep it for good.
@@ -157,18 +161,21 @@ func (c *Core) onGrant(from topology.NodeID, m *Grant) {
 		return
 	}
 	cp.grants[from] = m
-	var chosen []topology.NodeID
-	for _, id := range c.voters.ids {
-		if g := cp.grants[id]; g != nil && !g.Promise.Forgot {
-			chosen = append(chosen, id)
-		}
-	}
-	if len(chosen) < c.quorum() || c.promise.Forgot || !c.votersKnown() {
+	// Only a voter that remembers can show that the candidate's log has all that it voted for.
+	chosen := filter(c.voters.ids, func(id topology.NodeID) bool {
+		g := cp.grants[id]
+		return g != nil && !g.Promise.Forgot
+	})
+	// A majority is not enough for a candidate that has forgotten, which may have used any
+	// ballot, nor for one that cannot tell whose majority it needs.
+	needsEveryAcceptor := len(chosen) < c.quorum() || c.promise.Forgot || !c.votersKnown()
+	if needsEveryAcceptor {
 		// During a change, "every acceptor" is old and new alike: one that has
 		// forgotten cannot tell how far the change had got.
 		waiting := slices.ContainsFunc(c.peers, func(p *peer) bool {
 			g := cp.grants[p.id]
-			return p.acceptor && g == nil || g != nil && g.Revision > c.cfg.Revision
+			knowsLaterTopology := g != nil && g.Revision > c.cfg.Revision // which may have more acceptors
+			return p.acceptor && g == nil || knowsLaterTopology
 		})
 		fork := c.mayHaveLost(len(chosen))
 		// An acceptor that has missed the change would not ask the new voters before it
@@ -176,6 +183,7 @@ func (c *Core) onGrant(from topology.NodeID, m *Grant) {
 		missed := fork && c.changing() && slices.ContainsFunc(slices.Collect(maps.Values(cp.grants)), func(g *Grant) bool {
 			return g.Revision < c.cfg.Revision
 		})
+		// A fence beyond this member's topology also shows that there may be acceptors it has not asked.
 		if waiting || missed || c.voters.revision > c.cfg.Revision {
 			return
 		}
@@ -185,6 +193,7 @@ func (c *Core) onGrant(from topology.NodeID, m *Grant) {
 		}
 		chosen, cp.unanimous, cp.fork = slices.Sorted(maps.Keys(cp.grants)), true, fork
 	}
+	// A candidate that is no voter must promise too, since it orders under the ballot that it has promised.
 	if !slices.Contains(chosen, c.cfg.Self) {
 		chosen = append(chosen, c.cfg.Self)
 	}
@@ -192,7 +201,7 @@ func (c *Core) onGrant(from topology.NodeID, m *Grant) {
 	ballot := c.nextBallot(cp)
 	cp.awaited, cp.deadline = chosen, c.now+c.cfg.Suspect+c.election.patience
 	for _, id := range chosen {
-		if prepare := (&Phase1A{cp.id, cp.grants[id].Ticket, ballot, c.log.last().mark()}); id == c.cfg.Self {
+		if prepare := (&Phase1A{cp.id, cp.grants[id].Ticket, ballot, c.log.last().entryID()}); id == c.cfg.Self {
 			c.onPhase1A(id, prepare)
 		} else {
 			c.send(id, prepare)
@@ -243,6 +252,9 @@ func (c *Core) nextBallot(cp *campaign) Ballot {
 	}
 }
 
+// onPhase1A promises a ballot, on three conditions. The ticket shows that the grant behind it
+// has not been withdrawn. The ballot is higher than any promised, so that no ballot has two
+// coordinators. And the candidate's log covers this one, so that no chosen value is lost.
 func (c *Core) onPhase1A(from topology.NodeID, m *Phase1A) {
 	if !c.acceptor || m.Ticket != c.election.ticket || m.Ballot <= c.promise.Ballot || !c.covers(m.Last) {
 		return
@@ -257,6 +269,7 @@ func (c *Core) onPhase1A(from topology.NodeID, m *Phase1A) {
 		// rest on what this one has forgotten.
 		c.rebuild.target, c.rebuild.unanimous, c.watch.beat = m.Last.Instance+1, true, true
 	}
+	// The reply waits for the disk, since a promise must outlast a crash.
 	c.disk.then = append(c.disk.then, func() {
 		if reply := (&Phase1B{m.Campaign}); from == c.cfg.Self {
 			c.onPhase1B(from, reply)
@@ -274,7 +287,8 @@ func (c *Core) onPhase1B(from topology.NodeID, m *Phase1B) {
 	if p := c.peer(from); p != nil {
 		p.last.Abstains = false
 	}
-	if cp.awaited = slices.DeleteFunc(cp.awaited, func(id topology.NodeID) bool { return id == from }); len(cp.awaited) == 0 {
+	cp.awaited = filter(cp.awaited, func(id topology.NodeID) bool { return id != from })
+	if len(cp.awaited) == 0 {
 		c.election.campaign = nil
 		c.takeOver(cp.fork)
 	}

@@ -10,7 +10,7 @@ import (
 // prepare returns the Phase 1A that node 3 would send after a grant.
 func (g *rig) prepare(b Ballot) *Phase1A {
 	g.t.Helper()
-	last := g.log.last().mark()
+	last := g.log.last().entryID()
 	g.step(3, &Probe{Campaign: 7, Last: last})
 	grant := take[*Grant](g)
 	g.require(grant != nil, "a fit candidate gets no grant")
@@ -31,13 +31,13 @@ func TestAPromiseIsOnlyForAHigherBallotAndALogAsAdvanced(t *testing.T) {
 	l := founded(1, 2, 3).message(second).message(second)
 	for name, c := range map[string]struct {
 		ballot   Ballot
-		last     Mark
+		last     EntryID
 		promised bool
 	}{
 		"the same log":                      {third, l.end(), true},
-		"a shorter log of a later ballot":   {third, Mark{second + 1, 2}, true},
+		"a shorter log of a later ballot":   {third, EntryID{second + 1, 2}, true},
 		"a shorter log":                     {third, l[:2].end(), false},
-		"a longer log of an earlier ballot": {third, Mark{first, 9}, false},
+		"a longer log of an earlier ballot": {third, EntryID{first, 9}, false},
 		"the same ballot":                   {second, l.end(), false},
 		"a lower ballot":                    {first, l.end(), false},
 	} {
@@ -139,9 +139,9 @@ func TestAnswersToAnEarlierCampaignDoNotCount(t *testing.T) {
 	g.require(take[*Phase1A](g) == nil, "it runs Phase 1 on an old grant")
 	g.grant(campaign, nodes{2})
 	g.step(2, &Phase1B{earlier})
-	g.require(g.lead == nil, "it leads on an old promise")
+	g.require(g.coordinating == nil, "it leads on an old promise")
 	g.step(2, &Phase1B{campaign})
-	g.require(g.lead != nil, "it does not lead")
+	g.require(g.coordinating != nil, "it does not lead")
 }
 
 func TestACandidateWaitsForEveryPromiseAndItsOwnDisk(t *testing.T) {
@@ -175,7 +175,7 @@ func TestACampaignEndsWithWhatItRestedOn(t *testing.T) {
 			g.require(take[*Phase1A](g) != nil, "it does not run Phase 1")
 			event(g)
 			g.step(2, &Phase1B{campaign})
-			g.require(g.lead == nil, "it leads")
+			g.require(g.coordinating == nil, "it leads")
 		})
 	}
 }

@@ -40,7 +40,7 @@ func (h *Header) follows(prev *Header) bool {
 }
 
 // history returns the history that this member's decided log is in.
-func (c *Core) history() Ballot { return c.log.at(c.log.decided).History }
+func (c *Core) history() Ballot { return c.log.lastDecided().History }
 
 // latestHistory returns the latest that this member knows to have been decided.
 func (c *Core) latestHistory() Ballot { return max(c.heard, c.state.fork.History) }

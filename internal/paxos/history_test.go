@@ -41,7 +41,7 @@ func TestACoordinatorThatHearsOfALostHistoryWithAHigherNameStartsAnother(t *test
 	g, _ := member(t)
 	g.win()
 	g.hearOfFork(third)
-	g.require(g.lead == nil, "it goes on leading")
+	g.require(g.coordinating == nil, "it goes on leading")
 	g.win()
 	g.require(g.log.last().History > third, "it goes on in the history %v", g.log.last().History)
 }
@@ -113,7 +113,7 @@ func TestAMemberTakesNoEntryOfAHistoryThatItHasLeft(t *testing.T) {
 	l := start.fork(second)
 	g := newRig(t, ringOf(1, 2, 3), l.stored())
 	g.fetched(Fetched{Ballot: first, Decided: 3, Entries: start.message(first).message(first)[2:]})
-	g.require(g.log.last().mark() == l.end(), "the log ends at %+v", g.log.last().mark())
+	g.require(g.log.last().entryID() == l.end(), "the log ends at %+v", g.log.last().entryID())
 }
 
 // The batch may have been delivered in the old history, so it cannot be sent again.

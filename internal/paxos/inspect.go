@@ -29,13 +29,16 @@ func (c *Core) Progress() Progress {
 	p := Progress{
 		Base:     l.base,
 		Stored:   min(l.stored, l.decided),
-		Decided:  *l.at(l.decided),
+		Decided:  *l.lastDecided(),
 		Frontier: c.frontier.Slot(),
 		Expected: l.last().DataSlot,
 		Fork:     c.state.fork,
 		Outdated: c.outdated(),
 	}
-	if c.disk.resetting() && c.acceptor || c.beforeFork() {
+	// Readers go to storage by Stored. It may still hold the log that is being replaced, or
+	// entries that the new history has passed over.
+	replacingLog := c.disk.resetting() && c.acceptor
+	if replacingLog || c.beforeFork() {
 		p.Stored = 0
 	}
 	if gateway := c.peer(c.watch.gateway); !c.acceptor && gateway != nil {
@@ -83,7 +86,7 @@ func (c *Core) Decided(after merge.Slot, maxBytes int) (entries []Entry, through
 // Holding returns the decided entry with message seq, if it is in memory.
 func (c *Core) Holding(seq uint64) (Entry, bool) {
 	l := &c.log
-	if c.beforeFork() || seq <= l.before.Seq || seq > l.at(l.decided).Seq {
+	if c.beforeFork() || seq <= l.before.Seq || seq > l.lastDecided().Seq {
 		return Entry{}, false
 	}
 	return l.entries[sort.Search(len(l.entries), func(i int) bool { return l.entries[i].Seq >= seq })], true
@@ -144,7 +147,7 @@ func (c *Core) Reachable() error {
 
 // Ready reports whether the ring can decide and this member does its part.
 func (c *Core) Ready() bool {
-	decided := c.log.at(c.log.decided)
+	decided := c.log.lastDecided()
 	current := decided.Ballot == c.promise.Ballot || c.watch.coordinator == 0 && decided.Instance > 0
 	return c.watch.gateway != 0 && current && c.rebuilt() && c.Problem() == ""
 }
@@ -154,7 +157,7 @@ func (c *Core) Left() bool {
 	if c.linkedVoters() <= c.quorum() && c.isVoter(c.cfg.Self) {
 		return true // the others cannot go on without it anyway
 	}
-	return c.watch.coordinator != 0 && c.lead == nil && len(c.route.Members) > 0 && !slices.Contains(c.route.Members, c.cfg.Self)
+	return c.watch.coordinator != 0 && c.coordinating == nil && len(c.route.Members) > 0 && !slices.Contains(c.route.Members, c.cfg.Self)
 }
 
 // Problem says in plain words why the ring cannot decide. It is empty if this
@@ -163,9 +166,9 @@ func (c *Core) Problem() string {
 	var down, forgot []topology.NodeID
 	for _, id := range c.voters.ids {
 		switch p, self := c.peer(id), id == c.cfg.Self; {
-		case !self && (p == nil || !c.linked(p)):
+		case !self && !c.linked(p):
 			down = append(down, id)
-		case self && c.promise.Forgot || !self && p.last.Promise.Forgot:
+		case self && c.promise.Forgot, !self && p.last.Promise.Forgot:
 			forgot = append(forgot, id)
 		}
 	}
@@ -200,13 +203,8 @@ func (c *Core) Problem() string {
 // Warning says in plain words what is wrong though the ring may be able to decide. It
 // is empty if this member knows of nothing.
 func (c *Core) Warning() string {
-	var choked []topology.NodeID
-	for _, p := range c.peers {
-		if c.now < p.choke.until {
-			choked = append(choked, p.id)
-		}
-	}
-	if choked == nil {
+	choked := filter(c.cfg.Ring.Members(), func(id topology.NodeID) bool { return id != c.cfg.Self && c.now < c.peer(id).choke.until })
+	if len(choked) == 0 {
 		return ""
 	}
 	return "heartbeats have crossed the link with " + nodeList(choked) + ", but large messages have not; check the network's MTU and bandwidth"

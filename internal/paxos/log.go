@@ -7,19 +7,21 @@ import (
 	"github.com/mrpd/mrpd/internal/merge"
 )
 
-// A Mark identifies an entry, and with it the whole log up to that entry.
-type Mark struct {
+// An EntryID identifies an entry, and with it the whole log up to that entry,
+// since an entry is accepted only on top of the one that it names.
+type EntryID struct {
 	Ballot   Ballot
 	Instance Instance
 }
 
 // after reports whether a log that ends at m is more advanced than one that
-// ends at o.
-func (m Mark) after(o Mark) bool {
+// ends at o. The ballot counts first: a later coordinator began with every value that may
+// have been chosen, so what a longer log of an earlier ballot has beyond those was not.
+func (m EntryID) after(o EntryID) bool {
 	return m.Ballot > o.Ballot || m.Ballot == o.Ballot && m.Instance > o.Instance
 }
 
-func (h *Header) mark() Mark { return Mark{h.Ballot, h.Instance} }
+func (h *Header) entryID() EntryID { return EntryID{h.Ballot, h.Instance} }
 
 // log is the part of a member's log that is in memory: everything undecided or
 // not yet stored, and a cache of what came before.
@@ -45,8 +47,10 @@ func (l *log) entry(i Instance) *Entry { return &l.entries[i-l.before.Instance-1
 
 func (l *log) last() *Header { return l.at(l.before.Instance + Instance(len(l.entries))) }
 
+func (l *log) lastDecided() *Header { return l.at(l.decided) }
+
 // holds reports whether the entry m is in memory.
-func (l *log) holds(m Mark) bool {
+func (l *log) holds(m EntryID) bool {
 	return m.Instance >= l.before.Instance && m.Instance <= l.last().Instance && l.at(m.Instance).Ballot == m.Ballot
 }
 

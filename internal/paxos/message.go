@@ -50,7 +50,7 @@ type Vote struct {
 
 // Decision says that an entry is decided, and so all before it.
 type Decision struct {
-	Entry   Mark
+	Entry   EntryID
 	Decider topology.NodeID // where it began, and so where it stops
 }
 
@@ -58,7 +58,7 @@ type Decision struct {
 // that is cut off disturbs nobody.
 type Probe struct {
 	Campaign uint64
-	Last     Mark
+	Last     EntryID
 	Invited  Ballot // the ballot whose coordinator has handed over, if any
 }
 
@@ -75,7 +75,7 @@ type Phase1A struct {
 	Campaign uint64
 	Ticket   uint64
 	Ballot   Ballot
-	Last     Mark
+	Last     EntryID
 }
 
 // Phase1B is the promise. It vouches that the acceptor has voted for nothing
@@ -97,8 +97,8 @@ type Heartbeat struct {
 	Route       Route           // from the coordinator only
 	Hears       []topology.NodeID
 	Base        Header
-	Last        Mark
-	Decided     Mark
+	Last        EntryID
+	Decided     EntryID
 	Vote        Instance // in Promise.Ballot
 	Passed      Instance // the highest Phase2A of that ballot that reached the sender
 	Skip        Skip

@@ -54,8 +54,14 @@ func (c *Core) peer(id topology.NodeID) *peer {
 	return nil
 }
 
-// linked reports whether p and this member hear each other.
-func (c *Core) linked(p *peer) bool { return p.up && slices.Contains(p.last.Hears, c.cfg.Self) }
+func anyPeer(*peer) bool      { return true }
+func isAcceptor(p *peer) bool { return p.acceptor }
+
+// linked reports whether p and this member hear each other. A nil p, which is a
+// voter that the topology no longer names, is not linked.
+func (c *Core) linked(p *peer) bool {
+	return p != nil && p.up && slices.Contains(p.last.Hears, c.cfg.Self)
+}
 
 // fit reports whether p could be the coordinator.
 func (c *Core) fit(p *peer) bool { return c.linked(p) && p.able() }
@@ -77,29 +83,23 @@ func (c *Core) noteRevisions() {
 
 // linkedVoters counts the voters within reach, this member included.
 func (c *Core) linkedVoters() int {
-	n := 0
-	for _, id := range c.voters.ids {
-		if p := c.peer(id); id == c.cfg.Self || p != nil && c.linked(p) {
-			n++
-		}
-	}
-	return n
+	return len(filter(c.voters.ids, func(id topology.NodeID) bool { return id == c.cfg.Self || c.linked(c.peer(id)) }))
 }
 
 // stalledVoters returns the voters within reach whose disks are stalled.
-func (c *Core) stalledVoters() (ids []topology.NodeID) {
-	for _, id := range c.voters.ids {
-		if p := c.peer(id); id == c.cfg.Self && c.stalled() || p != nil && c.linked(p) && p.last.Stalled {
-			ids = append(ids, id)
+func (c *Core) stalledVoters() []topology.NodeID {
+	return filter(c.voters.ids, func(id topology.NodeID) bool {
+		if p := c.peer(id); c.linked(p) {
+			return p.last.Stalled
 		}
-	}
-	return ids
+		return id == c.cfg.Self && c.stalled()
+	})
 }
 
 // PeerDown reports that the connection from a member has been reset, or its pulses have stopped.
 func (c *Core) PeerDown(id topology.NodeID) {
 	if p := c.peer(id); p != nil {
-		c.markDown(p)
+		c.noteDown(p)
 		c.review()
 	}
 }
@@ -111,7 +111,7 @@ func (c *Core) Leave() {
 	c.review()
 }
 
-func (c *Core) markDown(p *peer) {
+func (c *Core) noteDown(p *peer) {
 	if p.up {
 		p.up, c.watch.beat = false, true
 		c.abandonCampaign(p.id)
@@ -122,7 +122,7 @@ func (c *Core) markDown(p *peer) {
 func (c *Core) tickPeers() {
 	for _, p := range c.peers {
 		if c.now-p.heard > c.cfg.Suspect {
-			c.markDown(p)
+			c.noteDown(p)
 		}
 		if !c.fit(p) {
 			p.fitSince = c.now
@@ -134,13 +134,9 @@ func (c *Core) tickPeers() {
 }
 
 func (c *Core) flushHeartbeat() {
-	if !c.watch.beat {
-		return
-	}
-	c.watch.beat = false
-	m := c.heartbeat()
-	for _, p := range c.peers {
-		c.send(p.id, m)
+	if c.watch.beat {
+		c.watch.beat = false
+		c.sendToEach(anyPeer, c.heartbeat())
 	}
 }
 
@@ -150,8 +146,8 @@ func (c *Core) heartbeat() *Heartbeat {
 		Promise:     c.promise,
 		Coordinator: c.watch.coordinator,
 		Base:        l.base,
-		Last:        l.last().mark(),
-		Decided:     l.at(l.decided).mark(),
+		Last:        l.last().entryID(),
+		Decided:     l.lastDecided().entryID(),
 		Vote:        c.vote(),
 		Passed:      c.tally.passed,
 		Skip:        c.skips.latest,
@@ -162,7 +158,7 @@ func (c *Core) heartbeat() *Heartbeat {
 		Revision:    c.cfg.Revision,
 		Resting:     c.rest.resting,
 	}
-	if c.lead != nil {
+	if c.coordinating != nil {
 		m.Route = c.route
 	}
 	for _, p := range c.peers {
@@ -194,13 +190,16 @@ func (c *Core) onHeartbeat(p *peer, m *Heartbeat) {
 	case m.Coordinator == p.id && c.follow(ballot):
 		c.setRoute(m.Route)
 		c.want(m.Last.Instance)
-	case c.lead != nil:
+	case c.coordinating != nil:
 		// A member that has moved to a higher ballot takes no part in this one.
 		c.follow(ballot)
 	}
+	// A vote names no entry but by its instance, so it means nothing in another ballot.
 	if ballot == c.promise.Ballot {
 		c.addVote(Vote{p.id, m.Vote})
 	}
+	// The peer is in a later history though it has decided no more than this member, so that
+	// history has passed over some of what this member has decided.
 	if m.Skip.History > c.history() && m.Decided.Instance <= c.log.decided {
 		c.diverged(m.Skip.History)
 	}
@@ -212,20 +211,20 @@ func (c *Core) onHeartbeat(p *peer, m *Heartbeat) {
 
 // review acts on a change in who is up.
 func (c *Core) review() {
-	if c.lead != nil {
+	if c.coordinating != nil {
 		c.supervise()
 	}
 	c.setGateway(c.findCoordinator())
 	if c.watch.coordinator != 0 {
 		c.election.patience = 0
 	}
-	if c.lead == nil && c.acceptor {
+	if c.coordinating == nil && c.acceptor {
 		c.considerCampaign()
 	}
 }
 
 func (c *Core) findCoordinator() (coordinator, gateway topology.NodeID) {
-	if c.lead != nil {
+	if c.coordinating != nil {
 		return c.cfg.Self, c.cfg.Self
 	}
 	for _, p := range c.peers {
@@ -266,5 +265,6 @@ func (c *Core) cutOff() bool {
 		return false
 	}
 	met := slices.ContainsFunc(c.peers, func(p *peer) bool { return p.met })
-	return waited > c.cfg.GiveUp || met && !slices.ContainsFunc(c.peers, c.linked) && c.linkedVoters() < c.quorum()
+	lostAll := met && !slices.ContainsFunc(c.peers, c.linked) && c.linkedVoters() < c.quorum()
+	return waited > c.cfg.GiveUp || lostAll
 }

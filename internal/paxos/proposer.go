@@ -134,7 +134,7 @@ func (c *Core) nextBatch() flyingBatch {
 
 func (c *Core) sendBatch(b flyingBatch, to topology.NodeID) {
 	m := &Propose{b.id, c.log.decided, c.history(), []topology.NodeID{c.cfg.Self}, b.body}
-	if c.lead != nil {
+	if c.coordinating != nil {
 		c.onPropose(m)
 	} else {
 		c.send(to, m)

@@ -100,7 +100,8 @@ func (ps *Pulses) Tick(clock time.Duration) (news News, due bool) {
 	for _, id := range news.silent {
 		ps.Forget(id)
 	}
-	if due = ps.now >= ps.next; due {
+	due = ps.now >= ps.next
+	if due {
 		ps.next = ps.now + ps.tuning.Heartbeat
 	}
 	return news, due

@@ -30,13 +30,11 @@ func (c *Core) tickRebuild() {
 		return
 	}
 	c.rebuild.next = c.now + c.cfg.Heartbeat
-	for _, p := range c.peers {
-		if p.acceptor {
-			c.send(p.id, &Recall{c.rebuild.nonce})
-		}
-	}
+	c.sendToEach(isAcceptor, &Recall{c.rebuild.nonce})
 }
 
+// onRecall tells an acceptor that has forgotten what this one has promised. Only one that
+// remembers can say.
 func (c *Core) onRecall(p *peer, m *Recall) {
 	if !c.acceptor || c.promise.Forgot {
 		return
@@ -45,7 +43,7 @@ func (c *Core) onRecall(p *peer, m *Recall) {
 		p.recall, c.election.ticket = m.Nonce, c.nonce()
 	}
 	reply := &Recalled{Nonce: m.Nonce, Ballot: c.promise.Ballot}
-	if c.lead != nil {
+	if c.coordinating != nil {
 		reply.Last = c.log.last().Instance
 	}
 	c.send(p.id, reply)
@@ -64,19 +62,19 @@ func (c *Core) onRecalled(from *peer, m *Recalled) {
 	}
 }
 
+// checkRebuilt ends a rebuild whose work is done.
 func (c *Core) checkRebuilt() {
 	l, r := &c.log, &c.rebuild
-	if !c.promise.Forgot || r.target == 0 || l.stored < r.target || l.at(l.stored).Ballot != c.promise.Ballot || c.disk.resetting() {
+	// The stored log must reach the target, and be the current coordinator's, since that one has
+	// every entry which this acceptor may have helped to choose.
+	lacksEntries := r.target == 0 || l.stored < r.target || l.at(l.stored).Ballot != c.promise.Ballot
+	if !c.promise.Forgot || lacksEntries || c.disk.resetting() {
 		return
 	}
 	// Which majorities it was part of is known only once the voters are decided.
-	answers := 0
-	for _, id := range r.answered {
-		if c.isVoter(id) {
-			answers++
-		}
-	}
-	if r.unanimous || c.votersDecided() && answers >= c.quorum() {
+	answers := len(filter(r.answered, c.isVoter))
+	askedMajority := c.votersDecided() && answers >= c.quorum()
+	if r.unanimous || askedMajority {
 		c.promise.Forgot, c.disk.promiseChanged, c.watch.beat = false, true, true
 		c.disk.rebuiltID = c.disk.lastID + 1
 	}

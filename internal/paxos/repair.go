@@ -28,7 +28,7 @@ type repair struct {
 
 func (c *Core) behind() bool {
 	l := &c.log
-	return c.lead == nil && (c.repair.wanted > max(c.repair.matched, l.decided) || c.tally.decided.after(l.at(l.decided).mark()))
+	return c.coordinating == nil && (c.repair.wanted > max(c.repair.matched, l.decided) || c.tally.decided.after(l.lastDecided().entryID()))
 }
 
 // want records that the coordinator's log reaches i.
@@ -38,7 +38,7 @@ func (c *Core) want(i Instance) {
 }
 
 // noteDecided learns of a decision whose entry may still be on its way.
-func (c *Core) noteDecided(m Mark) {
+func (c *Core) noteDecided(m EntryID) {
 	c.startWaiting()
 	c.learn(m)
 }
@@ -97,15 +97,12 @@ func (c *Core) fetch() {
 		return
 	}
 	from := max(r.matched, l.decided) + 1
-	var sources []*peer
-	for _, p := range c.peers {
-		if p.acceptor && c.linked(p) && p.id != c.watch.coordinator && p.last.Decided.after(l.at(l.decided).mark()) {
-			sources = append(sources, p)
-		}
-	}
+	sources := filter(c.peers, func(p *peer) bool {
+		return p.acceptor && c.linked(p) && p.id != c.watch.coordinator && p.last.Decided.after(l.lastDecided().entryID())
+	})
 	if p := c.peer(c.watch.coordinator); p != nil {
 		sources = append(sources, p)
-	} else if p := c.peer(c.promise.Ballot.owner()); p != nil && c.linked(p) {
+	} else if p := c.peer(c.promise.Ballot.owner()); c.linked(p) {
 		sources = append(sources, p)
 	}
 	if len(sources) == 0 {
@@ -135,6 +132,7 @@ func (c *Core) onFetch(p *peer, m *Fetch) {
 	reply := &Fetched{Nonce: m.Nonce, Ballot: c.promise.Ballot, Decided: l.decided, History: c.latestHistory()}
 	switch {
 	case m.From > l.before.Instance && m.From > l.base.Instance:
+		// Undecided entries go along only from a log that is a prefix of this ballot's coordinator's.
 		through := l.decided
 		if l.last().Ballot == c.promise.Ballot {
 			through = l.last().Instance
@@ -147,7 +145,7 @@ func (c *Core) onFetch(p *peer, m *Fetch) {
 	case m.Keeps:
 		reply.Base, reply.State = l.base, c.state.encode()
 	default:
-		reply.Base, reply.State = *l.at(l.decided), c.state.encode()
+		reply.Base, reply.State = *l.lastDecided(), c.state.encode()
 	}
 	c.send(p.id, reply)
 }
@@ -181,7 +179,9 @@ func (c *Core) onFetched(source *peer, m *Fetched) {
 		if isDecided {
 			c.follow(e.Ballot)
 		}
-		if !isDecided && m.Ballot != c.promise.Ballot || !e.Complete() {
+		// To take an undecided entry is to vote for it, so it must be of the ballot that was promised.
+		ofOtherBallot := !isDecided && m.Ballot != c.promise.Ballot
+		if ofOtherBallot || !e.Complete() {
 			break
 		}
 		if !c.accept(e) {
@@ -193,7 +193,7 @@ func (c *Core) onFetched(source *peer, m *Fetched) {
 			break
 		}
 		if isDecided {
-			c.learn(e.mark())
+			c.learn(e.entryID())
 		}
 	}
 	c.acceptEarly()
@@ -216,8 +216,10 @@ func (c *Core) onFetched(source *peer, m *Fetched) {
 
 // install starts afresh after base, because the entries before it are gone.
 func (c *Core) install(base Header, encoded []byte) {
-	if c.follow(base.Ballot); base.Instance <= c.log.decided || c.log.holds(base.mark()) {
-		c.learn(base.mark())
+	c.follow(base.Ballot)
+	// A log that holds base is kept, since this member may have voted for what follows it.
+	if base.Instance <= c.log.decided || c.log.holds(base.entryID()) {
+		c.learn(base.entryID())
 		return
 	}
 	st, err := decodeState(&c.cfg, encoded)
@@ -225,12 +227,14 @@ func (c *Core) install(base Header, encoded []byte) {
 		return
 	}
 	// Verdicts on this member's batches may be among what it skips.
-	if own := st.streams[c.cfg.Self]; st.fork.History != c.history() || own.id == c.proposer.stream && own.number > c.proposer.decided {
+	own := st.streams[c.cfg.Self]
+	skipsOwnBatch := own.id == c.proposer.stream && own.number > c.proposer.decided
+	if st.fork.History != c.history() || skipsOwnBatch {
 		c.abandon(whyBehind, false)
 	}
 	c.replacing(base.History)
 	c.startAfter(base, st)
-	c.learn(base.mark())
+	c.learn(base.entryID())
 }
 
 // startAfter replaces the whole log, on disk too.

@@ -75,7 +75,7 @@ func TestAStateWhoseBaseItHoldsCostsAnAcceptorNoEntry(t *testing.T) {
 	l = l.message(first).message(first)
 	g.offer(first, l...)
 	g.fetched(stateOf(l[:2], 2))
-	g.require(g.log.last().mark() == l.end(), "it has dropped an entry that it voted for")
+	g.require(g.log.last().entryID() == l.end(), "it has dropped an entry that it voted for")
 }
 
 func TestANewBaseIsNotTakenForStored(t *testing.T) {
@@ -104,7 +104,7 @@ func TestAProposerThatSkipsItsOwnBatchIsToldThatTheOutcomeIsUnknown(t *testing.T
 func TestAFetchFromAMemberThatGoesDownIsSentElsewhereAtOnce(t *testing.T) {
 	g, _ := member(t)
 	g.startFetch()
-	g.hear(3, func(m *Heartbeat) { m.Decided = Mark{first, 2} })
+	g.hear(3, func(m *Heartbeat) { m.Decided = EntryID{first, 2} })
 	g.PeerDown(2)
 	g.flush()
 	g.require(take[*Fetch](g) != nil, "it waits for a timer")

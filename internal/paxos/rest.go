@@ -80,7 +80,8 @@ func (c *Core) flushRest() {
 	r := &c.rest
 	was := r.standing
 	r.standing = standing{c.promise, c.log.base.Instance, c.log.last().Instance, c.skips.latest.Slot}
-	if r.standing != was || !c.idle() || r.resting && !c.steady() {
+	disturbed := r.resting && !c.steady()
+	if r.standing != was || !c.idle() || disturbed {
 		c.wake()
 	}
 	for _, p := range c.peers {
@@ -97,7 +98,7 @@ func (c *Core) idle() bool {
 	syncing := c.syncs.local > 0 || c.syncs.round != nil || len(c.syncs.waiting) > 0
 	asking := c.skips.wanted.Slot > c.skips.latest.Slot
 	deciding := c.log.decided < c.log.last().Instance || c.behind() || c.repair.nonce != 0
-	holding := len(c.values.byID) > 0 || c.lead != nil && len(c.lead.waiting) > 0
+	holding := len(c.values.byID) > 0 || c.coordinating != nil && len(c.coordinating.waiting) > 0
 	return !proposing && !syncing && !asking && !deciding && !holding && len(c.disk.pending) == 0
 }
 
@@ -113,23 +114,19 @@ func (c *Core) steady() bool {
 	if !led || holdsBack || !c.settled() || c.promise.Forgot || c.watch.leaving {
 		return false
 	}
-	up := 0
-	for _, p := range c.peers {
-		if p.up {
-			up++
-		}
-	}
+	up := len(filter(c.peers, func(p *peer) bool { return p.up }))
 	noneBenched := len(c.route.Members) == 1+up
 	return noneBenched && !slices.ContainsFunc(c.peers, func(p *peer) bool {
-		owedTheRing := c.lead != nil && p.id == c.election.preferred
-		return c.now < max(p.choke.until, p.benched) || p.up && (owedTheRing || !c.agrees(p, up))
+		owedTheRing := c.coordinating != nil && p.id == c.election.preferred
+		penalized := c.now < max(p.choke.until, p.benched)
+		return penalized || p.up && (owedTheRing || !c.agrees(p, up))
 	})
 }
 
 // agrees reports whether p's last heartbeat shows it as far on as this member, under the same
 // coordinator, and hearing the same members. So no ring rests on a link that works one way.
 func (c *Core) agrees(p *peer, up int) bool {
-	m, last := &p.last, c.log.last().mark()
+	m, last := &p.last, c.log.last().entryID()
 	sameLeader := m.Promise == c.promise && m.Coordinator == c.watch.coordinator
 	sameLog := m.Last == last && m.Decided == last && m.History == c.latestHistory()
 	sameLinks := len(m.Hears) == up && !slices.ContainsFunc(m.Hears, func(id topology.NodeID) bool {

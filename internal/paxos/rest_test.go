@@ -21,7 +21,7 @@ func newCalm(t *testing.T, edits ...func(*Config)) *calm {
 }
 
 func (g *calm) heartbeatOf(id topology.NodeID) *Heartbeat {
-	last := g.log.last().mark()
+	last := g.log.last().entryID()
 	m := &Heartbeat{Promise: g.promise, Coordinator: 2, Last: last, Decided: last, Revision: g.cfg.Revision}
 	for _, other := range g.cfg.Ring.Members() {
 		if other != g.silent && other != id {
@@ -83,8 +83,8 @@ var disagreements = map[string]func(*Heartbeat){
 	"has no coordinator":     func(m *Heartbeat) { m.Coordinator = 0 },
 	"has a higher ballot":    func(m *Heartbeat) { m.Promise.Ballot = second },
 	"has forgotten":          func(m *Heartbeat) { m.Promise.Forgot = true },
-	"lacks an entry":         func(m *Heartbeat) { m.Last = Mark{} },
-	"lacks a decision":       func(m *Heartbeat) { m.Decided = Mark{} },
+	"lacks an entry":         func(m *Heartbeat) { m.Last = EntryID{} },
+	"lacks a decision":       func(m *Heartbeat) { m.Decided = EntryID{} },
 	"does not hear a member": func(m *Heartbeat) { m.Hears = nodes{1, 2} },
 	"hears a stranger":       func(m *Heartbeat) { m.Hears = nodes{1, 2, 7} },
 	"has a later topology":   func(m *Heartbeat) { m.Revision++ },
@@ -111,7 +111,7 @@ func TestWorkWakesAMember(t *testing.T) {
 		"a peer's query":      func(g *calm) { g.Step(3, &Query{Nonce: 1}) },
 		"a batch to pass on":  func(g *calm) { g.Step(3, &Propose{Holders: nodes{3}}) },
 		"an entry":            func(g *calm) { g.offer(first, l.message(first).last()) },
-		"a gap":               func(g *calm) { g.decide(Mark{first, 5}) },
+		"a gap":               func(g *calm) { g.decide(EntryID{first, 5}) },
 		"a skip":              func(g *calm) { g.Step(2, &Skip{Announcement: merge.Announcement{After: 1, Slot: 500}}) },
 		"an invitation":       func(g *calm) { g.Step(2, &Handover{first, self}) },
 		"a broken connection": func(g *calm) { g.PeerDown(3) },

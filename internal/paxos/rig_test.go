@@ -51,7 +51,7 @@ func (l chain) last() Entry {
 	return l[len(l)-1]
 }
 
-func (l chain) end() Mark { return Mark{l.last().Ballot, l.last().Instance} }
+func (l chain) end() EntryID { return EntryID{l.last().Ballot, l.last().Instance} }
 
 func (l chain) state() *state {
 	s := newState(&Config{Tuning: DefaultTuning()})
@@ -184,7 +184,7 @@ func (g *rig) offer(b Ballot, entries ...Entry) {
 	}
 }
 
-func (g *rig) decide(m Mark) { g.step(learner, &Decision{m, learner}) }
+func (g *rig) decide(m EntryID) { g.step(learner, &Decision{m, learner}) }
 
 // adopt makes all of l decided.
 func (g *rig) adopt(l chain) {
@@ -206,7 +206,7 @@ func (g *rig) hear(from topology.NodeID, edits ...func(*Heartbeat)) {
 
 // followNode2 makes node 2 the coordinator, with a log that reaches last.
 func (g *rig) followNode2(last Instance) {
-	g.hear(2, func(m *Heartbeat) { m.Coordinator, m.Last = 2, Mark{m.Promise.Ballot, last} })
+	g.hear(2, func(m *Heartbeat) { m.Coordinator, m.Last = 2, EntryID{m.Promise.Ballot, last} })
 }
 
 // hearOfFork tells the member that a history has begun, and of nothing else.
@@ -260,7 +260,7 @@ func (g *rig) win(forgot ...topology.NodeID) {
 		g.Step(id, &Phase1B{campaign})
 	}
 	g.flush()
-	g.require(g.lead != nil, "node 1 has not won")
+	g.require(g.coordinating != nil, "node 1 has not won")
 }
 
 // votes has some acceptors vote for the whole log, in their heartbeats.
@@ -272,7 +272,7 @@ func (g *rig) votes(from ...topology.NodeID) {
 }
 
 // establish decides the coordinator's log.
-func (g *rig) establish() { g.decide(g.log.last().mark()) }
+func (g *rig) establish() { g.decide(g.log.last().entryID()) }
 
 func (g *rig) propose(run Run, token any) {
 	g.t.Helper()

@@ -63,7 +63,7 @@ func (c *Core) supervise() {
 	votes := func(p *peer) bool { return !p.last.Abstains && (!p.last.Stalled || hopeless) }
 	plan := c.planRoute(func(p *peer) bool { return !p.last.Leaving && c.now >= p.benched }, votes)
 	if plan.voters < c.quorum() {
-		plan = c.planRoute(func(p *peer) bool { return p.acceptor }, votes)
+		plan = c.planRoute(isAcceptor, votes)
 	}
 	if plan.voters < c.quorum() || c.outnamed() {
 		c.stepDown()
@@ -71,13 +71,13 @@ func (c *Core) supervise() {
 	}
 	if !slices.Equal(plan.members, c.route.Members) {
 		c.setRoute(Route{c.route.Number + 1, plan.members})
-		c.lead.pace = pace{since: c.now, from: c.log.last().Instance}
+		c.coordinating.pace = pace{since: c.now, from: c.log.last().Instance}
 		// Repeating the last entry shows each member whether it has a gap.
 		if last := c.log.last().Instance; last > c.log.before.Instance {
 			c.forward(c.route, nil, *c.log.entry(last))
 		}
 	}
-	if c.lead.successor == 0 {
+	if c.coordinating.successor == 0 {
 		if p := c.betterCoordinator(); p != nil {
 			c.handOver(p.id)
 		} else {
@@ -104,28 +104,25 @@ func (c *Core) betterCoordinator() *peer {
 // reachesMajority reports whether p, which is linked to this member, is linked to enough
 // voters to win. Handing over to one that is not would only cost an election.
 func (c *Core) reachesMajority(p *peer) bool {
-	n := 0
-	for _, id := range c.voters.ids {
+	n := len(filter(c.voters.ids, func(id topology.NodeID) bool {
 		other := c.peer(id)
 		linked := other != nil && slices.Contains(p.last.Hears, id) && (!other.up || slices.Contains(other.last.Hears, p.id))
-		if id == p.id || id == c.cfg.Self || linked {
-			n++
-		}
-	}
+		return id == p.id || id == c.cfg.Self || linked
+	}))
 	return n >= c.quorum()
 }
 
 // prefers reports whether to hand the ring to p though nothing is wrong. A member with
 // another revision may prefer this one in turn, and hand it back.
 func (c *Core) prefers(p *peer) bool {
-	steady := c.now-p.fitSince > c.cfg.Settle && c.now >= p.choke.until
-	return p.id == c.election.preferred && p.last.Revision == c.cfg.Revision && steady && c.keepsUp(p)
+	fitForLong := c.now-p.fitSince > c.cfg.Settle && c.now >= p.choke.until
+	return p.id == c.election.preferred && p.last.Revision == c.cfg.Revision && fitForLong && c.keepsUp(p)
 }
 
 // keepsUp reports whether p has stored what was ordered a while ago, and hears
 // every acceptor on the route. Handing over to it then costs no pause.
 func (c *Core) keepsUp(p *peer) bool {
-	return p.last.Last.Ballot == c.promise.Ballot && p.last.Vote >= c.lead.pace.from && !slices.ContainsFunc(c.route.Members, func(id topology.NodeID) bool {
+	return p.last.Last.Ballot == c.promise.Ballot && p.last.Vote >= c.coordinating.pace.from && !slices.ContainsFunc(c.route.Members, func(id topology.NodeID) bool {
 		return id != p.id && !slices.Contains(p.last.Hears, id)
 	})
 }
@@ -140,7 +137,7 @@ type pace struct {
 // benchSlowMember takes the first member that entries are slow to reach off the
 // route for a while. It then fetches them, at its own pace.
 func (c *Core) benchSlowMember() {
-	pc := &c.lead.pace
+	pc := &c.coordinating.pace
 	if c.now-pc.since < c.cfg.Resend || len(c.route.Members) == 0 {
 		return
 	}
@@ -152,7 +149,8 @@ func (c *Core) benchSlowMember() {
 		}
 	}
 	last := c.log.last().Instance
-	if pc.due = 0; last > pc.from {
+	pc.due = 0
+	if last > pc.from {
 		pc.due = last
 	}
 	pc.since, pc.from = c.now, last
@@ -170,10 +168,7 @@ type plan struct {
 // that a majority needs comes last, where another link brings it the entries.
 func (c *Core) planRoute(usable, votes func(*peer) bool) plan {
 	var acceptors, others []*peer
-	start := 0
-	for start < len(c.peers) && c.peers[start].id < c.cfg.Self {
-		start++
-	}
+	start := len(filter(c.peers, func(p *peer) bool { return p.id < c.cfg.Self }))
 	for i := range c.peers {
 		switch p := c.peers[(start+i)%len(c.peers)]; {
 		case !c.linked(p) || !usable(p):

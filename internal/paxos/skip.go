@@ -45,11 +45,11 @@ func (c *Core) addAsk(a Ask) {
 
 func (c *Core) onAsk(p *peer, m *Ask) {
 	forRingWithLead := m.Jump < m.Slot
-	if delay := c.cfg.Ring.Lead - c.cfg.Merge.Delta; c.lead != nil && delay > 0 && !forRingWithLead {
+	if delay := c.cfg.Ring.Lead - c.cfg.Merge.Delta; c.coordinating != nil && delay > 0 && !forRingWithLead {
 		// The lead has not been enough, so this ring is behind the asker's, which has
 		// moved on while the question travelled. Two rings with a lead must not reason
 		// so about each other: each would overtake the other in turn, without end.
-		c.lead.leveler.Jump(c.clock, m.Jump+merge.Slots(c.cfg.Merge.Lambda, delay))
+		c.coordinating.leveler.Jump(c.clock, m.Jump+merge.Slots(c.cfg.Merge.Lambda, delay))
 	}
 	if c.skips.latest.Slot >= m.Slot {
 		c.send(p.id, new(c.skips.latest))
@@ -69,7 +69,7 @@ func (c *Core) onSkip(m *Skip) {
 	}
 	c.skips.latest = *m
 	for _, p := range c.peers {
-		if p.asked.Slot != 0 || c.lead != nil && c.cfg.Ring.Lead > 0 && p.up {
+		if p.asked.Slot != 0 || c.coordinating != nil && c.cfg.Ring.Lead > 0 && p.up {
 			c.send(p.id, m)
 		}
 		if p.asked.Slot <= m.Slot {
@@ -79,7 +79,7 @@ func (c *Core) onSkip(m *Skip) {
 }
 
 func (c *Core) resetSkips() {
-	decided := c.log.at(c.log.decided)
+	decided := c.log.lastDecided()
 	c.skips.latest, c.skips.resend = Skip{History: decided.History}, true
 	c.frontier = merge.Frontier{}
 	c.frontier.Learn(uint64(decided.Instance), decided.Slot)
@@ -101,23 +101,23 @@ func (c *Core) flushSkips() {
 	switch {
 	case c.established():
 		if waiting || c.cfg.Ring.Lead > 0 {
-			c.level(waiting)
+			c.levelRate(waiting)
 		}
-	case waiting && s.resend && c.lead == nil && c.watch.gateway != 0:
+	case waiting && s.resend && c.coordinating == nil && c.watch.gateway != 0:
 		s.resend, s.sent = false, c.now
 		c.send(c.watch.gateway, new(s.wanted))
 	}
 	s.due = false
 }
 
-// level moves the coordinator's ring on, and keeps its horizon ahead.
-func (c *Core) level(waiting bool) {
-	s, leveler := &c.skips, &c.lead.leveler
+// levelRate moves the coordinator's ring on, and keeps its horizon ahead.
+func (c *Core) levelRate(waiting bool) {
+	s, leveler := &c.skips, &c.coordinating.leveler
 	if leveler.Jump(c.clock, s.wanted.Jump) > merge.Slots(c.cfg.Merge.Lambda, c.cfg.Ahead/16) {
-		c.lead.busy = c.now
+		c.coordinating.busy = c.now
 	}
 	clock := leveler.Clock(c.clock)
-	if clock+c.horizonSpan()/2 > c.log.last().Horizon && c.lead.successor == 0 && c.hasRoom() {
+	if clock+c.horizonSpan()/2 > c.log.last().Horizon && c.coordinating.successor == 0 && c.hasRoom() {
 		c.order(&Propose{})
 	}
 	answerable := s.wanted.Jump > s.latest.Slot || clock >= s.wanted.Slot
@@ -135,13 +135,14 @@ func (c *Core) level(waiting bool) {
 // had to jump does not count as idle, or two could drive each other's clocks on
 // without end. Rings with a lead are not jumped to, so this is not for them.
 func (c *Core) announce() Skip {
-	decided, through := c.log.at(c.log.decided), c.clock
-	if wanted := c.skips.wanted; c.now-c.lead.busy > idleAfter*c.cfg.Ahead && c.cfg.Ring.Lead == 0 && wanted.Jump == wanted.Slot {
+	decided, through := c.log.lastDecided(), c.clock
+	if wanted := c.skips.wanted; c.now-c.coordinating.busy > idleAfter*c.cfg.Ahead && c.cfg.Ring.Lead == 0 && wanted.Jump == wanted.Slot {
 		through += c.cfg.Ahead
 	}
+	// It stays below the decided horizon, which is where any later coordinator starts.
 	return Skip{decided.History, merge.Announcement{
 		After: uint64(c.log.last().Instance),
-		Slot:  c.lead.leveler.Skip(through, decided.Horizon),
+		Slot:  c.coordinating.leveler.Skip(through, decided.Horizon),
 	}}
 }
 

@@ -79,7 +79,7 @@ func newState(cfg *Config) *state {
 // batch of its old one. A stray copy of a first batch fails that test, because
 // proposers stop resending what they have seen decided. No batch crosses into a new
 // history, at whose start proposers give up what they have in flight.
-func (s *state) admits(p *Propose) (now, later bool) {
+func (s *state) admits(p *Propose) (next, later bool) {
 	if p.History != s.fork.History {
 		return false, false
 	}
@@ -171,7 +171,8 @@ func (s *state) record(run packedRun, v Verdict, h *Header) {
 		}
 	case run.kind == Hold:
 		sub, known := s.subscribers[string(run.name)]
-		if sub.Held = max(sub.Held, merge.Slot(run.number)); !known {
+		sub.Held = max(sub.Held, merge.Slot(run.number))
+		if !known {
 			sub.Through = h.Slot - 1
 		}
 		s.subscribers[string(run.name)] = sub

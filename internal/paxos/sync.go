@@ -53,8 +53,11 @@ func (c *Core) Sync(token any) error {
 }
 
 func (c *Core) onQuery(p *peer, m *Query) {
-	// The asker and the coordinator may be a majority by themselves.
-	if c.established() && c.vouches() && c.isVoter(c.cfg.Self) && c.isVoter(p.id) && m.Follows == c.promise.Ballot && c.quorum() <= 2 {
+	// The asker and the coordinator may be a majority by themselves. Each has then confirmed
+	// this ballot since the read began, so no later one can have decided anything before that.
+	bothConfirm := c.established() && c.vouches() && m.Follows == c.promise.Ballot
+	areMajority := c.isVoter(c.cfg.Self) && c.isVoter(p.id) && c.quorum() <= 2
+	if bothConfirm && areMajority {
 		c.send(p.id, &Answer{m.Nonce, c.position()})
 		return
 	}
@@ -64,6 +67,7 @@ func (c *Core) onQuery(p *peer, m *Query) {
 }
 
 // vouches reports whether this member can say that it has promised no higher ballot.
+// One that has forgotten cannot know.
 func (c *Core) vouches() bool { return c.acceptor && !c.promise.Forgot }
 
 // position returns how far any member can have got. The coordinator may not
@@ -80,10 +84,14 @@ func (c *Core) position() Skip {
 
 func (c *Core) flushSyncs() {
 	s := &c.syncs
-	if s.round == nil && len(s.waiting) > 0 && c.watch.gateway != 0 && (c.lead == nil || c.established()) {
+	// A coordinator waits until it is established. Until then the end of its log may yet be
+	// replaced, and so is no bound on how far earlier coordinators have got.
+	canAsk := c.watch.gateway != 0 && (c.coordinating == nil || c.established())
+	if s.round == nil && len(s.waiting) > 0 && canAsk {
 		c.startSyncRound()
 	}
 	s.learning = slices.DeleteFunc(s.learning, func(r *syncRound) bool {
+		// An instance names the same entry only within one history.
 		if c.history() != r.skip.History || c.beforeFork() || uint64(c.log.decided) < r.skip.After {
 			return false
 		}
@@ -97,7 +105,7 @@ func (c *Core) startSyncRound() {
 	s := &c.syncs
 	r := &syncRound{nonce: c.nonce(), since: c.now, syncers: s.waiting}
 	s.round, s.waiting = r, nil
-	if c.lead == nil {
+	if c.coordinating == nil {
 		query := &Query{Nonce: r.nonce}
 		if c.vouches() {
 			query.Follows = c.promise.Ballot
@@ -106,11 +114,7 @@ func (c *Core) startSyncRound() {
 		return
 	}
 	r.skip = c.position()
-	for _, p := range c.peers {
-		if c.isVoter(p.id) {
-			c.send(p.id, &Confirm{r.nonce, c.promise.Ballot})
-		}
-	}
+	c.sendToEach(func(p *peer) bool { return c.isVoter(p.id) }, &Confirm{r.nonce, c.promise.Ballot})
 	if c.vouches() {
 		c.confirm(c.cfg.Self)
 	}
@@ -128,6 +132,8 @@ func (c *Core) onConfirmed(p *peer, m *Confirmed) {
 	}
 }
 
+// confirm counts one confirmation. Those of a majority of the voters meet the promises of any
+// later ballot, so none had been won when the round began.
 func (c *Core) confirm(id topology.NodeID) {
 	r := c.syncs.round
 	r.confirmed = slices.DeleteFunc(append(r.confirmed, id), func(id topology.NodeID) bool { return !c.isVoter(id) })
@@ -149,7 +155,8 @@ func (c *Core) onAnswer(m *Answer) {
 		}
 		return w.from != 0
 	})
-	if s.round = nil; len(r.syncers) > 0 {
+	s.round = nil
+	if len(r.syncers) > 0 {
 		s.learning = append(s.learning, r)
 	}
 }

@@ -52,7 +52,7 @@ func TestACoordinatorAnswersAtOnceOnlyIfItAndTheAskerAreAMajority(t *testing.T) 
 				g.forget()
 			}
 			if !c.unestablished {
-				g.Step(learner, &Decision{g.log.last().mark(), learner}) // a Flush would let one that is no voter hand over
+				g.Step(learner, &Decision{g.log.last().entryID(), learner}) // a Flush would let one that is no voter hand over
 			}
 			g.step(c.asker, query)
 			g.require((take[*Answer](g) != nil) == c.answered, "answered should be %v", c.answered)

@@ -68,7 +68,8 @@ func (c *Core) Update(ring topology.Ring, revision uint64) {
 		if p == nil {
 			p = &peer{id: id, fitSince: c.now}
 		}
-		if p.acceptor = ring.IsAcceptor(id); id != c.cfg.Self {
+		p.acceptor = ring.IsAcceptor(id)
+		if id != c.cfg.Self {
 			peers = append(peers, p)
 		}
 	}
@@ -76,7 +77,7 @@ func (c *Core) Update(ring topology.Ring, revision uint64) {
 	c.noteRevisions()
 	c.wake()
 	c.findVoters()
-	if c.lead != nil || c.watch.gateway != 0 {
+	if c.coordinating != nil || c.watch.gateway != 0 {
 		c.review()
 	}
 }
@@ -95,12 +96,13 @@ func (c *Core) findVoters() {
 		}
 	}
 	if c.voters.at == 0 {
-		if c.voters.ids = c.cfg.Ring.Former; len(c.voters.ids) == 0 {
-			c.voters.ids = c.cfg.Ring.Acceptors
+		c.voters.ids = c.cfg.Ring.Acceptors
+		if c.changing() {
+			c.voters.ids = c.cfg.Ring.Former
 		}
 	}
 	if !slices.Equal(was.ids, c.voters.ids) {
-		c.election.campaign = nil
+		c.election.campaign = nil // it has counted a majority of other voters
 	}
 }
 
@@ -174,7 +176,8 @@ func (c *Core) changeVoters() {
 	}
 	working := func(id topology.NodeID) bool {
 		p := c.peer(id)
-		return id == c.cfg.Self || p != nil && c.fit(p) && p.last.Vote >= max(c.lead.pace.from, c.voters.at) && slices.Contains(c.route.Members, id)
+		caughtUp := c.fit(p) && p.last.Vote >= max(c.coordinating.pace.from, c.voters.at)
+		return id == c.cfg.Self || caughtUp && slices.Contains(c.route.Members, id)
 	}
 	var steps [][]topology.NodeID
 	remove := func(live bool) {
@@ -192,7 +195,7 @@ func (c *Core) changeVoters() {
 		}
 	}
 	for _, ids := range steps {
-		if live := slices.DeleteFunc(slices.Clone(ids), func(id topology.NodeID) bool { return !working(id) }); len(live) > len(ids)/2 {
+		if live := filter(ids, working); len(live) > len(ids)/2 {
 			c.orderVoters(ids)
 			return
 		}

@@ -185,7 +185,7 @@ func (l *multicastLoad) checkLog(t *truth) {
 	w, count := l.world, uint64(0)
 	seqs, senders := map[string]uint64{}, map[string]record{}
 	for _, e := range t.batches {
-		at := t.seen[markOf(&e.Header)].at
+		at := t.seen[idOf(&e.Header)].at
 		for seq, message := range e.Messages() {
 			data := string(message)
 			name, rest, _ := strings.Cut(data, " ")

@@ -22,7 +22,7 @@ type truth struct {
 	last     paxos.Header
 	batches  []paxos.Entry // those with messages, in order
 	frontier merge.Slot    // the furthest that any member has passed
-	seen     map[paxos.Mark]proposal
+	seen     map[paxos.EntryID]proposal
 	revoted  bool // an entry that sets the voters has yet to be checked
 	mayFork  bool // a majority has been in the state of having forgotten
 	fewest   int  // acceptors that the ring has been given since it last had no change under way
@@ -35,7 +35,9 @@ type proposal struct {
 	began, at time.Duration
 }
 
-func markOf(h *paxos.Header) paxos.Mark { return paxos.Mark{Ballot: h.Ballot, Instance: h.Instance} }
+func idOf(h *paxos.Header) paxos.EntryID {
+	return paxos.EntryID{Ballot: h.Ballot, Instance: h.Instance}
+}
 
 func newTruth(w *World, spec topology.Ring) *truth {
 	return &truth{world: w, ring: spec.ID, fewest: len(spec.Acceptors)}
@@ -45,12 +47,12 @@ func newTruth(w *World, spec topology.Ring) *truth {
 // as soon as they may, so this is where the truth gets their contents.
 func (t *truth) proposed(entries []paxos.Entry, passBegan time.Duration) {
 	if t.seen == nil {
-		t.seen = map[paxos.Mark]proposal{}
+		t.seen = map[paxos.EntryID]proposal{}
 	}
 	for _, e := range entries {
-		mark := markOf(&e.Header)
-		if first, ok := t.seen[mark]; !ok {
-			t.seen[mark] = proposal{e, passBegan, t.world.now}
+		id := idOf(&e.Header)
+		if first, ok := t.seen[id]; !ok {
+			t.seen[id] = proposal{e, passBegan, t.world.now}
 		} else if first.Header != e.Header || !bytes.Equal(first.Body, e.Body) || !slices.Equal(first.Verdicts, e.Verdicts) {
 			t.world.Failf("ring %d has two values for instance %d in ballot %v", t.ring, e.Instance, e.Ballot)
 		}
@@ -82,17 +84,17 @@ func (t *truth) observe(m *Member) {
 // extend adds the entries through decided.
 func (t *truth) extend(decided paxos.Header, checkSlots bool) {
 	var chain []paxos.Entry
-	mark := markOf(&decided)
-	for mark.Instance > t.last.Instance {
-		e, ok := t.seen[mark]
+	id := idOf(&decided)
+	for id.Instance > t.last.Instance {
+		e, ok := t.seen[id]
 		if !ok {
-			t.world.Failf("durability: ring %d decided instance %d, which no acceptor has stored", t.ring, mark.Instance)
+			t.world.Failf("durability: ring %d decided instance %d, which no acceptor has stored", t.ring, id.Instance)
 		}
-		chain, mark = append(chain, e.Entry), paxos.Mark{Ballot: e.Prev, Instance: e.Instance - 1}
+		chain, id = append(chain, e.Entry), paxos.EntryID{Ballot: e.Prev, Instance: e.Instance - 1}
 	}
-	if mark.Ballot != t.last.Ballot {
+	if id.Ballot != t.last.Ballot {
 		t.world.Failf("agreement: ring %d decided instance %d in ballot %v, and now goes on from ballot %v's",
-			t.ring, t.last.Instance, t.last.Ballot, mark.Ballot)
+			t.ring, t.last.Instance, t.last.Ballot, id.Ballot)
 	}
 	if t.headers == nil {
 		t.headers = map[paxos.Instance]paxos.Header{}
@@ -118,7 +120,7 @@ func (t *truth) checkElapsed(next *paxos.Header) {
 	if next.Level < topology.Level2 || t.last.Instance == 0 {
 		return
 	}
-	passed := time.Duration(fastestClock * float64(t.seen[markOf(next)].at-t.seen[markOf(&t.last)].began))
+	passed := time.Duration(fastestClock * float64(t.seen[idOf(next)].at-t.seen[idOf(&t.last)].began))
 	if most := t.last.Elapsed() + merge.Slots(t.world.Cluster.Merge.Lambda, passed) + 2; next.Elapsed() < t.last.Elapsed() || next.Elapsed() > most {
 		t.world.Failf("time: ring %d counted from %d to %d in %v", t.ring, t.last.Elapsed(), next.Elapsed(), passed)
 	}
