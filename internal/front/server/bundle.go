@@ -26,6 +26,7 @@ var (
 	errNothingToCollect = fault.New(fault.ErrInvalid, "this connection has no bundle with outcomes to come")
 	errLargePart        = fault.New(fault.ErrInvalid, "a scan, a range or a txn that reads cannot be part of a bundle")
 	errGivenUp          = fault.New(fault.ErrOutcomeUnknown, "its partition has not answered")
+	errUncollected      = fault.New(fault.ErrOutcomeUnknown, "its results were not collected in time")
 	errNoRoom           = fault.New(fault.ErrOutcomeUnknown, "the bundle has no room for its results")
 )
 
@@ -37,7 +38,7 @@ type bundle struct {
 	readOnly bool
 	gates    []*gate       // each write's place at its ring
 	stir     chan struct{} // there is a first outcome to collect, or the last
-	timeout  *time.Timer   // gives up on the parts after commandWait
+	timeout  *time.Timer   // calls expire after commandWait
 	release  func()        // from replica.API.Start
 
 	mu       sync.Mutex
@@ -108,7 +109,7 @@ func (c *serviceCall) startBundle(first replica.Request, parts []*mrpd.BundlePar
 	b.release = sync.OnceFunc(c.roles.Replicas.Start(requests, func(i int, results replica.Results, err error) {
 		b.end(indexes[i], results, err)
 	}))
-	b.timeout = time.AfterFunc(commandWait, b.giveUp)
+	b.timeout = time.AfterFunc(commandWait, b.expire)
 
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -131,7 +132,7 @@ func (b *bundle) end(part int, results replica.Results, err error) {
 	}
 	o := &mrpd.PartOutcome{Part: int32(part), Results: results}
 	if err != nil {
-		o.Results, o.Failure, o.OutcomeUnknown = nil, new(err.Error()), !b.readOnly && thriftio.MayTakeEffect(err)
+		b.fail(o, err)
 	}
 	if errors.Is(err, fault.ErrOverloaded) {
 		b.overload = err
@@ -140,6 +141,10 @@ func (b *bundle) end(part int, results replica.Results, err error) {
 	if len(b.outcomes) == 1 || b.running == 0 {
 		base.Nudge(b.stir)
 	}
+}
+
+func (b *bundle) fail(o *mrpd.PartOutcome, err error) {
+	o.Results, o.Failure, o.OutcomeUnknown = nil, new(err.Error()), !b.readOnly && thriftio.MayTakeEffect(err)
 }
 
 // hold accounts for n more bytes of results, if there is room. It needs b.mu.
@@ -208,15 +213,25 @@ func (b *bundle) giveUp() {
 	b.release()
 }
 
-// close frees all that a bundle holds. It does nothing to a nil one.
-func (b *bundle) close() {
-	if b == nil {
-		return
-	}
-	b.timeout.Stop()
+// expire frees all that a bundle holds. A client that stays connected and never collects
+// would otherwise keep room that all replies share.
+func (b *bundle) expire() {
 	b.giveUp()
 	b.mu.Lock()
 	defer b.mu.Unlock()
+	for _, o := range b.outcomes {
+		if o.Failure == nil {
+			b.fail(o, errUncollected)
+		}
+	}
 	b.s.replies.give(b.held)
-	b.held = 0
+	b.bytes, b.held = 0, 0
+}
+
+// close expires a bundle at once. It does nothing to a nil one.
+func (b *bundle) close() {
+	if b != nil {
+		b.timeout.Stop()
+		b.expire()
+	}
 }

@@ -2,11 +2,20 @@ package server_test
 
 import (
 	"bytes"
+	"context"
 	"slices"
 	"strings"
 	"testing"
+	"testing/synctest"
+	"time"
 
+	"github.com/apache/thrift/lib/go/thrift"
+
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/command/storecmd"
+	"github.com/mrpd/mrpd/internal/front/server"
+	"github.com/mrpd/mrpd/internal/front/server/servertest"
+	"github.com/mrpd/mrpd/internal/replica"
 	"github.com/mrpd/mrpd/thrift/mrpd"
 )
 
@@ -43,4 +52,60 @@ func TestEachPartOfABundleEndsByItself(t *testing.T) {
 	if err != nil || !slices.EqualFunc(again.Partitions[0].Results, outcomes[1].Results, bytes.Equal) {
 		t.Fatal(again, err, outcomes[1])
 	}
+}
+
+// A bulky service answers every read with a MiB. The parts of a bundle after the first wait for late.
+type bulky struct {
+	replica.API
+	late chan struct{}
+}
+
+func (bulky) Read(context.Context, string, int, [][]byte) (replica.Results, error) {
+	return replica.Results{make([]byte, 1<<20)}, nil
+}
+
+func (b bulky) Start(requests []replica.Request, done func(int, replica.Results, error)) func() {
+	done(0, replica.Results{nil}, nil)
+	go func() {
+		<-b.late
+		for i := range requests[1:] {
+			done(1+i, replica.Results{make([]byte, 1<<20)}, nil)
+		}
+	}()
+	return func() {}
+}
+
+func dialPipe(t *testing.T, l *servertest.Pipes, service string) thrift.TClient {
+	transport := thrift.NewTFramedTransportConf(thrift.NewStreamTransportRW(l.Dial(t)), nil)
+	protocol := thrift.NewTMultiplexedProtocol(thrift.NewTBinaryProtocolConf(transport, nil), service)
+	return thrift.NewTStandardClient(protocol, protocol)
+}
+
+func TestResultsThatNobodyCollectsGiveUpTheirRoom(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		g, l, service := servertest.NewGroups(), servertest.NewPipes(), bulky{late: make(chan struct{})}
+		g.Cluster.Services = []topology.Service{{Name: "bulky", Partitions: make([]topology.Partition, 2)}}
+		cfg := g.Config()
+		cfg.Limits.ReplyBytes = 3 << 19
+		cfg.Roles = func() (server.Roles, error) { return server.Roles{Replicas: service}, nil }
+		servertest.Serve(t, cfg, l)
+		ctx, query := t.Context(), [][]byte{{1}}
+		idler, other := mrpd.NewReplicasClient(dialPipe(t, l, "Replicas")), mrpd.NewReplicasClient(dialPipe(t, l, "Replicas"))
+		_, err := idler.SubmitBundle(ctx, &mrpd.BundleRequest{
+			ServiceName: "bulky", ReadOnly: true, Parts: []*mrpd.BundlePart{{Commands: query}, {Partition: 1, Commands: query}},
+		})
+		must(t, err)
+		close(service.late)
+		synctest.Wait()
+		read := &mrpd.QueryRequest{ServiceName: "bulky", Commands: query}
+		wantError[*mrpd.Overloaded](t, errorOf(other.Read(ctx, read)), "bytes of replies")
+
+		time.Sleep(time.Minute)
+		must(t, errorOf(other.Read(ctx, read)))
+		resp, err := idler.Collect(ctx, nil)
+		must(t, err)
+		if len(resp.Outcomes) != 1 || resp.Outcomes[0].Part != 1 || !strings.Contains(resp.Outcomes[0].GetFailure(), "not collected") {
+			t.Fatalf("the late collect got %.200v", resp.Outcomes)
+		}
+	})
 }
