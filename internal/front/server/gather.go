@@ -84,9 +84,18 @@ func (c *serviceCall) gather(r replica.Request) (result []byte, alone bool, _ er
 	if err == nil {
 		return batch.results[i], false, nil
 	}
+	if len(batch.commands) > 1 && refusedAsWhole(err, r.ReadOnly) {
+		return nil, true, err
+	}
 	c.brakeAt(err)
-	asWhole := errors.Is(err, fault.ErrInvalid) || errors.Is(err, fault.ErrFull) || r.ReadOnly && errors.Is(err, fault.ErrResultGone)
-	return nil, asWhole && len(batch.commands) > 1, err
+	return nil, false, err
+}
+
+// refusedAsWhole reports whether a request has had no effect, for a reason that may not hold
+// for each of its commands. A disk that is nearly full, say, slows puts but not deletes.
+func refusedAsWhole(err error, readOnly bool) bool {
+	return errors.Is(err, fault.ErrInvalid) || errors.Is(err, fault.ErrFull) || errors.Is(err, fault.ErrOverloaded) ||
+		readOnly && errors.Is(err, fault.ErrResultGone)
 }
 
 func (s *Server) gatherer(key gathererKey) *gatherer {

@@ -1,13 +1,12 @@
 package server_test
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"sync"
 	"testing"
 	"testing/synctest"
-
-	"github.com/apache/thrift/lib/go/thrift"
 
 	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
@@ -18,8 +17,10 @@ import (
 	"github.com/mrpd/mrpd/thrift/mrpd"
 )
 
-// A picky store answers a read with its key, once it is let go. It refuses any batch with
-// the key "bad" in it.
+// pickyAbout gives the keys for which a picky store refuses a whole batch.
+var pickyAbout = map[string]error{"bad": fault.ErrInvalid, "too much": fault.ErrOverloaded}
+
+// A picky store answers a read with its key, once it is let go.
 type picky struct {
 	replica.API
 	batches chan int // the size of each
@@ -31,8 +32,8 @@ func (p *picky) Read(_ context.Context, _ string, _ int, commands [][]byte) (res
 	<-p.letGo
 	for _, encoded := range commands {
 		cmd, err := storecmd.Decode(encoded)
-		if err != nil || cmd.Key == "bad" {
-			return nil, fault.New(fault.ErrInvalid, "a bad key")
+		if err = cmp.Or(err, pickyAbout[cmd.Key]); err != nil {
+			return nil, err
 		}
 		results = append(results, (&storecmd.Result{Kind: cmd.Kind, Value: []byte(cmd.Key)}).Encode())
 	}
@@ -40,7 +41,7 @@ func (p *picky) Read(_ context.Context, _ string, _ int, commands [][]byte) (res
 }
 
 func TestConnectionsShareRequestsAndFailAlone(t *testing.T) {
-	for last, want := range map[string][]int{"e": {1, 1, 3}, "bad": {1, 1, 3, 1, 1, 1}} {
+	for last, want := range map[string][]int{"e": {1, 1, 3}, "bad": {1, 1, 3, 1, 1, 1}, "too much": {1, 1, 3, 1, 1, 1}} {
 		synctest.Test(t, func(t *testing.T) {
 			g, l, store := servertest.NewGroups(), servertest.NewPipes(), &picky{batches: make(chan int, 10), letGo: make(chan struct{})}
 			g.Cluster.Services = []topology.Service{{Name: topology.StoreService, Partitions: make([]topology.Partition, 1)}}
@@ -49,11 +50,10 @@ func TestConnectionsShareRequestsAndFailAlone(t *testing.T) {
 			servertest.Serve(t, cfg, l)
 			var callers sync.WaitGroup
 			for _, key := range []string{"a", "b", "c", "d", last} {
-				transport := thrift.NewTFramedTransportConf(thrift.NewStreamTransportRW(l.Dial(t)), nil)
-				protocol := thrift.NewTMultiplexedProtocol(thrift.NewTBinaryProtocolConf(transport, nil), "Store")
+				client := mrpd.NewStoreClient(dialPipe(t, l, "Store"))
 				callers.Go(func() {
-					e, err := mrpd.NewStoreClient(thrift.NewTStandardClient(protocol, protocol)).Read(t.Context(), &mrpd.StoreReadRequest{Key: []byte(key)})
-					if (err != nil) != (key == "bad") || err == nil && string(e.Value) != key {
+					e, err := client.Read(t.Context(), &mrpd.StoreReadRequest{Key: []byte(key)})
+					if (err != nil) != (pickyAbout[key] != nil) || err == nil && string(e.Value) != key {
 						t.Errorf("%s was answered with %v, %v", key, e, err)
 					}
 				})
