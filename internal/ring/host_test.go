@@ -151,3 +151,30 @@ func TestRingsShareOneCacheAndIdleOnesLendTheirPart(t *testing.T) {
 		return cached(busy) > testCache/4
 	})
 }
+
+func TestANewHistoryStartsAboveTheHorizonOfARingThatHasNoCoordinatorYet(t *testing.T) {
+	h := loneHost(t, 2)
+	forgetful, other := h.Rings()[0], h.Rings()[1]
+	horizon := other.Progress().Decided.Horizon + merge.Slots(h.Cluster().Merge.Lambda, time.Hour)
+
+	// The other ring opens a log that goes far ahead, and takes no step.
+	other.suspend("it restarts")
+	cfg := *other.config.Load()
+	cfg.spec.Acceptors = []topology.NodeID{1, 2, 3}
+	other.config.Store(&cfg)
+	_, err := other.acceptor.Load().log.Discard()
+	must(t, err)
+	last := paxos.Header{Instance: 1, Ballot: 1, Slot: 1, Horizon: horizon}
+	must(t, other.resume(paxos.Stored{Promise: paxos.Promise{Forgot: true}, Base: last, Snapshot: paxos.Snapshot{Decided: last}}))
+	other.suspend("it has yet to elect")
+
+	inMemory := *forgetful.config.Load() // only such a ring forks without an operator
+	inMemory.spec.Storage = topology.Memory
+	forgetful.config.Store(&inMemory)
+	forgetful.checkDamage(store.ErrDamaged)
+	await(t, "a new history", func() bool { return forgetful.Progress().Fork.History > 0 })
+	submit(t, 1, 1, forgetful)
+	if slot := forgetful.Progress().Decided.Slot; slot <= horizon {
+		t.Errorf("the new history is at slot %d, and readers may have passed %d", slot, horizon)
+	}
+}
