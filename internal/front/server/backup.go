@@ -34,8 +34,5 @@ func (a adminService) Backup(ctx context.Context, r *mrpd.BackupRequest) (_ *mrp
 	if err == nil && !k.hold(len(chunk.Data)) {
 		err = k.conn.s.noRoomForReply(fault.ErrOverloaded)
 	}
-	if err != nil {
-		return nil, thriftio.Exception(err)
-	}
-	return &mrpd.BackupResponse{ID: r.ID, Data: chunk.Data, Done: chunk.Done, Failure: chunk.Failure}, nil
+	return &mrpd.BackupResponse{ID: r.ID, Data: chunk.Data, Done: chunk.Done, Failure: chunk.Failure}, thriftio.Exception(err)
 }

@@ -72,10 +72,7 @@ func (replicasService) Collect(ctx context.Context, _ *mrpd.CollectRequest) (*mr
 	k := callOf(ctx)
 	<-k.turn
 	resp, err := k.conn.bundle.collect(k)
-	if err != nil {
-		return nil, thriftio.Exception(err)
-	}
-	return resp, nil
+	return resp, thriftio.Exception(err)
 }
 
 // startBundle starts the parts that are valid and have room. Each is first with its own

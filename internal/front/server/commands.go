@@ -65,10 +65,7 @@ func onService[Req, Resp any](ctx context.Context, name string, req *Req, f func
 	if c.cancel != nil {
 		c.cancel()
 	}
-	if err != nil {
-		return nil, thriftio.Exception(err)
-	}
-	return resp, nil
+	return resp, thriftio.Exception(err)
 }
 
 func (c *serviceCall) openSession() (*mrpd.OpenSessionResponse, error) {

@@ -15,9 +15,6 @@ const (
 	gateWait    = time.Second // longer than a failover
 )
 
-// gates holds a gate for each ring.
-type gates struct{ byRing sync.Map }
-
 // A gate bounds the calls that wait for a ring. More would not make it faster: each has
 // a goroutine, and scanning thousands of stacks takes the processor from the ring.
 //
@@ -94,12 +91,12 @@ func (k *call) enter(ring topology.RingID) (*gate, error) {
 }
 
 func (s *Server) takePlace(ring topology.RingID, enter func(*gate) bool) (*gate, error) {
-	found, ok := s.gates.byRing.Load(ring)
+	found, ok := s.gates.Load(ring)
 	if !ok {
 		if s.cfg.cluster().Ring(ring) == nil {
 			return nil, nil // the request is about to be refused
 		}
-		found, _ = s.gates.byRing.LoadOrStore(ring, new(gate))
+		found, _ = s.gates.LoadOrStore(ring, new(gate))
 	}
 	if g := found.(*gate); enter(g) {
 		return g, nil

@@ -1,6 +1,7 @@
 package server
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/mrpd/mrpd/internal/base/fault"
@@ -15,11 +16,8 @@ func (a adminService) Ping(ctx context.Context, req *mrpd.PingRequest) (*mrpd.Pi
 	if req != nil && req.GetClusterID() != "" {
 		k.conn.expects = req.GetClusterID()
 	}
-	if err := k.conn.checkCluster(); err != nil {
+	if err := cmp.Or(k.conn.checkCluster(), k.unready); err != nil {
 		return nil, thriftio.Exception(err)
-	}
-	if k.unready != nil {
-		return nil, thriftio.Exception(k.unready)
 	}
 	return &mrpd.PingResponse{Node: int32(a.cfg.NodeID), MessageLimit: int64(a.cfg.cluster().Limits.Message), ClusterID: a.cfg.ClusterID()}, nil
 }

@@ -55,10 +55,7 @@ func (multicastService) Multicast(ctx context.Context, req *mrpd.MulticastReques
 	k.yield()
 	select {
 	case r := <-pending:
-		if r.Err != nil {
-			return nil, thriftio.Exception(r.Err)
-		}
-		return &mrpd.MulticastResponse{Seq: int64(r.Seq), Duplicate: r.Duplicate}, nil
+		return &mrpd.MulticastResponse{Seq: int64(r.Seq), Duplicate: r.Duplicate}, thriftio.Exception(r.Err)
 	case <-ctx.Done():
 		return nil, thriftio.Exception(ctx.Err())
 	}
@@ -132,10 +129,7 @@ func onGroups(ctx context.Context, ids []int32, f func([]topology.RingID) error)
 		return err
 	}
 	callOf(ctx).yield()
-	if err := f(groups); err != nil {
-		return thriftio.Exception(err)
-	}
-	return nil
+	return thriftio.Exception(f(groups))
 }
 
 func (multicastService) EndCursor(ctx context.Context, req *mrpd.EndCursorRequest) (*mrpd.EndCursorResponse, error) {

@@ -1,6 +1,7 @@
 package server
 
 import (
+	"cmp"
 	"context"
 	"time"
 	"unicode/utf8"
@@ -101,10 +102,8 @@ func (replicasService) Read(ctx context.Context, req *mrpd.QueryRequest) (*mrpd.
 
 func (replicasService) Follow(ctx context.Context, req *mrpd.FollowRequest) (*mrpd.Results, error) {
 	return onNamed(ctx, req, func(c *serviceCall) (*mrpd.Results, error) {
-		if _, err := c.vet([]int{int(req.Partition)}, true, req.Command); err != nil {
-			return nil, err
-		}
-		if err := notNegative("wait_ms", req.WaitMs); err != nil {
+		_, err := c.vet([]int{int(req.Partition)}, true, req.Command)
+		if err = cmp.Or(err, notNegative("wait_ms", req.WaitMs)); err != nil {
 			return nil, err
 		}
 		result, err := c.Follow(ctx, int(req.Partition), req.Command, req.Stale, pollWait(req.WaitMs))
@@ -126,8 +125,5 @@ func (replicasService) OpenReplies(ctx context.Context, req *mrpd.OpenRepliesReq
 	}
 	c := callOf(ctx).conn
 	resp, err := c.s.udp.open(c, req.Port)
-	if err != nil {
-		return nil, thriftio.Exception(err)
-	}
-	return resp, nil
+	return resp, thriftio.Exception(err)
 }

@@ -40,7 +40,7 @@ const (
 // Shutdown stops them all.
 type Server struct {
 	brake     brake
-	gates     gates
+	gates     sync.Map // of *gate, by ring
 	gatherers sync.Map // of *gatherer, by gathererKey
 	cfg       Config
 	log       *throttledLog

@@ -39,8 +39,5 @@ func (multicastService) Subscription(ctx context.Context, req *mrpd.Subscription
 	}
 	callOf(ctx).yield()
 	sub, err := callOf(ctx).roles.Subscriptions.Subscription(ctx, req.Subscriber)
-	if err != nil {
-		return nil, thriftio.Exception(err)
-	}
-	return &mrpd.SubscriptionResponse{Found: sub.Exists, Groups: thriftio.IDs[int32](sub.Groups), Cursor: sub.Cursor}, nil
+	return &mrpd.SubscriptionResponse{Found: sub.Exists, Groups: thriftio.IDs[int32](sub.Groups), Cursor: sub.Cursor}, thriftio.Exception(err)
 }

@@ -24,8 +24,12 @@ const (
 )
 
 // Exception returns the declared exception for err, which a handler must return
-// unwrapped. An error of no known kind makes no promise about its effect.
+// unwrapped, or nil for nil. An error of no known kind makes no promise about its effect.
+// Generated code ignores a response that comes with an exception.
 func Exception(err error) error {
+	if err == nil {
+		return nil
+	}
 	_, x := exception(err)
 	return x
 }
