@@ -248,11 +248,9 @@ func (ch *channel) forget(x *expectation) {
 
 // await returns the results that come in good time; the others are nil.
 func (ch *channel) await(x *expectation) (results [][][]byte, lost bool) {
-	t := time.NewTimer(datagramWait)
-	defer t.Stop()
 	select {
 	case <-x.ready:
-	case <-t.C:
+	case <-time.After(datagramWait):
 		lost = true
 	}
 	ch.forget(x)

@@ -164,10 +164,8 @@ func (r *route) pause(ctx context.Context, last error) {
 		return
 	}
 	d := 2 * time.Millisecond << min(round, 6)
-	t := time.NewTimer(d/2 + rand.N(d))
-	defer t.Stop()
 	select {
-	case <-t.C:
+	case <-time.After(d/2 + rand.N(d)):
 	case <-ctx.Done():
 	case <-r.c.ctx.Done():
 	}

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/base"
 	"github.com/mrpd/mrpd/internal/base/resolve"
 	"github.com/mrpd/mrpd/internal/cluster/pki"
 	"github.com/mrpd/mrpd/internal/cluster/registry"
@@ -94,10 +95,7 @@ func (n *Node) watchCertificates() {
 			due[text] = true
 		}
 		logged = due
-		select {
-		case <-time.After(pause):
-		case <-n.ctx.Done():
-		}
+		_ = base.Sleep(n.ctx, pause)
 	}
 }
 

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/base"
 	"github.com/mrpd/mrpd/internal/cluster/registry"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
@@ -87,10 +88,8 @@ func (n *Node) rejoin(rec *record) error {
 				n.failOn(err)
 				return
 			}
-			select {
-			case <-n.ctx.Done():
+			if base.Sleep(n.ctx, time.Second) != nil {
 				return
-			case <-time.After(time.Second):
 			}
 		}
 	})

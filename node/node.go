@@ -172,8 +172,6 @@ func (n *Node) ready() error {
 // WaitReady waits until each of the node's rings can decide and the node does its
 // part in them. If ctx ends first, the error says what the node is waiting for.
 func (n *Node) WaitReady(ctx context.Context) error {
-	poll := time.NewTicker(5 * time.Millisecond)
-	defer poll.Stop()
 	for {
 		err := n.ready()
 		if err == nil {
@@ -184,7 +182,7 @@ func (n *Node) WaitReady(ctx context.Context) error {
 			return cmp.Or(n.err, err)
 		case <-ctx.Done():
 			return fmt.Errorf("%w: %w", ctx.Err(), err)
-		case <-poll.C:
+		case <-time.After(5 * time.Millisecond):
 		}
 	}
 }

@@ -113,12 +113,10 @@ func pause(ctx context.Context, reader *ring.Reader, limit time.Duration) (bool,
 		return false, reader.Reachable()
 	}
 	reader.Rest()
-	timer := time.NewTimer(min(limit, watchEvery))
-	defer timer.Stop()
 	select {
 	case <-reader.Wake():
 		return true, nil
-	case <-timer.C:
+	case <-time.After(min(limit, watchEvery)):
 		err := reader.Reachable()
 		return err == nil, err
 	case <-ctx.Done():

@@ -103,7 +103,7 @@ func (s *Service) openAnywhere(ctx context.Context, cluster *topology.Cluster, p
 // keep renews a stream's lease until ctx ends, and then ends the stream. It ignores
 // failures: a read reports a stream that is gone, and one that is not ended expires.
 func (h handle) keep(ctx context.Context) {
-	for sleep(ctx, h.via.cfg.Lease/8) == nil {
+	for base.Sleep(ctx, h.via.cfg.Lease/8) == nil {
 		_, _ = h.call(ctx, opRenew, 0)
 	}
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
@@ -147,7 +147,7 @@ func chooseCut(ctx context.Context, cluster *topology.Cluster, all []part, handl
 			return 0, err
 		}
 		if !slices.Contains(ahead, false) {
-			return cut, sleep(ctx, min(time.Until(due), callTimeout))
+			return cut, base.Sleep(ctx, min(time.Until(due), callTimeout))
 		}
 	}
 	return 0, errors.New("the rings outran every cut that was tried; is the merge's lambda below their rate of batches?")

@@ -6,6 +6,7 @@ import (
 	"io"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/base"
 	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/base/wire"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
@@ -115,7 +116,7 @@ func (h handle) copyTo(ctx context.Context, w io.Writer) error {
 	for offset, heard := uint64(0), time.Now(); ; {
 		chunk, err := h.read(ctx, offset)
 		switch {
-		case errors.Is(err, fault.ErrUnavailable) && time.Since(heard) < patience && sleep(ctx, pause) == nil:
+		case errors.Is(err, fault.ErrUnavailable) && time.Since(heard) < patience && base.Sleep(ctx, pause) == nil:
 			continue
 		case err != nil || chunk.Done:
 			return err
@@ -126,14 +127,5 @@ func (h handle) copyTo(ctx context.Context, w io.Writer) error {
 			return err
 		}
 		offset, heard = offset+uint64(len(chunk.Data)), time.Now()
-	}
-}
-
-func sleep(ctx context.Context, d time.Duration) error {
-	select {
-	case <-time.After(d):
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
 	}
 }

@@ -13,6 +13,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/base"
 	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/base/wire"
 	"github.com/mrpd/mrpd/internal/merge"
@@ -160,7 +161,7 @@ func (s *source) writeGroup(ctx context.Context, w io.Writer) error {
 			return errors.New("its oldest messages were trimmed before the backup had read them")
 		case err != nil:
 		case !ok: // the disk has yet to store what is decided
-			err = cmp.Or(reader.Reachable(), sleep(ctx, time.Millisecond))
+			err = cmp.Or(reader.Reachable(), base.Sleep(ctx, time.Millisecond))
 		case at.Slot <= s.cut:
 			body, seq = appendBatch(body[:0], &e, seq), e.Seq
 			err = writeRecord(w, kindBatch, body)

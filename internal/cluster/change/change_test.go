@@ -11,17 +11,17 @@ import (
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
-const base = `
+const baseFile = `
 rings:
   - {id: 1, acceptors: [1, 2, 3]}
   - {id: 11, acceptors: [1, 2, 3], storage: sync}
 store: {quota: 1GB, partitions: [{ring: 11, replicas: [1, 2, 3]}]}
 `
 
-// edited returns base with pairs of old and new text replaced.
+// edited returns baseFile with pairs of old and new text replaced.
 func edited(t *testing.T, pairs ...string) *topology.Cluster {
 	t.Helper()
-	c, err := topology.Parse("test", []byte(strings.NewReplacer(pairs...).Replace(base)))
+	c, err := topology.Parse("test", []byte(strings.NewReplacer(pairs...).Replace(baseFile)))
 	if err != nil {
 		t.Fatal(err)
 	}

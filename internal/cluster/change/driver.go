@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/base"
 	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/cluster/registry"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
@@ -143,12 +144,7 @@ func (d *Driver) wait(ctx context.Context, all []string) error {
 		}
 		d.told = waits
 	}
-	select {
-	case <-ctx.Done():
-		return ctx.Err()
-	case <-time.After(pollEvery):
-		return nil
-	}
+	return base.Sleep(ctx, pollEvery)
 }
 
 // explain says what was being waited for, if the end of ctx is what caused err.

@@ -107,10 +107,8 @@ func (c *client) run(ctx context.Context) {
 			v.Problem = fmt.Sprintf("%s is unreachable: %v", c.name, err)
 			c.publish(v)
 		}
-		select {
-		case <-ctx.Done():
+		if base.Sleep(ctx, pause/2+rand.N(pause/2)) != nil {
 			return
-		case <-time.After(pause/2 + rand.N(pause/2)):
 		}
 	}
 }

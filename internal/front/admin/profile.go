@@ -9,6 +9,8 @@ import (
 	"runtime/trace"
 	"strconv"
 	"time"
+
+	"github.com/mrpd/mrpd/internal/base"
 )
 
 // maxRecording bounds a CPU profile or a trace, in seconds.
@@ -53,8 +55,5 @@ func record(w http.ResponseWriter, r *http.Request, start func(io.Writer) error,
 		return
 	}
 	defer stop()
-	select {
-	case <-time.After(length):
-	case <-r.Context().Done():
-	}
+	_ = base.Sleep(r.Context(), length)
 }

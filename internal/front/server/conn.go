@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/base"
 	"github.com/mrpd/mrpd/internal/base/socket"
 	"github.com/mrpd/mrpd/internal/cluster/pki"
 	"github.com/mrpd/mrpd/internal/front/thriftio"
@@ -92,7 +93,7 @@ func (c *conn) serve() {
 		c.slots <- struct{}{}
 		_, err := c.in.Peek(1)
 		if rest := c.rest.Swap(0); rest > 0 {
-			pause(c.polls, time.Duration(rest))
+			_ = base.Sleep(c.polls, time.Duration(rest))
 		}
 		if err != nil || c.polls.Err() != nil {
 			break

@@ -13,6 +13,7 @@ import (
 
 	"github.com/apache/thrift/lib/go/thrift"
 
+	"github.com/mrpd/mrpd/internal/base"
 	"github.com/mrpd/mrpd/internal/group"
 	"github.com/mrpd/mrpd/thrift/mrpd"
 	"github.com/mrpd/mrpd/thrift/uringpaxos"
@@ -131,7 +132,7 @@ func (s *Server) serve(l net.Listener, mayIdle bool) error {
 			return fmt.Errorf("serve clients on %s: %w", l.Addr(), err)
 		default: // out of file descriptors, say, which passes
 			s.log.warn("cannot accept a client", "addr", l.Addr().String(), "error", err)
-			pause(s.stopping, 50*time.Millisecond)
+			_ = base.Sleep(s.stopping, 50*time.Millisecond)
 		}
 	}
 	return nil
@@ -205,16 +206,4 @@ func (s *Server) Shutdown(ctx context.Context) error {
 		return ctx.Err()
 	}
 	return nil
-}
-
-// pause waits for d, and reports whether ctx lasted that long.
-func pause(ctx context.Context, d time.Duration) bool {
-	t := time.NewTimer(d)
-	defer t.Stop()
-	select {
-	case <-t.C:
-		return true
-	case <-ctx.Done():
-		return false
-	}
 }

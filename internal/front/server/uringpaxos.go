@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/base"
 	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/group"
@@ -88,7 +89,7 @@ func (u *uringService) submit(k *call, v *uringpaxos.Value, deadline time.Time) 
 	}
 	for {
 		pending, err := k.roles.Groups.Multicast(group.Multicast{Group: proposes[0], Messages: [][]byte{v.Cmd}})
-		if !passing(err) || time.Now().After(deadline) || !pause(k.conn.polls, retryPause) {
+		if !passing(err) || time.Now().After(deadline) || base.Sleep(k.conn.polls, retryPause) != nil {
 			return pending, err
 		}
 	}
@@ -171,7 +172,7 @@ func (u *uringService) Deliver(ctx context.Context, timeout int32) (*uringpaxos.
 			if time.Now().After(deadline) {
 				break
 			}
-			pause(ctx, retryPause)
+			_ = base.Sleep(ctx, retryPause)
 			continue
 		}
 		cursor, pages := u.cursor, u.pages
@@ -198,7 +199,7 @@ func (u *uringService) fetch(ctx context.Context, roles Roles, cursor string, pa
 	case lasting(err):
 		return false, err
 	case err != nil:
-		pause(ctx, min(wait, retryPause))
+		_ = base.Sleep(ctx, min(wait, retryPause))
 		return false, nil
 	}
 	u.mu.Lock()

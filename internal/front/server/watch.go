@@ -4,6 +4,8 @@ import (
 	"context"
 	"sync/atomic"
 	"time"
+
+	"github.com/mrpd/mrpd/internal/base"
 )
 
 const (
@@ -31,7 +33,7 @@ func (m *mark) older(s *Server, d time.Duration) bool {
 // that is already running.
 func (s *Server) watch(ctx context.Context) {
 	limits := s.cfg.Limits
-	for pause(ctx, min(squeezedStall, limits.Idle, limits.Stall)/2) {
+	for base.Sleep(ctx, min(squeezedStall, limits.Idle, limits.Stall)/2) == nil {
 		requests, replies := s.requests.squeezed(), s.replies.squeezed()
 		s.eachConn(func(c *conn) {
 			idle, read, write := limits.Idle, limits.Stall, limits.Stall
