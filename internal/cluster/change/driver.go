@@ -41,46 +41,67 @@ func (d *Driver) Survey(ctx context.Context) (*registry.Survey, error) {
 	return &s, err
 }
 
-// publish reports false if the survey was out of date.
-func (d *Driver) publish(ctx context.Context, s *registry.Survey, cluster, target *topology.Cluster) (bool, error) {
+// repeat runs step on one survey after another, until it is done or fails.
+func (d *Driver) repeat(ctx context.Context, step func(*registry.Survey) (done bool, _ error)) error {
+	for {
+		s, err := d.Survey(ctx)
+		if err != nil {
+			return d.explain(ctx, err)
+		}
+		if done, err := step(s); done || err != nil {
+			return err
+		}
+	}
+}
+
+// revise has write make the revision after a survey's, and reports false if the survey was
+// out of date. Unless does is empty, it tells Progress what the revision does.
+func (d *Driver) revise(ctx context.Context, s *registry.Survey, does string, write func(context.Context) error) (bool, error) {
 	ctx, cancel := context.WithTimeout(ctx, d.Patience)
 	defer cancel()
-	err := d.Registry.Publish(ctx, s.Revision, cluster, target)
+	err := write(ctx)
 	if errors.Is(err, registry.ErrStale) {
 		return false, nil
 	}
 	d.waits = nil
+	if err == nil && does != "" {
+		d.Progress(fmt.Sprintf("revision %d: %s", s.Revision+1, does))
+	}
 	return err == nil, err
+}
+
+// publish is revise for a step whose waits are over.
+func (d *Driver) publish(ctx context.Context, s *registry.Survey, step Step) (bool, error) {
+	return d.revise(ctx, s, step.Does, func(ctx context.Context) error {
+		return d.Registry.Publish(ctx, s.Revision, step.Cluster, step.Target)
+	})
 }
 
 // Apply changes the cluster to q's target, and returns the revision at which that is
 // complete. If it fails or is stopped, the cluster is sound and keeps the target.
-func (d *Driver) Apply(ctx context.Context, q Request) (uint64, error) {
-	for begun := false; ; {
-		s, err := d.Survey(ctx)
-		if err != nil {
-			return 0, d.explain(ctx, err)
-		}
+func (d *Driver) Apply(ctx context.Context, q Request) (revision uint64, err error) {
+	begun := false
+	err = d.repeat(ctx, func(s *registry.Survey) (done bool, err error) {
 		ours := q.Target.Equal(s.Target)
 		switch {
 		case Complete(s, q.Target):
-			return s.Revision, nil
+			revision = s.Revision
+			return true, nil
 		case begun && !ours:
-			return 0, fault.New(ErrOvertaken, "another `mrpd cluster apply` has given cluster %s a different file, and this one has stopped", s.ClusterID)
+			return false, fault.New(ErrOvertaken, "another `mrpd cluster apply` has given cluster %s a different file, and this one has stopped", s.ClusterID)
 		case !begun:
 			if _, err := q.Plan(s); err != nil {
-				return 0, err
+				return false, err
 			}
 		}
 		if ours {
 			begun, err = true, d.advance(ctx, s)
 		} else {
-			begun, err = d.publish(ctx, s, s.Cluster, q.Target)
+			begun, err = d.publish(ctx, s, Step{Cluster: s.Cluster, Target: q.Target})
 		}
-		if err != nil {
-			return 0, d.explain(ctx, err)
-		}
-	}
+		return false, err
+	})
+	return revision, err
 }
 
 // AwaitNodes is for a cluster whose nodes are just being started. It returns once q would
@@ -101,7 +122,7 @@ func (d *Driver) AwaitNodes(ctx context.Context, q Request, limit time.Duration)
 			break
 		}
 		if err := d.wait(ctx, waits); err != nil {
-			return d.explain(ctx, err)
+			return err
 		}
 	}
 	d.waits = nil
@@ -118,10 +139,7 @@ func (d *Driver) advance(ctx context.Context, s *registry.Survey) error {
 	if len(step.Waits) > 0 {
 		return d.wait(ctx, step.Waits)
 	}
-	published, err := d.publish(ctx, s, step.Cluster, step.Target)
-	if published {
-		d.Progress(fmt.Sprintf("revision %d: %s", s.Revision+1, step.Does))
-	}
+	_, err := d.publish(ctx, s, step)
 	return err
 }
 
@@ -144,12 +162,12 @@ func (d *Driver) wait(ctx context.Context, all []string) error {
 		}
 		d.told = waits
 	}
-	return base.Sleep(ctx, pollEvery)
+	return d.explain(ctx, base.Sleep(ctx, pollEvery))
 }
 
 // explain says what was being waited for, if the end of ctx is what caused err.
 func (d *Driver) explain(ctx context.Context, err error) error {
-	if ctx.Err() == nil || len(d.waits) == 0 {
+	if err == nil || ctx.Err() == nil || len(d.waits) == 0 {
 		return err
 	}
 	return fault.New(ctx.Err(), "stopped while waiting for:\n  %s", strings.Join(d.waits, "\n  "))

@@ -7,6 +7,7 @@
 package change
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -59,16 +60,14 @@ func (q Request) Plan(s *registry.Survey) ([]string, error) {
 	}
 	var plan, refusals []string
 	for _, d := range s.Cluster.Differences(q.Target) {
-		switch why := reasons[d.Key]; {
+		switch {
 		case d.Key == "" && strings.HasPrefix(d.Section, "ring ") && !strings.HasPrefix(d.Section, "ring partition "): // a service may be named ring
 			// checked below
 		case d.Key == "":
 			refusals = append(refusals, fmt.Sprintf("%v: a cluster's services and their partitions are fixed", d))
 		case slices.Contains(live, d.Key):
-		case why != "":
-			refusals = append(refusals, fmt.Sprintf("%v: %s", d, why))
 		default:
-			refusals = append(refusals, fmt.Sprintf("%v: %s", d, fixed))
+			refusals = append(refusals, fmt.Sprintf("%v: %s", d, cmp.Or(reasons[d.Key], fixed)))
 		}
 		plan = append(plan, d.String()+consequence(d, s.Cluster))
 	}

@@ -34,27 +34,24 @@ func (l Loss) String() string {
 // Losses waits until each ring either has a coordinator, or has all its acceptors running
 // and cannot go on without loss. It returns the latter. It publishes the topology again,
 // unchanged, to tell fresh reports from those of nodes that have just died.
-func (d *Driver) Losses(ctx context.Context) ([]Loss, error) {
-	for asked := false; ; {
-		s, err := d.Survey(ctx)
-		switch {
-		case err != nil:
-		case !asked:
+func (d *Driver) Losses(ctx context.Context) (losses []Loss, err error) {
+	asked := false
+	err = d.repeat(ctx, func(s *registry.Survey) (done bool, err error) {
+		if !asked {
 			if refusals := checkRegistry(s); refusals != nil {
-				return nil, fault.New(ErrRefused, "%s", strings.Join(refusals, "\n"))
+				return false, fault.New(ErrRefused, "%s", strings.Join(refusals, "\n"))
 			}
-			asked, err = d.publish(ctx, s, s.Cluster, s.Target)
-		default:
-			losses, waits := assess(s)
-			if len(waits) == 0 {
-				return losses, nil
-			}
-			err = d.wait(ctx, waits)
+			asked, err = d.publish(ctx, s, Step{Cluster: s.Cluster, Target: s.Target})
+			return false, err
 		}
-		if err != nil {
-			return nil, d.explain(ctx, err)
+		found, waits := assess(s)
+		if len(waits) > 0 {
+			return false, d.wait(ctx, waits)
 		}
-	}
+		losses = found
+		return true, nil
+	})
+	return losses, err
 }
 
 func assess(s *registry.Survey) (losses []Loss, waits []string) {
@@ -100,23 +97,15 @@ func assess(s *registry.Survey) (losses []Loss, waits []string) {
 // Recover lets rings go on despite their losses, and waits until they and their replicas
 // have. The permission lasts only while the rings need it, and this process runs.
 func (d *Driver) Recover(ctx context.Context, losses []Loss) error {
-	for {
-		s, err := d.Survey(ctx)
-		if err != nil {
-			return d.explain(ctx, err)
-		}
+	return d.repeat(ctx, func(s *registry.Survey) (done bool, _ error) {
 		stopped, waits := recovering(s, losses)
 		limited, cancel := context.WithTimeout(ctx, d.Patience)
-		err = d.Registry.AcceptLoss(limited, stopped)
-		if cancel(); err == nil && len(waits) == 0 {
-			return nil
-		} else if err == nil {
-			err = d.wait(ctx, waits)
+		defer cancel()
+		if err := d.Registry.AcceptLoss(limited, stopped); err != nil || len(waits) == 0 {
+			return true, d.explain(ctx, err)
 		}
-		if err != nil {
-			return d.explain(ctx, err)
-		}
-	}
+		return false, d.wait(ctx, waits)
+	})
 }
 
 // recovering returns the rings of losses that have yet to go on, and all that remains.

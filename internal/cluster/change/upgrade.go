@@ -2,7 +2,6 @@ package change
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"strings"
 
@@ -19,49 +18,32 @@ import (
 // topology again, unchanged, and believes only reports of that revision or a later one. A
 // node that returns to an older binary after its report either registers first, which stops
 // Registry.Raise, or is kept out: by the registry, and by every peer that has the level.
-func (d *Driver) Upgrade(ctx context.Context, level topology.Level) (found topology.Level, _ error) {
-	for asked := false; ; {
-		s, err := d.Survey(ctx)
-		if err != nil {
-			return found, d.explain(ctx, err)
-		}
+func (d *Driver) Upgrade(ctx context.Context, level topology.Level) (found topology.Level, err error) {
+	asked := false
+	err = d.repeat(ctx, func(s *registry.Survey) (done bool, err error) {
 		if found == 0 {
 			found = s.Cluster.Level.Number()
 		}
 		raised, waits := s.Cluster.Level.Number() >= level, unconfirmed(s)
 		switch refusals := holdouts(s, level); {
 		case raised && len(waits) == 0:
-			return found, nil
+			return true, nil
 		case raised:
 			err = d.wait(ctx, waits)
 		case len(refusals) > 0:
-			return found, fault.New(ErrRefused, "cluster %s stays at feature level %d, since every node must be running an mrpd that serves level %d:\n  %s",
+			return false, fault.New(ErrRefused, "cluster %s stays at feature level %d, since every node must be running an mrpd that serves level %d:\n  %s",
 				s.ClusterID, found, level, strings.Join(refusals, "\n  "))
 		case !asked:
-			asked, err = d.publish(ctx, s, s.Cluster, s.Target)
+			asked, err = d.publish(ctx, s, Step{Cluster: s.Cluster, Target: s.Target})
 		case len(waits) > 0:
 			err = d.wait(ctx, waits)
 		default:
-			err = d.raise(ctx, s, level)
+			raise := func(ctx context.Context) error { return d.Registry.Raise(ctx, s, level) }
+			_, err = d.revise(ctx, s, fmt.Sprint("the feature level is ", level), raise)
 		}
-		if err != nil {
-			return found, d.explain(ctx, err)
-		}
-	}
-}
-
-// raise does nothing if the survey was out of date.
-func (d *Driver) raise(ctx context.Context, s *registry.Survey, level topology.Level) error {
-	ctx, cancel := context.WithTimeout(ctx, d.Patience)
-	defer cancel()
-	err := d.Registry.Raise(ctx, s, level)
-	if errors.Is(err, registry.ErrStale) {
-		return nil
-	}
-	if d.waits = nil; err == nil {
-		d.Progress(fmt.Sprintf("revision %d: the feature level is %d", s.Revision+1, level))
-	}
-	return err
+		return false, err
+	})
+	return found, err
 }
 
 // withRoles returns the nodes that have a role, or that a change under way will give one.
