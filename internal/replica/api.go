@@ -55,9 +55,6 @@ func invalid(format string, args ...any) error { return fault.New(fault.ErrInval
 // request is answered again.
 type Reply struct {
 	To        []byte // the request's ReplyTo
-	Service   string
-	Session   Session
-	Number    uint64
 	Partition int
 	Results   Results
 	// Err is nil, ErrSessionExpired, ErrResultGone, or fault.ErrOverloaded if the
@@ -116,18 +113,6 @@ type API interface {
 	// Follow is a long poll: a Read of one command that holds its answer back while
 	// the result equals stale, for at most wait. It then returns stale, and no error.
 	Follow(ctx context.Context, service string, partition int, command, stale []byte, wait time.Duration) ([]byte, error)
-
-	// OnReply sets the function that sends this node's replies. One goroutine calls
-	// it, with as many as have gathered; it must not keep the slice. If it falls
-	// behind, replies are dropped. Old requests that a replica replays get none.
-	OnReply(send func([]Reply))
-
-	// Status describes this node's replicas, by service and partition.
-	Status() []Status
-
-	// Ready returns nil if each of them serves, or else fault.ErrUnavailable with the
-	// reason.
-	Ready() error
 }
 
 // A Pending is a request that has been queued.

@@ -226,10 +226,13 @@ func (h *Host) trimPoint(id topology.RingID, progress paxos.Progress, full bool,
 	return point
 }
 
-// OnReply implements API.
+// OnReply sets the function that sends this node's replies. One goroutine calls
+// it, with as many as have gathered; it must not keep the slice. If it falls
+// behind, replies are dropped. Old requests that a replica replays get none.
 func (h *Host) OnReply(send func([]Reply)) { h.replies.send.Store(&send) }
 
-// Status implements API. It may be a tick old, or half a period of reports for a replica that rests.
+// Status describes this node's replicas, by service and partition. It may be a tick old, or
+// half a period of reports for a replica that rests.
 func (h *Host) Status() []Status {
 	var all []Status
 	for _, r := range *h.runners.Load() {
@@ -244,7 +247,7 @@ func (h *Host) Status() []Status {
 	return all
 }
 
-// Ready implements API.
+// Ready returns nil if each replica serves, or else fault.ErrUnavailable with the reason.
 func (h *Host) Ready() error {
 	for _, r := range *h.runners.Load() {
 		if err := r.serves(); err != nil {

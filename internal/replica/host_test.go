@@ -92,7 +92,7 @@ func TestRepliesAndFetch(t *testing.T) {
 		early.Wait()
 		for range 4 {
 			r := <-replies
-			if r.Err != nil || string(r.To) != "somewhere" || r.Session != request.Session || r.Number != 1 || !slices.EqualFunc(r.Results, fetched[r.Partition], bytes.Equal) {
+			if r.Err != nil || string(r.To) != "somewhere" || !slices.EqualFunc(r.Results, fetched[r.Partition], bytes.Equal) {
 				t.Errorf("got %+v, and fetched %q", r, fetched)
 			}
 		}

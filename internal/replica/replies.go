@@ -23,7 +23,7 @@ type replyQueue struct {
 }
 
 // add queues a Reply for each outcome that wants one, if there is room.
-func (q *replyQueue) add(service string, partition int, outcomes []Outcome) {
+func (q *replyQueue) add(partition int, outcomes []Outcome) {
 	if q.send.Load() == nil {
 		return
 	}
@@ -31,7 +31,7 @@ func (q *replyQueue) add(service string, partition int, outcomes []Outcome) {
 	defer q.mu.Unlock()
 	for i := range outcomes {
 		if o := &outcomes[i]; o.ReplyTo != nil && q.bytes < maxReplyBytes {
-			q.waiting = append(q.waiting, Reply{bytes.Clone(o.ReplyTo), service, o.Key.Session, o.Key.Number, partition, o.Results, o.Err})
+			q.waiting = append(q.waiting, Reply{bytes.Clone(o.ReplyTo), partition, o.Results, o.Err})
 			q.bytes += 2*MaxReplyTo + o.Results.Size()
 		}
 	}

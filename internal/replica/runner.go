@@ -77,7 +77,7 @@ type incoming struct {
 func startRunner(h *Host, service *topology.Service, partition int, factory services.Factory, disk *store.Disk) *runner {
 	r := &runner{
 		host: h, service: service.Name, partition: partition, own: service.Partitions[partition].Ring, factory: factory,
-		disk: disk, done: make(chan error, 1), wake: make(chan struct{}, 1),
+		disk: disk, done: make(chan error, 1), wake: make(chan struct{}, 1), waiters: newWaiters(),
 	}
 	r.ctx, r.stop = context.WithCancel(h.ctx)
 	r.folder = newFolder(h.cfg.Dir, service, partition)
@@ -215,7 +215,7 @@ func (r *runner) carryOut(out *Output) {
 		r.fence(out.Fence)
 	}
 	if len(out.Outcomes) > 0 {
-		r.host.replies.add(r.service, r.partition, out.Outcomes)
+		r.host.replies.add(r.partition, out.Outcomes)
 	}
 	local, refusal := r.core.Route()
 	r.waiters.settle(r.host.origin, r.partition, out, local, refusal)

@@ -32,6 +32,10 @@ type waiters struct {
 	changed chan struct{} // closed at the next write, if anyone has asked
 }
 
+func newWaiters() waiters {
+	return waiters{tickets: map[uint64]*pending{}, fetches: map[Key][]chan<- answer{}, reads: map[*Read]func(answer){}}
+}
+
 // An answer is a partition's verdict on a request, or a failure to learn it.
 type answer struct {
 	results      Results
@@ -67,12 +71,7 @@ func (w *waiters) admit(bytes int, register func()) error {
 func (w *waiters) check() error { return w.admit(0, func() {}) }
 
 func (w *waiters) addTicket(p *pending) error {
-	return w.admit(p.bytes, func() {
-		if w.tickets == nil {
-			w.tickets = map[uint64]*pending{}
-		}
-		w.tickets[p.ticket.Serial] = p
-	})
+	return w.admit(p.bytes, func() { w.tickets[p.ticket.Serial] = p })
 }
 
 func (w *waiters) removeTicket(serial uint64) {
@@ -93,12 +92,7 @@ func (w *waiters) takeTicket(serial uint64) *pending {
 // addFetch has the answer to key sent to a channel with room for it, unless removeFetch
 // comes first. The caller must call that in any case.
 func (w *waiters) addFetch(key Key, to chan<- answer) error {
-	return w.admit(waiterBytes, func() {
-		if w.fetches == nil {
-			w.fetches = map[Key][]chan<- answer{}
-		}
-		w.fetches[key] = append(w.fetches[key], to)
-	})
+	return w.admit(waiterBytes, func() { w.fetches[key] = append(w.fetches[key], to) })
 }
 
 func (w *waiters) removeFetch(key Key, to chan<- answer) {
@@ -137,12 +131,7 @@ func (w *waiters) nextChange() <-chan struct{} {
 func readBytes(r *Read) int { return waiterBytes + executor.CommandBytes(r.Commands) }
 
 func (w *waiters) addRead(r *Read, done func(answer)) error {
-	return w.admit(readBytes(r), func() {
-		if w.reads == nil {
-			w.reads = map[*Read]func(answer){}
-		}
-		w.reads[r] = done
-	})
+	return w.admit(readBytes(r), func() { w.reads[r] = done })
 }
 
 func (w *waiters) answerRead(r *Read, a answer) {

@@ -143,7 +143,7 @@ func (u *replier) replyTo(c *conn, to *mrpd.ReplyTo) []byte {
 	return wire.AppendUint(t.append(make([]byte, 0, replica.MaxReplyTo)), uint64(to.Tag))
 }
 
-// SendReplies is the function for replica.API.OnReply. Replies to one client share
+// SendReplies is the function for replica.Host.OnReply. Replies to one client share
 // datagrams. Any may be lost: the client then fetches it.
 func (s *Server) SendReplies(replies []replica.Reply) {
 	u := s.udp
