@@ -9,23 +9,13 @@ import (
 	"github.com/spf13/cobra"
 )
 
-// benchmarks makes each subcommand of bench.
-var benchmarks = []func() *cobra.Command{
-	newBenchMulticastCommand,
-	newBenchPutCommand,
-	newBenchGetCommand,
-	newBenchAppendCommand,
-}
-
 func newBenchCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "bench",
 		Short:   "Measure throughput and latency",
 		Example: "  mrpd bench multicast --size 1024 --clients 512\n  mrpd bench put --clients 1",
 	}
-	for _, newBenchmark := range benchmarks {
-		cmd.AddCommand(newBenchmark())
-	}
+	cmd.AddCommand(newBenchMulticastCommand(), newBenchPutCommand(), newBenchGetCommand(), newBenchAppendCommand())
 	return cmd
 }
 

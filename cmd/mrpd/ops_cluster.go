@@ -65,29 +65,30 @@ func clusterCommand(cmd *cobra.Command, body func(ctx context.Context, s *cluste
 	return cmd
 }
 
-// limitTo returns a context that ends after d, if that is set.
-func limitTo(ctx context.Context, d time.Duration) (context.Context, context.CancelFunc) {
-	if d > 0 {
-		return context.WithTimeout(ctx, d)
-	}
-	return context.WithCancel(ctx)
-}
-
-func waitFlag(cmd *cobra.Command, wait *time.Duration) {
-	cmd.Flags().DurationVar(wait, "wait", 0, "give up after this long (default: wait for as long as it takes)")
+// waitingCommand is clusterCommand for a body that waits for the nodes. It adds --wait, which
+// ends body's context.
+func waitingCommand(cmd *cobra.Command, body func(ctx context.Context, s *clusterSession, args []string) error) *cobra.Command {
+	wait := cmd.Flags().Duration("wait", 0, "give up after this long (default: wait for as long as it takes)")
 	cmd.PreRunE = func(*cobra.Command, []string) error {
 		if *wait < 0 {
 			return usageError("--wait cannot be negative")
 		}
 		return nil
 	}
+	return clusterCommand(cmd, func(ctx context.Context, s *clusterSession, args []string) error {
+		if *wait == 0 {
+			return body(ctx, s, args)
+		}
+		ctx, cancel := context.WithTimeout(ctx, *wait)
+		defer cancel()
+		return body(ctx, s, args)
+	})
 }
 
 func newApplyCommand() *cobra.Command {
 	var (
 		dryRun     bool
 		retire     string
-		wait       time.Duration
 		awaitNodes time.Duration
 	)
 	cmd := &cobra.Command{
@@ -103,8 +104,7 @@ finish, or another to go elsewhere.`,
 	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "print the plan, and change nothing")
 	cmd.Flags().StringVar(&retire, "retire", "", "`RING[,…]`: delete these rings, which the file leaves out, with their messages")
 	cmd.Flags().DurationVar(&awaitNodes, "await-nodes", 0, "give nodes that are starting this long to register, before refusing a change for want of them")
-	waitFlag(cmd, &wait)
-	return clusterCommand(cmd, func(ctx context.Context, s *clusterSession, args []string) (err error) {
+	return waitingCommand(cmd, func(ctx context.Context, s *clusterSession, args []string) (err error) {
 		if awaitNodes < 0 {
 			return usageError("--await-nodes cannot be negative")
 		}
@@ -121,8 +121,6 @@ finish, or another to go elsewhere.`,
 		if q.Target, err = topology.Load(args[0]); err != nil {
 			return err
 		}
-		ctx, cancel := limitTo(ctx, wait)
-		defer cancel()
 		return s.apply(ctx, q, dryRun, awaitNodes)
 	})
 }
@@ -186,7 +184,7 @@ func (s *clusterSession) apply(ctx context.Context, q change.Request, dryRun boo
 
 // create reports whether it made the cluster, there being none.
 func (s *clusterSession) create(ctx context.Context, cluster *topology.Cluster) (bool, error) {
-	ctx, cancel := limitTo(ctx, s.Patience)
+	ctx, cancel := context.WithTimeout(ctx, s.Patience)
 	defer cancel()
 	applied, err := s.Registry.Apply(ctx, cluster)
 	if applied.Created {

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
-	"time"
 
 	"github.com/spf13/cobra"
 
@@ -14,10 +13,6 @@ import (
 )
 
 func newRecoverCommand() *cobra.Command {
-	var (
-		accept bool
-		wait   time.Duration
-	)
 	cmd := &cobra.Command{
 		Use:   "recover --zookeeper HOST:PORT[,...][/ROOT]",
 		Short: "Go on from the survivors after a majority is lost for good",
@@ -30,11 +25,8 @@ it, those rings begin a new history. The permission ends when this command does.
   mrpd cluster recover --zookeeper 127.0.0.1:2181 --accept-loss`,
 		Args: takes(0, 0),
 	}
-	cmd.Flags().BoolVar(&accept, "accept-loss", false, "go on, although acknowledged messages may be lost")
-	waitFlag(cmd, &wait)
-	return clusterCommand(cmd, func(ctx context.Context, s *clusterSession, _ []string) error {
-		ctx, cancel := limitTo(ctx, wait)
-		defer cancel()
+	accept := cmd.Flags().Bool("accept-loss", false, "go on, although acknowledged messages may be lost")
+	return waitingCommand(cmd, func(ctx context.Context, s *clusterSession, _ []string) error {
 		losses, err := s.Losses(ctx)
 		if err != nil {
 			return err
@@ -46,7 +38,7 @@ it, those rings begin a new history. The permission ends when this command does.
 		case len(losses) == 0:
 			s.out.printf("no ring has lost its majority\n")
 			return nil
-		case !accept:
+		case !*accept:
 			return exitError{exitNotFound, errors.New("nothing was done; if the lost folders cannot be put back, repeat with --accept-loss")}
 		}
 		_ = s.out.flush() // the last flush reports a failure
@@ -90,7 +82,7 @@ it. Give every node's. The nodes may be running, and the cluster keeps its id.`,
 		if err != nil {
 			return err
 		}
-		ctx, cancel := limitTo(ctx, s.Patience)
+		ctx, cancel := context.WithTimeout(ctx, s.Patience)
 		defer cancel()
 		switch rebuilt, err := s.Registry.Rebuild(ctx, merged); {
 		case err != nil:
@@ -120,7 +112,7 @@ kept working, do not reinstate; keep the new folder, which has rebuilt from the 
 		if err != nil {
 			return err
 		}
-		ctx, cancel := limitTo(ctx, s.Patience)
+		ctx, cancel := context.WithTimeout(ctx, s.Patience)
 		defer cancel()
 		if err := s.Registry.Reinstate(ctx, id, args[1]); err != nil {
 			return err

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"time"
 
 	"github.com/spf13/cobra"
 
@@ -13,7 +12,6 @@ import (
 )
 
 func newUpgradeCommand() *cobra.Command {
-	var wait time.Duration
 	cmd := &cobra.Command{
 		Use:   "upgrade --zookeeper HOST:PORT[,...][/ROOT]",
 		Short: "Raise the feature level, once every node runs this mrpd",
@@ -25,10 +23,7 @@ Until it has run, a node can go back to the old binary. Afterwards none can.`,
 		Example: "  mrpd cluster upgrade --zookeeper 127.0.0.1:2181",
 		Args:    takes(0, 0),
 	}
-	waitFlag(cmd, &wait)
-	return clusterCommand(cmd, func(ctx context.Context, s *clusterSession, _ []string) error {
-		ctx, cancel := limitTo(ctx, wait)
-		defer cancel()
+	return waitingCommand(cmd, func(ctx context.Context, s *clusterSession, _ []string) error {
 		found, err := s.Upgrade(ctx, topology.NewestLevel)
 		switch id := s.Registry.View().ClusterID; {
 		case errors.Is(err, change.ErrRefused), err != nil && found == 0:

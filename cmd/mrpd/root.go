@@ -15,28 +15,6 @@ import (
 	"github.com/mrpd/mrpd/client"
 )
 
-// commands makes each of mrpd's commands.
-var commands = []func() *cobra.Command{
-	newDevCommand,
-	newServeCommand,
-	newClusterCommand,
-	newConfigCommand,
-	newCertsCommand,
-	newMulticastCommand,
-	newDeliverCommand,
-	newStoreCommand,
-	newLogCommand,
-	newSubscriberCommand,
-	newStatusCommand,
-	newBackupCommand,
-	newRestoreCommand,
-	newReadyCommand,
-	newBenchCommand,
-	newVerifyCommand,
-	newIDLCommand,
-	newVersionCommand,
-}
-
 // The exit statuses.
 const (
 	exitDone = iota
@@ -84,9 +62,12 @@ Exit status: 0 done, 1 failed, 2 wrong usage, 3 not found or condition not met.`
 		SilenceUsage:      true,
 		PersistentPreRunE: func(cmd *cobra.Command, _ []string) error { return applyEnvironment(cmd.Flags()) },
 	}
-	for _, newCommand := range commands {
-		root.AddCommand(newCommand())
-	}
+	root.AddCommand(
+		newDevCommand(), newServeCommand(), newClusterCommand(), newConfigCommand(), newCertsCommand(),
+		newMulticastCommand(), newDeliverCommand(), newStoreCommand(), newLogCommand(), newSubscriberCommand(),
+		newStatusCommand(), newBackupCommand(), newRestoreCommand(), newReadyCommand(),
+		newBenchCommand(), newVerifyCommand(), newIDLCommand(), newVersionCommand(),
+	)
 	root.SetOut(stdout)
 	addHelp(root)
 	readDecimals(root)
