@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"fmt"
@@ -84,10 +85,7 @@ func fill(ctx context.Context, s *session, keys []string, size int) error {
 			return err
 		})
 	}
-	if err := writing.Wait(); err != nil {
-		return err
-	}
-	return ctx.Err()
+	return cmp.Or(writing.Wait(), ctx.Err())
 }
 
 func newBenchAppendCommand() *cobra.Command {

@@ -31,24 +31,12 @@ standard input is a message, empty ones too, and they keep their order.`,
 			}
 		}
 
-		var msg []byte
-		if len(args) == 2 {
-			msg = []byte(args[1])
-		} else {
-			limit, err := request(ctx, s, s.MessageLimit)
-			if err != nil {
-				return err
-			}
-			promptIfTerminal(s)
-			if !*raw {
-				pipeline := s.Pipeline(group)
-				return pipeLines(ctx, s, limit, func(ctx context.Context, line []byte) (pending[uint64], error) {
-					return pipeline.Send(ctx, line)
-				}, acknowledge)
-			}
-			if msg, err = readAll(ctx, cmd, limit); err != nil {
-				return err
-			}
+		if len(args) == 1 && !*raw {
+			return pipeLines(ctx, s, s.Pipeline(group), acknowledge)
+		}
+		msg, err := valueOrInput(ctx, s, args[1:])
+		if err != nil {
+			return err
 		}
 		seq, err := request(ctx, s, func(ctx context.Context) (uint64, error) { return s.Multicast(ctx, group, msg) })
 		if err == nil {

@@ -7,7 +7,6 @@ import (
 	"io"
 	"os"
 
-	"github.com/spf13/cobra"
 	"golang.org/x/sync/semaphore"
 
 	"github.com/mrpd/mrpd/internal/base/textfile"
@@ -28,7 +27,8 @@ func promptIfTerminal(s *session) {
 	}
 }
 
-// valueOrInput returns the argument, if there is one, or else all of standard input.
+// valueOrInput returns the argument, if there is one, or else every byte of standard input,
+// which must be within the cluster's limit.
 func valueOrInput(ctx context.Context, s *session, args []string) ([]byte, error) {
 	if len(args) > 0 {
 		return []byte(args[0]), nil
@@ -38,14 +38,9 @@ func valueOrInput(ctx context.Context, s *session, args []string) ([]byte, error
 		return nil, err
 	}
 	promptIfTerminal(s)
-	return readAll(ctx, s.cmd, limit)
-}
-
-// readAll returns every byte of standard input, if there are at most limit.
-func readAll(ctx context.Context, cmd *cobra.Command, limit int) ([]byte, error) {
 	var data []byte
 	if err := unlessEnded(ctx, func() (err error) {
-		data, err = io.ReadAll(io.LimitReader(cmd.InOrStdin(), int64(limit)+1))
+		data, err = io.ReadAll(io.LimitReader(s.cmd.InOrStdin(), int64(limit)+1))
 		return err
 	}); err != nil {
 		return nil, fmt.Errorf("read standard input: %w; nothing was sent", err)

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -14,16 +15,15 @@ import (
 // linesAhead bounds the lines that have been read and not yet acknowledged.
 const linesAhead = 16 << 10
 
-// A pending is a request that has been queued.
-type pending[R any] interface {
-	Done() <-chan struct{}
-	Wait(context.Context) (R, error)
-}
-
-// pipeLines sends each line of standard input, of up to limit bytes, and prints
-// each result as it comes. It stops at the first line that fails, and its error
+// pipeLines sends each line of standard input as a message, and prints
+// each seq as it comes. It stops at the first line that fails, and its error
 // says which lines were sent. If standard output closes, the sending goes on.
-func pipeLines[R any](ctx context.Context, s *session, limit int, send func(context.Context, []byte) (pending[R], error), show func(R)) error {
+func pipeLines(ctx context.Context, s *session, pipeline *client.Pipeline, show func(seq uint64)) error {
+	limit, err := request(ctx, s, s.MessageLimit)
+	if err != nil {
+		return err
+	}
+	promptIfTerminal(s)
 	reading, stopReading := context.WithCancel(ctx)
 	defer stopReading()
 	waiting, stopWaiting := withGrace(reading)
@@ -32,7 +32,7 @@ func pipeLines[R any](ctx context.Context, s *session, limit int, send func(cont
 	// The reader may be blocked on a terminal for ever, so nothing waits for it. The
 	// lock lets the queue close without missing a line that has been sent.
 	var (
-		queue   = make(chan pending[R], linesAhead)
+		queue   = make(chan *client.Pending, linesAhead)
 		sending sync.Mutex
 		once    sync.Once
 		readErr error
@@ -47,7 +47,7 @@ func pipeLines[R any](ctx context.Context, s *session, limit int, send func(cont
 		lines := textfile.NewLines(s.cmd.InOrStdin(), limit)
 		for lines.Next() {
 			sending.Lock()
-			p, err := send(reading, lines.Bytes())
+			p, err := pipeline.Send(reading, lines.Bytes())
 			if err == nil {
 				queue <- p
 			}
@@ -67,9 +67,9 @@ func pipeLines[R any](ctx context.Context, s *session, limit int, send func(cont
 	line, sent, doubtful := 0, 0, 0 // the last line taken, surely sent, and possibly sent
 	for p := range queue {
 		line++
-		result, err := await(waiting, s, p)
+		seq, err := await(waiting, s, p)
 		if err == nil {
-			show(result)
+			show(seq)
 		} else if failure == nil {
 			failure = fmt.Errorf("line %d: %w", line, err)
 			stopReading()
@@ -83,10 +83,7 @@ func pipeLines[R any](ctx context.Context, s *session, limit int, send func(cont
 			_ = s.out.flush() // its error is kept for the last flush
 		}
 	}
-	if failure == nil {
-		failure = readErr
-	}
-	if failure == nil {
+	if failure = cmp.Or(failure, readErr); failure == nil {
 		return nil
 	}
 	_ = s.out.flush()
@@ -94,7 +91,7 @@ func pipeLines[R any](ctx context.Context, s *session, limit int, send func(cont
 }
 
 // await waits for p under --timeout, having first shown what is ready.
-func await[R any](ctx context.Context, s *session, p pending[R]) (R, error) {
+func await(ctx context.Context, s *session, p *client.Pending) (seq uint64, _ error) {
 	select {
 	case <-p.Done():
 		return p.Wait(ctx)
