@@ -2,6 +2,7 @@ package client
 
 import (
 	"context"
+	"slices"
 
 	"github.com/mrpd/mrpd/internal/front/thriftio"
 	"github.com/mrpd/mrpd/thrift/mrpd"
@@ -21,10 +22,8 @@ type Subscriber struct {
 // The first change creates the subscription, from the groups in which the name has
 // acknowledged already. A change is safe to repeat.
 func (c *Client) ChangeSubscription(ctx context.Context, subscriber string, add, drop []uint32) error {
-	for _, groups := range [][]uint32{add, drop} {
-		if err := checkGroups(groups...); err != nil {
-			return err
-		}
+	if err := checkGroups(slices.Concat(add, drop)...); err != nil {
+		return err
 	}
 	req := &mrpd.ChangeSubscriptionRequest{Subscriber: subscriber, AddGroups: thriftio.IDs[int32](add), DropGroups: thriftio.IDs[int32](drop)}
 	return c.call(ctx, "Multicast:changeSubscription", req, new(mrpd.ChangeSubscriptionResponse), true)

@@ -88,7 +88,7 @@ func (b bounds) rings(c *topology.Cluster, self topology.NodeID) paxos.Tuning {
 	const steps = 16 // so each keeps a sixteenth of its default, at least
 	t, rings := paxos.DefaultTuning(), 0
 	for i := range c.Rings {
-		if slices.Contains(c.Rings[i].Members(), self) {
+		if c.Rings[i].IsMember(self) {
 			rings++
 		}
 	}

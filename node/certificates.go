@@ -45,15 +45,10 @@ func (n *Node) certificates() []pki.Expiry {
 
 // peerAddrs returns where the cluster's other nodes take peers.
 func (n *Node) peerAddrs() map[topology.NodeID]string {
-	addrs := map[topology.NodeID]string{}
 	if m := n.member.Load(); m != nil {
-		rec := m.record.Load()
-		for _, id := range rec.Cluster.Nodes() {
-			addrs[id] = rec.Members[id].PeerAddr
-		}
-		delete(addrs, n.id)
+		return m.peersIn(m.record.Load())
 	}
-	return addrs
+	return nil
 }
 
 // certificateProblems names the certificates that are due for renewal.

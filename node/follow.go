@@ -64,11 +64,11 @@ func (f *follower) update(view registry.View) error {
 			n.log.Warn("cannot update this folder's record of the cluster, and keeps its roles until it can", "err", err)
 		}
 		if f.unsaved = err != nil; f.unsaved {
-			f.setPeers(rec) // addresses need not wait
+			f.transport.SetPeers(f.peersIn(rec)) // addresses need not wait
 			rec = was
 		} else {
 			f.record.Store(rec)
-			f.setPeers(rec)
+			f.transport.SetPeers(f.peersIn(rec))
 		}
 	}
 	if rec.Revision != was.Revision || !slices.Equal(view.AcceptLoss, f.acceptLoss) {

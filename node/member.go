@@ -60,7 +60,7 @@ func startMember(n *Node, rec *record) (*member, error) {
 		Self: n.id, ClusterID: rec.ClusterID, Rings: m.host, Replicas: m.replicas, Transport: m.transport, Logger: n.log,
 		Level: n.folder.Level,
 	})
-	m.setPeers(rec)
+	m.transport.SetPeers(m.peersIn(rec))
 	m.transport.Start()
 	return m, nil
 }
@@ -81,14 +81,15 @@ func (m *member) openDisk(name string) (*store.Disk, error) {
 	return store.OpenDisk(m.node.folder, name, store.Options{Dir: cfg.Disks[name], Engine: store.Engine(cfg.Engine), Logger: m.node.log})
 }
 
-func (m *member) setPeers(rec *record) {
+// peersIn returns where a record's other nodes take peers.
+func (m *member) peersIn(rec *record) map[topology.NodeID]string {
 	addrs := map[topology.NodeID]string{}
 	for _, id := range rec.Cluster.Nodes() {
 		if id != m.node.id {
 			addrs[id] = rec.Members[id].PeerAddr
 		}
 	}
-	m.transport.SetPeers(addrs)
+	return addrs
 }
 
 func (m *member) ready() error { return cmp.Or(m.hasRole(), m.host.Ready(), m.replicas.Ready()) }

@@ -9,6 +9,7 @@ import (
 	"github.com/mrpd/mrpd/client"
 	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/front/thriftio"
 	"github.com/mrpd/mrpd/internal/group"
 )
 
@@ -44,10 +45,7 @@ func (n *Node) Multicast(ctx context.Context, g uint32, msg []byte) (seq uint64,
 // last message's Cursor.
 func (n *Node) Deliver(ctx context.Context, cursor string, groups ...uint32) iter.Seq2[client.Message, error] {
 	return func(yield func(client.Message, error) bool) {
-		request := group.Deliver{Cursor: cursor, Wait: group.MaxWait}
-		for _, g := range groups {
-			request.Groups = append(request.Groups, topology.RingID(g))
-		}
+		request := group.Deliver{Groups: thriftio.IDs[topology.RingID](groups), Cursor: cursor, Wait: group.MaxWait}
 		m, err := n.running()
 		for err == nil {
 			var page group.Page
