@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"net"
@@ -11,6 +12,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/mrpd/mrpd/client"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
@@ -196,5 +198,51 @@ func TestANodeWithoutBundlesServesAllTheSame(t *testing.T) {
 	callers := echoAll(t, c.Service("echo"), func(calls int) bool { return calls >= 20 && l.refused.Load() })
 	for p := range callers {
 		callers[p].Wait()
+	}
+}
+
+// Callers leave at any moment of their bundles, whose parts at times fail and may have run.
+func TestACallerThatLeavesIsToldTheTruthAndHarmsNoOther(t *testing.T) {
+	service, c := startSluggish(t, servertest.Listen(t))
+	close(service.thaw)
+	s := c.Service("echo")
+	var unsent sync.Map
+	var callers sync.WaitGroup
+	for caller := range 32 {
+		callers.Go(func() {
+			for n := range 60 {
+				if caller == 0 && n == 30 {
+					service.mu.Lock()
+					service.failing = true
+					service.mu.Unlock()
+				}
+				ctx, leave := context.WithCancel(t.Context())
+				leaves := caller%2 == 1
+				if leaves {
+					time.AfterFunc(rand.N(time.Millisecond), leave)
+				}
+				command := fmt.Sprint(caller, "/", n)
+				got, err := s.Apply(ctx, []byte(command), command)
+				leave()
+				switch {
+				case err == nil && string(got[0]) != command, err != nil && (!leaves || !errors.Is(err, context.Canceled)):
+					t.Errorf("%s came back as %s, %v", command, got, err)
+				case err != nil && !errors.Is(err, client.ErrOutcomeUnknown):
+					unsent.Store(command, true)
+				}
+			}
+		})
+	}
+	callers.Wait()
+	must(t, c.Close())
+	service.mu.Lock()
+	defer service.mu.Unlock()
+	for command, ids := range service.ids {
+		if _, said := unsent.Load(command); said {
+			t.Errorf("%s reached the node, and its caller was told that it had no effect", command)
+		}
+		if len(slices.Compact(ids)) != 1 {
+			t.Errorf("%s was sent under several ids: %q", command, ids)
+		}
 	}
 }
