@@ -83,7 +83,7 @@ const (
 
 // NewCore returns a Core whose first Flush asks for the checkpoint to be loaded.
 func NewCore(cfg Config) *Core {
-	c := &Core{cfg: cfg, peers: NewPeers(cfg.Order, cfg.Tuning, nil), own: ownCheckpoint{Checkpoint: cfg.Found}}
+	c := &Core{cfg: cfg, state: loading, peers: NewPeers(cfg.Order, cfg.Tuning, nil), own: ownCheckpoint{Checkpoint: cfg.Found}}
 	c.search.base = cfg.Found
 	c.start(Job{Kind: Load})
 	return c

@@ -18,9 +18,9 @@ func TestEveryStateIsReachedAndAllButOneLeadToServing(t *testing.T) {
 		}
 		return seen
 	}
-	for s := range back {
+	for s := range phaseOf {
 		if reached, serves := reach(loading)[s], reach(s)[serving]; !reached || serves == (s == stopped) {
-			t.Errorf("state %d is reached: %v; it leads to serving: %v", s, reached, serves)
+			t.Errorf("state %s is reached: %v; it leads to serving: %v", s, reached, serves)
 		}
 	}
 }

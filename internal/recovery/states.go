@@ -3,20 +3,20 @@ package recovery
 import "fmt"
 
 // A state is where a replica stands in recovery.
-type state uint8
+type state string
 
 const (
-	loading   state = iota // it reads its own checkpoint, or starts empty
-	replaying              // it applies what was decided before it started
-	serving                // it has caught up with its rings
-	behind                 // its state is sound, but it cannot have the log that follows
-	voting                 // its state is sound, but a ring has started a new history
-	broken                 // its machine or folder has failed, and its checkpoint may be sound
-	damaged                // its checkpoint cannot be loaded whole
-	fetching               // it copies a peer's checkpoint
-	stopped                // it needs a newer build
+	loading   state = "loading"   // it reads its own checkpoint, or starts empty
+	replaying state = "replaying" // it applies what was decided before it started
+	serving   state = "serving"   // it has caught up with its rings
+	behind    state = "behind"    // its state is sound, but it cannot have the log that follows
+	voting    state = "voting"    // its state is sound, but a ring has started a new history
+	broken    state = "broken"    // its machine or folder has failed, and its checkpoint may be sound
+	damaged   state = "damaged"   // its checkpoint cannot be loaded whole
+	fetching  state = "fetching"  // it copies a peer's checkpoint
+	stopped   state = "stopped"   // it needs a newer build
 
-	back // not a state: in moves, it stands for the one before the fetch
+	back state = "back" // not a state: in moves, it stands for the one before the fetch
 )
 
 type event string
@@ -51,7 +51,7 @@ var moves = map[state]map[event]state{
 
 // phaseOf is what a replica tells others of its state. Phases are part of a Report's format,
 // and are coarser: Choosing is any state in which it searches for a checkpoint.
-var phaseOf = [...]Phase{
+var phaseOf = map[state]Phase{
 	loading: Loading, replaying: Replaying, serving: Serving, fetching: Fetching, stopped: Stopped,
 	behind: Choosing, voting: Choosing, broken: Choosing, damaged: Choosing,
 }
@@ -60,7 +60,7 @@ var phaseOf = [...]Phase{
 func (c *Core) move(e event) {
 	next, ok := moves[c.state][e]
 	if !ok {
-		panic(fmt.Sprintf("recovery: %s has no move from state %d when %s", c.cfg.Name, c.state, e))
+		panic(fmt.Sprintf("recovery: %s has no move from state %s when %s", c.cfg.Name, c.state, e))
 	}
 	if next == back {
 		next = c.previous

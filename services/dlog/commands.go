@@ -50,7 +50,7 @@ func (m *machine) find(name string) log {
 }
 
 func (m *machine) tooManyLogs(c *logcmd.Command, owned []logcmd.Appended) bool {
-	room := max(0, m.shelf.sizes.logs-len(m.ids))
+	room := max(0, m.storage.sizes.logs-len(m.ids))
 	if room >= len(owned) {
 		return false
 	}
@@ -75,7 +75,7 @@ func (m *machine) append(c *logcmd.Command, owned []logcmd.Appended) (logcmd.Res
 			m.ids[l.name] = l.id
 		}
 		owned[i].Position = l.end
-		sealed, err := m.shelf.append(&l, c.Value)
+		sealed, err := m.storage.append(&l, c.Value)
 		if err != nil {
 			return logcmd.Result{}, err
 		}
@@ -84,7 +84,7 @@ func (m *machine) append(c *logcmd.Command, owned []logcmd.Appended) (logcmd.Res
 	}
 	var err error
 	if anySealed {
-		_, err = m.shelf.reclaim(m.kept)
+		_, err = m.storage.reclaim(m.kept)
 	}
 	return logcmd.Result{Kind: c.Kind, Appended: owned}, err
 }
@@ -115,7 +115,7 @@ func (m *machine) read(c *logcmd.Command, l log, result *logcmd.Result) error {
 
 	end := result.Position + min(limit, l.end-result.Position)
 	room := int(cmp.Or(c.MaxBytes, logcmd.DefaultPageBytes))
-	cur := cursor{shelf: m.shelf, log: &l}
+	cur := cursor{storage: m.storage, log: &l}
 	for result.Next() < end {
 		seg, spans, err := cur.spans(result.Next(), end)
 		if err != nil {
@@ -125,7 +125,7 @@ func (m *machine) read(c *logcmd.Command, l log, result *logcmd.Result) error {
 			if len(result.Values) > 0 && int(sp.size)-maxHeadSize > room {
 				return nil // it cannot fit, so spare the read
 			}
-			value, err := m.shelf.value(seg, entry{l.id, result.Next()}, sp)
+			value, err := m.storage.value(seg, entry{l.id, result.Next()}, sp)
 			if err != nil {
 				return err
 			}
@@ -144,13 +144,13 @@ func (m *machine) trim(position uint64, l log, result *logcmd.Result) error {
 		return nil
 	}
 	if position > l.first {
-		if err := l.trim(m.shelf, position); err != nil {
+		if err := l.trim(m.storage, position); err != nil {
 			return err
 		}
 		m.logs.Set(l.id, l)
 		result.First = position
 	}
 	var err error
-	result.More, err = m.shelf.reclaim(m.kept)
+	result.More, err = m.storage.reclaim(m.kept)
 	return err
 }

@@ -53,7 +53,7 @@ type machine struct {
 	sync      bool
 	ids       map[string]uint32 // a log's id counts the logs made before it
 	logs      *btree.Map[uint32, log]
-	shelf     *shelf
+	storage   *storage
 }
 
 func newMachine(p services.Partition, options Options, sz sizes) *machine {
@@ -62,7 +62,7 @@ func newMachine(p services.Partition, options Options, sz sizes) *machine {
 		sync:      options.Sync,
 		ids:       map[string]uint32{},
 		logs:      btree.NewMap[uint32, log](0),
-		shelf:     newShelf(p.Dir, sz, cmp.Or(options.Cache, defaultCache)),
+		storage:   newStorage(p.Dir, sz, cmp.Or(options.Cache, defaultCache)),
 	}
 }
 
@@ -95,10 +95,10 @@ func (m *machine) answer(c *logcmd.Command) ([]byte, error) {
 }
 
 func (m *machine) Flush() error {
-	if err := m.shelf.flush(m.sync); err != nil {
+	if err := m.storage.flush(m.sync); err != nil {
 		return fmt.Errorf("dlog: %w", err)
 	}
 	return nil
 }
 
-func (m *machine) Close() error { return m.shelf.close() }
+func (m *machine) Close() error { return m.storage.close() }

@@ -111,7 +111,7 @@ func TestTrimmingALongLogCopiesLittle(t *testing.T) {
 	for i := range uint64(1000) {
 		r.add(make([]byte, 50), "a")
 		r.trimAll("a", max(i, 200)-200)
-		if seg := r.shelf.segments[0]; seg.generation > 2 {
+		if seg := r.storage.segments[0]; seg.generation > 2 {
 			t.Fatalf("%s was rewritten over and over", seg.name())
 		}
 	}
@@ -149,7 +149,7 @@ func TestWhatIsSyncedWhen(t *testing.T) {
 		r.trimAll("a", 20)
 		check(r.Flush())
 		expect := func(want bool) {
-			for _, seg := range r.shelf.segments {
+			for _, seg := range r.storage.segments {
 				if synced := seg.file.synced.Load() == seg.size; synced != want {
 					t.Errorf("with Sync %v, %s synced is %v", sync, seg.name(), synced)
 				}
@@ -189,7 +189,7 @@ func TestDamageIsNeverServed(t *testing.T) {
 			}
 			seen = append(seen, result)
 		}
-		for _, seg := range r.shelf.segments {
+		for _, seg := range r.storage.segments {
 			seen = append(seen, seg.name(), seg.checksum, seg.live)
 		}
 		return fmt.Sprint(seen), nil
@@ -278,7 +278,7 @@ func TestTenThousandLogsInFlatMemory(t *testing.T) {
 				r.add(fmt.Append(nil, some[0], " ", rounds), some...)
 			}
 		}
-		check(r.shelf.seal())
+		check(r.storage.seal())
 		return heap()
 	}
 	// Both lengths are powers of two, so that the logs' trails are equally long.
@@ -295,7 +295,7 @@ func TestTenThousandLogsInFlatMemory(t *testing.T) {
 			}
 		}
 	}
-	if files, open := len(saved.files), len(r.shelf.readers); files > 100 || files <= maxReaders || open > maxReaders {
+	if files, open := len(saved.files), len(r.storage.readers); files > 100 || files <= maxReaders || open > maxReaders {
 		t.Errorf("%d files, of which %d are open", files, open)
 	}
 }
@@ -366,7 +366,7 @@ func FuzzSegment(f *testing.F) {
 	record := appendRecord(nil, entry{1, 2}, []link{{3, 1, 4}}, []byte("v"))
 	f.Add(record, uint8(1))
 	f.Add(append([]byte(header), record...), uint8(1))
-	f.Add(appendIndex(nil, map[uint32]*stretch{1: {2, []span{{8, 30}, {38, 30}}}}, 0, 2), uint8(2))
+	f.Add(appendIndex(nil, map[uint32]*section{1: {2, []span{{8, 30}, {38, 30}}}}, 0, 2), uint8(2))
 	f.Fuzz(func(t *testing.T, b []byte, rows uint8) {
 		if _, links, err := parseLinks(b); err == nil && len(links) == 0 {
 			t.Error("a run has no links")

@@ -22,7 +22,7 @@ type folder struct {
 	closed bool
 }
 
-// A file is referenced by the shelf, and by each unreleased snapshot that names it.
+// A file is referenced by the storage, and by each unreleased snapshot that names it.
 type file struct {
 	path   string
 	refs   atomic.Int64

@@ -30,8 +30,8 @@ type span struct{ offset, size uint32 }
 // weight returns the disk space that the record takes, with its row.
 func (s span) weight() int64 { return int64(s.size) + rowSize }
 
-// A stretch is one log's entries in a segment. Their positions are consecutive.
-type stretch struct {
+// A section is one log's entries in a segment. Their positions are consecutive.
+type section struct {
 	first uint64
 	spans []span
 }
@@ -43,7 +43,7 @@ func appendEntry(b []byte, e entry) []byte {
 func parseEntry(b []byte) entry { return entry{be.Uint32(b), be.Uint64(b[4:])} }
 
 // appendIndex encodes the index of a segment whose records end at offset.
-func appendIndex(b []byte, logs map[uint32]*stretch, offset, rows int64) []byte {
+func appendIndex(b []byte, logs map[uint32]*section, offset, rows int64) []byte {
 	var summary []byte
 	var page int // where the open page starts in b
 	var row int64

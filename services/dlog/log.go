@@ -39,8 +39,8 @@ func (l *log) startRun(segment uint64) []link {
 }
 
 // trim raises first to position, and takes the entries' weight off their segments.
-func (l *log) trim(s *shelf, position uint64) error {
-	cur := cursor{shelf: s, log: l}
+func (l *log) trim(s *storage, position uint64) error {
+	cur := cursor{storage: s, log: l}
 	for l.first < position {
 		seg, next, err := cur.seek(l.first)
 		if err != nil {
@@ -64,9 +64,9 @@ func (l *log) trim(s *shelf, position uint64) error {
 
 // A cursor finds the runs that hold rising positions of a log.
 type cursor struct {
-	shelf *shelf
-	log   *log
-	ahead []link // runs known to start after the last position sought, nearest last
+	storage *storage
+	log     *log
+	ahead   []link // runs known to start after the last position sought, nearest last
 }
 
 // seek returns the segment that holds a kept position, and where the next run
@@ -80,7 +80,7 @@ func (c *cursor) seek(position uint64) (seg *segment, next link, err error) {
 	for {
 		if len(c.ahead) > 0 {
 			next = c.ahead[len(c.ahead)-1]
-			if links, err = c.shelf.links(c.log.id, next); err != nil {
+			if links, err = c.storage.links(c.log.id, next); err != nil {
 				return nil, link{}, err
 			}
 		}
@@ -88,7 +88,7 @@ func (c *cursor) seek(position uint64) (seg *segment, next link, err error) {
 			return nil, link{}, fmt.Errorf("log %q has no run before position %d", c.log.name, next.first)
 		}
 		if links[0].first <= position {
-			seg, err = c.shelf.find(links[0].segment)
+			seg, err = c.storage.find(links[0].segment)
 			return seg, next, err
 		}
 		for _, l := range links {
@@ -105,6 +105,6 @@ func (c *cursor) spans(position, end uint64) (*segment, []span, error) {
 	if err != nil {
 		return nil, nil, err
 	}
-	spans, err := c.shelf.spans(seg, entry{c.log.id, position}, end)
+	spans, err := c.storage.spans(seg, entry{c.log.id, position}, end)
 	return seg, spans, err
 }

@@ -140,7 +140,7 @@ func (r *restless) stir(rng *rand.Rand) {
 
 // peek returns what a checkpoint would hold, and spares the test its syncs.
 func (r *replica) peek() checkpoint {
-	for _, seg := range r.shelf.segments {
+	for _, seg := range r.storage.segments {
 		seg.file.synced.Store(seg.size)
 	}
 	return r.checkpoint()
@@ -225,7 +225,7 @@ func TestAgainstSlices(t *testing.T) {
 				}
 			}
 			if !slices.ContainsFunc(replicas, func(r *restless) bool {
-				return slices.ContainsFunc(r.shelf.segments, func(s *segment) bool { return s.generation > 0 })
+				return slices.ContainsFunc(r.storage.segments, func(s *segment) bool { return s.generation > 0 })
 			}) {
 				t.Error("the test never rewrote a segment")
 			}

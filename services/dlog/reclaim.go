@@ -12,7 +12,7 @@ import (
 //
 // Every choice here shows in the files, which replicas compare. So it may
 // depend on the replicated state alone, and is part of the format.
-func (s *shelf) reclaim(kept func(entry) bool) (more bool, err error) {
+func (s *storage) reclaim(kept func(entry) bool) (more bool, err error) {
 	for work := s.sizes.work; ; {
 		if err := s.drop(func(seg *segment) bool { return seg.sealed() && seg.live == 0 }); err != nil {
 			return false, err
@@ -39,9 +39,9 @@ func (s *shelf) reclaim(kept func(entry) bool) (more bool, err error) {
 // mostWasteful returns the index of the segment to rewrite next, or -1.
 //
 // A segment that is three quarters dead is cheap to rewrite. Any other waits
-// until the whole shelf is a fifth dead, so that a long log trimmed a little at
+// until the whole storage is a fifth dead, so that a long log trimmed a little at
 // a time is not copied over and over.
-func (s *shelf) mostWasteful() int {
+func (s *storage) mostWasteful() int {
 	var live, dead int64
 	for _, seg := range s.segments {
 		live, dead = live+seg.live, dead+seg.dead()
@@ -62,7 +62,7 @@ func (s *shelf) mostWasteful() int {
 
 // withNeighbours returns segment i with the adjacent ones that are cheap to
 // merge into it, so that rewrites do not leave ever more tiny files.
-func (s *shelf) withNeighbours(i int) []*segment {
+func (s *storage) withNeighbours(i int) []*segment {
 	live, weight := s.segments[i].live, s.segments[i].weight()
 	take := func(seg *segment) bool {
 		if !seg.sealed() || seg.live > max(2*live, s.sizes.slack) ||
@@ -84,7 +84,7 @@ func (s *shelf) withNeighbours(i int) []*segment {
 
 // rewrite replaces adjacent sealed segments with one that holds their untrimmed
 // records. It takes the last one's number, so that find leads every link to it.
-func (s *shelf) rewrite(group []*segment, kept func(entry) bool) error {
+func (s *storage) rewrite(group []*segment, kept func(entry) bool) error {
 	last := group[len(group)-1]
 	w, err := createSegment(s.dir, last.number, last.generation+1)
 	if err != nil {
@@ -103,7 +103,7 @@ func (s *shelf) rewrite(group []*segment, kept func(entry) bool) error {
 	return s.drop(func(seg *segment) bool { return slices.Contains(group, seg) })
 }
 
-func (s *shelf) copyKept(w *writer, seg *segment, kept func(entry) bool) error {
+func (s *storage) copyKept(w *writer, seg *segment, kept func(entry) bool) error {
 	f, err := s.reader(seg)
 	if err != nil {
 		return err
@@ -124,8 +124,8 @@ func (s *shelf) copyKept(w *writer, seg *segment, kept func(entry) bool) error {
 	return nil
 }
 
-// drop takes segments off the shelf. Their files go once no snapshot names them.
-func (s *shelf) drop(obsolete func(*segment) bool) error {
+// drop takes segments out of the storage. Their files go once no snapshot names them.
+func (s *storage) drop(obsolete func(*segment) bool) error {
 	var err error
 	s.segments = slices.DeleteFunc(s.segments, func(seg *segment) bool {
 		if !obsolete(seg) {

@@ -43,7 +43,7 @@ type writer struct {
 	seg  *segment
 	f    *os.File
 	buf  []byte // the segment's last bytes, not yet written
-	logs map[uint32]*stretch
+	logs map[uint32]*section
 }
 
 // createSegment makes a segment's file, to which the caller holds one reference.
@@ -54,7 +54,7 @@ func createSegment(dir *folder, number, generation uint64) (*writer, error) {
 	if err != nil {
 		return nil, err
 	}
-	w := &writer{seg: seg, f: f, logs: map[uint32]*stretch{}}
+	w := &writer{seg: seg, f: f, logs: map[uint32]*section{}}
 	w.extend([]byte(header))
 	return w, nil
 }
@@ -65,7 +65,7 @@ func reopenSegment(seg *segment) (*writer, error) {
 	if err != nil {
 		return nil, err
 	}
-	w := &writer{seg: seg, f: f, logs: map[uint32]*stretch{}}
+	w := &writer{seg: seg, f: f, logs: map[uint32]*section{}}
 	offset, rows := uint32(len(header)), int64(0)
 	checksum := crc32.Checksum([]byte(header), castagnoli)
 	err = scanRecords(f, seg.size, func(e entry, record []byte) error {
@@ -110,7 +110,7 @@ func (w *writer) add(e entry, buf []byte) ([]byte, error) {
 func (w *writer) index(e entry, sp span) {
 	st := w.logs[e.log]
 	if st == nil {
-		st = &stretch{first: e.position}
+		st = &section{first: e.position}
 		w.logs[e.log] = st
 	}
 	st.spans = append(st.spans, sp)

@@ -31,11 +31,11 @@ type snapshot struct {
 }
 
 func (m *machine) Snapshot() (services.Snapshot, error) {
-	if err := m.shelf.write(); err != nil {
+	if err := m.storage.write(); err != nil {
 		return nil, fmt.Errorf("dlog: %w", err)
 	}
-	s := &snapshot{dir: m.shelf.dir, next: m.shelf.next, logs: m.logs.Copy()}
-	for _, seg := range m.shelf.segments {
+	s := &snapshot{dir: m.storage.dir, next: m.storage.next, logs: m.logs.Copy()}
+	for _, seg := range m.storage.segments {
 		seg.file.refs.Add(1)
 		s.segments = append(s.segments, *seg)
 	}
@@ -93,7 +93,7 @@ func appendUints(b []byte, values ...uint64) []byte {
 // Restore verifies only the unsealed segment. Reading them all would make a
 // restart take as long as the logs; each read verifies what it serves.
 func (m *machine) Restore(r io.Reader) error {
-	s := m.shelf
+	s := m.storage
 	if r != nil {
 		if err := m.load(r); err != nil {
 			return fmt.Errorf("dlog: reading the snapshot: %w", err)
@@ -123,7 +123,7 @@ func (m *machine) load(from io.Reader) error {
 	if b, err = wire.Unseal(b); err != nil {
 		return err
 	}
-	r, s := wire.NewReader(b), m.shelf
+	r, s := wire.NewReader(b), m.storage
 	if r.Uint() != snapshotVersion {
 		r.Fail("it has no format")
 	}

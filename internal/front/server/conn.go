@@ -50,7 +50,7 @@ type conn struct {
 	framed   bool
 	last     chan struct{} // closed once the latest request is answered
 	expects  string        // the cluster that a ping has named, if one has
-	unmarked int           // bytes read since reading was set
+	unnoted  int           // bytes read since reading was set
 	bundle   *bundle       // the latest; the call that has the turn may use it too
 
 	// mayIdle marks a client of URingPaxos, which would never connect again if it were closed
@@ -65,7 +65,7 @@ type conn struct {
 	allowed  atomic.Int64 // request bytes held under the allowance
 	budgeted atomic.Int64 // and from the server's budget
 
-	active, reading, writing mark
+	active, reading, writing progressTime
 }
 
 func newConn(s *Server, nc net.Conn, excess bool) *conn {
@@ -157,11 +157,11 @@ func (c *conn) abort() {
 	_ = c.nc.Close()
 }
 
-// Read feeds c.in, and marks progress within a request.
+// Read feeds c.in, and notes progress within a request.
 func (c *conn) Read(p []byte) (int, error) {
 	n, err := c.stream.Read(p)
-	if c.unmarked += n; c.unmarked >= stride && c.reading.at.Load() != 0 {
-		c.unmarked = 0
+	if c.unnoted += n; c.unnoted >= stride && c.reading.at.Load() != 0 {
+		c.unnoted = 0
 		c.reading.set(c.s)
 	}
 	return n, err

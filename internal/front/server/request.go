@@ -22,7 +22,7 @@ type request struct {
 // read takes the next message off the connection.
 func (k *call) read() (request, error) {
 	c := k.conn
-	c.unmarked = 0
+	c.unnoted = 0
 	c.reading.set(c.s)
 	defer c.reading.clear()
 	if c.framed {

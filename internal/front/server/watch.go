@@ -16,15 +16,15 @@ const (
 	squeezedStall = time.Second
 )
 
-// A mark is when a connection last made progress at something, as time since the
+// A progressTime is when a connection last made progress at something, as time since the
 // server started. It is zero while the connection is not at it.
-type mark struct{ at atomic.Int64 }
+type progressTime struct{ at atomic.Int64 }
 
-func (m *mark) set(s *Server) { m.at.Store(int64(time.Since(s.started)) + 1) }
-func (m *mark) clear()        { m.at.Store(0) }
+func (t *progressTime) set(s *Server) { t.at.Store(int64(time.Since(s.started)) + 1) }
+func (t *progressTime) clear()        { t.at.Store(0) }
 
-func (m *mark) older(s *Server, d time.Duration) bool {
-	at := m.at.Load()
+func (t *progressTime) older(s *Server, d time.Duration) bool {
+	at := t.at.Load()
 	return at != 0 && time.Since(s.started)-time.Duration(at) > d
 }
 

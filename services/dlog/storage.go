@@ -6,11 +6,11 @@ import (
 	"sort"
 )
 
-// maxReaders bounds the files that a shelf keeps open for reading.
+// maxReaders bounds the files that a storage keeps open for reading.
 const maxReaders = 32
 
-// A shelf is a partition's segments. Only the machine's own calls use it.
-type shelf struct {
+// A storage is a partition's segments. Only the machine's own calls use it.
+type storage struct {
 	sizes    sizes
 	segments []*segment // by rising number
 	next     uint64     // the number of the next new segment
@@ -23,8 +23,8 @@ type shelf struct {
 	touched map[*segment]bool // written since the last flush
 }
 
-func newShelf(dir string, sz sizes, cacheBytes int64) *shelf {
-	return &shelf{
+func newStorage(dir string, sz sizes, cacheBytes int64) *storage {
+	return &storage{
 		sizes:   sz,
 		dir:     &folder{path: dir},
 		cache:   cache{limit: cacheBytes},
@@ -34,7 +34,7 @@ func newShelf(dir string, sz sizes, cacheBytes int64) *shelf {
 }
 
 // append adds an entry to l, and reports whether that filled a segment.
-func (s *shelf) append(l *log, value []byte) (sealed bool, err error) {
+func (s *storage) append(l *log, value []byte) (sealed bool, err error) {
 	if s.active == nil {
 		w, err := createSegment(s.dir, s.next, 0)
 		if err != nil {
@@ -63,12 +63,12 @@ func (s *shelf) append(l *log, value []byte) (sealed bool, err error) {
 	return true, s.seal()
 }
 
-func (s *shelf) activate(w *writer) {
+func (s *storage) activate(w *writer) {
 	s.active = w
 	w.seg.cached, w.seg.cacheAt = true, s.cache.end-w.seg.size
 }
 
-func (s *shelf) seal() error {
+func (s *storage) seal() error {
 	w := s.active
 	s.active, s.touched[w.seg] = nil, true
 	return w.seal()
@@ -76,7 +76,7 @@ func (s *shelf) seal() error {
 
 // write hands buffered bytes to the operating system, and returns any error
 // that a snapshot's use of the files has met.
-func (s *shelf) write() error {
+func (s *storage) write() error {
 	if s.active != nil {
 		if err := s.active.flush(); err != nil {
 			return err
@@ -85,7 +85,7 @@ func (s *shelf) write() error {
 	return s.dir.failure()
 }
 
-func (s *shelf) flush(sync bool) error {
+func (s *storage) flush(sync bool) error {
 	defer clear(s.touched)
 	if err := s.write(); err != nil || !sync {
 		return err
@@ -100,7 +100,7 @@ func (s *shelf) flush(sync bool) error {
 	return s.dir.sync(segments)
 }
 
-func (s *shelf) close() error {
+func (s *storage) close() error {
 	s.dir.close()
 	var err error
 	if s.active != nil {
@@ -114,7 +114,7 @@ func (s *shelf) close() error {
 }
 
 // find returns the segment that now holds what was appended to the one numbered.
-func (s *shelf) find(number uint64) (*segment, error) {
+func (s *storage) find(number uint64) (*segment, error) {
 	i := sort.Search(len(s.segments), func(i int) bool { return s.segments[i].number >= number })
 	if i == len(s.segments) {
 		return nil, malformed("a link names segment %d, which is gone", number)
@@ -123,7 +123,7 @@ func (s *shelf) find(number uint64) (*segment, error) {
 }
 
 // spans locates e in seg, and perhaps entries that follow it and are below end.
-func (s *shelf) spans(seg *segment, e entry, end uint64) ([]span, error) {
+func (s *storage) spans(seg *segment, e entry, end uint64) ([]span, error) {
 	var spans []span
 	if seg.sealed() {
 		f, err := s.reader(seg)
@@ -145,12 +145,12 @@ func (s *shelf) spans(seg *segment, e entry, end uint64) ([]span, error) {
 }
 
 // value reads and verifies the entry at sp.
-func (s *shelf) value(seg *segment, e entry, sp span) ([]byte, error) {
+func (s *storage) value(seg *segment, e entry, sp span) ([]byte, error) {
 	return readRecord(s, seg, e, sp, parseRecord)
 }
 
 // links reads and verifies the links of a log's run.
-func (s *shelf) links(id uint32, run link) ([]link, error) {
+func (s *storage) links(id uint32, run link) ([]link, error) {
 	seg, err := s.find(run.segment)
 	if err != nil {
 		return nil, err
@@ -164,7 +164,7 @@ func (s *shelf) links(id uint32, run link) ([]link, error) {
 }
 
 // readRecord parses the bytes at sp, which must start the record of want.
-func readRecord[T any](s *shelf, seg *segment, want entry, sp span, parse func([]byte) (entry, T, error)) (T, error) {
+func readRecord[T any](s *storage, seg *segment, want entry, sp span, parse func([]byte) (entry, T, error)) (T, error) {
 	var none T
 	b, err := s.read(seg, sp)
 	if err != nil {
@@ -181,7 +181,7 @@ func readRecord[T any](s *shelf, seg *segment, want entry, sp span, parse func([
 }
 
 // read returns bytes of one record from the write buffer, the cache or the file.
-func (s *shelf) read(seg *segment, sp span) ([]byte, error) {
+func (s *storage) read(seg *segment, sp span) ([]byte, error) {
 	offset := int64(sp.offset)
 	if offset+int64(sp.size) > seg.recordsEnd {
 		return nil, malformed("the index points past the records")
@@ -205,7 +205,7 @@ func (s *shelf) read(seg *segment, sp span) ([]byte, error) {
 }
 
 // reader returns seg's file, which stays open until the next call at least.
-func (s *shelf) reader(seg *segment) (*os.File, error) {
+func (s *storage) reader(seg *segment) (*os.File, error) {
 	if f := s.readers[seg]; f != nil {
 		return f, nil
 	}
@@ -224,7 +224,7 @@ func (s *shelf) reader(seg *segment) (*os.File, error) {
 	return f, err
 }
 
-func (s *shelf) closeReader(seg *segment) error {
+func (s *storage) closeReader(seg *segment) error {
 	f := s.readers[seg]
 	if f == nil {
 		return nil
