@@ -38,8 +38,10 @@ func (w *World) disturbRest() {
 	n := w.victim()
 	w.Tracef("fault: node %d stops while the rings rest", n.ID)
 	w.Count("rest disturbed")
-	n.crash(false)
-	w.RunFor(2*w.tuning.Suspect + 2*time.Second) // stray copies of its messages may arrive for a while
+	for n.Up { // the end of an earlier outage may still be due, and start it again
+		n.crash(false)
+		w.RunFor(2*w.tuning.Suspect + 2*time.Second) // stray copies of its messages may arrive for a while
+	}
 	for _, other := range w.Nodes {
 		for _, m := range other.members {
 			if slices.ContainsFunc(m.core.View().Members, func(p paxos.Member) bool { return p.ID == n.ID && p.Up }) {
