@@ -2,6 +2,8 @@
 // rings or services.
 package base
 
+import "context"
+
 // Nudge wakes the goroutine that waits on a channel of capacity 1. It never blocks, and
 // any number of calls before the receiver wakes count as one.
 func Nudge(ch chan<- struct{}) {
@@ -9,4 +11,13 @@ func Nudge(ch chan<- struct{}) {
 	case ch <- struct{}{}:
 	default:
 	}
+}
+
+// Woken waits for a nudge, a tick or the like. It returns false if ctx has ended.
+func Woken[T any](ctx context.Context, wake <-chan T) bool {
+	select {
+	case <-wake:
+	case <-ctx.Done():
+	}
+	return ctx.Err() == nil
 }

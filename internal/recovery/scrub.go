@@ -7,6 +7,7 @@ import (
 	"os"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/base"
 	"github.com/mrpd/mrpd/internal/base/fsutil"
 	"github.com/mrpd/mrpd/services"
 )
@@ -62,10 +63,8 @@ func (f *Folder) scrubFile(ctx context.Context, want services.File, rate int64) 
 		if err != nil {
 			return damage("file %q cannot be read to its end: %v", want.Name, err)
 		}
-		select {
-		case <-time.After(time.Duration(n) * time.Second / time.Duration(rate)):
-		case <-ctx.Done():
-			return ctx.Err()
+		if err := base.Sleep(ctx, time.Duration(n)*time.Second/time.Duration(rate)); err != nil {
+			return err
 		}
 	}
 	if sum.Sum32() != want.Checksum {

@@ -61,15 +61,14 @@ func (h *Host) Capture(ctx context.Context, service string, partition int, slot 
 // Save waits for the snapshot and writes it as a checkpoint's state. It is called once.
 func (k *Capture) Save(ctx context.Context, w io.Writer) ([]services.File, error) {
 	r := k.runner
-	check := time.NewTicker(TickEvery)
-	defer check.Stop()
+	check := time.Tick(TickEvery)
 	for waiting := true; waiting; {
 		select {
 		case <-k.done:
 			waiting = false
 		case <-ctx.Done():
 			return nil, ctx.Err()
-		case <-check.C:
+		case <-check:
 			if err := r.host.Serves(r.service, r.partition); err != nil {
 				return nil, err
 			}

@@ -70,6 +70,10 @@ func (r *runner) fetch(ctx context.Context, key Key) answer {
 			r.waiters.found(key, answer{results: results, err: err})
 		}
 	})
+	return awaitAnswer(ctx, answered)
+}
+
+func awaitAnswer(ctx context.Context, answered <-chan answer) answer {
 	select {
 	case a := <-answered:
 		return a
@@ -119,7 +123,7 @@ func (r *runner) startRead(commands [][]byte, done func(answer)) error {
 	r.mu.Lock()
 	r.inbox.reads = append(r.inbox.reads, read)
 	r.mu.Unlock()
-	base.Nudge(r.wake)
+	r.nudge()
 	return nil
 }
 
@@ -128,12 +132,7 @@ func (r *runner) read(ctx context.Context, commands [][]byte) answer {
 	if err := r.startRead(commands, func(a answer) { answered <- a }); err != nil {
 		return answer{failure: err}
 	}
-	select {
-	case a := <-answered:
-		return a
-	case <-ctx.Done():
-		return answer{failure: ctx.Err()}
-	}
+	return awaitAnswer(ctx, answered)
 }
 
 // Follow implements API.
@@ -168,15 +167,9 @@ func (r *runner) follow(ctx context.Context, command, stale []byte, wait time.Du
 		if a.results == nil || !bytes.Equal(a.results[0], stale) {
 			return a
 		}
-		select {
-		case <-changed:
-		case <-polling.Done():
-		}
-		select {
-		case <-time.After(min(time.Duration(r.followers.Load())*followGap, maxFollowGap) - time.Since(began)):
-		case <-polling.Done():
-		}
-		if polling.Err() != nil {
+		base.Woken(polling, changed)
+		gap := min(time.Duration(r.followers.Load())*followGap, maxFollowGap)
+		if !base.Woken(polling, time.After(gap-time.Since(began))) {
 			a.failure = ctx.Err()
 			return a
 		}

@@ -42,12 +42,7 @@ func (q *replyQueue) add(partition int, outcomes []Outcome) {
 
 func (q *replyQueue) run(ctx context.Context) {
 	var replies []Reply
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-q.wake:
-		}
+	for base.Woken(ctx, q.wake) {
 		q.mu.Lock()
 		replies, q.waiting, q.bytes = q.waiting, replies[:0], 0
 		q.mu.Unlock()

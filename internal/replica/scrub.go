@@ -1,6 +1,10 @@
 package replica
 
-import "time"
+import (
+	"time"
+
+	"github.com/mrpd/mrpd/internal/base"
+)
 
 // scrubPoll is how often a Host looks for a replica whose files are due to be checked.
 const scrubPoll = time.Second
@@ -8,14 +12,8 @@ const scrubPoll = time.Second
 // scrub checks each replica's files once it serves, and again from time to time, since a start
 // does not read them all. It takes one replica at a time, so that the rate is the node's.
 func (h *Host) scrub() {
-	poll := time.NewTicker(min(scrubPoll, h.cfg.Tuning.ScrubEvery))
-	defer poll.Stop()
-	for {
-		select {
-		case <-h.ctx.Done():
-			return
-		case <-poll.C:
-		}
+	poll := time.Tick(min(scrubPoll, h.cfg.Tuning.ScrubEvery))
+	for base.Woken(h.ctx, poll) {
 		for _, r := range *h.runners.Load() {
 			if h.now() < r.scrubAt || r.status.Load().State != Serving {
 				continue

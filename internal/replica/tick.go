@@ -1,19 +1,17 @@
 package replica
 
-import "time"
+import (
+	"time"
+
+	"github.com/mrpd/mrpd/internal/base"
+)
 
 // tick is the one timer of all the node's replicas. Those that rest get a tick only twice in
 // a period of reports, and all at once, so that their reports to a node travel together.
 func (h *Host) tick() {
-	ticker := time.NewTicker(TickEvery)
-	defer ticker.Stop()
+	ticks := time.Tick(TickEvery)
 	restingEvery := max(int(h.cfg.Tuning.Report/2/TickEvery), 1)
-	for n := 1; ; n++ {
-		select {
-		case <-h.ctx.Done():
-			return
-		case <-ticker.C:
-		}
+	for n := 1; base.Woken(h.ctx, ticks); n++ {
 		for _, r := range *h.runners.Load() {
 			if n%restingEvery == 0 || !r.resting.Load() {
 				r.tickDue.Store(true)

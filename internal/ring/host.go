@@ -20,6 +20,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/base"
 	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
@@ -202,14 +203,11 @@ func (h *Host) Ready() error {
 // route passes through it, or ctx ends.
 func (h *Host) Leave(ctx context.Context) {
 	h.each((*paxos.Core).Leave)
-	poll := time.NewTicker(2 * time.Millisecond)
-	defer poll.Stop()
+	poll := time.Tick(2 * time.Millisecond)
 	for _, r := range h.Rings() {
 		for !inspect(r, (*paxos.Core).Left) {
-			select {
-			case <-ctx.Done():
+			if !base.Woken(ctx, poll) {
 				return
-			case <-poll.C:
 			}
 		}
 	}

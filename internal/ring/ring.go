@@ -309,8 +309,7 @@ func (r *Ring) Reach(ctx context.Context, w merge.Wait) error {
 	watcher := watchAll(wake)
 	r.watch(watcher)
 	defer r.unwatch(watcher)
-	check := time.NewTicker(r.host.cfg.Tuning.Heartbeat)
-	defer check.Stop()
+	check := time.Tick(r.host.cfg.Tuning.Heartbeat)
 	for r.Progress().Frontier < w.Slot {
 		if err := r.Reachable(); err != nil {
 			return err
@@ -318,7 +317,7 @@ func (r *Ring) Reach(ctx context.Context, w merge.Wait) error {
 		r.Ask(w)
 		select {
 		case <-wake:
-		case <-check.C:
+		case <-check:
 		case <-ctx.Done():
 			return ctx.Err()
 		}

@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/base"
 	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/base/wire"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
@@ -179,8 +180,7 @@ func (h *Host) AnyFull(id topology.RingID) bool {
 
 // watchRoom measures and reports until the Host is closed.
 func (h *Host) watchRoom() {
-	ticker := time.NewTicker(measureEvery)
-	defer ticker.Stop()
+	ticks := time.Tick(measureEvery)
 	for n := 0; ; n++ {
 		m := h.measure()
 		h.rooms.age()
@@ -191,10 +191,8 @@ func (h *Host) watchRoom() {
 				h.cfg.Transport.Send(id, transport.Control, channelRoom, report)
 			}
 		}
-		select {
-		case <-h.ctx.Done():
+		if !base.Woken(h.ctx, ticks) {
 			return
-		case <-ticker.C:
 		}
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/base"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/transport"
@@ -30,14 +31,9 @@ func (p *pulses) hears(id topology.NodeID) bool {
 func (h *Host) ticker() {
 	timer := time.NewTimer(0)
 	defer timer.Stop()
-	for {
-		select {
-		case <-h.ctx.Done():
-			return
-		case <-timer.C:
-			timer.Reset(h.members.Load().tickEvery)
-			h.Pass(h.tick)
-		}
+	for base.Woken(h.ctx, timer.C) {
+		timer.Reset(h.members.Load().tickEvery)
+		h.Pass(h.tick)
 	}
 }
 

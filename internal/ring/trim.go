@@ -40,14 +40,13 @@ func (r *Ring) memoryFull() bool {
 
 // janitor trims this node's acceptors' logs. Each acceptor trims by itself.
 func (h *Host) janitor() {
-	ticker := time.NewTicker(sweepEvery)
-	defer ticker.Stop()
+	ticks := time.Tick(sweepEvery)
 	for {
 		all := false
 		select {
 		case <-h.ctx.Done():
 			return
-		case <-ticker.C:
+		case <-ticks:
 			all = true
 			h.recallLoans()
 			h.sumUpElections()

@@ -81,9 +81,6 @@ var errNoDisk = errors.New("it is not there")
 
 // OpenDisk opens one of the folder's disks. The empty name is the folder's own.
 func OpenDisk(f *Folder, name string, opts Options) (*Disk, error) {
-	if opts.Logger == nil {
-		opts.Logger = slog.Default()
-	}
 	if opts.FreeSpace == nil {
 		opts.FreeSpace = fsutil.FreeSpace
 	}
@@ -98,7 +95,7 @@ func OpenDisk(f *Folder, name string, opts Options) (*Disk, error) {
 	d.journals, d.databases = map[topology.Storage]*journal{}, map[topology.Storage]*database{}
 	d.engine, d.segmentSize = cmp.Or(opts.Engine, Segments), cmp.Or(opts.segmentSize, defaultSegmentSize)
 	d.eraseDelay = cmp.Or(opts.eraseDelay, defaultEraseDelay)
-	d.logger = opts.Logger.With("disk", d.dir)
+	d.logger = cmp.Or(opts.Logger, slog.Default()).With("disk", d.dir)
 	d.space = space{dir: d.dir, probe: opts.FreeSpace, claims: &f.claims, logger: d.logger}
 	if name != "" || opts.Dir != "" {
 		if err := d.checkPresent(); err != nil {

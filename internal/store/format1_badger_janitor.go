@@ -41,10 +41,10 @@ func (db *database) keepTidy(ctx context.Context) {
 		j.unerasedSince = time.Now()
 	}
 	base.Nudge(db.littered)
-	for woken(ctx, db.littered) && sleep(ctx, sweepPause) == nil && db.failed() == nil {
+	for base.Woken(ctx, db.littered) && base.Sleep(ctx, sweepPause) == nil && db.failed() == nil {
 		if err := j.tidy(ctx); err != nil && ctx.Err() == nil {
 			db.disk.logger.Warn("cannot free trimmed entries yet", "err", err)
-			_ = sleep(ctx, reclaimPause)
+			_ = base.Sleep(ctx, reclaimPause)
 			base.Nudge(db.littered)
 		}
 		if !j.unerasedSince.IsZero() {
@@ -73,7 +73,7 @@ func (j *janitor) tidy(ctx context.Context) error {
 	if err := j.reclaim(ctx, halfDead); err != nil {
 		return err
 	}
-	return sleep(ctx, reclaimPause)
+	return base.Sleep(ctx, reclaimPause)
 }
 
 // A span is the places from one up to another, which it excludes.

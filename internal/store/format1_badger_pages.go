@@ -20,7 +20,7 @@ func (db *database) touch(n int) {
 // keepLean keeps the process's resident size from growing with the log. Badger
 // maps every file for as long as it exists, and each page once used would count.
 func (db *database) keepLean(ctx context.Context) {
-	for woken(ctx, db.bloated) {
+	for base.Woken(ctx, db.bloated) {
 		if err := db.releasePages(); err != nil {
 			db.disk.logger.Warn("cannot release mapped pages; resident memory will include the log's page cache", "err", err)
 			return

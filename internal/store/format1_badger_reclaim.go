@@ -157,7 +157,7 @@ func (j *janitor) flushMemTable(ctx context.Context) error {
 	after := j.db.version.Load() + 1
 	for written := 0; !j.db.tablesReach(after, 0); {
 		if written > memTableSize+2*records*len(padding) {
-			if err := sleep(ctx, 10*time.Millisecond); err != nil {
+			if err := base.Sleep(ctx, 10*time.Millisecond); err != nil {
 				return err
 			}
 			continue

@@ -7,13 +7,14 @@ import (
 	"os"
 	"path/filepath"
 
+	"github.com/mrpd/mrpd/internal/base"
 	"github.com/mrpd/mrpd/internal/base/fsutil"
 )
 
 // keepSynced syncs an async database a moment after each spell of writing.
 func (db *database) keepSynced(ctx context.Context) {
 	newestLog := ""
-	for woken(ctx, db.dirty) && sleep(ctx, asyncSyncDelay) == nil {
+	for base.Woken(ctx, db.dirty) && base.Sleep(ctx, asyncSyncDelay) == nil {
 		select {
 		case <-db.dirty: // this sync covers it
 		default:

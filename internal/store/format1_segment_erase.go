@@ -17,7 +17,7 @@ import (
 // false if ctx has ended.
 func (d *Disk) awaitErase(ctx context.Context, delay time.Duration) bool {
 	for range fullEraseSpeedup {
-		if sleep(ctx, delay/fullEraseSpeedup) != nil {
+		if base.Sleep(ctx, delay/fullEraseSpeedup) != nil {
 			return false
 		}
 		if d.Full() {
@@ -29,9 +29,9 @@ func (d *Disk) awaitErase(ctx context.Context, delay time.Duration) bool {
 
 // keepErased erases trimmed entries, a while after each spell of trimming.
 func (s *segmentLog) keepErased(ctx context.Context, c *committer) {
-	for woken(ctx, s.trimmed) && s.disk.awaitErase(ctx, s.disk.eraseDelay) {
+	for base.Woken(ctx, s.trimmed) && s.disk.awaitErase(ctx, s.disk.eraseDelay) {
 		done, err := s.erase(c)
-		if !done && err == nil && sleep(ctx, s.disk.eraseDelay/fullEraseSpeedup) == nil {
+		if !done && err == nil && base.Sleep(ctx, s.disk.eraseDelay/fullEraseSpeedup) == nil {
 			done, err = s.erase(c)
 		}
 		if err != nil {

@@ -267,7 +267,7 @@ func (s *segmentLog) recordInUse(st *segmentState) (err error) {
 // keepTidy deletes the files that trims have freed. For an async ring it first
 // syncs, a moment after each spell of writing.
 func (s *segmentLog) keepTidy(ctx context.Context) {
-	for woken(ctx, s.untidy) && (!s.async || sleep(ctx, asyncSyncDelay) == nil) {
+	for base.Woken(ctx, s.untidy) && (!s.async || base.Sleep(ctx, asyncSyncDelay) == nil) {
 		s.tidy()
 	}
 }

@@ -122,9 +122,9 @@ func (j *journal) start() {
 // keepSynced follows each promise, and each spell of async writing. It saves the manifest, so
 // that the promised ballots outlive a loss of the disk, and a moment later it syncs.
 func (j *journal) keepSynced(ctx context.Context) {
-	for woken(ctx, j.unsynced) {
+	for base.Woken(ctx, j.unsynced) {
 		err := j.disk.folder.save()
-		if sleep(ctx, asyncSyncDelay) != nil {
+		if base.Sleep(ctx, asyncSyncDelay) != nil {
 			return
 		}
 		if err = errors.Join(err, j.settle()); err != nil && j.fail(nil) == nil {

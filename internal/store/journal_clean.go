@@ -11,6 +11,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/base"
 	"github.com/mrpd/mrpd/internal/base/fsutil"
 	"github.com/mrpd/mrpd/internal/base/wire"
 )
@@ -62,7 +63,7 @@ func newCleaner(j *journal) *cleaner { return &cleaner{journal: j, progress: map
 func (c *cleaner) keepClean(ctx context.Context) {
 	tick := c.disk.eraseDelay / fullEraseSpeedup
 	var again <-chan time.Time
-	for sleep(ctx, tick/10) == nil && c.fail(nil) == nil {
+	for base.Sleep(ctx, tick/10) == nil && c.fail(nil) == nil {
 		select {
 		case <-ctx.Done():
 			return

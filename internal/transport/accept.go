@@ -19,7 +19,7 @@ func (t *Transport) accept() {
 				return
 			}
 			t.log.warn("cannot accept a peer connection", 0, "err", err)
-			t.sleep(backoff)
+			_ = base.Sleep(t.ctx, backoff) // the next Accept fails if that ends early
 			backoff = min(2*backoff, maxBackoff)
 			continue
 		}

@@ -9,6 +9,7 @@
 package transport
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -18,6 +19,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/base"
 	"github.com/mrpd/mrpd/internal/base/resolve"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
@@ -114,12 +116,8 @@ func New(cfg Config) *Transport {
 	if cfg.MaxFrame <= 0 {
 		cfg.MaxFrame = defaultMaxFrame
 	}
-	if cfg.Limits == (Limits{}) {
-		cfg.Limits = DefaultLimits()
-	}
-	if cfg.Logger == nil {
-		cfg.Logger = slog.Default()
-	}
+	cfg.Limits = cmp.Or(cfg.Limits, DefaultLimits())
+	cfg.Logger = cmp.Or(cfg.Logger, slog.Default())
 	if cfg.Dial == nil {
 		cfg.Dial = resolve.Dial
 	}
@@ -242,21 +240,11 @@ func (t *Transport) outbound(to topology.NodeID, lane Lane) *conn {
 
 // ping shows peers that this process lives, even when it has nothing to say.
 func (t *Transport) ping() {
-	for t.sleep(pingEvery) {
+	for base.Sleep(t.ctx, pingEvery) == nil {
 		for id := range *t.peers.Load() {
 			if c := t.outbound(id, Control); c != nil {
 				c.queue.push(dropIfFull, header{kind: kindPing})
 			}
 		}
-	}
-}
-
-// sleep reports whether d passed before the Transport stopped.
-func (t *Transport) sleep(d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-t.ctx.Done():
-		return false
 	}
 }
