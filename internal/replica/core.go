@@ -19,7 +19,7 @@ const TickEvery = 100 * time.Millisecond
 // Tuning holds timers and bounds. None but Sessions affects safety.
 type Tuning struct {
 	recovery.Tuning
-	GiveUp   time.Duration // at the barrier before requests fail; a read is given up after half
+	GiveUp   time.Duration // at the barrier before requests fail; a read is abandoned after half
 	LastSave time.Duration // the most that a clean stop spends on a checkpoint
 
 	CheckpointBytes uint64 // of log between checkpoints, at least
@@ -168,7 +168,7 @@ func (c *Core) Tick() {
 
 // refuse ends the wait of every caller.
 func (c *Core) refuse(why string) {
-	c.out.Reads, c.out.Refusal = c.reads.abandon(c.out.Reads, unavailable(why)), why
+	c.out.Reads, c.out.Refusal = c.reads.failAll(c.out.Reads, unavailable(why)), why
 	c.answers.provisional = provisional{}
 }
 

@@ -173,7 +173,7 @@ func TestAStateIsInFormat2OnlyAfterABatchAtLevel2(t *testing.T) {
 	}
 }
 
-// A peer may have given a scan up, and gone on, before this replica has heard of the fence.
+// A peer may have abandoned a scan, and gone on, before this replica has heard of the fence.
 func TestAScanIsAnsweredOnlyOnceASyncShowsNoFence(t *testing.T) {
 	for _, fenced := range []bool{false, true} {
 		c := newCoreRig(t, storeMachine)
@@ -230,7 +230,7 @@ func TestAFenceFreesOnlyTheReadsBeforeIt(t *testing.T) {
 	}
 }
 
-func TestBelowLevel2NothingIsGivenUpOrNoted(t *testing.T) {
+func TestBelowLevel2NothingIsAbandonedOrNoted(t *testing.T) {
 	c := newCoreRig(t, storeMachine)
 	c.cfg.Cluster.Level = 0
 	c.order(c.layout.shared, c.request(storecmd.Command{Kind: storecmd.Scan}))

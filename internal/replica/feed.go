@@ -76,7 +76,7 @@ func (c *Core) run() {
 		err = c.cutWhenIdle()
 	}
 	if err == nil {
-		c.answers.rule(c.executor.Stands, c.errGivenUp)
+		c.answers.rule(c.executor.Stands, c.errAbandoned)
 		err = c.serveReads()
 	}
 	switch {

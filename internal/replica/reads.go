@@ -141,8 +141,8 @@ func (s *reads) voidSync() {
 	}
 }
 
-// abandon fails every read, and appends it to done. A sync that is under way runs its course.
-func (s *reads) abandon(done []*Read, err error) []*Read {
+// failAll fails every read, and appends it to done. A sync that is under way runs its course.
+func (s *reads) failAll(done []*Read, err error) []*Read {
 	if s.syncing != nil {
 		done, s.syncing.reads = failReads(done, s.syncing.reads, err), nil
 	}

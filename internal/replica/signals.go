@@ -17,7 +17,7 @@ import (
 // that is down does not stop it, there are three more ways:
 //   - A peer signals that it has passed the request.
 //   - The folder's hint says that this replica had, before it restarted.
-//   - The request only reads, and the replica gives it up; see executor.Fence.
+//   - The request only reads, and the replica abandons it; see executor.Fence.
 
 // A wait is a feed's standing at the barrier.
 type wait struct {
@@ -77,18 +77,18 @@ func (c *Core) passBarrier() {
 	}
 }
 
-// askPeersFor is the least that a read waits before it is given up: a tick in which to ask the
+// askPeersFor is the least that a read waits before it is abandoned: a tick in which to ask the
 // peers, and one for their answer. A fence voids their answers too. So a replica that alone
 // cannot hear a partition would fail every read of it, if it fenced each at once.
 const askPeersFor = 2 * TickEvery
 
-// fenceIfInVain gives a read up well before the replica's other callers would fail, and
-// sooner if it has just given up another for a partition that has not stirred since.
+// fenceIfInVain abandons a read well before the replica's other callers would fail, and
+// sooner if it has just abandoned another for a partition that has not stirred since.
 func (c *Core) fenceIfInVain(w *wait, missing []int) {
 	stillSilent := c.now-w.fencedAt < c.cfg.GiveUp && slices.ContainsFunc(missing, func(q int) bool { return slices.Contains(w.silent, q) })
 	inVain := stillSilent && w.longerThan(askPeersFor, c.now) || w.longerThan(c.cfg.GiveUp/2, c.now)
 	rested := !w.failed || c.now-w.fencedAt >= TickEvery
-	if through, ok := c.executor.CanGiveUp(); ok && inVain && rested {
+	if through, ok := c.executor.CanAbandon(); ok && inVain && rested {
 		w.frees, w.silent, w.fencedAt = through, missing, c.now
 		c.fencing, c.out.Fence = true, executor.Fence(c.cfg.Partition)
 	}
@@ -102,16 +102,16 @@ func (c *Core) Fenced(_ paxos.Verdict, err error) {
 	}
 	c.feed.wait.failed = err != nil
 	if err == nil {
-		c.executor.GiveUp(c.feed.wait.frees) // zero if the feed is newer than the fence
+		c.executor.Abandon(c.feed.wait.frees) // zero if the feed is newer than the fence
 	}
 }
 
-// errGivenUp answers a read that a fence has followed.
-func (c *Core) errGivenUp() error {
+// errAbandoned answers a read that a fence has followed.
+func (c *Core) errAbandoned() error {
 	if silent := c.feed.wait.silent; len(silent) > 0 {
-		return fault.New(fault.ErrUnavailable, "%s has given up a read that also needs partition %d, on nodes %v", c.layout.name, silent[0], c.layout.replicas(silent[0]))
+		return fault.New(fault.ErrUnavailable, "%s has abandoned a read that also needs partition %d, on nodes %v", c.layout.name, silent[0], c.layout.replicas(silent[0]))
 	}
-	return unavailable(c.layout.name + " has given up a read that needs another partition, which did not answer in time")
+	return unavailable(c.layout.name + " has abandoned a read that needs another partition, which did not answer in time")
 }
 
 // A hint says how far a replica has passed the barrier. It is true of the partition, whatever

@@ -52,7 +52,7 @@ func TestScansThatNeedADeadPartitionStopNoOther(t *testing.T) {
 	})
 }
 
-// Node 3 alone cannot hear partition 1, and gives one scan up while it cannot hear its peers
+// Node 3 alone cannot hear partition 1, and abandons one scan while it cannot hear its peers
 // either. Were it to fence each later scan at once, it would void their answers for ever.
 func TestOneReplicaThatHearsNoSignalsDoesNotFailEveryScan(t *testing.T) {
 	playStore(t, apart, time.Second, func(s *storeScript) {
@@ -64,8 +64,8 @@ func TestOneReplicaThatHearsNoSignalsDoesNotFailEveryScan(t *testing.T) {
 		s.cut(2, 3, 2*time.Second)
 		s.RunFor(10 * time.Millisecond)
 		s.begin(s.newClient(), scanAll)
-		if s.RunFor(2500 * time.Millisecond); s.counts["read given up at the barrier"] == 0 {
-			t.Fatal("node 3 has not given the first scan up")
+		if s.RunFor(2500 * time.Millisecond); s.counts["read abandoned at the barrier"] == 0 {
+			t.Fatal("node 3 has not abandoned the first scan")
 		}
 		var scans []*storecmd.Result
 		for range 20 {
@@ -80,9 +80,9 @@ func TestOneReplicaThatHearsNoSignalsDoesNotFailEveryScan(t *testing.T) {
 	})
 }
 
-// Partition 0 gives a scan up and acknowledges a write. Partition 1, which has yet to reach the
+// Partition 0 abandons a scan and acknowledges a write. Partition 1, which has yet to reach the
 // scan, then takes a write ahead of it. The scan must not return only the second.
-func TestAScanThatOnePartitionHasGivenUpIsNotAnswered(t *testing.T) {
+func TestAScanThatOnePartitionHasAbandonedIsNotAnswered(t *testing.T) {
 	alone := layout{[2][]topology.NodeID{{1}, {2}}, [3]topology.NodeID{1, 2, 3}}
 	playStore(t, alone, 0, func(s *storeScript) {
 		s.work(time.Millisecond)

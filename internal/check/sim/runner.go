@@ -145,7 +145,7 @@ func (r *runner) fence(message []byte) {
 			}
 		})
 	}
-	w.Count("read given up at the barrier")
+	w.Count("read abandoned at the barrier")
 	via := w.Node(Pick(w.Rand, w.Cluster.Ring(id).Proposers...))
 	via.After(w.Between(0, w.net.delay), func() {
 		if m := via.Ring(id); m != nil {

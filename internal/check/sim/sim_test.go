@@ -115,7 +115,7 @@ func requirePaths(t *testing.T, counts map[string]int) {
 		"store commands found linearizable", "log commands found linearizable", "writes of unknown outcome", "write retried",
 		"read without the log", "result fetched", "session expired", "checkpoint not written", "replica behind the trim point",
 		"killed between a checkpoint and word of it", "remote checkpoint fetched", "transfer broken off",
-		"replica removed", "service went on in a new history", "read given up at the barrier", "partitions served while another was down",
+		"replica removed", "service went on in a new history", "read abandoned at the barrier", "partitions served while another was down",
 	}
 	for _, m := range slices.Concat(mishaps, plainChanges, new(serviceLoad).mishaps()) {
 		paths = append(paths, m.name)

@@ -34,13 +34,13 @@ type barrier struct {
 	changed     bool
 
 	passed Place // this replica or a peer has cleared every request through here
-	fenced Place // the reads through here may be given up
+	fenced Place // the reads through here may be abandoned
 }
 
 type crossing struct {
 	Place
 	partitions []int
-	mayGiveUp  bool
+	mayAbandon bool
 }
 
 func newBarrier(self, partitions int) barrier {
@@ -48,13 +48,13 @@ func newBarrier(self, partitions int) barrier {
 }
 
 // add takes the next request that the merge has delivered and that names this partition.
-func (b *barrier) add(at Place, partitions []int, mayGiveUp bool) {
+func (b *barrier) add(at Place, partitions []int, mayAbandon bool) {
 	if n := len(b.waiting); n > 0 && slices.Equal(b.waiting[n-1].partitions, partitions) {
 		partitions = b.waiting[n-1].partitions
 	} else {
 		partitions = slices.Clone(partitions)
 	}
-	b.waiting, b.changed = append(b.waiting, crossing{at, partitions, mayGiveUp}), true
+	b.waiting, b.changed = append(b.waiting, crossing{at, partitions, mayAbandon}), true
 }
 
 // hear records that another partition has reached a place, or that its own has passed it.
@@ -99,8 +99,8 @@ func (b *barrier) advance() (cleared bool) {
 // awaits reports whether the first waiting request needs word from a partition.
 func (b *barrier) awaits(q int) bool {
 	first := &b.waiting[0]
-	passed, givenUp := !b.passed.before(first.Place), first.mayGiveUp && !b.fenced.before(first.Place)
-	return q != b.self && !passed && !givenUp && b.heard[q].before(first.Place)
+	passed, abandoned := !b.passed.before(first.Place), first.mayAbandon && !b.fenced.before(first.Place)
+	return q != b.self && !passed && !abandoned && b.heard[q].before(first.Place)
 }
 
 // missing returns the partitions that hold the first waiting request up.

@@ -7,7 +7,7 @@
 //     of it, never what it does.
 //   - A request under a session changes the image at most once.
 //   - A batch begins only once its requests are clear of the barrier, or are reads that
-//     have been given up behind a Fence. No answer to one that has been given up stands.
+//     have been abandoned behind a Fence. No answer to one that has been abandoned stands.
 //   - Run may stop between two requests of a batch. The image then has no position, so
 //     there is no snapshot until the batch has ended.
 package executor
@@ -98,7 +98,7 @@ func (x *Executor) Add(b Batch) error {
 			return err
 		}
 		if e != nil && x.named(e) {
-			x.barrier.add(Place{b.At.Slot, seq}, e.Partitions, mayGiveUp(e, &b))
+			x.barrier.add(Place{b.At.Slot, seq}, e.Partitions, mayAbandon(e, &b))
 		}
 	}
 	return nil

@@ -8,7 +8,7 @@ import (
 )
 
 // A read of several partitions changes nothing, so a partition that waits for it in vain
-// can give it up. It is not enough for one replica to go on and keep silent. It would
+// can abandon it. It is not enough for one replica to go on and keep silent. It would
 // acknowledge later writes, and a peer that lags could still answer the read without them,
 // while the missing partition answers with writes that came after those.
 //
@@ -24,7 +24,7 @@ func Fence(partition int) []byte {
 	return (&Envelope{Request: Request{Partitions: []int{partition}, ReadOnly: true}}).Encode()
 }
 
-func mayGiveUp(e *Envelope, b *Batch) bool {
+func mayAbandon(e *Envelope, b *Batch) bool {
 	return e.ReadOnly && len(e.Partitions) > 1 && b.Level >= topology.Level2
 }
 
@@ -36,18 +36,18 @@ func (x *Executor) noteFences(b *Batch) {
 	}
 }
 
-// CanGiveUp reports whether the first request at the barrier is one that a fence would free.
-// The place is for GiveUp, once a fence that was proposed after this call is decided.
-func (x *Executor) CanGiveUp() (through Place, ok bool) {
+// CanAbandon reports whether the first request at the barrier is one that a fence would free.
+// The place is for Abandon, once a fence that was proposed after this call is decided.
+func (x *Executor) CanAbandon() (through Place, ok bool) {
 	waiting := x.barrier.waiting
-	if len(waiting) == 0 || !waiting[0].mayGiveUp {
+	if len(waiting) == 0 || !waiting[0].mayAbandon {
 		return Place{}, false
 	}
 	return waiting[len(waiting)-1].Place, true
 }
 
-// GiveUp stops waiting for the reads through a place.
-func (x *Executor) GiveUp(through Place) { x.barrier.raise(&x.barrier.fenced, through) }
+// Abandon stops waiting for the reads through a place.
+func (x *Executor) Abandon(through Place) { x.barrier.raise(&x.barrier.fenced, through) }
 
 // Stands rules on a provisional answer from the batch at a position. synced is the own ring's
 // last batch, as of a sync that began after the answer. There is no ruling until that is added.

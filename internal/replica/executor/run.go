@@ -86,7 +86,7 @@ func (x *Executor) execute(e *Envelope, b *Batch, table *sessions, l Listener) (
 		x.lastWrite = b.At
 	}
 	switch {
-	case wanted && mayGiveUp(e, b):
+	case wanted && mayAbandon(e, b):
 		l.Answer(e, results, refusal, b.At)
 	case wanted:
 		l.Answer(e, results, refusal, merge.Position{})
