@@ -37,7 +37,7 @@ type Config struct {
 	Applied func() merge.Position  // the position of the image
 	Resume  func(Checkpoint) error // apply the log after a checkpoint, which the image equals
 	Suspend func(why string)       // stop applying
-	Unload  func()                 // close the image
+	Unload  func() error           // close the image
 }
 
 // A Core is one replica's recovery. Its owner gives it inputs, and then calls Search, Offer
@@ -193,6 +193,8 @@ func (c *Core) suspend(e event, need Need, why string) {
 func (c *Core) unload() {
 	if c.hasImage {
 		c.hasImage = false
-		c.cfg.Unload()
+		if err := c.cfg.Unload(); err != nil {
+			c.cfg.Logger.Warn("the state machine did not close cleanly", "err", err)
+		}
 	}
 }

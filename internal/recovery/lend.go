@@ -39,11 +39,7 @@ type transferCall struct {
 }
 
 func (c transferCall) encode() []byte {
-	b := []byte{transferFormat, byte(c.step)}
-	for _, v := range [...]uint64{c.hash, c.part, c.offset, c.length} {
-		b = wire.AppendUint(b, v)
-	}
-	return b
+	return wire.AppendUints([]byte{transferFormat, byte(c.step)}, c.hash, c.part, c.offset, c.length)
 }
 
 func decodeTransferCall(b []byte) (transferCall, error) {

@@ -124,7 +124,7 @@ func NewCore(cfg CoreConfig) *Core {
 	c.answers = answers{origin: cfg.Origin, cache: cache{limit: cfg.Cache}}
 	c.recovery = recovery.NewCore(recovery.Config{
 		Self: cfg.Self, Name: c.layout.name, Order: c.layout.Order, Found: cfg.Found, Logger: cfg.Logger, Tuning: cfg.Tuning.Tuning,
-		Applied: c.executor.Position, Resume: c.resume, Suspend: c.suspend, Unload: c.unload,
+		Applied: c.executor.Position, Resume: c.resume, Suspend: c.suspend, Unload: c.closeImage,
 	})
 	c.SetCluster(cfg.Cluster)
 	return c
@@ -249,12 +249,6 @@ func (c *Core) Close() error {
 	c.recovery.DropCut()
 	c.suspend("it has stopped")
 	return c.closeImage()
-}
-
-func (c *Core) unload() {
-	if err := c.closeImage(); err != nil {
-		c.cfg.Logger.Warn("the state machine did not close cleanly", "err", err)
-	}
 }
 
 func (c *Core) closeImage() error {

@@ -56,7 +56,9 @@ func (c *Core) resume(from recovery.Checkpoint) error {
 // suspend closes the feed, if there is one.
 func (c *Core) suspend(why string) {
 	c.refuse(why)
-	c.reads.voidSync()
+	if r := c.reads.syncing; r != nil {
+		r.void = true
+	}
 	c.captures.drop()
 	c.executor.Clear()
 	if c.feed != nil {

@@ -3,7 +3,6 @@ package replica
 import (
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
 	"math/rand/v2"
 	"slices"
@@ -101,7 +100,7 @@ func (h *Host) Update() (err error) {
 			}
 			if r := h.runner(service.Name, index); r != nil {
 				wanted = append(wanted, r)
-			} else if r, failure := h.startReplica(service, index); failure == nil {
+			} else if r, failure := h.startRunner(service, index); failure == nil {
 				wanted = append(wanted, r)
 			} else {
 				err = failure
@@ -109,18 +108,6 @@ func (h *Host) Update() (err error) {
 		}
 	}
 	return errors.Join(err, h.keep(wanted))
-}
-
-func (h *Host) startReplica(service *topology.Service, partition int) (*runner, error) {
-	factory := h.cfg.Factory(service)
-	if factory == nil {
-		return nil, fmt.Errorf("this node is a replica of service %q, and has no state machine for it; run it from a program that sets Services", service.Name)
-	}
-	disk, err := h.cfg.Rings.DataDisk()
-	if err != nil {
-		return nil, err
-	}
-	return startRunner(h, service, partition, factory, disk), nil
 }
 
 // keep stops the runners that are not among wanted.

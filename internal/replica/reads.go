@@ -135,12 +135,6 @@ func (c *Core) serveReads() (err error) {
 
 func (s *reads) idle() bool { return s.syncing == nil && len(s.placed) == 0 }
 
-func (s *reads) voidSync() {
-	if s.syncing != nil {
-		s.syncing.void = true
-	}
-}
-
 // failAll fails every read, and appends it to done. A sync that is under way runs its course.
 func (s *reads) failAll(done []*Read, err error) []*Read {
 	if s.syncing != nil {

@@ -35,7 +35,6 @@ type runner struct {
 	host      *Host
 	service   string
 	partition int
-	own       topology.RingID
 	factory   services.Factory
 	place     services.Partition
 	folder    *recovery.Folder
@@ -74,9 +73,17 @@ type incoming struct {
 	Message
 }
 
-func startRunner(h *Host, service *topology.Service, partition int, factory services.Factory, disk *store.Disk) *runner {
+func (h *Host) startRunner(service *topology.Service, partition int) (*runner, error) {
+	factory := h.cfg.Factory(service)
+	if factory == nil {
+		return nil, fmt.Errorf("this node is a replica of service %q, and has no state machine for it; run it from a program that sets Services", service.Name)
+	}
+	disk, err := h.cfg.Rings.DataDisk()
+	if err != nil {
+		return nil, err
+	}
 	r := &runner{
-		host: h, service: service.Name, partition: partition, own: service.Partitions[partition].Ring, factory: factory,
+		host: h, service: service.Name, partition: partition, factory: factory,
 		disk: disk, done: make(chan error, 1), wake: make(chan struct{}, 1), waiters: newWaiters(),
 	}
 	r.ctx, r.stop = context.WithCancel(h.ctx)
@@ -90,7 +97,7 @@ func startRunner(h *Host, service *topology.Service, partition int, factory serv
 	r.waiters.setRoute(r.core.Route())
 	r.status.Store(new(r.core.Status()))
 	go r.run()
-	return r
+	return r, nil
 }
 
 func (r *runner) close() error {
@@ -102,7 +109,7 @@ func (r *runner) close() error {
 func (r *runner) serves() error {
 	switch s := r.status.Load(); {
 	case s.Problem != "":
-		return fault.New(fault.ErrUnavailable, "%s", s.Problem)
+		return unavailable(s.Problem)
 	case s.State != Serving:
 		return fault.New(fault.ErrUnavailable, "%s is replaying its log", partitionName(r.service, r.partition))
 	}
@@ -244,14 +251,14 @@ func (r *runner) setHint(hint []byte) {
 
 func (r *runner) fence(message []byte) {
 	fenced := func(v paxos.Verdict, err error) { r.post(func(c *Core) { c.Fenced(v, err) }) }
-	if err := r.host.propose(r.own, message, fenced); err != nil {
+	if err := r.host.propose(r.core.layout.own, message, fenced); err != nil {
 		fenced(paxos.Verdict{}, err)
 	}
 }
 
 func (r *runner) sync() {
 	synced := func(p paxos.Progress, err error) { r.post(func(c *Core) { c.Synced(p, err) }) }
-	own, err := r.host.cfg.Rings.Ring(r.own)
+	own, err := r.host.cfg.Rings.Ring(r.core.layout.own)
 	if err == nil {
 		err = own.StartSync(synced)
 	}

@@ -127,10 +127,7 @@ const hintFormat = 1
 
 func (h hint) encode() []byte {
 	b := append(make([]byte, 0, 48), hintFormat)
-	for _, v := range [...]uint64{uint64(h.histories.Own), uint64(h.histories.Shared), uint64(h.passed.Slot), h.passed.Seq} {
-		b = wire.AppendUint(b, v)
-	}
-	return b
+	return wire.AppendUints(b, uint64(h.histories.Own), uint64(h.histories.Shared), uint64(h.passed.Slot), h.passed.Seq)
 }
 
 // decodeHint returns the zero hint, which says nothing, for bytes that it cannot read.

@@ -49,7 +49,7 @@ func (w *waiters) setRoute(local bool, refusal string) {
 	case refusal == "":
 		w.refusal = errElsewhere
 	case w.refusal == nil || w.refusal.Error() != refusal:
-		w.refusal = fault.New(fault.ErrUnavailable, "%s", refusal)
+		w.refusal = unavailable(refusal)
 	}
 }
 

@@ -96,19 +96,14 @@ func (d *Disk) carryRing(ring topology.RingID, mode topology.Storage) error {
 	if err != nil {
 		return err
 	}
-	write := func(fill func(*batch)) error {
-		j.committer.applying.Lock()
-		defer j.committer.applying.Unlock()
-		return j.write(fill)
-	}
-	err = write(func(b *batch) { b.restart(to, from.epoch, paxos.Promise{Forgot: true}) })
+	err = j.lockAndWrite(func(b *batch) { b.restart(to, from.epoch, paxos.Promise{Forgot: true}) })
 	if err == nil {
 		err = from.copyOut(stored, func(w paxos.Write) error {
-			return write(func(b *batch) { b.stage(to, []paxos.Write{w}) })
+			return j.lockAndWrite(func(b *batch) { b.stage(to, []paxos.Write{w}) })
 		})
 	}
 	if err != nil {
-		dropErr := write(func(b *batch) { b.restart(to, from.epoch, paxos.Promise{Forgot: true}) })
+		dropErr := j.lockAndWrite(func(b *batch) { b.restart(to, from.epoch, paxos.Promise{Forgot: true}) })
 		if dropErr != nil || errors.Is(err, ErrDamaged) { // reading has voided the ring, which goes on empty
 			err = dropErr
 		}

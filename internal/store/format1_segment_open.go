@@ -24,7 +24,7 @@ func (d *Disk) segmentDir(ring topology.RingID) string {
 // files or they are damaged. It needs disk.mu.
 func (l *Log) openSegments(status ringStatus) (stored paxos.Stored, err error) {
 	d := l.disk
-	s := &segmentLog{disk: d, ring: l.ring, async: status.mode == topology.Async, dir: d.segmentDir(l.ring)}
+	s := &segmentLog{segmentFolder: segmentFolder{disk: d, dir: d.segmentDir(l.ring)}, ring: l.ring, async: status.mode == topology.Async}
 	s.untidy, s.trimmed = make(chan struct{}, 1), make(chan struct{}, 1)
 	if status.segments != 0 {
 		stored, err = s.reopen(status)
@@ -72,12 +72,12 @@ func (s *segmentLog) reopen(status ringStatus) (stored paxos.Stored, err error) 
 		_, err = s.disk.folder.update(func(m *manifest) { m.forget(s.ring) })
 	}
 	if err == nil {
-		s.file, err = os.OpenFile(s.path(st.number), os.O_WRONLY, 0)
+		s.out, err = os.OpenFile(s.path(st.number), os.O_WRONLY, 0)
 	}
 	if err == nil {
 		// After a kill, the last commit may be only in the page cache, and it is
 		// about to count as a vote.
-		err = errors.Join(s.file.Truncate(st.size), s.file.Sync())
+		err = errors.Join(s.out.Truncate(st.size), s.out.Sync())
 	}
 	if err != nil {
 		return stored, err

@@ -24,16 +24,10 @@ const reachFile = "reach"
 // is one write and one sync, and a trim deletes whole files. Besides the ring's
 // committer it owns two goroutines, keepTidy and keepErased; close stops them.
 type segmentLog struct {
-	disk    *Disk
-	ring    topology.RingID
-	async   bool
-	dir     string
-	state   atomic.Pointer[segmentState] // as last committed; nil once closed
-	failure atomic.Pointer[error]
-
-	// Guarded by committer.applying.
-	file, reach *os.File // the newest segment, and reachFile
-	buf         []byte   // not yet written to file
+	segmentFolder
+	ring  topology.RingID
+	async bool
+	state atomic.Pointer[segmentState] // as last committed; nil once closed
 
 	tidying sync.Mutex    // held while files are deleted or erased
 	oldest  uint64        // no file before it is left
@@ -54,25 +48,9 @@ type segmentState struct {
 	finished []segmentFile // the older files that hold entries of the log; first rises
 }
 
-func (s *segmentLog) path(number uint64) string {
-	return filepath.Join(s.dir, fmt.Sprintf(segmentPattern, number))
-}
-
 func (s *segmentLog) extent() extent {
 	st := s.state.Load()
 	return extent{st.base.Instance, st.last}
-}
-
-// fail stops the log for good if err is not nil, since after a failed write or
-// sync nobody knows what the disk holds. It returns the first such error.
-func (s *segmentLog) fail(err error) error {
-	if err != nil {
-		s.failure.CompareAndSwap(nil, &err)
-	}
-	if first := s.failure.Load(); first != nil {
-		return *first
-	}
-	return nil
 }
 
 // apply stores the Writes of the ring's job, if there is one, in one commit.
@@ -105,7 +83,7 @@ func (s *segmentLog) commit(writes []paxos.Write, roll bool) error {
 	s.buf = st.append(s.buf)
 	err := s.flush(st)
 	if err == nil && !s.async {
-		err = s.sync(s.file)
+		err = s.sync(s.out)
 	}
 	if err == nil {
 		_, err = s.reach.WriteAt(reach{file: st.number, size: st.size}.encode(), 0)
@@ -192,7 +170,7 @@ func (s *segmentLog) put(st *segmentState, kind byte, e *paxos.Entry) (row, erro
 }
 
 func (s *segmentLog) flush(st *segmentState) error {
-	_, err := s.file.WriteAt(s.buf, st.size)
+	_, err := s.out.WriteAt(s.buf, st.size)
 	st.size += int64(len(s.buf))
 	if s.buf = s.buf[:0]; cap(s.buf) > 3*writeBuffer {
 		s.buf = nil
@@ -210,7 +188,7 @@ func (s *segmentLog) sync(f *os.File) error {
 func (s *segmentLog) roll(st *segmentState) error {
 	finished := segmentFile{st.number, st.first, st.size}
 	s.buf = appendIndex(s.buf, st.id, finished, st.rows)
-	if err := errors.Join(s.flush(st), s.sync(s.file), s.file.Close()); err != nil {
+	if err := errors.Join(s.flush(st), s.sync(s.out), s.out.Close()); err != nil {
 		return err
 	}
 	st.finished = append(slices.Clip(st.finished), finished)
@@ -224,7 +202,7 @@ func (s *segmentLog) begin(st *segmentState) (err error) {
 	start := st.append([]byte(segmentHeader))
 	st.size = int64(len(start))
 	if err = fsutil.WriteFile(s.path(st.number), start); err == nil {
-		s.file, err = os.OpenFile(s.path(st.number), os.O_WRONLY, 0)
+		s.out, err = os.OpenFile(s.path(st.number), os.O_WRONLY, 0)
 	}
 	return err
 }
@@ -313,7 +291,7 @@ func (s *segmentLog) close() error {
 	st := s.state.Swap(nil)
 	err := s.fail(nil)
 	if err == nil && s.async {
-		if err = s.sync(s.file); err == nil {
+		if err = s.sync(s.out); err == nil {
 			err = fsutil.WriteFile(filepath.Join(s.dir, reachFile), reach{st.number, st.size, true}.encode())
 		}
 	} else if err == nil {
@@ -324,6 +302,3 @@ func (s *segmentLog) close() error {
 	}
 	return nil
 }
-
-// closeFiles drops errors: what mattered has been synced.
-func (s *segmentLog) closeFiles() { _, _ = s.file.Close(), s.reach.Close() }

@@ -10,8 +10,8 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"time"
 
+	"github.com/mrpd/mrpd/internal/base"
 	"github.com/mrpd/mrpd/internal/base/fsutil"
 	"github.com/mrpd/mrpd/internal/base/wire"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
@@ -71,10 +71,8 @@ func (d *Disk) Import(ctx context.Context, ring topology.RingID, mode topology.S
 // whenFull calls fail if the disk fills before ctx ends, since a Write would wait for room.
 func (d *Disk) whenFull(ctx context.Context, fail func(error)) {
 	for !d.Full() {
-		select {
-		case <-ctx.Done():
+		if base.Sleep(ctx, probeEvery) != nil {
 			return
-		case <-time.After(probeEvery):
 		}
 	}
 	fail(fmt.Errorf("disk %q is full", d.dir))

@@ -17,10 +17,7 @@ import (
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
-const (
-	segmentPattern = "%016x.seg"
-	asyncSyncDelay = time.Second
-)
+const asyncSyncDelay = time.Second
 
 // A journal is one stream of files that many rings share, so that a commit for all of them
 // is one write and one sync. A disk has one for its sync rings, which also takes the promises
@@ -40,25 +37,21 @@ const (
 //
 // It owns three goroutines: its committer, keepSynced and keepClean. close stops them.
 type journal struct {
-	disk      *Disk
+	segmentFolder
 	home      home
-	dir       string
 	id        uint64 // random; the manifest has it too
 	committer *committer
-	failure   atomic.Pointer[error]
 	closed    atomic.Bool
 	// cleanAtOnce is set when waiting would gain nothing: at the start, and when a ring is emptied.
 	cleanAtOnce atomic.Bool
 
 	// Guarded by committer.applying.
-	finished   map[uint64]journalFile
-	newest     journalFile
-	out, reach *os.File
-	buf        []byte // not yet written to out
-	size       int64  // of what has been written to out, zeros aside
-	synced     int64  // how much of that is durable
-	zeroedTo   int64  // where the zeros end that out has been extended with
-	usualSize  int64  // a moving average of the commits' sizes
+	finished  map[uint64]journalFile
+	newest    journalFile
+	size      int64 // of what has been written to out, zeros aside
+	synced    int64 // how much of that is durable
+	zeroedTo  int64 // where the zeros end that out has been extended with
+	usualSize int64 // a moving average of the commits' sizes
 
 	mu   sync.Mutex
 	logs map[topology.RingID]*journalLog
@@ -70,10 +63,6 @@ type journal struct {
 }
 
 func (j *journal) async() bool { return j.home.mode == topology.Async }
-
-func (j *journal) path(number uint64) string {
-	return filepath.Join(j.dir, fmt.Sprintf(segmentPattern, number))
-}
 
 // reachPath is outside the disk, so that a disk that is put back to an earlier state falls short of it.
 func (j *journal) reachPath() string {
@@ -95,18 +84,6 @@ func (j *journal) allLogs() []*journalLog {
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	return slices.Collect(maps.Values(j.logs))
-}
-
-// fail stops the journal for good if err is not nil, since after a failed write or
-// sync nobody knows what the disk holds. It returns the first such error.
-func (j *journal) fail(err error) error {
-	if err != nil {
-		j.failure.CompareAndSwap(nil, new(err))
-	}
-	if first := j.failure.Load(); first != nil {
-		return *first
-	}
-	return nil
 }
 
 func (j *journal) start() {
@@ -158,6 +135,13 @@ func (j *journal) settle() error {
 	return j.fail(fsutil.SyncData(j.reach))
 }
 
+// lockAndWrite is write for a caller that does not hold committer.applying.
+func (j *journal) lockAndWrite(fill func(*batch)) error {
+	j.committer.applying.Lock()
+	defer j.committer.applying.Unlock()
+	return j.write(fill)
+}
+
 func (j *journal) sync(f *os.File) error {
 	j.disk.syncs.Add(1)
 	return fsutil.SyncData(f)
@@ -191,6 +175,3 @@ func (j *journal) close() error {
 	}
 	return nil
 }
-
-// closeFiles drops errors: what mattered has been synced.
-func (j *journal) closeFiles() { _, _ = j.out.Close(), j.reach.Close() }

@@ -290,9 +290,7 @@ func (c *cleaner) copyForward(f *fileUse, v *fileView, inUse map[row]bool) (err 
 			}
 		}
 	}
-	c.committer.applying.Lock()
-	defer c.committer.applying.Unlock()
-	return c.write(func(b *batch) {
+	return c.lockAndWrite(func(b *batch) {
 		for _, use := range f.rings {
 			if use.log.index.Load().isEmpty() { // load may replace such an index without the lock
 				continue

@@ -70,9 +70,7 @@ func (l *journalLog) read(fn func(*ringIndex, *fileView) error) error {
 
 // storePromises commits the promises of memory rings' jobs, from their own committer.
 func (j *journal) storePromises(jobs []job) error {
-	j.committer.applying.Lock()
-	defer j.committer.applying.Unlock()
-	return j.write(func(b *batch) {
+	return j.lockAndWrite(func(b *batch) {
 		for i := range jobs {
 			if l, p := jobs[i].log, jobs[i].promise(); p != nil && l.journal == j {
 				b.restart(j.log(l.ring), l.epoch, paxos.Promise{Ballot: p.Ballot, Forgot: true}) // as it will have, when this is read

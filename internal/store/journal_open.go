@@ -47,7 +47,7 @@ func openJournal(d *Disk, h home) (*journal, error) {
 
 func newJournal(d *Disk, h home) *journal {
 	j := &journal{
-		disk: d, home: h, dir: filepath.Join(d.dir, "journal"),
+		segmentFolder: segmentFolder{disk: d, dir: filepath.Join(d.dir, "journal")}, home: h,
 		finished: map[uint64]journalFile{}, logs: map[topology.RingID]*journalLog{},
 		unsynced: make(chan struct{}, 1), littered: make(chan struct{}, 1),
 	}

@@ -249,7 +249,7 @@ func testNothingIsAcknowledgedAfterADiskError(t *testing.T, opts Options) {
 	case Badger:
 		check(t, d.databases[topology.Async].counter.Close())
 	default:
-		check(t, errors.Join(first.backend.(*segmentLog).file.Close(), second.backend.(*segmentLog).reach.Close()))
+		check(t, errors.Join(first.backend.(*segmentLog).out.Close(), second.backend.(*segmentLog).reach.Close()))
 	}
 	for _, l := range []*testLog{first, second} {
 		l.queue(paxos.Write{Entries: entries(1, 1, 1)})

@@ -1,6 +1,7 @@
 package transport
 
 import (
+	"context"
 	"errors"
 	"net"
 	"os"
@@ -75,7 +76,8 @@ func (t *Transport) serve(c *conn) {
 	p, lane := c.peer, c.remote.lane
 	if lane == callLane {
 		t.startWriter(c)
-		t.readFrames(c, readBuffer, justCall, newCallServer(t, c).handle)
+		server := &callServer{t: t, c: c, running: map[uint64]context.CancelFunc{}}
+		t.readFrames(c, readBuffer, justCall, server.handle)
 	} else {
 		t.readFrames(c, readBuffer, func(handle func()) { (*t.around.Load())(handle) }, func(h header, payload []byte) bool {
 			if h.kind != kindMessage {

@@ -133,10 +133,6 @@ type callServer struct {
 	running map[uint64]context.CancelFunc
 }
 
-func newCallServer(t *Transport, c *conn) *callServer {
-	return &callServer{t: t, c: c, running: map[uint64]context.CancelFunc{}}
-}
-
 func (s *callServer) handle(h header, payload []byte) bool {
 	switch h.kind {
 	case kindRequest:

@@ -58,7 +58,7 @@ func (s *snapshot) Save(w io.Writer) ([]services.File, error) {
 	b := wire.AppendUint(wire.AppendUint([]byte{snapshotVersion}, s.next), len(s.segments))
 	for i, seg := range s.segments {
 		files[i] = services.File{Name: seg.name(), Size: seg.size, Checksum: seg.checksum}
-		b = appendUints(b, seg.number, seg.generation, uint64(seg.size), uint64(seg.checksum),
+		b = wire.AppendUints(b, seg.number, seg.generation, uint64(seg.size), uint64(seg.checksum),
 			uint64(seg.recordsEnd), uint64(seg.rows), uint64(seg.live))
 	}
 	b = wire.AppendUint(b, s.logs.Len())
@@ -72,22 +72,15 @@ func (s *snapshot) Save(w io.Writer) ([]services.File, error) {
 			b, checksum = b[:0], crc32.Update(checksum, castagnoli, b)
 		}
 		l := iter.Value()
-		b = appendUints(wire.AppendBytes(b, l.name), l.first, l.end, l.weight, l.trimmed, l.runs)
+		b = wire.AppendUints(wire.AppendBytes(b, l.name), l.first, l.end, l.weight, l.trimmed, l.runs)
 		for _, run := range l.trail {
-			b = appendUints(b, run.segment, run.first, run.before)
+			b = wire.AppendUints(b, run.segment, run.first, run.before)
 		}
 	}
 	if _, err := w.Write(be.AppendUint32(b, crc32.Update(checksum, castagnoli, b))); err != nil {
 		return nil, err
 	}
 	return files, nil
-}
-
-func appendUints(b []byte, values ...uint64) []byte {
-	for _, v := range values {
-		b = wire.AppendUint(b, v)
-	}
-	return b
 }
 
 // Restore verifies only the unsealed segment. Reading them all would make a

@@ -47,6 +47,14 @@ func AppendUint[T ~uint8 | ~uint32 | ~uint64 | ~int](b []byte, v T) []byte {
 	return binary.AppendUvarint(b, uint64(v))
 }
 
+// AppendUints is AppendUint for each value in turn.
+func AppendUints[T ~uint64](b []byte, values ...T) []byte {
+	for _, v := range values {
+		b = AppendUint(b, v)
+	}
+	return b
+}
+
 // AppendBool appends v as one byte.
 func AppendBool(b []byte, v bool) []byte {
 	if v {

@@ -56,9 +56,7 @@ func (c *sessionClock) advance(h *paxos.Header, life merge.Slot) (newPeriod bool
 }
 
 func (c *sessionClock) append(b []byte) []byte {
-	for _, v := range [...]merge.Slot{c.first, c.now, c.next, c.age, c.elapsed} {
-		b = wire.AppendUint(b, v)
-	}
+	b = wire.AppendUints(b, c.first, c.now, c.next, c.age, c.elapsed)
 	return wire.AppendUint(b, c.history)
 }
 
