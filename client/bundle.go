@@ -18,7 +18,7 @@ const (
 	eagerBundles = eagerBatches + 1
 	// eagerParts likewise bounds their batches together. Each batch costs its ring a round of
 	// messages, so with many partitions one full bundle does more than four thin ones.
-	eagerParts = 24
+	eagerParts = 8
 	// A bundle counts against these for placeTime at most, and partTime more for each batch.
 	// That frees its place when several partitions do not answer.
 	placeTime, partTime = 10 * time.Millisecond, 2 * time.Millisecond
