@@ -169,8 +169,8 @@ func (c *comparison) ours(r row) contender {
 			return load.Appends(logs, r.callers, r.size, 0), err
 		})
 	case ping:
-		return c.onMrpd(name, c.groupFile(r.work), r.callers, func(_ context.Context, m *system.Mrpd) (load.Work, error) {
-			callers, err := m.Thrift(r.callers)
+		return c.onMrpd(name, c.groupFile(r.work), r.callers, func(ctx context.Context, m *system.Mrpd) (load.Work, error) {
+			callers, err := m.Thrift(ctx, r.callers)
 			return callers.Pings(), err
 		})
 	}
@@ -178,7 +178,7 @@ func (c *comparison) ours(r row) contender {
 		group, err := m.Group(ctx, 1, 1)
 		if err == nil && r.thrift {
 			var callers system.Callers
-			callers, err = m.Thrift(r.callers)
+			callers, err = m.Thrift(ctx, r.callers)
 			group = callers.Group(1, group)
 		}
 		return load.Appends(group, r.callers, r.size, c.keep(r.work)), err
@@ -194,7 +194,7 @@ func (s *Suite) onStore(r row, shared bool) contender {
 		store, err := m.Store(shared)
 		if err == nil && r.thrift {
 			var callers system.Callers
-			callers, err = m.Thrift(r.callers)
+			callers, err = m.Thrift(ctx, r.callers)
 			store = callers.Store(store)
 		}
 		if err != nil {

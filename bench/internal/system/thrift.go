@@ -20,8 +20,9 @@ type caller struct {
 	admin     *mrpd.AdminClient
 }
 
-// Thrift connects some callers. Close closes their connections.
-func (m *Mrpd) Thrift(n int) (Callers, error) {
+// Thrift connects some callers, with the library's default settings. Their connections end
+// with ctx, or at Close.
+func (m *Mrpd) Thrift(ctx context.Context, n int) (Callers, error) {
 	callers := make(Callers, n)
 	for i := range callers {
 		conn, err := net.Dial("tcp", m.Endpoints.Addrs()[0])
@@ -29,7 +30,8 @@ func (m *Mrpd) Thrift(n int) (Callers, error) {
 			return nil, err
 		}
 		m.clients = append(m.clients, conn)
-		cfg := &thrift.TConfiguration{SocketTimeout: StartTimeout}
+		context.AfterFunc(ctx, func() { _ = conn.Close() })
+		cfg := new(thrift.TConfiguration)
 		protocol := thrift.NewTBinaryProtocolConf(thrift.NewTFramedTransportConf(thrift.NewTSocketFromConnConf(conn, cfg), cfg), cfg)
 		service := func(name string) thrift.TClient {
 			return thrift.NewTStandardClient(protocol, thrift.NewTMultiplexedProtocol(protocol, name))
