@@ -1,5 +1,5 @@
 # For `promtool test rules`: every alert fires, and only when it should.
-rule_files: [../../../configs/monitoring/alerts.yml]
+rule_files: [../../../../configs/monitoring/alerts.yml]
 tests:
   - name: alerts that join several series
     interval: 1m
