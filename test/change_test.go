@@ -288,7 +288,9 @@ func ringsComeAndGo(t *testing.T, zk *zktest.Server) {
 
 	_, err = c.cluster("apply", writeFile(t, base+"merge: {m: 2}"))
 	wantFailure(t, err, "m changes from 1 to 2", "--retire 7")
-	holdsRing7 := func(id uint32) bool { return anyFileHas(filepath.Join(c.Node(id).Dir, "disk"), strings.Repeat("y", 1<<10)) }
+	holdsRing7 := func(id uint32) bool {
+		return anyFileHas(filepath.Join(c.Node(id).Dir, "disk"), strings.Repeat("y", 1<<10))
+	}
 	if !holdsRing7(3) {
 		t.Fatal("the test does not know where the ring is kept")
 	}

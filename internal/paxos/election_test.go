@@ -219,3 +219,17 @@ func TestAnAcceptorWithACoordinatorGrantsOnlyToTheSuccessorInvited(t *testing.T)
 	g.step(3, &Probe{Campaign: 7, Last: l.end(), Invited: first})
 	g.require(take[*Grant](g) != nil, "it does not grant to the successor")
 }
+
+func TestANodeThatHasMissedTheEndOfItsRoleGetsNoGrant(t *testing.T) {
+	for _, stale := range []bool{false, true} {
+		g, l := member(t)
+		g.Update(g.cfg.Ring, 5)
+		g.hear(learner, func(m *Heartbeat) {
+			if m.Revision = 5; stale {
+				m.Revision = 4
+			}
+		})
+		g.step(learner, &Probe{Campaign: 7, Last: l.end()})
+		g.require((take[*Grant](g) == nil) == stale, "with a stale topology: %v, it has answered wrongly", stale)
+	}
+}

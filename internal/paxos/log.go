@@ -85,13 +85,17 @@ func (l *log) truncate(i Instance) {
 	l.stored = min(l.stored, i)
 }
 
-// cached returns the size of the entries in memory that are decided and stored.
-func (l *log) cached() int { return int(l.at(min(l.decided, l.stored)).Bytes - l.before.Bytes) }
+// evictable returns the last entry that may leave memory. An undecided one may have to be
+// sent again, and one that is not stored could not be read back.
+func (l *log) evictable() Instance { return min(l.decided, l.stored) }
+
+// cached returns the size of the entries in memory that may leave it.
+func (l *log) cached() int { return int(l.at(l.evictable()).Bytes - l.before.Bytes) }
 
 // evict drops from memory what is trimmed, and the oldest entries that are
 // decided and stored until those left fit the cache.
 func (l *log) evict(cache int) {
-	for limit := min(l.decided, l.stored); l.before.Instance < limit; {
+	for l.before.Instance < l.evictable() {
 		if l.before.Instance >= l.base.Instance && l.cached() <= cache {
 			return
 		}

@@ -178,3 +178,19 @@ func TestANewHistoryStartsAboveTheHorizonOfARingThatHasNoCoordinatorYet(t *testi
 		t.Errorf("the new history is at slot %d, and readers may have passed %d", slot, horizon)
 	}
 }
+
+func TestAServicesRingIsTrimmedOnlyThroughItsTrimPoint(t *testing.T) {
+	r := loneHost(t, 1).Rings()[0]
+	cfg := *r.config.Load()
+	cfg.spec.Service = topology.StoreService
+	r.config.Store(&cfg)
+	submit(t, 1, 1, r)
+	first := r.Progress().Decided.DataSlot
+	submit(t, 1, 1, r)
+	r.SetTrimPoint(first)
+	await(t, "a trim", func() bool { return r.Progress().Base.Seq > 0 })
+	r.trim(r.acceptor.Load().log) // in case the first sweep came before the second message
+	if base := r.Progress().Base; base.Seq != 1 {
+		t.Errorf("it is trimmed through message %d", base.Seq)
+	}
+}

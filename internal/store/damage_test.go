@@ -28,21 +28,29 @@ type imageFile struct {
 	size int64
 }
 
+// takeImage starts again if a file goes meanwhile, as the manifest's temporary one does
+// when it is saved in the background.
 func takeImage(t *testing.T, dir string) image {
 	im := image{}
-	check(t, filepath.WalkDir(dir, func(path string, e fs.DirEntry, err error) error {
+	err := filepath.WalkDir(dir, func(path string, e fs.DirEntry, err error) error {
 		if err != nil || e.IsDir() {
 			return err
 		}
 		f, err := os.Open(path)
-		check(t, err)
+		if err != nil {
+			return err
+		}
 		defer f.Close()
 		info, err := f.Stat()
 		check(t, err)
 		data, err := io.ReadAll(io.LimitReader(f, 2<<20))
 		im[strings.TrimPrefix(path, dir+"/")] = imageFile{bytes.TrimRight(data, "\x00"), info.Size()}
 		return err
-	}))
+	})
+	if _, dirErr := os.Stat(dir); os.IsNotExist(err) && dirErr == nil {
+		return takeImage(t, dir)
+	}
+	check(t, err)
 	return im
 }
 
