@@ -17,7 +17,8 @@ type Feed interface {
 }
 
 // Followed appends at a rate for a time. Each Sample runs from a message's sending to its
-// delivery at the reader. It fails unless every acknowledged message is delivered.
+// delivery at the reader, and is dated by the sending, so that a reader which stalls drops none
+// out of a Window. It fails unless every acknowledged message is delivered.
 func Followed(ctx context.Context, writer, reader Feed, callers, size int, rate float64, length time.Duration) (Record, error) {
 	type event struct {
 		seq uint64
@@ -80,7 +81,7 @@ func Followed(ctx context.Context, writer, reader Feed, callers, size int, rate 
 		if d.seq != s.seq {
 			return Record{}, fmt.Errorf("message %d was acknowledged and not delivered", s.seq)
 		}
-		record.Samples = append(record.Samples, Sample{Done: d.at.Sub(run.began), Took: d.at.Sub(s.at)})
+		record.Samples = append(record.Samples, Sample{Done: s.at.Sub(run.began), Took: d.at.Sub(s.at)})
 	}
 	return record, err
 }

@@ -41,7 +41,7 @@ func (c *comparison) run(ctx context.Context) error {
 	// Two measurements have tables of their own, and are chosen like rows.
 	parts := map[string]func(context.Context) (string, error){"follow": c.follow, "rings": c.manyRings}
 	chosen, err := choose(c.Suite, slices.Concat(rows, []row{{name: "follow"}, {name: "rings"}}), func(r row) string { return r.name })
-	if err := errors.Join(err, c.whole(c.alone)); err != nil {
+	if err != nil {
 		return err
 	}
 	if c.keepMiB < 1 || c.memoryMiB < 1 || c.probe <= 0 || c.idleRings < 1 {
@@ -57,6 +57,11 @@ func (c *comparison) run(ctx context.Context) error {
 			others = append(others, part{r.name, run})
 		} else {
 			tableRows = append(tableRows, r)
+		}
+	}
+	if len(tableRows) > 0 || c.alone {
+		if err := c.whole(c.alone); err != nil {
+			return err
 		}
 	}
 	if len(tableRows) > 0 {
