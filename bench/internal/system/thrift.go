@@ -25,7 +25,7 @@ type caller struct {
 func (m *Mrpd) Thrift(ctx context.Context, n int) (Callers, error) {
 	callers := make(Callers, n)
 	for i := range callers {
-		conn, err := net.Dial("tcp", m.Endpoints.Addrs()[0])
+		conn, err := net.Dial("tcp", m.Addrs()[0])
 		if err != nil {
 			return nil, err
 		}
