@@ -145,6 +145,11 @@ func (c *Core) onProbe(p *peer, m *Probe) {
 	if !c.acceptor || removed || passedOver || content || c.stalled() || !c.covers(m.Last) {
 		return
 	}
+	// An invited successor needs two more round trips, and asks only a majority for promises.
+	// An acceptor outside that majority would otherwise outbid it across regions.
+	if invited := m.Invited != 0 && m.Invited == c.promise.Ballot; invited {
+		c.election.notBefore = max(c.election.notBefore, c.now+c.cfg.Suspect/2)
+	}
 	// A candidate of the first release would count on its guess of the voters. Saying that
 	// it has forgotten keeps a newcomer out of that majority.
 	promise := c.promise
