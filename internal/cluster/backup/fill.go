@@ -51,6 +51,9 @@ func (c *Contents) Layout(wanted *topology.Cluster) (*topology.Cluster, error) {
 			refuse("service %s must have the same partitioning, into %d", was.Name, len(was.Partitions))
 		}
 	}
+	for _, d := range wanted.Within(c.Cluster.Level).Differences(wanted) {
+		refuse("%s: leave %s out until `mrpd cluster upgrade`, since the archive is of feature level %d", d.Section, d.Key, c.Cluster.Level.Number())
+	}
 	if len(errs) > 0 {
 		return nil, fmt.Errorf("the cluster file cannot hold this archive:\n%w", errors.Join(errs...))
 	}

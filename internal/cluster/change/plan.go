@@ -24,7 +24,7 @@ import (
 var ErrRefused = errors.New("change refused")
 
 // live is the keys that a running cluster can change.
-var live = []string{"acceptors", "proposers", "learners", "replicas", "retention", "batch", "checkpoint_every"}
+var live = []string{"acceptors", "proposers", "learners", "replicas", "retention", "batch", "checkpoint_every", "strict", "history"}
 
 const (
 	movesData = "it decides which partition holds what"
@@ -73,6 +73,9 @@ func (q Request) Plan(s *registry.Survey) ([]string, error) {
 	}
 	refusals = append(refusals, q.checkRings(s.Cluster)...)
 	if err := q.Target.CheckRingCounts(s.Cluster); err != nil {
+		refusals = append(refusals, err.Error())
+	}
+	if err := q.Target.CheckLevel(s.Cluster.Level); err != nil {
 		refusals = append(refusals, err.Error())
 	}
 	// A change that is being carried on waits for its nodes instead.

@@ -43,13 +43,14 @@ func grow(current, target *topology.Cluster, revision uint64) *topology.Cluster 
 		if !sameSet(r.Acceptors, want.Acceptors) {
 			r.Former = union(r.Former, r.Acceptors)
 		}
-		r.Acceptors, r.Retention, r.Batch = want.Acceptors, want.Retention, want.Batch
+		r.Acceptors, r.Retention, r.Batch, r.Strict = want.Acceptors, want.Retention, want.Batch, want.Strict
 		r.Proposers, r.Learners = union(r.Proposers, want.Proposers), union(r.Learners, want.Learners)
 	}
 	grown.Rings = append(grown.Rings, added...)
 	slices.SortFunc(grown.Rings, func(a, b topology.Ring) int { return int(a.ID) - int(b.ID) })
-	for i := range grown.Services {
-		grown.Services[i].CheckpointEvery = target.Services[i].CheckpointEvery
+	for i, want := range target.Services {
+		s := &grown.Services[i]
+		s.CheckpointEvery, s.Strict, s.History = want.CheckpointEvery, want.Strict, want.History
 	}
 	for p := range partitions(grown, target) {
 		p.now.Joining = union(p.now.Joining, minus(p.want.Replicas, p.now.Replicas))

@@ -1,6 +1,10 @@
 package topology
 
-import "github.com/mrpd/mrpd/internal/base/fault"
+import (
+	"fmt"
+
+	"github.com/mrpd/mrpd/internal/base/fault"
+)
 
 // A Level is a cluster's feature level. It names the formats that nodes may write and
 // send, so it is raised only once every node can read them, and it never falls. Zero
@@ -40,4 +44,32 @@ func (c *Cluster) Raised(level Level) *Cluster {
 		raised.Level = level
 	}
 	return raised
+}
+
+// CheckLevel refuses the first setting of c that a cluster at level cannot have.
+func (c *Cluster) CheckLevel(level Level) error {
+	beyond := c.Within(level).Differences(c)
+	if len(beyond) == 0 {
+		return nil
+	}
+	return level.Require(Level2, fmt.Sprintf("%s: %s", beyond[0].Section, beyond[0].Key))
+}
+
+// Within returns a Clone without the settings that a cluster at level cannot have.
+func (c *Cluster) Within(level Level) *Cluster {
+	within := c.Clone()
+	if level >= Level2 {
+		return within
+	}
+	for i := range within.Rings {
+		within.Rings[i].Strict = false
+	}
+	for i := range within.Services {
+		s := &within.Services[i]
+		s.Strict = false
+		if s.setsHistory() {
+			s.History = DefaultHistory
+		}
+	}
+	return within
 }

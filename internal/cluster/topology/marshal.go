@@ -11,7 +11,8 @@ import (
 
 // Marshal returns the canonical cluster file, which Parse reads back as c. Every
 // default is written out, so that a later change of a default cannot alter a
-// stored cluster. Its version is the feature level.
+// stored cluster, except those of keys that level 1 does not know. Its version is
+// the feature level.
 func (c *Cluster) Marshal() []byte {
 	out := fmt.Appendf(nil, "version: %d\n\nrings:\n", c.Level.Number())
 	for i := range c.Rings {
@@ -78,6 +79,7 @@ func (r *Ring) settings() settings {
 		{"lead", leadRule.spell(int64(r.Lead))},
 		{"batch", batchRule.spell(int64(r.Batch))},
 		{"disk", disk},
+		{"strict", formatIfSet(r.Strict)},
 		{"since", since},
 		{"former", formatIfAny(r.Former)},
 	}
@@ -88,13 +90,16 @@ func (s *Service) settings() settings {
 	if s.Range {
 		partitioning = "range"
 	}
-	var shared, quota, cache, segments string
+	var shared, quota, history, cache, segments string
 	if s.SharedRing != 0 {
 		shared = fmt.Sprint(s.SharedRing)
 	}
 	switch s.Name {
 	case StoreService:
 		quota = quotaRule.spell(s.Quota)
+		if s.setsHistory() {
+			history = settings{{"time", pastTimeRule.spell(int64(s.History.Time))}, {"size", pastSizeRule.spell(s.History.Size)}}.flow()
+		}
 	case LogService:
 		cache, segments = cacheRule.spell(s.Cache), "async"
 		if s.SyncSegments {
@@ -105,11 +110,17 @@ func (s *Service) settings() settings {
 		{"partitioning", partitioning},
 		{"shared_ring", shared},
 		{"checkpoint_every", checkpointRule.spell(int64(s.CheckpointEvery))},
+		{"strict", formatIfSet(s.Strict)},
 		{"quota", quota},
+		{"history", history},
 		{"cache", cache},
 		{"segments", segments},
 	}
 }
+
+// setsHistory reports whether the service has bounds other than the default. A Service that
+// was not parsed may have none.
+func (s *Service) setsHistory() bool { return s.History != History{} && s.History != DefaultHistory }
 
 func (p *Partition) settings() settings {
 	var from, logs string
@@ -158,6 +169,13 @@ func formatIfAny(nodes []NodeID) string {
 		return ""
 	}
 	return formatIDs(nodes)
+}
+
+func formatIfSet(flag bool) string {
+	if !flag {
+		return ""
+	}
+	return "true"
 }
 
 func formatList[T any](items []T, format func(T) string) string {

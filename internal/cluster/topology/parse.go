@@ -43,6 +43,8 @@ var (
 	batchRule      = quantity{unit: size, fallback: 1 << 20, max: 4 << 20, zero: "off"}
 	messageRule    = quantity{unit: size, fallback: 16 << 20, min: 1 << 10, max: 64 << 20}
 	quotaRule      = quantity{unit: size, min: 1, zero: "none"}
+	pastTimeRule   = quantity{unit: duration, fallback: int64(DefaultHistory.Time), min: int64(time.Second)}
+	pastSizeRule   = quantity{unit: size, fallback: DefaultHistory.Size, min: 1 << 10}
 	cacheRule      = quantity{unit: size, fallback: 200e6, min: 1}
 )
 
@@ -179,7 +181,7 @@ func (p *parser) declareRings(v value) []*declaredRing {
 }
 
 func (p *parser) declareRing(v value) *declaredRing {
-	keys := []string{"id", "acceptors", "proposers", "learners", "storage", "retention", "lead", "batch", "disk"}
+	keys := []string{"id", "acceptors", "proposers", "learners", "storage", "retention", "lead", "batch", "disk", "strict"}
 	f := v.fields(append(keys, p.state("since", "former")...)...)
 	r := &declaredRing{line: v.line, fields: f, Ring: Ring{
 		ID:        RingID(f["id"].quantity(idRule)),
@@ -190,6 +192,7 @@ func (p *parser) declareRing(v value) *declaredRing {
 		Lead:      time.Duration(f["lead"].quantity(leadRule)),
 		Batch:     int(f["batch"].quantity(batchRule)),
 		Disk:      f["disk"].text(),
+		Strict:    f["strict"].boolean(),
 		Since:     uint64(f["since"].quantity(revisionRule)),
 		Former:    nodeList(f["former"]),
 	}}
@@ -258,7 +261,7 @@ func (r *declaredRing) settlePlain() {
 	}
 	f := r.fields["retention"].fields("time", "size", "acked")
 	r.Retention.Time = time.Duration(f["time"].quantity(keepTimeRule))
-	r.Retention.Acked = f["acked"].choice("false", "true") == "true"
+	r.Retention.Acked = f["acked"].boolean()
 	switch {
 	case r.Storage != Memory:
 		r.Retention.Size = f["size"].quantity(keepSizeRule)
@@ -272,6 +275,9 @@ func (r *declaredRing) settlePlain() {
 func (r *declaredRing) settleOwned() {
 	if v := r.fields["retention"]; v.node != nil {
 		v.report("retention is for plain rings; ring %d is %s, and checkpoints trim it", r.ID, r.use)
+	}
+	if v := r.fields["strict"]; v.node != nil {
+		v.report("strict here is for plain rings; ring %d is %s, so set it on %s", r.ID, r.use, r.Service)
 	}
 	if len(r.Learners) > 0 && len(r.replicas) > 0 && !slices.Equal(r.Learners, r.replicas) {
 		r.fields["learners"].report("ring %d is %s, so its learners are the replicas %s; leave learners out",

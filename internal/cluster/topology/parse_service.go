@@ -39,11 +39,13 @@ func (p *parser) services(top map[string]value) []Service {
 
 func (p *parser) service(v value) Service {
 	s := Service{Name: v.name}
-	keys := []string{"partitioning", "shared_ring", "checkpoint_every", "partitions"}
+	keys := []string{"partitioning", "shared_ring", "checkpoint_every", "strict", "partitions"}
 	var f map[string]value
 	switch s.Name {
 	case StoreService:
-		f = v.fields(append(keys, "quota")...)
+		f = v.fields(append(keys, "quota", "history")...)
+		history := f["history"].fields("time", "size")
+		s.History = History{Time: time.Duration(history["time"].quantity(pastTimeRule)), Size: history["size"].quantity(pastSizeRule)}
 		s.Quota = f["quota"].quantity(quotaRule)
 	case LogService:
 		f = v.fields(append(keys, "cache", "segments")...)
@@ -54,6 +56,7 @@ func (p *parser) service(v value) Service {
 	}
 	s.Range = f["partitioning"].choice("hash", "range") == "range"
 	s.CheckpointEvery = time.Duration(f["checkpoint_every"].quantity(checkpointRule))
+	s.Strict = f["strict"].boolean()
 	shared := p.claim(f["shared_ring"], s.Name, "the shared ring of "+s.Name)
 	s.SharedRing = shared.ID
 

@@ -45,6 +45,9 @@ type Ring struct {
 	Lead      time.Duration // how far the ring's slots run ahead of the clock
 	Batch     int           // bytes at which a proposer closes a batch; 0 turns batching off
 	Disk      string        // name of the disk that holds it; empty for the data folder
+	// Strict puts a plain ring in real-time order with the others that set it. A service's
+	// rings go by Service.Strict instead.
+	Strict bool
 	// Former is the acceptors before a change to them, while that is under way.
 	Former []NodeID
 	// Since is the revision that added the ring; zero if it is as old as the cluster.
@@ -70,10 +73,23 @@ type Service struct {
 	SharedRing      RingID // zero for independent rings
 	CheckpointEvery time.Duration
 	Partitions      []Partition
-	Quota           int64 // store: bytes of keys and values per partition; zero for no limit
-	Cache           int64 // log: bytes of recent entries in memory, per node
-	SyncSegments    bool  // log: sync segment files before answering
+	Strict          bool    // its rings are in real-time order with each other
+	History         History // store: what each partition keeps of its past
+	Quota           int64   // store: bytes of keys and values per partition; zero for no limit
+	Cache           int64   // log: bytes of recent entries in memory, per node
+	SyncSegments    bool    // log: sync segment files before answering
 }
+
+// History bounds the past changes that a partition of the store keeps. The first limit
+// reached applies.
+type History struct {
+	Time time.Duration
+	Size int64 // bytes
+}
+
+// DefaultHistory holds unless the cluster file says otherwise. A stored file leaves it out,
+// as one of level 1 must, so it can never change.
+var DefaultHistory = History{Time: 5 * time.Minute, Size: 256 << 20}
 
 // A Partition is the replicas that deliver the same rings.
 type Partition struct {

@@ -177,6 +177,9 @@ func (v value) choice(words ...string) string {
 	return word
 }
 
+// boolean returns false if v is absent or wrong.
+func (v value) boolean() bool { return v.choice("false", "true") == "true" }
+
 // A quantity is the rule for one numeric setting.
 type quantity struct {
 	unit
