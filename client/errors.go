@@ -53,6 +53,10 @@ var (
 	ErrOverflow = fault.ErrOverflow
 	// ErrOmitted means that OpRead's value did not fit the 16 MiB that a txn returns.
 	ErrOmitted = fault.ErrOmitted
+	// ErrCompacted means that the store's history starts after a revision.
+	ErrCompacted = fault.ErrCompacted
+	// ErrNoLease means that a lease has ended, or was never granted.
+	ErrNoLease = fault.ErrNoLease
 )
 
 // Refusal is the error, for errors.As with a *Refusal, when the state of the store or
@@ -63,6 +67,8 @@ var (
 //	Version    uint64 // a command on one key: the key's version, 0 if it is absent
 //	Condition  int    // a txn: the index of its first false condition
 //	First, End uint64 // a log holds positions First to End − 1
+//	Oldest     uint64 // ErrCompacted: the oldest revision that can be read
+//	Operation  int    // a txn with AllOrNothing: the index of the operation that was refused
 type Refusal = fault.Refusal
 
 // Trimmed is the error, for errors.As with a *Trimmed, when messages after a

@@ -24,6 +24,10 @@ type Entry struct {
 	Key     string
 	Value   []byte
 	Version uint64 // each write raises it, and a key never has the same one twice
+	// Revision is that of the key's last change, and CreateRevision that of its creation.
+	// Both are 0 below feature level 2.
+	Revision, CreateRevision uint64
+	Lease                    uint64 // the key goes when this lease ends; 0 for none
 }
 
 // IfVersion makes a write a compare-and-set: it fails with ErrConflict unless the key
@@ -36,7 +40,7 @@ func (s *Store) Read(ctx context.Context, key string) (Entry, error) {
 	if err != nil {
 		return Entry{}, err
 	}
-	return Entry{key, unshared(r.Value), r.Version}, nil
+	return Entry{Key: key, Value: unshared(r.Value), Version: r.Version}, nil
 }
 
 // Insert writes an absent key and returns its version, or fails with ErrExists.
@@ -119,5 +123,5 @@ func (s *Store) ScanPage(ctx context.Context, r Range) (page []Entry, next strin
 		Kind: storecmd.Scan, From: r.From, To: r.To, Prefix: r.Prefix, PerPartition: r.PerPartition,
 		Limit: uint32(min(r.Limit, math.MaxInt32)), MaxBytes: uint32(min(r.PageBytes, math.MaxInt32)),
 	})
-	return thriftio.Each(res.Entries, func(e storecmd.Entry) Entry { return Entry{e.Key, e.Value, e.Version} }), res.Next, err
+	return thriftio.Each(res.Entries, func(e storecmd.Entry) Entry { return Entry{Key: e.Key, Value: e.Value, Version: e.Version} }), res.Next, err
 }

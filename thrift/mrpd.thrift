@@ -98,6 +98,10 @@ enum Reason {
   SUM_OVERFLOW = 8
   /** A read's value did not fit the txn's max_bytes. */
   OMITTED = 9
+  /** The store's history starts after the revision. */
+  COMPACTED = 10
+  /** The lease has ended, or was never granted. */
+  NO_LEASE = 11
 }
 
 /** The command was valid, but the state did not allow it. It changed nothing. */
@@ -111,6 +115,10 @@ exception Refused {
   /** A log holds the positions from first_position to end_position - 1. */
   5: i64 first_position
   6: i64 end_position
+  /** COMPACTED: the oldest revision that can be read. */
+  7: i64 oldest_revision
+  /** A txn with all_or_nothing: the index of the operation that was refused. */
+  8: i32 operation
 } (python.immutable = "false")
 
 /** This attempt did not run, and no later one will; an earlier one may have. Open another session. */
@@ -314,10 +322,17 @@ struct StoreEntry {
   2: binary value
   /** Each write raises it. A key never has the same version twice. */
   3: i64 version
+  /** Of its last change, and of its creation. Revisions are 0 below feature level 2. */
+  4: i64 revision
+  5: i64 create_revision
+  /** The key goes when this lease ends; 0 for none. */
+  6: i64 lease
 }
 
 struct StoreReadRequest {
   1: binary key
+  /** Read the key as it was at this revision; 0 for now. */
+  2: i64 revision
 }
 
 struct StoreWriteRequest {
@@ -328,12 +343,55 @@ struct StoreWriteRequest {
   /** Compare-and-set: the version that the key must have, 0 for absent. */
   3: optional i64 if_version
   4: optional RequestId id
+  /** The key goes when this lease ends. With 0 it stays, whatever lease it had. */
+  5: i64 lease
 }
 
 struct StoreWriteResponse {
   /** The key's new version; 0 after a delete. */
   1: i64 version
+  /** The write's place among all the store's writes. */
+  2: i64 revision
 }
+
+/** The keys that start with prefix and lie from from_key to to_key. Both ends are included, and an empty one is open. */
+struct KeyRange {
+  1: binary from_key
+  2: binary to_key
+  3: binary prefix
+}
+
+struct RemoveRangeRequest {
+  /** It must be set, so that no slip removes every key. */
+  1: KeyRange keys
+  2: optional RequestId id
+}
+
+struct RemoveRangeResponse {
+  1: i64 removed
+  2: i64 revision
+}
+
+struct CountRequest {
+  /** If unset, the whole store. */
+  1: KeyRange keys
+  /** These two are as in ScanRequest. */
+  2: i64 revision
+  3: bool per_partition
+}
+
+struct CountResponse {
+  1: i64 count
+  /** The revision that was read. */
+  2: i64 revision
+}
+
+struct CompactRequest {
+  /** The oldest revision that stays readable. */
+  1: i64 revision
+}
+
+struct CompactResponse {}
 
 struct ScanRequest {
   /** Both ends are included, and an empty one is open. */
@@ -346,6 +404,10 @@ struct ScanRequest {
   5: i32 max_bytes
   /** If the store has no shared ring, accept a page that is atomic in each partition only. */
   6: bool per_partition
+  /** Read the store as it was at this revision; 0 for now. */
+  7: i64 revision
+  /** Leaves the values out. */
+  8: bool keys_only
 }
 
 struct ScanResponse {
@@ -353,6 +415,8 @@ struct ScanResponse {
   1: list<StoreEntry> entries
   /** from_key for the next page. Empty after the last. */
   2: binary next_key
+  /** The revision that was read. Send it with each later page, and all the pages are one snapshot. */
+  3: i64 revision
 }
 
 enum TxnTest {
@@ -360,6 +424,12 @@ enum TxnTest {
   EXISTS = 2
   ABSENT = 3
   VALUE_IS = 4
+  /** An absent key's revisions are 0. */
+  REVISION_IS = 5
+  CREATE_REVISION_IS = 6
+  /** The value is a decimal integer, at least or at most number. An absent key counts as 0. */
+  AT_LEAST = 7
+  AT_MOST = 8
 }
 
 struct TxnCondition {
@@ -367,6 +437,8 @@ struct TxnCondition {
   2: binary key
   3: i64 version
   4: binary value
+  5: i64 revision
+  6: i64 number
 }
 
 enum TxnKind {
@@ -375,6 +447,9 @@ enum TxnKind {
   REMOVE = 3
   /** Adds delta to a decimal value. An absent key counts as 0. */
   ADD = 4
+  /** These two take keys in place of key. */
+  SCAN = 5
+  REMOVE_RANGE = 6
 }
 
 struct TxnOp {
@@ -382,16 +457,25 @@ struct TxnOp {
   2: binary key
   3: binary value
   4: i64 delta
+  /** PUT: as in StoreWriteRequest. */
+  5: i64 lease
+  6: optional KeyRange keys
+  /** SCAN: as in ScanRequest. */
+  7: i32 max_entries
+  8: bool keys_only
 }
 
 struct TxnRequest {
-  /** If one is false, nothing runs. With any, all the txn's keys must be in one partition. */
+  /** If one is false, else_ops run in place of ops. With no else_ops, the call then fails with CONFLICT. */
   1: list<TxnCondition> conditions
   /** They run in order, each seeing those before it. One that is refused does not stop the rest. */
   2: list<TxnOp> ops
   /** Bounds the values that reads return; 0 for 15,900,000, which fits a default frame; at most 16 MiB. */
   3: i32 max_bytes
   4: optional RequestId id
+  5: list<TxnOp> else_ops
+  /** If a write is refused, nothing changes and the call fails with that write's reason. */
+  6: bool all_or_nothing
 }
 
 struct TxnOutcome {
@@ -400,11 +484,24 @@ struct TxnOutcome {
   2: i64 version
   /** A read's value, or an add's sum. */
   3: binary value
+  /** Of the key after the operation, as in StoreEntry. Unset for 0. */
+  4: optional i64 revision
+  5: optional i64 create_revision
+  6: optional i64 lease
+  /** SCAN: one page, as in ScanResponse. */
+  7: optional list<StoreEntry> entries
+  8: optional binary next_key
+  /** REMOVE_RANGE: how many keys. */
+  9: optional i64 removed
 }
 
 struct TxnResponse {
-  /** One for each operation. */
+  /** One for each operation of the list that ran. */
   1: list<TxnOutcome> outcomes
+  /** Of its writes, or the one that it read at. */
+  2: i64 revision
+  /** Set if else_ops ran: the index of the first false condition. */
+  3: optional i32 false_condition
 }
 
 /**

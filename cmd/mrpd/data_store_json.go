@@ -15,15 +15,19 @@ import (
 
 // A jsonEntry is a key as read, scan and export print it, and as import and txn take it.
 type jsonEntry struct {
-	Key         *string `json:"key,omitempty"`
-	KeyBase64   []byte  `json:"key_base64,omitempty"`
-	Value       *string `json:"value,omitempty"`
-	ValueBase64 []byte  `json:"value_base64,omitempty"`
-	Version     *uint64 `json:"version,omitempty"`
+	Key         *string      `json:"key,omitempty"`
+	KeyBase64   []byte       `json:"key_base64,omitempty"`
+	Value       *string      `json:"value,omitempty"`
+	ValueBase64 []byte       `json:"value_base64,omitempty"`
+	Version     *jsonVersion `json:"version,omitempty"`
+	// These are left out if they are zero, as they are below feature level 2.
+	Revision       *jsonNumber `json:"revision,omitempty"`
+	CreateRevision *jsonNumber `json:"create_revision,omitempty"`
+	Lease          *jsonNumber `json:"lease,omitempty"`
 }
 
 func entryOf(e client.Entry) jsonEntry {
-	j := jsonEntry{Version: &e.Version}
+	j := jsonEntry{Version: new(jsonVersion(e.Version)), Revision: unlessZero(e.Revision), CreateRevision: unlessZero(e.CreateRevision), Lease: unlessZero(e.Lease)}
 	j.Key, j.KeyBase64 = textOrBase64([]byte(e.Key))
 	j.Value, j.ValueBase64 = textOrBase64(e.Value)
 	return j

@@ -113,7 +113,7 @@ func (c *jsonCondition) condition() (client.Condition, error) {
 	key, err := c.key()
 	switch version, value, exists := c.Version != nil, c.hasValue(), c.Exists != nil; {
 	case version && !value && !exists:
-		return client.VersionIs(key, *c.Version), err
+		return client.VersionIs(key, uint64(*c.Version)), err
 	case value && !version && !exists:
 		want, bad := c.value()
 		return client.ValueIs(key, want), cmp.Or(err, bad)

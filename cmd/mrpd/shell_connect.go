@@ -59,12 +59,17 @@ func clientCommand(cmd *cobra.Command, body func(ctx context.Context, s *session
 	return cmd
 }
 
+// unmet are the refusals that exit with exitNotFound.
+var unmet = []error{
+	client.ErrNotFound, client.ErrExists, client.ErrConflict, client.ErrTrimmed, client.ErrPastEnd, client.ErrCompacted, client.ErrNoLease,
+}
+
 // serviceCommand is clientCommand for the store and the log. It adds --reply, and the
 // exit status of what they refuse.
 func serviceCommand(cmd *cobra.Command, body func(ctx context.Context, s *session, args []string) error) *cobra.Command {
 	return clientCommand(replyFlag(cmd), func(ctx context.Context, s *session, args []string) error {
 		err := body(ctx, s, args)
-		for _, kind := range []error{client.ErrNotFound, client.ErrExists, client.ErrConflict, client.ErrTrimmed, client.ErrPastEnd} {
+		for _, kind := range unmet {
 			if errors.Is(err, kind) {
 				return exitError{exitNotFound, err}
 			}

@@ -33,6 +33,8 @@ const (
 	Reason_NOT_A_NUMBER   Reason = 7
 	Reason_SUM_OVERFLOW   Reason = 8
 	Reason_OMITTED        Reason = 9
+	Reason_COMPACTED      Reason = 10
+	Reason_NO_LEASE       Reason = 11
 )
 
 func (p Reason) String() string {
@@ -55,6 +57,10 @@ func (p Reason) String() string {
 		return "SUM_OVERFLOW"
 	case Reason_OMITTED:
 		return "OMITTED"
+	case Reason_COMPACTED:
+		return "COMPACTED"
+	case Reason_NO_LEASE:
+		return "NO_LEASE"
 	}
 	return "<UNSET>"
 }
@@ -79,6 +85,10 @@ func ReasonFromString(s string) (Reason, error) {
 		return Reason_SUM_OVERFLOW, nil
 	case "OMITTED":
 		return Reason_OMITTED, nil
+	case "COMPACTED":
+		return Reason_COMPACTED, nil
+	case "NO_LEASE":
+		return Reason_NO_LEASE, nil
 	}
 	return Reason(0), fmt.Errorf("not a valid Reason string")
 }
@@ -117,10 +127,14 @@ func (p *Reason) Value() (driver.Value, error) {
 type TxnTest int64
 
 const (
-	TxnTest_VERSION_IS TxnTest = 1
-	TxnTest_EXISTS     TxnTest = 2
-	TxnTest_ABSENT     TxnTest = 3
-	TxnTest_VALUE_IS   TxnTest = 4
+	TxnTest_VERSION_IS         TxnTest = 1
+	TxnTest_EXISTS             TxnTest = 2
+	TxnTest_ABSENT             TxnTest = 3
+	TxnTest_VALUE_IS           TxnTest = 4
+	TxnTest_REVISION_IS        TxnTest = 5
+	TxnTest_CREATE_REVISION_IS TxnTest = 6
+	TxnTest_AT_LEAST           TxnTest = 7
+	TxnTest_AT_MOST            TxnTest = 8
 )
 
 func (p TxnTest) String() string {
@@ -133,6 +147,14 @@ func (p TxnTest) String() string {
 		return "ABSENT"
 	case TxnTest_VALUE_IS:
 		return "VALUE_IS"
+	case TxnTest_REVISION_IS:
+		return "REVISION_IS"
+	case TxnTest_CREATE_REVISION_IS:
+		return "CREATE_REVISION_IS"
+	case TxnTest_AT_LEAST:
+		return "AT_LEAST"
+	case TxnTest_AT_MOST:
+		return "AT_MOST"
 	}
 	return "<UNSET>"
 }
@@ -147,6 +169,14 @@ func TxnTestFromString(s string) (TxnTest, error) {
 		return TxnTest_ABSENT, nil
 	case "VALUE_IS":
 		return TxnTest_VALUE_IS, nil
+	case "REVISION_IS":
+		return TxnTest_REVISION_IS, nil
+	case "CREATE_REVISION_IS":
+		return TxnTest_CREATE_REVISION_IS, nil
+	case "AT_LEAST":
+		return TxnTest_AT_LEAST, nil
+	case "AT_MOST":
+		return TxnTest_AT_MOST, nil
 	}
 	return TxnTest(0), fmt.Errorf("not a valid TxnTest string")
 }
@@ -185,10 +215,12 @@ func (p *TxnTest) Value() (driver.Value, error) {
 type TxnKind int64
 
 const (
-	TxnKind_READ   TxnKind = 1
-	TxnKind_PUT    TxnKind = 2
-	TxnKind_REMOVE TxnKind = 3
-	TxnKind_ADD    TxnKind = 4
+	TxnKind_READ         TxnKind = 1
+	TxnKind_PUT          TxnKind = 2
+	TxnKind_REMOVE       TxnKind = 3
+	TxnKind_ADD          TxnKind = 4
+	TxnKind_SCAN         TxnKind = 5
+	TxnKind_REMOVE_RANGE TxnKind = 6
 )
 
 func (p TxnKind) String() string {
@@ -201,6 +233,10 @@ func (p TxnKind) String() string {
 		return "REMOVE"
 	case TxnKind_ADD:
 		return "ADD"
+	case TxnKind_SCAN:
+		return "SCAN"
+	case TxnKind_REMOVE_RANGE:
+		return "REMOVE_RANGE"
 	}
 	return "<UNSET>"
 }
@@ -215,6 +251,10 @@ func TxnKindFromString(s string) (TxnKind, error) {
 		return TxnKind_REMOVE, nil
 	case "ADD":
 		return TxnKind_ADD, nil
+	case "SCAN":
+		return TxnKind_SCAN, nil
+	case "REMOVE_RANGE":
+		return TxnKind_REMOVE_RANGE, nil
 	}
 	return TxnKind(0), fmt.Errorf("not a valid TxnKind string")
 }
@@ -1385,13 +1425,17 @@ var _ thrift.TException = (*OutOfOrder)(nil)
 //   - Condition: A txn: the index of its first false condition.
 //   - FirstPosition: A log holds the positions from first_position to end_position - 1.
 //   - EndPosition
+//   - OldestRevision: COMPACTED: the oldest revision that can be read.
+//   - Operation: A txn with all_or_nothing: the index of the operation that was refused.
 type Refused struct {
-	Message       string `thrift:"message,1" db:"message" json:"message"`
-	Reason        Reason `thrift:"reason,2" db:"reason" json:"reason"`
-	Version       int64  `thrift:"version,3" db:"version" json:"version"`
-	Condition     int32  `thrift:"condition,4" db:"condition" json:"condition"`
-	FirstPosition int64  `thrift:"first_position,5" db:"first_position" json:"first_position"`
-	EndPosition   int64  `thrift:"end_position,6" db:"end_position" json:"end_position"`
+	Message        string `thrift:"message,1" db:"message" json:"message"`
+	Reason         Reason `thrift:"reason,2" db:"reason" json:"reason"`
+	Version        int64  `thrift:"version,3" db:"version" json:"version"`
+	Condition      int32  `thrift:"condition,4" db:"condition" json:"condition"`
+	FirstPosition  int64  `thrift:"first_position,5" db:"first_position" json:"first_position"`
+	EndPosition    int64  `thrift:"end_position,6" db:"end_position" json:"end_position"`
+	OldestRevision int64  `thrift:"oldest_revision,7" db:"oldest_revision" json:"oldest_revision"`
+	Operation      int32  `thrift:"operation,8" db:"operation" json:"operation"`
 }
 
 func NewRefused() *Refused {
@@ -1420,6 +1464,14 @@ func (p *Refused) GetFirstPosition() int64 {
 
 func (p *Refused) GetEndPosition() int64 {
 	return p.EndPosition
+}
+
+func (p *Refused) GetOldestRevision() int64 {
+	return p.OldestRevision
+}
+
+func (p *Refused) GetOperation() int32 {
+	return p.Operation
 }
 func (p *Refused) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
@@ -1488,6 +1540,26 @@ func (p *Refused) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 6:
 			if fieldTypeId == thrift.I64 {
 				if err := p.ReadField6(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 7:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField7(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 8:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField8(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -1565,6 +1637,24 @@ func (p *Refused) ReadField6(ctx context.Context, iprot thrift.TProtocol) error 
 	return nil
 }
 
+func (p *Refused) ReadField7(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 7: ", err)
+	} else {
+		p.OldestRevision = v
+	}
+	return nil
+}
+
+func (p *Refused) ReadField8(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 8: ", err)
+	} else {
+		p.Operation = v
+	}
+	return nil
+}
+
 func (p *Refused) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "Refused"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -1586,6 +1676,12 @@ func (p *Refused) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField6(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField7(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField8(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -1676,6 +1772,32 @@ func (p *Refused) writeField6(ctx context.Context, oprot thrift.TProtocol) (err 
 	return err
 }
 
+func (p *Refused) writeField7(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "oldest_revision", thrift.I64, 7); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 7:oldest_revision: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.OldestRevision)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.oldest_revision (7) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 7:oldest_revision: ", p), err)
+	}
+	return err
+}
+
+func (p *Refused) writeField8(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "operation", thrift.I32, 8); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 8:operation: ", p), err)
+	}
+	if err := oprot.WriteI32(ctx, int32(p.Operation)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.operation (8) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 8:operation: ", p), err)
+	}
+	return err
+}
+
 func (p *Refused) Equals(other *Refused) bool {
 	if p == other {
 		return true
@@ -1698,6 +1820,12 @@ func (p *Refused) Equals(other *Refused) bool {
 		return false
 	}
 	if p.EndPosition != other.EndPosition {
+		return false
+	}
+	if p.OldestRevision != other.OldestRevision {
+		return false
+	}
+	if p.Operation != other.Operation {
 		return false
 	}
 	return true
@@ -5228,10 +5356,16 @@ func (p *RequestId) String() string {
 //   - Key
 //   - Value
 //   - Version: Each write raises it. A key never has the same version twice.
+//   - Revision: Of its last change, and of its creation. Revisions are 0 below feature level 2.
+//   - CreateRevision
+//   - Lease: The key goes when this lease ends; 0 for none.
 type StoreEntry struct {
-	Key     []byte `thrift:"key,1" db:"key" json:"key"`
-	Value   []byte `thrift:"value,2" db:"value" json:"value"`
-	Version int64  `thrift:"version,3" db:"version" json:"version"`
+	Key            []byte `thrift:"key,1" db:"key" json:"key"`
+	Value          []byte `thrift:"value,2" db:"value" json:"value"`
+	Version        int64  `thrift:"version,3" db:"version" json:"version"`
+	Revision       int64  `thrift:"revision,4" db:"revision" json:"revision"`
+	CreateRevision int64  `thrift:"create_revision,5" db:"create_revision" json:"create_revision"`
+	Lease          int64  `thrift:"lease,6" db:"lease" json:"lease"`
 }
 
 func NewStoreEntry() *StoreEntry {
@@ -5248,6 +5382,18 @@ func (p *StoreEntry) GetValue() []byte {
 
 func (p *StoreEntry) GetVersion() int64 {
 	return p.Version
+}
+
+func (p *StoreEntry) GetRevision() int64 {
+	return p.Revision
+}
+
+func (p *StoreEntry) GetCreateRevision() int64 {
+	return p.CreateRevision
+}
+
+func (p *StoreEntry) GetLease() int64 {
+	return p.Lease
 }
 func (p *StoreEntry) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
@@ -5286,6 +5432,36 @@ func (p *StoreEntry) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 3:
 			if fieldTypeId == thrift.I64 {
 				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 5:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 6:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField6(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -5335,6 +5511,33 @@ func (p *StoreEntry) ReadField3(ctx context.Context, iprot thrift.TProtocol) err
 	return nil
 }
 
+func (p *StoreEntry) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 4: ", err)
+	} else {
+		p.Revision = v
+	}
+	return nil
+}
+
+func (p *StoreEntry) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 5: ", err)
+	} else {
+		p.CreateRevision = v
+	}
+	return nil
+}
+
+func (p *StoreEntry) ReadField6(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 6: ", err)
+	} else {
+		p.Lease = v
+	}
+	return nil
+}
+
 func (p *StoreEntry) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "StoreEntry"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -5347,6 +5550,15 @@ func (p *StoreEntry) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField6(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -5398,6 +5610,45 @@ func (p *StoreEntry) writeField3(ctx context.Context, oprot thrift.TProtocol) (e
 	return err
 }
 
+func (p *StoreEntry) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "revision", thrift.I64, 4); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:revision: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Revision)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.revision (4) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 4:revision: ", p), err)
+	}
+	return err
+}
+
+func (p *StoreEntry) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "create_revision", thrift.I64, 5); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:create_revision: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.CreateRevision)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.create_revision (5) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 5:create_revision: ", p), err)
+	}
+	return err
+}
+
+func (p *StoreEntry) writeField6(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "lease", thrift.I64, 6); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 6:lease: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Lease)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.lease (6) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 6:lease: ", p), err)
+	}
+	return err
+}
+
 func (p *StoreEntry) Equals(other *StoreEntry) bool {
 	if p == other {
 		return true
@@ -5413,6 +5664,15 @@ func (p *StoreEntry) Equals(other *StoreEntry) bool {
 	if p.Version != other.Version {
 		return false
 	}
+	if p.Revision != other.Revision {
+		return false
+	}
+	if p.CreateRevision != other.CreateRevision {
+		return false
+	}
+	if p.Lease != other.Lease {
+		return false
+	}
 	return true
 }
 
@@ -5425,8 +5685,10 @@ func (p *StoreEntry) String() string {
 
 // Attributes:
 //   - Key
+//   - Revision: Read the key as it was at this revision; 0 for now.
 type StoreReadRequest struct {
-	Key []byte `thrift:"key,1" db:"key" json:"key"`
+	Key      []byte `thrift:"key,1" db:"key" json:"key"`
+	Revision int64  `thrift:"revision,2" db:"revision" json:"revision"`
 }
 
 func NewStoreReadRequest() *StoreReadRequest {
@@ -5435,6 +5697,10 @@ func NewStoreReadRequest() *StoreReadRequest {
 
 func (p *StoreReadRequest) GetKey() []byte {
 	return p.Key
+}
+
+func (p *StoreReadRequest) GetRevision() int64 {
+	return p.Revision
 }
 func (p *StoreReadRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
@@ -5453,6 +5719,16 @@ func (p *StoreReadRequest) Read(ctx context.Context, iprot thrift.TProtocol) err
 		case 1:
 			if fieldTypeId == thrift.STRING {
 				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -5484,12 +5760,24 @@ func (p *StoreReadRequest) ReadField1(ctx context.Context, iprot thrift.TProtoco
 	return nil
 }
 
+func (p *StoreReadRequest) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Revision = v
+	}
+	return nil
+}
+
 func (p *StoreReadRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "StoreReadRequest"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
 	}
 	if p != nil {
 		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -5515,6 +5803,19 @@ func (p *StoreReadRequest) writeField1(ctx context.Context, oprot thrift.TProtoc
 	return err
 }
 
+func (p *StoreReadRequest) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "revision", thrift.I64, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:revision: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Revision)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.revision (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:revision: ", p), err)
+	}
+	return err
+}
+
 func (p *StoreReadRequest) Equals(other *StoreReadRequest) bool {
 	if p == other {
 		return true
@@ -5522,6 +5823,9 @@ func (p *StoreReadRequest) Equals(other *StoreReadRequest) bool {
 		return false
 	}
 	if bytes.Compare(p.Key, other.Key) != 0 {
+		return false
+	}
+	if p.Revision != other.Revision {
 		return false
 	}
 	return true
@@ -5539,11 +5843,13 @@ func (p *StoreReadRequest) String() string {
 //   - Value: delete ignores it.
 //   - IfVersion: Compare-and-set: the version that the key must have, 0 for absent.
 //   - ID
+//   - Lease: The key goes when this lease ends. With 0 it stays, whatever lease it had.
 type StoreWriteRequest struct {
 	Key       []byte     `thrift:"key,1" db:"key" json:"key"`
 	Value     []byte     `thrift:"value,2" db:"value" json:"value"`
 	IfVersion *int64     `thrift:"if_version,3" db:"if_version" json:"if_version,omitempty"`
 	ID        *RequestId `thrift:"id,4" db:"id" json:"id,omitempty"`
+	Lease     int64      `thrift:"lease,5" db:"lease" json:"lease"`
 }
 
 func NewStoreWriteRequest() *StoreWriteRequest {
@@ -5574,6 +5880,10 @@ func (p *StoreWriteRequest) GetID() *RequestId {
 		return StoreWriteRequest_ID_DEFAULT
 	}
 	return p.ID
+}
+
+func (p *StoreWriteRequest) GetLease() int64 {
+	return p.Lease
 }
 func (p *StoreWriteRequest) IsSetIfVersion() bool {
 	return p.IfVersion != nil
@@ -5637,6 +5947,16 @@ func (p *StoreWriteRequest) Read(ctx context.Context, iprot thrift.TProtocol) er
 					return err
 				}
 			}
+		case 5:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
 		default:
 			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
 				return err
@@ -5687,6 +6007,15 @@ func (p *StoreWriteRequest) ReadField4(ctx context.Context, iprot thrift.TProtoc
 	return nil
 }
 
+func (p *StoreWriteRequest) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 5: ", err)
+	} else {
+		p.Lease = v
+	}
+	return nil
+}
+
 func (p *StoreWriteRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "StoreWriteRequest"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -5702,6 +6031,9 @@ func (p *StoreWriteRequest) Write(ctx context.Context, oprot thrift.TProtocol) e
 			return err
 		}
 		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -5770,6 +6102,19 @@ func (p *StoreWriteRequest) writeField4(ctx context.Context, oprot thrift.TProto
 	return err
 }
 
+func (p *StoreWriteRequest) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "lease", thrift.I64, 5); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:lease: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Lease)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.lease (5) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 5:lease: ", p), err)
+	}
+	return err
+}
+
 func (p *StoreWriteRequest) Equals(other *StoreWriteRequest) bool {
 	if p == other {
 		return true
@@ -5793,6 +6138,9 @@ func (p *StoreWriteRequest) Equals(other *StoreWriteRequest) bool {
 	if !p.ID.Equals(other.ID) {
 		return false
 	}
+	if p.Lease != other.Lease {
+		return false
+	}
 	return true
 }
 
@@ -5805,8 +6153,10 @@ func (p *StoreWriteRequest) String() string {
 
 // Attributes:
 //   - Version: The key's new version; 0 after a delete.
+//   - Revision: The write's place among all the store's writes.
 type StoreWriteResponse struct {
-	Version int64 `thrift:"version,1" db:"version" json:"version"`
+	Version  int64 `thrift:"version,1" db:"version" json:"version"`
+	Revision int64 `thrift:"revision,2" db:"revision" json:"revision"`
 }
 
 func NewStoreWriteResponse() *StoreWriteResponse {
@@ -5816,7 +6166,1051 @@ func NewStoreWriteResponse() *StoreWriteResponse {
 func (p *StoreWriteResponse) GetVersion() int64 {
 	return p.Version
 }
+
+func (p *StoreWriteResponse) GetRevision() int64 {
+	return p.Revision
+}
 func (p *StoreWriteResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *StoreWriteResponse) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Version = v
+	}
+	return nil
+}
+
+func (p *StoreWriteResponse) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Revision = v
+	}
+	return nil
+}
+
+func (p *StoreWriteResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "StoreWriteResponse"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *StoreWriteResponse) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "version", thrift.I64, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:version: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Version)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.version (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:version: ", p), err)
+	}
+	return err
+}
+
+func (p *StoreWriteResponse) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "revision", thrift.I64, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:revision: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Revision)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.revision (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:revision: ", p), err)
+	}
+	return err
+}
+
+func (p *StoreWriteResponse) Equals(other *StoreWriteResponse) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.Version != other.Version {
+		return false
+	}
+	if p.Revision != other.Revision {
+		return false
+	}
+	return true
+}
+
+func (p *StoreWriteResponse) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("StoreWriteResponse(%+v)", *p)
+}
+
+// The keys that start with prefix and lie from from_key to to_key. Both ends are included, and an empty one is open.
+//
+// Attributes:
+//   - FromKey
+//   - ToKey
+//   - Prefix
+type KeyRange struct {
+	FromKey []byte `thrift:"from_key,1" db:"from_key" json:"from_key"`
+	ToKey   []byte `thrift:"to_key,2" db:"to_key" json:"to_key"`
+	Prefix  []byte `thrift:"prefix,3" db:"prefix" json:"prefix"`
+}
+
+func NewKeyRange() *KeyRange {
+	return &KeyRange{}
+}
+
+func (p *KeyRange) GetFromKey() []byte {
+	return p.FromKey
+}
+
+func (p *KeyRange) GetToKey() []byte {
+	return p.ToKey
+}
+
+func (p *KeyRange) GetPrefix() []byte {
+	return p.Prefix
+}
+func (p *KeyRange) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *KeyRange) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBinary(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.FromKey = v
+	}
+	return nil
+}
+
+func (p *KeyRange) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBinary(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.ToKey = v
+	}
+	return nil
+}
+
+func (p *KeyRange) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBinary(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.Prefix = v
+	}
+	return nil
+}
+
+func (p *KeyRange) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "KeyRange"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *KeyRange) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "from_key", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:from_key: ", p), err)
+	}
+	if err := oprot.WriteBinary(ctx, p.FromKey); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.from_key (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:from_key: ", p), err)
+	}
+	return err
+}
+
+func (p *KeyRange) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "to_key", thrift.STRING, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:to_key: ", p), err)
+	}
+	if err := oprot.WriteBinary(ctx, p.ToKey); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.to_key (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:to_key: ", p), err)
+	}
+	return err
+}
+
+func (p *KeyRange) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "prefix", thrift.STRING, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:prefix: ", p), err)
+	}
+	if err := oprot.WriteBinary(ctx, p.Prefix); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.prefix (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:prefix: ", p), err)
+	}
+	return err
+}
+
+func (p *KeyRange) Equals(other *KeyRange) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if bytes.Compare(p.FromKey, other.FromKey) != 0 {
+		return false
+	}
+	if bytes.Compare(p.ToKey, other.ToKey) != 0 {
+		return false
+	}
+	if bytes.Compare(p.Prefix, other.Prefix) != 0 {
+		return false
+	}
+	return true
+}
+
+func (p *KeyRange) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("KeyRange(%+v)", *p)
+}
+
+// Attributes:
+//   - Keys: It must be set, so that no slip removes every key.
+//   - ID
+type RemoveRangeRequest struct {
+	Keys *KeyRange  `thrift:"keys,1" db:"keys" json:"keys"`
+	ID   *RequestId `thrift:"id,2" db:"id" json:"id,omitempty"`
+}
+
+func NewRemoveRangeRequest() *RemoveRangeRequest {
+	return &RemoveRangeRequest{}
+}
+
+var RemoveRangeRequest_Keys_DEFAULT *KeyRange
+
+func (p *RemoveRangeRequest) GetKeys() *KeyRange {
+	if !p.IsSetKeys() {
+		return RemoveRangeRequest_Keys_DEFAULT
+	}
+	return p.Keys
+}
+
+var RemoveRangeRequest_ID_DEFAULT *RequestId
+
+func (p *RemoveRangeRequest) GetID() *RequestId {
+	if !p.IsSetID() {
+		return RemoveRangeRequest_ID_DEFAULT
+	}
+	return p.ID
+}
+func (p *RemoveRangeRequest) IsSetKeys() bool {
+	return p.Keys != nil
+}
+
+func (p *RemoveRangeRequest) IsSetID() bool {
+	return p.ID != nil
+}
+
+func (p *RemoveRangeRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *RemoveRangeRequest) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Keys = &KeyRange{}
+	if err := p.Keys.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Keys), err)
+	}
+	return nil
+}
+
+func (p *RemoveRangeRequest) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	p.ID = &RequestId{}
+	if err := p.ID.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.ID), err)
+	}
+	return nil
+}
+
+func (p *RemoveRangeRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "RemoveRangeRequest"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *RemoveRangeRequest) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "keys", thrift.STRUCT, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:keys: ", p), err)
+	}
+	if err := p.Keys.Write(ctx, oprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Keys), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:keys: ", p), err)
+	}
+	return err
+}
+
+func (p *RemoveRangeRequest) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetID() {
+		if err := oprot.WriteFieldBegin(ctx, "id", thrift.STRUCT, 2); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:id: ", p), err)
+		}
+		if err := p.ID.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.ID), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 2:id: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *RemoveRangeRequest) Equals(other *RemoveRangeRequest) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if !p.Keys.Equals(other.Keys) {
+		return false
+	}
+	if !p.ID.Equals(other.ID) {
+		return false
+	}
+	return true
+}
+
+func (p *RemoveRangeRequest) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("RemoveRangeRequest(%+v)", *p)
+}
+
+// Attributes:
+//   - Removed
+//   - Revision
+type RemoveRangeResponse struct {
+	Removed  int64 `thrift:"removed,1" db:"removed" json:"removed"`
+	Revision int64 `thrift:"revision,2" db:"revision" json:"revision"`
+}
+
+func NewRemoveRangeResponse() *RemoveRangeResponse {
+	return &RemoveRangeResponse{}
+}
+
+func (p *RemoveRangeResponse) GetRemoved() int64 {
+	return p.Removed
+}
+
+func (p *RemoveRangeResponse) GetRevision() int64 {
+	return p.Revision
+}
+func (p *RemoveRangeResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *RemoveRangeResponse) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Removed = v
+	}
+	return nil
+}
+
+func (p *RemoveRangeResponse) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Revision = v
+	}
+	return nil
+}
+
+func (p *RemoveRangeResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "RemoveRangeResponse"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *RemoveRangeResponse) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "removed", thrift.I64, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:removed: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Removed)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.removed (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:removed: ", p), err)
+	}
+	return err
+}
+
+func (p *RemoveRangeResponse) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "revision", thrift.I64, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:revision: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Revision)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.revision (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:revision: ", p), err)
+	}
+	return err
+}
+
+func (p *RemoveRangeResponse) Equals(other *RemoveRangeResponse) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.Removed != other.Removed {
+		return false
+	}
+	if p.Revision != other.Revision {
+		return false
+	}
+	return true
+}
+
+func (p *RemoveRangeResponse) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("RemoveRangeResponse(%+v)", *p)
+}
+
+// Attributes:
+//   - Keys: If unset, the whole store.
+//   - Revision: These two are as in ScanRequest.
+//   - PerPartition
+type CountRequest struct {
+	Keys         *KeyRange `thrift:"keys,1" db:"keys" json:"keys"`
+	Revision     int64     `thrift:"revision,2" db:"revision" json:"revision"`
+	PerPartition bool      `thrift:"per_partition,3" db:"per_partition" json:"per_partition"`
+}
+
+func NewCountRequest() *CountRequest {
+	return &CountRequest{}
+}
+
+var CountRequest_Keys_DEFAULT *KeyRange
+
+func (p *CountRequest) GetKeys() *KeyRange {
+	if !p.IsSetKeys() {
+		return CountRequest_Keys_DEFAULT
+	}
+	return p.Keys
+}
+
+func (p *CountRequest) GetRevision() int64 {
+	return p.Revision
+}
+
+func (p *CountRequest) GetPerPartition() bool {
+	return p.PerPartition
+}
+func (p *CountRequest) IsSetKeys() bool {
+	return p.Keys != nil
+}
+
+func (p *CountRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *CountRequest) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Keys = &KeyRange{}
+	if err := p.Keys.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Keys), err)
+	}
+	return nil
+}
+
+func (p *CountRequest) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Revision = v
+	}
+	return nil
+}
+
+func (p *CountRequest) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.PerPartition = v
+	}
+	return nil
+}
+
+func (p *CountRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "CountRequest"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *CountRequest) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "keys", thrift.STRUCT, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:keys: ", p), err)
+	}
+	if err := p.Keys.Write(ctx, oprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Keys), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:keys: ", p), err)
+	}
+	return err
+}
+
+func (p *CountRequest) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "revision", thrift.I64, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:revision: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Revision)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.revision (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:revision: ", p), err)
+	}
+	return err
+}
+
+func (p *CountRequest) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "per_partition", thrift.BOOL, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:per_partition: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.PerPartition)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.per_partition (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:per_partition: ", p), err)
+	}
+	return err
+}
+
+func (p *CountRequest) Equals(other *CountRequest) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if !p.Keys.Equals(other.Keys) {
+		return false
+	}
+	if p.Revision != other.Revision {
+		return false
+	}
+	if p.PerPartition != other.PerPartition {
+		return false
+	}
+	return true
+}
+
+func (p *CountRequest) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("CountRequest(%+v)", *p)
+}
+
+// Attributes:
+//   - Count
+//   - Revision: The revision that was read.
+type CountResponse struct {
+	Count    int64 `thrift:"count,1" db:"count" json:"count"`
+	Revision int64 `thrift:"revision,2" db:"revision" json:"revision"`
+}
+
+func NewCountResponse() *CountResponse {
+	return &CountResponse{}
+}
+
+func (p *CountResponse) GetCount() int64 {
+	return p.Count
+}
+
+func (p *CountResponse) GetRevision() int64 {
+	return p.Revision
+}
+func (p *CountResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *CountResponse) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Count = v
+	}
+	return nil
+}
+
+func (p *CountResponse) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Revision = v
+	}
+	return nil
+}
+
+func (p *CountResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "CountResponse"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *CountResponse) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "count", thrift.I64, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:count: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Count)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.count (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:count: ", p), err)
+	}
+	return err
+}
+
+func (p *CountResponse) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "revision", thrift.I64, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:revision: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Revision)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.revision (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:revision: ", p), err)
+	}
+	return err
+}
+
+func (p *CountResponse) Equals(other *CountResponse) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.Count != other.Count {
+		return false
+	}
+	if p.Revision != other.Revision {
+		return false
+	}
+	return true
+}
+
+func (p *CountResponse) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("CountResponse(%+v)", *p)
+}
+
+// Attributes:
+//   - Revision: The oldest revision that stays readable.
+type CompactRequest struct {
+	Revision int64 `thrift:"revision,1" db:"revision" json:"revision"`
+}
+
+func NewCompactRequest() *CompactRequest {
+	return &CompactRequest{}
+}
+
+func (p *CompactRequest) GetRevision() int64 {
+	return p.Revision
+}
+func (p *CompactRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
 	}
@@ -5855,17 +7249,17 @@ func (p *StoreWriteResponse) Read(ctx context.Context, iprot thrift.TProtocol) e
 	return nil
 }
 
-func (p *StoreWriteResponse) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+func (p *CompactRequest) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
 	if v, err := iprot.ReadI64(ctx); err != nil {
 		return thrift.PrependError("error reading field 1: ", err)
 	} else {
-		p.Version = v
+		p.Revision = v
 	}
 	return nil
 }
 
-func (p *StoreWriteResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
-	if err := oprot.WriteStructBegin(ctx, "StoreWriteResponse"); err != nil {
+func (p *CompactRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "CompactRequest"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
 	}
 	if p != nil {
@@ -5882,36 +7276,100 @@ func (p *StoreWriteResponse) Write(ctx context.Context, oprot thrift.TProtocol) 
 	return nil
 }
 
-func (p *StoreWriteResponse) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
-	if err := oprot.WriteFieldBegin(ctx, "version", thrift.I64, 1); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:version: ", p), err)
+func (p *CompactRequest) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "revision", thrift.I64, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:revision: ", p), err)
 	}
-	if err := oprot.WriteI64(ctx, int64(p.Version)); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T.version (1) field write error: ", p), err)
+	if err := oprot.WriteI64(ctx, int64(p.Revision)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.revision (1) field write error: ", p), err)
 	}
 	if err := oprot.WriteFieldEnd(ctx); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:version: ", p), err)
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:revision: ", p), err)
 	}
 	return err
 }
 
-func (p *StoreWriteResponse) Equals(other *StoreWriteResponse) bool {
+func (p *CompactRequest) Equals(other *CompactRequest) bool {
 	if p == other {
 		return true
 	} else if p == nil || other == nil {
 		return false
 	}
-	if p.Version != other.Version {
+	if p.Revision != other.Revision {
 		return false
 	}
 	return true
 }
 
-func (p *StoreWriteResponse) String() string {
+func (p *CompactRequest) String() string {
 	if p == nil {
 		return "<nil>"
 	}
-	return fmt.Sprintf("StoreWriteResponse(%+v)", *p)
+	return fmt.Sprintf("CompactRequest(%+v)", *p)
+}
+
+type CompactResponse struct {
+}
+
+func NewCompactResponse() *CompactResponse {
+	return &CompactResponse{}
+}
+
+func (p *CompactResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+			return err
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *CompactResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "CompactResponse"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *CompactResponse) Equals(other *CompactResponse) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	return true
+}
+
+func (p *CompactResponse) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("CompactResponse(%+v)", *p)
 }
 
 // Attributes:
@@ -5921,6 +7379,8 @@ func (p *StoreWriteResponse) String() string {
 //   - MaxEntries: Entries in the page; 0 for no limit.
 //   - MaxBytes: 0 for 1 MiB; at most 16 MiB. A first entry is returned even if it is larger.
 //   - PerPartition: If the store has no shared ring, accept a page that is atomic in each partition only.
+//   - Revision: Read the store as it was at this revision; 0 for now.
+//   - KeysOnly: Leaves the values out.
 type ScanRequest struct {
 	FromKey      []byte `thrift:"from_key,1" db:"from_key" json:"from_key"`
 	ToKey        []byte `thrift:"to_key,2" db:"to_key" json:"to_key"`
@@ -5928,6 +7388,8 @@ type ScanRequest struct {
 	MaxEntries   int32  `thrift:"max_entries,4" db:"max_entries" json:"max_entries"`
 	MaxBytes     int32  `thrift:"max_bytes,5" db:"max_bytes" json:"max_bytes"`
 	PerPartition bool   `thrift:"per_partition,6" db:"per_partition" json:"per_partition"`
+	Revision     int64  `thrift:"revision,7" db:"revision" json:"revision"`
+	KeysOnly     bool   `thrift:"keys_only,8" db:"keys_only" json:"keys_only"`
 }
 
 func NewScanRequest() *ScanRequest {
@@ -5956,6 +7418,14 @@ func (p *ScanRequest) GetMaxBytes() int32 {
 
 func (p *ScanRequest) GetPerPartition() bool {
 	return p.PerPartition
+}
+
+func (p *ScanRequest) GetRevision() int64 {
+	return p.Revision
+}
+
+func (p *ScanRequest) GetKeysOnly() bool {
+	return p.KeysOnly
 }
 func (p *ScanRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
@@ -6024,6 +7494,26 @@ func (p *ScanRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 6:
 			if fieldTypeId == thrift.BOOL {
 				if err := p.ReadField6(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 7:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField7(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 8:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField8(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -6100,6 +7590,24 @@ func (p *ScanRequest) ReadField6(ctx context.Context, iprot thrift.TProtocol) er
 	return nil
 }
 
+func (p *ScanRequest) ReadField7(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 7: ", err)
+	} else {
+		p.Revision = v
+	}
+	return nil
+}
+
+func (p *ScanRequest) ReadField8(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 8: ", err)
+	} else {
+		p.KeysOnly = v
+	}
+	return nil
+}
+
 func (p *ScanRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "ScanRequest"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -6121,6 +7629,12 @@ func (p *ScanRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField6(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField7(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField8(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -6211,6 +7725,32 @@ func (p *ScanRequest) writeField6(ctx context.Context, oprot thrift.TProtocol) (
 	return err
 }
 
+func (p *ScanRequest) writeField7(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "revision", thrift.I64, 7); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 7:revision: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Revision)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.revision (7) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 7:revision: ", p), err)
+	}
+	return err
+}
+
+func (p *ScanRequest) writeField8(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "keys_only", thrift.BOOL, 8); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 8:keys_only: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.KeysOnly)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.keys_only (8) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 8:keys_only: ", p), err)
+	}
+	return err
+}
+
 func (p *ScanRequest) Equals(other *ScanRequest) bool {
 	if p == other {
 		return true
@@ -6235,6 +7775,12 @@ func (p *ScanRequest) Equals(other *ScanRequest) bool {
 	if p.PerPartition != other.PerPartition {
 		return false
 	}
+	if p.Revision != other.Revision {
+		return false
+	}
+	if p.KeysOnly != other.KeysOnly {
+		return false
+	}
 	return true
 }
 
@@ -6248,9 +7794,11 @@ func (p *ScanRequest) String() string {
 // Attributes:
 //   - Entries: In key order. May be fewer than the limits allow: only next_key says whether there are more.
 //   - NextKey: from_key for the next page. Empty after the last.
+//   - Revision: The revision that was read. Send it with each later page, and all the pages are one snapshot.
 type ScanResponse struct {
-	Entries []*StoreEntry `thrift:"entries,1" db:"entries" json:"entries"`
-	NextKey []byte        `thrift:"next_key,2" db:"next_key" json:"next_key"`
+	Entries  []*StoreEntry `thrift:"entries,1" db:"entries" json:"entries"`
+	NextKey  []byte        `thrift:"next_key,2" db:"next_key" json:"next_key"`
+	Revision int64         `thrift:"revision,3" db:"revision" json:"revision"`
 }
 
 func NewScanResponse() *ScanResponse {
@@ -6263,6 +7811,10 @@ func (p *ScanResponse) GetEntries() []*StoreEntry {
 
 func (p *ScanResponse) GetNextKey() []byte {
 	return p.NextKey
+}
+
+func (p *ScanResponse) GetRevision() int64 {
+	return p.Revision
 }
 func (p *ScanResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
@@ -6291,6 +7843,16 @@ func (p *ScanResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 2:
 			if fieldTypeId == thrift.STRING {
 				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField3(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -6342,6 +7904,15 @@ func (p *ScanResponse) ReadField2(ctx context.Context, iprot thrift.TProtocol) e
 	return nil
 }
 
+func (p *ScanResponse) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.Revision = v
+	}
+	return nil
+}
+
 func (p *ScanResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "ScanResponse"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -6351,6 +7922,9 @@ func (p *ScanResponse) Write(ctx context.Context, oprot thrift.TProtocol) error 
 			return err
 		}
 		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -6397,6 +7971,19 @@ func (p *ScanResponse) writeField2(ctx context.Context, oprot thrift.TProtocol) 
 	return err
 }
 
+func (p *ScanResponse) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "revision", thrift.I64, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:revision: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Revision)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.revision (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:revision: ", p), err)
+	}
+	return err
+}
+
 func (p *ScanResponse) Equals(other *ScanResponse) bool {
 	if p == other {
 		return true
@@ -6415,6 +8002,9 @@ func (p *ScanResponse) Equals(other *ScanResponse) bool {
 	if bytes.Compare(p.NextKey, other.NextKey) != 0 {
 		return false
 	}
+	if p.Revision != other.Revision {
+		return false
+	}
 	return true
 }
 
@@ -6430,11 +8020,15 @@ func (p *ScanResponse) String() string {
 //   - Key
 //   - Version
 //   - Value
+//   - Revision
+//   - Number
 type TxnCondition struct {
-	Test    TxnTest `thrift:"test,1" db:"test" json:"test"`
-	Key     []byte  `thrift:"key,2" db:"key" json:"key"`
-	Version int64   `thrift:"version,3" db:"version" json:"version"`
-	Value   []byte  `thrift:"value,4" db:"value" json:"value"`
+	Test     TxnTest `thrift:"test,1" db:"test" json:"test"`
+	Key      []byte  `thrift:"key,2" db:"key" json:"key"`
+	Version  int64   `thrift:"version,3" db:"version" json:"version"`
+	Value    []byte  `thrift:"value,4" db:"value" json:"value"`
+	Revision int64   `thrift:"revision,5" db:"revision" json:"revision"`
+	Number   int64   `thrift:"number,6" db:"number" json:"number"`
 }
 
 func NewTxnCondition() *TxnCondition {
@@ -6455,6 +8049,14 @@ func (p *TxnCondition) GetVersion() int64 {
 
 func (p *TxnCondition) GetValue() []byte {
 	return p.Value
+}
+
+func (p *TxnCondition) GetRevision() int64 {
+	return p.Revision
+}
+
+func (p *TxnCondition) GetNumber() int64 {
+	return p.Number
 }
 func (p *TxnCondition) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
@@ -6503,6 +8105,26 @@ func (p *TxnCondition) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 4:
 			if fieldTypeId == thrift.STRING {
 				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 5:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 6:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField6(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -6562,6 +8184,24 @@ func (p *TxnCondition) ReadField4(ctx context.Context, iprot thrift.TProtocol) e
 	return nil
 }
 
+func (p *TxnCondition) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 5: ", err)
+	} else {
+		p.Revision = v
+	}
+	return nil
+}
+
+func (p *TxnCondition) ReadField6(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 6: ", err)
+	} else {
+		p.Number = v
+	}
+	return nil
+}
+
 func (p *TxnCondition) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "TxnCondition"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -6577,6 +8217,12 @@ func (p *TxnCondition) Write(ctx context.Context, oprot thrift.TProtocol) error 
 			return err
 		}
 		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField6(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -6641,6 +8287,32 @@ func (p *TxnCondition) writeField4(ctx context.Context, oprot thrift.TProtocol) 
 	return err
 }
 
+func (p *TxnCondition) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "revision", thrift.I64, 5); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:revision: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Revision)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.revision (5) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 5:revision: ", p), err)
+	}
+	return err
+}
+
+func (p *TxnCondition) writeField6(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "number", thrift.I64, 6); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 6:number: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Number)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.number (6) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 6:number: ", p), err)
+	}
+	return err
+}
+
 func (p *TxnCondition) Equals(other *TxnCondition) bool {
 	if p == other {
 		return true
@@ -6659,6 +8331,12 @@ func (p *TxnCondition) Equals(other *TxnCondition) bool {
 	if bytes.Compare(p.Value, other.Value) != 0 {
 		return false
 	}
+	if p.Revision != other.Revision {
+		return false
+	}
+	if p.Number != other.Number {
+		return false
+	}
 	return true
 }
 
@@ -6674,11 +8352,19 @@ func (p *TxnCondition) String() string {
 //   - Key
 //   - Value
 //   - Delta
+//   - Lease: PUT: as in StoreWriteRequest.
+//   - Keys
+//   - MaxEntries: SCAN: as in ScanRequest.
+//   - KeysOnly
 type TxnOp struct {
-	Kind  TxnKind `thrift:"kind,1" db:"kind" json:"kind"`
-	Key   []byte  `thrift:"key,2" db:"key" json:"key"`
-	Value []byte  `thrift:"value,3" db:"value" json:"value"`
-	Delta int64   `thrift:"delta,4" db:"delta" json:"delta"`
+	Kind       TxnKind   `thrift:"kind,1" db:"kind" json:"kind"`
+	Key        []byte    `thrift:"key,2" db:"key" json:"key"`
+	Value      []byte    `thrift:"value,3" db:"value" json:"value"`
+	Delta      int64     `thrift:"delta,4" db:"delta" json:"delta"`
+	Lease      int64     `thrift:"lease,5" db:"lease" json:"lease"`
+	Keys       *KeyRange `thrift:"keys,6" db:"keys" json:"keys,omitempty"`
+	MaxEntries int32     `thrift:"max_entries,7" db:"max_entries" json:"max_entries"`
+	KeysOnly   bool      `thrift:"keys_only,8" db:"keys_only" json:"keys_only"`
 }
 
 func NewTxnOp() *TxnOp {
@@ -6700,6 +8386,31 @@ func (p *TxnOp) GetValue() []byte {
 func (p *TxnOp) GetDelta() int64 {
 	return p.Delta
 }
+
+func (p *TxnOp) GetLease() int64 {
+	return p.Lease
+}
+
+var TxnOp_Keys_DEFAULT *KeyRange
+
+func (p *TxnOp) GetKeys() *KeyRange {
+	if !p.IsSetKeys() {
+		return TxnOp_Keys_DEFAULT
+	}
+	return p.Keys
+}
+
+func (p *TxnOp) GetMaxEntries() int32 {
+	return p.MaxEntries
+}
+
+func (p *TxnOp) GetKeysOnly() bool {
+	return p.KeysOnly
+}
+func (p *TxnOp) IsSetKeys() bool {
+	return p.Keys != nil
+}
+
 func (p *TxnOp) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -6747,6 +8458,46 @@ func (p *TxnOp) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 4:
 			if fieldTypeId == thrift.I64 {
 				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 5:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 6:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField6(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 7:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField7(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 8:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField8(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -6806,6 +8557,41 @@ func (p *TxnOp) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
 	return nil
 }
 
+func (p *TxnOp) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 5: ", err)
+	} else {
+		p.Lease = v
+	}
+	return nil
+}
+
+func (p *TxnOp) ReadField6(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Keys = &KeyRange{}
+	if err := p.Keys.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Keys), err)
+	}
+	return nil
+}
+
+func (p *TxnOp) ReadField7(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 7: ", err)
+	} else {
+		p.MaxEntries = v
+	}
+	return nil
+}
+
+func (p *TxnOp) ReadField8(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 8: ", err)
+	} else {
+		p.KeysOnly = v
+	}
+	return nil
+}
+
 func (p *TxnOp) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "TxnOp"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -6821,6 +8607,18 @@ func (p *TxnOp) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField6(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField7(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField8(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -6885,6 +8683,60 @@ func (p *TxnOp) writeField4(ctx context.Context, oprot thrift.TProtocol) (err er
 	return err
 }
 
+func (p *TxnOp) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "lease", thrift.I64, 5); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:lease: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Lease)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.lease (5) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 5:lease: ", p), err)
+	}
+	return err
+}
+
+func (p *TxnOp) writeField6(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetKeys() {
+		if err := oprot.WriteFieldBegin(ctx, "keys", thrift.STRUCT, 6); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 6:keys: ", p), err)
+		}
+		if err := p.Keys.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Keys), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 6:keys: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *TxnOp) writeField7(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "max_entries", thrift.I32, 7); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 7:max_entries: ", p), err)
+	}
+	if err := oprot.WriteI32(ctx, int32(p.MaxEntries)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.max_entries (7) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 7:max_entries: ", p), err)
+	}
+	return err
+}
+
+func (p *TxnOp) writeField8(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "keys_only", thrift.BOOL, 8); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 8:keys_only: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.KeysOnly)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.keys_only (8) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 8:keys_only: ", p), err)
+	}
+	return err
+}
+
 func (p *TxnOp) Equals(other *TxnOp) bool {
 	if p == other {
 		return true
@@ -6903,6 +8755,18 @@ func (p *TxnOp) Equals(other *TxnOp) bool {
 	if p.Delta != other.Delta {
 		return false
 	}
+	if p.Lease != other.Lease {
+		return false
+	}
+	if !p.Keys.Equals(other.Keys) {
+		return false
+	}
+	if p.MaxEntries != other.MaxEntries {
+		return false
+	}
+	if p.KeysOnly != other.KeysOnly {
+		return false
+	}
 	return true
 }
 
@@ -6914,15 +8778,19 @@ func (p *TxnOp) String() string {
 }
 
 // Attributes:
-//   - Conditions: If one is false, nothing runs. With any, all the txn's keys must be in one partition.
+//   - Conditions: If one is false, else_ops run in place of ops. With no else_ops, the call then fails with CONFLICT.
 //   - Ops: They run in order, each seeing those before it. One that is refused does not stop the rest.
 //   - MaxBytes: Bounds the values that reads return; 0 for 15,900,000, which fits a default frame; at most 16 MiB.
 //   - ID
+//   - ElseOps
+//   - AllOrNothing: If a write is refused, nothing changes and the call fails with that write's reason.
 type TxnRequest struct {
-	Conditions []*TxnCondition `thrift:"conditions,1" db:"conditions" json:"conditions"`
-	Ops        []*TxnOp        `thrift:"ops,2" db:"ops" json:"ops"`
-	MaxBytes   int32           `thrift:"max_bytes,3" db:"max_bytes" json:"max_bytes"`
-	ID         *RequestId      `thrift:"id,4" db:"id" json:"id,omitempty"`
+	Conditions   []*TxnCondition `thrift:"conditions,1" db:"conditions" json:"conditions"`
+	Ops          []*TxnOp        `thrift:"ops,2" db:"ops" json:"ops"`
+	MaxBytes     int32           `thrift:"max_bytes,3" db:"max_bytes" json:"max_bytes"`
+	ID           *RequestId      `thrift:"id,4" db:"id" json:"id,omitempty"`
+	ElseOps      []*TxnOp        `thrift:"else_ops,5" db:"else_ops" json:"else_ops"`
+	AllOrNothing bool            `thrift:"all_or_nothing,6" db:"all_or_nothing" json:"all_or_nothing"`
 }
 
 func NewTxnRequest() *TxnRequest {
@@ -6948,6 +8816,14 @@ func (p *TxnRequest) GetID() *RequestId {
 		return TxnRequest_ID_DEFAULT
 	}
 	return p.ID
+}
+
+func (p *TxnRequest) GetElseOps() []*TxnOp {
+	return p.ElseOps
+}
+
+func (p *TxnRequest) GetAllOrNothing() bool {
+	return p.AllOrNothing
 }
 func (p *TxnRequest) IsSetID() bool {
 	return p.ID != nil
@@ -7000,6 +8876,26 @@ func (p *TxnRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 4:
 			if fieldTypeId == thrift.STRUCT {
 				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 5:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 6:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField6(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -7079,6 +8975,35 @@ func (p *TxnRequest) ReadField4(ctx context.Context, iprot thrift.TProtocol) err
 	return nil
 }
 
+func (p *TxnRequest) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*TxnOp, 0, size)
+	p.ElseOps = tSlice
+	for i := 0; i < size; i++ {
+		_elem22 := &TxnOp{}
+		if err := _elem22.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem22), err)
+		}
+		p.ElseOps = append(p.ElseOps, _elem22)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *TxnRequest) ReadField6(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 6: ", err)
+	} else {
+		p.AllOrNothing = v
+	}
+	return nil
+}
+
 func (p *TxnRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "TxnRequest"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -7094,6 +9019,12 @@ func (p *TxnRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField6(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -7176,6 +9107,40 @@ func (p *TxnRequest) writeField4(ctx context.Context, oprot thrift.TProtocol) (e
 	return err
 }
 
+func (p *TxnRequest) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "else_ops", thrift.LIST, 5); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:else_ops: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.ElseOps)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.ElseOps {
+		if err := v.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 5:else_ops: ", p), err)
+	}
+	return err
+}
+
+func (p *TxnRequest) writeField6(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "all_or_nothing", thrift.BOOL, 6); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 6:all_or_nothing: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.AllOrNothing)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.all_or_nothing (6) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 6:all_or_nothing: ", p), err)
+	}
+	return err
+}
+
 func (p *TxnRequest) Equals(other *TxnRequest) bool {
 	if p == other {
 		return true
@@ -7186,8 +9151,8 @@ func (p *TxnRequest) Equals(other *TxnRequest) bool {
 		return false
 	}
 	for i, _tgt := range p.Conditions {
-		_src22 := other.Conditions[i]
-		if !_tgt.Equals(_src22) {
+		_src23 := other.Conditions[i]
+		if !_tgt.Equals(_src23) {
 			return false
 		}
 	}
@@ -7195,8 +9160,8 @@ func (p *TxnRequest) Equals(other *TxnRequest) bool {
 		return false
 	}
 	for i, _tgt := range p.Ops {
-		_src23 := other.Ops[i]
-		if !_tgt.Equals(_src23) {
+		_src24 := other.Ops[i]
+		if !_tgt.Equals(_src24) {
 			return false
 		}
 	}
@@ -7204,6 +9169,18 @@ func (p *TxnRequest) Equals(other *TxnRequest) bool {
 		return false
 	}
 	if !p.ID.Equals(other.ID) {
+		return false
+	}
+	if len(p.ElseOps) != len(other.ElseOps) {
+		return false
+	}
+	for i, _tgt := range p.ElseOps {
+		_src25 := other.ElseOps[i]
+		if !_tgt.Equals(_src25) {
+			return false
+		}
+	}
+	if p.AllOrNothing != other.AllOrNothing {
 		return false
 	}
 	return true
@@ -7220,10 +9197,22 @@ func (p *TxnRequest) String() string {
 //   - Refused: Unset if the operation succeeded.
 //   - Version
 //   - Value: A read's value, or an add's sum.
+//   - Revision: Of the key after the operation, as in StoreEntry. Unset for 0.
+//   - CreateRevision
+//   - Lease
+//   - Entries: SCAN: one page, as in ScanResponse.
+//   - NextKey
+//   - Removed: REMOVE_RANGE: how many keys.
 type TxnOutcome struct {
-	Refused *Reason `thrift:"refused,1" db:"refused" json:"refused,omitempty"`
-	Version int64   `thrift:"version,2" db:"version" json:"version"`
-	Value   []byte  `thrift:"value,3" db:"value" json:"value"`
+	Refused        *Reason       `thrift:"refused,1" db:"refused" json:"refused,omitempty"`
+	Version        int64         `thrift:"version,2" db:"version" json:"version"`
+	Value          []byte        `thrift:"value,3" db:"value" json:"value"`
+	Revision       *int64        `thrift:"revision,4" db:"revision" json:"revision,omitempty"`
+	CreateRevision *int64        `thrift:"create_revision,5" db:"create_revision" json:"create_revision,omitempty"`
+	Lease          *int64        `thrift:"lease,6" db:"lease" json:"lease,omitempty"`
+	Entries        []*StoreEntry `thrift:"entries,7" db:"entries" json:"entries,omitempty"`
+	NextKey        []byte        `thrift:"next_key,8" db:"next_key" json:"next_key,omitempty"`
+	Removed        *int64        `thrift:"removed,9" db:"removed" json:"removed,omitempty"`
 }
 
 func NewTxnOutcome() *TxnOutcome {
@@ -7246,8 +9235,80 @@ func (p *TxnOutcome) GetVersion() int64 {
 func (p *TxnOutcome) GetValue() []byte {
 	return p.Value
 }
+
+var TxnOutcome_Revision_DEFAULT int64
+
+func (p *TxnOutcome) GetRevision() int64 {
+	if !p.IsSetRevision() {
+		return TxnOutcome_Revision_DEFAULT
+	}
+	return *p.Revision
+}
+
+var TxnOutcome_CreateRevision_DEFAULT int64
+
+func (p *TxnOutcome) GetCreateRevision() int64 {
+	if !p.IsSetCreateRevision() {
+		return TxnOutcome_CreateRevision_DEFAULT
+	}
+	return *p.CreateRevision
+}
+
+var TxnOutcome_Lease_DEFAULT int64
+
+func (p *TxnOutcome) GetLease() int64 {
+	if !p.IsSetLease() {
+		return TxnOutcome_Lease_DEFAULT
+	}
+	return *p.Lease
+}
+
+var TxnOutcome_Entries_DEFAULT []*StoreEntry
+
+func (p *TxnOutcome) GetEntries() []*StoreEntry {
+	return p.Entries
+}
+
+var TxnOutcome_NextKey_DEFAULT []byte
+
+func (p *TxnOutcome) GetNextKey() []byte {
+	return p.NextKey
+}
+
+var TxnOutcome_Removed_DEFAULT int64
+
+func (p *TxnOutcome) GetRemoved() int64 {
+	if !p.IsSetRemoved() {
+		return TxnOutcome_Removed_DEFAULT
+	}
+	return *p.Removed
+}
 func (p *TxnOutcome) IsSetRefused() bool {
 	return p.Refused != nil
+}
+
+func (p *TxnOutcome) IsSetRevision() bool {
+	return p.Revision != nil
+}
+
+func (p *TxnOutcome) IsSetCreateRevision() bool {
+	return p.CreateRevision != nil
+}
+
+func (p *TxnOutcome) IsSetLease() bool {
+	return p.Lease != nil
+}
+
+func (p *TxnOutcome) IsSetEntries() bool {
+	return p.Entries != nil
+}
+
+func (p *TxnOutcome) IsSetNextKey() bool {
+	return p.NextKey != nil
+}
+
+func (p *TxnOutcome) IsSetRemoved() bool {
+	return p.Removed != nil
 }
 
 func (p *TxnOutcome) Read(ctx context.Context, iprot thrift.TProtocol) error {
@@ -7287,6 +9348,66 @@ func (p *TxnOutcome) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 3:
 			if fieldTypeId == thrift.STRING {
 				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 5:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 6:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField6(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 7:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField7(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 8:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField8(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 9:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField9(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -7337,6 +9458,71 @@ func (p *TxnOutcome) ReadField3(ctx context.Context, iprot thrift.TProtocol) err
 	return nil
 }
 
+func (p *TxnOutcome) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 4: ", err)
+	} else {
+		p.Revision = &v
+	}
+	return nil
+}
+
+func (p *TxnOutcome) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 5: ", err)
+	} else {
+		p.CreateRevision = &v
+	}
+	return nil
+}
+
+func (p *TxnOutcome) ReadField6(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 6: ", err)
+	} else {
+		p.Lease = &v
+	}
+	return nil
+}
+
+func (p *TxnOutcome) ReadField7(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*StoreEntry, 0, size)
+	p.Entries = tSlice
+	for i := 0; i < size; i++ {
+		_elem26 := &StoreEntry{}
+		if err := _elem26.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem26), err)
+		}
+		p.Entries = append(p.Entries, _elem26)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *TxnOutcome) ReadField8(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBinary(ctx); err != nil {
+		return thrift.PrependError("error reading field 8: ", err)
+	} else {
+		p.NextKey = v
+	}
+	return nil
+}
+
+func (p *TxnOutcome) ReadField9(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 9: ", err)
+	} else {
+		p.Removed = &v
+	}
+	return nil
+}
+
 func (p *TxnOutcome) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "TxnOutcome"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -7349,6 +9535,24 @@ func (p *TxnOutcome) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField6(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField7(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField8(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField9(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -7402,6 +9606,104 @@ func (p *TxnOutcome) writeField3(ctx context.Context, oprot thrift.TProtocol) (e
 	return err
 }
 
+func (p *TxnOutcome) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetRevision() {
+		if err := oprot.WriteFieldBegin(ctx, "revision", thrift.I64, 4); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:revision: ", p), err)
+		}
+		if err := oprot.WriteI64(ctx, int64(*p.Revision)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.revision (4) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 4:revision: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *TxnOutcome) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetCreateRevision() {
+		if err := oprot.WriteFieldBegin(ctx, "create_revision", thrift.I64, 5); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:create_revision: ", p), err)
+		}
+		if err := oprot.WriteI64(ctx, int64(*p.CreateRevision)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.create_revision (5) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 5:create_revision: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *TxnOutcome) writeField6(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetLease() {
+		if err := oprot.WriteFieldBegin(ctx, "lease", thrift.I64, 6); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 6:lease: ", p), err)
+		}
+		if err := oprot.WriteI64(ctx, int64(*p.Lease)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.lease (6) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 6:lease: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *TxnOutcome) writeField7(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetEntries() {
+		if err := oprot.WriteFieldBegin(ctx, "entries", thrift.LIST, 7); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 7:entries: ", p), err)
+		}
+		if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Entries)); err != nil {
+			return thrift.PrependError("error writing list begin: ", err)
+		}
+		for _, v := range p.Entries {
+			if err := v.Write(ctx, oprot); err != nil {
+				return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+			}
+		}
+		if err := oprot.WriteListEnd(ctx); err != nil {
+			return thrift.PrependError("error writing list end: ", err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 7:entries: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *TxnOutcome) writeField8(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetNextKey() {
+		if err := oprot.WriteFieldBegin(ctx, "next_key", thrift.STRING, 8); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 8:next_key: ", p), err)
+		}
+		if err := oprot.WriteBinary(ctx, p.NextKey); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.next_key (8) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 8:next_key: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *TxnOutcome) writeField9(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetRemoved() {
+		if err := oprot.WriteFieldBegin(ctx, "removed", thrift.I64, 9); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 9:removed: ", p), err)
+		}
+		if err := oprot.WriteI64(ctx, int64(*p.Removed)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.removed (9) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 9:removed: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *TxnOutcome) Equals(other *TxnOutcome) bool {
 	if p == other {
 		return true
@@ -7422,6 +9724,50 @@ func (p *TxnOutcome) Equals(other *TxnOutcome) bool {
 	if bytes.Compare(p.Value, other.Value) != 0 {
 		return false
 	}
+	if p.Revision != other.Revision {
+		if p.Revision == nil || other.Revision == nil {
+			return false
+		}
+		if (*p.Revision) != (*other.Revision) {
+			return false
+		}
+	}
+	if p.CreateRevision != other.CreateRevision {
+		if p.CreateRevision == nil || other.CreateRevision == nil {
+			return false
+		}
+		if (*p.CreateRevision) != (*other.CreateRevision) {
+			return false
+		}
+	}
+	if p.Lease != other.Lease {
+		if p.Lease == nil || other.Lease == nil {
+			return false
+		}
+		if (*p.Lease) != (*other.Lease) {
+			return false
+		}
+	}
+	if len(p.Entries) != len(other.Entries) {
+		return false
+	}
+	for i, _tgt := range p.Entries {
+		_src27 := other.Entries[i]
+		if !_tgt.Equals(_src27) {
+			return false
+		}
+	}
+	if bytes.Compare(p.NextKey, other.NextKey) != 0 {
+		return false
+	}
+	if p.Removed != other.Removed {
+		if p.Removed == nil || other.Removed == nil {
+			return false
+		}
+		if (*p.Removed) != (*other.Removed) {
+			return false
+		}
+	}
 	return true
 }
 
@@ -7433,9 +9779,13 @@ func (p *TxnOutcome) String() string {
 }
 
 // Attributes:
-//   - Outcomes: One for each operation.
+//   - Outcomes: One for each operation of the list that ran.
+//   - Revision: Of its writes, or the one that it read at.
+//   - FalseCondition: Set if else_ops ran: the index of the first false condition.
 type TxnResponse struct {
-	Outcomes []*TxnOutcome `thrift:"outcomes,1" db:"outcomes" json:"outcomes"`
+	Outcomes       []*TxnOutcome `thrift:"outcomes,1" db:"outcomes" json:"outcomes"`
+	Revision       int64         `thrift:"revision,2" db:"revision" json:"revision"`
+	FalseCondition *int32        `thrift:"false_condition,3" db:"false_condition" json:"false_condition,omitempty"`
 }
 
 func NewTxnResponse() *TxnResponse {
@@ -7445,6 +9795,23 @@ func NewTxnResponse() *TxnResponse {
 func (p *TxnResponse) GetOutcomes() []*TxnOutcome {
 	return p.Outcomes
 }
+
+func (p *TxnResponse) GetRevision() int64 {
+	return p.Revision
+}
+
+var TxnResponse_FalseCondition_DEFAULT int32
+
+func (p *TxnResponse) GetFalseCondition() int32 {
+	if !p.IsSetFalseCondition() {
+		return TxnResponse_FalseCondition_DEFAULT
+	}
+	return *p.FalseCondition
+}
+func (p *TxnResponse) IsSetFalseCondition() bool {
+	return p.FalseCondition != nil
+}
+
 func (p *TxnResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -7462,6 +9829,26 @@ func (p *TxnResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 1:
 			if fieldTypeId == thrift.LIST {
 				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField3(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -7492,14 +9879,32 @@ func (p *TxnResponse) ReadField1(ctx context.Context, iprot thrift.TProtocol) er
 	tSlice := make([]*TxnOutcome, 0, size)
 	p.Outcomes = tSlice
 	for i := 0; i < size; i++ {
-		_elem24 := &TxnOutcome{}
-		if err := _elem24.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem24), err)
+		_elem28 := &TxnOutcome{}
+		if err := _elem28.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem28), err)
 		}
-		p.Outcomes = append(p.Outcomes, _elem24)
+		p.Outcomes = append(p.Outcomes, _elem28)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *TxnResponse) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Revision = v
+	}
+	return nil
+}
+
+func (p *TxnResponse) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.FalseCondition = &v
 	}
 	return nil
 }
@@ -7510,6 +9915,12 @@ func (p *TxnResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	}
 	if p != nil {
 		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -7543,6 +9954,34 @@ func (p *TxnResponse) writeField1(ctx context.Context, oprot thrift.TProtocol) (
 	return err
 }
 
+func (p *TxnResponse) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "revision", thrift.I64, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:revision: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Revision)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.revision (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:revision: ", p), err)
+	}
+	return err
+}
+
+func (p *TxnResponse) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFalseCondition() {
+		if err := oprot.WriteFieldBegin(ctx, "false_condition", thrift.I32, 3); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:false_condition: ", p), err)
+		}
+		if err := oprot.WriteI32(ctx, int32(*p.FalseCondition)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.false_condition (3) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 3:false_condition: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *TxnResponse) Equals(other *TxnResponse) bool {
 	if p == other {
 		return true
@@ -7553,8 +9992,19 @@ func (p *TxnResponse) Equals(other *TxnResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Outcomes {
-		_src25 := other.Outcomes[i]
-		if !_tgt.Equals(_src25) {
+		_src29 := other.Outcomes[i]
+		if !_tgt.Equals(_src29) {
+			return false
+		}
+	}
+	if p.Revision != other.Revision {
+		return false
+	}
+	if p.FalseCondition != other.FalseCondition {
+		if p.FalseCondition == nil || other.FalseCondition == nil {
+			return false
+		}
+		if (*p.FalseCondition) != (*other.FalseCondition) {
 			return false
 		}
 	}
@@ -7669,13 +10119,13 @@ func (p *AppendRequest) ReadField1(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]string, 0, size)
 	p.Logs = tSlice
 	for i := 0; i < size; i++ {
-		var _elem26 string
+		var _elem30 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem26 = v
+			_elem30 = v
 		}
-		p.Logs = append(p.Logs, _elem26)
+		p.Logs = append(p.Logs, _elem30)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -7783,8 +10233,8 @@ func (p *AppendRequest) Equals(other *AppendRequest) bool {
 		return false
 	}
 	for i, _tgt := range p.Logs {
-		_src27 := other.Logs[i]
-		if _tgt != _src27 {
+		_src31 := other.Logs[i]
+		if _tgt != _src31 {
 			return false
 		}
 	}
@@ -7864,13 +10314,13 @@ func (p *AppendResponse) ReadField1(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]int64, 0, size)
 	p.Positions = tSlice
 	for i := 0; i < size; i++ {
-		var _elem28 int64
+		var _elem32 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem28 = v
+			_elem32 = v
 		}
-		p.Positions = append(p.Positions, _elem28)
+		p.Positions = append(p.Positions, _elem32)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -7927,8 +10377,8 @@ func (p *AppendResponse) Equals(other *AppendResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Positions {
-		_src29 := other.Positions[i]
-		if _tgt != _src29 {
+		_src33 := other.Positions[i]
+		if _tgt != _src33 {
 			return false
 		}
 	}
@@ -8628,13 +11078,13 @@ func (p *LogRangeResponse) ReadField2(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([][]byte, 0, size)
 	p.Values = tSlice
 	for i := 0; i < size; i++ {
-		var _elem30 []byte
+		var _elem34 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem30 = v
+			_elem34 = v
 		}
-		p.Values = append(p.Values, _elem30)
+		p.Values = append(p.Values, _elem34)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -8760,8 +11210,8 @@ func (p *LogRangeResponse) Equals(other *LogRangeResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Values {
-		_src31 := other.Values[i]
-		if bytes.Compare(_tgt, _src31) != 0 {
+		_src35 := other.Values[i]
+		if bytes.Compare(_tgt, _src35) != 0 {
 			return false
 		}
 	}
@@ -9316,13 +11766,13 @@ func (p *PartitionInfo) ReadField1(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]int32, 0, size)
 	p.Replicas = tSlice
 	for i := 0; i < size; i++ {
-		var _elem32 int32
+		var _elem36 int32
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem32 = v
+			_elem36 = v
 		}
-		p.Replicas = append(p.Replicas, _elem32)
+		p.Replicas = append(p.Replicas, _elem36)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -9347,13 +11797,13 @@ func (p *PartitionInfo) ReadField3(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]string, 0, size)
 	p.Logs = tSlice
 	for i := 0; i < size; i++ {
-		var _elem33 string
+		var _elem37 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem33 = v
+			_elem37 = v
 		}
-		p.Logs = append(p.Logs, _elem33)
+		p.Logs = append(p.Logs, _elem37)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -9369,13 +11819,13 @@ func (p *PartitionInfo) ReadField4(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([][]byte, 0, size)
 	p.BinaryLogs = tSlice
 	for i := 0; i < size; i++ {
-		var _elem34 []byte
+		var _elem38 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem34 = v
+			_elem38 = v
 		}
-		p.BinaryLogs = append(p.BinaryLogs, _elem34)
+		p.BinaryLogs = append(p.BinaryLogs, _elem38)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -9498,8 +11948,8 @@ func (p *PartitionInfo) Equals(other *PartitionInfo) bool {
 		return false
 	}
 	for i, _tgt := range p.Replicas {
-		_src35 := other.Replicas[i]
-		if _tgt != _src35 {
+		_src39 := other.Replicas[i]
+		if _tgt != _src39 {
 			return false
 		}
 	}
@@ -9510,8 +11960,8 @@ func (p *PartitionInfo) Equals(other *PartitionInfo) bool {
 		return false
 	}
 	for i, _tgt := range p.Logs {
-		_src36 := other.Logs[i]
-		if _tgt != _src36 {
+		_src40 := other.Logs[i]
+		if _tgt != _src40 {
 			return false
 		}
 	}
@@ -9519,8 +11969,8 @@ func (p *PartitionInfo) Equals(other *PartitionInfo) bool {
 		return false
 	}
 	for i, _tgt := range p.BinaryLogs {
-		_src37 := other.BinaryLogs[i]
-		if bytes.Compare(_tgt, _src37) != 0 {
+		_src41 := other.BinaryLogs[i]
+		if bytes.Compare(_tgt, _src41) != 0 {
 			return false
 		}
 	}
@@ -9644,11 +12094,11 @@ func (p *DescribeResponse) ReadField1(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*PartitionInfo, 0, size)
 	p.Partitions = tSlice
 	for i := 0; i < size; i++ {
-		_elem38 := &PartitionInfo{}
-		if err := _elem38.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem38), err)
+		_elem42 := &PartitionInfo{}
+		if err := _elem42.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem42), err)
 		}
-		p.Partitions = append(p.Partitions, _elem38)
+		p.Partitions = append(p.Partitions, _elem42)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -9780,8 +12230,8 @@ func (p *DescribeResponse) Equals(other *DescribeResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Partitions {
-		_src39 := other.Partitions[i]
-		if !_tgt.Equals(_src39) {
+		_src43 := other.Partitions[i]
+		if !_tgt.Equals(_src43) {
 			return false
 		}
 	}
@@ -10482,13 +12932,13 @@ func (p *SubmitRequest) ReadField2(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]int32, 0, size)
 	p.Partitions = tSlice
 	for i := 0; i < size; i++ {
-		var _elem40 int32
+		var _elem44 int32
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem40 = v
+			_elem44 = v
 		}
-		p.Partitions = append(p.Partitions, _elem40)
+		p.Partitions = append(p.Partitions, _elem44)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -10504,13 +12954,13 @@ func (p *SubmitRequest) ReadField3(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([][]byte, 0, size)
 	p.Commands = tSlice
 	for i := 0; i < size; i++ {
-		var _elem41 []byte
+		var _elem45 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem41 = v
+			_elem45 = v
 		}
-		p.Commands = append(p.Commands, _elem41)
+		p.Commands = append(p.Commands, _elem45)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -10687,8 +13137,8 @@ func (p *SubmitRequest) Equals(other *SubmitRequest) bool {
 		return false
 	}
 	for i, _tgt := range p.Partitions {
-		_src42 := other.Partitions[i]
-		if _tgt != _src42 {
+		_src46 := other.Partitions[i]
+		if _tgt != _src46 {
 			return false
 		}
 	}
@@ -10696,8 +13146,8 @@ func (p *SubmitRequest) Equals(other *SubmitRequest) bool {
 		return false
 	}
 	for i, _tgt := range p.Commands {
-		_src43 := other.Commands[i]
-		if bytes.Compare(_tgt, _src43) != 0 {
+		_src47 := other.Commands[i]
+		if bytes.Compare(_tgt, _src47) != 0 {
 			return false
 		}
 	}
@@ -10782,13 +13232,13 @@ func (p *Results) ReadField1(ctx context.Context, iprot thrift.TProtocol) error 
 	tSlice := make([][]byte, 0, size)
 	p.Results = tSlice
 	for i := 0; i < size; i++ {
-		var _elem44 []byte
+		var _elem48 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem44 = v
+			_elem48 = v
 		}
-		p.Results = append(p.Results, _elem44)
+		p.Results = append(p.Results, _elem48)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -10845,8 +13295,8 @@ func (p *Results) Equals(other *Results) bool {
 		return false
 	}
 	for i, _tgt := range p.Results {
-		_src45 := other.Results[i]
-		if bytes.Compare(_tgt, _src45) != 0 {
+		_src49 := other.Results[i]
+		if bytes.Compare(_tgt, _src49) != 0 {
 			return false
 		}
 	}
@@ -10923,11 +13373,11 @@ func (p *SubmitResponse) ReadField1(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*Results, 0, size)
 	p.Partitions = tSlice
 	for i := 0; i < size; i++ {
-		_elem46 := &Results{}
-		if err := _elem46.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem46), err)
+		_elem50 := &Results{}
+		if err := _elem50.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem50), err)
 		}
-		p.Partitions = append(p.Partitions, _elem46)
+		p.Partitions = append(p.Partitions, _elem50)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -10984,8 +13434,8 @@ func (p *SubmitResponse) Equals(other *SubmitResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Partitions {
-		_src47 := other.Partitions[i]
-		if !_tgt.Equals(_src47) {
+		_src51 := other.Partitions[i]
+		if !_tgt.Equals(_src51) {
 			return false
 		}
 	}
@@ -11086,13 +13536,13 @@ func (p *BundlePart) ReadField2(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([][]byte, 0, size)
 	p.Commands = tSlice
 	for i := 0; i < size; i++ {
-		var _elem48 []byte
+		var _elem52 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem48 = v
+			_elem52 = v
 		}
-		p.Commands = append(p.Commands, _elem48)
+		p.Commands = append(p.Commands, _elem52)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -11168,8 +13618,8 @@ func (p *BundlePart) Equals(other *BundlePart) bool {
 		return false
 	}
 	for i, _tgt := range p.Commands {
-		_src49 := other.Commands[i]
-		if bytes.Compare(_tgt, _src49) != 0 {
+		_src53 := other.Commands[i]
+		if bytes.Compare(_tgt, _src53) != 0 {
 			return false
 		}
 	}
@@ -11309,11 +13759,11 @@ func (p *BundleRequest) ReadField2(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]*BundlePart, 0, size)
 	p.Parts = tSlice
 	for i := 0; i < size; i++ {
-		_elem50 := &BundlePart{}
-		if err := _elem50.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem50), err)
+		_elem54 := &BundlePart{}
+		if err := _elem54.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem54), err)
 		}
-		p.Parts = append(p.Parts, _elem50)
+		p.Parts = append(p.Parts, _elem54)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -11440,8 +13890,8 @@ func (p *BundleRequest) Equals(other *BundleRequest) bool {
 		return false
 	}
 	for i, _tgt := range p.Parts {
-		_src51 := other.Parts[i]
-		if !_tgt.Equals(_src51) {
+		_src55 := other.Parts[i]
+		if !_tgt.Equals(_src55) {
 			return false
 		}
 	}
@@ -11587,13 +14037,13 @@ func (p *PartOutcome) ReadField2(ctx context.Context, iprot thrift.TProtocol) er
 	tSlice := make([][]byte, 0, size)
 	p.Results = tSlice
 	for i := 0; i < size; i++ {
-		var _elem52 []byte
+		var _elem56 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem52 = v
+			_elem56 = v
 		}
-		p.Results = append(p.Results, _elem52)
+		p.Results = append(p.Results, _elem56)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -11721,8 +14171,8 @@ func (p *PartOutcome) Equals(other *PartOutcome) bool {
 		return false
 	}
 	for i, _tgt := range p.Results {
-		_src53 := other.Results[i]
-		if bytes.Compare(_tgt, _src53) != 0 {
+		_src57 := other.Results[i]
+		if bytes.Compare(_tgt, _src57) != 0 {
 			return false
 		}
 	}
@@ -11807,11 +14257,11 @@ func (p *BundleResponse) ReadField1(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*PartOutcome, 0, size)
 	p.Outcomes = tSlice
 	for i := 0; i < size; i++ {
-		_elem54 := &PartOutcome{}
-		if err := _elem54.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem54), err)
+		_elem58 := &PartOutcome{}
+		if err := _elem58.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem58), err)
 		}
-		p.Outcomes = append(p.Outcomes, _elem54)
+		p.Outcomes = append(p.Outcomes, _elem58)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -11868,8 +14318,8 @@ func (p *BundleResponse) Equals(other *BundleResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Outcomes {
-		_src55 := other.Outcomes[i]
-		if !_tgt.Equals(_src55) {
+		_src59 := other.Outcomes[i]
+		if !_tgt.Equals(_src59) {
 			return false
 		}
 	}
@@ -12264,13 +14714,13 @@ func (p *QueryRequest) ReadField3(ctx context.Context, iprot thrift.TProtocol) e
 	tSlice := make([][]byte, 0, size)
 	p.Commands = tSlice
 	for i := 0; i < size; i++ {
-		var _elem56 []byte
+		var _elem60 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem56 = v
+			_elem60 = v
 		}
-		p.Commands = append(p.Commands, _elem56)
+		p.Commands = append(p.Commands, _elem60)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -12365,8 +14815,8 @@ func (p *QueryRequest) Equals(other *QueryRequest) bool {
 		return false
 	}
 	for i, _tgt := range p.Commands {
-		_src57 := other.Commands[i]
-		if bytes.Compare(_tgt, _src57) != 0 {
+		_src61 := other.Commands[i]
+		if bytes.Compare(_tgt, _src61) != 0 {
 			return false
 		}
 	}
@@ -13190,13 +15640,13 @@ func (p *RingConfig) ReadField3(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([]int32, 0, size)
 	p.Proposers = tSlice
 	for i := 0; i < size; i++ {
-		var _elem58 int32
+		var _elem62 int32
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem58 = v
+			_elem62 = v
 		}
-		p.Proposers = append(p.Proposers, _elem58)
+		p.Proposers = append(p.Proposers, _elem62)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -13212,13 +15662,13 @@ func (p *RingConfig) ReadField4(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([]int32, 0, size)
 	p.Acceptors = tSlice
 	for i := 0; i < size; i++ {
-		var _elem59 int32
+		var _elem63 int32
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem59 = v
+			_elem63 = v
 		}
-		p.Acceptors = append(p.Acceptors, _elem59)
+		p.Acceptors = append(p.Acceptors, _elem63)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -13234,13 +15684,13 @@ func (p *RingConfig) ReadField5(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([]int32, 0, size)
 	p.Learners = tSlice
 	for i := 0; i < size; i++ {
-		var _elem60 int32
+		var _elem64 int32
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem60 = v
+			_elem64 = v
 		}
-		p.Learners = append(p.Learners, _elem60)
+		p.Learners = append(p.Learners, _elem64)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -13458,8 +15908,8 @@ func (p *RingConfig) Equals(other *RingConfig) bool {
 		return false
 	}
 	for i, _tgt := range p.Proposers {
-		_src61 := other.Proposers[i]
-		if _tgt != _src61 {
+		_src65 := other.Proposers[i]
+		if _tgt != _src65 {
 			return false
 		}
 	}
@@ -13467,8 +15917,8 @@ func (p *RingConfig) Equals(other *RingConfig) bool {
 		return false
 	}
 	for i, _tgt := range p.Acceptors {
-		_src62 := other.Acceptors[i]
-		if _tgt != _src62 {
+		_src66 := other.Acceptors[i]
+		if _tgt != _src66 {
 			return false
 		}
 	}
@@ -13476,8 +15926,8 @@ func (p *RingConfig) Equals(other *RingConfig) bool {
 		return false
 	}
 	for i, _tgt := range p.Learners {
-		_src63 := other.Learners[i]
-		if _tgt != _src63 {
+		_src67 := other.Learners[i]
+		if _tgt != _src67 {
 			return false
 		}
 	}
@@ -14486,13 +16936,13 @@ func (p *RingStatus) ReadField6(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([]int32, 0, size)
 	p.Route = tSlice
 	for i := 0; i < size; i++ {
-		var _elem64 int32
+		var _elem68 int32
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem64 = v
+			_elem68 = v
 		}
-		p.Route = append(p.Route, _elem64)
+		p.Route = append(p.Route, _elem68)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -14562,11 +17012,11 @@ func (p *RingStatus) ReadField13(ctx context.Context, iprot thrift.TProtocol) er
 	tSlice := make([]*MemberStatus, 0, size)
 	p.Members = tSlice
 	for i := 0; i < size; i++ {
-		_elem65 := &MemberStatus{}
-		if err := _elem65.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem65), err)
+		_elem69 := &MemberStatus{}
+		if err := _elem69.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem69), err)
 		}
-		p.Members = append(p.Members, _elem65)
+		p.Members = append(p.Members, _elem69)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -14582,11 +17032,11 @@ func (p *RingStatus) ReadField14(ctx context.Context, iprot thrift.TProtocol) er
 	tSlice := make([]*SubscriberStatus, 0, size)
 	p.Subscribers = tSlice
 	for i := 0; i < size; i++ {
-		_elem66 := &SubscriberStatus{}
-		if err := _elem66.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem66), err)
+		_elem70 := &SubscriberStatus{}
+		if err := _elem70.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem70), err)
 		}
-		p.Subscribers = append(p.Subscribers, _elem66)
+		p.Subscribers = append(p.Subscribers, _elem70)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -14602,11 +17052,11 @@ func (p *RingStatus) ReadField15(ctx context.Context, iprot thrift.TProtocol) er
 	tSlice := make([]*WaitStatus, 0, size)
 	p.Waits = tSlice
 	for i := 0; i < size; i++ {
-		_elem67 := &WaitStatus{}
-		if err := _elem67.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem67), err)
+		_elem71 := &WaitStatus{}
+		if err := _elem71.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem71), err)
 		}
-		p.Waits = append(p.Waits, _elem67)
+		p.Waits = append(p.Waits, _elem71)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -14631,13 +17081,13 @@ func (p *RingStatus) ReadField17(ctx context.Context, iprot thrift.TProtocol) er
 	tSlice := make([]int32, 0, size)
 	p.Voters = tSlice
 	for i := 0; i < size; i++ {
-		var _elem68 int32
+		var _elem72 int32
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem68 = v
+			_elem72 = v
 		}
-		p.Voters = append(p.Voters, _elem68)
+		p.Voters = append(p.Voters, _elem72)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -15022,8 +17472,8 @@ func (p *RingStatus) Equals(other *RingStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Route {
-		_src69 := other.Route[i]
-		if _tgt != _src69 {
+		_src73 := other.Route[i]
+		if _tgt != _src73 {
 			return false
 		}
 	}
@@ -15049,8 +17499,8 @@ func (p *RingStatus) Equals(other *RingStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Members {
-		_src70 := other.Members[i]
-		if !_tgt.Equals(_src70) {
+		_src74 := other.Members[i]
+		if !_tgt.Equals(_src74) {
 			return false
 		}
 	}
@@ -15058,8 +17508,8 @@ func (p *RingStatus) Equals(other *RingStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Subscribers {
-		_src71 := other.Subscribers[i]
-		if !_tgt.Equals(_src71) {
+		_src75 := other.Subscribers[i]
+		if !_tgt.Equals(_src75) {
 			return false
 		}
 	}
@@ -15067,8 +17517,8 @@ func (p *RingStatus) Equals(other *RingStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Waits {
-		_src72 := other.Waits[i]
-		if !_tgt.Equals(_src72) {
+		_src76 := other.Waits[i]
+		if !_tgt.Equals(_src76) {
 			return false
 		}
 	}
@@ -15079,8 +17529,8 @@ func (p *RingStatus) Equals(other *RingStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Voters {
-		_src73 := other.Voters[i]
-		if _tgt != _src73 {
+		_src77 := other.Voters[i]
+		if _tgt != _src77 {
 			return false
 		}
 	}
@@ -15923,13 +18373,13 @@ func (p *ReplicaStatus) ReadField5(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]string, 0, size)
 	p.Alarms = tSlice
 	for i := 0; i < size; i++ {
-		var _elem74 string
+		var _elem78 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem74 = v
+			_elem78 = v
 		}
-		p.Alarms = append(p.Alarms, _elem74)
+		p.Alarms = append(p.Alarms, _elem78)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -15953,11 +18403,11 @@ func (p *ReplicaStatus) ReadField7(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]*RingSlot, 0, size)
 	p.AppliedTuple = tSlice
 	for i := 0; i < size; i++ {
-		_elem75 := &RingSlot{}
-		if err := _elem75.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem75), err)
+		_elem79 := &RingSlot{}
+		if err := _elem79.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem79), err)
 		}
-		p.AppliedTuple = append(p.AppliedTuple, _elem75)
+		p.AppliedTuple = append(p.AppliedTuple, _elem79)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -15990,11 +18440,11 @@ func (p *ReplicaStatus) ReadField10(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*RingSlot, 0, size)
 	p.CheckpointTuple = tSlice
 	for i := 0; i < size; i++ {
-		_elem76 := &RingSlot{}
-		if err := _elem76.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem76), err)
+		_elem80 := &RingSlot{}
+		if err := _elem80.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem80), err)
 		}
-		p.CheckpointTuple = append(p.CheckpointTuple, _elem76)
+		p.CheckpointTuple = append(p.CheckpointTuple, _elem80)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -16028,11 +18478,11 @@ func (p *ReplicaStatus) ReadField13(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*RingSlot, 0, size)
 	p.TrimPoints = tSlice
 	for i := 0; i < size; i++ {
-		_elem77 := &RingSlot{}
-		if err := _elem77.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem77), err)
+		_elem81 := &RingSlot{}
+		if err := _elem81.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem81), err)
 		}
-		p.TrimPoints = append(p.TrimPoints, _elem77)
+		p.TrimPoints = append(p.TrimPoints, _elem81)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -16048,11 +18498,11 @@ func (p *ReplicaStatus) ReadField14(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*PeerStatus, 0, size)
 	p.Peers = tSlice
 	for i := 0; i < size; i++ {
-		_elem78 := &PeerStatus{}
-		if err := _elem78.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem78), err)
+		_elem82 := &PeerStatus{}
+		if err := _elem82.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem82), err)
 		}
-		p.Peers = append(p.Peers, _elem78)
+		p.Peers = append(p.Peers, _elem82)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -16361,8 +18811,8 @@ func (p *ReplicaStatus) Equals(other *ReplicaStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Alarms {
-		_src79 := other.Alarms[i]
-		if _tgt != _src79 {
+		_src83 := other.Alarms[i]
+		if _tgt != _src83 {
 			return false
 		}
 	}
@@ -16373,8 +18823,8 @@ func (p *ReplicaStatus) Equals(other *ReplicaStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.AppliedTuple {
-		_src80 := other.AppliedTuple[i]
-		if !_tgt.Equals(_src80) {
+		_src84 := other.AppliedTuple[i]
+		if !_tgt.Equals(_src84) {
 			return false
 		}
 	}
@@ -16388,8 +18838,8 @@ func (p *ReplicaStatus) Equals(other *ReplicaStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.CheckpointTuple {
-		_src81 := other.CheckpointTuple[i]
-		if !_tgt.Equals(_src81) {
+		_src85 := other.CheckpointTuple[i]
+		if !_tgt.Equals(_src85) {
 			return false
 		}
 	}
@@ -16403,8 +18853,8 @@ func (p *ReplicaStatus) Equals(other *ReplicaStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.TrimPoints {
-		_src82 := other.TrimPoints[i]
-		if !_tgt.Equals(_src82) {
+		_src86 := other.TrimPoints[i]
+		if !_tgt.Equals(_src86) {
 			return false
 		}
 	}
@@ -16412,8 +18862,8 @@ func (p *ReplicaStatus) Equals(other *ReplicaStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Peers {
-		_src83 := other.Peers[i]
-		if !_tgt.Equals(_src83) {
+		_src87 := other.Peers[i]
+		if !_tgt.Equals(_src87) {
 			return false
 		}
 	}
@@ -16778,11 +19228,11 @@ func (p *StatusResponse) ReadField5(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*NodeStatus, 0, size)
 	p.Nodes = tSlice
 	for i := 0; i < size; i++ {
-		_elem84 := &NodeStatus{}
-		if err := _elem84.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem84), err)
+		_elem88 := &NodeStatus{}
+		if err := _elem88.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem88), err)
 		}
-		p.Nodes = append(p.Nodes, _elem84)
+		p.Nodes = append(p.Nodes, _elem88)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -16798,11 +19248,11 @@ func (p *StatusResponse) ReadField6(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*RingStatus, 0, size)
 	p.Rings = tSlice
 	for i := 0; i < size; i++ {
-		_elem85 := &RingStatus{}
-		if err := _elem85.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem85), err)
+		_elem89 := &RingStatus{}
+		if err := _elem89.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem89), err)
 		}
-		p.Rings = append(p.Rings, _elem85)
+		p.Rings = append(p.Rings, _elem89)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -16818,13 +19268,13 @@ func (p *StatusResponse) ReadField7(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]string, 0, size)
 	p.Problems = tSlice
 	for i := 0; i < size; i++ {
-		var _elem86 string
+		var _elem90 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem86 = v
+			_elem90 = v
 		}
-		p.Problems = append(p.Problems, _elem86)
+		p.Problems = append(p.Problems, _elem90)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -16840,11 +19290,11 @@ func (p *StatusResponse) ReadField8(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*ReplicaStatus, 0, size)
 	p.Replicas = tSlice
 	for i := 0; i < size; i++ {
-		_elem87 := &ReplicaStatus{}
-		if err := _elem87.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem87), err)
+		_elem91 := &ReplicaStatus{}
+		if err := _elem91.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem91), err)
 		}
-		p.Replicas = append(p.Replicas, _elem87)
+		p.Replicas = append(p.Replicas, _elem91)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -17074,8 +19524,8 @@ func (p *StatusResponse) Equals(other *StatusResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Nodes {
-		_src88 := other.Nodes[i]
-		if !_tgt.Equals(_src88) {
+		_src92 := other.Nodes[i]
+		if !_tgt.Equals(_src92) {
 			return false
 		}
 	}
@@ -17083,8 +19533,8 @@ func (p *StatusResponse) Equals(other *StatusResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Rings {
-		_src89 := other.Rings[i]
-		if !_tgt.Equals(_src89) {
+		_src93 := other.Rings[i]
+		if !_tgt.Equals(_src93) {
 			return false
 		}
 	}
@@ -17092,8 +19542,8 @@ func (p *StatusResponse) Equals(other *StatusResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Problems {
-		_src90 := other.Problems[i]
-		if _tgt != _src90 {
+		_src94 := other.Problems[i]
+		if _tgt != _src94 {
 			return false
 		}
 	}
@@ -17101,8 +19551,8 @@ func (p *StatusResponse) Equals(other *StatusResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Replicas {
-		_src91 := other.Replicas[i]
-		if !_tgt.Equals(_src91) {
+		_src95 := other.Replicas[i]
+		if !_tgt.Equals(_src95) {
 			return false
 		}
 	}
@@ -17972,44 +20422,11 @@ func (p *MulticastClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Request
 func (p *MulticastClient) Multicast(ctx context.Context, request *MulticastRequest) (_r *MulticastResponse, _err error) {
-	var _args92 MulticastMulticastArgs
-	_args92.Request = request
-	var _result94 MulticastMulticastResult
-	var _meta93 thrift.ResponseMeta
-	_meta93, _err = p.Client_().Call(ctx, "multicast", &_args92, &_result94)
-	p.SetLastResponseMeta_(_meta93)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result94.Invalid != nil:
-		return _r, _result94.Invalid
-	case _result94.WrongNode != nil:
-		return _r, _result94.WrongNode
-	case _result94.Unavailable != nil:
-		return _r, _result94.Unavailable
-	case _result94.Overloaded != nil:
-		return _r, _result94.Overloaded
-	case _result94.OutOfOrder != nil:
-		return _r, _result94.OutOfOrder
-	}
-
-	if _ret95 := _result94.GetSuccess(); _ret95 != nil {
-		return _ret95, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "multicast failed: unknown result")
-}
-
-// Returns the next messages of some groups, in their merged order. Always safe to retry.
-//
-// Parameters:
-//   - Request
-func (p *MulticastClient) Deliver(ctx context.Context, request *DeliverRequest) (_r *DeliverResponse, _err error) {
-	var _args96 MulticastDeliverArgs
+	var _args96 MulticastMulticastArgs
 	_args96.Request = request
-	var _result98 MulticastDeliverResult
+	var _result98 MulticastMulticastResult
 	var _meta97 thrift.ResponseMeta
-	_meta97, _err = p.Client_().Call(ctx, "deliver", &_args96, &_result98)
+	_meta97, _err = p.Client_().Call(ctx, "multicast", &_args96, &_result98)
 	p.SetLastResponseMeta_(_meta97)
 	if _err != nil {
 		return
@@ -18023,26 +20440,26 @@ func (p *MulticastClient) Deliver(ctx context.Context, request *DeliverRequest) 
 		return _r, _result98.Unavailable
 	case _result98.Overloaded != nil:
 		return _r, _result98.Overloaded
-	case _result98.Trimmed != nil:
-		return _r, _result98.Trimmed
+	case _result98.OutOfOrder != nil:
+		return _r, _result98.OutOfOrder
 	}
 
 	if _ret99 := _result98.GetSuccess(); _ret99 != nil {
 		return _ret99, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "deliver failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "multicast failed: unknown result")
 }
 
-// Returns a cursor at or after every multicast that returned before this call. Always safe to retry.
+// Returns the next messages of some groups, in their merged order. Always safe to retry.
 //
 // Parameters:
 //   - Request
-func (p *MulticastClient) EndCursor(ctx context.Context, request *EndCursorRequest) (_r *EndCursorResponse, _err error) {
-	var _args100 MulticastEndCursorArgs
+func (p *MulticastClient) Deliver(ctx context.Context, request *DeliverRequest) (_r *DeliverResponse, _err error) {
+	var _args100 MulticastDeliverArgs
 	_args100.Request = request
-	var _result102 MulticastEndCursorResult
+	var _result102 MulticastDeliverResult
 	var _meta101 thrift.ResponseMeta
-	_meta101, _err = p.Client_().Call(ctx, "endCursor", &_args100, &_result102)
+	_meta101, _err = p.Client_().Call(ctx, "deliver", &_args100, &_result102)
 	p.SetLastResponseMeta_(_meta101)
 	if _err != nil {
 		return
@@ -18056,25 +20473,26 @@ func (p *MulticastClient) EndCursor(ctx context.Context, request *EndCursorReque
 		return _r, _result102.Unavailable
 	case _result102.Overloaded != nil:
 		return _r, _result102.Overloaded
+	case _result102.Trimmed != nil:
+		return _r, _result102.Trimmed
 	}
 
 	if _ret103 := _result102.GetSuccess(); _ret103 != nil {
 		return _ret103, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "endCursor failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "deliver failed: unknown result")
 }
 
-// Records, on a majority, that a subscriber is done with everything up to a
-// cursor. It creates the subscriber and never moves it back. Always safe to retry.
+// Returns a cursor at or after every multicast that returned before this call. Always safe to retry.
 //
 // Parameters:
 //   - Request
-func (p *MulticastClient) Acknowledge(ctx context.Context, request *AcknowledgeRequest) (_r *AcknowledgeResponse, _err error) {
-	var _args104 MulticastAcknowledgeArgs
+func (p *MulticastClient) EndCursor(ctx context.Context, request *EndCursorRequest) (_r *EndCursorResponse, _err error) {
+	var _args104 MulticastEndCursorArgs
 	_args104.Request = request
-	var _result106 MulticastAcknowledgeResult
+	var _result106 MulticastEndCursorResult
 	var _meta105 thrift.ResponseMeta
-	_meta105, _err = p.Client_().Call(ctx, "acknowledge", &_args104, &_result106)
+	_meta105, _err = p.Client_().Call(ctx, "endCursor", &_args104, &_result106)
 	p.SetLastResponseMeta_(_meta105)
 	if _err != nil {
 		return
@@ -18088,28 +20506,25 @@ func (p *MulticastClient) Acknowledge(ctx context.Context, request *AcknowledgeR
 		return _r, _result106.Unavailable
 	case _result106.Overloaded != nil:
 		return _r, _result106.Overloaded
-	case _result106.Trimmed != nil:
-		return _r, _result106.Trimmed
 	}
 
 	if _ret107 := _result106.GetSuccess(); _ret107 != nil {
 		return _ret107, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "acknowledge failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "endCursor failed: unknown result")
 }
 
-// Adds groups to a subscriber's subscription and drops others, at one point of
-// the merged order. The first change creates it, from the groups in which the
-// subscriber has acknowledged already. Always safe to retry.
+// Records, on a majority, that a subscriber is done with everything up to a
+// cursor. It creates the subscriber and never moves it back. Always safe to retry.
 //
 // Parameters:
 //   - Request
-func (p *MulticastClient) ChangeSubscription(ctx context.Context, request *ChangeSubscriptionRequest) (_r *ChangeSubscriptionResponse, _err error) {
-	var _args108 MulticastChangeSubscriptionArgs
+func (p *MulticastClient) Acknowledge(ctx context.Context, request *AcknowledgeRequest) (_r *AcknowledgeResponse, _err error) {
+	var _args108 MulticastAcknowledgeArgs
 	_args108.Request = request
-	var _result110 MulticastChangeSubscriptionResult
+	var _result110 MulticastAcknowledgeResult
 	var _meta109 thrift.ResponseMeta
-	_meta109, _err = p.Client_().Call(ctx, "changeSubscription", &_args108, &_result110)
+	_meta109, _err = p.Client_().Call(ctx, "acknowledge", &_args108, &_result110)
 	p.SetLastResponseMeta_(_meta109)
 	if _err != nil {
 		return
@@ -18123,24 +20538,28 @@ func (p *MulticastClient) ChangeSubscription(ctx context.Context, request *Chang
 		return _r, _result110.Unavailable
 	case _result110.Overloaded != nil:
 		return _r, _result110.Overloaded
+	case _result110.Trimmed != nil:
+		return _r, _result110.Trimmed
 	}
 
 	if _ret111 := _result110.GetSuccess(); _ret111 != nil {
 		return _ret111, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "changeSubscription failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "acknowledge failed: unknown result")
 }
 
-// Returns a subscriber's subscription. Always safe to retry.
+// Adds groups to a subscriber's subscription and drops others, at one point of
+// the merged order. The first change creates it, from the groups in which the
+// subscriber has acknowledged already. Always safe to retry.
 //
 // Parameters:
 //   - Request
-func (p *MulticastClient) Subscription(ctx context.Context, request *SubscriptionRequest) (_r *SubscriptionResponse, _err error) {
-	var _args112 MulticastSubscriptionArgs
+func (p *MulticastClient) ChangeSubscription(ctx context.Context, request *ChangeSubscriptionRequest) (_r *ChangeSubscriptionResponse, _err error) {
+	var _args112 MulticastChangeSubscriptionArgs
 	_args112.Request = request
-	var _result114 MulticastSubscriptionResult
+	var _result114 MulticastChangeSubscriptionResult
 	var _meta113 thrift.ResponseMeta
-	_meta113, _err = p.Client_().Call(ctx, "subscription", &_args112, &_result114)
+	_meta113, _err = p.Client_().Call(ctx, "changeSubscription", &_args112, &_result114)
 	p.SetLastResponseMeta_(_meta113)
 	if _err != nil {
 		return
@@ -18159,19 +20578,19 @@ func (p *MulticastClient) Subscription(ctx context.Context, request *Subscriptio
 	if _ret115 := _result114.GetSuccess(); _ret115 != nil {
 		return _ret115, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "subscription failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "changeSubscription failed: unknown result")
 }
 
-// Forgets a subscriber. Always safe to retry.
+// Returns a subscriber's subscription. Always safe to retry.
 //
 // Parameters:
 //   - Request
-func (p *MulticastClient) Unsubscribe(ctx context.Context, request *UnsubscribeRequest) (_r *UnsubscribeResponse, _err error) {
-	var _args116 MulticastUnsubscribeArgs
+func (p *MulticastClient) Subscription(ctx context.Context, request *SubscriptionRequest) (_r *SubscriptionResponse, _err error) {
+	var _args116 MulticastSubscriptionArgs
 	_args116.Request = request
-	var _result118 MulticastUnsubscribeResult
+	var _result118 MulticastSubscriptionResult
 	var _meta117 thrift.ResponseMeta
-	_meta117, _err = p.Client_().Call(ctx, "unsubscribe", &_args116, &_result118)
+	_meta117, _err = p.Client_().Call(ctx, "subscription", &_args116, &_result118)
 	p.SetLastResponseMeta_(_meta117)
 	if _err != nil {
 		return
@@ -18189,6 +20608,37 @@ func (p *MulticastClient) Unsubscribe(ctx context.Context, request *UnsubscribeR
 
 	if _ret119 := _result118.GetSuccess(); _ret119 != nil {
 		return _ret119, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "subscription failed: unknown result")
+}
+
+// Forgets a subscriber. Always safe to retry.
+//
+// Parameters:
+//   - Request
+func (p *MulticastClient) Unsubscribe(ctx context.Context, request *UnsubscribeRequest) (_r *UnsubscribeResponse, _err error) {
+	var _args120 MulticastUnsubscribeArgs
+	_args120.Request = request
+	var _result122 MulticastUnsubscribeResult
+	var _meta121 thrift.ResponseMeta
+	_meta121, _err = p.Client_().Call(ctx, "unsubscribe", &_args120, &_result122)
+	p.SetLastResponseMeta_(_meta121)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result122.Invalid != nil:
+		return _r, _result122.Invalid
+	case _result122.WrongNode != nil:
+		return _r, _result122.WrongNode
+	case _result122.Unavailable != nil:
+		return _r, _result122.Unavailable
+	case _result122.Overloaded != nil:
+		return _r, _result122.Overloaded
+	}
+
+	if _ret123 := _result122.GetSuccess(); _ret123 != nil {
+		return _ret123, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "unsubscribe failed: unknown result")
 }
@@ -18213,15 +20663,15 @@ func (p *MulticastProcessor) ProcessorMap() map[string]thrift.TProcessorFunction
 
 func NewMulticastProcessor(handler Multicast) *MulticastProcessor {
 
-	self120 := &MulticastProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self120.processorMap["multicast"] = &multicastProcessorMulticast{handler: handler}
-	self120.processorMap["deliver"] = &multicastProcessorDeliver{handler: handler}
-	self120.processorMap["endCursor"] = &multicastProcessorEndCursor{handler: handler}
-	self120.processorMap["acknowledge"] = &multicastProcessorAcknowledge{handler: handler}
-	self120.processorMap["changeSubscription"] = &multicastProcessorChangeSubscription{handler: handler}
-	self120.processorMap["subscription"] = &multicastProcessorSubscription{handler: handler}
-	self120.processorMap["unsubscribe"] = &multicastProcessorUnsubscribe{handler: handler}
-	return self120
+	self124 := &MulticastProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self124.processorMap["multicast"] = &multicastProcessorMulticast{handler: handler}
+	self124.processorMap["deliver"] = &multicastProcessorDeliver{handler: handler}
+	self124.processorMap["endCursor"] = &multicastProcessorEndCursor{handler: handler}
+	self124.processorMap["acknowledge"] = &multicastProcessorAcknowledge{handler: handler}
+	self124.processorMap["changeSubscription"] = &multicastProcessorChangeSubscription{handler: handler}
+	self124.processorMap["subscription"] = &multicastProcessorSubscription{handler: handler}
+	self124.processorMap["unsubscribe"] = &multicastProcessorUnsubscribe{handler: handler}
+	return self124
 }
 
 func (p *MulticastProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -18234,12 +20684,12 @@ func (p *MulticastProcessor) Process(ctx context.Context, iprot, oprot thrift.TP
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x121 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x125 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x121.Write(ctx, oprot)
+	x125.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x121
+	return false, x125
 
 }
 
@@ -18248,7 +20698,7 @@ type multicastProcessorMulticast struct {
 }
 
 func (p *multicastProcessorMulticast) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err122 error
+	var _write_err126 error
 	args := MulticastMulticastArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -18306,21 +20756,21 @@ func (p *multicastProcessorMulticast) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc123 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing multicast: "+err2.Error())
+			_exc127 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing multicast: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "multicast", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err122 = thrift.WrapTException(err2)
+				_write_err126 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc123.Write(ctx, oprot); _write_err122 == nil && err2 != nil {
-				_write_err122 = thrift.WrapTException(err2)
+			if err2 := _exc127.Write(ctx, oprot); _write_err126 == nil && err2 != nil {
+				_write_err126 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err122 == nil && err2 != nil {
-				_write_err122 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err126 == nil && err2 != nil {
+				_write_err126 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err122 == nil && err2 != nil {
-				_write_err122 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err126 == nil && err2 != nil {
+				_write_err126 = thrift.WrapTException(err2)
 			}
-			if _write_err122 != nil {
-				return false, thrift.WrapTException(_write_err122)
+			if _write_err126 != nil {
+				return false, thrift.WrapTException(_write_err126)
 			}
 			return true, err
 		}
@@ -18329,19 +20779,19 @@ func (p *multicastProcessorMulticast) Process(ctx context.Context, seqId int32, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "multicast", thrift.REPLY, seqId); err2 != nil {
-		_write_err122 = thrift.WrapTException(err2)
+		_write_err126 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err122 == nil && err2 != nil {
-		_write_err122 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err126 == nil && err2 != nil {
+		_write_err126 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err122 == nil && err2 != nil {
-		_write_err122 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err126 == nil && err2 != nil {
+		_write_err126 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err122 == nil && err2 != nil {
-		_write_err122 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err126 == nil && err2 != nil {
+		_write_err126 = thrift.WrapTException(err2)
 	}
-	if _write_err122 != nil {
-		return false, thrift.WrapTException(_write_err122)
+	if _write_err126 != nil {
+		return false, thrift.WrapTException(_write_err126)
 	}
 	return true, err
 }
@@ -18351,7 +20801,7 @@ type multicastProcessorDeliver struct {
 }
 
 func (p *multicastProcessorDeliver) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err124 error
+	var _write_err128 error
 	args := MulticastDeliverArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -18409,21 +20859,21 @@ func (p *multicastProcessorDeliver) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc125 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing deliver: "+err2.Error())
+			_exc129 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing deliver: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "deliver", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err124 = thrift.WrapTException(err2)
+				_write_err128 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc125.Write(ctx, oprot); _write_err124 == nil && err2 != nil {
-				_write_err124 = thrift.WrapTException(err2)
+			if err2 := _exc129.Write(ctx, oprot); _write_err128 == nil && err2 != nil {
+				_write_err128 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err124 == nil && err2 != nil {
-				_write_err124 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err128 == nil && err2 != nil {
+				_write_err128 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err124 == nil && err2 != nil {
-				_write_err124 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err128 == nil && err2 != nil {
+				_write_err128 = thrift.WrapTException(err2)
 			}
-			if _write_err124 != nil {
-				return false, thrift.WrapTException(_write_err124)
+			if _write_err128 != nil {
+				return false, thrift.WrapTException(_write_err128)
 			}
 			return true, err
 		}
@@ -18432,19 +20882,19 @@ func (p *multicastProcessorDeliver) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "deliver", thrift.REPLY, seqId); err2 != nil {
-		_write_err124 = thrift.WrapTException(err2)
+		_write_err128 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err124 == nil && err2 != nil {
-		_write_err124 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err128 == nil && err2 != nil {
+		_write_err128 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err124 == nil && err2 != nil {
-		_write_err124 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err128 == nil && err2 != nil {
+		_write_err128 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err124 == nil && err2 != nil {
-		_write_err124 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err128 == nil && err2 != nil {
+		_write_err128 = thrift.WrapTException(err2)
 	}
-	if _write_err124 != nil {
-		return false, thrift.WrapTException(_write_err124)
+	if _write_err128 != nil {
+		return false, thrift.WrapTException(_write_err128)
 	}
 	return true, err
 }
@@ -18454,7 +20904,7 @@ type multicastProcessorEndCursor struct {
 }
 
 func (p *multicastProcessorEndCursor) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err126 error
+	var _write_err130 error
 	args := MulticastEndCursorArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -18510,21 +20960,21 @@ func (p *multicastProcessorEndCursor) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc127 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing endCursor: "+err2.Error())
+			_exc131 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing endCursor: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "endCursor", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err126 = thrift.WrapTException(err2)
+				_write_err130 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc127.Write(ctx, oprot); _write_err126 == nil && err2 != nil {
-				_write_err126 = thrift.WrapTException(err2)
+			if err2 := _exc131.Write(ctx, oprot); _write_err130 == nil && err2 != nil {
+				_write_err130 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err126 == nil && err2 != nil {
-				_write_err126 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err130 == nil && err2 != nil {
+				_write_err130 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err126 == nil && err2 != nil {
-				_write_err126 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err130 == nil && err2 != nil {
+				_write_err130 = thrift.WrapTException(err2)
 			}
-			if _write_err126 != nil {
-				return false, thrift.WrapTException(_write_err126)
+			if _write_err130 != nil {
+				return false, thrift.WrapTException(_write_err130)
 			}
 			return true, err
 		}
@@ -18533,19 +20983,19 @@ func (p *multicastProcessorEndCursor) Process(ctx context.Context, seqId int32, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "endCursor", thrift.REPLY, seqId); err2 != nil {
-		_write_err126 = thrift.WrapTException(err2)
+		_write_err130 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err126 == nil && err2 != nil {
-		_write_err126 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err130 == nil && err2 != nil {
+		_write_err130 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err126 == nil && err2 != nil {
-		_write_err126 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err130 == nil && err2 != nil {
+		_write_err130 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err126 == nil && err2 != nil {
-		_write_err126 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err130 == nil && err2 != nil {
+		_write_err130 = thrift.WrapTException(err2)
 	}
-	if _write_err126 != nil {
-		return false, thrift.WrapTException(_write_err126)
+	if _write_err130 != nil {
+		return false, thrift.WrapTException(_write_err130)
 	}
 	return true, err
 }
@@ -18555,7 +21005,7 @@ type multicastProcessorAcknowledge struct {
 }
 
 func (p *multicastProcessorAcknowledge) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err128 error
+	var _write_err132 error
 	args := MulticastAcknowledgeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -18613,21 +21063,21 @@ func (p *multicastProcessorAcknowledge) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc129 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing acknowledge: "+err2.Error())
+			_exc133 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing acknowledge: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "acknowledge", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err128 = thrift.WrapTException(err2)
+				_write_err132 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc129.Write(ctx, oprot); _write_err128 == nil && err2 != nil {
-				_write_err128 = thrift.WrapTException(err2)
+			if err2 := _exc133.Write(ctx, oprot); _write_err132 == nil && err2 != nil {
+				_write_err132 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err128 == nil && err2 != nil {
-				_write_err128 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err132 == nil && err2 != nil {
+				_write_err132 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err128 == nil && err2 != nil {
-				_write_err128 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err132 == nil && err2 != nil {
+				_write_err132 = thrift.WrapTException(err2)
 			}
-			if _write_err128 != nil {
-				return false, thrift.WrapTException(_write_err128)
+			if _write_err132 != nil {
+				return false, thrift.WrapTException(_write_err132)
 			}
 			return true, err
 		}
@@ -18636,19 +21086,19 @@ func (p *multicastProcessorAcknowledge) Process(ctx context.Context, seqId int32
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "acknowledge", thrift.REPLY, seqId); err2 != nil {
-		_write_err128 = thrift.WrapTException(err2)
+		_write_err132 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err128 == nil && err2 != nil {
-		_write_err128 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err132 == nil && err2 != nil {
+		_write_err132 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err128 == nil && err2 != nil {
-		_write_err128 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err132 == nil && err2 != nil {
+		_write_err132 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err128 == nil && err2 != nil {
-		_write_err128 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err132 == nil && err2 != nil {
+		_write_err132 = thrift.WrapTException(err2)
 	}
-	if _write_err128 != nil {
-		return false, thrift.WrapTException(_write_err128)
+	if _write_err132 != nil {
+		return false, thrift.WrapTException(_write_err132)
 	}
 	return true, err
 }
@@ -18658,7 +21108,7 @@ type multicastProcessorChangeSubscription struct {
 }
 
 func (p *multicastProcessorChangeSubscription) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err130 error
+	var _write_err134 error
 	args := MulticastChangeSubscriptionArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -18714,21 +21164,21 @@ func (p *multicastProcessorChangeSubscription) Process(ctx context.Context, seqI
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc131 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing changeSubscription: "+err2.Error())
+			_exc135 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing changeSubscription: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "changeSubscription", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err130 = thrift.WrapTException(err2)
+				_write_err134 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc131.Write(ctx, oprot); _write_err130 == nil && err2 != nil {
-				_write_err130 = thrift.WrapTException(err2)
+			if err2 := _exc135.Write(ctx, oprot); _write_err134 == nil && err2 != nil {
+				_write_err134 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err130 == nil && err2 != nil {
-				_write_err130 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err134 == nil && err2 != nil {
+				_write_err134 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err130 == nil && err2 != nil {
-				_write_err130 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err134 == nil && err2 != nil {
+				_write_err134 = thrift.WrapTException(err2)
 			}
-			if _write_err130 != nil {
-				return false, thrift.WrapTException(_write_err130)
+			if _write_err134 != nil {
+				return false, thrift.WrapTException(_write_err134)
 			}
 			return true, err
 		}
@@ -18737,19 +21187,19 @@ func (p *multicastProcessorChangeSubscription) Process(ctx context.Context, seqI
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "changeSubscription", thrift.REPLY, seqId); err2 != nil {
-		_write_err130 = thrift.WrapTException(err2)
+		_write_err134 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err130 == nil && err2 != nil {
-		_write_err130 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err134 == nil && err2 != nil {
+		_write_err134 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err130 == nil && err2 != nil {
-		_write_err130 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err134 == nil && err2 != nil {
+		_write_err134 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err130 == nil && err2 != nil {
-		_write_err130 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err134 == nil && err2 != nil {
+		_write_err134 = thrift.WrapTException(err2)
 	}
-	if _write_err130 != nil {
-		return false, thrift.WrapTException(_write_err130)
+	if _write_err134 != nil {
+		return false, thrift.WrapTException(_write_err134)
 	}
 	return true, err
 }
@@ -18759,7 +21209,7 @@ type multicastProcessorSubscription struct {
 }
 
 func (p *multicastProcessorSubscription) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err132 error
+	var _write_err136 error
 	args := MulticastSubscriptionArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -18815,21 +21265,21 @@ func (p *multicastProcessorSubscription) Process(ctx context.Context, seqId int3
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc133 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing subscription: "+err2.Error())
+			_exc137 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing subscription: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "subscription", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err132 = thrift.WrapTException(err2)
+				_write_err136 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc133.Write(ctx, oprot); _write_err132 == nil && err2 != nil {
-				_write_err132 = thrift.WrapTException(err2)
+			if err2 := _exc137.Write(ctx, oprot); _write_err136 == nil && err2 != nil {
+				_write_err136 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err132 == nil && err2 != nil {
-				_write_err132 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err136 == nil && err2 != nil {
+				_write_err136 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err132 == nil && err2 != nil {
-				_write_err132 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err136 == nil && err2 != nil {
+				_write_err136 = thrift.WrapTException(err2)
 			}
-			if _write_err132 != nil {
-				return false, thrift.WrapTException(_write_err132)
+			if _write_err136 != nil {
+				return false, thrift.WrapTException(_write_err136)
 			}
 			return true, err
 		}
@@ -18838,19 +21288,19 @@ func (p *multicastProcessorSubscription) Process(ctx context.Context, seqId int3
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "subscription", thrift.REPLY, seqId); err2 != nil {
-		_write_err132 = thrift.WrapTException(err2)
+		_write_err136 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err132 == nil && err2 != nil {
-		_write_err132 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err136 == nil && err2 != nil {
+		_write_err136 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err132 == nil && err2 != nil {
-		_write_err132 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err136 == nil && err2 != nil {
+		_write_err136 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err132 == nil && err2 != nil {
-		_write_err132 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err136 == nil && err2 != nil {
+		_write_err136 = thrift.WrapTException(err2)
 	}
-	if _write_err132 != nil {
-		return false, thrift.WrapTException(_write_err132)
+	if _write_err136 != nil {
+		return false, thrift.WrapTException(_write_err136)
 	}
 	return true, err
 }
@@ -18860,7 +21310,7 @@ type multicastProcessorUnsubscribe struct {
 }
 
 func (p *multicastProcessorUnsubscribe) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err134 error
+	var _write_err138 error
 	args := MulticastUnsubscribeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -18916,21 +21366,21 @@ func (p *multicastProcessorUnsubscribe) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc135 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing unsubscribe: "+err2.Error())
+			_exc139 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing unsubscribe: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "unsubscribe", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err134 = thrift.WrapTException(err2)
+				_write_err138 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc135.Write(ctx, oprot); _write_err134 == nil && err2 != nil {
-				_write_err134 = thrift.WrapTException(err2)
+			if err2 := _exc139.Write(ctx, oprot); _write_err138 == nil && err2 != nil {
+				_write_err138 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err134 == nil && err2 != nil {
-				_write_err134 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err138 == nil && err2 != nil {
+				_write_err138 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err134 == nil && err2 != nil {
-				_write_err134 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err138 == nil && err2 != nil {
+				_write_err138 = thrift.WrapTException(err2)
 			}
-			if _write_err134 != nil {
-				return false, thrift.WrapTException(_write_err134)
+			if _write_err138 != nil {
+				return false, thrift.WrapTException(_write_err138)
 			}
 			return true, err
 		}
@@ -18939,19 +21389,19 @@ func (p *multicastProcessorUnsubscribe) Process(ctx context.Context, seqId int32
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "unsubscribe", thrift.REPLY, seqId); err2 != nil {
-		_write_err134 = thrift.WrapTException(err2)
+		_write_err138 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err134 == nil && err2 != nil {
-		_write_err134 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err138 == nil && err2 != nil {
+		_write_err138 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err134 == nil && err2 != nil {
-		_write_err134 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err138 == nil && err2 != nil {
+		_write_err138 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err134 == nil && err2 != nil {
-		_write_err134 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err138 == nil && err2 != nil {
+		_write_err138 = thrift.WrapTException(err2)
 	}
-	if _write_err134 != nil {
-		return false, thrift.WrapTException(_write_err134)
+	if _write_err138 != nil {
+		return false, thrift.WrapTException(_write_err138)
 	}
 	return true, err
 }
@@ -22133,40 +24583,11 @@ func (p *StoreClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Request
 func (p *StoreClient) OpenSession(ctx context.Context, request *OpenSessionRequest) (_r *OpenSessionResponse, _err error) {
-	var _args136 StoreOpenSessionArgs
-	_args136.Request = request
-	var _result138 StoreOpenSessionResult
-	var _meta137 thrift.ResponseMeta
-	_meta137, _err = p.Client_().Call(ctx, "openSession", &_args136, &_result138)
-	p.SetLastResponseMeta_(_meta137)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result138.Invalid != nil:
-		return _r, _result138.Invalid
-	case _result138.WrongNode != nil:
-		return _r, _result138.WrongNode
-	case _result138.Unavailable != nil:
-		return _r, _result138.Unavailable
-	case _result138.Overloaded != nil:
-		return _r, _result138.Overloaded
-	}
-
-	if _ret139 := _result138.GetSuccess(); _ret139 != nil {
-		return _ret139, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "openSession failed: unknown result")
-}
-
-// Parameters:
-//   - Request
-func (p *StoreClient) Read(ctx context.Context, request *StoreReadRequest) (_r *StoreEntry, _err error) {
-	var _args140 StoreReadArgs
+	var _args140 StoreOpenSessionArgs
 	_args140.Request = request
-	var _result142 StoreReadResult
+	var _result142 StoreOpenSessionResult
 	var _meta141 thrift.ResponseMeta
-	_meta141, _err = p.Client_().Call(ctx, "read", &_args140, &_result142)
+	_meta141, _err = p.Client_().Call(ctx, "openSession", &_args140, &_result142)
 	p.SetLastResponseMeta_(_meta141)
 	if _err != nil {
 		return
@@ -22180,26 +24601,22 @@ func (p *StoreClient) Read(ctx context.Context, request *StoreReadRequest) (_r *
 		return _r, _result142.Unavailable
 	case _result142.Overloaded != nil:
 		return _r, _result142.Overloaded
-	case _result142.Refused != nil:
-		return _r, _result142.Refused
 	}
 
 	if _ret143 := _result142.GetSuccess(); _ret143 != nil {
 		return _ret143, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "openSession failed: unknown result")
 }
 
-// Writes an absent key.
-//
 // Parameters:
 //   - Request
-func (p *StoreClient) Insert(ctx context.Context, request *StoreWriteRequest) (_r *StoreWriteResponse, _err error) {
-	var _args144 StoreInsertArgs
+func (p *StoreClient) Read(ctx context.Context, request *StoreReadRequest) (_r *StoreEntry, _err error) {
+	var _args144 StoreReadArgs
 	_args144.Request = request
-	var _result146 StoreInsertResult
+	var _result146 StoreReadResult
 	var _meta145 thrift.ResponseMeta
-	_meta145, _err = p.Client_().Call(ctx, "insert", &_args144, &_result146)
+	_meta145, _err = p.Client_().Call(ctx, "read", &_args144, &_result146)
 	p.SetLastResponseMeta_(_meta145)
 	if _err != nil {
 		return
@@ -22215,28 +24632,24 @@ func (p *StoreClient) Insert(ctx context.Context, request *StoreWriteRequest) (_
 		return _r, _result146.Overloaded
 	case _result146.Refused != nil:
 		return _r, _result146.Refused
-	case _result146.SessionExpired != nil:
-		return _r, _result146.SessionExpired
-	case _result146.ResultGone != nil:
-		return _r, _result146.ResultGone
 	}
 
 	if _ret147 := _result146.GetSuccess(); _ret147 != nil {
 		return _ret147, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "insert failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read failed: unknown result")
 }
 
-// Writes a present key.
+// Writes an absent key.
 //
 // Parameters:
 //   - Request
-func (p *StoreClient) Update(ctx context.Context, request *StoreWriteRequest) (_r *StoreWriteResponse, _err error) {
-	var _args148 StoreUpdateArgs
+func (p *StoreClient) Insert(ctx context.Context, request *StoreWriteRequest) (_r *StoreWriteResponse, _err error) {
+	var _args148 StoreInsertArgs
 	_args148.Request = request
-	var _result150 StoreUpdateResult
+	var _result150 StoreInsertResult
 	var _meta149 thrift.ResponseMeta
-	_meta149, _err = p.Client_().Call(ctx, "update", &_args148, &_result150)
+	_meta149, _err = p.Client_().Call(ctx, "insert", &_args148, &_result150)
 	p.SetLastResponseMeta_(_meta149)
 	if _err != nil {
 		return
@@ -22261,19 +24674,19 @@ func (p *StoreClient) Update(ctx context.Context, request *StoreWriteRequest) (_
 	if _ret151 := _result150.GetSuccess(); _ret151 != nil {
 		return _ret151, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "update failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "insert failed: unknown result")
 }
 
-// Writes a key, present or not.
+// Writes a present key.
 //
 // Parameters:
 //   - Request
-func (p *StoreClient) Put(ctx context.Context, request *StoreWriteRequest) (_r *StoreWriteResponse, _err error) {
-	var _args152 StorePutArgs
+func (p *StoreClient) Update(ctx context.Context, request *StoreWriteRequest) (_r *StoreWriteResponse, _err error) {
+	var _args152 StoreUpdateArgs
 	_args152.Request = request
-	var _result154 StorePutResult
+	var _result154 StoreUpdateResult
 	var _meta153 thrift.ResponseMeta
-	_meta153, _err = p.Client_().Call(ctx, "put", &_args152, &_result154)
+	_meta153, _err = p.Client_().Call(ctx, "update", &_args152, &_result154)
 	p.SetLastResponseMeta_(_meta153)
 	if _err != nil {
 		return
@@ -22298,19 +24711,19 @@ func (p *StoreClient) Put(ctx context.Context, request *StoreWriteRequest) (_r *
 	if _ret155 := _result154.GetSuccess(); _ret155 != nil {
 		return _ret155, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "put failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "update failed: unknown result")
 }
 
-// Deletes a present key. Thrift reserves the word "delete".
+// Writes a key, present or not.
 //
 // Parameters:
 //   - Request
-func (p *StoreClient) Remove(ctx context.Context, request *StoreWriteRequest) (_r *StoreWriteResponse, _err error) {
-	var _args156 StoreRemoveArgs
+func (p *StoreClient) Put(ctx context.Context, request *StoreWriteRequest) (_r *StoreWriteResponse, _err error) {
+	var _args156 StorePutArgs
 	_args156.Request = request
-	var _result158 StoreRemoveResult
+	var _result158 StorePutResult
 	var _meta157 thrift.ResponseMeta
-	_meta157, _err = p.Client_().Call(ctx, "remove", &_args156, &_result158)
+	_meta157, _err = p.Client_().Call(ctx, "put", &_args156, &_result158)
 	p.SetLastResponseMeta_(_meta157)
 	if _err != nil {
 		return
@@ -22335,19 +24748,19 @@ func (p *StoreClient) Remove(ctx context.Context, request *StoreWriteRequest) (_
 	if _ret159 := _result158.GetSuccess(); _ret159 != nil {
 		return _ret159, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "remove failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "put failed: unknown result")
 }
 
-// Returns one page, which is atomic across partitions.
+// Deletes a present key. Thrift reserves the word "delete".
 //
 // Parameters:
 //   - Request
-func (p *StoreClient) Scan(ctx context.Context, request *ScanRequest) (_r *ScanResponse, _err error) {
-	var _args160 StoreScanArgs
+func (p *StoreClient) Remove(ctx context.Context, request *StoreWriteRequest) (_r *StoreWriteResponse, _err error) {
+	var _args160 StoreRemoveArgs
 	_args160.Request = request
-	var _result162 StoreScanResult
+	var _result162 StoreRemoveResult
 	var _meta161 thrift.ResponseMeta
-	_meta161, _err = p.Client_().Call(ctx, "scan", &_args160, &_result162)
+	_meta161, _err = p.Client_().Call(ctx, "remove", &_args160, &_result162)
 	p.SetLastResponseMeta_(_meta161)
 	if _err != nil {
 		return
@@ -22361,6 +24774,10 @@ func (p *StoreClient) Scan(ctx context.Context, request *ScanRequest) (_r *ScanR
 		return _r, _result162.Unavailable
 	case _result162.Overloaded != nil:
 		return _r, _result162.Overloaded
+	case _result162.Refused != nil:
+		return _r, _result162.Refused
+	case _result162.SessionExpired != nil:
+		return _r, _result162.SessionExpired
 	case _result162.ResultGone != nil:
 		return _r, _result162.ResultGone
 	}
@@ -22368,19 +24785,19 @@ func (p *StoreClient) Scan(ctx context.Context, request *ScanRequest) (_r *ScanR
 	if _ret163 := _result162.GetSuccess(); _ret163 != nil {
 		return _ret163, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "scan failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "remove failed: unknown result")
 }
 
-// Runs operations on any partitions as one atomic command.
+// Returns one page, which is atomic across partitions.
 //
 // Parameters:
 //   - Request
-func (p *StoreClient) Txn(ctx context.Context, request *TxnRequest) (_r *TxnResponse, _err error) {
-	var _args164 StoreTxnArgs
+func (p *StoreClient) Scan(ctx context.Context, request *ScanRequest) (_r *ScanResponse, _err error) {
+	var _args164 StoreScanArgs
 	_args164.Request = request
-	var _result166 StoreTxnResult
+	var _result166 StoreScanResult
 	var _meta165 thrift.ResponseMeta
-	_meta165, _err = p.Client_().Call(ctx, "txn", &_args164, &_result166)
+	_meta165, _err = p.Client_().Call(ctx, "scan", &_args164, &_result166)
 	p.SetLastResponseMeta_(_meta165)
 	if _err != nil {
 		return
@@ -22394,16 +24811,49 @@ func (p *StoreClient) Txn(ctx context.Context, request *TxnRequest) (_r *TxnResp
 		return _r, _result166.Unavailable
 	case _result166.Overloaded != nil:
 		return _r, _result166.Overloaded
-	case _result166.Refused != nil:
-		return _r, _result166.Refused
-	case _result166.SessionExpired != nil:
-		return _r, _result166.SessionExpired
 	case _result166.ResultGone != nil:
 		return _r, _result166.ResultGone
 	}
 
 	if _ret167 := _result166.GetSuccess(); _ret167 != nil {
 		return _ret167, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "scan failed: unknown result")
+}
+
+// Runs operations on any partitions as one atomic command.
+//
+// Parameters:
+//   - Request
+func (p *StoreClient) Txn(ctx context.Context, request *TxnRequest) (_r *TxnResponse, _err error) {
+	var _args168 StoreTxnArgs
+	_args168.Request = request
+	var _result170 StoreTxnResult
+	var _meta169 thrift.ResponseMeta
+	_meta169, _err = p.Client_().Call(ctx, "txn", &_args168, &_result170)
+	p.SetLastResponseMeta_(_meta169)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result170.Invalid != nil:
+		return _r, _result170.Invalid
+	case _result170.WrongNode != nil:
+		return _r, _result170.WrongNode
+	case _result170.Unavailable != nil:
+		return _r, _result170.Unavailable
+	case _result170.Overloaded != nil:
+		return _r, _result170.Overloaded
+	case _result170.Refused != nil:
+		return _r, _result170.Refused
+	case _result170.SessionExpired != nil:
+		return _r, _result170.SessionExpired
+	case _result170.ResultGone != nil:
+		return _r, _result170.ResultGone
+	}
+
+	if _ret171 := _result170.GetSuccess(); _ret171 != nil {
+		return _ret171, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "txn failed: unknown result")
 }
@@ -22428,16 +24878,16 @@ func (p *StoreProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewStoreProcessor(handler Store) *StoreProcessor {
 
-	self168 := &StoreProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self168.processorMap["openSession"] = &storeProcessorOpenSession{handler: handler}
-	self168.processorMap["read"] = &storeProcessorRead{handler: handler}
-	self168.processorMap["insert"] = &storeProcessorInsert{handler: handler}
-	self168.processorMap["update"] = &storeProcessorUpdate{handler: handler}
-	self168.processorMap["put"] = &storeProcessorPut{handler: handler}
-	self168.processorMap["remove"] = &storeProcessorRemove{handler: handler}
-	self168.processorMap["scan"] = &storeProcessorScan{handler: handler}
-	self168.processorMap["txn"] = &storeProcessorTxn{handler: handler}
-	return self168
+	self172 := &StoreProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self172.processorMap["openSession"] = &storeProcessorOpenSession{handler: handler}
+	self172.processorMap["read"] = &storeProcessorRead{handler: handler}
+	self172.processorMap["insert"] = &storeProcessorInsert{handler: handler}
+	self172.processorMap["update"] = &storeProcessorUpdate{handler: handler}
+	self172.processorMap["put"] = &storeProcessorPut{handler: handler}
+	self172.processorMap["remove"] = &storeProcessorRemove{handler: handler}
+	self172.processorMap["scan"] = &storeProcessorScan{handler: handler}
+	self172.processorMap["txn"] = &storeProcessorTxn{handler: handler}
+	return self172
 }
 
 func (p *StoreProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -22450,12 +24900,12 @@ func (p *StoreProcessor) Process(ctx context.Context, iprot, oprot thrift.TProto
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x169 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x173 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x169.Write(ctx, oprot)
+	x173.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x169
+	return false, x173
 
 }
 
@@ -22464,7 +24914,7 @@ type storeProcessorOpenSession struct {
 }
 
 func (p *storeProcessorOpenSession) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err170 error
+	var _write_err174 error
 	args := StoreOpenSessionArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -22520,21 +24970,21 @@ func (p *storeProcessorOpenSession) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc171 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openSession: "+err2.Error())
+			_exc175 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openSession: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "openSession", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err170 = thrift.WrapTException(err2)
+				_write_err174 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc171.Write(ctx, oprot); _write_err170 == nil && err2 != nil {
-				_write_err170 = thrift.WrapTException(err2)
+			if err2 := _exc175.Write(ctx, oprot); _write_err174 == nil && err2 != nil {
+				_write_err174 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err170 == nil && err2 != nil {
-				_write_err170 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err174 == nil && err2 != nil {
+				_write_err174 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err170 == nil && err2 != nil {
-				_write_err170 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err174 == nil && err2 != nil {
+				_write_err174 = thrift.WrapTException(err2)
 			}
-			if _write_err170 != nil {
-				return false, thrift.WrapTException(_write_err170)
+			if _write_err174 != nil {
+				return false, thrift.WrapTException(_write_err174)
 			}
 			return true, err
 		}
@@ -22543,19 +24993,19 @@ func (p *storeProcessorOpenSession) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "openSession", thrift.REPLY, seqId); err2 != nil {
-		_write_err170 = thrift.WrapTException(err2)
+		_write_err174 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err170 == nil && err2 != nil {
-		_write_err170 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err174 == nil && err2 != nil {
+		_write_err174 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err170 == nil && err2 != nil {
-		_write_err170 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err174 == nil && err2 != nil {
+		_write_err174 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err170 == nil && err2 != nil {
-		_write_err170 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err174 == nil && err2 != nil {
+		_write_err174 = thrift.WrapTException(err2)
 	}
-	if _write_err170 != nil {
-		return false, thrift.WrapTException(_write_err170)
+	if _write_err174 != nil {
+		return false, thrift.WrapTException(_write_err174)
 	}
 	return true, err
 }
@@ -22565,7 +25015,7 @@ type storeProcessorRead struct {
 }
 
 func (p *storeProcessorRead) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err172 error
+	var _write_err176 error
 	args := StoreReadArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -22623,21 +25073,21 @@ func (p *storeProcessorRead) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc173 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
+			_exc177 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err172 = thrift.WrapTException(err2)
+				_write_err176 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc173.Write(ctx, oprot); _write_err172 == nil && err2 != nil {
-				_write_err172 = thrift.WrapTException(err2)
+			if err2 := _exc177.Write(ctx, oprot); _write_err176 == nil && err2 != nil {
+				_write_err176 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err172 == nil && err2 != nil {
-				_write_err172 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err176 == nil && err2 != nil {
+				_write_err176 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err172 == nil && err2 != nil {
-				_write_err172 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err176 == nil && err2 != nil {
+				_write_err176 = thrift.WrapTException(err2)
 			}
-			if _write_err172 != nil {
-				return false, thrift.WrapTException(_write_err172)
+			if _write_err176 != nil {
+				return false, thrift.WrapTException(_write_err176)
 			}
 			return true, err
 		}
@@ -22646,19 +25096,19 @@ func (p *storeProcessorRead) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.REPLY, seqId); err2 != nil {
-		_write_err172 = thrift.WrapTException(err2)
+		_write_err176 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err172 == nil && err2 != nil {
-		_write_err172 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err176 == nil && err2 != nil {
+		_write_err176 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err172 == nil && err2 != nil {
-		_write_err172 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err176 == nil && err2 != nil {
+		_write_err176 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err172 == nil && err2 != nil {
-		_write_err172 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err176 == nil && err2 != nil {
+		_write_err176 = thrift.WrapTException(err2)
 	}
-	if _write_err172 != nil {
-		return false, thrift.WrapTException(_write_err172)
+	if _write_err176 != nil {
+		return false, thrift.WrapTException(_write_err176)
 	}
 	return true, err
 }
@@ -22668,7 +25118,7 @@ type storeProcessorInsert struct {
 }
 
 func (p *storeProcessorInsert) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err174 error
+	var _write_err178 error
 	args := StoreInsertArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -22730,21 +25180,21 @@ func (p *storeProcessorInsert) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc175 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing insert: "+err2.Error())
+			_exc179 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing insert: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "insert", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err174 = thrift.WrapTException(err2)
+				_write_err178 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc175.Write(ctx, oprot); _write_err174 == nil && err2 != nil {
-				_write_err174 = thrift.WrapTException(err2)
+			if err2 := _exc179.Write(ctx, oprot); _write_err178 == nil && err2 != nil {
+				_write_err178 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err174 == nil && err2 != nil {
-				_write_err174 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err178 == nil && err2 != nil {
+				_write_err178 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err174 == nil && err2 != nil {
-				_write_err174 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err178 == nil && err2 != nil {
+				_write_err178 = thrift.WrapTException(err2)
 			}
-			if _write_err174 != nil {
-				return false, thrift.WrapTException(_write_err174)
+			if _write_err178 != nil {
+				return false, thrift.WrapTException(_write_err178)
 			}
 			return true, err
 		}
@@ -22753,19 +25203,19 @@ func (p *storeProcessorInsert) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "insert", thrift.REPLY, seqId); err2 != nil {
-		_write_err174 = thrift.WrapTException(err2)
+		_write_err178 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err174 == nil && err2 != nil {
-		_write_err174 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err178 == nil && err2 != nil {
+		_write_err178 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err174 == nil && err2 != nil {
-		_write_err174 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err178 == nil && err2 != nil {
+		_write_err178 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err174 == nil && err2 != nil {
-		_write_err174 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err178 == nil && err2 != nil {
+		_write_err178 = thrift.WrapTException(err2)
 	}
-	if _write_err174 != nil {
-		return false, thrift.WrapTException(_write_err174)
+	if _write_err178 != nil {
+		return false, thrift.WrapTException(_write_err178)
 	}
 	return true, err
 }
@@ -22775,7 +25225,7 @@ type storeProcessorUpdate struct {
 }
 
 func (p *storeProcessorUpdate) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err176 error
+	var _write_err180 error
 	args := StoreUpdateArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -22837,21 +25287,21 @@ func (p *storeProcessorUpdate) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc177 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing update: "+err2.Error())
+			_exc181 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing update: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "update", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err176 = thrift.WrapTException(err2)
+				_write_err180 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc177.Write(ctx, oprot); _write_err176 == nil && err2 != nil {
-				_write_err176 = thrift.WrapTException(err2)
+			if err2 := _exc181.Write(ctx, oprot); _write_err180 == nil && err2 != nil {
+				_write_err180 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err176 == nil && err2 != nil {
-				_write_err176 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err180 == nil && err2 != nil {
+				_write_err180 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err176 == nil && err2 != nil {
-				_write_err176 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err180 == nil && err2 != nil {
+				_write_err180 = thrift.WrapTException(err2)
 			}
-			if _write_err176 != nil {
-				return false, thrift.WrapTException(_write_err176)
+			if _write_err180 != nil {
+				return false, thrift.WrapTException(_write_err180)
 			}
 			return true, err
 		}
@@ -22860,19 +25310,19 @@ func (p *storeProcessorUpdate) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "update", thrift.REPLY, seqId); err2 != nil {
-		_write_err176 = thrift.WrapTException(err2)
+		_write_err180 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err176 == nil && err2 != nil {
-		_write_err176 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err180 == nil && err2 != nil {
+		_write_err180 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err176 == nil && err2 != nil {
-		_write_err176 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err180 == nil && err2 != nil {
+		_write_err180 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err176 == nil && err2 != nil {
-		_write_err176 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err180 == nil && err2 != nil {
+		_write_err180 = thrift.WrapTException(err2)
 	}
-	if _write_err176 != nil {
-		return false, thrift.WrapTException(_write_err176)
+	if _write_err180 != nil {
+		return false, thrift.WrapTException(_write_err180)
 	}
 	return true, err
 }
@@ -22882,7 +25332,7 @@ type storeProcessorPut struct {
 }
 
 func (p *storeProcessorPut) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err178 error
+	var _write_err182 error
 	args := StorePutArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -22944,21 +25394,21 @@ func (p *storeProcessorPut) Process(ctx context.Context, seqId int32, iprot, opr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc179 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing put: "+err2.Error())
+			_exc183 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing put: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "put", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err178 = thrift.WrapTException(err2)
+				_write_err182 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc179.Write(ctx, oprot); _write_err178 == nil && err2 != nil {
-				_write_err178 = thrift.WrapTException(err2)
+			if err2 := _exc183.Write(ctx, oprot); _write_err182 == nil && err2 != nil {
+				_write_err182 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err178 == nil && err2 != nil {
-				_write_err178 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err182 == nil && err2 != nil {
+				_write_err182 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err178 == nil && err2 != nil {
-				_write_err178 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err182 == nil && err2 != nil {
+				_write_err182 = thrift.WrapTException(err2)
 			}
-			if _write_err178 != nil {
-				return false, thrift.WrapTException(_write_err178)
+			if _write_err182 != nil {
+				return false, thrift.WrapTException(_write_err182)
 			}
 			return true, err
 		}
@@ -22967,19 +25417,19 @@ func (p *storeProcessorPut) Process(ctx context.Context, seqId int32, iprot, opr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "put", thrift.REPLY, seqId); err2 != nil {
-		_write_err178 = thrift.WrapTException(err2)
+		_write_err182 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err178 == nil && err2 != nil {
-		_write_err178 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err182 == nil && err2 != nil {
+		_write_err182 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err178 == nil && err2 != nil {
-		_write_err178 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err182 == nil && err2 != nil {
+		_write_err182 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err178 == nil && err2 != nil {
-		_write_err178 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err182 == nil && err2 != nil {
+		_write_err182 = thrift.WrapTException(err2)
 	}
-	if _write_err178 != nil {
-		return false, thrift.WrapTException(_write_err178)
+	if _write_err182 != nil {
+		return false, thrift.WrapTException(_write_err182)
 	}
 	return true, err
 }
@@ -22989,7 +25439,7 @@ type storeProcessorRemove struct {
 }
 
 func (p *storeProcessorRemove) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err180 error
+	var _write_err184 error
 	args := StoreRemoveArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -23051,21 +25501,21 @@ func (p *storeProcessorRemove) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc181 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing remove: "+err2.Error())
+			_exc185 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing remove: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "remove", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err180 = thrift.WrapTException(err2)
+				_write_err184 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc181.Write(ctx, oprot); _write_err180 == nil && err2 != nil {
-				_write_err180 = thrift.WrapTException(err2)
+			if err2 := _exc185.Write(ctx, oprot); _write_err184 == nil && err2 != nil {
+				_write_err184 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err180 == nil && err2 != nil {
-				_write_err180 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err184 == nil && err2 != nil {
+				_write_err184 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err180 == nil && err2 != nil {
-				_write_err180 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err184 == nil && err2 != nil {
+				_write_err184 = thrift.WrapTException(err2)
 			}
-			if _write_err180 != nil {
-				return false, thrift.WrapTException(_write_err180)
+			if _write_err184 != nil {
+				return false, thrift.WrapTException(_write_err184)
 			}
 			return true, err
 		}
@@ -23074,19 +25524,19 @@ func (p *storeProcessorRemove) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "remove", thrift.REPLY, seqId); err2 != nil {
-		_write_err180 = thrift.WrapTException(err2)
+		_write_err184 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err180 == nil && err2 != nil {
-		_write_err180 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err184 == nil && err2 != nil {
+		_write_err184 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err180 == nil && err2 != nil {
-		_write_err180 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err184 == nil && err2 != nil {
+		_write_err184 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err180 == nil && err2 != nil {
-		_write_err180 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err184 == nil && err2 != nil {
+		_write_err184 = thrift.WrapTException(err2)
 	}
-	if _write_err180 != nil {
-		return false, thrift.WrapTException(_write_err180)
+	if _write_err184 != nil {
+		return false, thrift.WrapTException(_write_err184)
 	}
 	return true, err
 }
@@ -23096,7 +25546,7 @@ type storeProcessorScan struct {
 }
 
 func (p *storeProcessorScan) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err182 error
+	var _write_err186 error
 	args := StoreScanArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -23154,21 +25604,21 @@ func (p *storeProcessorScan) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc183 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing scan: "+err2.Error())
+			_exc187 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing scan: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "scan", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err182 = thrift.WrapTException(err2)
+				_write_err186 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc183.Write(ctx, oprot); _write_err182 == nil && err2 != nil {
-				_write_err182 = thrift.WrapTException(err2)
+			if err2 := _exc187.Write(ctx, oprot); _write_err186 == nil && err2 != nil {
+				_write_err186 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err182 == nil && err2 != nil {
-				_write_err182 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err186 == nil && err2 != nil {
+				_write_err186 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err182 == nil && err2 != nil {
-				_write_err182 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err186 == nil && err2 != nil {
+				_write_err186 = thrift.WrapTException(err2)
 			}
-			if _write_err182 != nil {
-				return false, thrift.WrapTException(_write_err182)
+			if _write_err186 != nil {
+				return false, thrift.WrapTException(_write_err186)
 			}
 			return true, err
 		}
@@ -23177,19 +25627,19 @@ func (p *storeProcessorScan) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "scan", thrift.REPLY, seqId); err2 != nil {
-		_write_err182 = thrift.WrapTException(err2)
+		_write_err186 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err182 == nil && err2 != nil {
-		_write_err182 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err186 == nil && err2 != nil {
+		_write_err186 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err182 == nil && err2 != nil {
-		_write_err182 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err186 == nil && err2 != nil {
+		_write_err186 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err182 == nil && err2 != nil {
-		_write_err182 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err186 == nil && err2 != nil {
+		_write_err186 = thrift.WrapTException(err2)
 	}
-	if _write_err182 != nil {
-		return false, thrift.WrapTException(_write_err182)
+	if _write_err186 != nil {
+		return false, thrift.WrapTException(_write_err186)
 	}
 	return true, err
 }
@@ -23199,7 +25649,7 @@ type storeProcessorTxn struct {
 }
 
 func (p *storeProcessorTxn) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err184 error
+	var _write_err188 error
 	args := StoreTxnArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -23261,21 +25711,21 @@ func (p *storeProcessorTxn) Process(ctx context.Context, seqId int32, iprot, opr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc185 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing txn: "+err2.Error())
+			_exc189 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing txn: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "txn", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err184 = thrift.WrapTException(err2)
+				_write_err188 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc185.Write(ctx, oprot); _write_err184 == nil && err2 != nil {
-				_write_err184 = thrift.WrapTException(err2)
+			if err2 := _exc189.Write(ctx, oprot); _write_err188 == nil && err2 != nil {
+				_write_err188 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err184 == nil && err2 != nil {
-				_write_err184 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err188 == nil && err2 != nil {
+				_write_err188 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err184 == nil && err2 != nil {
-				_write_err184 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err188 == nil && err2 != nil {
+				_write_err188 = thrift.WrapTException(err2)
 			}
-			if _write_err184 != nil {
-				return false, thrift.WrapTException(_write_err184)
+			if _write_err188 != nil {
+				return false, thrift.WrapTException(_write_err188)
 			}
 			return true, err
 		}
@@ -23284,19 +25734,19 @@ func (p *storeProcessorTxn) Process(ctx context.Context, seqId int32, iprot, opr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "txn", thrift.REPLY, seqId); err2 != nil {
-		_write_err184 = thrift.WrapTException(err2)
+		_write_err188 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err184 == nil && err2 != nil {
-		_write_err184 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err188 == nil && err2 != nil {
+		_write_err188 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err184 == nil && err2 != nil {
-		_write_err184 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err188 == nil && err2 != nil {
+		_write_err188 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err184 == nil && err2 != nil {
-		_write_err184 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err188 == nil && err2 != nil {
+		_write_err188 = thrift.WrapTException(err2)
 	}
-	if _write_err184 != nil {
-		return false, thrift.WrapTException(_write_err184)
+	if _write_err188 != nil {
+		return false, thrift.WrapTException(_write_err188)
 	}
 	return true, err
 }
@@ -27601,40 +30051,11 @@ func (p *LogClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Request
 func (p *LogClient) OpenSession(ctx context.Context, request *OpenSessionRequest) (_r *OpenSessionResponse, _err error) {
-	var _args186 LogOpenSessionArgs
-	_args186.Request = request
-	var _result188 LogOpenSessionResult
-	var _meta187 thrift.ResponseMeta
-	_meta187, _err = p.Client_().Call(ctx, "openSession", &_args186, &_result188)
-	p.SetLastResponseMeta_(_meta187)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result188.Invalid != nil:
-		return _r, _result188.Invalid
-	case _result188.WrongNode != nil:
-		return _r, _result188.WrongNode
-	case _result188.Unavailable != nil:
-		return _r, _result188.Unavailable
-	case _result188.Overloaded != nil:
-		return _r, _result188.Overloaded
-	}
-
-	if _ret189 := _result188.GetSuccess(); _ret189 != nil {
-		return _ret189, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "openSession failed: unknown result")
-}
-
-// Parameters:
-//   - Request
-func (p *LogClient) Append(ctx context.Context, request *AppendRequest) (_r *AppendResponse, _err error) {
-	var _args190 LogAppendArgs
+	var _args190 LogOpenSessionArgs
 	_args190.Request = request
-	var _result192 LogAppendResult
+	var _result192 LogOpenSessionResult
 	var _meta191 thrift.ResponseMeta
-	_meta191, _err = p.Client_().Call(ctx, "append", &_args190, &_result192)
+	_meta191, _err = p.Client_().Call(ctx, "openSession", &_args190, &_result192)
 	p.SetLastResponseMeta_(_meta191)
 	if _err != nil {
 		return
@@ -27648,28 +30069,22 @@ func (p *LogClient) Append(ctx context.Context, request *AppendRequest) (_r *App
 		return _r, _result192.Unavailable
 	case _result192.Overloaded != nil:
 		return _r, _result192.Overloaded
-	case _result192.Refused != nil:
-		return _r, _result192.Refused
-	case _result192.SessionExpired != nil:
-		return _r, _result192.SessionExpired
-	case _result192.ResultGone != nil:
-		return _r, _result192.ResultGone
 	}
 
 	if _ret193 := _result192.GetSuccess(); _ret193 != nil {
 		return _ret193, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "append failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "openSession failed: unknown result")
 }
 
 // Parameters:
 //   - Request
-func (p *LogClient) Read(ctx context.Context, request *LogReadRequest) (_r *LogReadResponse, _err error) {
-	var _args194 LogReadArgs
+func (p *LogClient) Append(ctx context.Context, request *AppendRequest) (_r *AppendResponse, _err error) {
+	var _args194 LogAppendArgs
 	_args194.Request = request
-	var _result196 LogReadResult
+	var _result196 LogAppendResult
 	var _meta195 thrift.ResponseMeta
-	_meta195, _err = p.Client_().Call(ctx, "read", &_args194, &_result196)
+	_meta195, _err = p.Client_().Call(ctx, "append", &_args194, &_result196)
 	p.SetLastResponseMeta_(_meta195)
 	if _err != nil {
 		return
@@ -27685,24 +30100,26 @@ func (p *LogClient) Read(ctx context.Context, request *LogReadRequest) (_r *LogR
 		return _r, _result196.Overloaded
 	case _result196.Refused != nil:
 		return _r, _result196.Refused
+	case _result196.SessionExpired != nil:
+		return _r, _result196.SessionExpired
+	case _result196.ResultGone != nil:
+		return _r, _result196.ResultGone
 	}
 
 	if _ret197 := _result196.GetSuccess(); _ret197 != nil {
 		return _ret197, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "append failed: unknown result")
 }
 
-// Returns a page of entries. With wait_ms, it follows the log's tail.
-//
 // Parameters:
 //   - Request
-func (p *LogClient) ReadRange(ctx context.Context, request *LogRangeRequest) (_r *LogRangeResponse, _err error) {
-	var _args198 LogReadRangeArgs
+func (p *LogClient) Read(ctx context.Context, request *LogReadRequest) (_r *LogReadResponse, _err error) {
+	var _args198 LogReadArgs
 	_args198.Request = request
-	var _result200 LogReadRangeResult
+	var _result200 LogReadResult
 	var _meta199 thrift.ResponseMeta
-	_meta199, _err = p.Client_().Call(ctx, "readRange", &_args198, &_result200)
+	_meta199, _err = p.Client_().Call(ctx, "read", &_args198, &_result200)
 	p.SetLastResponseMeta_(_meta199)
 	if _err != nil {
 		return
@@ -27723,19 +30140,19 @@ func (p *LogClient) ReadRange(ctx context.Context, request *LogRangeRequest) (_r
 	if _ret201 := _result200.GetSuccess(); _ret201 != nil {
 		return _ret201, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "readRange failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read failed: unknown result")
 }
 
-// Drops the entries below a position. Going back does nothing.
+// Returns a page of entries. With wait_ms, it follows the log's tail.
 //
 // Parameters:
 //   - Request
-func (p *LogClient) Trim(ctx context.Context, request *TrimRequest) (_r *TrimResponse, _err error) {
-	var _args202 LogTrimArgs
+func (p *LogClient) ReadRange(ctx context.Context, request *LogRangeRequest) (_r *LogRangeResponse, _err error) {
+	var _args202 LogReadRangeArgs
 	_args202.Request = request
-	var _result204 LogTrimResult
+	var _result204 LogReadRangeResult
 	var _meta203 thrift.ResponseMeta
-	_meta203, _err = p.Client_().Call(ctx, "trim", &_args202, &_result204)
+	_meta203, _err = p.Client_().Call(ctx, "readRange", &_args202, &_result204)
 	p.SetLastResponseMeta_(_meta203)
 	if _err != nil {
 		return
@@ -27751,12 +30168,45 @@ func (p *LogClient) Trim(ctx context.Context, request *TrimRequest) (_r *TrimRes
 		return _r, _result204.Overloaded
 	case _result204.Refused != nil:
 		return _r, _result204.Refused
-	case _result204.ResultGone != nil:
-		return _r, _result204.ResultGone
 	}
 
 	if _ret205 := _result204.GetSuccess(); _ret205 != nil {
 		return _ret205, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "readRange failed: unknown result")
+}
+
+// Drops the entries below a position. Going back does nothing.
+//
+// Parameters:
+//   - Request
+func (p *LogClient) Trim(ctx context.Context, request *TrimRequest) (_r *TrimResponse, _err error) {
+	var _args206 LogTrimArgs
+	_args206.Request = request
+	var _result208 LogTrimResult
+	var _meta207 thrift.ResponseMeta
+	_meta207, _err = p.Client_().Call(ctx, "trim", &_args206, &_result208)
+	p.SetLastResponseMeta_(_meta207)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result208.Invalid != nil:
+		return _r, _result208.Invalid
+	case _result208.WrongNode != nil:
+		return _r, _result208.WrongNode
+	case _result208.Unavailable != nil:
+		return _r, _result208.Unavailable
+	case _result208.Overloaded != nil:
+		return _r, _result208.Overloaded
+	case _result208.Refused != nil:
+		return _r, _result208.Refused
+	case _result208.ResultGone != nil:
+		return _r, _result208.ResultGone
+	}
+
+	if _ret209 := _result208.GetSuccess(); _ret209 != nil {
+		return _ret209, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "trim failed: unknown result")
 }
@@ -27781,13 +30231,13 @@ func (p *LogProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewLogProcessor(handler Log) *LogProcessor {
 
-	self206 := &LogProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self206.processorMap["openSession"] = &logProcessorOpenSession{handler: handler}
-	self206.processorMap["append"] = &logProcessorAppend{handler: handler}
-	self206.processorMap["read"] = &logProcessorRead{handler: handler}
-	self206.processorMap["readRange"] = &logProcessorReadRange{handler: handler}
-	self206.processorMap["trim"] = &logProcessorTrim{handler: handler}
-	return self206
+	self210 := &LogProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self210.processorMap["openSession"] = &logProcessorOpenSession{handler: handler}
+	self210.processorMap["append"] = &logProcessorAppend{handler: handler}
+	self210.processorMap["read"] = &logProcessorRead{handler: handler}
+	self210.processorMap["readRange"] = &logProcessorReadRange{handler: handler}
+	self210.processorMap["trim"] = &logProcessorTrim{handler: handler}
+	return self210
 }
 
 func (p *LogProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -27800,12 +30250,12 @@ func (p *LogProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtoco
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x207 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x211 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x207.Write(ctx, oprot)
+	x211.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x207
+	return false, x211
 
 }
 
@@ -27814,7 +30264,7 @@ type logProcessorOpenSession struct {
 }
 
 func (p *logProcessorOpenSession) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err208 error
+	var _write_err212 error
 	args := LogOpenSessionArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -27870,21 +30320,21 @@ func (p *logProcessorOpenSession) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc209 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openSession: "+err2.Error())
+			_exc213 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openSession: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "openSession", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err208 = thrift.WrapTException(err2)
+				_write_err212 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc209.Write(ctx, oprot); _write_err208 == nil && err2 != nil {
-				_write_err208 = thrift.WrapTException(err2)
+			if err2 := _exc213.Write(ctx, oprot); _write_err212 == nil && err2 != nil {
+				_write_err212 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err208 == nil && err2 != nil {
-				_write_err208 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err212 == nil && err2 != nil {
+				_write_err212 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err208 == nil && err2 != nil {
-				_write_err208 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err212 == nil && err2 != nil {
+				_write_err212 = thrift.WrapTException(err2)
 			}
-			if _write_err208 != nil {
-				return false, thrift.WrapTException(_write_err208)
+			if _write_err212 != nil {
+				return false, thrift.WrapTException(_write_err212)
 			}
 			return true, err
 		}
@@ -27893,19 +30343,19 @@ func (p *logProcessorOpenSession) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "openSession", thrift.REPLY, seqId); err2 != nil {
-		_write_err208 = thrift.WrapTException(err2)
+		_write_err212 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err208 == nil && err2 != nil {
-		_write_err208 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err212 == nil && err2 != nil {
+		_write_err212 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err208 == nil && err2 != nil {
-		_write_err208 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err212 == nil && err2 != nil {
+		_write_err212 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err208 == nil && err2 != nil {
-		_write_err208 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err212 == nil && err2 != nil {
+		_write_err212 = thrift.WrapTException(err2)
 	}
-	if _write_err208 != nil {
-		return false, thrift.WrapTException(_write_err208)
+	if _write_err212 != nil {
+		return false, thrift.WrapTException(_write_err212)
 	}
 	return true, err
 }
@@ -27915,7 +30365,7 @@ type logProcessorAppend struct {
 }
 
 func (p *logProcessorAppend) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err210 error
+	var _write_err214 error
 	args := LogAppendArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -27977,21 +30427,21 @@ func (p *logProcessorAppend) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc211 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing append: "+err2.Error())
+			_exc215 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing append: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "append", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err210 = thrift.WrapTException(err2)
+				_write_err214 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc211.Write(ctx, oprot); _write_err210 == nil && err2 != nil {
-				_write_err210 = thrift.WrapTException(err2)
+			if err2 := _exc215.Write(ctx, oprot); _write_err214 == nil && err2 != nil {
+				_write_err214 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err210 == nil && err2 != nil {
-				_write_err210 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err214 == nil && err2 != nil {
+				_write_err214 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err210 == nil && err2 != nil {
-				_write_err210 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err214 == nil && err2 != nil {
+				_write_err214 = thrift.WrapTException(err2)
 			}
-			if _write_err210 != nil {
-				return false, thrift.WrapTException(_write_err210)
+			if _write_err214 != nil {
+				return false, thrift.WrapTException(_write_err214)
 			}
 			return true, err
 		}
@@ -28000,19 +30450,19 @@ func (p *logProcessorAppend) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "append", thrift.REPLY, seqId); err2 != nil {
-		_write_err210 = thrift.WrapTException(err2)
+		_write_err214 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err210 == nil && err2 != nil {
-		_write_err210 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err214 == nil && err2 != nil {
+		_write_err214 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err210 == nil && err2 != nil {
-		_write_err210 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err214 == nil && err2 != nil {
+		_write_err214 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err210 == nil && err2 != nil {
-		_write_err210 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err214 == nil && err2 != nil {
+		_write_err214 = thrift.WrapTException(err2)
 	}
-	if _write_err210 != nil {
-		return false, thrift.WrapTException(_write_err210)
+	if _write_err214 != nil {
+		return false, thrift.WrapTException(_write_err214)
 	}
 	return true, err
 }
@@ -28022,7 +30472,7 @@ type logProcessorRead struct {
 }
 
 func (p *logProcessorRead) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err212 error
+	var _write_err216 error
 	args := LogReadArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -28080,21 +30530,21 @@ func (p *logProcessorRead) Process(ctx context.Context, seqId int32, iprot, opro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc213 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
+			_exc217 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err212 = thrift.WrapTException(err2)
+				_write_err216 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc213.Write(ctx, oprot); _write_err212 == nil && err2 != nil {
-				_write_err212 = thrift.WrapTException(err2)
+			if err2 := _exc217.Write(ctx, oprot); _write_err216 == nil && err2 != nil {
+				_write_err216 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err212 == nil && err2 != nil {
-				_write_err212 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err216 == nil && err2 != nil {
+				_write_err216 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err212 == nil && err2 != nil {
-				_write_err212 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err216 == nil && err2 != nil {
+				_write_err216 = thrift.WrapTException(err2)
 			}
-			if _write_err212 != nil {
-				return false, thrift.WrapTException(_write_err212)
+			if _write_err216 != nil {
+				return false, thrift.WrapTException(_write_err216)
 			}
 			return true, err
 		}
@@ -28103,19 +30553,19 @@ func (p *logProcessorRead) Process(ctx context.Context, seqId int32, iprot, opro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.REPLY, seqId); err2 != nil {
-		_write_err212 = thrift.WrapTException(err2)
+		_write_err216 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err212 == nil && err2 != nil {
-		_write_err212 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err216 == nil && err2 != nil {
+		_write_err216 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err212 == nil && err2 != nil {
-		_write_err212 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err216 == nil && err2 != nil {
+		_write_err216 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err212 == nil && err2 != nil {
-		_write_err212 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err216 == nil && err2 != nil {
+		_write_err216 = thrift.WrapTException(err2)
 	}
-	if _write_err212 != nil {
-		return false, thrift.WrapTException(_write_err212)
+	if _write_err216 != nil {
+		return false, thrift.WrapTException(_write_err216)
 	}
 	return true, err
 }
@@ -28125,7 +30575,7 @@ type logProcessorReadRange struct {
 }
 
 func (p *logProcessorReadRange) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err214 error
+	var _write_err218 error
 	args := LogReadRangeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -28183,21 +30633,21 @@ func (p *logProcessorReadRange) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc215 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readRange: "+err2.Error())
+			_exc219 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readRange: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "readRange", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err214 = thrift.WrapTException(err2)
+				_write_err218 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc215.Write(ctx, oprot); _write_err214 == nil && err2 != nil {
-				_write_err214 = thrift.WrapTException(err2)
+			if err2 := _exc219.Write(ctx, oprot); _write_err218 == nil && err2 != nil {
+				_write_err218 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err214 == nil && err2 != nil {
-				_write_err214 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err218 == nil && err2 != nil {
+				_write_err218 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err214 == nil && err2 != nil {
-				_write_err214 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err218 == nil && err2 != nil {
+				_write_err218 = thrift.WrapTException(err2)
 			}
-			if _write_err214 != nil {
-				return false, thrift.WrapTException(_write_err214)
+			if _write_err218 != nil {
+				return false, thrift.WrapTException(_write_err218)
 			}
 			return true, err
 		}
@@ -28206,19 +30656,19 @@ func (p *logProcessorReadRange) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "readRange", thrift.REPLY, seqId); err2 != nil {
-		_write_err214 = thrift.WrapTException(err2)
+		_write_err218 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err214 == nil && err2 != nil {
-		_write_err214 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err218 == nil && err2 != nil {
+		_write_err218 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err214 == nil && err2 != nil {
-		_write_err214 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err218 == nil && err2 != nil {
+		_write_err218 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err214 == nil && err2 != nil {
-		_write_err214 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err218 == nil && err2 != nil {
+		_write_err218 = thrift.WrapTException(err2)
 	}
-	if _write_err214 != nil {
-		return false, thrift.WrapTException(_write_err214)
+	if _write_err218 != nil {
+		return false, thrift.WrapTException(_write_err218)
 	}
 	return true, err
 }
@@ -28228,7 +30678,7 @@ type logProcessorTrim struct {
 }
 
 func (p *logProcessorTrim) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err216 error
+	var _write_err220 error
 	args := LogTrimArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -28288,21 +30738,21 @@ func (p *logProcessorTrim) Process(ctx context.Context, seqId int32, iprot, opro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc217 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing trim: "+err2.Error())
+			_exc221 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing trim: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "trim", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err216 = thrift.WrapTException(err2)
+				_write_err220 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc217.Write(ctx, oprot); _write_err216 == nil && err2 != nil {
-				_write_err216 = thrift.WrapTException(err2)
+			if err2 := _exc221.Write(ctx, oprot); _write_err220 == nil && err2 != nil {
+				_write_err220 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err216 == nil && err2 != nil {
-				_write_err216 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err220 == nil && err2 != nil {
+				_write_err220 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err216 == nil && err2 != nil {
-				_write_err216 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err220 == nil && err2 != nil {
+				_write_err220 = thrift.WrapTException(err2)
 			}
-			if _write_err216 != nil {
-				return false, thrift.WrapTException(_write_err216)
+			if _write_err220 != nil {
+				return false, thrift.WrapTException(_write_err220)
 			}
 			return true, err
 		}
@@ -28311,19 +30761,19 @@ func (p *logProcessorTrim) Process(ctx context.Context, seqId int32, iprot, opro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "trim", thrift.REPLY, seqId); err2 != nil {
-		_write_err216 = thrift.WrapTException(err2)
+		_write_err220 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err216 == nil && err2 != nil {
-		_write_err216 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err220 == nil && err2 != nil {
+		_write_err220 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err216 == nil && err2 != nil {
-		_write_err216 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err220 == nil && err2 != nil {
+		_write_err220 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err216 == nil && err2 != nil {
-		_write_err216 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err220 == nil && err2 != nil {
+		_write_err220 = thrift.WrapTException(err2)
 	}
-	if _write_err216 != nil {
-		return false, thrift.WrapTException(_write_err216)
+	if _write_err220 != nil {
+		return false, thrift.WrapTException(_write_err220)
 	}
 	return true, err
 }
@@ -30878,40 +33328,11 @@ func (p *ReplicasClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Request
 func (p *ReplicasClient) Describe(ctx context.Context, request *DescribeRequest) (_r *DescribeResponse, _err error) {
-	var _args218 ReplicasDescribeArgs
-	_args218.Request = request
-	var _result220 ReplicasDescribeResult
-	var _meta219 thrift.ResponseMeta
-	_meta219, _err = p.Client_().Call(ctx, "describe", &_args218, &_result220)
-	p.SetLastResponseMeta_(_meta219)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result220.Invalid != nil:
-		return _r, _result220.Invalid
-	case _result220.WrongNode != nil:
-		return _r, _result220.WrongNode
-	case _result220.Unavailable != nil:
-		return _r, _result220.Unavailable
-	case _result220.Overloaded != nil:
-		return _r, _result220.Overloaded
-	}
-
-	if _ret221 := _result220.GetSuccess(); _ret221 != nil {
-		return _ret221, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "describe failed: unknown result")
-}
-
-// Parameters:
-//   - Request
-func (p *ReplicasClient) OpenSession(ctx context.Context, request *OpenSessionRequest) (_r *OpenSessionResponse, _err error) {
-	var _args222 ReplicasOpenSessionArgs
+	var _args222 ReplicasDescribeArgs
 	_args222.Request = request
-	var _result224 ReplicasOpenSessionResult
+	var _result224 ReplicasDescribeResult
 	var _meta223 thrift.ResponseMeta
-	_meta223, _err = p.Client_().Call(ctx, "openSession", &_args222, &_result224)
+	_meta223, _err = p.Client_().Call(ctx, "describe", &_args222, &_result224)
 	p.SetLastResponseMeta_(_meta223)
 	if _err != nil {
 		return
@@ -30930,19 +33351,17 @@ func (p *ReplicasClient) OpenSession(ctx context.Context, request *OpenSessionRe
 	if _ret225 := _result224.GetSuccess(); _ret225 != nil {
 		return _ret225, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "openSession failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "describe failed: unknown result")
 }
 
-// Sends a nonce to a UDP port of the caller.
-//
 // Parameters:
 //   - Request
-func (p *ReplicasClient) OpenReplies(ctx context.Context, request *OpenRepliesRequest) (_r *OpenRepliesResponse, _err error) {
-	var _args226 ReplicasOpenRepliesArgs
+func (p *ReplicasClient) OpenSession(ctx context.Context, request *OpenSessionRequest) (_r *OpenSessionResponse, _err error) {
+	var _args226 ReplicasOpenSessionArgs
 	_args226.Request = request
-	var _result228 ReplicasOpenRepliesResult
+	var _result228 ReplicasOpenSessionResult
 	var _meta227 thrift.ResponseMeta
-	_meta227, _err = p.Client_().Call(ctx, "openReplies", &_args226, &_result228)
+	_meta227, _err = p.Client_().Call(ctx, "openSession", &_args226, &_result228)
 	p.SetLastResponseMeta_(_meta227)
 	if _err != nil {
 		return
@@ -30961,19 +33380,19 @@ func (p *ReplicasClient) OpenReplies(ctx context.Context, request *OpenRepliesRe
 	if _ret229 := _result228.GetSuccess(); _ret229 != nil {
 		return _ret229, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "openReplies failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "openSession failed: unknown result")
 }
 
-// Orders commands and runs them.
+// Sends a nonce to a UDP port of the caller.
 //
 // Parameters:
 //   - Request
-func (p *ReplicasClient) Submit(ctx context.Context, request *SubmitRequest) (_r *SubmitResponse, _err error) {
-	var _args230 ReplicasSubmitArgs
+func (p *ReplicasClient) OpenReplies(ctx context.Context, request *OpenRepliesRequest) (_r *OpenRepliesResponse, _err error) {
+	var _args230 ReplicasOpenRepliesArgs
 	_args230.Request = request
-	var _result232 ReplicasSubmitResult
+	var _result232 ReplicasOpenRepliesResult
 	var _meta231 thrift.ResponseMeta
-	_meta231, _err = p.Client_().Call(ctx, "submit", &_args230, &_result232)
+	_meta231, _err = p.Client_().Call(ctx, "openReplies", &_args230, &_result232)
 	p.SetLastResponseMeta_(_meta231)
 	if _err != nil {
 		return
@@ -30987,32 +33406,24 @@ func (p *ReplicasClient) Submit(ctx context.Context, request *SubmitRequest) (_r
 		return _r, _result232.Unavailable
 	case _result232.Overloaded != nil:
 		return _r, _result232.Overloaded
-	case _result232.Refused != nil:
-		return _r, _result232.Refused
-	case _result232.SessionExpired != nil:
-		return _r, _result232.SessionExpired
-	case _result232.ResultGone != nil:
-		return _r, _result232.ResultGone
 	}
 
 	if _ret233 := _result232.GetSuccess(); _ret233 != nil {
 		return _ret233, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "submit failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "openReplies failed: unknown result")
 }
 
-// Submits to many partitions at once, and returns the outcomes that come promptly. It is for
-// small commands, and for partitions of which this node has a replica. A connection has one
-// bundle at a time. Nodes of the first release lack this call.
+// Orders commands and runs them.
 //
 // Parameters:
 //   - Request
-func (p *ReplicasClient) SubmitBundle(ctx context.Context, request *BundleRequest) (_r *BundleResponse, _err error) {
-	var _args234 ReplicasSubmitBundleArgs
+func (p *ReplicasClient) Submit(ctx context.Context, request *SubmitRequest) (_r *SubmitResponse, _err error) {
+	var _args234 ReplicasSubmitArgs
 	_args234.Request = request
-	var _result236 ReplicasSubmitBundleResult
+	var _result236 ReplicasSubmitResult
 	var _meta235 thrift.ResponseMeta
-	_meta235, _err = p.Client_().Call(ctx, "submitBundle", &_args234, &_result236)
+	_meta235, _err = p.Client_().Call(ctx, "submit", &_args234, &_result236)
 	p.SetLastResponseMeta_(_meta235)
 	if _err != nil {
 		return
@@ -31026,24 +33437,32 @@ func (p *ReplicasClient) SubmitBundle(ctx context.Context, request *BundleReques
 		return _r, _result236.Unavailable
 	case _result236.Overloaded != nil:
 		return _r, _result236.Overloaded
+	case _result236.Refused != nil:
+		return _r, _result236.Refused
+	case _result236.SessionExpired != nil:
+		return _r, _result236.SessionExpired
+	case _result236.ResultGone != nil:
+		return _r, _result236.ResultGone
 	}
 
 	if _ret237 := _result236.GetSuccess(); _ret237 != nil {
 		return _ret237, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "submitBundle failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "submit failed: unknown result")
 }
 
-// Waits for more outcomes of this connection's last bundle.
+// Submits to many partitions at once, and returns the outcomes that come promptly. It is for
+// small commands, and for partitions of which this node has a replica. A connection has one
+// bundle at a time. Nodes of the first release lack this call.
 //
 // Parameters:
 //   - Request
-func (p *ReplicasClient) Collect(ctx context.Context, request *CollectRequest) (_r *BundleResponse, _err error) {
-	var _args238 ReplicasCollectArgs
+func (p *ReplicasClient) SubmitBundle(ctx context.Context, request *BundleRequest) (_r *BundleResponse, _err error) {
+	var _args238 ReplicasSubmitBundleArgs
 	_args238.Request = request
-	var _result240 ReplicasCollectResult
+	var _result240 ReplicasSubmitBundleResult
 	var _meta239 thrift.ResponseMeta
-	_meta239, _err = p.Client_().Call(ctx, "collect", &_args238, &_result240)
+	_meta239, _err = p.Client_().Call(ctx, "submitBundle", &_args238, &_result240)
 	p.SetLastResponseMeta_(_meta239)
 	if _err != nil {
 		return
@@ -31062,19 +33481,19 @@ func (p *ReplicasClient) Collect(ctx context.Context, request *CollectRequest) (
 	if _ret241 := _result240.GetSuccess(); _ret241 != nil {
 		return _ret241, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "collect failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "submitBundle failed: unknown result")
 }
 
-// Returns results whose datagram was lost or too large. After Unavailable, submit again.
+// Waits for more outcomes of this connection's last bundle.
 //
 // Parameters:
 //   - Request
-func (p *ReplicasClient) Fetch(ctx context.Context, request *FetchRequest) (_r *Results, _err error) {
-	var _args242 ReplicasFetchArgs
+func (p *ReplicasClient) Collect(ctx context.Context, request *CollectRequest) (_r *BundleResponse, _err error) {
+	var _args242 ReplicasCollectArgs
 	_args242.Request = request
-	var _result244 ReplicasFetchResult
+	var _result244 ReplicasCollectResult
 	var _meta243 thrift.ResponseMeta
-	_meta243, _err = p.Client_().Call(ctx, "fetch", &_args242, &_result244)
+	_meta243, _err = p.Client_().Call(ctx, "collect", &_args242, &_result244)
 	p.SetLastResponseMeta_(_meta243)
 	if _err != nil {
 		return
@@ -31088,28 +33507,24 @@ func (p *ReplicasClient) Fetch(ctx context.Context, request *FetchRequest) (_r *
 		return _r, _result244.Unavailable
 	case _result244.Overloaded != nil:
 		return _r, _result244.Overloaded
-	case _result244.SessionExpired != nil:
-		return _r, _result244.SessionExpired
-	case _result244.ResultGone != nil:
-		return _r, _result244.ResultGone
 	}
 
 	if _ret245 := _result244.GetSuccess(); _ret245 != nil {
 		return _ret245, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "fetch failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "collect failed: unknown result")
 }
 
-// Runs queries on one partition, linearizably and without the log.
+// Returns results whose datagram was lost or too large. After Unavailable, submit again.
 //
 // Parameters:
 //   - Request
-func (p *ReplicasClient) Read(ctx context.Context, request *QueryRequest) (_r *Results, _err error) {
-	var _args246 ReplicasReadArgs
+func (p *ReplicasClient) Fetch(ctx context.Context, request *FetchRequest) (_r *Results, _err error) {
+	var _args246 ReplicasFetchArgs
 	_args246.Request = request
-	var _result248 ReplicasReadResult
+	var _result248 ReplicasFetchResult
 	var _meta247 thrift.ResponseMeta
-	_meta247, _err = p.Client_().Call(ctx, "read", &_args246, &_result248)
+	_meta247, _err = p.Client_().Call(ctx, "fetch", &_args246, &_result248)
 	p.SetLastResponseMeta_(_meta247)
 	if _err != nil {
 		return
@@ -31123,6 +33538,8 @@ func (p *ReplicasClient) Read(ctx context.Context, request *QueryRequest) (_r *R
 		return _r, _result248.Unavailable
 	case _result248.Overloaded != nil:
 		return _r, _result248.Overloaded
+	case _result248.SessionExpired != nil:
+		return _r, _result248.SessionExpired
 	case _result248.ResultGone != nil:
 		return _r, _result248.ResultGone
 	}
@@ -31130,19 +33547,19 @@ func (p *ReplicasClient) Read(ctx context.Context, request *QueryRequest) (_r *R
 	if _ret249 := _result248.GetSuccess(); _ret249 != nil {
 		return _ret249, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "fetch failed: unknown result")
 }
 
-// A read of one command, as a long poll.
+// Runs queries on one partition, linearizably and without the log.
 //
 // Parameters:
 //   - Request
-func (p *ReplicasClient) Follow(ctx context.Context, request *FollowRequest) (_r *Results, _err error) {
-	var _args250 ReplicasFollowArgs
+func (p *ReplicasClient) Read(ctx context.Context, request *QueryRequest) (_r *Results, _err error) {
+	var _args250 ReplicasReadArgs
 	_args250.Request = request
-	var _result252 ReplicasFollowResult
+	var _result252 ReplicasReadResult
 	var _meta251 thrift.ResponseMeta
-	_meta251, _err = p.Client_().Call(ctx, "follow", &_args250, &_result252)
+	_meta251, _err = p.Client_().Call(ctx, "read", &_args250, &_result252)
 	p.SetLastResponseMeta_(_meta251)
 	if _err != nil {
 		return
@@ -31162,6 +33579,39 @@ func (p *ReplicasClient) Follow(ctx context.Context, request *FollowRequest) (_r
 
 	if _ret253 := _result252.GetSuccess(); _ret253 != nil {
 		return _ret253, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read failed: unknown result")
+}
+
+// A read of one command, as a long poll.
+//
+// Parameters:
+//   - Request
+func (p *ReplicasClient) Follow(ctx context.Context, request *FollowRequest) (_r *Results, _err error) {
+	var _args254 ReplicasFollowArgs
+	_args254.Request = request
+	var _result256 ReplicasFollowResult
+	var _meta255 thrift.ResponseMeta
+	_meta255, _err = p.Client_().Call(ctx, "follow", &_args254, &_result256)
+	p.SetLastResponseMeta_(_meta255)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result256.Invalid != nil:
+		return _r, _result256.Invalid
+	case _result256.WrongNode != nil:
+		return _r, _result256.WrongNode
+	case _result256.Unavailable != nil:
+		return _r, _result256.Unavailable
+	case _result256.Overloaded != nil:
+		return _r, _result256.Overloaded
+	case _result256.ResultGone != nil:
+		return _r, _result256.ResultGone
+	}
+
+	if _ret257 := _result256.GetSuccess(); _ret257 != nil {
+		return _ret257, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "follow failed: unknown result")
 }
@@ -31186,17 +33636,17 @@ func (p *ReplicasProcessor) ProcessorMap() map[string]thrift.TProcessorFunction 
 
 func NewReplicasProcessor(handler Replicas) *ReplicasProcessor {
 
-	self254 := &ReplicasProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self254.processorMap["describe"] = &replicasProcessorDescribe{handler: handler}
-	self254.processorMap["openSession"] = &replicasProcessorOpenSession{handler: handler}
-	self254.processorMap["openReplies"] = &replicasProcessorOpenReplies{handler: handler}
-	self254.processorMap["submit"] = &replicasProcessorSubmit{handler: handler}
-	self254.processorMap["submitBundle"] = &replicasProcessorSubmitBundle{handler: handler}
-	self254.processorMap["collect"] = &replicasProcessorCollect{handler: handler}
-	self254.processorMap["fetch"] = &replicasProcessorFetch{handler: handler}
-	self254.processorMap["read"] = &replicasProcessorRead{handler: handler}
-	self254.processorMap["follow"] = &replicasProcessorFollow{handler: handler}
-	return self254
+	self258 := &ReplicasProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self258.processorMap["describe"] = &replicasProcessorDescribe{handler: handler}
+	self258.processorMap["openSession"] = &replicasProcessorOpenSession{handler: handler}
+	self258.processorMap["openReplies"] = &replicasProcessorOpenReplies{handler: handler}
+	self258.processorMap["submit"] = &replicasProcessorSubmit{handler: handler}
+	self258.processorMap["submitBundle"] = &replicasProcessorSubmitBundle{handler: handler}
+	self258.processorMap["collect"] = &replicasProcessorCollect{handler: handler}
+	self258.processorMap["fetch"] = &replicasProcessorFetch{handler: handler}
+	self258.processorMap["read"] = &replicasProcessorRead{handler: handler}
+	self258.processorMap["follow"] = &replicasProcessorFollow{handler: handler}
+	return self258
 }
 
 func (p *ReplicasProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -31209,12 +33659,12 @@ func (p *ReplicasProcessor) Process(ctx context.Context, iprot, oprot thrift.TPr
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x255 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x259 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x255.Write(ctx, oprot)
+	x259.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x255
+	return false, x259
 
 }
 
@@ -31223,7 +33673,7 @@ type replicasProcessorDescribe struct {
 }
 
 func (p *replicasProcessorDescribe) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err256 error
+	var _write_err260 error
 	args := ReplicasDescribeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -31279,21 +33729,21 @@ func (p *replicasProcessorDescribe) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc257 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing describe: "+err2.Error())
+			_exc261 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing describe: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "describe", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err256 = thrift.WrapTException(err2)
+				_write_err260 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc257.Write(ctx, oprot); _write_err256 == nil && err2 != nil {
-				_write_err256 = thrift.WrapTException(err2)
+			if err2 := _exc261.Write(ctx, oprot); _write_err260 == nil && err2 != nil {
+				_write_err260 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err256 == nil && err2 != nil {
-				_write_err256 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err260 == nil && err2 != nil {
+				_write_err260 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err256 == nil && err2 != nil {
-				_write_err256 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err260 == nil && err2 != nil {
+				_write_err260 = thrift.WrapTException(err2)
 			}
-			if _write_err256 != nil {
-				return false, thrift.WrapTException(_write_err256)
+			if _write_err260 != nil {
+				return false, thrift.WrapTException(_write_err260)
 			}
 			return true, err
 		}
@@ -31302,19 +33752,19 @@ func (p *replicasProcessorDescribe) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "describe", thrift.REPLY, seqId); err2 != nil {
-		_write_err256 = thrift.WrapTException(err2)
+		_write_err260 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err256 == nil && err2 != nil {
-		_write_err256 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err260 == nil && err2 != nil {
+		_write_err260 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err256 == nil && err2 != nil {
-		_write_err256 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err260 == nil && err2 != nil {
+		_write_err260 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err256 == nil && err2 != nil {
-		_write_err256 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err260 == nil && err2 != nil {
+		_write_err260 = thrift.WrapTException(err2)
 	}
-	if _write_err256 != nil {
-		return false, thrift.WrapTException(_write_err256)
+	if _write_err260 != nil {
+		return false, thrift.WrapTException(_write_err260)
 	}
 	return true, err
 }
@@ -31324,7 +33774,7 @@ type replicasProcessorOpenSession struct {
 }
 
 func (p *replicasProcessorOpenSession) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err258 error
+	var _write_err262 error
 	args := ReplicasOpenSessionArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -31380,21 +33830,21 @@ func (p *replicasProcessorOpenSession) Process(ctx context.Context, seqId int32,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc259 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openSession: "+err2.Error())
+			_exc263 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openSession: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "openSession", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err258 = thrift.WrapTException(err2)
+				_write_err262 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc259.Write(ctx, oprot); _write_err258 == nil && err2 != nil {
-				_write_err258 = thrift.WrapTException(err2)
+			if err2 := _exc263.Write(ctx, oprot); _write_err262 == nil && err2 != nil {
+				_write_err262 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err258 == nil && err2 != nil {
-				_write_err258 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err262 == nil && err2 != nil {
+				_write_err262 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err258 == nil && err2 != nil {
-				_write_err258 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err262 == nil && err2 != nil {
+				_write_err262 = thrift.WrapTException(err2)
 			}
-			if _write_err258 != nil {
-				return false, thrift.WrapTException(_write_err258)
+			if _write_err262 != nil {
+				return false, thrift.WrapTException(_write_err262)
 			}
 			return true, err
 		}
@@ -31403,19 +33853,19 @@ func (p *replicasProcessorOpenSession) Process(ctx context.Context, seqId int32,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "openSession", thrift.REPLY, seqId); err2 != nil {
-		_write_err258 = thrift.WrapTException(err2)
+		_write_err262 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err258 == nil && err2 != nil {
-		_write_err258 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err262 == nil && err2 != nil {
+		_write_err262 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err258 == nil && err2 != nil {
-		_write_err258 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err262 == nil && err2 != nil {
+		_write_err262 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err258 == nil && err2 != nil {
-		_write_err258 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err262 == nil && err2 != nil {
+		_write_err262 = thrift.WrapTException(err2)
 	}
-	if _write_err258 != nil {
-		return false, thrift.WrapTException(_write_err258)
+	if _write_err262 != nil {
+		return false, thrift.WrapTException(_write_err262)
 	}
 	return true, err
 }
@@ -31425,7 +33875,7 @@ type replicasProcessorOpenReplies struct {
 }
 
 func (p *replicasProcessorOpenReplies) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err260 error
+	var _write_err264 error
 	args := ReplicasOpenRepliesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -31481,21 +33931,21 @@ func (p *replicasProcessorOpenReplies) Process(ctx context.Context, seqId int32,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc261 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openReplies: "+err2.Error())
+			_exc265 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openReplies: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "openReplies", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err260 = thrift.WrapTException(err2)
+				_write_err264 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc261.Write(ctx, oprot); _write_err260 == nil && err2 != nil {
-				_write_err260 = thrift.WrapTException(err2)
+			if err2 := _exc265.Write(ctx, oprot); _write_err264 == nil && err2 != nil {
+				_write_err264 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err260 == nil && err2 != nil {
-				_write_err260 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err264 == nil && err2 != nil {
+				_write_err264 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err260 == nil && err2 != nil {
-				_write_err260 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err264 == nil && err2 != nil {
+				_write_err264 = thrift.WrapTException(err2)
 			}
-			if _write_err260 != nil {
-				return false, thrift.WrapTException(_write_err260)
+			if _write_err264 != nil {
+				return false, thrift.WrapTException(_write_err264)
 			}
 			return true, err
 		}
@@ -31504,19 +33954,19 @@ func (p *replicasProcessorOpenReplies) Process(ctx context.Context, seqId int32,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "openReplies", thrift.REPLY, seqId); err2 != nil {
-		_write_err260 = thrift.WrapTException(err2)
+		_write_err264 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err260 == nil && err2 != nil {
-		_write_err260 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err264 == nil && err2 != nil {
+		_write_err264 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err260 == nil && err2 != nil {
-		_write_err260 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err264 == nil && err2 != nil {
+		_write_err264 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err260 == nil && err2 != nil {
-		_write_err260 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err264 == nil && err2 != nil {
+		_write_err264 = thrift.WrapTException(err2)
 	}
-	if _write_err260 != nil {
-		return false, thrift.WrapTException(_write_err260)
+	if _write_err264 != nil {
+		return false, thrift.WrapTException(_write_err264)
 	}
 	return true, err
 }
@@ -31526,7 +33976,7 @@ type replicasProcessorSubmit struct {
 }
 
 func (p *replicasProcessorSubmit) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err262 error
+	var _write_err266 error
 	args := ReplicasSubmitArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -31588,21 +34038,21 @@ func (p *replicasProcessorSubmit) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc263 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing submit: "+err2.Error())
+			_exc267 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing submit: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "submit", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err262 = thrift.WrapTException(err2)
+				_write_err266 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc263.Write(ctx, oprot); _write_err262 == nil && err2 != nil {
-				_write_err262 = thrift.WrapTException(err2)
+			if err2 := _exc267.Write(ctx, oprot); _write_err266 == nil && err2 != nil {
+				_write_err266 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err262 == nil && err2 != nil {
-				_write_err262 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err266 == nil && err2 != nil {
+				_write_err266 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err262 == nil && err2 != nil {
-				_write_err262 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err266 == nil && err2 != nil {
+				_write_err266 = thrift.WrapTException(err2)
 			}
-			if _write_err262 != nil {
-				return false, thrift.WrapTException(_write_err262)
+			if _write_err266 != nil {
+				return false, thrift.WrapTException(_write_err266)
 			}
 			return true, err
 		}
@@ -31611,19 +34061,19 @@ func (p *replicasProcessorSubmit) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "submit", thrift.REPLY, seqId); err2 != nil {
-		_write_err262 = thrift.WrapTException(err2)
+		_write_err266 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err262 == nil && err2 != nil {
-		_write_err262 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err266 == nil && err2 != nil {
+		_write_err266 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err262 == nil && err2 != nil {
-		_write_err262 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err266 == nil && err2 != nil {
+		_write_err266 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err262 == nil && err2 != nil {
-		_write_err262 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err266 == nil && err2 != nil {
+		_write_err266 = thrift.WrapTException(err2)
 	}
-	if _write_err262 != nil {
-		return false, thrift.WrapTException(_write_err262)
+	if _write_err266 != nil {
+		return false, thrift.WrapTException(_write_err266)
 	}
 	return true, err
 }
@@ -31633,7 +34083,7 @@ type replicasProcessorSubmitBundle struct {
 }
 
 func (p *replicasProcessorSubmitBundle) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err264 error
+	var _write_err268 error
 	args := ReplicasSubmitBundleArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -31689,21 +34139,21 @@ func (p *replicasProcessorSubmitBundle) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc265 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing submitBundle: "+err2.Error())
+			_exc269 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing submitBundle: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "submitBundle", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err264 = thrift.WrapTException(err2)
+				_write_err268 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc265.Write(ctx, oprot); _write_err264 == nil && err2 != nil {
-				_write_err264 = thrift.WrapTException(err2)
+			if err2 := _exc269.Write(ctx, oprot); _write_err268 == nil && err2 != nil {
+				_write_err268 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err264 == nil && err2 != nil {
-				_write_err264 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err268 == nil && err2 != nil {
+				_write_err268 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err264 == nil && err2 != nil {
-				_write_err264 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err268 == nil && err2 != nil {
+				_write_err268 = thrift.WrapTException(err2)
 			}
-			if _write_err264 != nil {
-				return false, thrift.WrapTException(_write_err264)
+			if _write_err268 != nil {
+				return false, thrift.WrapTException(_write_err268)
 			}
 			return true, err
 		}
@@ -31712,19 +34162,19 @@ func (p *replicasProcessorSubmitBundle) Process(ctx context.Context, seqId int32
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "submitBundle", thrift.REPLY, seqId); err2 != nil {
-		_write_err264 = thrift.WrapTException(err2)
+		_write_err268 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err264 == nil && err2 != nil {
-		_write_err264 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err268 == nil && err2 != nil {
+		_write_err268 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err264 == nil && err2 != nil {
-		_write_err264 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err268 == nil && err2 != nil {
+		_write_err268 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err264 == nil && err2 != nil {
-		_write_err264 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err268 == nil && err2 != nil {
+		_write_err268 = thrift.WrapTException(err2)
 	}
-	if _write_err264 != nil {
-		return false, thrift.WrapTException(_write_err264)
+	if _write_err268 != nil {
+		return false, thrift.WrapTException(_write_err268)
 	}
 	return true, err
 }
@@ -31734,7 +34184,7 @@ type replicasProcessorCollect struct {
 }
 
 func (p *replicasProcessorCollect) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err266 error
+	var _write_err270 error
 	args := ReplicasCollectArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -31790,21 +34240,21 @@ func (p *replicasProcessorCollect) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc267 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing collect: "+err2.Error())
+			_exc271 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing collect: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "collect", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err266 = thrift.WrapTException(err2)
+				_write_err270 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc267.Write(ctx, oprot); _write_err266 == nil && err2 != nil {
-				_write_err266 = thrift.WrapTException(err2)
+			if err2 := _exc271.Write(ctx, oprot); _write_err270 == nil && err2 != nil {
+				_write_err270 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err266 == nil && err2 != nil {
-				_write_err266 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err270 == nil && err2 != nil {
+				_write_err270 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err266 == nil && err2 != nil {
-				_write_err266 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err270 == nil && err2 != nil {
+				_write_err270 = thrift.WrapTException(err2)
 			}
-			if _write_err266 != nil {
-				return false, thrift.WrapTException(_write_err266)
+			if _write_err270 != nil {
+				return false, thrift.WrapTException(_write_err270)
 			}
 			return true, err
 		}
@@ -31813,19 +34263,19 @@ func (p *replicasProcessorCollect) Process(ctx context.Context, seqId int32, ipr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "collect", thrift.REPLY, seqId); err2 != nil {
-		_write_err266 = thrift.WrapTException(err2)
+		_write_err270 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err266 == nil && err2 != nil {
-		_write_err266 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err270 == nil && err2 != nil {
+		_write_err270 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err266 == nil && err2 != nil {
-		_write_err266 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err270 == nil && err2 != nil {
+		_write_err270 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err266 == nil && err2 != nil {
-		_write_err266 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err270 == nil && err2 != nil {
+		_write_err270 = thrift.WrapTException(err2)
 	}
-	if _write_err266 != nil {
-		return false, thrift.WrapTException(_write_err266)
+	if _write_err270 != nil {
+		return false, thrift.WrapTException(_write_err270)
 	}
 	return true, err
 }
@@ -31835,7 +34285,7 @@ type replicasProcessorFetch struct {
 }
 
 func (p *replicasProcessorFetch) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err268 error
+	var _write_err272 error
 	args := ReplicasFetchArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -31895,21 +34345,21 @@ func (p *replicasProcessorFetch) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc269 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing fetch: "+err2.Error())
+			_exc273 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing fetch: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "fetch", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err268 = thrift.WrapTException(err2)
+				_write_err272 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc269.Write(ctx, oprot); _write_err268 == nil && err2 != nil {
-				_write_err268 = thrift.WrapTException(err2)
+			if err2 := _exc273.Write(ctx, oprot); _write_err272 == nil && err2 != nil {
+				_write_err272 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err268 == nil && err2 != nil {
-				_write_err268 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err272 == nil && err2 != nil {
+				_write_err272 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err268 == nil && err2 != nil {
-				_write_err268 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err272 == nil && err2 != nil {
+				_write_err272 = thrift.WrapTException(err2)
 			}
-			if _write_err268 != nil {
-				return false, thrift.WrapTException(_write_err268)
+			if _write_err272 != nil {
+				return false, thrift.WrapTException(_write_err272)
 			}
 			return true, err
 		}
@@ -31918,19 +34368,19 @@ func (p *replicasProcessorFetch) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "fetch", thrift.REPLY, seqId); err2 != nil {
-		_write_err268 = thrift.WrapTException(err2)
+		_write_err272 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err268 == nil && err2 != nil {
-		_write_err268 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err272 == nil && err2 != nil {
+		_write_err272 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err268 == nil && err2 != nil {
-		_write_err268 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err272 == nil && err2 != nil {
+		_write_err272 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err268 == nil && err2 != nil {
-		_write_err268 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err272 == nil && err2 != nil {
+		_write_err272 = thrift.WrapTException(err2)
 	}
-	if _write_err268 != nil {
-		return false, thrift.WrapTException(_write_err268)
+	if _write_err272 != nil {
+		return false, thrift.WrapTException(_write_err272)
 	}
 	return true, err
 }
@@ -31940,7 +34390,7 @@ type replicasProcessorRead struct {
 }
 
 func (p *replicasProcessorRead) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err270 error
+	var _write_err274 error
 	args := ReplicasReadArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -31998,21 +34448,21 @@ func (p *replicasProcessorRead) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc271 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
+			_exc275 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err270 = thrift.WrapTException(err2)
+				_write_err274 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc271.Write(ctx, oprot); _write_err270 == nil && err2 != nil {
-				_write_err270 = thrift.WrapTException(err2)
+			if err2 := _exc275.Write(ctx, oprot); _write_err274 == nil && err2 != nil {
+				_write_err274 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err270 == nil && err2 != nil {
-				_write_err270 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err274 == nil && err2 != nil {
+				_write_err274 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err270 == nil && err2 != nil {
-				_write_err270 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err274 == nil && err2 != nil {
+				_write_err274 = thrift.WrapTException(err2)
 			}
-			if _write_err270 != nil {
-				return false, thrift.WrapTException(_write_err270)
+			if _write_err274 != nil {
+				return false, thrift.WrapTException(_write_err274)
 			}
 			return true, err
 		}
@@ -32021,19 +34471,19 @@ func (p *replicasProcessorRead) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.REPLY, seqId); err2 != nil {
-		_write_err270 = thrift.WrapTException(err2)
+		_write_err274 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err270 == nil && err2 != nil {
-		_write_err270 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err274 == nil && err2 != nil {
+		_write_err274 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err270 == nil && err2 != nil {
-		_write_err270 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err274 == nil && err2 != nil {
+		_write_err274 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err270 == nil && err2 != nil {
-		_write_err270 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err274 == nil && err2 != nil {
+		_write_err274 = thrift.WrapTException(err2)
 	}
-	if _write_err270 != nil {
-		return false, thrift.WrapTException(_write_err270)
+	if _write_err274 != nil {
+		return false, thrift.WrapTException(_write_err274)
 	}
 	return true, err
 }
@@ -32043,7 +34493,7 @@ type replicasProcessorFollow struct {
 }
 
 func (p *replicasProcessorFollow) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err272 error
+	var _write_err276 error
 	args := ReplicasFollowArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -32101,21 +34551,21 @@ func (p *replicasProcessorFollow) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc273 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing follow: "+err2.Error())
+			_exc277 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing follow: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "follow", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err272 = thrift.WrapTException(err2)
+				_write_err276 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc273.Write(ctx, oprot); _write_err272 == nil && err2 != nil {
-				_write_err272 = thrift.WrapTException(err2)
+			if err2 := _exc277.Write(ctx, oprot); _write_err276 == nil && err2 != nil {
+				_write_err276 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err272 == nil && err2 != nil {
-				_write_err272 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err276 == nil && err2 != nil {
+				_write_err276 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err272 == nil && err2 != nil {
-				_write_err272 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err276 == nil && err2 != nil {
+				_write_err276 = thrift.WrapTException(err2)
 			}
-			if _write_err272 != nil {
-				return false, thrift.WrapTException(_write_err272)
+			if _write_err276 != nil {
+				return false, thrift.WrapTException(_write_err276)
 			}
 			return true, err
 		}
@@ -32124,19 +34574,19 @@ func (p *replicasProcessorFollow) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "follow", thrift.REPLY, seqId); err2 != nil {
-		_write_err272 = thrift.WrapTException(err2)
+		_write_err276 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err272 == nil && err2 != nil {
-		_write_err272 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err276 == nil && err2 != nil {
+		_write_err276 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err272 == nil && err2 != nil {
-		_write_err272 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err276 == nil && err2 != nil {
+		_write_err276 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err272 == nil && err2 != nil {
-		_write_err272 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err276 == nil && err2 != nil {
+		_write_err276 = thrift.WrapTException(err2)
 	}
-	if _write_err272 != nil {
-		return false, thrift.WrapTException(_write_err272)
+	if _write_err276 != nil {
+		return false, thrift.WrapTException(_write_err276)
 	}
 	return true, err
 }
@@ -36345,42 +38795,11 @@ func (p *AdminClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Request
 func (p *AdminClient) Status(ctx context.Context, request *StatusRequest) (_r *StatusResponse, _err error) {
-	var _args274 AdminStatusArgs
-	_args274.Request = request
-	var _result276 AdminStatusResult
-	var _meta275 thrift.ResponseMeta
-	_meta275, _err = p.Client_().Call(ctx, "status", &_args274, &_result276)
-	p.SetLastResponseMeta_(_meta275)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result276.Invalid != nil:
-		return _r, _result276.Invalid
-	case _result276.WrongNode != nil:
-		return _r, _result276.WrongNode
-	case _result276.Unavailable != nil:
-		return _r, _result276.Unavailable
-	case _result276.Overloaded != nil:
-		return _r, _result276.Overloaded
-	}
-
-	if _ret277 := _result276.GetSuccess(); _ret277 != nil {
-		return _ret277, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "status failed: unknown result")
-}
-
-// Returns at once, whatever the state of the rings. It tells a slow node from a dead one.
-//
-// Parameters:
-//   - Request
-func (p *AdminClient) Ping(ctx context.Context, request *PingRequest) (_r *PingResponse, _err error) {
-	var _args278 AdminPingArgs
+	var _args278 AdminStatusArgs
 	_args278.Request = request
-	var _result280 AdminPingResult
+	var _result280 AdminStatusResult
 	var _meta279 thrift.ResponseMeta
-	_meta279, _err = p.Client_().Call(ctx, "ping", &_args278, &_result280)
+	_meta279, _err = p.Client_().Call(ctx, "status", &_args278, &_result280)
 	p.SetLastResponseMeta_(_meta279)
 	if _err != nil {
 		return
@@ -36399,20 +38818,19 @@ func (p *AdminClient) Ping(ctx context.Context, request *PingRequest) (_r *PingR
 	if _ret281 := _result280.GetSuccess(); _ret281 != nil {
 		return _ret281, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "ping failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "status failed: unknown result")
 }
 
-// Begins, reads or releases an archive of the whole cluster, for `mrpd restore`. Any node
-// takes the id. A backup with no call for a minute is released.
+// Returns at once, whatever the state of the rings. It tells a slow node from a dead one.
 //
 // Parameters:
 //   - Request
-func (p *AdminClient) Backup(ctx context.Context, request *BackupRequest) (_r *BackupResponse, _err error) {
-	var _args282 AdminBackupArgs
+func (p *AdminClient) Ping(ctx context.Context, request *PingRequest) (_r *PingResponse, _err error) {
+	var _args282 AdminPingArgs
 	_args282.Request = request
-	var _result284 AdminBackupResult
+	var _result284 AdminPingResult
 	var _meta283 thrift.ResponseMeta
-	_meta283, _err = p.Client_().Call(ctx, "backup", &_args282, &_result284)
+	_meta283, _err = p.Client_().Call(ctx, "ping", &_args282, &_result284)
 	p.SetLastResponseMeta_(_meta283)
 	if _err != nil {
 		return
@@ -36430,6 +38848,38 @@ func (p *AdminClient) Backup(ctx context.Context, request *BackupRequest) (_r *B
 
 	if _ret285 := _result284.GetSuccess(); _ret285 != nil {
 		return _ret285, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "ping failed: unknown result")
+}
+
+// Begins, reads or releases an archive of the whole cluster, for `mrpd restore`. Any node
+// takes the id. A backup with no call for a minute is released.
+//
+// Parameters:
+//   - Request
+func (p *AdminClient) Backup(ctx context.Context, request *BackupRequest) (_r *BackupResponse, _err error) {
+	var _args286 AdminBackupArgs
+	_args286.Request = request
+	var _result288 AdminBackupResult
+	var _meta287 thrift.ResponseMeta
+	_meta287, _err = p.Client_().Call(ctx, "backup", &_args286, &_result288)
+	p.SetLastResponseMeta_(_meta287)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result288.Invalid != nil:
+		return _r, _result288.Invalid
+	case _result288.WrongNode != nil:
+		return _r, _result288.WrongNode
+	case _result288.Unavailable != nil:
+		return _r, _result288.Unavailable
+	case _result288.Overloaded != nil:
+		return _r, _result288.Overloaded
+	}
+
+	if _ret289 := _result288.GetSuccess(); _ret289 != nil {
+		return _ret289, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "backup failed: unknown result")
 }
@@ -36454,11 +38904,11 @@ func (p *AdminProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewAdminProcessor(handler Admin) *AdminProcessor {
 
-	self286 := &AdminProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self286.processorMap["status"] = &adminProcessorStatus{handler: handler}
-	self286.processorMap["ping"] = &adminProcessorPing{handler: handler}
-	self286.processorMap["backup"] = &adminProcessorBackup{handler: handler}
-	return self286
+	self290 := &AdminProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self290.processorMap["status"] = &adminProcessorStatus{handler: handler}
+	self290.processorMap["ping"] = &adminProcessorPing{handler: handler}
+	self290.processorMap["backup"] = &adminProcessorBackup{handler: handler}
+	return self290
 }
 
 func (p *AdminProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -36471,12 +38921,12 @@ func (p *AdminProcessor) Process(ctx context.Context, iprot, oprot thrift.TProto
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x287 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x291 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x287.Write(ctx, oprot)
+	x291.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x287
+	return false, x291
 
 }
 
@@ -36485,7 +38935,7 @@ type adminProcessorStatus struct {
 }
 
 func (p *adminProcessorStatus) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err288 error
+	var _write_err292 error
 	args := AdminStatusArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -36541,21 +38991,21 @@ func (p *adminProcessorStatus) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc289 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing status: "+err2.Error())
+			_exc293 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing status: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "status", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err288 = thrift.WrapTException(err2)
+				_write_err292 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc289.Write(ctx, oprot); _write_err288 == nil && err2 != nil {
-				_write_err288 = thrift.WrapTException(err2)
+			if err2 := _exc293.Write(ctx, oprot); _write_err292 == nil && err2 != nil {
+				_write_err292 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err288 == nil && err2 != nil {
-				_write_err288 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err292 == nil && err2 != nil {
+				_write_err292 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err288 == nil && err2 != nil {
-				_write_err288 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err292 == nil && err2 != nil {
+				_write_err292 = thrift.WrapTException(err2)
 			}
-			if _write_err288 != nil {
-				return false, thrift.WrapTException(_write_err288)
+			if _write_err292 != nil {
+				return false, thrift.WrapTException(_write_err292)
 			}
 			return true, err
 		}
@@ -36564,19 +39014,19 @@ func (p *adminProcessorStatus) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "status", thrift.REPLY, seqId); err2 != nil {
-		_write_err288 = thrift.WrapTException(err2)
+		_write_err292 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err288 == nil && err2 != nil {
-		_write_err288 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err292 == nil && err2 != nil {
+		_write_err292 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err288 == nil && err2 != nil {
-		_write_err288 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err292 == nil && err2 != nil {
+		_write_err292 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err288 == nil && err2 != nil {
-		_write_err288 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err292 == nil && err2 != nil {
+		_write_err292 = thrift.WrapTException(err2)
 	}
-	if _write_err288 != nil {
-		return false, thrift.WrapTException(_write_err288)
+	if _write_err292 != nil {
+		return false, thrift.WrapTException(_write_err292)
 	}
 	return true, err
 }
@@ -36586,7 +39036,7 @@ type adminProcessorPing struct {
 }
 
 func (p *adminProcessorPing) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err290 error
+	var _write_err294 error
 	args := AdminPingArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -36642,21 +39092,21 @@ func (p *adminProcessorPing) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc291 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing ping: "+err2.Error())
+			_exc295 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing ping: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "ping", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err290 = thrift.WrapTException(err2)
+				_write_err294 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc291.Write(ctx, oprot); _write_err290 == nil && err2 != nil {
-				_write_err290 = thrift.WrapTException(err2)
+			if err2 := _exc295.Write(ctx, oprot); _write_err294 == nil && err2 != nil {
+				_write_err294 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err290 == nil && err2 != nil {
-				_write_err290 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err294 == nil && err2 != nil {
+				_write_err294 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err290 == nil && err2 != nil {
-				_write_err290 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err294 == nil && err2 != nil {
+				_write_err294 = thrift.WrapTException(err2)
 			}
-			if _write_err290 != nil {
-				return false, thrift.WrapTException(_write_err290)
+			if _write_err294 != nil {
+				return false, thrift.WrapTException(_write_err294)
 			}
 			return true, err
 		}
@@ -36665,19 +39115,19 @@ func (p *adminProcessorPing) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "ping", thrift.REPLY, seqId); err2 != nil {
-		_write_err290 = thrift.WrapTException(err2)
+		_write_err294 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err290 == nil && err2 != nil {
-		_write_err290 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err294 == nil && err2 != nil {
+		_write_err294 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err290 == nil && err2 != nil {
-		_write_err290 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err294 == nil && err2 != nil {
+		_write_err294 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err290 == nil && err2 != nil {
-		_write_err290 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err294 == nil && err2 != nil {
+		_write_err294 = thrift.WrapTException(err2)
 	}
-	if _write_err290 != nil {
-		return false, thrift.WrapTException(_write_err290)
+	if _write_err294 != nil {
+		return false, thrift.WrapTException(_write_err294)
 	}
 	return true, err
 }
@@ -36687,7 +39137,7 @@ type adminProcessorBackup struct {
 }
 
 func (p *adminProcessorBackup) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err292 error
+	var _write_err296 error
 	args := AdminBackupArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -36743,21 +39193,21 @@ func (p *adminProcessorBackup) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc293 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing backup: "+err2.Error())
+			_exc297 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing backup: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "backup", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err292 = thrift.WrapTException(err2)
+				_write_err296 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc293.Write(ctx, oprot); _write_err292 == nil && err2 != nil {
-				_write_err292 = thrift.WrapTException(err2)
+			if err2 := _exc297.Write(ctx, oprot); _write_err296 == nil && err2 != nil {
+				_write_err296 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err292 == nil && err2 != nil {
-				_write_err292 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err296 == nil && err2 != nil {
+				_write_err296 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err292 == nil && err2 != nil {
-				_write_err292 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err296 == nil && err2 != nil {
+				_write_err296 = thrift.WrapTException(err2)
 			}
-			if _write_err292 != nil {
-				return false, thrift.WrapTException(_write_err292)
+			if _write_err296 != nil {
+				return false, thrift.WrapTException(_write_err296)
 			}
 			return true, err
 		}
@@ -36766,19 +39216,19 @@ func (p *adminProcessorBackup) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "backup", thrift.REPLY, seqId); err2 != nil {
-		_write_err292 = thrift.WrapTException(err2)
+		_write_err296 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err292 == nil && err2 != nil {
-		_write_err292 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err296 == nil && err2 != nil {
+		_write_err296 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err292 == nil && err2 != nil {
-		_write_err292 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err296 == nil && err2 != nil {
+		_write_err296 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err292 == nil && err2 != nil {
-		_write_err292 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err296 == nil && err2 != nil {
+		_write_err296 = thrift.WrapTException(err2)
 	}
-	if _write_err292 != nil {
-		return false, thrift.WrapTException(_write_err292)
+	if _write_err296 != nil {
+		return false, thrift.WrapTException(_write_err296)
 	}
 	return true, err
 }

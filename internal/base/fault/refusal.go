@@ -25,6 +25,8 @@ var (
 	ErrNotNumber = newReason(7, "not a number")
 	ErrOverflow  = newReason(8, "overflow")
 	ErrOmitted   = newReason(9, "omitted")
+	ErrCompacted = newReason(10, "compacted")
+	ErrNoLease   = newReason(11, "no such lease")
 )
 
 var reasonNames = map[Reason]string{}
@@ -45,6 +47,8 @@ type Refusal struct {
 	Version    uint64 // a command on one key: the key's version, 0 if it is absent
 	Condition  int    // a txn: the index of its first false condition
 	First, End uint64 // a log holds positions First to End − 1
+	Oldest     uint64 // ErrCompacted: the oldest revision that can be read
+	Operation  int    // an all-or-nothing txn: the index of the operation that was refused
 }
 
 func (r *Refusal) Error() string { return r.Text }

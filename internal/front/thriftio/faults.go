@@ -57,7 +57,7 @@ func exception(err error) (id int16, x declared) {
 	if r, ok := errors.AsType[*fault.Refusal](err); ok {
 		return idRefused, &mrpd.Refused{
 			Message: text, Reason: Reason(r), Version: int64(r.Version), Condition: int32(r.Condition),
-			FirstPosition: int64(r.First), EndPosition: int64(r.End),
+			FirstPosition: int64(r.First), EndPosition: int64(r.End), OldestRevision: int64(r.Oldest), Operation: int32(r.Operation),
 		}
 	}
 	switch {
@@ -124,7 +124,7 @@ func exceptionAt(id int16) (thrift.TStruct, func() error) {
 		return x, func() error {
 			return &fault.Refusal{
 				Kind: fault.Reason(x.Reason), Text: x.Message, Version: uint64(x.Version), Condition: int(x.Condition),
-				First: uint64(x.FirstPosition), End: uint64(x.EndPosition),
+				First: uint64(x.FirstPosition), End: uint64(x.EndPosition), Oldest: uint64(x.OldestRevision), Operation: int(x.Operation),
 			}
 		}
 	case idSessionExpired:

@@ -1,0 +1,67 @@
+package main
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"strconv"
+
+	"github.com/spf13/cobra"
+)
+
+// A jsonNumber is a revision or a lease's id. It is printed as a string, because jq and
+// JavaScript round numbers above 2⁵³, and is read from a string or a number.
+type jsonNumber uint64
+
+func unlessZero(n uint64) *jsonNumber {
+	if n == 0 {
+		return nil
+	}
+	return new(jsonNumber(n))
+}
+
+func (n jsonNumber) MarshalJSON() ([]byte, error) { return fmt.Appendf(nil, `"%d"`, n), nil }
+
+func (n *jsonNumber) UnmarshalJSON(text []byte) error {
+	v, err := strconv.ParseUint(string(bytes.Trim(text, `"`)), 10, 63)
+	if err != nil {
+		return fmt.Errorf("%.40s is not a revision or a lease's id, which are whole numbers from 0 to 2^63-1", text)
+	}
+	*n = jsonNumber(v)
+	return nil
+}
+
+// A jsonVersion is printed as a number, and is read from a string too.
+type jsonVersion uint64
+
+func (n *jsonVersion) UnmarshalJSON(text []byte) error {
+	v, err := strconv.ParseUint(string(bytes.Trim(text, `"`)), 10, 64)
+	if err != nil {
+		return fmt.Errorf(`"version" is a whole number from 0, not %.40s`, text)
+	}
+	*n = jsonVersion(v)
+	return nil
+}
+
+// revisionFlag adds a flag that takes a revision, and returns its value: 0 if it is not given.
+func revisionFlag(cmd *cobra.Command, name, usage string) *uint64 {
+	r := new(revisionValue)
+	cmd.Flags().Var(r, name, usage)
+	return (*uint64)(r)
+}
+
+// A revisionValue is a revision on the command line. It refuses 0, which the client would
+// take to mean now.
+type revisionValue uint64
+
+func (r *revisionValue) Set(text string) error {
+	v, err := strconv.ParseUint(text, 10, 63)
+	if err != nil || v == 0 {
+		return errors.New("a revision is a whole number from 1, as a write prints it with --json")
+	}
+	*r = revisionValue(v)
+	return nil
+}
+
+func (r *revisionValue) String() string { return strconv.FormatUint(uint64(*r), 10) }
+func (r *revisionValue) Type() string   { return "revision" }
