@@ -23,12 +23,17 @@ type Service struct {
 	c      *Client
 	name   string
 	layout atomic.Pointer[command.Layout] // nil until a node has described the service
+	// askAgain is when a layout below the newest feature level is next due to be refreshed.
+	askAgain atomic.Pointer[time.Time]
 
 	mu            sync.Mutex // also guards the dispatchers, their lanes, their batches and their calls
 	asking        *question  // for the layout
 	reads, writes dispatcher
 	sessions      []*commandSession // unused ones
 }
+
+// levelEvery is how often a Service in use asks whether the feature level has been raised.
+const levelEvery = time.Second
 
 // A question is a call whose answer several goroutines wait for.
 type question struct {
@@ -139,7 +144,9 @@ func (s *Service) ask(ctx context.Context) error {
 	if len(d.Partitions) == 0 {
 		return fault.New(ErrUnavailable, "a node says that service %q has no partitions", s.name)
 	}
-	s.layout.Store(&command.Layout{
+	s.askAgain.Store(new(time.Now().Add(levelEvery)))
+	s.keep(&command.Layout{
+		Level:  topology.Level(min(max(d.Level, 1), int32(topology.NewestLevel))),
 		Limits: topology.Limits{Message: int(d.MessageLimit)},
 		Service: &topology.Service{
 			Name: s.name, Range: d.ByRange, SharedRing: topology.RingID(d.SharedRing),
@@ -153,6 +160,15 @@ func (s *Service) ask(ctx context.Context) error {
 	return nil
 }
 
+// keep stores a layout, unless it is from a node that has yet to hear of the known level.
+func (s *Service) keep(l *command.Layout) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if known := s.layout.Load(); known == nil || known.Level < l.Level {
+		s.layout.Store(l)
+	}
+}
+
 // A carrier is a Service as a command.Carrier, whose methods are not for users.
 type carrier struct{ *Service }
 
@@ -161,7 +177,20 @@ func (s carrier) Layout(ctx context.Context) (command.Layout, error) {
 	if err != nil {
 		return command.Layout{}, err
 	}
-	return *l, nil
+	if l.Level < topology.NewestLevel {
+		// One caller asks, and the others go on meanwhile with what is known.
+		if due := s.askAgain.Load(); time.Now().After(*due) && s.askAgain.CompareAndSwap(due, new(time.Now().Add(levelEvery))) {
+			s.Refresh(ctx, l.Level)
+		}
+	}
+	return *s.layout.Load(), nil
+}
+
+// Refresh leaves it to the call that follows to report a failure.
+func (s carrier) Refresh(ctx context.Context, known topology.Level) bool {
+	ctx, cancel := context.WithTimeout(ctx, levelEvery)
+	defer cancel()
+	return s.ask(ctx) == nil && s.layout.Load().Level > known
 }
 
 func (s carrier) Carry(ctx context.Context, plan command.Plan, cmd []byte) ([][]byte, error) {

@@ -649,7 +649,7 @@ struct PartitionInfo {
   4: optional list<binary> binary_logs
 }
 
-/** A service's partitioning, which never changes. */
+/** A service's partitioning, which never changes, and the cluster's feature level. */
 struct DescribeResponse {
   1: list<PartitionInfo> partitions
   /** Partitioned by key range rather than by hash. */
@@ -657,6 +657,8 @@ struct DescribeResponse {
   /** 0 if there is none: no request may then name several partitions. */
   3: i32 shared_ring
   4: i64 message_limit
+  /** The feature level, which can rise. Nodes of the first release leave it 0. */
+  5: i32 level
 }
 
 struct OpenRepliesRequest {

@@ -20,6 +20,8 @@ import (
 type Layout struct {
 	*topology.Service
 	Limits topology.Limits
+	// Level is the cluster's feature level, as far as the caller has heard.
+	Level topology.Level
 }
 
 // A Plan says where a valid command goes, and what it may cost.
@@ -36,6 +38,9 @@ type Plan struct {
 	Results, Oversize int
 	// Written is the bytes that it stores, where that can be more than its own size.
 	Written int
+	// Revision, unless it is zero, is the one that it reads at. The node has each partition
+	// get that far before it runs the command there, with no log, barrier or sync.
+	Revision uint64
 }
 
 // MaxWritten bounds Plan.Written for a whole request.
@@ -47,6 +52,7 @@ func (p *Plan) Add(other Plan) error {
 	p.Results += other.Results
 	p.Oversize += other.Oversize
 	p.Written += other.Written
+	p.Revision = max(p.Revision, other.Revision)
 	if p.Written > MaxWritten {
 		return fault.New(fault.ErrInvalid, "the request's values, times their logs, are above the limit of %d bytes in all", MaxWritten)
 	}
@@ -74,6 +80,26 @@ type Carrier interface {
 	Follow(ctx context.Context, partition int, query, stale []byte, wait time.Duration) ([]byte, error)
 }
 
+// A Refresher is a Carrier whose Layout may be out of date.
+type Refresher interface {
+	// Refresh asks for the Layout anew, and reports whether its Level has risen above known.
+	Refresh(ctx context.Context, known topology.Level) bool
+}
+
+// PlanOf plans a command by the carrier's Layout, which it also returns. A command that is
+// refused below the newest feature level gets a second try if the level has just been raised.
+func PlanOf(ctx context.Context, via Carrier, plan func(Layout) (Plan, error)) (Layout, Plan, error) {
+	layout, err := via.Layout(ctx)
+	if err != nil {
+		return layout, Plan{}, err
+	}
+	p, err := plan(layout)
+	if r, ok := via.(Refresher); ok && err != nil && layout.Level < topology.NewestLevel && r.Refresh(ctx, layout.Level) {
+		return PlanOf(ctx, via, plan)
+	}
+	return layout, p, err
+}
+
 // buffers keeps the memory of encoded commands, up to maxBuffer bytes each.
 var buffers = sync.Pool{New: func() any { return new([]byte) }}
 
@@ -81,11 +107,7 @@ const maxBuffer = 4 << 10
 
 // Run validates a command, has it carried to its partitions, and returns its answer.
 func Run[R any](ctx context.Context, via Carrier, cmd Command[R]) (none R, _ error) {
-	layout, err := via.Layout(ctx)
-	if err != nil {
-		return none, err
-	}
-	plan, err := cmd.Plan(layout)
+	_, plan, err := PlanOf(ctx, via, cmd.Plan)
 	if err != nil {
 		return none, err
 	}

@@ -15,6 +15,11 @@ func Slots(lambda uint64, d time.Duration) Slot {
 	return Slot(lambda*uint64(d/time.Second) + lambda*uint64(d%time.Second)/uint64(time.Second))
 }
 
+// Duration returns the time in which n slots pass at the rate lambda.
+func Duration(lambda uint64, n Slot) time.Duration {
+	return time.Duration(uint64(n)/lambda)*time.Second + time.Duration(uint64(n)%lambda*uint64(time.Second)/lambda)
+}
+
 // A Leveler is a coordinator's rate leveling: a slot clock that runs at λ and
 // can be set forward but never back. Times are readings of a monotonic clock.
 type Leveler struct {

@@ -112,7 +112,7 @@ func (c *Core) serveReads() (err error) {
 				return nil
 			}
 			read := r.reads[0]
-			if read.Results, read.Err, err = c.executor.Query(read.Commands); err != nil {
+			if read.Results, read.Err, err = c.executor.Query(read.Commands, c.executor.Revision()); err != nil {
 				return err
 			}
 			r.reads[0] = nil // or the round would keep every result until its last read is served

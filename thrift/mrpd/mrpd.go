@@ -11984,18 +11984,20 @@ func (p *PartitionInfo) String() string {
 	return fmt.Sprintf("PartitionInfo(%+v)", *p)
 }
 
-// A service's partitioning, which never changes.
+// A service's partitioning, which never changes, and the cluster's feature level.
 //
 // Attributes:
 //   - Partitions
 //   - ByRange: Partitioned by key range rather than by hash.
 //   - SharedRing: 0 if there is none: no request may then name several partitions.
 //   - MessageLimit
+//   - Level: The feature level, which can rise. Nodes of the first release leave it 0.
 type DescribeResponse struct {
 	Partitions   []*PartitionInfo `thrift:"partitions,1" db:"partitions" json:"partitions"`
 	ByRange      bool             `thrift:"by_range,2" db:"by_range" json:"by_range"`
 	SharedRing   int32            `thrift:"shared_ring,3" db:"shared_ring" json:"shared_ring"`
 	MessageLimit int64            `thrift:"message_limit,4" db:"message_limit" json:"message_limit"`
+	Level        int32            `thrift:"level,5" db:"level" json:"level"`
 }
 
 func NewDescribeResponse() *DescribeResponse {
@@ -12016,6 +12018,10 @@ func (p *DescribeResponse) GetSharedRing() int32 {
 
 func (p *DescribeResponse) GetMessageLimit() int64 {
 	return p.MessageLimit
+}
+
+func (p *DescribeResponse) GetLevel() int32 {
+	return p.Level
 }
 func (p *DescribeResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
@@ -12064,6 +12070,16 @@ func (p *DescribeResponse) Read(ctx context.Context, iprot thrift.TProtocol) err
 		case 4:
 			if fieldTypeId == thrift.I64 {
 				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 5:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField5(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -12133,6 +12149,15 @@ func (p *DescribeResponse) ReadField4(ctx context.Context, iprot thrift.TProtoco
 	return nil
 }
 
+func (p *DescribeResponse) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 5: ", err)
+	} else {
+		p.Level = v
+	}
+	return nil
+}
+
 func (p *DescribeResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "DescribeResponse"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -12148,6 +12173,9 @@ func (p *DescribeResponse) Write(ctx context.Context, oprot thrift.TProtocol) er
 			return err
 		}
 		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -12220,6 +12248,19 @@ func (p *DescribeResponse) writeField4(ctx context.Context, oprot thrift.TProtoc
 	return err
 }
 
+func (p *DescribeResponse) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "level", thrift.I32, 5); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:level: ", p), err)
+	}
+	if err := oprot.WriteI32(ctx, int32(p.Level)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.level (5) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 5:level: ", p), err)
+	}
+	return err
+}
+
 func (p *DescribeResponse) Equals(other *DescribeResponse) bool {
 	if p == other {
 		return true
@@ -12242,6 +12283,9 @@ func (p *DescribeResponse) Equals(other *DescribeResponse) bool {
 		return false
 	}
 	if p.MessageLimit != other.MessageLimit {
+		return false
+	}
+	if p.Level != other.Level {
 		return false
 	}
 	return true

@@ -60,7 +60,7 @@ func onService[Req, Resp any](ctx context.Context, name string, req *Req, f func
 	if spec == nil {
 		return nil, invalid("the cluster has no service %.70q; add it to the cluster file", name)
 	}
-	c := &serviceCall{call: k, layout: command.Layout{Service: spec, Limits: cluster.Limits}}
+	c := &serviceCall{call: k, layout: command.Layout{Service: spec, Limits: cluster.Limits, Level: cluster.Level.Number()}}
 	resp, err := f(c)
 	if c.cancel != nil {
 		c.cancel()

@@ -35,6 +35,8 @@ type Executor struct {
 	service   *topology.Service // for its rings, which do not change
 	partition int
 	order     merge.Order
+	revisions merge.Revisions
+	lambda    uint64
 	rules     sessionRules
 
 	image   *Image         // nil while it has none
@@ -55,6 +57,7 @@ type Executor struct {
 // New returns an Executor that has no image yet.
 func New(cluster *topology.Cluster, service string, partition int, limits SessionLimits) *Executor {
 	x := &Executor{service: cluster.Service(service), partition: partition, order: merge.Order{M: cluster.Merge.M}, rules: limits.rules(cluster.Merge.Lambda)}
+	x.revisions, x.lambda = merge.RevisionsOf(cluster.Merge, x.service, partition), cluster.Merge.Lambda
 	x.fence = Fence(partition)
 	x.Clear()
 	return x
@@ -180,7 +183,7 @@ func (x *Executor) Snapshot(withSessions bool) (services.Snapshot, error) {
 		return nil, err
 	}
 	if !withSessions {
-		return &imageView{s, newSessions(), newSessions(), x.image.logBytes}, nil
+		return &imageView{s, newSessions(), newSessions(), x.image.logBytes, x.image.stamps.detached()}, nil
 	}
-	return &imageView{s, x.image.own.view(), x.image.shared.view(), x.image.logBytes}, nil
+	return &imageView{s, x.image.own.view(), x.image.shared.view(), x.image.logBytes, x.image.stamps}, nil
 }

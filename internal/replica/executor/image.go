@@ -17,17 +17,19 @@ import (
 //	chunk | sessions of its own ring | sessions of the shared ring | the machine's bytes
 //
 //	chunk        length | bytes
-//	first chunk  format | bytes of log applied
+//	first chunk  format | bytes of log applied | [stamps]
+//	stamps       revision | time | slot | elapsed | 2 × (history | ring's elapsed | elapsed)
 //	sessions     chunk of (stamp | [clock]) | list of record | [list of session]
 //	list         chunk of (item …) … | empty chunk
 //	record       session | number | acked or stamp | n | n × result
 //
 // A table has the parts in brackets once its ring has had a batch at feature level 2.
-// The format is 2 if either table has them, and otherwise 1.
+// Once either ring has, there are stamps and the format is 2. Until then it is 1.
 type Image struct {
 	machine     services.StateMachine
 	own, shared *sessions
 	logBytes    uint64 // total size of the batches behind it
+	stamps      stamps
 }
 
 const (
@@ -81,6 +83,9 @@ func (im *Image) read(from *bufio.Reader) error {
 		return err
 	}
 	im.logBytes = r.Uint()
+	if r.Len() > 0 {
+		im.stamps = readStamps(r)
+	}
 	if err := r.Close(); err != nil {
 		return err
 	}
@@ -155,15 +160,17 @@ type imageView struct {
 	services.Snapshot
 	own, shared *sessions
 	logBytes    uint64
+	stamps      stamps
 }
 
 // Save is called at most once.
 func (v *imageView) Save(w io.Writer) ([]services.File, error) {
-	format := byte(1)
-	if v.own.clock.started() || v.shared.clock.started() {
-		format = imageFormat
+	first := wire.AppendUint([]byte{1}, v.logBytes)
+	if v.stamps.started() {
+		first[0] = imageFormat
+		first = v.stamps.append(first)
 	}
-	_, err := w.Write(wire.AppendBytes(nil, wire.AppendUint([]byte{format}, v.logBytes)))
+	_, err := w.Write(wire.AppendBytes(nil, first))
 	if err = errors.Join(err, v.own.write(w), v.shared.write(w)); err != nil {
 		return nil, err
 	}

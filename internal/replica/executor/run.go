@@ -35,6 +35,7 @@ func (x *Executor) Run(l Listener) (size int, _ error) {
 	}
 	if !x.InBatch() {
 		table.advance(&b.Header, x.rules)
+		x.image.stamps.begin(b, x.revisions.First(b.At), b.At.Ring == x.service.SharedRing)
 		for _, message := range b.Messages() {
 			c.messages = append(c.messages, message)
 		}
@@ -46,6 +47,7 @@ func (x *Executor) Run(l Listener) (size int, _ error) {
 		e, err := x.open(c.messages[c.next])
 		if e != nil && e.Ring(x.service) == b.At.Ring {
 			err = x.execute(e, b, table, l)
+			x.image.stamps.pass(e)
 		}
 		if err != nil {
 			return 0, err
@@ -75,7 +77,7 @@ func (x *Executor) execute(e *Envelope, b *Batch, table *sessions, l Listener) (
 		run, results, refusal = table.admit(&e.Request, b.At.Slot, x.rules)
 	}
 	if run && wanted {
-		if results, refusal, err = x.call(e.Commands, e.ReadOnly); err != nil {
+		if results, refusal, err = x.call(e.Commands, e.ReadOnly, x.upcoming); err != nil {
 			return err
 		}
 	}
@@ -94,15 +96,16 @@ func (x *Executor) execute(e *Envelope, b *Batch, table *sessions, l Listener) (
 	return nil
 }
 
-// Query runs read-only commands on the image as it is. refusal is for their sender, and
-// err spoils the image.
-func (x *Executor) Query(commands [][]byte) (_ Results, refusal, err error) {
-	return x.call(commands, true)
+// Query runs read-only commands on the image as it is, which holds every command through the
+// revision complete. refusal is for their sender, and err spoils the image.
+func (x *Executor) Query(commands [][]byte, complete uint64) (_ Results, refusal, err error) {
+	return x.call(commands, true, func(int) uint64 { return complete })
 }
 
-func (x *Executor) call(commands [][]byte, readOnly bool) (_ Results, refusal, err error) {
+func (x *Executor) call(commands [][]byte, readOnly bool, revisionOf func(command int) uint64) (_ Results, refusal, err error) {
 	results, size := make(Results, len(commands)), 0
 	for i, command := range commands {
+		x.stamp(revisionOf(i))
 		if readOnly {
 			results[i], err = x.image.machine.Query(command)
 		} else {
