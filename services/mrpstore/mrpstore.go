@@ -61,6 +61,8 @@ var refused = storecmd.Result{Status: storecmd.Invalid}
 
 func (m *machine) run(c *storecmd.Command) storecmd.Result {
 	switch {
+	case c.Kind > storecmd.Add || c.Revision != 0 || len(c.Else) > 0 || c.AllOrNothing:
+		return refused
 	case c.Kind == storecmd.Scan:
 		return m.scan(c)
 	case c.Kind == storecmd.Txn:
@@ -112,10 +114,10 @@ func (m *machine) passesQuota(before, after uint64) bool {
 
 func (m *machine) scan(c *storecmd.Command) storecmd.Result {
 	result := storecmd.Result{Kind: c.Kind}
-	from, to := c.Bounds()
+	span := c.Range().Span()
 	bytes := 0
-	m.table.items.Ascend(probe(from), func(it item) bool {
-		if to != "" && it.key() > to {
+	m.table.items.Ascend(probe(span.From), func(it item) bool {
+		if !span.Before(it.key()) {
 			return false
 		}
 		bytes += len(it.data) + storecmd.EntryOverhead

@@ -1,15 +1,15 @@
 // Package storecmd defines MRP-Store's commands and results: their encoding,
 // their limits, the partitions that a command goes to, and how the partitions'
 // results combine into one answer. Servers and clients share it.
+//
+// Format 1 is that of feature level 1. Format 2 adds revisions, history, leases
+// and txns that partitions vote on. A result has the format of its command.
 package storecmd
 
 import (
+	"cmp"
 	"slices"
-	"strings"
-
-	"github.com/mrpd/mrpd/internal/base/fault"
-	"github.com/mrpd/mrpd/internal/cluster/topology"
-	"github.com/mrpd/mrpd/internal/command"
+	"time"
 )
 
 // These limits decide what a replica does with a command, so they are part of
@@ -17,11 +17,16 @@ import (
 const (
 	// MaxKey bounds the bytes in a key.
 	MaxKey = 4096
-	// MaxOps bounds a txn's operations, and likewise its conditions.
+	// MaxOps bounds a txn's operations in all its lists, and likewise its conditions.
 	MaxOps = 10_000
+	// MaxNested bounds the txns within a txn, at any depth. With MaxOps it keeps a
+	// vote within services.MaxVote.
+	MaxNested = 500
+	// MaxDeleted bounds the keys that one command's range deletes take from a partition.
+	MaxDeleted = 100_000
 	// MaxResultBytes bounds Command.MaxBytes, and is its default in a txn.
 	MaxResultBytes = 16 << 20
-	// DefaultPageBytes is the default of Command.MaxBytes in a scan.
+	// DefaultPageBytes is the default of Command.MaxBytes in Scan and Changes.
 	DefaultPageBytes = 1 << 20
 	// EntryOverhead is what an entry adds to a page beyond its key and value.
 	EntryOverhead = 16
@@ -40,7 +45,8 @@ const Headroom = 16 << 10
 // Kind names a command, or an operation of a txn.
 type Kind uint8
 
-// The kinds. A txn's operations are Read, Put, Delete and Add.
+// The kinds. A txn's operations are Read, Put, Delete and Add, and in format 2 also
+// Scan, DeleteRange and Txn.
 const (
 	Read   Kind = 1 + iota
 	Insert      // needs the key absent
@@ -51,162 +57,149 @@ const (
 	Txn
 	Usage
 	Add // only in a txn
+
+	DeleteRange // this and those below need format 2
+	Changes     // reads one partition's history
+	Compact     // drops the history before Revision
+	Configure   // sets the bounds on history
 )
 
-// A Command is one request. Fields that its Kind does not use are ignored.
+// A Command is one request. Leave the fields that its Kind does not use zero.
 type Command struct {
 	Kind Kind
+	// Format2 asks for a result with revisions. Plan sets it at feature level 2. A command
+	// that format 1 cannot express has format 2 in any case.
+	Format2 bool
 
-	Key       string  // Read, Insert, Update, Put, Delete
+	Key       string  // Read, Insert, Update, Put, Delete; Changes, in place of a range
 	Value     []byte  // Insert, Update, Put
 	IfVersion *uint64 // Insert, Update, Put, Delete: the version needed; 0 means absent
+	Lease     uint64  // Insert, Update, Put: the lease that the key ends with; 0 for none
+	Previous  bool    // Insert … Delete, DeleteRange, Changes: return the entries replaced
 
-	From, To string // Scan: both included; an empty one leaves that end open
-	Prefix   string // Scan: only keys that start with it
-	Limit    uint32 // Scan: entries in a page; 0 for no limit
-	// PerPartition lets a scan do without a shared ring. It is not encoded.
+	From, To, Prefix string // Scan, DeleteRange, Changes: see Range
+	ToExcluded       bool
+
+	Limit     uint32 // Scan, Changes: entries or changes in a page; 0 for no limit
+	KeysOnly  bool   // Scan: leave the values out
+	Count     bool   // Scan: also count the keys of the whole range
+	CountOnly bool   // Scan: count them, and return no entries
+	// MayBeEmpty holds even the first entry of a Scan to MaxBytes, so the page may have only Next.
+	MayBeEmpty bool
+	// PerPartition lets a Separable command do without a shared ring. It is not encoded.
 	PerPartition bool
 
-	// MaxBytes bounds a scan's page, or the values that a txn's reads return.
+	// MaxBytes bounds a page, or the values and entries that other commands return.
 	// Zero selects the default.
 	MaxBytes uint32
 
-	Conditions []Condition // Txn: all must hold, or nothing runs
-	Ops        []Op        // Txn: run in order, each seeing those before it
+	// Revision is the one as of which Read, Scan or a read-only Txn reads, or the last that
+	// Changes reports; for these, zero means the latest. For Compact it is the oldest to keep.
+	Revision uint64
+	After    uint64 // Changes: report those above this revision
+	Skip     uint32 // Changes: but not the first so many, which a Partial page has given
+
+	Conditions []Condition // Txn: judged on the state before it, as are those of nested txns
+	Ops        []Op        // Txn: run if all the conditions hold, in order, each seeing those before it
+	Else       []Op        // Txn: run otherwise
+	// AllOrNothing refuses a whole txn if one of its writes is refused: an Add, or
+	// a Delete of an absent key.
+	AllOrNothing bool
+	// CheckQuota has the partitions of a txn vote on their quotas. Plan sets it.
+	CheckQuota bool
+
+	Config Config // Configure
 }
 
-// An Op is one operation of a txn.
+// An Op is one operation of a txn. Its fields mean what those of a Command do.
 type Op struct {
 	Kind  Kind
-	Key   string
+	Key   string // Read, Put, Delete, Add
 	Value []byte // Put
-	Delta int64  // Add
+	Delta int64  // Add, which keeps the key's lease
+	Lease uint64 // Put
+
+	Range *Range   // Scan, DeleteRange
+	Txn   *Command // Txn: only its Conditions, Ops and Else count
+	Limit uint32   // Scan
+
+	Previous                   bool // Put, Delete, DeleteRange
+	KeysOnly, Count, CountOnly bool // Scan
+	// KeepValue and KeepLease have a Put leave that part of the entry as it is. The whole txn
+	// is refused with NotFound unless the key was present before it.
+	KeepValue, KeepLease bool
 }
 
-// Test names what a Condition checks.
+// Test names what a Condition looks at.
 type Test uint8
 
-// The tests.
+// The tests. Those from RevisionIs on need format 2, and compare with Condition.Number.
+// Except in ValueIs, an absent key counts as 0.
 const (
-	VersionIs Test = 1 + iota // an absent key has version 0
+	VersionIs Test = 1 + iota
 	Exists
 	Absent
-	ValueIs // false for an absent key
+	ValueIs // false for an absent key, whatever the relation
+	RevisionIs
+	CreateRevisionIs
+	WritesIs
+	LeaseIs
+	NumberIs // the value as Add reads it; one that is no number refuses the whole txn
 )
 
-// A Condition guards a txn whose keys are all in one partition.
+// A Relation says how what a key has must compare with what a Condition gives.
+type Relation uint8
+
+// The relations. All but Equal need format 2.
+const (
+	Equal Relation = iota
+	NotEqual
+	Less
+	Greater
+	AtMost
+	AtLeast
+)
+
+// Holds reports whether the relation accepts a result of cmp.Compare.
+func (r Relation) Holds(order int) bool {
+	return [...]bool{Equal: order == 0, NotEqual: order != 0, Less: order < 0, Greater: order > 0, AtMost: order <= 0, AtLeast: order >= 0}[r]
+}
+
+// A Condition guards a txn. In format 1, all the keys of such a txn are in one partition.
 type Condition struct {
-	Test    Test
-	Key     string
-	Version uint64 // VersionIs
-	Value   []byte // ValueIs
+	Test     Test
+	Key      string
+	Version  uint64 // VersionIs
+	Value    []byte // ValueIs
+	Number   int64  // the later tests
+	Relation Relation
+	// Range, in place of Key, tests each key in it. An empty range counts as one absent key.
+	Range *Range
 }
 
-// Plan implements command.Command.
-func (c *Command) Plan(l command.Layout) (p command.Plan, err error) {
-	if err := c.Validate(l.Limits); err != nil {
-		return p, err
-	}
-	if p.Partitions, err = c.Partitions(l.Service); err != nil {
-		return p, err
-	}
-	n := len(p.Partitions)
-	p.ReadOnly, p.Separable, p.Separately = c.ReadOnly(), c.Kind == Scan || c.Kind == Usage, n > 1 && l.SharedRing == 0
-	if c.Kind == Scan {
-		p.Large, p.Results, p.Oversize = true, n*c.Budget(), n*max(l.Limits.Message-c.Budget(), 0)
-	}
-	for _, op := range c.Ops {
-		if op.Kind == Read {
-			p.Large, p.Results = true, min(p.Results+l.Limits.Message, n*c.Budget())
-		}
-	}
-	p.Results += len(c.Ops) * OutcomeOverhead
-	switch {
-	case p.Separately && !p.Separable:
-		err = invalid("the command spans partitions %v, which needs a shared_ring for the store in the cluster file", p.Partitions)
-	case p.Separately && !c.PerPartition:
-		err = invalid("the scan spans partitions %v and the store has no shared_ring, so it cannot be atomic; ask for a per-partition scan", p.Partitions)
-	}
-	return p, err
+// A Config is the part of a partition's state that follows the cluster file.
+type Config struct {
+	// Topology is the revision of the cluster file. A partition ignores a Config that is
+	// older than its own.
+	Topology uint64
+	// HistoryTime and HistoryBytes bound the partition's history. Zero selects the default.
+	HistoryTime  time.Duration
+	HistoryBytes uint64
 }
 
-// PlanEncoded is Plan for a command that a client has encoded.
-func PlanEncoded(l command.Layout, b []byte) (command.Plan, error) {
-	c, err := Decode(b)
-	if err != nil {
-		return command.Plan{}, err
-	}
-	c.PerPartition = true // the sender has chosen its partitions already
-	return c.Plan(l)
+// WithDefaults returns c with its zero bounds replaced. The defaults are part of the format.
+func (c Config) WithDefaults() Config {
+	c.HistoryTime = cmp.Or(c.HistoryTime, 5*time.Minute)
+	c.HistoryBytes = cmp.Or(c.HistoryBytes, 256<<20)
+	return c
 }
 
-// ReadOnly reports whether the command can never change the state.
-func (c *Command) ReadOnly() bool {
-	switch c.Kind {
-	case Read, Scan, Usage:
-		return true
-	case Txn:
-		return !slices.ContainsFunc(c.Ops, func(op Op) bool { return op.Kind != Read })
-	default:
-		return false
+// Range returns the range of a Scan, DeleteRange or Changes.
+func (c *Command) Range() Range {
+	if c.Kind == Changes && c.Key != "" {
+		return Range{From: c.Key, To: c.Key}
 	}
-}
-
-// Keys yields each key that the command names, with repeats.
-func (c *Command) Keys(yield func(string) bool) {
-	switch c.Kind {
-	case Scan, Usage:
-	case Txn:
-		for i := range c.Conditions {
-			if !yield(c.Conditions[i].Key) {
-				return
-			}
-		}
-		for i := range c.Ops {
-			if !yield(c.Ops[i].Key) {
-				return
-			}
-		}
-	default:
-		yield(c.Key)
-	}
-}
-
-// Partitions returns the partitions that a valid command goes to, in rising
-// order. It refuses a txn that has conditions and spans partitions.
-func (c *Command) Partitions(s *topology.Service) ([]int, error) {
-	switch c.Kind {
-	case Scan:
-		from, to := c.Bounds()
-		return s.PartitionsOfRange(from, to, to != ""), nil
-	case Usage:
-		return s.PartitionsOfRange("", "", false), nil
-	}
-	var parts []int
-	for key := range c.Keys {
-		p := s.PartitionOf(key)
-		if i, found := slices.BinarySearch(parts, p); !found {
-			parts = slices.Insert(parts, i, p)
-		}
-	}
-	if c.Kind == Txn && len(c.Conditions) > 0 && len(parts) > 1 {
-		return nil, fault.New(fault.ErrInvalid,
-			"a txn with conditions needs all its keys in one partition, but these are in partitions %v", parts)
-	}
-	return parts, nil
-}
-
-// Bounds returns the lowest and highest key of a scan, with its prefix taken
-// into account. An empty to means no highest key.
-func (c *Command) Bounds() (from, to string) {
-	from, to = max(c.From, c.Prefix), c.To
-	if c.Prefix != "" {
-		last := c.Prefix + strings.Repeat("\xff", max(0, MaxKey-len(c.Prefix)))
-		if to == "" || last < to {
-			to = last
-		}
-	}
-	return from, to
+	return Range{From: c.From, To: c.To, Prefix: c.Prefix, ToExcluded: c.ToExcluded}
 }
 
 // Budget returns MaxBytes, or its default.
@@ -214,27 +207,57 @@ func (c *Command) Budget() int {
 	switch {
 	case c.MaxBytes > 0:
 		return int(c.MaxBytes)
-	case c.Kind == Scan:
+	case c.Kind == Scan || c.Kind == Changes:
 		return DefaultPageBytes
 	default:
 		return MaxResultBytes
 	}
 }
 
-// Fits reports whether a txn is sure to keep a partition within its quota,
-// counting every key that it writes as new. Replicas cannot refuse a txn that
-// spans partitions, so the front asks this first.
-func (c *Command) Fits(s *topology.Service, u PartitionUsage) bool {
-	var growth uint64
-	for _, op := range c.Ops {
-		if op.Kind != Put && op.Kind != Add || s.PartitionOf(op.Key) != u.Partition {
-			continue
+// EachCondition yields a txn's conditions, and then those of the txns within Ops and Else.
+func (c *Command) EachCondition(yield func(*Condition) bool) {
+	for txn := range c.EachTxn {
+		for i := range txn.Conditions {
+			if !yield(&txn.Conditions[i]) {
+				return
+			}
 		}
-		size := len(op.Value)
-		if op.Kind == Add {
-			size = MaxNumber
-		}
-		growth += uint64(len(op.Key) + size + KeyOverhead)
 	}
-	return u.Quota == 0 || growth == 0 || u.Bytes+growth <= u.Quota
+}
+
+// EachTxn yields a txn, and then those within it in the order of EachOp.
+func (c *Command) EachTxn(yield func(*Command) bool) {
+	if !yield(c) {
+		return
+	}
+	for op := range c.EachOp {
+		if op.Kind == Txn && !yield(op.Txn) {
+			return
+		}
+	}
+}
+
+// EachOp yields the operations of both branches of a valid txn. Those of a nested txn
+// follow the operation that holds it.
+func (c *Command) EachOp(yield func(*Op) bool) { c.eachOp(yield) }
+
+func (c *Command) eachOp(yield func(*Op) bool) bool {
+	for _, list := range [...][]Op{c.Ops, c.Else} {
+		for i := range list {
+			if op := &list[i]; !yield(op) || op.Kind == Txn && !op.Txn.eachOp(yield) {
+				return false
+			}
+		}
+	}
+	return true
+}
+
+// HasOp reports whether any operation of a valid txn is of one of the kinds.
+func (c *Command) HasOp(kinds ...Kind) bool {
+	for op := range c.EachOp {
+		if slices.Contains(kinds, op.Kind) {
+			return true
+		}
+	}
+	return false
 }

@@ -6,154 +6,228 @@ import (
 	"github.com/mrpd/mrpd/internal/base/wire"
 )
 
-// formatVersion starts every command and result.
-const formatVersion = 1
+// The formats, one of which starts every command and result.
+const (
+	format1 = 1
+	format2 = 2
+)
 
 // Encode returns the command's bytes. Integers are varints, and a string is its
-// length, then its bytes. A delta is zigzag: 0, −1, 1, … become 0, 1, 2, …
+// length, then its bytes. A signed integer is zigzag: 0, −1, 1, … become 0, 1, 2, …
+// What is in brackets is only in format 2.
 //
-//	format (one byte, 1) | kind | body
+//	format (one byte) | kind | [flags] | body
 //
-//	Read                 key
-//	Insert, Update, Put  key | guard | value
+//	Read                 key | [revision]
+//	Insert, Update, Put  key | guard | value | [lease]
 //	Delete               key | guard
-//	Scan                 from | to | prefix | limit | max bytes
-//	Txn                  max bytes | n | n × condition | m | m × operation
+//	Scan                 range | limit | max bytes | [revision]
+//	Txn                  max bytes | [revision] | branches
 //	Usage                (nothing)
+//	DeleteRange          range | max bytes
+//	Changes              key | range | limit | max bytes | skip | after | revision
+//	Compact              revision
+//	Configure            topology | history's nanoseconds | history's bytes
 //
+//	flags      from bit 0: Previous, KeysOnly, Count, CountOnly, AllOrNothing, CheckQuota,
+//	           MayBeEmpty
 //	guard      0, or 1 | version
-//	condition  test | key | version, if VersionIs | value, if ValueIs
-//	operation  kind | key | value, if Put | delta, if Add
+//	range      from | to | prefix | [to is excluded]
+//	branches   n | n × condition | m | m × operation | [k | k × operation of Else]
+//	condition  test | [relation | 1 if on a range] | key or range | operand
+//	operand    version, if VersionIs; value, if ValueIs; signed number, for the later tests
+//	operation  kind | [its flags] | one of
+//	             Read, Delete  key
+//	             Put           key | value | [lease]
+//	             Add           key | signed delta
+//	             Scan          range | limit
+//	             DeleteRange   range
+//	             Txn           branches
+//	its flags  from bit 0: Previous, KeysOnly, Count, CountOnly, KeepValue, KeepLease
 func (c *Command) Encode() []byte { return c.Append(nil) }
 
 // Append implements command.Command.
 func (c *Command) Append(b []byte) []byte {
-	b = wire.AppendUint(append(slices.Grow(b, c.maxSize()), formatVersion), c.Kind)
+	w := newWriter(slices.Grow(b, c.maxSize()), c.isFormat2())
+	w.uint(uint64(c.Kind))
+	w.uint2(packFlags(c.flags()))
 	switch c.Kind {
 	case Read:
-		b = wire.AppendBytes(b, c.Key)
+		w.string(c.Key)
+		w.uint2(c.Revision)
 	case Insert, Update, Put, Delete:
-		b = wire.AppendBool(wire.AppendBytes(b, c.Key), c.IfVersion != nil)
+		w.string(c.Key)
+		w.bool(c.IfVersion != nil)
 		if c.IfVersion != nil {
-			b = wire.AppendUint(b, *c.IfVersion)
+			w.uint(*c.IfVersion)
 		}
 		if c.Kind != Delete {
-			b = wire.AppendBytes(b, c.Value)
+			w.bytes(c.Value)
+			w.uint2(c.Lease)
 		}
 	case Scan:
-		b = wire.AppendBytes(wire.AppendBytes(wire.AppendBytes(b, c.From), c.To), c.Prefix)
-		b = wire.AppendUint(wire.AppendUint(b, c.Limit), c.MaxBytes)
+		w.keyRange(c.Range())
+		w.uint(uint64(c.Limit), uint64(c.MaxBytes))
+		w.uint2(c.Revision)
 	case Txn:
-		b = wire.AppendUint(wire.AppendUint(b, c.MaxBytes), len(c.Conditions))
-		for _, cond := range c.Conditions {
-			b = appendCondition(b, cond)
-		}
-		b = wire.AppendUint(b, len(c.Ops))
-		for _, op := range c.Ops {
-			b = appendOp(b, op)
-		}
+		w.uint(uint64(c.MaxBytes))
+		w.uint2(c.Revision)
+		w.branches(c)
+	case DeleteRange:
+		w.keyRange(c.Range())
+		w.uint(uint64(c.MaxBytes))
+	case Changes:
+		w.string(c.Key)
+		w.keyRange(Range{c.From, c.To, c.Prefix, c.ToExcluded})
+		w.uint(uint64(c.Limit), uint64(c.MaxBytes), uint64(c.Skip), c.After, c.Revision)
+	case Compact:
+		w.uint(c.Revision)
+	case Configure:
+		w.config(c.Config)
 	}
-	return b
+	return w.b
 }
 
-// maxSize returns an upper bound on the length of the encoding.
+// A flagSet points at the fields that share one integer, from bit 0.
+type flagSet [7]*bool
+
+func (c *Command) flags() flagSet {
+	return flagSet{&c.Previous, &c.KeysOnly, &c.Count, &c.CountOnly, &c.AllOrNothing, &c.CheckQuota, &c.MayBeEmpty}
+}
+
+func (op *Op) flags() flagSet {
+	return flagSet{&op.Previous, &op.KeysOnly, &op.Count, &op.CountOnly, &op.KeepValue, &op.KeepLease}
+}
+
+func packFlags(flags flagSet) (bits uint64) {
+	for i, set := range flags {
+		if set != nil && *set {
+			bits |= 1 << i
+		}
+	}
+	return bits
+}
+
+// maxSize returns an upper bound on the length of the encoding. It counts a txn that format 1
+// can express alike in both formats, so that no txn becomes too large with the feature level.
+// Such a txn's items leave room for their flags, and its header is short.
 func (c *Command) maxSize() int {
 	n := 24 + len(c.Key) + len(c.Value) + len(c.From) + len(c.To) + len(c.Prefix)
-	for _, cond := range c.Conditions {
-		n += 13 + len(cond.Key) + len(cond.Value)
+	if c.Kind != Txn {
+		return n + 40
 	}
-	for _, op := range c.Ops {
-		n += 13 + len(op.Key) + len(op.Value)
+	item := 13
+	if c.novelty("") != "" {
+		n, item = n+16, 24
 	}
-	return n
-}
-
-func appendCondition(b []byte, cond Condition) []byte {
-	b = wire.AppendBytes(wire.AppendUint(b, cond.Test), cond.Key)
-	switch cond.Test {
-	case VersionIs:
-		b = wire.AppendUint(b, cond.Version)
-	case ValueIs:
-		b = wire.AppendBytes(b, cond.Value)
+	for cond := range c.EachCondition {
+		n += item + len(cond.Key) + len(cond.Value) + cond.Range.size()
 	}
-	return b
-}
-
-func appendOp(b []byte, op Op) []byte {
-	b = wire.AppendBytes(wire.AppendUint(b, op.Kind), op.Key)
-	switch op.Kind {
-	case Put:
-		b = wire.AppendBytes(b, op.Value)
-	case Add:
-		b = wire.AppendUint(b, uint64(op.Delta<<1^op.Delta>>63))
-	}
-	return b
-}
-
-// Decode parses a command and checks all that does not depend on the cluster's
-// limits. Its values alias b.
-func Decode(b []byte) (Command, error) {
-	if err := wire.CheckFormat(b, "store", formatVersion); err != nil {
-		return Command{}, err
-	}
-	r := wire.NewReader(b[1:])
-	c := Command{Kind: Kind(r.Uint8())}
-	switch c.Kind {
-	case Read:
-		c.Key = string(r.Bytes())
-	case Insert, Update, Put, Delete:
-		c.Key = string(r.Bytes())
-		if r.Bool() {
-			c.IfVersion = new(r.Uint())
-		}
-		if c.Kind != Delete {
-			c.Value = r.Bytes()
-		}
-	case Scan:
-		c.From, c.To, c.Prefix = string(r.Bytes()), string(r.Bytes()), string(r.Bytes())
-		c.Limit, c.MaxBytes = r.Uint32(), r.Uint32()
-	case Txn:
-		c.MaxBytes = r.Uint32()
-		for n := opCount(r); n > 0 && r.Err() == nil; n-- {
-			c.Conditions = append(c.Conditions, readCondition(r))
-		}
-		for n := opCount(r); n > 0 && r.Err() == nil; n-- {
-			c.Ops = append(c.Ops, readOp(r))
-		}
-	}
-	if err := r.Close(); err != nil {
-		return Command{}, invalid("store command: %v", err)
-	}
-	return c, c.check()
-}
-
-func opCount(r *wire.Reader) int {
-	n := r.Count()
-	if n > MaxOps {
-		r.Fail("a list of %d is above the limit of %d", n, MaxOps)
+	for op := range c.EachOp {
+		n += item + len(op.Key) + len(op.Value) + op.Range.size()
 	}
 	return n
 }
 
-func readCondition(r *wire.Reader) Condition {
-	cond := Condition{Test: Test(r.Uint8()), Key: string(r.Bytes())}
-	switch cond.Test {
-	case VersionIs:
-		cond.Version = r.Uint()
-	case ValueIs:
-		cond.Value = r.Bytes()
+func (r *Range) size() int {
+	if r == nil {
+		return 0
 	}
-	return cond
+	return len(r.From) + len(r.To) + len(r.Prefix)
 }
 
-func readOp(r *wire.Reader) Op {
-	op := Op{Kind: Kind(r.Uint8()), Key: string(r.Bytes())}
-	switch op.Kind {
-	case Put:
-		op.Value = r.Bytes()
-	case Add:
-		z := r.Uint()
-		op.Delta = int64(z>>1) ^ -int64(z&1)
+// A writer appends the parts of a command or result in one format.
+type writer struct {
+	b   []byte
+	two bool
+}
+
+func newWriter(b []byte, two bool) writer {
+	if two {
+		return writer{append(b, format2), true}
 	}
-	return op
+	return writer{append(b, format1), false}
+}
+
+func (w *writer) uint(values ...uint64) { w.b = wire.AppendUints(w.b, values...) }
+func (w *writer) int(v int64)           { w.uint(uint64(v<<1 ^ v>>63)) }
+func (w *writer) bool(v bool)           { w.b = wire.AppendBool(w.b, v) }
+func (w *writer) bytes(v []byte)        { w.b = wire.AppendBytes(w.b, v) }
+func (w *writer) string(v string)       { w.b = wire.AppendBytes(w.b, v) }
+
+// uint2 appends integers that only format 2 has.
+func (w *writer) uint2(values ...uint64) {
+	if w.two {
+		w.uint(values...)
+	}
+}
+
+func (w *writer) keyRange(r Range) {
+	w.string(r.From)
+	w.string(r.To)
+	w.string(r.Prefix)
+	if w.two {
+		w.bool(r.ToExcluded)
+	}
+}
+
+func (w *writer) config(c Config) { w.uint(c.Topology, uint64(c.HistoryTime), c.HistoryBytes) }
+
+func (w *writer) branches(c *Command) {
+	w.uint(uint64(len(c.Conditions)))
+	for i := range c.Conditions {
+		w.condition(&c.Conditions[i])
+	}
+	w.ops(c.Ops)
+	if w.two {
+		w.ops(c.Else)
+	}
+}
+
+func (w *writer) condition(cond *Condition) {
+	w.uint(uint64(cond.Test))
+	if w.two {
+		w.uint(uint64(cond.Relation))
+		w.bool(cond.Range != nil)
+	}
+	if cond.Range != nil {
+		w.keyRange(*cond.Range)
+	} else {
+		w.string(cond.Key)
+	}
+	switch {
+	case cond.Test == VersionIs:
+		w.uint(cond.Version)
+	case cond.Test == ValueIs:
+		w.bytes(cond.Value)
+	case cond.Test > ValueIs:
+		w.int(cond.Number)
+	}
+}
+
+func (w *writer) ops(ops []Op) {
+	w.uint(uint64(len(ops)))
+	for i := range ops {
+		op := &ops[i]
+		w.uint(uint64(op.Kind))
+		w.uint2(packFlags(op.flags()))
+		switch op.Kind {
+		case Put:
+			w.string(op.Key)
+			w.bytes(op.Value)
+			w.uint2(op.Lease)
+		case Add:
+			w.string(op.Key)
+			w.int(op.Delta)
+		case Scan:
+			w.keyRange(*op.Range)
+			w.uint(uint64(op.Limit))
+		case DeleteRange:
+			w.keyRange(*op.Range)
+		case Txn:
+			w.branches(op.Txn)
+		default:
+			w.string(op.Key)
+		}
+	}
 }

@@ -1,41 +1,100 @@
 package storecmd
 
-import (
-	"fmt"
-
-	"github.com/mrpd/mrpd/internal/base/wire"
-)
-
-// A Result is one partition's answer, or the combined answer of several.
+// A Result is one partition's answer, or the combined answer of several. Format 1 has no
+// revisions, Meta, counts or previous entries.
 type Result struct {
-	Kind   Kind // the command's; zero if Status is Invalid
-	Status Status
+	Kind    Kind // the command's; zero if Status is Invalid
+	Status  Status
+	Format2 bool
+
+	// Revision is that of a write, whether or not it changed anything, or the one as of which
+	// a read was made. For Changes, all through it have been reported.
+	Revision uint64
+	// Changed is the revision of the last change to any key of the partitions, as of
+	// Revision. It is 1 if there has been none.
+	Changed uint64
+	// Oldest is where history starts: the lowest revision that can be read, or for Changes
+	// the lowest that can be reported. It comes with Compacted, and from Changes, Compact and Usage.
+	Oldest uint64
 
 	Version uint64 // commands on one key: its version afterwards, 0 if absent
+	Meta    Meta   // and the rest that is known of it
 	Value   []byte // Read
 
-	Entries []Entry // Scan: in key order
-	Next    string  // Scan: From for the next page; empty after the last
+	// Entries are in key order: a scan's page, or with Previous those that a write replaced.
+	Entries []Entry
+	Next    string // the first key that did not fit Entries; empty if all did
+	Count   uint64 // Scan, if asked: the keys in its range. DeleteRange: those deleted.
 
-	Failed   int       // Txn with Conflict: the index of the first false condition
-	Outcomes []Outcome // Txn with OK: once combined, one for each operation, in order
+	// Failed is, for a txn with Conflict, the index of the first false condition. With any
+	// other refusal it is that of the condition or operation at fault in its list, and Key is its key.
+	Failed   int
+	Key      string
+	Outcomes []Outcome // Txn: once combined, one for each operation of the branch that ran
+
+	Changes []Change // Changes: in order
+	More    bool     // Changes: the page ended early; go on after Revision
+	// Partial says that Changes are only some of one revision, which is above Revision and does
+	// not fit a page. Go on with Skip raised by their number. Otherwise each revision is whole.
+	Partial bool
 
 	Usage []PartitionUsage // Usage
 }
 
-// An Entry is a key that a scan found.
+// Meta is what format 2 knows of a key besides its version. It is zero for an absent key.
+type Meta struct {
+	Revision       uint64 // of its last change
+	CreateRevision uint64
+	Writes         uint64 // since it was created, from 1
+	Lease          uint64 // 0 for none
+}
+
+// An Entry is a key with its value.
 type Entry struct {
 	Key     string
 	Version uint64
 	Value   []byte
+	Meta
 }
 
-// An Outcome is the result of one operation of a txn.
+// Size returns what the entry counts towards MaxBytes.
+func (e *Entry) Size() int { return len(e.Key) + len(e.Value) + EntryOverhead }
+
+// An Outcome is the result of one operation of a txn. Its fields mean what those of a Result do.
 type Outcome struct {
-	Index   int // in Command.Ops
+	Index   int // in its list
 	Status  Status
 	Version uint64 // the key's, after the operation; 0 if absent
 	Value   []byte // Read: the value. Add: the sum.
+	Meta    Meta
+
+	Entries []Entry
+	Next    string
+	Count   uint64
+
+	Outcomes []Outcome // Txn: those of its Ops, or with Conflict of its Else
+}
+
+// A Change is one write of one key. A txn that writes a key twice makes two.
+type Change struct {
+	// Entry is the key afterwards. For a delete it has only Key and Revision.
+	Entry
+	// Op counts the operations that ran before this one in its txn. Changes are in the order
+	// of Revision, Op and Key, which is the same however the store is partitioned.
+	Op uint32
+	// Previous is the entry before, if that was asked for and the key was present.
+	Previous *Entry
+}
+
+// Deleted reports whether the change removed its key.
+func (c *Change) Deleted() bool { return c.Version == 0 }
+
+// Size returns what the change counts towards MaxBytes.
+func (c *Change) Size() int {
+	if c.Previous == nil {
+		return c.Entry.Size()
+	}
+	return c.Entry.Size() + len(c.Previous.Value) + EntryOverhead
 }
 
 // PartitionUsage is how much one partition holds.
@@ -44,89 +103,10 @@ type PartitionUsage struct {
 	Keys      uint64
 	Bytes     uint64 // keys, values and KeyOverhead
 	Quota     uint64 // zero for no limit
+
+	HistoryBytes uint64 // what counts towards Config.HistoryBytes; zero if it keeps no change
+	Config       Config // with its defaults
 }
 
-// Encode returns the result's bytes, in the notation of Command.Encode.
-// Sessions keep results in checkpoints, so they hold no prose.
-//
-//	format (one byte, 1) | kind | status | body
-//
-//	0 (invalid)   (nothing)
-//	Read … Delete version | value
-//	Scan          next | n | n × (key | version | value)
-//	Txn           failed | n | n × (index | status | version | value)
-//	Usage         n | n × (partition | keys | bytes | quota)
-func (r *Result) Encode() []byte {
-	size := 16 + len(r.Value) + len(r.Next)
-	for _, e := range r.Entries {
-		size += EntryOverhead + len(e.Key) + len(e.Value)
-	}
-	for _, o := range r.Outcomes {
-		size += EntryOverhead + len(o.Value)
-	}
-	b := append(make([]byte, 0, size), formatVersion, byte(r.Kind), byte(r.Status))
-	switch r.Kind {
-	case Read, Insert, Update, Put, Delete:
-		b = wire.AppendBytes(wire.AppendUint(b, r.Version), r.Value)
-	case Scan:
-		b = wire.AppendUint(wire.AppendBytes(b, r.Next), len(r.Entries))
-		for _, e := range r.Entries {
-			b = wire.AppendBytes(wire.AppendUint(wire.AppendBytes(b, e.Key), e.Version), e.Value)
-		}
-	case Txn:
-		b = wire.AppendUint(wire.AppendUint(b, r.Failed), len(r.Outcomes))
-		for _, o := range r.Outcomes {
-			b = wire.AppendUint(wire.AppendUint(b, o.Index), o.Status)
-			b = wire.AppendBytes(wire.AppendUint(b, o.Version), o.Value)
-		}
-	case Usage:
-		b = wire.AppendUint(b, len(r.Usage))
-		for _, u := range r.Usage {
-			b = wire.AppendUint(wire.AppendUint(b, u.Partition), u.Keys)
-			b = wire.AppendUint(wire.AppendUint(b, u.Bytes), u.Quota)
-		}
-	}
-	return b
-}
-
-// DecodeResult parses a result. Its values alias b.
-func DecodeResult(b []byte) (Result, error) {
-	if err := wire.CheckFormat(b, "store", formatVersion); err != nil {
-		return Result{}, err
-	}
-	r := wire.NewReader(b[1:])
-	res := Result{Kind: Kind(r.Uint8()), Status: readStatus(r)}
-	switch res.Kind {
-	case 0:
-	case Read, Insert, Update, Put, Delete:
-		res.Version, res.Value = r.Uint(), r.Bytes()
-	case Scan:
-		res.Next = string(r.Bytes())
-		res.Entries = wire.List(r, func(r *wire.Reader) Entry {
-			return Entry{string(r.Bytes()), r.Uint(), r.Bytes()}
-		})
-	case Txn:
-		res.Failed = int(r.Uint32())
-		res.Outcomes = wire.List(r, func(r *wire.Reader) Outcome {
-			return Outcome{int(r.Uint32()), readStatus(r), r.Uint(), r.Bytes()}
-		})
-	case Usage:
-		res.Usage = wire.List(r, func(r *wire.Reader) PartitionUsage {
-			return PartitionUsage{int(r.Uint32()), r.Uint(), r.Uint(), r.Uint()}
-		})
-	default:
-		r.Fail("unknown kind %d", res.Kind)
-	}
-	if err := r.Close(); err != nil {
-		return Result{}, fmt.Errorf("store result: %w", err)
-	}
-	return res, nil
-}
-
-func readStatus(r *wire.Reader) Status {
-	s := Status(r.Uint8())
-	if int(s) >= len(statuses) {
-		r.Fail("unknown %v", s)
-	}
-	return s
-}
+// Entry returns what a command on one key says of it.
+func (r *Result) Entry(key string) Entry { return Entry{key, r.Version, r.Value, r.Meta} }

@@ -9,10 +9,11 @@ import (
 )
 
 // Status says how a command, or an operation of a txn, ended. With any but OK
-// it changed nothing. Its number is part of the format.
+// it changed nothing, except that a txn with Conflict has run its Else. Its number is
+// part of the format.
 type Status uint8
 
-// The statuses. The last three are only for operations.
+// The statuses. Those from Newline on are only in format 2.
 const (
 	OK            Status = iota
 	Invalid              // malformed, sent to the wrong partition, or a write sent as a query
@@ -23,6 +24,12 @@ const (
 	NotNumber            // Add found a value that is not a decimal 64-bit integer
 	Overflow             // Add's sum does not fit 64 bits
 	Omitted              // a read's value did not fit MaxBytes; its version is given
+	Newline              // NotNumber, for a number that is followed by a line ending
+	Compacted            // the revision is before the start of history
+	Future               // the revision is after the latest
+	TooLarge             // the command would pass MaxDeleted
+	NoLease              // a put's lease has ended, or never was
+	LeaseFull            // the lease has as many keys as it may
 )
 
 // statuses gives each Status its name, and the kind and text of the error that a caller gets.
@@ -40,6 +47,13 @@ var statuses = [...]struct {
 	NotNumber:     {"not a number", fault.ErrNotNumber, "the value of key KEY is not a decimal 64-bit integer"},
 	Overflow:      {"overflow", fault.ErrOverflow, "the sum for key KEY does not fit 64 bits"},
 	Omitted:       {"omitted", fault.ErrOmitted, "the value of key KEY does not fit the txn's result"},
+	Newline: {"not a number", fault.ErrNotNumber,
+		"the value of key KEY is not a decimal 64-bit integer, because it ends in a newline; write it without one, as printf does and echo does not"},
+	Compacted: {"compacted", fault.ErrCompacted, "the revision is before the start of the store's history"},
+	Future:    {"future", fault.ErrInvalid, "the revision is in the future"},
+	TooLarge:  {"too large", fault.ErrFull, "the command would delete over 100,000 keys of a partition at once; delete narrower ranges"},
+	NoLease:   {"no lease", fault.ErrNoLease, "the lease for key KEY has ended, or was never granted"},
+	LeaseFull: {"lease full", fault.ErrFull, "the lease for key KEY has as many keys as it may"},
 }
 
 func (s Status) String() string {
@@ -55,6 +69,10 @@ func (s Status) Err(key string, version uint64) error {
 	if s == OK {
 		return nil
 	}
+	return s.refusal(key, version)
+}
+
+func (s Status) refusal(key string, version uint64) *fault.Refusal {
 	text := strings.Replace(statuses[s].text, "VERSION", strconv.FormatUint(version, 10), 1)
 	text = strings.Replace(text, "KEY", fmt.Sprintf("%.200q", key), 1)
 	return &fault.Refusal{Kind: statuses[s].kind, Text: text, Version: version}

@@ -25,8 +25,10 @@ var commands = map[string]Command{
 	"\x01\x07\x00\x00\x01\x09\x01k" + least: {Kind: Txn, Ops: []Op{{Kind: Add, Key: "k", Delta: math.MinInt64}}},
 	"\x01\x07\x09\x04\x01\x01a\x07\x02\x01b\x03\x01c\x04\x01d\x01v\x03\x01\x01e\x04\x01f\x01w\x05\x01g": {
 		Kind: Txn, MaxBytes: 9,
-		Conditions: []Condition{{VersionIs, "a", 7, nil}, {Exists, "b", 0, nil}, {Absent, "c", 0, nil}, {ValueIs, "d", 0, []byte("v")}},
-		Ops:        []Op{{Read, "e", nil, 0}, {Put, "f", []byte("w"), 0}, {Delete, "g", nil, 0}},
+		Conditions: []Condition{
+			{Test: VersionIs, Key: "a", Version: 7}, {Test: Exists, Key: "b"}, {Test: Absent, Key: "c"}, {Test: ValueIs, Key: "d", Value: []byte("v")},
+		},
+		Ops: []Op{{Kind: Read, Key: "e"}, {Kind: Put, Key: "f", Value: []byte("w")}, {Kind: Delete, Key: "g"}},
 	},
 	"\x01\x08": {Kind: Usage},
 }
@@ -37,10 +39,10 @@ var results = map[string]Result{
 	"\x01\x00\x01":                          {Status: Invalid},
 	"\x01\x01\x00\x03\x01v":                 {Kind: Read, Version: 3, Value: []byte("v")},
 	"\x01\x04\x04\x03\x00":                  {Kind: Put, Status: Conflict, Version: 3, Value: []byte{}},
-	"\x01\x06\x00\x01n\x01\x01k\x02\x01v":   {Kind: Scan, Next: "n", Entries: []Entry{{"k", 2, []byte("v")}}},
+	"\x01\x06\x00\x01n\x01\x01k\x02\x01v":   {Kind: Scan, Next: "n", Entries: []Entry{{Key: "k", Version: 2, Value: []byte("v")}}},
 	"\x01\x07\x04\x02\x00":                  {Kind: Txn, Status: Conflict, Failed: 2},
-	"\x01\x07\x00\x00\x01\x04\x00\x02\x01v": {Kind: Txn, Outcomes: []Outcome{{4, OK, 2, []byte("v")}}},
-	"\x01\x08\x00\x01\x01\x02\x03\x04":      {Kind: Usage, Usage: []PartitionUsage{{1, 2, 3, 4}}},
+	"\x01\x07\x00\x00\x01\x04\x00\x02\x01v": {Kind: Txn, Outcomes: []Outcome{{Index: 4, Version: 2, Value: []byte("v")}}},
+	"\x01\x08\x00\x01\x01\x02\x03\x04":      {Kind: Usage, Usage: []PartitionUsage{{Partition: 1, Keys: 2, Bytes: 3, Quota: 4}}},
 }
 
 func TestFormatIsFrozen(t *testing.T) {
@@ -59,7 +61,7 @@ func TestFormatIsFrozen(t *testing.T) {
 			t.Errorf("%q decodes to %+v, %v; %+v encodes to %q", b, got, err, r, r.Encode())
 		}
 	}
-	if _, err := DecodeResult([]byte{2, 0, 1}); !errors.Is(err, wire.ErrNewerFormat) {
+	if _, err := DecodeResult([]byte{3, 0, 1}); !errors.Is(err, wire.ErrNewerFormat) {
 		t.Errorf("a newer result: %v", err)
 	}
 }
@@ -91,7 +93,7 @@ func TestValidate(t *testing.T) {
 		"condition 0: the key":      {Kind: Txn, Conditions: []Condition{{Test: Exists}}},
 		"operation 1 is not a read": {Kind: Txn, Ops: []Op{put, {Kind: Scan, Key: "k"}}},
 		"operation 1: the key":      {Kind: Txn, Ops: []Op{put, {Kind: Read}}},
-		"operation 0: the value":    {Kind: Txn, Ops: []Op{{Put, "k", make([]byte, 1025), 0}}},
+		"operation 0: the value":    {Kind: Txn, Ops: []Op{{Kind: Put, Key: "k", Value: make([]byte, 1025)}}},
 		"the txn takes":             {Kind: Txn, Ops: []Op{put, put, put, put}},
 	} {
 		if err := c.Validate(limits); !errors.Is(err, fault.ErrInvalid) || !strings.Contains(err.Error(), want) {
@@ -125,7 +127,7 @@ func TestPartitions(t *testing.T) {
 }
 
 func TestFits(t *testing.T) {
-	c := Command{Kind: Txn, Ops: []Op{{Put, "a", []byte("12345"), 0}, {Add, "b", nil, 1}, {Delete, "z", nil, 0}}}
+	c := Command{Kind: Txn, Ops: []Op{{Kind: Put, Key: "a", Value: []byte("12345")}, {Kind: Add, Key: "b", Delta: 1}, {Kind: Delete, Key: "z"}}}
 	const growth = 6 + 21 + 2*KeyOverhead
 	for u, want := range map[PartitionUsage]bool{
 		{Bytes: 10, Quota: 10 + growth}:     true,

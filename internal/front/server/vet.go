@@ -37,6 +37,8 @@ func (c *serviceCall) vet(parts []int, readOnly bool, commands ...[]byte) (comma
 	for i, cmd := range commands {
 		plan, err := planner(c.layout, cmd)
 		switch {
+		case errors.Is(err, fault.ErrUnavailable):
+			return all, err
 		case err != nil:
 		case readOnly && !plan.ReadOnly:
 			err = errors.New("it writes, but was sent as a query")
