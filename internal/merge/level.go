@@ -15,6 +15,18 @@ func Slots(lambda uint64, d time.Duration) Slot {
 	return Slot(lambda*uint64(d/time.Second) + lambda*uint64(d%time.Second)/uint64(time.Second))
 }
 
+// farFuture is how long after the Epoch a wall clock is believed. Slots never go back, so one
+// that was further ahead would use up most of the revisions.
+const farFuture = 30 * 365 * 24 * time.Hour
+
+// SlotAt returns the slot of a wall clock's reading, or 0 if that is not to be believed.
+func SlotAt(lambda uint64, wall time.Time) Slot {
+	if since := wall.Sub(Epoch); since < farFuture {
+		return Slots(lambda, since)
+	}
+	return 0
+}
+
 // Duration returns the time in which n slots pass at the rate lambda.
 func Duration(lambda uint64, n Slot) time.Duration {
 	return time.Duration(uint64(n)/lambda)*time.Second + time.Duration(uint64(n)%lambda*uint64(time.Second)/lambda)
@@ -25,6 +37,7 @@ func Duration(lambda uint64, n Slot) time.Duration {
 type Leveler struct {
 	lambda uint64
 	lead   Slot
+	grid   Grid
 	anchor Slot          // the clock's reading, without the lead,
 	at     time.Duration // at this time
 	floor  Slot          // no later batch may use a slot at or below it
@@ -36,10 +49,16 @@ func NewLeveler(lambda uint64, lead, now time.Duration, wall time.Time, above Sl
 	return Leveler{
 		lambda: lambda,
 		lead:   Slots(lambda, lead),
-		anchor: max(Slots(lambda, wall.Sub(Epoch)), above),
+		anchor: max(SlotAt(lambda, wall), above),
 		at:     now,
 		floor:  above,
 	}
+}
+
+// On returns a Leveler that puts batches on a grid.
+func (l Leveler) On(grid Grid) Leveler {
+	l.grid = grid
+	return l
 }
 
 func (l *Leveler) base(now time.Duration) Slot { return l.anchor + Slots(l.lambda, now-l.at) }
@@ -60,7 +79,7 @@ func (l *Leveler) Jump(now time.Duration, slot Slot) Slot {
 
 // Next returns the slot for a new batch.
 func (l *Leveler) Next(now time.Duration) Slot {
-	l.floor = max(l.floor+1, l.Clock(now))
+	l.floor = l.grid.Place(l.floor, l.Clock(now))
 	return l.floor
 }
 

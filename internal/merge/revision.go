@@ -16,7 +16,7 @@ import (
 //
 //	revision = (tick × 65 + lane) × 4096 + the command's index in its batch + 2
 //
-// A partition's lane is its index, and the shared ring's is the last.
+// The partitions' lanes rise with their rings' ids, as the merge has it, and the shared ring's is the last.
 const (
 	// FirstRevision is that of an empty service, and of all that was written below feature level 2.
 	FirstRevision uint64 = 1
@@ -35,13 +35,12 @@ const (
 type Grid struct{ tick, offset Slot }
 
 // GridOf returns a ring's Grid.
-func GridOf(c *topology.Cluster, ring topology.RingID) Grid {
-	spec := c.Ring(ring)
-	if spec == nil || c.Service(spec.Service) == nil {
+func GridOf(c *topology.Cluster, ring *topology.Ring) Grid {
+	if ring.Service == "" {
 		return Grid{}
 	}
 	g := Grid{tick: tickSlots(c.Merge)}
-	if c.Service(spec.Service).SharedRing == ring {
+	if s := c.Service(ring.Service); s != nil && s.SharedRing == ring.ID {
 		g.offset = g.tick / 2
 	}
 	return g
@@ -69,7 +68,6 @@ func (g Grid) Place(floor, clock Slot) Slot {
 
 // Revisions converts between one partition's positions and its service's revisions.
 type Revisions struct {
-	order       Order
 	tick        Slot
 	lane        uint64
 	own, shared topology.RingID
@@ -77,7 +75,13 @@ type Revisions struct {
 
 // RevisionsOf returns the Revisions of a service's partition.
 func RevisionsOf(m topology.Merge, s *topology.Service, partition int) Revisions {
-	return Revisions{Order{m.M}, tickSlots(m), uint64(partition), s.Partitions[partition].Ring, s.SharedRing}
+	r := Revisions{tick: tickSlots(m), own: s.Partitions[partition].Ring, shared: s.SharedRing}
+	for _, p := range s.Partitions {
+		if p.Ring < r.own {
+			r.lane++
+		}
+	}
+	return r
 }
 
 func firstIn(tick, lane uint64) uint64 {
@@ -92,18 +96,8 @@ func (r Revisions) First(at Position) uint64 {
 	return firstIn(uint64(at.Slot/r.tick), r.lane)
 }
 
-// Complete returns a revision that is below those of all the partition's batches after p,
-// and at or above those of the others. One of its rings has reached that revision's Position.
-func (r Revisions) Complete(p Position) uint64 {
-	next := firstIn(Grid{r.tick, 0}.ticksThrough(r.order.Through(p, r.own)), 0)
-	if r.shared != 0 {
-		next = min(next, firstIn(Grid{r.tick, r.tick / 2}.ticksThrough(r.order.Through(p, r.shared)), SharedLane))
-	}
-	return next - 1
-}
-
-// Position returns the first position that is Complete through a revision, which must be
-// below 2⁶³. Its slot is the same for every partition.
+// Position returns a position after which the partition has no batch at or below a revision.
+// It is in the same half of a tick as the batch of that revision, in whichever partition.
 func (r Revisions) Position(revision uint64) Position {
 	if revision <= FirstRevision {
 		return Position{}

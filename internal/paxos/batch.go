@@ -46,6 +46,9 @@ type Run struct {
 	Name     string
 	Number   uint64
 	Messages [][]byte
+	// Commands counts the commands of a service in the Messages. A batch has revisions for
+	// only merge.BatchCommands of them. It is not encoded.
+	Commands int
 }
 
 // size is an upper bound on the run's encoded length.

@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/merge"
 )
 
 // Config sets up a Core.
@@ -13,6 +14,7 @@ type Config struct {
 	Revision uint64 // of the topology that Ring is from
 	Level    topology.Level
 	Merge    topology.Merge
+	Grid     merge.Grid
 	Seed     uint64 // must differ each time a Core is made for this member
 	Tuning
 }

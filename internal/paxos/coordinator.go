@@ -50,11 +50,11 @@ func (c *Core) takeOver(fork bool) {
 	needsHigherName := c.outnamed() && c.heard < c.promise.Ballot
 	if fork || needsHigherName {
 		history = c.promise.Ballot
-		above = max(above, c.skips.elsewhere, merge.Slots(c.cfg.Merge.Lambda, c.wall.Sub(merge.Epoch))) + merge.Slots(c.cfg.Merge.Lambda, forkGap)
+		above = max(above, c.skips.elsewhere, merge.SlotAt(c.cfg.Merge.Lambda, c.wall)) + merge.Slots(c.cfg.Merge.Lambda, forkGap)
 	}
 	c.coordinating = &coordination{
 		tip:     tip,
-		leveler: merge.NewLeveler(c.cfg.Merge.Lambda, c.cfg.Ring.Lead, c.clock, c.wall, above),
+		leveler: merge.NewLeveler(c.cfg.Merge.Lambda, c.cfg.Ring.Lead, c.clock, c.wall, above).On(c.cfg.Grid),
 		history: history,
 	}
 	c.repair = repair{matched: l.last().Instance}

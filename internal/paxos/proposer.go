@@ -5,6 +5,7 @@ import (
 
 	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/merge"
 )
 
 // maxPartBatches is how many batches a proposer may have in flight and still
@@ -113,9 +114,10 @@ func (c *Core) lastOwnBatch() uint64 {
 
 func (c *Core) nextBatch() flyingBatch {
 	p := &c.proposer
-	n, size := 1, p.queue[0].size
-	for n < len(p.queue) && size+p.queue[n].size <= c.cfg.Ring.Batch {
+	n, size, commands := 1, p.queue[0].size, p.queue[0].Commands
+	for n < len(p.queue) && size+p.queue[n].size <= c.cfg.Ring.Batch && commands+p.queue[n].Commands <= merge.BatchCommands {
 		size += p.queue[n].size
+		commands += p.queue[n].Commands
 		n++
 	}
 	b := flyingBatch{

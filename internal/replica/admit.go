@@ -63,9 +63,10 @@ func (h *Host) checkSeparable(r *Request, room ring.Room) error {
 
 // order submits an encoded request to a ring of this node, if the disks have room for it.
 func (h *Host) order(r *ring.Ring, message []byte, done func(paxos.Verdict, error)) error {
-	run, room := paxos.Run{Messages: [][]byte{message}}, h.cfg.Rings.Room(r.ID())
 	var envelope Envelope
-	if !room.Low() || envelope.Decode(message) != nil {
+	malformed := envelope.Decode(message) != nil
+	run, room := paxos.Run{Messages: [][]byte{message}, Commands: len(envelope.Commands)}, h.cfg.Rings.Room(r.ID())
+	if !room.Low() || malformed {
 		return r.Submit(run, done)
 	}
 	e := h.effects(r.Spec().Service, &envelope.Request)

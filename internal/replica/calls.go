@@ -26,6 +26,8 @@ import (
 //	opFollow    command | stale | nanoseconds      answer
 //	opClock     [slot, from feature level 2]       slot
 //	opTransfer  see recovery.Folder.Lend
+//	opReadWhen  through | after | nanoseconds |    applied | strict | answer
+//	            n | n × command                    (from feature level 2)
 //
 //	answer  error | n | n × result
 //	error   0, or 1 + index in errorKinds | text
@@ -40,6 +42,7 @@ const (
 	opFollow
 	opClock
 	opTransfer
+	opReadWhen
 	ops
 )
 
@@ -57,6 +60,7 @@ type call struct {
 	key       Key
 	list      [][]byte // envelopes; commands; a command and its stale result; a transfer's request
 	wait      time.Duration
+	when      When
 	reached   merge.Slot // by another ring, or zero
 }
 
@@ -79,6 +83,8 @@ func decodeCall(request []byte) (call, error) {
 		c.list = executor.ReadList(r, nil)
 	case opFollow:
 		c.list, c.wait = [][]byte{r.Bytes(), r.Bytes()}, time.Duration(r.Uint())
+	case opReadWhen:
+		c.when, c.list = When{r.Uint(), r.Uint(), time.Duration(r.Uint())}, executor.ReadList(r, nil)
 	case opClock:
 		if r.Len() > 0 {
 			c.reached = merge.Slot(r.Uint())
@@ -110,11 +116,13 @@ func readError(r *wire.Reader) error {
 	return nil
 }
 
-func (a answer) encode() ([]byte, error) {
+func (a answer) encode() ([]byte, error) { return a.append(nil) }
+
+func (a answer) append(b []byte) ([]byte, error) {
 	if a.failure != nil {
 		return nil, a.failure
 	}
-	return executor.AppendList(appendError(make([]byte, 0, a.results.Size()), a.err), a.results), nil
+	return executor.AppendList(appendError(slices.Grow(b, a.results.Size()), a.err), a.results), nil
 }
 
 func decodeAnswer(reply []byte) answer {
@@ -142,7 +150,9 @@ func (h *Host) serve(ctx context.Context, from topology.NodeID, request []byte) 
 	case c.op == opFetch:
 		return r.fetch(ctx, c.key).encode()
 	case c.op == opRead:
-		return r.read(ctx, c.list).encode()
+		return r.read(ctx, &Read{Commands: c.list}).encode()
+	case c.op == opReadWhen:
+		return r.serveReadWhen(ctx, c)
 	case c.op == opFollow:
 		return r.follow(ctx, c.list[0], c.list[1], c.wait).encode()
 	}

@@ -89,6 +89,7 @@ type layout struct {
 	service     *topology.Service
 	own, shared topology.RingID
 	rings       []topology.RingID
+	revisions   merge.Revisions
 }
 
 func (l *layout) replicas(partition int) []topology.NodeID {
@@ -110,6 +111,7 @@ type Output struct {
 	Fence    []byte       // if set, propose it to that ring, then call Fenced
 	Job      recovery.Job // carry it out, then call Finished
 	Changed  bool         // commands have been applied
+	Revision uint64       // if not zero, the replica has applied commands through it
 	More     bool         // call Flush again without waiting
 	// Refusal, if set, ends the wait of all who have asked this replica for an
 	// Outcome. It cannot say when they would get one, or whether.
@@ -120,7 +122,8 @@ type Output struct {
 func NewCore(cfg CoreConfig) *Core {
 	s := cfg.Cluster.Service(cfg.Service)
 	c := &Core{cfg: cfg, hint: decodeHint(cfg.Hint), executor: executor.New(cfg.Cluster, cfg.Service, cfg.Partition, cfg.Sessions)}
-	c.layout = layout{merge.Order{M: cfg.Cluster.Merge.M}, partitionName(cfg.Service, cfg.Partition), s, s.Partitions[cfg.Partition].Ring, s.SharedRing, s.RingsOf(cfg.Partition)}
+	c.layout = layout{merge.Order{M: cfg.Cluster.Merge.M}, partitionName(cfg.Service, cfg.Partition), s, s.Partitions[cfg.Partition].Ring, s.SharedRing, s.RingsOf(cfg.Partition),
+		merge.RevisionsOf(cfg.Cluster.Merge, s, cfg.Partition)}
 	c.answers = answers{origin: cfg.Origin, cache: cache{limit: cfg.Cache}}
 	c.recovery = recovery.NewCore(recovery.Config{
 		Self: cfg.Self, Name: c.layout.name, Order: c.layout.Order, Found: cfg.Found, Logger: cfg.Logger, Tuning: cfg.Tuning.Tuning,

@@ -45,9 +45,10 @@ func (s *listStream) Next() (at merge.Position, e paxos.Entry, ok bool, _ error)
 	return at, e, ok, nil
 }
 
-func (*listStream) Passed(merge.Position) bool         { return false }
-func (*listStream) Reach(merge.Position)               {}
-func (*listStream) Trouble() (topology.RingID, string) { return 0, "" }
+func (*listStream) Passed(merge.Position) bool           { return false }
+func (*listStream) Reach(merge.Position)                 {}
+func (*listStream) Decided(topology.RingID) paxos.Header { return paxos.Header{} }
+func (*listStream) Trouble() (topology.RingID, string)   { return 0, "" }
 
 func newCoreRig(t *testing.T, factory services.Factory) *coreRig {
 	t.Helper()

@@ -24,6 +24,8 @@ type Stream interface {
 	Trouble() (topology.RingID, string)
 	// Fork returns where one of its rings last forked, as far as this node has learned.
 	Fork(topology.RingID) paxos.Fork
+	// Decided returns the last entry of one of its rings that this node has learned.
+	Decided(topology.RingID) paxos.Header
 }
 
 // A feed is a Stream on its way into the executor, with all that ends when the Stream does.
@@ -34,6 +36,8 @@ type feed struct {
 	wait    wait
 	readErr error  // from the last Next
 	trouble string // why it cannot go on, as of the last Tick
+
+	unstampedEnd *merge.Position // every later batch is at feature level 2; nil until that is known
 }
 
 // resume opens a feed of the log that follows a checkpoint.

@@ -50,6 +50,7 @@ type Host struct {
 	serial  atomic.Uint64
 	runners atomic.Pointer[[]*runner] // replaced, never changed
 	replies replyQueue
+	applied sync.Map // a *highWater for each service, by name
 
 	rewriting atomic.Int64 // commands that rewrite files, and are being ordered on a low disk
 

@@ -109,14 +109,13 @@ func (h *Host) Read(ctx context.Context, service string, partition int, commands
 		return nil, err
 	}
 	return h.ask(ctx, s, partition, 0,
-		func(r *runner) answer { return r.read(ctx, commands) },
+		func(r *runner) answer { return r.read(ctx, &Read{Commands: commands}) },
 		func() []byte { return executor.AppendList(newCall(opRead, service, partition), commands) }).ofRead()
 }
 
 // startRead has done called with the answer to a read, unless it returns an error. done runs
 // under the lock of the waiters.
-func (r *runner) startRead(commands [][]byte, done func(answer)) error {
-	read := &Read{Commands: commands}
+func (r *runner) startRead(read *Read, done func(answer)) error {
 	if err := r.waiters.addRead(read, done); err != nil {
 		return err
 	}
@@ -127,9 +126,9 @@ func (r *runner) startRead(commands [][]byte, done func(answer)) error {
 	return nil
 }
 
-func (r *runner) read(ctx context.Context, commands [][]byte) answer {
+func (r *runner) read(ctx context.Context, read *Read) answer {
 	answered := make(chan answer, 1)
-	if err := r.startRead(commands, func(a answer) { answered <- a }); err != nil {
+	if err := r.startRead(read, func(a answer) { answered <- a }); err != nil {
 		return answer{failure: err}
 	}
 	return awaitAnswer(ctx, answered)
@@ -163,7 +162,7 @@ func (r *runner) follow(ctx context.Context, command, stale []byte, wait time.Du
 	defer cancel()
 	for commands := [][]byte{command}; ; {
 		changed, began := r.waiters.nextChange(), time.Now()
-		a := r.read(ctx, commands)
+		a := r.read(ctx, &Read{Commands: commands})
 		if a.results == nil || !bytes.Equal(a.results[0], stale) {
 			return a
 		}

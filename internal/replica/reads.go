@@ -10,13 +10,18 @@ import (
 	"github.com/mrpd/mrpd/internal/recovery"
 )
 
-// A Read is a linearizable read that skips the log.
+// A Read is a read that skips the log.
 type Read struct {
 	Commands [][]byte
-	Token    any // the owner's
+	When
+	Token any // the owner's
 
 	Results Results
 	Err     error
+	// Applied is the revision through which the replica had been given commands, or zero
+	// below feature level 2. After a sync that is the partition's head.
+	Applied uint64
+	Strict  bool // the read followed a sync, and the partition is strict
 }
 
 // reads go in rounds. One sync is under way at a time, and serves all the reads that
@@ -24,7 +29,9 @@ type Read struct {
 type reads struct {
 	waiting []*Read
 	syncing *round
-	placed  []*round // by rising target
+	placed  []*round     // by rising target
+	parked  []parkedRead // those that need no sync
+	bytes   int          // of the results of this pass
 }
 
 type round struct {
@@ -54,10 +61,13 @@ func (r *replay) endsWith(took time.Duration) bool {
 
 // Read starts a read, which comes back in some Output.Reads. The owner bounds them.
 func (c *Core) Read(r *Read) {
-	if c.feed == nil {
+	switch {
+	case c.feed == nil:
 		c.out.Reads = failReads(c.out.Reads, []*Read{r}, unavailable(c.problem()))
-	} else {
+	case r.When == When{}:
 		c.reads.waiting = append(c.reads.waiting, r)
+	default:
+		c.reads.parked = append(c.reads.parked, parkedRead{r, c.now})
 	}
 }
 
@@ -102,21 +112,27 @@ func (l *layout) before(slot merge.Slot) merge.Position {
 
 // serveReads leaves some for the next Flush once their results are large, so that those
 // who asked can pass them on or give them up meanwhile.
-func (c *Core) serveReads() (err error) {
-	s, replay, bytes := &c.reads, &c.feed.replay, 0
-	for len(s.placed) > 0 && c.applied(s.placed[0].target) {
+func (c *Core) serveReads() error {
+	s, replay := &c.reads, &c.feed.replay
+	last, coming := c.executor.Revision(), false
+	if len(s.placed)+len(s.parked) > 0 {
+		last, coming = c.lastRevision()
+	}
+	s.bytes, c.out.Revision = 0, last
+	if err := c.serveParked(last); err != nil {
+		return err
+	}
+	for len(s.placed) > 0 && !coming && c.applied(s.placed[0].target) {
 		r := s.placed[0]
 		for ; len(r.reads) > 0; r.reads = r.reads[1:] {
-			if bytes > c.cfg.Cache {
-				c.out.More = true
+			if c.readsFull() {
 				return nil
 			}
-			read := r.reads[0]
-			if read.Results, read.Err, err = c.executor.Query(read.Commands, c.executor.Revision()); err != nil {
+			r.reads[0].Strict = c.strict()
+			if err := c.serve(r.reads[0], last, last); err != nil {
 				return err
 			}
 			r.reads[0] = nil // or the round would keep every result until its last read is served
-			c.out.Reads, bytes = append(c.out.Reads, read), bytes+read.Results.Size()
 		}
 		s.placed = slices.Delete(s.placed, 0, 1)
 		if c.Phase() == recovery.Replaying && replay.endsWith(c.now-r.since) {
@@ -133,6 +149,25 @@ func (c *Core) serveReads() (err error) {
 	return nil
 }
 
+// readsFull reports whether this pass has served enough, and if so asks for another.
+func (c *Core) readsFull() bool {
+	full := c.reads.bytes > c.cfg.Cache
+	c.out.More = c.out.More || full
+	return full
+}
+
+// serve runs a read on an image that has had the commands through one revision, and is
+// complete through another. An error spoils the image.
+func (c *Core) serve(r *Read, applied, complete uint64) (err error) {
+	if r.Results, r.Err, err = c.executor.Query(r.Commands, complete); err != nil {
+		return err
+	}
+	r.Applied = applied
+	c.out.Reads = append(c.out.Reads, r)
+	c.reads.bytes += r.Results.Size()
+	return nil
+}
+
 func (s *reads) idle() bool { return s.syncing == nil && len(s.placed) == 0 }
 
 // failAll fails every read, and appends it to done. A sync that is under way runs its course.
@@ -143,7 +178,10 @@ func (s *reads) failAll(done []*Read, err error) []*Read {
 	for _, r := range s.placed {
 		done = failReads(done, r.reads, err)
 	}
-	done, s.waiting, s.placed = failReads(done, s.waiting, err), nil, nil
+	for _, r := range s.parked {
+		done = failReads(done, []*Read{r.Read}, err)
+	}
+	done, s.waiting, s.placed, s.parked = failReads(done, s.waiting, err), nil, nil, nil
 	return done
 }
 

@@ -42,6 +42,7 @@ type runner struct {
 	moved     <-chan struct{} // the Wake of the core's stream
 	status    atomic.Pointer[Status]
 	waiters   waiters
+	applied   *highWater
 	followers atomic.Int64
 	hintFails bool
 	tickDue   atomic.Bool
@@ -84,7 +85,7 @@ func (h *Host) startRunner(service *topology.Service, partition int) (*runner, e
 	}
 	r := &runner{
 		host: h, service: service.Name, partition: partition, factory: factory,
-		disk: disk, done: make(chan error, 1), wake: make(chan struct{}, 1), waiters: newWaiters(),
+		disk: disk, done: make(chan error, 1), wake: make(chan struct{}, 1), waiters: newWaiters(), applied: h.highWater(service.Name),
 	}
 	r.ctx, r.stop = context.WithCancel(h.ctx)
 	r.folder = newFolder(h.cfg.Dir, service, partition)
@@ -209,6 +210,7 @@ func (r *runner) drain(spare *inbox) {
 }
 
 func (r *runner) carryOut(out *Output) {
+	r.applied.raise(out.Revision)
 	if out.Hint != nil {
 		r.setHint(out.Hint)
 	}
@@ -341,8 +343,12 @@ func (r *runner) openStream(starts []ring.Start) (_ Stream, err error) {
 
 func (s *ringStream) Next() (merge.Position, paxos.Entry, bool, error) { return s.Reader.Next(s.ctx) }
 
-func (s *ringStream) Fork(id topology.RingID) paxos.Fork {
-	return s.rings[slices.IndexFunc(s.rings, func(r *ring.Ring) bool { return r.ID() == id })].Progress().Fork
+func (s *ringStream) Fork(id topology.RingID) paxos.Fork { return s.progress(id).Fork }
+
+func (s *ringStream) Decided(id topology.RingID) paxos.Header { return s.progress(id).Decided }
+
+func (s *ringStream) progress(id topology.RingID) paxos.Progress {
+	return s.rings[slices.IndexFunc(s.rings, func(r *ring.Ring) bool { return r.ID() == id })].Progress()
 }
 
 func (s *ringStream) Trouble() (topology.RingID, string) {

@@ -120,7 +120,7 @@ func (h *Host) levelRings(told merge.Slot) (known, clock merge.Slot) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	h.clock.Jump(h.now(), known)
-	return known, max(h.clock.Clock(h.now()), merge.Slots(h.cfg.Rings.Cluster().Merge.Lambda, time.Since(merge.Epoch)))
+	return known, max(h.clock.Clock(h.now()), merge.SlotAt(h.cfg.Rings.Cluster().Merge.Lambda, time.Now()))
 }
 
 // wakeRings brings the frontiers of a service's rings on this node up to their

@@ -34,5 +34,5 @@ func (h *Host) startRead(request Request, notify func(Results, error)) error {
 	if r == nil {
 		return h.noReplica(request.Service, partition)
 	}
-	return r.startRead(request.Commands, func(a answer) { notify(a.ofRead()) })
+	return r.startRead(&Read{Commands: request.Commands}, func(a answer) { notify(a.ofRead()) })
 }

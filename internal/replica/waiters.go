@@ -40,6 +40,9 @@ func newWaiters() waiters {
 type answer struct {
 	results      Results
 	err, failure error
+
+	applied uint64 // of a read: see Read
+	strict  bool
 }
 
 func (w *waiters) setRoute(local bool, refusal string) {
@@ -162,7 +165,7 @@ func (w *waiters) settle(origin uint64, partition int, out *Output, local bool, 
 		if r.Err != nil && !errors.Is(r.Err, ErrResultGone) {
 			w.answerRead(r, answer{failure: r.Err})
 		} else {
-			w.answerRead(r, answer{results: r.Results, err: r.Err})
+			w.answerRead(r, answer{results: r.Results, err: r.Err, applied: r.Applied, strict: r.Strict})
 		}
 	}
 	if out.Refusal != "" {

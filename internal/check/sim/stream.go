@@ -43,6 +43,10 @@ func (s *stream) Close() {}
 
 func (s *stream) Fork(id topology.RingID) paxos.Fork { return s.runner.node.Ring(id).Progress().Fork }
 
+func (s *stream) Decided(id topology.RingID) paxos.Header {
+	return s.runner.node.Ring(id).Progress().Decided
+}
+
 func (s *stream) Trouble() (topology.RingID, string) {
 	for _, id := range s.runner.partition.rings {
 		if core := s.runner.node.Ring(id).core; core.Reachable() != nil {
