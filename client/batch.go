@@ -109,7 +109,7 @@ func (b *commandBatch) attempt(node *endpoint, patience time.Duration) (_ [][][]
 		req.ReplyTo = via.address()
 	}
 	// The frame comes first: once a datagram has answered the callers, they reuse their commands.
-	frame := thriftio.Call("Replicas:submit", req, b.size)
+	frame := b.s.c.encoder(b.size).Call("Replicas:submit", req, b.size)
 	var want *expectation
 	if via != nil {
 		want = via.expect(b, uint64(req.ReplyTo.Tag))

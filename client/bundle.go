@@ -130,6 +130,7 @@ func (u *bundle) attempt(node *endpoint, patience time.Duration) (sent bool, err
 	u.s.mu.Unlock()
 	encoder := encoders.Get().(*thriftio.Encoder)
 	defer encoders.Put(encoder)
+	encoder.Positioner = &u.s.c.seen
 
 	frame := encoder.Call("Replicas:submitBundle", req, size)
 	for left := len(parts); left > 0; frame, sent = collectFrame, true {

@@ -61,6 +61,7 @@ type Client struct {
 	nodes       atomic.Pointer[[]*endpoint]
 	cluster     atomic.Pointer[string] // its id; nil until it is known, and then fixed
 	preferred   atomic.Int32           // index of the node at which calls start
+	seen        latestPosition
 
 	// With Discover:
 	discoverNow   chan struct{}                 // asks for a round of discovery

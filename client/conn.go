@@ -12,8 +12,10 @@ import (
 
 	"github.com/apache/thrift/lib/go/thrift"
 
+	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/base/resolve"
 	"github.com/mrpd/mrpd/internal/front/thriftio"
+	"github.com/mrpd/mrpd/thrift/mrpd"
 )
 
 const (
@@ -156,7 +158,12 @@ func (c *conn) receive(response thrift.TStruct) error {
 	c.mu.Lock()
 	c.owed--
 	c.mu.Unlock()
-	err = thriftio.Reply(frame[thriftio.FrameHeader:], response)
+	in := thriftio.NewDecoder(thriftio.Binary, frame[thriftio.FrameHeader:])
+	in.Follower = &c.node.c.seen
+	err = in.Reply(response)
+	if _, isPing := response.(*mrpd.PingResponse); !isPing && errors.Is(err, fault.ErrBadPosition) {
+		c.node.c.seen.forget() // only After's ping carries any other position than that
+	}
 	if errors.Is(err, thriftio.ErrMalformed) {
 		return c.fail(err)
 	}

@@ -8,8 +8,6 @@ import (
 
 	"github.com/apache/thrift/lib/go/thrift"
 	"golang.org/x/sync/singleflight"
-
-	"github.com/mrpd/mrpd/internal/front/thriftio"
 )
 
 const (
@@ -111,7 +109,7 @@ func (e *endpoint) put(ctx context.Context, c *conn, err error) {
 func (e *endpoint) call(ctx context.Context, patience time.Duration, method string, request, response thrift.TStruct) error {
 	c, err := e.get(ctx, patience)
 	if err == nil {
-		err = c.exchange(ctx, thriftio.Call(method, request, 0), response)
+		err = c.exchange(ctx, e.c.encoder(0).Call(method, request, 0), response)
 		e.put(ctx, c, err)
 	}
 	return err

@@ -139,6 +139,7 @@ func (e *endpoint) openChannel(patience time.Duration) (_ *channel, err error) {
 	if wrap := e.c.cfg.wrapUDP; wrap != nil {
 		ch.socket = wrap(socket)
 	}
+	ch.to.CausalPositions = new(true)
 	ch.to.Port = int32(socket.LocalAddr().(*net.UDPAddr).Port)
 	ch.detach = context.AfterFunc(ctx, func() { _ = socket.Close() })
 	for range nonceTries {
@@ -199,6 +200,10 @@ func (ch *channel) accept(r datagram.Record) (more bool) {
 	ch.mu.Lock()
 	defer ch.mu.Unlock()
 	ch.misses = 0
+	if r.Kind == datagram.Position {
+		_ = ch.node.c.seen.FollowPosition(r.Body) // it never fails
+		return true
+	}
 	x := ch.expected[r.Tag]
 	if x == nil {
 		return true

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/apache/thrift/lib/go/thrift"
@@ -181,6 +182,7 @@ type rpc struct {
 	// cluster, if set, returns the cluster that the response names, or "" for none. The
 	// call then needs no other proof, and may go to a node that has not joined one.
 	cluster func() string
+	after   thriftio.Positioner // nil for the Client's own position
 }
 
 // attempt makes the call at one node, and reports whether it was sent.
@@ -193,7 +195,11 @@ func (q *rpc) attempt(ctx context.Context, node *endpoint, patience time.Duratio
 	if err != nil {
 		return false, err
 	}
-	err = c.exchange(ctx, thriftio.Call(q.method, q.request(), 0), q.response)
+	out := node.c.encoder(0)
+	if q.after != nil || strings.HasPrefix(q.method, "Admin:") { // a status must not depend on any ring
+		out.Positioner = q.after
+	}
+	err = c.exchange(ctx, out.Call(q.method, q.request(), 0), q.response)
 	if err == nil && q.cluster != nil && q.cluster() != "" {
 		c.cluster = q.cluster()
 		err = node.c.recognise(node.addr, c.cluster)

@@ -205,7 +205,7 @@ func (s *stream) form(limit int64) bool {
 func (s *stream) encoder(size int) *thriftio.Encoder {
 	n := len(s.spare) - 1
 	if n < 0 {
-		return thriftio.NewEncoder(thriftio.Binary, size)
+		return s.c.encoder(size)
 	}
 	e := s.spare[n]
 	s.spare = slices.Delete(s.spare, n, n+1)

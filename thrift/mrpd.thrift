@@ -18,6 +18,12 @@
  *
  * An address may come to lead to another cluster, so begin each connection with
  * Admin.ping, and give it the cluster_id that the first ping returned.
+ *
+ * From feature level 2, field 100 of a reply is a causal_position: an opaque
+ * string, at or after all that the reply shows. A request that has it as its
+ * after is ordered later, at any node and in any group or service. Of two
+ * positions, the greater string is the later. A ping gets one only if it has an
+ * after, and Admin's other calls have none.
  */
 
 namespace go mrpd
@@ -34,6 +40,8 @@ exception InvalidRequest {
   2: optional bool denied
   /** True if a ping on this connection has named another cluster than the node's. Other nodes may serve the request. */
   3: optional bool wrong_cluster
+  /** True if the request's after is damaged, from another cluster, or has never been reached. */
+  4: optional bool bad_position
 } (python.immutable = "false")
 
 /** This node lacks the role that the request needs. It had no effect. Try another node. */
@@ -76,6 +84,7 @@ exception OutOfOrder {
   2: i32 group
   /** The number that must come next; 1 if the group does not know the sender. */
   3: i64 expected
+  100: optional string causal_position
 } (python.immutable = "false")
 
 /** Why the store or the log declined a valid command. */
@@ -119,6 +128,7 @@ exception Refused {
   7: i64 oldest_revision
   /** A txn with all_or_nothing: the index of the operation that was refused. */
   8: i32 operation
+  100: optional string causal_position
 } (python.immutable = "false")
 
 /** This attempt did not run, and no later one will; an earlier one may have. Open another session. */
@@ -129,6 +139,7 @@ exception SessionExpired {
 /** The request has run, once, but its results were acknowledged, too large, or dropped for room. */
 exception ResultGone {
   1: string message
+  100: optional string causal_position
 } (python.immutable = "false")
 
 struct MulticastRequest {
@@ -150,6 +161,7 @@ struct MulticastRequest {
    * number of the first message here. To retry, send the very same batch.
    */
   4: i64 number
+  100: optional string after
 }
 
 struct MulticastResponse {
@@ -160,6 +172,7 @@ struct MulticastResponse {
   1: i64 seq
   /** An earlier attempt had ordered the batch. This one added nothing. */
   2: bool duplicate
+  100: optional string causal_position
 }
 
 struct DeliverRequest {
@@ -182,6 +195,7 @@ struct DeliverRequest {
   6: i32 max_bytes
   /** How long to wait for a first message, up to 60,000. */
   7: i32 wait_ms
+  100: optional string after
 }
 
 struct Delivery {
@@ -199,16 +213,19 @@ struct DeliverResponse {
   2: string cursor
   /** Every message up to until_cursor has been returned. */
   3: bool done
+  100: optional string causal_position
 }
 
 struct EndCursorRequest {
   1: list<i32> groups
   /** If groups is empty, this subscriber's subscription names them. */
   2: string subscriber
+  100: optional string after
 }
 
 struct EndCursorResponse {
   1: string cursor
+  100: optional string causal_position
 }
 
 struct AcknowledgeRequest {
@@ -218,28 +235,38 @@ struct AcknowledgeRequest {
   2: list<i32> groups
   /** If empty, a new subscriber starts at the oldest message kept. */
   3: string cursor
+  100: optional string after
 }
 
-struct AcknowledgeResponse {}
+struct AcknowledgeResponse {
+  100: optional string causal_position
+}
 
 struct UnsubscribeRequest {
   1: string subscriber
   /** If empty, every group forgets the subscriber, and its subscription is deleted. */
   2: list<i32> groups
+  100: optional string after
 }
 
-struct UnsubscribeResponse {}
+struct UnsubscribeResponse {
+  100: optional string causal_position
+}
 
 struct ChangeSubscriptionRequest {
   1: string subscriber
   2: list<i32> add_groups
   3: list<i32> drop_groups
+  100: optional string after
 }
 
-struct ChangeSubscriptionResponse {}
+struct ChangeSubscriptionResponse {
+  100: optional string causal_position
+}
 
 struct SubscriptionRequest {
   1: string subscriber
+  100: optional string after
 }
 
 struct SubscriptionResponse {
@@ -249,6 +276,7 @@ struct SubscriptionResponse {
   2: list<i32> groups
   /** Where a reader with no cursor of its own starts. */
   3: string cursor
+  100: optional string causal_position
 }
 
 /** Atomic multicast to plain groups. */
@@ -299,6 +327,7 @@ service Multicast {
 struct OpenSessionRequest {
   /** Only for Replicas.openSession. */
   1: string service_name
+  100: optional string after
 }
 
 struct OpenSessionResponse {
@@ -306,6 +335,7 @@ struct OpenSessionResponse {
   1: binary session
   /** Use does not extend it. Move to a new session after half of this. */
   2: i64 life_ms
+  100: optional string causal_position
 }
 
 /** Names a write, so that it runs once however often, and to whichever node, it is sent. */
@@ -327,12 +357,14 @@ struct StoreEntry {
   5: i64 create_revision
   /** The key goes when this lease ends; 0 for none. */
   6: i64 lease
+  100: optional string causal_position
 }
 
 struct StoreReadRequest {
   1: binary key
   /** Read the key as it was at this revision; 0 for now. */
   2: i64 revision
+  100: optional string after
 }
 
 struct StoreWriteRequest {
@@ -345,6 +377,7 @@ struct StoreWriteRequest {
   4: optional RequestId id
   /** The key goes when this lease ends. With 0 it stays, whatever lease it had. */
   5: i64 lease
+  100: optional string after
 }
 
 struct StoreWriteResponse {
@@ -352,6 +385,7 @@ struct StoreWriteResponse {
   1: i64 version
   /** The write's place among all the store's writes. */
   2: i64 revision
+  100: optional string causal_position
 }
 
 /** The keys that start with prefix and lie from from_key to to_key. Both ends are included, and an empty one is open. */
@@ -408,6 +442,7 @@ struct ScanRequest {
   7: i64 revision
   /** Leaves the values out. */
   8: bool keys_only
+  100: optional string after
 }
 
 struct ScanResponse {
@@ -417,6 +452,7 @@ struct ScanResponse {
   2: binary next_key
   /** The revision that was read. Send it with each later page, and all the pages are one snapshot. */
   3: i64 revision
+  100: optional string causal_position
 }
 
 enum TxnTest {
@@ -476,6 +512,7 @@ struct TxnRequest {
   5: list<TxnOp> else_ops
   /** If a write is refused, nothing changes and the call fails with that write's reason. */
   6: bool all_or_nothing
+  100: optional string after
 }
 
 struct TxnOutcome {
@@ -502,6 +539,7 @@ struct TxnResponse {
   2: i64 revision
   /** Set if else_ops ran: the index of the first false condition. */
   3: optional i32 false_condition
+  100: optional string causal_position
 }
 
 /**
@@ -558,20 +596,24 @@ struct AppendRequest {
   1: list<string> logs
   2: binary value
   3: optional RequestId id
+  100: optional string after
 }
 
 struct AppendResponse {
   /** One for each log, from 0. */
   1: list<i64> positions
+  100: optional string causal_position
 }
 
 struct LogReadRequest {
   1: string log
   2: i64 position
+  100: optional string after
 }
 
 struct LogReadResponse {
   1: binary value
+  100: optional string causal_position
 }
 
 struct LogRangeRequest {
@@ -584,6 +626,7 @@ struct LogRangeRequest {
   4: i32 max_bytes
   /** At the end of the log, how long to wait for an entry, up to 60,000. */
   5: i32 wait_ms
+  100: optional string after
 }
 
 struct LogRangeResponse {
@@ -594,17 +637,20 @@ struct LogRangeResponse {
   /** The log holds the positions from first_position to end_position - 1. */
   3: i64 first_position
   4: i64 end_position
+  100: optional string causal_position
 }
 
 struct TrimRequest {
   1: string log
   /** The first position to keep. */
   2: i64 position
+  100: optional string after
 }
 
 struct TrimResponse {
   1: i64 first_position
   2: i64 end_position
+  100: optional string causal_position
 }
 
 /**
@@ -638,6 +684,7 @@ service Log {
 
 struct DescribeRequest {
   1: string service_name
+  100: optional string after
 }
 
 struct PartitionInfo {
@@ -659,11 +706,13 @@ struct DescribeResponse {
   4: i64 message_limit
   /** The feature level, which can rise. Nodes of the first release leave it 0. */
   5: i32 level
+  100: optional string causal_position
 }
 
 struct OpenRepliesRequest {
   /** A UDP port at the address that this connection comes from. */
   1: i32 port
+  100: optional string after
 }
 
 struct OpenRepliesResponse {
@@ -671,6 +720,7 @@ struct OpenRepliesResponse {
   1: i64 channel
   /** If not empty, datagrams are sealed with it. */
   2: binary key
+  100: optional string causal_position
 }
 
 /** Valid on the node that opened the channel, from the same address, until that node restarts. */
@@ -680,6 +730,8 @@ struct ReplyTo {
   3: binary nonce
   /** Comes back with each reply. */
   4: i64 tag
+  /** From feature level 2, has each datagram begin with a record that holds a causal position. */
+  5: optional bool causal_positions
 }
 
 struct SubmitRequest {
@@ -693,11 +745,13 @@ struct SubmitRequest {
   5: optional RequestId id
   /** Has the replicas answer over UDP. It needs an id. */
   6: optional ReplyTo reply_to
+  100: optional string after
 }
 
 /** One partition's results, one for each command. */
 struct Results {
   1: list<binary> results
+  100: optional string causal_position
 }
 
 struct SubmitResponse {
@@ -707,6 +761,7 @@ struct SubmitResponse {
    * So is one for txns that may return over 32 KiB.
    */
   1: list<Results> partitions
+  100: optional string causal_position
 }
 
 /** Commands for one partition. They are ordered as one, and run one after another. */
@@ -722,6 +777,7 @@ struct BundleRequest {
   3: bool read_only
   /** Writes need it. Part i has this number plus i, and may be retried under that by submit. */
   4: optional RequestId id
+  100: optional string after
 }
 
 struct PartOutcome {
@@ -738,20 +794,25 @@ struct PartOutcome {
 struct BundleResponse {
   /** At least one. Each part's outcome comes once, within 20 seconds. */
   1: list<PartOutcome> outcomes
+  100: optional string causal_position
 }
 
-struct CollectRequest {}
+struct CollectRequest {
+  100: optional string after
+}
 
 struct FetchRequest {
   1: string service_name
   2: i32 partition
   3: RequestId id
+  100: optional string after
 }
 
 struct QueryRequest {
   1: string service_name
   2: i32 partition
   3: list<binary> commands
+  100: optional string after
 }
 
 struct FollowRequest {
@@ -762,6 +823,7 @@ struct FollowRequest {
   4: binary stale
   /** Up to 60,000. */
   5: i32 wait_ms
+  100: optional string after
 }
 
 /** Batches of encoded commands, for the store, the log or a service of your own. */
@@ -963,6 +1025,7 @@ struct PingRequest {
    * later one on the connection, as an InvalidRequest with wrong_cluster.
    */
   1: optional string cluster_id
+  100: optional string after
 }
 
 struct PingResponse {
@@ -971,6 +1034,7 @@ struct PingResponse {
   2: i64 message_limit
   /** Unset by a node of the first release, which also ignores the request's. Its status has it. */
   3: string cluster_id
+  100: optional string causal_position
 }
 
 struct BackupRequest {

@@ -106,10 +106,11 @@ func printPositions(s *session, logs []string, positions []uint64) {
 			line.Base64[base64.StdEncoding.EncodeToString([]byte(log))] = positions[i]
 		}
 	}
-	s.out.object(line)
+	s.result(line)
 }
 
-func printLogEntry(s *session, log string, e client.LogEntry) {
+// logEntryOf returns an entry as --json prints it.
+func logEntryOf(log string, e client.LogEntry) any {
 	line := struct {
 		Log         *string `json:"log,omitempty"`
 		LogBase64   []byte  `json:"log_base64,omitempty"`
@@ -119,7 +120,7 @@ func printLogEntry(s *session, log string, e client.LogEntry) {
 	}{Position: e.Position}
 	line.Log, line.LogBase64 = textOrBase64([]byte(log))
 	line.Value, line.ValueBase64 = textOrBase64(e.Value)
-	s.out.object(line)
+	return line
 }
 
 func newLogReadCommand() *cobra.Command {
@@ -141,7 +142,7 @@ a newline is added. The exit status is 3 if the position is trimmed or past the 
 		case err != nil:
 			return err
 		case s.json:
-			printLogEntry(s, args[0], client.LogEntry{Position: position, Value: value})
+			s.result(logEntryOf(args[0], client.LogEntry{Position: position, Value: value}))
 		default:
 			s.out.value(value)
 		}
@@ -187,7 +188,7 @@ func tail(ctx context.Context, s *session, log string, from uint64, follow bool)
 		}
 		err = showAll(ctx, s, page.Entries, func(e client.LogEntry) {
 			if s.json {
-				printLogEntry(s, log, e)
+				s.out.object(logEntryOf(log, e))
 			} else {
 				s.out.line(e.Value)
 			}

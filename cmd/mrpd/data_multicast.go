@@ -25,7 +25,10 @@ standard input is a message, empty ones too, and they keep their order.`,
 		}
 		acknowledge := func(seq uint64) {
 			if s.json {
-				s.out.printf(`{"group":%d,"seq":%d}`+"\n", group, seq)
+				s.result(struct {
+					Group uint32 `json:"group"`
+					Seq   uint64 `json:"seq"`
+				}{group, seq})
 			} else {
 				s.out.printf("group %d seq %d\n", group, seq)
 			}

@@ -28,6 +28,7 @@ func clientCommand(cmd *cobra.Command, body func(ctx context.Context, s *session
 	addrs := cmd.Flags().String("addr", "127.0.0.1:7201", "client addresses of some nodes, as `HOST:PORT[,…]`")
 	cmd.Flags().DurationVar(&s.timeout, "timeout", 10*time.Second, "time limit of each request")
 	cmd.Flags().BoolVar(&s.json, "json", false, "print JSON, one object a line")
+	after := cmd.Flags().String("after", "", "order this after `POSITION`: a causal_position or a cursor, as --json prints them")
 	tlsFlags(cmd, &s.config.TLS)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if s.timeout <= 0 {
@@ -50,6 +51,9 @@ func clientCommand(cmd *cobra.Command, body func(ctx context.Context, s *session
 			return usageError("--addr: %w", err)
 		}
 		defer s.Close()
+		if err := s.follow(cmd.Context(), *after); err != nil {
+			return err
+		}
 		s.out = newOutput(cmd)
 		if err := body(cmd.Context(), s, args); err != nil {
 			return err

@@ -22,6 +22,15 @@ func (s *Service) Deliver(ctx context.Context, d Deliver) (Page, error) {
 		return Page{}, invalid("a page's limits and its wait cannot be negative")
 	}
 	p := s.newPager(d)
+	page, err := s.read(ctx, d, p)
+	if err != nil {
+		return Page{}, err
+	}
+	return page, s.host.Show(ctx, p.last)
+}
+
+// read has p gather the page that d asks for.
+func (s *Service) read(ctx context.Context, d Deliver, p *Pager) (Page, error) {
 	if d.Until != "" {
 		until, err := s.parse(d.Until)
 		if err != nil {

@@ -20,7 +20,8 @@ type Pager struct {
 	scheme
 	page            Page
 	at              cursor
-	fresh           bool // it starts at the oldest message, whichever that is
+	last            merge.Position // of the page's last message
+	fresh           bool           // it starts at the oldest message, whichever that is
 	until           *cursor
 	messages, bytes int // the room left
 }
@@ -64,7 +65,7 @@ func (p *Pager) Add(at merge.Position, e *paxos.Entry) bool {
 		if p.bytes -= max(messageOverhead, len(text)) + len(data); p.bytes < 0 && len(p.page.Messages) > 0 {
 			return false
 		}
-		p.at = next
+		p.at, p.last = next, at
 		p.page.Messages = append(p.page.Messages, Message{at.Ring, seq, text, data})
 		if p.messages--; p.messages == 0 {
 			return false

@@ -2,6 +2,7 @@ package group
 
 import (
 	"slices"
+	"sync/atomic"
 	"unicode/utf8"
 
 	"github.com/mrpd/mrpd/internal/base/fault"
@@ -16,11 +17,12 @@ type Service struct {
 	self topology.NodeID
 	host *ring.Host
 	scheme
+	stamp atomic.Pointer[stamp] // the last from Position
 }
 
 // NewService returns the Service for a node's rings.
 func NewService(self topology.NodeID, clusterID string, host *ring.Host) *Service {
-	return &Service{self, host, newScheme(host.Order(), clusterID)}
+	return &Service{self: self, host: host, scheme: newScheme(host.Order(), clusterID)}
 }
 
 // Multicast queues m, whose bytes must not change afterwards. Multicasts to one

@@ -45,6 +45,7 @@ type Core struct {
 	election     election
 	coordinating *coordination // set while this member is the coordinator
 	proposer     proposer
+	after        merge.Position // from OrderAfter
 	skips        skips
 	syncs        syncs
 }

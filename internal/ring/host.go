@@ -22,6 +22,7 @@ import (
 
 	"github.com/mrpd/mrpd/internal/base"
 	"github.com/mrpd/mrpd/internal/base/fault"
+	"github.com/mrpd/mrpd/internal/causal"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/paxos"
@@ -35,6 +36,8 @@ const (
 	channelRead  transport.Channel = 2
 	channelRoom  transport.Channel = 3
 	channelPulse transport.Channel = 4
+
+	channelSlotTime transport.Channel = 7
 )
 
 const maxReads = 8 // from storage at once, of at most a page each; as many again for repairs
@@ -74,6 +77,9 @@ type Host struct {
 	cache     cache
 	elections elections
 
+	causal    *causal.Tracker
+	inquiries chan struct{} // a semaphore, for inquire
+
 	alive    atomic.Pointer[map[topology.NodeID]bool] // as SetAlive was last told
 	furthest atomic.Uint64                            // the highest slot that any ring has reached
 
@@ -106,6 +112,7 @@ func Open(cfg Config) (*Host, error) {
 	h := &Host{cfg: cfg, started: time.Now(), logs: map[topology.RingID]*acceptor{}, sweep: make(chan struct{}, 1)}
 	h.reads, h.repairs = make(chan struct{}, maxReads), make(chan struct{}, maxReads)
 	h.oldReaders = make(chan struct{}, cfg.OldReaders)
+	h.causal, h.inquiries = causal.NewTracker(cfg.Cluster.Merge), make(chan struct{}, maxInquiries)
 	h.ctx, h.stop = context.WithCancel(context.Background())
 	h.passes.gather = make(chan struct{}, 1)
 	h.pulses.process, h.pulses.heard = rand.Uint64(), paxos.NewPulses(cfg.Tuning)
@@ -121,6 +128,7 @@ func Open(cfg Config) (*Host, error) {
 	cfg.Transport.AroundMessages(h.Pass)
 	cfg.Transport.Handle(channelPaxos, h.receive)
 	cfg.Transport.HandleCall(channelRead, h.serveRead)
+	cfg.Transport.HandleCall(channelSlotTime, h.serveSlotTime)
 	cfg.Transport.Handle(channelRoom, h.receiveRooms)
 	cfg.Transport.Handle(channelPulse, h.receivePulse)
 	h.wg.Go(h.gatherer)

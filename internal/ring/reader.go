@@ -1,6 +1,11 @@
 package ring
 
-import "context"
+import (
+	"context"
+
+	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/paxos"
+)
 
 // A Reader is a Merge of some of this node's rings, which tell it when they move on.
 type Reader struct {
@@ -28,6 +33,9 @@ func (h *Host) newReader(starts []Start, pageBytes int, source func(*Reader, *Ri
 		if err != nil {
 			return nil, err
 		}
+		if r.Spec().Service != "" { // the replica has loaded a checkpoint that reaches this far
+			h.causal.Raise(merge.Position{Slot: s.After, Ring: s.Ring})
+		}
 		rd.sources = append(rd.sources, source(rd, r))
 	}
 	rd.Merge = NewMerge(h.Order(), rd.sources, starts, pageBytes)
@@ -37,6 +45,16 @@ func (h *Host) newReader(starts []Start, pageBytes int, source func(*Reader, *Ri
 	rd.pair(1)
 	h.readers.Store(rd, nil)
 	return rd, nil
+}
+
+// Next is Merge.Next. A replica may answer with a batch at any time once it has it, so the
+// node's causal mark takes it in here. A group's batches wait for Host.Show.
+func (rd *Reader) Next(ctx context.Context) (at merge.Position, e paxos.Entry, ok bool, err error) {
+	at, e, ok, err = rd.Merge.Next(ctx)
+	if ok && rd.sources[0].Spec().Service != "" {
+		rd.host.causal.Raise(at)
+	}
+	return at, e, ok, err
 }
 
 // Close releases the Reader. It is called once.

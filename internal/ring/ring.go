@@ -122,6 +122,8 @@ func (r *Ring) stopOnPanic() {
 }
 
 func (r *Ring) carryOut(out paxos.Output) {
+	progress := r.core.Progress()
+	r.track(&progress) // before any result, whose reply must carry a position that covers it
 	for _, e := range out.Messages {
 		r.send(e.To, e.Message)
 	}
@@ -263,6 +265,10 @@ func (r *Ring) propose(run paxos.Run, done func(paxos.Verdict, error)) error {
 	return r.request(func(c *paxos.Core) error {
 		if run.Kind == paxos.Deliver && r.memoryFull() {
 			return fault.New(fault.ErrOverloaded, "ring %d: its log in memory is full until the replicas checkpoint", r.id)
+		}
+		c.OrderAfter(r.host.causal.Mark())
+		if spec := r.Spec(); spec.Lead > 0 && spec.Service == "" && run.Kind == paxos.Deliver {
+			return c.Propose(run, r.afterLead(done))
 		}
 		return c.Propose(run, done)
 	})

@@ -296,10 +296,12 @@ func (p *TxnKind) Value() (driver.Value, error) {
 //   - Message
 //   - Denied: True if the client's certificate lacks the role that is needed, or it does not use TLS and must.
 //   - WrongCluster: True if a ping on this connection has named another cluster than the node's. Other nodes may serve the request.
+//   - BadPosition: True if the request's after is damaged, from another cluster, or has never been reached.
 type InvalidRequest struct {
 	Message      string `thrift:"message,1" db:"message" json:"message"`
 	Denied       *bool  `thrift:"denied,2" db:"denied" json:"denied,omitempty"`
 	WrongCluster *bool  `thrift:"wrong_cluster,3" db:"wrong_cluster" json:"wrong_cluster,omitempty"`
+	BadPosition  *bool  `thrift:"bad_position,4" db:"bad_position" json:"bad_position,omitempty"`
 }
 
 func NewInvalidRequest() *InvalidRequest {
@@ -327,12 +329,25 @@ func (p *InvalidRequest) GetWrongCluster() bool {
 	}
 	return *p.WrongCluster
 }
+
+var InvalidRequest_BadPosition_DEFAULT bool
+
+func (p *InvalidRequest) GetBadPosition() bool {
+	if !p.IsSetBadPosition() {
+		return InvalidRequest_BadPosition_DEFAULT
+	}
+	return *p.BadPosition
+}
 func (p *InvalidRequest) IsSetDenied() bool {
 	return p.Denied != nil
 }
 
 func (p *InvalidRequest) IsSetWrongCluster() bool {
 	return p.WrongCluster != nil
+}
+
+func (p *InvalidRequest) IsSetBadPosition() bool {
+	return p.BadPosition != nil
 }
 
 func (p *InvalidRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
@@ -372,6 +387,16 @@ func (p *InvalidRequest) Read(ctx context.Context, iprot thrift.TProtocol) error
 		case 3:
 			if fieldTypeId == thrift.BOOL {
 				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField4(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -421,6 +446,15 @@ func (p *InvalidRequest) ReadField3(ctx context.Context, iprot thrift.TProtocol)
 	return nil
 }
 
+func (p *InvalidRequest) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 4: ", err)
+	} else {
+		p.BadPosition = &v
+	}
+	return nil
+}
+
 func (p *InvalidRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "InvalidRequest"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -433,6 +467,9 @@ func (p *InvalidRequest) Write(ctx context.Context, oprot thrift.TProtocol) erro
 			return err
 		}
 		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -488,6 +525,21 @@ func (p *InvalidRequest) writeField3(ctx context.Context, oprot thrift.TProtocol
 	return err
 }
 
+func (p *InvalidRequest) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetBadPosition() {
+		if err := oprot.WriteFieldBegin(ctx, "bad_position", thrift.BOOL, 4); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:bad_position: ", p), err)
+		}
+		if err := oprot.WriteBool(ctx, bool(*p.BadPosition)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.bad_position (4) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 4:bad_position: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *InvalidRequest) Equals(other *InvalidRequest) bool {
 	if p == other {
 		return true
@@ -510,6 +562,14 @@ func (p *InvalidRequest) Equals(other *InvalidRequest) bool {
 			return false
 		}
 		if (*p.WrongCluster) != (*other.WrongCluster) {
+			return false
+		}
+	}
+	if p.BadPosition != other.BadPosition {
+		if p.BadPosition == nil || other.BadPosition == nil {
+			return false
+		}
+		if (*p.BadPosition) != (*other.BadPosition) {
 			return false
 		}
 	}
@@ -1211,10 +1271,13 @@ var _ thrift.TException = (*Trimmed)(nil)
 //   - Message
 //   - Group
 //   - Expected: The number that must come next; 1 if the group does not know the sender.
+//   - CausalPosition
 type OutOfOrder struct {
 	Message  string `thrift:"message,1" db:"message" json:"message"`
 	Group    int32  `thrift:"group,2" db:"group" json:"group"`
 	Expected int64  `thrift:"expected,3" db:"expected" json:"expected"`
+	// unused fields # 4 to 99
+	CausalPosition *string `thrift:"causal_position,100" db:"causal_position" json:"causal_position,omitempty"`
 }
 
 func NewOutOfOrder() *OutOfOrder {
@@ -1232,6 +1295,19 @@ func (p *OutOfOrder) GetGroup() int32 {
 func (p *OutOfOrder) GetExpected() int64 {
 	return p.Expected
 }
+
+var OutOfOrder_CausalPosition_DEFAULT string
+
+func (p *OutOfOrder) GetCausalPosition() string {
+	if !p.IsSetCausalPosition() {
+		return OutOfOrder_CausalPosition_DEFAULT
+	}
+	return *p.CausalPosition
+}
+func (p *OutOfOrder) IsSetCausalPosition() bool {
+	return p.CausalPosition != nil
+}
+
 func (p *OutOfOrder) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -1269,6 +1345,16 @@ func (p *OutOfOrder) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 3:
 			if fieldTypeId == thrift.I64 {
 				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -1318,6 +1404,15 @@ func (p *OutOfOrder) ReadField3(ctx context.Context, iprot thrift.TProtocol) err
 	return nil
 }
 
+func (p *OutOfOrder) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.CausalPosition = &v
+	}
+	return nil
+}
+
 func (p *OutOfOrder) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "OutOfOrder"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -1330,6 +1425,9 @@ func (p *OutOfOrder) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -1381,6 +1479,21 @@ func (p *OutOfOrder) writeField3(ctx context.Context, oprot thrift.TProtocol) (e
 	return err
 }
 
+func (p *OutOfOrder) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetCausalPosition() {
+		if err := oprot.WriteFieldBegin(ctx, "causal_position", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:causal_position: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.CausalPosition)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.causal_position (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:causal_position: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *OutOfOrder) Equals(other *OutOfOrder) bool {
 	if p == other {
 		return true
@@ -1395,6 +1508,14 @@ func (p *OutOfOrder) Equals(other *OutOfOrder) bool {
 	}
 	if p.Expected != other.Expected {
 		return false
+	}
+	if p.CausalPosition != other.CausalPosition {
+		if p.CausalPosition == nil || other.CausalPosition == nil {
+			return false
+		}
+		if (*p.CausalPosition) != (*other.CausalPosition) {
+			return false
+		}
 	}
 	return true
 }
@@ -1427,6 +1548,7 @@ var _ thrift.TException = (*OutOfOrder)(nil)
 //   - EndPosition
 //   - OldestRevision: COMPACTED: the oldest revision that can be read.
 //   - Operation: A txn with all_or_nothing: the index of the operation that was refused.
+//   - CausalPosition
 type Refused struct {
 	Message        string `thrift:"message,1" db:"message" json:"message"`
 	Reason         Reason `thrift:"reason,2" db:"reason" json:"reason"`
@@ -1436,6 +1558,8 @@ type Refused struct {
 	EndPosition    int64  `thrift:"end_position,6" db:"end_position" json:"end_position"`
 	OldestRevision int64  `thrift:"oldest_revision,7" db:"oldest_revision" json:"oldest_revision"`
 	Operation      int32  `thrift:"operation,8" db:"operation" json:"operation"`
+	// unused fields # 9 to 99
+	CausalPosition *string `thrift:"causal_position,100" db:"causal_position" json:"causal_position,omitempty"`
 }
 
 func NewRefused() *Refused {
@@ -1473,6 +1597,19 @@ func (p *Refused) GetOldestRevision() int64 {
 func (p *Refused) GetOperation() int32 {
 	return p.Operation
 }
+
+var Refused_CausalPosition_DEFAULT string
+
+func (p *Refused) GetCausalPosition() string {
+	if !p.IsSetCausalPosition() {
+		return Refused_CausalPosition_DEFAULT
+	}
+	return *p.CausalPosition
+}
+func (p *Refused) IsSetCausalPosition() bool {
+	return p.CausalPosition != nil
+}
+
 func (p *Refused) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -1560,6 +1697,16 @@ func (p *Refused) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 8:
 			if fieldTypeId == thrift.I32 {
 				if err := p.ReadField8(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -1655,6 +1802,15 @@ func (p *Refused) ReadField8(ctx context.Context, iprot thrift.TProtocol) error 
 	return nil
 }
 
+func (p *Refused) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.CausalPosition = &v
+	}
+	return nil
+}
+
 func (p *Refused) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "Refused"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -1682,6 +1838,9 @@ func (p *Refused) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField8(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -1798,6 +1957,21 @@ func (p *Refused) writeField8(ctx context.Context, oprot thrift.TProtocol) (err 
 	return err
 }
 
+func (p *Refused) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetCausalPosition() {
+		if err := oprot.WriteFieldBegin(ctx, "causal_position", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:causal_position: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.CausalPosition)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.causal_position (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:causal_position: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *Refused) Equals(other *Refused) bool {
 	if p == other {
 		return true
@@ -1827,6 +2001,14 @@ func (p *Refused) Equals(other *Refused) bool {
 	}
 	if p.Operation != other.Operation {
 		return false
+	}
+	if p.CausalPosition != other.CausalPosition {
+		if p.CausalPosition == nil || other.CausalPosition == nil {
+			return false
+		}
+		if (*p.CausalPosition) != (*other.CausalPosition) {
+			return false
+		}
 	}
 	return true
 }
@@ -1975,8 +2157,11 @@ var _ thrift.TException = (*SessionExpired)(nil)
 //
 // Attributes:
 //   - Message
+//   - CausalPosition
 type ResultGone struct {
 	Message string `thrift:"message,1" db:"message" json:"message"`
+	// unused fields # 2 to 99
+	CausalPosition *string `thrift:"causal_position,100" db:"causal_position" json:"causal_position,omitempty"`
 }
 
 func NewResultGone() *ResultGone {
@@ -1986,6 +2171,19 @@ func NewResultGone() *ResultGone {
 func (p *ResultGone) GetMessage() string {
 	return p.Message
 }
+
+var ResultGone_CausalPosition_DEFAULT string
+
+func (p *ResultGone) GetCausalPosition() string {
+	if !p.IsSetCausalPosition() {
+		return ResultGone_CausalPosition_DEFAULT
+	}
+	return *p.CausalPosition
+}
+func (p *ResultGone) IsSetCausalPosition() bool {
+	return p.CausalPosition != nil
+}
+
 func (p *ResultGone) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -2003,6 +2201,16 @@ func (p *ResultGone) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 1:
 			if fieldTypeId == thrift.STRING {
 				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -2034,12 +2242,24 @@ func (p *ResultGone) ReadField1(ctx context.Context, iprot thrift.TProtocol) err
 	return nil
 }
 
+func (p *ResultGone) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.CausalPosition = &v
+	}
+	return nil
+}
+
 func (p *ResultGone) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "ResultGone"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
 	}
 	if p != nil {
 		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -2065,6 +2285,21 @@ func (p *ResultGone) writeField1(ctx context.Context, oprot thrift.TProtocol) (e
 	return err
 }
 
+func (p *ResultGone) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetCausalPosition() {
+		if err := oprot.WriteFieldBegin(ctx, "causal_position", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:causal_position: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.CausalPosition)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.causal_position (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:causal_position: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *ResultGone) Equals(other *ResultGone) bool {
 	if p == other {
 		return true
@@ -2073,6 +2308,14 @@ func (p *ResultGone) Equals(other *ResultGone) bool {
 	}
 	if p.Message != other.Message {
 		return false
+	}
+	if p.CausalPosition != other.CausalPosition {
+		if p.CausalPosition == nil || other.CausalPosition == nil {
+			return false
+		}
+		if (*p.CausalPosition) != (*other.CausalPosition) {
+			return false
+		}
 	}
 	return true
 }
@@ -2107,11 +2350,14 @@ var _ thrift.TException = (*ResultGone)(nil)
 //   - Number: A sender numbers its messages to each group 1, 2, 3 and so on. This is the
 //
 // number of the first message here. To retry, send the very same batch.
+//   - After
 type MulticastRequest struct {
 	Group    int32    `thrift:"group,1" db:"group" json:"group"`
 	Messages [][]byte `thrift:"messages,2" db:"messages" json:"messages"`
 	Sender   string   `thrift:"sender,3" db:"sender" json:"sender"`
 	Number   int64    `thrift:"number,4" db:"number" json:"number"`
+	// unused fields # 5 to 99
+	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
 }
 
 func NewMulticastRequest() *MulticastRequest {
@@ -2133,6 +2379,19 @@ func (p *MulticastRequest) GetSender() string {
 func (p *MulticastRequest) GetNumber() int64 {
 	return p.Number
 }
+
+var MulticastRequest_After_DEFAULT string
+
+func (p *MulticastRequest) GetAfter() string {
+	if !p.IsSetAfter() {
+		return MulticastRequest_After_DEFAULT
+	}
+	return *p.After
+}
+func (p *MulticastRequest) IsSetAfter() bool {
+	return p.After != nil
+}
+
 func (p *MulticastRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -2180,6 +2439,16 @@ func (p *MulticastRequest) Read(ctx context.Context, iprot thrift.TProtocol) err
 		case 4:
 			if fieldTypeId == thrift.I64 {
 				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -2251,6 +2520,15 @@ func (p *MulticastRequest) ReadField4(ctx context.Context, iprot thrift.TProtoco
 	return nil
 }
 
+func (p *MulticastRequest) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.After = &v
+	}
+	return nil
+}
+
 func (p *MulticastRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "MulticastRequest"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -2266,6 +2544,9 @@ func (p *MulticastRequest) Write(ctx context.Context, oprot thrift.TProtocol) er
 			return err
 		}
 		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -2338,6 +2619,21 @@ func (p *MulticastRequest) writeField4(ctx context.Context, oprot thrift.TProtoc
 	return err
 }
 
+func (p *MulticastRequest) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetAfter() {
+		if err := oprot.WriteFieldBegin(ctx, "after", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:after: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.After)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.after (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:after: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *MulticastRequest) Equals(other *MulticastRequest) bool {
 	if p == other {
 		return true
@@ -2362,6 +2658,14 @@ func (p *MulticastRequest) Equals(other *MulticastRequest) bool {
 	if p.Number != other.Number {
 		return false
 	}
+	if p.After != other.After {
+		if p.After == nil || other.After == nil {
+			return false
+		}
+		if (*p.After) != (*other.After) {
+			return false
+		}
+	}
 	return true
 }
 
@@ -2377,9 +2681,12 @@ func (p *MulticastRequest) String() string {
 //
 // for a duplicate older than the sender's last 32 batches.
 //   - Duplicate: An earlier attempt had ordered the batch. This one added nothing.
+//   - CausalPosition
 type MulticastResponse struct {
 	Seq       int64 `thrift:"seq,1" db:"seq" json:"seq"`
 	Duplicate bool  `thrift:"duplicate,2" db:"duplicate" json:"duplicate"`
+	// unused fields # 3 to 99
+	CausalPosition *string `thrift:"causal_position,100" db:"causal_position" json:"causal_position,omitempty"`
 }
 
 func NewMulticastResponse() *MulticastResponse {
@@ -2393,6 +2700,19 @@ func (p *MulticastResponse) GetSeq() int64 {
 func (p *MulticastResponse) GetDuplicate() bool {
 	return p.Duplicate
 }
+
+var MulticastResponse_CausalPosition_DEFAULT string
+
+func (p *MulticastResponse) GetCausalPosition() string {
+	if !p.IsSetCausalPosition() {
+		return MulticastResponse_CausalPosition_DEFAULT
+	}
+	return *p.CausalPosition
+}
+func (p *MulticastResponse) IsSetCausalPosition() bool {
+	return p.CausalPosition != nil
+}
+
 func (p *MulticastResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -2420,6 +2740,16 @@ func (p *MulticastResponse) Read(ctx context.Context, iprot thrift.TProtocol) er
 		case 2:
 			if fieldTypeId == thrift.BOOL {
 				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -2460,6 +2790,15 @@ func (p *MulticastResponse) ReadField2(ctx context.Context, iprot thrift.TProtoc
 	return nil
 }
 
+func (p *MulticastResponse) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.CausalPosition = &v
+	}
+	return nil
+}
+
 func (p *MulticastResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "MulticastResponse"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -2469,6 +2808,9 @@ func (p *MulticastResponse) Write(ctx context.Context, oprot thrift.TProtocol) e
 			return err
 		}
 		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -2507,6 +2849,21 @@ func (p *MulticastResponse) writeField2(ctx context.Context, oprot thrift.TProto
 	return err
 }
 
+func (p *MulticastResponse) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetCausalPosition() {
+		if err := oprot.WriteFieldBegin(ctx, "causal_position", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:causal_position: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.CausalPosition)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.causal_position (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:causal_position: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *MulticastResponse) Equals(other *MulticastResponse) bool {
 	if p == other {
 		return true
@@ -2518,6 +2875,14 @@ func (p *MulticastResponse) Equals(other *MulticastResponse) bool {
 	}
 	if p.Duplicate != other.Duplicate {
 		return false
+	}
+	if p.CausalPosition != other.CausalPosition {
+		if p.CausalPosition == nil || other.CausalPosition == nil {
+			return false
+		}
+		if (*p.CausalPosition) != (*other.CausalPosition) {
+			return false
+		}
 	}
 	return true
 }
@@ -2541,6 +2906,7 @@ func (p *MulticastResponse) String() string {
 //   - MaxMessages: 0 for the most, 65,536.
 //   - MaxBytes: 0 for the most, 4 MiB. A first message is returned even if it is larger.
 //   - WaitMs: How long to wait for a first message, up to 60,000.
+//   - After
 type DeliverRequest struct {
 	Groups      []int32 `thrift:"groups,1" db:"groups" json:"groups"`
 	Cursor      string  `thrift:"cursor,2" db:"cursor" json:"cursor"`
@@ -2549,6 +2915,8 @@ type DeliverRequest struct {
 	MaxMessages int32   `thrift:"max_messages,5" db:"max_messages" json:"max_messages"`
 	MaxBytes    int32   `thrift:"max_bytes,6" db:"max_bytes" json:"max_bytes"`
 	WaitMs      int32   `thrift:"wait_ms,7" db:"wait_ms" json:"wait_ms"`
+	// unused fields # 8 to 99
+	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
 }
 
 func NewDeliverRequest() *DeliverRequest {
@@ -2582,6 +2950,19 @@ func (p *DeliverRequest) GetMaxBytes() int32 {
 func (p *DeliverRequest) GetWaitMs() int32 {
 	return p.WaitMs
 }
+
+var DeliverRequest_After_DEFAULT string
+
+func (p *DeliverRequest) GetAfter() string {
+	if !p.IsSetAfter() {
+		return DeliverRequest_After_DEFAULT
+	}
+	return *p.After
+}
+func (p *DeliverRequest) IsSetAfter() bool {
+	return p.After != nil
+}
+
 func (p *DeliverRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -2659,6 +3040,16 @@ func (p *DeliverRequest) Read(ctx context.Context, iprot thrift.TProtocol) error
 		case 7:
 			if fieldTypeId == thrift.I32 {
 				if err := p.ReadField7(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -2757,6 +3148,15 @@ func (p *DeliverRequest) ReadField7(ctx context.Context, iprot thrift.TProtocol)
 	return nil
 }
 
+func (p *DeliverRequest) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.After = &v
+	}
+	return nil
+}
+
 func (p *DeliverRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "DeliverRequest"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -2781,6 +3181,9 @@ func (p *DeliverRequest) Write(ctx context.Context, oprot thrift.TProtocol) erro
 			return err
 		}
 		if err := p.writeField7(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -2892,6 +3295,21 @@ func (p *DeliverRequest) writeField7(ctx context.Context, oprot thrift.TProtocol
 	return err
 }
 
+func (p *DeliverRequest) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetAfter() {
+		if err := oprot.WriteFieldBegin(ctx, "after", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:after: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.After)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.after (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:after: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *DeliverRequest) Equals(other *DeliverRequest) bool {
 	if p == other {
 		return true
@@ -2924,6 +3342,14 @@ func (p *DeliverRequest) Equals(other *DeliverRequest) bool {
 	}
 	if p.WaitMs != other.WaitMs {
 		return false
+	}
+	if p.After != other.After {
+		if p.After == nil || other.After == nil {
+			return false
+		}
+		if (*p.After) != (*other.After) {
+			return false
+		}
 	}
 	return true
 }
@@ -3182,10 +3608,13 @@ func (p *Delivery) String() string {
 //   - Messages: May be fewer than there are: only done says that the end is reached.
 //   - Cursor: For the next request. Set even if there are no messages.
 //   - Done: Every message up to until_cursor has been returned.
+//   - CausalPosition
 type DeliverResponse struct {
 	Messages []*Delivery `thrift:"messages,1" db:"messages" json:"messages"`
 	Cursor   string      `thrift:"cursor,2" db:"cursor" json:"cursor"`
 	Done     bool        `thrift:"done,3" db:"done" json:"done"`
+	// unused fields # 4 to 99
+	CausalPosition *string `thrift:"causal_position,100" db:"causal_position" json:"causal_position,omitempty"`
 }
 
 func NewDeliverResponse() *DeliverResponse {
@@ -3203,6 +3632,19 @@ func (p *DeliverResponse) GetCursor() string {
 func (p *DeliverResponse) GetDone() bool {
 	return p.Done
 }
+
+var DeliverResponse_CausalPosition_DEFAULT string
+
+func (p *DeliverResponse) GetCausalPosition() string {
+	if !p.IsSetCausalPosition() {
+		return DeliverResponse_CausalPosition_DEFAULT
+	}
+	return *p.CausalPosition
+}
+func (p *DeliverResponse) IsSetCausalPosition() bool {
+	return p.CausalPosition != nil
+}
+
 func (p *DeliverResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -3240,6 +3682,16 @@ func (p *DeliverResponse) Read(ctx context.Context, iprot thrift.TProtocol) erro
 		case 3:
 			if fieldTypeId == thrift.BOOL {
 				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -3300,6 +3752,15 @@ func (p *DeliverResponse) ReadField3(ctx context.Context, iprot thrift.TProtocol
 	return nil
 }
 
+func (p *DeliverResponse) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.CausalPosition = &v
+	}
+	return nil
+}
+
 func (p *DeliverResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "DeliverResponse"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -3312,6 +3773,9 @@ func (p *DeliverResponse) Write(ctx context.Context, oprot thrift.TProtocol) err
 			return err
 		}
 		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -3371,6 +3835,21 @@ func (p *DeliverResponse) writeField3(ctx context.Context, oprot thrift.TProtoco
 	return err
 }
 
+func (p *DeliverResponse) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetCausalPosition() {
+		if err := oprot.WriteFieldBegin(ctx, "causal_position", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:causal_position: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.CausalPosition)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.causal_position (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:causal_position: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *DeliverResponse) Equals(other *DeliverResponse) bool {
 	if p == other {
 		return true
@@ -3392,6 +3871,14 @@ func (p *DeliverResponse) Equals(other *DeliverResponse) bool {
 	if p.Done != other.Done {
 		return false
 	}
+	if p.CausalPosition != other.CausalPosition {
+		if p.CausalPosition == nil || other.CausalPosition == nil {
+			return false
+		}
+		if (*p.CausalPosition) != (*other.CausalPosition) {
+			return false
+		}
+	}
 	return true
 }
 
@@ -3405,9 +3892,12 @@ func (p *DeliverResponse) String() string {
 // Attributes:
 //   - Groups
 //   - Subscriber: If groups is empty, this subscriber's subscription names them.
+//   - After
 type EndCursorRequest struct {
 	Groups     []int32 `thrift:"groups,1" db:"groups" json:"groups"`
 	Subscriber string  `thrift:"subscriber,2" db:"subscriber" json:"subscriber"`
+	// unused fields # 3 to 99
+	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
 }
 
 func NewEndCursorRequest() *EndCursorRequest {
@@ -3421,6 +3911,19 @@ func (p *EndCursorRequest) GetGroups() []int32 {
 func (p *EndCursorRequest) GetSubscriber() string {
 	return p.Subscriber
 }
+
+var EndCursorRequest_After_DEFAULT string
+
+func (p *EndCursorRequest) GetAfter() string {
+	if !p.IsSetAfter() {
+		return EndCursorRequest_After_DEFAULT
+	}
+	return *p.After
+}
+func (p *EndCursorRequest) IsSetAfter() bool {
+	return p.After != nil
+}
+
 func (p *EndCursorRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -3448,6 +3951,16 @@ func (p *EndCursorRequest) Read(ctx context.Context, iprot thrift.TProtocol) err
 		case 2:
 			if fieldTypeId == thrift.STRING {
 				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -3501,6 +4014,15 @@ func (p *EndCursorRequest) ReadField2(ctx context.Context, iprot thrift.TProtoco
 	return nil
 }
 
+func (p *EndCursorRequest) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.After = &v
+	}
+	return nil
+}
+
 func (p *EndCursorRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "EndCursorRequest"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -3510,6 +4032,9 @@ func (p *EndCursorRequest) Write(ctx context.Context, oprot thrift.TProtocol) er
 			return err
 		}
 		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -3556,6 +4081,21 @@ func (p *EndCursorRequest) writeField2(ctx context.Context, oprot thrift.TProtoc
 	return err
 }
 
+func (p *EndCursorRequest) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetAfter() {
+		if err := oprot.WriteFieldBegin(ctx, "after", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:after: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.After)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.after (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:after: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *EndCursorRequest) Equals(other *EndCursorRequest) bool {
 	if p == other {
 		return true
@@ -3574,6 +4114,14 @@ func (p *EndCursorRequest) Equals(other *EndCursorRequest) bool {
 	if p.Subscriber != other.Subscriber {
 		return false
 	}
+	if p.After != other.After {
+		if p.After == nil || other.After == nil {
+			return false
+		}
+		if (*p.After) != (*other.After) {
+			return false
+		}
+	}
 	return true
 }
 
@@ -3586,8 +4134,11 @@ func (p *EndCursorRequest) String() string {
 
 // Attributes:
 //   - Cursor
+//   - CausalPosition
 type EndCursorResponse struct {
 	Cursor string `thrift:"cursor,1" db:"cursor" json:"cursor"`
+	// unused fields # 2 to 99
+	CausalPosition *string `thrift:"causal_position,100" db:"causal_position" json:"causal_position,omitempty"`
 }
 
 func NewEndCursorResponse() *EndCursorResponse {
@@ -3597,6 +4148,19 @@ func NewEndCursorResponse() *EndCursorResponse {
 func (p *EndCursorResponse) GetCursor() string {
 	return p.Cursor
 }
+
+var EndCursorResponse_CausalPosition_DEFAULT string
+
+func (p *EndCursorResponse) GetCausalPosition() string {
+	if !p.IsSetCausalPosition() {
+		return EndCursorResponse_CausalPosition_DEFAULT
+	}
+	return *p.CausalPosition
+}
+func (p *EndCursorResponse) IsSetCausalPosition() bool {
+	return p.CausalPosition != nil
+}
+
 func (p *EndCursorResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -3614,6 +4178,16 @@ func (p *EndCursorResponse) Read(ctx context.Context, iprot thrift.TProtocol) er
 		case 1:
 			if fieldTypeId == thrift.STRING {
 				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -3645,12 +4219,24 @@ func (p *EndCursorResponse) ReadField1(ctx context.Context, iprot thrift.TProtoc
 	return nil
 }
 
+func (p *EndCursorResponse) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.CausalPosition = &v
+	}
+	return nil
+}
+
 func (p *EndCursorResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "EndCursorResponse"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
 	}
 	if p != nil {
 		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -3676,6 +4262,21 @@ func (p *EndCursorResponse) writeField1(ctx context.Context, oprot thrift.TProto
 	return err
 }
 
+func (p *EndCursorResponse) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetCausalPosition() {
+		if err := oprot.WriteFieldBegin(ctx, "causal_position", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:causal_position: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.CausalPosition)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.causal_position (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:causal_position: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *EndCursorResponse) Equals(other *EndCursorResponse) bool {
 	if p == other {
 		return true
@@ -3684,6 +4285,14 @@ func (p *EndCursorResponse) Equals(other *EndCursorResponse) bool {
 	}
 	if p.Cursor != other.Cursor {
 		return false
+	}
+	if p.CausalPosition != other.CausalPosition {
+		if p.CausalPosition == nil || other.CausalPosition == nil {
+			return false
+		}
+		if (*p.CausalPosition) != (*other.CausalPosition) {
+			return false
+		}
 	}
 	return true
 }
@@ -3699,10 +4308,13 @@ func (p *EndCursorResponse) String() string {
 //   - Subscriber: A name of up to 128 bytes.
 //   - Groups: If empty, it is the subscriber's subscription that moves.
 //   - Cursor: If empty, a new subscriber starts at the oldest message kept.
+//   - After
 type AcknowledgeRequest struct {
 	Subscriber string  `thrift:"subscriber,1" db:"subscriber" json:"subscriber"`
 	Groups     []int32 `thrift:"groups,2" db:"groups" json:"groups"`
 	Cursor     string  `thrift:"cursor,3" db:"cursor" json:"cursor"`
+	// unused fields # 4 to 99
+	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
 }
 
 func NewAcknowledgeRequest() *AcknowledgeRequest {
@@ -3720,6 +4332,19 @@ func (p *AcknowledgeRequest) GetGroups() []int32 {
 func (p *AcknowledgeRequest) GetCursor() string {
 	return p.Cursor
 }
+
+var AcknowledgeRequest_After_DEFAULT string
+
+func (p *AcknowledgeRequest) GetAfter() string {
+	if !p.IsSetAfter() {
+		return AcknowledgeRequest_After_DEFAULT
+	}
+	return *p.After
+}
+func (p *AcknowledgeRequest) IsSetAfter() bool {
+	return p.After != nil
+}
+
 func (p *AcknowledgeRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -3757,6 +4382,16 @@ func (p *AcknowledgeRequest) Read(ctx context.Context, iprot thrift.TProtocol) e
 		case 3:
 			if fieldTypeId == thrift.STRING {
 				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -3819,6 +4454,15 @@ func (p *AcknowledgeRequest) ReadField3(ctx context.Context, iprot thrift.TProto
 	return nil
 }
 
+func (p *AcknowledgeRequest) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.After = &v
+	}
+	return nil
+}
+
 func (p *AcknowledgeRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "AcknowledgeRequest"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -3831,6 +4475,9 @@ func (p *AcknowledgeRequest) Write(ctx context.Context, oprot thrift.TProtocol) 
 			return err
 		}
 		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -3890,6 +4537,21 @@ func (p *AcknowledgeRequest) writeField3(ctx context.Context, oprot thrift.TProt
 	return err
 }
 
+func (p *AcknowledgeRequest) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetAfter() {
+		if err := oprot.WriteFieldBegin(ctx, "after", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:after: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.After)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.after (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:after: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *AcknowledgeRequest) Equals(other *AcknowledgeRequest) bool {
 	if p == other {
 		return true
@@ -3911,6 +4573,14 @@ func (p *AcknowledgeRequest) Equals(other *AcknowledgeRequest) bool {
 	if p.Cursor != other.Cursor {
 		return false
 	}
+	if p.After != other.After {
+		if p.After == nil || other.After == nil {
+			return false
+		}
+		if (*p.After) != (*other.After) {
+			return false
+		}
+	}
 	return true
 }
 
@@ -3921,11 +4591,27 @@ func (p *AcknowledgeRequest) String() string {
 	return fmt.Sprintf("AcknowledgeRequest(%+v)", *p)
 }
 
+// Attributes:
+//   - CausalPosition
 type AcknowledgeResponse struct {
+	// unused fields # 1 to 99
+	CausalPosition *string `thrift:"causal_position,100" db:"causal_position" json:"causal_position,omitempty"`
 }
 
 func NewAcknowledgeResponse() *AcknowledgeResponse {
 	return &AcknowledgeResponse{}
+}
+
+var AcknowledgeResponse_CausalPosition_DEFAULT string
+
+func (p *AcknowledgeResponse) GetCausalPosition() string {
+	if !p.IsSetCausalPosition() {
+		return AcknowledgeResponse_CausalPosition_DEFAULT
+	}
+	return *p.CausalPosition
+}
+func (p *AcknowledgeResponse) IsSetCausalPosition() bool {
+	return p.CausalPosition != nil
 }
 
 func (p *AcknowledgeResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
@@ -3941,8 +4627,21 @@ func (p *AcknowledgeResponse) Read(ctx context.Context, iprot thrift.TProtocol) 
 		if fieldTypeId == thrift.STOP {
 			break
 		}
-		if err := iprot.Skip(ctx, fieldTypeId); err != nil {
-			return err
+		switch fieldId {
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
 		}
 		if err := iprot.ReadFieldEnd(ctx); err != nil {
 			return err
@@ -3954,11 +4653,23 @@ func (p *AcknowledgeResponse) Read(ctx context.Context, iprot thrift.TProtocol) 
 	return nil
 }
 
+func (p *AcknowledgeResponse) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.CausalPosition = &v
+	}
+	return nil
+}
+
 func (p *AcknowledgeResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "AcknowledgeResponse"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
 	}
 	if p != nil {
+		if err := p.writeField100(ctx, oprot); err != nil {
+			return err
+		}
 	}
 	if err := oprot.WriteFieldStop(ctx); err != nil {
 		return thrift.PrependError("write field stop error: ", err)
@@ -3969,11 +4680,34 @@ func (p *AcknowledgeResponse) Write(ctx context.Context, oprot thrift.TProtocol)
 	return nil
 }
 
+func (p *AcknowledgeResponse) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetCausalPosition() {
+		if err := oprot.WriteFieldBegin(ctx, "causal_position", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:causal_position: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.CausalPosition)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.causal_position (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:causal_position: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *AcknowledgeResponse) Equals(other *AcknowledgeResponse) bool {
 	if p == other {
 		return true
 	} else if p == nil || other == nil {
 		return false
+	}
+	if p.CausalPosition != other.CausalPosition {
+		if p.CausalPosition == nil || other.CausalPosition == nil {
+			return false
+		}
+		if (*p.CausalPosition) != (*other.CausalPosition) {
+			return false
+		}
 	}
 	return true
 }
@@ -3988,9 +4722,12 @@ func (p *AcknowledgeResponse) String() string {
 // Attributes:
 //   - Subscriber
 //   - Groups: If empty, every group forgets the subscriber, and its subscription is deleted.
+//   - After
 type UnsubscribeRequest struct {
 	Subscriber string  `thrift:"subscriber,1" db:"subscriber" json:"subscriber"`
 	Groups     []int32 `thrift:"groups,2" db:"groups" json:"groups"`
+	// unused fields # 3 to 99
+	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
 }
 
 func NewUnsubscribeRequest() *UnsubscribeRequest {
@@ -4004,6 +4741,19 @@ func (p *UnsubscribeRequest) GetSubscriber() string {
 func (p *UnsubscribeRequest) GetGroups() []int32 {
 	return p.Groups
 }
+
+var UnsubscribeRequest_After_DEFAULT string
+
+func (p *UnsubscribeRequest) GetAfter() string {
+	if !p.IsSetAfter() {
+		return UnsubscribeRequest_After_DEFAULT
+	}
+	return *p.After
+}
+func (p *UnsubscribeRequest) IsSetAfter() bool {
+	return p.After != nil
+}
+
 func (p *UnsubscribeRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -4031,6 +4781,16 @@ func (p *UnsubscribeRequest) Read(ctx context.Context, iprot thrift.TProtocol) e
 		case 2:
 			if fieldTypeId == thrift.LIST {
 				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -4084,6 +4844,15 @@ func (p *UnsubscribeRequest) ReadField2(ctx context.Context, iprot thrift.TProto
 	return nil
 }
 
+func (p *UnsubscribeRequest) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.After = &v
+	}
+	return nil
+}
+
 func (p *UnsubscribeRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "UnsubscribeRequest"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -4093,6 +4862,9 @@ func (p *UnsubscribeRequest) Write(ctx context.Context, oprot thrift.TProtocol) 
 			return err
 		}
 		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -4139,6 +4911,21 @@ func (p *UnsubscribeRequest) writeField2(ctx context.Context, oprot thrift.TProt
 	return err
 }
 
+func (p *UnsubscribeRequest) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetAfter() {
+		if err := oprot.WriteFieldBegin(ctx, "after", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:after: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.After)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.after (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:after: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *UnsubscribeRequest) Equals(other *UnsubscribeRequest) bool {
 	if p == other {
 		return true
@@ -4157,6 +4944,14 @@ func (p *UnsubscribeRequest) Equals(other *UnsubscribeRequest) bool {
 			return false
 		}
 	}
+	if p.After != other.After {
+		if p.After == nil || other.After == nil {
+			return false
+		}
+		if (*p.After) != (*other.After) {
+			return false
+		}
+	}
 	return true
 }
 
@@ -4167,11 +4962,27 @@ func (p *UnsubscribeRequest) String() string {
 	return fmt.Sprintf("UnsubscribeRequest(%+v)", *p)
 }
 
+// Attributes:
+//   - CausalPosition
 type UnsubscribeResponse struct {
+	// unused fields # 1 to 99
+	CausalPosition *string `thrift:"causal_position,100" db:"causal_position" json:"causal_position,omitempty"`
 }
 
 func NewUnsubscribeResponse() *UnsubscribeResponse {
 	return &UnsubscribeResponse{}
+}
+
+var UnsubscribeResponse_CausalPosition_DEFAULT string
+
+func (p *UnsubscribeResponse) GetCausalPosition() string {
+	if !p.IsSetCausalPosition() {
+		return UnsubscribeResponse_CausalPosition_DEFAULT
+	}
+	return *p.CausalPosition
+}
+func (p *UnsubscribeResponse) IsSetCausalPosition() bool {
+	return p.CausalPosition != nil
 }
 
 func (p *UnsubscribeResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
@@ -4187,8 +4998,21 @@ func (p *UnsubscribeResponse) Read(ctx context.Context, iprot thrift.TProtocol) 
 		if fieldTypeId == thrift.STOP {
 			break
 		}
-		if err := iprot.Skip(ctx, fieldTypeId); err != nil {
-			return err
+		switch fieldId {
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
 		}
 		if err := iprot.ReadFieldEnd(ctx); err != nil {
 			return err
@@ -4200,11 +5024,23 @@ func (p *UnsubscribeResponse) Read(ctx context.Context, iprot thrift.TProtocol) 
 	return nil
 }
 
+func (p *UnsubscribeResponse) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.CausalPosition = &v
+	}
+	return nil
+}
+
 func (p *UnsubscribeResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "UnsubscribeResponse"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
 	}
 	if p != nil {
+		if err := p.writeField100(ctx, oprot); err != nil {
+			return err
+		}
 	}
 	if err := oprot.WriteFieldStop(ctx); err != nil {
 		return thrift.PrependError("write field stop error: ", err)
@@ -4215,11 +5051,34 @@ func (p *UnsubscribeResponse) Write(ctx context.Context, oprot thrift.TProtocol)
 	return nil
 }
 
+func (p *UnsubscribeResponse) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetCausalPosition() {
+		if err := oprot.WriteFieldBegin(ctx, "causal_position", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:causal_position: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.CausalPosition)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.causal_position (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:causal_position: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *UnsubscribeResponse) Equals(other *UnsubscribeResponse) bool {
 	if p == other {
 		return true
 	} else if p == nil || other == nil {
 		return false
+	}
+	if p.CausalPosition != other.CausalPosition {
+		if p.CausalPosition == nil || other.CausalPosition == nil {
+			return false
+		}
+		if (*p.CausalPosition) != (*other.CausalPosition) {
+			return false
+		}
 	}
 	return true
 }
@@ -4235,10 +5094,13 @@ func (p *UnsubscribeResponse) String() string {
 //   - Subscriber
 //   - AddGroups
 //   - DropGroups
+//   - After
 type ChangeSubscriptionRequest struct {
 	Subscriber string  `thrift:"subscriber,1" db:"subscriber" json:"subscriber"`
 	AddGroups  []int32 `thrift:"add_groups,2" db:"add_groups" json:"add_groups"`
 	DropGroups []int32 `thrift:"drop_groups,3" db:"drop_groups" json:"drop_groups"`
+	// unused fields # 4 to 99
+	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
 }
 
 func NewChangeSubscriptionRequest() *ChangeSubscriptionRequest {
@@ -4256,6 +5118,19 @@ func (p *ChangeSubscriptionRequest) GetAddGroups() []int32 {
 func (p *ChangeSubscriptionRequest) GetDropGroups() []int32 {
 	return p.DropGroups
 }
+
+var ChangeSubscriptionRequest_After_DEFAULT string
+
+func (p *ChangeSubscriptionRequest) GetAfter() string {
+	if !p.IsSetAfter() {
+		return ChangeSubscriptionRequest_After_DEFAULT
+	}
+	return *p.After
+}
+func (p *ChangeSubscriptionRequest) IsSetAfter() bool {
+	return p.After != nil
+}
+
 func (p *ChangeSubscriptionRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -4293,6 +5168,16 @@ func (p *ChangeSubscriptionRequest) Read(ctx context.Context, iprot thrift.TProt
 		case 3:
 			if fieldTypeId == thrift.LIST {
 				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -4368,6 +5253,15 @@ func (p *ChangeSubscriptionRequest) ReadField3(ctx context.Context, iprot thrift
 	return nil
 }
 
+func (p *ChangeSubscriptionRequest) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.After = &v
+	}
+	return nil
+}
+
 func (p *ChangeSubscriptionRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "ChangeSubscriptionRequest"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -4380,6 +5274,9 @@ func (p *ChangeSubscriptionRequest) Write(ctx context.Context, oprot thrift.TPro
 			return err
 		}
 		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -4447,6 +5344,21 @@ func (p *ChangeSubscriptionRequest) writeField3(ctx context.Context, oprot thrif
 	return err
 }
 
+func (p *ChangeSubscriptionRequest) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetAfter() {
+		if err := oprot.WriteFieldBegin(ctx, "after", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:after: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.After)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.after (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:after: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *ChangeSubscriptionRequest) Equals(other *ChangeSubscriptionRequest) bool {
 	if p == other {
 		return true
@@ -4474,6 +5386,14 @@ func (p *ChangeSubscriptionRequest) Equals(other *ChangeSubscriptionRequest) boo
 			return false
 		}
 	}
+	if p.After != other.After {
+		if p.After == nil || other.After == nil {
+			return false
+		}
+		if (*p.After) != (*other.After) {
+			return false
+		}
+	}
 	return true
 }
 
@@ -4484,11 +5404,27 @@ func (p *ChangeSubscriptionRequest) String() string {
 	return fmt.Sprintf("ChangeSubscriptionRequest(%+v)", *p)
 }
 
+// Attributes:
+//   - CausalPosition
 type ChangeSubscriptionResponse struct {
+	// unused fields # 1 to 99
+	CausalPosition *string `thrift:"causal_position,100" db:"causal_position" json:"causal_position,omitempty"`
 }
 
 func NewChangeSubscriptionResponse() *ChangeSubscriptionResponse {
 	return &ChangeSubscriptionResponse{}
+}
+
+var ChangeSubscriptionResponse_CausalPosition_DEFAULT string
+
+func (p *ChangeSubscriptionResponse) GetCausalPosition() string {
+	if !p.IsSetCausalPosition() {
+		return ChangeSubscriptionResponse_CausalPosition_DEFAULT
+	}
+	return *p.CausalPosition
+}
+func (p *ChangeSubscriptionResponse) IsSetCausalPosition() bool {
+	return p.CausalPosition != nil
 }
 
 func (p *ChangeSubscriptionResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
@@ -4504,8 +5440,21 @@ func (p *ChangeSubscriptionResponse) Read(ctx context.Context, iprot thrift.TPro
 		if fieldTypeId == thrift.STOP {
 			break
 		}
-		if err := iprot.Skip(ctx, fieldTypeId); err != nil {
-			return err
+		switch fieldId {
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
 		}
 		if err := iprot.ReadFieldEnd(ctx); err != nil {
 			return err
@@ -4517,11 +5466,23 @@ func (p *ChangeSubscriptionResponse) Read(ctx context.Context, iprot thrift.TPro
 	return nil
 }
 
+func (p *ChangeSubscriptionResponse) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.CausalPosition = &v
+	}
+	return nil
+}
+
 func (p *ChangeSubscriptionResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "ChangeSubscriptionResponse"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
 	}
 	if p != nil {
+		if err := p.writeField100(ctx, oprot); err != nil {
+			return err
+		}
 	}
 	if err := oprot.WriteFieldStop(ctx); err != nil {
 		return thrift.PrependError("write field stop error: ", err)
@@ -4532,11 +5493,34 @@ func (p *ChangeSubscriptionResponse) Write(ctx context.Context, oprot thrift.TPr
 	return nil
 }
 
+func (p *ChangeSubscriptionResponse) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetCausalPosition() {
+		if err := oprot.WriteFieldBegin(ctx, "causal_position", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:causal_position: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.CausalPosition)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.causal_position (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:causal_position: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *ChangeSubscriptionResponse) Equals(other *ChangeSubscriptionResponse) bool {
 	if p == other {
 		return true
 	} else if p == nil || other == nil {
 		return false
+	}
+	if p.CausalPosition != other.CausalPosition {
+		if p.CausalPosition == nil || other.CausalPosition == nil {
+			return false
+		}
+		if (*p.CausalPosition) != (*other.CausalPosition) {
+			return false
+		}
 	}
 	return true
 }
@@ -4550,8 +5534,11 @@ func (p *ChangeSubscriptionResponse) String() string {
 
 // Attributes:
 //   - Subscriber
+//   - After
 type SubscriptionRequest struct {
 	Subscriber string `thrift:"subscriber,1" db:"subscriber" json:"subscriber"`
+	// unused fields # 2 to 99
+	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
 }
 
 func NewSubscriptionRequest() *SubscriptionRequest {
@@ -4561,6 +5548,19 @@ func NewSubscriptionRequest() *SubscriptionRequest {
 func (p *SubscriptionRequest) GetSubscriber() string {
 	return p.Subscriber
 }
+
+var SubscriptionRequest_After_DEFAULT string
+
+func (p *SubscriptionRequest) GetAfter() string {
+	if !p.IsSetAfter() {
+		return SubscriptionRequest_After_DEFAULT
+	}
+	return *p.After
+}
+func (p *SubscriptionRequest) IsSetAfter() bool {
+	return p.After != nil
+}
+
 func (p *SubscriptionRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -4578,6 +5578,16 @@ func (p *SubscriptionRequest) Read(ctx context.Context, iprot thrift.TProtocol) 
 		case 1:
 			if fieldTypeId == thrift.STRING {
 				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -4609,12 +5619,24 @@ func (p *SubscriptionRequest) ReadField1(ctx context.Context, iprot thrift.TProt
 	return nil
 }
 
+func (p *SubscriptionRequest) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.After = &v
+	}
+	return nil
+}
+
 func (p *SubscriptionRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "SubscriptionRequest"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
 	}
 	if p != nil {
 		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -4640,6 +5662,21 @@ func (p *SubscriptionRequest) writeField1(ctx context.Context, oprot thrift.TPro
 	return err
 }
 
+func (p *SubscriptionRequest) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetAfter() {
+		if err := oprot.WriteFieldBegin(ctx, "after", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:after: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.After)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.after (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:after: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *SubscriptionRequest) Equals(other *SubscriptionRequest) bool {
 	if p == other {
 		return true
@@ -4648,6 +5685,14 @@ func (p *SubscriptionRequest) Equals(other *SubscriptionRequest) bool {
 	}
 	if p.Subscriber != other.Subscriber {
 		return false
+	}
+	if p.After != other.After {
+		if p.After == nil || other.After == nil {
+			return false
+		}
+		if (*p.After) != (*other.After) {
+			return false
+		}
 	}
 	return true
 }
@@ -4663,10 +5708,13 @@ func (p *SubscriptionRequest) String() string {
 //   - Found: False if the subscriber has no subscription.
 //   - Groups: After the latest change.
 //   - Cursor: Where a reader with no cursor of its own starts.
+//   - CausalPosition
 type SubscriptionResponse struct {
 	Found  bool    `thrift:"found,1" db:"found" json:"found"`
 	Groups []int32 `thrift:"groups,2" db:"groups" json:"groups"`
 	Cursor string  `thrift:"cursor,3" db:"cursor" json:"cursor"`
+	// unused fields # 4 to 99
+	CausalPosition *string `thrift:"causal_position,100" db:"causal_position" json:"causal_position,omitempty"`
 }
 
 func NewSubscriptionResponse() *SubscriptionResponse {
@@ -4684,6 +5732,19 @@ func (p *SubscriptionResponse) GetGroups() []int32 {
 func (p *SubscriptionResponse) GetCursor() string {
 	return p.Cursor
 }
+
+var SubscriptionResponse_CausalPosition_DEFAULT string
+
+func (p *SubscriptionResponse) GetCausalPosition() string {
+	if !p.IsSetCausalPosition() {
+		return SubscriptionResponse_CausalPosition_DEFAULT
+	}
+	return *p.CausalPosition
+}
+func (p *SubscriptionResponse) IsSetCausalPosition() bool {
+	return p.CausalPosition != nil
+}
+
 func (p *SubscriptionResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -4721,6 +5782,16 @@ func (p *SubscriptionResponse) Read(ctx context.Context, iprot thrift.TProtocol)
 		case 3:
 			if fieldTypeId == thrift.STRING {
 				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -4783,6 +5854,15 @@ func (p *SubscriptionResponse) ReadField3(ctx context.Context, iprot thrift.TPro
 	return nil
 }
 
+func (p *SubscriptionResponse) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.CausalPosition = &v
+	}
+	return nil
+}
+
 func (p *SubscriptionResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "SubscriptionResponse"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -4795,6 +5875,9 @@ func (p *SubscriptionResponse) Write(ctx context.Context, oprot thrift.TProtocol
 			return err
 		}
 		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -4854,6 +5937,21 @@ func (p *SubscriptionResponse) writeField3(ctx context.Context, oprot thrift.TPr
 	return err
 }
 
+func (p *SubscriptionResponse) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetCausalPosition() {
+		if err := oprot.WriteFieldBegin(ctx, "causal_position", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:causal_position: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.CausalPosition)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.causal_position (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:causal_position: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *SubscriptionResponse) Equals(other *SubscriptionResponse) bool {
 	if p == other {
 		return true
@@ -4875,6 +5973,14 @@ func (p *SubscriptionResponse) Equals(other *SubscriptionResponse) bool {
 	if p.Cursor != other.Cursor {
 		return false
 	}
+	if p.CausalPosition != other.CausalPosition {
+		if p.CausalPosition == nil || other.CausalPosition == nil {
+			return false
+		}
+		if (*p.CausalPosition) != (*other.CausalPosition) {
+			return false
+		}
+	}
 	return true
 }
 
@@ -4887,8 +5993,11 @@ func (p *SubscriptionResponse) String() string {
 
 // Attributes:
 //   - ServiceName: Only for Replicas.openSession.
+//   - After
 type OpenSessionRequest struct {
 	ServiceName string `thrift:"service_name,1" db:"service_name" json:"service_name"`
+	// unused fields # 2 to 99
+	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
 }
 
 func NewOpenSessionRequest() *OpenSessionRequest {
@@ -4898,6 +6007,19 @@ func NewOpenSessionRequest() *OpenSessionRequest {
 func (p *OpenSessionRequest) GetServiceName() string {
 	return p.ServiceName
 }
+
+var OpenSessionRequest_After_DEFAULT string
+
+func (p *OpenSessionRequest) GetAfter() string {
+	if !p.IsSetAfter() {
+		return OpenSessionRequest_After_DEFAULT
+	}
+	return *p.After
+}
+func (p *OpenSessionRequest) IsSetAfter() bool {
+	return p.After != nil
+}
+
 func (p *OpenSessionRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -4915,6 +6037,16 @@ func (p *OpenSessionRequest) Read(ctx context.Context, iprot thrift.TProtocol) e
 		case 1:
 			if fieldTypeId == thrift.STRING {
 				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -4946,12 +6078,24 @@ func (p *OpenSessionRequest) ReadField1(ctx context.Context, iprot thrift.TProto
 	return nil
 }
 
+func (p *OpenSessionRequest) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.After = &v
+	}
+	return nil
+}
+
 func (p *OpenSessionRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "OpenSessionRequest"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
 	}
 	if p != nil {
 		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -4977,6 +6121,21 @@ func (p *OpenSessionRequest) writeField1(ctx context.Context, oprot thrift.TProt
 	return err
 }
 
+func (p *OpenSessionRequest) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetAfter() {
+		if err := oprot.WriteFieldBegin(ctx, "after", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:after: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.After)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.after (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:after: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *OpenSessionRequest) Equals(other *OpenSessionRequest) bool {
 	if p == other {
 		return true
@@ -4985,6 +6144,14 @@ func (p *OpenSessionRequest) Equals(other *OpenSessionRequest) bool {
 	}
 	if p.ServiceName != other.ServiceName {
 		return false
+	}
+	if p.After != other.After {
+		if p.After == nil || other.After == nil {
+			return false
+		}
+		if (*p.After) != (*other.After) {
+			return false
+		}
 	}
 	return true
 }
@@ -4999,9 +6166,12 @@ func (p *OpenSessionRequest) String() string {
 // Attributes:
 //   - Session: Opaque, and valid on any node. Whoever holds it can fetch its results.
 //   - LifeMs: Use does not extend it. Move to a new session after half of this.
+//   - CausalPosition
 type OpenSessionResponse struct {
 	Session []byte `thrift:"session,1" db:"session" json:"session"`
 	LifeMs  int64  `thrift:"life_ms,2" db:"life_ms" json:"life_ms"`
+	// unused fields # 3 to 99
+	CausalPosition *string `thrift:"causal_position,100" db:"causal_position" json:"causal_position,omitempty"`
 }
 
 func NewOpenSessionResponse() *OpenSessionResponse {
@@ -5015,6 +6185,19 @@ func (p *OpenSessionResponse) GetSession() []byte {
 func (p *OpenSessionResponse) GetLifeMs() int64 {
 	return p.LifeMs
 }
+
+var OpenSessionResponse_CausalPosition_DEFAULT string
+
+func (p *OpenSessionResponse) GetCausalPosition() string {
+	if !p.IsSetCausalPosition() {
+		return OpenSessionResponse_CausalPosition_DEFAULT
+	}
+	return *p.CausalPosition
+}
+func (p *OpenSessionResponse) IsSetCausalPosition() bool {
+	return p.CausalPosition != nil
+}
+
 func (p *OpenSessionResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -5042,6 +6225,16 @@ func (p *OpenSessionResponse) Read(ctx context.Context, iprot thrift.TProtocol) 
 		case 2:
 			if fieldTypeId == thrift.I64 {
 				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -5082,6 +6275,15 @@ func (p *OpenSessionResponse) ReadField2(ctx context.Context, iprot thrift.TProt
 	return nil
 }
 
+func (p *OpenSessionResponse) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.CausalPosition = &v
+	}
+	return nil
+}
+
 func (p *OpenSessionResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "OpenSessionResponse"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -5091,6 +6293,9 @@ func (p *OpenSessionResponse) Write(ctx context.Context, oprot thrift.TProtocol)
 			return err
 		}
 		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -5129,6 +6334,21 @@ func (p *OpenSessionResponse) writeField2(ctx context.Context, oprot thrift.TPro
 	return err
 }
 
+func (p *OpenSessionResponse) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetCausalPosition() {
+		if err := oprot.WriteFieldBegin(ctx, "causal_position", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:causal_position: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.CausalPosition)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.causal_position (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:causal_position: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *OpenSessionResponse) Equals(other *OpenSessionResponse) bool {
 	if p == other {
 		return true
@@ -5140,6 +6360,14 @@ func (p *OpenSessionResponse) Equals(other *OpenSessionResponse) bool {
 	}
 	if p.LifeMs != other.LifeMs {
 		return false
+	}
+	if p.CausalPosition != other.CausalPosition {
+		if p.CausalPosition == nil || other.CausalPosition == nil {
+			return false
+		}
+		if (*p.CausalPosition) != (*other.CausalPosition) {
+			return false
+		}
 	}
 	return true
 }
@@ -5359,6 +6587,7 @@ func (p *RequestId) String() string {
 //   - Revision: Of its last change, and of its creation. Revisions are 0 below feature level 2.
 //   - CreateRevision
 //   - Lease: The key goes when this lease ends; 0 for none.
+//   - CausalPosition
 type StoreEntry struct {
 	Key            []byte `thrift:"key,1" db:"key" json:"key"`
 	Value          []byte `thrift:"value,2" db:"value" json:"value"`
@@ -5366,6 +6595,8 @@ type StoreEntry struct {
 	Revision       int64  `thrift:"revision,4" db:"revision" json:"revision"`
 	CreateRevision int64  `thrift:"create_revision,5" db:"create_revision" json:"create_revision"`
 	Lease          int64  `thrift:"lease,6" db:"lease" json:"lease"`
+	// unused fields # 7 to 99
+	CausalPosition *string `thrift:"causal_position,100" db:"causal_position" json:"causal_position,omitempty"`
 }
 
 func NewStoreEntry() *StoreEntry {
@@ -5395,6 +6626,19 @@ func (p *StoreEntry) GetCreateRevision() int64 {
 func (p *StoreEntry) GetLease() int64 {
 	return p.Lease
 }
+
+var StoreEntry_CausalPosition_DEFAULT string
+
+func (p *StoreEntry) GetCausalPosition() string {
+	if !p.IsSetCausalPosition() {
+		return StoreEntry_CausalPosition_DEFAULT
+	}
+	return *p.CausalPosition
+}
+func (p *StoreEntry) IsSetCausalPosition() bool {
+	return p.CausalPosition != nil
+}
+
 func (p *StoreEntry) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -5462,6 +6706,16 @@ func (p *StoreEntry) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 6:
 			if fieldTypeId == thrift.I64 {
 				if err := p.ReadField6(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -5538,6 +6792,15 @@ func (p *StoreEntry) ReadField6(ctx context.Context, iprot thrift.TProtocol) err
 	return nil
 }
 
+func (p *StoreEntry) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.CausalPosition = &v
+	}
+	return nil
+}
+
 func (p *StoreEntry) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "StoreEntry"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -5559,6 +6822,9 @@ func (p *StoreEntry) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField6(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -5649,6 +6915,21 @@ func (p *StoreEntry) writeField6(ctx context.Context, oprot thrift.TProtocol) (e
 	return err
 }
 
+func (p *StoreEntry) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetCausalPosition() {
+		if err := oprot.WriteFieldBegin(ctx, "causal_position", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:causal_position: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.CausalPosition)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.causal_position (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:causal_position: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *StoreEntry) Equals(other *StoreEntry) bool {
 	if p == other {
 		return true
@@ -5673,6 +6954,14 @@ func (p *StoreEntry) Equals(other *StoreEntry) bool {
 	if p.Lease != other.Lease {
 		return false
 	}
+	if p.CausalPosition != other.CausalPosition {
+		if p.CausalPosition == nil || other.CausalPosition == nil {
+			return false
+		}
+		if (*p.CausalPosition) != (*other.CausalPosition) {
+			return false
+		}
+	}
 	return true
 }
 
@@ -5686,9 +6975,12 @@ func (p *StoreEntry) String() string {
 // Attributes:
 //   - Key
 //   - Revision: Read the key as it was at this revision; 0 for now.
+//   - After
 type StoreReadRequest struct {
 	Key      []byte `thrift:"key,1" db:"key" json:"key"`
 	Revision int64  `thrift:"revision,2" db:"revision" json:"revision"`
+	// unused fields # 3 to 99
+	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
 }
 
 func NewStoreReadRequest() *StoreReadRequest {
@@ -5702,6 +6994,19 @@ func (p *StoreReadRequest) GetKey() []byte {
 func (p *StoreReadRequest) GetRevision() int64 {
 	return p.Revision
 }
+
+var StoreReadRequest_After_DEFAULT string
+
+func (p *StoreReadRequest) GetAfter() string {
+	if !p.IsSetAfter() {
+		return StoreReadRequest_After_DEFAULT
+	}
+	return *p.After
+}
+func (p *StoreReadRequest) IsSetAfter() bool {
+	return p.After != nil
+}
+
 func (p *StoreReadRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -5729,6 +7034,16 @@ func (p *StoreReadRequest) Read(ctx context.Context, iprot thrift.TProtocol) err
 		case 2:
 			if fieldTypeId == thrift.I64 {
 				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -5769,6 +7084,15 @@ func (p *StoreReadRequest) ReadField2(ctx context.Context, iprot thrift.TProtoco
 	return nil
 }
 
+func (p *StoreReadRequest) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.After = &v
+	}
+	return nil
+}
+
 func (p *StoreReadRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "StoreReadRequest"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -5778,6 +7102,9 @@ func (p *StoreReadRequest) Write(ctx context.Context, oprot thrift.TProtocol) er
 			return err
 		}
 		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -5816,6 +7143,21 @@ func (p *StoreReadRequest) writeField2(ctx context.Context, oprot thrift.TProtoc
 	return err
 }
 
+func (p *StoreReadRequest) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetAfter() {
+		if err := oprot.WriteFieldBegin(ctx, "after", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:after: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.After)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.after (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:after: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *StoreReadRequest) Equals(other *StoreReadRequest) bool {
 	if p == other {
 		return true
@@ -5827,6 +7169,14 @@ func (p *StoreReadRequest) Equals(other *StoreReadRequest) bool {
 	}
 	if p.Revision != other.Revision {
 		return false
+	}
+	if p.After != other.After {
+		if p.After == nil || other.After == nil {
+			return false
+		}
+		if (*p.After) != (*other.After) {
+			return false
+		}
 	}
 	return true
 }
@@ -5844,12 +7194,15 @@ func (p *StoreReadRequest) String() string {
 //   - IfVersion: Compare-and-set: the version that the key must have, 0 for absent.
 //   - ID
 //   - Lease: The key goes when this lease ends. With 0 it stays, whatever lease it had.
+//   - After
 type StoreWriteRequest struct {
 	Key       []byte     `thrift:"key,1" db:"key" json:"key"`
 	Value     []byte     `thrift:"value,2" db:"value" json:"value"`
 	IfVersion *int64     `thrift:"if_version,3" db:"if_version" json:"if_version,omitempty"`
 	ID        *RequestId `thrift:"id,4" db:"id" json:"id,omitempty"`
 	Lease     int64      `thrift:"lease,5" db:"lease" json:"lease"`
+	// unused fields # 6 to 99
+	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
 }
 
 func NewStoreWriteRequest() *StoreWriteRequest {
@@ -5885,12 +7238,25 @@ func (p *StoreWriteRequest) GetID() *RequestId {
 func (p *StoreWriteRequest) GetLease() int64 {
 	return p.Lease
 }
+
+var StoreWriteRequest_After_DEFAULT string
+
+func (p *StoreWriteRequest) GetAfter() string {
+	if !p.IsSetAfter() {
+		return StoreWriteRequest_After_DEFAULT
+	}
+	return *p.After
+}
 func (p *StoreWriteRequest) IsSetIfVersion() bool {
 	return p.IfVersion != nil
 }
 
 func (p *StoreWriteRequest) IsSetID() bool {
 	return p.ID != nil
+}
+
+func (p *StoreWriteRequest) IsSetAfter() bool {
+	return p.After != nil
 }
 
 func (p *StoreWriteRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
@@ -5957,6 +7323,16 @@ func (p *StoreWriteRequest) Read(ctx context.Context, iprot thrift.TProtocol) er
 					return err
 				}
 			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
 		default:
 			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
 				return err
@@ -6016,6 +7392,15 @@ func (p *StoreWriteRequest) ReadField5(ctx context.Context, iprot thrift.TProtoc
 	return nil
 }
 
+func (p *StoreWriteRequest) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.After = &v
+	}
+	return nil
+}
+
 func (p *StoreWriteRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "StoreWriteRequest"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -6034,6 +7419,9 @@ func (p *StoreWriteRequest) Write(ctx context.Context, oprot thrift.TProtocol) e
 			return err
 		}
 		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -6115,6 +7503,21 @@ func (p *StoreWriteRequest) writeField5(ctx context.Context, oprot thrift.TProto
 	return err
 }
 
+func (p *StoreWriteRequest) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetAfter() {
+		if err := oprot.WriteFieldBegin(ctx, "after", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:after: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.After)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.after (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:after: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *StoreWriteRequest) Equals(other *StoreWriteRequest) bool {
 	if p == other {
 		return true
@@ -6141,6 +7544,14 @@ func (p *StoreWriteRequest) Equals(other *StoreWriteRequest) bool {
 	if p.Lease != other.Lease {
 		return false
 	}
+	if p.After != other.After {
+		if p.After == nil || other.After == nil {
+			return false
+		}
+		if (*p.After) != (*other.After) {
+			return false
+		}
+	}
 	return true
 }
 
@@ -6154,9 +7565,12 @@ func (p *StoreWriteRequest) String() string {
 // Attributes:
 //   - Version: The key's new version; 0 after a delete.
 //   - Revision: The write's place among all the store's writes.
+//   - CausalPosition
 type StoreWriteResponse struct {
 	Version  int64 `thrift:"version,1" db:"version" json:"version"`
 	Revision int64 `thrift:"revision,2" db:"revision" json:"revision"`
+	// unused fields # 3 to 99
+	CausalPosition *string `thrift:"causal_position,100" db:"causal_position" json:"causal_position,omitempty"`
 }
 
 func NewStoreWriteResponse() *StoreWriteResponse {
@@ -6170,6 +7584,19 @@ func (p *StoreWriteResponse) GetVersion() int64 {
 func (p *StoreWriteResponse) GetRevision() int64 {
 	return p.Revision
 }
+
+var StoreWriteResponse_CausalPosition_DEFAULT string
+
+func (p *StoreWriteResponse) GetCausalPosition() string {
+	if !p.IsSetCausalPosition() {
+		return StoreWriteResponse_CausalPosition_DEFAULT
+	}
+	return *p.CausalPosition
+}
+func (p *StoreWriteResponse) IsSetCausalPosition() bool {
+	return p.CausalPosition != nil
+}
+
 func (p *StoreWriteResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -6197,6 +7624,16 @@ func (p *StoreWriteResponse) Read(ctx context.Context, iprot thrift.TProtocol) e
 		case 2:
 			if fieldTypeId == thrift.I64 {
 				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -6237,6 +7674,15 @@ func (p *StoreWriteResponse) ReadField2(ctx context.Context, iprot thrift.TProto
 	return nil
 }
 
+func (p *StoreWriteResponse) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.CausalPosition = &v
+	}
+	return nil
+}
+
 func (p *StoreWriteResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "StoreWriteResponse"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -6246,6 +7692,9 @@ func (p *StoreWriteResponse) Write(ctx context.Context, oprot thrift.TProtocol) 
 			return err
 		}
 		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -6284,6 +7733,21 @@ func (p *StoreWriteResponse) writeField2(ctx context.Context, oprot thrift.TProt
 	return err
 }
 
+func (p *StoreWriteResponse) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetCausalPosition() {
+		if err := oprot.WriteFieldBegin(ctx, "causal_position", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:causal_position: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.CausalPosition)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.causal_position (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:causal_position: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *StoreWriteResponse) Equals(other *StoreWriteResponse) bool {
 	if p == other {
 		return true
@@ -6295,6 +7759,14 @@ func (p *StoreWriteResponse) Equals(other *StoreWriteResponse) bool {
 	}
 	if p.Revision != other.Revision {
 		return false
+	}
+	if p.CausalPosition != other.CausalPosition {
+		if p.CausalPosition == nil || other.CausalPosition == nil {
+			return false
+		}
+		if (*p.CausalPosition) != (*other.CausalPosition) {
+			return false
+		}
 	}
 	return true
 }
@@ -7381,6 +8853,7 @@ func (p *CompactResponse) String() string {
 //   - PerPartition: If the store has no shared ring, accept a page that is atomic in each partition only.
 //   - Revision: Read the store as it was at this revision; 0 for now.
 //   - KeysOnly: Leaves the values out.
+//   - After
 type ScanRequest struct {
 	FromKey      []byte `thrift:"from_key,1" db:"from_key" json:"from_key"`
 	ToKey        []byte `thrift:"to_key,2" db:"to_key" json:"to_key"`
@@ -7390,6 +8863,8 @@ type ScanRequest struct {
 	PerPartition bool   `thrift:"per_partition,6" db:"per_partition" json:"per_partition"`
 	Revision     int64  `thrift:"revision,7" db:"revision" json:"revision"`
 	KeysOnly     bool   `thrift:"keys_only,8" db:"keys_only" json:"keys_only"`
+	// unused fields # 9 to 99
+	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
 }
 
 func NewScanRequest() *ScanRequest {
@@ -7427,6 +8902,19 @@ func (p *ScanRequest) GetRevision() int64 {
 func (p *ScanRequest) GetKeysOnly() bool {
 	return p.KeysOnly
 }
+
+var ScanRequest_After_DEFAULT string
+
+func (p *ScanRequest) GetAfter() string {
+	if !p.IsSetAfter() {
+		return ScanRequest_After_DEFAULT
+	}
+	return *p.After
+}
+func (p *ScanRequest) IsSetAfter() bool {
+	return p.After != nil
+}
+
 func (p *ScanRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -7521,6 +9009,16 @@ func (p *ScanRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
 					return err
 				}
 			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
 		default:
 			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
 				return err
@@ -7608,6 +9106,15 @@ func (p *ScanRequest) ReadField8(ctx context.Context, iprot thrift.TProtocol) er
 	return nil
 }
 
+func (p *ScanRequest) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.After = &v
+	}
+	return nil
+}
+
 func (p *ScanRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "ScanRequest"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -7635,6 +9142,9 @@ func (p *ScanRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField8(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -7751,6 +9261,21 @@ func (p *ScanRequest) writeField8(ctx context.Context, oprot thrift.TProtocol) (
 	return err
 }
 
+func (p *ScanRequest) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetAfter() {
+		if err := oprot.WriteFieldBegin(ctx, "after", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:after: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.After)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.after (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:after: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *ScanRequest) Equals(other *ScanRequest) bool {
 	if p == other {
 		return true
@@ -7781,6 +9306,14 @@ func (p *ScanRequest) Equals(other *ScanRequest) bool {
 	if p.KeysOnly != other.KeysOnly {
 		return false
 	}
+	if p.After != other.After {
+		if p.After == nil || other.After == nil {
+			return false
+		}
+		if (*p.After) != (*other.After) {
+			return false
+		}
+	}
 	return true
 }
 
@@ -7795,10 +9328,13 @@ func (p *ScanRequest) String() string {
 //   - Entries: In key order. May be fewer than the limits allow: only next_key says whether there are more.
 //   - NextKey: from_key for the next page. Empty after the last.
 //   - Revision: The revision that was read. Send it with each later page, and all the pages are one snapshot.
+//   - CausalPosition
 type ScanResponse struct {
 	Entries  []*StoreEntry `thrift:"entries,1" db:"entries" json:"entries"`
 	NextKey  []byte        `thrift:"next_key,2" db:"next_key" json:"next_key"`
 	Revision int64         `thrift:"revision,3" db:"revision" json:"revision"`
+	// unused fields # 4 to 99
+	CausalPosition *string `thrift:"causal_position,100" db:"causal_position" json:"causal_position,omitempty"`
 }
 
 func NewScanResponse() *ScanResponse {
@@ -7816,6 +9352,19 @@ func (p *ScanResponse) GetNextKey() []byte {
 func (p *ScanResponse) GetRevision() int64 {
 	return p.Revision
 }
+
+var ScanResponse_CausalPosition_DEFAULT string
+
+func (p *ScanResponse) GetCausalPosition() string {
+	if !p.IsSetCausalPosition() {
+		return ScanResponse_CausalPosition_DEFAULT
+	}
+	return *p.CausalPosition
+}
+func (p *ScanResponse) IsSetCausalPosition() bool {
+	return p.CausalPosition != nil
+}
+
 func (p *ScanResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -7853,6 +9402,16 @@ func (p *ScanResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 3:
 			if fieldTypeId == thrift.I64 {
 				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -7913,6 +9472,15 @@ func (p *ScanResponse) ReadField3(ctx context.Context, iprot thrift.TProtocol) e
 	return nil
 }
 
+func (p *ScanResponse) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.CausalPosition = &v
+	}
+	return nil
+}
+
 func (p *ScanResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "ScanResponse"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -7925,6 +9493,9 @@ func (p *ScanResponse) Write(ctx context.Context, oprot thrift.TProtocol) error 
 			return err
 		}
 		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -7984,6 +9555,21 @@ func (p *ScanResponse) writeField3(ctx context.Context, oprot thrift.TProtocol) 
 	return err
 }
 
+func (p *ScanResponse) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetCausalPosition() {
+		if err := oprot.WriteFieldBegin(ctx, "causal_position", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:causal_position: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.CausalPosition)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.causal_position (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:causal_position: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *ScanResponse) Equals(other *ScanResponse) bool {
 	if p == other {
 		return true
@@ -8004,6 +9590,14 @@ func (p *ScanResponse) Equals(other *ScanResponse) bool {
 	}
 	if p.Revision != other.Revision {
 		return false
+	}
+	if p.CausalPosition != other.CausalPosition {
+		if p.CausalPosition == nil || other.CausalPosition == nil {
+			return false
+		}
+		if (*p.CausalPosition) != (*other.CausalPosition) {
+			return false
+		}
 	}
 	return true
 }
@@ -8784,6 +10378,7 @@ func (p *TxnOp) String() string {
 //   - ID
 //   - ElseOps
 //   - AllOrNothing: If a write is refused, nothing changes and the call fails with that write's reason.
+//   - After
 type TxnRequest struct {
 	Conditions   []*TxnCondition `thrift:"conditions,1" db:"conditions" json:"conditions"`
 	Ops          []*TxnOp        `thrift:"ops,2" db:"ops" json:"ops"`
@@ -8791,6 +10386,8 @@ type TxnRequest struct {
 	ID           *RequestId      `thrift:"id,4" db:"id" json:"id,omitempty"`
 	ElseOps      []*TxnOp        `thrift:"else_ops,5" db:"else_ops" json:"else_ops"`
 	AllOrNothing bool            `thrift:"all_or_nothing,6" db:"all_or_nothing" json:"all_or_nothing"`
+	// unused fields # 7 to 99
+	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
 }
 
 func NewTxnRequest() *TxnRequest {
@@ -8825,8 +10422,21 @@ func (p *TxnRequest) GetElseOps() []*TxnOp {
 func (p *TxnRequest) GetAllOrNothing() bool {
 	return p.AllOrNothing
 }
+
+var TxnRequest_After_DEFAULT string
+
+func (p *TxnRequest) GetAfter() string {
+	if !p.IsSetAfter() {
+		return TxnRequest_After_DEFAULT
+	}
+	return *p.After
+}
 func (p *TxnRequest) IsSetID() bool {
 	return p.ID != nil
+}
+
+func (p *TxnRequest) IsSetAfter() bool {
+	return p.After != nil
 }
 
 func (p *TxnRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
@@ -8896,6 +10506,16 @@ func (p *TxnRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 6:
 			if fieldTypeId == thrift.BOOL {
 				if err := p.ReadField6(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -9004,6 +10624,15 @@ func (p *TxnRequest) ReadField6(ctx context.Context, iprot thrift.TProtocol) err
 	return nil
 }
 
+func (p *TxnRequest) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.After = &v
+	}
+	return nil
+}
+
 func (p *TxnRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "TxnRequest"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -9025,6 +10654,9 @@ func (p *TxnRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField6(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -9141,6 +10773,21 @@ func (p *TxnRequest) writeField6(ctx context.Context, oprot thrift.TProtocol) (e
 	return err
 }
 
+func (p *TxnRequest) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetAfter() {
+		if err := oprot.WriteFieldBegin(ctx, "after", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:after: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.After)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.after (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:after: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *TxnRequest) Equals(other *TxnRequest) bool {
 	if p == other {
 		return true
@@ -9182,6 +10829,14 @@ func (p *TxnRequest) Equals(other *TxnRequest) bool {
 	}
 	if p.AllOrNothing != other.AllOrNothing {
 		return false
+	}
+	if p.After != other.After {
+		if p.After == nil || other.After == nil {
+			return false
+		}
+		if (*p.After) != (*other.After) {
+			return false
+		}
 	}
 	return true
 }
@@ -9782,10 +11437,13 @@ func (p *TxnOutcome) String() string {
 //   - Outcomes: One for each operation of the list that ran.
 //   - Revision: Of its writes, or the one that it read at.
 //   - FalseCondition: Set if else_ops ran: the index of the first false condition.
+//   - CausalPosition
 type TxnResponse struct {
 	Outcomes       []*TxnOutcome `thrift:"outcomes,1" db:"outcomes" json:"outcomes"`
 	Revision       int64         `thrift:"revision,2" db:"revision" json:"revision"`
 	FalseCondition *int32        `thrift:"false_condition,3" db:"false_condition" json:"false_condition,omitempty"`
+	// unused fields # 4 to 99
+	CausalPosition *string `thrift:"causal_position,100" db:"causal_position" json:"causal_position,omitempty"`
 }
 
 func NewTxnResponse() *TxnResponse {
@@ -9808,8 +11466,21 @@ func (p *TxnResponse) GetFalseCondition() int32 {
 	}
 	return *p.FalseCondition
 }
+
+var TxnResponse_CausalPosition_DEFAULT string
+
+func (p *TxnResponse) GetCausalPosition() string {
+	if !p.IsSetCausalPosition() {
+		return TxnResponse_CausalPosition_DEFAULT
+	}
+	return *p.CausalPosition
+}
 func (p *TxnResponse) IsSetFalseCondition() bool {
 	return p.FalseCondition != nil
+}
+
+func (p *TxnResponse) IsSetCausalPosition() bool {
+	return p.CausalPosition != nil
 }
 
 func (p *TxnResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
@@ -9849,6 +11520,16 @@ func (p *TxnResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 3:
 			if fieldTypeId == thrift.I32 {
 				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -9909,6 +11590,15 @@ func (p *TxnResponse) ReadField3(ctx context.Context, iprot thrift.TProtocol) er
 	return nil
 }
 
+func (p *TxnResponse) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.CausalPosition = &v
+	}
+	return nil
+}
+
 func (p *TxnResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "TxnResponse"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -9921,6 +11611,9 @@ func (p *TxnResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -9982,6 +11675,21 @@ func (p *TxnResponse) writeField3(ctx context.Context, oprot thrift.TProtocol) (
 	return err
 }
 
+func (p *TxnResponse) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetCausalPosition() {
+		if err := oprot.WriteFieldBegin(ctx, "causal_position", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:causal_position: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.CausalPosition)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.causal_position (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:causal_position: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *TxnResponse) Equals(other *TxnResponse) bool {
 	if p == other {
 		return true
@@ -10008,6 +11716,14 @@ func (p *TxnResponse) Equals(other *TxnResponse) bool {
 			return false
 		}
 	}
+	if p.CausalPosition != other.CausalPosition {
+		if p.CausalPosition == nil || other.CausalPosition == nil {
+			return false
+		}
+		if (*p.CausalPosition) != (*other.CausalPosition) {
+			return false
+		}
+	}
 	return true
 }
 
@@ -10022,10 +11738,13 @@ func (p *TxnResponse) String() string {
 //   - Logs: Names of 1 to 255 bytes. The value goes to all of them atomically.
 //   - Value
 //   - ID
+//   - After
 type AppendRequest struct {
 	Logs  []string   `thrift:"logs,1" db:"logs" json:"logs"`
 	Value []byte     `thrift:"value,2" db:"value" json:"value"`
 	ID    *RequestId `thrift:"id,3" db:"id" json:"id,omitempty"`
+	// unused fields # 4 to 99
+	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
 }
 
 func NewAppendRequest() *AppendRequest {
@@ -10048,8 +11767,21 @@ func (p *AppendRequest) GetID() *RequestId {
 	}
 	return p.ID
 }
+
+var AppendRequest_After_DEFAULT string
+
+func (p *AppendRequest) GetAfter() string {
+	if !p.IsSetAfter() {
+		return AppendRequest_After_DEFAULT
+	}
+	return *p.After
+}
 func (p *AppendRequest) IsSetID() bool {
 	return p.ID != nil
+}
+
+func (p *AppendRequest) IsSetAfter() bool {
+	return p.After != nil
 }
 
 func (p *AppendRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
@@ -10089,6 +11821,16 @@ func (p *AppendRequest) Read(ctx context.Context, iprot thrift.TProtocol) error 
 		case 3:
 			if fieldTypeId == thrift.STRUCT {
 				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -10150,6 +11892,15 @@ func (p *AppendRequest) ReadField3(ctx context.Context, iprot thrift.TProtocol) 
 	return nil
 }
 
+func (p *AppendRequest) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.After = &v
+	}
+	return nil
+}
+
 func (p *AppendRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "AppendRequest"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -10162,6 +11913,9 @@ func (p *AppendRequest) Write(ctx context.Context, oprot thrift.TProtocol) error
 			return err
 		}
 		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -10223,6 +11977,21 @@ func (p *AppendRequest) writeField3(ctx context.Context, oprot thrift.TProtocol)
 	return err
 }
 
+func (p *AppendRequest) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetAfter() {
+		if err := oprot.WriteFieldBegin(ctx, "after", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:after: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.After)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.after (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:after: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *AppendRequest) Equals(other *AppendRequest) bool {
 	if p == other {
 		return true
@@ -10244,6 +12013,14 @@ func (p *AppendRequest) Equals(other *AppendRequest) bool {
 	if !p.ID.Equals(other.ID) {
 		return false
 	}
+	if p.After != other.After {
+		if p.After == nil || other.After == nil {
+			return false
+		}
+		if (*p.After) != (*other.After) {
+			return false
+		}
+	}
 	return true
 }
 
@@ -10256,8 +12033,11 @@ func (p *AppendRequest) String() string {
 
 // Attributes:
 //   - Positions: One for each log, from 0.
+//   - CausalPosition
 type AppendResponse struct {
 	Positions []int64 `thrift:"positions,1" db:"positions" json:"positions"`
+	// unused fields # 2 to 99
+	CausalPosition *string `thrift:"causal_position,100" db:"causal_position" json:"causal_position,omitempty"`
 }
 
 func NewAppendResponse() *AppendResponse {
@@ -10267,6 +12047,19 @@ func NewAppendResponse() *AppendResponse {
 func (p *AppendResponse) GetPositions() []int64 {
 	return p.Positions
 }
+
+var AppendResponse_CausalPosition_DEFAULT string
+
+func (p *AppendResponse) GetCausalPosition() string {
+	if !p.IsSetCausalPosition() {
+		return AppendResponse_CausalPosition_DEFAULT
+	}
+	return *p.CausalPosition
+}
+func (p *AppendResponse) IsSetCausalPosition() bool {
+	return p.CausalPosition != nil
+}
+
 func (p *AppendResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -10284,6 +12077,16 @@ func (p *AppendResponse) Read(ctx context.Context, iprot thrift.TProtocol) error
 		case 1:
 			if fieldTypeId == thrift.LIST {
 				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -10328,12 +12131,24 @@ func (p *AppendResponse) ReadField1(ctx context.Context, iprot thrift.TProtocol)
 	return nil
 }
 
+func (p *AppendResponse) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.CausalPosition = &v
+	}
+	return nil
+}
+
 func (p *AppendResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "AppendResponse"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
 	}
 	if p != nil {
 		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -10367,6 +12182,21 @@ func (p *AppendResponse) writeField1(ctx context.Context, oprot thrift.TProtocol
 	return err
 }
 
+func (p *AppendResponse) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetCausalPosition() {
+		if err := oprot.WriteFieldBegin(ctx, "causal_position", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:causal_position: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.CausalPosition)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.causal_position (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:causal_position: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *AppendResponse) Equals(other *AppendResponse) bool {
 	if p == other {
 		return true
@@ -10379,6 +12209,14 @@ func (p *AppendResponse) Equals(other *AppendResponse) bool {
 	for i, _tgt := range p.Positions {
 		_src33 := other.Positions[i]
 		if _tgt != _src33 {
+			return false
+		}
+	}
+	if p.CausalPosition != other.CausalPosition {
+		if p.CausalPosition == nil || other.CausalPosition == nil {
+			return false
+		}
+		if (*p.CausalPosition) != (*other.CausalPosition) {
 			return false
 		}
 	}
@@ -10395,9 +12233,12 @@ func (p *AppendResponse) String() string {
 // Attributes:
 //   - Log
 //   - Position
+//   - After
 type LogReadRequest struct {
 	Log      string `thrift:"log,1" db:"log" json:"log"`
 	Position int64  `thrift:"position,2" db:"position" json:"position"`
+	// unused fields # 3 to 99
+	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
 }
 
 func NewLogReadRequest() *LogReadRequest {
@@ -10411,6 +12252,19 @@ func (p *LogReadRequest) GetLog() string {
 func (p *LogReadRequest) GetPosition() int64 {
 	return p.Position
 }
+
+var LogReadRequest_After_DEFAULT string
+
+func (p *LogReadRequest) GetAfter() string {
+	if !p.IsSetAfter() {
+		return LogReadRequest_After_DEFAULT
+	}
+	return *p.After
+}
+func (p *LogReadRequest) IsSetAfter() bool {
+	return p.After != nil
+}
+
 func (p *LogReadRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -10438,6 +12292,16 @@ func (p *LogReadRequest) Read(ctx context.Context, iprot thrift.TProtocol) error
 		case 2:
 			if fieldTypeId == thrift.I64 {
 				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -10478,6 +12342,15 @@ func (p *LogReadRequest) ReadField2(ctx context.Context, iprot thrift.TProtocol)
 	return nil
 }
 
+func (p *LogReadRequest) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.After = &v
+	}
+	return nil
+}
+
 func (p *LogReadRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "LogReadRequest"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -10487,6 +12360,9 @@ func (p *LogReadRequest) Write(ctx context.Context, oprot thrift.TProtocol) erro
 			return err
 		}
 		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -10525,6 +12401,21 @@ func (p *LogReadRequest) writeField2(ctx context.Context, oprot thrift.TProtocol
 	return err
 }
 
+func (p *LogReadRequest) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetAfter() {
+		if err := oprot.WriteFieldBegin(ctx, "after", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:after: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.After)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.after (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:after: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *LogReadRequest) Equals(other *LogReadRequest) bool {
 	if p == other {
 		return true
@@ -10536,6 +12427,14 @@ func (p *LogReadRequest) Equals(other *LogReadRequest) bool {
 	}
 	if p.Position != other.Position {
 		return false
+	}
+	if p.After != other.After {
+		if p.After == nil || other.After == nil {
+			return false
+		}
+		if (*p.After) != (*other.After) {
+			return false
+		}
 	}
 	return true
 }
@@ -10549,8 +12448,11 @@ func (p *LogReadRequest) String() string {
 
 // Attributes:
 //   - Value
+//   - CausalPosition
 type LogReadResponse struct {
 	Value []byte `thrift:"value,1" db:"value" json:"value"`
+	// unused fields # 2 to 99
+	CausalPosition *string `thrift:"causal_position,100" db:"causal_position" json:"causal_position,omitempty"`
 }
 
 func NewLogReadResponse() *LogReadResponse {
@@ -10560,6 +12462,19 @@ func NewLogReadResponse() *LogReadResponse {
 func (p *LogReadResponse) GetValue() []byte {
 	return p.Value
 }
+
+var LogReadResponse_CausalPosition_DEFAULT string
+
+func (p *LogReadResponse) GetCausalPosition() string {
+	if !p.IsSetCausalPosition() {
+		return LogReadResponse_CausalPosition_DEFAULT
+	}
+	return *p.CausalPosition
+}
+func (p *LogReadResponse) IsSetCausalPosition() bool {
+	return p.CausalPosition != nil
+}
+
 func (p *LogReadResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -10577,6 +12492,16 @@ func (p *LogReadResponse) Read(ctx context.Context, iprot thrift.TProtocol) erro
 		case 1:
 			if fieldTypeId == thrift.STRING {
 				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -10608,12 +12533,24 @@ func (p *LogReadResponse) ReadField1(ctx context.Context, iprot thrift.TProtocol
 	return nil
 }
 
+func (p *LogReadResponse) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.CausalPosition = &v
+	}
+	return nil
+}
+
 func (p *LogReadResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "LogReadResponse"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
 	}
 	if p != nil {
 		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -10639,6 +12576,21 @@ func (p *LogReadResponse) writeField1(ctx context.Context, oprot thrift.TProtoco
 	return err
 }
 
+func (p *LogReadResponse) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetCausalPosition() {
+		if err := oprot.WriteFieldBegin(ctx, "causal_position", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:causal_position: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.CausalPosition)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.causal_position (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:causal_position: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *LogReadResponse) Equals(other *LogReadResponse) bool {
 	if p == other {
 		return true
@@ -10647,6 +12599,14 @@ func (p *LogReadResponse) Equals(other *LogReadResponse) bool {
 	}
 	if bytes.Compare(p.Value, other.Value) != 0 {
 		return false
+	}
+	if p.CausalPosition != other.CausalPosition {
+		if p.CausalPosition == nil || other.CausalPosition == nil {
+			return false
+		}
+		if (*p.CausalPosition) != (*other.CausalPosition) {
+			return false
+		}
 	}
 	return true
 }
@@ -10664,12 +12624,15 @@ func (p *LogReadResponse) String() string {
 //   - MaxEntries: 0 for no limit.
 //   - MaxBytes: 0 for 1 MiB; at most 16 MiB. A first entry is returned even if it is larger.
 //   - WaitMs: At the end of the log, how long to wait for an entry, up to 60,000.
+//   - After
 type LogRangeRequest struct {
 	Log        string `thrift:"log,1" db:"log" json:"log"`
 	Position   *int64 `thrift:"position,2" db:"position" json:"position,omitempty"`
 	MaxEntries int32  `thrift:"max_entries,3" db:"max_entries" json:"max_entries"`
 	MaxBytes   int32  `thrift:"max_bytes,4" db:"max_bytes" json:"max_bytes"`
 	WaitMs     int32  `thrift:"wait_ms,5" db:"wait_ms" json:"wait_ms"`
+	// unused fields # 6 to 99
+	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
 }
 
 func NewLogRangeRequest() *LogRangeRequest {
@@ -10700,8 +12663,21 @@ func (p *LogRangeRequest) GetMaxBytes() int32 {
 func (p *LogRangeRequest) GetWaitMs() int32 {
 	return p.WaitMs
 }
+
+var LogRangeRequest_After_DEFAULT string
+
+func (p *LogRangeRequest) GetAfter() string {
+	if !p.IsSetAfter() {
+		return LogRangeRequest_After_DEFAULT
+	}
+	return *p.After
+}
 func (p *LogRangeRequest) IsSetPosition() bool {
 	return p.Position != nil
+}
+
+func (p *LogRangeRequest) IsSetAfter() bool {
+	return p.After != nil
 }
 
 func (p *LogRangeRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
@@ -10761,6 +12737,16 @@ func (p *LogRangeRequest) Read(ctx context.Context, iprot thrift.TProtocol) erro
 		case 5:
 			if fieldTypeId == thrift.I32 {
 				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -10828,6 +12814,15 @@ func (p *LogRangeRequest) ReadField5(ctx context.Context, iprot thrift.TProtocol
 	return nil
 }
 
+func (p *LogRangeRequest) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.After = &v
+	}
+	return nil
+}
+
 func (p *LogRangeRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "LogRangeRequest"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -10846,6 +12841,9 @@ func (p *LogRangeRequest) Write(ctx context.Context, oprot thrift.TProtocol) err
 			return err
 		}
 		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -10925,6 +12923,21 @@ func (p *LogRangeRequest) writeField5(ctx context.Context, oprot thrift.TProtoco
 	return err
 }
 
+func (p *LogRangeRequest) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetAfter() {
+		if err := oprot.WriteFieldBegin(ctx, "after", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:after: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.After)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.after (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:after: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *LogRangeRequest) Equals(other *LogRangeRequest) bool {
 	if p == other {
 		return true
@@ -10951,6 +12964,14 @@ func (p *LogRangeRequest) Equals(other *LogRangeRequest) bool {
 	if p.WaitMs != other.WaitMs {
 		return false
 	}
+	if p.After != other.After {
+		if p.After == nil || other.After == nil {
+			return false
+		}
+		if (*p.After) != (*other.After) {
+			return false
+		}
+	}
 	return true
 }
 
@@ -10966,11 +12987,14 @@ func (p *LogRangeRequest) String() string {
 //   - Values: Empty only at the end of the log.
 //   - FirstPosition: The log holds the positions from first_position to end_position - 1.
 //   - EndPosition
+//   - CausalPosition
 type LogRangeResponse struct {
 	Position      int64    `thrift:"position,1" db:"position" json:"position"`
 	Values        [][]byte `thrift:"values,2" db:"values" json:"values"`
 	FirstPosition int64    `thrift:"first_position,3" db:"first_position" json:"first_position"`
 	EndPosition   int64    `thrift:"end_position,4" db:"end_position" json:"end_position"`
+	// unused fields # 5 to 99
+	CausalPosition *string `thrift:"causal_position,100" db:"causal_position" json:"causal_position,omitempty"`
 }
 
 func NewLogRangeResponse() *LogRangeResponse {
@@ -10992,6 +13016,19 @@ func (p *LogRangeResponse) GetFirstPosition() int64 {
 func (p *LogRangeResponse) GetEndPosition() int64 {
 	return p.EndPosition
 }
+
+var LogRangeResponse_CausalPosition_DEFAULT string
+
+func (p *LogRangeResponse) GetCausalPosition() string {
+	if !p.IsSetCausalPosition() {
+		return LogRangeResponse_CausalPosition_DEFAULT
+	}
+	return *p.CausalPosition
+}
+func (p *LogRangeResponse) IsSetCausalPosition() bool {
+	return p.CausalPosition != nil
+}
+
 func (p *LogRangeResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -11039,6 +13076,16 @@ func (p *LogRangeResponse) Read(ctx context.Context, iprot thrift.TProtocol) err
 		case 4:
 			if fieldTypeId == thrift.I64 {
 				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -11110,6 +13157,15 @@ func (p *LogRangeResponse) ReadField4(ctx context.Context, iprot thrift.TProtoco
 	return nil
 }
 
+func (p *LogRangeResponse) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.CausalPosition = &v
+	}
+	return nil
+}
+
 func (p *LogRangeResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "LogRangeResponse"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -11125,6 +13181,9 @@ func (p *LogRangeResponse) Write(ctx context.Context, oprot thrift.TProtocol) er
 			return err
 		}
 		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -11197,6 +13256,21 @@ func (p *LogRangeResponse) writeField4(ctx context.Context, oprot thrift.TProtoc
 	return err
 }
 
+func (p *LogRangeResponse) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetCausalPosition() {
+		if err := oprot.WriteFieldBegin(ctx, "causal_position", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:causal_position: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.CausalPosition)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.causal_position (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:causal_position: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *LogRangeResponse) Equals(other *LogRangeResponse) bool {
 	if p == other {
 		return true
@@ -11221,6 +13295,14 @@ func (p *LogRangeResponse) Equals(other *LogRangeResponse) bool {
 	if p.EndPosition != other.EndPosition {
 		return false
 	}
+	if p.CausalPosition != other.CausalPosition {
+		if p.CausalPosition == nil || other.CausalPosition == nil {
+			return false
+		}
+		if (*p.CausalPosition) != (*other.CausalPosition) {
+			return false
+		}
+	}
 	return true
 }
 
@@ -11234,9 +13316,12 @@ func (p *LogRangeResponse) String() string {
 // Attributes:
 //   - Log
 //   - Position: The first position to keep.
+//   - After
 type TrimRequest struct {
 	Log      string `thrift:"log,1" db:"log" json:"log"`
 	Position int64  `thrift:"position,2" db:"position" json:"position"`
+	// unused fields # 3 to 99
+	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
 }
 
 func NewTrimRequest() *TrimRequest {
@@ -11250,6 +13335,19 @@ func (p *TrimRequest) GetLog() string {
 func (p *TrimRequest) GetPosition() int64 {
 	return p.Position
 }
+
+var TrimRequest_After_DEFAULT string
+
+func (p *TrimRequest) GetAfter() string {
+	if !p.IsSetAfter() {
+		return TrimRequest_After_DEFAULT
+	}
+	return *p.After
+}
+func (p *TrimRequest) IsSetAfter() bool {
+	return p.After != nil
+}
+
 func (p *TrimRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -11277,6 +13375,16 @@ func (p *TrimRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 2:
 			if fieldTypeId == thrift.I64 {
 				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -11317,6 +13425,15 @@ func (p *TrimRequest) ReadField2(ctx context.Context, iprot thrift.TProtocol) er
 	return nil
 }
 
+func (p *TrimRequest) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.After = &v
+	}
+	return nil
+}
+
 func (p *TrimRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "TrimRequest"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -11326,6 +13443,9 @@ func (p *TrimRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -11364,6 +13484,21 @@ func (p *TrimRequest) writeField2(ctx context.Context, oprot thrift.TProtocol) (
 	return err
 }
 
+func (p *TrimRequest) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetAfter() {
+		if err := oprot.WriteFieldBegin(ctx, "after", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:after: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.After)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.after (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:after: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *TrimRequest) Equals(other *TrimRequest) bool {
 	if p == other {
 		return true
@@ -11375,6 +13510,14 @@ func (p *TrimRequest) Equals(other *TrimRequest) bool {
 	}
 	if p.Position != other.Position {
 		return false
+	}
+	if p.After != other.After {
+		if p.After == nil || other.After == nil {
+			return false
+		}
+		if (*p.After) != (*other.After) {
+			return false
+		}
 	}
 	return true
 }
@@ -11389,9 +13532,12 @@ func (p *TrimRequest) String() string {
 // Attributes:
 //   - FirstPosition
 //   - EndPosition
+//   - CausalPosition
 type TrimResponse struct {
 	FirstPosition int64 `thrift:"first_position,1" db:"first_position" json:"first_position"`
 	EndPosition   int64 `thrift:"end_position,2" db:"end_position" json:"end_position"`
+	// unused fields # 3 to 99
+	CausalPosition *string `thrift:"causal_position,100" db:"causal_position" json:"causal_position,omitempty"`
 }
 
 func NewTrimResponse() *TrimResponse {
@@ -11405,6 +13551,19 @@ func (p *TrimResponse) GetFirstPosition() int64 {
 func (p *TrimResponse) GetEndPosition() int64 {
 	return p.EndPosition
 }
+
+var TrimResponse_CausalPosition_DEFAULT string
+
+func (p *TrimResponse) GetCausalPosition() string {
+	if !p.IsSetCausalPosition() {
+		return TrimResponse_CausalPosition_DEFAULT
+	}
+	return *p.CausalPosition
+}
+func (p *TrimResponse) IsSetCausalPosition() bool {
+	return p.CausalPosition != nil
+}
+
 func (p *TrimResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -11432,6 +13591,16 @@ func (p *TrimResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 2:
 			if fieldTypeId == thrift.I64 {
 				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -11472,6 +13641,15 @@ func (p *TrimResponse) ReadField2(ctx context.Context, iprot thrift.TProtocol) e
 	return nil
 }
 
+func (p *TrimResponse) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.CausalPosition = &v
+	}
+	return nil
+}
+
 func (p *TrimResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "TrimResponse"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -11481,6 +13659,9 @@ func (p *TrimResponse) Write(ctx context.Context, oprot thrift.TProtocol) error 
 			return err
 		}
 		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -11519,6 +13700,21 @@ func (p *TrimResponse) writeField2(ctx context.Context, oprot thrift.TProtocol) 
 	return err
 }
 
+func (p *TrimResponse) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetCausalPosition() {
+		if err := oprot.WriteFieldBegin(ctx, "causal_position", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:causal_position: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.CausalPosition)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.causal_position (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:causal_position: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *TrimResponse) Equals(other *TrimResponse) bool {
 	if p == other {
 		return true
@@ -11530,6 +13726,14 @@ func (p *TrimResponse) Equals(other *TrimResponse) bool {
 	}
 	if p.EndPosition != other.EndPosition {
 		return false
+	}
+	if p.CausalPosition != other.CausalPosition {
+		if p.CausalPosition == nil || other.CausalPosition == nil {
+			return false
+		}
+		if (*p.CausalPosition) != (*other.CausalPosition) {
+			return false
+		}
 	}
 	return true
 }
@@ -11543,8 +13747,11 @@ func (p *TrimResponse) String() string {
 
 // Attributes:
 //   - ServiceName
+//   - After
 type DescribeRequest struct {
 	ServiceName string `thrift:"service_name,1" db:"service_name" json:"service_name"`
+	// unused fields # 2 to 99
+	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
 }
 
 func NewDescribeRequest() *DescribeRequest {
@@ -11554,6 +13761,19 @@ func NewDescribeRequest() *DescribeRequest {
 func (p *DescribeRequest) GetServiceName() string {
 	return p.ServiceName
 }
+
+var DescribeRequest_After_DEFAULT string
+
+func (p *DescribeRequest) GetAfter() string {
+	if !p.IsSetAfter() {
+		return DescribeRequest_After_DEFAULT
+	}
+	return *p.After
+}
+func (p *DescribeRequest) IsSetAfter() bool {
+	return p.After != nil
+}
+
 func (p *DescribeRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -11571,6 +13791,16 @@ func (p *DescribeRequest) Read(ctx context.Context, iprot thrift.TProtocol) erro
 		case 1:
 			if fieldTypeId == thrift.STRING {
 				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -11602,12 +13832,24 @@ func (p *DescribeRequest) ReadField1(ctx context.Context, iprot thrift.TProtocol
 	return nil
 }
 
+func (p *DescribeRequest) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.After = &v
+	}
+	return nil
+}
+
 func (p *DescribeRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "DescribeRequest"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
 	}
 	if p != nil {
 		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -11633,6 +13875,21 @@ func (p *DescribeRequest) writeField1(ctx context.Context, oprot thrift.TProtoco
 	return err
 }
 
+func (p *DescribeRequest) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetAfter() {
+		if err := oprot.WriteFieldBegin(ctx, "after", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:after: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.After)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.after (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:after: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *DescribeRequest) Equals(other *DescribeRequest) bool {
 	if p == other {
 		return true
@@ -11641,6 +13898,14 @@ func (p *DescribeRequest) Equals(other *DescribeRequest) bool {
 	}
 	if p.ServiceName != other.ServiceName {
 		return false
+	}
+	if p.After != other.After {
+		if p.After == nil || other.After == nil {
+			return false
+		}
+		if (*p.After) != (*other.After) {
+			return false
+		}
 	}
 	return true
 }
@@ -11992,12 +14257,15 @@ func (p *PartitionInfo) String() string {
 //   - SharedRing: 0 if there is none: no request may then name several partitions.
 //   - MessageLimit
 //   - Level: The feature level, which can rise. Nodes of the first release leave it 0.
+//   - CausalPosition
 type DescribeResponse struct {
 	Partitions   []*PartitionInfo `thrift:"partitions,1" db:"partitions" json:"partitions"`
 	ByRange      bool             `thrift:"by_range,2" db:"by_range" json:"by_range"`
 	SharedRing   int32            `thrift:"shared_ring,3" db:"shared_ring" json:"shared_ring"`
 	MessageLimit int64            `thrift:"message_limit,4" db:"message_limit" json:"message_limit"`
 	Level        int32            `thrift:"level,5" db:"level" json:"level"`
+	// unused fields # 6 to 99
+	CausalPosition *string `thrift:"causal_position,100" db:"causal_position" json:"causal_position,omitempty"`
 }
 
 func NewDescribeResponse() *DescribeResponse {
@@ -12023,6 +14291,19 @@ func (p *DescribeResponse) GetMessageLimit() int64 {
 func (p *DescribeResponse) GetLevel() int32 {
 	return p.Level
 }
+
+var DescribeResponse_CausalPosition_DEFAULT string
+
+func (p *DescribeResponse) GetCausalPosition() string {
+	if !p.IsSetCausalPosition() {
+		return DescribeResponse_CausalPosition_DEFAULT
+	}
+	return *p.CausalPosition
+}
+func (p *DescribeResponse) IsSetCausalPosition() bool {
+	return p.CausalPosition != nil
+}
+
 func (p *DescribeResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -12080,6 +14361,16 @@ func (p *DescribeResponse) Read(ctx context.Context, iprot thrift.TProtocol) err
 		case 5:
 			if fieldTypeId == thrift.I32 {
 				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -12158,6 +14449,15 @@ func (p *DescribeResponse) ReadField5(ctx context.Context, iprot thrift.TProtoco
 	return nil
 }
 
+func (p *DescribeResponse) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.CausalPosition = &v
+	}
+	return nil
+}
+
 func (p *DescribeResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "DescribeResponse"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -12176,6 +14476,9 @@ func (p *DescribeResponse) Write(ctx context.Context, oprot thrift.TProtocol) er
 			return err
 		}
 		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -12261,6 +14564,21 @@ func (p *DescribeResponse) writeField5(ctx context.Context, oprot thrift.TProtoc
 	return err
 }
 
+func (p *DescribeResponse) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetCausalPosition() {
+		if err := oprot.WriteFieldBegin(ctx, "causal_position", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:causal_position: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.CausalPosition)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.causal_position (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:causal_position: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *DescribeResponse) Equals(other *DescribeResponse) bool {
 	if p == other {
 		return true
@@ -12288,6 +14606,14 @@ func (p *DescribeResponse) Equals(other *DescribeResponse) bool {
 	if p.Level != other.Level {
 		return false
 	}
+	if p.CausalPosition != other.CausalPosition {
+		if p.CausalPosition == nil || other.CausalPosition == nil {
+			return false
+		}
+		if (*p.CausalPosition) != (*other.CausalPosition) {
+			return false
+		}
+	}
 	return true
 }
 
@@ -12300,8 +14626,11 @@ func (p *DescribeResponse) String() string {
 
 // Attributes:
 //   - Port: A UDP port at the address that this connection comes from.
+//   - After
 type OpenRepliesRequest struct {
 	Port int32 `thrift:"port,1" db:"port" json:"port"`
+	// unused fields # 2 to 99
+	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
 }
 
 func NewOpenRepliesRequest() *OpenRepliesRequest {
@@ -12311,6 +14640,19 @@ func NewOpenRepliesRequest() *OpenRepliesRequest {
 func (p *OpenRepliesRequest) GetPort() int32 {
 	return p.Port
 }
+
+var OpenRepliesRequest_After_DEFAULT string
+
+func (p *OpenRepliesRequest) GetAfter() string {
+	if !p.IsSetAfter() {
+		return OpenRepliesRequest_After_DEFAULT
+	}
+	return *p.After
+}
+func (p *OpenRepliesRequest) IsSetAfter() bool {
+	return p.After != nil
+}
+
 func (p *OpenRepliesRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -12328,6 +14670,16 @@ func (p *OpenRepliesRequest) Read(ctx context.Context, iprot thrift.TProtocol) e
 		case 1:
 			if fieldTypeId == thrift.I32 {
 				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -12359,12 +14711,24 @@ func (p *OpenRepliesRequest) ReadField1(ctx context.Context, iprot thrift.TProto
 	return nil
 }
 
+func (p *OpenRepliesRequest) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.After = &v
+	}
+	return nil
+}
+
 func (p *OpenRepliesRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "OpenRepliesRequest"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
 	}
 	if p != nil {
 		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -12390,6 +14754,21 @@ func (p *OpenRepliesRequest) writeField1(ctx context.Context, oprot thrift.TProt
 	return err
 }
 
+func (p *OpenRepliesRequest) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetAfter() {
+		if err := oprot.WriteFieldBegin(ctx, "after", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:after: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.After)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.after (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:after: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *OpenRepliesRequest) Equals(other *OpenRepliesRequest) bool {
 	if p == other {
 		return true
@@ -12398,6 +14777,14 @@ func (p *OpenRepliesRequest) Equals(other *OpenRepliesRequest) bool {
 	}
 	if p.Port != other.Port {
 		return false
+	}
+	if p.After != other.After {
+		if p.After == nil || other.After == nil {
+			return false
+		}
+		if (*p.After) != (*other.After) {
+			return false
+		}
 	}
 	return true
 }
@@ -12412,9 +14799,12 @@ func (p *OpenRepliesRequest) String() string {
 // Attributes:
 //   - Channel: Marks the datagrams. The first holds the nonce for ReplyTo.
 //   - Key: If not empty, datagrams are sealed with it.
+//   - CausalPosition
 type OpenRepliesResponse struct {
 	Channel int64  `thrift:"channel,1" db:"channel" json:"channel"`
 	Key     []byte `thrift:"key,2" db:"key" json:"key"`
+	// unused fields # 3 to 99
+	CausalPosition *string `thrift:"causal_position,100" db:"causal_position" json:"causal_position,omitempty"`
 }
 
 func NewOpenRepliesResponse() *OpenRepliesResponse {
@@ -12428,6 +14818,19 @@ func (p *OpenRepliesResponse) GetChannel() int64 {
 func (p *OpenRepliesResponse) GetKey() []byte {
 	return p.Key
 }
+
+var OpenRepliesResponse_CausalPosition_DEFAULT string
+
+func (p *OpenRepliesResponse) GetCausalPosition() string {
+	if !p.IsSetCausalPosition() {
+		return OpenRepliesResponse_CausalPosition_DEFAULT
+	}
+	return *p.CausalPosition
+}
+func (p *OpenRepliesResponse) IsSetCausalPosition() bool {
+	return p.CausalPosition != nil
+}
+
 func (p *OpenRepliesResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -12455,6 +14858,16 @@ func (p *OpenRepliesResponse) Read(ctx context.Context, iprot thrift.TProtocol) 
 		case 2:
 			if fieldTypeId == thrift.STRING {
 				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -12495,6 +14908,15 @@ func (p *OpenRepliesResponse) ReadField2(ctx context.Context, iprot thrift.TProt
 	return nil
 }
 
+func (p *OpenRepliesResponse) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.CausalPosition = &v
+	}
+	return nil
+}
+
 func (p *OpenRepliesResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "OpenRepliesResponse"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -12504,6 +14926,9 @@ func (p *OpenRepliesResponse) Write(ctx context.Context, oprot thrift.TProtocol)
 			return err
 		}
 		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -12542,6 +14967,21 @@ func (p *OpenRepliesResponse) writeField2(ctx context.Context, oprot thrift.TPro
 	return err
 }
 
+func (p *OpenRepliesResponse) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetCausalPosition() {
+		if err := oprot.WriteFieldBegin(ctx, "causal_position", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:causal_position: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.CausalPosition)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.causal_position (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:causal_position: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *OpenRepliesResponse) Equals(other *OpenRepliesResponse) bool {
 	if p == other {
 		return true
@@ -12553,6 +14993,14 @@ func (p *OpenRepliesResponse) Equals(other *OpenRepliesResponse) bool {
 	}
 	if bytes.Compare(p.Key, other.Key) != 0 {
 		return false
+	}
+	if p.CausalPosition != other.CausalPosition {
+		if p.CausalPosition == nil || other.CausalPosition == nil {
+			return false
+		}
+		if (*p.CausalPosition) != (*other.CausalPosition) {
+			return false
+		}
 	}
 	return true
 }
@@ -12571,11 +15019,13 @@ func (p *OpenRepliesResponse) String() string {
 //   - Channel
 //   - Nonce
 //   - Tag: Comes back with each reply.
+//   - CausalPositions: From feature level 2, has each datagram begin with a record that holds a causal position.
 type ReplyTo struct {
-	Port    int32  `thrift:"port,1" db:"port" json:"port"`
-	Channel int64  `thrift:"channel,2" db:"channel" json:"channel"`
-	Nonce   []byte `thrift:"nonce,3" db:"nonce" json:"nonce"`
-	Tag     int64  `thrift:"tag,4" db:"tag" json:"tag"`
+	Port            int32  `thrift:"port,1" db:"port" json:"port"`
+	Channel         int64  `thrift:"channel,2" db:"channel" json:"channel"`
+	Nonce           []byte `thrift:"nonce,3" db:"nonce" json:"nonce"`
+	Tag             int64  `thrift:"tag,4" db:"tag" json:"tag"`
+	CausalPositions *bool  `thrift:"causal_positions,5" db:"causal_positions" json:"causal_positions,omitempty"`
 }
 
 func NewReplyTo() *ReplyTo {
@@ -12597,6 +15047,19 @@ func (p *ReplyTo) GetNonce() []byte {
 func (p *ReplyTo) GetTag() int64 {
 	return p.Tag
 }
+
+var ReplyTo_CausalPositions_DEFAULT bool
+
+func (p *ReplyTo) GetCausalPositions() bool {
+	if !p.IsSetCausalPositions() {
+		return ReplyTo_CausalPositions_DEFAULT
+	}
+	return *p.CausalPositions
+}
+func (p *ReplyTo) IsSetCausalPositions() bool {
+	return p.CausalPositions != nil
+}
+
 func (p *ReplyTo) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -12644,6 +15107,16 @@ func (p *ReplyTo) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 4:
 			if fieldTypeId == thrift.I64 {
 				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 5:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField5(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -12702,6 +15175,15 @@ func (p *ReplyTo) ReadField4(ctx context.Context, iprot thrift.TProtocol) error 
 	return nil
 }
 
+func (p *ReplyTo) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 5: ", err)
+	} else {
+		p.CausalPositions = &v
+	}
+	return nil
+}
+
 func (p *ReplyTo) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "ReplyTo"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -12717,6 +15199,9 @@ func (p *ReplyTo) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -12781,6 +15266,21 @@ func (p *ReplyTo) writeField4(ctx context.Context, oprot thrift.TProtocol) (err 
 	return err
 }
 
+func (p *ReplyTo) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetCausalPositions() {
+		if err := oprot.WriteFieldBegin(ctx, "causal_positions", thrift.BOOL, 5); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:causal_positions: ", p), err)
+		}
+		if err := oprot.WriteBool(ctx, bool(*p.CausalPositions)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.causal_positions (5) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 5:causal_positions: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *ReplyTo) Equals(other *ReplyTo) bool {
 	if p == other {
 		return true
@@ -12799,6 +15299,14 @@ func (p *ReplyTo) Equals(other *ReplyTo) bool {
 	if p.Tag != other.Tag {
 		return false
 	}
+	if p.CausalPositions != other.CausalPositions {
+		if p.CausalPositions == nil || other.CausalPositions == nil {
+			return false
+		}
+		if (*p.CausalPositions) != (*other.CausalPositions) {
+			return false
+		}
+	}
 	return true
 }
 
@@ -12816,6 +15324,7 @@ func (p *ReplyTo) String() string {
 //   - ReadOnly: Runs them as queries, which need no id and take no reply_to.
 //   - ID
 //   - ReplyTo: Has the replicas answer over UDP. It needs an id.
+//   - After
 type SubmitRequest struct {
 	ServiceName string     `thrift:"service_name,1" db:"service_name" json:"service_name"`
 	Partitions  []int32    `thrift:"partitions,2" db:"partitions" json:"partitions"`
@@ -12823,6 +15332,8 @@ type SubmitRequest struct {
 	ReadOnly    bool       `thrift:"read_only,4" db:"read_only" json:"read_only"`
 	ID          *RequestId `thrift:"id,5" db:"id" json:"id,omitempty"`
 	ReplyTo     *ReplyTo   `thrift:"reply_to,6" db:"reply_to" json:"reply_to,omitempty"`
+	// unused fields # 7 to 99
+	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
 }
 
 func NewSubmitRequest() *SubmitRequest {
@@ -12862,12 +15373,25 @@ func (p *SubmitRequest) GetReplyTo() *ReplyTo {
 	}
 	return p.ReplyTo
 }
+
+var SubmitRequest_After_DEFAULT string
+
+func (p *SubmitRequest) GetAfter() string {
+	if !p.IsSetAfter() {
+		return SubmitRequest_After_DEFAULT
+	}
+	return *p.After
+}
 func (p *SubmitRequest) IsSetID() bool {
 	return p.ID != nil
 }
 
 func (p *SubmitRequest) IsSetReplyTo() bool {
 	return p.ReplyTo != nil
+}
+
+func (p *SubmitRequest) IsSetAfter() bool {
+	return p.After != nil
 }
 
 func (p *SubmitRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
@@ -12937,6 +15461,16 @@ func (p *SubmitRequest) Read(ctx context.Context, iprot thrift.TProtocol) error 
 		case 6:
 			if fieldTypeId == thrift.STRUCT {
 				if err := p.ReadField6(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -13037,6 +15571,15 @@ func (p *SubmitRequest) ReadField6(ctx context.Context, iprot thrift.TProtocol) 
 	return nil
 }
 
+func (p *SubmitRequest) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.After = &v
+	}
+	return nil
+}
+
 func (p *SubmitRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "SubmitRequest"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -13058,6 +15601,9 @@ func (p *SubmitRequest) Write(ctx context.Context, oprot thrift.TProtocol) error
 			return err
 		}
 		if err := p.writeField6(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -13168,6 +15714,21 @@ func (p *SubmitRequest) writeField6(ctx context.Context, oprot thrift.TProtocol)
 	return err
 }
 
+func (p *SubmitRequest) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetAfter() {
+		if err := oprot.WriteFieldBegin(ctx, "after", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:after: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.After)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.after (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:after: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *SubmitRequest) Equals(other *SubmitRequest) bool {
 	if p == other {
 		return true
@@ -13204,6 +15765,14 @@ func (p *SubmitRequest) Equals(other *SubmitRequest) bool {
 	if !p.ReplyTo.Equals(other.ReplyTo) {
 		return false
 	}
+	if p.After != other.After {
+		if p.After == nil || other.After == nil {
+			return false
+		}
+		if (*p.After) != (*other.After) {
+			return false
+		}
+	}
 	return true
 }
 
@@ -13218,8 +15787,11 @@ func (p *SubmitRequest) String() string {
 //
 // Attributes:
 //   - Results
+//   - CausalPosition
 type Results struct {
 	Results [][]byte `thrift:"results,1" db:"results" json:"results"`
+	// unused fields # 2 to 99
+	CausalPosition *string `thrift:"causal_position,100" db:"causal_position" json:"causal_position,omitempty"`
 }
 
 func NewResults() *Results {
@@ -13229,6 +15801,19 @@ func NewResults() *Results {
 func (p *Results) GetResults() [][]byte {
 	return p.Results
 }
+
+var Results_CausalPosition_DEFAULT string
+
+func (p *Results) GetCausalPosition() string {
+	if !p.IsSetCausalPosition() {
+		return Results_CausalPosition_DEFAULT
+	}
+	return *p.CausalPosition
+}
+func (p *Results) IsSetCausalPosition() bool {
+	return p.CausalPosition != nil
+}
+
 func (p *Results) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -13246,6 +15831,16 @@ func (p *Results) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 1:
 			if fieldTypeId == thrift.LIST {
 				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -13290,12 +15885,24 @@ func (p *Results) ReadField1(ctx context.Context, iprot thrift.TProtocol) error 
 	return nil
 }
 
+func (p *Results) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.CausalPosition = &v
+	}
+	return nil
+}
+
 func (p *Results) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "Results"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
 	}
 	if p != nil {
 		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -13329,6 +15936,21 @@ func (p *Results) writeField1(ctx context.Context, oprot thrift.TProtocol) (err 
 	return err
 }
 
+func (p *Results) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetCausalPosition() {
+		if err := oprot.WriteFieldBegin(ctx, "causal_position", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:causal_position: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.CausalPosition)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.causal_position (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:causal_position: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *Results) Equals(other *Results) bool {
 	if p == other {
 		return true
@@ -13341,6 +15963,14 @@ func (p *Results) Equals(other *Results) bool {
 	for i, _tgt := range p.Results {
 		_src49 := other.Results[i]
 		if bytes.Compare(_tgt, _src49) != 0 {
+			return false
+		}
+	}
+	if p.CausalPosition != other.CausalPosition {
+		if p.CausalPosition == nil || other.CausalPosition == nil {
+			return false
+		}
+		if (*p.CausalPosition) != (*other.CausalPosition) {
 			return false
 		}
 	}
@@ -13359,8 +15989,11 @@ func (p *Results) String() string {
 //
 // once the request is ordered. An invalid one is ignored: open another channel.
 // So is one for txns that may return over 32 KiB.
+//   - CausalPosition
 type SubmitResponse struct {
 	Partitions []*Results `thrift:"partitions,1" db:"partitions" json:"partitions"`
+	// unused fields # 2 to 99
+	CausalPosition *string `thrift:"causal_position,100" db:"causal_position" json:"causal_position,omitempty"`
 }
 
 func NewSubmitResponse() *SubmitResponse {
@@ -13370,6 +16003,19 @@ func NewSubmitResponse() *SubmitResponse {
 func (p *SubmitResponse) GetPartitions() []*Results {
 	return p.Partitions
 }
+
+var SubmitResponse_CausalPosition_DEFAULT string
+
+func (p *SubmitResponse) GetCausalPosition() string {
+	if !p.IsSetCausalPosition() {
+		return SubmitResponse_CausalPosition_DEFAULT
+	}
+	return *p.CausalPosition
+}
+func (p *SubmitResponse) IsSetCausalPosition() bool {
+	return p.CausalPosition != nil
+}
+
 func (p *SubmitResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -13387,6 +16033,16 @@ func (p *SubmitResponse) Read(ctx context.Context, iprot thrift.TProtocol) error
 		case 1:
 			if fieldTypeId == thrift.LIST {
 				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -13429,12 +16085,24 @@ func (p *SubmitResponse) ReadField1(ctx context.Context, iprot thrift.TProtocol)
 	return nil
 }
 
+func (p *SubmitResponse) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.CausalPosition = &v
+	}
+	return nil
+}
+
 func (p *SubmitResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "SubmitResponse"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
 	}
 	if p != nil {
 		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -13468,6 +16136,21 @@ func (p *SubmitResponse) writeField1(ctx context.Context, oprot thrift.TProtocol
 	return err
 }
 
+func (p *SubmitResponse) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetCausalPosition() {
+		if err := oprot.WriteFieldBegin(ctx, "causal_position", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:causal_position: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.CausalPosition)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.causal_position (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:causal_position: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *SubmitResponse) Equals(other *SubmitResponse) bool {
 	if p == other {
 		return true
@@ -13480,6 +16163,14 @@ func (p *SubmitResponse) Equals(other *SubmitResponse) bool {
 	for i, _tgt := range p.Partitions {
 		_src51 := other.Partitions[i]
 		if !_tgt.Equals(_src51) {
+			return false
+		}
+	}
+	if p.CausalPosition != other.CausalPosition {
+		if p.CausalPosition == nil || other.CausalPosition == nil {
+			return false
+		}
+		if (*p.CausalPosition) != (*other.CausalPosition) {
 			return false
 		}
 	}
@@ -13682,11 +16373,14 @@ func (p *BundlePart) String() string {
 //   - Parts: Up to 256. Each succeeds or fails by itself, and they have no order among themselves.
 //   - ReadOnly
 //   - ID: Writes need it. Part i has this number plus i, and may be retried under that by submit.
+//   - After
 type BundleRequest struct {
 	ServiceName string        `thrift:"service_name,1" db:"service_name" json:"service_name"`
 	Parts       []*BundlePart `thrift:"parts,2" db:"parts" json:"parts"`
 	ReadOnly    bool          `thrift:"read_only,3" db:"read_only" json:"read_only"`
 	ID          *RequestId    `thrift:"id,4" db:"id" json:"id,omitempty"`
+	// unused fields # 5 to 99
+	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
 }
 
 func NewBundleRequest() *BundleRequest {
@@ -13713,8 +16407,21 @@ func (p *BundleRequest) GetID() *RequestId {
 	}
 	return p.ID
 }
+
+var BundleRequest_After_DEFAULT string
+
+func (p *BundleRequest) GetAfter() string {
+	if !p.IsSetAfter() {
+		return BundleRequest_After_DEFAULT
+	}
+	return *p.After
+}
 func (p *BundleRequest) IsSetID() bool {
 	return p.ID != nil
+}
+
+func (p *BundleRequest) IsSetAfter() bool {
+	return p.After != nil
 }
 
 func (p *BundleRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
@@ -13764,6 +16471,16 @@ func (p *BundleRequest) Read(ctx context.Context, iprot thrift.TProtocol) error 
 		case 4:
 			if fieldTypeId == thrift.STRUCT {
 				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -13832,6 +16549,15 @@ func (p *BundleRequest) ReadField4(ctx context.Context, iprot thrift.TProtocol) 
 	return nil
 }
 
+func (p *BundleRequest) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.After = &v
+	}
+	return nil
+}
+
 func (p *BundleRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "BundleRequest"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -13847,6 +16573,9 @@ func (p *BundleRequest) Write(ctx context.Context, oprot thrift.TProtocol) error
 			return err
 		}
 		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -13921,6 +16650,21 @@ func (p *BundleRequest) writeField4(ctx context.Context, oprot thrift.TProtocol)
 	return err
 }
 
+func (p *BundleRequest) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetAfter() {
+		if err := oprot.WriteFieldBegin(ctx, "after", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:after: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.After)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.after (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:after: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *BundleRequest) Equals(other *BundleRequest) bool {
 	if p == other {
 		return true
@@ -13944,6 +16688,14 @@ func (p *BundleRequest) Equals(other *BundleRequest) bool {
 	}
 	if !p.ID.Equals(other.ID) {
 		return false
+	}
+	if p.After != other.After {
+		if p.After == nil || other.After == nil {
+			return false
+		}
+		if (*p.After) != (*other.After) {
+			return false
+		}
 	}
 	return true
 }
@@ -14243,8 +16995,11 @@ func (p *PartOutcome) String() string {
 
 // Attributes:
 //   - Outcomes: At least one. Each part's outcome comes once, within 20 seconds.
+//   - CausalPosition
 type BundleResponse struct {
 	Outcomes []*PartOutcome `thrift:"outcomes,1" db:"outcomes" json:"outcomes"`
+	// unused fields # 2 to 99
+	CausalPosition *string `thrift:"causal_position,100" db:"causal_position" json:"causal_position,omitempty"`
 }
 
 func NewBundleResponse() *BundleResponse {
@@ -14254,6 +17009,19 @@ func NewBundleResponse() *BundleResponse {
 func (p *BundleResponse) GetOutcomes() []*PartOutcome {
 	return p.Outcomes
 }
+
+var BundleResponse_CausalPosition_DEFAULT string
+
+func (p *BundleResponse) GetCausalPosition() string {
+	if !p.IsSetCausalPosition() {
+		return BundleResponse_CausalPosition_DEFAULT
+	}
+	return *p.CausalPosition
+}
+func (p *BundleResponse) IsSetCausalPosition() bool {
+	return p.CausalPosition != nil
+}
+
 func (p *BundleResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -14271,6 +17039,16 @@ func (p *BundleResponse) Read(ctx context.Context, iprot thrift.TProtocol) error
 		case 1:
 			if fieldTypeId == thrift.LIST {
 				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -14313,12 +17091,24 @@ func (p *BundleResponse) ReadField1(ctx context.Context, iprot thrift.TProtocol)
 	return nil
 }
 
+func (p *BundleResponse) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.CausalPosition = &v
+	}
+	return nil
+}
+
 func (p *BundleResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "BundleResponse"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
 	}
 	if p != nil {
 		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -14352,6 +17142,21 @@ func (p *BundleResponse) writeField1(ctx context.Context, oprot thrift.TProtocol
 	return err
 }
 
+func (p *BundleResponse) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetCausalPosition() {
+		if err := oprot.WriteFieldBegin(ctx, "causal_position", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:causal_position: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.CausalPosition)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.causal_position (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:causal_position: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *BundleResponse) Equals(other *BundleResponse) bool {
 	if p == other {
 		return true
@@ -14367,6 +17172,14 @@ func (p *BundleResponse) Equals(other *BundleResponse) bool {
 			return false
 		}
 	}
+	if p.CausalPosition != other.CausalPosition {
+		if p.CausalPosition == nil || other.CausalPosition == nil {
+			return false
+		}
+		if (*p.CausalPosition) != (*other.CausalPosition) {
+			return false
+		}
+	}
 	return true
 }
 
@@ -14377,11 +17190,27 @@ func (p *BundleResponse) String() string {
 	return fmt.Sprintf("BundleResponse(%+v)", *p)
 }
 
+// Attributes:
+//   - After
 type CollectRequest struct {
+	// unused fields # 1 to 99
+	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
 }
 
 func NewCollectRequest() *CollectRequest {
 	return &CollectRequest{}
+}
+
+var CollectRequest_After_DEFAULT string
+
+func (p *CollectRequest) GetAfter() string {
+	if !p.IsSetAfter() {
+		return CollectRequest_After_DEFAULT
+	}
+	return *p.After
+}
+func (p *CollectRequest) IsSetAfter() bool {
+	return p.After != nil
 }
 
 func (p *CollectRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
@@ -14397,8 +17226,21 @@ func (p *CollectRequest) Read(ctx context.Context, iprot thrift.TProtocol) error
 		if fieldTypeId == thrift.STOP {
 			break
 		}
-		if err := iprot.Skip(ctx, fieldTypeId); err != nil {
-			return err
+		switch fieldId {
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
 		}
 		if err := iprot.ReadFieldEnd(ctx); err != nil {
 			return err
@@ -14410,11 +17252,23 @@ func (p *CollectRequest) Read(ctx context.Context, iprot thrift.TProtocol) error
 	return nil
 }
 
+func (p *CollectRequest) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.After = &v
+	}
+	return nil
+}
+
 func (p *CollectRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "CollectRequest"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
 	}
 	if p != nil {
+		if err := p.writeField100(ctx, oprot); err != nil {
+			return err
+		}
 	}
 	if err := oprot.WriteFieldStop(ctx); err != nil {
 		return thrift.PrependError("write field stop error: ", err)
@@ -14425,11 +17279,34 @@ func (p *CollectRequest) Write(ctx context.Context, oprot thrift.TProtocol) erro
 	return nil
 }
 
+func (p *CollectRequest) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetAfter() {
+		if err := oprot.WriteFieldBegin(ctx, "after", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:after: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.After)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.after (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:after: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *CollectRequest) Equals(other *CollectRequest) bool {
 	if p == other {
 		return true
 	} else if p == nil || other == nil {
 		return false
+	}
+	if p.After != other.After {
+		if p.After == nil || other.After == nil {
+			return false
+		}
+		if (*p.After) != (*other.After) {
+			return false
+		}
 	}
 	return true
 }
@@ -14445,10 +17322,13 @@ func (p *CollectRequest) String() string {
 //   - ServiceName
 //   - Partition
 //   - ID
+//   - After
 type FetchRequest struct {
 	ServiceName string     `thrift:"service_name,1" db:"service_name" json:"service_name"`
 	Partition   int32      `thrift:"partition,2" db:"partition" json:"partition"`
 	ID          *RequestId `thrift:"id,3" db:"id" json:"id"`
+	// unused fields # 4 to 99
+	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
 }
 
 func NewFetchRequest() *FetchRequest {
@@ -14471,8 +17351,21 @@ func (p *FetchRequest) GetID() *RequestId {
 	}
 	return p.ID
 }
+
+var FetchRequest_After_DEFAULT string
+
+func (p *FetchRequest) GetAfter() string {
+	if !p.IsSetAfter() {
+		return FetchRequest_After_DEFAULT
+	}
+	return *p.After
+}
 func (p *FetchRequest) IsSetID() bool {
 	return p.ID != nil
+}
+
+func (p *FetchRequest) IsSetAfter() bool {
+	return p.After != nil
 }
 
 func (p *FetchRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
@@ -14512,6 +17405,16 @@ func (p *FetchRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 3:
 			if fieldTypeId == thrift.STRUCT {
 				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -14560,6 +17463,15 @@ func (p *FetchRequest) ReadField3(ctx context.Context, iprot thrift.TProtocol) e
 	return nil
 }
 
+func (p *FetchRequest) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.After = &v
+	}
+	return nil
+}
+
 func (p *FetchRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "FetchRequest"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -14572,6 +17484,9 @@ func (p *FetchRequest) Write(ctx context.Context, oprot thrift.TProtocol) error 
 			return err
 		}
 		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -14623,6 +17538,21 @@ func (p *FetchRequest) writeField3(ctx context.Context, oprot thrift.TProtocol) 
 	return err
 }
 
+func (p *FetchRequest) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetAfter() {
+		if err := oprot.WriteFieldBegin(ctx, "after", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:after: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.After)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.after (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:after: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *FetchRequest) Equals(other *FetchRequest) bool {
 	if p == other {
 		return true
@@ -14638,6 +17568,14 @@ func (p *FetchRequest) Equals(other *FetchRequest) bool {
 	if !p.ID.Equals(other.ID) {
 		return false
 	}
+	if p.After != other.After {
+		if p.After == nil || other.After == nil {
+			return false
+		}
+		if (*p.After) != (*other.After) {
+			return false
+		}
+	}
 	return true
 }
 
@@ -14652,10 +17590,13 @@ func (p *FetchRequest) String() string {
 //   - ServiceName
 //   - Partition
 //   - Commands
+//   - After
 type QueryRequest struct {
 	ServiceName string   `thrift:"service_name,1" db:"service_name" json:"service_name"`
 	Partition   int32    `thrift:"partition,2" db:"partition" json:"partition"`
 	Commands    [][]byte `thrift:"commands,3" db:"commands" json:"commands"`
+	// unused fields # 4 to 99
+	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
 }
 
 func NewQueryRequest() *QueryRequest {
@@ -14673,6 +17614,19 @@ func (p *QueryRequest) GetPartition() int32 {
 func (p *QueryRequest) GetCommands() [][]byte {
 	return p.Commands
 }
+
+var QueryRequest_After_DEFAULT string
+
+func (p *QueryRequest) GetAfter() string {
+	if !p.IsSetAfter() {
+		return QueryRequest_After_DEFAULT
+	}
+	return *p.After
+}
+func (p *QueryRequest) IsSetAfter() bool {
+	return p.After != nil
+}
+
 func (p *QueryRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -14710,6 +17664,16 @@ func (p *QueryRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 3:
 			if fieldTypeId == thrift.LIST {
 				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -14772,6 +17736,15 @@ func (p *QueryRequest) ReadField3(ctx context.Context, iprot thrift.TProtocol) e
 	return nil
 }
 
+func (p *QueryRequest) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.After = &v
+	}
+	return nil
+}
+
 func (p *QueryRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "QueryRequest"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -14784,6 +17757,9 @@ func (p *QueryRequest) Write(ctx context.Context, oprot thrift.TProtocol) error 
 			return err
 		}
 		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -14843,6 +17819,21 @@ func (p *QueryRequest) writeField3(ctx context.Context, oprot thrift.TProtocol) 
 	return err
 }
 
+func (p *QueryRequest) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetAfter() {
+		if err := oprot.WriteFieldBegin(ctx, "after", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:after: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.After)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.after (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:after: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *QueryRequest) Equals(other *QueryRequest) bool {
 	if p == other {
 		return true
@@ -14864,6 +17855,14 @@ func (p *QueryRequest) Equals(other *QueryRequest) bool {
 			return false
 		}
 	}
+	if p.After != other.After {
+		if p.After == nil || other.After == nil {
+			return false
+		}
+		if (*p.After) != (*other.After) {
+			return false
+		}
+	}
 	return true
 }
 
@@ -14880,12 +17879,15 @@ func (p *QueryRequest) String() string {
 //   - Command
 //   - Stale: The answer is held back while the result equals this.
 //   - WaitMs: Up to 60,000.
+//   - After
 type FollowRequest struct {
 	ServiceName string `thrift:"service_name,1" db:"service_name" json:"service_name"`
 	Partition   int32  `thrift:"partition,2" db:"partition" json:"partition"`
 	Command     []byte `thrift:"command,3" db:"command" json:"command"`
 	Stale       []byte `thrift:"stale,4" db:"stale" json:"stale"`
 	WaitMs      int32  `thrift:"wait_ms,5" db:"wait_ms" json:"wait_ms"`
+	// unused fields # 6 to 99
+	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
 }
 
 func NewFollowRequest() *FollowRequest {
@@ -14911,6 +17913,19 @@ func (p *FollowRequest) GetStale() []byte {
 func (p *FollowRequest) GetWaitMs() int32 {
 	return p.WaitMs
 }
+
+var FollowRequest_After_DEFAULT string
+
+func (p *FollowRequest) GetAfter() string {
+	if !p.IsSetAfter() {
+		return FollowRequest_After_DEFAULT
+	}
+	return *p.After
+}
+func (p *FollowRequest) IsSetAfter() bool {
+	return p.After != nil
+}
+
 func (p *FollowRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -14968,6 +17983,16 @@ func (p *FollowRequest) Read(ctx context.Context, iprot thrift.TProtocol) error 
 		case 5:
 			if fieldTypeId == thrift.I32 {
 				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -15035,6 +18060,15 @@ func (p *FollowRequest) ReadField5(ctx context.Context, iprot thrift.TProtocol) 
 	return nil
 }
 
+func (p *FollowRequest) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.After = &v
+	}
+	return nil
+}
+
 func (p *FollowRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "FollowRequest"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -15053,6 +18087,9 @@ func (p *FollowRequest) Write(ctx context.Context, oprot thrift.TProtocol) error
 			return err
 		}
 		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -15130,6 +18167,21 @@ func (p *FollowRequest) writeField5(ctx context.Context, oprot thrift.TProtocol)
 	return err
 }
 
+func (p *FollowRequest) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetAfter() {
+		if err := oprot.WriteFieldBegin(ctx, "after", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:after: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.After)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.after (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:after: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *FollowRequest) Equals(other *FollowRequest) bool {
 	if p == other {
 		return true
@@ -15150,6 +18202,14 @@ func (p *FollowRequest) Equals(other *FollowRequest) bool {
 	}
 	if p.WaitMs != other.WaitMs {
 		return false
+	}
+	if p.After != other.After {
+		if p.After == nil || other.After == nil {
+			return false
+		}
+		if (*p.After) != (*other.After) {
+			return false
+		}
 	}
 	return true
 }
@@ -19617,8 +22677,11 @@ func (p *StatusResponse) String() string {
 //   - ClusterID: The cluster that the caller expects. A node of any other refuses this call, and every
 //
 // later one on the connection, as an InvalidRequest with wrong_cluster.
+//   - After
 type PingRequest struct {
 	ClusterID *string `thrift:"cluster_id,1" db:"cluster_id" json:"cluster_id,omitempty"`
+	// unused fields # 2 to 99
+	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
 }
 
 func NewPingRequest() *PingRequest {
@@ -19633,8 +22696,21 @@ func (p *PingRequest) GetClusterID() string {
 	}
 	return *p.ClusterID
 }
+
+var PingRequest_After_DEFAULT string
+
+func (p *PingRequest) GetAfter() string {
+	if !p.IsSetAfter() {
+		return PingRequest_After_DEFAULT
+	}
+	return *p.After
+}
 func (p *PingRequest) IsSetClusterID() bool {
 	return p.ClusterID != nil
+}
+
+func (p *PingRequest) IsSetAfter() bool {
+	return p.After != nil
 }
 
 func (p *PingRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
@@ -19654,6 +22730,16 @@ func (p *PingRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 1:
 			if fieldTypeId == thrift.STRING {
 				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -19685,12 +22771,24 @@ func (p *PingRequest) ReadField1(ctx context.Context, iprot thrift.TProtocol) er
 	return nil
 }
 
+func (p *PingRequest) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.After = &v
+	}
+	return nil
+}
+
 func (p *PingRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "PingRequest"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
 	}
 	if p != nil {
 		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -19718,6 +22816,21 @@ func (p *PingRequest) writeField1(ctx context.Context, oprot thrift.TProtocol) (
 	return err
 }
 
+func (p *PingRequest) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetAfter() {
+		if err := oprot.WriteFieldBegin(ctx, "after", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:after: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.After)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.after (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:after: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *PingRequest) Equals(other *PingRequest) bool {
 	if p == other {
 		return true
@@ -19729,6 +22842,14 @@ func (p *PingRequest) Equals(other *PingRequest) bool {
 			return false
 		}
 		if (*p.ClusterID) != (*other.ClusterID) {
+			return false
+		}
+	}
+	if p.After != other.After {
+		if p.After == nil || other.After == nil {
+			return false
+		}
+		if (*p.After) != (*other.After) {
 			return false
 		}
 	}
@@ -19746,10 +22867,13 @@ func (p *PingRequest) String() string {
 //   - Node
 //   - MessageLimit: Bytes in the largest message that the cluster accepts.
 //   - ClusterID: Unset by a node of the first release, which also ignores the request's. Its status has it.
+//   - CausalPosition
 type PingResponse struct {
 	Node         int32  `thrift:"node,1" db:"node" json:"node"`
 	MessageLimit int64  `thrift:"message_limit,2" db:"message_limit" json:"message_limit"`
 	ClusterID    string `thrift:"cluster_id,3" db:"cluster_id" json:"cluster_id"`
+	// unused fields # 4 to 99
+	CausalPosition *string `thrift:"causal_position,100" db:"causal_position" json:"causal_position,omitempty"`
 }
 
 func NewPingResponse() *PingResponse {
@@ -19767,6 +22891,19 @@ func (p *PingResponse) GetMessageLimit() int64 {
 func (p *PingResponse) GetClusterID() string {
 	return p.ClusterID
 }
+
+var PingResponse_CausalPosition_DEFAULT string
+
+func (p *PingResponse) GetCausalPosition() string {
+	if !p.IsSetCausalPosition() {
+		return PingResponse_CausalPosition_DEFAULT
+	}
+	return *p.CausalPosition
+}
+func (p *PingResponse) IsSetCausalPosition() bool {
+	return p.CausalPosition != nil
+}
+
 func (p *PingResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -19804,6 +22941,16 @@ func (p *PingResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 3:
 			if fieldTypeId == thrift.STRING {
 				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -19853,6 +23000,15 @@ func (p *PingResponse) ReadField3(ctx context.Context, iprot thrift.TProtocol) e
 	return nil
 }
 
+func (p *PingResponse) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.CausalPosition = &v
+	}
+	return nil
+}
+
 func (p *PingResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "PingResponse"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -19865,6 +23021,9 @@ func (p *PingResponse) Write(ctx context.Context, oprot thrift.TProtocol) error 
 			return err
 		}
 		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -19916,6 +23075,21 @@ func (p *PingResponse) writeField3(ctx context.Context, oprot thrift.TProtocol) 
 	return err
 }
 
+func (p *PingResponse) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetCausalPosition() {
+		if err := oprot.WriteFieldBegin(ctx, "causal_position", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:causal_position: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.CausalPosition)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.causal_position (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:causal_position: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *PingResponse) Equals(other *PingResponse) bool {
 	if p == other {
 		return true
@@ -19930,6 +23104,14 @@ func (p *PingResponse) Equals(other *PingResponse) bool {
 	}
 	if p.ClusterID != other.ClusterID {
 		return false
+	}
+	if p.CausalPosition != other.CausalPosition {
+		if p.CausalPosition == nil || other.CausalPosition == nil {
+			return false
+		}
+		if (*p.CausalPosition) != (*other.CausalPosition) {
+			return false
+		}
 	}
 	return true
 }

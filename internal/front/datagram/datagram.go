@@ -29,6 +29,8 @@ const (
 	sealedHeader = plainHeader + senderSize + 8
 	// recordHeader bounds what a record adds to its body.
 	recordHeader = 1 + binary.MaxVarintLen64 + binary.MaxVarintLen32 + 2
+	// positionRecord is the room that is left for a Position record.
+	positionRecord = 40
 )
 
 // Kind says what a record holds.
@@ -39,6 +41,9 @@ const (
 	Nonce   Kind = 1 + iota // the body is the nonce that the client must echo
 	Results                 // the body is n | n × result
 	Fetch                   // the answer is too large, or an error: fetch it over Thrift
+	// Position has a causal position at or after the answers that follow it in its datagram.
+	// It comes first, and only to a client that has asked for it. Its tag and partition are 0.
+	Position
 )
 
 // A Record is one partition's answer to one request.
@@ -60,7 +65,7 @@ func AppendResults(b []byte, results [][]byte) (_ []byte, fits bool) {
 	start := len(b)
 	b = wire.AppendUint(b, len(results))
 	for _, r := range results {
-		if len(b)-start+2+len(r) > MaxRecords-recordHeader {
+		if len(b)-start+2+len(r) > MaxRecords-recordHeader-positionRecord {
 			return b[:start], false
 		}
 		b = wire.AppendBytes(b, r)

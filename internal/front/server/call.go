@@ -149,6 +149,7 @@ func (k *call) dispatch(msg []byte) {
 		err = fault.New(fault.ErrOverloaded, "node %d has its limit of %d client connections", c.s.cfg.NodeID, c.s.cfg.Limits.Conns)
 	default:
 		if err = k.admit(h.Name); err == nil {
+			k.carryPositions(h.Name, in)
 			err = k.process(method, h, in)
 		}
 	}

@@ -44,6 +44,7 @@ type Roles struct {
 	Subscriptions Subscriptions
 	Replicas      replica.API
 	Backups       Backups
+	Positions     Positions // or nil
 }
 
 // Config is what a Server needs from its node. Its functions are called on each

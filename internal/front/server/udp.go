@@ -19,9 +19,11 @@ import (
 )
 
 const (
-	targetFormat = 1
-	nonceSize    = 16
-	keySize      = 32
+	// A target of the second format wants causal positions. It needs feature level 2.
+	targetFormat, positionsFormat = 1, 2
+
+	nonceSize = 16
+	keySize   = 32
 )
 
 // UDP configures the replies that a node's replicas send straight to clients.
@@ -40,12 +42,14 @@ type UDP struct {
 // of a Thrift connection, so no client can name a third party. With the request's tag
 // it is a replica.Request's ReplyTo:
 //
-//	format (1) | node | address, as a string | channel | key, as a string | tag
+//	format (1 or 2) | node | address, as a string | channel | key, as a string | tag
 type target struct {
 	node    topology.NodeID // that opened the channel
 	addr    netip.AddrPort
 	channel uint64
 	key     [keySize]byte // zero unless sealed
+
+	positions bool
 }
 
 func (t *target) keyBytes() []byte {
@@ -57,13 +61,19 @@ func (t *target) keyBytes() []byte {
 
 func (t *target) append(b []byte) []byte {
 	addr, _ := t.addr.MarshalBinary() // it never fails
-	b = wire.AppendBytes(wire.AppendUint(append(b, targetFormat), t.node), addr)
+	format := byte(targetFormat)
+	if t.positions {
+		format = positionsFormat
+	}
+	b = wire.AppendBytes(wire.AppendUint(append(b, format), t.node), addr)
 	return wire.AppendBytes(wire.AppendUint(b, t.channel), t.keyBytes())
 }
 
 func parseReplyTo(b []byte) (t target, tag uint64, ok bool) {
 	r := wire.NewReader(b)
-	known := r.Uint8() == targetFormat
+	format := r.Uint8()
+	t.positions = format == positionsFormat
+	known := format == targetFormat || t.positions
 	t.node = topology.NodeID(r.Uint32())
 	err := t.addr.UnmarshalBinary(r.Bytes())
 	t.channel = r.Uint()
@@ -140,19 +150,20 @@ func (u *replier) replyTo(c *conn, to *mrpd.ReplyTo) []byte {
 	if !ok || !hmac.Equal(nonce, to.Nonce) {
 		return nil
 	}
+	t.positions = to.GetCausalPositions() && c.s.cfg.cluster().Level >= topology.Level2
 	return wire.AppendUint(t.append(make([]byte, 0, replica.MaxReplyTo)), uint64(to.Tag))
 }
 
 // SendReplies is the function for replica.Host.OnReply. Replies to one client share
 // datagrams. Any may be lost: the client then fetches it.
 func (s *Server) SendReplies(replies []replica.Reply) {
-	u := s.udp
+	u, position := s.udp, sync.OnceValue(s.position)
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	for i := range replies {
 		r := &replies[i]
 		t, tag, ok := parseReplyTo(r.To)
-		if !ok || !u.maySend(&t) {
+		if !ok || !u.maySend(&t) || t.positions && position() == "" {
 			continue
 		}
 		kind, fits := datagram.Results, false
@@ -165,6 +176,9 @@ func (s *Server) SendReplies(replies []replica.Reply) {
 			u.filled = append(u.filled, box)
 		} else if len(box.records)+len(u.record) > datagram.MaxRecords {
 			u.flush(box)
+		}
+		if t.positions && len(box.records) == 0 {
+			box.records = datagram.Record{Kind: datagram.Position, Body: []byte(position())}.Append(box.records)
 		}
 		box.records = append(box.records, u.record...)
 	}

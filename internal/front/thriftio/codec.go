@@ -101,6 +101,9 @@ type Decoder struct {
 	thrift.TProtocol
 	protocol Protocol
 	rest     buffer
+	depth    int // of structs
+
+	Follower Follower // nil to leave a position to the generated code
 }
 
 // NewDecoder returns a Decoder for msg, which has no frame header.
@@ -156,6 +159,9 @@ type Encoder struct {
 	thrift.TProtocol
 	out     buffer
 	escapes bool // it writes only UTF-8 in strings
+	depth   int  // of structs
+
+	Positioner Positioner // or nil
 }
 
 // NewEncoder returns an Encoder with room for a small message and size bytes more.

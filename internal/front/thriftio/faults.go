@@ -72,6 +72,8 @@ func exception(err error) (id int16, x declared) {
 		return idInvalid, &mrpd.InvalidRequest{Message: text, Denied: new(true)}
 	case errors.Is(err, fault.ErrWrongCluster):
 		return idInvalid, &mrpd.InvalidRequest{Message: text, WrongCluster: new(true)}
+	case errors.Is(err, fault.ErrBadPosition):
+		return idInvalid, &mrpd.InvalidRequest{Message: text, BadPosition: new(true)}
 	case errors.Is(err, fault.ErrInvalid):
 		return idInvalid, &mrpd.InvalidRequest{Message: text}
 	case errors.Is(err, fault.ErrWrongNode):
@@ -96,6 +98,9 @@ func exceptionAt(id int16) (thrift.TStruct, func() error) {
 			}
 			if x.GetWrongCluster() {
 				return fault.New(fault.ErrWrongCluster, "%s", x.Message)
+			}
+			if x.GetBadPosition() {
+				return fault.New(fault.ErrBadPosition, "%s", x.Message)
 			}
 			return fault.New(fault.ErrInvalid, "%s", x.Message)
 		}

@@ -72,7 +72,12 @@ func (e *Encoder) Refuse(call Header, err error) {
 // Reply decodes the answer to a Call into response, whose binary fields then
 // alias msg. It returns the fault that the node answered, or ErrMalformed.
 func Reply(msg []byte, response thrift.TStruct) error {
-	answer, err := readReply(context.Background(), NewDecoder(Binary, msg), response)
+	return NewDecoder(Binary, msg).Reply(response)
+}
+
+// Reply is the function Reply, for the Decoder's message.
+func (d *Decoder) Reply(response thrift.TStruct) error {
+	answer, err := readReply(context.Background(), d, response)
 	if err != nil {
 		// Not wrapped, so that no caller takes it for an error of the connection.
 		return fmt.Errorf("%w: %s", ErrMalformed, err.Error())
@@ -98,6 +103,9 @@ func readReply(ctx context.Context, d *Decoder, response thrift.TStruct) (answer
 		return fault.New(fault.ErrInvalid, "%v", x), nil
 	default:
 		return nil, fmt.Errorf("message of type %d", h.Type)
+	}
+	if _, err := d.ReadStructBegin(ctx); err != nil {
+		return nil, err
 	}
 	_, typ, id, err := d.ReadFieldBegin(ctx)
 	if err != nil {

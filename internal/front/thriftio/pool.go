@@ -27,7 +27,8 @@ func TakeCodec(p Protocol, msg []byte) *Codec {
 // Recycle lets another request use a Codec that has read and written whole messages. Its
 // frame must not be used afterwards.
 func (c *Codec) Recycle() {
-	c.In.rest.b = nil
+	c.In.rest.b, c.In.depth, c.In.Follower = nil, 0, nil
+	c.Out.depth, c.Out.Positioner = 0, nil
 	out := &c.Out.out
 	if cap(out.b) > maxRecycled {
 		out.b = make([]byte, FrameHeader, 128)
