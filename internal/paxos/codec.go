@@ -3,6 +3,7 @@ package paxos
 import (
 	"github.com/mrpd/mrpd/internal/base/wire"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/merge"
 )
 
 // A message is encoded as
@@ -163,6 +164,11 @@ func (m *Propose) fields(c *codec) {
 	num(c, &m.History)
 	c.nodes(&m.Holders)
 	c.bytes(&m.Body)
+	// The first feature level's message ends here.
+	if c.r != nil && c.r.Len() > 0 || m.After != (merge.Position{}) {
+		num(c, &m.After.Slot)
+		num(c, &m.After.Ring)
+	}
 }
 
 func (m *Phase2A) fields(c *codec) {

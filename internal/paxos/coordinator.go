@@ -108,7 +108,7 @@ func (c *Core) onPropose(m *Propose) {
 	}
 	c.noteRelayed(m, next)
 	c.values.keep(m.Batch, m.Body, c.now, c.cfg.Queue)
-	c.send(next, &Propose{m.Batch, m.Seen, m.History, append(slices.Clip(m.Holders), c.cfg.Self), m.Body})
+	c.send(next, &Propose{m.Batch, m.Seen, m.History, append(slices.Clip(m.Holders), c.cfg.Self), m.Body, m.After})
 }
 
 func (co *coordination) drop(unwanted func(waitingBatch) bool) {
@@ -159,6 +159,7 @@ func (c *Core) windowOpen() bool {
 // order starts Phase 2 for a batch, which may be empty.
 func (c *Core) order(p *Propose) {
 	prev := *c.log.last()
+	c.placeAfter(p.After)
 	e := Entry{Body: p.Body, Header: Header{
 		Instance: prev.Instance + 1,
 		Ballot:   c.promise.Ballot,

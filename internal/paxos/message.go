@@ -26,6 +26,7 @@ type Propose struct {
 	History Ballot            // the one that Seen is in
 	Holders []topology.NodeID // the members it has passed
 	Body    []byte
+	After   merge.Position // the batch must follow it in the merged order; zero below feature level 2
 }
 
 // Phase2A carries an entry along the route. Entry.Body is left out for Holders.

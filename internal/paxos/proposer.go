@@ -135,7 +135,7 @@ func (c *Core) nextBatch() flyingBatch {
 }
 
 func (c *Core) sendBatch(b flyingBatch, to topology.NodeID) {
-	m := &Propose{b.id, c.log.decided, c.history(), []topology.NodeID{c.cfg.Self}, b.body}
+	m := &Propose{b.id, c.log.decided, c.history(), []topology.NodeID{c.cfg.Self}, b.body, c.afterToSend()}
 	if c.coordinating != nil {
 		c.onPropose(m)
 	} else {

@@ -84,7 +84,7 @@ func (h *Host) callAny(ctx context.Context, nodes []topology.NodeID, first *atom
 			continue
 		}
 		attempt, cancel := context.WithTimeout(ctx, timeout)
-		reply, err = h.cfg.Transport.Call(attempt, nodes[i], channel, request)
+		reply, err = h.call(attempt, nodes[i], request)
 		if cancel(); err == nil {
 			first.Store(uint32(i))
 			break

@@ -84,7 +84,7 @@ func Open(cfg Config) (*Host, error) {
 	h.wg.Go(h.scrub)
 	h.wg.Go(h.tick)
 	cfg.Transport.Handle(channel, h.receive)
-	cfg.Transport.HandleCall(channel, h.serve)
+	cfg.Transport.HandleCall(channel, h.serveMarked)
 	return h, nil
 }
 
