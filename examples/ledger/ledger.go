@@ -9,12 +9,16 @@ import (
 )
 
 // A transfer is the ledger's one command. Every partition that it names gets the same
-// bytes, and books the side that it owns. None can see another's balances, so the
-// choice to run it must rest on the command alone: an account may go below zero.
+// bytes, and books the side that it owns.
 type transfer struct {
 	From, To string
 	Amount   int32
 }
+
+// sales is where money comes from, and the only account that may go below zero.
+const sales = "sales"
+
+const noFunds = "the account has too little"
 
 // A ledger is one replica of one partition. mrpd replicates it, runs each command once,
 // checkpoints it and recovers it.
@@ -23,26 +27,66 @@ type ledger struct {
 	balances  balances
 }
 
+var _ services.Voter = (*ledger)(nil)
+
 type balances map[string]int64
 
 func newLedger(p services.Partition) (services.StateMachine, error) {
 	return &ledger{partition: p, balances: balances{}}, nil
 }
 
-// Apply returns an empty result, or what is wrong with the command. An error would mean
-// that the replica is broken.
+// Apply runs a transfer within one partition. It returns an empty result, or why it refused.
+// An error would mean that the replica is broken.
 func (l *ledger) Apply(command []byte) ([]byte, error) {
-	var t transfer
-	if valid := json.Unmarshal(command, &t) == nil && t.Amount > 0; !valid {
-		return []byte("a transfer needs an amount above zero"), nil
+	if t := parse(command); !l.owns(t.From) || !l.owns(t.To) {
+		return []byte("a transfer between partitions needs feature level 2"), nil
 	}
+	return l.ApplyVotes(command, [][]byte{l.objection(command)})
+}
+
+// NeedsVotes has every transfer between partitions voted on, since only one sees the payer's balance.
+func (l *ledger) NeedsVotes([]byte) bool { return true }
+
+// Vote gives this partition's objection to the next transfer, if it has one.
+func (l *ledger) Vote(commands [][]byte) ([][]byte, error) {
+	return [][]byte{l.objection(commands[0])}, nil
+}
+
+func (l *ledger) objection(command []byte) []byte {
+	switch t := parse(command); {
+	case t.Amount <= 0:
+		return []byte("a transfer needs an amount above zero")
+	case l.owns(t.From) && t.From != sales && l.balances[t.From] < int64(t.Amount):
+		return []byte(noFunds)
+	}
+	return nil
+}
+
+// ApplyVotes books the transfer unless some partition objects. All get the same votes.
+func (l *ledger) ApplyVotes(command []byte, votes [][]byte) ([]byte, error) {
+	for _, objection := range votes {
+		if len(objection) > 0 {
+			return objection, nil
+		}
+	}
+	t := parse(command)
 	l.book(t.From, -int64(t.Amount))
 	l.book(t.To, int64(t.Amount))
 	return nil, nil
 }
 
+// parse returns a transfer of nothing for a command that it cannot read.
+func parse(command []byte) (t transfer) {
+	if json.Unmarshal(command, &t) != nil {
+		return transfer{}
+	}
+	return t
+}
+
+func (l *ledger) owns(account string) bool { return l.partition.Of(account) == l.partition.Index }
+
 func (l *ledger) book(account string, amount int64) {
-	if l.partition.Of(account) == l.partition.Index {
+	if l.owns(account) {
 		l.balances[account] += amount
 	}
 }

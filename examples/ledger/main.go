@@ -1,6 +1,6 @@
 // Ledger is a service of your own: accounts in two partitions, with transfers between
-// them that are atomic. It hosts three nodes, moves money from many goroutines, and
-// audits the books meanwhile.
+// them that are atomic and never overdraw. It hosts three nodes, moves money from many
+// goroutines, and audits the books meanwhile.
 //
 //	go run ./examples/ledger
 package main
@@ -53,14 +53,20 @@ func run(ctx context.Context, dir string, out io.Writer) error {
 	defer c.Close()
 	books := c.Service("ledger")
 
-	// Cash and fees are in partition 0, and rent and sales in partition 1.
+	// Cash is in partition 0, and rent and sales in partition 1. The clerks try to spend more than there is.
+	if err := move(ctx, books, transfer{sales, "cash", 100}); err != nil {
+		return err
+	}
 	var clerks errgroup.Group
-	for _, t := range []transfer{{"sales", "cash", 10}, {"cash", "rent", 3}, {"cash", "fees", 1}} {
+	for range 3 {
 		clerks.Go(func() (err error) {
-			for i := 0; i < 50 && err == nil; i++ {
-				if err = move(ctx, books, t); err == nil {
+			for err == nil {
+				if err = move(ctx, books, transfer{"cash", "rent", 3}); err == nil {
 					_, err = audit(ctx, books)
 				}
+			}
+			if err.Error() == noFunds {
+				return nil
 			}
 			return err
 		})

@@ -9,8 +9,8 @@ import (
 func TestRun(t *testing.T) {
 	dir := t.TempDir()
 	for _, want := range []string{
-		"balances: map[cash:300 fees:50 rent:150 sales:-500]\n",
-		"balances: map[cash:600 fees:100 rent:300 sales:-1000]\n",
+		"balances: map[cash:1 rent:99 sales:-100]\n",
+		"balances: map[cash:2 rent:198 sales:-200]\n",
 	} {
 		var out strings.Builder
 		if err := run(t.Context(), dir, &out); err != nil || out.String() != want {

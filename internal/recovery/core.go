@@ -173,6 +173,18 @@ func (c *Core) Forked(into Histories, why string) {
 // checkpoint has been verified or fetched, the replica claims to hold none.
 func (c *Core) Fail(err error) { c.fail(failed, err) }
 
+// Strand gives up the image of a running replica that cannot finish its batch. It goes on
+// as after Fail, and takes no peer's checkpoint from before a position.
+func (c *Core) Strand(through merge.Position, why string) {
+	c.cfg.Logger.Warn("the replica gives up its state", "why", why)
+	if c.cfg.Order.Compare(through, c.own.Position) < 0 {
+		through = c.own.Position
+	}
+	c.suspend(stranded, Need{through, c.histories}, why)
+	c.own.trust = unverified
+	c.backOff()
+}
+
 func (c *Core) fail(e event, err error) {
 	c.cfg.Logger.Error("the replica is broken", "err", err)
 	if errors.Is(err, wire.ErrNewerFormat) {

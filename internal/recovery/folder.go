@@ -33,6 +33,7 @@ type Folder struct {
 	suspects map[string]bool // files that a peer or a scrub has found damaged, until one is verified
 	current  *held
 	hint     *os.File            // nil until it is first written
+	notes    *os.File            // nil until one is added to others
 	unsure   []services.Snapshot // of checkpoints that may or may not have become durable
 	loans    map[topology.NodeID]*loan
 }
@@ -216,6 +217,7 @@ func (f *Folder) Close() {
 	if f.hint != nil {
 		_ = f.hint.Close() // it promises nothing
 	}
+	f.closeNotes()
 	f.current, f.unsure, f.hint = nil, nil, nil
 }
 

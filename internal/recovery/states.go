@@ -11,7 +11,7 @@ const (
 	serving   state = "serving"   // it has caught up with its rings
 	behind    state = "behind"    // its state is sound, but it cannot have the log that follows
 	voting    state = "voting"    // its state is sound, but a ring has started a new history
-	broken    state = "broken"    // its machine or folder has failed, and its checkpoint may be sound
+	broken    state = "broken"    // its image or folder is of no use, and its checkpoint may be sound
 	damaged   state = "damaged"   // its checkpoint cannot be loaded whole
 	fetching  state = "fetching"  // it copies a peer's checkpoint
 	stopped   state = "stopped"   // it needs a newer build
@@ -28,6 +28,7 @@ const (
 	forked      event = "a ring has a new history"
 	elected     event = "its state has won the vote, and is saved"
 	failed      event = "its machine or folder has failed"
+	stranded    event = "it cannot finish the batch that it is in"
 	damageFound event = "its checkpoint cannot be loaded whole"
 	tooNew      event = "it has met a newer format"
 	reload      event = "it goes back to its own checkpoint"
@@ -39,8 +40,8 @@ const (
 // moves is the whole state machine. A replica starts by loading.
 var moves = map[state]map[event]state{
 	loading:   {loaded: replaying, failed: broken, damageFound: damaged, tooNew: stopped},
-	replaying: {caughtUp: serving, logGone: behind, forked: voting, failed: broken, tooNew: stopped},
-	serving:   {logGone: behind, forked: voting, failed: broken, tooNew: stopped},
+	replaying: {caughtUp: serving, logGone: behind, forked: voting, failed: broken, stranded: broken, tooNew: stopped},
+	serving:   {logGone: behind, forked: voting, failed: broken, stranded: broken, tooNew: stopped},
 	behind:    {sourceFound: fetching, forked: voting},
 	voting:    {sourceFound: fetching, forked: voting, reload: loading, elected: replaying, failed: broken, tooNew: stopped},
 	broken:    {sourceFound: fetching, forked: broken, reload: loading},

@@ -50,6 +50,7 @@ type CoreConfig struct {
 	Origin    uint64              // of this node's tickets
 	Found     recovery.Checkpoint // what its folder seems to hold
 	Hint      []byte              // from its folder
+	Notes     func() [][]byte     // reads its folder's
 	// Open starts a Stream, and asks each ring to skip to where it starts.
 	Open   func([]ring.Start) (Stream, error)
 	Logger *slog.Logger
@@ -62,7 +63,8 @@ type CoreConfig struct {
 //
 // Invariants:
 //   - It has a feed exactly while recovery is replaying or serving.
-//   - Only a failure or Close ends a feed inside a batch, and the image is then closed.
+//   - Only a failure, a wait for votes that cannot end, or Close ends a feed inside a batch,
+//     and the image is then closed.
 //   - An Output has no answer from a pass in which the machine failed.
 type Core struct {
 	cfg        CoreConfig
@@ -104,11 +106,13 @@ func (l *layout) endOf(slot merge.Slot) merge.Position {
 // Output is what a Core wants done. It lasts until the next Flush.
 type Output struct {
 	Hint     []byte // if set, give it to the folder before anything else is done
+	Note     Note   // likewise
 	Messages []Outgoing
 	Outcomes []Outcome
 	Reads    []*Read      // finished
 	Sync     bool         // sync the partition's own ring, then call Synced
 	Fence    []byte       // if set, propose it to that ring, then call Fenced
+	Release  []byte       // if set, propose it to the shared ring; it is repeated if need be
 	Job      recovery.Job // carry it out, then call Finished
 	Changed  bool         // commands have been applied
 	Revision uint64       // if not zero, the replica has applied commands through it
@@ -180,7 +184,10 @@ func (c *Core) Step(from topology.NodeID, m Message) {
 	switch {
 	case m.Report != nil:
 		c.recovery.Hear(from, *m.Report)
-	case m.From < len(c.layout.service.Partitions):
+	case m.From >= len(c.layout.service.Partitions):
+	case m.votes != nil:
+		c.hearVotes(replicaID{m.From, from}, m.votes)
+	default:
 		c.hearSignal(from, m)
 	}
 }
@@ -216,6 +223,9 @@ func (c *Core) Lookup(key Key) (found bool, results Results, err error) {
 func (c *Core) Finished(image *executor.Image, checkpoint recovery.Checkpoint, err error) {
 	if job := c.recovery.Job(); err == nil && job.Kind == recovery.Save {
 		c.saved = job.LogBytes
+		if c.feed != nil {
+			c.feed.notes.current = false
+		}
 	} else if image != nil {
 		c.executor.SetImage(image)
 		c.saved = image.LogBytes()

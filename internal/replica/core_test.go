@@ -59,7 +59,8 @@ func newCoreRig(t *testing.T, factory services.Factory) *coreRig {
 	c := &coreRig{t: t, stream: new(listStream)}
 	c.Core = NewCore(CoreConfig{
 		Self: 2, Cluster: spec, Service: "store", Origin: origin, Tuning: tuning, Logger: slog.New(slog.DiscardHandler),
-		Open: func([]ring.Start) (Stream, error) { return c.stream, nil },
+		Notes: func() [][]byte { return nil },
+		Open:  func([]ring.Start) (Stream, error) { return c.stream, nil },
 	})
 	c.Flush()
 	image, snapshot, err := executor.Restore(factory, services.Partition{Count: 2, Of: spec.Service("store").PartitionOf}, nil)

@@ -24,6 +24,8 @@ type Stream interface {
 	Trouble() (topology.RingID, string)
 	// Fork returns where one of its rings last forked, as far as this node has learned.
 	Fork(topology.RingID) paxos.Fork
+	// Trimmed returns the slot of the last batch that an acceptor of one of its rings has trimmed.
+	Trimmed(topology.RingID) merge.Slot
 	// Decided returns the last entry of one of its rings that this node has learned.
 	Decided(topology.RingID) paxos.Header
 }
@@ -34,6 +36,8 @@ type feed struct {
 	period  period
 	replay  replay
 	wait    wait
+	voting  voting
+	notes   notes
 	readErr error  // from the last Next
 	trouble string // why it cannot go on, as of the last Tick
 
@@ -43,6 +47,7 @@ type feed struct {
 // resume opens a feed of the log that follows a checkpoint.
 func (c *Core) resume(from recovery.Checkpoint) error {
 	c.executor.SetPosition(from.Position)
+	c.executor.SetHistory(from.Histories.Own)
 	if c.hint.histories == from.Histories {
 		c.executor.Hear(c.cfg.Partition, c.hint.passed)
 	}
@@ -52,7 +57,8 @@ func (c *Core) resume(from recovery.Checkpoint) error {
 	}
 	stream, err := c.cfg.Open(starts)
 	if err == nil {
-		c.feed, c.out.More = &feed{Stream: stream, replay: replay{wantsRound: true}}, true
+		c.feed, c.out.More = &feed{Stream: stream, replay: replay{wantsRound: true}, voting: newVoting()}, true
+		c.feed.notes.any = c.readNotes()
 	}
 	return err
 }
@@ -79,10 +85,12 @@ func (c *Core) run() {
 		err = c.applyQueue()
 	}
 	if err == nil {
+		c.exchangeVotes()
 		err = c.cutWhenIdle()
 	}
 	if err == nil {
 		c.answers.rule(c.executor.Stands, c.errAbandoned)
+		c.noteVotes()
 		err = c.serveReads()
 	}
 	switch {
@@ -123,6 +131,9 @@ func (c *Core) applyQueue() (err error) {
 		size, err := c.applyBatch(at)
 		if err != nil {
 			return err
+		}
+		if x.AwaitsVotes() {
+			break
 		}
 		// A pass that finishes a batch ends there, or a cut out of turn might wait for ever.
 		bytes += size
@@ -178,6 +189,8 @@ func (c *Core) tickFeed() {
 	f.trouble = c.trouble(heldTooLong)
 	if heldTooLong && !c.executor.InBatch() {
 		c.stopIfForked()
+	} else {
+		c.tickVotes()
 	}
 }
 

@@ -13,6 +13,7 @@ var fuzzKey = Key{Session: Session{ID: [16]byte{1}, Expires: 9}, Number: 3}
 
 func FuzzMessage(f *testing.F) {
 	f.Add((&Message{Service: "store", From: 1, reached: executor.Place{Slot: 5, Seq: 6}, ask: true}).encode())
+	f.Add((&Message{Service: "store", To: 1, votes: &votesMessage{want: executor.Want{Slot: 5}, sheets: []executor.Sheet{{Slot: 4}}}}).encode())
 	f.Add((&Message{Service: "log", Report: &recovery.Report{Earlier: []recovery.Checkpoint{{Bytes: 1}}}}).encode())
 	f.Fuzz(func(t *testing.T, b []byte) {
 		if m, err := DecodeMessage(b); err == nil {

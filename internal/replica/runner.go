@@ -24,7 +24,7 @@ import (
 )
 
 const (
-	maxMessages  = 4096 // that wait for a replica, of some 300 bytes at most
+	maxMessages  = 4096 // that wait for a replica, of some 300 bytes but for votes
 	pageBytes    = 1 << 20
 	chunkTimeout = 30 * time.Second // for one call of a transfer
 )
@@ -45,6 +45,7 @@ type runner struct {
 	applied   *highWater
 	followers atomic.Int64
 	hintFails bool
+	noteFails bool
 	tickDue   atomic.Bool
 	resting   atomic.Bool   // see Core.Resting
 	scrubAt   time.Duration // when its files are next due; for Host.scrub alone
@@ -92,7 +93,7 @@ func (h *Host) startRunner(service *topology.Service, partition int) (*runner, e
 	r.place = services.Partition{Index: partition, Count: len(service.Partitions), Of: service.PartitionOf, Dir: r.folder.FilesDir()}
 	r.core = NewCore(CoreConfig{
 		Self: h.cfg.Self, Cluster: h.cfg.Rings.Cluster(), Service: service.Name, Partition: partition,
-		Origin: h.origin, Found: r.folder.Peek(), Hint: r.folder.Hint(), Open: r.openStream, Tuning: h.cfg.Tuning,
+		Origin: h.origin, Found: r.folder.Peek(), Hint: r.folder.Hint(), Notes: r.folder.Notes, Open: r.openStream, Tuning: h.cfg.Tuning,
 		Logger: h.cfg.Logger.With("service", service.Name, "partition", partition),
 	})
 	r.waiters.setRoute(r.core.Route())
@@ -212,7 +213,10 @@ func (r *runner) drain(spare *inbox) {
 func (r *runner) carryOut(out *Output) {
 	r.applied.raise(out.Revision)
 	if out.Hint != nil {
-		r.setHint(out.Hint)
+		r.checkNoted(&r.hintFails, "how far the barrier is passed", r.folder.SetHint(out.Hint))
+	}
+	if out.Note.Bytes != nil {
+		r.checkNoted(&r.noteFails, "other partitions' votes", r.folder.AddNote(out.Note.Bytes, out.Note.Alone))
 	}
 	for _, m := range out.Messages {
 		r.host.send(m)
@@ -222,6 +226,9 @@ func (r *runner) carryOut(out *Output) {
 	}
 	if out.Fence != nil {
 		r.fence(out.Fence)
+	}
+	if out.Release != nil {
+		_ = r.host.propose(r.core.layout.shared, out.Release, func(paxos.Verdict, error) {}) // the core tries again
 	}
 	if len(out.Outcomes) > 0 {
 		r.host.replies.add(r.partition, out.Outcomes)
@@ -243,12 +250,12 @@ func (r *runner) carryOut(out *Output) {
 	}
 }
 
-func (r *runner) setHint(hint []byte) {
-	err := r.folder.SetHint(hint)
-	if err != nil && !r.hintFails {
-		r.core.cfg.Logger.Warn("cannot note how far the barrier is passed, so a restart may wait for other partitions", "err", err)
+// checkNoted warns of the first of a series of failures to write the hint or a note.
+func (r *runner) checkNoted(fails *bool, what string, err error) {
+	if err != nil && !*fails {
+		r.core.cfg.Logger.Warn("cannot note "+what+", so a restart may wait for other partitions", "err", err)
 	}
-	r.hintFails = err != nil
+	*fails = err != nil
 }
 
 func (r *runner) fence(message []byte) {
@@ -346,6 +353,8 @@ func (s *ringStream) Next() (merge.Position, paxos.Entry, bool, error) { return 
 func (s *ringStream) Fork(id topology.RingID) paxos.Fork { return s.progress(id).Fork }
 
 func (s *ringStream) Decided(id topology.RingID) paxos.Header { return s.progress(id).Decided }
+
+func (s *ringStream) Trimmed(id topology.RingID) merge.Slot { return s.progress(id).Base.DataSlot }
 
 func (s *ringStream) progress(id topology.RingID) paxos.Progress {
 	return s.rings[slices.IndexFunc(s.rings, func(r *ring.Ring) bool { return r.ID() == id })].Progress()

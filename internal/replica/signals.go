@@ -54,8 +54,13 @@ func (c *Core) askAgain() {
 		c.signal(q, true, c.layout.replicas(q)...)
 	}
 	if len(missing) > 0 {
-		c.signal(self, true, slices.DeleteFunc(slices.Clone(c.layout.replicas(self)), func(id topology.NodeID) bool { return id == c.cfg.Self })...)
+		c.signal(self, true, c.peers()...)
 	}
+}
+
+// peers returns the partition's other replicas.
+func (c *Core) peers() []topology.NodeID {
+	return slices.DeleteFunc(slices.Clone(c.layout.replicas(c.cfg.Partition)), func(id topology.NodeID) bool { return id == c.cfg.Self })
 }
 
 func (c *Core) passBarrier() {
@@ -133,7 +138,7 @@ func (h hint) encode() []byte {
 // decodeHint returns the zero hint, which says nothing, for bytes that it cannot read.
 func decodeHint(b []byte) hint {
 	r := wire.NewReader(b)
-	format, histories := r.Uint8(), recovery.Histories{Own: paxos.Ballot(r.Uint()), Shared: paxos.Ballot(r.Uint())}
+	format, histories := r.Uint8(), readHistories(r)
 	if h := (hint{histories, executor.Place{Slot: merge.Slot(r.Uint()), Seq: r.Uint()}}); format == hintFormat && r.Close() == nil {
 		return h
 	}

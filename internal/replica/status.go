@@ -15,6 +15,8 @@ func (c *Core) trouble(heldTooLong bool) string {
 		return fmt.Sprintf("%s is waiting for ring %d, which has %s", name, id, why)
 	case why != "":
 		return fmt.Sprintf("%s is waiting for ring %d: %s", name, id, why)
+	case c.feed.voting.longerThan(c.cfg.GiveUp, c.now):
+		return c.votingTrouble()
 	case len(missing) > 0 && heldTooLong:
 		return fmt.Sprintf("%s is waiting for partition %d, on nodes %v, to reach a command that spans both", name, missing[0], c.layout.replicas(missing[0]))
 	case c.budget().starved():

@@ -56,7 +56,7 @@ func startRunner(h *host, p *partition) *runner {
 	}
 	r.core = replica.NewCore(replica.CoreConfig{
 		Self: n.ID, Cluster: n.cluster, Service: h.service().Name, Partition: p.index,
-		Origin: h.origin, Found: r.folder.Peek(), Hint: r.folder.Hint(), Open: r.openStream, Logger: logger, Tuning: h.load.tuning,
+		Origin: h.origin, Found: r.folder.Peek(), Hint: r.folder.Hint(), Notes: r.folder.Notes, Open: r.openStream, Logger: logger, Tuning: h.load.tuning,
 	})
 	r.after(0, r.tick)
 	return r
@@ -107,6 +107,13 @@ func (r *runner) step(input func(*replica.Core)) {
 	if out.Hint != nil {
 		r.world.must(r.folder.SetHint(out.Hint))
 	}
+	if out.Note.Bytes != nil {
+		r.world.must(r.folder.AddNote(out.Note.Bytes, out.Note.Alone))
+	}
+	if out.Release != nil {
+		r.world.Count("votes released")
+		r.propose(r.service().SharedRing, out.Release, func(paxos.Verdict, error) {})
+	}
 	if out.Fence != nil {
 		r.fence(out.Fence)
 	}
@@ -134,7 +141,18 @@ func (r *runner) step(input func(*replica.Core)) {
 	}
 }
 
-// fence proposes a message to the partition's own ring, through any of its proposers.
+// propose orders a message on a ring, through any of its proposers. done may never be called.
+func (r *runner) propose(id topology.RingID, message []byte, done func(paxos.Verdict, error)) {
+	w := r.world
+	via := w.Node(Pick(w.Rand, w.Cluster.Ring(id).Proposers...))
+	via.After(w.Between(0, w.net.delay), func() {
+		if m := via.Ring(id); m != nil {
+			m.Submit(paxos.Run{Messages: [][]byte{message}}, done)
+		}
+	})
+}
+
+// fence proposes a message to the partition's own ring.
 func (r *runner) fence(message []byte) {
 	w, id, answered := r.world, r.service().Partitions[r.partition.index].Ring, false
 	fenced := func(v paxos.Verdict, err error) {
@@ -146,12 +164,7 @@ func (r *runner) fence(message []byte) {
 		})
 	}
 	w.Count("read abandoned at the barrier")
-	via := w.Node(Pick(w.Rand, w.Cluster.Ring(id).Proposers...))
-	via.After(w.Between(0, w.net.delay), func() {
-		if m := via.Ring(id); m != nil {
-			m.Submit(paxos.Run{Messages: [][]byte{message}}, fenced)
-		}
-	})
+	r.propose(id, message, fenced)
 	r.after(time.Second, func() { fenced(paxos.Verdict{}, errInjected) })
 }
 
@@ -265,31 +278,4 @@ func (r *runner) checkSource(source topology.NodeID) {
 	if chosen != best {
 		r.world.Failf("recovery quorum: node %d chose the checkpoint at %v over one at %v", r.node.ID, chosen, best)
 	}
-}
-
-// A machine is a production state machine whose disk can fail.
-type machine struct {
-	services.StateMachine
-	runner *runner
-}
-
-func (r *runner) newMachine(p services.Partition) (services.StateMachine, error) {
-	m, err := r.load.factory(p)
-	return machine{m, r}, err
-}
-
-func (m machine) Apply(command []byte) ([]byte, error) {
-	result, err := m.StateMachine.Apply(command)
-	if m.runner.world.must(err); m.runner.failing {
-		m.runner.failing = false
-		return nil, errInjected
-	}
-	return result, nil
-}
-
-func (m machine) Flush() error {
-	if f, ok := m.StateMachine.(services.Flusher); ok {
-		m.runner.world.must(f.Flush())
-	}
-	return nil
 }

@@ -47,6 +47,10 @@ func (s *stream) Decided(id topology.RingID) paxos.Header {
 	return s.runner.node.Ring(id).Progress().Decided
 }
 
+func (s *stream) Trimmed(id topology.RingID) merge.Slot {
+	return s.runner.node.Ring(id).Progress().Base.DataSlot
+}
+
 func (s *stream) Trouble() (topology.RingID, string) {
 	for _, id := range s.runner.partition.rings {
 		if core := s.runner.node.Ring(id).core; core.Reachable() != nil {

@@ -3,6 +3,7 @@ package executor
 import (
 	"encoding/binary"
 	"fmt"
+	"slices"
 
 	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/base/wire"
@@ -33,15 +34,21 @@ func (t Ticket) Key() (k Key) {
 //
 //	format (1) | flags (1) | [session | number | acked] | [origin | serial] |
 //	n | n × partition | reply to | m | m × command
+//	format (2) | release
 //
 // The flags are, from the lowest bit: has a session, has a ticket, ReadOnly, Keep.
 type Envelope struct {
 	Request
 	Ticket Ticket
 	Keep   bool // the ticket's node will fetch results from other nodes
+	// Release, if set, makes it no request but the message that Release returns. It counts as ReadOnly.
+	Release merge.Slot
 }
 
-const envelopeFormat = 1
+const (
+	envelopeFormat = 1
+	releaseFormat  = 2
+)
 
 const (
 	flagSession = 1 << iota
@@ -53,6 +60,9 @@ const (
 
 // Encode returns the message.
 func (e *Envelope) Encode() []byte {
+	if e.Release != 0 {
+		return wire.AppendUint([]byte{releaseFormat}, e.Release)
+	}
 	size := 80 + 2*len(e.Partitions) + len(e.ReplyTo)
 	for _, command := range e.Commands {
 		size += 4 + len(command)
@@ -83,8 +93,15 @@ func (e *Envelope) Encode() []byte {
 func (e *Envelope) Decode(message []byte) error {
 	*e = Envelope{Request: Request{Partitions: e.Partitions[:0], Commands: e.Commands[:0]}}
 	r := wire.NewReader(message)
-	if err := ReadFormat(r, "a request", envelopeFormat); err != nil {
+	if err := ReadFormat(r, "a request", releaseFormat); err != nil {
 		return err
+	}
+	if message[0] == releaseFormat {
+		e.ReadOnly, e.Release = true, merge.Slot(r.Uint())
+		if e.Release == 0 {
+			r.Fail("a release of no votes")
+		}
+		return r.Close()
 	}
 	flags := r.Uint8()
 	if flags >= flagsEnd {
@@ -103,6 +120,13 @@ func (e *Envelope) Decode(message []byte) error {
 	e.ReplyTo = r.Bytes()
 	e.Commands = ReadList(r, e.Commands)
 	return r.Close()
+}
+
+// clone returns an Envelope that outlasts the next Decode.
+func (e *Envelope) clone() *Envelope {
+	c := *e
+	c.Partitions, c.Commands = slices.Clone(e.Partitions), slices.Clone(e.Commands)
+	return &c
 }
 
 // Ring returns the ring that orders the request, or zero if none could.

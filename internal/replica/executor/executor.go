@@ -2,14 +2,14 @@
 // goroutine or clock, and no idea of where its image came from.
 //
 // Invariants:
-//   - The image follows from the image that it was given and the batches since, and from
-//     nothing else. The barrier and the Listener decide when a request runs and who hears
-//     of it, never what it does.
+//   - The image follows from the image that it was given, the batches since, and the
+//     other partitions' votes on them. The barrier and the Listener decide when a request
+//     runs and who hears of it, never what it does.
 //   - A request under a session changes the image at most once.
 //   - A batch begins only once its requests are clear of the barrier, or are reads that
 //     have been abandoned behind a Fence. No answer to one that has been abandoned stands.
-//   - Run may stop between two requests of a batch. The image then has no position, so
-//     there is no snapshot until the batch has ended.
+//   - Run may stop between two requests of a batch, or at a command that lacks votes. The
+//     image then has no position, so there is no snapshot until the batch has ended.
 package executor
 
 import (
@@ -50,6 +50,11 @@ type Executor struct {
 	lastFence merge.Position // of those that have been added
 	lastWrite merge.Position // of the batches that have been applied
 
+	history paxos.Ballot // of the own ring, which its votes name
+	heard   heard
+	unsent  [][]Sheet // by partition: the votes cast since TakeCast
+	unnoted []Sheet   // the votes used since TakeUsed
+
 	envelope Envelope // scratch
 	changed  bool     // the machine has applied a command since Flush
 }
@@ -75,6 +80,9 @@ func (x *Executor) Position() merge.Position { return x.at }
 // SetPosition says that the image holds every batch through at, and no other.
 func (x *Executor) SetPosition(at merge.Position) { x.at = at }
 
+// SetHistory says which history of its own ring the image follows.
+func (x *Executor) SetHistory(own paxos.Ballot) { x.history = own }
+
 // LastWrite returns the position of the last batch, of those applied since Clear, that is
 // worth a checkpoint. From feature level 2 one that only reads is not. Below it, only a
 // checkpoint keeps a replay from waiting at the barrier for such a read again.
@@ -85,6 +93,7 @@ func (x *Executor) Clear() {
 	x.queue, x.queued, x.cursor = nil, 0, cursor{}
 	x.lastFence, x.lastWrite = merge.Position{}, merge.Position{}
 	x.barrier = newBarrier(x.partition, len(x.service.Partitions))
+	x.heard, x.unsent, x.unnoted = heard{sheets: map[merge.Slot][]heardSheet{}}, make([][]Sheet, len(x.service.Partitions)), nil
 }
 
 // Add queues the next batch of the merged order. Adding many ahead of Run lets one
@@ -114,7 +123,7 @@ func (x *Executor) open(message []byte) (*Envelope, error) {
 	switch err := e.Decode(message); {
 	case errors.Is(err, wire.ErrNewerFormat):
 		return nil, err
-	case err != nil || e.CheckRouting(x.service) != nil:
+	case err != nil || e.Release == 0 && e.CheckRouting(x.service) != nil:
 		return nil, nil
 	}
 	return e, nil
@@ -172,8 +181,8 @@ func (x *Executor) Lookup(key Key) (found bool, results Results, err error) {
 	return x.image.shared.lookup(key)
 }
 
-// Snapshot returns a view of the image. Without sessions it suits a backup, since they
-// mean nothing to another cluster.
+// Snapshot returns a view of the image. Without sessions and votes it suits a backup, since
+// they mean nothing to another cluster.
 func (x *Executor) Snapshot(withSessions bool) (services.Snapshot, error) {
 	if x.InBatch() {
 		panic("executor: a snapshot inside a batch")
@@ -183,7 +192,7 @@ func (x *Executor) Snapshot(withSessions bool) (services.Snapshot, error) {
 		return nil, err
 	}
 	if !withSessions {
-		return &imageView{s, newSessions(), newSessions(), x.image.logBytes, x.image.stamps.detached()}, nil
+		return &imageView{s, newSessions(), newSessions(), x.image.logBytes, x.image.stamps.detached(), keptVotes{}}, nil
 	}
-	return &imageView{s, x.image.own.view(), x.image.shared.view(), x.image.logBytes, x.image.stamps}, nil
+	return &imageView{s, x.image.own.view(), x.image.shared.view(), x.image.logBytes, x.image.stamps, x.image.votes}, nil
 }

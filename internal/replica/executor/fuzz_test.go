@@ -13,7 +13,8 @@ var fuzzKey = Key{Session{ID: [16]byte{1}, Expires: 9}, 3}
 
 func FuzzEnvelope(f *testing.F) {
 	request := Request{Session: fuzzKey.Session, Number: 3, Acked: 1, Partitions: []int{0, 2}, Commands: [][]byte{{1}, {}}, ReplyTo: []byte("to")}
-	f.Add((&Envelope{request, Ticket{1, 2}, true}).Encode())
+	f.Add((&Envelope{Request: request, Ticket: Ticket{1, 2}, Keep: true}).Encode())
+	f.Add(Release(7))
 	f.Add((&Envelope{Request: Request{Partitions: []int{0}, ReadOnly: true}}).Encode())
 	f.Fuzz(func(t *testing.T, b []byte) {
 		var e, again Envelope

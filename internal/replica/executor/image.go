@@ -14,7 +14,7 @@ import (
 
 // An Image is all that a partition replicates. In a checkpoint it is
 //
-//	chunk | sessions of its own ring | sessions of the shared ring | the machine's bytes
+//	chunk | sessions of its own ring | sessions of the shared ring | [votes] | the machine's bytes
 //
 //	chunk        length | bytes
 //	first chunk  format | bytes of log applied | [stamps]
@@ -24,12 +24,13 @@ import (
 //	record       session | number | acked or stamp | n | n × result
 //
 // A table has the parts in brackets once its ring has had a batch at feature level 2.
-// Once either ring has, there are stamps and the format is 2. Until then it is 1.
+// Once either ring has, there are stamps and keptVotes, and the format is 2. Until then it is 1.
 type Image struct {
 	machine     services.StateMachine
 	own, shared *sessions
 	logBytes    uint64 // total size of the batches behind it
 	stamps      stamps
+	votes       keptVotes
 }
 
 const (
@@ -92,7 +93,10 @@ func (im *Image) read(from *bufio.Reader) error {
 	if err := im.own.read(from, &buffer); err != nil {
 		return err
 	}
-	return im.shared.read(from, &buffer)
+	if err := im.shared.read(from, &buffer); err != nil || !im.stamps.started() {
+		return err
+	}
+	return im.votes.read(from, &buffer)
 }
 
 // readChunk grows buffer as bytes arrive, so a wrong length allocates little.
@@ -161,6 +165,7 @@ type imageView struct {
 	own, shared *sessions
 	logBytes    uint64
 	stamps      stamps
+	votes       keptVotes
 }
 
 // Save is called at most once.
@@ -171,10 +176,14 @@ func (v *imageView) Save(w io.Writer) ([]services.File, error) {
 		first = v.stamps.append(first)
 	}
 	_, err := w.Write(wire.AppendBytes(nil, first))
-	if err = errors.Join(err, v.own.write(w), v.shared.write(w)); err != nil {
+	err = errors.Join(err, v.own.write(w), v.shared.write(w))
+	if err == nil && v.stamps.started() {
+		err = v.votes.write(w)
+	}
+	if err != nil {
 		return nil, err
 	}
-	v.own, v.shared = nil, nil // the view is held for long, and only for the machine's files
+	v.own, v.shared, v.votes = nil, nil, keptVotes{} // the view is held for long, and only for the machine's files
 	return v.Snapshot.Save(w)
 }
 

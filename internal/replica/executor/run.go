@@ -1,6 +1,8 @@
 package executor
 
 import (
+	"errors"
+
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/services"
@@ -21,37 +23,46 @@ type Listener interface {
 type cursor struct {
 	messages [][]byte // empty between batches
 	next     int
+	request  progress // in the request that is next
+	polls    polls
+}
+
+// progress is how far Run has got in a request.
+type progress struct {
+	// waiting is the request, once it has been admitted and one of its commands has lacked votes.
+	waiting *Envelope
+	results Results // of the commands that have run
+	size    int     // of all their results
+	refusal error
 }
 
 // InBatch reports whether Run has stopped inside a batch.
 func (x *Executor) InBatch() bool { return len(x.cursor.messages) > 0 }
 
+// AwaitsVotes reports whether Run has stopped at a command that lacked votes.
+func (x *Executor) AwaitsVotes() bool { return x.cursor.request.waiting != nil }
+
 // Run applies the batch that Next has reported ready, or goes on with it. If it gets to
 // the end, it returns the batch's size, and otherwise zero. An error spoils the image.
 func (x *Executor) Run(l Listener) (size int, _ error) {
-	b, c, table := &x.queue[0], &x.cursor, x.image.own
-	if b.At.Ring == x.service.SharedRing {
-		table = x.image.shared
-	}
+	b, c := &x.queue[0], &x.cursor
 	if !x.InBatch() {
-		table.advance(&b.Header, x.rules)
-		x.image.stamps.begin(b, x.revisions.First(b.At), b.At.Ring == x.service.SharedRing)
-		for _, message := range b.Messages() {
-			c.messages = append(c.messages, message)
+		if err := x.begin(b); err != nil {
+			return 0, err
 		}
 	}
 	for ; c.next < len(c.messages); c.next++ {
-		if l.Full() {
+		if !x.AwaitsVotes() && l.Full() {
 			return 0, nil
 		}
-		e, err := x.open(c.messages[c.next])
-		if e != nil && e.Ring(x.service) == b.At.Ring {
-			err = x.execute(e, b, table, l)
-			x.image.stamps.pass(e)
-		}
-		if err != nil {
+		if err := x.step(b, l); errors.Is(err, errAwaitsVotes) {
+			return 0, nil
+		} else if err != nil {
 			return 0, err
 		}
+	}
+	if x.isShared(b) {
+		x.closePolls(b)
 	}
 	size, x.at = b.Size(), b.At
 	x.image.logBytes += uint64(size)
@@ -66,23 +77,76 @@ func (x *Executor) Run(l Listener) (size int, _ error) {
 	return size, nil
 }
 
+func (x *Executor) isShared(b *Batch) bool { return b.At.Ring == x.service.SharedRing }
+
+func (x *Executor) sessionsOf(b *Batch) *sessions {
+	if x.isShared(b) {
+		return x.image.shared
+	}
+	return x.image.own
+}
+
+func (x *Executor) begin(b *Batch) error {
+	x.sessionsOf(b).advance(&b.Header, x.rules)
+	x.image.stamps.begin(b, x.revisions.First(b.At), x.isShared(b))
+	for _, message := range b.Messages() {
+		x.cursor.messages = append(x.cursor.messages, message)
+	}
+	if x.isShared(b) {
+		return x.openPolls(b)
+	}
+	return nil
+}
+
+// step deals with the message at the cursor. After errAwaitsVotes it goes on where it stopped.
+func (x *Executor) step(b *Batch, l Listener) (err error) {
+	c := &x.cursor
+	e := c.request.waiting
+	if e == nil {
+		e, err = x.open(c.messages[c.next])
+	}
+	switch {
+	case e == nil:
+		return err
+	case e.Release != 0 && x.isShared(b):
+		x.image.votes.release(e.Release)
+		return nil
+	case e.Ring(x.service) != b.At.Ring:
+		return nil
+	}
+	switch err = x.execute(e, b, l); {
+	case err == nil:
+		c.request = progress{}
+		x.image.stamps.pass(e)
+	case errors.Is(err, errAwaitsVotes) && !x.AwaitsVotes():
+		c.request.waiting = e.clone()
+	}
+	return err
+}
+
 // execute runs one request. A write on the shared ring enters the table of sessions even
 // if it does not name this partition, so that all partitions rule alike on the next.
-func (x *Executor) execute(e *Envelope, b *Batch, table *sessions, l Listener) (err error) {
+func (x *Executor) execute(e *Envelope, b *Batch, l Listener) (err error) {
 	var results Results
 	var refusal error
 	run, wanted := true, x.named(e) && (!e.ReadOnly || l.Wants(e))
 	once := !e.ReadOnly && e.Session != Session{}
-	if once {
-		run, results, refusal = table.admit(&e.Request, b.At.Slot, x.rules)
+	if !x.AwaitsVotes() {
+		run, results, refusal = x.admit(e, b, once)
 	}
-	if run && wanted {
-		if results, refusal, err = x.call(e.Commands, e.ReadOnly, x.upcoming); err != nil {
-			return err
-		}
+	switch {
+	case !run:
+		err = x.passOverPolls(e)
+	case wanted && e.ReadOnly:
+		results, refusal, err = x.query(e.Commands, x.upcoming)
+	case wanted:
+		results, refusal, err = x.write(e.Commands)
+	}
+	if err != nil {
+		return err
 	}
 	if run && once {
-		table.record(Key{e.Session, e.Number}, results, x.rules)
+		x.sessionsOf(b).record(Key{e.Session, e.Number}, results, x.rules)
 	}
 	if !e.ReadOnly || b.Level < topology.Level2 {
 		x.lastWrite = b.At
@@ -96,35 +160,80 @@ func (x *Executor) execute(e *Envelope, b *Batch, table *sessions, l Listener) (
 	return nil
 }
 
-// Query runs read-only commands on the image as it is, which holds every command through the
-// revision complete. refusal is for their sender, and err spoils the image.
-func (x *Executor) Query(commands [][]byte, complete uint64) (_ Results, refusal, err error) {
-	return x.call(commands, true, func(int) uint64 { return complete })
+// admit is sessions.admit, for any request. One that has run keeps its answer, though there
+// is no room for its votes.
+func (x *Executor) admit(e *Envelope, b *Batch, once bool) (run bool, _ Results, _ error) {
+	var noRoom error
+	if x.refusesVotes(e) {
+		noRoom = errTooManyVotes
+	}
+	if !once {
+		return noRoom == nil, nil, noRoom
+	}
+	rules := x.rules
+	rules.refusal = noRoom
+	return x.sessionsOf(b).admit(&e.Request, b.At.Slot, rules)
 }
 
-func (x *Executor) call(commands [][]byte, readOnly bool, revisionOf func(command int) uint64) (_ Results, refusal, err error) {
-	results, size := make(Results, len(commands)), 0
-	for i, command := range commands {
-		x.stamp(revisionOf(i))
-		if readOnly {
-			results[i], err = x.image.machine.Query(command)
-		} else {
-			results[i], err = x.image.machine.Apply(command)
-			x.changed = true
-		}
+// write applies the commands of the request at the cursor that have yet to run.
+func (x *Executor) write(commands [][]byte) (_ Results, refusal, _ error) {
+	p := &x.cursor.request
+	if p.results == nil {
+		p.results = make(Results, 0, len(commands))
+	}
+	for i := len(p.results); i < len(commands); i++ {
+		result, err := x.apply(i, commands[i])
 		if err != nil {
 			return nil, nil, err
 		}
 		// A write goes on without its results, because every replica must apply all of it.
-		if size += len(results[i]); size > MaxResultBytes {
-			results[i] = nil
-			if readOnly {
-				break
-			}
+		if p.size += len(result); p.size > MaxResultBytes {
+			result, p.refusal = nil, errTooLarge
 		}
+		p.results, x.changed = append(p.results, result), true
 	}
-	if size > MaxResultBytes {
-		return nil, errTooLarge, nil
+	if p.refusal != nil {
+		return nil, p.refusal, nil
+	}
+	return p.results, nil, nil
+}
+
+func (x *Executor) apply(i int, command []byte) ([]byte, error) {
+	p, err := x.pollAt(i)
+	if err != nil {
+		return nil, err
+	}
+	if p == nil {
+		x.stamp(x.upcoming(i))
+		return x.image.machine.Apply(command)
+	}
+	votes, absent, err := x.useVotes(p)
+	if absent {
+		x.cursor.request.refusal = errVoteAbsent
+	}
+	if absent || err != nil {
+		return nil, err
+	}
+	x.stamp(x.upcoming(i))
+	return x.image.machine.(services.Voter).ApplyVotes(command, votes)
+}
+
+// Query runs read-only commands on the image as it is, which holds every command through the
+// revision complete. refusal is for their sender, and err spoils the image.
+func (x *Executor) Query(commands [][]byte, complete uint64) (_ Results, refusal, err error) {
+	return x.query(commands, func(int) uint64 { return complete })
+}
+
+func (x *Executor) query(commands [][]byte, revisionOf func(command int) uint64) (_ Results, refusal, err error) {
+	results, size := make(Results, len(commands)), 0
+	for i, command := range commands {
+		x.stamp(revisionOf(i))
+		if results[i], err = x.image.machine.Query(command); err != nil {
+			return nil, nil, err
+		}
+		if size += len(results[i]); size > MaxResultBytes {
+			return nil, errTooLarge, nil
+		}
 	}
 	return results, nil, nil
 }

@@ -21,10 +21,11 @@ type SessionLimits struct {
 	Records     int           // sessions, and requests not yet acknowledged: about 100 bytes each
 	ResultBytes int           // of the results kept
 	Life        time.Duration // how long a session is safe from a jump of slots
+	Votes       int           // commands whose votes are kept: about 8 bytes for each vote of the store's
 }
 
 // StandardLimits are those of every node.
-var StandardLimits = SessionLimits{Records: 1 << 19, ResultBytes: 32 << 20, Life: SessionLife}
+var StandardLimits = SessionLimits{Records: 1 << 19, ResultBytes: 32 << 20, Life: SessionLife, Votes: 1 << 24}
 
 // FarOffLives is how many lives a session may have left. With more it is far off: forged, or
 // opened by a wrong clock. Such sessions get only half the table.
@@ -34,10 +35,12 @@ const FarOffLives = 6
 type sessionRules struct {
 	records, resultBytes int
 	life                 merge.Slot
+	votes                int
+	refusal              error // if set, the answer to a request that would otherwise run
 }
 
 func (l SessionLimits) rules(lambda uint64) sessionRules {
-	return sessionRules{l.Records, l.ResultBytes, merge.Slots(lambda, l.Life)}
+	return sessionRules{records: l.Records, resultBytes: l.ResultBytes, life: merge.Slots(lambda, l.Life), votes: l.Votes}
 }
 
 // lastNear returns the highest expiry that is not far off at a slot.
@@ -123,6 +126,9 @@ func (t *sessions) admit(r *Request, slot merge.Slot, rules sessionRules) (run b
 	if earlier, ran := t.records.Get(record{Key: Key{r.Session, r.Number}}); ran {
 		results, err := earlier.answer()
 		return false, results, err
+	}
+	if rules.refusal != nil {
+		return false, nil, rules.refusal
 	}
 	limit := rules.records
 	if r.Session.Expires > rules.lastNear(slot) {

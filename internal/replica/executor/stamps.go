@@ -95,7 +95,12 @@ func readStamps(r *wire.Reader) stamps {
 
 // Revision returns the revision through which the image has been given commands, or zero
 // if it has had no batch at feature level 2.
-func (x *Executor) Revision() uint64 { return x.image.stamps.last }
+func (x *Executor) Revision() uint64 {
+	if !x.image.stamps.started() {
+		return 0
+	}
+	return x.image.stamps.last + uint64(len(x.cursor.request.results))
+}
 
 // upcoming returns the revision of command i of the request at the cursor, or zero.
 func (x *Executor) upcoming(i int) uint64 {

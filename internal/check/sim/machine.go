@@ -1,0 +1,55 @@
+package sim
+
+import "github.com/mrpd/mrpd/services"
+
+// A machine is a production state machine whose disk can fail.
+type machine struct {
+	services.StateMachine
+	runner *runner
+}
+
+func (r *runner) newMachine(p services.Partition) (services.StateMachine, error) {
+	m, err := r.load.factory(p)
+	return machine{m, r}, err
+}
+
+func (m machine) Apply(command []byte) ([]byte, error) {
+	return m.mayFail(m.StateMachine.Apply(command))
+}
+
+func (m machine) mayFail(result []byte, err error) ([]byte, error) {
+	m.runner.world.must(err)
+	if m.runner.failing {
+		m.runner.failing = false
+		return nil, errInjected
+	}
+	return result, nil
+}
+
+func (m machine) Flush() error {
+	if f, ok := m.StateMachine.(services.Flusher); ok {
+		m.runner.world.must(f.Flush())
+	}
+	return nil
+}
+
+func (m machine) Stamp(s services.Stamp) {
+	if stamper, ok := m.StateMachine.(services.Stamper); ok {
+		stamper.Stamp(s)
+	}
+}
+
+func (m machine) NeedsVotes(command []byte) bool {
+	voter, ok := m.StateMachine.(services.Voter)
+	return ok && voter.NeedsVotes(command)
+}
+
+func (m machine) Vote(commands [][]byte) ([][]byte, error) {
+	votes, err := m.StateMachine.(services.Voter).Vote(commands)
+	m.runner.world.must(err)
+	return votes, nil
+}
+
+func (m machine) ApplyVotes(command []byte, votes [][]byte) ([]byte, error) {
+	return m.mayFail(m.StateMachine.(services.Voter).ApplyVotes(command, votes))
+}

@@ -1,0 +1,181 @@
+package replica
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/recovery"
+	"github.com/mrpd/mrpd/internal/replica/executor"
+)
+
+// Votes go from replica to replica, since one sent through a ring would queue behind the command
+// that waits for it. A replica sends those that it casts to the other partition's replica on its
+// own node, which is all that it takes where partitions share their nodes. It also sends them to
+// replicas that have no such neighbour, and to those that have lately had to ask.
+
+const (
+	askAfter = 10 * time.Millisecond // of a wait, so that a tick does not take a short one for a loss
+	sendFor  = 3 * time.Second       // after a replica has asked
+)
+
+// voting is a feed's part in the exchange of votes.
+type voting struct {
+	want    executor.Want
+	missing []int // the partitions whose votes that lacks
+	since   time.Duration
+	behind  bool // an answer has said that there is more to ask for
+
+	asked      map[replicaID]time.Duration       // when other partitions' replicas last did
+	peers      map[topology.NodeID]executor.Want // what each last asked for
+	released   merge.Slot                        // some replica has dropped the votes through here
+	releasedAt time.Duration                     // when this one last proposed to drop some
+}
+
+type replicaID struct {
+	partition int
+	node      topology.NodeID
+}
+
+func newVoting() voting {
+	return voting{asked: map[replicaID]time.Duration{}, peers: map[topology.NodeID]executor.Want{}}
+}
+
+func (v *voting) longerThan(d, now time.Duration) bool {
+	return v.want != executor.Want{} && now-v.since > d
+}
+
+func (c *Core) sendVotes(to int, v votesMessage, nodes ...topology.NodeID) {
+	v.histories, v.released = c.recovery.Histories(), c.executor.Released()
+	c.send(&Message{Service: c.cfg.Service, From: c.cfg.Partition, To: to, votes: &v}, nodes)
+}
+
+// exchangeVotes follows each pass of the executor.
+func (c *Core) exchangeVotes() {
+	for q := range c.layout.service.Partitions {
+		if sheets := c.executor.TakeCast(q); len(sheets) > 0 {
+			c.sendVotes(q, votesMessage{sheets: sheets}, c.listeners(q)...)
+		}
+	}
+	v, was := &c.feed.voting, c.feed.voting.want
+	v.want, v.missing = c.executor.Wanted()
+	if v.want != was {
+		v.since = c.now
+		// What it replays was sent long ago, and a doubt is for the peers to end.
+		unlikelyToCome := c.Phase() == recovery.Replaying || v.behind || v.want.Doubt != 0
+		if v.want != (executor.Want{}) && unlikelyToCome {
+			c.askForVotes()
+		}
+	}
+	if v.want.Doubt != 0 && len(c.peersElsewhere()) == 0 {
+		c.executor.EndDoubt()
+		c.out.More = true
+	}
+}
+
+// listeners returns the replicas of another partition that this one sends its votes to.
+func (c *Core) listeners(q int) (nodes []topology.NodeID) {
+	for _, id := range c.layout.replicas(q) {
+		hasNeighbour := slices.Contains(c.layout.replicas(c.cfg.Partition), id)
+		askedAt, asked := c.feed.voting.asked[replicaID{q, id}]
+		if id == c.cfg.Self || !hasNeighbour || asked && c.now-askedAt < sendFor {
+			nodes = append(nodes, id)
+		}
+	}
+	return nodes
+}
+
+// peersElsewhere returns the peers that have not asked with this replica's Want.
+func (c *Core) peersElsewhere() []topology.NodeID {
+	v := &c.feed.voting
+	return slices.DeleteFunc(c.peers(), func(id topology.NodeID) bool { return v.peers[id] == v.want })
+}
+
+// askForVotes asks the voters, and the peers, which may have the votes of one that is down.
+func (c *Core) askForVotes() {
+	v := &c.feed.voting
+	v.behind = false
+	for _, q := range v.missing {
+		c.sendVotes(q, votesMessage{want: v.want}, c.layout.replicas(q)...)
+	}
+	c.sendVotes(c.cfg.Partition, votesMessage{want: v.want}, c.peers()...)
+}
+
+func (c *Core) hearVotes(from replicaID, m *votesMessage) {
+	peer, ours := from.partition == c.cfg.Partition, c.recovery.Histories()
+	// In another history the same slot may be another batch, and a peer's state another state.
+	sameLog := m.histories.Shared == ours.Shared && (!peer || m.histories.Own == ours.Own)
+	if c.feed == nil || !sameLog {
+		return
+	}
+	v, source := &c.feed.voting, executor.FromVoter
+	if peer {
+		source = executor.FromPeer
+	}
+	for _, sheet := range m.sheets {
+		c.executor.HearVotes(sheet, source)
+	}
+	v.behind, v.released = v.behind || m.more, max(v.released, m.released)
+	if m.want == (executor.Want{}) {
+		return
+	}
+	if peer {
+		v.peers[from.node] = m.want
+	} else {
+		v.asked[from] = c.now
+	}
+	c.answerWant(from, m.want, peer)
+}
+
+func (c *Core) answerWant(from replicaID, w executor.Want, peer bool) {
+	var answer votesMessage
+	answer.sheets, answer.more = c.executor.VotesFor(w, peer)
+	if newHistory := c.recovery.Histories().Shared != 0; newHistory && !peer {
+		if sheet, absent := c.executor.Absence(w); absent {
+			answer.sheets, answer.more = append(answer.sheets, sheet), true
+		}
+	}
+	if len(answer.sheets) > 0 || w.Slot <= c.executor.Released() {
+		c.sendVotes(from.partition, answer, from.node)
+	}
+}
+
+// tickVotes repeats the asking, since any message may be lost. It may end the feed.
+func (c *Core) tickVotes() {
+	v, shared := &c.feed.voting, c.layout.shared
+	c.releaseVotes()
+	switch {
+	case !v.longerThan(askAfter, c.now):
+	case v.want.Slot <= v.released:
+		c.recovery.Strand(merge.Position{Slot: v.want.Slot, Ring: shared}, "it needs votes that are no longer kept")
+	case v.longerThan(c.cfg.GiveUp, c.now) && c.feed.Fork(shared).History > c.recovery.Histories().Shared:
+		// The voters may never come to the command, and the state cannot be saved inside a batch.
+		c.recovery.Strand(merge.Position{}, fmt.Sprintf("ring %d has lost its majority while a command lacked votes", shared))
+	default:
+		c.askForVotes()
+	}
+}
+
+// releaseVotes proposes to drop the votes on commands that have left the log. The rules of
+// trimming have seen to it that every partition can recover without them.
+func (c *Core) releaseVotes() {
+	v, oldest := &c.feed.voting, c.executor.OldestVotes()
+	// A replica that is behind may have a Release ahead of it already.
+	current := c.Phase() == recovery.Serving && !v.longerThan(askAfter, c.now)
+	if oldest == 0 || !current || c.now-v.releasedAt < c.cfg.Report {
+		return
+	}
+	if through := c.feed.Trimmed(c.layout.shared); through >= oldest {
+		v.releasedAt, c.out.Release = c.now, executor.Release(through)
+	}
+}
+
+// votingTrouble says what a replica that has long lacked votes is waiting for.
+func (c *Core) votingTrouble() string {
+	if missing := c.feed.voting.missing; len(missing) > 0 {
+		return fmt.Sprintf("%s is waiting for partition %d, on nodes %v, to vote on a command that spans both", c.layout.name, missing[0], c.layout.replicas(missing[0]))
+	}
+	return fmt.Sprintf("%s needs all its replicas to agree on a vote after another partition's ring lost its majority, and is waiting for nodes %v", c.layout.name, c.peersElsewhere())
+}
