@@ -117,19 +117,13 @@ type API interface {
 	// Head returns the last revision that any of some partitions has applied, after a sync of
 	// each that concurrent calls share. It covers every command that they had answered before
 	// the call. Only if it reports them strict is a read of several at it linearizable.
-	// Head, ReadAt and Tail need feature level 2.
+	// Head and ReadAt need feature level 2.
 	Head(ctx context.Context, service string, partitions []int) (revision uint64, strict bool, err error)
 
 	// ReadAt runs each part once its partition is complete through a revision, with no log,
 	// barrier or sync. The machine may be further on by then, so it is up to the commands to name
 	// the revision. One that is above every partition's head is fault.ErrInvalid.
 	ReadAt(ctx context.Context, service string, revision uint64, parts []Part) ([]Results, error)
-
-	// Tail is a long poll without a sync. It runs a part as soon as its partition has applied a
-	// command above the revision after, or is complete through the revision through, or wait is
-	// over, which is a minute at most. through is as for ReadAt, unless it is zero, which asks
-	// nothing of the rings. The machine's Stamp says how far the partition is complete.
-	Tail(ctx context.Context, service string, part Part, after, through uint64, wait time.Duration) (Results, error)
 }
 
 // A Pending is a request that has been queued.

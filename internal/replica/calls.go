@@ -26,10 +26,11 @@ import (
 //	opFollow    command | stale | nanoseconds      answer
 //	opClock     [slot, from feature level 2]       slot
 //	opTransfer  see recovery.Folder.Lend
-//	opReadWhen  through | after | nanoseconds |    applied | strict | answer
+//	opReadWhen  through | after | nanoseconds |    applied | strict | epoch | answer
 //	            n | n × command                    (from feature level 2)
 //
 //	answer  error | n | n × result
+//	epoch   own ring's history | shared ring's | since
 //	error   0, or 1 + index in errorKinds | text
 const callFormat = 1
 

@@ -22,6 +22,7 @@ type Read struct {
 	// below feature level 2. After a sync that is the partition's head.
 	Applied uint64
 	Strict  bool // the read followed a sync, and the partition is strict
+	Epoch   Epoch
 }
 
 // reads go in rounds. One sync is under way at a time, and serves all the reads that
@@ -162,7 +163,7 @@ func (c *Core) serve(r *Read, applied, complete uint64) (err error) {
 	if r.Results, r.Err, err = c.executor.Query(r.Commands, complete); err != nil {
 		return err
 	}
-	r.Applied = applied
+	r.Applied, r.Epoch = applied, c.epoch()
 	c.out.Reads = append(c.out.Reads, r)
 	c.reads.bytes += r.Results.Size()
 	return nil

@@ -35,7 +35,7 @@ type parkedRead struct {
 // has none. So until then this goes by the last entries of the rings.
 func (c *Core) lastRevision() (revision uint64, coming bool) {
 	if last := c.executor.Revision(); last != 0 {
-		return last, false
+		return c.withinEpoch(last)
 	}
 	f := c.feed
 	if f.unstampedEnd == nil {
@@ -55,7 +55,7 @@ func (c *Core) lastRevision() (revision uint64, coming bool) {
 		f.Reach(*f.unstampedEnd)
 		return 0, true
 	}
-	return merge.FirstRevision, false
+	return c.withinEpoch(merge.FirstRevision)
 }
 
 // strict reports whether the head of a sync that has just been served covers every write that

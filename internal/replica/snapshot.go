@@ -6,16 +6,12 @@ import (
 	"errors"
 	"iter"
 	"sync/atomic"
-	"time"
 
 	"github.com/mrpd/mrpd/internal/base/wire"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/replica/executor"
 )
-
-// maxTail bounds the wait of a Tail, whose read stays with the replica if the caller leaves.
-const maxTail = time.Minute
 
 // A Part is read-only commands for one partition.
 type Part struct {
@@ -70,19 +66,7 @@ func emptyParts(partitions []int) []Part {
 
 // ReadAt implements API.
 func (h *Host) ReadAt(ctx context.Context, service string, revision uint64, parts []Part) ([]Results, error) {
-	return h.readWhen(ctx, service, When{Through: max(revision, merge.FirstRevision)}, parts)
-}
-
-// Tail implements API.
-func (h *Host) Tail(ctx context.Context, service string, part Part, after, through uint64, wait time.Duration) (Results, error) {
-	all, err := h.readWhen(ctx, service, When{Through: through, After: after, Wait: min(max(wait, 1), maxTail)}, []Part{part})
-	if err != nil {
-		return nil, err
-	}
-	return all[0], nil
-}
-
-func (h *Host) readWhen(ctx context.Context, service string, when When, parts []Part) ([]Results, error) {
+	when := When{Through: max(revision, merge.FirstRevision)}
 	s, err := h.checkParts(service, parts)
 	if err == nil {
 		err = h.checkReached(ctx, s, when.Through)
@@ -176,10 +160,10 @@ func (h *Host) readElsewhere(ctx context.Context, s *topology.Service, when When
 		return answer{failure: err}
 	}
 	r := wire.NewReader(reply)
-	applied, strict := r.Uint(), r.Bool()
+	applied, strict, epoch := r.Uint(), r.Bool(), readEpoch(r)
 	a := decodeAnswer(r.Rest())
 	if a.failure == nil {
-		a.applied, a.strict = applied, strict
+		a.applied, a.strict, a.epoch = applied, strict, epoch
 		h.highWater(s.Name).raise(applied)
 	}
 	return a
@@ -188,5 +172,5 @@ func (h *Host) readElsewhere(ctx context.Context, s *topology.Service, when When
 // serveReadWhen answers readElsewhere.
 func (r *runner) serveReadWhen(ctx context.Context, c call) ([]byte, error) {
 	a := r.read(ctx, &Read{Commands: c.list, When: c.when})
-	return a.append(wire.AppendBool(wire.AppendUint(nil, a.applied), a.strict))
+	return a.append(a.epoch.append(wire.AppendBool(wire.AppendUint(nil, a.applied), a.strict)))
 }

@@ -43,6 +43,7 @@ type answer struct {
 
 	applied uint64 // of a read: see Read
 	strict  bool
+	epoch   Epoch
 }
 
 func (w *waiters) setRoute(local bool, refusal string) {
@@ -165,7 +166,7 @@ func (w *waiters) settle(origin uint64, partition int, out *Output, local bool, 
 		if r.Err != nil && !errors.Is(r.Err, ErrResultGone) {
 			w.answerRead(r, answer{failure: r.Err})
 		} else {
-			w.answerRead(r, answer{results: r.Results, err: r.Err, applied: r.Applied, strict: r.Strict})
+			w.answerRead(r, answer{results: r.Results, err: r.Err, applied: r.Applied, strict: r.Strict, epoch: r.Epoch})
 		}
 	}
 	if out.Refusal != "" {
