@@ -64,6 +64,11 @@ func refused(t *testing.T, kind error) func(any, error) *client.Refusal {
 	}
 }
 
+func withoutRevisions(e client.Entry, err error) (client.Entry, error) {
+	e.Revision, e.CreateRevision = 0, 0
+	return e, err
+}
+
 func scanKeys(ctx context.Context, s *client.Store, r client.Range) (keys []string, _ error) {
 	for e, err := range s.Scan(ctx, r) {
 		if err != nil {
@@ -143,7 +148,7 @@ func TestStoreAndLog(t *testing.T) {
 			})
 		}
 		callers.Wait()
-		is(t, client.Entry{Key: "good", Version: 180})(c.Store().Read(ctx, "good"))
+		is(t, client.Entry{Key: "good", Version: 180})(withoutRevisions(c.Store().Read(ctx, "good")))
 		_ = refused(t, client.ErrInvalid)(c.Service("nothing").Query(ctx, nil))
 	})
 	t.Run("status", func(t *testing.T) {
@@ -168,7 +173,7 @@ func testStore(t *testing.T, c *client.Client, k string) {
 	_ = refused(t, client.ErrExists)(s.Insert(ctx, k, nil))
 	is(t, uint64(2))(s.Update(ctx, k, []byte("b"), client.IfVersion(1)))
 	is(t, uint64(2))(refused(t, client.ErrConflict)(s.Put(ctx, k, nil, client.IfVersion(1))).Version, nil)
-	is(t, client.Entry{Key: k, Value: []byte("b"), Version: 2})(s.Read(ctx, k))
+	is(t, client.Entry{Key: k, Value: []byte("b"), Version: 2})(withoutRevisions(s.Read(ctx, k)))
 	guarded := client.Txn{If: []client.Condition{client.Exists(k), client.ValueIs(k, []byte("a"))}, Ops: []client.Op{client.OpDelete(k)}}
 	is(t, 1)(refused(t, client.ErrConflict)(s.Txn(ctx, guarded)).Condition, nil)
 

@@ -19,17 +19,17 @@ func newStoreExportCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "export",
 		Short: "Print every key as JSON Lines, for import",
-		Long: `Prints every key as 'scan --json' does. Each page of 1 MiB is atomic, but writes
-that run meanwhile may show in later pages only.`,
+		Long: `Prints every key as 'scan --json' does. The whole export is one snapshot. If it
+outlasts the store's history, it stops and the exit status is 3.`,
 		Example: `  mrpd store export > store.jsonl
   mrpd store export --prefix user/ | gzip > users.jsonl.gz`,
 		Args: takes(0, 0),
 	}
-	r := rangeFlags(cmd)
+	span := rangeFlags(cmd)
 	return serviceCommand(cmd, func(ctx context.Context, s *session, _ []string) error {
 		p := newProgress(cmd, "Exported", !s.out.terminal)
 		defer p.end()
-		return scan(ctx, s, *r, func(e client.Entry) {
+		return scan(ctx, s, span(), func(e client.Entry) {
 			s.out.object(entryOf(e))
 			p.add(1, len(e.Key)+len(e.Value))
 		})
@@ -41,8 +41,8 @@ func newStoreImportCommand() *cobra.Command {
 		Use:   "import FILE",
 		Short: "Put the keys of a JSON Lines file",
 		Long: `Puts each {"key":"…","value":"…"} of FILE, or of standard input if FILE is "-".
-Blank lines are passed over, versions are ignored, and a key's last line wins.
-At a bad line it stops, and says which lines were written.`,
+Blank lines are passed over, and a key's last line wins. Versions, revisions and
+leases are ignored. At a bad line it stops, and says which lines were written.`,
 		Example: `  mrpd store import store.jsonl
   gunzip < users.jsonl.gz | mrpd store import -`,
 		Args: takes(1, 1),

@@ -2,10 +2,12 @@ package main
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
+	"reflect"
 	"slices"
 	"strings"
 	"unicode/utf8"
@@ -33,6 +35,15 @@ func entryOf(e client.Entry) jsonEntry {
 	return j
 }
 
+// scannedOf is entryOf, with or without the value.
+func scannedOf(e client.Entry, keyOnly bool) jsonEntry {
+	j := entryOf(e)
+	if keyOnly {
+		j.Value, j.ValueBase64 = nil, nil
+	}
+	return j
+}
+
 func (j *jsonEntry) key() (string, error) {
 	key, err := eitherField("key", j.Key, j.KeyBase64)
 	return string(key), err
@@ -55,6 +66,9 @@ func eitherField(name string, text *string, base64 []byte) ([]byte, error) {
 	return base64, nil
 }
 
+// fieldRules say what a field of some type takes.
+var fieldRules = map[reflect.Kind]string{reflect.Bool: "it is true or false", reflect.Struct: "it is a list of objects"}
+
 // decodeObject parses one JSON object. It refuses what encoding/json would drop or
 // alter in silence.
 func decodeObject(data []byte, into any) error {
@@ -76,7 +90,8 @@ func decodeObject(data []byte, into any) error {
 	d.DisallowUnknownFields()
 	err := d.Decode(into)
 	if e, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
-		return fmt.Errorf("%q cannot be a JSON %s; keys and values are strings, and other fields whole numbers", e.Field[strings.LastIndex(e.Field, ".")+1:], e.Value)
+		rule := cmp.Or(fieldRules[e.Type.Kind()], "keys and values are strings, and other fields whole numbers")
+		return fmt.Errorf("%q cannot be a JSON %s; %s", e.Field[strings.LastIndex(e.Field, ".")+1:], e.Value, rule)
 	}
 	if errors.Is(err, io.ErrUnexpectedEOF) {
 		return errors.New("the JSON object is not closed; is it cut short? An import needs each on one line, as jq -c prints it")

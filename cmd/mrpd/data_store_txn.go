@@ -13,37 +13,26 @@ import (
 	"github.com/mrpd/mrpd/internal/base/textfile"
 )
 
-type jsonTxn struct {
-	If  []jsonCondition `json:"if"`
-	Ops []jsonOp        `json:"ops"`
-}
-
-type jsonCondition struct {
-	jsonEntry
-	Exists *bool `json:"exists"`
-}
-
-type jsonOp struct {
-	jsonEntry
-	Op    string `json:"op"`
-	Delta *int64 `json:"delta"`
-}
-
 func newStoreTxnCommand() *cobra.Command {
 	return serviceCommand(&cobra.Command{
 		Use:   "txn [FILE]",
 		Short: "Run several operations as one atomic command",
 		Long: `Runs the JSON object in FILE, or in standard input, and prints a line of JSON for
-each operation.
+each operation. Its keys may be in any partitions.
 
 "ops" lists operations, each with a "key" and an "op": "read", "put" (with "value"),
-"delete" or "add" (with "delta"). They may be in any partitions.
+"delete" or "add" (with "delta"). A "scan" takes "prefix", "from" or "to" in place
+of the key, and so may a "delete".
 
-"if" may list conditions, each with a "key" and one of "version", "value" and
-"exists". All keys must then be in one partition. If a condition is false, nothing
-runs and the exit status is 3.`,
-		Example: `  echo '{"ops":[{"op":"add","key":"a","delta":-5},{"op":"add","key":"b","delta":5}]}' | mrpd store txn
-  echo '{"if":[{"key":"a","value":"-5"}],"ops":[{"op":"delete","key":"a"}]}' | mrpd store txn`,
+"if" may list conditions, each with a "key" and one of "version", "value", "exists",
+"at_least", "at_most", "revision" and "create_revision". If one is false, the
+operations in "else" run instead, and the exit status is 3.
+
+With "all_or_nothing": true, one refused write leaves everything as it was.`,
+		Example: `  echo '{"if":[{"key":"a","at_least":5}], "all_or_nothing":true,
+    "ops":[{"op":"add","key":"a","delta":-5},{"op":"add","key":"b","delta":5}],
+    "else":[{"op":"read","key":"a"}]}' | mrpd store txn
+  echo '{"ops":[{"op":"scan","prefix":"job/"},{"op":"delete","prefix":"job/"}]}' | mrpd store txn`,
 		Args: takes(0, 1),
 	}, func(ctx context.Context, s *session, args []string) error {
 		j, err := readTxn(ctx, s, append(args, "-")[0])
@@ -55,10 +44,14 @@ runs and the exit status is 3.`,
 			return fmt.Errorf("%w; nothing was sent", err)
 		}
 		outcomes, err := request(ctx, s, func(ctx context.Context) ([]client.Outcome, error) { return s.Store().Txn(ctx, txn) })
-		if err != nil {
-			return err
+		if err == nil {
+			return printOutcomes(s, j.Ops, outcomes)
 		}
-		return printOutcomes(s, j.Ops, outcomes)
+		// Only a false condition leaves outcomes. Its exit status holds whatever else goes wrong.
+		if trouble := printOutcomes(s, j.Else, outcomes); trouble != nil && !errors.Is(trouble, errOutputClosed) {
+			return errors.Join(err, fmt.Errorf(`in "else": %w`, trouble))
+		}
+		return err
 	})
 }
 
@@ -91,79 +84,51 @@ func readTxn(ctx context.Context, s *session, name string) (*jsonTxn, error) {
 	return j, nil
 }
 
-func (j *jsonTxn) txn() (t client.Txn, _ error) {
-	for i := range j.If {
-		cond, err := j.If[i].condition()
-		if err != nil {
-			return t, fmt.Errorf("condition %d: %w", i, err)
-		}
-		t.If = append(t.If, cond)
-	}
-	for i := range j.Ops {
-		op, err := j.Ops[i].op()
-		if err != nil {
-			return t, fmt.Errorf("operation %d: %w", i, err)
-		}
-		t.Ops = append(t.Ops, op)
-	}
-	return t, nil
-}
-
-func (c *jsonCondition) condition() (client.Condition, error) {
-	key, err := c.key()
-	switch version, value, exists := c.Version != nil, c.hasValue(), c.Exists != nil; {
-	case version && !value && !exists:
-		return client.VersionIs(key, uint64(*c.Version)), err
-	case value && !version && !exists:
-		want, bad := c.value()
-		return client.ValueIs(key, want), cmp.Or(err, bad)
-	case !exists || version || value:
-		return client.Condition{}, errors.New(`it needs exactly one of "version", "value" and "exists"`)
-	case *c.Exists:
-		return client.Exists(key), err
-	}
-	return client.Absent(key), err
-}
-
-func (o *jsonOp) op() (client.Op, error) {
-	key, err := o.key()
-	switch {
-	case o.Op != "read" && o.Op != "put" && o.Op != "delete" && o.Op != "add":
-		return client.Op{}, fmt.Errorf(`"op" is "read", "put", "delete" or "add", not %.40q`, o.Op)
-	case o.Version != nil:
-		return client.Op{}, errors.New(`"version" belongs in a condition, under "if"`)
-	case o.hasValue() != (o.Op == "put") || (o.Delta != nil) != (o.Op == "add"):
-		return client.Op{}, errors.New(`a put needs "value" and an add needs "delta", and no other operation takes them`)
-	case o.Op == "put":
-		value, bad := o.value()
-		return client.OpPut(key, value), cmp.Or(err, bad)
-	case o.Op == "add":
-		return client.OpAdd(key, *o.Delta), err
-	case o.Op == "delete":
-		return client.OpDelete(key), err
-	}
-	return client.OpRead(key), err
-}
-
 // printOutcomes fails if an operation was refused, other than for an absent key.
 func printOutcomes(s *session, ops []jsonOp, outcomes []client.Outcome) (failure error) {
 	for i, o := range outcomes {
-		key, _ := ops[i].key()
-		line := struct {
-			jsonEntry
-			Error string `json:"error,omitempty"`
-		}{jsonEntry: entryOf(client.Entry{Key: key, Value: o.Value, Version: o.Version})}
-		if op := ops[i].Op; o.Err != nil || op == "put" || op == "delete" {
-			line.Value, line.ValueBase64 = nil, nil
-		}
-		if r, ok := errors.AsType[*client.Refusal](o.Err); ok {
-			line.Error = r.Kind.Error()
-		}
+		s.out.object(outcomeOf(&ops[i], o))
 		if failure == nil && o.Err != nil && !errors.Is(o.Err, client.ErrNotFound) {
 			failure = fmt.Errorf("the txn has run, except for operation %d: %w", i, o.Err)
 		}
-		s.out.object(line)
 	}
 	err := s.out.flush()
 	return cmp.Or(failure, err)
+}
+
+// A jsonOutcome is what an operation prints: an entry, a page, or how many keys it deleted.
+type jsonOutcome struct {
+	Deleted *int `json:"deleted,omitempty"`
+	jsonEntry
+	Entries    []jsonEntry `json:"entries,omitzero"`
+	Next       *string     `json:"next,omitempty"`
+	NextBase64 []byte      `json:"next_base64,omitempty"`
+	Error      string      `json:"error,omitempty"`
+}
+
+func outcomeOf(op *jsonOp, o client.Outcome) (line jsonOutcome) {
+	switch {
+	case op.Op == "scan":
+		line.Entries = make([]jsonEntry, len(o.Entries))
+		for i, e := range o.Entries {
+			line.Entries[i] = scannedOf(e, op.KeysOnly)
+		}
+		if o.Next != "" {
+			line.Next, line.NextBase64 = textOrBase64([]byte(o.Next))
+		}
+	case op.hasRange():
+		line = deletedOf(o)
+	default:
+		key, _ := op.key() // it was checked before the txn was sent
+		e := client.Entry{Key: key, Value: o.Value, Version: o.Version, Revision: o.Revision, CreateRevision: o.CreateRevision, Lease: o.Lease}
+		line.jsonEntry = scannedOf(e, o.Err != nil || op.Op == "put" || op.Op == "delete")
+	}
+	if r, ok := errors.AsType[*client.Refusal](o.Err); ok {
+		line.Error = r.Kind.Error()
+	}
+	return line
+}
+
+func deletedOf(o client.Outcome) jsonOutcome {
+	return jsonOutcome{Deleted: &o.Deleted, jsonEntry: jsonEntry{Revision: unlessZero(o.Revision)}}
 }

@@ -51,7 +51,7 @@ func newRootCommand(stdout io.Writer) *cobra.Command {
 		Long: `mrpd orders messages across groups with Multi-Ring Paxos, and runs a key-value
 store and a shared log on top.
 
-Every flag has an environment twin: --addr is MRPD_ADDR. A flag outranks its twin.
+Flags have environment twins: --addr is MRPD_ADDR. A flag outranks its twin.
 Exit status: 0 done, 1 failed, 2 wrong usage, 3 not found or condition not met.`,
 		Example: `  mrpd dev
   mrpd multicast 1 hello
@@ -131,12 +131,22 @@ func prepare(cmd *cobra.Command, starting func()) {
 	}
 }
 
+const noTwin = "no-twin"
+
+// withoutTwins is for flags that a command has gained since scripts began to set their twins
+// for other commands. MRPD_PREFIX, set for a scan, must not make a delete remove that prefix.
+func withoutTwins(cmd *cobra.Command, flags ...string) {
+	for _, name := range flags {
+		cobra.CheckErr(cmd.Flags().SetAnnotation(name, noTwin, []string{"true"}))
+	}
+}
+
 // applyEnvironment sets each flag that was not given from its twin.
 func applyEnvironment(flags *pflag.FlagSet) error {
 	var errs []error
 	flags.VisitAll(func(f *pflag.Flag) {
 		twin := "MRPD_" + strings.ToUpper(strings.ReplaceAll(f.Name, "-", "_"))
-		if value := os.Getenv(twin); value != "" && !f.Changed && f.Name != "help" {
+		if value := os.Getenv(twin); value != "" && !f.Changed && f.Name != "help" && f.Annotations[noTwin] == nil {
 			if err := flags.Set(f.Name, value); err != nil {
 				errs = append(errs, fmt.Errorf("%s: %w", twin, err))
 			}

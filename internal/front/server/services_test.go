@@ -75,13 +75,14 @@ func testStore(t *testing.T, a, b *peer) {
 	session, err := s.OpenSession(ctx, &mrpd.OpenSessionRequest{})
 	must(t, err)
 	insert := &mrpd.StoreWriteRequest{Key: k, Value: v, ID: &mrpd.RequestId{Session: session.Session, Number: 1}}
-	answers(t, &mrpd.StoreWriteResponse{Version: 1})(s.Insert(ctx, insert))
-	answers(t, &mrpd.StoreWriteResponse{Version: 1})(other.Insert(ctx, insert))
+	first, err := s.Insert(ctx, insert)
+	must(t, err)
+	answers(t, &mrpd.StoreWriteResponse{Version: 1, Revision: first.Revision})(other.Insert(ctx, insert))
 	_ = refusedFor(t, mrpd.Reason_ALREADY_EXISTS)(s.Insert(ctx, &mrpd.StoreWriteRequest{Key: k}))
 	if r := refusedFor(t, mrpd.Reason_CONFLICT)(s.Put(ctx, &mrpd.StoreWriteRequest{Key: k, IfVersion: new(int64(0))})); r.Version != 1 {
 		t.Fatal(r)
 	}
-	answers(t, &mrpd.StoreEntry{Key: k, Value: v, Version: 1})(s.Read(ctx, &mrpd.StoreReadRequest{Key: k}))
+	answers(t, &mrpd.StoreEntry{Key: k, Value: v, Version: 1, Revision: first.Revision, CreateRevision: first.Revision})(s.Read(ctx, &mrpd.StoreReadRequest{Key: k}))
 
 	// A retry gets its answer, although the first attempt has taken the room.
 	txn := &mrpd.TxnRequest{ID: &mrpd.RequestId{Session: session.Session, Number: 2, Acked: 1}, Ops: []*mrpd.TxnOp{
@@ -100,7 +101,9 @@ func testStore(t *testing.T, a, b *peer) {
 	if err != nil || len(page.Entries) != 1 || string(page.NextKey) != "z" {
 		t.Fatal(page, err)
 	}
-	answers(t, &mrpd.StoreWriteResponse{})(s.Remove(ctx, &mrpd.StoreWriteRequest{Key: k}))
+	if removed, err := s.Remove(ctx, &mrpd.StoreWriteRequest{Key: k}); err != nil || removed.Version != 0 {
+		t.Fatal(removed, err)
+	}
 
 	for text, err := range map[string]error{
 		"key is empty":  errorOf(s.Put(ctx, &mrpd.StoreWriteRequest{})),

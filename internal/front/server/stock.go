@@ -11,16 +11,30 @@ import (
 // So a reply is larger only if its request asks for that, or for one value that is. Pages
 // are far below it by default, and these bounds hold the other replies to it.
 const (
-	// defaultTxnBytes bounds the values that a txn's reads return. Each outcome adds at most
-	// 26 bytes of fields, and an add's sum. The bound goes into the command, since a
-	// replica's own default is part of the format and cannot change.
-	defaultTxnBytes = 16_384_000 - storecmd.MaxOps*(26+storecmd.MaxNumber) - 24_000
+	// stockFrame leaves room for what a reply has besides its lists.
+	stockFrame = 16_384_000 - 24_000
+	// outcomeBytes bounds the fields of a TxnOutcome, with an add's sum, and entryFields those of a StoreEntry.
+	outcomeBytes = 59 + storecmd.MaxNumber
+	entryFields  = 59
 
 	// statusSubscriberBytes bounds the subscribers in a status, the one part of it that
 	// clients can make grow. subscriberOverhead is more than the fields of each.
 	statusSubscriberBytes = 8 << 20
 	subscriberOverhead    = 128
 )
+
+// defaultTxnBytes bounds what a list of operations reads, so that its outcomes fit a frame.
+// The bound goes into the command, since a replica's own default is part of the format.
+func defaultTxnBytes(ops []storecmd.Op) uint32 {
+	room, growth := stockFrame-len(ops)*outcomeBytes, 1
+	for i := range ops {
+		if ops[i].Kind == storecmd.Scan {
+			// It may return a next key, and the smallest entries take so many times what they count for.
+			room, growth = room-storecmd.MaxKey, entryFields/storecmd.EntryOverhead+1
+		}
+	}
+	return uint32(max(room/growth, storecmd.MaxKey))
+}
 
 func subscriberBytes(s *mrpd.SubscriberStatus) int {
 	return subscriberOverhead + len(s.Name) + len(s.Cursor)

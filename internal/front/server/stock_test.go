@@ -42,7 +42,7 @@ log: {partitions: [{ring: 3, replicas: [1]}]}`), 0o600))
 	groups, store, log := mrpd.NewMulticastClient(stock(t, addr, "Multicast")), mrpd.NewStoreClient(stock(t, addr, "Store")), mrpd.NewLogClient(stock(t, addr, "Log"))
 
 	// Each fits a stock frame, and the two together do not.
-	for key, size := range []int{900_000, 15_600_000} {
+	for key, size := range []int{900_000, 15_500_000} {
 		value := make([]byte, size)
 		must(t, errorOf(groups.Multicast(ctx, one(value))))
 		must(t, errorOf(store.Put(ctx, &mrpd.StoreWriteRequest{Key: []byte{'a' + byte(key)}, Value: value})))
@@ -53,7 +53,7 @@ log: {partitions: [{ring: 3, replicas: [1]}]}`), 0o600))
 	must(t, errorOf(log.ReadRange(ctx, &mrpd.LogRangeRequest{Log: "l"})))
 
 	// The largest reply of a txn: all its values, and a sum of the greatest length from every other operation.
-	const fits = 15_900_000 - 15_600_000
+	const fits = 15_570_000 - 15_500_000
 	must(t, errorOf(store.Put(ctx, &mrpd.StoreWriteRequest{Key: []byte("c"), Value: make([]byte, fits)})))
 	must(t, errorOf(store.Put(ctx, &mrpd.StoreWriteRequest{Key: []byte("n"), Value: []byte("-9223372036854775808")})))
 	txn := new(mrpd.TxnRequest)
