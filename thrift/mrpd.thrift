@@ -506,7 +506,7 @@ struct TxnRequest {
   1: list<TxnCondition> conditions
   /** They run in order, each seeing those before it. One that is refused does not stop the rest. */
   2: list<TxnOp> ops
-  /** Bounds the values that reads return; 0 for 15,900,000, which fits a default frame; at most 16 MiB. */
+  /** Bounds what reads and scans return; 0 for as much as is sure to fit a default frame; at most 16 MiB. */
   3: i32 max_bytes
   4: optional RequestId id
   5: list<TxnOp> else_ops
@@ -544,7 +544,8 @@ struct TxnResponse {
 
 /**
  * MRP-Store. Every call is linearizable, and any node takes any call. Reads and
- * scans are always safe to retry; a write is if it has an id.
+ * scans are always safe to retry; a write is if it has an id. What uses a revision,
+ * a lease, a KeyRange, keys_only, else_ops or all_or_nothing needs feature level 2.
  */
 service Store {
   OpenSessionResponse openSession(1: OpenSessionRequest request) throws (
@@ -579,10 +580,26 @@ service Store {
     4: Overloaded overloaded, 7: Refused refused, 8: SessionExpired session_expired,
     9: ResultGone result_gone)
 
-  /** Returns one page, which is atomic across partitions. */
+  /** Deletes every key of a range, at one revision. */
+  RemoveRangeResponse removeRange(1: RemoveRangeRequest request) throws (
+    1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
+    4: Overloaded overloaded, 7: Refused refused, 8: SessionExpired session_expired,
+    9: ResultGone result_gone)
+
+  /** Returns one page, which is atomic across partitions. Only a scan at a revision is Refused. */
   ScanResponse scan(1: ScanRequest request) throws (
     1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
-    4: Overloaded overloaded, 9: ResultGone result_gone)
+    4: Overloaded overloaded, 7: Refused refused, 9: ResultGone result_gone)
+
+  /** Counts the keys of a range. */
+  CountResponse count(1: CountRequest request) throws (
+    1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
+    4: Overloaded overloaded, 7: Refused refused, 9: ResultGone result_gone)
+
+  /** Drops the history before a revision. Always safe to retry. */
+  CompactResponse compact(1: CompactRequest request) throws (
+    1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
+    4: Overloaded overloaded, 7: Refused refused, 9: ResultGone result_gone)
 
   /** Runs operations on any partitions as one atomic command. */
   TxnResponse txn(1: TxnRequest request) throws (

@@ -10,13 +10,13 @@ import (
 var roles = map[pki.Role][]string{
 	pki.ReadOnly: {
 		"Multicast:deliver", "Multicast:endCursor", "Multicast:subscription",
-		"Store:read", "Store:scan", "Store:txn", "Log:read", "Log:readRange",
+		"Store:read", "Store:scan", "Store:count", "Store:txn", "Log:read", "Log:readRange",
 		"Replicas:describe", "Replicas:submit", "Replicas:submitBundle", "Replicas:collect", "Replicas:read", "Replicas:follow",
 		"Admin:status", "Admin:ping",
 	},
 	pki.ReadWrite: {
 		"Multicast:multicast", "Multicast:acknowledge", "Multicast:changeSubscription", "Multicast:unsubscribe",
-		"Store:openSession", "Store:insert", "Store:update", "Store:put", "Store:remove",
+		"Store:openSession", "Store:insert", "Store:update", "Store:put", "Store:remove", "Store:removeRange", "Store:compact",
 		"Log:openSession", "Log:append", "Log:trim",
 		"Replicas:openSession", "Replicas:openReplies", "Replicas:fetch",
 		// URingPaxos's deliver takes from a queue that all callers share.
