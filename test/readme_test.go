@@ -44,7 +44,8 @@ func TestReadme(t *testing.T) {
 
 	for _, step := range strings.Split("\n"+fenced(t, string(page), "console"), "\n$ ")[1:] {
 		line, want, _ := strings.Cut(step, "\n")
-		if got := shell(dir, line, "MRPD_ADDR="+addrs); strings.TrimSpace(got) != strings.TrimSpace(want) {
+		got := regexp.MustCompile(`("causal_position":")\w+`).ReplaceAllString(shell(dir, line, "MRPD_ADDR="+addrs), "$1…")
+		if strings.TrimSpace(got) != strings.TrimSpace(want) {
 			t.Errorf("%s printed %q, and the README says %q", line, got, want)
 		}
 	}

@@ -8,6 +8,7 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"syscall"
@@ -37,8 +38,11 @@ func expect(t *testing.T, line, stdin string, status int, complaints ...string) 
 	if got != status || slices.ContainsFunc(complaints, func(s string) bool { return !strings.Contains(stderr.String(), s) }) {
 		t.Fatalf("mrpd %s: status %d, stderr %q; want %d with %q", line, got, stderr.String(), status, complaints)
 	}
-	return stdout.String()
+	return causalPosition.ReplaceAllString(stdout.String(), "")
 }
+
+// causalPosition differs from run to run, so expect leaves it out. The script after.txtar checks it.
+var causalPosition = regexp.MustCompile(`,"causal_position":"\w+"`)
 
 func equal(t *testing.T, got, want string) {
 	t.Helper()
