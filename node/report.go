@@ -52,7 +52,7 @@ func (m *member) ringReport(s *ring.Status) registry.RingReport {
 	self := m.node.id
 	r := registry.RingReport{Coordinator: s.Coordinator, Settled: s.Settled, AwaitsRecovery: s.AwaitsRecovery}
 	if member, err := m.host.Ring(s.ID); err == nil {
-		r.Ready = member.Ready()
+		r.Ready, r.Switched = member.Ready(), member.Switched()
 	}
 	for _, peer := range s.Members {
 		if peer.ID == self {

@@ -35,6 +35,9 @@ func (n *Node) status() server.Status {
 			st.Problems = append(st.Problems, fmt.Sprintf("ring %d: %s", r.ID, r.Warning))
 		}
 	}
+	for _, h := range m.host.Holdups() {
+		st.Problems = append(st.Problems, fmt.Sprintf("ring %d: %s", h.Ring, h.Why))
+	}
 	for _, id := range rec.Cluster.Nodes() {
 		up, known := heard[uint32(id)]
 		up = up || !known && alive[id]

@@ -71,6 +71,14 @@ func (m *Merger[T]) Frontier(ring topology.RingID) Slot { return m.lane(ring).fr
 // Queued returns how many of ring's batches Next has yet to return.
 func (m *Merger[T]) Queued(ring topology.RingID) int { return len(m.lane(ring).queue) }
 
+// First returns the earliest of the queued batches, or nil. It is valid until the next change.
+func (m *Merger[T]) First() (Position, *T) {
+	if first := m.first(); first != nil {
+		return first.head(), &first.queue[0].batch
+	}
+	return Position{}, nil
+}
+
 // Next removes and returns the next batch in the total order. It reports false
 // if there is none, or if some ring might still produce an earlier one.
 func (m *Merger[T]) Next() (at Position, batch T, ok bool) {

@@ -32,7 +32,7 @@ func samples(t testing.TB) (all []Message) {
 func useKnownLevels(v reflect.Value) {
 	switch h, isHeader := v.Addr().Interface().(*Header); {
 	case isHeader && h.Level%2 == 0:
-		h.Level, h.Drift = 0, 0
+		h.Level, h.Drift, h.StrictSince = 0, 0, 0
 	case isHeader:
 		h.Level = topology.Level2
 	case v.Kind() == reflect.Struct:

@@ -132,7 +132,7 @@ func (c *Core) flushCoordinator() {
 		c.finishHandover()
 		return
 	}
-	if c.levelToOrder() > c.log.last().Level && c.hasRoom() {
+	if c.owesStamp() && c.hasRoom() {
 		c.order(&Propose{})
 	}
 	for again := c.windowOpen(); again; {

@@ -33,13 +33,21 @@ func (c *Core) levelToOrder() topology.Level {
 	return 0
 }
 
-// stamp sets the Level and Drift of the coordinator's next entry, which has its Slot.
+// owesStamp reports whether the coordinator knows of something that belongs in the log, and
+// should not wait for a batch to put it there.
+func (c *Core) owesStamp() bool {
+	level, last := c.levelToOrder(), c.log.last()
+	return level > last.Level || level != 0 && c.cfg.Ring.StrictSince > last.StrictSince
+}
+
+// stamp sets the Level, Drift and StrictSince of the coordinator's next entry, which has its Slot.
 func (c *Core) stamp(h *Header) {
 	h.Level = c.levelToOrder()
 	if h.Level == 0 {
 		c.stopwatch = stopwatch{h.Slot, c.clock}
 		return
 	}
+	h.StrictSince = max(c.log.last().StrictSince, c.cfg.Ring.StrictSince)
 	elapsed := c.stopwatch.elapsed + merge.Slots(c.cfg.Merge.Lambda, c.clock-c.stopwatch.at)
 	if elapsed > h.Slot {
 		// The count may not make up for this later, or it would outrun real time then.

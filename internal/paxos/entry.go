@@ -57,6 +57,9 @@ type Header struct {
 	Level topology.Level
 	// Drift is how far Slot is ahead of Elapsed. It is zero at the first level.
 	Drift merge.Slot
+	// StrictSince is the highest topology.Ring.StrictSince that any coordinator up to here has
+	// known of. A node that lacks that revision must not serve the entry.
+	StrictSince uint64
 }
 
 // Elapsed is the ring's count of the time that has passed, at λ a second. Age things by
@@ -99,7 +102,7 @@ type Verdict struct {
 	Seq     uint64
 }
 
-// hasLevel is set in an encoded header's proposer if Level and Drift follow. It is
+// hasLevel is set in an encoded header's proposer if Level, Drift and StrictSince follow. It is
 // beyond any node's id, so a build that knows only the first level refuses the header.
 const hasLevel = 1 << 32
 
@@ -114,7 +117,7 @@ func (h *Header) Append(b []byte) []byte {
 	if h.Level == 0 {
 		return appendUints(b, uint64(h.Batch.Proposer), h.Batch.Stream, h.Batch.Number)
 	}
-	return appendUints(b, uint64(h.Batch.Proposer)|hasLevel, h.Batch.Stream, h.Batch.Number, uint64(h.Level), uint64(h.Drift))
+	return appendUints(b, uint64(h.Batch.Proposer)|hasLevel, h.Batch.Stream, h.Batch.Number, uint64(h.Level), uint64(h.Drift), h.StrictSince)
 }
 
 // ReadHeader decodes what Header.Append wrote.
@@ -129,7 +132,8 @@ func ReadHeader(r *wire.Reader) Header {
 	if proposer >= 2*hasLevel {
 		r.Fail("proposer %d is out of range", proposer)
 	} else if proposer >= hasLevel {
-		if h.Level, h.Drift = topology.Level(r.Uint8()), merge.Slot(r.Uint()); h.Level != topology.Level2 {
+		h.Level, h.Drift, h.StrictSince = topology.Level(r.Uint8()), merge.Slot(r.Uint()), r.Uint()
+		if h.Level != topology.Level2 {
 			r.Fail("an entry has feature level %d, and this build serves up to %d", h.Level, topology.Level2)
 		}
 	}

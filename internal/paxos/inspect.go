@@ -18,9 +18,11 @@ type Progress struct {
 	Stored   Instance   // an acceptor's storage holds the decided entries through here
 	Decided  Header     // the last entry learned
 	Frontier merge.Slot // this member has learned every batch at or below it
+	Promised merge.Slot // whatever the ring orders from now on lands above it
 	Expected merge.Slot // the slot of the last batch with messages, decided or not
 	Fork     Fork
 	Outdated bool // another member goes by a later topology
+	CutOff   bool // Reachable fails
 }
 
 // Progress returns how far this member has got.
@@ -31,6 +33,8 @@ func (c *Core) Progress() Progress {
 		Stored:   min(l.stored, l.decided),
 		Decided:  *l.lastDecided(),
 		Frontier: c.frontier.Slot(),
+		Promised: c.frontier.Promised(),
+		CutOff:   c.cutOff(),
 		Expected: l.last().DataSlot,
 		Fork:     c.state.fork,
 		Outdated: c.outdated(),

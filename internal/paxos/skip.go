@@ -35,10 +35,11 @@ func (c *Core) Ask(slot, grace merge.Slot) {
 	}
 }
 
-func (a Ask) join(b Ask) Ask { return Ask{max(a.Slot, b.Slot), max(a.Jump, b.Jump)} }
+// Join returns an Ask for all that a and b ask for.
+func (a Ask) Join(b Ask) Ask { return Ask{max(a.Slot, b.Slot), max(a.Jump, b.Jump)} }
 
 func (c *Core) addAsk(a Ask) {
-	if joined := c.skips.wanted.join(a); joined != c.skips.wanted {
+	if joined := c.skips.wanted.Join(a); joined != c.skips.wanted {
 		c.skips.wanted, c.skips.resend = joined, true
 	}
 }
@@ -55,7 +56,7 @@ func (c *Core) onAsk(p *peer, m *Ask) {
 		c.send(p.id, new(c.skips.latest))
 		return
 	}
-	p.asked = p.asked.join(*m)
+	p.asked = p.asked.Join(*m)
 	c.addAsk(*m)
 }
 

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/mrpd/mrpd/internal/base/fault"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/recovery"
@@ -40,6 +41,11 @@ type round struct {
 	since  time.Duration
 	target merge.Position
 	void   bool // it began on an earlier feed
+
+	// If the partition is strict, its head at the sync covers every write that was acknowledged
+	// before, in whichever partition, and precedes all that start later.
+	cluster *topology.Cluster // as the sync began
+	strict  bool
 }
 
 // A replay is over once a round, which need have no reads, is applied within caughtUp of
@@ -91,6 +97,7 @@ func (c *Core) Synced(p paxos.Progress, err error) {
 	if len(r.reads) == 0 && c.Phase() == recovery.Serving {
 		return // placing it would have the shared ring skip for nothing
 	}
+	r.strict = r.cluster.StrictAsOf(c.layout.own, p.Decided.StrictSince)
 	r.target = c.layout.before(p.Frontier + 1)
 	c.reads.placed = append(c.reads.placed, r)
 }
@@ -129,7 +136,7 @@ func (c *Core) serveReads() error {
 			if c.readsFull() {
 				return nil
 			}
-			r.reads[0].Strict = c.strict()
+			r.reads[0].Strict = r.strict
 			if err := c.serve(r.reads[0], last, last); err != nil {
 				return err
 			}
@@ -145,7 +152,7 @@ func (c *Core) serveReads() error {
 	}
 	if s.syncing == nil && (len(s.waiting) > 0 || replay.wantsRound || c.answers.provisional.wantsSync()) {
 		c.answers.provisional.startSync()
-		s.syncing, s.waiting, replay.wantsRound, c.out.Sync = &round{reads: s.waiting, since: c.now}, nil, false, true
+		s.syncing, s.waiting, replay.wantsRound, c.out.Sync = &round{cluster: c.cfg.Cluster, reads: s.waiting, since: c.now}, nil, false, true
 	}
 	return nil
 }

@@ -58,10 +58,6 @@ func (c *Core) lastRevision() (revision uint64, coming bool) {
 	return c.withinEpoch(merge.FirstRevision)
 }
 
-// strict reports whether the head of a sync that has just been served covers every write that
-// was acknowledged before it, in whichever partition, and precedes all that start later.
-func (c *Core) strict() bool { return false }
-
 // serveParked runs the parked reads that are due, and has the rings skip for the others.
 func (c *Core) serveParked(last uint64) (err error) {
 	var furthest merge.Position

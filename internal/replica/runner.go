@@ -366,5 +366,6 @@ func (s *ringStream) Trouble() (topology.RingID, string) {
 			return member.ID(), strings.TrimPrefix(err.Error(), fmt.Sprintf("ring %d: ", member.ID()))
 		}
 	}
-	return 0, ""
+	holdup := s.Holdup()
+	return holdup.Ring, holdup.Why
 }

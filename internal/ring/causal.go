@@ -58,20 +58,13 @@ func (h *Host) Show(ctx context.Context, p merge.Position) error {
 	return nil
 }
 
-// afterLead is Show for an acknowledgement: it returns a callback for Core.Propose that
-// calls done once the lead is over. That timer may outlast the Host by the lead.
-func (r *Ring) afterLead(done func(paxos.Verdict, error)) func(paxos.Verdict, error) {
-	return func(v paxos.Verdict, err error) {
-		if err != nil {
-			done(v, err)
-			return
-		}
-		p := merge.Position{Slot: r.core.Progress().Decided.DataSlot, Ring: r.id}
-		time.AfterFunc(r.host.early(p), func() {
-			r.host.causal.Raise(p)
-			done(v, nil)
-		})
-	}
+// afterLead is Show for an acknowledgement: it calls done once the lead of the batch at p is
+// over. That timer may outlast the Host by the lead.
+func (h *Host) afterLead(p merge.Position, done func()) {
+	time.AfterFunc(h.early(p), func() {
+		h.causal.Raise(p)
+		done()
+	})
 }
 
 // Accept raises the mark to a position that a client has brought. Rings jump to the mark,

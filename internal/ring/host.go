@@ -27,15 +27,17 @@ import (
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/store"
+	"github.com/mrpd/mrpd/internal/strict"
 	"github.com/mrpd/mrpd/internal/transport"
 )
 
 // The transport channels of this package. Those from 8 up are free for others.
 const (
-	channelPaxos transport.Channel = 1
-	channelRead  transport.Channel = 2
-	channelRoom  transport.Channel = 3
-	channelPulse transport.Channel = 4
+	channelPaxos  transport.Channel = 1
+	channelRead   transport.Channel = 2
+	channelRoom   transport.Channel = 3
+	channelPulse  transport.Channel = 4
+	channelStrict transport.Channel = 5
 
 	channelSlotTime transport.Channel = 7
 )
@@ -74,6 +76,7 @@ type Host struct {
 	rooms     rooms
 	passes    passes
 	pulses    pulses
+	gate      gate
 	cache     cache
 	elections elections
 
@@ -116,6 +119,7 @@ func Open(cfg Config) (*Host, error) {
 	h.ctx, h.stop = context.WithCancel(context.Background())
 	h.passes.gather = make(chan struct{}, 1)
 	h.pulses.process, h.pulses.heard = rand.Uint64(), paxos.NewPulses(cfg.Tuning)
+	h.gate.core, h.gate.held = strict.New(cfg.Self, cfg.Tuning), map[chan<- struct{}]bool{}
 	h.cache.half = int64(cmp.Or(cfg.Cache, DefaultCache) / 2)
 	h.members.Store(newMembership(cfg.Cluster, cfg.Revision))
 	h.disks.Store(&map[string]*store.Disk{})
@@ -131,6 +135,7 @@ func Open(cfg Config) (*Host, error) {
 	cfg.Transport.HandleCall(channelSlotTime, h.serveSlotTime)
 	cfg.Transport.Handle(channelRoom, h.receiveRooms)
 	cfg.Transport.Handle(channelPulse, h.receivePulse)
+	cfg.Transport.Handle(channelStrict, h.receiveNote)
 	h.wg.Go(h.gatherer)
 	h.wg.Go(h.ticker)
 	h.wg.Go(h.watchRoom)
@@ -226,6 +231,7 @@ func (h *Host) Close() {
 	for _, r := range h.Rings() {
 		r.end(fmt.Sprintf("node %d is stopping", h.cfg.Self))
 	}
+	h.gate.close()
 	h.stop()
 	h.wg.Wait()
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/store"
+	"github.com/mrpd/mrpd/internal/strict"
 )
 
 // config is a ring's part of one revision of the topology.
@@ -31,6 +32,7 @@ type acceptor struct {
 // must not overlap each other or Close, and an error is fatal to the node.
 func (h *Host) Update(cluster *topology.Cluster, revision uint64) error {
 	old, next := h.Rings(), newMembership(cluster, revision)
+	h.gate.with(func(c *strict.Core) { c.SetCluster(cluster, revision) })
 	for _, spec := range cluster.Rings {
 		if !spec.IsMember(h.cfg.Self) {
 			continue
@@ -38,6 +40,9 @@ func (h *Host) Update(cluster *topology.Cluster, revision uint64) error {
 		r, err := h.Ring(spec.ID)
 		if err != nil {
 			r = &Ring{id: spec.ID, host: h, logger: h.cfg.Logger.With("ring", spec.ID), closed: "it is starting"}
+		}
+		if cluster.IsStrict(&spec) {
+			r.gated.Store(true)
 		}
 		if err := r.configure(&config{spec, revision, cluster.Level}); err != nil {
 			return fmt.Errorf("ring %d: %w", spec.ID, err)

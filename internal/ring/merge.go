@@ -5,9 +5,11 @@ import (
 	"fmt"
 	"sync/atomic"
 
+	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/paxos"
+	"github.com/mrpd/mrpd/internal/strict"
 )
 
 // A Start is where a Merge begins in one ring.
@@ -39,6 +41,9 @@ type Source interface {
 	Read(ctx context.Context, after merge.Slot, maxBytes int) (Page, error)
 	Ask(merge.Wait)
 	Reachable() error
+	// Clears and Holdup are those of the node's strict.Core, for one of the ring's batches.
+	Clears(strict.Batch) bool
+	Holdup(strict.Batch) strict.Holdup
 }
 
 // A Merge delivers the batches of some rings in the merged order. It pulls, and holds
@@ -75,8 +80,10 @@ func NewMerge[S Source](order merge.Order, sources []S, starts []Start, pageByte
 // to skip. After a *GapError the Merge is of no further use; other errors pass.
 func (m *Merge) Next(ctx context.Context) (at merge.Position, e paxos.Entry, ok bool, err error) {
 	for {
-		if at, e, ok = m.merger.Next(); ok {
-			return at, e, true, nil
+		if source, first := m.first(); source != nil && source.Clears(first) {
+			if at, e, ok = m.merger.Next(); ok {
+				return at, e, true, nil
+			}
 		}
 		moved, err := m.pull(ctx)
 		if err != nil {
@@ -87,6 +94,18 @@ func (m *Merge) Next(ctx context.Context) (at merge.Position, e paxos.Entry, ok 
 			return at, e, false, nil
 		}
 	}
+}
+
+// first returns the earliest of the queued batches and its ring, or a nil Source.
+func (m *Merge) first() (Source, strict.Batch) {
+	if at, e := m.merger.First(); e != nil {
+		for _, s := range m.sources {
+			if s.ID() == at.Ring {
+				return s.Source, strict.Batch{Position: at, StrictSince: e.StrictSince}
+			}
+		}
+	}
+	return nil, strict.Batch{}
 }
 
 // pull reads on in each ring that has nothing queued.
@@ -142,15 +161,26 @@ func (m *Merge) Passed(p merge.Position) bool { return m.merger.Passed(p) }
 // Reach asks the rings to skip to p, a position that one of them has reached.
 func (m *Merge) Reach(p merge.Position) { m.ask(m.merger.WaitsFor(p)) }
 
-// Blocked reports whether a batch is waiting for another ring.
-func (m *Merge) Blocked() bool { return len(m.merger.Waits()) > 0 }
+// Blocked reports whether a batch is waiting for another ring, once Next has reported false.
+func (m *Merge) Blocked() bool {
+	_, e := m.merger.First()
+	return e != nil
+}
 
-// Reachable returns the error of the first ring that cannot decide.
+// Holdup names the ring, if any, for whose promise a strict ring's batch waits in vain.
+func (m *Merge) Holdup() strict.Holdup {
+	if source, first := m.first(); source != nil {
+		return source.Holdup(first)
+	}
+	return strict.Holdup{}
+}
+
+// Reachable returns the error of the first ring that cannot decide, or else that of the Holdup.
 func (m *Merge) Reachable() error {
 	for _, s := range m.sources {
 		if err := s.Reachable(); err != nil {
 			return err
 		}
 	}
-	return nil
+	return m.Holdup().Err(fault.ErrUnavailable)
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/paxos"
+	"github.com/mrpd/mrpd/internal/strict"
 )
 
 // A fixedSource is a member of ring 1 that has one page, and serves what follows a slot.
@@ -17,6 +18,9 @@ type fixedSource struct{ page Page }
 func (fixedSource) ID() topology.RingID { return 1 }
 func (fixedSource) Ask(merge.Wait)      {}
 func (fixedSource) Reachable() error    { return nil }
+
+func (fixedSource) Clears(strict.Batch) bool          { return true }
+func (fixedSource) Holdup(strict.Batch) strict.Holdup { return strict.Holdup{} }
 
 func (s fixedSource) Read(_ context.Context, after merge.Slot, _ int) (Page, error) {
 	s.page.Entries = slices.DeleteFunc(slices.Clone(s.page.Entries), func(e paxos.Entry) bool { return e.Slot <= after })

@@ -40,7 +40,9 @@ func (h *Host) endPass() {
 		for _, r := range h.passes.take(room[:0], closing) {
 			r.flush()
 		}
+		h.askForPromises()
 	}
+	h.flushGate()
 	h.wakeDisks()
 	h.cfg.Transport.Flush()
 }

@@ -61,6 +61,7 @@ func (rd *Reader) Next(ctx context.Context) (at merge.Position, e paxos.Entry, o
 func (rd *Reader) Close() {
 	rd.leavePlace()
 	rd.host.readers.Delete(rd)
+	rd.host.gate.forget(rd.wake)
 	rd.pair(-1)
 	for _, s := range rd.sources {
 		s.unwatch(s.watcher)

@@ -16,6 +16,7 @@ import (
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/paxos"
+	"github.com/mrpd/mrpd/internal/strict"
 	"github.com/mrpd/mrpd/internal/transport"
 )
 
@@ -30,6 +31,7 @@ type Ring struct {
 	trimTo     atomic.Uint64            // a service's trim point, as a slot
 	frontier   atomic.Uint64            // that of progress
 	resting    atomic.Bool              // the core needs no ticks
+	gated      atomic.Bool              // the gate has a part in it, or has had
 	sweepDue   atomic.Bool              // the janitor has been woken for it
 	holds      holds
 	ages       ages       // the janitor's
@@ -163,6 +165,7 @@ func (r *Ring) publish() {
 		r.resting.Store(resting)
 	}
 	r.host.observe(max(now.Frontier, now.Expected))
+	r.tellGate()
 	r.counters.learn(&was.Decided, &now.Decided)
 	if now.Frontier != was.Frontier || now.Fork != was.Fork {
 		r.frontier.Store(uint64(now.Frontier))
@@ -219,7 +222,7 @@ func (r *Ring) closedError() error { return r.unavailable("it is closed on this 
 
 // Submit queues a run, whose bytes must not change afterwards. Runs are ordered
 // in the order of the calls. Unless Submit returns an error, done is called once,
-// within a few seconds. It runs under the ring's lock, so it must neither block
+// within a few seconds. It may run under the ring's lock, so it must neither block
 // nor call the ring. Messages are refused while the disks are full.
 func (r *Ring) Submit(run paxos.Run, done func(paxos.Verdict, error)) error {
 	growth := 0
@@ -262,16 +265,39 @@ func (r *Ring) DiskFull() bool {
 }
 
 func (r *Ring) propose(run paxos.Run, done func(paxos.Verdict, error)) error {
+	if run.Kind == paxos.Deliver {
+		if err := r.strictRefusal(); err != nil {
+			return err
+		}
+		done = r.inOrder(done)
+	}
 	return r.request(func(c *paxos.Core) error {
 		if run.Kind == paxos.Deliver && r.memoryFull() {
 			return fault.New(fault.ErrOverloaded, "ring %d: its log in memory is full until the replicas checkpoint", r.id)
 		}
 		c.OrderAfter(r.host.causal.Mark())
-		if spec := r.Spec(); spec.Lead > 0 && spec.Service == "" && run.Kind == paxos.Deliver {
-			return c.Propose(run, r.afterLead(done))
-		}
 		return c.Propose(run, done)
 	})
+}
+
+// inOrder returns a callback for Core.Propose, which passes a run's verdict on to done once
+// it may be acknowledged: when the gate has cleared it, and a plain ring's lead is over.
+func (r *Ring) inOrder(done func(paxos.Verdict, error)) func(paxos.Verdict, error) {
+	return func(v paxos.Verdict, err error) {
+		if err != nil {
+			done(v, err)
+			return
+		}
+		decided := r.core.Progress().Decided
+		last := strict.LastBatch(r.id, &decided) // no earlier than the run, even if that is a duplicate
+		r.whenCleared(last, func(err error) {
+			if spec := r.Spec(); err == nil && spec.Lead > 0 && spec.Service == "" {
+				r.host.afterLead(last.Position, func() { done(v, nil) })
+			} else {
+				done(v, err)
+			}
+		})
+	}
 }
 
 // StartSync is Sync with a callback, under the rules of Submit's.

@@ -7,6 +7,7 @@ import (
 	"github.com/mrpd/mrpd/internal/base"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/paxos"
+	"github.com/mrpd/mrpd/internal/strict"
 	"github.com/mrpd/mrpd/internal/transport"
 )
 
@@ -49,6 +50,7 @@ func (h *Host) tick() {
 			h.cfg.Transport.Queue(id, transport.Control, channelPulse, pulse)
 		}
 	}
+	h.gate.with(func(c *strict.Core) { c.Tick(time.Since(h.started)) })
 	for _, r := range members.rings {
 		if news.Any() || !r.resting.Load() {
 			r.step(func(c *paxos.Core) {

@@ -37,6 +37,7 @@ var mishaps = slices.Concat(blows(), []mishap{
 	{"change of acceptors", (*World).changeAcceptors},
 	{"change rolled back", (*World).rollBack},
 	{"level raised", (*World).raiseLevel},
+	{"strict switched", (*World).switchStrict},
 	{"clock jump", func(w *World, n *Node, _ time.Duration) { n.skew += w.Between(-time.Hour, time.Hour) }},
 	{"registry out of reach", (*World).loseRegistry},
 	{"link that stays broken", (*World).breakLinkForGood},

@@ -7,6 +7,7 @@ import (
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/paxos"
+	"github.com/mrpd/mrpd/internal/strict"
 )
 
 // A Node is a simulated process with its own clocks and disk.
@@ -26,6 +27,9 @@ type Node struct {
 	disks        map[topology.RingID]*disk
 
 	pulses *paxos.Pulses
+	gate   *strict.Core
+	gating bool // a flush of gate is due
+	held   bool // it has stopped a reader
 
 	booted     time.Duration
 	rate       float64       // of its monotonic clock
@@ -109,6 +113,7 @@ func (n *Node) boot() {
 	n.Up, n.booted, n.frozen, n.backlog, n.polling = true, w.now, false, nil, false
 	n.life, n.report = n.life+1, registry.Report{}
 	n.pulses = paxos.NewPulses(w.tuning)
+	n.gate, n.gating = strict.New(n.ID, w.tuning), false
 	n.adopt(n.cluster, n.revision)
 	w.workload.Boot(n)
 	n.tick()
@@ -148,7 +153,9 @@ func (n *Node) tick() {
 			})
 		}
 	}
+	n.gate.Tick(n.Clock())
 	n.follow()
+	n.flushGateSoon()
 	n.After(n.world.tickEvery, n.tick)
 }
 
@@ -230,6 +237,8 @@ func (m *Member) flush() {
 		n.world.truth[m.spec.ID].observe(m)
 		n.schedulePoll()
 	}
+	n.gate.Observe(m.spec.ID, strict.MemberOf(m.core, &m.progress))
+	n.flushGateSoon()
 	for _, r := range out.Results {
 		progress := m.progress
 		if r.Err == nil && r.Token.(request).check != nil {

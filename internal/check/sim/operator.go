@@ -81,6 +81,7 @@ func (w *World) revise(cluster, target *topology.Cluster) {
 		w.truth[id].mayFork = true // its acceptors are no longer watched
 	}
 	w.noteForgotten()
+	w.noteStrict()
 	if w.revised != nil {
 		w.revised()
 	}
@@ -122,6 +123,7 @@ func (n *Node) makeReport() registry.Report {
 	for _, m := range n.members {
 		view := m.core.View()
 		r := registry.RingReport{Coordinator: view.Coordinator, Settled: view.Settled, AwaitsRecovery: view.AwaitsRecovery, Ready: m.core.Ready(), Problem: m.core.Problem()}
+		r.Switched = m.spec.Switching && n.gate.Switched(m.spec.ID)
 		for _, peer := range view.Members {
 			if peer.Up && peer.ID != n.ID && view.Coordinator == n.ID {
 				r.Hears = append(r.Hears, peer.ID)
@@ -138,6 +140,7 @@ func (n *Node) makeReport() registry.Report {
 // adopt gives a running node the roles that a revision names.
 func (n *Node) adopt(cluster *topology.Cluster, revision uint64) {
 	n.cluster, n.revision = cluster, revision
+	n.gate.SetCluster(cluster, revision)
 	n.members = slices.DeleteFunc(slices.Clone(n.members), func(m *Member) bool {
 		spec := cluster.Ring(m.spec.ID)
 		if spec != nil && spec.IsMember(n.ID) && spec.IsAcceptor(n.ID) == (m.disk != nil) {

@@ -191,6 +191,7 @@ func (r *reader) deliver(m group.Message) {
 	if r.seqs[m.Group]++; m.Seq != r.seqs[m.Group] {
 		w.Failf("agreement: a reader of ring %d got message %d in place of %d", m.Group, m.Seq, r.seqs[m.Group])
 	}
+	w.show(b.at)
 	if b.at == r.at {
 		return
 	}

@@ -91,9 +91,9 @@ func (s *sender) submit(run paxos.Run) {
 		return
 	}
 	m.node.After(0, func() {
-		m.submit(run, func(r paxos.Result, p paxos.Progress) {
+		m.multicast(run, func(v paxos.Verdict, history paxos.Ballot, err error) {
 			if attempt == s.attempt {
-				s.answered(run, r.Verdict, r.Err, p.Decided.History)
+				s.answered(run, v, err, history)
 			}
 		})
 	})

@@ -36,6 +36,9 @@ func (s *stream) Next() (merge.Position, paxos.Entry, bool, error) {
 		s.runner.world.Count("replica behind the trim point")
 		s.runner.gapRing, s.runner.gapPoint = gap.Ring, gap.Trimmed
 	}
+	if ok {
+		s.runner.world.show(at)
+	}
 	return at, e, ok, err
 }
 
@@ -57,5 +60,6 @@ func (s *stream) Trouble() (topology.RingID, string) {
 			return id, core.Problem()
 		}
 	}
-	return 0, ""
+	holdup := s.Holdup()
+	return holdup.Ring, holdup.Why
 }

@@ -26,6 +26,7 @@ type truth struct {
 	revoted  bool // an entry that sets the voters has yet to be checked
 	mayFork  bool // a majority has been in the state of having forgotten
 	fewest   int  // acceptors that the ring has been given since it last had no change under way
+	realTime
 }
 
 // A proposal is an entry, and the true times between which its coordinator ordered it: the start
@@ -33,6 +34,7 @@ type truth struct {
 type proposal struct {
 	paxos.Entry
 	began, at time.Duration
+	after     merge.Position // what strict order obliges it to follow
 }
 
 func idOf(h *paxos.Header) paxos.EntryID {
@@ -52,7 +54,7 @@ func (t *truth) proposed(entries []paxos.Entry, passBegan time.Duration) {
 	for _, e := range entries {
 		id := idOf(&e.Header)
 		if first, ok := t.seen[id]; !ok {
-			t.seen[id] = proposal{e, passBegan, t.world.now}
+			t.seen[id] = proposal{e, passBegan, t.world.now, t.shownInSet()}
 		} else if first.Header != e.Header || !bytes.Equal(first.Body, e.Body) || !slices.Equal(first.Verdicts, e.Verdicts) {
 			t.world.Failf("ring %d has two values for instance %d in ballot %v", t.ring, e.Instance, e.Ballot)
 		}
@@ -107,6 +109,7 @@ func (t *truth) extend(decided paxos.Header, checkSlots bool) {
 		t.revoted = t.revoted || e.Batch.Proposer == 0 && len(e.Body) > 0
 		t.headers[e.Instance], t.last = e.Header, e.Header
 		if e.HasMessages() {
+			t.checkRealTime(&e.Header)
 			t.batches = append(t.batches, e)
 		}
 	}

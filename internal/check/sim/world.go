@@ -115,6 +115,7 @@ func Run(seed uint64, s Scenario) (report Report, err error) {
 	w.tuning, w.net = randomTuning(w.Rand), randomNetwork(w.Rand)
 	w.prompt = Pick(w.Rand, w.prompt, 0.5, 1)
 	w.gather = Pick(w.Rand, 0, 0.3)
+	s.Cluster = sometimesStrict(s.Cluster)
 	w.start(s)
 	w.injectFaults()
 	w.RunFor(faultyPhase)
@@ -144,6 +145,7 @@ func (w *World) start(s Scenario) {
 	for _, spec := range w.Cluster.Rings {
 		w.truth[spec.ID] = newTruth(w, spec)
 	}
+	w.noteStrict()
 	for _, id := range w.Cluster.Nodes() {
 		w.Nodes = append(w.Nodes, newNode(w, id))
 	}

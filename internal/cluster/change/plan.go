@@ -81,7 +81,7 @@ func (q Request) Plan(s *registry.Survey) ([]string, error) {
 	// A change that is being carried on waits for its nodes instead.
 	if len(refusals) == 0 && !q.Target.Equal(s.Target) {
 		if refusals = checkRegistry(s); refusals == nil {
-			refusals = q.checkMajorities(s)
+			refusals = append(q.checkMajorities(s), q.checkSwitch(s)...)
 		}
 		if _, err := topology.Parse("old and new together", grow(s.Cluster, q.Target, s.Revision).Marshal()); err != nil {
 			refusals = append(refusals, fmt.Sprintf("%v; change fewer nodes at once", err))

@@ -43,15 +43,16 @@ func grow(current, target *topology.Cluster, revision uint64) *topology.Cluster 
 		if !sameSet(r.Acceptors, want.Acceptors) {
 			r.Former = union(r.Former, r.Acceptors)
 		}
-		r.Acceptors, r.Retention, r.Batch, r.Strict = want.Acceptors, want.Retention, want.Batch, want.Strict
+		r.Acceptors, r.Retention, r.Batch = want.Acceptors, want.Retention, want.Batch
 		r.Proposers, r.Learners = union(r.Proposers, want.Proposers), union(r.Learners, want.Learners)
 	}
 	grown.Rings = append(grown.Rings, added...)
 	slices.SortFunc(grown.Rings, func(a, b topology.Ring) int { return int(a.ID) - int(b.ID) })
 	for i, want := range target.Services {
 		s := &grown.Services[i]
-		s.CheckpointEvery, s.Strict, s.History = want.CheckpointEvery, want.Strict, want.History
+		s.CheckpointEvery, s.History = want.CheckpointEvery, want.History
 	}
+	switchStrict(grown, current, target, revision)
 	for p := range partitions(grown, target) {
 		p.now.Joining = union(p.now.Joining, minus(p.want.Replicas, p.now.Replicas))
 		p.now.Replicas = union(p.now.Replicas, p.want.Replicas)
@@ -66,7 +67,7 @@ func shrink(current, target *topology.Cluster) *topology.Cluster {
 	shrunk.Retired = slices.Clone(current.Retired)
 	for _, r := range current.Rings {
 		if kept := shrunk.Ring(r.ID); kept != nil {
-			kept.Since = r.Since
+			kept.Since, kept.StrictSince = r.Since, r.StrictSince
 		} else {
 			shrunk.Retired = append(shrunk.Retired, r.ID)
 		}

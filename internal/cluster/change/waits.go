@@ -50,6 +50,7 @@ func beforeShrinking(s *registry.Survey) (waits []string) {
 			waits = append(waits, unsettled(s, &r)...)
 		}
 	}
+	waits = append(waits, unswitched(s)...)
 	for p := range partitions(s.Cluster, s.Target) {
 		if len(p.now.Joining)+len(p.now.Leaving) == 0 {
 			continue

@@ -30,6 +30,7 @@ type RingReport struct {
 	Rebuilding     bool              `json:"rebuilding,omitempty"`      // the node may have forgotten votes
 	AwaitsRecovery bool              `json:"awaits_recovery,omitempty"` // the node would coordinate, if an operator accepted a loss
 	Covered        bool              `json:"covered,omitempty"`         // during a change: the replicas that stay hold all that the node may trim
+	Switched       bool              `json:"switched,omitempty"`        // while the ring is switching: it has taken up the change to its strict set
 	Hears          []topology.NodeID `json:"hears,omitempty"`           // from the coordinator only: the members that are up
 	Seq            uint64            `json:"seq,omitempty"`             // without a coordinator only: the last message decided
 	Problem        string            `json:"problem,omitempty"`

@@ -56,7 +56,7 @@ func (s *Service) appendBlock(out []byte, key, indent string) []byte {
 type settings []struct{ key, value string }
 
 func (r *Ring) settings() settings {
-	var retention, disk, since string
+	var retention, disk string
 	if r.Service == "" {
 		retention = settings{
 			{"time", keepTimeRule.spell(int64(r.Retention.Time))},
@@ -66,9 +66,6 @@ func (r *Ring) settings() settings {
 	}
 	if r.Disk != "" {
 		disk = quote(r.Disk)
-	}
-	if r.Since != 0 {
-		since = fmt.Sprint(r.Since)
 	}
 	return settings{
 		{"acceptors", formatIDs(r.Acceptors)},
@@ -80,8 +77,10 @@ func (r *Ring) settings() settings {
 		{"batch", batchRule.spell(int64(r.Batch))},
 		{"disk", disk},
 		{"strict", formatIfSet(r.Strict)},
-		{"since", since},
+		{"since", formatRevision(r.Since)},
 		{"former", formatIfAny(r.Former)},
+		{"strict_since", formatRevision(r.StrictSince)},
+		{"switching", formatIfSet(r.Switching)},
 	}
 }
 
@@ -169,6 +168,13 @@ func formatIfAny(nodes []NodeID) string {
 		return ""
 	}
 	return formatIDs(nodes)
+}
+
+func formatRevision(revision uint64) string {
+	if revision == 0 {
+		return ""
+	}
+	return fmt.Sprint(revision)
 }
 
 func formatIfSet(flag bool) string {

@@ -182,19 +182,21 @@ func (p *parser) declareRings(v value) []*declaredRing {
 
 func (p *parser) declareRing(v value) *declaredRing {
 	keys := []string{"id", "acceptors", "proposers", "learners", "storage", "retention", "lead", "batch", "disk", "strict"}
-	f := v.fields(append(keys, p.state("since", "former")...)...)
+	f := v.fields(append(keys, p.state("since", "former", "strict_since", "switching")...)...)
 	r := &declaredRing{line: v.line, fields: f, Ring: Ring{
-		ID:        RingID(f["id"].quantity(idRule)),
-		Acceptors: nodeList(f["acceptors"]),
-		Proposers: union(nodeList(f["proposers"])),
-		Learners:  union(nodeList(f["learners"])),
-		Storage:   Storage(f["storage"].choice(string(Sync), string(Async), string(Memory))),
-		Lead:      time.Duration(f["lead"].quantity(leadRule)),
-		Batch:     int(f["batch"].quantity(batchRule)),
-		Disk:      f["disk"].text(),
-		Strict:    f["strict"].boolean(),
-		Since:     uint64(f["since"].quantity(revisionRule)),
-		Former:    nodeList(f["former"]),
+		ID:          RingID(f["id"].quantity(idRule)),
+		Acceptors:   nodeList(f["acceptors"]),
+		Proposers:   union(nodeList(f["proposers"])),
+		Learners:    union(nodeList(f["learners"])),
+		Storage:     Storage(f["storage"].choice(string(Sync), string(Async), string(Memory))),
+		Lead:        time.Duration(f["lead"].quantity(leadRule)),
+		Batch:       int(f["batch"].quantity(batchRule)),
+		Disk:        f["disk"].text(),
+		Strict:      f["strict"].boolean(),
+		Since:       uint64(f["since"].quantity(revisionRule)),
+		StrictSince: uint64(f["strict_since"].quantity(revisionRule)),
+		Switching:   f["switching"].boolean(),
+		Former:      nodeList(f["former"]),
 	}}
 	if !f["id"].given {
 		v.report("this ring has no id")

@@ -20,6 +20,7 @@ func (c *Cluster) Declared() *Cluster {
 	for i := range declared.Rings {
 		r := &declared.Rings[i]
 		r.Since, r.Former, r.AcceptLoss = 0, nil, false
+		r.StrictSince, r.Switching = 0, false
 	}
 	for _, s := range declared.Services {
 		for i := range s.Partitions {

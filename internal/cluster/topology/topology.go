@@ -23,8 +23,9 @@ const (
 // A Cluster is a validated cluster file with every default filled in. It is
 // never changed once built.
 //
-// Level, Retired, Ring.Since, Ring.Former, Partition.Joining and Partition.Leaving are the
-// state of changes to a running cluster. They are stored with it, and are in no user's file.
+// Level, Retired, Ring.Since, Ring.Former, Ring.StrictSince, Ring.Switching, Partition.Joining and
+// Partition.Leaving are the state of changes to a running cluster. They are stored with it,
+// and are in no user's file.
 type Cluster struct {
 	Rings    []Ring    // by rising id
 	Services []Service // by name; the built-in ones are "log" and "store"
@@ -48,6 +49,10 @@ type Ring struct {
 	// Strict puts a plain ring in real-time order with the others that set it. A service's
 	// rings go by Service.Strict instead.
 	Strict bool
+	// StrictSince is the revision that last switched its set, or added a ring to that, and
+	// Switching says that the set has yet to take that up (strict.go).
+	StrictSince uint64
+	Switching   bool
 	// Former is the acceptors before a change to them, while that is under way.
 	Former []NodeID
 	// Since is the revision that added the ring; zero if it is as old as the cluster.

@@ -1,0 +1,67 @@
+package change
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/mrpd/mrpd/internal/cluster/registry"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
+)
+
+// switchStrict gives grown, which is on its way from current to target, the target's sets.
+//
+// The rings of a set that gains one are marked as switching, until each has that in its log.
+// A plain ring leaves its set at once, since a node that has not heard only waits for more
+// than it must. But such a node would read a service's partitions as if they were still in
+// order. So a service stays strict until its rings' logs say otherwise.
+func switchStrict(grown, current, target *topology.Cluster, revision uint64) {
+	switches := map[string]bool{} // by service, or "" for the plain rings
+	for i := range target.Rings {
+		want := &target.Rings[i]
+		was := current.Ring(want.ID)
+		wasStrict := was != nil && current.IsStrict(was)
+		joins := !wasStrict && target.IsStrict(want)
+		beginsToLeave := wasStrict && !target.IsStrict(want) && want.Service != "" && !was.Switching
+		switches[want.Service] = switches[want.Service] || joins || beginsToLeave
+		grown.Ring(want.ID).Strict = want.Strict
+	}
+	for i, want := range target.Services {
+		grown.Services[i].Strict = grown.Services[i].Strict || want.Strict
+	}
+	for i := range grown.Rings {
+		switch r := &grown.Rings[i]; {
+		case !grown.IsStrict(r):
+			r.Switching = false
+		case switches[r.Service]:
+			r.StrictSince, r.Switching = revision, true
+		}
+	}
+}
+
+// unswitched waits until some member of each switching ring vouches that it has switched.
+func unswitched(s *registry.Survey) (waits []string) {
+	for _, r := range s.Cluster.Rings {
+		switched := func(id topology.NodeID) bool {
+			report, _ := s.Current(id)
+			return report.Rings[r.ID].Switched
+		}
+		if r.Switching && !slices.ContainsFunc(r.Members(), switched) {
+			waits = append(waits, fmt.Sprintf("ring %d and the others of its set to take up the change of strict", r.ID))
+		}
+	}
+	return waits
+}
+
+// checkSwitch refuses a switch that could not finish, and might stop the writes of a whole set.
+func (q Request) checkSwitch(s *registry.Survey) (refusals []string) {
+	for _, r := range grow(s.Cluster, q.Target, s.Revision+1).Rings {
+		was := s.Cluster.Ring(r.ID)
+		if was == nil || r.StrictSince == was.StrictSince {
+			continue
+		}
+		if out := filter(was.Acceptors, func(id topology.NodeID) bool { return !s.Alive[id] }); !leavesMajority(was.Acceptors, out) {
+			refusals = append(refusals, fmt.Sprintf("ring %d must record the change of strict, and has no majority: nodes %v are not running", r.ID, out))
+		}
+	}
+	return refusals
+}

@@ -1,0 +1,24 @@
+package topology
+
+// A set is rings that are in real-time order with each other: the plain rings that set Strict,
+// or all the rings of a service that does.
+//
+// A node may go by an old topology for any length of time. So a change to a set is written
+// into the log of each of its rings, as the revision that made it, and a node that lacks that
+// revision serves nothing that follows.
+
+// IsStrict reports whether one of c's rings is in a set.
+func (c *Cluster) IsStrict(r *Ring) bool {
+	if s := c.Service(r.Service); s != nil {
+		return s.Strict
+	}
+	return r.Strict
+}
+
+// StrictAsOf reports whether a ring's set was in real-time order at a sync of that ring, with
+// all that was acknowledged before. c must have been in force when the sync began, and since is
+// the StrictSince of the last entry that it found decided.
+func (c *Cluster) StrictAsOf(id RingID, since uint64) bool {
+	r := c.Ring(id)
+	return r != nil && c.IsStrict(r) && !r.Switching && since <= r.StrictSince
+}
