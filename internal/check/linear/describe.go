@@ -39,30 +39,50 @@ func listOf[T any](items []T, text func(T) string) string {
 }
 
 func (storeModel) describe(c *storecmd.Command, r *storecmd.Result) string {
-	text := opText(storecmd.Op{Kind: c.Kind, Key: c.Key, Value: c.Value})
-	switch {
-	case c.Kind == storecmd.Scan:
-		text = fmt.Sprintf("scan from %.60q to %.60q prefix %.60q limit %d", c.From, c.To, c.Prefix, c.Limit)
-	case c.Kind == storecmd.Txn && len(c.Conditions) > 0:
-		text = "txn " + listOf(c.Ops, opText) + " if " + listOf(c.Conditions, conditionText)
-	case c.Kind == storecmd.Txn:
-		text = "txn " + listOf(c.Ops, opText)
-	case c.IfVersion != nil:
+	text := opText(storecmd.Op{Kind: c.Kind, Key: c.Key, Value: c.Value, Range: new(c.Range()), Limit: c.Limit})
+	if c.Kind == storecmd.Txn {
+		text = txnText(c)
+	} else if c.IfVersion != nil {
 		text += fmt.Sprintf(" if v%d", *c.IfVersion)
 	}
 	switch {
 	case r == nil:
 		return text + unanswered
 	case c.Kind == storecmd.Scan:
-		entries := listOf(r.Entries, func(e storecmd.Entry) string { return entryText(e.Key, string(e.Value), e.Version) })
-		return fmt.Sprintf("%s → %s next %.60q", text, entries, r.Next)
-	case c.Kind == storecmd.Txn && r.Status == storecmd.Conflict:
-		return fmt.Sprintf("%s → condition %d is false", text, r.Failed)
-	case c.Kind == storecmd.Txn && r.Status == storecmd.OK:
+		return text + " → " + pageText(r.Entries, r.Next)
+	case c.Kind != storecmd.Txn:
+		return text + " → " + outcomeText(storecmd.Outcome{Status: r.Status, Version: r.Version, Value: r.Value, Count: r.Count})
+	case r.Status == storecmd.OK:
 		return text + " → " + listOf(r.Outcomes, outcomeText)
+	case r.Status == storecmd.Conflict && len(c.Else) > 0:
+		return fmt.Sprintf("%s → condition %d is false, %s", text, r.Failed, listOf(r.Outcomes, outcomeText))
+	case r.Status == storecmd.Conflict:
+		return fmt.Sprintf("%s → condition %d is false", text, r.Failed)
 	default:
-		return text + " → " + outcomeText(storecmd.Outcome{Status: r.Status, Version: r.Version, Value: r.Value})
+		return fmt.Sprintf("%s → %s at %d", text, r.Status, r.Failed)
 	}
+}
+
+func txnText(c *storecmd.Command) string {
+	text := "txn " + listOf(c.Ops, opText)
+	if len(c.Conditions) > 0 {
+		text += " if " + listOf(c.Conditions, conditionText)
+	}
+	if len(c.Else) > 0 {
+		text += " else " + listOf(c.Else, opText)
+	}
+	if c.AllOrNothing {
+		text += ", all or nothing"
+	}
+	return text
+}
+
+func rangeText(r *storecmd.Range) string {
+	to := "to"
+	if r.ToExcluded {
+		to = "until"
+	}
+	return fmt.Sprintf("from %.60q %s %.60q prefix %.60q", r.From, to, r.To, r.Prefix)
 }
 
 func opText(op storecmd.Op) string {
@@ -71,26 +91,45 @@ func opText(op storecmd.Op) string {
 		return text
 	case storecmd.Add:
 		return fmt.Sprintf("%s %+d", text, op.Delta)
+	case storecmd.Scan:
+		return fmt.Sprintf("scan %s limit %d", rangeText(op.Range), op.Limit)
+	case storecmd.DeleteRange:
+		return "delete " + rangeText(op.Range)
 	default:
 		return fmt.Sprintf("%s = %.40q", text, op.Value)
 	}
 }
 
 func conditionText(c storecmd.Condition) string {
+	subject, sign := fmt.Sprintf("%.60q", c.Key), relations[c.Relation].sign
+	if c.Range != nil {
+		subject = "each " + rangeText(c.Range)
+	}
 	switch c.Test {
 	case storecmd.VersionIs:
-		return fmt.Sprintf("%.60q is v%d", c.Key, c.Version)
+		return fmt.Sprintf("%s %s v%d", subject, sign, c.Version)
 	case storecmd.ValueIs:
-		return fmt.Sprintf("%.60q is %.40q", c.Key, c.Value)
+		return fmt.Sprintf("%s %s %.40q", subject, sign, c.Value)
+	case storecmd.NumberIs:
+		return fmt.Sprintf("%s %s %d", subject, sign, c.Number)
 	case storecmd.Exists:
-		return fmt.Sprintf("%.60q exists", c.Key)
+		return subject + " exists"
 	default:
-		return fmt.Sprintf("%.60q is absent", c.Key)
+		return subject + " is absent"
 	}
 }
 
+func pageText(entries []storecmd.Entry, next string) string {
+	return fmt.Sprintf("%s next %.60q", listOf(entries, func(e storecmd.Entry) string { return entryText(e.Key, string(e.Value), e.Version) }), next)
+}
+
 func outcomeText(o storecmd.Outcome) string {
-	if len(o.Value) > 0 {
+	switch {
+	case len(o.Entries) > 0:
+		return pageText(o.Entries, o.Next)
+	case o.Count > 0:
+		return fmt.Sprintf("%d keys", o.Count)
+	case len(o.Value) > 0:
 		return fmt.Sprintf("%s %.40q v%d", o.Status, o.Value, o.Version)
 	}
 	return fmt.Sprintf("%s v%d", o.Status, o.Version)

@@ -10,7 +10,9 @@ import (
 	"github.com/mrpd/mrpd/internal/command/storecmd"
 )
 
-// A Store is a history of MRP-Store's commands, all but Usage.
+// A Store is a history of MRP-Store's commands that read and write keys as they are now. It
+// knows no revisions, leases, previous entries or nested txns. A txn that tests a version
+// must test it for equality, and must not write in its Else.
 type Store = History[storecmd.Command, storecmd.Result]
 
 // NewStore returns an empty history.
@@ -21,14 +23,20 @@ type storeModel struct{}
 func (storeModel) readOnly(c *storecmd.Command) bool { return c.ReadOnly() }
 
 func (storeModel) names(c *storecmd.Command, known []string) []string {
-	if c.Kind == storecmd.Scan {
-		return slices.DeleteFunc(slices.Clone(known), func(key string) bool { return !inRange(c, key) })
+	var names []string
+	for use := range c.Uses {
+		if use.Range == nil {
+			names = append(names, use.Key)
+		} else {
+			names = append(names, slices.DeleteFunc(slices.Clone(known), func(key string) bool { return !inRange(*use.Range, key) })...)
+		}
 	}
-	return slices.Collect(c.Keys)
+	return names
 }
 
-func inRange(c *storecmd.Command, key string) bool {
-	return key >= c.From && (c.To == "" || key <= c.To) && strings.HasPrefix(key, c.Prefix)
+func inRange(r storecmd.Range, key string) bool {
+	beforeEnd := r.To == "" || key < r.To || key == r.To && !r.ToExcluded
+	return key >= r.From && beforeEnd && strings.HasPrefix(key, r.Prefix)
 }
 
 func (storeModel) start(keys []string, _ []*Call[storecmd.Command, storecmd.Result]) state[storecmd.Command, storecmd.Result] {
@@ -70,6 +78,16 @@ func (t table) cell(key string) *cell {
 	return &t[i]
 }
 
+// within returns the cells of a range's keys that are present.
+func (t table) within(r storecmd.Range) (cells []*cell) {
+	for i := range t {
+		if t[i].present && inRange(r, t[i].key) {
+			cells = append(cells, &t[i])
+		}
+	}
+	return cells
+}
+
 func (t table) equal(o state[storecmd.Command, storecmd.Result]) bool {
 	return slices.Equal(t, o.(table))
 }
@@ -80,7 +98,11 @@ func (t table) step(c *storecmd.Command, r *storecmd.Result) (_ state[storecmd.C
 	}
 	switch t = slices.Clone(t); c.Kind {
 	case storecmd.Scan:
-		ok = t.scan(c, r)
+		op := storecmd.Op{Range: new(c.Range()), Limit: c.Limit, KeysOnly: c.KeysOnly, Count: c.Count, CountOnly: c.CountOnly}
+		ok = t.scan(op, storecmd.Outcome{Status: r.Status, Entries: r.Entries, Next: r.Next, Count: r.Count})
+	case storecmd.DeleteRange:
+		deleted := t.deleteRange(c.Range())
+		ok = r == nil || r.Status == storecmd.OK && r.Count == deleted
 	case storecmd.Txn:
 		ok = t.txn(c, r)
 	case storecmd.Read:
@@ -114,64 +136,37 @@ func (c *cell) write(w *storecmd.Command, r *storecmd.Result) bool {
 }
 
 // scan lets a page end early, as long as it has an entry and names the next key.
-func (t table) scan(c *storecmd.Command, r *storecmd.Result) bool {
-	if r.Status != storecmd.OK || c.Limit > 0 && len(r.Entries) > int(c.Limit) {
+func (t table) scan(op storecmd.Op, got storecmd.Outcome) bool {
+	cells := t.within(*op.Range)
+	miscounted := (op.Count || op.CountOnly) && got.Count != uint64(len(cells))
+	tooMany := len(got.Entries) > len(cells) || op.Limit > 0 && len(got.Entries) > int(op.Limit)
+	if got.Status != storecmd.OK || miscounted || tooMany {
 		return false
 	}
-	left := r.Entries
-	for i := range t {
-		switch cell := &t[i]; {
-		case !cell.present || !inRange(c, cell.key):
-		case len(left) == 0:
-			return len(r.Entries) > 0 && r.Next == cell.key
-		case left[0].Key != cell.key || string(left[0].Value) != cell.value || !cell.at(left[0].Version):
-			return false
-		default:
-			left = left[1:]
+	for i, e := range got.Entries {
+		value := cells[i].value
+		if op.KeysOnly {
+			value = ""
 		}
-	}
-	return len(left) == 0 && r.Next == ""
-}
-
-func (t table) txn(c *storecmd.Command, r *storecmd.Result) bool {
-	for i, condition := range c.Conditions {
-		cell := t.cell(condition.Key)
-		if r != nil && r.Status == storecmd.Conflict && r.Failed == i {
-			return condition.Test == storecmd.VersionIs && cell.present && !cell.exact || !cell.meets(condition)
-		}
-		if !cell.meets(condition) {
-			return r == nil
-		}
-	}
-	if r != nil && (r.Status != storecmd.OK || len(r.Outcomes) != len(c.Ops)) {
-		return false
-	}
-	for i, op := range c.Ops {
-		cell := t.cell(op.Key)
-		want := cell.perform(op)
-		if r == nil {
-			continue
-		}
-		got := r.Outcomes[i]
-		if got.Status == storecmd.Omitted && op.Kind == storecmd.Read && cell.present {
-			want = outcome{status: storecmd.Omitted}
-		}
-		if want != (outcome{got.Status, string(got.Value)}) || !cell.at(got.Version) {
+		if e.Key != cells[i].key || string(e.Value) != value || !cells[i].at(e.Version) {
 			return false
 		}
 	}
-	return true
+	switch rest := cells[len(got.Entries):]; {
+	case op.CountOnly:
+		return len(got.Entries) == 0
+	case len(rest) > 0:
+		return len(got.Entries) > 0 && got.Next == rest[0].key
+	}
+	return got.Next == ""
 }
 
-func (c *cell) meets(condition storecmd.Condition) bool {
-	switch condition.Test {
-	case storecmd.VersionIs:
-		return c.at(condition.Version)
-	case storecmd.ValueIs:
-		return c.present && c.value == string(condition.Value)
-	default:
-		return c.present == (condition.Test == storecmd.Exists)
+func (t table) deleteRange(r storecmd.Range) (deleted uint64) {
+	for _, c := range t.within(r) {
+		c.remove()
+		deleted++
 	}
+	return deleted
 }
 
 type outcome struct {
@@ -194,9 +189,15 @@ func (c *cell) perform(op storecmd.Op) outcome {
 	return outcome{value: c.value}
 }
 
-func (c *cell) add(delta int64) outcome {
+// number returns 0 for a key that is absent.
+func (c *cell) number() (_ int64, ok bool) {
 	n, err := strconv.ParseInt(c.value, 10, 64)
-	if c.present && (err != nil || len(c.value) > storecmd.MaxNumber) {
+	return n, !c.present || err == nil && len(c.value) <= storecmd.MaxNumber
+}
+
+func (c *cell) add(delta int64) outcome {
+	n, ok := c.number()
+	if !ok {
 		return outcome{status: storecmd.NotNumber}
 	}
 	sum := new(big.Int).Add(big.NewInt(n), big.NewInt(delta))
