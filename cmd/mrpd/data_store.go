@@ -47,7 +47,7 @@ after --revision.`,
 		case err != nil:
 			return err
 		case s.json:
-			s.out.object(entryOf(e))
+			s.result(entryOf(e))
 		default:
 			s.out.value(e.Value)
 		}
@@ -92,7 +92,7 @@ all of standard input, byte for byte. With --json it prints the revision too.`,
 		case err != nil:
 			return err
 		case s.json:
-			s.out.object(jsonEntry{Version: new(jsonVersion(o.Version)), Revision: unlessZero(o.Revision)})
+			s.result(jsonEntry{Version: new(jsonVersion(o.Version)), Revision: unlessZero(o.Revision)})
 		default:
 			s.out.printf("version %d\n", o.Version)
 		}

@@ -49,7 +49,7 @@ how many there were.`,
 		}
 		o, err := do(ctx, s, client.OpDelete(args[0]), guard()...)
 		if err == nil && s.json && o.Revision != 0 {
-			s.out.object(jsonEntry{Revision: unlessZero(o.Revision)})
+			s.result(jsonEntry{Revision: unlessZero(o.Revision)})
 		}
 		return err
 	})
@@ -61,7 +61,7 @@ func deleteRange(ctx context.Context, s *session, r client.Range) error {
 	case err != nil:
 		return err
 	case s.json:
-		s.out.object(deletedOf(o))
+		s.result(deletedOf(o))
 	default:
 		s.out.printf("keys deleted: %d\n", o.Deleted)
 	}
@@ -107,7 +107,7 @@ Reads, scans and watches that need an earlier revision fail from then on.`,
 		case err != nil:
 			return err
 		case s.json:
-			s.out.object(jsonEntry{Revision: unlessZero(revision)})
+			s.result(jsonEntry{Revision: unlessZero(revision)})
 		default:
 			s.out.printf("compacted to revision %d\n", revision)
 		}

@@ -112,7 +112,10 @@ func (im *importer) chunk(ctx context.Context, first int, lines [][]byte) error 
 }
 
 func (l *importLine) parse(text []byte, limit int) (err error) {
-	var j jsonEntry
+	var j struct {
+		jsonEntry
+		Position string `json:"causal_position"` // `store read --json` prints it
+	}
 	if err := decodeObject(text, &j); err != nil {
 		return err
 	}

@@ -72,7 +72,10 @@ func countKeys(ctx context.Context, s *session, r client.Range) error {
 	case err != nil:
 		return err
 	case s.json:
-		s.out.printf(`{"count":%d,"revision":"%d"}`+"\n", keys, revision)
+		s.result(struct {
+			Count    int        `json:"count"`
+			Revision jsonNumber `json:"revision"`
+		}{keys, jsonNumber(revision)})
 	default:
 		s.out.printf("%d\n", keys)
 	}

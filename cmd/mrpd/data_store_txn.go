@@ -87,7 +87,7 @@ func readTxn(ctx context.Context, s *session, name string) (*jsonTxn, error) {
 // printOutcomes fails if an operation was refused, other than for an absent key.
 func printOutcomes(s *session, ops []jsonOp, outcomes []client.Outcome) (failure error) {
 	for i, o := range outcomes {
-		s.out.object(outcomeOf(&ops[i], o))
+		s.result(outcomeOf(&ops[i], o))
 		if failure == nil && o.Err != nil && !errors.Is(o.Err, client.ErrNotFound) {
 			failure = fmt.Errorf("the txn has run, except for operation %d: %w", i, o.Err)
 		}

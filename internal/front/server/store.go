@@ -3,6 +3,7 @@ package server
 import (
 	"cmp"
 	"context"
+	"errors"
 
 	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
@@ -113,6 +114,9 @@ func (storeService) Compact(ctx context.Context, req *mrpd.CompactRequest) (*mrp
 			return nil, err
 		}
 		_, err := command.Run(ctx, c, &storecmd.Command{Kind: storecmd.Compact, Revision: uint64(req.Revision), PerPartition: true})
+		if errors.Is(err, fault.ErrCompacted) { // as by an earlier attempt
+			err = nil
+		}
 		return &mrpd.CompactResponse{}, err
 	})
 }
