@@ -542,6 +542,70 @@ struct TxnResponse {
   100: optional string causal_position
 }
 
+/** A time to live for the keys that are put under it, in any partitions. */
+struct Lease {
+  1: i64 lease
+  2: i64 ttl_ms
+  /** An estimate by wall clocks, which play no part in ending a lease. */
+  3: i64 remaining_ms
+  /** Of its grant. */
+  4: i64 revision
+  100: optional string causal_position
+}
+
+struct GrantLeaseRequest {
+  /** At least 100. */
+  1: i64 ttl_ms
+  /** The id to give it; 0 lets the store choose. */
+  2: i64 lease
+  3: optional RequestId id
+  100: optional string after
+}
+
+struct LeaseRequest {
+  1: i64 lease
+  100: optional string after
+}
+
+struct RevokeLeaseRequest {
+  1: i64 lease
+  2: optional RequestId id
+  100: optional string after
+}
+
+struct RevokeLeaseResponse {
+  /** At which its keys went. */
+  1: i64 revision
+  100: optional string causal_position
+}
+
+struct LeaseKeysRequest {
+  1: i64 lease
+  /** The last key of the page before; empty for the first. */
+  2: binary after_key
+  100: optional string after
+}
+
+struct LeaseKeysResponse {
+  /** In order. */
+  1: list<binary> keys
+  2: bool more
+  100: optional string causal_position
+}
+
+struct ListLeasesRequest {
+  /** The last lease of the page before; 0 for the first. */
+  1: i64 after_lease
+  100: optional string after
+}
+
+struct ListLeasesResponse {
+  /** By rising id. */
+  1: list<Lease> leases
+  2: bool more
+  100: optional string causal_position
+}
+
 /**
  * MRP-Store. Every call is linearizable, and any node takes any call. Reads and
  * scans are always safe to retry; a write is if it has an id. What uses a revision,
@@ -600,6 +664,37 @@ service Store {
   CompactResponse compact(1: CompactRequest request) throws (
     1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
     4: Overloaded overloaded, 7: Refused refused, 9: ResultGone result_gone)
+
+  /** Starts a lease, which ends with its keys once it has not been renewed for its time to live. */
+  Lease grantLease(1: GrantLeaseRequest request) throws (
+    1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
+    4: Overloaded overloaded, 7: Refused refused, 8: SessionExpired session_expired,
+    9: ResultGone result_gone)
+
+  /** The lease then lasts for its time to live from when this was sent. Always safe to retry. */
+  Lease renewLease(1: LeaseRequest request) throws (
+    1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
+    4: Overloaded overloaded, 7: Refused refused, 9: ResultGone result_gone)
+
+  /** Ends a lease, and deletes its keys at one revision. */
+  RevokeLeaseResponse revokeLease(1: RevokeLeaseRequest request) throws (
+    1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
+    4: Overloaded overloaded, 7: Refused refused, 8: SessionExpired session_expired,
+    9: ResultGone result_gone)
+
+  Lease readLease(1: LeaseRequest request) throws (
+    1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
+    4: Overloaded overloaded, 7: Refused refused, 9: ResultGone result_gone)
+
+  /** Returns a page of the keys under a lease. */
+  LeaseKeysResponse leaseKeys(1: LeaseKeysRequest request) throws (
+    1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
+    4: Overloaded overloaded, 7: Refused refused, 9: ResultGone result_gone)
+
+  /** Returns a page of all the leases. */
+  ListLeasesResponse listLeases(1: ListLeasesRequest request) throws (
+    1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
+    4: Overloaded overloaded)
 
   /** Runs operations on any partitions as one atomic command. */
   TxnResponse txn(1: TxnRequest request) throws (

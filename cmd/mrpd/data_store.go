@@ -22,7 +22,7 @@ func newStoreCommand() *cobra.Command {
 		newStoreWriteCommand("update", "Write a key that is present", client.OpUpdate),
 		newStoreWriteCommand("put", "Write a key, present or not", client.OpPut, "set"),
 		newStoreDeleteCommand(), newStoreScanCommand(), newStoreTxnCommand(), newStoreImportCommand(), newStoreExportCommand(),
-		newStoreCompactCommand(),
+		newStoreCompactCommand(), newStoreLeaseCommand(),
 	)
 	return cmd
 }
@@ -81,18 +81,22 @@ all of standard input, byte for byte. With --json it prints the revision too.`,
 		Example: "  mrpd store " + name + " colour blue\n  mrpd store " + name + " photo < photo.jpg\n  mrpd store " + name + " --json -- balance -5",
 		Args:    takes(1, 2),
 	}
-	guard := guardFlag(cmd)
+	guard, underLease := guardFlag(cmd), leaseFlags(cmd)
 	return serviceCommand(cmd, func(ctx context.Context, s *session, args []string) error {
 		value, err := valueOrInput(ctx, s, args[1:])
 		if err != nil {
 			return err
 		}
-		o, err := do(ctx, s, write(args[0], value), guard()...)
+		var o client.Outcome
+		err = underLease(ctx, s, func(lease uint64) (err error) {
+			o, err = do(ctx, s, write(args[0], value).WithLease(lease), guard()...)
+			return err
+		})
 		switch {
 		case err != nil:
 			return err
 		case s.json:
-			s.result(jsonEntry{Version: new(jsonVersion(o.Version)), Revision: unlessZero(o.Revision)})
+			s.result(jsonEntry{Version: new(jsonVersion(o.Version)), Revision: unlessZero(o.Revision), Lease: unlessZero(o.Lease)})
 		default:
 			s.out.printf("version %d\n", o.Version)
 		}

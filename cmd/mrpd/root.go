@@ -88,6 +88,9 @@ func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.
 	if err == nil || errors.Is(err, errOutputClosed) {
 		return exitDone
 	}
+	if child, ok := errors.AsType[childStatus](err); ok {
+		return int(child)
+	}
 	if e, ok := errors.AsType[exitError](err); ok {
 		status = e.status
 	}

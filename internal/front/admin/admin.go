@@ -33,6 +33,9 @@ type State struct {
 	Cluster *topology.Cluster // nil until the node has joined
 	Disks   []ring.DiskStatus
 
+	Leases      int // in the store, if this node KeepsLeases
+	KeepsLeases bool
+
 	Certificates []pki.Expiry // the soonest to expire first
 }
 

@@ -59,6 +59,9 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	if s.Cluster != nil {
 		collectTopology(node, s.Cluster)
 	}
+	if s.KeepsLeases {
+		node.gauge("store_leases", "Leases in the store. The replicas of its partition 0 report it.", float64(s.Leases))
+	}
 	collectCertificates(node, s.Certificates)
 	for i := range s.Rings {
 		collectRing(node.with("ring", s.Rings[i].ID), &s, &s.Rings[i])

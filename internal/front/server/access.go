@@ -11,12 +11,14 @@ var roles = map[pki.Role][]string{
 	pki.ReadOnly: {
 		"Multicast:deliver", "Multicast:endCursor", "Multicast:subscription",
 		"Store:read", "Store:scan", "Store:count", "Store:txn", "Log:read", "Log:readRange",
+		"Store:readLease", "Store:leaseKeys", "Store:listLeases",
 		"Replicas:describe", "Replicas:submit", "Replicas:submitBundle", "Replicas:collect", "Replicas:read", "Replicas:follow",
 		"Admin:status", "Admin:ping",
 	},
 	pki.ReadWrite: {
 		"Multicast:multicast", "Multicast:acknowledge", "Multicast:changeSubscription", "Multicast:unsubscribe",
 		"Store:openSession", "Store:insert", "Store:update", "Store:put", "Store:remove", "Store:removeRange", "Store:compact",
+		"Store:grantLease", "Store:renewLease", "Store:revokeLease",
 		"Log:openSession", "Log:append", "Log:trim",
 		"Replicas:openSession", "Replicas:openReplies", "Replicas:fetch",
 		// URingPaxos's deliver takes from a queue that all callers share.

@@ -1,0 +1,66 @@
+package keeper
+
+import (
+	"time"
+
+	"github.com/mrpd/mrpd/internal/base/wire"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/command/storecmd"
+)
+
+// HistoryEvery is the pause between two rounds of History.
+const HistoryEvery = time.Second
+
+// History has one partition follow the cluster file's bounds on its history. A partition
+// drops what is past those bounds at each write, so one that is not written needs a nudge.
+type History struct {
+	self      topology.NodeID
+	cluster   uint32
+	partition int
+
+	changed uint64        // the partition's last change
+	dropAt  time.Duration // when that is past its time
+}
+
+// NewHistory returns the keeper of a node's replica of a partition.
+func NewHistory(self topology.NodeID, clusterID string, partition int) *History {
+	return &History{self: self, cluster: wire.Checksum([]byte(clusterID)), partition: partition}
+}
+
+// Round orders Configure if the partition's bounds are not those of the file, or if all of its
+// history is past its time. Otherwise it reports whether the partition has no history to look
+// after, until it applies a command above the revision.
+func (k *History) Round(s Store) (revision uint64, idle bool, _ error) {
+	query := storecmd.Command{Kind: storecmd.Usage, Format2: true}
+	result, err := s.Glance(k.partition, query.Encode())
+	if err != nil {
+		return 0, false, err
+	}
+	r, err := query.Answer([][]byte{result})
+	if err != nil {
+		return 0, false, err
+	}
+	service, fileRevision := s.Service()
+	has := r.Usage[0].Config
+	want := storecmd.Config{Topology: fileRevision, HistoryTime: service.History.Time, HistoryBytes: uint64(service.History.Size)}.WithDefaults()
+	if r.Changed != k.changed {
+		k.changed, k.dropAt = r.Changed, s.Now()+has.HistoryTime+turn(s, k.partition, k.self)
+	}
+
+	differs := want.HistoryTime != has.HistoryTime || want.HistoryBytes != has.HistoryBytes
+	fileIsStale := want.Topology < has.Topology // on this node
+	switch {
+	case differs && !fileIsStale:
+		k.changed = 0 // so that dropAt follows the new bounds
+		return 0, false, k.configure(s, want)
+	case r.Usage[0].HistoryBytes > 0 && s.Now() > k.dropAt:
+		k.dropAt = s.Now() + has.HistoryTime/10 // the partition's own count of time may lag
+		return 0, false, k.configure(s, has)
+	}
+	return r.Revision, r.Usage[0].HistoryBytes == 0, nil
+}
+
+func (k *History) configure(s Store, config storecmd.Config) error {
+	_, err := s.Write([]int{k.partition}, [][]byte{(&storecmd.Command{Kind: storecmd.Configure, Config: config}).Encode()})
+	return err
+}
