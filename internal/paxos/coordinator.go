@@ -135,7 +135,7 @@ func (c *Core) flushCoordinator() {
 	if c.owesStamp() && c.hasRoom() {
 		c.order(&Propose{})
 	}
-	for again := c.windowOpen(); again; {
+	for again := c.windowOpen() && !c.paused(); again; {
 		again = false
 		co.drop(func(w waitingBatch) bool {
 			next, later := co.tip.admits(w.Propose)

@@ -46,6 +46,7 @@ type Core struct {
 	coordinating *coordination // set while this member is the coordinator
 	proposer     proposer
 	after        merge.Position // from OrderAfter
+	pause        pause
 	skips        skips
 	syncs        syncs
 }

@@ -47,7 +47,7 @@ func (s *Service) archive(ctx context.Context, w io.Writer) error {
 	if err != nil {
 		return err
 	}
-	if head.Cut, err = chooseCut(ctx, head.Cluster, all, handles); err != nil {
+	if head.Cut, err = s.chooseCut(ctx, head.Cluster, all, handles); err != nil {
 		return err
 	}
 	head.Taken = time.Now()
@@ -85,6 +85,18 @@ func each(all []part, f func(i int) error) error {
 	return calls.Wait()
 }
 
+// allAgree makes a call that returns a bool to every part, and reports whether all say true.
+func allAgree(ctx context.Context, all []part, handles []handle, op op, number uint64) (bool, error) {
+	answers := make([]bool, len(all))
+	err := each(all, func(i int) error {
+		reply, err := handles[i].call(ctx, op, number)
+		r := wire.NewReader(reply)
+		answers[i] = r.Bool()
+		return cmp.Or(err, r.Close())
+	})
+	return err == nil && !slices.Contains(answers, false), err
+}
+
 // openAnywhere opens a part on the first node that can serve it, starting with this one.
 func (s *Service) openAnywhere(ctx context.Context, cluster *topology.Cluster, p part) (handle, error) {
 	nodes, _ := p.layout(cluster)
@@ -113,14 +125,14 @@ func (h handle) keep(ctx context.Context) {
 
 // chooseCut picks a slot above all that has been decided, and that every part is told of
 // before it gets there. It returns when the rings' clocks should have reached it, so that
-// asking them for it makes none jump.
-func chooseCut(ctx context.Context, cluster *topology.Cluster, all []part, handles []handle) (merge.Slot, error) {
+// one backup after another does not drive them on.
+func (s *Service) chooseCut(ctx context.Context, cluster *topology.Cluster, all []part, handles []handle) (merge.Slot, error) {
 	var lead time.Duration
 	for _, r := range cluster.Rings {
 		lead = max(lead, r.Lead)
 	}
 	for attempt := range cutAttempts {
-		began, clocks, ahead := time.Now(), make([]merge.Slot, len(all)), make([]bool, len(all))
+		began, clocks := time.Now(), make([]merge.Slot, len(all))
 		clock := func(i int) error {
 			reply, err := handles[i].call(ctx, opClock, 0)
 			r := wire.NewReader(reply)
@@ -138,15 +150,14 @@ func chooseCut(ctx context.Context, cluster *topology.Cluster, all []part, handl
 		margin, m := (firstMargin+2*time.Since(began))<<attempt, merge.Slot(cluster.Merge.M)
 		cut := ((slices.Max(clocks)+merge.Slots(cluster.Merge.Lambda, margin))/m+2)*m - 1
 		due := time.Now().Add(margin + lead)
-		if err := each(all, func(i int) error {
-			reply, err := handles[i].call(ctx, opCut, uint64(cut))
-			r := wire.NewReader(reply)
-			ahead[i] = r.Bool()
-			return cmp.Or(err, r.Close())
-		}); err != nil {
+		good, err := allAgree(ctx, all, handles, opCut, uint64(cut))
+		if good && len(all) > 1 && cluster.Level >= topology.Level2 {
+			good, err = s.seal(ctx, cluster, all, handles, cut, margin)
+		}
+		if err != nil {
 			return 0, err
 		}
-		if !slices.Contains(ahead, false) {
+		if good {
 			return cut, base.Sleep(ctx, min(time.Until(due), callTimeout))
 		}
 	}

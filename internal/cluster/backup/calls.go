@@ -32,6 +32,12 @@ const (
 	opRead     // number is an offset; returns done | failure | bytes
 	opRenew    // as every call does, extends the stream's lease
 	opEnd
+
+	// From feature level 2; see seal. The first two are for a node, and have no key.
+	opPause  // number is the cut
+	opResume // the same
+	opReach
+	opQuiet // returns false if the part has a batch above the cut
 	ops
 )
 

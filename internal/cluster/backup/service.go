@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"slices"
 	"sync"
 	"time"
 
@@ -149,8 +150,15 @@ func (s *Service) serve(ctx context.Context, _ topology.NodeID, request []byte) 
 	if err != nil {
 		return nil, fault.New(fault.ErrInvalid, "node %d cannot read a backup's call: %v", s.cfg.Self, err)
 	}
-	if c.op == opOpen {
+	switch c.op {
+	case opOpen:
 		return s.open(ctx, c.part)
+	case opPause:
+		s.cfg.Rings.Pause(c.number, maxPause)
+		return nil, nil
+	case opResume:
+		s.cfg.Rings.Resume(c.number)
+		return nil, nil
 	}
 	s.mu.Lock()
 	st := s.streams[c.key]
@@ -164,7 +172,7 @@ func (s *Service) serve(ctx context.Context, _ topology.NodeID, request []byte) 
 		return nil, nil
 	case st == nil && c.op == opRead:
 		return Chunk{Failure: gone}.encode(), nil
-	case st == nil || st.source == nil && (c.op == opClock || c.op == opCut):
+	case st == nil || st.source == nil && slices.Contains([]op{opClock, opCut, opReach, opQuiet}, c.op):
 		return nil, fault.New(fault.ErrUnavailable, "%s", gone)
 	case c.op == opClock:
 		slot, err := st.source.clock(ctx)
@@ -175,6 +183,11 @@ func (s *Service) serve(ctx context.Context, _ topology.NodeID, request []byte) 
 			return wire.AppendBool(nil, false), nil
 		}
 		return wire.AppendBool(nil, true), err
+	case c.op == opReach:
+		return nil, st.source.reach(ctx)
+	case c.op == opQuiet:
+		quiet, err := st.source.quiet(ctx)
+		return wire.AppendBool(nil, quiet), err
 	case c.op == opRead:
 		chunk, err := st.read(ctx, c.number)
 		return chunk.encode(), err

@@ -129,10 +129,8 @@ func (s *source) write(ctx context.Context, w io.Writer) error {
 	if s.cut == 0 {
 		return errors.New("it has been given no cut")
 	}
-	for _, r := range s.rings {
-		if err := r.Reach(ctx, merge.Wait{Ring: r.ID(), Slot: s.cut}); err != nil {
-			return err
-		}
+	if err := s.reachCut(ctx); err != nil {
+		return err
 	}
 	if s.part.group != 0 {
 		return s.writeGroup(ctx, w)
