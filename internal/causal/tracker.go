@@ -74,6 +74,5 @@ func (t *Tracker) Early(now time.Duration, slot merge.Slot, lead time.Duration) 
 	if slot <= clock {
 		return 0
 	}
-	ahead := min(slot-clock, merge.Slots(t.lambda, lead))
-	return time.Duration(ahead) * time.Second / time.Duration(t.lambda)
+	return merge.Duration(t.lambda, min(slot-clock, merge.Slots(t.lambda, lead)))
 }

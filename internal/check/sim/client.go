@@ -138,7 +138,7 @@ func (c *client) read(op *operation) {
 			core.Read(&replica.Read{Commands: [][]byte{op.command}, Token: func(read *replica.Read) {
 				if read.Err == nil {
 					r.world.Count("read without the log")
-					c.reply(op, op.partitions[0], read.Results, nil)
+					c.reply(op, r, read.Results, nil)
 				}
 			}})
 		})
@@ -174,7 +174,11 @@ func (c *client) submit(op *operation) {
 		w.Count("write retried")
 	}
 	run := paxos.Run{Messages: [][]byte{e.Encode()}}
-	h.node.After(w.Between(0, w.net.delay), func() { h.node.Ring(id).Submit(run, func(paxos.Verdict, error) {}) })
+	from := *w.witness(c.id)
+	h.node.After(w.Between(0, w.net.delay), func() {
+		h.node.bring(from, run)
+		h.node.Ring(id).Submit(run, func(paxos.Verdict, error) {})
+	})
 }
 
 // overhear takes a replica's outcome, if that is for this client.
@@ -183,7 +187,7 @@ func (c *client) overhear(r *runner, o replica.Outcome) {
 	switch {
 	case op == nil:
 	case o.ReplyTo != nil && o.Key == op.key && !w.Chance(w.net.loss), op.ticket != (replica.Ticket{}) && o.Ticket == op.ticket:
-		c.reply(op, r.partition.index, o.Results, o.Err)
+		c.reply(op, r, o.Results, o.Err)
 	}
 }
 
@@ -200,15 +204,16 @@ func (c *client) fetch(op *operation) {
 		c.visit(partition, func(r *runner) {
 			if found, results, err := r.core.Lookup(key); found && op.attempt == attempt {
 				r.world.Count("result fetched")
-				c.reply(op, partition, results, err)
+				c.reply(op, r, results, err)
 			}
 		})
 	}
 }
 
 // reply carries one partition's answer to the client.
-func (c *client) reply(op *operation, partition int, results replica.Results, err error) {
-	l, w, attempt := c.load, c.load.world, op.attempt
+func (c *client) reply(op *operation, from *runner, results replica.Results, err error) {
+	l, w, attempt, partition := c.load, c.load.world, op.attempt, from.partition.index
+	from.answerFrom(w.witness(c.id))
 	w.After(w.Between(0, w.net.delay), func() {
 		switch {
 		case c.op != op || op.readOnly && len(op.partitions) > 1 && op.attempt != attempt:

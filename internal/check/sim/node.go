@@ -3,6 +3,7 @@ package sim
 import (
 	"time"
 
+	"github.com/mrpd/mrpd/internal/causal"
 	"github.com/mrpd/mrpd/internal/cluster/registry"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
@@ -27,6 +28,7 @@ type Node struct {
 	disks        map[topology.RingID]*disk
 
 	pulses *paxos.Pulses
+	causal *causal.Tracker
 	gate   *strict.Core
 	gating bool // a flush of gate is due
 	held   bool // it has stopped a reader
@@ -113,6 +115,7 @@ func (n *Node) boot() {
 	n.Up, n.booted, n.frozen, n.backlog, n.polling = true, w.now, false, nil, false
 	n.life, n.report = n.life+1, registry.Report{}
 	n.pulses = paxos.NewPulses(w.tuning)
+	n.causal = causal.NewTracker(w.Cluster.Merge)
 	n.gate, n.gating = strict.New(n.ID, w.tuning), false
 	n.adopt(n.cluster, n.revision)
 	w.workload.Boot(n)
@@ -234,6 +237,7 @@ func (m *Member) flush() {
 	}
 	was := m.progress
 	if m.progress = m.core.Progress(); m.progress != was {
+		m.track()
 		n.world.truth[m.spec.ID].observe(m)
 		n.schedulePoll()
 	}
@@ -274,7 +278,10 @@ func (m *Member) Submit(run paxos.Run, done func(paxos.Verdict, error)) {
 }
 
 func (m *Member) submit(run paxos.Run, done func(paxos.Result, paxos.Progress)) {
-	m.request(request{done: done}, func(c *paxos.Core, token any) error { return c.Propose(run, token) })
+	m.request(request{done: done}, func(c *paxos.Core, token any) error {
+		c.OrderAfter(m.node.causal.Mark())
+		return c.Propose(run, token)
+	})
 }
 
 // Sync calls done once the member has learned all that any had before the call,

@@ -195,6 +195,7 @@ func (r *reader) deliver(m group.Message) {
 	if b.at == r.at {
 		return
 	}
+	r.node.reveal(w.witness(len(r.rings)), b.at)
 	r.at, r.delivered = b.at, append(r.delivered, b.at)
 }
 

@@ -7,6 +7,7 @@ import (
 
 	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/paxos"
 )
 
@@ -86,12 +87,16 @@ func (s *sender) reconnect() {
 }
 
 func (s *sender) submit(run paxos.Run) {
-	m, attempt := s.via, s.attempt
+	m, attempt, from := s.via, s.attempt, *s.witness()
 	if m == nil {
 		return
 	}
 	m.node.After(0, func() {
+		m.node.bring(from, run)
 		m.multicast(run, func(v paxos.Verdict, history paxos.Ballot, err error) {
+			if err == nil {
+				m.node.reveal(s.witness(), merge.Position{Slot: m.progress.Decided.DataSlot, Ring: s.ring})
+			}
 			if attempt == s.attempt {
 				s.answered(run, v, err, history)
 			}

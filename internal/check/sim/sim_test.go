@@ -111,6 +111,7 @@ func requirePaths(t *testing.T, counts map[string]int) {
 		"table of senders full", "table of sessions full", "sender forgotten", "reader told of a gap", "page read from another node",
 		"large message dropped", "stale node handed a ring", "progress in spite of lasting faults", "four to six partitions",
 		"inputs gathered in a pass", "fault while a ring rests", "rest disturbed",
+		"effect after a cause in another ring", "lead waited out",
 		"batch found in real-time order", "strict write refused",
 
 		"store commands found linearizable", "log commands found linearizable", "writes of unknown outcome", "write retried",

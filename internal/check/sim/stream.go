@@ -24,6 +24,7 @@ func (r *runner) openStream(starts []ring.Start) (replica.Stream, error) {
 		if start.Ring == r.gapRing && start.After < r.gapPoint && !r.world.forked {
 			r.world.Failf("recovery: node %d met trim point %d of ring %d, and recovered only slot %d", r.node.ID, r.gapPoint, start.Ring, start.After)
 		}
+		r.node.causal.Raise(merge.Position{Slot: start.After, Ring: start.Ring})
 		r.node.Ring(start.Ring).Ask(merge.Wait{Ring: start.Ring, Slot: start.After})
 	}
 	r.gapRing, r.refetch = 0, false
@@ -38,6 +39,7 @@ func (s *stream) Next() (merge.Position, paxos.Entry, bool, error) {
 	}
 	if ok {
 		s.runner.world.show(at)
+		s.runner.node.causal.Raise(at)
 	}
 	return at, e, ok, err
 }

@@ -110,6 +110,7 @@ func (t *truth) extend(decided paxos.Header, checkSlots bool) {
 		t.headers[e.Instance], t.last = e.Header, e.Header
 		if e.HasMessages() {
 			t.checkRealTime(&e.Header)
+			t.world.checkCauses(t.ring, &e)
 			t.batches = append(t.batches, e)
 		}
 	}

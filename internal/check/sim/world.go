@@ -14,6 +14,7 @@ import (
 
 	"github.com/mrpd/mrpd/internal/cluster/registry"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/paxos"
 )
 
@@ -89,6 +90,7 @@ type World struct {
 	net       network
 	bandwidth Bandwidth
 	truth     map[topology.RingID]*truth
+	causes    causes
 	workload  Workload
 	resident  resident // the workload, if it is one
 	trace     io.Writer
@@ -142,6 +144,7 @@ func newWorld(seed uint64, s Scenario) *World {
 
 func (w *World) start(s Scenario) {
 	w.Cluster = s.Cluster(w.Rand)
+	w.causes = causes{checked: w.Cluster.Level >= topology.Level2, latest: map[string]merge.Position{}}
 	for _, spec := range w.Cluster.Rings {
 		w.truth[spec.ID] = newTruth(w, spec)
 	}
