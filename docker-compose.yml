@@ -45,7 +45,7 @@ services:
       context: .
       args:
         GO_IMAGE: ${GO_IMAGE:-golang:1.26}
-    command: [cluster, apply, /etc/mrpd/cluster.yaml, --timeout, 2m, --await-nodes, 2m]
+    command: [cluster, apply, /etc/mrpd/cluster.yaml, --timeout, 2m, --await-nodes, 2m, --within-level]
     environment: *environment
     healthcheck:
       disable: true

@@ -3,10 +3,10 @@
 version: 1
 
 rings:
-  # Plain multicast groups.
-  - {id: 1, acceptors: [1, 2, 3]}
-  - {id: 2, acceptors: [1, 2, 3]}
-  - {id: 3, acceptors: [1, 2, 3]}
+  # Plain multicast groups, in real-time order with each other (docs/order.md).
+  - {id: 1, acceptors: [1, 2, 3], strict: true}
+  - {id: 2, acceptors: [1, 2, 3], strict: true}
+  - {id: 3, acceptors: [1, 2, 3], strict: true}
   # The store's rings.
   - {id: 10, acceptors: [1, 2, 3]}
   - {id: 11, acceptors: [1, 2, 3]}
@@ -17,6 +17,7 @@ rings:
   - {id: 22, acceptors: [1, 2, 3]}
 
 store:
+  strict: true
   partitioning: hash
   shared_ring: 10 # orders the commands that span partitions
   partitions:

@@ -87,9 +87,10 @@ func waitingCommand(cmd *cobra.Command, body func(ctx context.Context, s *cluste
 
 func newApplyCommand() *cobra.Command {
 	var (
-		dryRun     bool
-		retire     string
-		awaitNodes time.Duration
+		dryRun      bool
+		withinLevel bool
+		retire      string
+		awaitNodes  time.Duration
 	)
 	cmd := &cobra.Command{
 		Use:   "apply FILE --zookeeper HOST:PORT[,...][/ROOT]",
@@ -104,6 +105,7 @@ finish, or another to go elsewhere.`,
 	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "print the plan, and change nothing")
 	cmd.Flags().StringVar(&retire, "retire", "", "`RING[,…]`: delete these rings, which the file leaves out, with their messages")
 	cmd.Flags().DurationVar(&awaitNodes, "await-nodes", 0, "give nodes that are starting this long to register, before refusing a change for want of them")
+	cmd.Flags().BoolVar(&withinLevel, "within-level", false, "leave out the settings that need a higher feature level than the cluster has, and say so")
 	return waitingCommand(cmd, func(ctx context.Context, s *clusterSession, args []string) (err error) {
 		if awaitNodes < 0 {
 			return usageError("--await-nodes cannot be negative")
@@ -121,8 +123,28 @@ finish, or another to go elsewhere.`,
 		if q.Target, err = topology.Load(args[0]); err != nil {
 			return err
 		}
+		if withinLevel {
+			if q.Target, err = s.withinLevel(ctx, q.Target); err != nil {
+				return err
+			}
+		}
 		return s.apply(ctx, q, dryRun, awaitNodes)
 	})
+}
+
+// withinLevel returns as much of file as the cluster's feature level allows, and names the rest.
+func (s *clusterSession) withinLevel(ctx context.Context, file *topology.Cluster) (*topology.Cluster, error) {
+	survey, err := s.Survey(ctx)
+	if errors.Is(err, registry.ErrEmpty) {
+		return file, nil // a new cluster has the newest level
+	} else if err != nil {
+		return nil, err
+	}
+	within := file.Within(survey.Cluster.Level)
+	for _, d := range within.Differences(file) {
+		s.out.printf("%s: %s is left out until `mrpd cluster upgrade`\n", printable(d.Section), d.Key)
+	}
+	return within, nil
 }
 
 func (s *clusterSession) apply(ctx context.Context, q change.Request, dryRun bool, awaitNodes time.Duration) error {
