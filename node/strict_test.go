@@ -42,7 +42,12 @@ func TestStrictOrderIsSwitchedWhileRunning(t *testing.T) {
 
 	r.stop(2)
 	for _, kind := range []error{fault.ErrOutcomeUnknown, fault.ErrUnavailable} {
-		if _, err := r.nodes[1].Multicast(r.ctx, 1, nil); !errors.Is(err, kind) || !strings.Contains(err.Error(), "ring 2: ") {
+		var err error
+		r.await("ring 2's last promise has run out", func() bool {
+			_, err = r.nodes[1].Multicast(r.ctx, 1, nil)
+			return err != nil
+		})
+		if !errors.Is(err, kind) || !strings.Contains(err.Error(), "ring 2: ") {
 			t.Errorf("got %v, want %v", err, kind)
 		}
 	}

@@ -152,6 +152,19 @@ var searches = []search{
 		"stale_round_with_other_voters rebuilt_asker",
 		map[string]string{"fast_remembers": "fresh"},
 	},
+	{
+		"strict/switch", "SLOTS=4 ELECTIONS=1", quick,
+		"follows_earlier_write shown_by_outdated_node",
+		map[string]string{"show_waits": "real_time", "outdated_holds": "real_time"},
+	},
+	{
+		"strict/elections", "SLOTS=5 ELECTIONS=2", full,
+		"follows_earlier_write follows_across_election shown_by_outdated_node",
+		map[string]string{
+			"promise_gives_up": "real_time", "promise_below_horizon": "real_time", "log_keeps_switch": "real_time",
+			"switch_recorded": "real_time", "switch_passed": "real_time",
+		},
+	},
 }
 
 func (s search) job() job {

@@ -70,11 +70,11 @@ func TestTheReadmeGivesEverySearchItsBounds(t *testing.T) {
 }
 
 func TestTheFunctionsInTheReadmeExist(t *testing.T) {
-	named := captures("`((?:paxos|merge|ring|change)\\.\\w+)`", read(t, "README.md"))
+	named := captures("`((?:paxos|merge|ring|change|strict)\\.\\w+)`", read(t, "README.md"))
 	if len(named) == 0 {
 		t.Fatal("README.md names no function")
 	}
-	folders := map[string]string{"paxos": "paxos", "merge": "merge", "ring": "ring", "change": "cluster/change"}
+	folders := map[string]string{"paxos": "paxos", "merge": "merge", "ring": "ring", "change": "cluster/change", "strict": "strict"}
 	declared := map[string][]string{}
 	for _, name := range named {
 		pkg, function, _ := strings.Cut(name, ".")

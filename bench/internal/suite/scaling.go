@@ -17,6 +17,7 @@ import (
 
 const (
 	mostDisks, mostRegions = 5, 4
+	strictDistance         = 100 * time.Microsecond // between the nodes of different strict rings, beyond the usual delay
 	linearTarget           = 0.9
 )
 
@@ -133,16 +134,22 @@ func (c *scaling) simulated(ctx context.Context) (string, error) {
 	// A simulated acceptor has a disk to itself, so it gets its third of a real one.
 	vertical := sim.Scaling{Bandwidth: sim.Bandwidth{Disk: c.disk * 1e6 / 3}}
 	horizontal := sim.Scaling{Bandwidth: sim.Bandwidth{Link: c.link * 1e6}, Distance: c.rtt / 2, Lead: c.lead}
-	curves := []curve{{unit: "Rings on three nodes"}, {unit: "Regions"}}
+	strict := sim.Scaling{Bandwidth: vertical.Bandwidth, Distance: strictDistance, Strict: true}
+	curves := []curve{{unit: "Rings on three nodes"}, {unit: "Regions"}, {unit: "Strict rings on their own nodes"}}
+	notes := report.Table{{"Strict rings", "Notes between nodes a second", "For each message"}}
 	chart, tables := report.Chart{Title: "Scaling in the simulator"}, ""
-	for i, s := range []sim.Scaling{vertical, horizontal} {
+	for i, s := range []sim.Scaling{vertical, horizontal, strict} {
 		line := &curves[i]
 		line.title, line.counts = "Messages of 1 KiB delivered a second", []int{1, 2, 4, 8, 16, 32}
 		s.Callers, s.Size, s.Warmup, s.Duration = c.callers, kib, c.warmup, c.duration
 		for _, s.Rings = range line.counts {
-			rate, err := s.Run()
+			rates, err := s.Run()
 			if err := errors.Join(err, ctx.Err()); err != nil {
 				return "", err
+			}
+			rate := rates.Messages
+			if s.Strict {
+				notes.Add(fmt.Sprint(s.Rings), report.Number(rates.Notes), fmt.Sprintf("%.2f", rates.Notes/rate))
 			}
 			c.logf("simulated, %s: %d  %.0f/s", line.unit, s.Rings, rate)
 			line.rates = append(line.rates, load.Spread{Min: rate, Median: rate, Max: rate})
@@ -150,7 +157,7 @@ func (c *scaling) simulated(ctx context.Context) (string, error) {
 		chart.Panels, tables = append(chart.Panels, line.panel()), tables+line.table().String()+"\n"
 	}
 	image, err := c.chart("scaling-simulated", chart)
-	return fmt.Sprintf("%s%sOn three nodes, each acceptor's disk takes %s MB/s. In regions, each link takes %v MB/s, the round trip between "+
+	return fmt.Sprintf("%s%s%s\nOn three nodes and in strict rings, each acceptor's disk takes %s MB/s. In regions, each link takes %v MB/s, the round trip between "+
 		"regions is %v and the lead %v. %d callers for each ring; %v of simulated time, after %v of warm-up.",
-		image, tables, report.Number(c.disk/3), c.link, c.rtt, c.lead, c.callers, c.duration, c.warmup), err
+		image, tables, notes, report.Number(c.disk/3), c.link, c.rtt, c.lead, c.callers, c.duration, c.warmup), err
 }

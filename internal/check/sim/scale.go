@@ -51,13 +51,20 @@ type Scaling struct {
 	// other, and has a learner that merges it with the shared ring.
 	Distance time.Duration
 	Lead     time.Duration // of the shared ring
+	Strict   bool          // every ring is
 	Bandwidth
 	Callers, Size    int // of each ring: callers that wait for delivery, and their messages
 	Warmup, Duration time.Duration
 }
 
-// Run returns the messages a second that come out of the learners' merges.
-func (s Scaling) Run() (rate float64, err error) {
+// Rates are what a Scaling does in a second.
+type Rates struct {
+	Messages float64 // that come out of the learners' merges
+	Notes    float64 // that nodes send each other for strict order
+}
+
+// Run returns the rates after the warm-up.
+func (s Scaling) Run() (_ Rates, err error) {
 	defer func() {
 		if failure := recover(); failure != nil {
 			err = fmt.Errorf("simulating %d rings: %v\n%s", s.Rings, failure, debug.Stack())
@@ -78,18 +85,22 @@ func (s Scaling) Run() (rate float64, err error) {
 	w.converge()
 	l.begin()
 	w.RunFor(s.Warmup)
-	before := l.delivered()
+	delivered, notes := l.delivered(), w.counts[notesSent]
 	w.RunFor(s.Duration)
-	return float64(l.delivered()-before) / s.Duration.Seconds(), nil
+	seconds := s.Duration.Seconds()
+	return Rates{float64(l.delivered()-delivered) / seconds, float64(w.counts[notesSent]-notes) / seconds}, nil
 }
 
 // cluster has the loaded rings from 1, and the shared ring last.
 func (s Scaling) cluster(*rand.Rand) *topology.Cluster {
 	c := &topology.Cluster{Merge: topology.Merge{M: 1, Delta: 5 * time.Millisecond, Lambda: 1_000_000}}
+	if s.Strict {
+		c.Level = topology.Level2
+	}
 	add := func(acceptors, learners []topology.NodeID, lead time.Duration) {
 		c.Rings = append(c.Rings, topology.Ring{
 			ID: topology.RingID(len(c.Rings) + 1), Acceptors: acceptors, Learners: learners, Proposers: learners[:1],
-			Storage: topology.Sync, Batch: 32 << 10, Lead: lead,
+			Storage: topology.Sync, Batch: 32 << 10, Lead: lead, Strict: s.Strict,
 		})
 	}
 	var learners []topology.NodeID

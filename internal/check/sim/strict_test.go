@@ -165,12 +165,38 @@ func TestASwitchCoversTheWritesBeforeIt(t *testing.T) {
 	s := newScript(t, disjoint(false)...)
 	s.runAhead(1, 1)
 	first := s.acknowledged(2, 1)
-	s.reboot(1, 2, 3, 7) // so that no node has a new batch to ask for
-	s.Node(7).unregistered = true
-	s.cut(1, 4, time.Second)
+	for _, from := range ids(1, 2, 3, 7) {
+		for _, to := range ids(4, 5, 6) {
+			s.cut(from, to, 3*time.Second)
+		}
+	}
 	s.setStrict(true)
 	if second := s.acknowledged(5, 2); second < first {
 		t.Errorf("a write at slot %d was followed by one at slot %d", first, second)
+	}
+}
+
+func TestASwitchWaitsForAStaleCoordinator(t *testing.T) {
+	s := newScript(t, disjoint(false)...)
+	s.Node(1).unregistered = true
+	s.apply(func(target *topology.Cluster) { setStrict(target, func(bool) bool { return true }) })
+	if s.RunFor(5 * time.Second); s.target == nil {
+		t.Fatal("the switch has ended, and ring 1 has no record of it")
+	}
+	s.Node(1).unregistered = false
+	s.await("the change", func() bool { return s.target == nil })
+}
+
+// Within a round of M slots the lower ring comes first, so it must give up the rest of that.
+func TestStrictOrderHoldsWithinARound(t *testing.T) {
+	s := newScript(t, disjoint(true)...)
+	s.Cluster.Merge.M = 100_000
+	s.reboot(1, 2, 3, 4, 5, 6, 7)
+	s.await("the rings", func() bool { return s.unsettled() == "" })
+	for range 5 {
+		if first, second := s.acknowledged(4, 2), s.acknowledged(1, 1); second/100_000 <= first/100_000 {
+			t.Fatalf("a write at slot %d was followed by one at slot %d", first, second)
+		}
 	}
 }
 
