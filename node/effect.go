@@ -1,8 +1,6 @@
 package node
 
 import (
-	"slices"
-
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/command/logcmd"
 	"github.com/mrpd/mrpd/internal/command/storecmd"
@@ -17,7 +15,7 @@ const logEntryBytes = 41
 func effect(service string, command []byte) replica.Effect {
 	switch service {
 	case topology.StoreService:
-		if c, err := storecmd.Decode(command); err == nil && !addsKeys(&c) {
+		if c, err := storecmd.Decode(command); err == nil && !c.Grows() {
 			return replica.Effect{}
 		}
 	case topology.LogService:
@@ -28,12 +26,4 @@ func effect(service string, command []byte) replica.Effect {
 		}
 	}
 	return replica.Effect{Growth: 1 + len(command)}
-}
-
-// addsKeys reports whether a command does anything but read and delete.
-func addsKeys(c *storecmd.Command) bool {
-	if c.Kind == storecmd.Txn {
-		return slices.ContainsFunc(c.Ops, func(op storecmd.Op) bool { return op.Kind != storecmd.Read && op.Kind != storecmd.Delete })
-	}
-	return c.Kind != storecmd.Delete && !c.ReadOnly()
 }

@@ -195,13 +195,13 @@ func TestRefusals(t *testing.T) {
 		"conditions across partitions": must(m.Apply(guarded.Encode())),
 		"put as a query":               must(m.Query(write.Encode())),
 		"txn as a query":               must(m.Query(writes.Encode())),
-		"newer query":                  must(m.Query([]byte{2, 8})),
+		"newer query":                  must(m.Query([]byte{3, 8})),
 	} {
 		if r := must(storecmd.DecodeResult(got)); r.Status != storecmd.Invalid {
 			t.Errorf("%s: %v", name, r.Status)
 		}
 	}
-	if _, err := m.Apply([]byte{2, 8}); !errors.Is(err, wire.ErrNewerFormat) {
+	if _, err := m.Apply([]byte{3, 8}); !errors.Is(err, wire.ErrNewerFormat) {
 		t.Errorf("a newer command: %v", err)
 	}
 	if !slices.EqualFunc(c.save(), before, bytes.Equal) {
@@ -240,7 +240,7 @@ func TestDamagedSnapshotIsRefused(t *testing.T) {
 
 func TestANewerSnapshotStopsTheReplica(t *testing.T) {
 	c, _ := sample(t)
-	if err := c.blank(0).Restore(bytes.NewReader([]byte{snapshotVersion + 1})); !errors.Is(err, wire.ErrNewerFormat) {
+	if err := c.blank(0).Restore(bytes.NewReader([]byte{snapshotFormat2 + 1})); !errors.Is(err, wire.ErrNewerFormat) {
 		t.Errorf("got %v", err)
 	}
 }
@@ -285,11 +285,19 @@ func FuzzApply(f *testing.F) {
 		}
 		if result, err := c.machines[0].Apply(command); err == nil {
 			must(storecmd.DecodeResult(result))
-		} else if command[0] <= 1 {
+		} else if command[0] <= 2 {
 			t.Fatal(err)
 		}
 		c.restore(c.save())
 	})
+}
+
+func sealed(format byte, bodies ...[]byte) *bytes.Buffer {
+	buf := bytes.NewBuffer([]byte{format})
+	for _, body := range bodies {
+		(&blockWriter{to: buf, body: slices.Clone(body)}).flush()
+	}
+	return buf
 }
 
 // FuzzRestore seals its input as blocks, to get past the checksums.
@@ -297,10 +305,7 @@ func FuzzRestore(f *testing.F) {
 	f.Add(byte(2), []byte("\x01a\x01\x01v\x01b\x07\x00"))
 	f.Add(byte(2), []byte("\x01b\x01\x01v\x01a\x07\x00"))
 	f.Fuzz(func(t *testing.T, keys byte, body []byte) {
-		buf := bytes.NewBuffer([]byte{snapshotVersion})
-		if err := errors.Join(writeBlock(buf, append([]byte{keys}, make([]byte, floorCount)...)), writeBlock(buf, slices.Clone(body))); err != nil {
-			t.Fatal(err)
-		}
+		buf := sealed(snapshotFormat1, append([]byte{keys}, make([]byte, floorCount)...), body)
 		c := newCluster(t, hashed(1), 0)
 		if c.machines[0] = c.blank(0); c.machines[0].Restore(buf) != nil {
 			return

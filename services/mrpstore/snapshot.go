@@ -1,27 +1,30 @@
 package mrpstore
 
 import (
-	"bytes"
-	"encoding/binary"
 	"fmt"
 	"io"
+	"strings"
+	"time"
 
 	"github.com/mrpd/mrpd/internal/base/wire"
 	"github.com/mrpd/mrpd/internal/command/storecmd"
 	"github.com/mrpd/mrpd/services"
 )
 
-// A snapshot is a version, then checksummed blocks, so that neither side holds
-// more than one block beside the tree.
+// A snapshot is a format, then blocks. It has the keys as they were where history starts, and
+// the changes since, so each value is in it once. What is in brackets is only in format 2.
 //
-//	format (one byte, 1) | block | block | …
+//	format (one byte) | header, a block to itself | [leases] | keys | [changes]
 //
-//	block        length of the rest (4, big-endian) | body | CRC-32C of body (4)
-//	first body   number of keys | 4096 × floor
-//	other bodies (key | version | value) …   by rising key, until blockBytes is reached
+//	header   number of keys | 4096 × floor | [number of changes | dropped | compacted | config]
+//	config   topology | history's nanoseconds | history's bytes
+//	keys     (key | record) …   those that no change touches, in order
+//	changes  (key | elapsed | before | record) …
+//	before   1 | record, if this is the key's first change and it was present; otherwise 0
+//	record   version | value | [revision | op | create revision | writes | lease]
 const (
-	snapshotVersion = 1
-	blockBytes      = 256 << 10
+	snapshotFormat1 = 1
+	snapshotFormat2 = 2
 )
 
 type snapshot struct{ table *table }
@@ -32,36 +35,69 @@ func (m *machine) Snapshot() (services.Snapshot, error) {
 
 func (s *snapshot) Release() { s.table = nil }
 
-func (s *snapshot) Save(w io.Writer) ([]services.File, error) {
-	if _, err := w.Write([]byte{snapshotVersion}); err != nil {
+func (s *snapshot) Save(to io.Writer) ([]services.File, error) {
+	t, h := s.table, &s.table.history
+	format := byte(snapshotFormat1)
+	if t.format2 {
+		format = snapshotFormat2
+	}
+	if _, err := to.Write([]byte{format}); err != nil {
 		return nil, err
 	}
-	body := wire.AppendUint(nil, s.table.items.Len())
-	for _, floor := range s.table.floors {
-		body = wire.AppendUint(body, floor)
-	}
-	if err := writeBlock(w, body); err != nil {
-		return nil, err
-	}
-	var err error
-	body, left := body[:0], s.table.items.Len()
-	s.table.items.Scan(func(it item) bool {
-		body = wire.AppendBytes(wire.AppendUint(wire.AppendBytes(body, it.key()), it.version), it.value())
-		if left--; left == 0 || len(body) >= blockBytes {
-			body, err = body[:0], writeBlock(w, body)
+	keys := 0
+	t.items.Scan(func(it item) bool {
+		if it.written <= h.dropped {
+			keys++
 		}
-		return err == nil
+		return true
 	})
-	return nil, err
+	w := &blockWriter{to: to}
+	w.body = wire.AppendUints(wire.AppendUint(nil, keys), t.floors[:]...)
+	if t.format2 {
+		w.body = wire.AppendUints(w.body, uint64(h.len), h.dropped, t.compacted, t.config.Topology, uint64(t.config.HistoryTime), t.config.HistoryBytes)
+	}
+	w.flush()
+	if t.format2 {
+		t.leases.save(w)
+	}
+	t.items.Scan(func(it item) bool {
+		if it.written <= h.dropped {
+			w.body = t.appendRecord(wire.AppendBytes(w.body, it.key()), it.record)
+		}
+		return w.next()
+	})
+	for i := 0; i < h.len && w.next(); i++ {
+		c := h.at(i)
+		before := c.record(c.before)
+		unsaved := !c.created && before.revision() <= h.dropped
+		w.body = wire.AppendBool(wire.AppendUint(wire.AppendBytes(w.body, c.key()), uint64(c.elapsed)), unsaved)
+		if unsaved {
+			w.body = t.appendRecord(w.body, before)
+		}
+		w.body = t.appendRecord(w.body, c.record(c.after))
+	}
+	w.flush()
+	return nil, w.err
 }
 
-func writeBlock(w io.Writer, body []byte) error {
-	sealed := wire.Seal(body)
-	if err := binary.Write(w, binary.BigEndian, uint32(len(sealed))); err != nil {
-		return err
+func (t *table) appendRecord(b []byte, r record) []byte {
+	e, op := r.open()
+	b = wire.AppendBytes(wire.AppendUint(b, e.Version), e.Value)
+	if t.format2 {
+		b = wire.AppendUints(b, e.Revision, uint64(op), e.CreateRevision, e.Writes, e.Lease)
 	}
-	_, err := w.Write(sealed)
-	return err
+	return b
+}
+
+func (t *table) readRecord(r *wire.Reader, key string) (e storecmd.Entry, op uint32) {
+	e = storecmd.Entry{Key: key, Version: r.Uint(), Value: r.Bytes(), Meta: storecmd.Meta{Revision: firstRevision, CreateRevision: firstRevision, Writes: 1}}
+	if t.format2 {
+		e.Revision, op, e.CreateRevision, e.Writes, e.Lease = r.Uint(), r.Uint32(), r.Uint(), r.Uint(), r.Uint()
+	}
+	if key == "" || len(key) > storecmd.MaxKey || e.Revision == 0 || e.Revision >= 1<<63 {
+		r.Fail("a key of %d bytes at revision %d", len(key), e.Revision)
+	}
+	return e, op
 }
 
 func (m *machine) Restore(r io.Reader) error {
@@ -74,56 +110,77 @@ func (m *machine) Restore(r io.Reader) error {
 	return nil
 }
 
-func (t *table) load(r io.Reader) error {
-	var version [1]byte
-	if _, err := io.ReadFull(r, version[:]); err != nil {
+func (t *table) load(from io.Reader) error {
+	var format [1]byte
+	if _, err := io.ReadFull(from, format[:]); err != nil {
 		return err
 	}
-	if version[0] > snapshotVersion {
-		return fmt.Errorf("its format is %d, not %d: %w", version[0], snapshotVersion, wire.ErrNewerFormat)
-	} else if version[0] == 0 {
+	if format[0] > snapshotFormat2 {
+		return fmt.Errorf("its format is %d, not %d: %w", format[0], snapshotFormat2, wire.ErrNewerFormat)
+	} else if format[0] == 0 {
 		return fmt.Errorf("%w: it has no format", wire.ErrMalformed)
 	}
-	var buf bytes.Buffer
-	block, err := readBlock(r, &buf)
-	if err != nil {
+	t.format2 = format[0] == snapshotFormat2
+	r := &blockReader{from: from}
+	header := r.next()
+	keys, changes := header.Uint(), uint64(0)
+	for i := range t.floors {
+		t.floors[i] = header.Uint()
+	}
+	t.history.dropped = min(keys, firstRevision)
+	if t.format2 {
+		changes, t.history.dropped, t.compacted = header.Uint(), header.Uint(), header.Uint()
+		t.config = storecmd.Config{Topology: header.Uint(), HistoryTime: time.Duration(header.Uint()), HistoryBytes: header.Uint()}
+		t.leases.load(r)
+	}
+	for last := ""; keys > 0 && r.err() == nil; keys-- {
+		last = t.loadKey(r.next(), last)
+	}
+	for ; changes > 0 && r.err() == nil; changes-- {
+		t.loadChange(r.next())
+	}
+	if err := r.close(); err != nil {
 		return err
 	}
-	keys := block.Uint()
-	for i := range t.floors {
-		t.floors[i] = block.Uint()
-	}
-	for last := ""; uint64(t.items.Len()) < keys; {
-		if block.Len() == 0 && block.Err() == nil {
-			if block, err = readBlock(r, &buf); err != nil {
-				return err
-			}
+	t.items.Scan(func(it item) bool {
+		e := it.entry()
+		t.bytes += cost(&e)
+		if e.Lease != 0 {
+			t.leases.move(strings.Clone(e.Key), 0, e.Lease)
 		}
-		key, version, value := block.Bytes(), block.Uint(), block.Bytes()
-		if string(key) <= last || len(key) > storecmd.MaxKey || version == 0 {
-			block.Fail("bad entry after key %q", last)
-		}
-		if err := block.Err(); err != nil {
-			return err
-		}
-		it := newItem(string(key), value, version)
-		t.items.Load(it)
-		t.bytes += it.cost()
-		last = it.key()
-	}
-	return block.Close()
+		return true
+	})
+	return nil
 }
 
-// readBlock grows buf as bytes arrive, so a damaged length allocates little.
-func readBlock(r io.Reader, buf *bytes.Buffer) (*wire.Reader, error) {
-	var length uint32
-	if err := binary.Read(r, binary.BigEndian, &length); err != nil {
-		return nil, fmt.Errorf("a block is missing: %w", err)
+// loadKey reads the key that follows last, and returns it.
+func (t *table) loadKey(r *wire.Reader, last string) string {
+	e, op := t.readRecord(r, string(r.Bytes()))
+	if e.Key <= last || e.Version == 0 || e.Revision > t.history.dropped {
+		r.Fail("bad entry after key %q", last)
 	}
-	buf.Reset()
-	if _, err := io.CopyN(buf, r, int64(length)); err != nil {
-		return nil, fmt.Errorf("a block is cut short: %w", err)
+	if r.Err() == nil {
+		t.items.Load(newItem(newRecord(&e, op), e.Revision))
 	}
-	body, err := wire.Unseal(buf.Bytes())
-	return wire.NewReader(body), err
+	return e.Key
+}
+
+// loadChange reads a change and makes it again.
+func (t *table) loadChange(r *wire.Reader) {
+	key, elapsed := string(r.Bytes()), time.Duration(r.Uint())
+	if r.Bool() {
+		before, op := t.readRecord(r, key)
+		if before.Version == 0 || before.Revision > t.history.dropped || t.newest(key).data != "" {
+			r.Fail("key %q has a bad first record", key)
+		}
+		t.items.SetHint(newItem(newRecord(&before, op), before.Revision), &t.hint)
+	}
+	e, op := t.readRecord(r, key)
+	inOrder := e.Revision > max(t.history.dropped, firstRevision) && t.history.endsBefore(e.Revision, op, key)
+	if !inOrder || e.Version == 0 && t.get(key).Version == 0 {
+		r.Fail("key %q has a bad change at revision %d", key, e.Revision)
+	}
+	if r.Err() == nil {
+		t.change(&e, moment{e.Revision, op, elapsed})
+	}
 }

@@ -1,9 +1,8 @@
 package mrpstore
 
 import (
-	"encoding/binary"
-	"strings"
-	"unsafe"
+	"cmp"
+	"time"
 
 	"github.com/tidwall/btree"
 
@@ -11,126 +10,174 @@ import (
 	"github.com/mrpd/mrpd/internal/command/storecmd"
 )
 
-// An item is a key with its value. The zero item stands for an absent key.
-type item struct {
-	data    string // the key, then the value: one allocation, which snapshots share
-	version uint64
-	keyLen  int
-
-	// The key's first headBytes, padded with zeros. They settle most comparisons
-	// within the tree's node, where following data would miss the CPU's cache.
-	high, low uint64
-}
-
-const headBytes = 16
-
-// probe returns an item to search for key with.
-func probe(key string) item {
-	var head [headBytes]byte
-	copy(head[:], key)
-	return item{data: key, keyLen: len(key), high: binary.BigEndian.Uint64(head[:]), low: binary.BigEndian.Uint64(head[8:])}
-}
-
-// newItem copies key and value.
-func newItem(key string, value []byte, version uint64) item {
-	var data strings.Builder
-	data.Grow(len(key) + len(value))
-	data.WriteString(key)
-	data.Write(value)
-	it := probe(key)
-	it.data, it.version = data.String(), version
-	return it
-}
-
-func less(a, b item) bool {
-	switch {
-	case a.high != b.high:
-		return a.high < b.high
-	case a.low != b.low:
-		return a.low < b.low
-	case min(a.keyLen, b.keyLen) <= headBytes: // the shorter key is the start of the other
-		return a.keyLen < b.keyLen
-	default:
-		return a.data[:a.keyLen] < b.data[:b.keyLen]
-	}
-}
-
-func (it item) exists() bool { return it.version != 0 }
-func (it item) key() string  { return it.data[:it.keyLen] }
-
-// value returns the value without copying it. The caller must not change it.
-func (it item) value() []byte {
-	v := it.data[it.keyLen:]
-	return unsafe.Slice(unsafe.StringData(v), len(v))
-}
-
-func (it item) cost() uint64 {
-	if !it.exists() {
-		return 0
-	}
-	return cost(len(it.data))
-}
-
-// cost returns what a key and value of n bytes count towards the quota.
-func cost(n int) uint64 { return uint64(n + storecmd.KeyOverhead) }
-
 // floorCount is part of the format: it decides the versions of new keys.
 const floorCount = 4096
 
+// firstRevision is that of an empty store, and of every write before feature level 2.
+const firstRevision = 1
+
 // A table is a partition's state.
+//
+// A key's newest record is in items, or in graves if it is a tombstone. A record above
+// history.dropped has its change in history, and that holds the record before it. So a key's
+// past is a chain, and the state at any revision from history.dropped on can be read.
 type table struct {
-	items *btree.BTreeG[item]
-	hint  btree.PathHint // lets a write retrace the read before it
-	bytes uint64         // the cost of all items
+	items  *btree.BTreeG[item]
+	graves *btree.BTreeG[item] // until their changes are dropped
+	hint   btree.PathHint      // lets a write retrace the read before it
+	bytes  uint64              // the cost of all items
 
 	// floors holds the highest version ever deleted in each of a fixed number of
 	// hash classes. A new key starts above its floor, so it never repeats a
 	// version, and a delete leaves most other new keys starting at 1.
 	floors [floorCount]uint64
+
+	// format2 says that the table has been written at feature level 2. Until then
+	// a snapshot of format 1 holds all of it.
+	format2   bool
+	history   history
+	compacted uint64 // the highest revision that Compact was given
+	config    storecmd.Config
+	leases    leases
+
+	now moment // of the write under way; no part of the state
+}
+
+// A moment is where a write stands in the order.
+type moment struct {
+	revision uint64
+	op       uint32
+	elapsed  time.Duration
 }
 
 func newTable() *table {
-	return &table{items: btree.NewBTreeGOptions(less, btree.Options{NoLocks: true})}
+	options := btree.Options{NoLocks: true}
+	return &table{
+		items: btree.NewBTreeGOptions(less, options), graves: btree.NewBTreeGOptions(less, options),
+		config: storecmd.Config{}.WithDefaults(),
+	}
 }
 
-// clone returns a copy that shares the tree's nodes until either side writes.
+// clone returns a view to save. It shares memory with t until t is written.
 func (t *table) clone() *table {
-	return &table{items: t.items.Copy(), bytes: t.bytes, floors: t.floors}
+	view := *t
+	view.items, view.graves, view.history, view.leases = t.items.Copy(), nil, t.history.clone(), t.leases.clone()
+	return &view
+}
+
+// cost returns what an entry counts towards the quota.
+func cost(e *storecmd.Entry) uint64 {
+	if e.Version == 0 {
+		return 0
+	}
+	return uint64(len(e.Key) + len(e.Value) + storecmd.KeyOverhead)
 }
 
 func (t *table) floor(key string) *uint64 {
 	return &t.floors[wire.Checksum([]byte(key))%floorCount]
 }
 
-func (t *table) get(key string) item {
+// get returns a key's entry, which is zero if the key is absent.
+func (t *table) get(key string) storecmd.Entry {
 	it, _ := t.items.GetHint(probe(key), &t.hint)
-	return it
+	return it.entry()
 }
 
-// put replaces old, which get returned for key, and returns the new version.
-func (t *table) put(old item, key string, value []byte) uint64 {
-	version := old.version
-	if !old.exists() {
-		version = *t.floor(key)
+// put replaces old, which get returned for key, and returns the new entry.
+func (t *table) put(old *storecmd.Entry, key string, value []byte, lease uint64) storecmd.Entry {
+	e := storecmd.Entry{Key: key, Version: old.Version + 1, Value: value, Meta: storecmd.Meta{
+		Revision: t.now.revision, CreateRevision: cmp.Or(old.CreateRevision, t.now.revision), Writes: old.Writes + 1, Lease: lease,
+	}}
+	if old.Version == 0 {
+		e.Version = *t.floor(key) + 1
 	}
-	t.set(key, newItem(key, value, version+1))
-	return version + 1
+	if e.Revision == firstRevision {
+		e.Writes = 1 // all that came before feature level 2 counts as one write
+	}
+	t.write(old, &e)
+	return e
 }
 
-// remove deletes an item that exists.
-func (t *table) remove(it item) {
-	floor := t.floor(it.key())
-	*floor = max(*floor, it.version)
-	t.set(it.key(), item{})
+// remove deletes an entry that get returned for a key that is present.
+func (t *table) remove(old *storecmd.Entry) {
+	floor := t.floor(old.Key)
+	*floor = max(*floor, old.Version)
+	t.write(old, &storecmd.Entry{Key: old.Key, Meta: storecmd.Meta{Revision: t.now.revision, CreateRevision: t.now.revision}})
 }
 
-// set makes it the item of key, which deletes the key if it is the zero item.
-func (t *table) set(key string, it item) {
-	var old item
-	if it.exists() {
-		old, _ = t.items.SetHint(it, &t.hint)
+func (t *table) write(old, e *storecmd.Entry) {
+	t.bytes += cost(e) - cost(old)
+	if old.Lease != e.Lease {
+		t.leases.move(e.Key, old.Lease, e.Lease)
+	}
+	if e.Revision > firstRevision {
+		if h := &t.history; !h.endsBefore(e.Revision, t.now.op, e.Key) {
+			t.now.op = h.at(h.len-1).op + 1 // history stays sorted in whatever order a command takes its keys
+		}
+		t.change(e, t.now)
+		return
+	}
+	// A write before feature level 2 has no history.
+	if e.Version == 0 {
+		t.items.DeleteHint(probe(e.Key), &t.hint)
 	} else {
-		old, _ = t.items.DeleteHint(probe(key), &t.hint)
+		t.items.SetHint(newItem(newRecord(e, 0), firstRevision), &t.hint)
 	}
-	t.bytes = t.bytes - old.cost() + it.cost()
+	t.startHistory()
+}
+
+// startHistory accounts for the keys from before feature level 2. Their writes cannot be
+// reported, but an empty table can be watched from the first revision.
+func (t *table) startHistory() {
+	t.history.dropped = 0
+	if t.items.Len() > 0 {
+		t.history.dropped = firstRevision
+	}
+}
+
+// change makes e its key's newest record, and adds that to history.
+func (t *table) change(e *storecmd.Entry, at moment) {
+	after := newItem(newRecord(e, at.op), at.revision)
+	var before item
+	var present bool
+	if e.Version == 0 {
+		before, _ = t.items.DeleteHint(after, &t.hint)
+		t.graves.Set(after)
+	} else if before, present = t.items.SetHint(after, &t.hint); !present {
+		before, _ = t.graves.Delete(after)
+	}
+	t.history.append(change{
+		before: before.data, after: after.data, revision: at.revision, elapsed: at.elapsed,
+		op: at.op, keyLen: uint16(after.keyLen), created: e.Version != 0 && !present, deleted: e.Version == 0,
+	})
+}
+
+// trim drops the revisions that the bounds on history leave no room for, oldest first.
+func (t *table) trim() {
+	t.dropWhile(func(oldest *change) bool {
+		return t.history.bytes > t.config.HistoryBytes || t.now.elapsed-oldest.elapsed > t.config.HistoryTime
+	})
+}
+
+// compact drops the changes before a revision, and refuses reads there from now on.
+func (t *table) compact(revision uint64) {
+	t.compacted = revision
+	t.dropWhile(func(oldest *change) bool { return oldest.revision < revision })
+}
+
+// dropWhile drops the oldest revision, whole, for as long as its first change is due.
+func (t *table) dropWhile(due func(oldest *change) bool) {
+	for h := &t.history; h.len > 0; h.dropOldest() {
+		oldest := h.at(0)
+		if oldest.revision != h.dropped && !due(oldest) {
+			return
+		}
+		if !oldest.deleted {
+			continue
+		}
+		// The key may have come back since, and been deleted again.
+		if grave, _ := t.graves.Get(probe(oldest.key())); grave.data == oldest.after {
+			t.graves.Delete(grave)
+		}
+	}
 }

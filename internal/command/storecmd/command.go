@@ -22,6 +22,8 @@ const (
 	// MaxNested bounds the txns within a txn, at any depth. With MaxOps it keeps a
 	// vote within services.MaxVote.
 	MaxNested = 500
+	// MaxRanges bounds the ranges in a txn, each of which may take a walk over a whole partition.
+	MaxRanges = 256
 	// MaxDeleted bounds the keys that one command's range deletes take from a partition.
 	MaxDeleted = 100_000
 	// MaxResultBytes bounds Command.MaxBytes, and is its default in a txn.

@@ -14,7 +14,11 @@ func (c *Command) Plan(l command.Layout) (command.Plan, error) {
 	if l.Level >= topology.Level2 && !c.Format2 {
 		c.Format2 = true
 	}
-	return c.plan(l)
+	p, err := c.plan(l)
+	if c.Format2 && l.Quota > 0 && len(p.Partitions) > 1 && c.Grows() && !c.CheckQuota {
+		c.CheckQuota = true
+	}
+	return p, err
 }
 
 // PlanEncoded is Plan for a command that a client has encoded, and that stays as it is.

@@ -70,7 +70,15 @@ func (c *Command) checkTxn() error {
 	if err := size.check(c); err != nil {
 		return err
 	}
+	ranges := 0
+	for use := range c.Uses {
+		if use.Range != nil {
+			ranges++
+		}
+	}
 	switch {
+	case ranges > MaxRanges:
+		return invalid("the txn has %d ranges, above the limit of %d", ranges, MaxRanges)
 	case c.Revision != 0 && !c.ReadOnly():
 		return invalid("a txn at a revision can only read")
 	case size.nested > 0 && (c.AllOrNothing || c.HasOp(Add)):

@@ -57,7 +57,7 @@ func (c *serviceCall) vet(parts []int, readOnly bool, commands ...[]byte) (comma
 }
 
 // checkRoom refuses a valid write that spans partitions if one of them lacks room.
-// Replicas cannot, since each would decide by itself.
+// Replicas cannot unless they vote on it, since each would decide by itself.
 func (c *serviceCall) checkRoom(r replica.Request) (err error) {
 	switch {
 	case r.ReadOnly || len(r.Partitions) < 2:
@@ -80,11 +80,19 @@ func (c *serviceCall) checkRoom(r replica.Request) (err error) {
 func (c *serviceCall) checkQuota(r replica.Request) error {
 	all, usage := storecmd.Command{Kind: storecmd.Txn}, storecmd.Command{Kind: storecmd.Usage}
 	for _, command := range r.Commands {
+		if storecmd.IsLease(command) {
+			continue
+		}
 		cmd, err := storecmd.Decode(command)
 		if err != nil {
 			return err
 		}
-		all.Ops = append(all.Ops, cmd.Ops...)
+		if !cmd.NeedsVotes() {
+			all.Ops = append(all.Ops, cmd.Ops...)
+		}
+	}
+	if !all.Grows() {
+		return nil
 	}
 	results, err := c.readEach(r.Partitions, usage.Encode())
 	if err != nil {

@@ -1,0 +1,140 @@
+package mrpstore
+
+import (
+	"cmp"
+	"slices"
+	"sort"
+	"time"
+)
+
+// A change is one write of one key.
+type change struct {
+	before, after    string // the data of the key's records; before may be empty
+	revision         uint64
+	elapsed          time.Duration
+	op               uint32
+	keyLen           uint16
+	created, deleted bool
+}
+
+func (c *change) key() string { return c.after[:c.keyLen] }
+
+func (c *change) record(data string) record {
+	if data == "" {
+		return record{}
+	}
+	return record{data, int(c.keyLen)}
+}
+
+// compare orders c against a place in history.
+func (c *change) compare(revision uint64, op uint32, key string) int {
+	if order := cmp.Or(cmp.Compare(c.revision, revision), cmp.Compare(c.op, op)); order != 0 {
+		return order
+	}
+	return cmp.Compare(c.key(), key)
+}
+
+// These decide when history is dropped, so they are part of the format.
+const (
+	changeOverhead = 80  // a change, and the least that the allocator adds to a record
+	graveOverhead  = 112 // an item in a node that is half full, and the same for its record
+)
+
+// cost returns the memory that would be free without the change. The record that it made is
+// the table's or a later change's, unless it is a tombstone. An allocator rounds a size up by
+// as much as an eighth.
+func (c *change) cost() uint64 {
+	size, overhead := 0, changeOverhead
+	if !c.created {
+		size = len(c.before)
+	}
+	if c.deleted {
+		size, overhead = size+len(c.after), overhead+graveOverhead
+	}
+	return uint64(size + size/8 + overhead)
+}
+
+// A history is a queue of changes, sorted by revision, operation and key.
+//
+// Its clones share its chunks. Appending needs no copy, since a clone does not look beyond
+// its own length. Dropping clears a change to free its records, so it first copies a chunk
+// that a clone may have.
+type history struct {
+	chunks []*chunk
+	first  int // in chunks[0]
+	len    int
+
+	shared    int  // how many of the first chunks a clone may have
+	ownsFirst bool // but the very first has been copied since
+
+	bytes   uint64 // the cost of the changes
+	dropped uint64 // the revision of the last change that is gone; zero if none is
+}
+
+const chunkLen = 256
+
+type chunk [chunkLen]change
+
+func (h *history) clone() history {
+	h.shared, h.ownsFirst = len(h.chunks), false
+	view := *h
+	view.chunks = slices.Clone(h.chunks)
+	return view
+}
+
+// at returns the i'th oldest change.
+func (h *history) at(i int) *change {
+	i += h.first
+	return &h.chunks[i/chunkLen][i%chunkLen]
+}
+
+func (h *history) append(c change) {
+	if h.first+h.len == len(h.chunks)*chunkLen {
+		h.chunks = append(h.chunks, new(chunk))
+	}
+	*h.at(h.len) = c
+	h.len++
+	h.bytes += c.cost()
+}
+
+func (h *history) dropOldest() {
+	if h.shared > 0 && !h.ownsFirst {
+		h.chunks[0], h.ownsFirst = new(*h.chunks[0]), true
+	}
+	oldest := h.at(0)
+	h.bytes, h.dropped = h.bytes-oldest.cost(), oldest.revision
+	*oldest = change{}
+	h.first, h.len = h.first+1, h.len-1
+	if h.first == chunkLen {
+		h.chunks[0] = nil
+		h.chunks, h.first = h.chunks[1:], 0
+		h.shared, h.ownsFirst = max(h.shared-1, 0), false
+	}
+}
+
+// endsBefore reports whether a change may be appended at a place.
+func (h *history) endsBefore(revision uint64, op uint32, key string) bool {
+	return h.len == 0 || h.at(h.len-1).compare(revision, op, key) < 0
+}
+
+// above returns the index of the first change above a revision, or len.
+func (h *history) above(revision uint64) int {
+	if h.len == 0 || h.at(h.len-1).revision <= revision {
+		return h.len
+	}
+	return sort.Search(h.len, func(i int) bool { return h.at(i).revision > revision })
+}
+
+// lastChange returns the revision of the last change as of one that is not below dropped.
+func (h *history) lastChange(revision uint64) uint64 {
+	if i := h.above(revision); i > 0 {
+		return h.at(i - 1).revision
+	}
+	return max(h.dropped, firstRevision)
+}
+
+// find returns the index of the change that made a record, which must be below end.
+func (h *history) find(r record, end int) int {
+	e, op := r.open()
+	return sort.Search(end, func(i int) bool { return h.at(i).compare(e.Revision, op, e.Key) >= 0 })
+}
