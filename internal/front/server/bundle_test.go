@@ -25,7 +25,7 @@ func TestEachPartOfABundleEndsByItself(t *testing.T) {
 	must(t, err)
 	put, scan := (&storecmd.Command{Kind: storecmd.Put, Key: "k"}).Encode(), (&storecmd.Command{Kind: storecmd.Scan}).Encode()
 	req := &mrpd.BundleRequest{ServiceName: "store", Parts: []*mrpd.BundlePart{
-		{Commands: [][]byte{{2}}}, {Commands: [][]byte{put}}, {Partition: 1, Commands: [][]byte{put}}, {Commands: [][]byte{scan}}, {Partition: -1},
+		{Commands: [][]byte{{3}}}, {Commands: [][]byte{put}}, {Partition: 1, Commands: [][]byte{put}}, {Commands: [][]byte{scan}}, {Partition: -1},
 	}}
 	wantError[*mrpd.InvalidRequest](t, errorOf(r.Collect(ctx, nil)), "no bundle")
 	wantError[*mrpd.InvalidRequest](t, errorOf(r.SubmitBundle(ctx, req)), "needs an id")
@@ -40,7 +40,7 @@ func TestEachPartOfABundleEndsByItself(t *testing.T) {
 		}
 	}
 	wantError[*mrpd.InvalidRequest](t, err, "no bundle")
-	for part, text := range map[int32]string{0: "format 2", 2: "belongs to partitions [0]", 3: "cannot be part of a bundle", 4: "no partition -1"} {
+	for part, text := range map[int32]string{0: "format 3", 2: "belongs to partitions [0]", 3: "cannot be part of a bundle", 4: "no partition -1"} {
 		if o := outcomes[part]; !strings.Contains(o.GetFailure(), text) || o.OutcomeUnknown {
 			t.Errorf("part %d: %q, %v", part, o.GetFailure(), o)
 		}

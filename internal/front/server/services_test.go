@@ -145,7 +145,7 @@ func testReplicas(t *testing.T, a, _ *peer) {
 		return errorOf(r.Submit(ctx, &mrpd.SubmitRequest{ServiceName: service, Partitions: []int32{partition}, Commands: [][]byte{command}}))
 	}
 	for text, err := range map[string]error{
-		"store format 2":            submit("store", 0, []byte{2}),
+		"store format 3":            submit("store", 0, []byte{3}),
 		"log format 2":              submit("log", 0, []byte{2}),
 		"belongs to partitions [1]": submit("store", 0, put),
 		"not [-1]":                  submit("store", -1, put),
