@@ -2,6 +2,7 @@ package strict
 
 import (
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/mrpd/mrpd/internal/base/fault"
@@ -58,6 +59,9 @@ func (c *Core) Refusal(id topology.RingID) Holdup {
 	if c.leftBehind(own) {
 		return c.holdupByTopology(id, own.member.StrictSince)
 	}
+	if own.member.Coordinator == 0 {
+		return Holdup{} // the ring's own trouble is the better reason
+	}
 	for _, r := range own.set {
 		if r != own && c.stuck(r) {
 			return holdupBy(r)
@@ -89,13 +93,14 @@ func (c *Core) giveUp(w waiter) error {
 	return c.Holdup(w.Batch).Err(fault.ErrOutcomeUnknown)
 }
 
-// Holdups returns all that hold strict order up on this node, by ring.
+// Holdups returns all that hold strict order up on this node, by ring. Where a whole set is
+// stuck, no ring is to blame for the others.
 func (c *Core) Holdups() (all []Holdup) {
 	for _, r := range c.rings {
 		switch {
 		case c.leftBehind(r):
 			all = append(all, c.holdupByTopology(r.spec.ID, r.member.StrictSince))
-		case len(r.set) > 1 && c.stuck(r):
+		case c.stuck(r) && slices.ContainsFunc(r.set, func(other *ring) bool { return !c.stuck(other) }):
 			all = append(all, holdupBy(r))
 		}
 	}

@@ -152,6 +152,18 @@ func TestAStuckRingHoldsItsSetUpByName(t *testing.T) {
 	s.acknowledged(7, 1)
 }
 
+func TestANodeThatLosesEveryRingBlamesNoneOnAnother(t *testing.T) {
+	rings := []topology.Ring{plainRing(1, ids(1, 2, 3), 1), plainRing(2, ids(1, 2, 3), 1)}
+	rings[0].Strict, rings[1].Strict = true, true
+	s := newScript(t, rings...)
+	s.Node(2).crash(true)
+	s.Node(3).crash(true)
+	s.RunFor(5 * time.Second)
+	if _, err := s.write(1, 1); err == nil || !strings.HasPrefix(err.Error(), "ring 1: no majority") || len(s.Node(1).gate.Holdups()) > 0 {
+		t.Errorf("got %v, and the status has %v", err, s.Node(1).gate.Holdups())
+	}
+}
+
 func TestAPlainRingCanLeaveItsSetWhileAnotherIsStuck(t *testing.T) {
 	s := newScript(t, disjoint(true)...)
 	s.Node(4).crash(true)
