@@ -5,7 +5,8 @@ WORKDIR /src
 COPY go.mod go.sum ./
 RUN go mod download
 COPY . .
-RUN CGO_ENABLED=0 go build -trimpath -o /out/mrpd ./cmd/mrpd && mkdir -m 700 -p /out/lib/mrpd
+ARG GO_TAGS
+RUN CGO_ENABLED=0 go build -tags "$GO_TAGS" -trimpath -o /out/mrpd ./cmd/mrpd && mkdir -m 700 -p /out/lib/mrpd
 
 FROM scratch
 COPY --from=build /out/mrpd /usr/bin/mrpd

@@ -45,6 +45,7 @@ type RingStatus struct {
 	RetentionMS    int64    `json:"retention_ms"`    // 0 for no limit
 	RetentionBytes int64    `json:"retention_bytes"` // 0 for no limit
 	RetentionAcked bool     `json:"retention_acked"` // it trims what all subscribers have acknowledged
+	Strict         bool     `json:"strict"`          // it is in real-time order with the rest of its set
 
 	// Observed is false if the node has no view of the ring. The rest is then empty.
 	Observed    bool               `json:"observed"`
@@ -164,7 +165,7 @@ func ringStatus(r *mrpd.RingStatus) RingStatus {
 	return RingStatus{
 		ID: uint32(r.ID), Kind: cfg.Kind, Storage: cfg.Storage,
 		Proposers: ids(cfg.Proposers), Acceptors: ids(cfg.Acceptors), Learners: ids(cfg.Learners),
-		RetentionMS: cfg.RetentionMs, RetentionBytes: cfg.RetentionBytes, RetentionAcked: cfg.RetentionAcked,
+		RetentionMS: cfg.RetentionMs, RetentionBytes: cfg.RetentionBytes, RetentionAcked: cfg.RetentionAcked, Strict: cfg.IsStrict,
 		Observed: r.Observed, Coordinator: uint32(r.Coordinator), Ballot: r.Ballot, Route: ids(r.Route),
 		Decided: uint64(r.Decided), Seq: uint64(r.Seq), OldestSeq: uint64(r.OldestSeq), Bytes: uint64(r.LogBytes),
 		Lossy: r.Lossy, Problem: r.Problem, Revision: uint64(r.Revision), Voters: ids(r.Voters), Settled: r.Settled,

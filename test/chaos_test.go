@@ -101,8 +101,9 @@ func BenchmarkChaos(b *testing.B) {
 	wanted, stop := signal.NotifyContext(b.Context(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 
-	c := &chaos{Project: composeCluster(b, "test/testdata/chaos.yaml").Project, dir: dir, logs: map[string]string{}}
-	c.verifier = startVerifier(b, dir, c.Addrs(), "--group", "1,2", "--timeout", "5s", "--rate", fmt.Sprint(*chaosRate))
+	// The tag gives every node a wall clock that is wrong, and jumps.
+	c := &chaos{Project: composeCluster(b, "test/testdata/chaos.yaml", "chaos").Project, dir: dir, logs: map[string]string{}}
+	c.verifier = startVerifier(b, dir, c.Addrs(), "--group", "1,2,3", "--timeout", "5s", "--rate", fmt.Sprint(*chaosRate))
 	counts, began := map[string]int{}, time.Now()
 	err = c.recovered(within(b, patience))
 	random := rand.New(rand.NewPCG(seed, 0))

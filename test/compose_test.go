@@ -25,7 +25,7 @@ func composeUp(t testing.TB) *stack {
 	return composeCluster(t, threeNodes)
 }
 
-func composeCluster(t testing.TB, file string) *stack {
+func composeCluster(t testing.TB, file string, tags ...string) *stack {
 	t.Helper()
 	dir := t.TempDir()
 	building := within(t, 15*time.Minute) // the first run compiles every dependency
@@ -39,7 +39,7 @@ func composeCluster(t testing.TB, file string) *stack {
 			t.Error(err)
 		}
 	})
-	must(t, p.Build(building, filepath.Join(root, file), dir))
+	must(t, p.Build(building, filepath.Join(root, file), dir, tags...))
 	s := &stack{trial{t: t, ctx: within(t, 2*patience)}, p}
 	s.must(p.Up(s.ctx))
 	return s

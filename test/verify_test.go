@@ -1,6 +1,7 @@
 package test
 
 import (
+	"fmt"
 	"io"
 	"path/filepath"
 	"slices"
@@ -106,7 +107,7 @@ func staleReads(service string) harness.Meddler {
 		var req idl.SubmitRequest
 		reply, err := forward(call)
 		if err == nil && call.Decode("Replicas:submit", &req) && req.ReadOnly && req.ServiceName == service {
-			first, _ := answers.LoadOrStore(string(call), reply)
+			first, _ := answers.LoadOrStore(fmt.Sprint(req.Partitions, req.Commands), reply)
 			reply = first.(harness.Message)
 		}
 		return reply, err
@@ -140,11 +141,11 @@ func misdeliver(change func([]*idl.Delivery) []*idl.Delivery) harness.Meddler {
 	}
 }
 
-// regroup has every other reader deliver group by group.
-func regroup() harness.Meddler {
+// regroup has one reader in so many deliver group by group.
+func regroup(every int32) harness.Meddler {
 	var pages atomic.Int32
 	return misdeliver(func(page []*idl.Delivery) []*idl.Delivery {
-		if pages.Add(1)%2 == 0 {
+		if pages.Add(1)%every == 0 {
 			slices.SortStableFunc(page, func(a, b *idl.Delivery) int { return int(a.Group - b.Group) })
 		}
 		return page
@@ -169,7 +170,8 @@ func TestVerifyCatchesLies(t *testing.T) {
 		"a repeat":        {misdeliver(func(p page) page { p[1].Data = p[0].Data; return p }), "1", []string{"repeated"}},
 		"a swap":          {misdeliver(func(p page) page { p[0].Data, p[1].Data = p[1].Data, p[0].Data; return p }), "1", []string{"moved"}},
 		"other bytes":     {misdeliver(func(p page) page { p[0].Data = append(slices.Clip(p[0].Data), 0); return p }), "1", []string{"nobody sent"}},
-		"two orders":      {regroup(), "2,3", []string{"readers disagree"}},
+		"two orders":      {regroup(2), "2,3", []string{"readers disagree"}},
+		"effects first":   {regroup(1), "2,3", []string{"multicast: violation", " order: readers delivered"}},
 	} {
 		t.Run(name, func(t *testing.T) { // in turn, so that a page holds one run's messages
 			_, err := runVerify(t, proxies(t, addrs, lie.meddle), "--duration", "2m", "--rate", "0", "--group", lie.groups)

@@ -399,11 +399,13 @@ struct RemoveRangeRequest {
   /** It must be set, so that no slip removes every key. */
   1: KeyRange keys
   2: optional RequestId id
+  100: optional string after
 }
 
 struct RemoveRangeResponse {
   1: i64 removed
   2: i64 revision
+  100: optional string causal_position
 }
 
 struct CountRequest {
@@ -412,20 +414,25 @@ struct CountRequest {
   /** These two are as in ScanRequest. */
   2: i64 revision
   3: bool per_partition
+  100: optional string after
 }
 
 struct CountResponse {
   1: i64 count
   /** The revision that was read. */
   2: i64 revision
+  100: optional string causal_position
 }
 
 struct CompactRequest {
   /** The oldest revision that stays readable. */
   1: i64 revision
+  100: optional string after
 }
 
-struct CompactResponse {}
+struct CompactResponse {
+  100: optional string causal_position
+}
 
 struct ScanRequest {
   /** Both ends are included, and an empty one is open. */
@@ -1014,6 +1021,8 @@ struct RingConfig {
   7: i64 retention_bytes
   /** It also trims what every subscriber has acknowledged. */
   8: bool retention_acked
+  /** It is in real-time order with the rest of its set. False while that is being switched. */
+  9: bool is_strict
 }
 
 /** What the answering node last heard from a member of a ring. */

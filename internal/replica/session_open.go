@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/base"
 	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/base/wire"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
@@ -120,7 +121,7 @@ func (h *Host) levelRings(told merge.Slot) (known, clock merge.Slot) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	h.clock.Jump(h.now(), known)
-	return known, max(h.clock.Clock(h.now()), merge.SlotAt(h.cfg.Rings.Cluster().Merge.Lambda, time.Now()))
+	return known, max(h.clock.Clock(h.now()), merge.SlotAt(h.cfg.Rings.Cluster().Merge.Lambda, base.Wall(time.Now())))
 }
 
 // wakeRings brings the frontiers of a service's rings on this node up to their

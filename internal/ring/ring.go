@@ -79,7 +79,7 @@ func (r *Ring) stepLocked(input func(*paxos.Core)) (first, ok bool) {
 	}
 	defer r.stopOnPanic()
 	now := time.Now()
-	r.core.SetTime(now.Sub(r.host.started), now)
+	r.core.SetTime(now.Sub(r.host.started), base.Wall(now))
 	r.core.Observe(merge.Slot(r.host.furthest.Load()))
 	input(r.core)
 	first, r.stepped = !r.stepped, true

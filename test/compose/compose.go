@@ -74,10 +74,10 @@ func (p *Project) Run(ctx context.Context, args ...string) (string, error) {
 	return out, nil
 }
 
-// Build builds the image. The project then runs the cluster file from copies in dir, and
-// has no more need of the source.
-func (p *Project) Build(ctx context.Context, clusterFile, dir string) error {
-	if _, err := p.Run(ctx, "build"); err != nil {
+// Build builds the image, with some of Go's build tags. The project then runs the cluster file
+// from copies in dir, and has no more need of the source.
+func (p *Project) Build(ctx context.Context, clusterFile, dir string, tags ...string) error {
+	if _, err := p.Run(ctx, "build", "--build-arg", "GO_TAGS="+strings.Join(tags, ",")); err != nil {
 		return err
 	}
 	for _, path := range []*string{&p.file, &clusterFile} {

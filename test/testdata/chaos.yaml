@@ -1,8 +1,9 @@
 # The default cluster, made to forget quickly: a node that was away for a few seconds
 # finds the rings trimmed, and needs a peer's checkpoint.
 rings:
-  - {id: 1, acceptors: [1, 2, 3], retention: {size: 128KiB}}
-  - {id: 2, acceptors: [2, 3, 1], retention: {size: 128KiB}}
+  - {id: 1, acceptors: [1, 2, 3], retention: {size: 128KiB}, strict: true}
+  - {id: 2, acceptors: [2, 3, 1], retention: {size: 128KiB}, strict: true}
+  - {id: 3, acceptors: [3, 1, 2], retention: {size: 128KiB}}
   - {id: 10, acceptors: [1, 2, 3]}
   - {id: 11, acceptors: [2, 3, 1]}
   - {id: 12, acceptors: [3, 1, 2]}
@@ -10,6 +11,7 @@ rings:
   - {id: 21, acceptors: [1, 2, 3]}
   - {id: 22, acceptors: [2, 3, 1]}
 store:
+  strict: true
   shared_ring: 10
   checkpoint_every: 2s
   partitions:

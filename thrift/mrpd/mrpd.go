@@ -7982,9 +7982,12 @@ func (p *KeyRange) String() string {
 // Attributes:
 //   - Keys: It must be set, so that no slip removes every key.
 //   - ID
+//   - After
 type RemoveRangeRequest struct {
 	Keys *KeyRange  `thrift:"keys,1" db:"keys" json:"keys"`
 	ID   *RequestId `thrift:"id,2" db:"id" json:"id,omitempty"`
+	// unused fields # 3 to 99
+	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
 }
 
 func NewRemoveRangeRequest() *RemoveRangeRequest {
@@ -8008,12 +8011,25 @@ func (p *RemoveRangeRequest) GetID() *RequestId {
 	}
 	return p.ID
 }
+
+var RemoveRangeRequest_After_DEFAULT string
+
+func (p *RemoveRangeRequest) GetAfter() string {
+	if !p.IsSetAfter() {
+		return RemoveRangeRequest_After_DEFAULT
+	}
+	return *p.After
+}
 func (p *RemoveRangeRequest) IsSetKeys() bool {
 	return p.Keys != nil
 }
 
 func (p *RemoveRangeRequest) IsSetID() bool {
 	return p.ID != nil
+}
+
+func (p *RemoveRangeRequest) IsSetAfter() bool {
+	return p.After != nil
 }
 
 func (p *RemoveRangeRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
@@ -8043,6 +8059,16 @@ func (p *RemoveRangeRequest) Read(ctx context.Context, iprot thrift.TProtocol) e
 		case 2:
 			if fieldTypeId == thrift.STRUCT {
 				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -8081,6 +8107,15 @@ func (p *RemoveRangeRequest) ReadField2(ctx context.Context, iprot thrift.TProto
 	return nil
 }
 
+func (p *RemoveRangeRequest) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.After = &v
+	}
+	return nil
+}
+
 func (p *RemoveRangeRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "RemoveRangeRequest"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -8090,6 +8125,9 @@ func (p *RemoveRangeRequest) Write(ctx context.Context, oprot thrift.TProtocol) 
 			return err
 		}
 		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -8130,6 +8168,21 @@ func (p *RemoveRangeRequest) writeField2(ctx context.Context, oprot thrift.TProt
 	return err
 }
 
+func (p *RemoveRangeRequest) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetAfter() {
+		if err := oprot.WriteFieldBegin(ctx, "after", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:after: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.After)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.after (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:after: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *RemoveRangeRequest) Equals(other *RemoveRangeRequest) bool {
 	if p == other {
 		return true
@@ -8141,6 +8194,14 @@ func (p *RemoveRangeRequest) Equals(other *RemoveRangeRequest) bool {
 	}
 	if !p.ID.Equals(other.ID) {
 		return false
+	}
+	if p.After != other.After {
+		if p.After == nil || other.After == nil {
+			return false
+		}
+		if (*p.After) != (*other.After) {
+			return false
+		}
 	}
 	return true
 }
@@ -8155,9 +8216,12 @@ func (p *RemoveRangeRequest) String() string {
 // Attributes:
 //   - Removed
 //   - Revision
+//   - CausalPosition
 type RemoveRangeResponse struct {
 	Removed  int64 `thrift:"removed,1" db:"removed" json:"removed"`
 	Revision int64 `thrift:"revision,2" db:"revision" json:"revision"`
+	// unused fields # 3 to 99
+	CausalPosition *string `thrift:"causal_position,100" db:"causal_position" json:"causal_position,omitempty"`
 }
 
 func NewRemoveRangeResponse() *RemoveRangeResponse {
@@ -8171,6 +8235,19 @@ func (p *RemoveRangeResponse) GetRemoved() int64 {
 func (p *RemoveRangeResponse) GetRevision() int64 {
 	return p.Revision
 }
+
+var RemoveRangeResponse_CausalPosition_DEFAULT string
+
+func (p *RemoveRangeResponse) GetCausalPosition() string {
+	if !p.IsSetCausalPosition() {
+		return RemoveRangeResponse_CausalPosition_DEFAULT
+	}
+	return *p.CausalPosition
+}
+func (p *RemoveRangeResponse) IsSetCausalPosition() bool {
+	return p.CausalPosition != nil
+}
+
 func (p *RemoveRangeResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -8198,6 +8275,16 @@ func (p *RemoveRangeResponse) Read(ctx context.Context, iprot thrift.TProtocol) 
 		case 2:
 			if fieldTypeId == thrift.I64 {
 				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -8238,6 +8325,15 @@ func (p *RemoveRangeResponse) ReadField2(ctx context.Context, iprot thrift.TProt
 	return nil
 }
 
+func (p *RemoveRangeResponse) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.CausalPosition = &v
+	}
+	return nil
+}
+
 func (p *RemoveRangeResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "RemoveRangeResponse"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -8247,6 +8343,9 @@ func (p *RemoveRangeResponse) Write(ctx context.Context, oprot thrift.TProtocol)
 			return err
 		}
 		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -8285,6 +8384,21 @@ func (p *RemoveRangeResponse) writeField2(ctx context.Context, oprot thrift.TPro
 	return err
 }
 
+func (p *RemoveRangeResponse) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetCausalPosition() {
+		if err := oprot.WriteFieldBegin(ctx, "causal_position", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:causal_position: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.CausalPosition)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.causal_position (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:causal_position: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *RemoveRangeResponse) Equals(other *RemoveRangeResponse) bool {
 	if p == other {
 		return true
@@ -8296,6 +8410,14 @@ func (p *RemoveRangeResponse) Equals(other *RemoveRangeResponse) bool {
 	}
 	if p.Revision != other.Revision {
 		return false
+	}
+	if p.CausalPosition != other.CausalPosition {
+		if p.CausalPosition == nil || other.CausalPosition == nil {
+			return false
+		}
+		if (*p.CausalPosition) != (*other.CausalPosition) {
+			return false
+		}
 	}
 	return true
 }
@@ -8311,10 +8433,13 @@ func (p *RemoveRangeResponse) String() string {
 //   - Keys: If unset, the whole store.
 //   - Revision: These two are as in ScanRequest.
 //   - PerPartition
+//   - After
 type CountRequest struct {
 	Keys         *KeyRange `thrift:"keys,1" db:"keys" json:"keys"`
 	Revision     int64     `thrift:"revision,2" db:"revision" json:"revision"`
 	PerPartition bool      `thrift:"per_partition,3" db:"per_partition" json:"per_partition"`
+	// unused fields # 4 to 99
+	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
 }
 
 func NewCountRequest() *CountRequest {
@@ -8337,8 +8462,21 @@ func (p *CountRequest) GetRevision() int64 {
 func (p *CountRequest) GetPerPartition() bool {
 	return p.PerPartition
 }
+
+var CountRequest_After_DEFAULT string
+
+func (p *CountRequest) GetAfter() string {
+	if !p.IsSetAfter() {
+		return CountRequest_After_DEFAULT
+	}
+	return *p.After
+}
 func (p *CountRequest) IsSetKeys() bool {
 	return p.Keys != nil
+}
+
+func (p *CountRequest) IsSetAfter() bool {
+	return p.After != nil
 }
 
 func (p *CountRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
@@ -8378,6 +8516,16 @@ func (p *CountRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 3:
 			if fieldTypeId == thrift.BOOL {
 				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -8426,6 +8574,15 @@ func (p *CountRequest) ReadField3(ctx context.Context, iprot thrift.TProtocol) e
 	return nil
 }
 
+func (p *CountRequest) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.After = &v
+	}
+	return nil
+}
+
 func (p *CountRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "CountRequest"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -8438,6 +8595,9 @@ func (p *CountRequest) Write(ctx context.Context, oprot thrift.TProtocol) error 
 			return err
 		}
 		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -8489,6 +8649,21 @@ func (p *CountRequest) writeField3(ctx context.Context, oprot thrift.TProtocol) 
 	return err
 }
 
+func (p *CountRequest) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetAfter() {
+		if err := oprot.WriteFieldBegin(ctx, "after", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:after: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.After)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.after (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:after: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *CountRequest) Equals(other *CountRequest) bool {
 	if p == other {
 		return true
@@ -8504,6 +8679,14 @@ func (p *CountRequest) Equals(other *CountRequest) bool {
 	if p.PerPartition != other.PerPartition {
 		return false
 	}
+	if p.After != other.After {
+		if p.After == nil || other.After == nil {
+			return false
+		}
+		if (*p.After) != (*other.After) {
+			return false
+		}
+	}
 	return true
 }
 
@@ -8517,9 +8700,12 @@ func (p *CountRequest) String() string {
 // Attributes:
 //   - Count
 //   - Revision: The revision that was read.
+//   - CausalPosition
 type CountResponse struct {
 	Count    int64 `thrift:"count,1" db:"count" json:"count"`
 	Revision int64 `thrift:"revision,2" db:"revision" json:"revision"`
+	// unused fields # 3 to 99
+	CausalPosition *string `thrift:"causal_position,100" db:"causal_position" json:"causal_position,omitempty"`
 }
 
 func NewCountResponse() *CountResponse {
@@ -8533,6 +8719,19 @@ func (p *CountResponse) GetCount() int64 {
 func (p *CountResponse) GetRevision() int64 {
 	return p.Revision
 }
+
+var CountResponse_CausalPosition_DEFAULT string
+
+func (p *CountResponse) GetCausalPosition() string {
+	if !p.IsSetCausalPosition() {
+		return CountResponse_CausalPosition_DEFAULT
+	}
+	return *p.CausalPosition
+}
+func (p *CountResponse) IsSetCausalPosition() bool {
+	return p.CausalPosition != nil
+}
+
 func (p *CountResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -8560,6 +8759,16 @@ func (p *CountResponse) Read(ctx context.Context, iprot thrift.TProtocol) error 
 		case 2:
 			if fieldTypeId == thrift.I64 {
 				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -8600,6 +8809,15 @@ func (p *CountResponse) ReadField2(ctx context.Context, iprot thrift.TProtocol) 
 	return nil
 }
 
+func (p *CountResponse) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.CausalPosition = &v
+	}
+	return nil
+}
+
 func (p *CountResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "CountResponse"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -8609,6 +8827,9 @@ func (p *CountResponse) Write(ctx context.Context, oprot thrift.TProtocol) error
 			return err
 		}
 		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -8647,6 +8868,21 @@ func (p *CountResponse) writeField2(ctx context.Context, oprot thrift.TProtocol)
 	return err
 }
 
+func (p *CountResponse) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetCausalPosition() {
+		if err := oprot.WriteFieldBegin(ctx, "causal_position", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:causal_position: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.CausalPosition)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.causal_position (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:causal_position: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *CountResponse) Equals(other *CountResponse) bool {
 	if p == other {
 		return true
@@ -8658,6 +8894,14 @@ func (p *CountResponse) Equals(other *CountResponse) bool {
 	}
 	if p.Revision != other.Revision {
 		return false
+	}
+	if p.CausalPosition != other.CausalPosition {
+		if p.CausalPosition == nil || other.CausalPosition == nil {
+			return false
+		}
+		if (*p.CausalPosition) != (*other.CausalPosition) {
+			return false
+		}
 	}
 	return true
 }
@@ -8671,8 +8915,11 @@ func (p *CountResponse) String() string {
 
 // Attributes:
 //   - Revision: The oldest revision that stays readable.
+//   - After
 type CompactRequest struct {
 	Revision int64 `thrift:"revision,1" db:"revision" json:"revision"`
+	// unused fields # 2 to 99
+	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
 }
 
 func NewCompactRequest() *CompactRequest {
@@ -8682,6 +8929,19 @@ func NewCompactRequest() *CompactRequest {
 func (p *CompactRequest) GetRevision() int64 {
 	return p.Revision
 }
+
+var CompactRequest_After_DEFAULT string
+
+func (p *CompactRequest) GetAfter() string {
+	if !p.IsSetAfter() {
+		return CompactRequest_After_DEFAULT
+	}
+	return *p.After
+}
+func (p *CompactRequest) IsSetAfter() bool {
+	return p.After != nil
+}
+
 func (p *CompactRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -8699,6 +8959,16 @@ func (p *CompactRequest) Read(ctx context.Context, iprot thrift.TProtocol) error
 		case 1:
 			if fieldTypeId == thrift.I64 {
 				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -8730,12 +9000,24 @@ func (p *CompactRequest) ReadField1(ctx context.Context, iprot thrift.TProtocol)
 	return nil
 }
 
+func (p *CompactRequest) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.After = &v
+	}
+	return nil
+}
+
 func (p *CompactRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "CompactRequest"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
 	}
 	if p != nil {
 		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -8761,6 +9043,21 @@ func (p *CompactRequest) writeField1(ctx context.Context, oprot thrift.TProtocol
 	return err
 }
 
+func (p *CompactRequest) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetAfter() {
+		if err := oprot.WriteFieldBegin(ctx, "after", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:after: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.After)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.after (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:after: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *CompactRequest) Equals(other *CompactRequest) bool {
 	if p == other {
 		return true
@@ -8769,6 +9066,14 @@ func (p *CompactRequest) Equals(other *CompactRequest) bool {
 	}
 	if p.Revision != other.Revision {
 		return false
+	}
+	if p.After != other.After {
+		if p.After == nil || other.After == nil {
+			return false
+		}
+		if (*p.After) != (*other.After) {
+			return false
+		}
 	}
 	return true
 }
@@ -8780,11 +9085,27 @@ func (p *CompactRequest) String() string {
 	return fmt.Sprintf("CompactRequest(%+v)", *p)
 }
 
+// Attributes:
+//   - CausalPosition
 type CompactResponse struct {
+	// unused fields # 1 to 99
+	CausalPosition *string `thrift:"causal_position,100" db:"causal_position" json:"causal_position,omitempty"`
 }
 
 func NewCompactResponse() *CompactResponse {
 	return &CompactResponse{}
+}
+
+var CompactResponse_CausalPosition_DEFAULT string
+
+func (p *CompactResponse) GetCausalPosition() string {
+	if !p.IsSetCausalPosition() {
+		return CompactResponse_CausalPosition_DEFAULT
+	}
+	return *p.CausalPosition
+}
+func (p *CompactResponse) IsSetCausalPosition() bool {
+	return p.CausalPosition != nil
 }
 
 func (p *CompactResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
@@ -8800,8 +9121,21 @@ func (p *CompactResponse) Read(ctx context.Context, iprot thrift.TProtocol) erro
 		if fieldTypeId == thrift.STOP {
 			break
 		}
-		if err := iprot.Skip(ctx, fieldTypeId); err != nil {
-			return err
+		switch fieldId {
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
 		}
 		if err := iprot.ReadFieldEnd(ctx); err != nil {
 			return err
@@ -8813,11 +9147,23 @@ func (p *CompactResponse) Read(ctx context.Context, iprot thrift.TProtocol) erro
 	return nil
 }
 
+func (p *CompactResponse) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.CausalPosition = &v
+	}
+	return nil
+}
+
 func (p *CompactResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "CompactResponse"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
 	}
 	if p != nil {
+		if err := p.writeField100(ctx, oprot); err != nil {
+			return err
+		}
 	}
 	if err := oprot.WriteFieldStop(ctx); err != nil {
 		return thrift.PrependError("write field stop error: ", err)
@@ -8828,11 +9174,34 @@ func (p *CompactResponse) Write(ctx context.Context, oprot thrift.TProtocol) err
 	return nil
 }
 
+func (p *CompactResponse) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetCausalPosition() {
+		if err := oprot.WriteFieldBegin(ctx, "causal_position", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:causal_position: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.CausalPosition)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.causal_position (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:causal_position: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *CompactResponse) Equals(other *CompactResponse) bool {
 	if p == other {
 		return true
 	} else if p == nil || other == nil {
 		return false
+	}
+	if p.CausalPosition != other.CausalPosition {
+		if p.CausalPosition == nil || other.CausalPosition == nil {
+			return false
+		}
+		if (*p.CausalPosition) != (*other.CausalPosition) {
+			return false
+		}
 	}
 	return true
 }
@@ -20581,6 +20950,7 @@ func (p *NodeStatus) String() string {
 //   - RetentionMs: A plain ring keeps messages until the first of these limits. 0 is no limit.
 //   - RetentionBytes
 //   - RetentionAcked: It also trims what every subscriber has acknowledged.
+//   - IsStrict: It is in real-time order with the rest of its set. False while that is being switched.
 type RingConfig struct {
 	Kind           string  `thrift:"kind,1" db:"kind" json:"kind"`
 	Storage        string  `thrift:"storage,2" db:"storage" json:"storage"`
@@ -20590,6 +20960,7 @@ type RingConfig struct {
 	RetentionMs    int64   `thrift:"retention_ms,6" db:"retention_ms" json:"retention_ms"`
 	RetentionBytes int64   `thrift:"retention_bytes,7" db:"retention_bytes" json:"retention_bytes"`
 	RetentionAcked bool    `thrift:"retention_acked,8" db:"retention_acked" json:"retention_acked"`
+	IsStrict       bool    `thrift:"is_strict,9" db:"is_strict" json:"is_strict"`
 }
 
 func NewRingConfig() *RingConfig {
@@ -20626,6 +20997,10 @@ func (p *RingConfig) GetRetentionBytes() int64 {
 
 func (p *RingConfig) GetRetentionAcked() bool {
 	return p.RetentionAcked
+}
+
+func (p *RingConfig) GetIsStrict() bool {
+	return p.IsStrict
 }
 func (p *RingConfig) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
@@ -20714,6 +21089,16 @@ func (p *RingConfig) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 8:
 			if fieldTypeId == thrift.BOOL {
 				if err := p.ReadField8(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 9:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField9(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -20847,6 +21232,15 @@ func (p *RingConfig) ReadField8(ctx context.Context, iprot thrift.TProtocol) err
 	return nil
 }
 
+func (p *RingConfig) ReadField9(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 9: ", err)
+	} else {
+		p.IsStrict = v
+	}
+	return nil
+}
+
 func (p *RingConfig) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "RingConfig"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -20874,6 +21268,9 @@ func (p *RingConfig) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField8(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField9(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -21014,6 +21411,19 @@ func (p *RingConfig) writeField8(ctx context.Context, oprot thrift.TProtocol) (e
 	return err
 }
 
+func (p *RingConfig) writeField9(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "is_strict", thrift.BOOL, 9); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 9:is_strict: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.IsStrict)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.is_strict (9) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 9:is_strict: ", p), err)
+	}
+	return err
+}
+
 func (p *RingConfig) Equals(other *RingConfig) bool {
 	if p == other {
 		return true
@@ -21060,6 +21470,9 @@ func (p *RingConfig) Equals(other *RingConfig) bool {
 		return false
 	}
 	if p.RetentionAcked != other.RetentionAcked {
+		return false
+	}
+	if p.IsStrict != other.IsStrict {
 		return false
 	}
 	return true

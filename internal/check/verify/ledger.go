@@ -13,9 +13,13 @@ type ledger struct {
 	open  map[uint64]*message // by id
 	acked map[uint32]uint64   // each group's highest seq acknowledged
 	last  map[uint32]uint64   // each group's last seq delivered in an earlier round
+
+	causal bool            // the cluster keeps G9
+	strict map[uint32]bool // by group
 }
 
 type message struct {
+	span
 	group uint32
 	after uint64 // a seq that had been acknowledged before it was sent
 	seq   uint64 // 0 unless it was acknowledged
@@ -38,17 +42,18 @@ type reading struct {
 }
 
 func newLedger() ledger {
-	return ledger{open: map[uint64]*message{}, acked: map[uint32]uint64{}, last: map[uint32]uint64{}}
+	return ledger{open: map[uint64]*message{}, acked: map[uint32]uint64{}, last: map[uint32]uint64{}, strict: map[uint32]bool{}}
 }
 
-func (l *ledger) sending(group uint32) (id uint64) {
+func (l *ledger) sending(group uint32, s span) (id uint64) {
 	l.sent++
-	l.open[l.sent] = &message{group: group, after: l.acked[group]}
+	l.open[l.sent] = &message{span: s, group: group, after: l.acked[group]}
 	return l.sent
 }
 
-func (l *ledger) acknowledged(id, seq uint64) {
+func (l *ledger) acknowledged(id, seq uint64, s span) {
 	m := l.open[id]
+	m.span = s
 	m.seq, l.acked[m.group] = seq, max(l.acked[m.group], seq)
 }
 
@@ -67,10 +72,29 @@ func (l *ledger) close(readings []reading) error {
 			}
 		}
 	}
+	if err := l.checkCauses(first); err != nil {
+		return err
+	}
 	for _, d := range first {
 		delete(l.open, d.id)
 	}
 	l.last = readings[0].last
+	return nil
+}
+
+// checkCauses checks G9 in the merged order of a reading that has passed check.
+func (l *ledger) checkCauses(order []delivery) error {
+	if !l.causal {
+		return nil
+	}
+	for i, d := range order {
+		m := l.open[d.id]
+		for _, later := range order[i+1:] {
+			if why := l.open[later.id].whyFirst(m.span, l.strict[d.group] && l.strict[later.group]); why != "" {
+				return fmt.Errorf("%s: readers delivered %v before %v, which had been acknowledged when the first was sent", why, d, later)
+			}
+		}
+	}
 	return nil
 }
 

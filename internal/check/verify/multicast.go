@@ -11,6 +11,7 @@ import (
 	"sync"
 
 	"github.com/mrpd/mrpd/client"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
 // A multicastWorkload numbers its messages. At the end of a round, each client delivers
@@ -23,8 +24,13 @@ type multicastWorkload struct {
 	ledger
 }
 
-func newMulticastWorkload(r *run) *multicastWorkload {
-	return &multicastWorkload{run: r, ledger: newLedger()}
+func newMulticastWorkload(r *run, status *client.Status) *multicastWorkload {
+	w := &multicastWorkload{run: r, ledger: newLedger()}
+	w.causal = topology.Level(status.Level) >= topology.Level2
+	for _, ring := range status.Rings {
+		w.strict[ring.ID] = ring.Strict
+	}
+	return w
 }
 
 // payload returns a message's bytes, which vary in length.
@@ -42,14 +48,14 @@ func (w *multicastWorkload) begin(ctx context.Context, _ int) (err error) {
 func (w *multicastWorkload) request(ctx context.Context, caller int) (effect, error) {
 	group := pick(w.Groups)
 	w.mu.Lock()
-	id := w.sending(group)
+	id := w.sending(group, w.beginSpan(caller))
 	w.mu.Unlock()
 	seq, err := w.client(caller).Multicast(ctx, group, w.payload(id))
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	switch {
 	case err == nil:
-		w.acknowledged(id, seq)
+		w.acknowledged(id, seq, w.endSpan(w.open[id].span))
 	case !errors.Is(err, client.ErrOutcomeUnknown):
 		delete(w.open, id)
 	}

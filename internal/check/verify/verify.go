@@ -14,6 +14,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/mrpd/mrpd/client"
@@ -79,7 +80,8 @@ type run struct {
 	Config
 	prefix  string // of each key, log and message
 	clients []*client.Client
-	mu      sync.Mutex // for Progress
+	mu      sync.Mutex    // for Progress
+	ticks   atomic.Uint64 // for spans
 }
 
 // Run checks the store and the log, if the cluster has them, and cfg.Groups. When ctx
@@ -161,7 +163,7 @@ func (r *run) survey(status *client.Status) (workloads []workload, tallies []Tal
 		}
 	}
 	if len(r.Groups) > 0 {
-		add("multicast", newMulticastWorkload(r))
+		add("multicast", newMulticastWorkload(r, status))
 	}
 	if len(workloads) == 0 {
 		return nil, nil, errors.New("there is nothing to check: the cluster has no store and no log, and no group is named")

@@ -35,7 +35,7 @@ func (a adminService) Status(ctx context.Context, req *mrpd.StatusRequest) (*mrp
 			if i := slices.IndexFunc(st.Rings, func(s ring.Status) bool { return s.ID == r.ID }); i >= 0 {
 				out = ringStatus(st.Rings[i])
 			}
-			out.ID, out.Config = int32(r.ID), ringConfig(r)
+			out.ID, out.Config = int32(r.ID), ringConfig(cluster, r)
 			return out
 		}),
 	}
@@ -48,9 +48,9 @@ func (a adminService) Status(ctx context.Context, req *mrpd.StatusRequest) (*mrp
 	return status, nil
 }
 
-func ringConfig(r topology.Ring) *mrpd.RingConfig {
+func ringConfig(cluster *topology.Cluster, r topology.Ring) *mrpd.RingConfig {
 	return &mrpd.RingConfig{
-		Kind: cmp.Or(r.Service, "plain"), Storage: string(r.Storage),
+		Kind: cmp.Or(r.Service, "plain"), Storage: string(r.Storage), IsStrict: cluster.IsStrict(&r) && !r.Switching,
 		Proposers: thriftio.IDs[int32](r.Proposers), Acceptors: thriftio.IDs[int32](r.Acceptors), Learners: thriftio.IDs[int32](r.Learners),
 		RetentionMs: r.Retention.Time.Milliseconds(), RetentionBytes: r.Retention.Size, RetentionAcked: r.Retention.Acked,
 	}
