@@ -68,7 +68,7 @@ func (d *dispatcher) lane(key laneKey, parts []int) *lane {
 		cfg := &d.s.c.cfg
 		l = &lane{
 			dispatcher: d, key: key, parts: slices.Clone(parts), maxBytes: min(cfg.BatchBytes, d.s.layout.Load().Limits.Message),
-			apart: len(parts) > 1 || !d.readOnly && cfg.Reply == ReplyUDP,
+			apart: len(parts) > 1 || key.pages || !d.readOnly && cfg.Reply == ReplyUDP,
 		}
 		d.lanes[key] = l
 	}

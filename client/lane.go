@@ -22,6 +22,8 @@ const (
 	// the most whose results are likely to fit.
 	maxCommands      = 1024
 	datagramCommands = 112
+	// maxPages closes a batch of scans, and so bounds its reply.
+	maxPages = 16
 )
 
 // A call is one caller's commands, which stay together and in order. The caller
@@ -59,6 +61,7 @@ func (a answer) results(i int) [][]byte {
 type laneKey struct {
 	first int
 	rest  string
+	pages bool // the lane is for commands that are a command.Plan.Page
 }
 
 // A lane queues the reads, or the writes, for one set of partitions.
@@ -82,11 +85,11 @@ type lane struct {
 // be described.
 func (s *Service) do(ctx context.Context, plan command.Plan, commands ...[]byte) (answer, error) {
 	k := calls.Get().(*call)
-	k.commands, k.large, k.alone = append(k.commands, commands...), plan.Large, plan.Large
+	k.commands, k.large, k.alone = append(k.commands, commands...), plan.Large, plan.Large && !plan.Page
 	for _, command := range commands {
 		k.bytes += len(command)
 	}
-	key := laneKey{first: plan.Partitions[0]}
+	key := laneKey{first: plan.Partitions[0], pages: plan.Page}
 	if len(plan.Partitions) > 1 {
 		key.rest = fmt.Sprint(plan.Partitions[1:])
 	}
@@ -153,6 +156,9 @@ func (s *Service) shut() {
 
 // maxLength bounds the commands of a batch.
 func (l *lane) maxLength() int {
+	if l.key.pages {
+		return maxPages
+	}
 	if l.apart && !l.readOnly && l.s.c.cfg.Reply != ReplyThrift {
 		return datagramCommands
 	}

@@ -31,11 +31,14 @@ type Plan struct {
 	// Separable says that any one of the Partitions may be asked by itself. Separately
 	// says that each must be, because the service has no shared ring.
 	Separable, Separately bool
-	// Large says that it may return many stored values, so it shares no batch.
-	Large bool
+	// Large says that it may return many stored values, so it shares no batch with small ones.
+	// Page says that they are one page of ordinary size, so a few such may share one.
+	Large, Page bool
 	// Results bounds the bytes of its results, for those that can be more than a few. Oversize
 	// is what they may have beyond that, if a single value is larger than a whole page.
 	Results, Oversize int
+	// Saved is how much more Results would be if a scan could not be read in shares.
+	Saved int
 	// Written is the bytes that it stores, where that can be more than its own size.
 	Written int
 	// Revision, unless it is zero, is the one that it reads at. The node has each partition
@@ -51,6 +54,7 @@ func (p *Plan) Add(other Plan) error {
 	p.Large = p.Large || other.Large
 	p.Results += other.Results
 	p.Oversize += other.Oversize
+	p.Saved += other.Saved
 	p.Written += other.Written
 	p.Revision = max(p.Revision, other.Revision)
 	if p.Written > MaxWritten {

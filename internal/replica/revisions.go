@@ -21,6 +21,9 @@ type When struct {
 	Wait  time.Duration
 }
 
+// ErrNoRevisions is the fault.ErrUnavailable of a head that comes too soon after an upgrade.
+var ErrNoRevisions = unavailable("a partition's rings have yet to reach feature level 2")
+
 // A parkedRead waits for its When.
 type parkedRead struct {
 	*Read

@@ -44,12 +44,12 @@ func (h *Host) Head(ctx context.Context, service string, partitions []int) (revi
 		return 0, false, err
 	}
 	strict = true
-	for i, a := range h.readParts(ctx, s, When{}, parts) {
+	for _, a := range h.readParts(ctx, s, When{}, parts) {
 		if _, err := a.ofRead(); err != nil {
 			return 0, false, err
 		}
 		if a.applied == 0 {
-			return 0, false, unavailable(partitionName(service, partitions[i]) + " has yet to reach feature level 2")
+			return 0, false, ErrNoRevisions
 		}
 		revision, strict = max(revision, a.applied), strict && a.strict
 	}

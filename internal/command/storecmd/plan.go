@@ -63,7 +63,20 @@ func (c *Command) plan(l command.Layout) (p command.Plan, err error) {
 	case p.Separately && !c.PerPartition:
 		err = invalid("the scan spans partitions %v and the store has no shared_ring, so it cannot be atomic; ask for a per-partition scan", p.Partitions)
 	}
+	if c.Kind == Scan && l.Level >= topology.Level2 {
+		c.planShares(&p)
+	}
+	p.Large = p.Large || p.Revision != 0 // it may wait, or be refused as a whole
 	return p, err
+}
+
+// planShares adapts the plan of a scan to ReadSnapshot, which needs no shared ring, and holds
+// about two pages however many the partitions.
+func (c *Command) planShares(p *command.Plan) {
+	n := len(p.Partitions)
+	p.Separately, p.Page = false, p.Large && p.Revision == 0 && c.Budget() <= DefaultPageBytes
+	p.Saved = p.Results - min(p.Results, 2*c.Budget())
+	p.Results, p.Oversize = p.Results-p.Saved, p.Oversize/n
 }
 
 // planResults bounds the results, given that a value has at most maxValue bytes.

@@ -124,10 +124,13 @@ func (c *serviceCall) execute(r replica.Request, plan command.Plan, until replic
 	if r.ReadOnly {
 		c.awaitTurn()
 	}
-	if r.ReadOnly && len(r.Partitions) == 1 { // it skips the log
+	switch {
+	case readsSnapshot(r, plan):
+		all, err = (&snapshotCall{c, r, plan}).run()
+	case r.ReadOnly && len(r.Partitions) == 1: // it skips the log
 		all = make([]replica.Results, 1)
 		all[0], err = c.replicas().Read(c.bounded(), r.Service, r.Partitions[0], r.Commands)
-	} else {
+	default:
 		all, err = c.submit(r, plan, until)
 	}
 	if err != nil {
@@ -143,6 +146,11 @@ func (c *serviceCall) submit(r replica.Request, plan command.Plan, until replica
 	if err := c.reserveResults(r, plan); err != nil {
 		return nil, err
 	}
+	return c.order(r, plan, until)
+}
+
+// order is submit for a request that has room.
+func (c *serviceCall) order(r replica.Request, plan command.Plan, until replica.Stage) ([]replica.Results, error) {
 	if c.reserved > 0 {
 		// Replicas keep only so many results for a fetch, so large ones go in the response.
 		r.ReplyTo, until = nil, replica.Executed

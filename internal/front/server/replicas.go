@@ -92,11 +92,16 @@ func (replicasService) Fetch(ctx context.Context, req *mrpd.FetchRequest) (*mrpd
 
 func (replicasService) Read(ctx context.Context, req *mrpd.QueryRequest) (*mrpd.Results, error) {
 	return onNamed(ctx, req, func(c *serviceCall) (*mrpd.Results, error) {
-		if _, err := c.vet([]int{int(req.Partition)}, true, req.Commands...); err != nil {
+		r := replica.Request{Service: c.layout.Name, Partitions: []int{int(req.Partition)}, ReadOnly: true, Commands: req.Commands}
+		plan, err := c.vet(r.Partitions, true, r.Commands...)
+		if err != nil {
 			return nil, err
 		}
-		c.awaitTurn()
-		return c.results(c.replicas().Read(c.bounded(), c.layout.Name, int(req.Partition), req.Commands))
+		all, err := c.execute(r, plan, replica.Executed)
+		if err != nil {
+			return nil, err
+		}
+		return &mrpd.Results{Results: all[0]}, nil
 	})
 }
 

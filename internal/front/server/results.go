@@ -26,9 +26,11 @@ const (
 )
 
 // reserveResults takes that room for a valid request, unless its results are within the
-// connection's allowance.
+// connection's allowance. It first gives up what the call had taken before.
 func (c *serviceCall) reserveResults(r replica.Request, plan command.Plan) error {
 	s, most := c.conn.s, plan.Results
+	s.results.give(c.reserved)
+	c.reserved = 0
 	if s.cfg.Limits.Tight {
 		most += plan.Oversize
 	}
