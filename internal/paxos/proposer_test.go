@@ -4,6 +4,7 @@ import (
 	"testing"
 
 	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/merge"
 )
 
 func TestAProposerLendsItsBytesOnlyToItsOwnBatch(t *testing.T) {
@@ -102,4 +103,16 @@ func TestANewWayToTheCoordinatorRepeatsEveryRequestAtOnce(t *testing.T) {
 			g.require(g.vote() == 0 || take[*Phase2B](g) != nil, "the vote waits for a timer")
 		})
 	}
+}
+
+func TestABatchHasNoMoreCommandsThanRevisions(t *testing.T) {
+	g, _ := member(t)
+	g.followNode2(0)
+	g.cfg.Ring.Batch = 1 << 20
+	for _, commands := range []int{merge.BatchCommands - 1, 1, 1} {
+		g.require(g.Propose(Run{Messages: [][]byte{nil}, Commands: commands}, nil) == nil, "a run is refused")
+	}
+	g.flush()
+	flying := g.proposer.flying
+	g.require(len(flying) == 2 && len(flying[0].tokens) == 2, "there are %d batches, and the first has %d runs", len(flying), len(flying[0].tokens))
 }

@@ -2,19 +2,25 @@ package sim
 
 import "github.com/mrpd/mrpd/services"
 
-// A machine is a production state machine whose disk can fail.
+// A machine is a production state machine whose disk can fail, and whose stamps are checked.
 type machine struct {
 	services.StateMachine
 	runner *runner
+	stamps *stamps
 }
 
 func (r *runner) newMachine(p services.Partition) (services.StateMachine, error) {
 	m, err := r.load.factory(p)
-	return machine{m, r}, err
+	return machine{m, r, new(stamps)}, err
 }
 
 func (m machine) Apply(command []byte) ([]byte, error) {
-	return m.mayFail(m.StateMachine.Apply(command))
+	return m.mayFail(m.runner.load.ledger.apply(m, command, func() ([]byte, error) { return m.StateMachine.Apply(command) }))
+}
+
+func (m machine) Query(command []byte) ([]byte, error) {
+	m.runner.load.ledger.queried(m)
+	return m.StateMachine.Query(command)
 }
 
 func (m machine) mayFail(result []byte, err error) ([]byte, error) {
@@ -34,6 +40,7 @@ func (m machine) Flush() error {
 }
 
 func (m machine) Stamp(s services.Stamp) {
+	m.stamps.current = s
 	if stamper, ok := m.StateMachine.(services.Stamper); ok {
 		stamper.Stamp(s)
 	}
@@ -51,5 +58,7 @@ func (m machine) Vote(commands [][]byte) ([][]byte, error) {
 }
 
 func (m machine) ApplyVotes(command []byte, votes [][]byte) ([]byte, error) {
-	return m.mayFail(m.StateMachine.(services.Voter).ApplyVotes(command, votes))
+	return m.mayFail(m.runner.load.ledger.apply(m, command, func() ([]byte, error) {
+		return m.StateMachine.(services.Voter).ApplyVotes(command, votes)
+	}))
 }

@@ -39,6 +39,7 @@ func Service(name string) Scenario {
 			}
 			l.owesOutage = !l.crowded && l.service().SharedRing != 0
 			l.startClients()
+			l.auditor().keepAuditing()
 			return l
 		},
 	}
@@ -113,6 +114,7 @@ type serviceLoad struct {
 	tuning     replica.Tuning
 	factory    services.Factory
 	commands   commands
+	ledger     *ledger
 	root       string        // of the replicas' folders
 	jobTime    time.Duration // the most that half a recovery.Job takes
 	jobFailure float64       // the chance that a save, or a call of a transfer, fails
@@ -133,6 +135,7 @@ func newServiceLoad(w *World, tuning replica.Tuning) *serviceLoad {
 		hosts: map[*Node]*host{}, trimmed: map[topology.RingID]merge.Slot{},
 	}
 	s := l.service()
+	l.ledger = newLedger(l)
 	if s.Name == topology.LogService {
 		l.factory, l.commands = dlog.New(dlog.Options{Cache: 512}), newLogCommands(w, s)
 	} else {

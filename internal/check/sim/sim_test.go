@@ -115,6 +115,7 @@ func requirePaths(t *testing.T, counts map[string]int) {
 		"batch found in real-time order", "strict write refused",
 
 		"store commands found linearizable", "log commands found linearizable", "writes of unknown outcome", "write retried",
+		"revision shared by partitions", "scan at a past revision", "scan at a strict head",
 		"read without the log", "result fetched", "session expired", "checkpoint not written", "replica behind the trim point",
 		"killed between a checkpoint and word of it", "remote checkpoint fetched", "transfer broken off",
 		"replica removed", "service went on in a new history", "read abandoned at the barrier", "partitions served while another was down",
