@@ -15,6 +15,9 @@ const logEntryBytes = 41
 func effect(service string, command []byte) replica.Effect {
 	switch service {
 	case topology.StoreService:
+		if c, err := storecmd.DecodeLease(command); err == nil && c.Kind != storecmd.LeaseGrant {
+			return replica.Effect{}
+		}
 		if c, err := storecmd.Decode(command); err == nil && !c.Grows() {
 			return replica.Effect{}
 		}

@@ -15,7 +15,7 @@ const HistoryEvery = time.Second
 // drops what is past those bounds at each write, so one that is not written needs a nudge.
 type History struct {
 	self      topology.NodeID
-	cluster   uint32
+	cluster   uint64 // see storecmd.Config
 	partition int
 
 	changed uint64        // the partition's last change
@@ -24,7 +24,7 @@ type History struct {
 
 // NewHistory returns the keeper of a node's replica of a partition.
 func NewHistory(self topology.NodeID, clusterID string, partition int) *History {
-	return &History{self: self, cluster: wire.Checksum([]byte(clusterID)), partition: partition}
+	return &History{self: self, cluster: uint64(wire.Checksum([]byte(clusterID))), partition: partition}
 }
 
 // Round orders Configure if the partition's bounds are not those of the file, or if all of its
@@ -42,15 +42,16 @@ func (k *History) Round(s Store) (revision uint64, idle bool, _ error) {
 	}
 	service, fileRevision := s.Service()
 	has := r.Usage[0].Config
-	want := storecmd.Config{Topology: fileRevision, HistoryTime: service.History.Time, HistoryBytes: uint64(service.History.Size)}.WithDefaults()
+	want := storecmd.Config{
+		Cluster: k.cluster, Topology: fileRevision, HistoryTime: service.History.Time, HistoryBytes: uint64(service.History.Size),
+	}.WithDefaults()
 	if r.Changed != k.changed {
 		k.changed, k.dropAt = r.Changed, s.Now()+has.HistoryTime+turn(s, k.partition, k.self)
 	}
 
 	differs := want.HistoryTime != has.HistoryTime || want.HistoryBytes != has.HistoryBytes
-	fileIsStale := want.Topology < has.Topology // on this node
 	switch {
-	case differs && !fileIsStale:
+	case differs && want.Supersedes(has): // or else this node has yet to hear of the latest file
 		k.changed = 0 // so that dropAt follows the new bounds
 		return 0, false, k.configure(s, want)
 	case r.Usage[0].HistoryBytes > 0 && s.Now() > k.dropAt:

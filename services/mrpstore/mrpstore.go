@@ -44,6 +44,9 @@ func (m *machine) Stamp(stamp services.Stamp) { m.stamp = stamp }
 func (m *machine) Apply(command []byte) ([]byte, error) { return m.ApplyVotes(command, nil) }
 
 func (m *machine) ApplyVotes(command []byte, votes [][]byte) ([]byte, error) {
+	if storecmd.IsLease(command) {
+		return m.answerLease(command, false), nil
+	}
 	c, err := storecmd.Decode(command)
 	if errors.Is(err, wire.ErrNewerFormat) {
 		return nil, fmt.Errorf("mrpstore: %w", err) // a newer peer runs it, so any answer would diverge
@@ -63,6 +66,9 @@ func (m *machine) ApplyVotes(command []byte, votes [][]byte) ([]byte, error) {
 }
 
 func (m *machine) Query(command []byte) ([]byte, error) {
+	if storecmd.IsLease(command) {
+		return m.answerLease(command, true), nil
+	}
 	c, err := storecmd.Decode(command)
 	if err != nil || !c.ReadOnly() {
 		return refused.Encode(), nil
@@ -129,7 +135,7 @@ func (m *machine) run(c *storecmd.Command, agreed vote) storecmd.Result {
 			HistoryBytes: t.history.bytes, Config: t.config,
 		}}}
 	case storecmd.Configure:
-		if c.Config.Topology >= t.config.Topology {
+		if c.Config.Supersedes(t.config) {
 			t.config = c.Config.WithDefaults()
 		}
 		t.trim()

@@ -3,7 +3,6 @@ package mrpstore
 import (
 	"fmt"
 	"io"
-	"strings"
 	"time"
 
 	"github.com/mrpd/mrpd/internal/base/wire"
@@ -17,7 +16,7 @@ import (
 //	format (one byte) | header, a block to itself | [leases] | keys | [changes]
 //
 //	header   number of keys | 4096 × floor | [number of changes | dropped | compacted | config]
-//	config   topology | history's nanoseconds | history's bytes
+//	config   cluster | topology | history's nanoseconds | history's bytes
 //	keys     (key | record) …   those that no change touches, in order
 //	changes  (key | elapsed | before | record) …
 //	before   1 | record, if this is the key's first change and it was present; otherwise 0
@@ -54,7 +53,7 @@ func (s *snapshot) Save(to io.Writer) ([]services.File, error) {
 	w := &blockWriter{to: to}
 	w.body = wire.AppendUints(wire.AppendUint(nil, keys), t.floors[:]...)
 	if t.format2 {
-		w.body = wire.AppendUints(w.body, uint64(h.len), h.dropped, t.compacted, t.config.Topology, uint64(t.config.HistoryTime), t.config.HistoryBytes)
+		w.body = wire.AppendUints(w.body, uint64(h.len), h.dropped, t.compacted, t.config.Cluster, t.config.Topology, uint64(t.config.HistoryTime), t.config.HistoryBytes)
 	}
 	w.flush()
 	if t.format2 {
@@ -130,7 +129,7 @@ func (t *table) load(from io.Reader) error {
 	t.history.dropped = min(keys, firstRevision)
 	if t.format2 {
 		changes, t.history.dropped, t.compacted = header.Uint(), header.Uint(), header.Uint()
-		t.config = storecmd.Config{Topology: header.Uint(), HistoryTime: time.Duration(header.Uint()), HistoryBytes: header.Uint()}
+		t.config = storecmd.Config{Cluster: header.Uint(), Topology: header.Uint(), HistoryTime: time.Duration(header.Uint()), HistoryBytes: header.Uint()}
 		t.leases.load(r)
 	}
 	for last := ""; keys > 0 && r.err() == nil; keys-- {
@@ -146,7 +145,7 @@ func (t *table) load(from io.Reader) error {
 		e := it.entry()
 		t.bytes += cost(&e)
 		if e.Lease != 0 {
-			t.leases.move(strings.Clone(e.Key), 0, e.Lease)
+			t.leases.move(e.Key, 0, e.Lease)
 		}
 		return true
 	})

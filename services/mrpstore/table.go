@@ -54,7 +54,7 @@ func newTable() *table {
 	options := btree.Options{NoLocks: true}
 	return &table{
 		items: btree.NewBTreeGOptions(less, options), graves: btree.NewBTreeGOptions(less, options),
-		config: storecmd.Config{}.WithDefaults(),
+		config: storecmd.Config{}.WithDefaults(), leases: newLeases(),
 	}
 }
 

@@ -181,12 +181,17 @@ type Condition struct {
 
 // A Config is the part of a partition's state that follows the cluster file.
 type Config struct {
-	// Topology is the revision of the cluster file. A partition ignores a Config that is
-	// older than its own.
-	Topology uint64
+	// Cluster is a hash of the cluster's id, and Topology the revision of its file.
+	Cluster, Topology uint64
 	// HistoryTime and HistoryBytes bound the partition's history. Zero selects the default.
 	HistoryTime  time.Duration
 	HistoryBytes uint64
+}
+
+// Supersedes reports whether a partition takes c in place of old. It ignores an older file of
+// its cluster. A cluster that is restored from a backup has a new id, and counts its files anew.
+func (c Config) Supersedes(old Config) bool {
+	return c.Cluster != old.Cluster || c.Topology >= old.Topology
 }
 
 // WithDefaults returns c with its zero bounds replaced. The defaults are part of the format.

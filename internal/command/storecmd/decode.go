@@ -100,7 +100,9 @@ func (r *reader) keyRange() Range {
 	return Range{r.string(), r.string(), r.string(), r.two && r.Bool()}
 }
 
-func (r *reader) config() Config { return Config{r.Uint(), time.Duration(r.Uint()), r.Uint()} }
+func (r *reader) config() Config {
+	return Config{r.Uint(), r.Uint(), time.Duration(r.Uint()), r.Uint()}
+}
 
 // count adds n to a total, and returns it unless the total passes its limit.
 func (r *reader) count(n int, total *int, limit int) int {

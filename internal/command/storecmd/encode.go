@@ -27,7 +27,7 @@ const (
 //	DeleteRange          range | max bytes
 //	Changes              key | range | limit | max bytes | skip | after | revision
 //	Compact              revision
-//	Configure            topology | history's nanoseconds | history's bytes
+//	Configure            cluster | topology | history's nanoseconds | history's bytes
 //
 //	flags      from bit 0: Previous, KeysOnly, Count, CountOnly, AllOrNothing, CheckQuota,
 //	           MayBeEmpty
@@ -171,7 +171,9 @@ func (w *writer) keyRange(r Range) {
 	}
 }
 
-func (w *writer) config(c Config) { w.uint(c.Topology, uint64(c.HistoryTime), c.HistoryBytes) }
+func (w *writer) config(c Config) {
+	w.uint(c.Cluster, c.Topology, uint64(c.HistoryTime), c.HistoryBytes)
+}
 
 func (w *writer) branches(c *Command) {
 	w.uint(uint64(len(c.Conditions)))

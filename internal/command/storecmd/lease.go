@@ -125,11 +125,14 @@ func (c *LeaseCommand) Plan(l command.Layout) (p command.Plan, err error) {
 	return p, nil
 }
 
-// planEncodedLease is PlanEncoded for a command about leases.
-func planEncodedLease(l command.Layout, b []byte) (command.Plan, error) {
+// PlanEncodedLease is PlanEncoded for a command about leases.
+func PlanEncodedLease(l command.Layout, b []byte) (command.Plan, error) {
 	c, err := DecodeLease(b)
 	if err != nil {
 		return command.Plan{}, err
+	}
+	if l.Level < topology.Level2 { // the sender may have heard of the level from another node
+		return command.Plan{}, fault.New(fault.ErrUnavailable, "a lease needs feature level 2, and this node has not heard that the cluster is at it")
 	}
 	return c.Plan(l)
 }

@@ -59,7 +59,7 @@ func TestServicesFromGeneratedClients(t *testing.T) {
 	peers := func(t *testing.T) (a, b *peer) {
 		return dial(t, dev.ClientAddrs()[0], usual), dial(t, dev.ClientAddrs()[1], dialect{"compact", false})
 	}
-	for name, test := range map[string]func(t *testing.T, a, b *peer){"Store": testStore, "Log": testLog, "Replicas": testReplicas} {
+	for name, test := range map[string]func(t *testing.T, a, b *peer){"Store": testStore, "Leases": testLeases, "Log": testLog, "Replicas": testReplicas} {
 		t.Run(name, func(t *testing.T) {
 			a, b := peers(t)
 			test(t, a, b)

@@ -20,8 +20,15 @@ const retryLookup = 100 * time.Millisecond
 
 // planners plan an encoded command of each built-in service.
 var planners = map[string]func(command.Layout, []byte) (command.Plan, error){
-	topology.StoreService: storecmd.PlanEncoded,
+	topology.StoreService: planStore,
 	topology.LogService:   logcmd.PlanEncoded,
+}
+
+func planStore(l command.Layout, encoded []byte) (command.Plan, error) {
+	if storecmd.IsLease(encoded) {
+		return storecmd.PlanEncodedLease(l, encoded)
+	}
+	return storecmd.PlanEncoded(l, encoded)
 }
 
 // vet checks encoded commands, and returns the plan of them all. No replica of a built-in

@@ -1,0 +1,149 @@
+package keeper
+
+import (
+	"testing"
+	"time"
+
+	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/command/storecmd"
+	"github.com/mrpd/mrpd/services"
+	"github.com/mrpd/mrpd/services/mrpstore"
+)
+
+// A fakeStore is one partition's state machine, with no ring. The simulator tests the rest.
+type fakeStore struct {
+	t        *testing.T
+	machine  services.StateMachine
+	service  topology.Service
+	topology uint64
+	stamp    services.Stamp
+	writes   int
+}
+
+func newFakeStore(t *testing.T) *fakeStore {
+	s := &fakeStore{t: t, service: topology.Service{Partitions: []topology.Partition{{Replicas: []topology.NodeID{1}}}}, stamp: services.Stamp{Revision: 1}}
+	var err error
+	s.machine, err = mrpstore.New(mrpstore.Options{})(services.Partition{Count: 1, Of: func(string) int { return 0 }})
+	s.must(err)
+	return s
+}
+
+func (s *fakeStore) must(err error) {
+	s.t.Helper()
+	if err != nil {
+		s.t.Fatal(err)
+	}
+}
+
+func (s *fakeStore) Now() time.Duration                   { return s.stamp.Elapsed }
+func (s *fakeStore) Service() (*topology.Service, uint64) { return &s.service, s.topology }
+func (s *fakeStore) Probe([]int, []byte) error            { return nil }
+
+func (s *fakeStore) Glance(_ int, query []byte) ([]byte, error) { return s.machine.Query(query) }
+
+func (s *fakeStore) Read(_ int, queries [][]byte) (results [][]byte, _ error) {
+	for _, query := range queries {
+		result, err := s.machine.Query(query)
+		s.must(err)
+		results = append(results, result)
+	}
+	return results, nil
+}
+
+func (s *fakeStore) Write(_ []int, commands [][]byte) (results [][]byte, _ error) {
+	s.writes++
+	for _, command := range commands {
+		s.stamp.Revision++
+		s.machine.(services.Stamper).Stamp(s.stamp)
+		result, err := s.machine.Apply(command)
+		s.must(err)
+		results = append(results, result)
+	}
+	return results, nil
+}
+
+// each runs a command for the leases from first to last.
+func (s *fakeStore) each(kind storecmd.Kind, first, last uint64, ttl time.Duration) {
+	var commands []storecmd.LeaseCommand
+	for id := first; id <= last; id++ {
+		commands = append(commands, storecmd.LeaseCommand{Kind: kind, ID: id, TTL: ttl})
+	}
+	_, err := s.Write(nil, encode(commands))
+	s.must(err)
+}
+
+func (s *fakeStore) run(k *Leases, d time.Duration) {
+	for end := s.Now() + d; s.Now() < end; s.stamp.Elapsed += LeasesEvery {
+		s.must(k.Round(s))
+	}
+}
+
+func TestManyLeasesEndTogetherInFewRequests(t *testing.T) {
+	const leases = 5 * batch
+	s, k := newFakeStore(t), NewLeases(1)
+	s.each(storecmd.LeaseGrant, 1, leases, 3*time.Second)
+	if s.run(k, 3*time.Second); k.Count() != leases || s.writes != 1 {
+		t.Fatalf("before their time, %d leases are left after %d writes", k.Count(), s.writes)
+	}
+	s.run(k, 2*LeasesEvery)
+	if _, idle := k.Idle(); !idle || s.writes != 1+2*5 {
+		t.Fatalf("after their time, %d leases are left after %d writes", k.Count(), s.writes)
+	}
+}
+
+func TestRevokedLeasesLeaveNoTimersAndDelayNoOther(t *testing.T) {
+	s, k := newFakeStore(t), NewLeases(1)
+	s.each(storecmd.LeaseGrant, 1, 1, 6*time.Second)
+	for first := uint64(2); s.Now() < 5*time.Second; first += staleTimers / 2 {
+		s.each(storecmd.LeaseGrant, first, first+staleTimers/2-1, time.Hour)
+		s.run(k, LeasesEvery)
+		s.each(storecmd.LeaseRevoke, first, first+staleTimers/2-1, 0)
+		if s.run(k, LeasesEvery); len(k.timers.byID) > 2*staleTimers {
+			t.Fatalf("the keeper has %d timers for one lease", len(k.timers.byID))
+		}
+	}
+	s.run(k, 1500*time.Millisecond)
+	if k.Count() != 0 {
+		t.Fatal("the sweeps have started the first lease afresh")
+	}
+}
+
+func TestALeaseThatALossBringsBackStillEnds(t *testing.T) {
+	s, before, k := newFakeStore(t), newFakeStore(t), NewLeases(1)
+	s.each(storecmd.LeaseGrant, 1, 1, time.Second)
+	before.each(storecmd.LeaseGrant, 1, 1, time.Second)
+	s.each(storecmd.LeaseGrant, 2, 2, time.Hour)
+	s.run(k, 2*time.Second)
+	s.machine = before.machine
+	before.each(storecmd.LeaseGrant, 2, 2, time.Hour)
+	if s.run(k, 2*time.Second); k.Count() != 1 {
+		t.Fatalf("%d leases are left, not the long one alone", k.Count())
+	}
+}
+
+func TestHistoryFollowsTheLatestFileOfItsCluster(t *testing.T) {
+	s := newFakeStore(t)
+	for _, step := range []struct {
+		what     string
+		cluster  string
+		topology uint64
+		time     time.Duration
+		writes   int
+	}{
+		{"the defaults", "first", 1, 0, 0},
+		{"a change", "first", 5, time.Hour, 1},
+		{"a node that has missed it", "first", 4, time.Minute, 0},
+		{"a restored cluster, whose revisions start again", "second", 1, time.Minute, 1},
+	} {
+		s.topology, s.service.History.Time, s.writes = step.topology, step.time, 0
+		for k := NewHistory(1, step.cluster, 0); s.writes <= step.writes; {
+			_, idle, err := k.Round(s)
+			if s.must(err); idle {
+				break
+			}
+		}
+		if s.writes != step.writes {
+			t.Errorf("%s: %d writes, not %d", step.what, s.writes, step.writes)
+		}
+	}
+}
