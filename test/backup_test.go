@@ -29,10 +29,11 @@ const (
 	together = "test/testdata/together.yaml"
 )
 
-// A bank is a load whose every command spans partitions, but for its messages.
+// A bank is a load whose every transfer and append spans partitions. It also multicasts,
+// and counts in two keys, one after the other.
 type bank struct {
 	*client.Client
-	transfers, appends, messages atomic.Int64 // acknowledged
+	transfers, appends, messages, pairs, scans atomic.Int64 // acknowledged
 }
 
 // floors are how many of each a backup must hold.
@@ -57,8 +58,29 @@ func (b *bank) append(ctx context.Context) error {
 	return err
 }
 
+// Keys a and z of a pair are in different partitions. Each is set to 1, 2, 3 and so on, a first.
+const keyA, keyZ = "count/a", "count/z"
+
+// checkPair fails unless one scan finds the pair as it has been at some time.
+func checkPair(ctx context.Context, c *client.Client) error {
+	values := map[string]int{}
+	for e, err := range c.Store().Scan(ctx, client.Range{Prefix: "count/", PageBytes: 1}) {
+		if err == nil {
+			values[e.Key], err = strconv.Atoi(string(e.Value))
+		}
+		if err != nil {
+			return err
+		}
+	}
+	if a, z := values[keyA], values[keyZ]; z != a && z != a-1 {
+		return fmt.Errorf("a is %d and z is %d, which they never were", a, z)
+	}
+	return nil
+}
+
 // run runs the load until stop is called, and returns once some of each kind has passed.
-func (b *bank) run(tr *trial) (stop func()) {
+// Another client writes z, so that no causal position orders it after a.
+func (b *bank) run(tr *trial, other *client.Client) (stop func()) {
 	var work errgroup.Group
 	var stopped atomic.Bool
 	repeat := func(count *atomic.Int64, do func(context.Context) error) {
@@ -79,8 +101,17 @@ func (b *bank) run(tr *trial) (stop func()) {
 		_, err := b.Multicast(ctx, 2, fmt.Append(nil, b.messages.Load()+1))
 		return err
 	})
+	repeat(&b.pairs, func(ctx context.Context) error {
+		value := fmt.Append(nil, b.pairs.Load()+1)
+		_, err := b.Store().Put(ctx, keyA, value)
+		if err == nil {
+			_, err = other.Store().Put(ctx, keyZ, value)
+		}
+		return err
+	})
+	repeat(&b.scans, func(ctx context.Context) error { return checkPair(ctx, b.Client) })
 	tr.must(harness.Eventually(tr.ctx, func() error {
-		if f := b.floors(); min(f.transfers, f.appends, f.messages) < 20 {
+		if f := b.floors(); min(f.transfers, f.appends, f.messages, b.pairs.Load()) < 20 {
 			return fmt.Errorf("the load has got to %+v", f)
 		}
 		return nil
@@ -91,13 +122,14 @@ func (b *bank) run(tr *trial) (stop func()) {
 // audit checks that nothing is half done, and returns how much has been.
 func (tr *trial) audit(c *client.Client, least floors) (found floors) {
 	tr.t.Helper()
+	tr.must(checkPair(tr.ctx, c))
 	var total int64
 	for e, err := range c.Store().Scan(tr.ctx, client.Range{}) {
 		tr.must(err)
 		n, err := strconv.ParseInt(string(e.Value), 10, 64)
 		if tr.must(err); e.Key == "transfers" {
 			found.transfers = n
-		} else {
+		} else if strings.HasPrefix(e.Key, "account-") {
 			total += n
 		}
 	}
@@ -155,7 +187,16 @@ func TestBackupDuringTransfers(t *testing.T) {
 	wantLines(t, "the subscriber", s.cli("", "deliver", "1", "--name=billing", "--count=2", addr), "one\ntwo\n")
 
 	b := &bank{Client: s.connectAll(s.Addrs())}
-	stop := b.run(&s.trial)
+	for want, key := range []string{keyA, keyZ} {
+		if got, err := b.Service("store").PartitionOf(s.ctx, key); err != nil || got != want {
+			t.Fatalf("%s is in partition %d (%v)", key, got, err)
+		}
+	}
+	stop := b.run(&s.trial, s.connectAll(s.Only(4).Addrs()))
+	// A failover puts the clock of a's ring seconds ahead of z's.
+	s.must(s.Node(1).Kill())
+	s.must(s.Without(1).WaitReady(s.ctx))
+	s.must(s.rejoin())
 	first, file := b.floors(), filepath.Join(dir, "archive")
 	wantText(t, s.cli("", "backup", file, addr), "verified", "messages 1 to 3; subscribers billing", "log partition 1")
 	// The second has to do without the node that served partition 1.
