@@ -397,7 +397,7 @@ struct KeyRange {
 
 struct RemoveRangeRequest {
   /** It must be set, so that no slip removes every key. */
-  1: KeyRange keys
+  1: optional KeyRange keys
   2: optional RequestId id
   100: optional string after
 }
@@ -410,7 +410,7 @@ struct RemoveRangeResponse {
 
 struct CountRequest {
   /** If unset, the whole store. */
-  1: KeyRange keys
+  1: optional KeyRange keys
   /** These two are as in ScanRequest. */
   2: i64 revision
   3: bool per_partition

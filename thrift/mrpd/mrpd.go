@@ -7984,7 +7984,7 @@ func (p *KeyRange) String() string {
 //   - ID
 //   - After
 type RemoveRangeRequest struct {
-	Keys *KeyRange  `thrift:"keys,1" db:"keys" json:"keys"`
+	Keys *KeyRange  `thrift:"keys,1" db:"keys" json:"keys,omitempty"`
 	ID   *RequestId `thrift:"id,2" db:"id" json:"id,omitempty"`
 	// unused fields # 3 to 99
 	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
@@ -8141,14 +8141,16 @@ func (p *RemoveRangeRequest) Write(ctx context.Context, oprot thrift.TProtocol) 
 }
 
 func (p *RemoveRangeRequest) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
-	if err := oprot.WriteFieldBegin(ctx, "keys", thrift.STRUCT, 1); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:keys: ", p), err)
-	}
-	if err := p.Keys.Write(ctx, oprot); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Keys), err)
-	}
-	if err := oprot.WriteFieldEnd(ctx); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:keys: ", p), err)
+	if p.IsSetKeys() {
+		if err := oprot.WriteFieldBegin(ctx, "keys", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:keys: ", p), err)
+		}
+		if err := p.Keys.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Keys), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:keys: ", p), err)
+		}
 	}
 	return err
 }
@@ -8435,7 +8437,7 @@ func (p *RemoveRangeResponse) String() string {
 //   - PerPartition
 //   - After
 type CountRequest struct {
-	Keys         *KeyRange `thrift:"keys,1" db:"keys" json:"keys"`
+	Keys         *KeyRange `thrift:"keys,1" db:"keys" json:"keys,omitempty"`
 	Revision     int64     `thrift:"revision,2" db:"revision" json:"revision"`
 	PerPartition bool      `thrift:"per_partition,3" db:"per_partition" json:"per_partition"`
 	// unused fields # 4 to 99
@@ -8611,14 +8613,16 @@ func (p *CountRequest) Write(ctx context.Context, oprot thrift.TProtocol) error 
 }
 
 func (p *CountRequest) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
-	if err := oprot.WriteFieldBegin(ctx, "keys", thrift.STRUCT, 1); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:keys: ", p), err)
-	}
-	if err := p.Keys.Write(ctx, oprot); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Keys), err)
-	}
-	if err := oprot.WriteFieldEnd(ctx); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:keys: ", p), err)
+	if p.IsSetKeys() {
+		if err := oprot.WriteFieldBegin(ctx, "keys", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:keys: ", p), err)
+		}
+		if err := p.Keys.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Keys), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:keys: ", p), err)
+		}
 	}
 	return err
 }
