@@ -2,7 +2,6 @@ package client
 
 import (
 	"context"
-	"errors"
 
 	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/command"
@@ -115,9 +114,5 @@ func (s *Store) Do(ctx context.Context, op Op, guard ...IfVersion) (Outcome, err
 // Compact drops the history before a revision, to free memory early. No key changes.
 // Going back does nothing.
 func (s *Store) Compact(ctx context.Context, revision uint64) error {
-	_, err := command.Run(ctx, s.via, &storecmd.Command{Kind: storecmd.Compact, Revision: revision, PerPartition: true})
-	if errors.Is(err, ErrCompacted) {
-		return nil
-	}
-	return err
+	return storecmd.DropHistory(ctx, s.via, revision)
 }

@@ -3,7 +3,6 @@ package server
 import (
 	"cmp"
 	"context"
-	"errors"
 
 	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
@@ -113,11 +112,7 @@ func (storeService) Compact(ctx context.Context, req *mrpd.CompactRequest) (*mrp
 		if err := notNegative("a revision", req.Revision); err != nil {
 			return nil, err
 		}
-		_, err := command.Run(ctx, c, &storecmd.Command{Kind: storecmd.Compact, Revision: uint64(req.Revision), PerPartition: true})
-		if errors.Is(err, fault.ErrCompacted) { // as by an earlier attempt
-			err = nil
-		}
-		return &mrpd.CompactResponse{}, err
+		return &mrpd.CompactResponse{}, storecmd.DropHistory(ctx, c, uint64(req.Revision))
 	})
 }
 
