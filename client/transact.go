@@ -25,11 +25,11 @@ func (s *Store) Transact(ctx context.Context, f func(*Tx) error) (revision uint6
 	for outlived := false; ; {
 		verdict := f(tx)
 		switch compacted := errors.Is(tx.err, ErrCompacted); {
+		case errors.Is(tx.err, errBehind):
 		case compacted && !outlived: // the second time, take it that f is slower than history is long
 			outlived = true
 		case tx.err != nil:
 			return 0, tx.err
-		case tx.behind: // even an error of f's may rest on what is no longer so
 		case verdict != nil:
 			return 0, verdict
 		case len(tx.writes) == 0:
@@ -49,15 +49,14 @@ func (s *Store) Transact(ctx context.Context, f func(*Tx) error) (revision uint6
 
 // A Tx is one run of Transact's function, and is for that goroutine alone. Its reads see its
 // own writes, as entries with only a key and a value. If a read fails other than with
-// ErrNotFound, nothing is committed, whatever the function returns.
+// ErrNotFound, the function should return: nothing of this run is committed in any case. If
+// the error is ErrConflict, another run follows.
 type Tx struct {
 	s   *Store
 	ctx context.Context
 	err error // of the first read that failed
 
 	snapshot
-	// behind says that it has read a partition in which its snapshot may not be current.
-	behind bool
 
 	reads   map[string]Entry // an absent key has version 0
 	ranges  map[storecmd.Range]bool

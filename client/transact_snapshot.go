@@ -3,6 +3,7 @@ package client
 import (
 	"slices"
 
+	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/command"
 	"github.com/mrpd/mrpd/internal/command/storecmd"
@@ -11,6 +12,8 @@ import (
 // fetchBytes bounds the values that come with a snapshot, so that a node need not set much
 // memory aside for it. Any others are read when they are needed.
 const fetchBytes = 16 << 10
+
+var errBehind = fault.New(ErrConflict, "what the transaction has read may have changed, so it will run again")
 
 // A snapshot is the revision that a Tx reads at. It is that of one read-only txn, and so is
 // current, which means after every write that had completed, only in that txn's partitions.
@@ -23,8 +26,8 @@ type snapshot struct {
 	fetched    map[string]storecmd.Outcome // the keys that the txn read
 }
 
-// reach makes the snapshot current in the partitions of a read that is about to be made. If
-// that would change what tx has read already, it keeps the snapshot, and marks tx as behind.
+// reach makes the snapshot current in the partitions of a read that is about to be made. It fails
+// with errBehind if that might change what tx has read already.
 func (tx *Tx) reach(probe storecmd.Op) error {
 	if tx.err != nil { // the snapshot may lack a partition that it lists
 		return tx.err
@@ -48,8 +51,7 @@ func (tx *Tx) reach(probe storecmd.Op) error {
 		unchanged = unchanged && fresh.fetched[key].Meta.Revision == e.Revision
 	}
 	if !unchanged {
-		tx.behind = true
-		return nil
+		return errBehind
 	}
 	tx.snapshot = fresh
 	return nil
