@@ -42,9 +42,10 @@ func TestVerifyPassesAndCleansUp(t *testing.T) {
 
 		var logs sync.Map
 		v := startVerifier(t, t.TempDir(), proxies(t, addrs, noteLogs(&logs)))
-		must(t, v.progress(ctx, "store", "log"))
+		must(t, v.progress(ctx, "store", "bank", "log"))
 		must(t, v.Terminate(ctx))
-		if tallies := v.tallies(); len(tallies) != 2 || (tallies["store"].Spanning > 0) != (file == threeNodes) {
+		tallies, shared := v.tallies(), file == threeNodes
+		if _, sent := tallies["multicast"]; sent || (tallies["store"].Spanning > 0) != shared || (tallies["bank"].Spanning > 0) != shared {
 			t.Errorf("%s: the tallies are %+v", file, tallies)
 		}
 		if page, _, err := c.Store().ScanPage(ctx, client.Range{PerPartition: true}); err != nil || len(page) != 1 || page[0].Key != "mine" {
@@ -165,6 +166,9 @@ func TestVerifyCatchesLies(t *testing.T) {
 		"stale logs":      {staleReads("log"), "", []string{"log: violation", "No order explains"}},
 		"a txn twice":     {twice("store"), "", []string{"store: violation", "No order explains"}},
 		"an append twice": {twice("log"), "", []string{"log: violation", "No order explains"}},
+		"an overdraft":    {miscommand(dropGuard), "", []string{"bank: violation", "is overdrawn"}},
+		"half a transfer": {miscommand(dropPayment), "", []string{"bank: violation", "has a total of"}},
+		"no snapshot":     {miscommand(dropRevision), "", []string{"bank: violation", "a snapshot"}},
 		"a lost message":  {misdeliver(func(p page) page { return p[:len(p)-1] }), "1", []string{"multicast: violation", "lost"}},
 		"a gap":           {misdeliver(func(p page) page { return slices.Delete(p, 1, 2) }), "1", []string{"multicast: violation"}},
 		"a repeat":        {misdeliver(func(p page) page { p[1].Data = p[0].Data; return p }), "1", []string{"repeated"}},

@@ -40,6 +40,7 @@ them at the end. Messages cannot be removed, so it multicasts only with --group.
 				return err
 			}
 		}
+		cfg.Skipped = func(why error) { cmd.PrintErrln("Skipped:", why) }
 		if *progress {
 			cfg.Progress = func(t verify.Tally) {
 				printChecked(s, t)

@@ -26,6 +26,7 @@ const (
 type names struct {
 	*run
 	service string
+	folder  string                      // follows the run's prefix, and keeps the workloads of one service apart
 	probe   func(names []string) []byte // a query that spans the names' partitions
 
 	generation int
@@ -84,7 +85,7 @@ func (n *names) renew(ctx context.Context) error {
 }
 
 // stem starts each name of this generation.
-func (n *names) stem() string { return fmt.Sprint(n.prefix, n.generation, "/") }
+func (n *names) stem() string { return fmt.Sprint(n.prefix, n.folder, n.generation, "/") }
 
 // value returns a number that no other write of the run has, nor any sum of small
 // additions to another.

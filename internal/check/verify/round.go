@@ -141,12 +141,12 @@ func sleep(ctx context.Context, d time.Duration) {
 	}
 }
 
-// passing reports whether a fault of the cluster or the network can explain err.
+// passing reports whether a fault of the cluster or the network, or a short history, can explain err.
 func passing(err error) bool {
 	if errors.Is(err, client.ErrWrongCluster) {
 		return false
 	}
-	for _, kind := range []error{client.ErrUnavailable, client.ErrOverloaded, client.ErrOutcomeUnknown, context.DeadlineExceeded} {
+	for _, kind := range []error{client.ErrUnavailable, client.ErrOverloaded, client.ErrOutcomeUnknown, client.ErrCompacted, context.DeadlineExceeded} {
 		if errors.Is(err, kind) {
 			return true
 		}

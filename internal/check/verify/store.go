@@ -23,7 +23,7 @@ type storeWorkload struct {
 }
 
 func newStoreWorkload(r *run) *storeWorkload {
-	return &storeWorkload{names: names{run: r, service: topology.StoreService, probe: func(keys []string) []byte {
+	return &storeWorkload{names: names{run: r, service: topology.StoreService, folder: "keys/", probe: func(keys []string) []byte {
 		return readAll(keys).Encode()
 	}}}
 }
@@ -147,7 +147,7 @@ func (w *storeWorkload) remove(ctx context.Context, keys []string) error {
 
 // clean removes what writes of unknown outcome have made since their rounds ended.
 func (w *storeWorkload) clean(ctx context.Context) error {
-	for e, err := range w.clients[0].Store().Scan(ctx, client.Range{Prefix: w.prefix, PerPartition: true}) {
+	for e, err := range w.clients[0].Store().Scan(ctx, client.Range{Prefix: w.prefix + w.folder, PerPartition: true}) {
 		if err == nil {
 			err = w.remove(ctx, []string{e.Key})
 		}

@@ -48,11 +48,13 @@ type Config struct {
 
 	// Progress is called after each round that passes, one call at a time. It may be nil.
 	Progress func(Tally)
+	// Skipped is told of each workload that the cluster cannot run, and why. It may be nil.
+	Skipped func(why error)
 }
 
 // A Tally counts what one workload has checked.
 type Tally struct {
-	Workload   string `json:"workload"` // "store", "log" or "multicast"
+	Workload   string `json:"workload"` // such as "store", "log" or "multicast"
 	Rounds     int    `json:"rounds"`
 	Operations int    `json:"operations"` // answered
 	Writes     int    `json:"writes"`     // among those
@@ -154,6 +156,9 @@ func (r *run) survey(status *client.Status) (workloads []workload, tallies []Tal
 	if has(topology.StoreService) {
 		add(topology.StoreService, newStoreWorkload(r))
 	}
+	if has(topology.StoreService) && r.hasLevel2(status, "the bank workload") {
+		add("bank", newBankWorkload(r))
+	}
 	if has(topology.LogService) {
 		add(topology.LogService, newLogWorkload(r))
 	}
@@ -169,6 +174,15 @@ func (r *run) survey(status *client.Status) (workloads []workload, tallies []Tal
 		return nil, nil, errors.New("there is nothing to check: the cluster has no store and no log, and no group is named")
 	}
 	return workloads, tallies, nil
+}
+
+// hasLevel2 reports whether the cluster is at feature level 2. If not, it says that a workload is skipped.
+func (r *run) hasLevel2(status *client.Status, workload string) bool {
+	err := topology.Level(status.Level).Require(topology.Level2, workload)
+	if err != nil && r.Skipped != nil {
+		r.Skipped(err)
+	}
+	return err == nil
 }
 
 // client returns a caller's client.
