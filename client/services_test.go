@@ -182,7 +182,7 @@ func testStore(t *testing.T, c *client.Client, k string) {
 	must(t, err)
 	is(t, "-5 5")(fmt.Sprintf("%s %s", out[0].Value, out[1].Value), nil)
 	_ = refused(t, client.ErrNotNumber)(nil, out[2].Err)
-	_ = refused(t, client.ErrInvalid)(s.Txn(ctx, client.Txn{If: []client.Condition{client.Absent(two[0])}, Ops: []client.Op{client.OpRead(two[1])}}))
+	_ = refused(t, client.ErrConflict)(s.Txn(ctx, client.Txn{If: []client.Condition{client.Absent(two[0])}, Ops: []client.Op{client.OpRead(two[1])}}))
 	must(t, s.Delete(ctx, k))
 	_ = refused(t, client.ErrNotFound)(nil, s.Delete(ctx, k))
 
@@ -252,6 +252,9 @@ func TestIndependentRings(t *testing.T) {
 	_ = refused(t, client.ErrInvalid)(s.Txn(ctx, client.Txn{Ops: []client.Op{client.OpRead("a"), client.OpRead("z")}}))
 	is(t, []string{"z"})(scanKeys(ctx, s, client.Range{From: "n"}))
 	is(t, []string{"a", "z"})(scanKeys(ctx, s, client.Range{PerPartition: true, PageBytes: 1}))
+	both := client.Range{PerPartition: true, Revision: put(t, s, "a", "")}
+	must(t, s.Compact(ctx, put(t, s, "z", "")))
+	_ = refused(t, client.ErrCompacted)(scanKeys(ctx, s, both))
 	_ = refused(t, client.ErrInvalid)(c.Log().Append(ctx, "no log service", nil))
 }
 

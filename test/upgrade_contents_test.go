@@ -1,7 +1,9 @@
 package test
 
 import (
+	"encoding/json"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/mrpd/mrpd/test/harness"
@@ -42,6 +44,10 @@ var contents = map[string]content{
 			u.want("store scan --prefix sum/", fmt.Sprintf("sum/a\t-%d\nsum/b\t%[1]d\n", 5*len(words)))
 		},
 	},
+	"store's revisions": {
+		add:   func(u user, word string) { u.run("", "store put revised/"+word+" "+word) },
+		check: checkRevisions,
+	},
 	"log": {
 		add: func(u user, word string) { u.run("", "log append orders,audit "+word) },
 		check: func(u user, words []string) {
@@ -49,6 +55,40 @@ var contents = map[string]content{
 			u.want("log tail audit", each("%s\n", words))
 		},
 	},
+}
+
+// checkRevisions wants no revisions below feature level 2. From then on, keys from before the
+// raise have revision 1, and later ones rise.
+func checkRevisions(u user, words []string) {
+	if u.binary != mrpd {
+		return
+	}
+	raised := !strings.Contains(u.run("", "status"), "Feature level 1")
+	var revisions []uint64
+	for line := range strings.Lines(u.run("", "store export --prefix revised/")) {
+		var e struct {
+			Revision uint64 `json:"revision,string"`
+			Created  uint64 `json:"create_revision,string"`
+		}
+		u.must(json.Unmarshal([]byte(line), &e))
+		if (e.Revision > 0) != raised || e.Created != e.Revision {
+			u.t.Fatalf("with the level raised: %t, the store has %s", raised, line)
+		}
+		revisions = append(revisions, e.Revision)
+	}
+	if !raised {
+		for _, line := range []string{"scan --count", "read sum/a --revision 1", "delete --prefix revised/", "compact now"} {
+			_, err := u.try("", "store "+line)
+			wantFailure(u.t, err, "mrpd cluster upgrade")
+		}
+		return
+	}
+	released := slices.IndexFunc(revisions, func(r uint64) bool { return r > 1 })
+	if released < 1 || len(revisions) != len(words) || !slices.IsSorted(revisions) {
+		u.t.Fatalf("%d words have the revisions %v", len(words), revisions)
+	}
+	u.want("store scan --prefix revised/ --revision 1", each("revised/%[1]s\t%[1]s\n", words[:released]))
+	u.want(fmt.Sprint("store scan --prefix revised/ --count --revision ", revisions[released]), fmt.Sprintln(released+1))
 }
 
 func each(format string, words []string) string {

@@ -67,6 +67,8 @@ func rollingUpgrade(t *testing.T) {
 		t.Fatalf("node 1 runs %s, and shows %+v", status.Version, status.Nodes)
 	}
 
+	wantText(t, u.user(mrpd, 1).run("", "verify --duration 200ms"), "store ", "passed") // and skips the bank
+
 	t.Log("stepping back, with each engine, onto what only new nodes have written")
 	u.add(u.old, 2)
 	u.awaitCheckpoints()

@@ -50,6 +50,11 @@ func TestServiceCommands(t *testing.T) {
 	t.Run("keys", testStoreKeys)
 	t.Run("txn", testStoreTxn)
 	t.Run("import", testStoreImport)
+	t.Run("revisions", testStoreRevisions)
+	t.Run("snapshot", testExportIsOneSnapshot)
+	t.Run("guarded txn", testGuardedTxn)
+	t.Run("all or nothing", testAllOrNothingMakesNoMoney)
+	t.Run("twins", testNewFlagsIgnoreOldTwins)
 	t.Run("log", testLogCommands)
 	t.Run("bench", func(t *testing.T) {
 		for _, kind := range []string{"put --keys 20", "get --keys 20", "append"} {
