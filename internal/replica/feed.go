@@ -36,6 +36,7 @@ type feed struct {
 	period  period
 	replay  replay
 	wait    wait
+	asked   askers
 	voting  voting
 	notes   notes
 	readErr error  // from the last Next
@@ -57,7 +58,8 @@ func (c *Core) resume(from recovery.Checkpoint) error {
 	}
 	stream, err := c.cfg.Open(starts)
 	if err == nil {
-		c.feed, c.out.More = &feed{Stream: stream, replay: replay{wantsRound: true}, voting: newVoting()}, true
+		c.feed, c.out.More = &feed{Stream: stream, replay: replay{wantsRound: true}, asked: askers{}}, true
+		c.feed.voting.peers = map[topology.NodeID]executor.Want{}
 		c.feed.notes.any = c.readNotes()
 	}
 	return err
@@ -181,7 +183,9 @@ func (c *Core) stopAtGap(gap *ring.GapError) {
 
 func (c *Core) tickFeed() {
 	f := c.feed
-	c.askAgain()
+	if f.wait.longerThan(askAfter, c.now) {
+		c.askAgain()
+	}
 	if c.Phase() == recovery.Replaying && c.reads.idle() {
 		f.replay.wantsRound = true // the sync of the last has failed
 	}

@@ -42,8 +42,12 @@ func (c *Core) hearSignal(from topology.NodeID, m Message) {
 	if news := c.executor.Hear(m.From, m.reached); news && c.feed != nil {
 		c.feed.wait.silent = slices.DeleteFunc(c.feed.wait.silent, func(q int) bool { return q == m.From })
 	}
-	if m.ask {
-		c.signal(m.From, false, from)
+	if !m.ask {
+		return
+	}
+	c.signal(m.From, false, from)
+	if c.feed != nil {
+		c.feed.asked[replicaID{m.From, from}] = c.now
 	}
 }
 
@@ -66,8 +70,11 @@ func (c *Core) peers() []topology.NodeID {
 func (c *Core) passBarrier() {
 	cleared, due := c.executor.PassBarrier()
 	for _, q := range due {
-		// What it replays was signalled long ago, so it must ask.
-		c.signal(q, c.Phase() == recovery.Replaying, c.layout.replicas(q)...)
+		if c.Phase() == recovery.Replaying {
+			c.signal(q, true, c.layout.replicas(q)...) // what it replays was signalled long ago
+		} else {
+			c.signal(q, false, c.listeners(q)...)
+		}
 	}
 	if cleared && c.cfg.Cluster.Level >= topology.Level2 {
 		c.hint = hint{c.recovery.Histories(), c.executor.Reached(c.cfg.Partition)}

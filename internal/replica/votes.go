@@ -12,14 +12,7 @@ import (
 )
 
 // Votes go from replica to replica, since one sent through a ring would queue behind the command
-// that waits for it. A replica sends those that it casts to the other partition's replica on its
-// own node, which is all that it takes where partitions share their nodes. It also sends them to
-// replicas that have no such neighbour, and to those that have lately had to ask.
-
-const (
-	askAfter = 10 * time.Millisecond // of a wait, so that a tick does not take a short one for a loss
-	sendFor  = 3 * time.Second       // after a replica has asked
-)
+// that waits for it. Those that a replica casts go to its listeners, and any can be asked for.
 
 // voting is a feed's part in the exchange of votes.
 type voting struct {
@@ -28,19 +21,9 @@ type voting struct {
 	since   time.Duration
 	behind  bool // an answer has said that there is more to ask for
 
-	asked      map[replicaID]time.Duration       // when other partitions' replicas last did
 	peers      map[topology.NodeID]executor.Want // what each last asked for
 	released   merge.Slot                        // some replica has dropped the votes through here
 	releasedAt time.Duration                     // when this one last proposed to drop some
-}
-
-type replicaID struct {
-	partition int
-	node      topology.NodeID
-}
-
-func newVoting() voting {
-	return voting{asked: map[replicaID]time.Duration{}, peers: map[topology.NodeID]executor.Want{}}
 }
 
 func (v *voting) longerThan(d, now time.Duration) bool {
@@ -73,18 +56,6 @@ func (c *Core) exchangeVotes() {
 		c.executor.EndDoubt()
 		c.out.More = true
 	}
-}
-
-// listeners returns the replicas of another partition that this one sends its votes to.
-func (c *Core) listeners(q int) (nodes []topology.NodeID) {
-	for _, id := range c.layout.replicas(q) {
-		hasNeighbour := slices.Contains(c.layout.replicas(c.cfg.Partition), id)
-		askedAt, asked := c.feed.voting.asked[replicaID{q, id}]
-		if id == c.cfg.Self || !hasNeighbour || asked && c.now-askedAt < sendFor {
-			nodes = append(nodes, id)
-		}
-	}
-	return nodes
 }
 
 // peersElsewhere returns the peers that have not asked with this replica's Want.
@@ -124,7 +95,7 @@ func (c *Core) hearVotes(from replicaID, m *votesMessage) {
 	if peer {
 		v.peers[from.node] = m.want
 	} else {
-		v.asked[from] = c.now
+		c.feed.asked[from] = c.now
 	}
 	c.answerWant(from, m.want, peer)
 }
