@@ -173,6 +173,9 @@ func FuzzDecode(f *testing.F) {
 	for b := range commands {
 		f.Add([]byte(b))
 	}
+	for b := range commands2 {
+		f.Add([]byte(b))
+	}
 	f.Fuzz(func(t *testing.T, b []byte) {
 		c, err := Decode(b)
 		if err != nil {
@@ -186,6 +189,9 @@ func FuzzDecode(f *testing.F) {
 
 func FuzzDecodeResult(f *testing.F) {
 	for b := range results {
+		f.Add([]byte(b))
+	}
+	for b := range results2 {
 		f.Add([]byte(b))
 	}
 	f.Fuzz(func(t *testing.T, b []byte) {
