@@ -26,10 +26,11 @@ func (m *machine) Vote(commands [][]byte) (votes [][]byte, _ error) {
 		if err != nil {
 			break
 		}
-		if swayed := before.add(asTxn(&c)); swayed && i > 0 {
+		txn := asTxn(c)
+		if swayed := before.add(txn); swayed && i > 0 {
 			break
 		}
-		votes = append(votes, m.judge(&c).encode())
+		votes = append(votes, m.judge(txn).encode())
 	}
 	return votes, nil
 }

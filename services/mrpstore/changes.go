@@ -14,7 +14,7 @@ const (
 )
 
 // changes answers a Changes command, given the revision through which the table is complete.
-func (t *table) changes(c *storecmd.Command, complete uint64) storecmd.Result {
+func (t *table) changes(c storecmd.Command, complete uint64) storecmd.Result {
 	h := &t.history
 	r := storecmd.Result{Revision: complete, Oldest: max(h.dropped+1, t.compacted)}
 	if c.After < h.dropped {

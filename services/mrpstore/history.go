@@ -42,7 +42,7 @@ const (
 
 // cost returns the memory that would be free without the change. The record that it made is
 // the table's or a later change's, unless it is a tombstone. An allocator rounds a size up by
-// as much as an eighth.
+// as much as a quarter.
 func (c *change) cost() uint64 {
 	size, overhead := 0, changeOverhead
 	if !c.created {
@@ -51,7 +51,7 @@ func (c *change) cost() uint64 {
 	if c.deleted {
 		size, overhead = size+len(c.after), overhead+graveOverhead
 	}
-	return uint64(size + size/8 + overhead)
+	return uint64(size + size/4 + overhead)
 }
 
 // A history is a queue of changes, sorted by revision, operation and key.
@@ -71,7 +71,8 @@ type history struct {
 	dropped uint64 // the revision of the last change that is gone; zero if none is
 }
 
-const chunkLen = 256
+// chunkLen leaves room for the allocator's header within 14 KiB.
+const chunkLen = 255
 
 type chunk [chunkLen]change
 

@@ -143,7 +143,7 @@ func TestALongHistory(t *testing.T) {
 	if r := o.do(storecmd.Command{Kind: storecmd.Changes, Prefix: "c"}); !r.More || len(r.Changes) != 1 {
 		t.Errorf("a page examined all of history: %+v", r)
 	}
-	if changes, _ := o.changes(0, storecmd.Command{Key: "hot", After: o.stamp.Revision - 7}); len(changes) != 9000 {
+	if changes, _ := o.changes(0, storecmd.Command{Key: "hot", After: o.stamp.Revision - 4}); len(changes) != 9000 {
 		t.Errorf("got %d changes", len(changes))
 	}
 	if r := o.do(readAt("hot", first+3)); r.Meta.Writes != 9001 {
@@ -180,6 +180,18 @@ func TestSteadyWritesLevelOffWithinTheBound(t *testing.T) {
 			t.Errorf("%s: history takes %d bytes", name, grown)
 		}
 		runtime.KeepAlive(o)
+	}
+}
+
+func TestAPutAllocatesOnlyItsKeyRecordAndResult(t *testing.T) {
+	o, c := newOrdered(t, hashed(1), 0), put("some key", 100)
+	c.Format2 = true
+	command := c.Encode()
+	if n := testing.AllocsPerRun(1000, func() {
+		o.stamp.Revision++
+		must(o.machine(0).Apply(command))
+	}); n > 3 {
+		t.Errorf("it makes %v allocations", n)
 	}
 }
 
@@ -276,7 +288,7 @@ func sampleWithHistory(t testing.TB) (*ordered, []byte) {
 func TestSnapshotFormat2IsFrozen(t *testing.T) {
 	o, saved := sampleWithHistory(t)
 	o.restore([][]byte{saved})
-	if got := fmt.Sprintf("%.8x", sha256.Sum256(o.save()[0])); got != "HASH" {
+	if got := fmt.Sprintf("%.8x", sha256.Sum256(o.save()[0])); got != "36ac44e6a052c3e3" {
 		t.Errorf("the snapshot's hash is %s", got)
 	}
 	for at := 1; at < len(saved); at += 1 + (len(saved)-at)/8 {

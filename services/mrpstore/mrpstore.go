@@ -55,7 +55,7 @@ func (m *machine) ApplyVotes(command []byte, votes [][]byte) ([]byte, error) {
 	}
 	var agreed vote
 	if votes != nil {
-		if agreed, err = tally(asTxn(&c), votes); err != nil {
+		if agreed, err = tally(asTxn(c), votes); err != nil {
 			return nil, fmt.Errorf("mrpstore: %w", err)
 		}
 	}
@@ -101,7 +101,7 @@ func (m *machine) answer(c *storecmd.Command, agreed vote) []byte {
 	var r storecmd.Result
 	switch {
 	case c.Kind == storecmd.Changes:
-		r = t.changes(c, now)
+		r = t.changes(*c, now)
 	case c.Revision > now:
 		r = storecmd.Result{Status: storecmd.Future, Revision: now}
 	case c.Kind == storecmd.Compact:
@@ -126,9 +126,9 @@ func (m *machine) run(c *storecmd.Command, agreed vote) storecmd.Result {
 	case storecmd.Scan:
 		return m.scan(c)
 	case storecmd.Txn:
-		return m.txn(c, agreed)
+		return m.txn(*c, agreed)
 	case storecmd.DeleteRange:
-		return m.deleteRange(c, agreed)
+		return m.deleteRange(*c, agreed)
 	case storecmd.Usage:
 		return storecmd.Result{Oldest: t.oldest(), Usage: []storecmd.PartitionUsage{{
 			Partition: m.partition.Index, Keys: uint64(t.items.Len()), Bytes: t.bytes, Quota: m.quota,

@@ -13,9 +13,9 @@ import (
 // txn. A txn in one partition takes the same steps with its one vote.
 
 // txn runs this partition's share of a txn. agreed is nil if it was not voted on.
-func (m *machine) txn(c *storecmd.Command, agreed vote) storecmd.Result {
+func (m *machine) txn(command storecmd.Command, agreed vote) storecmd.Result {
 	if agreed == nil {
-		switch {
+		switch c := asTxn(command); {
 		case m.ownsAll(c):
 			agreed = m.judge(c)
 		case len(c.Conditions) > 0 || c.NeedsVotes() || c.HasOp(storecmd.Txn):
@@ -24,6 +24,7 @@ func (m *machine) txn(c *storecmd.Command, agreed vote) storecmd.Result {
 			agreed = newVote(c)
 		}
 	}
+	c := agreed[0].txn
 	if refusal := agreed.refusal(c); refusal.Status != storecmd.OK {
 		return refusal
 	}
@@ -41,16 +42,17 @@ func (m *machine) ownsAll(c *storecmd.Command) bool {
 	return true
 }
 
-// asTxn returns the txn that a DeleteRange stands for, and any other command as it is.
-func asTxn(c *storecmd.Command) *storecmd.Command {
-	if c.Kind == storecmd.DeleteRange && c.Ops == nil {
+// asTxn returns a txn, or the one that a DeleteRange stands for. It is a copy because a vote
+// points at it, which would otherwise put every command on the heap.
+func asTxn(c storecmd.Command) *storecmd.Command {
+	if c.Kind == storecmd.DeleteRange {
 		c.Ops = []storecmd.Op{{Kind: c.Kind, Range: new(c.Range()), Previous: c.Previous}}
 	}
-	return c
+	return &c
 }
 
-func (m *machine) deleteRange(c *storecmd.Command, agreed vote) storecmd.Result {
-	r := m.txn(asTxn(c), agreed)
+func (m *machine) deleteRange(c storecmd.Command, agreed vote) storecmd.Result {
+	r := m.txn(c, agreed)
 	for _, o := range r.Outcomes {
 		r.Entries, r.Next, r.Count = o.Entries, o.Next, o.Count
 	}

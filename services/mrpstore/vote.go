@@ -10,7 +10,7 @@ import (
 )
 
 // A vote is what one partition, or all together, make of a txn and of each txn within it,
-// in the order of EachTxn.
+// in the order of EachOp.
 type vote []judgement
 
 type judgement struct {
@@ -46,9 +46,12 @@ func (o *objection) raise(other objection) {
 }
 
 // newVote returns that of a partition which has none of the keys.
-func newVote(c *storecmd.Command) (v vote) {
-	for txn := range c.EachTxn {
-		v = append(v, judgement{txn: txn, verdicts: make([]verdict, len(txn.Conditions))})
+func newVote(c *storecmd.Command) vote {
+	v := vote{{txn: c, verdicts: make([]verdict, len(c.Conditions))}}
+	for op := range c.EachOp {
+		if op.Kind == storecmd.Txn {
+			v = append(v, judgement{txn: op.Txn, verdicts: make([]verdict, len(op.Txn.Conditions))})
+		}
 	}
 	return v
 }

@@ -223,24 +223,16 @@ func (c *Command) Budget() int {
 
 // EachCondition yields a txn's conditions, and then those of the txns within Ops and Else.
 func (c *Command) EachCondition(yield func(*Condition) bool) {
-	for txn := range c.EachTxn {
-		for i := range txn.Conditions {
-			if !yield(&txn.Conditions[i]) {
-				return
+	each := func(conditions []Condition) bool {
+		for i := range conditions {
+			if !yield(&conditions[i]) {
+				return false
 			}
 		}
+		return true
 	}
-}
-
-// EachTxn yields a txn, and then those within it in the order of EachOp.
-func (c *Command) EachTxn(yield func(*Command) bool) {
-	if !yield(c) {
-		return
-	}
-	for op := range c.EachOp {
-		if op.Kind == Txn && !yield(op.Txn) {
-			return
-		}
+	if each(c.Conditions) {
+		c.eachOp(func(op *Op) bool { return op.Kind != Txn || each(op.Txn.Conditions) })
 	}
 }
 

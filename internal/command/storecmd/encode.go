@@ -109,8 +109,8 @@ func packFlags(flags flagSet) (bits uint64) {
 }
 
 // maxSize returns an upper bound on the length of the encoding. It counts a txn that format 1
-// can express alike in both formats, so that no txn becomes too large with the feature level.
-// Such a txn's items leave room for their flags, and its header is short.
+// can express alike in both formats, so that none becomes too large with the feature level.
+// Only an integer of the greatest length leaves such a txn's item no room for its flags.
 func (c *Command) maxSize() int {
 	n := 24 + len(c.Key) + len(c.Value) + len(c.From) + len(c.To) + len(c.Prefix)
 	if c.Kind != Txn {
@@ -122,9 +122,15 @@ func (c *Command) maxSize() int {
 	}
 	for cond := range c.EachCondition {
 		n += item + len(cond.Key) + len(cond.Value) + cond.Range.size()
+		if c.Format2 && cond.Version >= 1<<56 {
+			n += 2
+		}
 	}
 	for op := range c.EachOp {
 		n += item + len(op.Key) + len(op.Value) + op.Range.size()
+		if c.Format2 && op.Delta>>62 != op.Delta>>63 {
+			n++
+		}
 	}
 	return n
 }

@@ -35,6 +35,9 @@ func (c *Command) Validate(limits topology.Limits) error {
 // check applies the rules that hold whatever the cluster's limits are. Replicas
 // apply only these, since limits may change between a command and its replay.
 func (c *Command) check() error {
+	if writes := c.Kind >= Insert && c.Kind <= Delete || c.Kind == DeleteRange; writes && c.Revision != 0 {
+		return invalid("only a read can be at a revision")
+	}
 	switch c.Kind {
 	case Read, Insert, Update, Put, Delete:
 		return checkKey(c.Key)
