@@ -31,6 +31,9 @@ type endpoint struct {
 	channel  *channel // nil unless one is open
 	opening  *question
 	reopenAt time.Time
+
+	watchMu sync.Mutex
+	watches *watchLink // nil while there are none
 }
 
 // get is open for a connection that is known to lead to the Client's cluster.

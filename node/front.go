@@ -46,5 +46,5 @@ func (n *Node) roles() (server.Roles, error) {
 	if err := m.hasRole(); err != nil {
 		return server.Roles{}, fault.New(fault.ErrWrongNode, "%v", err)
 	}
-	return server.Roles{Groups: m.groups, Subscriptions: m.groups, Replicas: m.replicas, Backups: m.backups, Positions: m.groups}, nil
+	return server.Roles{Groups: m.groups, Subscriptions: m.groups, Replicas: m.replicas, Backups: m.backups, Positions: m.groups, Watches: m.watches}, nil
 }

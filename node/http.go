@@ -33,6 +33,7 @@ func (n *Node) state() admin.State {
 	// After the status, so that one with rings always comes with their topology.
 	if m := n.member.Load(); m != nil {
 		s.Cluster, s.Disks = m.host.Cluster(), m.host.Disks()
+		s.Watches = m.watches.Watchers()
 	}
 	return s
 }

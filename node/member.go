@@ -14,6 +14,7 @@ import (
 	"github.com/mrpd/mrpd/internal/ring"
 	"github.com/mrpd/mrpd/internal/store"
 	"github.com/mrpd/mrpd/internal/transport"
+	"github.com/mrpd/mrpd/internal/watch"
 )
 
 // A member is the part of a node that exists once it has its roles. The node's
@@ -27,6 +28,7 @@ type member struct {
 	groups    *group.Service
 	replicas  *replica.Host
 	backups   *backup.Service
+	watches   *watch.Hub
 }
 
 func startMember(n *Node, rec *record) (*member, error) {
@@ -56,6 +58,7 @@ func startMember(n *Node, rec *record) (*member, error) {
 		return nil, errors.Join(err, m.closeIO())
 	}
 	m.groups = group.NewService(n.id, rec.ClusterID, m.host)
+	m.watches = watch.NewHub(rec.ClusterID, m.replicas)
 	m.backups = backup.NewService(backup.Config{
 		Self: n.id, ClusterID: rec.ClusterID, Rings: m.host, Replicas: m.replicas, Transport: m.transport, Logger: n.log,
 		Level: n.folder.Level,
@@ -98,6 +101,7 @@ func (m *member) close() error {
 	ctx, cancel := context.WithTimeout(context.Background(), leaveTimeout)
 	defer cancel()
 	m.backups.Close()
+	m.watches.Close()
 	m.host.Leave(ctx)
 	err := m.replicas.Close()
 	m.host.Close()

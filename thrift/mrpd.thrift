@@ -613,6 +613,74 @@ struct ListLeasesResponse {
   100: optional string causal_position
 }
 
+struct WatchRequest {
+  /** One key, or a range. With neither, the whole store. */
+  1: binary key
+  2: optional KeyRange keys
+  /** The first revision to report. With 0, the changes from now on. */
+  3: i64 from_revision
+  /** From the last response for the same keys, on any node. It overrides from_revision. */
+  4: string cursor
+  /** Also report the entry that each change replaced. */
+  5: bool previous
+  /** How long to wait for a first change, up to 60,000. */
+  6: i32 wait_ms
+  /** 0 for the most, 4 MiB. A first change is returned even if it is larger. */
+  7: i32 max_bytes
+  100: optional string after
+}
+
+struct StoreChange {
+  /** The key afterwards. If it was removed, only key and revision are set. */
+  1: StoreEntry entry
+  2: bool removed
+  /** If it was asked for, and the key was present. */
+  3: optional StoreEntry previous
+}
+
+struct WatchResponse {
+  /** In revision order, and whole revisions unless partial is set. With none, the response is progress. */
+  1: list<StoreChange> changes
+  /** Every change through this revision has now been reported. */
+  2: i64 revision
+  /** The changes are part of one revision that is larger than max_bytes. The next response goes on with it. */
+  3: bool partial
+  4: string cursor
+  100: optional string causal_position
+}
+
+struct WatchStart {
+  /** No other watch of the connection may have it. */
+  1: i64 id
+  /** Its wait_ms and max_bytes are ignored. */
+  2: WatchRequest watch
+}
+
+struct WatchManyRequest {
+  1: list<WatchStart> start
+  /** Ids. They are stopped before any is started. */
+  2: list<i64> stop
+  /** How long to wait for a first update, up to 60,000. A later watchMany on the connection ends the wait. */
+  3: i32 wait_ms
+  100: optional string after
+}
+
+/** It has a page, or one of the exceptions of watch, which ends the watches. */
+struct WatchUpdate {
+  /** The watches that it is for. The first update of a watch says that it has started. */
+  1: list<i64> ids
+  2: optional WatchResponse page
+  3: optional InvalidRequest invalid
+  4: optional Unavailable unavailable
+  5: optional Overloaded overloaded
+  6: optional Refused refused
+}
+
+struct WatchManyResponse {
+  1: list<WatchUpdate> updates
+  100: optional string causal_position
+}
+
 /**
  * MRP-Store. Every call is linearizable, and any node takes any call. Reads and
  * scans are always safe to retry; a write is if it has an id. What uses a revision,
@@ -708,6 +776,22 @@ service Store {
     1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
     4: Overloaded overloaded, 7: Refused refused, 8: SessionExpired session_expired,
     9: ResultGone result_gone)
+
+  /**
+   * A long poll for the changes to some keys. Call it again with each response's cursor, to get
+   * every change once. It is refused with COMPACTED if history no longer has them.
+   */
+  WatchResponse watch(1: WatchRequest request) throws (
+    1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
+    4: Overloaded overloaded, 7: Refused refused)
+
+  /**
+   * One long poll for many watches, which the connection keeps from call to call. They all end
+   * with the connection, or if a call fails. Start them again from their last cursors.
+   */
+  WatchManyResponse watchMany(1: WatchManyRequest request) throws (
+    1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
+    4: Overloaded overloaded)
 }
 
 struct AppendRequest {

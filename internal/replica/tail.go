@@ -67,11 +67,13 @@ func (h *Host) Tail(ctx context.Context, service string, partition int, command 
 	}
 	a := maps.Collect(h.readParts(ctx, s, when, parts))[0]
 	results, err := a.ofRead()
-	if err == nil && len(results) != 1 {
-		err = unavailable("a replica did not give one result for one command")
-	}
-	if err != nil {
+	switch {
+	case err != nil:
 		return nil, Epoch{}, err
+	case a.applied == 0:
+		return nil, Epoch{}, unavailable(partitionName(service, partition) + " has yet to reach feature level 2")
+	case len(results) != 1:
+		return nil, Epoch{}, unavailable("a replica did not give one result for one command")
 	}
 	return results[0], a.epoch, nil
 }

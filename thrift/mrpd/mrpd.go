@@ -14126,6 +14126,2080 @@ func (p *ListLeasesResponse) String() string {
 }
 
 // Attributes:
+//   - Key: One key, or a range. With neither, the whole store.
+//   - Keys
+//   - FromRevision: The first revision to report. With 0, the changes from now on.
+//   - Cursor: From the last response for the same keys, on any node. It overrides from_revision.
+//   - Previous: Also report the entry that each change replaced.
+//   - WaitMs: How long to wait for a first change, up to 60,000.
+//   - MaxBytes: 0 for the most, 4 MiB. A first change is returned even if it is larger.
+//   - After
+type WatchRequest struct {
+	Key          []byte    `thrift:"key,1" db:"key" json:"key"`
+	Keys         *KeyRange `thrift:"keys,2" db:"keys" json:"keys,omitempty"`
+	FromRevision int64     `thrift:"from_revision,3" db:"from_revision" json:"from_revision"`
+	Cursor       string    `thrift:"cursor,4" db:"cursor" json:"cursor"`
+	Previous     bool      `thrift:"previous,5" db:"previous" json:"previous"`
+	WaitMs       int32     `thrift:"wait_ms,6" db:"wait_ms" json:"wait_ms"`
+	MaxBytes     int32     `thrift:"max_bytes,7" db:"max_bytes" json:"max_bytes"`
+	// unused fields # 8 to 99
+	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
+}
+
+func NewWatchRequest() *WatchRequest {
+	return &WatchRequest{}
+}
+
+func (p *WatchRequest) GetKey() []byte {
+	return p.Key
+}
+
+var WatchRequest_Keys_DEFAULT *KeyRange
+
+func (p *WatchRequest) GetKeys() *KeyRange {
+	if !p.IsSetKeys() {
+		return WatchRequest_Keys_DEFAULT
+	}
+	return p.Keys
+}
+
+func (p *WatchRequest) GetFromRevision() int64 {
+	return p.FromRevision
+}
+
+func (p *WatchRequest) GetCursor() string {
+	return p.Cursor
+}
+
+func (p *WatchRequest) GetPrevious() bool {
+	return p.Previous
+}
+
+func (p *WatchRequest) GetWaitMs() int32 {
+	return p.WaitMs
+}
+
+func (p *WatchRequest) GetMaxBytes() int32 {
+	return p.MaxBytes
+}
+
+var WatchRequest_After_DEFAULT string
+
+func (p *WatchRequest) GetAfter() string {
+	if !p.IsSetAfter() {
+		return WatchRequest_After_DEFAULT
+	}
+	return *p.After
+}
+func (p *WatchRequest) IsSetKeys() bool {
+	return p.Keys != nil
+}
+
+func (p *WatchRequest) IsSetAfter() bool {
+	return p.After != nil
+}
+
+func (p *WatchRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 5:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 6:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField6(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 7:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField7(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *WatchRequest) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBinary(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Key = v
+	}
+	return nil
+}
+
+func (p *WatchRequest) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Keys = &KeyRange{}
+	if err := p.Keys.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Keys), err)
+	}
+	return nil
+}
+
+func (p *WatchRequest) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.FromRevision = v
+	}
+	return nil
+}
+
+func (p *WatchRequest) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 4: ", err)
+	} else {
+		p.Cursor = v
+	}
+	return nil
+}
+
+func (p *WatchRequest) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 5: ", err)
+	} else {
+		p.Previous = v
+	}
+	return nil
+}
+
+func (p *WatchRequest) ReadField6(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 6: ", err)
+	} else {
+		p.WaitMs = v
+	}
+	return nil
+}
+
+func (p *WatchRequest) ReadField7(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 7: ", err)
+	} else {
+		p.MaxBytes = v
+	}
+	return nil
+}
+
+func (p *WatchRequest) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.After = &v
+	}
+	return nil
+}
+
+func (p *WatchRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "WatchRequest"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField6(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField7(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *WatchRequest) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "key", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:key: ", p), err)
+	}
+	if err := oprot.WriteBinary(ctx, p.Key); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.key (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:key: ", p), err)
+	}
+	return err
+}
+
+func (p *WatchRequest) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetKeys() {
+		if err := oprot.WriteFieldBegin(ctx, "keys", thrift.STRUCT, 2); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:keys: ", p), err)
+		}
+		if err := p.Keys.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Keys), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 2:keys: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *WatchRequest) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "from_revision", thrift.I64, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:from_revision: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.FromRevision)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.from_revision (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:from_revision: ", p), err)
+	}
+	return err
+}
+
+func (p *WatchRequest) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "cursor", thrift.STRING, 4); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:cursor: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Cursor)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.cursor (4) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 4:cursor: ", p), err)
+	}
+	return err
+}
+
+func (p *WatchRequest) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "previous", thrift.BOOL, 5); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:previous: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.Previous)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.previous (5) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 5:previous: ", p), err)
+	}
+	return err
+}
+
+func (p *WatchRequest) writeField6(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "wait_ms", thrift.I32, 6); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 6:wait_ms: ", p), err)
+	}
+	if err := oprot.WriteI32(ctx, int32(p.WaitMs)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.wait_ms (6) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 6:wait_ms: ", p), err)
+	}
+	return err
+}
+
+func (p *WatchRequest) writeField7(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "max_bytes", thrift.I32, 7); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 7:max_bytes: ", p), err)
+	}
+	if err := oprot.WriteI32(ctx, int32(p.MaxBytes)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.max_bytes (7) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 7:max_bytes: ", p), err)
+	}
+	return err
+}
+
+func (p *WatchRequest) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetAfter() {
+		if err := oprot.WriteFieldBegin(ctx, "after", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:after: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.After)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.after (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:after: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *WatchRequest) Equals(other *WatchRequest) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if bytes.Compare(p.Key, other.Key) != 0 {
+		return false
+	}
+	if !p.Keys.Equals(other.Keys) {
+		return false
+	}
+	if p.FromRevision != other.FromRevision {
+		return false
+	}
+	if p.Cursor != other.Cursor {
+		return false
+	}
+	if p.Previous != other.Previous {
+		return false
+	}
+	if p.WaitMs != other.WaitMs {
+		return false
+	}
+	if p.MaxBytes != other.MaxBytes {
+		return false
+	}
+	if p.After != other.After {
+		if p.After == nil || other.After == nil {
+			return false
+		}
+		if (*p.After) != (*other.After) {
+			return false
+		}
+	}
+	return true
+}
+
+func (p *WatchRequest) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("WatchRequest(%+v)", *p)
+}
+
+// Attributes:
+//   - Entry: The key afterwards. If it was removed, only key and revision are set.
+//   - Removed
+//   - Previous: If it was asked for, and the key was present.
+type StoreChange struct {
+	Entry    *StoreEntry `thrift:"entry,1" db:"entry" json:"entry"`
+	Removed  bool        `thrift:"removed,2" db:"removed" json:"removed"`
+	Previous *StoreEntry `thrift:"previous,3" db:"previous" json:"previous,omitempty"`
+}
+
+func NewStoreChange() *StoreChange {
+	return &StoreChange{}
+}
+
+var StoreChange_Entry_DEFAULT *StoreEntry
+
+func (p *StoreChange) GetEntry() *StoreEntry {
+	if !p.IsSetEntry() {
+		return StoreChange_Entry_DEFAULT
+	}
+	return p.Entry
+}
+
+func (p *StoreChange) GetRemoved() bool {
+	return p.Removed
+}
+
+var StoreChange_Previous_DEFAULT *StoreEntry
+
+func (p *StoreChange) GetPrevious() *StoreEntry {
+	if !p.IsSetPrevious() {
+		return StoreChange_Previous_DEFAULT
+	}
+	return p.Previous
+}
+func (p *StoreChange) IsSetEntry() bool {
+	return p.Entry != nil
+}
+
+func (p *StoreChange) IsSetPrevious() bool {
+	return p.Previous != nil
+}
+
+func (p *StoreChange) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *StoreChange) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Entry = &StoreEntry{}
+	if err := p.Entry.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Entry), err)
+	}
+	return nil
+}
+
+func (p *StoreChange) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Removed = v
+	}
+	return nil
+}
+
+func (p *StoreChange) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Previous = &StoreEntry{}
+	if err := p.Previous.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Previous), err)
+	}
+	return nil
+}
+
+func (p *StoreChange) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "StoreChange"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *StoreChange) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "entry", thrift.STRUCT, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:entry: ", p), err)
+	}
+	if err := p.Entry.Write(ctx, oprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Entry), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:entry: ", p), err)
+	}
+	return err
+}
+
+func (p *StoreChange) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "removed", thrift.BOOL, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:removed: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.Removed)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.removed (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:removed: ", p), err)
+	}
+	return err
+}
+
+func (p *StoreChange) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetPrevious() {
+		if err := oprot.WriteFieldBegin(ctx, "previous", thrift.STRUCT, 3); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:previous: ", p), err)
+		}
+		if err := p.Previous.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Previous), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 3:previous: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *StoreChange) Equals(other *StoreChange) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if !p.Entry.Equals(other.Entry) {
+		return false
+	}
+	if p.Removed != other.Removed {
+		return false
+	}
+	if !p.Previous.Equals(other.Previous) {
+		return false
+	}
+	return true
+}
+
+func (p *StoreChange) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("StoreChange(%+v)", *p)
+}
+
+// Attributes:
+//   - Changes: In revision order, and whole revisions unless partial is set. With none, the response is progress.
+//   - Revision: Every change through this revision has now been reported.
+//   - Partial: The changes are part of one revision that is larger than max_bytes. The next response goes on with it.
+//   - Cursor
+//   - CausalPosition
+type WatchResponse struct {
+	Changes  []*StoreChange `thrift:"changes,1" db:"changes" json:"changes"`
+	Revision int64          `thrift:"revision,2" db:"revision" json:"revision"`
+	Partial  bool           `thrift:"partial,3" db:"partial" json:"partial"`
+	Cursor   string         `thrift:"cursor,4" db:"cursor" json:"cursor"`
+	// unused fields # 5 to 99
+	CausalPosition *string `thrift:"causal_position,100" db:"causal_position" json:"causal_position,omitempty"`
+}
+
+func NewWatchResponse() *WatchResponse {
+	return &WatchResponse{}
+}
+
+func (p *WatchResponse) GetChanges() []*StoreChange {
+	return p.Changes
+}
+
+func (p *WatchResponse) GetRevision() int64 {
+	return p.Revision
+}
+
+func (p *WatchResponse) GetPartial() bool {
+	return p.Partial
+}
+
+func (p *WatchResponse) GetCursor() string {
+	return p.Cursor
+}
+
+var WatchResponse_CausalPosition_DEFAULT string
+
+func (p *WatchResponse) GetCausalPosition() string {
+	if !p.IsSetCausalPosition() {
+		return WatchResponse_CausalPosition_DEFAULT
+	}
+	return *p.CausalPosition
+}
+func (p *WatchResponse) IsSetCausalPosition() bool {
+	return p.CausalPosition != nil
+}
+
+func (p *WatchResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *WatchResponse) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*StoreChange, 0, size)
+	p.Changes = tSlice
+	for i := 0; i < size; i++ {
+		_elem34 := &StoreChange{}
+		if err := _elem34.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem34), err)
+		}
+		p.Changes = append(p.Changes, _elem34)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *WatchResponse) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Revision = v
+	}
+	return nil
+}
+
+func (p *WatchResponse) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.Partial = v
+	}
+	return nil
+}
+
+func (p *WatchResponse) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 4: ", err)
+	} else {
+		p.Cursor = v
+	}
+	return nil
+}
+
+func (p *WatchResponse) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.CausalPosition = &v
+	}
+	return nil
+}
+
+func (p *WatchResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "WatchResponse"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *WatchResponse) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "changes", thrift.LIST, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:changes: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Changes)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Changes {
+		if err := v.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:changes: ", p), err)
+	}
+	return err
+}
+
+func (p *WatchResponse) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "revision", thrift.I64, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:revision: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Revision)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.revision (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:revision: ", p), err)
+	}
+	return err
+}
+
+func (p *WatchResponse) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "partial", thrift.BOOL, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:partial: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.Partial)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.partial (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:partial: ", p), err)
+	}
+	return err
+}
+
+func (p *WatchResponse) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "cursor", thrift.STRING, 4); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:cursor: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Cursor)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.cursor (4) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 4:cursor: ", p), err)
+	}
+	return err
+}
+
+func (p *WatchResponse) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetCausalPosition() {
+		if err := oprot.WriteFieldBegin(ctx, "causal_position", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:causal_position: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.CausalPosition)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.causal_position (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:causal_position: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *WatchResponse) Equals(other *WatchResponse) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if len(p.Changes) != len(other.Changes) {
+		return false
+	}
+	for i, _tgt := range p.Changes {
+		_src35 := other.Changes[i]
+		if !_tgt.Equals(_src35) {
+			return false
+		}
+	}
+	if p.Revision != other.Revision {
+		return false
+	}
+	if p.Partial != other.Partial {
+		return false
+	}
+	if p.Cursor != other.Cursor {
+		return false
+	}
+	if p.CausalPosition != other.CausalPosition {
+		if p.CausalPosition == nil || other.CausalPosition == nil {
+			return false
+		}
+		if (*p.CausalPosition) != (*other.CausalPosition) {
+			return false
+		}
+	}
+	return true
+}
+
+func (p *WatchResponse) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("WatchResponse(%+v)", *p)
+}
+
+// Attributes:
+//   - ID: No other watch of the connection may have it.
+//   - Watch: Its wait_ms and max_bytes are ignored.
+type WatchStart struct {
+	ID    int64         `thrift:"id,1" db:"id" json:"id"`
+	Watch *WatchRequest `thrift:"watch,2" db:"watch" json:"watch"`
+}
+
+func NewWatchStart() *WatchStart {
+	return &WatchStart{}
+}
+
+func (p *WatchStart) GetID() int64 {
+	return p.ID
+}
+
+var WatchStart_Watch_DEFAULT *WatchRequest
+
+func (p *WatchStart) GetWatch() *WatchRequest {
+	if !p.IsSetWatch() {
+		return WatchStart_Watch_DEFAULT
+	}
+	return p.Watch
+}
+func (p *WatchStart) IsSetWatch() bool {
+	return p.Watch != nil
+}
+
+func (p *WatchStart) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *WatchStart) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.ID = v
+	}
+	return nil
+}
+
+func (p *WatchStart) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Watch = &WatchRequest{}
+	if err := p.Watch.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Watch), err)
+	}
+	return nil
+}
+
+func (p *WatchStart) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "WatchStart"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *WatchStart) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "id", thrift.I64, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:id: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.ID)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.id (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:id: ", p), err)
+	}
+	return err
+}
+
+func (p *WatchStart) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "watch", thrift.STRUCT, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:watch: ", p), err)
+	}
+	if err := p.Watch.Write(ctx, oprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Watch), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:watch: ", p), err)
+	}
+	return err
+}
+
+func (p *WatchStart) Equals(other *WatchStart) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.ID != other.ID {
+		return false
+	}
+	if !p.Watch.Equals(other.Watch) {
+		return false
+	}
+	return true
+}
+
+func (p *WatchStart) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("WatchStart(%+v)", *p)
+}
+
+// Attributes:
+//   - Start
+//   - Stop: Ids. They are stopped before any is started.
+//   - WaitMs: How long to wait for a first update, up to 60,000. A later watchMany on the connection ends the wait.
+//   - After
+type WatchManyRequest struct {
+	Start  []*WatchStart `thrift:"start,1" db:"start" json:"start"`
+	Stop   []int64       `thrift:"stop,2" db:"stop" json:"stop"`
+	WaitMs int32         `thrift:"wait_ms,3" db:"wait_ms" json:"wait_ms"`
+	// unused fields # 4 to 99
+	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
+}
+
+func NewWatchManyRequest() *WatchManyRequest {
+	return &WatchManyRequest{}
+}
+
+func (p *WatchManyRequest) GetStart() []*WatchStart {
+	return p.Start
+}
+
+func (p *WatchManyRequest) GetStop() []int64 {
+	return p.Stop
+}
+
+func (p *WatchManyRequest) GetWaitMs() int32 {
+	return p.WaitMs
+}
+
+var WatchManyRequest_After_DEFAULT string
+
+func (p *WatchManyRequest) GetAfter() string {
+	if !p.IsSetAfter() {
+		return WatchManyRequest_After_DEFAULT
+	}
+	return *p.After
+}
+func (p *WatchManyRequest) IsSetAfter() bool {
+	return p.After != nil
+}
+
+func (p *WatchManyRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *WatchManyRequest) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*WatchStart, 0, size)
+	p.Start = tSlice
+	for i := 0; i < size; i++ {
+		_elem36 := &WatchStart{}
+		if err := _elem36.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem36), err)
+		}
+		p.Start = append(p.Start, _elem36)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *WatchManyRequest) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]int64, 0, size)
+	p.Stop = tSlice
+	for i := 0; i < size; i++ {
+		var _elem37 int64
+		if v, err := iprot.ReadI64(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_elem37 = v
+		}
+		p.Stop = append(p.Stop, _elem37)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *WatchManyRequest) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.WaitMs = v
+	}
+	return nil
+}
+
+func (p *WatchManyRequest) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.After = &v
+	}
+	return nil
+}
+
+func (p *WatchManyRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "WatchManyRequest"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *WatchManyRequest) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "start", thrift.LIST, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:start: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Start)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Start {
+		if err := v.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:start: ", p), err)
+	}
+	return err
+}
+
+func (p *WatchManyRequest) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "stop", thrift.LIST, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:stop: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.I64, len(p.Stop)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Stop {
+		if err := oprot.WriteI64(ctx, int64(v)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:stop: ", p), err)
+	}
+	return err
+}
+
+func (p *WatchManyRequest) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "wait_ms", thrift.I32, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:wait_ms: ", p), err)
+	}
+	if err := oprot.WriteI32(ctx, int32(p.WaitMs)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.wait_ms (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:wait_ms: ", p), err)
+	}
+	return err
+}
+
+func (p *WatchManyRequest) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetAfter() {
+		if err := oprot.WriteFieldBegin(ctx, "after", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:after: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.After)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.after (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:after: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *WatchManyRequest) Equals(other *WatchManyRequest) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if len(p.Start) != len(other.Start) {
+		return false
+	}
+	for i, _tgt := range p.Start {
+		_src38 := other.Start[i]
+		if !_tgt.Equals(_src38) {
+			return false
+		}
+	}
+	if len(p.Stop) != len(other.Stop) {
+		return false
+	}
+	for i, _tgt := range p.Stop {
+		_src39 := other.Stop[i]
+		if _tgt != _src39 {
+			return false
+		}
+	}
+	if p.WaitMs != other.WaitMs {
+		return false
+	}
+	if p.After != other.After {
+		if p.After == nil || other.After == nil {
+			return false
+		}
+		if (*p.After) != (*other.After) {
+			return false
+		}
+	}
+	return true
+}
+
+func (p *WatchManyRequest) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("WatchManyRequest(%+v)", *p)
+}
+
+// It has a page, or one of the exceptions of watch, which ends the watches.
+//
+// Attributes:
+//   - Ids: The watches that it is for. The first update of a watch says that it has started.
+//   - Page
+//   - Invalid
+//   - Unavailable
+//   - Overloaded
+//   - Refused
+type WatchUpdate struct {
+	Ids         []int64         `thrift:"ids,1" db:"ids" json:"ids"`
+	Page        *WatchResponse  `thrift:"page,2" db:"page" json:"page,omitempty"`
+	Invalid     *InvalidRequest `thrift:"invalid,3" db:"invalid" json:"invalid,omitempty"`
+	Unavailable *Unavailable    `thrift:"unavailable,4" db:"unavailable" json:"unavailable,omitempty"`
+	Overloaded  *Overloaded     `thrift:"overloaded,5" db:"overloaded" json:"overloaded,omitempty"`
+	Refused     *Refused        `thrift:"refused,6" db:"refused" json:"refused,omitempty"`
+}
+
+func NewWatchUpdate() *WatchUpdate {
+	return &WatchUpdate{}
+}
+
+func (p *WatchUpdate) GetIds() []int64 {
+	return p.Ids
+}
+
+var WatchUpdate_Page_DEFAULT *WatchResponse
+
+func (p *WatchUpdate) GetPage() *WatchResponse {
+	if !p.IsSetPage() {
+		return WatchUpdate_Page_DEFAULT
+	}
+	return p.Page
+}
+
+var WatchUpdate_Invalid_DEFAULT *InvalidRequest
+
+func (p *WatchUpdate) GetInvalid() *InvalidRequest {
+	if !p.IsSetInvalid() {
+		return WatchUpdate_Invalid_DEFAULT
+	}
+	return p.Invalid
+}
+
+var WatchUpdate_Unavailable_DEFAULT *Unavailable
+
+func (p *WatchUpdate) GetUnavailable() *Unavailable {
+	if !p.IsSetUnavailable() {
+		return WatchUpdate_Unavailable_DEFAULT
+	}
+	return p.Unavailable
+}
+
+var WatchUpdate_Overloaded_DEFAULT *Overloaded
+
+func (p *WatchUpdate) GetOverloaded() *Overloaded {
+	if !p.IsSetOverloaded() {
+		return WatchUpdate_Overloaded_DEFAULT
+	}
+	return p.Overloaded
+}
+
+var WatchUpdate_Refused_DEFAULT *Refused
+
+func (p *WatchUpdate) GetRefused() *Refused {
+	if !p.IsSetRefused() {
+		return WatchUpdate_Refused_DEFAULT
+	}
+	return p.Refused
+}
+func (p *WatchUpdate) IsSetPage() bool {
+	return p.Page != nil
+}
+
+func (p *WatchUpdate) IsSetInvalid() bool {
+	return p.Invalid != nil
+}
+
+func (p *WatchUpdate) IsSetUnavailable() bool {
+	return p.Unavailable != nil
+}
+
+func (p *WatchUpdate) IsSetOverloaded() bool {
+	return p.Overloaded != nil
+}
+
+func (p *WatchUpdate) IsSetRefused() bool {
+	return p.Refused != nil
+}
+
+func (p *WatchUpdate) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 5:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 6:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField6(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *WatchUpdate) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]int64, 0, size)
+	p.Ids = tSlice
+	for i := 0; i < size; i++ {
+		var _elem40 int64
+		if v, err := iprot.ReadI64(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_elem40 = v
+		}
+		p.Ids = append(p.Ids, _elem40)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *WatchUpdate) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Page = &WatchResponse{}
+	if err := p.Page.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Page), err)
+	}
+	return nil
+}
+
+func (p *WatchUpdate) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Invalid = &InvalidRequest{}
+	if err := p.Invalid.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Invalid), err)
+	}
+	return nil
+}
+
+func (p *WatchUpdate) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Unavailable = &Unavailable{}
+	if err := p.Unavailable.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Unavailable), err)
+	}
+	return nil
+}
+
+func (p *WatchUpdate) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Overloaded = &Overloaded{}
+	if err := p.Overloaded.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Overloaded), err)
+	}
+	return nil
+}
+
+func (p *WatchUpdate) ReadField6(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Refused = &Refused{}
+	if err := p.Refused.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Refused), err)
+	}
+	return nil
+}
+
+func (p *WatchUpdate) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "WatchUpdate"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField6(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *WatchUpdate) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "ids", thrift.LIST, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:ids: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.I64, len(p.Ids)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Ids {
+		if err := oprot.WriteI64(ctx, int64(v)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:ids: ", p), err)
+	}
+	return err
+}
+
+func (p *WatchUpdate) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetPage() {
+		if err := oprot.WriteFieldBegin(ctx, "page", thrift.STRUCT, 2); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:page: ", p), err)
+		}
+		if err := p.Page.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Page), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 2:page: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *WatchUpdate) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetInvalid() {
+		if err := oprot.WriteFieldBegin(ctx, "invalid", thrift.STRUCT, 3); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:invalid: ", p), err)
+		}
+		if err := p.Invalid.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Invalid), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 3:invalid: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *WatchUpdate) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetUnavailable() {
+		if err := oprot.WriteFieldBegin(ctx, "unavailable", thrift.STRUCT, 4); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:unavailable: ", p), err)
+		}
+		if err := p.Unavailable.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Unavailable), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 4:unavailable: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *WatchUpdate) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetOverloaded() {
+		if err := oprot.WriteFieldBegin(ctx, "overloaded", thrift.STRUCT, 5); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:overloaded: ", p), err)
+		}
+		if err := p.Overloaded.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Overloaded), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 5:overloaded: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *WatchUpdate) writeField6(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetRefused() {
+		if err := oprot.WriteFieldBegin(ctx, "refused", thrift.STRUCT, 6); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 6:refused: ", p), err)
+		}
+		if err := p.Refused.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Refused), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 6:refused: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *WatchUpdate) Equals(other *WatchUpdate) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if len(p.Ids) != len(other.Ids) {
+		return false
+	}
+	for i, _tgt := range p.Ids {
+		_src41 := other.Ids[i]
+		if _tgt != _src41 {
+			return false
+		}
+	}
+	if !p.Page.Equals(other.Page) {
+		return false
+	}
+	if !p.Invalid.Equals(other.Invalid) {
+		return false
+	}
+	if !p.Unavailable.Equals(other.Unavailable) {
+		return false
+	}
+	if !p.Overloaded.Equals(other.Overloaded) {
+		return false
+	}
+	if !p.Refused.Equals(other.Refused) {
+		return false
+	}
+	return true
+}
+
+func (p *WatchUpdate) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("WatchUpdate(%+v)", *p)
+}
+
+// Attributes:
+//   - Updates
+//   - CausalPosition
+type WatchManyResponse struct {
+	Updates []*WatchUpdate `thrift:"updates,1" db:"updates" json:"updates"`
+	// unused fields # 2 to 99
+	CausalPosition *string `thrift:"causal_position,100" db:"causal_position" json:"causal_position,omitempty"`
+}
+
+func NewWatchManyResponse() *WatchManyResponse {
+	return &WatchManyResponse{}
+}
+
+func (p *WatchManyResponse) GetUpdates() []*WatchUpdate {
+	return p.Updates
+}
+
+var WatchManyResponse_CausalPosition_DEFAULT string
+
+func (p *WatchManyResponse) GetCausalPosition() string {
+	if !p.IsSetCausalPosition() {
+		return WatchManyResponse_CausalPosition_DEFAULT
+	}
+	return *p.CausalPosition
+}
+func (p *WatchManyResponse) IsSetCausalPosition() bool {
+	return p.CausalPosition != nil
+}
+
+func (p *WatchManyResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *WatchManyResponse) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*WatchUpdate, 0, size)
+	p.Updates = tSlice
+	for i := 0; i < size; i++ {
+		_elem42 := &WatchUpdate{}
+		if err := _elem42.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem42), err)
+		}
+		p.Updates = append(p.Updates, _elem42)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *WatchManyResponse) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.CausalPosition = &v
+	}
+	return nil
+}
+
+func (p *WatchManyResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "WatchManyResponse"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *WatchManyResponse) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "updates", thrift.LIST, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:updates: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Updates)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Updates {
+		if err := v.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:updates: ", p), err)
+	}
+	return err
+}
+
+func (p *WatchManyResponse) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetCausalPosition() {
+		if err := oprot.WriteFieldBegin(ctx, "causal_position", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:causal_position: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.CausalPosition)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.causal_position (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:causal_position: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *WatchManyResponse) Equals(other *WatchManyResponse) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if len(p.Updates) != len(other.Updates) {
+		return false
+	}
+	for i, _tgt := range p.Updates {
+		_src43 := other.Updates[i]
+		if !_tgt.Equals(_src43) {
+			return false
+		}
+	}
+	if p.CausalPosition != other.CausalPosition {
+		if p.CausalPosition == nil || other.CausalPosition == nil {
+			return false
+		}
+		if (*p.CausalPosition) != (*other.CausalPosition) {
+			return false
+		}
+	}
+	return true
+}
+
+func (p *WatchManyResponse) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("WatchManyResponse(%+v)", *p)
+}
+
+// Attributes:
 //   - Logs: Names of 1 to 255 bytes. The value goes to all of them atomically.
 //   - Value
 //   - ID
@@ -14252,13 +16326,13 @@ func (p *AppendRequest) ReadField1(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]string, 0, size)
 	p.Logs = tSlice
 	for i := 0; i < size; i++ {
-		var _elem34 string
+		var _elem44 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem34 = v
+			_elem44 = v
 		}
-		p.Logs = append(p.Logs, _elem34)
+		p.Logs = append(p.Logs, _elem44)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -14393,8 +16467,8 @@ func (p *AppendRequest) Equals(other *AppendRequest) bool {
 		return false
 	}
 	for i, _tgt := range p.Logs {
-		_src35 := other.Logs[i]
-		if _tgt != _src35 {
+		_src45 := other.Logs[i]
+		if _tgt != _src45 {
 			return false
 		}
 	}
@@ -14508,13 +16582,13 @@ func (p *AppendResponse) ReadField1(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]int64, 0, size)
 	p.Positions = tSlice
 	for i := 0; i < size; i++ {
-		var _elem36 int64
+		var _elem46 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem36 = v
+			_elem46 = v
 		}
-		p.Positions = append(p.Positions, _elem36)
+		p.Positions = append(p.Positions, _elem46)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -14598,8 +16672,8 @@ func (p *AppendResponse) Equals(other *AppendResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Positions {
-		_src37 := other.Positions[i]
-		if _tgt != _src37 {
+		_src47 := other.Positions[i]
+		if _tgt != _src47 {
 			return false
 		}
 	}
@@ -15516,13 +17590,13 @@ func (p *LogRangeResponse) ReadField2(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([][]byte, 0, size)
 	p.Values = tSlice
 	for i := 0; i < size; i++ {
-		var _elem38 []byte
+		var _elem48 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem38 = v
+			_elem48 = v
 		}
-		p.Values = append(p.Values, _elem38)
+		p.Values = append(p.Values, _elem48)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -15675,8 +17749,8 @@ func (p *LogRangeResponse) Equals(other *LogRangeResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Values {
-		_src39 := other.Values[i]
-		if bytes.Compare(_tgt, _src39) != 0 {
+		_src49 := other.Values[i]
+		if bytes.Compare(_tgt, _src49) != 0 {
 			return false
 		}
 	}
@@ -16422,13 +18496,13 @@ func (p *PartitionInfo) ReadField1(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]int32, 0, size)
 	p.Replicas = tSlice
 	for i := 0; i < size; i++ {
-		var _elem40 int32
+		var _elem50 int32
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem40 = v
+			_elem50 = v
 		}
-		p.Replicas = append(p.Replicas, _elem40)
+		p.Replicas = append(p.Replicas, _elem50)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -16453,13 +18527,13 @@ func (p *PartitionInfo) ReadField3(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]string, 0, size)
 	p.Logs = tSlice
 	for i := 0; i < size; i++ {
-		var _elem41 string
+		var _elem51 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem41 = v
+			_elem51 = v
 		}
-		p.Logs = append(p.Logs, _elem41)
+		p.Logs = append(p.Logs, _elem51)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -16475,13 +18549,13 @@ func (p *PartitionInfo) ReadField4(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([][]byte, 0, size)
 	p.BinaryLogs = tSlice
 	for i := 0; i < size; i++ {
-		var _elem42 []byte
+		var _elem52 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem42 = v
+			_elem52 = v
 		}
-		p.BinaryLogs = append(p.BinaryLogs, _elem42)
+		p.BinaryLogs = append(p.BinaryLogs, _elem52)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -16604,8 +18678,8 @@ func (p *PartitionInfo) Equals(other *PartitionInfo) bool {
 		return false
 	}
 	for i, _tgt := range p.Replicas {
-		_src43 := other.Replicas[i]
-		if _tgt != _src43 {
+		_src53 := other.Replicas[i]
+		if _tgt != _src53 {
 			return false
 		}
 	}
@@ -16616,8 +18690,8 @@ func (p *PartitionInfo) Equals(other *PartitionInfo) bool {
 		return false
 	}
 	for i, _tgt := range p.Logs {
-		_src44 := other.Logs[i]
-		if _tgt != _src44 {
+		_src54 := other.Logs[i]
+		if _tgt != _src54 {
 			return false
 		}
 	}
@@ -16625,8 +18699,8 @@ func (p *PartitionInfo) Equals(other *PartitionInfo) bool {
 		return false
 	}
 	for i, _tgt := range p.BinaryLogs {
-		_src45 := other.BinaryLogs[i]
-		if bytes.Compare(_tgt, _src45) != 0 {
+		_src55 := other.BinaryLogs[i]
+		if bytes.Compare(_tgt, _src55) != 0 {
 			return false
 		}
 	}
@@ -16792,11 +18866,11 @@ func (p *DescribeResponse) ReadField1(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*PartitionInfo, 0, size)
 	p.Partitions = tSlice
 	for i := 0; i < size; i++ {
-		_elem46 := &PartitionInfo{}
-		if err := _elem46.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem46), err)
+		_elem56 := &PartitionInfo{}
+		if err := _elem56.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem56), err)
 		}
-		p.Partitions = append(p.Partitions, _elem46)
+		p.Partitions = append(p.Partitions, _elem56)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -16980,8 +19054,8 @@ func (p *DescribeResponse) Equals(other *DescribeResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Partitions {
-		_src47 := other.Partitions[i]
-		if !_tgt.Equals(_src47) {
+		_src57 := other.Partitions[i]
+		if !_tgt.Equals(_src57) {
 			return false
 		}
 	}
@@ -17901,13 +19975,13 @@ func (p *SubmitRequest) ReadField2(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]int32, 0, size)
 	p.Partitions = tSlice
 	for i := 0; i < size; i++ {
-		var _elem48 int32
+		var _elem58 int32
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem48 = v
+			_elem58 = v
 		}
-		p.Partitions = append(p.Partitions, _elem48)
+		p.Partitions = append(p.Partitions, _elem58)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -17923,13 +19997,13 @@ func (p *SubmitRequest) ReadField3(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([][]byte, 0, size)
 	p.Commands = tSlice
 	for i := 0; i < size; i++ {
-		var _elem49 []byte
+		var _elem59 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem49 = v
+			_elem59 = v
 		}
-		p.Commands = append(p.Commands, _elem49)
+		p.Commands = append(p.Commands, _elem59)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -18133,8 +20207,8 @@ func (p *SubmitRequest) Equals(other *SubmitRequest) bool {
 		return false
 	}
 	for i, _tgt := range p.Partitions {
-		_src50 := other.Partitions[i]
-		if _tgt != _src50 {
+		_src60 := other.Partitions[i]
+		if _tgt != _src60 {
 			return false
 		}
 	}
@@ -18142,8 +20216,8 @@ func (p *SubmitRequest) Equals(other *SubmitRequest) bool {
 		return false
 	}
 	for i, _tgt := range p.Commands {
-		_src51 := other.Commands[i]
-		if bytes.Compare(_tgt, _src51) != 0 {
+		_src61 := other.Commands[i]
+		if bytes.Compare(_tgt, _src61) != 0 {
 			return false
 		}
 	}
@@ -18262,13 +20336,13 @@ func (p *Results) ReadField1(ctx context.Context, iprot thrift.TProtocol) error 
 	tSlice := make([][]byte, 0, size)
 	p.Results = tSlice
 	for i := 0; i < size; i++ {
-		var _elem52 []byte
+		var _elem62 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem52 = v
+			_elem62 = v
 		}
-		p.Results = append(p.Results, _elem52)
+		p.Results = append(p.Results, _elem62)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -18352,8 +20426,8 @@ func (p *Results) Equals(other *Results) bool {
 		return false
 	}
 	for i, _tgt := range p.Results {
-		_src53 := other.Results[i]
-		if bytes.Compare(_tgt, _src53) != 0 {
+		_src63 := other.Results[i]
+		if bytes.Compare(_tgt, _src63) != 0 {
 			return false
 		}
 	}
@@ -18464,11 +20538,11 @@ func (p *SubmitResponse) ReadField1(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*Results, 0, size)
 	p.Partitions = tSlice
 	for i := 0; i < size; i++ {
-		_elem54 := &Results{}
-		if err := _elem54.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem54), err)
+		_elem64 := &Results{}
+		if err := _elem64.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem64), err)
 		}
-		p.Partitions = append(p.Partitions, _elem54)
+		p.Partitions = append(p.Partitions, _elem64)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -18552,8 +20626,8 @@ func (p *SubmitResponse) Equals(other *SubmitResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Partitions {
-		_src55 := other.Partitions[i]
-		if !_tgt.Equals(_src55) {
+		_src65 := other.Partitions[i]
+		if !_tgt.Equals(_src65) {
 			return false
 		}
 	}
@@ -18662,13 +20736,13 @@ func (p *BundlePart) ReadField2(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([][]byte, 0, size)
 	p.Commands = tSlice
 	for i := 0; i < size; i++ {
-		var _elem56 []byte
+		var _elem66 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem56 = v
+			_elem66 = v
 		}
-		p.Commands = append(p.Commands, _elem56)
+		p.Commands = append(p.Commands, _elem66)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -18744,8 +20818,8 @@ func (p *BundlePart) Equals(other *BundlePart) bool {
 		return false
 	}
 	for i, _tgt := range p.Commands {
-		_src57 := other.Commands[i]
-		if bytes.Compare(_tgt, _src57) != 0 {
+		_src67 := other.Commands[i]
+		if bytes.Compare(_tgt, _src67) != 0 {
 			return false
 		}
 	}
@@ -18911,11 +20985,11 @@ func (p *BundleRequest) ReadField2(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]*BundlePart, 0, size)
 	p.Parts = tSlice
 	for i := 0; i < size; i++ {
-		_elem58 := &BundlePart{}
-		if err := _elem58.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem58), err)
+		_elem68 := &BundlePart{}
+		if err := _elem68.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem68), err)
 		}
-		p.Parts = append(p.Parts, _elem58)
+		p.Parts = append(p.Parts, _elem68)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -19069,8 +21143,8 @@ func (p *BundleRequest) Equals(other *BundleRequest) bool {
 		return false
 	}
 	for i, _tgt := range p.Parts {
-		_src59 := other.Parts[i]
-		if !_tgt.Equals(_src59) {
+		_src69 := other.Parts[i]
+		if !_tgt.Equals(_src69) {
 			return false
 		}
 	}
@@ -19224,13 +21298,13 @@ func (p *PartOutcome) ReadField2(ctx context.Context, iprot thrift.TProtocol) er
 	tSlice := make([][]byte, 0, size)
 	p.Results = tSlice
 	for i := 0; i < size; i++ {
-		var _elem60 []byte
+		var _elem70 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem60 = v
+			_elem70 = v
 		}
-		p.Results = append(p.Results, _elem60)
+		p.Results = append(p.Results, _elem70)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -19358,8 +21432,8 @@ func (p *PartOutcome) Equals(other *PartOutcome) bool {
 		return false
 	}
 	for i, _tgt := range p.Results {
-		_src61 := other.Results[i]
-		if bytes.Compare(_tgt, _src61) != 0 {
+		_src71 := other.Results[i]
+		if bytes.Compare(_tgt, _src71) != 0 {
 			return false
 		}
 	}
@@ -19470,11 +21544,11 @@ func (p *BundleResponse) ReadField1(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*PartOutcome, 0, size)
 	p.Outcomes = tSlice
 	for i := 0; i < size; i++ {
-		_elem62 := &PartOutcome{}
-		if err := _elem62.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem62), err)
+		_elem72 := &PartOutcome{}
+		if err := _elem72.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem72), err)
 		}
-		p.Outcomes = append(p.Outcomes, _elem62)
+		p.Outcomes = append(p.Outcomes, _elem72)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -19558,8 +21632,8 @@ func (p *BundleResponse) Equals(other *BundleResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Outcomes {
-		_src63 := other.Outcomes[i]
-		if !_tgt.Equals(_src63) {
+		_src73 := other.Outcomes[i]
+		if !_tgt.Equals(_src73) {
 			return false
 		}
 	}
@@ -20113,13 +22187,13 @@ func (p *QueryRequest) ReadField3(ctx context.Context, iprot thrift.TProtocol) e
 	tSlice := make([][]byte, 0, size)
 	p.Commands = tSlice
 	for i := 0; i < size; i++ {
-		var _elem64 []byte
+		var _elem74 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem64 = v
+			_elem74 = v
 		}
-		p.Commands = append(p.Commands, _elem64)
+		p.Commands = append(p.Commands, _elem74)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -20241,8 +22315,8 @@ func (p *QueryRequest) Equals(other *QueryRequest) bool {
 		return false
 	}
 	for i, _tgt := range p.Commands {
-		_src65 := other.Commands[i]
-		if bytes.Compare(_tgt, _src65) != 0 {
+		_src75 := other.Commands[i]
+		if bytes.Compare(_tgt, _src75) != 0 {
 			return false
 		}
 	}
@@ -21151,13 +23225,13 @@ func (p *RingConfig) ReadField3(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([]int32, 0, size)
 	p.Proposers = tSlice
 	for i := 0; i < size; i++ {
-		var _elem66 int32
+		var _elem76 int32
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem66 = v
+			_elem76 = v
 		}
-		p.Proposers = append(p.Proposers, _elem66)
+		p.Proposers = append(p.Proposers, _elem76)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -21173,13 +23247,13 @@ func (p *RingConfig) ReadField4(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([]int32, 0, size)
 	p.Acceptors = tSlice
 	for i := 0; i < size; i++ {
-		var _elem67 int32
+		var _elem77 int32
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem67 = v
+			_elem77 = v
 		}
-		p.Acceptors = append(p.Acceptors, _elem67)
+		p.Acceptors = append(p.Acceptors, _elem77)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -21195,13 +23269,13 @@ func (p *RingConfig) ReadField5(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([]int32, 0, size)
 	p.Learners = tSlice
 	for i := 0; i < size; i++ {
-		var _elem68 int32
+		var _elem78 int32
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem68 = v
+			_elem78 = v
 		}
-		p.Learners = append(p.Learners, _elem68)
+		p.Learners = append(p.Learners, _elem78)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -21444,8 +23518,8 @@ func (p *RingConfig) Equals(other *RingConfig) bool {
 		return false
 	}
 	for i, _tgt := range p.Proposers {
-		_src69 := other.Proposers[i]
-		if _tgt != _src69 {
+		_src79 := other.Proposers[i]
+		if _tgt != _src79 {
 			return false
 		}
 	}
@@ -21453,8 +23527,8 @@ func (p *RingConfig) Equals(other *RingConfig) bool {
 		return false
 	}
 	for i, _tgt := range p.Acceptors {
-		_src70 := other.Acceptors[i]
-		if _tgt != _src70 {
+		_src80 := other.Acceptors[i]
+		if _tgt != _src80 {
 			return false
 		}
 	}
@@ -21462,8 +23536,8 @@ func (p *RingConfig) Equals(other *RingConfig) bool {
 		return false
 	}
 	for i, _tgt := range p.Learners {
-		_src71 := other.Learners[i]
-		if _tgt != _src71 {
+		_src81 := other.Learners[i]
+		if _tgt != _src81 {
 			return false
 		}
 	}
@@ -22475,13 +24549,13 @@ func (p *RingStatus) ReadField6(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([]int32, 0, size)
 	p.Route = tSlice
 	for i := 0; i < size; i++ {
-		var _elem72 int32
+		var _elem82 int32
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem72 = v
+			_elem82 = v
 		}
-		p.Route = append(p.Route, _elem72)
+		p.Route = append(p.Route, _elem82)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -22551,11 +24625,11 @@ func (p *RingStatus) ReadField13(ctx context.Context, iprot thrift.TProtocol) er
 	tSlice := make([]*MemberStatus, 0, size)
 	p.Members = tSlice
 	for i := 0; i < size; i++ {
-		_elem73 := &MemberStatus{}
-		if err := _elem73.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem73), err)
+		_elem83 := &MemberStatus{}
+		if err := _elem83.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem83), err)
 		}
-		p.Members = append(p.Members, _elem73)
+		p.Members = append(p.Members, _elem83)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -22571,11 +24645,11 @@ func (p *RingStatus) ReadField14(ctx context.Context, iprot thrift.TProtocol) er
 	tSlice := make([]*SubscriberStatus, 0, size)
 	p.Subscribers = tSlice
 	for i := 0; i < size; i++ {
-		_elem74 := &SubscriberStatus{}
-		if err := _elem74.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem74), err)
+		_elem84 := &SubscriberStatus{}
+		if err := _elem84.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem84), err)
 		}
-		p.Subscribers = append(p.Subscribers, _elem74)
+		p.Subscribers = append(p.Subscribers, _elem84)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -22591,11 +24665,11 @@ func (p *RingStatus) ReadField15(ctx context.Context, iprot thrift.TProtocol) er
 	tSlice := make([]*WaitStatus, 0, size)
 	p.Waits = tSlice
 	for i := 0; i < size; i++ {
-		_elem75 := &WaitStatus{}
-		if err := _elem75.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem75), err)
+		_elem85 := &WaitStatus{}
+		if err := _elem85.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem85), err)
 		}
-		p.Waits = append(p.Waits, _elem75)
+		p.Waits = append(p.Waits, _elem85)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -22620,13 +24694,13 @@ func (p *RingStatus) ReadField17(ctx context.Context, iprot thrift.TProtocol) er
 	tSlice := make([]int32, 0, size)
 	p.Voters = tSlice
 	for i := 0; i < size; i++ {
-		var _elem76 int32
+		var _elem86 int32
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem76 = v
+			_elem86 = v
 		}
-		p.Voters = append(p.Voters, _elem76)
+		p.Voters = append(p.Voters, _elem86)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -23011,8 +25085,8 @@ func (p *RingStatus) Equals(other *RingStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Route {
-		_src77 := other.Route[i]
-		if _tgt != _src77 {
+		_src87 := other.Route[i]
+		if _tgt != _src87 {
 			return false
 		}
 	}
@@ -23038,8 +25112,8 @@ func (p *RingStatus) Equals(other *RingStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Members {
-		_src78 := other.Members[i]
-		if !_tgt.Equals(_src78) {
+		_src88 := other.Members[i]
+		if !_tgt.Equals(_src88) {
 			return false
 		}
 	}
@@ -23047,8 +25121,8 @@ func (p *RingStatus) Equals(other *RingStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Subscribers {
-		_src79 := other.Subscribers[i]
-		if !_tgt.Equals(_src79) {
+		_src89 := other.Subscribers[i]
+		if !_tgt.Equals(_src89) {
 			return false
 		}
 	}
@@ -23056,8 +25130,8 @@ func (p *RingStatus) Equals(other *RingStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Waits {
-		_src80 := other.Waits[i]
-		if !_tgt.Equals(_src80) {
+		_src90 := other.Waits[i]
+		if !_tgt.Equals(_src90) {
 			return false
 		}
 	}
@@ -23068,8 +25142,8 @@ func (p *RingStatus) Equals(other *RingStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Voters {
-		_src81 := other.Voters[i]
-		if _tgt != _src81 {
+		_src91 := other.Voters[i]
+		if _tgt != _src91 {
 			return false
 		}
 	}
@@ -23912,13 +25986,13 @@ func (p *ReplicaStatus) ReadField5(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]string, 0, size)
 	p.Alarms = tSlice
 	for i := 0; i < size; i++ {
-		var _elem82 string
+		var _elem92 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem82 = v
+			_elem92 = v
 		}
-		p.Alarms = append(p.Alarms, _elem82)
+		p.Alarms = append(p.Alarms, _elem92)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -23942,11 +26016,11 @@ func (p *ReplicaStatus) ReadField7(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]*RingSlot, 0, size)
 	p.AppliedTuple = tSlice
 	for i := 0; i < size; i++ {
-		_elem83 := &RingSlot{}
-		if err := _elem83.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem83), err)
+		_elem93 := &RingSlot{}
+		if err := _elem93.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem93), err)
 		}
-		p.AppliedTuple = append(p.AppliedTuple, _elem83)
+		p.AppliedTuple = append(p.AppliedTuple, _elem93)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -23979,11 +26053,11 @@ func (p *ReplicaStatus) ReadField10(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*RingSlot, 0, size)
 	p.CheckpointTuple = tSlice
 	for i := 0; i < size; i++ {
-		_elem84 := &RingSlot{}
-		if err := _elem84.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem84), err)
+		_elem94 := &RingSlot{}
+		if err := _elem94.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem94), err)
 		}
-		p.CheckpointTuple = append(p.CheckpointTuple, _elem84)
+		p.CheckpointTuple = append(p.CheckpointTuple, _elem94)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -24017,11 +26091,11 @@ func (p *ReplicaStatus) ReadField13(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*RingSlot, 0, size)
 	p.TrimPoints = tSlice
 	for i := 0; i < size; i++ {
-		_elem85 := &RingSlot{}
-		if err := _elem85.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem85), err)
+		_elem95 := &RingSlot{}
+		if err := _elem95.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem95), err)
 		}
-		p.TrimPoints = append(p.TrimPoints, _elem85)
+		p.TrimPoints = append(p.TrimPoints, _elem95)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -24037,11 +26111,11 @@ func (p *ReplicaStatus) ReadField14(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*PeerStatus, 0, size)
 	p.Peers = tSlice
 	for i := 0; i < size; i++ {
-		_elem86 := &PeerStatus{}
-		if err := _elem86.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem86), err)
+		_elem96 := &PeerStatus{}
+		if err := _elem96.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem96), err)
 		}
-		p.Peers = append(p.Peers, _elem86)
+		p.Peers = append(p.Peers, _elem96)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -24350,8 +26424,8 @@ func (p *ReplicaStatus) Equals(other *ReplicaStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Alarms {
-		_src87 := other.Alarms[i]
-		if _tgt != _src87 {
+		_src97 := other.Alarms[i]
+		if _tgt != _src97 {
 			return false
 		}
 	}
@@ -24362,8 +26436,8 @@ func (p *ReplicaStatus) Equals(other *ReplicaStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.AppliedTuple {
-		_src88 := other.AppliedTuple[i]
-		if !_tgt.Equals(_src88) {
+		_src98 := other.AppliedTuple[i]
+		if !_tgt.Equals(_src98) {
 			return false
 		}
 	}
@@ -24377,8 +26451,8 @@ func (p *ReplicaStatus) Equals(other *ReplicaStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.CheckpointTuple {
-		_src89 := other.CheckpointTuple[i]
-		if !_tgt.Equals(_src89) {
+		_src99 := other.CheckpointTuple[i]
+		if !_tgt.Equals(_src99) {
 			return false
 		}
 	}
@@ -24392,8 +26466,8 @@ func (p *ReplicaStatus) Equals(other *ReplicaStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.TrimPoints {
-		_src90 := other.TrimPoints[i]
-		if !_tgt.Equals(_src90) {
+		_src100 := other.TrimPoints[i]
+		if !_tgt.Equals(_src100) {
 			return false
 		}
 	}
@@ -24401,8 +26475,8 @@ func (p *ReplicaStatus) Equals(other *ReplicaStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Peers {
-		_src91 := other.Peers[i]
-		if !_tgt.Equals(_src91) {
+		_src101 := other.Peers[i]
+		if !_tgt.Equals(_src101) {
 			return false
 		}
 	}
@@ -24767,11 +26841,11 @@ func (p *StatusResponse) ReadField5(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*NodeStatus, 0, size)
 	p.Nodes = tSlice
 	for i := 0; i < size; i++ {
-		_elem92 := &NodeStatus{}
-		if err := _elem92.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem92), err)
+		_elem102 := &NodeStatus{}
+		if err := _elem102.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem102), err)
 		}
-		p.Nodes = append(p.Nodes, _elem92)
+		p.Nodes = append(p.Nodes, _elem102)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -24787,11 +26861,11 @@ func (p *StatusResponse) ReadField6(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*RingStatus, 0, size)
 	p.Rings = tSlice
 	for i := 0; i < size; i++ {
-		_elem93 := &RingStatus{}
-		if err := _elem93.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem93), err)
+		_elem103 := &RingStatus{}
+		if err := _elem103.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem103), err)
 		}
-		p.Rings = append(p.Rings, _elem93)
+		p.Rings = append(p.Rings, _elem103)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -24807,13 +26881,13 @@ func (p *StatusResponse) ReadField7(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]string, 0, size)
 	p.Problems = tSlice
 	for i := 0; i < size; i++ {
-		var _elem94 string
+		var _elem104 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem94 = v
+			_elem104 = v
 		}
-		p.Problems = append(p.Problems, _elem94)
+		p.Problems = append(p.Problems, _elem104)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -24829,11 +26903,11 @@ func (p *StatusResponse) ReadField8(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*ReplicaStatus, 0, size)
 	p.Replicas = tSlice
 	for i := 0; i < size; i++ {
-		_elem95 := &ReplicaStatus{}
-		if err := _elem95.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem95), err)
+		_elem105 := &ReplicaStatus{}
+		if err := _elem105.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem105), err)
 		}
-		p.Replicas = append(p.Replicas, _elem95)
+		p.Replicas = append(p.Replicas, _elem105)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -25063,8 +27137,8 @@ func (p *StatusResponse) Equals(other *StatusResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Nodes {
-		_src96 := other.Nodes[i]
-		if !_tgt.Equals(_src96) {
+		_src106 := other.Nodes[i]
+		if !_tgt.Equals(_src106) {
 			return false
 		}
 	}
@@ -25072,8 +27146,8 @@ func (p *StatusResponse) Equals(other *StatusResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Rings {
-		_src97 := other.Rings[i]
-		if !_tgt.Equals(_src97) {
+		_src107 := other.Rings[i]
+		if !_tgt.Equals(_src107) {
 			return false
 		}
 	}
@@ -25081,8 +27155,8 @@ func (p *StatusResponse) Equals(other *StatusResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Problems {
-		_src98 := other.Problems[i]
-		if _tgt != _src98 {
+		_src108 := other.Problems[i]
+		if _tgt != _src108 {
 			return false
 		}
 	}
@@ -25090,8 +27164,8 @@ func (p *StatusResponse) Equals(other *StatusResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Replicas {
-		_src99 := other.Replicas[i]
-		if !_tgt.Equals(_src99) {
+		_src109 := other.Replicas[i]
+		if !_tgt.Equals(_src109) {
 			return false
 		}
 	}
@@ -26083,30 +28157,30 @@ func (p *MulticastClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Request
 func (p *MulticastClient) Multicast(ctx context.Context, request *MulticastRequest) (_r *MulticastResponse, _err error) {
-	var _args100 MulticastMulticastArgs
-	_args100.Request = request
-	var _result102 MulticastMulticastResult
-	var _meta101 thrift.ResponseMeta
-	_meta101, _err = p.Client_().Call(ctx, "multicast", &_args100, &_result102)
-	p.SetLastResponseMeta_(_meta101)
+	var _args110 MulticastMulticastArgs
+	_args110.Request = request
+	var _result112 MulticastMulticastResult
+	var _meta111 thrift.ResponseMeta
+	_meta111, _err = p.Client_().Call(ctx, "multicast", &_args110, &_result112)
+	p.SetLastResponseMeta_(_meta111)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result102.Invalid != nil:
-		return _r, _result102.Invalid
-	case _result102.WrongNode != nil:
-		return _r, _result102.WrongNode
-	case _result102.Unavailable != nil:
-		return _r, _result102.Unavailable
-	case _result102.Overloaded != nil:
-		return _r, _result102.Overloaded
-	case _result102.OutOfOrder != nil:
-		return _r, _result102.OutOfOrder
+	case _result112.Invalid != nil:
+		return _r, _result112.Invalid
+	case _result112.WrongNode != nil:
+		return _r, _result112.WrongNode
+	case _result112.Unavailable != nil:
+		return _r, _result112.Unavailable
+	case _result112.Overloaded != nil:
+		return _r, _result112.Overloaded
+	case _result112.OutOfOrder != nil:
+		return _r, _result112.OutOfOrder
 	}
 
-	if _ret103 := _result102.GetSuccess(); _ret103 != nil {
-		return _ret103, nil
+	if _ret113 := _result112.GetSuccess(); _ret113 != nil {
+		return _ret113, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "multicast failed: unknown result")
 }
@@ -26116,30 +28190,30 @@ func (p *MulticastClient) Multicast(ctx context.Context, request *MulticastReque
 // Parameters:
 //   - Request
 func (p *MulticastClient) Deliver(ctx context.Context, request *DeliverRequest) (_r *DeliverResponse, _err error) {
-	var _args104 MulticastDeliverArgs
-	_args104.Request = request
-	var _result106 MulticastDeliverResult
-	var _meta105 thrift.ResponseMeta
-	_meta105, _err = p.Client_().Call(ctx, "deliver", &_args104, &_result106)
-	p.SetLastResponseMeta_(_meta105)
+	var _args114 MulticastDeliverArgs
+	_args114.Request = request
+	var _result116 MulticastDeliverResult
+	var _meta115 thrift.ResponseMeta
+	_meta115, _err = p.Client_().Call(ctx, "deliver", &_args114, &_result116)
+	p.SetLastResponseMeta_(_meta115)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result106.Invalid != nil:
-		return _r, _result106.Invalid
-	case _result106.WrongNode != nil:
-		return _r, _result106.WrongNode
-	case _result106.Unavailable != nil:
-		return _r, _result106.Unavailable
-	case _result106.Overloaded != nil:
-		return _r, _result106.Overloaded
-	case _result106.Trimmed != nil:
-		return _r, _result106.Trimmed
+	case _result116.Invalid != nil:
+		return _r, _result116.Invalid
+	case _result116.WrongNode != nil:
+		return _r, _result116.WrongNode
+	case _result116.Unavailable != nil:
+		return _r, _result116.Unavailable
+	case _result116.Overloaded != nil:
+		return _r, _result116.Overloaded
+	case _result116.Trimmed != nil:
+		return _r, _result116.Trimmed
 	}
 
-	if _ret107 := _result106.GetSuccess(); _ret107 != nil {
-		return _ret107, nil
+	if _ret117 := _result116.GetSuccess(); _ret117 != nil {
+		return _ret117, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "deliver failed: unknown result")
 }
@@ -26149,28 +28223,28 @@ func (p *MulticastClient) Deliver(ctx context.Context, request *DeliverRequest) 
 // Parameters:
 //   - Request
 func (p *MulticastClient) EndCursor(ctx context.Context, request *EndCursorRequest) (_r *EndCursorResponse, _err error) {
-	var _args108 MulticastEndCursorArgs
-	_args108.Request = request
-	var _result110 MulticastEndCursorResult
-	var _meta109 thrift.ResponseMeta
-	_meta109, _err = p.Client_().Call(ctx, "endCursor", &_args108, &_result110)
-	p.SetLastResponseMeta_(_meta109)
+	var _args118 MulticastEndCursorArgs
+	_args118.Request = request
+	var _result120 MulticastEndCursorResult
+	var _meta119 thrift.ResponseMeta
+	_meta119, _err = p.Client_().Call(ctx, "endCursor", &_args118, &_result120)
+	p.SetLastResponseMeta_(_meta119)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result110.Invalid != nil:
-		return _r, _result110.Invalid
-	case _result110.WrongNode != nil:
-		return _r, _result110.WrongNode
-	case _result110.Unavailable != nil:
-		return _r, _result110.Unavailable
-	case _result110.Overloaded != nil:
-		return _r, _result110.Overloaded
+	case _result120.Invalid != nil:
+		return _r, _result120.Invalid
+	case _result120.WrongNode != nil:
+		return _r, _result120.WrongNode
+	case _result120.Unavailable != nil:
+		return _r, _result120.Unavailable
+	case _result120.Overloaded != nil:
+		return _r, _result120.Overloaded
 	}
 
-	if _ret111 := _result110.GetSuccess(); _ret111 != nil {
-		return _ret111, nil
+	if _ret121 := _result120.GetSuccess(); _ret121 != nil {
+		return _ret121, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "endCursor failed: unknown result")
 }
@@ -26181,30 +28255,30 @@ func (p *MulticastClient) EndCursor(ctx context.Context, request *EndCursorReque
 // Parameters:
 //   - Request
 func (p *MulticastClient) Acknowledge(ctx context.Context, request *AcknowledgeRequest) (_r *AcknowledgeResponse, _err error) {
-	var _args112 MulticastAcknowledgeArgs
-	_args112.Request = request
-	var _result114 MulticastAcknowledgeResult
-	var _meta113 thrift.ResponseMeta
-	_meta113, _err = p.Client_().Call(ctx, "acknowledge", &_args112, &_result114)
-	p.SetLastResponseMeta_(_meta113)
+	var _args122 MulticastAcknowledgeArgs
+	_args122.Request = request
+	var _result124 MulticastAcknowledgeResult
+	var _meta123 thrift.ResponseMeta
+	_meta123, _err = p.Client_().Call(ctx, "acknowledge", &_args122, &_result124)
+	p.SetLastResponseMeta_(_meta123)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result114.Invalid != nil:
-		return _r, _result114.Invalid
-	case _result114.WrongNode != nil:
-		return _r, _result114.WrongNode
-	case _result114.Unavailable != nil:
-		return _r, _result114.Unavailable
-	case _result114.Overloaded != nil:
-		return _r, _result114.Overloaded
-	case _result114.Trimmed != nil:
-		return _r, _result114.Trimmed
+	case _result124.Invalid != nil:
+		return _r, _result124.Invalid
+	case _result124.WrongNode != nil:
+		return _r, _result124.WrongNode
+	case _result124.Unavailable != nil:
+		return _r, _result124.Unavailable
+	case _result124.Overloaded != nil:
+		return _r, _result124.Overloaded
+	case _result124.Trimmed != nil:
+		return _r, _result124.Trimmed
 	}
 
-	if _ret115 := _result114.GetSuccess(); _ret115 != nil {
-		return _ret115, nil
+	if _ret125 := _result124.GetSuccess(); _ret125 != nil {
+		return _ret125, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "acknowledge failed: unknown result")
 }
@@ -26216,28 +28290,28 @@ func (p *MulticastClient) Acknowledge(ctx context.Context, request *AcknowledgeR
 // Parameters:
 //   - Request
 func (p *MulticastClient) ChangeSubscription(ctx context.Context, request *ChangeSubscriptionRequest) (_r *ChangeSubscriptionResponse, _err error) {
-	var _args116 MulticastChangeSubscriptionArgs
-	_args116.Request = request
-	var _result118 MulticastChangeSubscriptionResult
-	var _meta117 thrift.ResponseMeta
-	_meta117, _err = p.Client_().Call(ctx, "changeSubscription", &_args116, &_result118)
-	p.SetLastResponseMeta_(_meta117)
+	var _args126 MulticastChangeSubscriptionArgs
+	_args126.Request = request
+	var _result128 MulticastChangeSubscriptionResult
+	var _meta127 thrift.ResponseMeta
+	_meta127, _err = p.Client_().Call(ctx, "changeSubscription", &_args126, &_result128)
+	p.SetLastResponseMeta_(_meta127)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result118.Invalid != nil:
-		return _r, _result118.Invalid
-	case _result118.WrongNode != nil:
-		return _r, _result118.WrongNode
-	case _result118.Unavailable != nil:
-		return _r, _result118.Unavailable
-	case _result118.Overloaded != nil:
-		return _r, _result118.Overloaded
+	case _result128.Invalid != nil:
+		return _r, _result128.Invalid
+	case _result128.WrongNode != nil:
+		return _r, _result128.WrongNode
+	case _result128.Unavailable != nil:
+		return _r, _result128.Unavailable
+	case _result128.Overloaded != nil:
+		return _r, _result128.Overloaded
 	}
 
-	if _ret119 := _result118.GetSuccess(); _ret119 != nil {
-		return _ret119, nil
+	if _ret129 := _result128.GetSuccess(); _ret129 != nil {
+		return _ret129, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "changeSubscription failed: unknown result")
 }
@@ -26247,28 +28321,28 @@ func (p *MulticastClient) ChangeSubscription(ctx context.Context, request *Chang
 // Parameters:
 //   - Request
 func (p *MulticastClient) Subscription(ctx context.Context, request *SubscriptionRequest) (_r *SubscriptionResponse, _err error) {
-	var _args120 MulticastSubscriptionArgs
-	_args120.Request = request
-	var _result122 MulticastSubscriptionResult
-	var _meta121 thrift.ResponseMeta
-	_meta121, _err = p.Client_().Call(ctx, "subscription", &_args120, &_result122)
-	p.SetLastResponseMeta_(_meta121)
+	var _args130 MulticastSubscriptionArgs
+	_args130.Request = request
+	var _result132 MulticastSubscriptionResult
+	var _meta131 thrift.ResponseMeta
+	_meta131, _err = p.Client_().Call(ctx, "subscription", &_args130, &_result132)
+	p.SetLastResponseMeta_(_meta131)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result122.Invalid != nil:
-		return _r, _result122.Invalid
-	case _result122.WrongNode != nil:
-		return _r, _result122.WrongNode
-	case _result122.Unavailable != nil:
-		return _r, _result122.Unavailable
-	case _result122.Overloaded != nil:
-		return _r, _result122.Overloaded
+	case _result132.Invalid != nil:
+		return _r, _result132.Invalid
+	case _result132.WrongNode != nil:
+		return _r, _result132.WrongNode
+	case _result132.Unavailable != nil:
+		return _r, _result132.Unavailable
+	case _result132.Overloaded != nil:
+		return _r, _result132.Overloaded
 	}
 
-	if _ret123 := _result122.GetSuccess(); _ret123 != nil {
-		return _ret123, nil
+	if _ret133 := _result132.GetSuccess(); _ret133 != nil {
+		return _ret133, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "subscription failed: unknown result")
 }
@@ -26278,28 +28352,28 @@ func (p *MulticastClient) Subscription(ctx context.Context, request *Subscriptio
 // Parameters:
 //   - Request
 func (p *MulticastClient) Unsubscribe(ctx context.Context, request *UnsubscribeRequest) (_r *UnsubscribeResponse, _err error) {
-	var _args124 MulticastUnsubscribeArgs
-	_args124.Request = request
-	var _result126 MulticastUnsubscribeResult
-	var _meta125 thrift.ResponseMeta
-	_meta125, _err = p.Client_().Call(ctx, "unsubscribe", &_args124, &_result126)
-	p.SetLastResponseMeta_(_meta125)
+	var _args134 MulticastUnsubscribeArgs
+	_args134.Request = request
+	var _result136 MulticastUnsubscribeResult
+	var _meta135 thrift.ResponseMeta
+	_meta135, _err = p.Client_().Call(ctx, "unsubscribe", &_args134, &_result136)
+	p.SetLastResponseMeta_(_meta135)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result126.Invalid != nil:
-		return _r, _result126.Invalid
-	case _result126.WrongNode != nil:
-		return _r, _result126.WrongNode
-	case _result126.Unavailable != nil:
-		return _r, _result126.Unavailable
-	case _result126.Overloaded != nil:
-		return _r, _result126.Overloaded
+	case _result136.Invalid != nil:
+		return _r, _result136.Invalid
+	case _result136.WrongNode != nil:
+		return _r, _result136.WrongNode
+	case _result136.Unavailable != nil:
+		return _r, _result136.Unavailable
+	case _result136.Overloaded != nil:
+		return _r, _result136.Overloaded
 	}
 
-	if _ret127 := _result126.GetSuccess(); _ret127 != nil {
-		return _ret127, nil
+	if _ret137 := _result136.GetSuccess(); _ret137 != nil {
+		return _ret137, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "unsubscribe failed: unknown result")
 }
@@ -26324,15 +28398,15 @@ func (p *MulticastProcessor) ProcessorMap() map[string]thrift.TProcessorFunction
 
 func NewMulticastProcessor(handler Multicast) *MulticastProcessor {
 
-	self128 := &MulticastProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self128.processorMap["multicast"] = &multicastProcessorMulticast{handler: handler}
-	self128.processorMap["deliver"] = &multicastProcessorDeliver{handler: handler}
-	self128.processorMap["endCursor"] = &multicastProcessorEndCursor{handler: handler}
-	self128.processorMap["acknowledge"] = &multicastProcessorAcknowledge{handler: handler}
-	self128.processorMap["changeSubscription"] = &multicastProcessorChangeSubscription{handler: handler}
-	self128.processorMap["subscription"] = &multicastProcessorSubscription{handler: handler}
-	self128.processorMap["unsubscribe"] = &multicastProcessorUnsubscribe{handler: handler}
-	return self128
+	self138 := &MulticastProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self138.processorMap["multicast"] = &multicastProcessorMulticast{handler: handler}
+	self138.processorMap["deliver"] = &multicastProcessorDeliver{handler: handler}
+	self138.processorMap["endCursor"] = &multicastProcessorEndCursor{handler: handler}
+	self138.processorMap["acknowledge"] = &multicastProcessorAcknowledge{handler: handler}
+	self138.processorMap["changeSubscription"] = &multicastProcessorChangeSubscription{handler: handler}
+	self138.processorMap["subscription"] = &multicastProcessorSubscription{handler: handler}
+	self138.processorMap["unsubscribe"] = &multicastProcessorUnsubscribe{handler: handler}
+	return self138
 }
 
 func (p *MulticastProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -26345,12 +28419,12 @@ func (p *MulticastProcessor) Process(ctx context.Context, iprot, oprot thrift.TP
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x129 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x139 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x129.Write(ctx, oprot)
+	x139.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x129
+	return false, x139
 
 }
 
@@ -26359,7 +28433,7 @@ type multicastProcessorMulticast struct {
 }
 
 func (p *multicastProcessorMulticast) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err130 error
+	var _write_err140 error
 	args := MulticastMulticastArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -26417,21 +28491,21 @@ func (p *multicastProcessorMulticast) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc131 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing multicast: "+err2.Error())
+			_exc141 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing multicast: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "multicast", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err130 = thrift.WrapTException(err2)
+				_write_err140 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc131.Write(ctx, oprot); _write_err130 == nil && err2 != nil {
-				_write_err130 = thrift.WrapTException(err2)
+			if err2 := _exc141.Write(ctx, oprot); _write_err140 == nil && err2 != nil {
+				_write_err140 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err130 == nil && err2 != nil {
-				_write_err130 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err140 == nil && err2 != nil {
+				_write_err140 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err130 == nil && err2 != nil {
-				_write_err130 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err140 == nil && err2 != nil {
+				_write_err140 = thrift.WrapTException(err2)
 			}
-			if _write_err130 != nil {
-				return false, thrift.WrapTException(_write_err130)
+			if _write_err140 != nil {
+				return false, thrift.WrapTException(_write_err140)
 			}
 			return true, err
 		}
@@ -26440,19 +28514,19 @@ func (p *multicastProcessorMulticast) Process(ctx context.Context, seqId int32, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "multicast", thrift.REPLY, seqId); err2 != nil {
-		_write_err130 = thrift.WrapTException(err2)
+		_write_err140 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err130 == nil && err2 != nil {
-		_write_err130 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err140 == nil && err2 != nil {
+		_write_err140 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err130 == nil && err2 != nil {
-		_write_err130 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err140 == nil && err2 != nil {
+		_write_err140 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err130 == nil && err2 != nil {
-		_write_err130 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err140 == nil && err2 != nil {
+		_write_err140 = thrift.WrapTException(err2)
 	}
-	if _write_err130 != nil {
-		return false, thrift.WrapTException(_write_err130)
+	if _write_err140 != nil {
+		return false, thrift.WrapTException(_write_err140)
 	}
 	return true, err
 }
@@ -26462,7 +28536,7 @@ type multicastProcessorDeliver struct {
 }
 
 func (p *multicastProcessorDeliver) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err132 error
+	var _write_err142 error
 	args := MulticastDeliverArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -26520,21 +28594,21 @@ func (p *multicastProcessorDeliver) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc133 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing deliver: "+err2.Error())
+			_exc143 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing deliver: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "deliver", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err132 = thrift.WrapTException(err2)
+				_write_err142 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc133.Write(ctx, oprot); _write_err132 == nil && err2 != nil {
-				_write_err132 = thrift.WrapTException(err2)
+			if err2 := _exc143.Write(ctx, oprot); _write_err142 == nil && err2 != nil {
+				_write_err142 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err132 == nil && err2 != nil {
-				_write_err132 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err142 == nil && err2 != nil {
+				_write_err142 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err132 == nil && err2 != nil {
-				_write_err132 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err142 == nil && err2 != nil {
+				_write_err142 = thrift.WrapTException(err2)
 			}
-			if _write_err132 != nil {
-				return false, thrift.WrapTException(_write_err132)
+			if _write_err142 != nil {
+				return false, thrift.WrapTException(_write_err142)
 			}
 			return true, err
 		}
@@ -26543,19 +28617,19 @@ func (p *multicastProcessorDeliver) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "deliver", thrift.REPLY, seqId); err2 != nil {
-		_write_err132 = thrift.WrapTException(err2)
+		_write_err142 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err132 == nil && err2 != nil {
-		_write_err132 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err142 == nil && err2 != nil {
+		_write_err142 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err132 == nil && err2 != nil {
-		_write_err132 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err142 == nil && err2 != nil {
+		_write_err142 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err132 == nil && err2 != nil {
-		_write_err132 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err142 == nil && err2 != nil {
+		_write_err142 = thrift.WrapTException(err2)
 	}
-	if _write_err132 != nil {
-		return false, thrift.WrapTException(_write_err132)
+	if _write_err142 != nil {
+		return false, thrift.WrapTException(_write_err142)
 	}
 	return true, err
 }
@@ -26565,7 +28639,7 @@ type multicastProcessorEndCursor struct {
 }
 
 func (p *multicastProcessorEndCursor) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err134 error
+	var _write_err144 error
 	args := MulticastEndCursorArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -26621,21 +28695,21 @@ func (p *multicastProcessorEndCursor) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc135 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing endCursor: "+err2.Error())
+			_exc145 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing endCursor: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "endCursor", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err134 = thrift.WrapTException(err2)
+				_write_err144 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc135.Write(ctx, oprot); _write_err134 == nil && err2 != nil {
-				_write_err134 = thrift.WrapTException(err2)
+			if err2 := _exc145.Write(ctx, oprot); _write_err144 == nil && err2 != nil {
+				_write_err144 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err134 == nil && err2 != nil {
-				_write_err134 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err144 == nil && err2 != nil {
+				_write_err144 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err134 == nil && err2 != nil {
-				_write_err134 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err144 == nil && err2 != nil {
+				_write_err144 = thrift.WrapTException(err2)
 			}
-			if _write_err134 != nil {
-				return false, thrift.WrapTException(_write_err134)
+			if _write_err144 != nil {
+				return false, thrift.WrapTException(_write_err144)
 			}
 			return true, err
 		}
@@ -26644,19 +28718,19 @@ func (p *multicastProcessorEndCursor) Process(ctx context.Context, seqId int32, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "endCursor", thrift.REPLY, seqId); err2 != nil {
-		_write_err134 = thrift.WrapTException(err2)
+		_write_err144 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err134 == nil && err2 != nil {
-		_write_err134 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err144 == nil && err2 != nil {
+		_write_err144 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err134 == nil && err2 != nil {
-		_write_err134 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err144 == nil && err2 != nil {
+		_write_err144 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err134 == nil && err2 != nil {
-		_write_err134 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err144 == nil && err2 != nil {
+		_write_err144 = thrift.WrapTException(err2)
 	}
-	if _write_err134 != nil {
-		return false, thrift.WrapTException(_write_err134)
+	if _write_err144 != nil {
+		return false, thrift.WrapTException(_write_err144)
 	}
 	return true, err
 }
@@ -26666,7 +28740,7 @@ type multicastProcessorAcknowledge struct {
 }
 
 func (p *multicastProcessorAcknowledge) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err136 error
+	var _write_err146 error
 	args := MulticastAcknowledgeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -26724,21 +28798,21 @@ func (p *multicastProcessorAcknowledge) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc137 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing acknowledge: "+err2.Error())
+			_exc147 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing acknowledge: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "acknowledge", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err136 = thrift.WrapTException(err2)
+				_write_err146 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc137.Write(ctx, oprot); _write_err136 == nil && err2 != nil {
-				_write_err136 = thrift.WrapTException(err2)
+			if err2 := _exc147.Write(ctx, oprot); _write_err146 == nil && err2 != nil {
+				_write_err146 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err136 == nil && err2 != nil {
-				_write_err136 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err146 == nil && err2 != nil {
+				_write_err146 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err136 == nil && err2 != nil {
-				_write_err136 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err146 == nil && err2 != nil {
+				_write_err146 = thrift.WrapTException(err2)
 			}
-			if _write_err136 != nil {
-				return false, thrift.WrapTException(_write_err136)
+			if _write_err146 != nil {
+				return false, thrift.WrapTException(_write_err146)
 			}
 			return true, err
 		}
@@ -26747,19 +28821,19 @@ func (p *multicastProcessorAcknowledge) Process(ctx context.Context, seqId int32
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "acknowledge", thrift.REPLY, seqId); err2 != nil {
-		_write_err136 = thrift.WrapTException(err2)
+		_write_err146 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err136 == nil && err2 != nil {
-		_write_err136 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err146 == nil && err2 != nil {
+		_write_err146 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err136 == nil && err2 != nil {
-		_write_err136 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err146 == nil && err2 != nil {
+		_write_err146 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err136 == nil && err2 != nil {
-		_write_err136 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err146 == nil && err2 != nil {
+		_write_err146 = thrift.WrapTException(err2)
 	}
-	if _write_err136 != nil {
-		return false, thrift.WrapTException(_write_err136)
+	if _write_err146 != nil {
+		return false, thrift.WrapTException(_write_err146)
 	}
 	return true, err
 }
@@ -26769,7 +28843,7 @@ type multicastProcessorChangeSubscription struct {
 }
 
 func (p *multicastProcessorChangeSubscription) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err138 error
+	var _write_err148 error
 	args := MulticastChangeSubscriptionArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -26825,21 +28899,21 @@ func (p *multicastProcessorChangeSubscription) Process(ctx context.Context, seqI
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc139 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing changeSubscription: "+err2.Error())
+			_exc149 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing changeSubscription: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "changeSubscription", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err138 = thrift.WrapTException(err2)
+				_write_err148 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc139.Write(ctx, oprot); _write_err138 == nil && err2 != nil {
-				_write_err138 = thrift.WrapTException(err2)
+			if err2 := _exc149.Write(ctx, oprot); _write_err148 == nil && err2 != nil {
+				_write_err148 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err138 == nil && err2 != nil {
-				_write_err138 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err148 == nil && err2 != nil {
+				_write_err148 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err138 == nil && err2 != nil {
-				_write_err138 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err148 == nil && err2 != nil {
+				_write_err148 = thrift.WrapTException(err2)
 			}
-			if _write_err138 != nil {
-				return false, thrift.WrapTException(_write_err138)
+			if _write_err148 != nil {
+				return false, thrift.WrapTException(_write_err148)
 			}
 			return true, err
 		}
@@ -26848,19 +28922,19 @@ func (p *multicastProcessorChangeSubscription) Process(ctx context.Context, seqI
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "changeSubscription", thrift.REPLY, seqId); err2 != nil {
-		_write_err138 = thrift.WrapTException(err2)
+		_write_err148 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err138 == nil && err2 != nil {
-		_write_err138 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err148 == nil && err2 != nil {
+		_write_err148 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err138 == nil && err2 != nil {
-		_write_err138 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err148 == nil && err2 != nil {
+		_write_err148 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err138 == nil && err2 != nil {
-		_write_err138 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err148 == nil && err2 != nil {
+		_write_err148 = thrift.WrapTException(err2)
 	}
-	if _write_err138 != nil {
-		return false, thrift.WrapTException(_write_err138)
+	if _write_err148 != nil {
+		return false, thrift.WrapTException(_write_err148)
 	}
 	return true, err
 }
@@ -26870,7 +28944,7 @@ type multicastProcessorSubscription struct {
 }
 
 func (p *multicastProcessorSubscription) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err140 error
+	var _write_err150 error
 	args := MulticastSubscriptionArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -26926,21 +29000,21 @@ func (p *multicastProcessorSubscription) Process(ctx context.Context, seqId int3
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc141 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing subscription: "+err2.Error())
+			_exc151 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing subscription: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "subscription", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err140 = thrift.WrapTException(err2)
+				_write_err150 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc141.Write(ctx, oprot); _write_err140 == nil && err2 != nil {
-				_write_err140 = thrift.WrapTException(err2)
+			if err2 := _exc151.Write(ctx, oprot); _write_err150 == nil && err2 != nil {
+				_write_err150 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err140 == nil && err2 != nil {
-				_write_err140 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err150 == nil && err2 != nil {
+				_write_err150 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err140 == nil && err2 != nil {
-				_write_err140 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err150 == nil && err2 != nil {
+				_write_err150 = thrift.WrapTException(err2)
 			}
-			if _write_err140 != nil {
-				return false, thrift.WrapTException(_write_err140)
+			if _write_err150 != nil {
+				return false, thrift.WrapTException(_write_err150)
 			}
 			return true, err
 		}
@@ -26949,19 +29023,19 @@ func (p *multicastProcessorSubscription) Process(ctx context.Context, seqId int3
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "subscription", thrift.REPLY, seqId); err2 != nil {
-		_write_err140 = thrift.WrapTException(err2)
+		_write_err150 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err140 == nil && err2 != nil {
-		_write_err140 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err150 == nil && err2 != nil {
+		_write_err150 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err140 == nil && err2 != nil {
-		_write_err140 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err150 == nil && err2 != nil {
+		_write_err150 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err140 == nil && err2 != nil {
-		_write_err140 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err150 == nil && err2 != nil {
+		_write_err150 = thrift.WrapTException(err2)
 	}
-	if _write_err140 != nil {
-		return false, thrift.WrapTException(_write_err140)
+	if _write_err150 != nil {
+		return false, thrift.WrapTException(_write_err150)
 	}
 	return true, err
 }
@@ -26971,7 +29045,7 @@ type multicastProcessorUnsubscribe struct {
 }
 
 func (p *multicastProcessorUnsubscribe) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err142 error
+	var _write_err152 error
 	args := MulticastUnsubscribeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -27027,21 +29101,21 @@ func (p *multicastProcessorUnsubscribe) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc143 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing unsubscribe: "+err2.Error())
+			_exc153 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing unsubscribe: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "unsubscribe", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err142 = thrift.WrapTException(err2)
+				_write_err152 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc143.Write(ctx, oprot); _write_err142 == nil && err2 != nil {
-				_write_err142 = thrift.WrapTException(err2)
+			if err2 := _exc153.Write(ctx, oprot); _write_err152 == nil && err2 != nil {
+				_write_err152 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err142 == nil && err2 != nil {
-				_write_err142 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err152 == nil && err2 != nil {
+				_write_err152 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err142 == nil && err2 != nil {
-				_write_err142 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err152 == nil && err2 != nil {
+				_write_err152 = thrift.WrapTException(err2)
 			}
-			if _write_err142 != nil {
-				return false, thrift.WrapTException(_write_err142)
+			if _write_err152 != nil {
+				return false, thrift.WrapTException(_write_err152)
 			}
 			return true, err
 		}
@@ -27050,19 +29124,19 @@ func (p *multicastProcessorUnsubscribe) Process(ctx context.Context, seqId int32
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "unsubscribe", thrift.REPLY, seqId); err2 != nil {
-		_write_err142 = thrift.WrapTException(err2)
+		_write_err152 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err142 == nil && err2 != nil {
-		_write_err142 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err152 == nil && err2 != nil {
+		_write_err152 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err142 == nil && err2 != nil {
-		_write_err142 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err152 == nil && err2 != nil {
+		_write_err152 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err142 == nil && err2 != nil {
-		_write_err142 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err152 == nil && err2 != nil {
+		_write_err152 = thrift.WrapTException(err2)
 	}
-	if _write_err142 != nil {
-		return false, thrift.WrapTException(_write_err142)
+	if _write_err152 != nil {
+		return false, thrift.WrapTException(_write_err152)
 	}
 	return true, err
 }
@@ -30246,6 +32320,18 @@ type Store interface { //MRP-Store. Every call is linearizable, and any node tak
 	// Parameters:
 	//  - Request
 	Txn(ctx context.Context, request *TxnRequest) (_r *TxnResponse, _err error)
+	// A long poll for the changes to some keys. Call it again with each response's cursor, to get
+	// every change once. It is refused with COMPACTED if history no longer has them.
+	//
+	// Parameters:
+	//  - Request
+	Watch(ctx context.Context, request *WatchRequest) (_r *WatchResponse, _err error)
+	// One long poll for many watches, which the connection keeps from call to call. They all end
+	// with the connection, or if a call fails. Start them again from their last cursors.
+	//
+	// Parameters:
+	//  - Request
+	WatchMany(ctx context.Context, request *WatchManyRequest) (_r *WatchManyResponse, _err error)
 }
 
 // MRP-Store. Every call is linearizable, and any node takes any call. Reads and
@@ -30289,28 +32375,28 @@ func (p *StoreClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Request
 func (p *StoreClient) OpenSession(ctx context.Context, request *OpenSessionRequest) (_r *OpenSessionResponse, _err error) {
-	var _args144 StoreOpenSessionArgs
-	_args144.Request = request
-	var _result146 StoreOpenSessionResult
-	var _meta145 thrift.ResponseMeta
-	_meta145, _err = p.Client_().Call(ctx, "openSession", &_args144, &_result146)
-	p.SetLastResponseMeta_(_meta145)
+	var _args154 StoreOpenSessionArgs
+	_args154.Request = request
+	var _result156 StoreOpenSessionResult
+	var _meta155 thrift.ResponseMeta
+	_meta155, _err = p.Client_().Call(ctx, "openSession", &_args154, &_result156)
+	p.SetLastResponseMeta_(_meta155)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result146.Invalid != nil:
-		return _r, _result146.Invalid
-	case _result146.WrongNode != nil:
-		return _r, _result146.WrongNode
-	case _result146.Unavailable != nil:
-		return _r, _result146.Unavailable
-	case _result146.Overloaded != nil:
-		return _r, _result146.Overloaded
+	case _result156.Invalid != nil:
+		return _r, _result156.Invalid
+	case _result156.WrongNode != nil:
+		return _r, _result156.WrongNode
+	case _result156.Unavailable != nil:
+		return _r, _result156.Unavailable
+	case _result156.Overloaded != nil:
+		return _r, _result156.Overloaded
 	}
 
-	if _ret147 := _result146.GetSuccess(); _ret147 != nil {
-		return _ret147, nil
+	if _ret157 := _result156.GetSuccess(); _ret157 != nil {
+		return _ret157, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "openSession failed: unknown result")
 }
@@ -30318,30 +32404,30 @@ func (p *StoreClient) OpenSession(ctx context.Context, request *OpenSessionReque
 // Parameters:
 //   - Request
 func (p *StoreClient) Read(ctx context.Context, request *StoreReadRequest) (_r *StoreEntry, _err error) {
-	var _args148 StoreReadArgs
-	_args148.Request = request
-	var _result150 StoreReadResult
-	var _meta149 thrift.ResponseMeta
-	_meta149, _err = p.Client_().Call(ctx, "read", &_args148, &_result150)
-	p.SetLastResponseMeta_(_meta149)
+	var _args158 StoreReadArgs
+	_args158.Request = request
+	var _result160 StoreReadResult
+	var _meta159 thrift.ResponseMeta
+	_meta159, _err = p.Client_().Call(ctx, "read", &_args158, &_result160)
+	p.SetLastResponseMeta_(_meta159)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result150.Invalid != nil:
-		return _r, _result150.Invalid
-	case _result150.WrongNode != nil:
-		return _r, _result150.WrongNode
-	case _result150.Unavailable != nil:
-		return _r, _result150.Unavailable
-	case _result150.Overloaded != nil:
-		return _r, _result150.Overloaded
-	case _result150.Refused != nil:
-		return _r, _result150.Refused
+	case _result160.Invalid != nil:
+		return _r, _result160.Invalid
+	case _result160.WrongNode != nil:
+		return _r, _result160.WrongNode
+	case _result160.Unavailable != nil:
+		return _r, _result160.Unavailable
+	case _result160.Overloaded != nil:
+		return _r, _result160.Overloaded
+	case _result160.Refused != nil:
+		return _r, _result160.Refused
 	}
 
-	if _ret151 := _result150.GetSuccess(); _ret151 != nil {
-		return _ret151, nil
+	if _ret161 := _result160.GetSuccess(); _ret161 != nil {
+		return _ret161, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read failed: unknown result")
 }
@@ -30351,34 +32437,34 @@ func (p *StoreClient) Read(ctx context.Context, request *StoreReadRequest) (_r *
 // Parameters:
 //   - Request
 func (p *StoreClient) Insert(ctx context.Context, request *StoreWriteRequest) (_r *StoreWriteResponse, _err error) {
-	var _args152 StoreInsertArgs
-	_args152.Request = request
-	var _result154 StoreInsertResult
-	var _meta153 thrift.ResponseMeta
-	_meta153, _err = p.Client_().Call(ctx, "insert", &_args152, &_result154)
-	p.SetLastResponseMeta_(_meta153)
+	var _args162 StoreInsertArgs
+	_args162.Request = request
+	var _result164 StoreInsertResult
+	var _meta163 thrift.ResponseMeta
+	_meta163, _err = p.Client_().Call(ctx, "insert", &_args162, &_result164)
+	p.SetLastResponseMeta_(_meta163)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result154.Invalid != nil:
-		return _r, _result154.Invalid
-	case _result154.WrongNode != nil:
-		return _r, _result154.WrongNode
-	case _result154.Unavailable != nil:
-		return _r, _result154.Unavailable
-	case _result154.Overloaded != nil:
-		return _r, _result154.Overloaded
-	case _result154.Refused != nil:
-		return _r, _result154.Refused
-	case _result154.SessionExpired != nil:
-		return _r, _result154.SessionExpired
-	case _result154.ResultGone != nil:
-		return _r, _result154.ResultGone
+	case _result164.Invalid != nil:
+		return _r, _result164.Invalid
+	case _result164.WrongNode != nil:
+		return _r, _result164.WrongNode
+	case _result164.Unavailable != nil:
+		return _r, _result164.Unavailable
+	case _result164.Overloaded != nil:
+		return _r, _result164.Overloaded
+	case _result164.Refused != nil:
+		return _r, _result164.Refused
+	case _result164.SessionExpired != nil:
+		return _r, _result164.SessionExpired
+	case _result164.ResultGone != nil:
+		return _r, _result164.ResultGone
 	}
 
-	if _ret155 := _result154.GetSuccess(); _ret155 != nil {
-		return _ret155, nil
+	if _ret165 := _result164.GetSuccess(); _ret165 != nil {
+		return _ret165, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "insert failed: unknown result")
 }
@@ -30388,34 +32474,34 @@ func (p *StoreClient) Insert(ctx context.Context, request *StoreWriteRequest) (_
 // Parameters:
 //   - Request
 func (p *StoreClient) Update(ctx context.Context, request *StoreWriteRequest) (_r *StoreWriteResponse, _err error) {
-	var _args156 StoreUpdateArgs
-	_args156.Request = request
-	var _result158 StoreUpdateResult
-	var _meta157 thrift.ResponseMeta
-	_meta157, _err = p.Client_().Call(ctx, "update", &_args156, &_result158)
-	p.SetLastResponseMeta_(_meta157)
+	var _args166 StoreUpdateArgs
+	_args166.Request = request
+	var _result168 StoreUpdateResult
+	var _meta167 thrift.ResponseMeta
+	_meta167, _err = p.Client_().Call(ctx, "update", &_args166, &_result168)
+	p.SetLastResponseMeta_(_meta167)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result158.Invalid != nil:
-		return _r, _result158.Invalid
-	case _result158.WrongNode != nil:
-		return _r, _result158.WrongNode
-	case _result158.Unavailable != nil:
-		return _r, _result158.Unavailable
-	case _result158.Overloaded != nil:
-		return _r, _result158.Overloaded
-	case _result158.Refused != nil:
-		return _r, _result158.Refused
-	case _result158.SessionExpired != nil:
-		return _r, _result158.SessionExpired
-	case _result158.ResultGone != nil:
-		return _r, _result158.ResultGone
+	case _result168.Invalid != nil:
+		return _r, _result168.Invalid
+	case _result168.WrongNode != nil:
+		return _r, _result168.WrongNode
+	case _result168.Unavailable != nil:
+		return _r, _result168.Unavailable
+	case _result168.Overloaded != nil:
+		return _r, _result168.Overloaded
+	case _result168.Refused != nil:
+		return _r, _result168.Refused
+	case _result168.SessionExpired != nil:
+		return _r, _result168.SessionExpired
+	case _result168.ResultGone != nil:
+		return _r, _result168.ResultGone
 	}
 
-	if _ret159 := _result158.GetSuccess(); _ret159 != nil {
-		return _ret159, nil
+	if _ret169 := _result168.GetSuccess(); _ret169 != nil {
+		return _ret169, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "update failed: unknown result")
 }
@@ -30425,34 +32511,34 @@ func (p *StoreClient) Update(ctx context.Context, request *StoreWriteRequest) (_
 // Parameters:
 //   - Request
 func (p *StoreClient) Put(ctx context.Context, request *StoreWriteRequest) (_r *StoreWriteResponse, _err error) {
-	var _args160 StorePutArgs
-	_args160.Request = request
-	var _result162 StorePutResult
-	var _meta161 thrift.ResponseMeta
-	_meta161, _err = p.Client_().Call(ctx, "put", &_args160, &_result162)
-	p.SetLastResponseMeta_(_meta161)
+	var _args170 StorePutArgs
+	_args170.Request = request
+	var _result172 StorePutResult
+	var _meta171 thrift.ResponseMeta
+	_meta171, _err = p.Client_().Call(ctx, "put", &_args170, &_result172)
+	p.SetLastResponseMeta_(_meta171)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result162.Invalid != nil:
-		return _r, _result162.Invalid
-	case _result162.WrongNode != nil:
-		return _r, _result162.WrongNode
-	case _result162.Unavailable != nil:
-		return _r, _result162.Unavailable
-	case _result162.Overloaded != nil:
-		return _r, _result162.Overloaded
-	case _result162.Refused != nil:
-		return _r, _result162.Refused
-	case _result162.SessionExpired != nil:
-		return _r, _result162.SessionExpired
-	case _result162.ResultGone != nil:
-		return _r, _result162.ResultGone
+	case _result172.Invalid != nil:
+		return _r, _result172.Invalid
+	case _result172.WrongNode != nil:
+		return _r, _result172.WrongNode
+	case _result172.Unavailable != nil:
+		return _r, _result172.Unavailable
+	case _result172.Overloaded != nil:
+		return _r, _result172.Overloaded
+	case _result172.Refused != nil:
+		return _r, _result172.Refused
+	case _result172.SessionExpired != nil:
+		return _r, _result172.SessionExpired
+	case _result172.ResultGone != nil:
+		return _r, _result172.ResultGone
 	}
 
-	if _ret163 := _result162.GetSuccess(); _ret163 != nil {
-		return _ret163, nil
+	if _ret173 := _result172.GetSuccess(); _ret173 != nil {
+		return _ret173, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "put failed: unknown result")
 }
@@ -30462,34 +32548,34 @@ func (p *StoreClient) Put(ctx context.Context, request *StoreWriteRequest) (_r *
 // Parameters:
 //   - Request
 func (p *StoreClient) Remove(ctx context.Context, request *StoreWriteRequest) (_r *StoreWriteResponse, _err error) {
-	var _args164 StoreRemoveArgs
-	_args164.Request = request
-	var _result166 StoreRemoveResult
-	var _meta165 thrift.ResponseMeta
-	_meta165, _err = p.Client_().Call(ctx, "remove", &_args164, &_result166)
-	p.SetLastResponseMeta_(_meta165)
+	var _args174 StoreRemoveArgs
+	_args174.Request = request
+	var _result176 StoreRemoveResult
+	var _meta175 thrift.ResponseMeta
+	_meta175, _err = p.Client_().Call(ctx, "remove", &_args174, &_result176)
+	p.SetLastResponseMeta_(_meta175)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result166.Invalid != nil:
-		return _r, _result166.Invalid
-	case _result166.WrongNode != nil:
-		return _r, _result166.WrongNode
-	case _result166.Unavailable != nil:
-		return _r, _result166.Unavailable
-	case _result166.Overloaded != nil:
-		return _r, _result166.Overloaded
-	case _result166.Refused != nil:
-		return _r, _result166.Refused
-	case _result166.SessionExpired != nil:
-		return _r, _result166.SessionExpired
-	case _result166.ResultGone != nil:
-		return _r, _result166.ResultGone
+	case _result176.Invalid != nil:
+		return _r, _result176.Invalid
+	case _result176.WrongNode != nil:
+		return _r, _result176.WrongNode
+	case _result176.Unavailable != nil:
+		return _r, _result176.Unavailable
+	case _result176.Overloaded != nil:
+		return _r, _result176.Overloaded
+	case _result176.Refused != nil:
+		return _r, _result176.Refused
+	case _result176.SessionExpired != nil:
+		return _r, _result176.SessionExpired
+	case _result176.ResultGone != nil:
+		return _r, _result176.ResultGone
 	}
 
-	if _ret167 := _result166.GetSuccess(); _ret167 != nil {
-		return _ret167, nil
+	if _ret177 := _result176.GetSuccess(); _ret177 != nil {
+		return _ret177, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "remove failed: unknown result")
 }
@@ -30499,34 +32585,34 @@ func (p *StoreClient) Remove(ctx context.Context, request *StoreWriteRequest) (_
 // Parameters:
 //   - Request
 func (p *StoreClient) RemoveRange(ctx context.Context, request *RemoveRangeRequest) (_r *RemoveRangeResponse, _err error) {
-	var _args168 StoreRemoveRangeArgs
-	_args168.Request = request
-	var _result170 StoreRemoveRangeResult
-	var _meta169 thrift.ResponseMeta
-	_meta169, _err = p.Client_().Call(ctx, "removeRange", &_args168, &_result170)
-	p.SetLastResponseMeta_(_meta169)
+	var _args178 StoreRemoveRangeArgs
+	_args178.Request = request
+	var _result180 StoreRemoveRangeResult
+	var _meta179 thrift.ResponseMeta
+	_meta179, _err = p.Client_().Call(ctx, "removeRange", &_args178, &_result180)
+	p.SetLastResponseMeta_(_meta179)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result170.Invalid != nil:
-		return _r, _result170.Invalid
-	case _result170.WrongNode != nil:
-		return _r, _result170.WrongNode
-	case _result170.Unavailable != nil:
-		return _r, _result170.Unavailable
-	case _result170.Overloaded != nil:
-		return _r, _result170.Overloaded
-	case _result170.Refused != nil:
-		return _r, _result170.Refused
-	case _result170.SessionExpired != nil:
-		return _r, _result170.SessionExpired
-	case _result170.ResultGone != nil:
-		return _r, _result170.ResultGone
+	case _result180.Invalid != nil:
+		return _r, _result180.Invalid
+	case _result180.WrongNode != nil:
+		return _r, _result180.WrongNode
+	case _result180.Unavailable != nil:
+		return _r, _result180.Unavailable
+	case _result180.Overloaded != nil:
+		return _r, _result180.Overloaded
+	case _result180.Refused != nil:
+		return _r, _result180.Refused
+	case _result180.SessionExpired != nil:
+		return _r, _result180.SessionExpired
+	case _result180.ResultGone != nil:
+		return _r, _result180.ResultGone
 	}
 
-	if _ret171 := _result170.GetSuccess(); _ret171 != nil {
-		return _ret171, nil
+	if _ret181 := _result180.GetSuccess(); _ret181 != nil {
+		return _ret181, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "removeRange failed: unknown result")
 }
@@ -30536,32 +32622,32 @@ func (p *StoreClient) RemoveRange(ctx context.Context, request *RemoveRangeReque
 // Parameters:
 //   - Request
 func (p *StoreClient) Scan(ctx context.Context, request *ScanRequest) (_r *ScanResponse, _err error) {
-	var _args172 StoreScanArgs
-	_args172.Request = request
-	var _result174 StoreScanResult
-	var _meta173 thrift.ResponseMeta
-	_meta173, _err = p.Client_().Call(ctx, "scan", &_args172, &_result174)
-	p.SetLastResponseMeta_(_meta173)
+	var _args182 StoreScanArgs
+	_args182.Request = request
+	var _result184 StoreScanResult
+	var _meta183 thrift.ResponseMeta
+	_meta183, _err = p.Client_().Call(ctx, "scan", &_args182, &_result184)
+	p.SetLastResponseMeta_(_meta183)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result174.Invalid != nil:
-		return _r, _result174.Invalid
-	case _result174.WrongNode != nil:
-		return _r, _result174.WrongNode
-	case _result174.Unavailable != nil:
-		return _r, _result174.Unavailable
-	case _result174.Overloaded != nil:
-		return _r, _result174.Overloaded
-	case _result174.Refused != nil:
-		return _r, _result174.Refused
-	case _result174.ResultGone != nil:
-		return _r, _result174.ResultGone
+	case _result184.Invalid != nil:
+		return _r, _result184.Invalid
+	case _result184.WrongNode != nil:
+		return _r, _result184.WrongNode
+	case _result184.Unavailable != nil:
+		return _r, _result184.Unavailable
+	case _result184.Overloaded != nil:
+		return _r, _result184.Overloaded
+	case _result184.Refused != nil:
+		return _r, _result184.Refused
+	case _result184.ResultGone != nil:
+		return _r, _result184.ResultGone
 	}
 
-	if _ret175 := _result174.GetSuccess(); _ret175 != nil {
-		return _ret175, nil
+	if _ret185 := _result184.GetSuccess(); _ret185 != nil {
+		return _ret185, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "scan failed: unknown result")
 }
@@ -30571,32 +32657,32 @@ func (p *StoreClient) Scan(ctx context.Context, request *ScanRequest) (_r *ScanR
 // Parameters:
 //   - Request
 func (p *StoreClient) Count(ctx context.Context, request *CountRequest) (_r *CountResponse, _err error) {
-	var _args176 StoreCountArgs
-	_args176.Request = request
-	var _result178 StoreCountResult
-	var _meta177 thrift.ResponseMeta
-	_meta177, _err = p.Client_().Call(ctx, "count", &_args176, &_result178)
-	p.SetLastResponseMeta_(_meta177)
+	var _args186 StoreCountArgs
+	_args186.Request = request
+	var _result188 StoreCountResult
+	var _meta187 thrift.ResponseMeta
+	_meta187, _err = p.Client_().Call(ctx, "count", &_args186, &_result188)
+	p.SetLastResponseMeta_(_meta187)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result178.Invalid != nil:
-		return _r, _result178.Invalid
-	case _result178.WrongNode != nil:
-		return _r, _result178.WrongNode
-	case _result178.Unavailable != nil:
-		return _r, _result178.Unavailable
-	case _result178.Overloaded != nil:
-		return _r, _result178.Overloaded
-	case _result178.Refused != nil:
-		return _r, _result178.Refused
-	case _result178.ResultGone != nil:
-		return _r, _result178.ResultGone
+	case _result188.Invalid != nil:
+		return _r, _result188.Invalid
+	case _result188.WrongNode != nil:
+		return _r, _result188.WrongNode
+	case _result188.Unavailable != nil:
+		return _r, _result188.Unavailable
+	case _result188.Overloaded != nil:
+		return _r, _result188.Overloaded
+	case _result188.Refused != nil:
+		return _r, _result188.Refused
+	case _result188.ResultGone != nil:
+		return _r, _result188.ResultGone
 	}
 
-	if _ret179 := _result178.GetSuccess(); _ret179 != nil {
-		return _ret179, nil
+	if _ret189 := _result188.GetSuccess(); _ret189 != nil {
+		return _ret189, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "count failed: unknown result")
 }
@@ -30606,32 +32692,32 @@ func (p *StoreClient) Count(ctx context.Context, request *CountRequest) (_r *Cou
 // Parameters:
 //   - Request
 func (p *StoreClient) Compact(ctx context.Context, request *CompactRequest) (_r *CompactResponse, _err error) {
-	var _args180 StoreCompactArgs
-	_args180.Request = request
-	var _result182 StoreCompactResult
-	var _meta181 thrift.ResponseMeta
-	_meta181, _err = p.Client_().Call(ctx, "compact", &_args180, &_result182)
-	p.SetLastResponseMeta_(_meta181)
+	var _args190 StoreCompactArgs
+	_args190.Request = request
+	var _result192 StoreCompactResult
+	var _meta191 thrift.ResponseMeta
+	_meta191, _err = p.Client_().Call(ctx, "compact", &_args190, &_result192)
+	p.SetLastResponseMeta_(_meta191)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result182.Invalid != nil:
-		return _r, _result182.Invalid
-	case _result182.WrongNode != nil:
-		return _r, _result182.WrongNode
-	case _result182.Unavailable != nil:
-		return _r, _result182.Unavailable
-	case _result182.Overloaded != nil:
-		return _r, _result182.Overloaded
-	case _result182.Refused != nil:
-		return _r, _result182.Refused
-	case _result182.ResultGone != nil:
-		return _r, _result182.ResultGone
+	case _result192.Invalid != nil:
+		return _r, _result192.Invalid
+	case _result192.WrongNode != nil:
+		return _r, _result192.WrongNode
+	case _result192.Unavailable != nil:
+		return _r, _result192.Unavailable
+	case _result192.Overloaded != nil:
+		return _r, _result192.Overloaded
+	case _result192.Refused != nil:
+		return _r, _result192.Refused
+	case _result192.ResultGone != nil:
+		return _r, _result192.ResultGone
 	}
 
-	if _ret183 := _result182.GetSuccess(); _ret183 != nil {
-		return _ret183, nil
+	if _ret193 := _result192.GetSuccess(); _ret193 != nil {
+		return _ret193, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "compact failed: unknown result")
 }
@@ -30641,34 +32727,34 @@ func (p *StoreClient) Compact(ctx context.Context, request *CompactRequest) (_r 
 // Parameters:
 //   - Request
 func (p *StoreClient) GrantLease(ctx context.Context, request *GrantLeaseRequest) (_r *Lease, _err error) {
-	var _args184 StoreGrantLeaseArgs
-	_args184.Request = request
-	var _result186 StoreGrantLeaseResult
-	var _meta185 thrift.ResponseMeta
-	_meta185, _err = p.Client_().Call(ctx, "grantLease", &_args184, &_result186)
-	p.SetLastResponseMeta_(_meta185)
+	var _args194 StoreGrantLeaseArgs
+	_args194.Request = request
+	var _result196 StoreGrantLeaseResult
+	var _meta195 thrift.ResponseMeta
+	_meta195, _err = p.Client_().Call(ctx, "grantLease", &_args194, &_result196)
+	p.SetLastResponseMeta_(_meta195)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result186.Invalid != nil:
-		return _r, _result186.Invalid
-	case _result186.WrongNode != nil:
-		return _r, _result186.WrongNode
-	case _result186.Unavailable != nil:
-		return _r, _result186.Unavailable
-	case _result186.Overloaded != nil:
-		return _r, _result186.Overloaded
-	case _result186.Refused != nil:
-		return _r, _result186.Refused
-	case _result186.SessionExpired != nil:
-		return _r, _result186.SessionExpired
-	case _result186.ResultGone != nil:
-		return _r, _result186.ResultGone
+	case _result196.Invalid != nil:
+		return _r, _result196.Invalid
+	case _result196.WrongNode != nil:
+		return _r, _result196.WrongNode
+	case _result196.Unavailable != nil:
+		return _r, _result196.Unavailable
+	case _result196.Overloaded != nil:
+		return _r, _result196.Overloaded
+	case _result196.Refused != nil:
+		return _r, _result196.Refused
+	case _result196.SessionExpired != nil:
+		return _r, _result196.SessionExpired
+	case _result196.ResultGone != nil:
+		return _r, _result196.ResultGone
 	}
 
-	if _ret187 := _result186.GetSuccess(); _ret187 != nil {
-		return _ret187, nil
+	if _ret197 := _result196.GetSuccess(); _ret197 != nil {
+		return _ret197, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "grantLease failed: unknown result")
 }
@@ -30678,32 +32764,32 @@ func (p *StoreClient) GrantLease(ctx context.Context, request *GrantLeaseRequest
 // Parameters:
 //   - Request
 func (p *StoreClient) RenewLease(ctx context.Context, request *LeaseRequest) (_r *Lease, _err error) {
-	var _args188 StoreRenewLeaseArgs
-	_args188.Request = request
-	var _result190 StoreRenewLeaseResult
-	var _meta189 thrift.ResponseMeta
-	_meta189, _err = p.Client_().Call(ctx, "renewLease", &_args188, &_result190)
-	p.SetLastResponseMeta_(_meta189)
+	var _args198 StoreRenewLeaseArgs
+	_args198.Request = request
+	var _result200 StoreRenewLeaseResult
+	var _meta199 thrift.ResponseMeta
+	_meta199, _err = p.Client_().Call(ctx, "renewLease", &_args198, &_result200)
+	p.SetLastResponseMeta_(_meta199)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result190.Invalid != nil:
-		return _r, _result190.Invalid
-	case _result190.WrongNode != nil:
-		return _r, _result190.WrongNode
-	case _result190.Unavailable != nil:
-		return _r, _result190.Unavailable
-	case _result190.Overloaded != nil:
-		return _r, _result190.Overloaded
-	case _result190.Refused != nil:
-		return _r, _result190.Refused
-	case _result190.ResultGone != nil:
-		return _r, _result190.ResultGone
+	case _result200.Invalid != nil:
+		return _r, _result200.Invalid
+	case _result200.WrongNode != nil:
+		return _r, _result200.WrongNode
+	case _result200.Unavailable != nil:
+		return _r, _result200.Unavailable
+	case _result200.Overloaded != nil:
+		return _r, _result200.Overloaded
+	case _result200.Refused != nil:
+		return _r, _result200.Refused
+	case _result200.ResultGone != nil:
+		return _r, _result200.ResultGone
 	}
 
-	if _ret191 := _result190.GetSuccess(); _ret191 != nil {
-		return _ret191, nil
+	if _ret201 := _result200.GetSuccess(); _ret201 != nil {
+		return _ret201, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "renewLease failed: unknown result")
 }
@@ -30713,34 +32799,34 @@ func (p *StoreClient) RenewLease(ctx context.Context, request *LeaseRequest) (_r
 // Parameters:
 //   - Request
 func (p *StoreClient) RevokeLease(ctx context.Context, request *RevokeLeaseRequest) (_r *RevokeLeaseResponse, _err error) {
-	var _args192 StoreRevokeLeaseArgs
-	_args192.Request = request
-	var _result194 StoreRevokeLeaseResult
-	var _meta193 thrift.ResponseMeta
-	_meta193, _err = p.Client_().Call(ctx, "revokeLease", &_args192, &_result194)
-	p.SetLastResponseMeta_(_meta193)
+	var _args202 StoreRevokeLeaseArgs
+	_args202.Request = request
+	var _result204 StoreRevokeLeaseResult
+	var _meta203 thrift.ResponseMeta
+	_meta203, _err = p.Client_().Call(ctx, "revokeLease", &_args202, &_result204)
+	p.SetLastResponseMeta_(_meta203)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result194.Invalid != nil:
-		return _r, _result194.Invalid
-	case _result194.WrongNode != nil:
-		return _r, _result194.WrongNode
-	case _result194.Unavailable != nil:
-		return _r, _result194.Unavailable
-	case _result194.Overloaded != nil:
-		return _r, _result194.Overloaded
-	case _result194.Refused != nil:
-		return _r, _result194.Refused
-	case _result194.SessionExpired != nil:
-		return _r, _result194.SessionExpired
-	case _result194.ResultGone != nil:
-		return _r, _result194.ResultGone
+	case _result204.Invalid != nil:
+		return _r, _result204.Invalid
+	case _result204.WrongNode != nil:
+		return _r, _result204.WrongNode
+	case _result204.Unavailable != nil:
+		return _r, _result204.Unavailable
+	case _result204.Overloaded != nil:
+		return _r, _result204.Overloaded
+	case _result204.Refused != nil:
+		return _r, _result204.Refused
+	case _result204.SessionExpired != nil:
+		return _r, _result204.SessionExpired
+	case _result204.ResultGone != nil:
+		return _r, _result204.ResultGone
 	}
 
-	if _ret195 := _result194.GetSuccess(); _ret195 != nil {
-		return _ret195, nil
+	if _ret205 := _result204.GetSuccess(); _ret205 != nil {
+		return _ret205, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "revokeLease failed: unknown result")
 }
@@ -30748,32 +32834,32 @@ func (p *StoreClient) RevokeLease(ctx context.Context, request *RevokeLeaseReque
 // Parameters:
 //   - Request
 func (p *StoreClient) ReadLease(ctx context.Context, request *LeaseRequest) (_r *Lease, _err error) {
-	var _args196 StoreReadLeaseArgs
-	_args196.Request = request
-	var _result198 StoreReadLeaseResult
-	var _meta197 thrift.ResponseMeta
-	_meta197, _err = p.Client_().Call(ctx, "readLease", &_args196, &_result198)
-	p.SetLastResponseMeta_(_meta197)
+	var _args206 StoreReadLeaseArgs
+	_args206.Request = request
+	var _result208 StoreReadLeaseResult
+	var _meta207 thrift.ResponseMeta
+	_meta207, _err = p.Client_().Call(ctx, "readLease", &_args206, &_result208)
+	p.SetLastResponseMeta_(_meta207)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result198.Invalid != nil:
-		return _r, _result198.Invalid
-	case _result198.WrongNode != nil:
-		return _r, _result198.WrongNode
-	case _result198.Unavailable != nil:
-		return _r, _result198.Unavailable
-	case _result198.Overloaded != nil:
-		return _r, _result198.Overloaded
-	case _result198.Refused != nil:
-		return _r, _result198.Refused
-	case _result198.ResultGone != nil:
-		return _r, _result198.ResultGone
+	case _result208.Invalid != nil:
+		return _r, _result208.Invalid
+	case _result208.WrongNode != nil:
+		return _r, _result208.WrongNode
+	case _result208.Unavailable != nil:
+		return _r, _result208.Unavailable
+	case _result208.Overloaded != nil:
+		return _r, _result208.Overloaded
+	case _result208.Refused != nil:
+		return _r, _result208.Refused
+	case _result208.ResultGone != nil:
+		return _r, _result208.ResultGone
 	}
 
-	if _ret199 := _result198.GetSuccess(); _ret199 != nil {
-		return _ret199, nil
+	if _ret209 := _result208.GetSuccess(); _ret209 != nil {
+		return _ret209, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "readLease failed: unknown result")
 }
@@ -30783,32 +32869,32 @@ func (p *StoreClient) ReadLease(ctx context.Context, request *LeaseRequest) (_r 
 // Parameters:
 //   - Request
 func (p *StoreClient) LeaseKeys(ctx context.Context, request *LeaseKeysRequest) (_r *LeaseKeysResponse, _err error) {
-	var _args200 StoreLeaseKeysArgs
-	_args200.Request = request
-	var _result202 StoreLeaseKeysResult
-	var _meta201 thrift.ResponseMeta
-	_meta201, _err = p.Client_().Call(ctx, "leaseKeys", &_args200, &_result202)
-	p.SetLastResponseMeta_(_meta201)
+	var _args210 StoreLeaseKeysArgs
+	_args210.Request = request
+	var _result212 StoreLeaseKeysResult
+	var _meta211 thrift.ResponseMeta
+	_meta211, _err = p.Client_().Call(ctx, "leaseKeys", &_args210, &_result212)
+	p.SetLastResponseMeta_(_meta211)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result202.Invalid != nil:
-		return _r, _result202.Invalid
-	case _result202.WrongNode != nil:
-		return _r, _result202.WrongNode
-	case _result202.Unavailable != nil:
-		return _r, _result202.Unavailable
-	case _result202.Overloaded != nil:
-		return _r, _result202.Overloaded
-	case _result202.Refused != nil:
-		return _r, _result202.Refused
-	case _result202.ResultGone != nil:
-		return _r, _result202.ResultGone
+	case _result212.Invalid != nil:
+		return _r, _result212.Invalid
+	case _result212.WrongNode != nil:
+		return _r, _result212.WrongNode
+	case _result212.Unavailable != nil:
+		return _r, _result212.Unavailable
+	case _result212.Overloaded != nil:
+		return _r, _result212.Overloaded
+	case _result212.Refused != nil:
+		return _r, _result212.Refused
+	case _result212.ResultGone != nil:
+		return _r, _result212.ResultGone
 	}
 
-	if _ret203 := _result202.GetSuccess(); _ret203 != nil {
-		return _ret203, nil
+	if _ret213 := _result212.GetSuccess(); _ret213 != nil {
+		return _ret213, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "leaseKeys failed: unknown result")
 }
@@ -30818,28 +32904,28 @@ func (p *StoreClient) LeaseKeys(ctx context.Context, request *LeaseKeysRequest) 
 // Parameters:
 //   - Request
 func (p *StoreClient) ListLeases(ctx context.Context, request *ListLeasesRequest) (_r *ListLeasesResponse, _err error) {
-	var _args204 StoreListLeasesArgs
-	_args204.Request = request
-	var _result206 StoreListLeasesResult
-	var _meta205 thrift.ResponseMeta
-	_meta205, _err = p.Client_().Call(ctx, "listLeases", &_args204, &_result206)
-	p.SetLastResponseMeta_(_meta205)
+	var _args214 StoreListLeasesArgs
+	_args214.Request = request
+	var _result216 StoreListLeasesResult
+	var _meta215 thrift.ResponseMeta
+	_meta215, _err = p.Client_().Call(ctx, "listLeases", &_args214, &_result216)
+	p.SetLastResponseMeta_(_meta215)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result206.Invalid != nil:
-		return _r, _result206.Invalid
-	case _result206.WrongNode != nil:
-		return _r, _result206.WrongNode
-	case _result206.Unavailable != nil:
-		return _r, _result206.Unavailable
-	case _result206.Overloaded != nil:
-		return _r, _result206.Overloaded
+	case _result216.Invalid != nil:
+		return _r, _result216.Invalid
+	case _result216.WrongNode != nil:
+		return _r, _result216.WrongNode
+	case _result216.Unavailable != nil:
+		return _r, _result216.Unavailable
+	case _result216.Overloaded != nil:
+		return _r, _result216.Overloaded
 	}
 
-	if _ret207 := _result206.GetSuccess(); _ret207 != nil {
-		return _ret207, nil
+	if _ret217 := _result216.GetSuccess(); _ret217 != nil {
+		return _ret217, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "listLeases failed: unknown result")
 }
@@ -30849,36 +32935,102 @@ func (p *StoreClient) ListLeases(ctx context.Context, request *ListLeasesRequest
 // Parameters:
 //   - Request
 func (p *StoreClient) Txn(ctx context.Context, request *TxnRequest) (_r *TxnResponse, _err error) {
-	var _args208 StoreTxnArgs
-	_args208.Request = request
-	var _result210 StoreTxnResult
-	var _meta209 thrift.ResponseMeta
-	_meta209, _err = p.Client_().Call(ctx, "txn", &_args208, &_result210)
-	p.SetLastResponseMeta_(_meta209)
+	var _args218 StoreTxnArgs
+	_args218.Request = request
+	var _result220 StoreTxnResult
+	var _meta219 thrift.ResponseMeta
+	_meta219, _err = p.Client_().Call(ctx, "txn", &_args218, &_result220)
+	p.SetLastResponseMeta_(_meta219)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result210.Invalid != nil:
-		return _r, _result210.Invalid
-	case _result210.WrongNode != nil:
-		return _r, _result210.WrongNode
-	case _result210.Unavailable != nil:
-		return _r, _result210.Unavailable
-	case _result210.Overloaded != nil:
-		return _r, _result210.Overloaded
-	case _result210.Refused != nil:
-		return _r, _result210.Refused
-	case _result210.SessionExpired != nil:
-		return _r, _result210.SessionExpired
-	case _result210.ResultGone != nil:
-		return _r, _result210.ResultGone
+	case _result220.Invalid != nil:
+		return _r, _result220.Invalid
+	case _result220.WrongNode != nil:
+		return _r, _result220.WrongNode
+	case _result220.Unavailable != nil:
+		return _r, _result220.Unavailable
+	case _result220.Overloaded != nil:
+		return _r, _result220.Overloaded
+	case _result220.Refused != nil:
+		return _r, _result220.Refused
+	case _result220.SessionExpired != nil:
+		return _r, _result220.SessionExpired
+	case _result220.ResultGone != nil:
+		return _r, _result220.ResultGone
 	}
 
-	if _ret211 := _result210.GetSuccess(); _ret211 != nil {
-		return _ret211, nil
+	if _ret221 := _result220.GetSuccess(); _ret221 != nil {
+		return _ret221, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "txn failed: unknown result")
+}
+
+// A long poll for the changes to some keys. Call it again with each response's cursor, to get
+// every change once. It is refused with COMPACTED if history no longer has them.
+//
+// Parameters:
+//   - Request
+func (p *StoreClient) Watch(ctx context.Context, request *WatchRequest) (_r *WatchResponse, _err error) {
+	var _args222 StoreWatchArgs
+	_args222.Request = request
+	var _result224 StoreWatchResult
+	var _meta223 thrift.ResponseMeta
+	_meta223, _err = p.Client_().Call(ctx, "watch", &_args222, &_result224)
+	p.SetLastResponseMeta_(_meta223)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result224.Invalid != nil:
+		return _r, _result224.Invalid
+	case _result224.WrongNode != nil:
+		return _r, _result224.WrongNode
+	case _result224.Unavailable != nil:
+		return _r, _result224.Unavailable
+	case _result224.Overloaded != nil:
+		return _r, _result224.Overloaded
+	case _result224.Refused != nil:
+		return _r, _result224.Refused
+	}
+
+	if _ret225 := _result224.GetSuccess(); _ret225 != nil {
+		return _ret225, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "watch failed: unknown result")
+}
+
+// One long poll for many watches, which the connection keeps from call to call. They all end
+// with the connection, or if a call fails. Start them again from their last cursors.
+//
+// Parameters:
+//   - Request
+func (p *StoreClient) WatchMany(ctx context.Context, request *WatchManyRequest) (_r *WatchManyResponse, _err error) {
+	var _args226 StoreWatchManyArgs
+	_args226.Request = request
+	var _result228 StoreWatchManyResult
+	var _meta227 thrift.ResponseMeta
+	_meta227, _err = p.Client_().Call(ctx, "watchMany", &_args226, &_result228)
+	p.SetLastResponseMeta_(_meta227)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result228.Invalid != nil:
+		return _r, _result228.Invalid
+	case _result228.WrongNode != nil:
+		return _r, _result228.WrongNode
+	case _result228.Unavailable != nil:
+		return _r, _result228.Unavailable
+	case _result228.Overloaded != nil:
+		return _r, _result228.Overloaded
+	}
+
+	if _ret229 := _result228.GetSuccess(); _ret229 != nil {
+		return _ret229, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "watchMany failed: unknown result")
 }
 
 type StoreProcessor struct {
@@ -30901,25 +33053,27 @@ func (p *StoreProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewStoreProcessor(handler Store) *StoreProcessor {
 
-	self212 := &StoreProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self212.processorMap["openSession"] = &storeProcessorOpenSession{handler: handler}
-	self212.processorMap["read"] = &storeProcessorRead{handler: handler}
-	self212.processorMap["insert"] = &storeProcessorInsert{handler: handler}
-	self212.processorMap["update"] = &storeProcessorUpdate{handler: handler}
-	self212.processorMap["put"] = &storeProcessorPut{handler: handler}
-	self212.processorMap["remove"] = &storeProcessorRemove{handler: handler}
-	self212.processorMap["removeRange"] = &storeProcessorRemoveRange{handler: handler}
-	self212.processorMap["scan"] = &storeProcessorScan{handler: handler}
-	self212.processorMap["count"] = &storeProcessorCount{handler: handler}
-	self212.processorMap["compact"] = &storeProcessorCompact{handler: handler}
-	self212.processorMap["grantLease"] = &storeProcessorGrantLease{handler: handler}
-	self212.processorMap["renewLease"] = &storeProcessorRenewLease{handler: handler}
-	self212.processorMap["revokeLease"] = &storeProcessorRevokeLease{handler: handler}
-	self212.processorMap["readLease"] = &storeProcessorReadLease{handler: handler}
-	self212.processorMap["leaseKeys"] = &storeProcessorLeaseKeys{handler: handler}
-	self212.processorMap["listLeases"] = &storeProcessorListLeases{handler: handler}
-	self212.processorMap["txn"] = &storeProcessorTxn{handler: handler}
-	return self212
+	self230 := &StoreProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self230.processorMap["openSession"] = &storeProcessorOpenSession{handler: handler}
+	self230.processorMap["read"] = &storeProcessorRead{handler: handler}
+	self230.processorMap["insert"] = &storeProcessorInsert{handler: handler}
+	self230.processorMap["update"] = &storeProcessorUpdate{handler: handler}
+	self230.processorMap["put"] = &storeProcessorPut{handler: handler}
+	self230.processorMap["remove"] = &storeProcessorRemove{handler: handler}
+	self230.processorMap["removeRange"] = &storeProcessorRemoveRange{handler: handler}
+	self230.processorMap["scan"] = &storeProcessorScan{handler: handler}
+	self230.processorMap["count"] = &storeProcessorCount{handler: handler}
+	self230.processorMap["compact"] = &storeProcessorCompact{handler: handler}
+	self230.processorMap["grantLease"] = &storeProcessorGrantLease{handler: handler}
+	self230.processorMap["renewLease"] = &storeProcessorRenewLease{handler: handler}
+	self230.processorMap["revokeLease"] = &storeProcessorRevokeLease{handler: handler}
+	self230.processorMap["readLease"] = &storeProcessorReadLease{handler: handler}
+	self230.processorMap["leaseKeys"] = &storeProcessorLeaseKeys{handler: handler}
+	self230.processorMap["listLeases"] = &storeProcessorListLeases{handler: handler}
+	self230.processorMap["txn"] = &storeProcessorTxn{handler: handler}
+	self230.processorMap["watch"] = &storeProcessorWatch{handler: handler}
+	self230.processorMap["watchMany"] = &storeProcessorWatchMany{handler: handler}
+	return self230
 }
 
 func (p *StoreProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -30932,12 +33086,12 @@ func (p *StoreProcessor) Process(ctx context.Context, iprot, oprot thrift.TProto
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x213 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x231 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x213.Write(ctx, oprot)
+	x231.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x213
+	return false, x231
 
 }
 
@@ -30946,7 +33100,7 @@ type storeProcessorOpenSession struct {
 }
 
 func (p *storeProcessorOpenSession) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err214 error
+	var _write_err232 error
 	args := StoreOpenSessionArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -31002,21 +33156,21 @@ func (p *storeProcessorOpenSession) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc215 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openSession: "+err2.Error())
+			_exc233 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openSession: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "openSession", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err214 = thrift.WrapTException(err2)
+				_write_err232 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc215.Write(ctx, oprot); _write_err214 == nil && err2 != nil {
-				_write_err214 = thrift.WrapTException(err2)
+			if err2 := _exc233.Write(ctx, oprot); _write_err232 == nil && err2 != nil {
+				_write_err232 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err214 == nil && err2 != nil {
-				_write_err214 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err232 == nil && err2 != nil {
+				_write_err232 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err214 == nil && err2 != nil {
-				_write_err214 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err232 == nil && err2 != nil {
+				_write_err232 = thrift.WrapTException(err2)
 			}
-			if _write_err214 != nil {
-				return false, thrift.WrapTException(_write_err214)
+			if _write_err232 != nil {
+				return false, thrift.WrapTException(_write_err232)
 			}
 			return true, err
 		}
@@ -31025,19 +33179,19 @@ func (p *storeProcessorOpenSession) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "openSession", thrift.REPLY, seqId); err2 != nil {
-		_write_err214 = thrift.WrapTException(err2)
+		_write_err232 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err214 == nil && err2 != nil {
-		_write_err214 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err232 == nil && err2 != nil {
+		_write_err232 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err214 == nil && err2 != nil {
-		_write_err214 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err232 == nil && err2 != nil {
+		_write_err232 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err214 == nil && err2 != nil {
-		_write_err214 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err232 == nil && err2 != nil {
+		_write_err232 = thrift.WrapTException(err2)
 	}
-	if _write_err214 != nil {
-		return false, thrift.WrapTException(_write_err214)
+	if _write_err232 != nil {
+		return false, thrift.WrapTException(_write_err232)
 	}
 	return true, err
 }
@@ -31047,7 +33201,7 @@ type storeProcessorRead struct {
 }
 
 func (p *storeProcessorRead) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err216 error
+	var _write_err234 error
 	args := StoreReadArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -31105,21 +33259,21 @@ func (p *storeProcessorRead) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc217 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
+			_exc235 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err216 = thrift.WrapTException(err2)
+				_write_err234 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc217.Write(ctx, oprot); _write_err216 == nil && err2 != nil {
-				_write_err216 = thrift.WrapTException(err2)
+			if err2 := _exc235.Write(ctx, oprot); _write_err234 == nil && err2 != nil {
+				_write_err234 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err216 == nil && err2 != nil {
-				_write_err216 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err234 == nil && err2 != nil {
+				_write_err234 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err216 == nil && err2 != nil {
-				_write_err216 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err234 == nil && err2 != nil {
+				_write_err234 = thrift.WrapTException(err2)
 			}
-			if _write_err216 != nil {
-				return false, thrift.WrapTException(_write_err216)
+			if _write_err234 != nil {
+				return false, thrift.WrapTException(_write_err234)
 			}
 			return true, err
 		}
@@ -31128,19 +33282,19 @@ func (p *storeProcessorRead) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.REPLY, seqId); err2 != nil {
-		_write_err216 = thrift.WrapTException(err2)
+		_write_err234 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err216 == nil && err2 != nil {
-		_write_err216 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err234 == nil && err2 != nil {
+		_write_err234 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err216 == nil && err2 != nil {
-		_write_err216 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err234 == nil && err2 != nil {
+		_write_err234 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err216 == nil && err2 != nil {
-		_write_err216 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err234 == nil && err2 != nil {
+		_write_err234 = thrift.WrapTException(err2)
 	}
-	if _write_err216 != nil {
-		return false, thrift.WrapTException(_write_err216)
+	if _write_err234 != nil {
+		return false, thrift.WrapTException(_write_err234)
 	}
 	return true, err
 }
@@ -31150,7 +33304,7 @@ type storeProcessorInsert struct {
 }
 
 func (p *storeProcessorInsert) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err218 error
+	var _write_err236 error
 	args := StoreInsertArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -31212,21 +33366,21 @@ func (p *storeProcessorInsert) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc219 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing insert: "+err2.Error())
+			_exc237 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing insert: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "insert", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err218 = thrift.WrapTException(err2)
+				_write_err236 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc219.Write(ctx, oprot); _write_err218 == nil && err2 != nil {
-				_write_err218 = thrift.WrapTException(err2)
+			if err2 := _exc237.Write(ctx, oprot); _write_err236 == nil && err2 != nil {
+				_write_err236 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err218 == nil && err2 != nil {
-				_write_err218 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err236 == nil && err2 != nil {
+				_write_err236 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err218 == nil && err2 != nil {
-				_write_err218 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err236 == nil && err2 != nil {
+				_write_err236 = thrift.WrapTException(err2)
 			}
-			if _write_err218 != nil {
-				return false, thrift.WrapTException(_write_err218)
+			if _write_err236 != nil {
+				return false, thrift.WrapTException(_write_err236)
 			}
 			return true, err
 		}
@@ -31235,19 +33389,19 @@ func (p *storeProcessorInsert) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "insert", thrift.REPLY, seqId); err2 != nil {
-		_write_err218 = thrift.WrapTException(err2)
+		_write_err236 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err218 == nil && err2 != nil {
-		_write_err218 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err236 == nil && err2 != nil {
+		_write_err236 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err218 == nil && err2 != nil {
-		_write_err218 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err236 == nil && err2 != nil {
+		_write_err236 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err218 == nil && err2 != nil {
-		_write_err218 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err236 == nil && err2 != nil {
+		_write_err236 = thrift.WrapTException(err2)
 	}
-	if _write_err218 != nil {
-		return false, thrift.WrapTException(_write_err218)
+	if _write_err236 != nil {
+		return false, thrift.WrapTException(_write_err236)
 	}
 	return true, err
 }
@@ -31257,7 +33411,7 @@ type storeProcessorUpdate struct {
 }
 
 func (p *storeProcessorUpdate) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err220 error
+	var _write_err238 error
 	args := StoreUpdateArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -31319,21 +33473,21 @@ func (p *storeProcessorUpdate) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc221 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing update: "+err2.Error())
+			_exc239 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing update: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "update", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err220 = thrift.WrapTException(err2)
+				_write_err238 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc221.Write(ctx, oprot); _write_err220 == nil && err2 != nil {
-				_write_err220 = thrift.WrapTException(err2)
+			if err2 := _exc239.Write(ctx, oprot); _write_err238 == nil && err2 != nil {
+				_write_err238 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err220 == nil && err2 != nil {
-				_write_err220 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err238 == nil && err2 != nil {
+				_write_err238 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err220 == nil && err2 != nil {
-				_write_err220 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err238 == nil && err2 != nil {
+				_write_err238 = thrift.WrapTException(err2)
 			}
-			if _write_err220 != nil {
-				return false, thrift.WrapTException(_write_err220)
+			if _write_err238 != nil {
+				return false, thrift.WrapTException(_write_err238)
 			}
 			return true, err
 		}
@@ -31342,19 +33496,19 @@ func (p *storeProcessorUpdate) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "update", thrift.REPLY, seqId); err2 != nil {
-		_write_err220 = thrift.WrapTException(err2)
+		_write_err238 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err220 == nil && err2 != nil {
-		_write_err220 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err238 == nil && err2 != nil {
+		_write_err238 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err220 == nil && err2 != nil {
-		_write_err220 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err238 == nil && err2 != nil {
+		_write_err238 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err220 == nil && err2 != nil {
-		_write_err220 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err238 == nil && err2 != nil {
+		_write_err238 = thrift.WrapTException(err2)
 	}
-	if _write_err220 != nil {
-		return false, thrift.WrapTException(_write_err220)
+	if _write_err238 != nil {
+		return false, thrift.WrapTException(_write_err238)
 	}
 	return true, err
 }
@@ -31364,7 +33518,7 @@ type storeProcessorPut struct {
 }
 
 func (p *storeProcessorPut) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err222 error
+	var _write_err240 error
 	args := StorePutArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -31426,21 +33580,21 @@ func (p *storeProcessorPut) Process(ctx context.Context, seqId int32, iprot, opr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc223 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing put: "+err2.Error())
+			_exc241 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing put: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "put", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err222 = thrift.WrapTException(err2)
+				_write_err240 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc223.Write(ctx, oprot); _write_err222 == nil && err2 != nil {
-				_write_err222 = thrift.WrapTException(err2)
+			if err2 := _exc241.Write(ctx, oprot); _write_err240 == nil && err2 != nil {
+				_write_err240 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err222 == nil && err2 != nil {
-				_write_err222 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err240 == nil && err2 != nil {
+				_write_err240 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err222 == nil && err2 != nil {
-				_write_err222 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err240 == nil && err2 != nil {
+				_write_err240 = thrift.WrapTException(err2)
 			}
-			if _write_err222 != nil {
-				return false, thrift.WrapTException(_write_err222)
+			if _write_err240 != nil {
+				return false, thrift.WrapTException(_write_err240)
 			}
 			return true, err
 		}
@@ -31449,19 +33603,19 @@ func (p *storeProcessorPut) Process(ctx context.Context, seqId int32, iprot, opr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "put", thrift.REPLY, seqId); err2 != nil {
-		_write_err222 = thrift.WrapTException(err2)
+		_write_err240 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err222 == nil && err2 != nil {
-		_write_err222 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err240 == nil && err2 != nil {
+		_write_err240 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err222 == nil && err2 != nil {
-		_write_err222 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err240 == nil && err2 != nil {
+		_write_err240 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err222 == nil && err2 != nil {
-		_write_err222 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err240 == nil && err2 != nil {
+		_write_err240 = thrift.WrapTException(err2)
 	}
-	if _write_err222 != nil {
-		return false, thrift.WrapTException(_write_err222)
+	if _write_err240 != nil {
+		return false, thrift.WrapTException(_write_err240)
 	}
 	return true, err
 }
@@ -31471,7 +33625,7 @@ type storeProcessorRemove struct {
 }
 
 func (p *storeProcessorRemove) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err224 error
+	var _write_err242 error
 	args := StoreRemoveArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -31533,21 +33687,21 @@ func (p *storeProcessorRemove) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc225 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing remove: "+err2.Error())
+			_exc243 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing remove: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "remove", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err224 = thrift.WrapTException(err2)
+				_write_err242 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc225.Write(ctx, oprot); _write_err224 == nil && err2 != nil {
-				_write_err224 = thrift.WrapTException(err2)
+			if err2 := _exc243.Write(ctx, oprot); _write_err242 == nil && err2 != nil {
+				_write_err242 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err224 == nil && err2 != nil {
-				_write_err224 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err242 == nil && err2 != nil {
+				_write_err242 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err224 == nil && err2 != nil {
-				_write_err224 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err242 == nil && err2 != nil {
+				_write_err242 = thrift.WrapTException(err2)
 			}
-			if _write_err224 != nil {
-				return false, thrift.WrapTException(_write_err224)
+			if _write_err242 != nil {
+				return false, thrift.WrapTException(_write_err242)
 			}
 			return true, err
 		}
@@ -31556,19 +33710,19 @@ func (p *storeProcessorRemove) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "remove", thrift.REPLY, seqId); err2 != nil {
-		_write_err224 = thrift.WrapTException(err2)
+		_write_err242 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err224 == nil && err2 != nil {
-		_write_err224 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err242 == nil && err2 != nil {
+		_write_err242 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err224 == nil && err2 != nil {
-		_write_err224 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err242 == nil && err2 != nil {
+		_write_err242 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err224 == nil && err2 != nil {
-		_write_err224 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err242 == nil && err2 != nil {
+		_write_err242 = thrift.WrapTException(err2)
 	}
-	if _write_err224 != nil {
-		return false, thrift.WrapTException(_write_err224)
+	if _write_err242 != nil {
+		return false, thrift.WrapTException(_write_err242)
 	}
 	return true, err
 }
@@ -31578,7 +33732,7 @@ type storeProcessorRemoveRange struct {
 }
 
 func (p *storeProcessorRemoveRange) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err226 error
+	var _write_err244 error
 	args := StoreRemoveRangeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -31640,21 +33794,21 @@ func (p *storeProcessorRemoveRange) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc227 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing removeRange: "+err2.Error())
+			_exc245 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing removeRange: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "removeRange", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err226 = thrift.WrapTException(err2)
+				_write_err244 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc227.Write(ctx, oprot); _write_err226 == nil && err2 != nil {
-				_write_err226 = thrift.WrapTException(err2)
+			if err2 := _exc245.Write(ctx, oprot); _write_err244 == nil && err2 != nil {
+				_write_err244 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err226 == nil && err2 != nil {
-				_write_err226 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err244 == nil && err2 != nil {
+				_write_err244 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err226 == nil && err2 != nil {
-				_write_err226 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err244 == nil && err2 != nil {
+				_write_err244 = thrift.WrapTException(err2)
 			}
-			if _write_err226 != nil {
-				return false, thrift.WrapTException(_write_err226)
+			if _write_err244 != nil {
+				return false, thrift.WrapTException(_write_err244)
 			}
 			return true, err
 		}
@@ -31663,19 +33817,19 @@ func (p *storeProcessorRemoveRange) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "removeRange", thrift.REPLY, seqId); err2 != nil {
-		_write_err226 = thrift.WrapTException(err2)
+		_write_err244 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err226 == nil && err2 != nil {
-		_write_err226 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err244 == nil && err2 != nil {
+		_write_err244 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err226 == nil && err2 != nil {
-		_write_err226 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err244 == nil && err2 != nil {
+		_write_err244 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err226 == nil && err2 != nil {
-		_write_err226 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err244 == nil && err2 != nil {
+		_write_err244 = thrift.WrapTException(err2)
 	}
-	if _write_err226 != nil {
-		return false, thrift.WrapTException(_write_err226)
+	if _write_err244 != nil {
+		return false, thrift.WrapTException(_write_err244)
 	}
 	return true, err
 }
@@ -31685,7 +33839,7 @@ type storeProcessorScan struct {
 }
 
 func (p *storeProcessorScan) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err228 error
+	var _write_err246 error
 	args := StoreScanArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -31745,21 +33899,21 @@ func (p *storeProcessorScan) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc229 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing scan: "+err2.Error())
+			_exc247 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing scan: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "scan", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err228 = thrift.WrapTException(err2)
+				_write_err246 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc229.Write(ctx, oprot); _write_err228 == nil && err2 != nil {
-				_write_err228 = thrift.WrapTException(err2)
+			if err2 := _exc247.Write(ctx, oprot); _write_err246 == nil && err2 != nil {
+				_write_err246 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err228 == nil && err2 != nil {
-				_write_err228 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err246 == nil && err2 != nil {
+				_write_err246 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err228 == nil && err2 != nil {
-				_write_err228 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err246 == nil && err2 != nil {
+				_write_err246 = thrift.WrapTException(err2)
 			}
-			if _write_err228 != nil {
-				return false, thrift.WrapTException(_write_err228)
+			if _write_err246 != nil {
+				return false, thrift.WrapTException(_write_err246)
 			}
 			return true, err
 		}
@@ -31768,19 +33922,19 @@ func (p *storeProcessorScan) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "scan", thrift.REPLY, seqId); err2 != nil {
-		_write_err228 = thrift.WrapTException(err2)
+		_write_err246 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err228 == nil && err2 != nil {
-		_write_err228 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err246 == nil && err2 != nil {
+		_write_err246 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err228 == nil && err2 != nil {
-		_write_err228 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err246 == nil && err2 != nil {
+		_write_err246 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err228 == nil && err2 != nil {
-		_write_err228 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err246 == nil && err2 != nil {
+		_write_err246 = thrift.WrapTException(err2)
 	}
-	if _write_err228 != nil {
-		return false, thrift.WrapTException(_write_err228)
+	if _write_err246 != nil {
+		return false, thrift.WrapTException(_write_err246)
 	}
 	return true, err
 }
@@ -31790,7 +33944,7 @@ type storeProcessorCount struct {
 }
 
 func (p *storeProcessorCount) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err230 error
+	var _write_err248 error
 	args := StoreCountArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -31850,21 +34004,21 @@ func (p *storeProcessorCount) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc231 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing count: "+err2.Error())
+			_exc249 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing count: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "count", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err230 = thrift.WrapTException(err2)
+				_write_err248 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc231.Write(ctx, oprot); _write_err230 == nil && err2 != nil {
-				_write_err230 = thrift.WrapTException(err2)
+			if err2 := _exc249.Write(ctx, oprot); _write_err248 == nil && err2 != nil {
+				_write_err248 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err230 == nil && err2 != nil {
-				_write_err230 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err248 == nil && err2 != nil {
+				_write_err248 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err230 == nil && err2 != nil {
-				_write_err230 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err248 == nil && err2 != nil {
+				_write_err248 = thrift.WrapTException(err2)
 			}
-			if _write_err230 != nil {
-				return false, thrift.WrapTException(_write_err230)
+			if _write_err248 != nil {
+				return false, thrift.WrapTException(_write_err248)
 			}
 			return true, err
 		}
@@ -31873,19 +34027,19 @@ func (p *storeProcessorCount) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "count", thrift.REPLY, seqId); err2 != nil {
-		_write_err230 = thrift.WrapTException(err2)
+		_write_err248 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err230 == nil && err2 != nil {
-		_write_err230 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err248 == nil && err2 != nil {
+		_write_err248 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err230 == nil && err2 != nil {
-		_write_err230 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err248 == nil && err2 != nil {
+		_write_err248 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err230 == nil && err2 != nil {
-		_write_err230 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err248 == nil && err2 != nil {
+		_write_err248 = thrift.WrapTException(err2)
 	}
-	if _write_err230 != nil {
-		return false, thrift.WrapTException(_write_err230)
+	if _write_err248 != nil {
+		return false, thrift.WrapTException(_write_err248)
 	}
 	return true, err
 }
@@ -31895,7 +34049,7 @@ type storeProcessorCompact struct {
 }
 
 func (p *storeProcessorCompact) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err232 error
+	var _write_err250 error
 	args := StoreCompactArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -31955,21 +34109,21 @@ func (p *storeProcessorCompact) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc233 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing compact: "+err2.Error())
+			_exc251 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing compact: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "compact", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err232 = thrift.WrapTException(err2)
+				_write_err250 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc233.Write(ctx, oprot); _write_err232 == nil && err2 != nil {
-				_write_err232 = thrift.WrapTException(err2)
+			if err2 := _exc251.Write(ctx, oprot); _write_err250 == nil && err2 != nil {
+				_write_err250 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err232 == nil && err2 != nil {
-				_write_err232 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err250 == nil && err2 != nil {
+				_write_err250 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err232 == nil && err2 != nil {
-				_write_err232 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err250 == nil && err2 != nil {
+				_write_err250 = thrift.WrapTException(err2)
 			}
-			if _write_err232 != nil {
-				return false, thrift.WrapTException(_write_err232)
+			if _write_err250 != nil {
+				return false, thrift.WrapTException(_write_err250)
 			}
 			return true, err
 		}
@@ -31978,19 +34132,19 @@ func (p *storeProcessorCompact) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "compact", thrift.REPLY, seqId); err2 != nil {
-		_write_err232 = thrift.WrapTException(err2)
+		_write_err250 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err232 == nil && err2 != nil {
-		_write_err232 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err250 == nil && err2 != nil {
+		_write_err250 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err232 == nil && err2 != nil {
-		_write_err232 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err250 == nil && err2 != nil {
+		_write_err250 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err232 == nil && err2 != nil {
-		_write_err232 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err250 == nil && err2 != nil {
+		_write_err250 = thrift.WrapTException(err2)
 	}
-	if _write_err232 != nil {
-		return false, thrift.WrapTException(_write_err232)
+	if _write_err250 != nil {
+		return false, thrift.WrapTException(_write_err250)
 	}
 	return true, err
 }
@@ -32000,7 +34154,7 @@ type storeProcessorGrantLease struct {
 }
 
 func (p *storeProcessorGrantLease) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err234 error
+	var _write_err252 error
 	args := StoreGrantLeaseArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -32062,21 +34216,21 @@ func (p *storeProcessorGrantLease) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc235 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing grantLease: "+err2.Error())
+			_exc253 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing grantLease: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "grantLease", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err234 = thrift.WrapTException(err2)
+				_write_err252 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc235.Write(ctx, oprot); _write_err234 == nil && err2 != nil {
-				_write_err234 = thrift.WrapTException(err2)
+			if err2 := _exc253.Write(ctx, oprot); _write_err252 == nil && err2 != nil {
+				_write_err252 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err234 == nil && err2 != nil {
-				_write_err234 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err252 == nil && err2 != nil {
+				_write_err252 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err234 == nil && err2 != nil {
-				_write_err234 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err252 == nil && err2 != nil {
+				_write_err252 = thrift.WrapTException(err2)
 			}
-			if _write_err234 != nil {
-				return false, thrift.WrapTException(_write_err234)
+			if _write_err252 != nil {
+				return false, thrift.WrapTException(_write_err252)
 			}
 			return true, err
 		}
@@ -32085,19 +34239,19 @@ func (p *storeProcessorGrantLease) Process(ctx context.Context, seqId int32, ipr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "grantLease", thrift.REPLY, seqId); err2 != nil {
-		_write_err234 = thrift.WrapTException(err2)
+		_write_err252 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err234 == nil && err2 != nil {
-		_write_err234 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err252 == nil && err2 != nil {
+		_write_err252 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err234 == nil && err2 != nil {
-		_write_err234 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err252 == nil && err2 != nil {
+		_write_err252 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err234 == nil && err2 != nil {
-		_write_err234 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err252 == nil && err2 != nil {
+		_write_err252 = thrift.WrapTException(err2)
 	}
-	if _write_err234 != nil {
-		return false, thrift.WrapTException(_write_err234)
+	if _write_err252 != nil {
+		return false, thrift.WrapTException(_write_err252)
 	}
 	return true, err
 }
@@ -32107,7 +34261,7 @@ type storeProcessorRenewLease struct {
 }
 
 func (p *storeProcessorRenewLease) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err236 error
+	var _write_err254 error
 	args := StoreRenewLeaseArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -32167,21 +34321,21 @@ func (p *storeProcessorRenewLease) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc237 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing renewLease: "+err2.Error())
+			_exc255 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing renewLease: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "renewLease", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err236 = thrift.WrapTException(err2)
+				_write_err254 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc237.Write(ctx, oprot); _write_err236 == nil && err2 != nil {
-				_write_err236 = thrift.WrapTException(err2)
+			if err2 := _exc255.Write(ctx, oprot); _write_err254 == nil && err2 != nil {
+				_write_err254 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err236 == nil && err2 != nil {
-				_write_err236 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err254 == nil && err2 != nil {
+				_write_err254 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err236 == nil && err2 != nil {
-				_write_err236 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err254 == nil && err2 != nil {
+				_write_err254 = thrift.WrapTException(err2)
 			}
-			if _write_err236 != nil {
-				return false, thrift.WrapTException(_write_err236)
+			if _write_err254 != nil {
+				return false, thrift.WrapTException(_write_err254)
 			}
 			return true, err
 		}
@@ -32190,19 +34344,19 @@ func (p *storeProcessorRenewLease) Process(ctx context.Context, seqId int32, ipr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "renewLease", thrift.REPLY, seqId); err2 != nil {
-		_write_err236 = thrift.WrapTException(err2)
+		_write_err254 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err236 == nil && err2 != nil {
-		_write_err236 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err254 == nil && err2 != nil {
+		_write_err254 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err236 == nil && err2 != nil {
-		_write_err236 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err254 == nil && err2 != nil {
+		_write_err254 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err236 == nil && err2 != nil {
-		_write_err236 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err254 == nil && err2 != nil {
+		_write_err254 = thrift.WrapTException(err2)
 	}
-	if _write_err236 != nil {
-		return false, thrift.WrapTException(_write_err236)
+	if _write_err254 != nil {
+		return false, thrift.WrapTException(_write_err254)
 	}
 	return true, err
 }
@@ -32212,7 +34366,7 @@ type storeProcessorRevokeLease struct {
 }
 
 func (p *storeProcessorRevokeLease) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err238 error
+	var _write_err256 error
 	args := StoreRevokeLeaseArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -32274,21 +34428,21 @@ func (p *storeProcessorRevokeLease) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc239 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing revokeLease: "+err2.Error())
+			_exc257 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing revokeLease: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "revokeLease", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err238 = thrift.WrapTException(err2)
+				_write_err256 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc239.Write(ctx, oprot); _write_err238 == nil && err2 != nil {
-				_write_err238 = thrift.WrapTException(err2)
+			if err2 := _exc257.Write(ctx, oprot); _write_err256 == nil && err2 != nil {
+				_write_err256 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err238 == nil && err2 != nil {
-				_write_err238 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err256 == nil && err2 != nil {
+				_write_err256 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err238 == nil && err2 != nil {
-				_write_err238 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err256 == nil && err2 != nil {
+				_write_err256 = thrift.WrapTException(err2)
 			}
-			if _write_err238 != nil {
-				return false, thrift.WrapTException(_write_err238)
+			if _write_err256 != nil {
+				return false, thrift.WrapTException(_write_err256)
 			}
 			return true, err
 		}
@@ -32297,19 +34451,19 @@ func (p *storeProcessorRevokeLease) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "revokeLease", thrift.REPLY, seqId); err2 != nil {
-		_write_err238 = thrift.WrapTException(err2)
+		_write_err256 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err238 == nil && err2 != nil {
-		_write_err238 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err256 == nil && err2 != nil {
+		_write_err256 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err238 == nil && err2 != nil {
-		_write_err238 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err256 == nil && err2 != nil {
+		_write_err256 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err238 == nil && err2 != nil {
-		_write_err238 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err256 == nil && err2 != nil {
+		_write_err256 = thrift.WrapTException(err2)
 	}
-	if _write_err238 != nil {
-		return false, thrift.WrapTException(_write_err238)
+	if _write_err256 != nil {
+		return false, thrift.WrapTException(_write_err256)
 	}
 	return true, err
 }
@@ -32319,7 +34473,7 @@ type storeProcessorReadLease struct {
 }
 
 func (p *storeProcessorReadLease) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err240 error
+	var _write_err258 error
 	args := StoreReadLeaseArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -32379,21 +34533,21 @@ func (p *storeProcessorReadLease) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc241 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readLease: "+err2.Error())
+			_exc259 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readLease: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "readLease", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err240 = thrift.WrapTException(err2)
+				_write_err258 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc241.Write(ctx, oprot); _write_err240 == nil && err2 != nil {
-				_write_err240 = thrift.WrapTException(err2)
+			if err2 := _exc259.Write(ctx, oprot); _write_err258 == nil && err2 != nil {
+				_write_err258 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err240 == nil && err2 != nil {
-				_write_err240 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err258 == nil && err2 != nil {
+				_write_err258 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err240 == nil && err2 != nil {
-				_write_err240 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err258 == nil && err2 != nil {
+				_write_err258 = thrift.WrapTException(err2)
 			}
-			if _write_err240 != nil {
-				return false, thrift.WrapTException(_write_err240)
+			if _write_err258 != nil {
+				return false, thrift.WrapTException(_write_err258)
 			}
 			return true, err
 		}
@@ -32402,19 +34556,19 @@ func (p *storeProcessorReadLease) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "readLease", thrift.REPLY, seqId); err2 != nil {
-		_write_err240 = thrift.WrapTException(err2)
+		_write_err258 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err240 == nil && err2 != nil {
-		_write_err240 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err258 == nil && err2 != nil {
+		_write_err258 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err240 == nil && err2 != nil {
-		_write_err240 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err258 == nil && err2 != nil {
+		_write_err258 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err240 == nil && err2 != nil {
-		_write_err240 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err258 == nil && err2 != nil {
+		_write_err258 = thrift.WrapTException(err2)
 	}
-	if _write_err240 != nil {
-		return false, thrift.WrapTException(_write_err240)
+	if _write_err258 != nil {
+		return false, thrift.WrapTException(_write_err258)
 	}
 	return true, err
 }
@@ -32424,7 +34578,7 @@ type storeProcessorLeaseKeys struct {
 }
 
 func (p *storeProcessorLeaseKeys) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err242 error
+	var _write_err260 error
 	args := StoreLeaseKeysArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -32484,21 +34638,21 @@ func (p *storeProcessorLeaseKeys) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc243 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing leaseKeys: "+err2.Error())
+			_exc261 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing leaseKeys: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "leaseKeys", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err242 = thrift.WrapTException(err2)
+				_write_err260 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc243.Write(ctx, oprot); _write_err242 == nil && err2 != nil {
-				_write_err242 = thrift.WrapTException(err2)
+			if err2 := _exc261.Write(ctx, oprot); _write_err260 == nil && err2 != nil {
+				_write_err260 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err242 == nil && err2 != nil {
-				_write_err242 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err260 == nil && err2 != nil {
+				_write_err260 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err242 == nil && err2 != nil {
-				_write_err242 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err260 == nil && err2 != nil {
+				_write_err260 = thrift.WrapTException(err2)
 			}
-			if _write_err242 != nil {
-				return false, thrift.WrapTException(_write_err242)
+			if _write_err260 != nil {
+				return false, thrift.WrapTException(_write_err260)
 			}
 			return true, err
 		}
@@ -32507,19 +34661,19 @@ func (p *storeProcessorLeaseKeys) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "leaseKeys", thrift.REPLY, seqId); err2 != nil {
-		_write_err242 = thrift.WrapTException(err2)
+		_write_err260 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err242 == nil && err2 != nil {
-		_write_err242 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err260 == nil && err2 != nil {
+		_write_err260 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err242 == nil && err2 != nil {
-		_write_err242 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err260 == nil && err2 != nil {
+		_write_err260 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err242 == nil && err2 != nil {
-		_write_err242 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err260 == nil && err2 != nil {
+		_write_err260 = thrift.WrapTException(err2)
 	}
-	if _write_err242 != nil {
-		return false, thrift.WrapTException(_write_err242)
+	if _write_err260 != nil {
+		return false, thrift.WrapTException(_write_err260)
 	}
 	return true, err
 }
@@ -32529,7 +34683,7 @@ type storeProcessorListLeases struct {
 }
 
 func (p *storeProcessorListLeases) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err244 error
+	var _write_err262 error
 	args := StoreListLeasesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -32585,21 +34739,21 @@ func (p *storeProcessorListLeases) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc245 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing listLeases: "+err2.Error())
+			_exc263 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing listLeases: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "listLeases", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err244 = thrift.WrapTException(err2)
+				_write_err262 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc245.Write(ctx, oprot); _write_err244 == nil && err2 != nil {
-				_write_err244 = thrift.WrapTException(err2)
+			if err2 := _exc263.Write(ctx, oprot); _write_err262 == nil && err2 != nil {
+				_write_err262 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err244 == nil && err2 != nil {
-				_write_err244 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err262 == nil && err2 != nil {
+				_write_err262 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err244 == nil && err2 != nil {
-				_write_err244 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err262 == nil && err2 != nil {
+				_write_err262 = thrift.WrapTException(err2)
 			}
-			if _write_err244 != nil {
-				return false, thrift.WrapTException(_write_err244)
+			if _write_err262 != nil {
+				return false, thrift.WrapTException(_write_err262)
 			}
 			return true, err
 		}
@@ -32608,19 +34762,19 @@ func (p *storeProcessorListLeases) Process(ctx context.Context, seqId int32, ipr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "listLeases", thrift.REPLY, seqId); err2 != nil {
-		_write_err244 = thrift.WrapTException(err2)
+		_write_err262 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err244 == nil && err2 != nil {
-		_write_err244 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err262 == nil && err2 != nil {
+		_write_err262 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err244 == nil && err2 != nil {
-		_write_err244 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err262 == nil && err2 != nil {
+		_write_err262 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err244 == nil && err2 != nil {
-		_write_err244 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err262 == nil && err2 != nil {
+		_write_err262 = thrift.WrapTException(err2)
 	}
-	if _write_err244 != nil {
-		return false, thrift.WrapTException(_write_err244)
+	if _write_err262 != nil {
+		return false, thrift.WrapTException(_write_err262)
 	}
 	return true, err
 }
@@ -32630,7 +34784,7 @@ type storeProcessorTxn struct {
 }
 
 func (p *storeProcessorTxn) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err246 error
+	var _write_err264 error
 	args := StoreTxnArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -32692,21 +34846,21 @@ func (p *storeProcessorTxn) Process(ctx context.Context, seqId int32, iprot, opr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc247 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing txn: "+err2.Error())
+			_exc265 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing txn: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "txn", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err246 = thrift.WrapTException(err2)
+				_write_err264 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc247.Write(ctx, oprot); _write_err246 == nil && err2 != nil {
-				_write_err246 = thrift.WrapTException(err2)
+			if err2 := _exc265.Write(ctx, oprot); _write_err264 == nil && err2 != nil {
+				_write_err264 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err246 == nil && err2 != nil {
-				_write_err246 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err264 == nil && err2 != nil {
+				_write_err264 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err246 == nil && err2 != nil {
-				_write_err246 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err264 == nil && err2 != nil {
+				_write_err264 = thrift.WrapTException(err2)
 			}
-			if _write_err246 != nil {
-				return false, thrift.WrapTException(_write_err246)
+			if _write_err264 != nil {
+				return false, thrift.WrapTException(_write_err264)
 			}
 			return true, err
 		}
@@ -32715,19 +34869,223 @@ func (p *storeProcessorTxn) Process(ctx context.Context, seqId int32, iprot, opr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "txn", thrift.REPLY, seqId); err2 != nil {
-		_write_err246 = thrift.WrapTException(err2)
+		_write_err264 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err246 == nil && err2 != nil {
-		_write_err246 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err264 == nil && err2 != nil {
+		_write_err264 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err246 == nil && err2 != nil {
-		_write_err246 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err264 == nil && err2 != nil {
+		_write_err264 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err246 == nil && err2 != nil {
-		_write_err246 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err264 == nil && err2 != nil {
+		_write_err264 = thrift.WrapTException(err2)
 	}
-	if _write_err246 != nil {
-		return false, thrift.WrapTException(_write_err246)
+	if _write_err264 != nil {
+		return false, thrift.WrapTException(_write_err264)
+	}
+	return true, err
+}
+
+type storeProcessorWatch struct {
+	handler Store
+}
+
+func (p *storeProcessorWatch) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err266 error
+	args := StoreWatchArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "watch", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := StoreWatchResult{}
+	if retval, err2 := p.handler.Watch(ctx, args.Request); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *InvalidRequest:
+			result.Invalid = v
+		case *WrongNode:
+			result.WrongNode = v
+		case *Unavailable:
+			result.Unavailable = v
+		case *Overloaded:
+			result.Overloaded = v
+		case *Refused:
+			result.Refused = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc267 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing watch: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "watch", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err266 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc267.Write(ctx, oprot); _write_err266 == nil && err2 != nil {
+				_write_err266 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err266 == nil && err2 != nil {
+				_write_err266 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err266 == nil && err2 != nil {
+				_write_err266 = thrift.WrapTException(err2)
+			}
+			if _write_err266 != nil {
+				return false, thrift.WrapTException(_write_err266)
+			}
+			return true, err
+		}
+	} else {
+		result.Success = retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "watch", thrift.REPLY, seqId); err2 != nil {
+		_write_err266 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err266 == nil && err2 != nil {
+		_write_err266 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err266 == nil && err2 != nil {
+		_write_err266 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err266 == nil && err2 != nil {
+		_write_err266 = thrift.WrapTException(err2)
+	}
+	if _write_err266 != nil {
+		return false, thrift.WrapTException(_write_err266)
+	}
+	return true, err
+}
+
+type storeProcessorWatchMany struct {
+	handler Store
+}
+
+func (p *storeProcessorWatchMany) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err268 error
+	args := StoreWatchManyArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "watchMany", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := StoreWatchManyResult{}
+	if retval, err2 := p.handler.WatchMany(ctx, args.Request); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *InvalidRequest:
+			result.Invalid = v
+		case *WrongNode:
+			result.WrongNode = v
+		case *Unavailable:
+			result.Unavailable = v
+		case *Overloaded:
+			result.Overloaded = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc269 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing watchMany: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "watchMany", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err268 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc269.Write(ctx, oprot); _write_err268 == nil && err2 != nil {
+				_write_err268 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err268 == nil && err2 != nil {
+				_write_err268 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err268 == nil && err2 != nil {
+				_write_err268 = thrift.WrapTException(err2)
+			}
+			if _write_err268 != nil {
+				return false, thrift.WrapTException(_write_err268)
+			}
+			return true, err
+		}
+	} else {
+		result.Success = retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "watchMany", thrift.REPLY, seqId); err2 != nil {
+		_write_err268 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err268 == nil && err2 != nil {
+		_write_err268 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err268 == nil && err2 != nil {
+		_write_err268 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err268 == nil && err2 != nil {
+		_write_err268 = thrift.WrapTException(err2)
+	}
+	if _write_err268 != nil {
+		return false, thrift.WrapTException(_write_err268)
 	}
 	return true, err
 }
@@ -41782,6 +44140,898 @@ func (p *StoreTxnResult) String() string {
 	return fmt.Sprintf("StoreTxnResult(%+v)", *p)
 }
 
+// Attributes:
+//   - Request
+type StoreWatchArgs struct {
+	Request *WatchRequest `thrift:"request,1" db:"request" json:"request"`
+}
+
+func NewStoreWatchArgs() *StoreWatchArgs {
+	return &StoreWatchArgs{}
+}
+
+var StoreWatchArgs_Request_DEFAULT *WatchRequest
+
+func (p *StoreWatchArgs) GetRequest() *WatchRequest {
+	if !p.IsSetRequest() {
+		return StoreWatchArgs_Request_DEFAULT
+	}
+	return p.Request
+}
+func (p *StoreWatchArgs) IsSetRequest() bool {
+	return p.Request != nil
+}
+
+func (p *StoreWatchArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *StoreWatchArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Request = &WatchRequest{}
+	if err := p.Request.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Request), err)
+	}
+	return nil
+}
+
+func (p *StoreWatchArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "watch_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *StoreWatchArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "request", thrift.STRUCT, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:request: ", p), err)
+	}
+	if err := p.Request.Write(ctx, oprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Request), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:request: ", p), err)
+	}
+	return err
+}
+
+func (p *StoreWatchArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("StoreWatchArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+//   - Invalid
+//   - WrongNode
+//   - Unavailable
+//   - Overloaded
+//   - Refused
+type StoreWatchResult struct {
+	Success     *WatchResponse  `thrift:"success,0" db:"success" json:"success,omitempty"`
+	Invalid     *InvalidRequest `thrift:"invalid,1" db:"invalid" json:"invalid,omitempty"`
+	WrongNode   *WrongNode      `thrift:"wrong_node,2" db:"wrong_node" json:"wrong_node,omitempty"`
+	Unavailable *Unavailable    `thrift:"unavailable,3" db:"unavailable" json:"unavailable,omitempty"`
+	Overloaded  *Overloaded     `thrift:"overloaded,4" db:"overloaded" json:"overloaded,omitempty"`
+	// unused fields # 5 to 6
+	Refused *Refused `thrift:"refused,7" db:"refused" json:"refused,omitempty"`
+}
+
+func NewStoreWatchResult() *StoreWatchResult {
+	return &StoreWatchResult{}
+}
+
+var StoreWatchResult_Success_DEFAULT *WatchResponse
+
+func (p *StoreWatchResult) GetSuccess() *WatchResponse {
+	if !p.IsSetSuccess() {
+		return StoreWatchResult_Success_DEFAULT
+	}
+	return p.Success
+}
+
+var StoreWatchResult_Invalid_DEFAULT *InvalidRequest
+
+func (p *StoreWatchResult) GetInvalid() *InvalidRequest {
+	if !p.IsSetInvalid() {
+		return StoreWatchResult_Invalid_DEFAULT
+	}
+	return p.Invalid
+}
+
+var StoreWatchResult_WrongNode_DEFAULT *WrongNode
+
+func (p *StoreWatchResult) GetWrongNode() *WrongNode {
+	if !p.IsSetWrongNode() {
+		return StoreWatchResult_WrongNode_DEFAULT
+	}
+	return p.WrongNode
+}
+
+var StoreWatchResult_Unavailable_DEFAULT *Unavailable
+
+func (p *StoreWatchResult) GetUnavailable() *Unavailable {
+	if !p.IsSetUnavailable() {
+		return StoreWatchResult_Unavailable_DEFAULT
+	}
+	return p.Unavailable
+}
+
+var StoreWatchResult_Overloaded_DEFAULT *Overloaded
+
+func (p *StoreWatchResult) GetOverloaded() *Overloaded {
+	if !p.IsSetOverloaded() {
+		return StoreWatchResult_Overloaded_DEFAULT
+	}
+	return p.Overloaded
+}
+
+var StoreWatchResult_Refused_DEFAULT *Refused
+
+func (p *StoreWatchResult) GetRefused() *Refused {
+	if !p.IsSetRefused() {
+		return StoreWatchResult_Refused_DEFAULT
+	}
+	return p.Refused
+}
+func (p *StoreWatchResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *StoreWatchResult) IsSetInvalid() bool {
+	return p.Invalid != nil
+}
+
+func (p *StoreWatchResult) IsSetWrongNode() bool {
+	return p.WrongNode != nil
+}
+
+func (p *StoreWatchResult) IsSetUnavailable() bool {
+	return p.Unavailable != nil
+}
+
+func (p *StoreWatchResult) IsSetOverloaded() bool {
+	return p.Overloaded != nil
+}
+
+func (p *StoreWatchResult) IsSetRefused() bool {
+	return p.Refused != nil
+}
+
+func (p *StoreWatchResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 7:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField7(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *StoreWatchResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Success = &WatchResponse{}
+	if err := p.Success.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Success), err)
+	}
+	return nil
+}
+
+func (p *StoreWatchResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Invalid = &InvalidRequest{}
+	if err := p.Invalid.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Invalid), err)
+	}
+	return nil
+}
+
+func (p *StoreWatchResult) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	p.WrongNode = &WrongNode{}
+	if err := p.WrongNode.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.WrongNode), err)
+	}
+	return nil
+}
+
+func (p *StoreWatchResult) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Unavailable = &Unavailable{}
+	if err := p.Unavailable.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Unavailable), err)
+	}
+	return nil
+}
+
+func (p *StoreWatchResult) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Overloaded = &Overloaded{}
+	if err := p.Overloaded.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Overloaded), err)
+	}
+	return nil
+}
+
+func (p *StoreWatchResult) ReadField7(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Refused = &Refused{}
+	if err := p.Refused.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Refused), err)
+	}
+	return nil
+}
+
+func (p *StoreWatchResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "watch_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField7(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *StoreWatchResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.STRUCT, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := p.Success.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Success), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *StoreWatchResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetInvalid() {
+		if err := oprot.WriteFieldBegin(ctx, "invalid", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:invalid: ", p), err)
+		}
+		if err := p.Invalid.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Invalid), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:invalid: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *StoreWatchResult) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetWrongNode() {
+		if err := oprot.WriteFieldBegin(ctx, "wrong_node", thrift.STRUCT, 2); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:wrong_node: ", p), err)
+		}
+		if err := p.WrongNode.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.WrongNode), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 2:wrong_node: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *StoreWatchResult) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetUnavailable() {
+		if err := oprot.WriteFieldBegin(ctx, "unavailable", thrift.STRUCT, 3); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:unavailable: ", p), err)
+		}
+		if err := p.Unavailable.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Unavailable), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 3:unavailable: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *StoreWatchResult) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetOverloaded() {
+		if err := oprot.WriteFieldBegin(ctx, "overloaded", thrift.STRUCT, 4); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:overloaded: ", p), err)
+		}
+		if err := p.Overloaded.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Overloaded), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 4:overloaded: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *StoreWatchResult) writeField7(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetRefused() {
+		if err := oprot.WriteFieldBegin(ctx, "refused", thrift.STRUCT, 7); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 7:refused: ", p), err)
+		}
+		if err := p.Refused.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Refused), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 7:refused: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *StoreWatchResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("StoreWatchResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Request
+type StoreWatchManyArgs struct {
+	Request *WatchManyRequest `thrift:"request,1" db:"request" json:"request"`
+}
+
+func NewStoreWatchManyArgs() *StoreWatchManyArgs {
+	return &StoreWatchManyArgs{}
+}
+
+var StoreWatchManyArgs_Request_DEFAULT *WatchManyRequest
+
+func (p *StoreWatchManyArgs) GetRequest() *WatchManyRequest {
+	if !p.IsSetRequest() {
+		return StoreWatchManyArgs_Request_DEFAULT
+	}
+	return p.Request
+}
+func (p *StoreWatchManyArgs) IsSetRequest() bool {
+	return p.Request != nil
+}
+
+func (p *StoreWatchManyArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *StoreWatchManyArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Request = &WatchManyRequest{}
+	if err := p.Request.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Request), err)
+	}
+	return nil
+}
+
+func (p *StoreWatchManyArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "watchMany_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *StoreWatchManyArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "request", thrift.STRUCT, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:request: ", p), err)
+	}
+	if err := p.Request.Write(ctx, oprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Request), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:request: ", p), err)
+	}
+	return err
+}
+
+func (p *StoreWatchManyArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("StoreWatchManyArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+//   - Invalid
+//   - WrongNode
+//   - Unavailable
+//   - Overloaded
+type StoreWatchManyResult struct {
+	Success     *WatchManyResponse `thrift:"success,0" db:"success" json:"success,omitempty"`
+	Invalid     *InvalidRequest    `thrift:"invalid,1" db:"invalid" json:"invalid,omitempty"`
+	WrongNode   *WrongNode         `thrift:"wrong_node,2" db:"wrong_node" json:"wrong_node,omitempty"`
+	Unavailable *Unavailable       `thrift:"unavailable,3" db:"unavailable" json:"unavailable,omitempty"`
+	Overloaded  *Overloaded        `thrift:"overloaded,4" db:"overloaded" json:"overloaded,omitempty"`
+}
+
+func NewStoreWatchManyResult() *StoreWatchManyResult {
+	return &StoreWatchManyResult{}
+}
+
+var StoreWatchManyResult_Success_DEFAULT *WatchManyResponse
+
+func (p *StoreWatchManyResult) GetSuccess() *WatchManyResponse {
+	if !p.IsSetSuccess() {
+		return StoreWatchManyResult_Success_DEFAULT
+	}
+	return p.Success
+}
+
+var StoreWatchManyResult_Invalid_DEFAULT *InvalidRequest
+
+func (p *StoreWatchManyResult) GetInvalid() *InvalidRequest {
+	if !p.IsSetInvalid() {
+		return StoreWatchManyResult_Invalid_DEFAULT
+	}
+	return p.Invalid
+}
+
+var StoreWatchManyResult_WrongNode_DEFAULT *WrongNode
+
+func (p *StoreWatchManyResult) GetWrongNode() *WrongNode {
+	if !p.IsSetWrongNode() {
+		return StoreWatchManyResult_WrongNode_DEFAULT
+	}
+	return p.WrongNode
+}
+
+var StoreWatchManyResult_Unavailable_DEFAULT *Unavailable
+
+func (p *StoreWatchManyResult) GetUnavailable() *Unavailable {
+	if !p.IsSetUnavailable() {
+		return StoreWatchManyResult_Unavailable_DEFAULT
+	}
+	return p.Unavailable
+}
+
+var StoreWatchManyResult_Overloaded_DEFAULT *Overloaded
+
+func (p *StoreWatchManyResult) GetOverloaded() *Overloaded {
+	if !p.IsSetOverloaded() {
+		return StoreWatchManyResult_Overloaded_DEFAULT
+	}
+	return p.Overloaded
+}
+func (p *StoreWatchManyResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *StoreWatchManyResult) IsSetInvalid() bool {
+	return p.Invalid != nil
+}
+
+func (p *StoreWatchManyResult) IsSetWrongNode() bool {
+	return p.WrongNode != nil
+}
+
+func (p *StoreWatchManyResult) IsSetUnavailable() bool {
+	return p.Unavailable != nil
+}
+
+func (p *StoreWatchManyResult) IsSetOverloaded() bool {
+	return p.Overloaded != nil
+}
+
+func (p *StoreWatchManyResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *StoreWatchManyResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Success = &WatchManyResponse{}
+	if err := p.Success.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Success), err)
+	}
+	return nil
+}
+
+func (p *StoreWatchManyResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Invalid = &InvalidRequest{}
+	if err := p.Invalid.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Invalid), err)
+	}
+	return nil
+}
+
+func (p *StoreWatchManyResult) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	p.WrongNode = &WrongNode{}
+	if err := p.WrongNode.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.WrongNode), err)
+	}
+	return nil
+}
+
+func (p *StoreWatchManyResult) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Unavailable = &Unavailable{}
+	if err := p.Unavailable.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Unavailable), err)
+	}
+	return nil
+}
+
+func (p *StoreWatchManyResult) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Overloaded = &Overloaded{}
+	if err := p.Overloaded.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Overloaded), err)
+	}
+	return nil
+}
+
+func (p *StoreWatchManyResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "watchMany_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *StoreWatchManyResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.STRUCT, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := p.Success.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Success), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *StoreWatchManyResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetInvalid() {
+		if err := oprot.WriteFieldBegin(ctx, "invalid", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:invalid: ", p), err)
+		}
+		if err := p.Invalid.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Invalid), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:invalid: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *StoreWatchManyResult) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetWrongNode() {
+		if err := oprot.WriteFieldBegin(ctx, "wrong_node", thrift.STRUCT, 2); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:wrong_node: ", p), err)
+		}
+		if err := p.WrongNode.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.WrongNode), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 2:wrong_node: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *StoreWatchManyResult) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetUnavailable() {
+		if err := oprot.WriteFieldBegin(ctx, "unavailable", thrift.STRUCT, 3); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:unavailable: ", p), err)
+		}
+		if err := p.Unavailable.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Unavailable), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 3:unavailable: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *StoreWatchManyResult) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetOverloaded() {
+		if err := oprot.WriteFieldBegin(ctx, "overloaded", thrift.STRUCT, 4); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:overloaded: ", p), err)
+		}
+		if err := p.Overloaded.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Overloaded), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 4:overloaded: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *StoreWatchManyResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("StoreWatchManyResult(%+v)", *p)
+}
+
 type Log interface { //dLog. Every call is linearizable, and any node takes any call. An append is safe
 	//to retry if it has an id, and the other calls always are.
 
@@ -41846,28 +45096,28 @@ func (p *LogClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Request
 func (p *LogClient) OpenSession(ctx context.Context, request *OpenSessionRequest) (_r *OpenSessionResponse, _err error) {
-	var _args248 LogOpenSessionArgs
-	_args248.Request = request
-	var _result250 LogOpenSessionResult
-	var _meta249 thrift.ResponseMeta
-	_meta249, _err = p.Client_().Call(ctx, "openSession", &_args248, &_result250)
-	p.SetLastResponseMeta_(_meta249)
+	var _args270 LogOpenSessionArgs
+	_args270.Request = request
+	var _result272 LogOpenSessionResult
+	var _meta271 thrift.ResponseMeta
+	_meta271, _err = p.Client_().Call(ctx, "openSession", &_args270, &_result272)
+	p.SetLastResponseMeta_(_meta271)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result250.Invalid != nil:
-		return _r, _result250.Invalid
-	case _result250.WrongNode != nil:
-		return _r, _result250.WrongNode
-	case _result250.Unavailable != nil:
-		return _r, _result250.Unavailable
-	case _result250.Overloaded != nil:
-		return _r, _result250.Overloaded
+	case _result272.Invalid != nil:
+		return _r, _result272.Invalid
+	case _result272.WrongNode != nil:
+		return _r, _result272.WrongNode
+	case _result272.Unavailable != nil:
+		return _r, _result272.Unavailable
+	case _result272.Overloaded != nil:
+		return _r, _result272.Overloaded
 	}
 
-	if _ret251 := _result250.GetSuccess(); _ret251 != nil {
-		return _ret251, nil
+	if _ret273 := _result272.GetSuccess(); _ret273 != nil {
+		return _ret273, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "openSession failed: unknown result")
 }
@@ -41875,34 +45125,34 @@ func (p *LogClient) OpenSession(ctx context.Context, request *OpenSessionRequest
 // Parameters:
 //   - Request
 func (p *LogClient) Append(ctx context.Context, request *AppendRequest) (_r *AppendResponse, _err error) {
-	var _args252 LogAppendArgs
-	_args252.Request = request
-	var _result254 LogAppendResult
-	var _meta253 thrift.ResponseMeta
-	_meta253, _err = p.Client_().Call(ctx, "append", &_args252, &_result254)
-	p.SetLastResponseMeta_(_meta253)
+	var _args274 LogAppendArgs
+	_args274.Request = request
+	var _result276 LogAppendResult
+	var _meta275 thrift.ResponseMeta
+	_meta275, _err = p.Client_().Call(ctx, "append", &_args274, &_result276)
+	p.SetLastResponseMeta_(_meta275)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result254.Invalid != nil:
-		return _r, _result254.Invalid
-	case _result254.WrongNode != nil:
-		return _r, _result254.WrongNode
-	case _result254.Unavailable != nil:
-		return _r, _result254.Unavailable
-	case _result254.Overloaded != nil:
-		return _r, _result254.Overloaded
-	case _result254.Refused != nil:
-		return _r, _result254.Refused
-	case _result254.SessionExpired != nil:
-		return _r, _result254.SessionExpired
-	case _result254.ResultGone != nil:
-		return _r, _result254.ResultGone
+	case _result276.Invalid != nil:
+		return _r, _result276.Invalid
+	case _result276.WrongNode != nil:
+		return _r, _result276.WrongNode
+	case _result276.Unavailable != nil:
+		return _r, _result276.Unavailable
+	case _result276.Overloaded != nil:
+		return _r, _result276.Overloaded
+	case _result276.Refused != nil:
+		return _r, _result276.Refused
+	case _result276.SessionExpired != nil:
+		return _r, _result276.SessionExpired
+	case _result276.ResultGone != nil:
+		return _r, _result276.ResultGone
 	}
 
-	if _ret255 := _result254.GetSuccess(); _ret255 != nil {
-		return _ret255, nil
+	if _ret277 := _result276.GetSuccess(); _ret277 != nil {
+		return _ret277, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "append failed: unknown result")
 }
@@ -41910,30 +45160,30 @@ func (p *LogClient) Append(ctx context.Context, request *AppendRequest) (_r *App
 // Parameters:
 //   - Request
 func (p *LogClient) Read(ctx context.Context, request *LogReadRequest) (_r *LogReadResponse, _err error) {
-	var _args256 LogReadArgs
-	_args256.Request = request
-	var _result258 LogReadResult
-	var _meta257 thrift.ResponseMeta
-	_meta257, _err = p.Client_().Call(ctx, "read", &_args256, &_result258)
-	p.SetLastResponseMeta_(_meta257)
+	var _args278 LogReadArgs
+	_args278.Request = request
+	var _result280 LogReadResult
+	var _meta279 thrift.ResponseMeta
+	_meta279, _err = p.Client_().Call(ctx, "read", &_args278, &_result280)
+	p.SetLastResponseMeta_(_meta279)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result258.Invalid != nil:
-		return _r, _result258.Invalid
-	case _result258.WrongNode != nil:
-		return _r, _result258.WrongNode
-	case _result258.Unavailable != nil:
-		return _r, _result258.Unavailable
-	case _result258.Overloaded != nil:
-		return _r, _result258.Overloaded
-	case _result258.Refused != nil:
-		return _r, _result258.Refused
+	case _result280.Invalid != nil:
+		return _r, _result280.Invalid
+	case _result280.WrongNode != nil:
+		return _r, _result280.WrongNode
+	case _result280.Unavailable != nil:
+		return _r, _result280.Unavailable
+	case _result280.Overloaded != nil:
+		return _r, _result280.Overloaded
+	case _result280.Refused != nil:
+		return _r, _result280.Refused
 	}
 
-	if _ret259 := _result258.GetSuccess(); _ret259 != nil {
-		return _ret259, nil
+	if _ret281 := _result280.GetSuccess(); _ret281 != nil {
+		return _ret281, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read failed: unknown result")
 }
@@ -41943,30 +45193,30 @@ func (p *LogClient) Read(ctx context.Context, request *LogReadRequest) (_r *LogR
 // Parameters:
 //   - Request
 func (p *LogClient) ReadRange(ctx context.Context, request *LogRangeRequest) (_r *LogRangeResponse, _err error) {
-	var _args260 LogReadRangeArgs
-	_args260.Request = request
-	var _result262 LogReadRangeResult
-	var _meta261 thrift.ResponseMeta
-	_meta261, _err = p.Client_().Call(ctx, "readRange", &_args260, &_result262)
-	p.SetLastResponseMeta_(_meta261)
+	var _args282 LogReadRangeArgs
+	_args282.Request = request
+	var _result284 LogReadRangeResult
+	var _meta283 thrift.ResponseMeta
+	_meta283, _err = p.Client_().Call(ctx, "readRange", &_args282, &_result284)
+	p.SetLastResponseMeta_(_meta283)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result262.Invalid != nil:
-		return _r, _result262.Invalid
-	case _result262.WrongNode != nil:
-		return _r, _result262.WrongNode
-	case _result262.Unavailable != nil:
-		return _r, _result262.Unavailable
-	case _result262.Overloaded != nil:
-		return _r, _result262.Overloaded
-	case _result262.Refused != nil:
-		return _r, _result262.Refused
+	case _result284.Invalid != nil:
+		return _r, _result284.Invalid
+	case _result284.WrongNode != nil:
+		return _r, _result284.WrongNode
+	case _result284.Unavailable != nil:
+		return _r, _result284.Unavailable
+	case _result284.Overloaded != nil:
+		return _r, _result284.Overloaded
+	case _result284.Refused != nil:
+		return _r, _result284.Refused
 	}
 
-	if _ret263 := _result262.GetSuccess(); _ret263 != nil {
-		return _ret263, nil
+	if _ret285 := _result284.GetSuccess(); _ret285 != nil {
+		return _ret285, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "readRange failed: unknown result")
 }
@@ -41976,32 +45226,32 @@ func (p *LogClient) ReadRange(ctx context.Context, request *LogRangeRequest) (_r
 // Parameters:
 //   - Request
 func (p *LogClient) Trim(ctx context.Context, request *TrimRequest) (_r *TrimResponse, _err error) {
-	var _args264 LogTrimArgs
-	_args264.Request = request
-	var _result266 LogTrimResult
-	var _meta265 thrift.ResponseMeta
-	_meta265, _err = p.Client_().Call(ctx, "trim", &_args264, &_result266)
-	p.SetLastResponseMeta_(_meta265)
+	var _args286 LogTrimArgs
+	_args286.Request = request
+	var _result288 LogTrimResult
+	var _meta287 thrift.ResponseMeta
+	_meta287, _err = p.Client_().Call(ctx, "trim", &_args286, &_result288)
+	p.SetLastResponseMeta_(_meta287)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result266.Invalid != nil:
-		return _r, _result266.Invalid
-	case _result266.WrongNode != nil:
-		return _r, _result266.WrongNode
-	case _result266.Unavailable != nil:
-		return _r, _result266.Unavailable
-	case _result266.Overloaded != nil:
-		return _r, _result266.Overloaded
-	case _result266.Refused != nil:
-		return _r, _result266.Refused
-	case _result266.ResultGone != nil:
-		return _r, _result266.ResultGone
+	case _result288.Invalid != nil:
+		return _r, _result288.Invalid
+	case _result288.WrongNode != nil:
+		return _r, _result288.WrongNode
+	case _result288.Unavailable != nil:
+		return _r, _result288.Unavailable
+	case _result288.Overloaded != nil:
+		return _r, _result288.Overloaded
+	case _result288.Refused != nil:
+		return _r, _result288.Refused
+	case _result288.ResultGone != nil:
+		return _r, _result288.ResultGone
 	}
 
-	if _ret267 := _result266.GetSuccess(); _ret267 != nil {
-		return _ret267, nil
+	if _ret289 := _result288.GetSuccess(); _ret289 != nil {
+		return _ret289, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "trim failed: unknown result")
 }
@@ -42026,13 +45276,13 @@ func (p *LogProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewLogProcessor(handler Log) *LogProcessor {
 
-	self268 := &LogProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self268.processorMap["openSession"] = &logProcessorOpenSession{handler: handler}
-	self268.processorMap["append"] = &logProcessorAppend{handler: handler}
-	self268.processorMap["read"] = &logProcessorRead{handler: handler}
-	self268.processorMap["readRange"] = &logProcessorReadRange{handler: handler}
-	self268.processorMap["trim"] = &logProcessorTrim{handler: handler}
-	return self268
+	self290 := &LogProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self290.processorMap["openSession"] = &logProcessorOpenSession{handler: handler}
+	self290.processorMap["append"] = &logProcessorAppend{handler: handler}
+	self290.processorMap["read"] = &logProcessorRead{handler: handler}
+	self290.processorMap["readRange"] = &logProcessorReadRange{handler: handler}
+	self290.processorMap["trim"] = &logProcessorTrim{handler: handler}
+	return self290
 }
 
 func (p *LogProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -42045,12 +45295,12 @@ func (p *LogProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtoco
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x269 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x291 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x269.Write(ctx, oprot)
+	x291.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x269
+	return false, x291
 
 }
 
@@ -42059,7 +45309,7 @@ type logProcessorOpenSession struct {
 }
 
 func (p *logProcessorOpenSession) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err270 error
+	var _write_err292 error
 	args := LogOpenSessionArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -42115,21 +45365,21 @@ func (p *logProcessorOpenSession) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc271 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openSession: "+err2.Error())
+			_exc293 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openSession: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "openSession", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err270 = thrift.WrapTException(err2)
+				_write_err292 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc271.Write(ctx, oprot); _write_err270 == nil && err2 != nil {
-				_write_err270 = thrift.WrapTException(err2)
+			if err2 := _exc293.Write(ctx, oprot); _write_err292 == nil && err2 != nil {
+				_write_err292 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err270 == nil && err2 != nil {
-				_write_err270 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err292 == nil && err2 != nil {
+				_write_err292 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err270 == nil && err2 != nil {
-				_write_err270 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err292 == nil && err2 != nil {
+				_write_err292 = thrift.WrapTException(err2)
 			}
-			if _write_err270 != nil {
-				return false, thrift.WrapTException(_write_err270)
+			if _write_err292 != nil {
+				return false, thrift.WrapTException(_write_err292)
 			}
 			return true, err
 		}
@@ -42138,19 +45388,19 @@ func (p *logProcessorOpenSession) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "openSession", thrift.REPLY, seqId); err2 != nil {
-		_write_err270 = thrift.WrapTException(err2)
+		_write_err292 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err270 == nil && err2 != nil {
-		_write_err270 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err292 == nil && err2 != nil {
+		_write_err292 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err270 == nil && err2 != nil {
-		_write_err270 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err292 == nil && err2 != nil {
+		_write_err292 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err270 == nil && err2 != nil {
-		_write_err270 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err292 == nil && err2 != nil {
+		_write_err292 = thrift.WrapTException(err2)
 	}
-	if _write_err270 != nil {
-		return false, thrift.WrapTException(_write_err270)
+	if _write_err292 != nil {
+		return false, thrift.WrapTException(_write_err292)
 	}
 	return true, err
 }
@@ -42160,7 +45410,7 @@ type logProcessorAppend struct {
 }
 
 func (p *logProcessorAppend) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err272 error
+	var _write_err294 error
 	args := LogAppendArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -42222,21 +45472,21 @@ func (p *logProcessorAppend) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc273 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing append: "+err2.Error())
+			_exc295 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing append: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "append", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err272 = thrift.WrapTException(err2)
+				_write_err294 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc273.Write(ctx, oprot); _write_err272 == nil && err2 != nil {
-				_write_err272 = thrift.WrapTException(err2)
+			if err2 := _exc295.Write(ctx, oprot); _write_err294 == nil && err2 != nil {
+				_write_err294 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err272 == nil && err2 != nil {
-				_write_err272 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err294 == nil && err2 != nil {
+				_write_err294 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err272 == nil && err2 != nil {
-				_write_err272 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err294 == nil && err2 != nil {
+				_write_err294 = thrift.WrapTException(err2)
 			}
-			if _write_err272 != nil {
-				return false, thrift.WrapTException(_write_err272)
+			if _write_err294 != nil {
+				return false, thrift.WrapTException(_write_err294)
 			}
 			return true, err
 		}
@@ -42245,19 +45495,19 @@ func (p *logProcessorAppend) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "append", thrift.REPLY, seqId); err2 != nil {
-		_write_err272 = thrift.WrapTException(err2)
+		_write_err294 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err272 == nil && err2 != nil {
-		_write_err272 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err294 == nil && err2 != nil {
+		_write_err294 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err272 == nil && err2 != nil {
-		_write_err272 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err294 == nil && err2 != nil {
+		_write_err294 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err272 == nil && err2 != nil {
-		_write_err272 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err294 == nil && err2 != nil {
+		_write_err294 = thrift.WrapTException(err2)
 	}
-	if _write_err272 != nil {
-		return false, thrift.WrapTException(_write_err272)
+	if _write_err294 != nil {
+		return false, thrift.WrapTException(_write_err294)
 	}
 	return true, err
 }
@@ -42267,7 +45517,7 @@ type logProcessorRead struct {
 }
 
 func (p *logProcessorRead) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err274 error
+	var _write_err296 error
 	args := LogReadArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -42325,21 +45575,21 @@ func (p *logProcessorRead) Process(ctx context.Context, seqId int32, iprot, opro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc275 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
+			_exc297 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err274 = thrift.WrapTException(err2)
+				_write_err296 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc275.Write(ctx, oprot); _write_err274 == nil && err2 != nil {
-				_write_err274 = thrift.WrapTException(err2)
+			if err2 := _exc297.Write(ctx, oprot); _write_err296 == nil && err2 != nil {
+				_write_err296 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err274 == nil && err2 != nil {
-				_write_err274 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err296 == nil && err2 != nil {
+				_write_err296 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err274 == nil && err2 != nil {
-				_write_err274 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err296 == nil && err2 != nil {
+				_write_err296 = thrift.WrapTException(err2)
 			}
-			if _write_err274 != nil {
-				return false, thrift.WrapTException(_write_err274)
+			if _write_err296 != nil {
+				return false, thrift.WrapTException(_write_err296)
 			}
 			return true, err
 		}
@@ -42348,19 +45598,19 @@ func (p *logProcessorRead) Process(ctx context.Context, seqId int32, iprot, opro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.REPLY, seqId); err2 != nil {
-		_write_err274 = thrift.WrapTException(err2)
+		_write_err296 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err274 == nil && err2 != nil {
-		_write_err274 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err296 == nil && err2 != nil {
+		_write_err296 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err274 == nil && err2 != nil {
-		_write_err274 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err296 == nil && err2 != nil {
+		_write_err296 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err274 == nil && err2 != nil {
-		_write_err274 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err296 == nil && err2 != nil {
+		_write_err296 = thrift.WrapTException(err2)
 	}
-	if _write_err274 != nil {
-		return false, thrift.WrapTException(_write_err274)
+	if _write_err296 != nil {
+		return false, thrift.WrapTException(_write_err296)
 	}
 	return true, err
 }
@@ -42370,7 +45620,7 @@ type logProcessorReadRange struct {
 }
 
 func (p *logProcessorReadRange) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err276 error
+	var _write_err298 error
 	args := LogReadRangeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -42428,21 +45678,21 @@ func (p *logProcessorReadRange) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc277 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readRange: "+err2.Error())
+			_exc299 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readRange: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "readRange", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err276 = thrift.WrapTException(err2)
+				_write_err298 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc277.Write(ctx, oprot); _write_err276 == nil && err2 != nil {
-				_write_err276 = thrift.WrapTException(err2)
+			if err2 := _exc299.Write(ctx, oprot); _write_err298 == nil && err2 != nil {
+				_write_err298 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err276 == nil && err2 != nil {
-				_write_err276 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err298 == nil && err2 != nil {
+				_write_err298 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err276 == nil && err2 != nil {
-				_write_err276 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err298 == nil && err2 != nil {
+				_write_err298 = thrift.WrapTException(err2)
 			}
-			if _write_err276 != nil {
-				return false, thrift.WrapTException(_write_err276)
+			if _write_err298 != nil {
+				return false, thrift.WrapTException(_write_err298)
 			}
 			return true, err
 		}
@@ -42451,19 +45701,19 @@ func (p *logProcessorReadRange) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "readRange", thrift.REPLY, seqId); err2 != nil {
-		_write_err276 = thrift.WrapTException(err2)
+		_write_err298 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err276 == nil && err2 != nil {
-		_write_err276 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err298 == nil && err2 != nil {
+		_write_err298 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err276 == nil && err2 != nil {
-		_write_err276 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err298 == nil && err2 != nil {
+		_write_err298 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err276 == nil && err2 != nil {
-		_write_err276 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err298 == nil && err2 != nil {
+		_write_err298 = thrift.WrapTException(err2)
 	}
-	if _write_err276 != nil {
-		return false, thrift.WrapTException(_write_err276)
+	if _write_err298 != nil {
+		return false, thrift.WrapTException(_write_err298)
 	}
 	return true, err
 }
@@ -42473,7 +45723,7 @@ type logProcessorTrim struct {
 }
 
 func (p *logProcessorTrim) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err278 error
+	var _write_err300 error
 	args := LogTrimArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -42533,21 +45783,21 @@ func (p *logProcessorTrim) Process(ctx context.Context, seqId int32, iprot, opro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc279 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing trim: "+err2.Error())
+			_exc301 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing trim: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "trim", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err278 = thrift.WrapTException(err2)
+				_write_err300 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc279.Write(ctx, oprot); _write_err278 == nil && err2 != nil {
-				_write_err278 = thrift.WrapTException(err2)
+			if err2 := _exc301.Write(ctx, oprot); _write_err300 == nil && err2 != nil {
+				_write_err300 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err278 == nil && err2 != nil {
-				_write_err278 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err300 == nil && err2 != nil {
+				_write_err300 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err278 == nil && err2 != nil {
-				_write_err278 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err300 == nil && err2 != nil {
+				_write_err300 = thrift.WrapTException(err2)
 			}
-			if _write_err278 != nil {
-				return false, thrift.WrapTException(_write_err278)
+			if _write_err300 != nil {
+				return false, thrift.WrapTException(_write_err300)
 			}
 			return true, err
 		}
@@ -42556,19 +45806,19 @@ func (p *logProcessorTrim) Process(ctx context.Context, seqId int32, iprot, opro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "trim", thrift.REPLY, seqId); err2 != nil {
-		_write_err278 = thrift.WrapTException(err2)
+		_write_err300 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err278 == nil && err2 != nil {
-		_write_err278 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err300 == nil && err2 != nil {
+		_write_err300 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err278 == nil && err2 != nil {
-		_write_err278 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err300 == nil && err2 != nil {
+		_write_err300 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err278 == nil && err2 != nil {
-		_write_err278 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err300 == nil && err2 != nil {
+		_write_err300 = thrift.WrapTException(err2)
 	}
-	if _write_err278 != nil {
-		return false, thrift.WrapTException(_write_err278)
+	if _write_err300 != nil {
+		return false, thrift.WrapTException(_write_err300)
 	}
 	return true, err
 }
@@ -45123,28 +48373,28 @@ func (p *ReplicasClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Request
 func (p *ReplicasClient) Describe(ctx context.Context, request *DescribeRequest) (_r *DescribeResponse, _err error) {
-	var _args280 ReplicasDescribeArgs
-	_args280.Request = request
-	var _result282 ReplicasDescribeResult
-	var _meta281 thrift.ResponseMeta
-	_meta281, _err = p.Client_().Call(ctx, "describe", &_args280, &_result282)
-	p.SetLastResponseMeta_(_meta281)
+	var _args302 ReplicasDescribeArgs
+	_args302.Request = request
+	var _result304 ReplicasDescribeResult
+	var _meta303 thrift.ResponseMeta
+	_meta303, _err = p.Client_().Call(ctx, "describe", &_args302, &_result304)
+	p.SetLastResponseMeta_(_meta303)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result282.Invalid != nil:
-		return _r, _result282.Invalid
-	case _result282.WrongNode != nil:
-		return _r, _result282.WrongNode
-	case _result282.Unavailable != nil:
-		return _r, _result282.Unavailable
-	case _result282.Overloaded != nil:
-		return _r, _result282.Overloaded
+	case _result304.Invalid != nil:
+		return _r, _result304.Invalid
+	case _result304.WrongNode != nil:
+		return _r, _result304.WrongNode
+	case _result304.Unavailable != nil:
+		return _r, _result304.Unavailable
+	case _result304.Overloaded != nil:
+		return _r, _result304.Overloaded
 	}
 
-	if _ret283 := _result282.GetSuccess(); _ret283 != nil {
-		return _ret283, nil
+	if _ret305 := _result304.GetSuccess(); _ret305 != nil {
+		return _ret305, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "describe failed: unknown result")
 }
@@ -45152,28 +48402,28 @@ func (p *ReplicasClient) Describe(ctx context.Context, request *DescribeRequest)
 // Parameters:
 //   - Request
 func (p *ReplicasClient) OpenSession(ctx context.Context, request *OpenSessionRequest) (_r *OpenSessionResponse, _err error) {
-	var _args284 ReplicasOpenSessionArgs
-	_args284.Request = request
-	var _result286 ReplicasOpenSessionResult
-	var _meta285 thrift.ResponseMeta
-	_meta285, _err = p.Client_().Call(ctx, "openSession", &_args284, &_result286)
-	p.SetLastResponseMeta_(_meta285)
+	var _args306 ReplicasOpenSessionArgs
+	_args306.Request = request
+	var _result308 ReplicasOpenSessionResult
+	var _meta307 thrift.ResponseMeta
+	_meta307, _err = p.Client_().Call(ctx, "openSession", &_args306, &_result308)
+	p.SetLastResponseMeta_(_meta307)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result286.Invalid != nil:
-		return _r, _result286.Invalid
-	case _result286.WrongNode != nil:
-		return _r, _result286.WrongNode
-	case _result286.Unavailable != nil:
-		return _r, _result286.Unavailable
-	case _result286.Overloaded != nil:
-		return _r, _result286.Overloaded
+	case _result308.Invalid != nil:
+		return _r, _result308.Invalid
+	case _result308.WrongNode != nil:
+		return _r, _result308.WrongNode
+	case _result308.Unavailable != nil:
+		return _r, _result308.Unavailable
+	case _result308.Overloaded != nil:
+		return _r, _result308.Overloaded
 	}
 
-	if _ret287 := _result286.GetSuccess(); _ret287 != nil {
-		return _ret287, nil
+	if _ret309 := _result308.GetSuccess(); _ret309 != nil {
+		return _ret309, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "openSession failed: unknown result")
 }
@@ -45183,28 +48433,28 @@ func (p *ReplicasClient) OpenSession(ctx context.Context, request *OpenSessionRe
 // Parameters:
 //   - Request
 func (p *ReplicasClient) OpenReplies(ctx context.Context, request *OpenRepliesRequest) (_r *OpenRepliesResponse, _err error) {
-	var _args288 ReplicasOpenRepliesArgs
-	_args288.Request = request
-	var _result290 ReplicasOpenRepliesResult
-	var _meta289 thrift.ResponseMeta
-	_meta289, _err = p.Client_().Call(ctx, "openReplies", &_args288, &_result290)
-	p.SetLastResponseMeta_(_meta289)
+	var _args310 ReplicasOpenRepliesArgs
+	_args310.Request = request
+	var _result312 ReplicasOpenRepliesResult
+	var _meta311 thrift.ResponseMeta
+	_meta311, _err = p.Client_().Call(ctx, "openReplies", &_args310, &_result312)
+	p.SetLastResponseMeta_(_meta311)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result290.Invalid != nil:
-		return _r, _result290.Invalid
-	case _result290.WrongNode != nil:
-		return _r, _result290.WrongNode
-	case _result290.Unavailable != nil:
-		return _r, _result290.Unavailable
-	case _result290.Overloaded != nil:
-		return _r, _result290.Overloaded
+	case _result312.Invalid != nil:
+		return _r, _result312.Invalid
+	case _result312.WrongNode != nil:
+		return _r, _result312.WrongNode
+	case _result312.Unavailable != nil:
+		return _r, _result312.Unavailable
+	case _result312.Overloaded != nil:
+		return _r, _result312.Overloaded
 	}
 
-	if _ret291 := _result290.GetSuccess(); _ret291 != nil {
-		return _ret291, nil
+	if _ret313 := _result312.GetSuccess(); _ret313 != nil {
+		return _ret313, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "openReplies failed: unknown result")
 }
@@ -45214,34 +48464,34 @@ func (p *ReplicasClient) OpenReplies(ctx context.Context, request *OpenRepliesRe
 // Parameters:
 //   - Request
 func (p *ReplicasClient) Submit(ctx context.Context, request *SubmitRequest) (_r *SubmitResponse, _err error) {
-	var _args292 ReplicasSubmitArgs
-	_args292.Request = request
-	var _result294 ReplicasSubmitResult
-	var _meta293 thrift.ResponseMeta
-	_meta293, _err = p.Client_().Call(ctx, "submit", &_args292, &_result294)
-	p.SetLastResponseMeta_(_meta293)
+	var _args314 ReplicasSubmitArgs
+	_args314.Request = request
+	var _result316 ReplicasSubmitResult
+	var _meta315 thrift.ResponseMeta
+	_meta315, _err = p.Client_().Call(ctx, "submit", &_args314, &_result316)
+	p.SetLastResponseMeta_(_meta315)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result294.Invalid != nil:
-		return _r, _result294.Invalid
-	case _result294.WrongNode != nil:
-		return _r, _result294.WrongNode
-	case _result294.Unavailable != nil:
-		return _r, _result294.Unavailable
-	case _result294.Overloaded != nil:
-		return _r, _result294.Overloaded
-	case _result294.Refused != nil:
-		return _r, _result294.Refused
-	case _result294.SessionExpired != nil:
-		return _r, _result294.SessionExpired
-	case _result294.ResultGone != nil:
-		return _r, _result294.ResultGone
+	case _result316.Invalid != nil:
+		return _r, _result316.Invalid
+	case _result316.WrongNode != nil:
+		return _r, _result316.WrongNode
+	case _result316.Unavailable != nil:
+		return _r, _result316.Unavailable
+	case _result316.Overloaded != nil:
+		return _r, _result316.Overloaded
+	case _result316.Refused != nil:
+		return _r, _result316.Refused
+	case _result316.SessionExpired != nil:
+		return _r, _result316.SessionExpired
+	case _result316.ResultGone != nil:
+		return _r, _result316.ResultGone
 	}
 
-	if _ret295 := _result294.GetSuccess(); _ret295 != nil {
-		return _ret295, nil
+	if _ret317 := _result316.GetSuccess(); _ret317 != nil {
+		return _ret317, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "submit failed: unknown result")
 }
@@ -45253,28 +48503,28 @@ func (p *ReplicasClient) Submit(ctx context.Context, request *SubmitRequest) (_r
 // Parameters:
 //   - Request
 func (p *ReplicasClient) SubmitBundle(ctx context.Context, request *BundleRequest) (_r *BundleResponse, _err error) {
-	var _args296 ReplicasSubmitBundleArgs
-	_args296.Request = request
-	var _result298 ReplicasSubmitBundleResult
-	var _meta297 thrift.ResponseMeta
-	_meta297, _err = p.Client_().Call(ctx, "submitBundle", &_args296, &_result298)
-	p.SetLastResponseMeta_(_meta297)
+	var _args318 ReplicasSubmitBundleArgs
+	_args318.Request = request
+	var _result320 ReplicasSubmitBundleResult
+	var _meta319 thrift.ResponseMeta
+	_meta319, _err = p.Client_().Call(ctx, "submitBundle", &_args318, &_result320)
+	p.SetLastResponseMeta_(_meta319)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result298.Invalid != nil:
-		return _r, _result298.Invalid
-	case _result298.WrongNode != nil:
-		return _r, _result298.WrongNode
-	case _result298.Unavailable != nil:
-		return _r, _result298.Unavailable
-	case _result298.Overloaded != nil:
-		return _r, _result298.Overloaded
+	case _result320.Invalid != nil:
+		return _r, _result320.Invalid
+	case _result320.WrongNode != nil:
+		return _r, _result320.WrongNode
+	case _result320.Unavailable != nil:
+		return _r, _result320.Unavailable
+	case _result320.Overloaded != nil:
+		return _r, _result320.Overloaded
 	}
 
-	if _ret299 := _result298.GetSuccess(); _ret299 != nil {
-		return _ret299, nil
+	if _ret321 := _result320.GetSuccess(); _ret321 != nil {
+		return _ret321, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "submitBundle failed: unknown result")
 }
@@ -45284,28 +48534,28 @@ func (p *ReplicasClient) SubmitBundle(ctx context.Context, request *BundleReques
 // Parameters:
 //   - Request
 func (p *ReplicasClient) Collect(ctx context.Context, request *CollectRequest) (_r *BundleResponse, _err error) {
-	var _args300 ReplicasCollectArgs
-	_args300.Request = request
-	var _result302 ReplicasCollectResult
-	var _meta301 thrift.ResponseMeta
-	_meta301, _err = p.Client_().Call(ctx, "collect", &_args300, &_result302)
-	p.SetLastResponseMeta_(_meta301)
+	var _args322 ReplicasCollectArgs
+	_args322.Request = request
+	var _result324 ReplicasCollectResult
+	var _meta323 thrift.ResponseMeta
+	_meta323, _err = p.Client_().Call(ctx, "collect", &_args322, &_result324)
+	p.SetLastResponseMeta_(_meta323)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result302.Invalid != nil:
-		return _r, _result302.Invalid
-	case _result302.WrongNode != nil:
-		return _r, _result302.WrongNode
-	case _result302.Unavailable != nil:
-		return _r, _result302.Unavailable
-	case _result302.Overloaded != nil:
-		return _r, _result302.Overloaded
+	case _result324.Invalid != nil:
+		return _r, _result324.Invalid
+	case _result324.WrongNode != nil:
+		return _r, _result324.WrongNode
+	case _result324.Unavailable != nil:
+		return _r, _result324.Unavailable
+	case _result324.Overloaded != nil:
+		return _r, _result324.Overloaded
 	}
 
-	if _ret303 := _result302.GetSuccess(); _ret303 != nil {
-		return _ret303, nil
+	if _ret325 := _result324.GetSuccess(); _ret325 != nil {
+		return _ret325, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "collect failed: unknown result")
 }
@@ -45315,32 +48565,32 @@ func (p *ReplicasClient) Collect(ctx context.Context, request *CollectRequest) (
 // Parameters:
 //   - Request
 func (p *ReplicasClient) Fetch(ctx context.Context, request *FetchRequest) (_r *Results, _err error) {
-	var _args304 ReplicasFetchArgs
-	_args304.Request = request
-	var _result306 ReplicasFetchResult
-	var _meta305 thrift.ResponseMeta
-	_meta305, _err = p.Client_().Call(ctx, "fetch", &_args304, &_result306)
-	p.SetLastResponseMeta_(_meta305)
+	var _args326 ReplicasFetchArgs
+	_args326.Request = request
+	var _result328 ReplicasFetchResult
+	var _meta327 thrift.ResponseMeta
+	_meta327, _err = p.Client_().Call(ctx, "fetch", &_args326, &_result328)
+	p.SetLastResponseMeta_(_meta327)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result306.Invalid != nil:
-		return _r, _result306.Invalid
-	case _result306.WrongNode != nil:
-		return _r, _result306.WrongNode
-	case _result306.Unavailable != nil:
-		return _r, _result306.Unavailable
-	case _result306.Overloaded != nil:
-		return _r, _result306.Overloaded
-	case _result306.SessionExpired != nil:
-		return _r, _result306.SessionExpired
-	case _result306.ResultGone != nil:
-		return _r, _result306.ResultGone
+	case _result328.Invalid != nil:
+		return _r, _result328.Invalid
+	case _result328.WrongNode != nil:
+		return _r, _result328.WrongNode
+	case _result328.Unavailable != nil:
+		return _r, _result328.Unavailable
+	case _result328.Overloaded != nil:
+		return _r, _result328.Overloaded
+	case _result328.SessionExpired != nil:
+		return _r, _result328.SessionExpired
+	case _result328.ResultGone != nil:
+		return _r, _result328.ResultGone
 	}
 
-	if _ret307 := _result306.GetSuccess(); _ret307 != nil {
-		return _ret307, nil
+	if _ret329 := _result328.GetSuccess(); _ret329 != nil {
+		return _ret329, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "fetch failed: unknown result")
 }
@@ -45350,30 +48600,30 @@ func (p *ReplicasClient) Fetch(ctx context.Context, request *FetchRequest) (_r *
 // Parameters:
 //   - Request
 func (p *ReplicasClient) Read(ctx context.Context, request *QueryRequest) (_r *Results, _err error) {
-	var _args308 ReplicasReadArgs
-	_args308.Request = request
-	var _result310 ReplicasReadResult
-	var _meta309 thrift.ResponseMeta
-	_meta309, _err = p.Client_().Call(ctx, "read", &_args308, &_result310)
-	p.SetLastResponseMeta_(_meta309)
+	var _args330 ReplicasReadArgs
+	_args330.Request = request
+	var _result332 ReplicasReadResult
+	var _meta331 thrift.ResponseMeta
+	_meta331, _err = p.Client_().Call(ctx, "read", &_args330, &_result332)
+	p.SetLastResponseMeta_(_meta331)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result310.Invalid != nil:
-		return _r, _result310.Invalid
-	case _result310.WrongNode != nil:
-		return _r, _result310.WrongNode
-	case _result310.Unavailable != nil:
-		return _r, _result310.Unavailable
-	case _result310.Overloaded != nil:
-		return _r, _result310.Overloaded
-	case _result310.ResultGone != nil:
-		return _r, _result310.ResultGone
+	case _result332.Invalid != nil:
+		return _r, _result332.Invalid
+	case _result332.WrongNode != nil:
+		return _r, _result332.WrongNode
+	case _result332.Unavailable != nil:
+		return _r, _result332.Unavailable
+	case _result332.Overloaded != nil:
+		return _r, _result332.Overloaded
+	case _result332.ResultGone != nil:
+		return _r, _result332.ResultGone
 	}
 
-	if _ret311 := _result310.GetSuccess(); _ret311 != nil {
-		return _ret311, nil
+	if _ret333 := _result332.GetSuccess(); _ret333 != nil {
+		return _ret333, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read failed: unknown result")
 }
@@ -45383,30 +48633,30 @@ func (p *ReplicasClient) Read(ctx context.Context, request *QueryRequest) (_r *R
 // Parameters:
 //   - Request
 func (p *ReplicasClient) Follow(ctx context.Context, request *FollowRequest) (_r *Results, _err error) {
-	var _args312 ReplicasFollowArgs
-	_args312.Request = request
-	var _result314 ReplicasFollowResult
-	var _meta313 thrift.ResponseMeta
-	_meta313, _err = p.Client_().Call(ctx, "follow", &_args312, &_result314)
-	p.SetLastResponseMeta_(_meta313)
+	var _args334 ReplicasFollowArgs
+	_args334.Request = request
+	var _result336 ReplicasFollowResult
+	var _meta335 thrift.ResponseMeta
+	_meta335, _err = p.Client_().Call(ctx, "follow", &_args334, &_result336)
+	p.SetLastResponseMeta_(_meta335)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result314.Invalid != nil:
-		return _r, _result314.Invalid
-	case _result314.WrongNode != nil:
-		return _r, _result314.WrongNode
-	case _result314.Unavailable != nil:
-		return _r, _result314.Unavailable
-	case _result314.Overloaded != nil:
-		return _r, _result314.Overloaded
-	case _result314.ResultGone != nil:
-		return _r, _result314.ResultGone
+	case _result336.Invalid != nil:
+		return _r, _result336.Invalid
+	case _result336.WrongNode != nil:
+		return _r, _result336.WrongNode
+	case _result336.Unavailable != nil:
+		return _r, _result336.Unavailable
+	case _result336.Overloaded != nil:
+		return _r, _result336.Overloaded
+	case _result336.ResultGone != nil:
+		return _r, _result336.ResultGone
 	}
 
-	if _ret315 := _result314.GetSuccess(); _ret315 != nil {
-		return _ret315, nil
+	if _ret337 := _result336.GetSuccess(); _ret337 != nil {
+		return _ret337, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "follow failed: unknown result")
 }
@@ -45431,17 +48681,17 @@ func (p *ReplicasProcessor) ProcessorMap() map[string]thrift.TProcessorFunction 
 
 func NewReplicasProcessor(handler Replicas) *ReplicasProcessor {
 
-	self316 := &ReplicasProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self316.processorMap["describe"] = &replicasProcessorDescribe{handler: handler}
-	self316.processorMap["openSession"] = &replicasProcessorOpenSession{handler: handler}
-	self316.processorMap["openReplies"] = &replicasProcessorOpenReplies{handler: handler}
-	self316.processorMap["submit"] = &replicasProcessorSubmit{handler: handler}
-	self316.processorMap["submitBundle"] = &replicasProcessorSubmitBundle{handler: handler}
-	self316.processorMap["collect"] = &replicasProcessorCollect{handler: handler}
-	self316.processorMap["fetch"] = &replicasProcessorFetch{handler: handler}
-	self316.processorMap["read"] = &replicasProcessorRead{handler: handler}
-	self316.processorMap["follow"] = &replicasProcessorFollow{handler: handler}
-	return self316
+	self338 := &ReplicasProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self338.processorMap["describe"] = &replicasProcessorDescribe{handler: handler}
+	self338.processorMap["openSession"] = &replicasProcessorOpenSession{handler: handler}
+	self338.processorMap["openReplies"] = &replicasProcessorOpenReplies{handler: handler}
+	self338.processorMap["submit"] = &replicasProcessorSubmit{handler: handler}
+	self338.processorMap["submitBundle"] = &replicasProcessorSubmitBundle{handler: handler}
+	self338.processorMap["collect"] = &replicasProcessorCollect{handler: handler}
+	self338.processorMap["fetch"] = &replicasProcessorFetch{handler: handler}
+	self338.processorMap["read"] = &replicasProcessorRead{handler: handler}
+	self338.processorMap["follow"] = &replicasProcessorFollow{handler: handler}
+	return self338
 }
 
 func (p *ReplicasProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -45454,12 +48704,12 @@ func (p *ReplicasProcessor) Process(ctx context.Context, iprot, oprot thrift.TPr
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x317 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x339 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x317.Write(ctx, oprot)
+	x339.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x317
+	return false, x339
 
 }
 
@@ -45468,7 +48718,7 @@ type replicasProcessorDescribe struct {
 }
 
 func (p *replicasProcessorDescribe) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err318 error
+	var _write_err340 error
 	args := ReplicasDescribeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -45524,21 +48774,21 @@ func (p *replicasProcessorDescribe) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc319 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing describe: "+err2.Error())
+			_exc341 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing describe: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "describe", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err318 = thrift.WrapTException(err2)
+				_write_err340 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc319.Write(ctx, oprot); _write_err318 == nil && err2 != nil {
-				_write_err318 = thrift.WrapTException(err2)
+			if err2 := _exc341.Write(ctx, oprot); _write_err340 == nil && err2 != nil {
+				_write_err340 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err318 == nil && err2 != nil {
-				_write_err318 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err340 == nil && err2 != nil {
+				_write_err340 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err318 == nil && err2 != nil {
-				_write_err318 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err340 == nil && err2 != nil {
+				_write_err340 = thrift.WrapTException(err2)
 			}
-			if _write_err318 != nil {
-				return false, thrift.WrapTException(_write_err318)
+			if _write_err340 != nil {
+				return false, thrift.WrapTException(_write_err340)
 			}
 			return true, err
 		}
@@ -45547,19 +48797,19 @@ func (p *replicasProcessorDescribe) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "describe", thrift.REPLY, seqId); err2 != nil {
-		_write_err318 = thrift.WrapTException(err2)
+		_write_err340 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err318 == nil && err2 != nil {
-		_write_err318 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err340 == nil && err2 != nil {
+		_write_err340 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err318 == nil && err2 != nil {
-		_write_err318 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err340 == nil && err2 != nil {
+		_write_err340 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err318 == nil && err2 != nil {
-		_write_err318 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err340 == nil && err2 != nil {
+		_write_err340 = thrift.WrapTException(err2)
 	}
-	if _write_err318 != nil {
-		return false, thrift.WrapTException(_write_err318)
+	if _write_err340 != nil {
+		return false, thrift.WrapTException(_write_err340)
 	}
 	return true, err
 }
@@ -45569,7 +48819,7 @@ type replicasProcessorOpenSession struct {
 }
 
 func (p *replicasProcessorOpenSession) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err320 error
+	var _write_err342 error
 	args := ReplicasOpenSessionArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -45625,21 +48875,21 @@ func (p *replicasProcessorOpenSession) Process(ctx context.Context, seqId int32,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc321 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openSession: "+err2.Error())
+			_exc343 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openSession: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "openSession", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err320 = thrift.WrapTException(err2)
+				_write_err342 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc321.Write(ctx, oprot); _write_err320 == nil && err2 != nil {
-				_write_err320 = thrift.WrapTException(err2)
+			if err2 := _exc343.Write(ctx, oprot); _write_err342 == nil && err2 != nil {
+				_write_err342 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err320 == nil && err2 != nil {
-				_write_err320 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err342 == nil && err2 != nil {
+				_write_err342 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err320 == nil && err2 != nil {
-				_write_err320 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err342 == nil && err2 != nil {
+				_write_err342 = thrift.WrapTException(err2)
 			}
-			if _write_err320 != nil {
-				return false, thrift.WrapTException(_write_err320)
+			if _write_err342 != nil {
+				return false, thrift.WrapTException(_write_err342)
 			}
 			return true, err
 		}
@@ -45648,19 +48898,19 @@ func (p *replicasProcessorOpenSession) Process(ctx context.Context, seqId int32,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "openSession", thrift.REPLY, seqId); err2 != nil {
-		_write_err320 = thrift.WrapTException(err2)
+		_write_err342 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err320 == nil && err2 != nil {
-		_write_err320 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err342 == nil && err2 != nil {
+		_write_err342 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err320 == nil && err2 != nil {
-		_write_err320 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err342 == nil && err2 != nil {
+		_write_err342 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err320 == nil && err2 != nil {
-		_write_err320 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err342 == nil && err2 != nil {
+		_write_err342 = thrift.WrapTException(err2)
 	}
-	if _write_err320 != nil {
-		return false, thrift.WrapTException(_write_err320)
+	if _write_err342 != nil {
+		return false, thrift.WrapTException(_write_err342)
 	}
 	return true, err
 }
@@ -45670,7 +48920,7 @@ type replicasProcessorOpenReplies struct {
 }
 
 func (p *replicasProcessorOpenReplies) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err322 error
+	var _write_err344 error
 	args := ReplicasOpenRepliesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -45726,21 +48976,21 @@ func (p *replicasProcessorOpenReplies) Process(ctx context.Context, seqId int32,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc323 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openReplies: "+err2.Error())
+			_exc345 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openReplies: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "openReplies", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err322 = thrift.WrapTException(err2)
+				_write_err344 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc323.Write(ctx, oprot); _write_err322 == nil && err2 != nil {
-				_write_err322 = thrift.WrapTException(err2)
+			if err2 := _exc345.Write(ctx, oprot); _write_err344 == nil && err2 != nil {
+				_write_err344 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err322 == nil && err2 != nil {
-				_write_err322 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err344 == nil && err2 != nil {
+				_write_err344 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err322 == nil && err2 != nil {
-				_write_err322 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err344 == nil && err2 != nil {
+				_write_err344 = thrift.WrapTException(err2)
 			}
-			if _write_err322 != nil {
-				return false, thrift.WrapTException(_write_err322)
+			if _write_err344 != nil {
+				return false, thrift.WrapTException(_write_err344)
 			}
 			return true, err
 		}
@@ -45749,19 +48999,19 @@ func (p *replicasProcessorOpenReplies) Process(ctx context.Context, seqId int32,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "openReplies", thrift.REPLY, seqId); err2 != nil {
-		_write_err322 = thrift.WrapTException(err2)
+		_write_err344 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err322 == nil && err2 != nil {
-		_write_err322 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err344 == nil && err2 != nil {
+		_write_err344 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err322 == nil && err2 != nil {
-		_write_err322 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err344 == nil && err2 != nil {
+		_write_err344 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err322 == nil && err2 != nil {
-		_write_err322 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err344 == nil && err2 != nil {
+		_write_err344 = thrift.WrapTException(err2)
 	}
-	if _write_err322 != nil {
-		return false, thrift.WrapTException(_write_err322)
+	if _write_err344 != nil {
+		return false, thrift.WrapTException(_write_err344)
 	}
 	return true, err
 }
@@ -45771,7 +49021,7 @@ type replicasProcessorSubmit struct {
 }
 
 func (p *replicasProcessorSubmit) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err324 error
+	var _write_err346 error
 	args := ReplicasSubmitArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -45833,21 +49083,21 @@ func (p *replicasProcessorSubmit) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc325 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing submit: "+err2.Error())
+			_exc347 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing submit: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "submit", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err324 = thrift.WrapTException(err2)
+				_write_err346 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc325.Write(ctx, oprot); _write_err324 == nil && err2 != nil {
-				_write_err324 = thrift.WrapTException(err2)
+			if err2 := _exc347.Write(ctx, oprot); _write_err346 == nil && err2 != nil {
+				_write_err346 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err324 == nil && err2 != nil {
-				_write_err324 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err346 == nil && err2 != nil {
+				_write_err346 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err324 == nil && err2 != nil {
-				_write_err324 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err346 == nil && err2 != nil {
+				_write_err346 = thrift.WrapTException(err2)
 			}
-			if _write_err324 != nil {
-				return false, thrift.WrapTException(_write_err324)
+			if _write_err346 != nil {
+				return false, thrift.WrapTException(_write_err346)
 			}
 			return true, err
 		}
@@ -45856,19 +49106,19 @@ func (p *replicasProcessorSubmit) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "submit", thrift.REPLY, seqId); err2 != nil {
-		_write_err324 = thrift.WrapTException(err2)
+		_write_err346 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err324 == nil && err2 != nil {
-		_write_err324 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err346 == nil && err2 != nil {
+		_write_err346 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err324 == nil && err2 != nil {
-		_write_err324 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err346 == nil && err2 != nil {
+		_write_err346 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err324 == nil && err2 != nil {
-		_write_err324 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err346 == nil && err2 != nil {
+		_write_err346 = thrift.WrapTException(err2)
 	}
-	if _write_err324 != nil {
-		return false, thrift.WrapTException(_write_err324)
+	if _write_err346 != nil {
+		return false, thrift.WrapTException(_write_err346)
 	}
 	return true, err
 }
@@ -45878,7 +49128,7 @@ type replicasProcessorSubmitBundle struct {
 }
 
 func (p *replicasProcessorSubmitBundle) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err326 error
+	var _write_err348 error
 	args := ReplicasSubmitBundleArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -45934,21 +49184,21 @@ func (p *replicasProcessorSubmitBundle) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc327 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing submitBundle: "+err2.Error())
+			_exc349 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing submitBundle: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "submitBundle", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err326 = thrift.WrapTException(err2)
+				_write_err348 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc327.Write(ctx, oprot); _write_err326 == nil && err2 != nil {
-				_write_err326 = thrift.WrapTException(err2)
+			if err2 := _exc349.Write(ctx, oprot); _write_err348 == nil && err2 != nil {
+				_write_err348 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err326 == nil && err2 != nil {
-				_write_err326 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err348 == nil && err2 != nil {
+				_write_err348 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err326 == nil && err2 != nil {
-				_write_err326 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err348 == nil && err2 != nil {
+				_write_err348 = thrift.WrapTException(err2)
 			}
-			if _write_err326 != nil {
-				return false, thrift.WrapTException(_write_err326)
+			if _write_err348 != nil {
+				return false, thrift.WrapTException(_write_err348)
 			}
 			return true, err
 		}
@@ -45957,19 +49207,19 @@ func (p *replicasProcessorSubmitBundle) Process(ctx context.Context, seqId int32
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "submitBundle", thrift.REPLY, seqId); err2 != nil {
-		_write_err326 = thrift.WrapTException(err2)
+		_write_err348 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err326 == nil && err2 != nil {
-		_write_err326 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err348 == nil && err2 != nil {
+		_write_err348 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err326 == nil && err2 != nil {
-		_write_err326 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err348 == nil && err2 != nil {
+		_write_err348 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err326 == nil && err2 != nil {
-		_write_err326 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err348 == nil && err2 != nil {
+		_write_err348 = thrift.WrapTException(err2)
 	}
-	if _write_err326 != nil {
-		return false, thrift.WrapTException(_write_err326)
+	if _write_err348 != nil {
+		return false, thrift.WrapTException(_write_err348)
 	}
 	return true, err
 }
@@ -45979,7 +49229,7 @@ type replicasProcessorCollect struct {
 }
 
 func (p *replicasProcessorCollect) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err328 error
+	var _write_err350 error
 	args := ReplicasCollectArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -46035,21 +49285,21 @@ func (p *replicasProcessorCollect) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc329 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing collect: "+err2.Error())
+			_exc351 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing collect: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "collect", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err328 = thrift.WrapTException(err2)
+				_write_err350 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc329.Write(ctx, oprot); _write_err328 == nil && err2 != nil {
-				_write_err328 = thrift.WrapTException(err2)
+			if err2 := _exc351.Write(ctx, oprot); _write_err350 == nil && err2 != nil {
+				_write_err350 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err328 == nil && err2 != nil {
-				_write_err328 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err350 == nil && err2 != nil {
+				_write_err350 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err328 == nil && err2 != nil {
-				_write_err328 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err350 == nil && err2 != nil {
+				_write_err350 = thrift.WrapTException(err2)
 			}
-			if _write_err328 != nil {
-				return false, thrift.WrapTException(_write_err328)
+			if _write_err350 != nil {
+				return false, thrift.WrapTException(_write_err350)
 			}
 			return true, err
 		}
@@ -46058,19 +49308,19 @@ func (p *replicasProcessorCollect) Process(ctx context.Context, seqId int32, ipr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "collect", thrift.REPLY, seqId); err2 != nil {
-		_write_err328 = thrift.WrapTException(err2)
+		_write_err350 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err328 == nil && err2 != nil {
-		_write_err328 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err350 == nil && err2 != nil {
+		_write_err350 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err328 == nil && err2 != nil {
-		_write_err328 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err350 == nil && err2 != nil {
+		_write_err350 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err328 == nil && err2 != nil {
-		_write_err328 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err350 == nil && err2 != nil {
+		_write_err350 = thrift.WrapTException(err2)
 	}
-	if _write_err328 != nil {
-		return false, thrift.WrapTException(_write_err328)
+	if _write_err350 != nil {
+		return false, thrift.WrapTException(_write_err350)
 	}
 	return true, err
 }
@@ -46080,7 +49330,7 @@ type replicasProcessorFetch struct {
 }
 
 func (p *replicasProcessorFetch) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err330 error
+	var _write_err352 error
 	args := ReplicasFetchArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -46140,21 +49390,21 @@ func (p *replicasProcessorFetch) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc331 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing fetch: "+err2.Error())
+			_exc353 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing fetch: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "fetch", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err330 = thrift.WrapTException(err2)
+				_write_err352 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc331.Write(ctx, oprot); _write_err330 == nil && err2 != nil {
-				_write_err330 = thrift.WrapTException(err2)
+			if err2 := _exc353.Write(ctx, oprot); _write_err352 == nil && err2 != nil {
+				_write_err352 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err330 == nil && err2 != nil {
-				_write_err330 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err352 == nil && err2 != nil {
+				_write_err352 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err330 == nil && err2 != nil {
-				_write_err330 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err352 == nil && err2 != nil {
+				_write_err352 = thrift.WrapTException(err2)
 			}
-			if _write_err330 != nil {
-				return false, thrift.WrapTException(_write_err330)
+			if _write_err352 != nil {
+				return false, thrift.WrapTException(_write_err352)
 			}
 			return true, err
 		}
@@ -46163,19 +49413,19 @@ func (p *replicasProcessorFetch) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "fetch", thrift.REPLY, seqId); err2 != nil {
-		_write_err330 = thrift.WrapTException(err2)
+		_write_err352 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err330 == nil && err2 != nil {
-		_write_err330 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err352 == nil && err2 != nil {
+		_write_err352 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err330 == nil && err2 != nil {
-		_write_err330 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err352 == nil && err2 != nil {
+		_write_err352 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err330 == nil && err2 != nil {
-		_write_err330 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err352 == nil && err2 != nil {
+		_write_err352 = thrift.WrapTException(err2)
 	}
-	if _write_err330 != nil {
-		return false, thrift.WrapTException(_write_err330)
+	if _write_err352 != nil {
+		return false, thrift.WrapTException(_write_err352)
 	}
 	return true, err
 }
@@ -46185,7 +49435,7 @@ type replicasProcessorRead struct {
 }
 
 func (p *replicasProcessorRead) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err332 error
+	var _write_err354 error
 	args := ReplicasReadArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -46243,21 +49493,21 @@ func (p *replicasProcessorRead) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc333 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
+			_exc355 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err332 = thrift.WrapTException(err2)
+				_write_err354 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc333.Write(ctx, oprot); _write_err332 == nil && err2 != nil {
-				_write_err332 = thrift.WrapTException(err2)
+			if err2 := _exc355.Write(ctx, oprot); _write_err354 == nil && err2 != nil {
+				_write_err354 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err332 == nil && err2 != nil {
-				_write_err332 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err354 == nil && err2 != nil {
+				_write_err354 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err332 == nil && err2 != nil {
-				_write_err332 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err354 == nil && err2 != nil {
+				_write_err354 = thrift.WrapTException(err2)
 			}
-			if _write_err332 != nil {
-				return false, thrift.WrapTException(_write_err332)
+			if _write_err354 != nil {
+				return false, thrift.WrapTException(_write_err354)
 			}
 			return true, err
 		}
@@ -46266,19 +49516,19 @@ func (p *replicasProcessorRead) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.REPLY, seqId); err2 != nil {
-		_write_err332 = thrift.WrapTException(err2)
+		_write_err354 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err332 == nil && err2 != nil {
-		_write_err332 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err354 == nil && err2 != nil {
+		_write_err354 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err332 == nil && err2 != nil {
-		_write_err332 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err354 == nil && err2 != nil {
+		_write_err354 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err332 == nil && err2 != nil {
-		_write_err332 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err354 == nil && err2 != nil {
+		_write_err354 = thrift.WrapTException(err2)
 	}
-	if _write_err332 != nil {
-		return false, thrift.WrapTException(_write_err332)
+	if _write_err354 != nil {
+		return false, thrift.WrapTException(_write_err354)
 	}
 	return true, err
 }
@@ -46288,7 +49538,7 @@ type replicasProcessorFollow struct {
 }
 
 func (p *replicasProcessorFollow) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err334 error
+	var _write_err356 error
 	args := ReplicasFollowArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -46346,21 +49596,21 @@ func (p *replicasProcessorFollow) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc335 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing follow: "+err2.Error())
+			_exc357 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing follow: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "follow", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err334 = thrift.WrapTException(err2)
+				_write_err356 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc335.Write(ctx, oprot); _write_err334 == nil && err2 != nil {
-				_write_err334 = thrift.WrapTException(err2)
+			if err2 := _exc357.Write(ctx, oprot); _write_err356 == nil && err2 != nil {
+				_write_err356 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err334 == nil && err2 != nil {
-				_write_err334 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err356 == nil && err2 != nil {
+				_write_err356 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err334 == nil && err2 != nil {
-				_write_err334 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err356 == nil && err2 != nil {
+				_write_err356 = thrift.WrapTException(err2)
 			}
-			if _write_err334 != nil {
-				return false, thrift.WrapTException(_write_err334)
+			if _write_err356 != nil {
+				return false, thrift.WrapTException(_write_err356)
 			}
 			return true, err
 		}
@@ -46369,19 +49619,19 @@ func (p *replicasProcessorFollow) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "follow", thrift.REPLY, seqId); err2 != nil {
-		_write_err334 = thrift.WrapTException(err2)
+		_write_err356 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err334 == nil && err2 != nil {
-		_write_err334 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err356 == nil && err2 != nil {
+		_write_err356 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err334 == nil && err2 != nil {
-		_write_err334 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err356 == nil && err2 != nil {
+		_write_err356 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err334 == nil && err2 != nil {
-		_write_err334 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err356 == nil && err2 != nil {
+		_write_err356 = thrift.WrapTException(err2)
 	}
-	if _write_err334 != nil {
-		return false, thrift.WrapTException(_write_err334)
+	if _write_err356 != nil {
+		return false, thrift.WrapTException(_write_err356)
 	}
 	return true, err
 }
@@ -50590,28 +53840,28 @@ func (p *AdminClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Request
 func (p *AdminClient) Status(ctx context.Context, request *StatusRequest) (_r *StatusResponse, _err error) {
-	var _args336 AdminStatusArgs
-	_args336.Request = request
-	var _result338 AdminStatusResult
-	var _meta337 thrift.ResponseMeta
-	_meta337, _err = p.Client_().Call(ctx, "status", &_args336, &_result338)
-	p.SetLastResponseMeta_(_meta337)
+	var _args358 AdminStatusArgs
+	_args358.Request = request
+	var _result360 AdminStatusResult
+	var _meta359 thrift.ResponseMeta
+	_meta359, _err = p.Client_().Call(ctx, "status", &_args358, &_result360)
+	p.SetLastResponseMeta_(_meta359)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result338.Invalid != nil:
-		return _r, _result338.Invalid
-	case _result338.WrongNode != nil:
-		return _r, _result338.WrongNode
-	case _result338.Unavailable != nil:
-		return _r, _result338.Unavailable
-	case _result338.Overloaded != nil:
-		return _r, _result338.Overloaded
+	case _result360.Invalid != nil:
+		return _r, _result360.Invalid
+	case _result360.WrongNode != nil:
+		return _r, _result360.WrongNode
+	case _result360.Unavailable != nil:
+		return _r, _result360.Unavailable
+	case _result360.Overloaded != nil:
+		return _r, _result360.Overloaded
 	}
 
-	if _ret339 := _result338.GetSuccess(); _ret339 != nil {
-		return _ret339, nil
+	if _ret361 := _result360.GetSuccess(); _ret361 != nil {
+		return _ret361, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "status failed: unknown result")
 }
@@ -50621,28 +53871,28 @@ func (p *AdminClient) Status(ctx context.Context, request *StatusRequest) (_r *S
 // Parameters:
 //   - Request
 func (p *AdminClient) Ping(ctx context.Context, request *PingRequest) (_r *PingResponse, _err error) {
-	var _args340 AdminPingArgs
-	_args340.Request = request
-	var _result342 AdminPingResult
-	var _meta341 thrift.ResponseMeta
-	_meta341, _err = p.Client_().Call(ctx, "ping", &_args340, &_result342)
-	p.SetLastResponseMeta_(_meta341)
+	var _args362 AdminPingArgs
+	_args362.Request = request
+	var _result364 AdminPingResult
+	var _meta363 thrift.ResponseMeta
+	_meta363, _err = p.Client_().Call(ctx, "ping", &_args362, &_result364)
+	p.SetLastResponseMeta_(_meta363)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result342.Invalid != nil:
-		return _r, _result342.Invalid
-	case _result342.WrongNode != nil:
-		return _r, _result342.WrongNode
-	case _result342.Unavailable != nil:
-		return _r, _result342.Unavailable
-	case _result342.Overloaded != nil:
-		return _r, _result342.Overloaded
+	case _result364.Invalid != nil:
+		return _r, _result364.Invalid
+	case _result364.WrongNode != nil:
+		return _r, _result364.WrongNode
+	case _result364.Unavailable != nil:
+		return _r, _result364.Unavailable
+	case _result364.Overloaded != nil:
+		return _r, _result364.Overloaded
 	}
 
-	if _ret343 := _result342.GetSuccess(); _ret343 != nil {
-		return _ret343, nil
+	if _ret365 := _result364.GetSuccess(); _ret365 != nil {
+		return _ret365, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "ping failed: unknown result")
 }
@@ -50653,28 +53903,28 @@ func (p *AdminClient) Ping(ctx context.Context, request *PingRequest) (_r *PingR
 // Parameters:
 //   - Request
 func (p *AdminClient) Backup(ctx context.Context, request *BackupRequest) (_r *BackupResponse, _err error) {
-	var _args344 AdminBackupArgs
-	_args344.Request = request
-	var _result346 AdminBackupResult
-	var _meta345 thrift.ResponseMeta
-	_meta345, _err = p.Client_().Call(ctx, "backup", &_args344, &_result346)
-	p.SetLastResponseMeta_(_meta345)
+	var _args366 AdminBackupArgs
+	_args366.Request = request
+	var _result368 AdminBackupResult
+	var _meta367 thrift.ResponseMeta
+	_meta367, _err = p.Client_().Call(ctx, "backup", &_args366, &_result368)
+	p.SetLastResponseMeta_(_meta367)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result346.Invalid != nil:
-		return _r, _result346.Invalid
-	case _result346.WrongNode != nil:
-		return _r, _result346.WrongNode
-	case _result346.Unavailable != nil:
-		return _r, _result346.Unavailable
-	case _result346.Overloaded != nil:
-		return _r, _result346.Overloaded
+	case _result368.Invalid != nil:
+		return _r, _result368.Invalid
+	case _result368.WrongNode != nil:
+		return _r, _result368.WrongNode
+	case _result368.Unavailable != nil:
+		return _r, _result368.Unavailable
+	case _result368.Overloaded != nil:
+		return _r, _result368.Overloaded
 	}
 
-	if _ret347 := _result346.GetSuccess(); _ret347 != nil {
-		return _ret347, nil
+	if _ret369 := _result368.GetSuccess(); _ret369 != nil {
+		return _ret369, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "backup failed: unknown result")
 }
@@ -50699,11 +53949,11 @@ func (p *AdminProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewAdminProcessor(handler Admin) *AdminProcessor {
 
-	self348 := &AdminProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self348.processorMap["status"] = &adminProcessorStatus{handler: handler}
-	self348.processorMap["ping"] = &adminProcessorPing{handler: handler}
-	self348.processorMap["backup"] = &adminProcessorBackup{handler: handler}
-	return self348
+	self370 := &AdminProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self370.processorMap["status"] = &adminProcessorStatus{handler: handler}
+	self370.processorMap["ping"] = &adminProcessorPing{handler: handler}
+	self370.processorMap["backup"] = &adminProcessorBackup{handler: handler}
+	return self370
 }
 
 func (p *AdminProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -50716,12 +53966,12 @@ func (p *AdminProcessor) Process(ctx context.Context, iprot, oprot thrift.TProto
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x349 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x371 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x349.Write(ctx, oprot)
+	x371.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x349
+	return false, x371
 
 }
 
@@ -50730,7 +53980,7 @@ type adminProcessorStatus struct {
 }
 
 func (p *adminProcessorStatus) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err350 error
+	var _write_err372 error
 	args := AdminStatusArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -50786,21 +54036,21 @@ func (p *adminProcessorStatus) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc351 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing status: "+err2.Error())
+			_exc373 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing status: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "status", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err350 = thrift.WrapTException(err2)
+				_write_err372 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc351.Write(ctx, oprot); _write_err350 == nil && err2 != nil {
-				_write_err350 = thrift.WrapTException(err2)
+			if err2 := _exc373.Write(ctx, oprot); _write_err372 == nil && err2 != nil {
+				_write_err372 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err350 == nil && err2 != nil {
-				_write_err350 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err372 == nil && err2 != nil {
+				_write_err372 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err350 == nil && err2 != nil {
-				_write_err350 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err372 == nil && err2 != nil {
+				_write_err372 = thrift.WrapTException(err2)
 			}
-			if _write_err350 != nil {
-				return false, thrift.WrapTException(_write_err350)
+			if _write_err372 != nil {
+				return false, thrift.WrapTException(_write_err372)
 			}
 			return true, err
 		}
@@ -50809,19 +54059,19 @@ func (p *adminProcessorStatus) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "status", thrift.REPLY, seqId); err2 != nil {
-		_write_err350 = thrift.WrapTException(err2)
+		_write_err372 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err350 == nil && err2 != nil {
-		_write_err350 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err372 == nil && err2 != nil {
+		_write_err372 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err350 == nil && err2 != nil {
-		_write_err350 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err372 == nil && err2 != nil {
+		_write_err372 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err350 == nil && err2 != nil {
-		_write_err350 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err372 == nil && err2 != nil {
+		_write_err372 = thrift.WrapTException(err2)
 	}
-	if _write_err350 != nil {
-		return false, thrift.WrapTException(_write_err350)
+	if _write_err372 != nil {
+		return false, thrift.WrapTException(_write_err372)
 	}
 	return true, err
 }
@@ -50831,7 +54081,7 @@ type adminProcessorPing struct {
 }
 
 func (p *adminProcessorPing) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err352 error
+	var _write_err374 error
 	args := AdminPingArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -50887,21 +54137,21 @@ func (p *adminProcessorPing) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc353 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing ping: "+err2.Error())
+			_exc375 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing ping: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "ping", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err352 = thrift.WrapTException(err2)
+				_write_err374 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc353.Write(ctx, oprot); _write_err352 == nil && err2 != nil {
-				_write_err352 = thrift.WrapTException(err2)
+			if err2 := _exc375.Write(ctx, oprot); _write_err374 == nil && err2 != nil {
+				_write_err374 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err352 == nil && err2 != nil {
-				_write_err352 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err374 == nil && err2 != nil {
+				_write_err374 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err352 == nil && err2 != nil {
-				_write_err352 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err374 == nil && err2 != nil {
+				_write_err374 = thrift.WrapTException(err2)
 			}
-			if _write_err352 != nil {
-				return false, thrift.WrapTException(_write_err352)
+			if _write_err374 != nil {
+				return false, thrift.WrapTException(_write_err374)
 			}
 			return true, err
 		}
@@ -50910,19 +54160,19 @@ func (p *adminProcessorPing) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "ping", thrift.REPLY, seqId); err2 != nil {
-		_write_err352 = thrift.WrapTException(err2)
+		_write_err374 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err352 == nil && err2 != nil {
-		_write_err352 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err374 == nil && err2 != nil {
+		_write_err374 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err352 == nil && err2 != nil {
-		_write_err352 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err374 == nil && err2 != nil {
+		_write_err374 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err352 == nil && err2 != nil {
-		_write_err352 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err374 == nil && err2 != nil {
+		_write_err374 = thrift.WrapTException(err2)
 	}
-	if _write_err352 != nil {
-		return false, thrift.WrapTException(_write_err352)
+	if _write_err374 != nil {
+		return false, thrift.WrapTException(_write_err374)
 	}
 	return true, err
 }
@@ -50932,7 +54182,7 @@ type adminProcessorBackup struct {
 }
 
 func (p *adminProcessorBackup) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err354 error
+	var _write_err376 error
 	args := AdminBackupArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -50988,21 +54238,21 @@ func (p *adminProcessorBackup) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc355 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing backup: "+err2.Error())
+			_exc377 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing backup: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "backup", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err354 = thrift.WrapTException(err2)
+				_write_err376 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc355.Write(ctx, oprot); _write_err354 == nil && err2 != nil {
-				_write_err354 = thrift.WrapTException(err2)
+			if err2 := _exc377.Write(ctx, oprot); _write_err376 == nil && err2 != nil {
+				_write_err376 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err354 == nil && err2 != nil {
-				_write_err354 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err376 == nil && err2 != nil {
+				_write_err376 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err354 == nil && err2 != nil {
-				_write_err354 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err376 == nil && err2 != nil {
+				_write_err376 = thrift.WrapTException(err2)
 			}
-			if _write_err354 != nil {
-				return false, thrift.WrapTException(_write_err354)
+			if _write_err376 != nil {
+				return false, thrift.WrapTException(_write_err376)
 			}
 			return true, err
 		}
@@ -51011,19 +54261,19 @@ func (p *adminProcessorBackup) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "backup", thrift.REPLY, seqId); err2 != nil {
-		_write_err354 = thrift.WrapTException(err2)
+		_write_err376 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err354 == nil && err2 != nil {
-		_write_err354 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err376 == nil && err2 != nil {
+		_write_err376 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err354 == nil && err2 != nil {
-		_write_err354 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err376 == nil && err2 != nil {
+		_write_err376 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err354 == nil && err2 != nil {
-		_write_err354 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err376 == nil && err2 != nil {
+		_write_err376 = thrift.WrapTException(err2)
 	}
-	if _write_err354 != nil {
-		return false, thrift.WrapTException(_write_err354)
+	if _write_err376 != nil {
+		return false, thrift.WrapTException(_write_err376)
 	}
 	return true, err
 }

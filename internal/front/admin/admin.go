@@ -35,6 +35,7 @@ type State struct {
 
 	Leases      int // in the store, if this node KeepsLeases
 	KeepsLeases bool
+	Watches     int // that this node serves
 
 	Certificates []pki.Expiry // the soonest to expire first
 }

@@ -46,6 +46,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	node.flag("ready", "Whether the node is ready, as /readyz says.", c.cfg.Ready() == nil)
 	node.gauge("problems", "Problems that the node reports.", float64(len(s.Problems)))
 	node.gauge("feature_level", "The cluster's feature level, or 0 until the node has joined.", float64(s.Level))
+	node.gauge("store_watches", "Watches that this node serves.", float64(s.Watches))
 	for _, n := range s.Nodes {
 		peer := node.with("peer", n.ID)
 		peer.flag("peer_up", "Whether this node takes a node of the cluster to be running.", n.Alive)

@@ -11,7 +11,7 @@ var roles = map[pki.Role][]string{
 	pki.ReadOnly: {
 		"Multicast:deliver", "Multicast:endCursor", "Multicast:subscription",
 		"Store:read", "Store:scan", "Store:count", "Store:txn", "Log:read", "Log:readRange",
-		"Store:readLease", "Store:leaseKeys", "Store:listLeases",
+		"Store:watch", "Store:watchMany", "Store:readLease", "Store:leaseKeys", "Store:listLeases",
 		"Replicas:describe", "Replicas:submit", "Replicas:submitBundle", "Replicas:collect", "Replicas:read", "Replicas:follow",
 		"Admin:status", "Admin:ping",
 	},

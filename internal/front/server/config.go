@@ -15,6 +15,7 @@ import (
 	"github.com/mrpd/mrpd/internal/group"
 	"github.com/mrpd/mrpd/internal/replica"
 	"github.com/mrpd/mrpd/internal/ring"
+	"github.com/mrpd/mrpd/internal/watch"
 )
 
 // Groups is the node's side of plain multicast. It validates every request and
@@ -44,6 +45,7 @@ type Roles struct {
 	Subscriptions Subscriptions
 	Replicas      replica.API
 	Backups       Backups
+	Watches       *watch.Hub
 	Positions     Positions // or nil
 }
 

@@ -52,6 +52,7 @@ type conn struct {
 	expects  string        // the cluster that a ping has named, if one has
 	unnoted  int           // bytes read since reading was set
 	bundle   *bundle       // the latest; the call that has the turn may use it too
+	watches  connWatches
 
 	// mayIdle marks a client of URingPaxos, which would never connect again if it were closed
 	// for being idle. TCP's keep-alives still end the connection if the client has died.
@@ -137,6 +138,7 @@ func (c *conn) close() {
 	close(c.relief)
 	<-c.last
 	c.bundle.close()
+	c.watches.close()
 	if half, ok := c.nc.(interface{ CloseWrite() error }); ok && half.CloseWrite() == nil {
 		_ = c.nc.SetReadDeadline(time.Now().Add(linger))
 		_, _ = io.Copy(io.Discard, c.nc)

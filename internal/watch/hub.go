@@ -1,0 +1,156 @@
+package watch
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/mrpd/mrpd/internal/base"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/replica"
+)
+
+const (
+	// ProgressEvery is how often a Stream that is being polled calls Core.Progress.
+	ProgressEvery = 500 * time.Millisecond
+	// readTimeout bounds a Read. It is above awaitFor.
+	readTimeout = 15 * time.Second
+	// maxCatchingUp bounds the Rounds of a node that read history at one time.
+	maxCatchingUp = 16
+)
+
+// Replicas is what a Hub needs of package replica.
+type Replicas interface {
+	Tail(ctx context.Context, service string, partition int, command []byte, when replica.When) ([]byte, replica.Epoch, error)
+}
+
+// A Hub is a node's Core with a clock and goroutines. It is safe for concurrent use.
+//
+// It has a goroutine for each Read that the Core has started, and so none while nothing is
+// watched. Close stops them.
+type Hub struct {
+	replicas   Replicas
+	opened     time.Time
+	catchingUp chan struct{} // has an item for each such Round
+
+	ctx    context.Context // ends at Close
+	cancel context.CancelFunc
+	reads  sync.WaitGroup
+
+	mu   sync.Mutex
+	core *Core
+}
+
+// NewHub returns a Hub with no watchers. The caller must call Close.
+func NewHub(clusterID string, replicas Replicas) *Hub {
+	h := &Hub{replicas: replicas, opened: time.Now(), catchingUp: make(chan struct{}, maxCatchingUp)}
+	h.ctx, h.cancel = context.WithCancel(context.Background())
+	h.core = NewCore(clusterID, DefaultLimits(), h.start)
+	return h
+}
+
+// Close stops following partitions, which ends their watchers with an error.
+func (h *Hub) Close() {
+	h.locked(h.cancel)
+	h.reads.Wait()
+}
+
+// Watchers returns how many there are.
+func (h *Hub) Watchers() (n int) {
+	h.locked(func() { n = h.core.Watchers() })
+	return n
+}
+
+func (h *Hub) locked(f func()) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	f()
+}
+
+// start is called under the lock.
+func (h *Hub) start(r *Read) {
+	if h.ctx.Err() == nil {
+		h.reads.Go(func() {
+			h.carryOut(r)
+			h.locked(func() { h.core.Answer(r, time.Since(h.opened)) })
+		})
+	}
+}
+
+func (h *Hub) carryOut(r *Read) {
+	ctx, cancel := context.WithTimeout(h.ctx, readTimeout)
+	defer cancel()
+	for over := false; !over; {
+		command, when := r.Query()
+		over = r.Take(h.replicas.Tail(ctx, topology.StoreService, r.Partition, command, when))
+	}
+}
+
+// A Stream is a Set of a Hub. Its methods may be called at any time, but only one Poll at a time.
+type Stream struct {
+	hub        *Hub
+	set        Set
+	news       chan struct{}
+	progressed time.Time // belongs to Poll
+}
+
+// Open returns a Stream with no watchers. The caller must call Close.
+func (h *Hub) Open() *Stream {
+	s := &Stream{hub: h, news: make(chan struct{}, 1), progressed: time.Now()}
+	s.set.Wake = func() { base.Nudge(s.news) }
+	return s
+}
+
+// Close ends the Stream's watchers.
+func (s *Stream) Close() { s.hub.locked(func() { s.hub.core.RemoveAll(&s.set) }) }
+
+// Add is Core.Add.
+func (s *Stream) Add(id uint64, spec Spec) (err error) {
+	s.hub.locked(func() { err = s.hub.core.Add(&s.set, id, spec) })
+	return err
+}
+
+// Remove is Core.Remove. A Poll that is under way may still name the id.
+func (s *Stream) Remove(id uint64) { s.hub.locked(func() { s.hub.core.Remove(&s.set, id) }) }
+
+// Progress is Core.Progress.
+func (s *Stream) Progress(revision uint64) {
+	s.hub.locked(func() { s.hub.core.Progress(&s.set, revision) })
+}
+
+// Poll waits for Updates, and returns none only once ctx has ended. The watchers are then past
+// them, so a caller that cannot pass them on must end those watchers. limit is that of Core.Poll.
+func (s *Stream) Poll(ctx context.Context, limit int) []Update {
+	for {
+		if time.Since(s.progressed) >= ProgressEvery {
+			s.progressed = time.Now()
+			s.Progress(0)
+		}
+		if updates := s.round(limit); len(updates) > 0 {
+			return updates
+		}
+		select {
+		case <-s.news:
+		case <-time.After(ProgressEvery - time.Since(s.progressed)):
+		case <-ctx.Done():
+			return nil
+		}
+	}
+}
+
+func (s *Stream) round(limit int) (updates []Update) {
+	h := s.hub
+	var r *Round
+	h.locked(func() { r = h.core.Poll(&s.set, limit) })
+	if len(r.Reads) > 0 {
+		h.catchingUp <- struct{}{}
+		var reading sync.WaitGroup
+		for _, read := range r.Reads {
+			reading.Go(func() { h.carryOut(read) })
+		}
+		reading.Wait()
+		<-h.catchingUp
+	}
+	h.locked(func() { updates = h.core.Finish(r) })
+	return updates
+}
