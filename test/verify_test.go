@@ -42,7 +42,7 @@ func TestVerifyPassesAndCleansUp(t *testing.T) {
 
 		var logs sync.Map
 		v := startVerifier(t, t.TempDir(), proxies(t, addrs, noteLogs(&logs)))
-		must(t, v.progress(ctx, "store", "bank", "log"))
+		must(t, v.progress(ctx, "store", "bank", "log", "revisions"))
 		must(t, v.Terminate(ctx))
 		tallies, shared := v.tallies(), file == threeNodes
 		if _, sent := tallies["multicast"]; sent || (tallies["store"].Spanning > 0) != shared || (tallies["bank"].Spanning > 0) != shared {
@@ -176,6 +176,10 @@ func TestVerifyCatchesLies(t *testing.T) {
 		"other bytes":     {misdeliver(func(p page) page { p[0].Data = append(slices.Clip(p[0].Data), 0); return p }), "1", []string{"nobody sent"}},
 		"two orders":      {regroup(2), "2,3", []string{"readers disagree"}},
 		"effects first":   {regroup(1), "2,3", []string{"multicast: violation", " order: readers delivered"}},
+
+		"no history":     {noHistory(), "", []string{"revisions: violation", "a wrong snapshot"}},
+		"one revision":   {renumber(sameRevision), "", []string{"revisions: violation", "one revision for two writes"}},
+		"revisions fall": {renumber(backwards), "", []string{"revisions: violation", "order: client"}},
 	} {
 		t.Run(name, func(t *testing.T) { // in turn, so that a page holds one run's messages
 			_, err := runVerify(t, proxies(t, addrs, lie.meddle), "--duration", "2m", "--rate", "0", "--group", lie.groups)

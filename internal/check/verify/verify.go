@@ -170,6 +170,9 @@ func (r *run) survey(status *client.Status) (workloads []workload, tallies []Tal
 	if len(r.Groups) > 0 {
 		add("multicast", newMulticastWorkload(r, status))
 	}
+	if has(topology.StoreService) && r.hasLevel2(status, "the revisions workload") {
+		add("revisions", newRevisionWorkload(r, status))
+	}
 	if len(workloads) == 0 {
 		return nil, nil, errors.New("there is nothing to check: the cluster has no store and no log, and no group is named")
 	}
