@@ -101,13 +101,15 @@ func unbundled(meddle harness.Meddler) harness.Meddler {
 	}
 }
 
-// staleReads answers a query as it was first answered.
+// staleReads answers a query as it was first answered. Of the store's workloads, it lies only
+// to the one that checks linearizability.
 func staleReads(service string) harness.Meddler {
 	var answers sync.Map
 	return unbundled(func(call harness.Message, forward forwarder) (harness.Message, error) {
 		var req idl.SubmitRequest
 		reply, err := forward(call)
-		if err == nil && call.Decode("Replicas:submit", &req) && req.ReadOnly && req.ServiceName == service {
+		if err == nil && call.Decode("Replicas:submit", &req) && req.ReadOnly && req.ServiceName == service &&
+			(service != "store" || strings.Contains(string(call), "/keys/")) {
 			first, _ := answers.LoadOrStore(fmt.Sprint(req.Partitions, req.Commands), reply)
 			reply = first.(harness.Message)
 		}
