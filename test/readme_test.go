@@ -7,6 +7,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/mrpd/mrpd/client"
 	"github.com/mrpd/mrpd/test/harness"
 )
 
@@ -43,11 +44,24 @@ func TestReadme(t *testing.T) {
 	addrs := awaitDev(ctx, t, p)
 
 	for _, step := range strings.Split("\n"+fenced(t, string(page), "console"), "\n$ ")[1:] {
-		line, want, _ := strings.Cut(step, "\n")
-		got := regexp.MustCompile(`("causal_position":")\w+`).ReplaceAllString(shell(dir, line, "MRPD_ADDR="+addrs), "$1…")
-		if strings.TrimSpace(got) != strings.TrimSpace(want) {
+		line := regexp.MustCompile(`.*(\n .*)*`).FindString(step) // indented lines continue the command
+		want := strings.TrimSpace(step[len(line):])
+		pattern := regexp.MustCompile("^" + strings.ReplaceAll(regexp.QuoteMeta(want), "…", ".+") + "$")
+		if got := shell(dir, line, "MRPD_ADDR="+addrs); !pattern.MatchString(strings.TrimSpace(got)) {
 			t.Errorf("%s printed %q, and the README says %q", line, got, want)
 		}
+		if strings.HasSuffix(line, "store txn") {
+			wantText(t, shell(dir, line+`; echo "status $?"`, "MRPD_ADDR="+addrs), "status 3")
+		}
+	}
+
+	c, err := client.New(client.Config{Addrs: strings.Split(addrs, ",")})
+	must(t, err)
+	defer c.Close()
+	alice, err := c.Service("store").PartitionOf(ctx, "alice")
+	must(t, err)
+	if bob, err := c.Service("store").PartitionOf(ctx, "bob"); err != nil || bob == alice {
+		t.Errorf("the transfer is within partition %d (%v)", bob, err)
 	}
 }
 
