@@ -83,12 +83,14 @@ func checkRevisions(u user, words []string) {
 		}
 		return
 	}
-	released := slices.IndexFunc(revisions, func(r uint64) bool { return r > 1 })
-	if released < 1 || len(revisions) != len(words) || !slices.IsSorted(revisions) {
+	if len(revisions) != len(words) || revisions[0] != 1 || !slices.IsSorted(revisions) {
 		u.t.Fatalf("%d words have the revisions %v", len(words), revisions)
 	}
+	released, _ := slices.BinarySearch(revisions, 2)
 	u.want("store scan --prefix revised/ --revision 1", each("revised/%[1]s\t%[1]s\n", words[:released]))
-	u.want(fmt.Sprint("store scan --prefix revised/ --count --revision ", revisions[released]), fmt.Sprintln(released+1))
+	for i := released; i < len(words); i++ {
+		u.want(fmt.Sprint("store scan --prefix revised/ --count --revision ", revisions[i]), fmt.Sprintln(i+1))
+	}
 }
 
 func each(format string, words []string) string {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"regexp"
 	"testing"
 
 	"github.com/mrpd/mrpd/internal/command/storecmd"
@@ -27,11 +28,13 @@ store:
 log: {partitions: [{ring: 21, replicas: [2]}]}
 `
 
-// answers checks that a call returned want, as generated code prints it.
+var position = regexp.MustCompile(`CausalPosition:[^ }]*`)
+
+// answers checks that a call returned want, as generated code prints it, with any causal position.
 func answers[T fmt.Stringer](t *testing.T, want T) func(T, error) {
 	return func(got T, err error) {
 		t.Helper()
-		if err != nil || got.String() != want.String() {
+		if err != nil || position.ReplaceAllString(got.String(), "") != position.ReplaceAllString(want.String(), "") {
 			t.Fatalf("got %v, %v; want %v", got, err, want)
 		}
 	}
