@@ -38,8 +38,12 @@ func Service(name string) Scenario {
 				w.Count("four to six partitions")
 			}
 			l.owesOutage = !l.crowded && l.service().SharedRing != 0
-			l.startClients()
-			l.auditor().keepAuditing()
+			if !l.crowded && l.mayHaveLeases() && w.Chance(0.3) {
+				l.keepLeases().startHolders()
+			} else {
+				l.startClients()
+				l.auditor().keepAuditing()
+			}
 			return l
 		},
 	}
@@ -123,10 +127,11 @@ type serviceLoad struct {
 	partitions []*partition
 	trimmed    map[topology.RingID]merge.Slot // the highest trim point of any acceptor
 	clients    []*client
-	crowded    bool // the table of sessions has room for few
-	unanswered int  // writes
-	owesOutage bool // the run has yet to take a partition down
-	checked    bool // the history
+	leases     *leaseLoad // nil unless the run has keepers
+	crowded    bool       // the table of sessions has room for few
+	unanswered int        // writes
+	owesOutage bool       // the run has yet to take a partition down
+	checked    bool       // the history
 }
 
 func newServiceLoad(w *World, tuning replica.Tuning) *serviceLoad {
@@ -188,6 +193,9 @@ func (l *serviceLoad) close() {
 	for _, n := range l.world.Nodes {
 		l.crash(n)
 	}
+	if l.leases != nil {
+		l.leases.close()
+	}
 	l.world.must(os.RemoveAll(l.root))
 }
 
@@ -203,6 +211,11 @@ func (l *serviceLoad) Pending() string {
 	for _, c := range l.clients {
 		if c.left > 0 || c.op != nil {
 			return fmt.Sprintf("client %d has no answer; %s", c.id, l.problems())
+		}
+	}
+	if l.leases != nil {
+		if pending := l.leases.pending(); pending != "" {
+			return pending + "; " + l.problems()
 		}
 	}
 	for _, p := range l.partitions {

@@ -119,6 +119,8 @@ func requirePaths(t *testing.T, counts map[string]int) {
 		"read without the log", "result fetched", "session expired", "checkpoint not written", "replica behind the trim point",
 		"killed between a checkpoint and word of it", "remote checkpoint fetched", "transfer broken off",
 		"replica removed", "service went on in a new history", "read abandoned at the barrier", "partitions served while another was down",
+
+		"lease expired", "put under a lease that has ended",
 	}
 	for _, m := range slices.Concat(mishaps, plainChanges, new(serviceLoad).mishaps()) {
 		paths = append(paths, m.name)
