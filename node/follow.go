@@ -96,6 +96,7 @@ func (f *follower) adopt(rec *record, acceptLoss []topology.RingID) error {
 	if err := f.host.Update(cluster, rec.Revision); err != nil {
 		return err
 	}
+	f.keepers.Update(cluster, rec.Revision)
 	return f.replicas.Update()
 }
 

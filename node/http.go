@@ -34,6 +34,7 @@ func (n *Node) state() admin.State {
 	if m := n.member.Load(); m != nil {
 		s.Cluster, s.Disks = m.host.Cluster(), m.host.Disks()
 		s.Watches = m.watches.Watchers()
+		s.Leases, s.KeepsLeases = m.keepers.Leases()
 	}
 	return s
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/mrpd/mrpd/internal/cluster/backup"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/group"
+	"github.com/mrpd/mrpd/internal/keeper"
 	"github.com/mrpd/mrpd/internal/replica"
 	"github.com/mrpd/mrpd/internal/ring"
 	"github.com/mrpd/mrpd/internal/store"
@@ -29,6 +30,7 @@ type member struct {
 	replicas  *replica.Host
 	backups   *backup.Service
 	watches   *watch.Hub
+	keepers   *keeper.Host
 }
 
 func startMember(n *Node, rec *record) (*member, error) {
@@ -65,6 +67,8 @@ func startMember(n *Node, rec *record) (*member, error) {
 	})
 	m.transport.SetPeers(m.peersIn(rec))
 	m.transport.Start()
+	m.keepers = keeper.NewHost(n.id, rec.ClusterID, m.replicas, n.log)
+	m.keepers.Update(rec.Cluster, rec.Revision)
 	return m, nil
 }
 
@@ -100,6 +104,7 @@ func (m *member) ready() error { return cmp.Or(m.hasRole(), m.host.Ready(), m.re
 func (m *member) close() error {
 	ctx, cancel := context.WithTimeout(context.Background(), leaveTimeout)
 	defer cancel()
+	m.keepers.Close()
 	m.backups.Close()
 	m.watches.Close()
 	m.host.Leave(ctx)
