@@ -42,7 +42,7 @@ func TestVerifyPassesAndCleansUp(t *testing.T) {
 
 		var logs sync.Map
 		v := startVerifier(t, t.TempDir(), proxies(t, addrs, noteLogs(&logs)))
-		must(t, v.progress(ctx, "store", "bank", "log", "revisions"))
+		must(t, v.progress(ctx, "store", "bank", "watch", "log", "revisions"))
 		must(t, v.Terminate(ctx))
 		tallies, shared := v.tallies(), file == threeNodes
 		if _, sent := tallies["multicast"]; sent || (tallies["store"].Spanning > 0) != shared || (tallies["bank"].Spanning > 0) != shared {
@@ -144,6 +144,30 @@ func misdeliver(change func([]*idl.Delivery) []*idl.Delivery) harness.Meddler {
 	}
 }
 
+type changes = []*idl.StoreChange
+
+// miswatch changes every page of a watch.
+func miswatch(change func(changes) changes) harness.Meddler {
+	return func(call harness.Message, forward forwarder) (harness.Message, error) {
+		var resp idl.WatchManyResponse
+		reply, err := forward(call)
+		if err == nil && reply.Decode("watchMany", &resp) {
+			for _, u := range resp.Updates {
+				if u.Page != nil {
+					u.Page.Changes = change(u.Page.Changes)
+				}
+			}
+			reply = reply.With(&resp)
+		}
+		return reply, err
+	}
+}
+
+// dropFromTxn keeps only the first change of each revision.
+func dropFromTxn(page changes) changes {
+	return slices.CompactFunc(page, func(a, b *idl.StoreChange) bool { return a.Entry.Revision == b.Entry.Revision })
+}
+
 // regroup has one reader in so many deliver group by group.
 func regroup(every int32) harness.Meddler {
 	var pages atomic.Int32
@@ -171,6 +195,8 @@ func TestVerifyCatchesLies(t *testing.T) {
 		"an overdraft":    {miscommand(dropGuard), "", []string{"bank: violation", "is overdrawn"}},
 		"half a transfer": {miscommand(dropPayment), "", []string{"bank: violation", "has a total of"}},
 		"no snapshot":     {miscommand(dropRevision), "", []string{"bank: violation", "a snapshot"}},
+		"a missed change": {miswatch(func(p changes) changes { return nil }), "", []string{"watch: violation", "missed"}},
+		"half a txn":      {miswatch(dropFromTxn), "", []string{"watch: violation", "where the write is"}},
 		"a lost message":  {misdeliver(func(p page) page { return p[:len(p)-1] }), "1", []string{"multicast: violation", "lost"}},
 		"a gap":           {misdeliver(func(p page) page { return slices.Delete(p, 1, 2) }), "1", []string{"multicast: violation"}},
 		"a repeat":        {misdeliver(func(p page) page { p[1].Data = p[0].Data; return p }), "1", []string{"repeated"}},

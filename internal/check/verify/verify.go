@@ -159,6 +159,9 @@ func (r *run) survey(status *client.Status) (workloads []workload, tallies []Tal
 	if has(topology.StoreService) && r.hasLevel2(status, "the bank workload") {
 		add("bank", newBankWorkload(r))
 	}
+	if has(topology.StoreService) && r.hasLevel2(status, "the watch workload") {
+		add("watch", newWatchWorkload(r))
+	}
 	if has(topology.LogService) {
 		add(topology.LogService, newLogWorkload(r))
 	}
