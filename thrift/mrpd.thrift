@@ -909,6 +909,8 @@ struct DescribeResponse {
   4: i64 message_limit
   /** The feature level, which can rise. Nodes of the first release leave it 0. */
   5: i32 level
+  /** Bytes for each of the store's partitions; 0 for no limit. */
+  6: i64 quota
   100: optional string causal_position
 }
 

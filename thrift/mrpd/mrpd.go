@@ -18722,6 +18722,7 @@ func (p *PartitionInfo) String() string {
 //   - SharedRing: 0 if there is none: no request may then name several partitions.
 //   - MessageLimit
 //   - Level: The feature level, which can rise. Nodes of the first release leave it 0.
+//   - Quota: Bytes for each of the store's partitions; 0 for no limit.
 //   - CausalPosition
 type DescribeResponse struct {
 	Partitions   []*PartitionInfo `thrift:"partitions,1" db:"partitions" json:"partitions"`
@@ -18729,7 +18730,8 @@ type DescribeResponse struct {
 	SharedRing   int32            `thrift:"shared_ring,3" db:"shared_ring" json:"shared_ring"`
 	MessageLimit int64            `thrift:"message_limit,4" db:"message_limit" json:"message_limit"`
 	Level        int32            `thrift:"level,5" db:"level" json:"level"`
-	// unused fields # 6 to 99
+	Quota        int64            `thrift:"quota,6" db:"quota" json:"quota"`
+	// unused fields # 7 to 99
 	CausalPosition *string `thrift:"causal_position,100" db:"causal_position" json:"causal_position,omitempty"`
 }
 
@@ -18755,6 +18757,10 @@ func (p *DescribeResponse) GetMessageLimit() int64 {
 
 func (p *DescribeResponse) GetLevel() int32 {
 	return p.Level
+}
+
+func (p *DescribeResponse) GetQuota() int64 {
+	return p.Quota
 }
 
 var DescribeResponse_CausalPosition_DEFAULT string
@@ -18826,6 +18832,16 @@ func (p *DescribeResponse) Read(ctx context.Context, iprot thrift.TProtocol) err
 		case 5:
 			if fieldTypeId == thrift.I32 {
 				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 6:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField6(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -18914,6 +18930,15 @@ func (p *DescribeResponse) ReadField5(ctx context.Context, iprot thrift.TProtoco
 	return nil
 }
 
+func (p *DescribeResponse) ReadField6(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 6: ", err)
+	} else {
+		p.Quota = v
+	}
+	return nil
+}
+
 func (p *DescribeResponse) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
 	if v, err := iprot.ReadString(ctx); err != nil {
 		return thrift.PrependError("error reading field 100: ", err)
@@ -18941,6 +18966,9 @@ func (p *DescribeResponse) Write(ctx context.Context, oprot thrift.TProtocol) er
 			return err
 		}
 		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField6(ctx, oprot); err != nil {
 			return err
 		}
 		if err := p.writeField100(ctx, oprot); err != nil {
@@ -19029,6 +19057,19 @@ func (p *DescribeResponse) writeField5(ctx context.Context, oprot thrift.TProtoc
 	return err
 }
 
+func (p *DescribeResponse) writeField6(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "quota", thrift.I64, 6); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 6:quota: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Quota)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.quota (6) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 6:quota: ", p), err)
+	}
+	return err
+}
+
 func (p *DescribeResponse) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
 	if p.IsSetCausalPosition() {
 		if err := oprot.WriteFieldBegin(ctx, "causal_position", thrift.STRING, 100); err != nil {
@@ -19069,6 +19110,9 @@ func (p *DescribeResponse) Equals(other *DescribeResponse) bool {
 		return false
 	}
 	if p.Level != other.Level {
+		return false
+	}
+	if p.Quota != other.Quota {
 		return false
 	}
 	if p.CausalPosition != other.CausalPosition {
