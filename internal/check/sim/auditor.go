@@ -34,7 +34,7 @@ func (a auditor) keepAuditing() {
 	case len(known) > 0 && w.Chance(0.3):
 		a.scanAt(max(Pick(w.Rand, known...).revision-w.Rand.Uint64N(2), merge.FirstRevision), func([][]byte) {})
 	default:
-		a.scanByHead(func(uint64, bool) {})
+		a.scanByHead(func(scan func()) { w.After(Pick(w.Rand, 0, w.Between(0, time.Second)), scan) }, func(storecmd.Result) {})
 	}
 	w.After(w.Between(0, 600*time.Millisecond), a.keepAuditing)
 }
@@ -58,7 +58,8 @@ func (a auditor) readEach(when replica.When, commands [][]byte, done func([]*rep
 	}
 }
 
-func (a auditor) scanByHead(done func(head uint64, strict bool)) {
+// scanByHead takes the head, and leaves it to later to say when the scan is made there.
+func (a auditor) scanByHead(later func(scan func()), done func(storecmd.Result)) {
 	w := a.load.world
 	var applied []uint64
 	for _, account := range a.ledger.partitions {
@@ -77,7 +78,7 @@ func (a auditor) scanByHead(done func(head uint64, strict bool)) {
 			}
 			head, strict = max(head, read.Applied), strict && read.Strict
 		}
-		a.scanAt(head, func(results [][]byte) {
+		end := func(results [][]byte) {
 			r, err := (&storecmd.Command{Kind: storecmd.Scan}).Combine(results)
 			w.must(err)
 			if strict && r.Status == storecmd.OK {
@@ -87,8 +88,9 @@ func (a auditor) scanByHead(done func(head uint64, strict bool)) {
 				w.must(err)
 				call.End(r)
 			}
-			done(head, strict)
-		})
+			done(r)
+		}
+		later(func() { a.scanAt(head, end) })
 	})
 }
 

@@ -69,13 +69,35 @@ func TestAStrictScanByHeadSeesAllThatWasAcknowledgedAndWritesNothing(t *testing.
 			s.reboot(coordinator)
 			s.work(time.Millisecond)
 			scans, batches := s.counts["scan at a strict head"], len(s.truth[sharedRing].batches)
-			s.load.auditor().scanByHead(func(uint64, bool) {})
+			s.load.auditor().scanByHead(func(scan func()) { scan() }, func(storecmd.Result) {})
 			s.await("a scan", func() bool { return s.counts["scan at a strict head"] > scans })
 			if len(s.truth[sharedRing].batches) != batches {
 				t.Error("the scan went through the log")
 			}
 		}
 	})
+}
+
+// Between the head and the scan, one client writes to a partition that is ahead, and then another
+// to one that is behind. If the head were taken for strict in both stores, the history would not be linearizable.
+func TestAScanByHeadIsLinearizableOnlyInAStrictStore(t *testing.T) {
+	for strict, want := range map[bool]int{true: 1, false: 2} {
+		playStore(t, edited(func(c *topology.Cluster) { setStrict(c, func(bool) bool { return strict }) }), time.Second, func(s *storeScript) {
+			s.reboot(7)
+			s.do(put("a0"))
+			var scan func()
+			var found []storecmd.Entry
+			s.load.auditor().scanByHead(func(f func()) { scan = f }, func(r storecmd.Result) { found = r.Entries })
+			s.await("the head", func() bool { return scan != nil })
+			s.do(put("a1"))
+			s.client = s.newClient()
+			s.do(put("b1"))
+			scan()
+			if s.await("the scan", func() bool { return found != nil }); len(found) != want {
+				t.Errorf("strict %t: the scan has %+v", strict, found)
+			}
+		})
+	}
 }
 
 func TestNoRevisionIsShownUntilBothRingsAreAtLevel2(t *testing.T) {

@@ -96,7 +96,8 @@ func TestStampsBeginWithLevel2AndNeverStop(t *testing.T) {
 	first := g.run(stampOwn, topology.Level2, 20, 20, []int{0})
 	g.restart(true)
 	// The other ring's coordinator has yet to hear of the level, and its slots are no count of time.
-	if s := g.run(stampShared, 0, 900, 900, []int{0, 1}); first.Revision == 0 || s.Revision <= first.Revision || s.Elapsed != 0 {
+	want := g.x.revisions.First(merge.Position{Slot: 900e6, Ring: stampShared}) + 1
+	if s := g.run(stampShared, 0, 900, 900, []int{0, 1}); first.Revision == 0 || s.Revision != want || s.Elapsed != 0 {
 		t.Errorf("%+v follows %+v", s, first)
 	}
 }
