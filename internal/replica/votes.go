@@ -121,12 +121,20 @@ func (c *Core) tickVotes() {
 	case !v.longerThan(askAfter, c.now):
 	case v.want.Slot <= v.released:
 		c.recovery.Strand(merge.Position{Slot: v.want.Slot, Ring: shared}, "it needs votes that are no longer kept")
-	case v.longerThan(c.cfg.GiveUp, c.now) && c.feed.Fork(shared).History > c.recovery.Histories().Shared:
-		// The voters may never come to the command, and the state cannot be saved inside a batch.
-		c.recovery.Strand(merge.Position{}, fmt.Sprintf("ring %d has lost its majority while a command lacked votes", shared))
+	case v.longerThan(c.cfg.GiveUp, c.now) && c.strandedByFork():
+		c.recovery.Strand(merge.Position{}, "one of its rings has lost its majority while a command lacked votes")
 	default:
 		c.askForVotes()
 	}
+}
+
+// strandedByFork reports whether a new history may keep a wait for votes from ever ending.
+// The replica cannot go into that history as it is, since no state is saved inside a batch.
+func (c *Core) strandedByFork() bool {
+	ours := c.recovery.Histories()
+	votersMayNeverCome := c.feed.Fork(c.layout.shared).History > ours.Shared
+	peersMayNeverCome := c.feed.Fork(c.layout.own).History > ours.Own && c.feed.voting.want.Doubt != 0
+	return votersMayNeverCome || peersMayNeverCome
 }
 
 // releaseVotes proposes to drop the votes on commands that have left the log. The rules of

@@ -10,6 +10,7 @@ import (
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/replica"
+	"github.com/mrpd/mrpd/internal/replica/executor"
 )
 
 // maxUnanswered bounds the writes that clients give up on by choice, since each can
@@ -225,6 +226,8 @@ func (c *client) reply(op *operation, from *runner, results replica.Results, err
 				*c.session = session{life: Pick(w.Rand, c.session.life, replica.SessionLife)}
 			}
 			c.giveUp()
+		case errors.Is(err, executor.ErrTooManyVotes) && l.votes.few:
+			w.Count("too many votes kept") // it tries again
 		case errors.Is(err, fault.ErrOverloaded) && l.crowded:
 			w.Count("table of sessions full") // it tries again
 		case err != nil && !op.readOnly && !op.once && !l.world.forked:

@@ -5,6 +5,7 @@ import (
 
 	"github.com/mrpd/mrpd/internal/check/linear"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/command"
 	"github.com/mrpd/mrpd/internal/command/logcmd"
 	"github.com/mrpd/mrpd/internal/command/storecmd"
 )
@@ -74,6 +75,8 @@ func (s *storeCommands) random(client int, survey bool) *operation {
 	r, p := s.world.Rand, s.partition()
 	c := storecmd.Command{Key: s.in(p), Value: s.value()}
 	switch n := r.IntN(20); {
+	case !survey && s.votes() && s.world.Chance(0.3):
+		c = s.votedTxn()
 	case survey || n < 3:
 		c = storecmd.Command{Kind: storecmd.Scan}
 		if s.service.SharedRing == 0 {
@@ -102,7 +105,7 @@ func (s *storeCommands) random(client int, survey bool) *operation {
 }
 
 func (s *storeCommands) write(client int, partitions []int) *operation {
-	c := storecmd.Command{Kind: storecmd.Txn}
+	c := storecmd.Command{Kind: storecmd.Txn, AllOrNothing: s.votes()}
 	for _, p := range partitions {
 		c.Ops = append(c.Ops, storecmd.Op{Kind: storecmd.Put, Key: s.in(p), Value: s.value()})
 	}
@@ -123,12 +126,20 @@ func (s *storeCommands) op(key string) storecmd.Op {
 
 // begin records a command. Its answer goes to result too, unless that is nil.
 func (s *storeCommands) begin(client int, c storecmd.Command, result *storecmd.Result) *operation {
-	partitions, err := c.Partitions(s.service)
+	layout := command.Layout{Service: s.service, Limits: topology.Limits{Message: 1 << 20}}
+	if s.atLevel2() {
+		layout.Level = topology.Level2
+	}
+	plan, err := c.Plan(layout)
 	s.world.must(err)
 	call := s.history.Begin(client, c)
-	return &operation{command: c.Encode(), partitions: partitions, readOnly: c.ReadOnly(), refused: call.Refused, end: func(results [][]byte) {
+	return &operation{command: c.Encode(), partitions: plan.Partitions, readOnly: plan.ReadOnly, refused: call.Refused, end: func(results [][]byte) {
 		r, err := c.Combine(results)
+		if err != nil && s.world.forked {
+			return // the partitions may have had it in different histories
+		}
 		s.world.must(err)
+		s.countTxn(&c, len(plan.Partitions), r.Status)
 		call.End(r)
 		if s.versions[c.Key] = r.Version; result != nil {
 			*result = r

@@ -54,10 +54,12 @@ func (m machine) NeedsVotes(command []byte) bool {
 func (m machine) Vote(commands [][]byte) ([][]byte, error) {
 	votes, err := m.StateMachine.(services.Voter).Vote(commands)
 	m.runner.world.must(err)
+	m.runner.load.cast(m.runner, len(votes))
 	return votes, nil
 }
 
 func (m machine) ApplyVotes(command []byte, votes [][]byte) ([]byte, error) {
+	m.runner.load.checkVotes(m.runner, m.stamps.current.Revision, votes)
 	return m.mayFail(m.runner.load.ledger.apply(m, command, func() ([]byte, error) {
 		return m.StateMachine.(services.Voter).ApplyVotes(command, votes)
 	}))

@@ -34,6 +34,9 @@ func Service(name string) Scenario {
 			if l.crowded = w.Cluster.Level >= topology.Level2 && w.Chance(0.2); l.crowded {
 				l.tuning.Sessions.Records, l.tuning.Sessions.Life = 8, shortLife
 			}
+			if l.votes.few = w.Chance(0.1); l.votes.few {
+				l.tuning.Sessions.Votes = 20
+			}
 			if len(l.partitions) > 3 {
 				w.Count("four to six partitions")
 			}
@@ -119,6 +122,7 @@ type serviceLoad struct {
 	factory    services.Factory
 	commands   commands
 	ledger     *ledger
+	votes      votes
 	root       string        // of the replicas' folders
 	jobTime    time.Duration // the most that half a recovery.Job takes
 	jobFailure float64       // the chance that a save, or a call of a transfer, fails
@@ -137,7 +141,7 @@ type serviceLoad struct {
 func newServiceLoad(w *World, tuning replica.Tuning) *serviceLoad {
 	l := &serviceLoad{
 		world: w, order: merge.Order{M: w.Cluster.Merge.M}, tuning: tuning, jobTime: time.Millisecond,
-		hosts: map[*Node]*host{}, trimmed: map[topology.RingID]merge.Slot{},
+		hosts: map[*Node]*host{}, trimmed: map[topology.RingID]merge.Slot{}, votes: votes{given: map[uint64]string{}},
 	}
 	s := l.service()
 	l.ledger = newLedger(l)

@@ -20,7 +20,7 @@ func (l *serviceLoad) mishaps() []mishap {
 			strike(p, w.Node(Pick(w.Rand, p.replicas()...)), lasts)
 		}
 	}
-	return []mishap{
+	return append(l.voteMishaps(), []mishap{
 		{"long absence of a replica", on(func(_ *partition, n *Node, lasts time.Duration) { l.world.restart(n, time.Second+lasts) })},
 		{"failure of all replicas", on(func(p *partition, _ *Node, lasts time.Duration) { p.restartAll(lasts) })},
 		{"lost replica folder", on((*partition).loseFolder)},
@@ -31,7 +31,7 @@ func (l *serviceLoad) mishaps() []mishap {
 			}
 		})},
 		{"change of replicas", on(func(p *partition, _ *Node, _ time.Duration) { p.changeReplicas() })},
-	}
+	}...)
 }
 
 func (p *partition) restartAll(lasts time.Duration) {

@@ -121,6 +121,9 @@ func requirePaths(t *testing.T, counts map[string]int) {
 		"replica removed", "service went on in a new history", "read abandoned at the barrier", "partitions served while another was down",
 
 		"lease expired", "put under a lease that has ended",
+
+		"voted txn ran", "voted txn ran its else", "voted txn refused whole", "voted txn over four to six partitions", "voted ahead",
+		"struck between a vote and its outcome", "votes released", "too many votes kept",
 	}
 	for _, m := range slices.Concat(mishaps, plainChanges, new(serviceLoad).mishaps()) {
 		paths = append(paths, m.name)

@@ -25,9 +25,11 @@ import (
 // maxRun bounds the commands that are voted on at once, and so the size of a message.
 const maxRun = 512
 
+// ErrTooManyVotes refuses a request that needs votes, before it runs.
+var ErrTooManyVotes = fault.New(fault.ErrOverloaded, "too many votes are kept, because the shared ring cannot be trimmed; a majority of each partition's replicas must be able to write checkpoints")
+
 var (
-	errTooManyVotes = fault.New(fault.ErrOverloaded, "too many votes are kept, because the shared ring cannot be trimmed; a majority of each partition's replicas must be able to write checkpoints")
-	errVoteAbsent   = fault.New(fault.ErrResultGone, "a ring has lost its majority, and the command has not run in all its partitions")
+	errVoteAbsent = fault.New(fault.ErrResultGone, "a ring has lost its majority, and the command has not run in all its partitions")
 
 	errAwaitsVotes = errors.New("the command lacks votes") // it never leaves Run
 )

@@ -165,7 +165,7 @@ func (x *Executor) execute(e *Envelope, b *Batch, l Listener) (err error) {
 func (x *Executor) admit(e *Envelope, b *Batch, once bool) (run bool, _ Results, _ error) {
 	var noRoom error
 	if x.refusesVotes(e) {
-		noRoom = errTooManyVotes
+		noRoom = ErrTooManyVotes
 	}
 	if !once {
 		return noRoom == nil, nil, noRoom
