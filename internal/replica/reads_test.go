@@ -17,7 +17,7 @@ func TestAReadWaitsForAllThatPrecedesTheSlotAfterItsSync(t *testing.T) {
 			for frontier := merge.Slot(8); frontier < 12; frontier++ {
 				c := newCoreRig(t, storeMachine)
 				c.layout.own, c.layout.shared, c.layout.M = own, shared, m
-				c.reads.syncing = &round{reads: []*Read{{}}}
+				c.reads.syncing = &round{reads: []*Read{{}}, cluster: c.cfg.Cluster}
 				c.Synced(paxos.Progress{Frontier: frontier}, nil)
 				target, next := c.reads.placed[0].target, merge.Position{Slot: frontier + 1, Ring: own}
 				if c.layout.Through(target, own) != frontier || c.layout.Through(target, shared) != c.layout.Through(next, shared) {
