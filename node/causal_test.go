@@ -19,6 +19,7 @@ import (
 	"github.com/mrpd/mrpd/internal/causal"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/test/harness"
 	"github.com/mrpd/mrpd/thrift/mrpd"
 )
 
@@ -120,9 +121,22 @@ func TestCausesComeBeforeTheirEffects(t *testing.T) {
 		r.expectAfter(fmt.Sprint("a write answered by ", reply), 3, 4)
 	}
 
+	// A datagram can come before the node's own response, so it must have a position too.
+	proxy, err := harness.StartProxy(r.nodes[4].ClientAddr(), withoutPositions)
+	r.must(err)
+	defer proxy.Close()
+	byDatagram, err := client.New(client.Config{Addrs: []string{proxy.Addr()}, Reply: client.ReplyUDP})
+	r.must(err)
+	defer byDatagram.Close()
+	r.outrun(4)
+	r.put(byDatagram, "z")
+	r.must(c.After(r.ctx, byDatagram.Position()))
+	r.multicast(c, 1)
+	r.expectAfter("a datagram", 1, 4)
+
 	r.outrun(3)
 	r.put(r.client(client.ReplyThrift, 3), "a")
-	_, err := c.Store().Read(r.ctx, "a")
+	_, err = c.Store().Read(r.ctx, "a")
 	r.must(err)
 	r.multicast(c, 2)
 	r.expectAfter("a read", 2, 3)
@@ -167,6 +181,17 @@ func TestCausesComeBeforeTheirEffects(t *testing.T) {
 	}
 }
 
+// withoutPositions takes the position out of each response to a submit.
+func withoutPositions(call harness.Message, forward func(harness.Message) (harness.Message, error)) (harness.Message, error) {
+	var resp mrpd.SubmitResponse
+	reply, err := forward(call)
+	if err == nil && reply.Decode("submit", &resp) {
+		resp.CausalPosition = nil
+		reply = reply.With(&resp)
+	}
+	return reply, err
+}
+
 func (r devRig) thrift(id topology.NodeID, service string) thrift.TClient {
 	r.Helper()
 	conn, err := net.Dial("tcp", r.nodes[id].ClientAddr())
@@ -187,7 +212,7 @@ func TestABadPositionMovesNoClock(t *testing.T) {
 	for position, cause := range map[string]string{
 		"yesterday":                "not one that mrpd issued",
 		good[:len(good)-4]:         "cut short",
-		good[:9] + "v" + good[10:]: "altered",
+		good[:9] + "z" + good[10:]: "altered",
 		theirs.Format(merge.Position{Slot: first, Ring: 1}):       "another cluster",
 		ours.Format(merge.Position{Slot: first + hour, Ring: 2}):  "ring 2 has never reached it",
 		ours.Format(merge.Position{Slot: first + hour, Ring: 77}): "no ring 77",
@@ -210,7 +235,7 @@ func TestABadPositionMovesNoClock(t *testing.T) {
 	}
 }
 
-// A multicast to a ring with a lead comes before what follows it, and drags no clock on.
+// A multicast to a ring with a lead comes before what follows it.
 func TestALeadIsWaitedOut(t *testing.T) {
 	const lead, pairs = 100 * time.Millisecond, 4
 	r := startDevRig(t, fmt.Sprintf(`rings: [{id: 1, acceptors: [1], storage: memory}, {id: 2, acceptors: [1], storage: memory, lead: %v}]`, lead))
