@@ -97,7 +97,7 @@ func testStore(t *testing.T, a, b *peer) {
 			t.Fatal(resp, err)
 		}
 	}
-	txn.ID = nil
+	txn.ID, txn.Ops[1].Key = nil, []byte("y") // an overwrite would need no room
 	_ = refusedFor(t, mrpd.Reason_FULL)(s.Txn(ctx, txn))
 	_ = refusedFor(t, mrpd.Reason_CONFLICT)(s.Txn(ctx, &mrpd.TxnRequest{Conditions: []*mrpd.TxnCondition{{Test: mrpd.TxnTest_ABSENT, Key: k}}}))
 	page, err := s.Scan(ctx, &mrpd.ScanRequest{MaxBytes: 100})
