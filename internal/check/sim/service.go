@@ -45,6 +45,7 @@ func Service(name string) Scenario {
 				l.keepLeases().startHolders()
 			} else {
 				l.startClients()
+				l.startWatchers()
 				l.auditor().keepAuditing()
 			}
 			return l
@@ -122,6 +123,7 @@ type serviceLoad struct {
 	factory    services.Factory
 	commands   commands
 	ledger     *ledger
+	watches    *watches
 	votes      votes
 	root       string        // of the replicas' folders
 	jobTime    time.Duration // the most that half a recovery.Job takes
@@ -144,7 +146,7 @@ func newServiceLoad(w *World, tuning replica.Tuning) *serviceLoad {
 		hosts: map[*Node]*host{}, trimmed: map[topology.RingID]merge.Slot{}, votes: votes{given: map[uint64]string{}},
 	}
 	s := l.service()
-	l.ledger = newLedger(l)
+	l.ledger, l.watches = newLedger(l), newWatches(l)
 	if s.Name == topology.LogService {
 		l.factory, l.commands = dlog.New(dlog.Options{Cache: 512}), newLogCommands(w, s)
 	} else {
@@ -226,6 +228,9 @@ func (l *serviceLoad) Pending() string {
 		if pending := p.pending(); pending != "" {
 			return pending + "; " + l.problems()
 		}
+	}
+	if pending := l.watches.pending(); pending != "" {
+		return pending
 	}
 	if pending := l.untrimmed(); pending != "" {
 		return pending

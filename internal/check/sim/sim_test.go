@@ -114,6 +114,8 @@ func requirePaths(t *testing.T, counts map[string]int) {
 		"effect after a cause in another ring", "lead waited out",
 		"batch found in real-time order", "strict write refused",
 
+		"changes watched", "watch resumed after an error", "watcher read history", "revision given in parts", "watcher told where history starts",
+
 		"store commands found linearizable", "log commands found linearizable", "writes of unknown outcome", "write retried",
 		"revision shared by partitions", "scan at a past revision", "scan at a strict head",
 		"read without the log", "result fetched", "session expired", "checkpoint not written", "replica behind the trim point",
