@@ -164,6 +164,9 @@ func TestAChangeWaitsForThePartitionThatIsBehind(t *testing.T) {
 	r.expect("[1] a@20 next 21")
 	r.put(30, "b", "a")
 	r.expect("[1] b@30 a@30 next 31")
+	r.replicas[0].held = true
+	r.put(40, "b")
+	r.expect()
 }
 
 func TestNowIsAfterEveryPartitionsLastWriteAndBeforeItsNext(t *testing.T) {
