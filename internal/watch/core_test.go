@@ -100,12 +100,16 @@ func (r *rig) run(read *Read) bool {
 
 // settle answers reads until none is due.
 func (r *rig) settle() {
-	for i := 0; i < len(r.reads); i++ {
-		if read := r.reads[i]; r.run(read) {
-			r.reads, i = slices.Delete(r.reads, i, i+1), -1
-			r.Answer(read, r.now)
+	for range 1000 {
+		i := slices.IndexFunc(r.reads, r.run)
+		if i < 0 {
+			return
 		}
+		read := r.reads[i]
+		r.reads = slices.Delete(r.reads, i, i+1)
+		r.Answer(read, r.now)
 	}
+	r.Fatal("the reads do not come to rest")
 }
 
 func (r *rig) add(id uint64, prefix string, from Cursor) {
