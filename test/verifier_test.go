@@ -15,7 +15,7 @@ import (
 	"github.com/mrpd/mrpd/test/harness"
 )
 
-var allWorkloads = []string{"store", "bank", "watch", "log", "multicast", "revisions"}
+var allWorkloads = []string{"store", "bank", "watch", "lock", "log", "multicast", "revisions"}
 
 // A verifier is `mrpd verify`, running until it is stopped.
 type verifier struct{ *harness.Process }

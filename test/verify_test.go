@@ -43,6 +43,9 @@ func TestVerifyPassesAndCleansUp(t *testing.T) {
 		var logs sync.Map
 		v := startVerifier(t, t.TempDir(), proxies(t, addrs, noteLogs(&logs)))
 		must(t, v.progress(ctx, "store", "bank", "watch", "log", "revisions"))
+		if file == threeNodes {
+			must(t, v.progress(ctx, "lock"))
+		}
 		must(t, v.Terminate(ctx))
 		tallies, shared := v.tallies(), file == threeNodes
 		if _, sent := tallies["multicast"]; sent || (tallies["store"].Spanning > 0) != shared || (tallies["bank"].Spanning > 0) != shared {
@@ -197,6 +200,7 @@ func TestVerifyCatchesLies(t *testing.T) {
 		"no snapshot":     {miscommand(dropRevision), "", []string{"bank: violation", "a snapshot"}},
 		"a missed change": {miswatch(func(p changes) changes { return nil }), "", []string{"watch: violation", "missed"}},
 		"half a txn":      {miswatch(dropFromTxn), "", []string{"watch: violation", "where the write is"}},
+		"two holders":     {hideContenders(), "", []string{"lock: violation", "two holders"}},
 		"a lost message":  {misdeliver(func(p page) page { return p[:len(p)-1] }), "1", []string{"multicast: violation", "lost"}},
 		"a gap":           {misdeliver(func(p page) page { return slices.Delete(p, 1, 2) }), "1", []string{"multicast: violation"}},
 		"a repeat":        {misdeliver(func(p page) page { p[1].Data = p[0].Data; return p }), "1", []string{"repeated"}},
@@ -210,6 +214,9 @@ func TestVerifyCatchesLies(t *testing.T) {
 		"revisions fall": {renumber(backwards), "", []string{"revisions: violation", "order: client"}},
 	} {
 		t.Run(name, func(t *testing.T) { // in turn, so that a page holds one run's messages
+			if !strings.HasPrefix(lie.want[0], "lock:") {
+				lie.meddle = sparingLocks(lie.meddle)
+			}
 			_, err := runVerify(t, proxies(t, addrs, lie.meddle), "--duration", "2m", "--rate", "0", "--group", lie.groups)
 			wantFailure(t, err, lie.want...)
 		})

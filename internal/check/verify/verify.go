@@ -84,6 +84,8 @@ type run struct {
 	clients []*client.Client
 	mu      sync.Mutex    // for Progress
 	ticks   atomic.Uint64 // for spans
+
+	lockClients []*client.Client // so that no renewal waits behind another workload's requests
 }
 
 // Run checks the store and the log, if the cluster has them, and cfg.Groups. When ctx
@@ -99,12 +101,14 @@ func Run(ctx context.Context, cfg Config) ([]Tally, error) {
 		each := cfg.Client
 		each.ClusterID = status.ClusterID // each starts at another node, and all must mean one cluster
 		each.Addrs = slices.Concat(each.Addrs[i:], each.Addrs[:i])
-		c, err := client.New(each)
-		if err != nil {
-			return nil, err
+		for _, clients := range [...]*[]*client.Client{&r.clients, &r.lockClients} {
+			c, err := client.New(each)
+			if err != nil {
+				return nil, err
+			}
+			defer c.Close()
+			*clients = append(*clients, c)
 		}
-		defer c.Close()
-		r.clients = append(r.clients, c)
 	}
 	workloads, tallies, err := r.survey(status)
 	if err != nil {
@@ -161,6 +165,9 @@ func (r *run) survey(status *client.Status) (workloads []workload, tallies []Tal
 	}
 	if has(topology.StoreService) && r.hasLevel2(status, "the watch workload") {
 		add("watch", newWatchWorkload(r))
+	}
+	if has(topology.StoreService) && r.hasLevel2(status, "the lock workload") && r.hasLeases() {
+		add("lock", newLockWorkload(r))
 	}
 	if has(topology.LogService) {
 		add(topology.LogService, newLogWorkload(r))
