@@ -67,14 +67,14 @@ func TestLeasesSurviveARestoreAndThenEnd(t *testing.T) {
 	defer dev.Close()
 	s := open(t, client.Config{Addrs: dev.ClientAddrs()}).Store()
 	is(t, keys)(deletions(t, s, "k", last.Revision), nil)
-	refused(t, client.ErrNoLease)(s.Renew(ctx, short))
-	refused(t, client.ErrNoLease)(s.Do(ctx, client.OpPut("late", nil).WithLease(short)))
+	_ = refused(t, client.ErrNoLease)(s.Renew(ctx, short))
+	_ = refused(t, client.ErrNoLease)(s.Do(ctx, client.OpPut("late", nil).WithLease(short)))
 	for key, err := range s.LeaseKeys(ctx, long) {
 		is(t, "long")(key, err)
 	}
 	_, err = s.Revoke(ctx, long)
 	must(t, err)
-	refused(t, client.ErrNotFound)(s.Read(ctx, "long"))
+	_ = refused(t, client.ErrNotFound)(s.Read(ctx, "long"))
 	_, err = c.Store().Read(ctx, "k0") // where it is still renewed
 	must(t, err)
 }
@@ -144,7 +144,7 @@ store: {shared_ring: 1, partitions: [{ring: 2, replicas: [1]}, {ring: 3, replica
 		for place := 1; place <= waiters; place++ {
 			must(t, last.Unlock(ctx))
 			next := <-turns
-			refused(t, client.ErrConflict)(guarded(last))
+			_ = refused(t, client.ErrConflict)(guarded(last))
 			_, err := guarded(next)
 			must(t, err)
 			leader, err := s.Leader(ctx, "fair")
@@ -154,7 +154,7 @@ store: {shared_ring: 1, partitions: [{ring: 2, replicas: [1]}, {ring: 3, replica
 			last = next
 		}
 		must(t, last.Unlock(ctx))
-		refused(t, client.ErrNotFound)(s.Leader(ctx, "fair"))
+		_ = refused(t, client.ErrNotFound)(s.Leader(ctx, "fair"))
 	})
 	t.Run("one holder among racers", func(t *testing.T) {
 		var inside sync.Mutex

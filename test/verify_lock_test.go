@@ -18,7 +18,15 @@ func sparingLocks(meddle harness.Meddler) harness.Meddler {
 		if bytes.Contains(call, []byte("/lock/")) || call.Decode("Replicas:submit", &req) && slices.ContainsFunc(req.Commands, storecmd.IsLease) {
 			return forward(call)
 		}
-		return meddle(call, forward)
+		var truth harness.Message // a poll for watches need not name their keys, but its reply does
+		lie, err := meddle(call, func(call harness.Message) (_ harness.Message, err error) {
+			truth, err = forward(call)
+			return truth, err
+		})
+		if bytes.Contains(truth, []byte("/lock/")) {
+			return truth, err
+		}
+		return lie, err
 	}
 }
 

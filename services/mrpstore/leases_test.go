@@ -112,9 +112,11 @@ func TestALeaseTakesJustTheKeysThatAreStillUnderIt(t *testing.T) {
 	_, err := runOn(s, &storecmd.Command{Kind: storecmd.Delete, Key: "a deleted"})
 	s.must(err)
 	s.must(s.put("a deleted", 0))
-	s.restart()
-	if keys, _ := s.keys(1); !slices.Equal(keys, []string{"a", "b"}) {
-		t.Errorf("the lease has the keys %q", keys)
+	for _, when := range []string{"before", "after"} {
+		if keys, _ := s.keys(1); !slices.Equal(keys, []string{"a", "b"}) {
+			t.Errorf("%s a restart the lease has the keys %q", when, keys)
+		}
+		s.restart()
 	}
 	_, err = runOn(s, &storecmd.LeaseCommand{Kind: storecmd.LeaseRevoke, ID: 1})
 	s.must(err)
