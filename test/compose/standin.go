@@ -95,7 +95,7 @@ func goStandIn(ctx context.Context, root string) (string, error) {
 		return strings.FieldsFunc(out, func(r rune) bool { return r == '\n' })
 	}
 	env := goLines("env", "GOVERSION", "GOROOT", "GOMODCACHE", "GOCACHE")
-	imports := goLines("list", "-deps", "-f", "{{if not (and .Module .Module.Main)}}{{.ImportPath}}{{end}}", "./cmd/mrpd")
+	imports := goLines("list", "-tags", "chaos", "-deps", "-f", "{{if not (and .Module .Module.Main)}}{{.ImportPath}}{{end}}", "./cmd/mrpd")
 	required := regexp.MustCompile(`"Path": "(.*)",\s*"Version": "(.*)"`).
 		FindAllStringSubmatch(strings.Join(goLines("mod", "edit", "-json"), "\n"), -1)
 	if err != nil {
