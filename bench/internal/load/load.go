@@ -4,6 +4,7 @@ package load
 
 import (
 	"context"
+	"errors"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -15,6 +16,9 @@ const timeout = 20 * time.Second
 // An Op makes one request, and returns once it is acknowledged. Calls for one
 // caller never overlap.
 type Op func(ctx context.Context, caller int) error
+
+// errUncounted is what an Op returns for a request that succeeded, and is not of the kind measured.
+var errUncounted = errors.New("the request is not counted")
 
 // A Run is a load in progress. Its goroutines end at Stop.
 type Run struct {
@@ -56,7 +60,9 @@ func (r *Run) call(ctx context.Context, caller int, pace pacer, op Op) {
 				time.Sleep(wait)
 				began = r.Now()
 			}
-			if err := op(opCtx, caller); err != nil {
+			if err := op(opCtx, caller); errors.Is(err, errUncounted) {
+				continue
+			} else if err != nil {
 				own.add(Record{Failed: 1, FirstErr: err})
 				time.Sleep(10 * time.Millisecond) // a refusal must not become a busy loop
 				continue

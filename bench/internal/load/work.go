@@ -146,12 +146,22 @@ func NewTable(s Store, prefix string, n, size int) *Table {
 
 func (t *Table) put(ctx context.Context, caller, i int) error {
 	c, p := &t.cells[i], newPayload(t.size)
-	if err := t.store.Put(ctx, caller, c.key, p.bytes(t.size)); err != nil {
+	err := t.store.Put(ctx, caller, c.key, p.bytes(t.size))
+	c.note(p, err)
+	return err
+}
+
+// note records how a write ended.
+func (c *cell) note(p payload, err error) {
+	if err != nil {
 		c.doubts = append(c.doubts, p)
-		return err
+		return
 	}
 	c.written, c.value = true, p
-	return nil
+}
+
+func (t *Table) find(key string) (i int, found bool) {
+	return slices.BinarySearchFunc(t.cells, key, func(c cell, key string) int { return cmp.Compare(c.key, key) })
 }
 
 func (t *Table) holds(c *cell, value []byte) bool {
@@ -159,8 +169,11 @@ func (t *Table) holds(c *cell, value []byte) bool {
 	return c.written && is(c.value) || slices.ContainsFunc(c.doubts, is)
 }
 
+// fillers is how many callers write what a Work needs before it starts.
+const fillers = 512
+
 // Fill writes every key.
-func (t *Table) Fill(ctx context.Context) error { return Each(ctx, 512, len(t.cells), t.put) }
+func (t *Table) Fill(ctx context.Context) error { return Each(ctx, fillers, len(t.cells), t.put) }
 
 // Puts overwrites keys at random. No two callers share a key, so the last value
 // of each is known. There must be at least as many keys as callers.
@@ -172,19 +185,17 @@ func (t *Table) Puts(callers int) Work {
 
 // Gets reads the keys of a filled Table at random. One wrong value fails the check.
 func (t *Table) Gets() Work {
-	var once sync.Once
-	var wrong error
+	v := new(verdict)
 	return Work{
 		Op: func(ctx context.Context, caller int) error {
 			c := &t.cells[rand.N(len(t.cells))]
 			value, err := t.store.Get(ctx, caller, c.key)
 			if err == nil && !t.holds(c, value) {
-				err = fmt.Errorf("a get of %s returned a value that it was not given", c.key)
-				once.Do(func() { wrong = err })
+				err = v.fail("a get of %s returned a value that it was not given", c.key)
 			}
 			return err
 		},
-		Check: func(context.Context) (float64, error) { return 1, wrong },
+		Check: v.check,
 	}
 }
 
@@ -192,7 +203,7 @@ func (t *Table) Gets() Work {
 func (t *Table) Check(ctx context.Context) (float64, error) {
 	good := make([]bool, len(t.cells))
 	err := t.store.Scan(ctx, 0, t.cells[0].key, t.cells[len(t.cells)-1].key, 0, func(key string, value []byte) {
-		if i, ok := slices.BinarySearchFunc(t.cells, key, func(c cell, key string) int { return cmp.Compare(c.key, key) }); ok {
+		if i, ok := t.find(key); ok {
 			good[i] = t.holds(&t.cells[i], value)
 		}
 	})

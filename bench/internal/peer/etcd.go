@@ -1,6 +1,7 @@
 package peer
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -17,7 +18,7 @@ import (
 type etcdCluster struct{ *servers }
 
 // Etcd implements system.Peers.
-func (p *Peers) Etcd(ctx context.Context) (_ system.Peer[load.Store], err error) {
+func (p *Peers) Etcd(ctx context.Context, logDir string) (_ system.Peer[load.FullStore], err error) {
 	s, err := p.prepare(ctx, "etcd", "go.etcd.io/etcd/server/v3")
 	if err != nil {
 		return nil, err
@@ -30,6 +31,7 @@ func (p *Peers) Etcd(ctx context.Context) (_ system.Peer[load.Store], err error)
 	for i := range members {
 		name, clients, peers := fmt.Sprint("m", i), "http://"+s.clientAddr(i), "http://"+s.peerAddr(i)
 		err := s.start("--name", name, "--data-dir", filepath.Join(s.dir, name),
+			"--wal-dir", filepath.Join(cmp.Or(logDir, s.dir), filepath.Base(s.dir)+"-log-"+name),
 			"--listen-client-urls", clients, "--advertise-client-urls", clients,
 			// With HTTP on a port of its own, gRPC is served without a multiplexer.
 			"--listen-client-http-urls", "http://"+s.ports.Addr(2*members+i),
@@ -43,7 +45,7 @@ func (p *Peers) Etcd(ctx context.Context) (_ system.Peer[load.Store], err error)
 	return etcdCluster{s}, nil
 }
 
-func (c etcdCluster) dial(addr string) (*etcd.Client, error) {
+func dialEtcd(addr string) (*etcd.Client, error) {
 	return etcd.New(etcd.Config{Endpoints: []string{addr}, Logger: zap.NewNop()})
 }
 
@@ -56,7 +58,7 @@ func (c etcdCluster) leader(ctx context.Context) (addr string, err error) {
 			if err := listening(c.clientAddr(i)); err != nil {
 				return err
 			}
-			client, err := c.dial(c.clientAddr(i))
+			client, err := dialEtcd(c.clientAddr(i))
 			if err != nil {
 				return err
 			}
@@ -76,47 +78,28 @@ func (c etcdCluster) leader(ctx context.Context) (addr string, err error) {
 	return addr, err
 }
 
-func (c etcdCluster) Connect(ctx context.Context, connections int) (load.Store, error) {
+func (c etcdCluster) Connect(ctx context.Context, connections int) (load.FullStore, error) {
 	addr, err := c.leader(ctx)
 	if err != nil {
 		return nil, err
 	}
+	ctx, hangUp := context.WithCancel(ctx)
+	c.hangUps = append(c.hangUps, hangUp)
+	return connectEtcd(ctx, addr, connections)
+}
+
+// EtcdClient implements system.Peers.
+func (*Peers) EtcdClient(ctx context.Context, addr string, connections int) (load.FullStore, error) {
+	return connectEtcd(ctx, addr, connections)
+}
+
+func connectEtcd(ctx context.Context, addr string, connections int) (_ load.FullStore, err error) {
 	store := make(etcdStore, connections)
 	for i := range store {
-		if store[i], err = c.dial(addr); err != nil {
+		if store[i], err = dialEtcd(addr); err != nil {
 			return nil, err
 		}
-		c.hangUps = append(c.hangUps, func() { _ = store[i].Close() })
+		context.AfterFunc(ctx, func() { _ = store[i].Close() })
 	}
 	return store, nil
-}
-
-type etcdStore []*etcd.Client
-
-func (s etcdStore) Put(ctx context.Context, caller int, key string, value []byte) error {
-	_, err := s[caller%len(s)].Put(ctx, key, string(value))
-	return err
-}
-
-func (s etcdStore) Get(ctx context.Context, caller int, key string) ([]byte, error) {
-	r, err := s[caller%len(s)].Get(ctx, key)
-	if err != nil {
-		return nil, err
-	}
-	if len(r.Kvs) == 0 {
-		return nil, fmt.Errorf("key %s is absent", key)
-	}
-	return r.Kvs[0].Value, nil
-}
-
-func (s etcdStore) Scan(ctx context.Context, caller int, from, to string, limit int, visit func(string, []byte)) error {
-	// etcd leaves the end out, and takes a lone zero byte for no end.
-	r, err := s[caller%len(s)].Get(ctx, from, etcd.WithRange(to+"\x00"), etcd.WithLimit(int64(limit)))
-	if err != nil {
-		return err
-	}
-	for _, kv := range r.Kvs {
-		visit(string(kv.Key), kv.Value)
-	}
-	return nil
 }

@@ -1,6 +1,7 @@
 package suite
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"flag"
@@ -9,21 +10,25 @@ import (
 	"slices"
 	"time"
 
-	"github.com/mrpd/mrpd/bench/internal/load"
 	"github.com/mrpd/mrpd/bench/internal/report"
 	"github.com/mrpd/mrpd/bench/internal/system"
 )
 
 type comparison struct {
 	*Suite
-	alone              bool
-	keepMiB, memoryMiB int64
-	probe              time.Duration
-	idleRings          int
+	alone                          bool
+	keepMiB, memoryMiB, historyMiB int64
+	probe                          time.Duration
+	connections, idleRings, leased int
+
+	disks *system.Disks // while a table with throttled rows runs
 }
 
 // An outcome is a row's runs, and those of its peer unless mrpd ran alone.
-type outcome struct{ ours, theirs trials }
+type outcome struct {
+	ours, theirs trials
+	connections  int // to the peer
+}
 
 func setupCompare(s *Suite, f *flag.FlagSet) func(context.Context) error {
 	c := &comparison{Suite: s}
@@ -33,89 +38,128 @@ func setupCompare(s *Suite, f *flag.FlagSet) func(context.Context) error {
 	f.Int64Var(&c.memoryMiB, "keep-memory", 128, "their retention in memory, in `MiB`")
 	s.fills(f, 8*time.Second)
 	f.DurationVar(&c.probe, "probe", time.Second, "the length of each try of a peer's number of connections, and of each of the machine's limits")
+	f.IntVar(&c.connections, "connections", 0, "the connections of many callers to a peer (default: the best of 1, 4 and 16)")
 	f.IntVar(&c.idleRings, "rings", 1000, "rings: how many idle rings")
+	f.Int64Var(&c.historyMiB, "history", 32, "history and leases: the bound on each partition's history, in `MiB`")
+	f.IntVar(&c.leased, "leases", 100_000, "leases: how many")
 	return c.run
 }
 
 func (c *comparison) run(ctx context.Context) error {
-	// Two measurements have tables of their own, and are chosen like rows.
-	parts := map[string]func(context.Context) (string, error){"follow": c.follow, "rings": c.manyRings}
-	chosen, err := choose(c.Suite, slices.Concat(rows, []row{{name: "follow"}, {name: "rings"}}), func(r row) string { return r.name })
+	chosen, err := c.chosen()
+	err = errors.Join(err, positive("keep", int(c.keepMiB)), positive("keep-memory", int(c.memoryMiB)), positive("probe", c.probe),
+		positive("rings", c.idleRings), positive("history", int(c.historyMiB)), positive("leases", c.leased))
 	if err != nil {
 		return err
-	}
-	if c.keepMiB < 1 || c.memoryMiB < 1 || c.probe <= 0 || c.idleRings < 1 {
-		return errors.New("-keep, -keep-memory, -probe and -rings must be positive")
 	}
 	if _, err := c.Lab.Binary(ctx); err != nil {
 		return err
 	}
-	var tableRows []row
-	var others []part
-	for _, r := range chosen {
-		if run := parts[r.name]; run != nil {
-			others = append(others, part{r.name, run})
-		} else {
-			tableRows = append(tableRows, r)
-		}
+	var parts []part
+	for _, t := range chosen {
+		parts = append(parts, part{t.name, func(ctx context.Context) (string, error) {
+			if t.run != nil {
+				return t.run(c, ctx)
+			}
+			return c.tabulate(ctx, t)
+		}})
 	}
-	if len(tableRows) > 0 || c.alone {
-		if err := c.whole(c.alone); err != nil {
-			return err
-		}
-	}
-	if len(tableRows) > 0 {
-		err = c.table(ctx, tableRows)
-	}
-	return errors.Join(err, c.runEach(ctx, others))
+	return c.runEach(ctx, parts)
 }
 
-// table runs some rows. A work that fails does not stop the rest.
-func (c *comparison) table(ctx context.Context, chosen []row) (failed error) {
-	limits, err := c.Lab.Limits(c.probe)
-	if err != nil {
-		return err
-	}
-	outcomes := map[string]outcome{}
-	figures := report.Table{{"Work × callers", "System", "Requests/s", "p50, ms", "p99, ms"}}
-	var notes string
-	list := func(what fmt.Stringer, system string, ts trials) {
-		figures.Add(what.String(), system, spread(ts.rate()), spread(ts.millis(0.5)), spread(ts.millis(0.99)))
-		notes += caveats(fmt.Sprintf("%v (%s)", what, system), ts)
-	}
-	for _, same := range byWork(chosen) {
-		w := same[0].work
-		results, connections, err := c.takeTurns(ctx, same)
-		if ctx.Err() != nil {
-			return context.Cause(ctx)
+// chosen returns the tables that -only names, and those of which it names rows, with only these rows.
+func (c *comparison) chosen() (chosen []table, err error) {
+	var names []string
+	for _, t := range tables {
+		names = append(names, t.name)
+		for _, r := range t.rows {
+			names = append(names, r.name)
 		}
+	}
+	if names, err = choose(c.Suite, names, func(name string) string { return name }); err != nil {
+		return nil, err
+	}
+	for _, t := range tables {
+		all := len(t.rows)
+		if !slices.Contains(names, t.name) {
+			t.rows = slices.DeleteFunc(slices.Clone(t.rows), func(r row) bool { return !slices.Contains(names, r.name) })
+			if len(t.rows) == 0 {
+				continue
+			}
+		}
+		if c.write && (len(t.rows) < all || c.alone) {
+			return nil, fmt.Errorf("-write replaces the whole table %s, so it needs every row and system of that", t.name)
+		}
+		chosen = append(chosen, t)
+	}
+	return chosen, nil
+}
+
+// tabulate runs a table's rows. A work that fails does not stop the rest.
+func (c *comparison) tabulate(ctx context.Context, t table) (markdown string, err error) {
+	var limits *system.Limits
+	var setup string
+	if t.limits {
+		measured, err := c.Lab.Limits(c.probe)
 		if err != nil {
-			c.logf("%v failed: %v", w, err)
-			failed = errors.Join(failed, fmt.Errorf("%v failed", w))
-			continue
+			return "", err
 		}
-		var theirs trials
-		if connections > 0 {
-			theirs = results[len(same)]
+		limits = &measured
+		setup = fmt.Sprintf("The machine: %d cores; synced sequential writes %s MB/s; a 4 KiB append and sync %s ms; loopback TCP %s MB/s.\n\n",
+			runtime.NumCPU(), report.Number(limits.Disk/1e6), report.Number(limits.Sync.Seconds()*1e3), report.Number(limits.TCP/1e6))
+	}
+	if t.rows[0].kind == throttledPut {
+		if c.disks, err = c.Lab.Disks(ctx, len(diskNames), diskSpeed*1e6); err != nil {
+			return "", fmt.Errorf("throttled disks need root, loop devices and cgroup v1's blkio: %w", err)
 		}
-		for i, r := range same {
-			outcomes[r.name] = outcome{results[i], theirs}
-			list(r, "mrpd", results[i])
+		defer closing(c.disks, &err)
+	}
+	outcomes, fills := map[string]outcome{}, false
+	for _, group := range turns(t.rows) {
+		if failed := c.takeTurns(ctx, group, !c.alone && !t.alone, outcomes); failed != nil {
+			err = errors.Join(err, fmt.Errorf("%v: %w", group[0].work, failed))
 		}
-		if theirs != nil {
-			list(w, fmt.Sprintf("%s, connections: %d", w.kind.peer(), connections), theirs)
+		if ctx.Err() != nil {
+			return "", context.Cause(ctx)
+		}
+		fills = fills || c.fillRequests > 0
+	}
+	if fills {
+		c.filling(fullLoad, kib) // so that the method tells of it
+	}
+	for _, part := range []report.Table{verdicts(t.rows, outcomes, limits), shares(t.rows, outcomes)} {
+		if len(part) > 1 {
+			markdown += part.String() + "\n"
 		}
 	}
-	machine := fmt.Sprintf("The machine: %d cores; synced sequential writes %s MB/s; a 4 KiB append and sync %s ms; loopback TCP %s MB/s.",
-		runtime.NumCPU(), report.Number(limits.Disk/1e6), report.Number(limits.Sync.Seconds()*1e3), report.Number(limits.TCP/1e6))
-	return errors.Join(failed, c.publish("compare", fmt.Sprintf("%v\n%v\n%s\n\n%v\n%s\n\n%s",
-		verdicts(chosen, outcomes, limits), shares(chosen, outcomes), machine, figures, c.method(), notes)))
+	all, notes := figures(t.rows, outcomes)
+	return fmt.Sprintf("%s%s%v\n%s\n\n%s", markdown, setup, all, c.method(), notes), err
 }
 
-// byWork gathers the rows that have the same work, in the order of their first.
-func byWork(rows []row) (groups [][]row) {
+// figures lists the rows that ran, with each work's peer after its last.
+func figures(rows []row, outcomes map[string]outcome) (t report.Table, notes string) {
+	t.Add("Work × callers", "System", "Requests/s", "p50, ms", "p99, ms")
+	list := func(what fmt.Stringer, system string, ts trials) {
+		if ts != nil {
+			t.Add(what.String(), system, spread(ts.rate()), spread(ts.millis(0.5)), spread(ts.millis(0.99)))
+			notes += caveats(fmt.Sprintf("%v (%s)", what, system), ts)
+		}
+	}
+	for i, r := range rows {
+		o := outcomes[r.name]
+		list(r, "mrpd", o.ours)
+		if !slices.ContainsFunc(rows[i+1:], func(later row) bool { return later.work == r.work }) {
+			list(r.work, fmt.Sprintf("%s, connections: %d", r.kind.peer, o.connections), o.theirs)
+		}
+	}
+	return t, notes
+}
+
+// turns gathers the rows that take turns: each joins an earlier one that has its work, or is its base.
+func turns(rows []row) (groups [][]row) {
 	for _, r := range rows {
-		if i := slices.IndexFunc(groups, func(g []row) bool { return g[0].work == r.work }); i >= 0 {
+		related := func(earlier row) bool { return earlier.work == r.work || earlier.name == r.base }
+		if i := slices.IndexFunc(groups, func(g []row) bool { return slices.ContainsFunc(g, related) }); i >= 0 {
 			groups[i] = append(groups[i], r)
 		} else {
 			groups = append(groups, []row{r})
@@ -124,146 +168,36 @@ func byWork(rows []row) (groups [][]row) {
 	return groups
 }
 
-// takeTurns returns the runs of some rows of one work, and then the peer's, with the
-// connections that suited it best. Without a peer there are no connections.
-func (c *comparison) takeTurns(ctx context.Context, same []row) (results []trials, connections int, err error) {
-	w := same[0].work
-	if c.filling(0, 0); w.kind != storeGet && w.kind != ping {
-		c.filling(w.callers, w.size)
+// takeTurns runs some rows and, if peers is set, the peer of each of their works. It adds their outcomes.
+func (c *comparison) takeTurns(ctx context.Context, group []row, peers bool, outcomes map[string]outcome) (err error) {
+	if c.filling(0, 0); group[0].kind.fills {
+		c.filling(group[0].callers, group[0].size)
 	}
-	var contenders []contender
-	for _, r := range same {
-		contenders = append(contenders, c.ours(r))
-	}
-	if !c.alone && w.kind.peer() != "" {
-		if connections, err = c.bestConnections(ctx, w); err != nil {
-			return nil, 0, err
+	var ours, theirs []contender
+	connections, turn := map[work]int{}, map[work]int{}
+	for _, r := range group {
+		if w := r.work; peers && w.kind.peer != "" && turn[w] == 0 {
+			if connections[w], err = c.bestConnections(ctx, w); err != nil {
+				return err
+			}
+			turn[w] = len(group) + len(theirs)
+			theirs = append(theirs, func(ctx context.Context) (trial, error) {
+				ts, err := c.theirs(ctx, c.Suite, w, connections[w])
+				return ts[0], err
+			})
 		}
-		contenders = append(contenders, func(ctx context.Context) (trial, error) {
-			ts, err := c.theirs(ctx, c.Suite, w, connections)
-			return ts[0], err
-		})
+		ours = append(ours, c.ours(r, cmp.Or(connections[r.work], max(c.connections, 1))))
 	}
-	results, err = c.interleave(ctx, contenders...)
-	return results, connections, err
-}
-
-func (c *comparison) keep(w work) int64 {
-	if w.kind == multicastMemory {
-		return c.memoryMiB * mib
-	}
-	return c.keepMiB * mib
-}
-
-func (c *comparison) groupFile(w work) string {
-	storage := "sync"
-	if w.kind == multicastMemory {
-		storage = "memory"
-	}
-	return groupFile(fmt.Sprintf("storage: %s, retention: {size: %d}", storage, c.keep(w)))
-}
-
-func (c *comparison) ours(r row) contender {
-	name := r.name + " mrpd"
-	switch r.kind {
-	case storePut, storeGet:
-		return c.onStore(r, true)
-	case logAppend:
-		return c.onMrpd(name, logFile(logNames(2), false), r.callers, func(_ context.Context, m *system.Mrpd) (load.Work, error) {
-			logs, err := m.Logs(logNames(2)...)
-			return load.Appends(logs, r.callers, r.size, 0), err
-		})
-	case ping:
-		return c.onMrpd(name, c.groupFile(r.work), r.callers, func(ctx context.Context, m *system.Mrpd) (load.Work, error) {
-			callers, err := m.Thrift(ctx, r.callers)
-			return callers.Pings(), err
-		})
-	}
-	return c.onMrpd(name, c.groupFile(r.work), r.callers, func(ctx context.Context, m *system.Mrpd) (load.Work, error) {
-		group, err := m.Group(ctx, 1, 1)
-		if err == nil && r.thrift {
-			var callers system.Callers
-			callers, err = m.Thrift(ctx, r.callers)
-			group = callers.Group(1, group)
-		}
-		return load.Appends(group, r.callers, r.size, c.keep(r.work)), err
-	})
-}
-
-func (s *Suite) onStore(r row, shared bool) contender {
-	name := r.name + " mrpd"
-	if !shared {
-		name += " independent"
-	}
-	return s.onMrpd(name, storeFile(r.partitions, shared), r.callers, func(ctx context.Context, m *system.Mrpd) (load.Work, error) {
-		store, err := m.Store(shared)
-		if err == nil && r.thrift {
-			var callers system.Callers
-			callers, err = m.Thrift(ctx, r.callers)
-			store = callers.Store(store)
-		}
-		if err != nil {
-			return load.Work{}, err
-		}
-		return r.onStore(ctx, store)
-	})
-}
-
-// theirs starts the work's peer, and makes a run with each number of connections.
-// It returns as many trials, even with an error.
-func (c *comparison) theirs(ctx context.Context, s *Suite, w work, connections ...int) (trials, error) {
-	if w.kind.peer() == "etcd" {
-		return onPeer(ctx, s, w, connections, c.Peers.Etcd, w.onStore)
-	}
-	keep := c.keep(w)
-	return onPeer(ctx, s, w, connections,
-		func(ctx context.Context) (system.Peer[load.Feed], error) {
-			return c.Peers.NATS(ctx, w.kind == multicastMemory, keep)
-		},
-		func(_ context.Context, stream load.Feed) (load.Work, error) {
-			return load.Appends(stream, w.callers, w.size, keep), nil
-		})
-}
-
-func onPeer[T any](ctx context.Context, s *Suite, w work, connections []int,
-	start func(context.Context) (system.Peer[T], error), prepare func(context.Context, T) (load.Work, error),
-) (ts trials, err error) {
-	ts = make(trials, len(connections))
-	peer, err := start(ctx)
+	results, err := c.interleave(ctx, slices.Concat(ours, theirs)...)
 	if err != nil {
-		return ts, err
+		return err
 	}
-	defer closing(peer, &err)
-	for i, n := range connections {
-		driver, err := peer.Connect(ctx, n)
-		if err != nil {
-			return ts, err
+	for i, r := range group {
+		o := outcome{ours: results[i], connections: connections[r.work]}
+		if turn[r.work] > 0 {
+			o.theirs = results[turn[r.work]]
 		}
-		requests, err := prepare(ctx, driver)
-		if err != nil {
-			return ts, err
-		}
-		if ts[i], err = s.measure(ctx, fmt.Sprintf("%s ×%d", w.kind.peer(), n), peer, w.callers, requests); err != nil {
-			return ts, err
-		}
+		outcomes[r.name] = o
 	}
-	return ts, nil
-}
-
-// bestConnections tries a few numbers of connections to the peer, briefly.
-func (c *comparison) bestConnections(ctx context.Context, w work) (int, error) {
-	if w.callers == 1 {
-		return 1, nil
-	}
-	brief := *c.Suite
-	brief.warmup, brief.duration, brief.fillTime = c.probe/2, c.probe, 0
-	counts := []int{1, 4, 16}
-	tries, err := c.theirs(ctx, &brief, w, counts...)
-	best := 0
-	for i, t := range tries {
-		if t.Rate() > tries[best].Rate() {
-			best = i
-		}
-	}
-	return counts[best], err
+	return nil
 }

@@ -42,11 +42,13 @@ func setupCosts(s *Suite, f *flag.FlagSet) func(context.Context) error {
 func (c *costs) merge(ctx context.Context) (string, error) {
 	var results [2][]trials
 	defer c.filling(0, 0)
-	for i, r := range []row{{name: "merge-1", work: work{storePut, kib, 1}}, {name: "merge", work: puts}} {
-		r.partitions = 2
+	for i, r := range []row{{name: "merge-1", work: onePut}, {name: "merge", work: puts}} {
+		r.loose = true // so that only the merge is measured
+		apart := r
+		apart.name, apart.independent = r.name+" independent", true
 		c.filling(r.callers, r.size)
 		var err error
-		if results[i], err = c.interleave(ctx, c.onStore(r, false), c.onStore(r, true)); err != nil {
+		if results[i], err = c.interleave(ctx, c.onStore(apart), c.onStore(r)); err != nil {
 			return "", err
 		}
 	}

@@ -67,7 +67,7 @@ func (c *costs) memory(ctx context.Context) (_ string, err error) {
 // capacity fills the store, and reads the RSS of nodes that each hold all of it.
 func (c *costs) capacity(ctx context.Context) (_ string, err error) {
 	const size = 1000
-	m, err := c.Lab.StartMrpd(ctx, storeFile(2, true))
+	m, err := c.Lab.StartMrpd(ctx, layout{}.file())
 	if err != nil {
 		return "", err
 	}
@@ -97,7 +97,7 @@ type footprint struct{ puts, rss, disk int64 }
 
 // overwrite follows memory and disk use while the same keys are written again and again.
 func (c *costs) overwrite(ctx context.Context) (_ string, err error) {
-	m, err := c.Lab.StartMrpd(ctx, storeFile(2, true))
+	m, err := c.Lab.StartMrpd(ctx, layout{}.file())
 	if err != nil {
 		return "", err
 	}

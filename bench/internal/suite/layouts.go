@@ -1,6 +1,7 @@
 package suite
 
 import (
+	"cmp"
 	"fmt"
 	"strings"
 	"time"
@@ -24,15 +25,38 @@ func plainRingsFile(n int) string {
 	return file.String()
 }
 
-// storeFile is a store on three nodes. A single partition has no use for a shared ring.
-func storeFile(partitions int, shared bool) string {
-	rings, store := plainRingsFile(partitions), "store:\n  partitions:\n"
-	for id := 1; id <= partitions; id++ {
+// A layout is a store on three nodes. The zero layout is the one that mrpd ships: strict, with
+// two partitions and a shared ring.
+type layout struct {
+	partitions  int   // 0 for two
+	independent bool  // it has no shared ring, for which a single partition has no use either
+	loose       bool  // it is not strict
+	history     int64 // bytes for each partition; 0 for the default
+}
+
+// file returns the cluster file. If disks are named, each ring is on the next of them.
+func (l layout) file(disks ...string) string {
+	rings, store, n := "rings:\n", "store:\n  partitions:\n", cmp.Or(l.partitions, 2)
+	addRing := func(id int) {
+		disk := ""
+		if len(disks) > 0 {
+			disk, disks = ", disk: "+disks[0], disks[1:]
+		}
+		rings += fmt.Sprintf("  - {id: %d, acceptors: [1, 2, 3]%s}\n", id, disk)
+	}
+	for id := 1; id <= n; id++ {
+		addRing(id)
 		store += fmt.Sprintf("    - {ring: %d, replicas: [1, 2, 3]}\n", id)
 	}
-	if shared && partitions > 1 {
-		rings += fmt.Sprintf("  - {id: %d, acceptors: [1, 2, 3]}\n", sharedRing)
+	if !l.independent && n > 1 {
+		addRing(sharedRing)
 		store += fmt.Sprintf("  shared_ring: %d\n", sharedRing)
+	}
+	if !l.loose {
+		store += "  strict: true\n"
+	}
+	if l.history > 0 {
+		store += fmt.Sprintf("  history: {size: %d}\n", l.history)
 	}
 	return rings + store
 }

@@ -188,6 +188,8 @@ func (s *Suite) onMrpd(name, file string, callers int, work func(context.Context
 	prepare ...func(*system.Mrpd) error,
 ) contender {
 	return func(ctx context.Context) (_ trial, err error) {
+		ctx, cancel := context.WithCancel(ctx) // ends what the work has started
+		defer cancel()
 		m, err := s.Lab.StartMrpd(ctx, file, prepare...)
 		if err != nil {
 			return trial{}, err

@@ -5,8 +5,6 @@ import (
 	"errors"
 	"flag"
 	"fmt"
-	"os"
-	"path/filepath"
 	"time"
 
 	"github.com/mrpd/mrpd/bench/internal/load"
@@ -18,6 +16,7 @@ import (
 const (
 	mostDisks, mostRegions = 5, 4
 	strictDistance         = 100 * time.Microsecond // between the nodes of different strict rings, beyond the usual delay
+	diskSpeed              = 6                      // MB/s, of a throttled disk
 	linearTarget           = 0.9
 )
 
@@ -32,7 +31,7 @@ func setupScaling(s *Suite, f *flag.FlagSet) func(context.Context) error {
 	c := &scaling{Suite: s}
 	s.timing(f, time.Second, 4*time.Second, 1)
 	c.flags(f)
-	f.Float64Var(&c.disk, "disk", 6, "the bandwidth of each disk, in `MB/s`")
+	f.Float64Var(&c.disk, "disk", diskSpeed, "the bandwidth of each disk, in `MB/s`")
 	f.Float64Var(&c.link, "link", 1, "the bandwidth of each connection between nodes in regions, in `MB/s`")
 	f.IntVar(&c.callers, "callers", 128, "the callers for each ring")
 	return func(ctx context.Context) error {
@@ -100,19 +99,7 @@ func (c *scaling) vertical(ctx context.Context) (_ string, err error) {
 }
 
 func (c *scaling) onDisks(disks *system.Disks, logs []string) contender {
-	place := func(m *system.Mrpd) error {
-		for i, name := range logs {
-			dir, err := os.MkdirTemp(disks.Dirs[i], "")
-			if err != nil {
-				return err
-			}
-			for _, e := range m.Endpoints {
-				n := m.Node(e.ID)
-				n.Flags = append(n.Flags, "--disk", name+"="+filepath.Join(dir, fmt.Sprint(e.ID)))
-			}
-		}
-		return nil
-	}
+	place := func(m *system.Mrpd) error { return disks.Place(m, logs...) }
 	callers := c.callers * len(logs)
 	return c.onMrpd(fmt.Sprint("vertical ", len(logs)), logFile(logs, true), callers, func(_ context.Context, m *system.Mrpd) (load.Work, error) {
 		stream, err := m.Logs(logs...)

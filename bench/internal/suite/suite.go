@@ -51,7 +51,7 @@ type Suite struct {
 
 // Flags adds the flags that every command has.
 func (s *Suite) Flags(f *flag.FlagSet) {
-	f.StringVar(&s.only, "only", "", "run only the `rows` with these names, separated by commas")
+	f.StringVar(&s.only, "only", "", "run only the `rows` or tables with these names, separated by commas")
 	f.BoolVar(&s.write, "write", false, "put the results in docs/benchmarks.md")
 	f.StringVar(&s.profiles, "profile", "", "keep CPU profiles of mrpd's nodes and of the driver in this `folder`")
 	f.StringVar(&s.images, "img", filepath.Join(s.Lab.Root, "docs", "img"), "the `folder` for charts")
@@ -138,6 +138,8 @@ func (s *Suite) runEach(ctx context.Context, parts []part) (failed error) {
 		markdown, err := p.run(ctx)
 		if err == nil {
 			err = s.publish(p.name, markdown)
+		} else if markdown != "" { // the rest of its rows are worth seeing, though not keeping
+			s.logf("\n%s", markdown)
 		}
 		if err != nil {
 			s.logf("%s failed: %v", p.name, err)

@@ -1,13 +1,16 @@
 package suite
 
 import (
+	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/mrpd/mrpd/bench/internal/load"
+	"github.com/mrpd/mrpd/bench/internal/report"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 )
 
@@ -30,11 +33,12 @@ func TestJudge(t *testing.T) {
 	}{
 		{loaded, steady(200, 5*time.Second), 2, true, false},
 		{loaded, steady(199, time.Second), 1.99, false, true},
+		{row{work: loaded.work, tail: true, target: 1}, steady(500, 5*time.Second), 1.25, false, false},
 		{single, steady(50, time.Second), 0.25, true, true},
 		{single, steady(500, 5*time.Second), 1.25, false, false},
 	} {
-		if ratio, met, tailMet := c.row.judge(c.ours, peer); ratio != c.ratio || met != c.met || tailMet != c.tailMet {
-			t.Errorf("%v: ratio %v, met %v, p99 met %v; want ratio %v", c.row, ratio, met, tailMet, c.ratio)
+		if ratio, met, tailMet := c.row.judge(c.ours, peer, c.row.target); ratio != c.ratio || met != c.met || tailMet != c.tailMet {
+			t.Errorf("%v: ratio %v, met %v, p99 met %v; want ratio %v", c.row.goal(c.row.target), ratio, met, tailMet, c.ratio)
 		}
 	}
 }
@@ -45,11 +49,51 @@ func TestASharesRowNeedsItsBase(t *testing.T) {
 		"put-p32": {ours: steady(70, time.Second)}, "get-p32": {ours: steady(100, time.Second)},
 	}
 	var got []string
-	for _, cells := range shares(rows, outcomes)[1:] {
+	for _, cells := range shares(basics, outcomes)[1:] {
 		got = append(got, strings.Join(cells[2:], " "))
 	}
 	if want := "0.840× ≥ 0.85× **no**; 0.700× ≥ 0.7× yes"; strings.Join(got, "; ") != want {
 		t.Errorf("got %q, want %q", got, want)
+	}
+}
+
+func TestOnlyNamesTablesAndRows(t *testing.T) {
+	for only, want := range map[string]string{
+		"scans,leases":    "scans 2, leases 0",
+		"scan-1,put,scan": "compare 1, scans 2",
+		"scans,scan":      "scans 2",
+		"nonsense":        "",
+	} {
+		chosen, err := (&comparison{Suite: &Suite{only: only}}).chosen()
+		var got []string
+		for _, table := range chosen {
+			got = append(got, fmt.Sprint(table.name, " ", len(table.rows)))
+		}
+		if strings.Join(got, ", ") != want || (err != nil) != (want == "") {
+			t.Errorf("-only %s chose %q, %v; want %q", only, got, err, want)
+		}
+	}
+	for only, whole := range map[string]bool{"scans,history": true, "scan,scan-1": true, "scans,put": false} {
+		if _, err := (&comparison{Suite: &Suite{only: only, write: true}}).chosen(); (err == nil) != whole {
+			t.Errorf("-write -only %s: %v", only, err)
+		}
+	}
+}
+
+func TestEachTableHasItsBlockAndItsBases(t *testing.T) {
+	page, err := os.ReadFile("../../../docs/benchmarks.md")
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, table := range tables {
+		if _, err := report.Rewrite(string(page), table.name, ""); err != nil {
+			t.Error(err)
+		}
+		for _, r := range table.rows {
+			if r.base != "" && !slices.ContainsFunc(table.rows, func(b row) bool { return b.name == r.base }) {
+				t.Errorf("table %s lacks %s, the base of %s", table.name, r.base, r.name)
+			}
+		}
 	}
 }
 
@@ -65,7 +109,9 @@ func TestLevellingTellsGrowthFromASawtooth(t *testing.T) {
 
 func TestLayoutsAreValid(t *testing.T) {
 	for _, file := range []string{
-		groupFile("batch: 0"), storeFile(1, true), storeFile(32, true), storeFile(2, false), plainRingsFile(1000),
+		groupFile("batch: 0"), plainRingsFile(1000),
+		layout{partitions: 1}.file(), layout{partitions: 32, history: mib}.file(), layout{independent: true, loose: true}.file(),
+		layout{partitions: 4}.file(diskNames...),
 		logFile(logNames(mostDisks), true),
 		regionsFile(1, true, 0), regionsFile(2, true, time.Second), regionsFile(mostRegions, false, 0),
 	} {

@@ -8,13 +8,46 @@ import (
 	"github.com/mrpd/mrpd/bench/internal/system"
 )
 
-// verdicts sets each row that has a target beside its peer, and beside the machine's limits.
-func verdicts(chosen []row, outcomes map[string]outcome, limits system.Limits) report.Table {
-	t := report.Table{{"Work × callers", "Peer", "Ratio", "Target", "Met", "p99 no worse", "Share of disk", "Share of TCP"}}
+// judge returns the ratio of the row's figure to that of other runs, and whether that is
+// within a bound, and its p99 no worse.
+func (r row) judge(ours, theirs trials, bound float64) (ratio float64, met, tailMet bool) {
+	tailMet = ours.millis(0.99).Median <= theirs.millis(0.99).Median
+	if p := r.percentile(); p > 0 {
+		ratio = ours.millis(p/100).Median / theirs.millis(p/100).Median
+		return ratio, ratio <= bound, tailMet
+	}
+	ratio = ours.rate().Median / theirs.rate().Median
+	return ratio, ratio >= bound, tailMet
+}
+
+// percentile returns that of the latency by which the row is judged, or 0 if it is by throughput.
+func (r row) percentile() float64 {
+	switch {
+	case r.tail:
+		return 99
+	case r.callers == 1:
+		return 50
+	}
+	return 0
+}
+
+func (r row) goal(bound float64) string {
+	if p := r.percentile(); p > 0 {
+		return fmt.Sprintf("p%v ≤ %v×", p, bound)
+	}
+	return fmt.Sprintf("≥ %v×", bound)
+}
+
+// verdicts sets each row that has a target beside its peer, and beside the machine's limits if there are any.
+func verdicts(chosen []row, outcomes map[string]outcome, limits *system.Limits) report.Table {
+	t := report.Table{{"Work × callers", "Peer", "Ratio", "Target", "Met", "p99 no worse"}}
+	if limits != nil {
+		t[0] = append(t[0], "Share of disk", "Share of TCP")
+	}
 	for _, r := range chosen {
 		switch o, ran := outcomes[r.name]; {
 		case !ran:
-			t.Add(r.String(), r.kind.peer(), "the run failed", "", report.Met(false), "", "", "")
+			t.Add([]string{r.String(), r.kind.peer, "the run failed", "", report.Met(false), "", "", ""}[:len(t[0])]...)
 		case r.target > 0:
 			t.Add(r.verdict(o, limits)...)
 		}
@@ -22,14 +55,14 @@ func verdicts(chosen []row, outcomes map[string]outcome, limits system.Limits) r
 	return t
 }
 
-func (r row) verdict(o outcome, limits system.Limits) []string {
-	cells := []string{r.String(), r.kind.peer(), "–", fmt.Sprintf("≥ %v×", r.target), "–", "–", "–", ""}
-	if r.callers == 1 {
-		cells[3] = fmt.Sprintf("p50 ≤ %v×", r.target)
-	}
+func (r row) verdict(o outcome, limits *system.Limits) []string {
+	cells := []string{r.String(), r.kind.peer, "–", r.goal(r.target), "–", "–", "–", ""}
 	if o.theirs != nil {
-		ratio, met, tailMet := r.judge(o.ours, o.theirs)
+		ratio, met, tailMet := r.judge(o.ours, o.theirs, r.target)
 		cells[2], cells[4], cells[5] = report.Number(ratio)+"×", report.Met(met), report.Met(tailMet)
+	}
+	if limits == nil {
+		return cells[:6]
 	}
 	// A write crosses three connections and reaches three disks. A read crosses one.
 	bytes := o.ours.rate().Median * float64(r.size)
@@ -51,9 +84,10 @@ func shares(chosen []row, outcomes map[string]outcome) report.Table {
 		if own == nil || base == nil {
 			continue
 		}
-		ratio, target, met := own.rate().Median/base.rate().Median, "", ""
+		ratio, reached, _ := r.judge(own, base, r.share)
+		target, met := "", ""
 		if r.share > 0 {
-			target, met = fmt.Sprintf("≥ %v×", r.share), report.Met(ratio >= r.share)
+			target, met = r.goal(r.share), report.Met(reached)
 		}
 		against := chosen[slices.IndexFunc(chosen, func(b row) bool { return b.name == r.base })]
 		t.Add(r.String(), against.String(), report.Number(ratio)+"×", target, met)

@@ -59,19 +59,19 @@ func (y *ycsbExperiment) run(ctx context.Context) (err error) {
 
 func (y *ycsbExperiment) runSystem(ctx context.Context, which int, results []trials) (err error) {
 	var cluster system.Cluster
-	var connect func() (load.Store, error)
+	var connect func() (load.FullStore, error)
 	if shared := which == 0; ycsbSystems[which] == "etcd" {
-		etcd, err := y.Peers.Etcd(ctx)
+		etcd, err := y.Peers.Etcd(ctx, "")
 		if err != nil {
 			return err
 		}
-		cluster, connect = etcd, func() (load.Store, error) { return etcd.Connect(ctx, y.connections) }
+		cluster, connect = etcd, func() (load.FullStore, error) { return etcd.Connect(ctx, y.connections) }
 	} else {
-		m, err := y.Lab.StartMrpd(ctx, storeFile(2, shared))
+		m, err := y.Lab.StartMrpd(ctx, layout{independent: !shared, loose: !shared}.file())
 		if err != nil {
 			return err
 		}
-		cluster, connect = m, func() (load.Store, error) { return m.Store(shared) }
+		cluster, connect = m, func() (load.FullStore, error) { return m.Store(shared) }
 	}
 	defer closing(cluster, &err)
 	store, err := connect()

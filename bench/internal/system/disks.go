@@ -67,6 +67,21 @@ func (d *Disks) set(file, value string) error {
 	return os.WriteFile(filepath.Join(d.cgroup, file), []byte(value), 0o600)
 }
 
+// Place gives each node a new folder on each of the first disks, under these names.
+func (d *Disks) Place(m *Mrpd, names ...string) error {
+	for i, name := range names {
+		dir, err := os.MkdirTemp(d.Dirs[i], "")
+		if err != nil {
+			return err
+		}
+		for _, e := range m.Endpoints {
+			n := m.Node(e.ID)
+			n.Flags = append(n.Flags, "--disk", name+"="+filepath.Join(dir, fmt.Sprint(e.ID)))
+		}
+	}
+	return nil
+}
+
 // Limit puts processes under the disks' limits.
 func (d *Disks) Limit(pids ...int) (err error) {
 	for _, pid := range pids {

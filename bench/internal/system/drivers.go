@@ -93,38 +93,3 @@ func (l logs) Replay(ctx context.Context, visit func(load.Place, []byte)) error 
 	}
 	return nil
 }
-
-type store struct {
-	store  *client.Store
-	atomic bool
-}
-
-// Store returns MRP-Store through some nodes, or all. Without a shared ring, its
-// scans are atomic in each partition only.
-func (m *Mrpd) Store(sharedRing bool, nodes ...uint32) (load.Store, error) {
-	c, err := m.Client(nodes...)
-	if err != nil {
-		return nil, err
-	}
-	return store{c.Store(), sharedRing}, nil
-}
-
-func (s store) Put(ctx context.Context, _ int, key string, value []byte) error {
-	_, err := s.store.Put(ctx, key, value)
-	return err
-}
-
-func (s store) Get(ctx context.Context, _ int, key string) ([]byte, error) {
-	e, err := s.store.Read(ctx, key)
-	return e.Value, err
-}
-
-func (s store) Scan(ctx context.Context, _ int, from, to string, limit int, visit func(string, []byte)) error {
-	for e, err := range s.store.Scan(ctx, client.Range{From: from, To: to, Limit: limit, PerPartition: !s.atomic}) {
-		if err != nil {
-			return err
-		}
-		visit(e.Key, e.Value)
-	}
-	return nil
-}

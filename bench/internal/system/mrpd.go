@@ -23,6 +23,7 @@ type Mrpd struct {
 
 	dir     string
 	clients []io.Closer
+	etcd    *harness.Ports // nil unless the nodes serve etcd's API
 }
 
 // StartMrpd starts the cluster that file describes, and waits until it has settled.
@@ -73,6 +74,21 @@ func (l *Lab) StartMrpd(ctx context.Context, file string, prepare ...func(*Mrpd)
 	return m, nil
 }
 
+// ServeEtcd has the nodes serve etcd's API. It is for StartMrpd's prepare.
+func (m *Mrpd) ServeEtcd() (err error) {
+	if m.etcd, err = harness.ReservePorts(); err != nil {
+		return err
+	}
+	for i, e := range m.Endpoints {
+		n := m.Node(e.ID)
+		n.Flags = append(n.Flags, "--etcd-addr", m.etcd.Addr(i))
+	}
+	return nil
+}
+
+// EtcdAddr returns where the coordinator serves etcd's API.
+func (m *Mrpd) EtcdAddr() string { return m.etcd.Addr(0) }
+
 // PIDs returns the nodes' processes, by rising node id.
 func (m *Mrpd) PIDs() (pids []int) {
 	for _, e := range m.Endpoints {
@@ -87,6 +103,9 @@ func (m *Mrpd) Close() error {
 		_ = c.Close() // the nodes are about to be killed
 	}
 	err := m.Cluster.Close()
+	if m.etcd != nil {
+		m.etcd.Release()
+	}
 	if err != nil {
 		err = fmt.Errorf("%w\n%s", err, m.Report())
 	}

@@ -10,7 +10,10 @@ import (
 // only the command imports their clients, which are slow to compile.
 type Peers interface {
 	// Etcd starts three members with their default durability: a sync before each answer.
-	Etcd(ctx context.Context) (Peer[load.Store], error)
+	// Their logs go in logDir, unless that is empty.
+	Etcd(ctx context.Context, logDir string) (Peer[load.FullStore], error)
+	// EtcdClient connects etcd's client to any server of that API, until ctx ends.
+	EtcdClient(ctx context.Context, addr string, connections int) (load.FullStore, error)
 	// NATS starts three servers with a JetStream stream on all of them that retains
 	// keep bytes, either in memory or synced before each answer.
 	NATS(ctx context.Context, memory bool, keep int64) (Peer[load.Feed], error)

@@ -70,12 +70,12 @@ func (g thriftGroup) Append(ctx context.Context, caller int, data []byte) (load.
 }
 
 type thriftStore struct {
-	load.Store // scans
-	callers    Callers
+	load.FullStore // does the rest
+	callers        Callers
 }
 
-// Store puts and gets through the callers, and leaves scans to scanner.
-func (cs Callers) Store(scanner load.Store) load.Store { return thriftStore{scanner, cs} }
+// Store puts and gets through the callers, and leaves the rest to another.
+func (cs Callers) Store(rest load.FullStore) load.FullStore { return thriftStore{rest, cs} }
 
 func (s thriftStore) Put(ctx context.Context, caller int, key string, value []byte) error {
 	_, err := s.callers[caller].store.Put(ctx, &mrpd.StoreWriteRequest{Key: []byte(key), Value: value})

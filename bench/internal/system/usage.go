@@ -1,6 +1,7 @@
 package system
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -92,4 +93,32 @@ func DiskUse(dir string) (bytes int64, err error) {
 		return err
 	})
 	return bytes, err
+}
+
+// ServeProfiles lets LiveHeap work. It is for StartMrpd's prepare.
+func (m *Mrpd) ServeProfiles() error {
+	for _, e := range m.Endpoints {
+		n := m.Node(e.ID)
+		n.Flags = append(n.Flags, "--pprof")
+	}
+	return nil
+}
+
+// LiveHeap has each node collect its garbage, and returns the most bytes that any has left.
+// That includes the ballast by which mrpd paces its collector, so only differences mean much.
+func (m *Mrpd) LiveHeap(ctx context.Context) (most int64, err error) {
+	for _, e := range m.Endpoints {
+		var page string
+		for range 2 { // a sync.Pool outlasts one collection
+			if _, page, err = e.Get(ctx, "/debug/pprof/heap?gc=1&debug=1"); err != nil {
+				return 0, err
+			}
+		}
+		heap, err := Sum(page, "# HeapAlloc =")
+		if err != nil {
+			return 0, err
+		}
+		most = max(most, int64(heap))
+	}
+	return most, nil
 }
