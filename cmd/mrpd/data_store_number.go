@@ -63,5 +63,12 @@ func (r *revisionValue) Set(text string) error {
 	return nil
 }
 
-func (r *revisionValue) String() string { return strconv.FormatUint(uint64(*r), 10) }
-func (r *revisionValue) Type() string   { return "revision" }
+// String is empty until the flag is given, since it has no default.
+func (r *revisionValue) String() string {
+	if *r == 0 {
+		return ""
+	}
+	return strconv.FormatUint(uint64(*r), 10)
+}
+
+func (r *revisionValue) Type() string { return "revision" }

@@ -32,7 +32,7 @@ func sample() State {
 	}
 	r.Counters.Latency.Counts[0], r.Counters.Latency.Counts[4], r.Counters.Latency.Counts[len(ring.LatencyBounds)] = 1, 2, 1
 	return State{
-		Cluster: cluster,
+		Cluster: cluster, KeepsLeases: true,
 		Certificates: []pki.Expiry{
 			{Kind: pki.Client, Name: "a", End: time.Unix(1000, 0)},
 			{Kind: pki.Client, Name: "a", End: time.Unix(2000, 0)}, // the same name under another role
