@@ -36,6 +36,7 @@ type coreRig struct {
 type listStream struct {
 	Stream
 	batches []executor.Batch
+	decided map[topology.RingID]paxos.Header
 }
 
 func (s *listStream) Next() (at merge.Position, e paxos.Entry, ok bool, _ error) {
@@ -45,10 +46,10 @@ func (s *listStream) Next() (at merge.Position, e paxos.Entry, ok bool, _ error)
 	return at, e, ok, nil
 }
 
-func (*listStream) Passed(merge.Position) bool           { return false }
-func (*listStream) Reach(merge.Position)                 {}
-func (*listStream) Decided(topology.RingID) paxos.Header { return paxos.Header{} }
-func (*listStream) Trouble() (topology.RingID, string)   { return 0, "" }
+func (*listStream) Passed(merge.Position) bool                { return false }
+func (*listStream) Reach(merge.Position)                      {}
+func (s *listStream) Decided(id topology.RingID) paxos.Header { return s.decided[id] }
+func (*listStream) Trouble() (topology.RingID, string)        { return 0, "" }
 
 func newCoreRig(t *testing.T, factory services.Factory) *coreRig {
 	t.Helper()
@@ -101,7 +102,7 @@ var (
 func TestOnePassHoldsBoundedReads(t *testing.T) {
 	c := newCoreRig(t, storeMachine)
 	c.order(c.layout.own, c.request(putLarge))
-	r := new(round)
+	r := &round{cluster: c.cfg.Cluster}
 	for range readCount {
 		r.reads = append(r.reads, &Read{Commands: [][]byte{readLarge.Encode()}})
 	}

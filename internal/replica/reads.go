@@ -37,15 +37,11 @@ type reads struct {
 }
 
 type round struct {
-	reads  []*Read
-	since  time.Duration
-	target merge.Position
-	void   bool // it began on an earlier feed
-
-	// If the partition is strict, its head at the sync covers every write that was acknowledged
-	// before, in whichever partition, and precedes all that start later.
+	reads   []*Read
+	since   time.Duration
+	target  merge.Position
+	void    bool              // it began on an earlier feed
 	cluster *topology.Cluster // as the sync began
-	strict  bool
 }
 
 // A replay is over once a round, which need have no reads, is applied within caughtUp of
@@ -97,7 +93,6 @@ func (c *Core) Synced(p paxos.Progress, err error) {
 	if len(r.reads) == 0 && c.Phase() == recovery.Serving {
 		return // placing it would have the shared ring skip for nothing
 	}
-	r.strict = r.cluster.StrictAsOf(c.layout.own, p.Decided.StrictSince)
 	r.target = c.layout.before(p.Frontier + 1)
 	c.reads.placed = append(c.reads.placed, r)
 }
@@ -132,11 +127,12 @@ func (c *Core) serveReads() error {
 	}
 	for len(s.placed) > 0 && !coming && c.applied(s.placed[0].target) {
 		r := s.placed[0]
+		strict := len(r.reads) > 0 && c.strictSince(r)
 		for ; len(r.reads) > 0; r.reads = r.reads[1:] {
 			if c.readsFull() {
 				return nil
 			}
-			r.reads[0].Strict = r.strict
+			r.reads[0].Strict = strict
 			if err := c.serve(r.reads[0], last, last); err != nil {
 				return err
 			}
@@ -155,6 +151,16 @@ func (c *Core) serveReads() error {
 		s.syncing, s.waiting, replay.wantsRound, c.out.Sync = &round{cluster: c.cfg.Cluster, reads: s.waiting, since: c.now}, nil, false, true
 	}
 	return nil
+}
+
+// strictSince reports whether the partition has been strict from a round's start until now. Its
+// head then covers every write that was acknowledged before the round, in whichever partition,
+// and precedes all that start later. The sync alone cannot say so: the head is the last batch
+// that has been applied, which may be from either ring, and from after a later switch.
+func (c *Core) strictSince(r *round) bool {
+	return r.cluster.Service(c.cfg.Service).Strict && !slices.ContainsFunc(c.layout.rings, func(id topology.RingID) bool {
+		return !r.cluster.StrictAsOf(id, c.feed.Decided(id).StrictSince)
+	})
 }
 
 // readsFull reports whether this pass has served enough, and if so asks for another.

@@ -52,3 +52,22 @@ func TestAPositionIsAppliedOnlyOnceItsBatchHasLeftTheQueue(t *testing.T) {
 		t.Error("a batch that waits at the barrier counts as applied, or the slot before it does not")
 	}
 }
+
+// The head is what the replica has applied when it serves the read, which can be long after the sync.
+func TestAHeadIsNotStrictIfASwitchHasComeSinceItsSync(t *testing.T) {
+	for _, switched := range []string{"", "own", "shared"} {
+		c := newCoreRig(t, storeMachine)
+		c.cfg.Cluster.Service("store").Strict = true
+		read := new(Read)
+		c.Read(read)
+		c.Flush()
+		c.Synced(paxos.Progress{Frontier: 1}, nil)
+		rings := map[string]topology.RingID{"own": c.layout.own, "shared": c.layout.shared}
+		c.stream.decided = map[topology.RingID]paxos.Header{rings[switched]: {StrictSince: 5}}
+		c.order(c.layout.own, c.request(putLarge))
+		c.order(c.layout.own, c.request(putLarge))
+		if served := c.Flush().Reads; len(served) != 1 || read.Strict != (switched == "") {
+			t.Errorf("with a switch in ring %q, %d reads were served, and strict is %t", switched, len(served), read.Strict)
+		}
+	}
+}

@@ -15,9 +15,9 @@ func (c *Cluster) IsStrict(r *Ring) bool {
 	return r.Strict
 }
 
-// StrictAsOf reports whether a ring's set was in real-time order at a sync of that ring, with
-// all that was acknowledged before. c must have been in force when the sync began, and since is
-// the StrictSince of the last entry that it found decided.
+// StrictAsOf reports whether a ring's entries, up to one whose StrictSince is since, are in
+// real-time order with its set. c must have been in force when a sync of the ring began, and
+// the entry must be no earlier than the last that the sync found decided.
 func (c *Cluster) StrictAsOf(id RingID, since uint64) bool {
 	r := c.Ring(id)
 	return r != nil && c.IsStrict(r) && !r.Switching && since <= r.StrictSince
