@@ -1,6 +1,7 @@
 package merge
 
 import (
+	"slices"
 	"time"
 
 	"github.com/mrpd/mrpd/internal/cluster/topology"
@@ -9,52 +10,58 @@ import (
 // A revision is one number for a command's place among all the rings of its service.
 //
 // Revisions cannot be dense. A batch of the shared ring may fall between any two slots, and
-// a partition must number its own batches without knowing what the others have ordered. So
-// slots are grouped into ticks. A ring of a service has at most one batch in a tick: a
-// partition's own ring at the tick's first slot, and the shared ring at its middle. Each
-// has a lane of revisions there:
+// a partition must number its own batches without knowing what the others have ordered. Nor
+// is there room in 63 bits for a batch in every slot of every ring.
 //
-//	revision = (tick × 65 + lane) × 4096 + the command's index in its batch + 2
+// So a service's rings put their batches only at the starts of ticks, which last at least
+// 64 µs. A lap is one tick of whole rounds of the merge, or one round of several ticks if M
+// is that large. Either way the merge takes a lap's batches by ring, and then by tick:
 //
-// The partitions' lanes rise with their rings' ids, as the merge has it, and the shared ring's is the last.
+//	revision = ((lap × 65 + lane) × ticks in a lap + tick) × 4096 + index in the batch + 2
+//
+// A ring's lane is the rank of its id among the service's rings.
 const (
 	// FirstRevision is that of an empty service, and of all that was written below feature level 2.
 	FirstRevision uint64 = 1
 	// BatchCommands bounds the commands in one batch of a service's ring.
 	BatchCommands = 4096
-	// SharedLane is the shared ring's lane.
-	SharedLane = topology.MaxPartitions
 
-	lanes    = SharedLane + 1
+	lanes    = topology.MaxPartitions + 1
 	tickTime = 64 * time.Microsecond // the least, with which 63 bits last 70 years
-	// lastTick keeps revisions below 2⁶³, with room for the commands of any later ticks.
-	lastTick = (1<<63 - 1<<56) / (lanes * BatchCommands)
+	// maxTicks keeps revisions below 2⁶³, with room for the commands of any later ticks.
+	maxTicks = (1<<63 - 1<<56) / (lanes * BatchCommands)
 )
 
 // A Grid is the slots that a ring may give to batches. The zero Grid has them all.
-type Grid struct{ tick, offset Slot }
+//
+// A tick is under twice tickTime, or one slot, whatever M is. Longer ones would drive a busy
+// ring's clock on, and below feature level 2 that ends sessions early.
+type Grid struct {
+	lap, tick Slot   // their lengths; a lap's last tick also has the slots that are left over
+	perLap    uint64 // ticks
+}
 
 // GridOf returns a ring's Grid.
-func GridOf(c *topology.Cluster, ring *topology.Ring) Grid {
+func GridOf(m topology.Merge, ring *topology.Ring) Grid {
 	if ring.Service == "" {
 		return Grid{}
 	}
-	g := Grid{tick: tickSlots(c.Merge)}
-	if s := c.Service(ring.Service); s != nil && s.SharedRing == ring.ID {
-		g.offset = g.tick / 2
-	}
-	return g
+	return serviceGrid(m)
 }
 
-// tickSlots returns the length of a tick. Each half of it is whole rounds of the merge, so
-// the order within a tick does not depend on the rings' ids.
-func tickSlots(m topology.Merge) Slot {
-	twoRounds := Slot(2 * m.M)
-	return (Slots(m.Lambda, tickTime-1)/twoRounds + 1) * twoRounds
+func serviceGrid(m topology.Merge) Grid {
+	tick, round := Slots(m.Lambda, tickTime-1)+1, Slot(m.M)
+	lap := (tick + round - 1) / round * round
+	return Grid{lap: lap, tick: tick, perLap: uint64(lap / tick)}
 }
 
-// ticksThrough counts the slots of a ring of a service that are at or below slot.
-func (g Grid) ticksThrough(slot Slot) uint64 { return uint64((slot + g.tick - g.offset) / g.tick) }
+// tickOf numbers the tick that a slot is in, counting through all laps.
+func (g Grid) tickOf(slot Slot) uint64 {
+	return uint64(slot/g.lap)*g.perLap + min(uint64(slot%g.lap/g.tick), g.perLap-1)
+}
+
+// start returns the first slot of a tick that tickOf has numbered.
+func (g Grid) start(tick uint64) Slot { return Slot(tick/g.perLap)*g.lap + Slot(tick%g.perLap)*g.tick }
 
 // Place returns the slot for a batch that must be above floor: the last that the clock has
 // reached, or else the first that is free. Rounding up would drive other rings' clocks on.
@@ -62,50 +69,46 @@ func (g Grid) Place(floor, clock Slot) Slot {
 	if g.tick == 0 {
 		return max(floor+1, clock)
 	}
-	tick := max(g.ticksThrough(floor)+1, g.ticksThrough(clock)) - 1
-	return Slot(tick)*g.tick + g.offset
+	return g.start(max(g.tickOf(floor)+1, g.tickOf(clock)))
 }
 
-// Revisions converts between one partition's positions and its service's revisions.
+// Revisions converts between a service's positions and its revisions.
 type Revisions struct {
-	tick        Slot
-	lane        uint64
-	own, shared topology.RingID
+	grid  Grid
+	rings []topology.RingID // by lane
 }
 
-// RevisionsOf returns the Revisions of a service's partition.
-func RevisionsOf(m topology.Merge, s *topology.Service, partition int) Revisions {
-	r := Revisions{tick: tickSlots(m), own: s.Partitions[partition].Ring, shared: s.SharedRing}
-	for _, p := range s.Partitions {
-		if p.Ring < r.own {
-			r.lane++
-		}
+// RevisionsOf returns the Revisions of a service.
+func RevisionsOf(m topology.Merge, s *topology.Service) Revisions {
+	r := Revisions{grid: serviceGrid(m)}
+	if s.SharedRing != 0 {
+		r.rings = append(r.rings, s.SharedRing)
 	}
+	for _, p := range s.Partitions {
+		r.rings = append(r.rings, p.Ring)
+	}
+	slices.Sort(r.rings)
 	return r
-}
-
-func firstIn(tick, lane uint64) uint64 {
-	return (min(tick, lastTick)*lanes+lane)*BatchCommands + FirstRevision + 1
 }
 
 // First returns the revision of the first command in the batch at a position.
 func (r Revisions) First(at Position) uint64 {
-	if at.Ring == r.shared {
-		return firstIn(uint64(at.Slot/r.tick), SharedLane)
-	}
-	return firstIn(uint64(at.Slot/r.tick), r.lane)
+	tick, perLap := min(r.grid.tickOf(at.Slot), maxTicks), r.grid.perLap
+	lane, _ := slices.BinarySearch(r.rings, at.Ring)
+	batch := (tick/perLap*lanes+uint64(lane))*perLap + tick%perLap
+	return batch*BatchCommands + FirstRevision + 1
 }
 
-// Position returns a position after which the partition has no batch at or below a revision.
-// It is in the same half of a tick as the batch of that revision, in whichever partition.
+// Position returns the last place on the grid whose batch would begin at or below a revision.
+// So the service has nothing at or below that revision after it.
 func (r Revisions) Position(revision uint64) Position {
 	if revision <= FirstRevision {
 		return Position{}
 	}
-	batch := (revision - FirstRevision - 1) / BatchCommands
-	start := Slot(batch/lanes) * r.tick
-	if batch%lanes == SharedLane && r.shared != 0 {
-		return Position{start + r.tick/2, r.shared}
+	batch, perLap := (revision-FirstRevision-1)/BatchCommands, r.grid.perLap
+	lap, lane, tick := batch/perLap/lanes, batch/perLap%lanes, batch%perLap
+	if last := uint64(len(r.rings) - 1); lane > last {
+		lane, tick = last, perLap-1
 	}
-	return Position{start, r.own}
+	return Position{r.grid.start(lap*perLap + tick), r.rings[lane]}
 }

@@ -18,18 +18,23 @@ func gridded(m topology.Merge) *topology.Cluster {
 	return c
 }
 
+var merges = []topology.Merge{
+	{M: 1, Lambda: 1e6}, {M: 3, Lambda: 1e6}, {M: 100, Lambda: 1e6}, {M: 500, Lambda: 1e6}, {M: 1e6, Lambda: 1e6},
+	{M: 1, Lambda: 20}, {M: 10, Lambda: 9000}, {M: 7, Lambda: 1e8},
+}
+
 func TestRevisionsFollowTheMergedOrder(t *testing.T) {
 	type batch struct {
 		at    Position
 		first uint64
 	}
 	random := rand.New(rand.NewPCG(1, 1))
-	for _, m := range []topology.Merge{{M: 1, Lambda: 1e6}, {M: 3, Lambda: 1e6}, {M: 1, Lambda: 20}, {M: 50, Lambda: 9000}, {M: 7, Lambda: 1e8}} {
+	for _, m := range merges {
 		c, order := gridded(m), Order{m.M}
-		revisions := []Revisions{RevisionsOf(m, &c.Services[0], 0), RevisionsOf(m, &c.Services[0], 1)}
+		r := RevisionsOf(m, &c.Services[0])
 		var all []batch
-		for i, r := range []Revisions{revisions[1], revisions[0], revisions[0]} {
-			l := NewLeveler(m.Lambda, 0, 0, Epoch, 0).On(GridOf(c, &c.Rings[i]))
+		for i := range c.Rings {
+			l := NewLeveler(m.Lambda, 0, 0, Epoch, 0).On(GridOf(m, &c.Rings[i]))
 			for now := time.Duration(0); now < 3*time.Millisecond; now += time.Duration(random.IntN(150_000)) {
 				at := Position{l.Next(now), c.Rings[i].ID}
 				all = append(all, batch{at, r.First(at)})
@@ -37,15 +42,17 @@ func TestRevisionsFollowTheMergedOrder(t *testing.T) {
 		}
 		for i, a := range all {
 			last := a.first + BatchCommands - 1
+			if r.Position(a.first) != a.at || r.Position(last) != a.at {
+				t.Fatalf("%+v: the revisions of %+v are at %v and %v", m, a, r.Position(a.first), r.Position(last))
+			}
+			// The revision before may be in a gap, or in a lane that no ring has.
+			gap := r.Position(a.first - 1)
 			for j, b := range all {
 				if before := order.Compare(a.at, b.at) <= 0; i != j && before != (last < b.first) {
 					t.Fatalf("%+v: %+v and %+v are out of order", m, a, b)
 				}
-				for _, r := range revisions {
-					delivered := b.at.Ring == r.own || b.at.Ring == r.shared
-					if p := r.Position(a.first); delivered && b.first <= last && order.Compare(b.at, p) > 0 || p.Slot > a.at.Slot {
-						t.Fatalf("%+v: revision %d of %v is complete at %v, and there is %+v", m, a.first, a.at, p, b)
-					}
+				if covered := order.Compare(b.at, gap) <= 0; covered != (b.first < a.first) {
+					t.Fatalf("%+v: revision %d is complete at %v, and there is %+v", m, a.first-1, gap, b)
 				}
 			}
 		}
@@ -53,23 +60,24 @@ func TestRevisionsFollowTheMergedOrder(t *testing.T) {
 }
 
 func TestABatchOnTheGridDoesNotRunAheadOfTheClock(t *testing.T) {
-	c := gridded(topology.Merge{M: 1, Lambda: 1e6})
-	l := NewLeveler(1e6, 0, 0, Epoch, 0).On(GridOf(c, &c.Rings[0]))
-	for now := time.Millisecond; now < time.Second; now += 77 * time.Microsecond {
-		if slot := l.Next(now); slot > l.Clock(now) || slot+64 <= l.Clock(now) {
-			t.Fatalf("slot %d at clock %d", slot, l.Clock(now))
+	for _, m := range merges {
+		l := NewLeveler(m.Lambda, 0, 0, Epoch, 0).On(GridOf(m, &gridded(m).Rings[0]))
+		gap := max(2*tickTime, Duration(m.Lambda, 2))
+		for now := gap; now < 1000*gap; now += gap {
+			if slot := l.Next(now); slot > l.Clock(now) || slot < l.Clock(now-gap) {
+				t.Fatalf("%+v: slot %d at clock %d", m, slot, l.Clock(now))
+			}
 		}
 	}
 }
 
 func TestRevisionsLastForDecades(t *testing.T) {
 	const year = 365 * 24 * time.Hour
-	for _, lambda := range []uint64{1, 31_249, 1e6, 1e8} {
-		m := topology.Merge{M: 1, Lambda: lambda}
-		r := RevisionsOf(m, &gridded(m).Services[0], 0)
-		first := func(d time.Duration) int64 { return int64(r.First(Position{Slots(lambda, d), r.own})) }
+	for _, m := range append(merges, topology.Merge{M: 1, Lambda: 1}, topology.Merge{M: 1e6, Lambda: 15_625}) {
+		r := RevisionsOf(m, &gridded(m).Services[0])
+		first := func(d time.Duration) int64 { return int64(r.First(Position{Slots(m.Lambda, d), 3})) }
 		if cmp.Less(first(250*year), first(69*year)) || first(69*year) <= first(69*year-time.Minute) {
-			t.Errorf("at λ = %d, revisions end before 69 years, or wrap", lambda)
+			t.Errorf("%+v: revisions end before 69 years, or wrap", m)
 		}
 	}
 	if l := NewLeveler(1e6, 0, 0, Epoch.Add(60*year), 500); l.Next(0) != 501 {

@@ -127,7 +127,7 @@ func NewCore(cfg CoreConfig) *Core {
 	s := cfg.Cluster.Service(cfg.Service)
 	c := &Core{cfg: cfg, hint: decodeHint(cfg.Hint), executor: executor.New(cfg.Cluster, cfg.Service, cfg.Partition, cfg.Sessions)}
 	c.layout = layout{merge.Order{M: cfg.Cluster.Merge.M}, partitionName(cfg.Service, cfg.Partition), s, s.Partitions[cfg.Partition].Ring, s.SharedRing, s.RingsOf(cfg.Partition),
-		merge.RevisionsOf(cfg.Cluster.Merge, s, cfg.Partition)}
+		merge.RevisionsOf(cfg.Cluster.Merge, s)}
 	c.answers = answers{origin: cfg.Origin, cache: cache{limit: cfg.Cache}}
 	c.recovery = recovery.NewCore(recovery.Config{
 		Self: cfg.Self, Name: c.layout.name, Order: c.layout.Order, Found: cfg.Found, Logger: cfg.Logger, Tuning: cfg.Tuning.Tuning,

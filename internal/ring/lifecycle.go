@@ -177,7 +177,7 @@ func (r *Ring) resume(stored paxos.Stored) error {
 	host, cfg := &r.host.cfg, r.config.Load()
 	core, err := paxos.New(paxos.Config{
 		Self: host.Self, Ring: cfg.spec, Revision: cfg.revision, Level: cfg.level,
-		Merge: host.Cluster.Merge, Grid: merge.GridOf(r.host.Cluster(), &cfg.spec), Seed: rand.Uint64(), Tuning: host.Tuning,
+		Merge: host.Cluster.Merge, Grid: merge.GridOf(host.Cluster.Merge, &cfg.spec), Seed: rand.Uint64(), Tuning: host.Tuning,
 	}, stored)
 	if err != nil {
 		return err

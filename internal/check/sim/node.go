@@ -135,7 +135,7 @@ func (n *Node) open(spec *topology.Ring) *Member {
 	}
 	var err error
 	cfg := paxos.Config{Self: n.ID, Ring: *spec, Revision: n.revision, Level: n.cluster.Level, Merge: w.Cluster.Merge, Seed: w.Rand.Uint64(), Tuning: w.tuning}
-	cfg.Grid = merge.GridOf(n.cluster, spec)
+	cfg.Grid = merge.GridOf(w.Cluster.Merge, spec)
 	if m.core, err = paxos.New(cfg, stored); err != nil {
 		w.Failf("node %d cannot open ring %d: %v", n.ID, spec.ID, err)
 	}

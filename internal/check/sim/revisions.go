@@ -114,7 +114,7 @@ func (a *account) stateAt(revision uint64) (_ state, exact bool) {
 // in any partition, and that it compares with other revisions as that batch does in the merge.
 func (g *ledger) place(partition int, revision uint64, command []byte) {
 	l, w := g.load, g.load.world
-	revisions := merge.RevisionsOf(w.Cluster.Merge, l.service(), partition)
+	revisions := merge.RevisionsOf(w.Cluster.Merge, l.service())
 	this := placed{revision, revisions.Position(revision)}
 	ordered := g.commandsAt(this.at)
 	if i := revision - revisions.First(this.at); i >= uint64(len(ordered)) || !bytes.Equal(ordered[i], command) {

@@ -135,3 +135,17 @@ func TestAWallClockDecadesAheadUsesNoRevisionsUp(t *testing.T) {
 		}
 	})
 }
+
+// Below feature level 2 sessions end by slots, so a ring must use no more of those than the release did.
+func TestALargeMEndsNoSessionEarly(t *testing.T) {
+	playStore(t, edited(func(c *topology.Cluster) { c.Level, c.Merge.M = 0, 1_000_000 }), time.Second, func(s *storeScript) {
+		s.do(put("a1"))
+		began, first := s.now, s.truth[1].last.Slot
+		for range 50 {
+			s.do(put("a1"))
+		}
+		if passed := merge.Duration(s.Cluster.Merge.Lambda, s.truth[1].last.Slot-first); passed > s.now-began+time.Second {
+			t.Errorf("sessions have aged by %v in %v", passed, s.now-began)
+		}
+	})
+}

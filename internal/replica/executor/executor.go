@@ -62,7 +62,7 @@ type Executor struct {
 // New returns an Executor that has no image yet.
 func New(cluster *topology.Cluster, service string, partition int, limits SessionLimits) *Executor {
 	x := &Executor{service: cluster.Service(service), partition: partition, order: merge.Order{M: cluster.Merge.M}, rules: limits.rules(cluster.Merge.Lambda)}
-	x.revisions, x.lambda = merge.RevisionsOf(cluster.Merge, x.service, partition), cluster.Merge.Lambda
+	x.revisions, x.lambda = merge.RevisionsOf(cluster.Merge, x.service), cluster.Merge.Lambda
 	x.fence = Fence(partition)
 	x.Clear()
 	return x
