@@ -6,8 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"log/slog"
+	"io/fs"
 	"math"
 	"os"
 	"path/filepath"
@@ -31,7 +31,8 @@ type RestoreConfig struct {
 	// Archive holds what client.Backup gave. It is read more than once.
 	Archive io.ReaderAt
 	// File is the path of a cluster file to use in place of the archive's. It may name
-	// other nodes, and must have the archive's groups, services and partitioning.
+	// other nodes, and must have the archive's groups, services and partitioning. A setting
+	// beyond the archive's feature level is left out, with a warning to slog.Default.
 	File string
 
 	// These are as in Config. Without ZooKeeper and ID, Dir is a DevConfig's, and gets
@@ -101,15 +102,22 @@ type restorer struct {
 }
 
 func (r *restorer) plan(ctx context.Context) (err error) {
+	var file *topology.Cluster
 	if r.File != "" {
-		if r.cluster, err = topology.Load(r.File); err != nil {
+		if file, err = topology.Load(r.File); err != nil {
 			return err
 		}
 	}
-	if r.contents, err = backup.Check(r.archive(ctx)); err == nil {
-		r.cluster, err = r.contents.Layout(r.cluster)
+	if r.contents, err = backup.Check(r.archive(ctx)); err != nil {
+		return err
 	}
-	return err
+	if r.cluster, err = r.contents.Layout(file); err != nil || file == nil {
+		return err
+	}
+	for _, d := range r.cluster.Differences(file) {
+		slog.Warn("a setting is left out until `mrpd cluster upgrade`; apply the file then", "section", d.Section, "key", d.Key)
+	}
+	return nil
 }
 
 func (r *restorer) archive(ctx context.Context) io.Reader {

@@ -23,7 +23,8 @@ const writeBytes = 4 << 20
 
 // Layout returns the topology of a cluster restored from the archive: wanted, if that
 // can hold it, or the archive's own if wanted is nil. Either way it has the archive's
-// feature level, so that any binary that could run the first cluster can run this one.
+// feature level, so that any binary that could run the first cluster can run this one. What
+// wanted sets beyond that level is left out.
 func (c *Contents) Layout(wanted *topology.Cluster) (*topology.Cluster, error) {
 	if wanted == nil {
 		return c.Cluster.Declared().Raised(c.Cluster.Level), nil
@@ -51,13 +52,10 @@ func (c *Contents) Layout(wanted *topology.Cluster) (*topology.Cluster, error) {
 			refuse("service %s must have the same partitioning, into %d", was.Name, len(was.Partitions))
 		}
 	}
-	for _, d := range wanted.Within(c.Cluster.Level).Differences(wanted) {
-		refuse("%s: leave %s out until `mrpd cluster upgrade`, since the archive is of feature level %d", d.Section, d.Key, c.Cluster.Level.Number())
-	}
 	if len(errs) > 0 {
 		return nil, fmt.Errorf("the cluster file cannot hold this archive:\n%w", errors.Join(errs...))
 	}
-	return wanted.Raised(c.Cluster.Level), nil
+	return wanted.Within(c.Cluster.Level).Raised(c.Cluster.Level), nil
 }
 
 // A Target is one node of a restored cluster. Its nodes must agree on the first three fields.

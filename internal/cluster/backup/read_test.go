@@ -187,6 +187,18 @@ func TestLayout(t *testing.T) {
 	}
 }
 
+// The shipped cluster files are strict, and the release restored its archives with them.
+func TestLayoutLeavesOutWhatTheArchivesLevelLacks(t *testing.T) {
+	file := parse(t, strings.Replace(sampleFile, "log: {", "log: {strict: true, ", 1))
+	for _, level := range []topology.Level{topology.Level1, topology.Level2} {
+		c := Contents{Head: Head{Cluster: parse(t, sampleFile).Raised(level)}}
+		got, err := c.Layout(file)
+		if err != nil || got.Level.Number() != level || got.Services[0].Strict != (level == topology.Level2) {
+			t.Errorf("at level %d: %+v, error %v", level, got, err)
+		}
+	}
+}
+
 // FuzzCheck reads its input as an archive, and as records to be given right checksums.
 func FuzzCheck(f *testing.F) {
 	head, records := sample(f)
