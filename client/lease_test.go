@@ -193,6 +193,15 @@ store: {shared_ring: 1, partitions: [{ring: 2, replicas: [1]}, {ring: 3, replica
 		must(t, s.Delete(ctx, l.Key))
 		awaitLoss(t, l.Context())
 	})
+	t.Run("a holder that frees its key of the lease has lost the lock", func(t *testing.T) {
+		first := lock(t, s, "freed", time.Hour)
+		_, err := s.Put(ctx, first.Key, []byte("news"))
+		must(t, err)
+		_, err = guarded(lock(t, s, "freed", time.Hour))
+		must(t, err)
+		refused(t, client.ErrConflict)(guarded(first))
+		awaitLoss(t, first.Context())
+	})
 	t.Run("a waiter that gives up leaves, and other keys do not count", func(t *testing.T) {
 		_, err := s.Put(ctx, "outer/0", nil)
 		must(t, err)

@@ -18,7 +18,7 @@ import (
 // acknowledged. That read is linearizable, so it finds every key with a lower revision, in a
 // store that is not strict too.
 type Lock struct {
-	Key string // that stands for the holder in the store
+	Key string // that stands for the holder in the store; any write to it loses the lock
 	// Fence is higher for each holder than for the last. A system outside the store can refuse
 	// a holder that has lost the lock by remembering the highest that it has seen.
 	Fence uint64
@@ -34,7 +34,10 @@ type Lock struct {
 func (l *Lock) Context() context.Context { return l.held }
 
 // Held is true while the lock is held. It can guard a Txn on any partitions.
-func (l *Lock) Held() Condition { return CreateRevisionIs(l.Key, l.Fence) }
+//
+// The key's create revision would not do. A put with no lease keeps that, and lets the next
+// contender in.
+func (l *Lock) Held() Condition { return RevisionIs(l.Key, l.Fence) }
 
 // Unlock passes the lock on. It returns ErrLost if the lock had ended already. After any
 // other error, the lock passes on when its time to live has run out.
@@ -106,7 +109,7 @@ func (l *Lock) queue(ctx context.Context, name string, value []byte) error {
 		var before Entry
 		queued := false
 		err := l.store.contenders(ctx, Range{KeysOnly: true}, name, func(e Entry) {
-			queued = queued || e.CreateRevision == l.Fence
+			queued = queued || e.Revision == l.Fence
 			if e.CreateRevision < l.Fence && e.CreateRevision > before.CreateRevision {
 				before = e
 			}
@@ -119,20 +122,20 @@ func (l *Lock) queue(ctx context.Context, name string, value []byte) error {
 		case before.Key == "":
 			return context.Cause(l.held)
 		}
-		if err := l.store.awaitGone(ctx, before); err != nil {
+		if err := l.store.awaitChange(ctx, before.Key, before.Revision); err != nil {
 			return err
 		}
 	}
 }
 
-// watchKey tells the holder at once if someone deletes its key or revokes its lease.
+// watchKey tells the holder at once if someone writes or deletes its key, or revokes its lease.
 func (l *Lock) watchKey() {
-	for l.store.awaitGone(l.held, Entry{Key: l.Key, CreateRevision: l.Fence, Lease: l.lease}) != nil {
+	for l.store.awaitChange(l.held, l.Key, l.Fence) != nil {
 		if !l.store.pause(l.held, retryEvery) {
 			return
 		}
 	}
-	l.end(fault.New(ErrLost, "key %.200q is gone", l.Key))
+	l.end(fault.New(ErrLost, "key %.200q has been deleted or overwritten", l.Key))
 }
 
 // contenders calls found for the key of each contender, as of one revision. Other keys may
@@ -150,14 +153,14 @@ func (s *Store) contenders(ctx context.Context, r Range, name string, found func
 	return nil
 }
 
-// awaitGone waits until a contender has left.
-func (s *Store) awaitGone(ctx context.Context, contender Entry) error {
-	return s.poll(ctx, Watch{Key: contender.Key}, func() (bool, error) {
-		e, err := s.Read(ctx, contender.Key)
+// awaitChange waits until a key is no longer as a revision left it.
+func (s *Store) awaitChange(ctx context.Context, key string, revision uint64) error {
+	return s.poll(ctx, Watch{Key: key}, func() (bool, error) {
+		e, err := s.Read(ctx, key)
 		if err != nil && !errors.Is(err, ErrNotFound) {
 			return false, err
 		}
-		return e.CreateRevision != contender.CreateRevision || e.Lease != contender.Lease, nil
+		return e.Revision != revision, nil
 	})
 }
 

@@ -93,7 +93,7 @@ func TestLockCommand(t *testing.T) {
 		t.Errorf("the fences are %d", fences)
 	}
 
-	line, wait := startLocked(t, "1m", `echo "{\"if\":[{\"key\":\"$MRPD_LOCK_KEY\",\"create_revision\":\"$MRPD_FENCE\"}],\"ops\":[{\"op\":\"add\",\"key\":\"n\",\"delta\":1}]}"; exec sleep 600`)
+	line, wait := startLocked(t, "1m", `echo "{\"if\":[{\"key\":\"$MRPD_LOCK_KEY\",\"revision\":\"$MRPD_FENCE\"}],\"ops\":[{\"op\":\"add\",\"key\":\"n\",\"delta\":1}]}"; exec sleep 600`)
 	expect(t, "store txn", line, 0)
 	if err := syscall.Kill(os.Getpid(), syscall.SIGUSR1); err != nil {
 		t.Fatal(err)

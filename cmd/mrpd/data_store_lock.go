@@ -16,7 +16,7 @@ func newStoreLockCommand() *cobra.Command {
 		Use:   "lock NAME [flags] -- COMMAND [ARGUMENT...]",
 		Short: "Run a command while holding a lock",
 		Long: `Waits its turn, runs COMMAND with no shell, and exits with its status. Signals are
-passed on. MRPD_FENCE is set to a number that rises with each holder: the create
+passed on. MRPD_FENCE is set to a number that rises with each holder: the
 revision of the key in MRPD_LOCK_KEY, by which a txn can be guarded.
 
 If the lock cannot be renewed, the command and its children get SIGTERM, and then
