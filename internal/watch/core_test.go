@@ -354,3 +354,94 @@ func TestTheIndexFindsExactlyAKeysWatchers(t *testing.T) {
 		t.Errorf("a prefix shares the stem %q with others", stem)
 	}
 }
+
+func TestHistoryStartsWhereEveryPartitionHasIt(t *testing.T) {
+	r := newRig(t, DefaultLimits())
+	for revision := uint64(10); revision <= 30; revision += 10 {
+		r.put(revision, "a", "b")
+	}
+	r.apply(0, 40, storecmd.Command{Kind: storecmd.Compact, Revision: 20})
+	r.apply(1, 41, storecmd.Command{Kind: storecmd.Compact, Revision: 30})
+	r.add(1, "", from(1))
+	r.expect("[1] history starts at 30")
+	r.add(1, "", from(30))
+	r.expect("[1] a@30 b@30 next 41")
+}
+
+// round returns the Updates of one Poll, and how many changes its Reads brought to the node.
+func (r *rig) round() (updates []Update, read int) {
+	r.settle()
+	round := r.Poll(&r.set, r.limit)
+	for _, each := range round.Reads {
+		r.run(each)
+		read += len(each.page.changes)
+	}
+	return r.Finish(round), read
+}
+
+func TestARoundReadsOnlyOneThingThatIsLargerThanItsShare(t *testing.T) {
+	const watchers = 8
+	for name, keys := range map[string][]string{"a revision": {"a1", "a2", "a3"}, "a change": {strings.Repeat("a", 1000)}} {
+		r := newRig(t, DefaultLimits())
+		r.limit = 100
+		r.put(100, keys...)
+		r.put(101, keys...)
+		for id := range uint64(watchers) {
+			r.add(id, "a", from(2+id))
+		}
+		given := map[uint64]int{}
+		for rounds := 0; rounds == 0 || len(r.set.ready) > 0; rounds++ {
+			updates, read := r.round()
+			if read > 2*len(keys) || rounds > 2*len(keys)*watchers {
+				t.Fatalf("%s: round %d has read %d changes", name, rounds, read)
+			}
+			for _, u := range updates {
+				for _, id := range u.IDs {
+					given[id] += len(u.Changes)
+				}
+			}
+		}
+		for id := range uint64(watchers) {
+			if given[id] != 2*len(keys) {
+				t.Errorf("%s: watcher %d was given %d changes", name, id, given[id])
+			}
+		}
+	}
+}
+
+func TestWatchersThatAreBehindAndOnesThatFillEveryRoundTakeTurns(t *testing.T) {
+	r := newRig(t, DefaultLimits())
+	r.limit = 1
+	r.put(2, "a1")
+	r.put(3, "a1")
+	r.put(4, "a2")
+	r.put(5, "a2")
+	r.add(1, "a1", from(1))
+	r.add(2, "a2", from(1))
+	r.add(3, "a3", from(6))
+	given := map[uint64]int{}
+	for revision := uint64(10); revision < 18; revision++ {
+		r.settle()
+		r.put(revision, "a3")
+		updates, _ := r.round()
+		for _, u := range updates {
+			given[u.IDs[0]] += len(u.Changes)
+		}
+	}
+	if given[1] != 2 || given[2] != 2 || given[3] < 2 {
+		t.Errorf("the watchers were given %v changes", given)
+	}
+}
+
+func TestAPartitionThatFailsLeavesNoWatcherWaiting(t *testing.T) {
+	r := newRig(t, DefaultLimits())
+	r.add(1, "", from(1))
+	r.expect("[1] next 2")
+	r.replicas[1].held = true
+	r.put(20, "a")
+	r.expect()
+	r.replicas[1].err = fault.ErrUnavailable
+	if r.expect("[1] try again"); len(r.waiting) > 0 {
+		t.Error("the Core still holds the watcher")
+	}
+}

@@ -13,7 +13,7 @@ import (
 const (
 	// ProgressEvery is how often a Stream that is being polled calls Core.Progress.
 	ProgressEvery = 500 * time.Millisecond
-	// readTimeout bounds a Read. It is above awaitFor.
+	// readTimeout bounds one query of a Read. It is above awaitFor.
 	readTimeout = 15 * time.Second
 	// maxCatchingUp bounds the Rounds of a node that read history at one time.
 	maxCatchingUp = 16
@@ -32,6 +32,9 @@ type Hub struct {
 	replicas   Replicas
 	opened     time.Time
 	catchingUp chan struct{} // has an item for each such Round
+	// oversize is held by the one Round that is reading a revision larger than a page. Nothing
+	// bounds that revision but the size of the store.
+	oversize chan struct{}
 
 	ctx    context.Context // ends at Close
 	cancel context.CancelFunc
@@ -43,7 +46,7 @@ type Hub struct {
 
 // NewHub returns a Hub with no watchers. The caller must call Close.
 func NewHub(clusterID string, replicas Replicas) *Hub {
-	h := &Hub{replicas: replicas, opened: time.Now(), catchingUp: make(chan struct{}, maxCatchingUp)}
+	h := &Hub{replicas: replicas, opened: time.Now(), catchingUp: make(chan struct{}, maxCatchingUp), oversize: make(chan struct{}, 1)}
 	h.ctx, h.cancel = context.WithCancel(context.Background())
 	h.core = NewCore(clusterID, DefaultLimits(), h.start)
 	return h
@@ -71,19 +74,36 @@ func (h *Hub) locked(f func()) {
 func (h *Hub) start(r *Read) {
 	if h.ctx.Err() == nil {
 		h.reads.Go(func() {
-			h.carryOut(r)
+			for over := false; !over; {
+				over = h.query(r)
+			}
 			h.locked(func() { h.core.Answer(r, time.Since(h.opened)) })
 		})
 	}
 }
 
-func (h *Hub) carryOut(r *Read) {
+// query runs a Read's next query, and reports whether the Read is over.
+func (h *Hub) query(r *Read) (over bool) {
 	ctx, cancel := context.WithTimeout(h.ctx, readTimeout)
 	defer cancel()
-	for over := false; !over; {
-		command, when := r.Query()
-		over = r.Take(h.replicas.Tail(ctx, topology.StoreService, r.Partition, command, when))
+	command, when := r.Query()
+	return r.Take(h.replicas.Tail(ctx, topology.StoreService, r.Partition, command, when))
+}
+
+// queryAll runs the next query of each Read at the same time, and returns those that are not over.
+func (h *Hub) queryAll(reads []*Read) (unfinished []*Read) {
+	over := make([]bool, len(reads))
+	var running sync.WaitGroup
+	for i, r := range reads {
+		running.Go(func() { over[i] = h.query(r) })
 	}
+	running.Wait()
+	for i, r := range reads {
+		if !over[i] {
+			unfinished = append(unfinished, r)
+		}
+	}
+	return unfinished
 }
 
 // A Stream is a Set of a Hub. Its methods may be called at any time, but only one Poll at a time.
@@ -144,12 +164,15 @@ func (s *Stream) round(limit int) (updates []Update) {
 	h.locked(func() { r = h.core.Poll(&s.set, limit) })
 	if len(r.Reads) > 0 {
 		h.catchingUp <- struct{}{}
-		var reading sync.WaitGroup
-		for _, read := range r.Reads {
-			reading.Go(func() { h.carryOut(read) })
-		}
-		reading.Wait()
-		<-h.catchingUp
+		defer func() { <-h.catchingUp }()
+	}
+	unfinished := h.queryAll(r.Reads)
+	if len(unfinished) > 0 {
+		h.oversize <- struct{}{}
+		defer func() { <-h.oversize }()
+	}
+	for len(unfinished) > 0 {
+		unfinished = h.queryAll(unfinished)
 	}
 	h.locked(func() { updates = h.core.Finish(r) })
 	return updates

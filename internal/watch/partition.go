@@ -113,6 +113,7 @@ func (c *Core) fail(p *partition, err error) {
 			c.end(w, err)
 		}
 	}
+	c.reviewWaiting() // to let go of them
 }
 
 func (c *Core) takeHead(p *partition, r *Read) {

@@ -2,8 +2,11 @@ package watch
 
 import (
 	"cmp"
+	"errors"
+	"math"
 	"slices"
 
+	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/command/storecmd"
 )
 
@@ -11,6 +14,9 @@ import (
 const maxBehind = 32
 
 // A Round is one Poll. Its owner carries out the Reads, and then calls Finish in place of Answer.
+//
+// Only its first cohort that is behind may read more than a share of the limit, and there is
+// always room for that one's Update. Another that gets nowhere is first in line for the next Round.
 type Round struct {
 	Reads []*Read
 
@@ -58,6 +64,7 @@ func (c *Core) Poll(s *Set, limit int) *Round {
 	line := s.ready
 	s.ready = nil
 	var passed []*watcher
+	full := false
 	for _, w := range line {
 		if w.state == removed {
 			continue
@@ -67,8 +74,9 @@ func (c *Core) Poll(s *Set, limit int) *Round {
 			continue
 		}
 		n := w.need()
-		if cohorts[n] == nil && r.bytes < limit && len(r.behind) < maxBehind {
+		if cohorts[n] == nil && !full {
 			cohorts[n] = r.serve(w, n)
+			full = cohorts[n] == nil || r.bytes >= limit || len(r.behind) == maxBehind
 		}
 		switch k := cohorts[n]; {
 		case k == nil:
@@ -80,13 +88,20 @@ func (c *Core) Poll(s *Set, limit int) *Round {
 		}
 	}
 	s.ready = append(passed, s.ready...)
-	for _, read := range r.Reads {
-		read.maxBytes = max(min(c.limits.PageBytes, limit/len(r.Reads)), 1)
+	for i, k := range r.behind {
+		share := limit / len(r.Reads)
+		if i == 0 {
+			share = limit / len(k.reads)
+		}
+		for _, read := range k.reads {
+			read.maxBytes, read.onlyIfFits = max(min(c.limits.PageBytes, share), 1), i > 0
+		}
 	}
 	return r
 }
 
 // serve makes the Update that a watcher needs from the windows, or else plans reads for it.
+// It returns nil if the Update would leave no room for a cohort that is behind.
 func (r *Round) serve(w *watcher, n need) *cohort {
 	k, complete := &cohort{need: n}, w.complete()
 	mayHaveChanges := n.from.Revision <= min(complete, w.last)
@@ -110,14 +125,21 @@ func (r *Round) serve(w *watcher, n need) *cohort {
 			}
 		}
 	}
+	before := r.bytes
 	k.update = r.add(n, changes, complete)
+	if len(r.behind) > 0 && r.bytes >= r.limit {
+		r.updates, r.bytes = r.updates[:k.update], before
+		return nil
+	}
 	return k
 }
 
 // Finish ends a Round whose Reads are over, and returns its Updates.
 func (c *Core) Finish(r *Round) []Update {
+	var putOff []*watcher
 	for _, k := range r.behind {
 		changes, through, err := k.merge()
+		gotNowhere := through < k.from.Revision
 		var update *Update
 		for _, w := range k.watchers {
 			switch {
@@ -125,8 +147,8 @@ func (c *Core) Finish(r *Round) []Update {
 			case err != nil || w.err != nil:
 				w.err = cmp.Or(w.err, err)
 				c.giveError(r, w)
-			case update == nil && r.bytes >= r.limit:
-				r.set.ready = append(r.set.ready, w)
+			case update == nil && (r.bytes >= r.limit || gotNowhere):
+				putOff = append(putOff, w)
 			default:
 				if update == nil {
 					update = &r.updates[r.add(k.need, changes, through)]
@@ -135,6 +157,7 @@ func (c *Core) Finish(r *Round) []Update {
 			}
 		}
 	}
+	r.set.ready = append(putOff, r.set.ready...)
 	if len(r.set.ready) > 0 {
 		r.set.Wake()
 	}
@@ -145,15 +168,30 @@ func (c *Core) Finish(r *Round) []Update {
 func (k *cohort) merge() (changes []*storecmd.Change, through uint64, err error) {
 	through = k.reads[0].page.through
 	for _, read := range k.reads {
-		if err := read.of.check(read); err != nil {
-			return nil, 0, err
+		if failure := read.of.check(read); startOfHistory(failure) > startOfHistory(err) {
+			err = failure
 		}
 		through = min(through, read.page.through)
+	}
+	if err != nil {
+		return nil, 0, err
 	}
 	for _, read := range k.reads {
 		changes = append(changes, read.page.changes[:firstFrom(read.page.changes, through+1)]...)
 	}
 	return changes, through, nil
+}
+
+// startOfHistory returns the first revision that can be watched, given how a Read has ended. A
+// watcher must be told the latest among its partitions, which is not known while one is unavailable.
+func startOfHistory(err error) uint64 {
+	if refusal, ok := errors.AsType[*fault.Refusal](err); ok {
+		return max(refusal.Oldest, 1)
+	}
+	if err != nil {
+		return math.MaxUint64
+	}
+	return 0
 }
 
 // add makes an Update from all the changes that meet a need, through a revision, and returns
@@ -188,11 +226,12 @@ func (r *Round) add(n need, changes []*storecmd.Change, through uint64) int {
 		} else { // one revision is larger than a page
 			next.Skip += fit
 		}
+		changes = slices.Clone(changes[:fit]) // so that the Update does not keep the rest alive
 	case through >= next.Revision:
 		next.Revision, next.Skip = through+1, 0
 	}
 	r.bytes += bytes
-	r.updates = append(r.updates, Update{Changes: changes[:fit:fit], Previous: n.previous, Next: next})
+	r.updates = append(r.updates, Update{Changes: changes, Previous: n.previous, Next: next})
 	return len(r.updates) - 1
 }
 

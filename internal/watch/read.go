@@ -39,6 +39,9 @@ type Read struct {
 	keys     storecmd.Span
 	previous bool
 	maxBytes int
+	// onlyIfFits has it stop before a revision that is larger than maxBytes. Otherwise it reads
+	// at least one revision, whatever the size.
+	onlyIfFits bool
 
 	page  page
 	epoch replica.Epoch
@@ -56,7 +59,7 @@ func (r *Read) command() *storecmd.Command {
 	if r.Kind == Head {
 		return &storecmd.Command{Kind: storecmd.Usage, Format2: true}
 	}
-	c := &storecmd.Command{Kind: storecmd.Changes, After: r.After, Previous: r.previous, MaxBytes: uint32(r.maxBytes)}
+	c := &storecmd.Command{Kind: storecmd.Changes, After: r.After, Previous: r.previous, MaxBytes: uint32(r.maxBytes), MayBeEmpty: r.onlyIfFits}
 	if r.keys.Single() {
 		c.Key = r.keys.From
 	} else {
@@ -101,6 +104,9 @@ func (r *Read) Take(result []byte, epoch replica.Epoch, err error) (over bool) {
 			r.err = fault.New(fault.ErrUnavailable, "store partition %d cannot be watched: %v", r.Partition, err)
 		}
 		return true
+	}
+	if found.Partial && r.onlyIfFits {
+		found.Changes, found.Partial = nil, false
 	}
 	for i := range found.Changes {
 		r.page.changes = append(r.page.changes, &found.Changes[i])

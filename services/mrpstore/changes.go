@@ -49,7 +49,8 @@ func (t *table) changes(c storecmd.Command, complete uint64) storecmd.Result {
 		change := next.report(c.Previous)
 		bytes += change.Size()
 		n := len(r.Changes)
-		overBytes, overLimit := n > 0 && bytes > c.Budget(), whole > 0 && c.Limit > 0 && n >= int(c.Limit)
+		overBytes := bytes > c.Budget() && (n > 0 || c.MayBeEmpty)
+		overLimit := whole > 0 && c.Limit > 0 && n >= int(c.Limit)
 		if overBytes || overLimit {
 			r.Revision, r.More, r.Partial = revision-1, true, whole == 0
 			if !r.Partial {

@@ -86,7 +86,7 @@ type Command struct {
 	KeysOnly  bool   // Scan: leave the values out
 	Count     bool   // Scan: also count the keys of the whole range
 	CountOnly bool   // Scan: count them, and return no entries
-	// MayBeEmpty holds even the first entry of a Scan to MaxBytes, so the page may have only Next.
+	// MayBeEmpty holds even the first entry of a Scan, or the first of Changes, to MaxBytes.
 	MayBeEmpty bool
 	// PerPartition lets a Separable command do without a shared ring. It is not encoded.
 	PerPartition bool
