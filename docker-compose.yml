@@ -26,6 +26,7 @@ x-environment: &environment
   # The nodes listen beyond loopback without TLS. That is safe only because the
   # network is private and its ports are published on loopback alone.
   MRPD_INSECURE: "true"
+  MRPD_ETCD_ADDR: 0.0.0.0:7401
 
 services:
   zookeeper:
@@ -60,6 +61,7 @@ services:
     ports:
       - 127.0.0.1:${NODE1_CLIENT_PORT:-7201}:7201
       - 127.0.0.1:${NODE1_HTTP_PORT:-7301}:7301
+      - 127.0.0.1:${NODE1_ETCD_PORT:-7401}:7401
     volumes:
       - node1:/var/lib/mrpd
 
@@ -70,6 +72,7 @@ services:
     ports:
       - 127.0.0.1:${NODE2_CLIENT_PORT:-7202}:7201
       - 127.0.0.1:${NODE2_HTTP_PORT:-7302}:7301
+      - 127.0.0.1:${NODE2_ETCD_PORT:-7402}:7401
     volumes:
       - node2:/var/lib/mrpd
 
@@ -80,6 +83,7 @@ services:
     ports:
       - 127.0.0.1:${NODE3_CLIENT_PORT:-7203}:7201
       - 127.0.0.1:${NODE3_HTTP_PORT:-7303}:7301
+      - 127.0.0.1:${NODE3_ETCD_PORT:-7403}:7401
     volumes:
       - node3:/var/lib/mrpd
 

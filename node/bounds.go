@@ -8,6 +8,7 @@ import (
 	"github.com/mrpd/mrpd/internal/base/capacity"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/front/admin"
+	"github.com/mrpd/mrpd/internal/front/etcd"
 	"github.com/mrpd/mrpd/internal/front/server"
 	"github.com/mrpd/mrpd/internal/group"
 	"github.com/mrpd/mrpd/internal/paxos"
@@ -65,6 +66,14 @@ func (b bounds) clients() server.Limits {
 		l.ResultBytes, l.Tight = int64(b.part(6, 1<<20, math.MaxInt)), true
 		l.RoomyConns = b.part(64<<20, 2, l.Conns)
 	}
+	return l
+}
+
+// etcd has no bound on connections, which count among the clients'.
+func (b bounds) etcd() etcd.Limits {
+	l := etcd.DefaultLimits()
+	l.Calls = b.part(32*callBytes, 64, l.Calls)
+	l.Transit = int64(b.part(8, 8<<20, int(l.Transit)))
 	return l
 }
 

@@ -46,6 +46,8 @@ type Config struct {
 	// The addresses to listen on: by default ports 7101, 7201 and 7301 of
 	// 127.0.0.1. Port 0 picks a free one.
 	PeerAddr, ClientAddr, HTTPAddr string
+	// EtcdAddr, if set, is where to serve etcd's API, which needs a strict store.
+	EtcdAddr string
 	// Advertise is the host at which others reach this node. By default it is the
 	// host listened on, or this machine's name if that is every interface.
 	Advertise string
@@ -97,7 +99,7 @@ func (cfg *Config) check() error {
 }
 
 func (cfg *Config) checkAddrs() error {
-	for _, addr := range [...]string{cfg.PeerAddr, cfg.ClientAddr, cfg.HTTPAddr} {
+	for _, addr := range [...]string{cfg.PeerAddr, cfg.ClientAddr, cfg.HTTPAddr, cfg.EtcdAddr} {
 		_, port, err := net.SplitHostPort(addr)
 		if err == nil {
 			_, err = net.LookupPort("tcp", port)

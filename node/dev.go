@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"math"
 	"path/filepath"
+	"slices"
 	"sync"
 
 	"golang.org/x/sync/errgroup"
@@ -36,6 +37,8 @@ type DevConfig struct {
 	// Port is where node 1 serves clients. Node n serves them on Port + n − 1, and
 	// HTTP on Port + 100 + n − 1. With 0, every node gets free ports.
 	Port int
+	// EtcdAddrs are where nodes 1, 2 and so on serve etcd's API, on loopback. The store must be strict.
+	EtcdAddrs []string
 	// Pprof is every node's Config.Pprof.
 	Pprof bool
 	// Services is every node's Config.Services.
@@ -91,6 +94,9 @@ func (d *Dev) start(ctx context.Context, cfg DevConfig) (err error) {
 	if err != nil {
 		return err
 	}
+	if err := cfg.checkEtcd(plan.nodes()); err != nil {
+		return err
+	}
 	for _, id := range plan.nodes() {
 		nodeCfg, err := cfg.node(id)
 		if err != nil {
@@ -110,7 +116,28 @@ func (d *Dev) start(ctx context.Context, cfg DevConfig) (err error) {
 	for _, n := range d.nodes {
 		ready.Go(func() error { return n.WaitReady(ctx) })
 	}
-	return ready.Wait()
+	if err := ready.Wait(); err != nil {
+		return err
+	}
+	for _, n := range d.nodes {
+		if err := n.checkEtcd(n.cluster()); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// checkEtcd refuses an address for etcd's API that is for no node, or that others could reach.
+func (cfg *DevConfig) checkEtcd(nodes []topology.NodeID) error {
+	for i, addr := range cfg.EtcdAddrs {
+		if !slices.Contains(nodes, topology.NodeID(i+1)) {
+			return invalid("address %q for etcd's API is for node %d, and the cluster's nodes are %v", addr, i+1, nodes)
+		}
+		if beyondLoopback(addr) {
+			return invalid("a cluster in one process listens only on loopback, such as 127.0.0.1:2379, and not on %s", addr)
+		}
+	}
+	return nil
 }
 
 func (cfg *DevConfig) node(id topology.NodeID) (Config, error) {
@@ -121,12 +148,17 @@ func (cfg *DevConfig) node(id topology.NodeID) (Config, error) {
 			return Config{}, invalid("node %d would need ports %d and %d, which do not both exist", id, client, http)
 		}
 	}
+	etcd := ""
+	if int(id) <= len(cfg.EtcdAddrs) {
+		etcd = cfg.EtcdAddrs[id-1]
+	}
 	return Config{
 		ID:         uint32(id),
 		Dir:        devFolder(cfg.Dir, id),
 		PeerAddr:   "127.0.0.1:0",
 		ClientAddr: fmt.Sprint("127.0.0.1:", client),
 		HTTPAddr:   fmt.Sprint("127.0.0.1:", http),
+		EtcdAddr:   etcd,
 		Pprof:      cfg.Pprof,
 		Services:   cfg.Services,
 		Logger:     cfg.Logger,

@@ -66,6 +66,13 @@ func (n *Node) checkEtcd(c *topology.Cluster) error {
 	return nil
 }
 
+// warnOfEtcd is called with each topology that the node takes up.
+func (n *Node) warnOfEtcd(c *topology.Cluster) {
+	if err := n.checkEtcd(c); err != nil {
+		n.log.Warn("cannot serve etcd's API", "err", err)
+	}
+}
+
 // An etcdNode is the etcd.Node of a Node.
 type etcdNode struct{ n *Node }
 
@@ -128,10 +135,10 @@ func (e etcdNode) Coordinator() topology.NodeID {
 func (e etcdNode) Members(ctx context.Context) (members []etcd.Member) {
 	ctx, cancel := context.WithTimeout(ctx, membersWait)
 	defer cancel()
-	_, reports, _ := e.n.registry.Survey(ctx)
+	survey, _ := e.n.registry.Survey(ctx)
 	c := e.n.cluster()
 	for _, id := range c.Nodes() {
-		url := reports[id].EtcdURL
+		url := survey.Reports[id].EtcdURL
 		if id == e.n.id {
 			url = e.n.etcdURL(c)
 		}

@@ -71,6 +71,9 @@ func (f *follower) update(view registry.View) error {
 			f.transport.SetPeers(f.peersIn(rec))
 		}
 	}
+	if rec.Revision != was.Revision {
+		n.warnOfEtcd(rec.Cluster)
+	}
 	if rec.Revision != was.Revision || !slices.Equal(view.AcceptLoss, f.acceptLoss) {
 		if err := f.adopt(rec, view.AcceptLoss); err != nil {
 			return fmt.Errorf("revision %d of the topology: %w", rec.Revision, err)

@@ -30,6 +30,9 @@ func (n *Node) serveHTTP() {
 
 func (n *Node) state() admin.State {
 	s := admin.State{Status: n.status(), Certificates: n.certificates()}
+	if n.etcd != nil {
+		s.Etcd = new(n.etcd.Stats())
+	}
 	// After the status, so that one with rings always comes with their topology.
 	if m := n.member.Load(); m != nil {
 		s.Cluster, s.Disks = m.host.Cluster(), m.host.Disks()

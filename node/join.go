@@ -41,6 +41,7 @@ func (n *Node) join() error {
 	m.replicas.OnReply(n.thrift.SendReplies)
 	n.member.Store(m)
 	n.log.Info("joined", "cluster", rec.ClusterID, "rings", len(m.host.Rings()))
+	n.warnOfEtcd(rec.Cluster)
 	return nil
 }
 

@@ -14,6 +14,7 @@ import (
 // listeners are a node's open ports.
 type listeners struct {
 	peer, client, http net.Listener
+	etcd               net.Listener // or nil
 	uringpaxos         []net.Listener
 	replies            net.PacketConn
 }
@@ -33,6 +34,9 @@ func listen(cfg *Config) (_ *listeners, err error) {
 	l.client = open("clients", cmp.Or(cfg.ClientAddr, "127.0.0.1:7201"))
 	l.http = open("HTTP", cmp.Or(cfg.HTTPAddr, "127.0.0.1:7301"))
 	l.peer = open("peers", cmp.Or(cfg.PeerAddr, "127.0.0.1:7101"))
+	if cfg.EtcdAddr != "" {
+		l.etcd = open("etcd's clients", cfg.EtcdAddr)
+	}
 	if cfg.URingPaxos && err == nil {
 		var ports []int
 		ports, err = server.URingPaxosPorts(topology.NodeID(cfg.ID))
@@ -71,7 +75,7 @@ func (l *listeners) close() {
 	if l.replies != nil {
 		_ = l.replies.Close()
 	}
-	for _, listener := range append(l.uringpaxos, l.peer, l.client, l.http) {
+	for _, listener := range append(l.uringpaxos, l.peer, l.client, l.http, l.etcd) {
 		if listener != nil {
 			_ = listener.Close() // its server may have closed it already
 		}

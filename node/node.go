@@ -26,6 +26,7 @@ import (
 	"github.com/mrpd/mrpd/internal/cluster/pki"
 	"github.com/mrpd/mrpd/internal/cluster/registry"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/front/etcd"
 	"github.com/mrpd/mrpd/internal/front/server"
 	"github.com/mrpd/mrpd/internal/store"
 )
@@ -50,6 +51,7 @@ type Node struct {
 	tls      *pki.Credentials // nil without TLS
 	registry registry.Registry
 	thrift   *server.Server
+	etcd     *etcd.Server // nil without its port
 	http     *http.Server
 	member   atomic.Pointer[member] // nil until the node has its roles
 
@@ -110,6 +112,7 @@ func start(cfg Config, openRegistry func(registry.Options) (registry.Registry, e
 
 func (n *Node) serve() {
 	n.serveClients()
+	n.serveEtcd()
 	n.serveHTTP()
 	if n.tls != nil || n.cfg.ZooKeeperAccess.CA != "" {
 		n.wg.Go(n.watchCertificates)
@@ -133,6 +136,7 @@ func (n *Node) run() {
 	}
 
 	// Clients leave first, while the rings still decide what they have sent.
+	n.stopEtcd()
 	ctx, cancel := context.WithTimeout(context.Background(), drainTimeout)
 	defer cancel()
 	_ = n.thrift.Shutdown(ctx) // at the deadline it drops the rest, who then retry elsewhere

@@ -18,7 +18,7 @@ const maxProblemBytes = 16 << 10
 func (m *member) report(view registry.View) registry.Report {
 	rec, room := m.record.Load(), maxProblemBytes
 	report := registry.Report{
-		Revision: rec.Revision, Serves: topology.NewestLevel, Objection: m.objection(view.Target),
+		Revision: rec.Revision, Serves: topology.NewestLevel, Objection: m.objection(view.Target), EtcdURL: m.node.etcdURL(rec.Cluster),
 		Rings: map[topology.RingID]registry.RingReport{}, Replicas: map[topology.RingID]registry.ReplicaReport{},
 	}
 	ifRoom := func(problem string) string {

@@ -25,14 +25,20 @@ func (cfg *Config) credentials(log *slog.Logger) (*pki.Credentials, error) {
 	case c != nil || cfg.Insecure:
 		return c, nil
 	}
-	for _, addr := range [...]string{cfg.PeerAddr, cfg.ClientAddr, cfg.HTTPAddr} {
-		// One that does not resolve fails when it is listened on.
-		if a, err := net.ResolveTCPAddr("tcp", cmp.Or(addr, "127.0.0.1:0")); err == nil && !a.IP.IsLoopback() {
+	for _, addr := range [...]string{cfg.PeerAddr, cfg.ClientAddr, cfg.HTTPAddr, cfg.EtcdAddr} {
+		if beyondLoopback(addr) {
 			return nil, invalid("listening on %s without TLS lets anyone who can reach it read and change everything; "+
 				"give --tls-cert, --tls-key and --tls-ca (see `mrpd certs --help`), or --insecure", addr)
 		}
 	}
 	return nil, nil
+}
+
+// beyondLoopback is false for an empty address, and for one that does not resolve: that fails
+// when it is listened on.
+func beyondLoopback(addr string) bool {
+	a, err := net.ResolveTCPAddr("tcp", cmp.Or(addr, "127.0.0.1:0"))
+	return err == nil && !a.IP.IsLoopback()
 }
 
 // securePeers returns the transport's Secure, which admits nodes alone.

@@ -50,6 +50,7 @@ nodes 1 to 3 in every role, plain groups 1, 2 and 3, a store and a log.`,
 	cmd.Flags().StringVar(&cfg.Dir, "data", "", "`folder` for the cluster's data (default: a temporary one)")
 	cmd.Flags().IntVar(&cfg.Port, "port", defaultDevPort, "node n serves clients on `port` + n - 1, and HTTP 100 above; 0 picks free ports")
 	cmd.Flags().StringVar(&cfg.File, "config", "", "cluster `file` to use")
+	cmd.Flags().StringSliceVar(&cfg.EtcdAddrs, "etcd-addr", nil, "`HOST:PORT[,...]` on which nodes 1, 2 and so on serve etcd's clients (default: none)")
 	cmd.Flags().BoolVar(&cfg.Pprof, "pprof", false, pprofUsage)
 	logs.add(cmd, "warn")
 	return cmd
@@ -80,7 +81,7 @@ Try, in another terminal:
   mrpd log append%[2]s events started
   mrpd log tail%[2]s events
   mrpd status%[2]s
-`, strings.Join(addrs, ","), flag)
+%[3]s`, strings.Join(addrs, ","), flag, etcdHint(dev))
 
 	// The cluster stops as one if any node fails.
 	for _, n := range dev.Nodes() {
@@ -91,4 +92,18 @@ Try, in another terminal:
 	}
 	<-ctx.Done()
 	return dev.Close()
+}
+
+// etcdHint returns a command to try on the nodes that serve etcd's API, if any do.
+func etcdHint(dev *node.Dev) string {
+	var addrs []string
+	for _, n := range dev.Nodes() {
+		if n.EtcdAddr() != "" {
+			addrs = append(addrs, n.EtcdAddr())
+		}
+	}
+	if len(addrs) == 0 {
+		return ""
+	}
+	return fmt.Sprintf("  etcdctl --endpoints %s get colour\n", strings.Join(addrs, ","))
 }

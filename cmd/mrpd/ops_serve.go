@@ -53,6 +53,7 @@ none yet. On SIGTERM it finishes the requests in flight and hands over its rings
 	flags.StringVar(&cfg.PeerAddr, "peer-addr", "127.0.0.1:7101", "`address` to listen on for other nodes")
 	flags.StringVar(&cfg.ClientAddr, "client-addr", "127.0.0.1:7201", "`address` to listen on for clients")
 	flags.StringVar(&cfg.HTTPAddr, "http-addr", defaultHTTPAddr, "`address` to listen on for HTTP")
+	flags.StringVar(&cfg.EtcdAddr, "etcd-addr", "", "`address` to listen on for etcd's clients, which needs a strict store (default: none)")
 	flags.StringVar(&cfg.Advertise, "advertise", "", "`host` at which others reach this node (default: the one listened on)")
 	flags.BoolVar(&cfg.URingPaxos, "uringpaxos", false, "also serve clients on URingPaxos's ports, 9080 + id and 9090 + id")
 	flags.Uint32Var(&set, "uringpaxos-group", 0, "join set `N` of learners, whose rings URingPaxos's controls change")

@@ -54,7 +54,8 @@ func New(ctx context.Context, root string) (*Project, error) {
 		client, http := 2*id, 2*id+1
 		p.Endpoints = append(p.Endpoints, harness.Endpoint{ID: uint32(id), ClientAddr: p.ports.Addr(client), HTTPAddr: p.ports.Addr(http)})
 		p.env = append(p.env,
-			fmt.Sprintf("NODE%d_CLIENT_PORT=%d", id, p.ports.First+client), fmt.Sprintf("NODE%d_HTTP_PORT=%d", id, p.ports.First+http))
+			fmt.Sprintf("NODE%d_CLIENT_PORT=%d", id, p.ports.First+client), fmt.Sprintf("NODE%d_HTTP_PORT=%d", id, p.ports.First+http),
+			fmt.Sprintf("NODE%d_ETCD_PORT=%d", id, p.ports.First+10+id))
 	}
 	return p, nil
 }

@@ -16,6 +16,8 @@ type Report struct {
 	// Serves is the newest feature level that the node's binary can serve. A build that
 	// serves only the first leaves it out.
 	Serves topology.Level `json:"serves,omitempty"`
+	// EtcdURL is where the node serves etcd's API, from feature level 2, if it does.
+	EtcdURL string `json:"etcd_url,omitempty"`
 	// Objection says why the node cannot take its roles in that revision's target.
 	Objection string                            `json:"objection,omitempty"`
 	Rings     map[topology.RingID]RingReport    `json:"rings,omitempty"`

@@ -14,6 +14,7 @@ import (
 
 	"github.com/mrpd/mrpd/internal/cluster/pki"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/front/etcd"
 	"github.com/mrpd/mrpd/internal/front/server"
 	"github.com/mrpd/mrpd/internal/ring"
 )
@@ -36,6 +37,8 @@ type State struct {
 	Leases      int // in the store, if this node KeepsLeases
 	KeepsLeases bool
 	Watches     int // that this node serves
+
+	Etcd *etcd.Stats // nil unless the node serves that API
 
 	Certificates []pki.Expiry // the soonest to expire first
 }

@@ -14,6 +14,7 @@ import (
 
 	"github.com/mrpd/mrpd/internal/cluster/pki"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/front/etcd"
 	"github.com/mrpd/mrpd/internal/replica"
 	"github.com/mrpd/mrpd/internal/ring"
 )
@@ -63,6 +64,9 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	if s.KeepsLeases {
 		node.gauge("store_leases", "Leases in the store. The replicas of its partition 0 report it.", float64(s.Leases))
 	}
+	if s.Etcd != nil {
+		collectEtcd(node, s.Etcd)
+	}
 	collectCertificates(node, s.Certificates)
 	for i := range s.Rings {
 		collectRing(node.with("ring", s.Rings[i].ID), &s, &s.Rings[i])
@@ -83,6 +87,14 @@ func collectTopology(node scope, cluster *topology.Cluster) {
 		for i := range service.Partitions {
 			node.with("service", service.Name).with("partition", i).gauge("partition_info", "Always 1, for each partition of the cluster.", 1)
 		}
+	}
+}
+
+func collectEtcd(node scope, s *etcd.Stats) {
+	node.gauge("etcd_connections", "Connections to the port for etcd's API.", float64(s.Conns))
+	node.gauge("etcd_calls", "Calls and streams of etcd's API that are under way.", float64(s.Calls))
+	for _, a := range s.Answered {
+		node.with("method", a.Method).with("code", a.Code).counter("etcd_answered_total", "Calls and streams of etcd's API that have ended, by gRPC's code.", a.Calls)
 	}
 }
 

@@ -222,7 +222,9 @@ func keyValues(entries []storecmd.Entry) []*mvccpb.KeyValue {
 	return kvs
 }
 
-func keyValue(e *storecmd.Entry) *mvccpb.KeyValue { return fill(new(mvccpb.KeyValue), []byte(e.Key), e) }
+func keyValue(e *storecmd.Entry) *mvccpb.KeyValue {
+	return fill(new(mvccpb.KeyValue), []byte(e.Key), e)
+}
 
 func fill(kv *mvccpb.KeyValue, key []byte, e *storecmd.Entry) *mvccpb.KeyValue {
 	kv.Key, kv.Value, kv.Lease = key, e.Value, int64(e.Lease)

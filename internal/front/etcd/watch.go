@@ -80,9 +80,9 @@ func (w watchService) Watch(client pb.Watch_WatchServer) error {
 	ws := &watchStream{call: k, client: client, hub: k.Watches.Open(), watchers: map[int64]*watcher{}, notifyAt: time.Now().Add(notifyEvery)}
 	defer ws.close()
 
-	requests := make(chan watchRequest)
-	waiting, arrived := context.WithCancel(ctx)
-	go receive(client, requests, arrived)
+	in := &inbox{client: client, requests: make(chan watchRequest)}
+	waiting := in.expect()
+	go in.receive()
 	for {
 		if err := ws.deliverUntil(waiting); err != nil {
 			return interrupted(ctx, err)
@@ -90,7 +90,7 @@ func (w watchService) Watch(client pb.Watch_WatchServer) error {
 		select {
 		case <-ctx.Done():
 			return ctx.Err()
-		case req := <-requests:
+		case req := <-in.requests:
 			if waiting = req.waiting; req.err != nil {
 				return req.err
 			}
@@ -108,23 +108,33 @@ func (ws *watchStream) close() {
 	}
 }
 
-// receive passes on the client's requests, until the stream ends. Watches go on after the
-// client has closed its side.
-func receive(client pb.Watch_WatchServer, requests chan<- watchRequest, arrived context.CancelFunc) {
-	for {
-		req, err := client.Recv()
+// An inbox passes a client's requests to the handler, and interrupts its poll for each.
+type inbox struct {
+	client   pb.Watch_WatchServer
+	requests chan watchRequest
+	arrived  context.CancelFunc
+}
+
+// expect returns a context that ends when the next request has come.
+func (in *inbox) expect() (waiting context.Context) {
+	waiting, in.arrived = context.WithCancel(in.client.Context())
+	return waiting
+}
+
+// receive runs until the stream ends. Watches go on after the client has closed its side.
+func (in *inbox) receive() {
+	for ctx := in.client.Context(); ctx.Err() == nil; {
+		req, err := in.client.Recv()
 		if errors.Is(err, io.EOF) {
 			return
 		}
-		arrived()
-		var waiting context.Context
-		waiting, arrived = context.WithCancel(client.Context()) //nolint:govet // the last one ends with the stream
+		in.arrived()
 		select {
-		case requests <- watchRequest{req, err, waiting}:
-		case <-client.Context().Done():
+		case in.requests <- watchRequest{req, err, in.expect()}:
+		case <-ctx.Done():
 		}
-		if err != nil || client.Context().Err() != nil {
-			return //nolint:govet // likewise
+		if err != nil {
+			return
 		}
 	}
 }

@@ -83,8 +83,15 @@ func (k *call) hold(n int) bool {
 		}
 		k.held = n
 	}
-	k.out.Grow(n + 256)
+	k.grow(n)
 	return true
+}
+
+// grow makes room in the encoder for a reply of n bytes. The call of a Visit has none.
+func (k *call) grow(n int) {
+	if k.out != nil {
+		k.out.Grow(n + 256)
+	}
 }
 
 // refuse is for calls that declare no exceptions. The handler returns its

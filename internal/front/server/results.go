@@ -112,7 +112,7 @@ func (c *serviceCall) reserveReply(wrote bool, results ...replica.Results) error
 	}
 	switch {
 	case size <= c.reserved:
-		c.out.Grow(size + 256)
+		c.grow(size)
 	case c.hold(size):
 	case !wrote:
 		return s.noRoomForReply(fault.ErrOverloaded)

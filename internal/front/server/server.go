@@ -63,6 +63,7 @@ type Server struct {
 	mu        sync.Mutex
 	listeners map[net.Listener]struct{}
 	conns     map[*conn]struct{}
+	visitors  int // connections of another front
 }
 
 // New returns a Server with no listeners. The caller must call Shutdown.
@@ -145,27 +146,39 @@ func (s *Server) admit(nc net.Conn, mayIdle bool) {
 		_ = nc.Close()
 		return
 	}
-	over := len(s.conns) - s.cfg.Limits.Conns
+	over := s.clients() - s.cfg.Limits.Conns
 	if over >= 0 {
-		s.log.warn("refusing a client: too many connections", "client", nc.RemoteAddr().String(), "limit", s.cfg.Limits.Conns)
+		s.warnOfTooMany(nc)
 	}
-	if over >= min(spareConns, s.cfg.Limits.Conns/8+1) {
+	if over >= min(spareConns, s.cfg.Limits.Conns/8+1) || !s.fitDescriptor(nc) {
 		_ = nc.Close()
 		return
-	}
-	if len(s.conns) >= fewConns && s.cfg.InReserve != nil && s.cfg.InReserve(nc) {
-		s.log.warn("refusing a client: too few open files are left; raise their limit", "client", nc.RemoteAddr().String())
-		_ = nc.Close()
-		return
-	}
-	if len(s.conns) >= s.cfg.Limits.RoomyConns {
-		shrinkBuffers(nc)
 	}
 	c := newConn(s, nc, over >= 0)
 	c.mayIdle.Store(mayIdle)
 	s.conns[c] = struct{}{}
 	s.work.Add(1)
 	go c.start()
+}
+
+// clients returns how many connections there are. Like fitDescriptor, it needs the lock.
+func (s *Server) clients() int { return len(s.conns) + s.visitors }
+
+func (s *Server) warnOfTooMany(nc net.Conn) {
+	s.log.warn("refusing a client: too many connections", "client", nc.RemoteAddr().String(), "limit", s.cfg.Limits.Conns)
+}
+
+// fitDescriptor reports whether the process can spare a new connection's descriptor, and if so
+// sizes its buffers.
+func (s *Server) fitDescriptor(nc net.Conn) bool {
+	if s.clients() >= fewConns && s.cfg.InReserve != nil && s.cfg.InReserve(nc) {
+		s.log.warn("refusing a client: too few open files are left; raise their limit", "client", nc.RemoteAddr().String())
+		return false
+	}
+	if s.clients() >= s.cfg.Limits.RoomyConns {
+		shrinkBuffers(nc)
+	}
+	return true
 }
 
 func (s *Server) forget(c *conn) {
