@@ -90,7 +90,13 @@ func (k *call) header(revision uint64) *pb.ResponseHeader {
 }
 
 // run carries a command to the store. It never repeats one.
-func (k *call) run(c *storecmd.Command) (storecmd.Result, error) { return command.Run(k, k.Visit, c) }
+func (k *call) run(c *storecmd.Command) (storecmd.Result, error) {
+	r, err := command.Run(k, k.Visit, c)
+	if r.Status == storecmd.TooLarge || r.Status == storecmd.LeaseFull { // etcd has neither bound, and the store is not full
+		err = status.Error(codes.ResourceExhausted, err.Error())
+	}
+	return r, err
+}
 
 // needsLeader reports whether a stream is to end while the store cannot decide.
 func needsLeader(ctx context.Context) bool {

@@ -80,7 +80,7 @@ type writes struct {
 }
 
 // checkWrites refuses a valid txn that may put a key which it also puts or deletes elsewhere.
-// The store's own bound on operations, which is checked first, bounds the work.
+// Its work is quadratic, so the store's bound on operations must have been checked first.
 func checkWrites(req *pb.TxnRequest) (all writes, _ error) {
 	for _, ops := range [...][]*pb.RequestOp{req.Success, req.Failure} {
 		var branch writes

@@ -134,12 +134,12 @@ func (c *conn) Write(p []byte) (int, error) {
 func (c *conn) Close() (err error) {
 	c.once.Do(func() {
 		c.cancel()
+		c.settle()
 		err = c.socket.Close()
 		c.s.mu.Lock()
 		delete(c.s.conns, c)
 		c.s.mu.Unlock()
 		c.s.cfg.Front.Leave()
-		c.settle()
 	})
 	return err
 }
@@ -168,7 +168,7 @@ func (c *conn) credit(account *atomic.Int64, n int) {
 	}
 }
 
-// settle takes a closed connection's bytes out of the server's sum.
+// settle takes a closed or idle connection's bytes out of the server's sum.
 func (c *conn) settle() { c.s.transit.Add(-c.arriving.Swap(0) - c.leaving.Swap(0)) }
 
 func (c *conn) inTransit() int64 { return c.arriving.Load() + c.leaving.Load() }
@@ -177,16 +177,19 @@ func (c *conn) warn(msg string, args ...any) {
 	c.s.cfg.Front.Warn(msg, append(args, "client", c.socket.RemoteAddr().String())...)
 }
 
-// shed closes the connection that has the most bytes in transit.
+// shed closes the connection that has the most bytes in transit. It adds them all up again,
+// since another goroutine may have just made room.
 func (s *Server) shed() {
 	var worst *conn
-	most := int64(0)
+	var most, all int64
 	for _, c := range s.openConns() {
-		if n := c.inTransit(); n > most {
+		n := c.inTransit()
+		if n > most {
 			worst, most = c, n
 		}
+		all += n
 	}
-	if worst != nil && s.transit.Load() > s.cfg.Limits.Transit {
+	if all > s.cfg.Limits.Transit {
 		worst.warn("closing a connection: it has the most bytes in transit, and the node is at its limit", "bytes", most)
 		_ = worst.Close()
 	}

@@ -8,6 +8,7 @@ import (
 	"net"
 	"net/http"
 	"strconv"
+	"time"
 
 	"github.com/grpc-ecosystem/grpc-gateway/v2/runtime"
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
@@ -41,6 +42,7 @@ func (s *Server) newHTTP() *http.Server {
 			}
 		},
 		ReadHeaderTimeout: handshakeTimeout,
+		ReadTimeout:       stallTimeout,
 		IdleTimeout:       idleTimeout,
 		MaxHeaderBytes:    maxHeader,
 		ErrorLog:          slog.NewLogLogger(s.cfg.Logger.Handler(), slog.LevelDebug),
@@ -63,8 +65,10 @@ func (s *Server) gateway() http.Handler {
 	)
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if r.URL.Path == "/v3/watch" || r.URL.Path == "/v3/lease/keepalive" {
-			_ = http.NewResponseController(w).EnableFullDuplex() // HTTP/1 always can
-			w.Header().Set("Connection", "close")                // the gateway may still be reading when the stream ends
+			control := http.NewResponseController(w)
+			_ = errors.Join(control.EnableFullDuplex(), control.SetReadDeadline(time.Time{})) // if it is closed, the gateway finds that
+			// The gateway may still be reading when the stream ends.
+			w.Header().Set("Connection", "close")
 		}
 		mux.ServeHTTP(w, r)
 	})
