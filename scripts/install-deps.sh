@@ -38,6 +38,8 @@ find_missing() {
 	need docker.io command -v docker
 	need docker-compose has_compose
 	need chromium command -v chromium
+	need curl command -v curl
+	need etcd-client command -v etcdctl
 	need git command -v git
 	need spin command -v spin
 	need promtool command -v promtool

@@ -95,7 +95,19 @@ func (k *call) run(c *storecmd.Command) (storecmd.Result, error) {
 	if r.Status == storecmd.TooLarge || r.Status == storecmd.LeaseFull { // etcd has neither bound, and the store is not full
 		err = status.Error(codes.ResourceExhausted, err.Error())
 	}
+	if err != nil && c.Grows() {
+		err = k.blameDisk(err)
+	}
 	return r, err
+}
+
+// blameDisk tells a write that a full disk has refused from one that found no majority. A ring
+// gives both the same kind of error.
+func (k *call) blameDisk(err error) error {
+	if errors.Is(err, fault.ErrUnavailable) && k.s.cfg.Node.DiskFull() {
+		return fault.New(fault.ErrFull, "%v", err)
+	}
+	return err
 }
 
 // needsLeader reports whether a stream is to end while the store cannot decide.

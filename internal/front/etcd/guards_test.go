@@ -122,9 +122,10 @@ func TestAFailedWriteIsNotRepeated(t *testing.T) {
 }
 
 func TestAFullDiskIsAnAlarm(t *testing.T) {
-	s := startShell(t, nil, server.Config{}, etcd.DefaultLimits())
+	s := startShell(t, fault.ErrUnavailable, server.Config{}, etcd.DefaultLimits())
 	s.full.Store(true)
 	d := dial(t, s.addr)
+	wantError(t, "a put", d.tryPut(), rpctypes.ErrGRPCNoSpace)
 	resp, err := pb.NewMaintenanceClient(d.conn).Alarm(d.ctx, &pb.AlarmRequest{})
 	must(t, err)
 	want(t, "the alarm", resp.Alarms[0].Alarm, pb.AlarmType_NOSPACE)

@@ -41,7 +41,7 @@ func (leaseService) LeaseGrant(ctx context.Context, req *pb.LeaseGrantRequest) (
 	}
 	r, err := k.runLease(storecmd.LeaseCommand{Kind: storecmd.LeaseGrant, ID: uint64(req.ID), TTL: time.Duration(max(req.TTL, minTTL)) * time.Second})
 	if err != nil {
-		return nil, err
+		return nil, k.blameDisk(err)
 	}
 	return &pb.LeaseGrantResponse{Header: k.header(k.revisionAfter(r.Revision)), ID: int64(r.Leases[0].ID), TTL: seconds(r.Leases[0].TTL)}, nil
 }
