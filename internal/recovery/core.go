@@ -146,7 +146,7 @@ func (c *Core) resume(e event) {
 	}
 	c.move(e)
 	c.histories, c.writer.under = from.Histories, from.Histories
-	c.search.vote, c.search.failed = Vote{}, nil
+	c.search.vote, c.search.failed, c.search.awaiter = Vote{}, nil, 0
 	if err := c.cfg.Resume(from); err != nil {
 		c.Fail(err)
 	}

@@ -25,6 +25,7 @@ type search struct {
 	source  topology.NodeID   // of the last Fetch
 	cramped bool              // it ran out of room
 	vote    Vote
+	awaiter topology.NodeID // see AwaitedBy
 
 	failures int
 	retryAt  time.Duration
@@ -80,13 +81,23 @@ func (c *Core) load(e event, verify bool) {
 }
 
 // sources is Peers.Sources. A damaged folder may yet be mended, so it is not given up until
-// one of them serves: the log may have left all their checkpoints behind.
+// one of them has shown that it can go on: the log may have left all their checkpoints behind.
 func (c *Core) sources(waited time.Duration) []topology.NodeID {
 	sources := c.peers.Sources(c.now, waited, c.search.need)
-	if c.state == damaged && !slices.ContainsFunc(sources, c.peerServes) {
+	canGoOn := func(id topology.NodeID) bool { return c.peerServes(id) || c.peerAwaits(id) }
+	if c.state == damaged && !slices.ContainsFunc(sources, canGoOn) {
 		return nil
 	}
 	return sources
+}
+
+// AwaitedBy tells a replica that has no state of a peer that has the log, and cannot finish
+// its replay until this replica has got as far.
+func (c *Core) AwaitedBy(peer topology.NodeID) { c.search.awaiter = peer }
+
+func (c *Core) peerAwaits(id topology.NodeID) bool {
+	r, fresh := c.peers.Last(c.now, id)
+	return id == c.search.awaiter && fresh && r.Phase == Replaying
 }
 
 func (c *Core) peerServes(id topology.NodeID) bool {

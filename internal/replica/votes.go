@@ -78,6 +78,9 @@ func (c *Core) hearVotes(from replicaID, m *votesMessage) {
 	peer, ours := from.partition == c.cfg.Partition, c.recovery.Histories()
 	// In another history the same slot may be another batch, and a peer's state another state.
 	sameLog := m.histories.Shared == ours.Shared && (!peer || m.histories.Own == ours.Own)
+	if c.feed == nil && peer && m.want.Doubt != 0 {
+		c.recovery.AwaitedBy(from.node)
+	}
 	if c.feed == nil || !sameLog {
 		return
 	}

@@ -290,3 +290,24 @@ func TestADoubtEndsWhenThePeersHaveStoppedAtAFork(t *testing.T) {
 		s.await("the outcome", func() bool { return c.op == nil })
 	})
 }
+
+// Node 2 cannot serve until node 3 has come to a txn, and node 3 has no checkpoint to get there from.
+func TestADoubtEndsThoughAPeersCheckpointIsDamaged(t *testing.T) {
+	playStore(t, inMemory(1), time.Minute, func(s *storeScript) {
+		s.saveWork()
+		s.forget()
+		s.await("a new history", func() bool { return s.load.partitions[0].folder(1).holds.Histories.Own != 0 })
+		s.crash(3)
+		s.load.partitions[1].damage(s.Node(3))
+		c := s.newClient()
+		s.begin(c, transfer("a1", "b2", 0))
+		s.awaitProblem(2, 1, "needs all its replicas to agree on a vote")
+		s.reboot(2)
+		s.RunFor(5 * time.Second)
+		s.boot(3)
+		s.await("a fetch", func() bool { return s.counts["remote checkpoint fetched"] > 0 })
+		s.awaitServing(2, 1)
+		s.awaitServing(3, 1)
+		s.await("the outcome", func() bool { return c.op == nil })
+	})
+}
