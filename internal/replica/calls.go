@@ -134,8 +134,9 @@ func decodeAnswer(reply []byte) answer {
 	return answer{failure: r.Err()}
 }
 
-// serve answers a call from this node's own replica or ring, and never passes it on.
-func (h *Host) serve(ctx context.Context, from topology.NodeID, request []byte) ([]byte, error) {
+// serve answers a call from this node's own replica or ring, and never passes it on. level is
+// the caller's.
+func (h *Host) serve(ctx context.Context, from topology.NodeID, level topology.Level, request []byte) ([]byte, error) {
 	c, err := decodeCall(request)
 	if err != nil {
 		return nil, because(fault.ErrUnavailable, err)
@@ -143,7 +144,7 @@ func (h *Host) serve(ctx context.Context, from topology.NodeID, request []byte) 
 	r := h.runner(c.service, c.partition)
 	switch {
 	case c.op == opPropose:
-		return h.servePropose(c.ring, c.list)
+		return h.servePropose(c.ring, level, c.list)
 	case c.op == opClock:
 		return h.serveClock(ctx, c)
 	case r == nil:
@@ -160,7 +161,7 @@ func (h *Host) serve(ctx context.Context, from topology.NodeID, request []byte) 
 	return r.lend(from, c.list[0])
 }
 
-func (h *Host) servePropose(id topology.RingID, messages [][]byte) ([]byte, error) {
+func (h *Host) servePropose(id topology.RingID, level topology.Level, messages [][]byte) ([]byte, error) {
 	r, err := h.cfg.Rings.Ring(id)
 	if err != nil {
 		return nil, because(fault.ErrUnavailable, err)
@@ -168,6 +169,8 @@ func (h *Host) servePropose(id topology.RingID, messages [][]byte) ([]byte, erro
 	if err := r.Reachable(); err != nil {
 		return nil, err
 	}
+	// This node may not have heard of the level yet, and the commands may need a batch at it.
+	r.Raise(level)
 	var deciding sync.WaitGroup
 	deciding.Add(len(messages))
 	errs := make([]error, len(messages))

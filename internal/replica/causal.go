@@ -35,13 +35,13 @@ func (h *Host) call(ctx context.Context, to topology.NodeID, request []byte) ([]
 // serveMarked is serve for calls of either format.
 func (h *Host) serveMarked(ctx context.Context, from topology.NodeID, request []byte) ([]byte, error) {
 	if len(request) == 0 || request[0] != markedFormat {
-		return h.serve(ctx, from, request)
+		return h.serve(ctx, from, topology.Level1, request)
 	}
 	request, err := h.takeMark(request)
 	if err != nil {
 		return nil, because(fault.ErrUnavailable, err)
 	}
-	reply, err := h.serve(ctx, from, request)
+	reply, err := h.serve(ctx, from, topology.Level2, request)
 	if err != nil {
 		return nil, err
 	}

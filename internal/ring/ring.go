@@ -235,6 +235,10 @@ func (r *Ring) Submit(run paxos.Run, done func(paxos.Verdict, error)) error {
 	return r.SubmitGrowing(run, growth, done)
 }
 
+// Raise has the runs that are submitted from now on ordered at a feature level, or above it.
+// The caller must know that the cluster has reached that.
+func (r *Ring) Raise(level topology.Level) { r.step(func(c *paxos.Core) { c.Raise(level) }) }
+
 // runOverhead is about what a run takes on a disk beyond its messages, in an entry of its own.
 const runOverhead = 256
 
