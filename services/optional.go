@@ -30,13 +30,15 @@ type Stamper interface {
 //
 // Voting needs feature level 2. A command for one partition goes to Apply.
 type Voter interface {
-	// NeedsVotes reports whether a command that names several partitions is voted on. If
-	// not, it goes to Apply. The answer must depend on nothing but the command.
-	NeedsVotes(command []byte) bool
+	// VoteSize returns the most bytes that a vote on a command can have, up to MaxVote. It is
+	// asked of each command that names several partitions, and zero sends that to Apply with no
+	// vote. The answer must depend on nothing but the command. Votes are kept for a while, and
+	// count at this size against a bound.
+	VoteSize(command []byte) int
 
 	// Vote returns this partition's vote on commands[0], which is the next to run. It must
-	// not change the state. A vote has at most MaxVote bytes, and must depend on nothing
-	// but the state and the command.
+	// not change the state. A vote must depend on nothing but the state and the command, and
+	// one above its VoteSize is a fault of the machine.
 	//
 	// The other commands are those that follow directly. To save exchanges it may go on to vote on
 	// them, in order, as long as each vote is sure to be the one that it would give once
@@ -48,5 +50,5 @@ type Voter interface {
 	ApplyVotes(command []byte, votes [][]byte) (result []byte, err error)
 }
 
-// MaxVote bounds the bytes of a vote. A longer one is a fault of the machine.
+// MaxVote bounds the bytes of a vote.
 const MaxVote = 16 << 10

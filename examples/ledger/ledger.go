@@ -44,8 +44,9 @@ func (l *ledger) Apply(command []byte) ([]byte, error) {
 	return l.ApplyVotes(command, [][]byte{l.objection(command)})
 }
 
-// NeedsVotes has every transfer between partitions voted on, since only one sees the payer's balance.
-func (l *ledger) NeedsVotes([]byte) bool { return true }
+// VoteSize has every transfer between partitions voted on, since only one sees the payer's
+// balance. No objection is longer than this.
+func (l *ledger) VoteSize([]byte) int { return 64 }
 
 // Vote gives this partition's objection to the next transfer, if it has one.
 func (l *ledger) Vote(commands [][]byte) ([][]byte, error) {

@@ -7,9 +7,12 @@ import (
 	"github.com/mrpd/mrpd/internal/command/storecmd"
 )
 
-func (m *machine) NeedsVotes(command []byte) bool {
+func (m *machine) VoteSize(command []byte) int {
 	c, err := storecmd.Decode(command)
-	return err == nil && c.NeedsVotes()
+	if err != nil || !c.NeedsVotes() {
+		return 0
+	}
+	return newVote(&c).maxSize()
 }
 
 // Vote goes on through the commands for as long as those before cannot sway the next vote.

@@ -327,10 +327,13 @@ func FuzzVotes(f *testing.F) {
 		o := newOrdered(t, halves, 200)
 		o.do(put("a", 1))
 		before, m := o.save()[0], o.machine(0)
-		if !m.NeedsVotes(command) {
+		if m.VoteSize(command) == 0 {
 			return
 		}
 		own := must(m.Vote([][]byte{command}))[0]
+		if len(own) > m.VoteSize(command) {
+			t.Fatalf("a vote has %d bytes, above its size of %d", len(own), m.VoteSize(command))
+		}
 		if !bytes.Equal(o.save()[0], before) {
 			t.Fatal("a vote changed the state")
 		}

@@ -36,7 +36,7 @@ func (o *ordered) machine(partition int) *machine {
 func (o *ordered) route(c *storecmd.Command) (parts []int, voted bool) {
 	c.Format2, c.CheckQuota = true, c.Kind == storecmd.Txn && o.quota > 0
 	parts = must(c.Partitions(o.layout))
-	return parts, len(parts) > 1 && o.machine(0).NeedsVotes(c.Encode())
+	return parts, len(parts) > 1 && o.machine(0).VoteSize(c.Encode()) > 0
 }
 
 // do runs a command at the next revision, which is 3 above the last, and 1 s later.

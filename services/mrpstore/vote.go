@@ -126,6 +126,16 @@ func (v vote) encode() []byte {
 	return b
 }
 
+// maxSize bounds what encode returns, whatever the vote says.
+func (v vote) maxSize() int {
+	const objectionBytes = 3 // a status, and an index of at most storecmd.MaxOps
+	size := 1
+	for _, j := range v {
+		size += len(j.verdicts) + len(j.objections)*objectionBytes
+	}
+	return size
+}
+
 // tally adds up the partitions' votes on a txn.
 func tally(c *storecmd.Command, votes [][]byte) (vote, error) {
 	all := newVote(c)

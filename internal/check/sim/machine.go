@@ -46,9 +46,11 @@ func (m machine) Stamp(s services.Stamp) {
 	}
 }
 
-func (m machine) NeedsVotes(command []byte) bool {
-	voter, ok := m.StateMachine.(services.Voter)
-	return ok && voter.NeedsVotes(command)
+func (m machine) VoteSize(command []byte) int {
+	if voter, ok := m.StateMachine.(services.Voter); ok {
+		return voter.VoteSize(command)
+	}
+	return 0
 }
 
 func (m machine) Vote(commands [][]byte) ([][]byte, error) {

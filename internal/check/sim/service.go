@@ -35,7 +35,7 @@ func Service(name string) Scenario {
 				l.tuning.Sessions.Records, l.tuning.Sessions.Life = 8, shortLife
 			}
 			if l.votes.few = w.Chance(0.1); l.votes.few {
-				l.tuning.Sessions.Votes = 20
+				l.tuning.Sessions.VoteBytes = 400
 			}
 			if len(l.partitions) > 3 {
 				w.Count("four to six partitions")

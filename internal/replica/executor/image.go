@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
 
 	"github.com/mrpd/mrpd/internal/base/wire"
 	"github.com/mrpd/mrpd/services"
@@ -104,7 +105,7 @@ func readChunk(from *bufio.Reader, buffer *bytes.Buffer) *wire.Reader {
 	buffer.Reset()
 	n, err := binary.ReadUvarint(from)
 	if err == nil {
-		_, err = io.CopyN(buffer, from, int64(min(n, 2*MaxResultBytes)))
+		_, err = io.CopyN(buffer, from, int64(min(n, math.MaxInt64)))
 	}
 	r := wire.NewReader(buffer.Bytes())
 	if err != nil {

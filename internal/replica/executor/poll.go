@@ -39,6 +39,7 @@ type poll struct {
 	command    int    // see commandNumber
 	partitions uint64 // a bit for each
 	votes      []held // by rising partition
+	voteSize   int    // the most bytes that each may have
 	follows    bool   // no other write comes between the poll before and this
 }
 
@@ -69,7 +70,7 @@ func (x *Executor) openPolls(b *Batch) error {
 		return nil
 	}
 	all := &x.cursor.polls
-	all.kept.Slot, all.refuses = b.At.Slot, x.image.votes.weight >= x.rules.votes
+	all.kept.Slot, all.refuses = b.At.Slot, x.image.votes.weight >= x.rules.voteBytes
 	if all.refuses {
 		return nil
 	}
@@ -84,12 +85,13 @@ func (x *Executor) openPolls(b *Batch) error {
 		}
 		named := x.named(e)
 		for i, command := range e.Commands {
-			voted := voter.NeedsVotes(command)
+			size := min(voter.VoteSize(command), services.MaxVote)
+			voted := size > 0
 			if voted {
-				all.kept.weight++
+				all.kept.weight += len(e.Partitions) * (size + voteWeight)
 			}
 			if voted && named {
-				all.list = append(all.list, newPoll(commandNumber(message, i), e.Partitions, follows))
+				all.list = append(all.list, newPoll(commandNumber(message, i), e.Partitions, size, follows))
 				all.commands = append(all.commands, command)
 			}
 			if named {
@@ -105,8 +107,8 @@ func (x *Executor) openPolls(b *Batch) error {
 
 func spansAndWrites(e *Envelope) bool { return len(e.Partitions) > 1 && !e.ReadOnly }
 
-func newPoll(command int, partitions []int, follows bool) poll {
-	p := poll{command: command, votes: make([]held, len(partitions)), follows: follows}
+func newPoll(command int, partitions []int, voteSize int, follows bool) poll {
+	p := poll{command: command, votes: make([]held, len(partitions)), voteSize: voteSize, follows: follows}
 	for i, q := range partitions {
 		p.partitions |= 1 << q
 		p.votes[i].partition = q
@@ -124,7 +126,8 @@ func (x *Executor) closePolls(b *Batch) {
 
 // refusesVotes reports whether a request needs votes, and the image has no room for them.
 func (x *Executor) refusesVotes(e *Envelope) bool {
-	return x.cursor.polls.refuses && spansAndWrites(e) && slices.ContainsFunc(e.Commands, x.image.machine.(services.Voter).NeedsVotes)
+	voted := func(command []byte) bool { return x.image.machine.(services.Voter).VoteSize(command) > 0 }
+	return x.cursor.polls.refuses && spansAndWrites(e) && slices.ContainsFunc(e.Commands, voted)
 }
 
 // find returns the poll on a command, unless there is none or the cursor has passed it.
@@ -164,10 +167,10 @@ func (x *Executor) castRun() error {
 		return fmt.Errorf("the state machine gave %d votes on %d commands", len(votes), n)
 	}
 	for _, bytes := range votes {
-		if len(bytes) > services.MaxVote {
-			return fmt.Errorf("the state machine gave a vote of %d bytes; the limit is %d", len(bytes), services.MaxVote)
-		}
 		p := &all.list[all.cast]
+		if len(bytes) > p.voteSize {
+			return fmt.Errorf("the state machine gave a vote of %d bytes; the limit is %d, by its VoteSize", len(bytes), p.voteSize)
+		}
 		v := vote{command: p.command, partition: x.partition, history: x.history, bytes: slices.Clone(bytes)}
 		*p.of(x.partition) = held{v, FromFolder}
 		all.kept.votes = v.append(all.kept.votes)

@@ -21,11 +21,11 @@ type SessionLimits struct {
 	Records     int           // sessions, and requests not yet acknowledged: about 100 bytes each
 	ResultBytes int           // of the results kept
 	Life        time.Duration // how long a session is safe from a jump of slots
-	Votes       int           // commands whose votes are kept: about 8 bytes for each vote of the store's
+	VoteBytes   int           // of the votes kept; see keptVotes.weight
 }
 
 // StandardLimits are those of every node.
-var StandardLimits = SessionLimits{Records: 1 << 19, ResultBytes: 32 << 20, Life: SessionLife, Votes: 1 << 24}
+var StandardLimits = SessionLimits{Records: 1 << 19, ResultBytes: 32 << 20, Life: SessionLife, VoteBytes: 512 << 20}
 
 // FarOffLives is how many lives a session may have left. With more it is far off: forged, or
 // opened by a wrong clock. Such sessions get only half the table.
@@ -35,12 +35,12 @@ const FarOffLives = 6
 type sessionRules struct {
 	records, resultBytes int
 	life                 merge.Slot
-	votes                int
+	voteBytes            int
 	refusal              error // if set, the answer to a request that would otherwise run
 }
 
 func (l SessionLimits) rules(lambda uint64) sessionRules {
-	return sessionRules{records: l.Records, resultBytes: l.ResultBytes, life: merge.Slots(lambda, l.Life), votes: l.Votes}
+	return sessionRules{records: l.Records, resultBytes: l.ResultBytes, life: merge.Slots(lambda, l.Life), voteBytes: l.VoteBytes}
 }
 
 // lastNear returns the highest expiry that is not far off at a slot.

@@ -78,8 +78,8 @@ func withVote(sheets []Sheet, slot merge.Slot, v *vote) []Sheet {
 type keptVotes struct {
 	// batches are oldest first, and are never changed in place, since snapshots share them.
 	batches []keptBatch
-	// weight is the sum of theirs. It follows from the shared ring alone, so all partitions
-	// agree on when there are too many.
+	// weight is the sum of theirs, which is about the most bytes that any partition keeps. It
+	// follows from the shared ring alone, so all partitions agree on when that is too much.
 	weight   int
 	released merge.Slot // it has dropped the votes on the batches through here
 	// histories has, for each other partition, the latest history of the votes that were used.
@@ -89,11 +89,15 @@ type keptVotes struct {
 // A keptBatch has no votes if its commands that were voted on named only other partitions.
 type keptBatch struct {
 	Sheet
-	weight int // those commands, and batchWeight
+	weight int // of all the votes on those commands, and batchWeight
 }
 
-// batchWeight is how many commands' votes take about as much memory as a keptBatch.
-const batchWeight = 4
+// These are about the bytes that a keptBatch takes beyond its votes, and a vote beyond the
+// machine's bytes. They are part of the format.
+const (
+	batchWeight = 64
+	voteWeight  = 8
+)
 
 func (k *keptVotes) add(b keptBatch) { k.batches, k.weight = append(k.batches, b), k.weight+b.weight }
 
@@ -151,5 +155,5 @@ func (k *keptVotes) read(from *bufio.Reader, buffer *bytes.Buffer) error {
 	if err := r.Close(); err != nil {
 		return err
 	}
-	return readChunked(from, buffer, func(r *wire.Reader) keptBatch { return keptBatch{ReadSheet(r), int(r.Uint32())} }, k.add)
+	return readChunked(from, buffer, func(r *wire.Reader) keptBatch { return keptBatch{ReadSheet(r), int(r.Uint())} }, k.add)
 }

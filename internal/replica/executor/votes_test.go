@@ -18,13 +18,21 @@ import (
 	"github.com/mrpd/mrpd/services"
 )
 
-// A teller votes on the commands that start with v, on a whole run at once. A vote is the
+// A teller votes on the commands v and vast, on a whole run at once. A vote is the
 // partition and how many other commands it has applied, and a result lists the votes.
 type teller struct {
 	partition, applied, padding int
 }
 
-func (m *teller) NeedsVotes(command []byte) bool { return command[0] == 'v' }
+func (m *teller) VoteSize(command []byte) int {
+	switch string(command) {
+	case "v":
+		return 8
+	case "vast":
+		return services.MaxVote
+	}
+	return 0
+}
 
 func (m *teller) Vote(commands [][]byte) ([][]byte, error) {
 	vote := fmt.Appendf(nil, "%d:%d%s", m.partition, m.applied, strings.Repeat(" ", m.padding))
@@ -66,7 +74,7 @@ func newVoter(t *testing.T, partition, limit int, state []byte) *voter {
 		Services: []topology.Service{{Name: "s", SharedRing: sharedRing, Partitions: []topology.Partition{{Ring: 1}, {Ring: 2}, {Ring: 3}}}},
 	}
 	limits := StandardLimits
-	limits.Votes = limit
+	limits.VoteBytes = limit
 	v := &voter{Executor: New(cluster, "s", partition, limits), t: t, machine: &teller{partition: partition}, header: paxos.Header{Level: topology.Level2}}
 	var from *bufio.Reader
 	if state != nil {
@@ -218,14 +226,14 @@ func TestABatchOfTheFirstLevelIsNotVotedOn(t *testing.T) {
 func TestVotesOutlastACheckpointUntilTheyAreReleased(t *testing.T) {
 	all := twoVoters(t)
 	all[1].machine.padding = services.MaxVote - 10
-	commands := slices.Repeat([]string{"v"}, 20)
+	commands := slices.Repeat([]string{"vast"}, 20)
 	together(all, request(1, commands...))
-	together(all, request(2, "p", "v"))
+	together(all, request(2, "p", "vast"))
 
 	for source, from := range map[Source]*voter{FromVoter: all[1], FromPeer: all[0]} {
 		restored, replay, pages := newVoter(t, from.partition, 1<<20, from.save(true)), newVoter(t, 0, 1<<20, nil), 0
 		replay.order(request(1, commands...))
-		replay.order(request(2, "p", "v"))
+		replay.order(request(2, "p", "vast"))
 		for replay.run(); replay.AwaitsVotes() && pages < 20; replay.run() {
 			want, _ := replay.Wanted()
 			page, _ := restored.VotesFor(want, source == FromPeer)
@@ -261,6 +269,20 @@ func TestAllPartitionsRefuseAlikeWhenTooManyVotesAreKept(t *testing.T) {
 	together(all, request(1, "v"), request(3, "p"), Release(1000))
 	together(all, request(2, "v"))
 	all[0].requireAnswers("0:0+1:0", "", "", "0:0+1:0", "plain", "0:1+1:1")
+}
+
+func TestKeptVotesAreBoundedInBytes(t *testing.T) {
+	const limit = 100 << 10
+	all := []*voter{newVoter(t, 0, limit, nil), newVoter(t, 1, limit, nil)}
+	for _, v := range all {
+		v.machine.padding = services.MaxVote - 10
+	}
+	for range 20 {
+		together(all, request(0, "vast"))
+	}
+	if kept := len(all[0].save(true)); kept > limit+2*services.MaxVote || !errors.Is(all[0].err, ErrTooManyVotes) {
+		t.Fatalf("it keeps %d bytes, and the last command gave %v", kept, all[0].err)
+	}
 }
 
 func TestACommandThatAPartitionHasGoneBeyondIsPassedOver(t *testing.T) {
@@ -316,7 +338,7 @@ func TestOnceAVoteOfANewHistoryIsUsedThoseOfTheOldAreNot(t *testing.T) {
 
 func TestAVoteAboveTheLimitIsAFaultOfTheMachine(t *testing.T) {
 	v := newVoter(t, 0, 1<<20, nil)
-	v.machine.padding = services.MaxVote
+	v.machine.padding = 6
 	v.order(request(1, "v"))
 	if _, err := v.Run(v); err == nil || !strings.Contains(err.Error(), "the limit is") {
 		t.Fatalf("got %v", err)
