@@ -43,3 +43,6 @@ func (c *Client) StallDiscovery() {
 	c.cfg.Discover = true
 	c.nextDiscovery.Store(new(make(chan struct{})))
 }
+
+// AsIfReadAbsent has the effect of a Read of an absent key, without its round trip.
+func (tx *Tx) AsIfReadAbsent(key string) { tx.reads[key] = Entry{} }

@@ -48,7 +48,8 @@ func (tx *Tx) reach(probe storecmd.Op) error {
 	}
 	unchanged := len(tx.ranges) == 0 // a probe cannot tell whether a range is
 	for key, e := range tx.reads {
-		unchanged = unchanged && fresh.fetched[key].Meta.Revision == e.Revision
+		o, known := fresh.fetched[key]
+		unchanged = unchanged && known && o.Meta.Revision == e.Revision
 	}
 	if !unchanged {
 		return errBehind
@@ -57,12 +58,14 @@ func (tx *Tx) reach(probe storecmd.Op) error {
 	return nil
 }
 
-// takeSnapshot returns one that is current in tx's partitions, with the keys that tx has read.
+// takeSnapshot returns one that is current in tx's partitions, with the keys that tx has read,
+// or as many as a txn can take.
 func (tx *Tx) takeSnapshot() (snapshot, error) {
 	cmd := storecmd.Command{Kind: storecmd.Txn, Ops: slices.Clone(tx.probes), MaxBytes: fetchBytes}
 	for key := range tx.reads {
 		cmd.Ops = append(cmd.Ops, storecmd.Op{Kind: storecmd.Read, Key: key})
 	}
+	cmd.Ops = cmd.Ops[:min(len(cmd.Ops), storecmd.MaxOps)]
 	r, err := command.Run(tx.ctx, tx.s.via, &cmd)
 	if err == nil && r.Revision == 0 {
 		err = topology.Level1.Require(topology.Level2, "Transact")

@@ -27,7 +27,7 @@ func TestRevisionsAndTransactions(t *testing.T) {
 		c := open(t, client.Config{Addrs: startDev(t, fmt.Sprintf(twoPartitions, strict)).ClientAddrs()})
 		for name, test := range map[string]func(*testing.T, *client.Store, []string){
 			"snapshot": testScanIsOneSnapshot, "overdraft": testNobodyOverdraws, "rerun": testTransactRunsAgain,
-			"own": testTransactSeesItsOwnWrites, "compacted": testTransactOutlivesHistory,
+			"own": testTransactSeesItsOwnWrites, "compacted": testTransactOutlivesHistory, "many": testTransactReadsMoreThanATxnCan,
 		} {
 			t.Run(fmt.Sprintf("%s/strict=%t", name, strict), func(t *testing.T) {
 				test(t, c.Store(), spread(t, c.Service("store"), name+"/"))
@@ -233,4 +233,19 @@ func testTransactOutlivesHistory(t *testing.T, s *client.Store, two []string) {
 		return err
 	})
 	is(t, "later")(valueOf(got, err))
+}
+
+// A run that comes to another partition cannot check so many keys, so it starts again.
+func testTransactReadsMoreThanATxnCan(t *testing.T, s *client.Store, two []string) {
+	runs := 0
+	_, err := s.Transact(t.Context(), func(tx *client.Tx) error {
+		runs++
+		_, _ = tx.Read(two[0]) // Transact reports any error but ErrNotFound
+		for i := range 10_000 {
+			tx.AsIfReadAbsent(fmt.Sprint("many/absent/", i))
+		}
+		_, _ = tx.Read(two[1])
+		return nil
+	})
+	is(t, 2)(runs, err)
 }
