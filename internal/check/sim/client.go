@@ -30,6 +30,9 @@ type client struct {
 	gap      time.Duration // the most between commands
 	left     int           // commands to start once the faults are over
 	op       *operation
+
+	carrier *client  // if set, this client's first attempt goes in one run with that one's next
+	carried [][]byte // such attempts of others
 }
 
 // A session may be shared by clients, whose numbers then reach the ring in any order.
@@ -174,7 +177,12 @@ func (c *client) submit(op *operation) {
 	if op.attempt > 1 && !op.readOnly {
 		w.Count("write retried")
 	}
-	run := paxos.Run{Messages: [][]byte{e.Encode()}}
+	if c.carrier != nil && op.attempt == 1 {
+		c.carrier.carried = append(c.carrier.carried, e.Encode())
+		return
+	}
+	run := paxos.Run{Messages: append(c.carried, e.Encode())}
+	c.carried = nil
 	from := *w.witness(c.id)
 	h.node.After(w.Between(0, w.net.delay), func() {
 		h.node.bring(from, run)

@@ -34,8 +34,8 @@ func Service(name string) Scenario {
 			if l.crowded = w.Cluster.Level >= topology.Level2 && w.Chance(0.2); l.crowded {
 				l.tuning.Sessions.Records, l.tuning.Sessions.Life = 8, shortLife
 			}
-			if l.votes.few = w.Chance(0.1); l.votes.few {
-				l.tuning.Sessions.VoteBytes = 400
+			if l.votes.few = w.Chance(0.2); l.votes.few {
+				l.tuning.Sessions.VoteBytes = 200
 			}
 			if len(l.partitions) > 3 {
 				w.Count("four to six partitions")

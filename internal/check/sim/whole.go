@@ -51,7 +51,7 @@ func (l *serviceLoad) voteMishaps() []mishap {
 	}
 }
 
-// burst starts a few transfers at once, so that some share a batch, with or without a key.
+// burst starts a few transfers at once, which share a batch, with or without a key.
 func (l *serviceLoad) burst() {
 	s, ok := l.commands.(*storeCommands)
 	busy := len(slices.DeleteFunc(slices.Clone(l.clients), func(c *client) bool { return c.op == nil }))
@@ -60,10 +60,16 @@ func (l *serviceLoad) burst() {
 	}
 	keys := s.spread()
 	from, to := keys[0][:1], keys[len(keys)-1][:1]
-	for _, account := range []string{"0", "1", "0", "1"} {
-		c := l.newClient(&session{life: replica.SessionLife})
+	start := func(c *client, account string) {
 		c.start(s.begin(c.id, transfer(from+account, to+account, s.amount()), nil))
 	}
+	carrier := l.newClient(&session{life: replica.SessionLife})
+	for _, account := range []string{"0", "1", "0"} {
+		c := l.newClient(&session{life: replica.SessionLife})
+		c.carrier = carrier
+		start(c, account)
+	}
+	start(carrier, "1")
 }
 
 // strikeAtVote strikes a replica that has just voted, or its partition, before it has the outcome
