@@ -149,7 +149,7 @@ func (s *Service) ask(ctx context.Context) error {
 		Level:  topology.Level(min(max(d.Level, 1), int32(topology.NewestLevel))),
 		Limits: topology.Limits{Message: int(d.MessageLimit)},
 		Service: &topology.Service{
-			Name: s.name, Range: d.ByRange, SharedRing: topology.RingID(d.SharedRing), Quota: d.Quota,
+			Name: s.name, Range: d.ByRange, SharedRing: topology.RingID(d.SharedRing),
 			Partitions: thriftio.Each(d.Partitions, func(p *mrpd.PartitionInfo) topology.Partition {
 				logs := append(p.Logs, thriftio.Each(p.BinaryLogs, func(name []byte) string { return string(name) })...)
 				slices.Sort(logs)

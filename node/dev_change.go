@@ -69,6 +69,11 @@ func (d *Dev) change(ctx context.Context, p *devPlan, log *slog.Logger) (err err
 	if !p.changes {
 		return nil
 	}
+	for _, n := range d.nodes { // no other program will come to run the node, so the change would wait for ever
+		if objection := n.objection(p.target); objection != "" {
+			return fmt.Errorf("the cluster in this folder cannot be changed to match the file: node %d %s", n.id, objection)
+		}
+	}
 	log.Warn("changing the cluster in this folder to match the file", "changes", p.current.Diff(p.target))
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)

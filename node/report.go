@@ -18,7 +18,7 @@ const maxProblemBytes = 16 << 10
 func (m *member) report(view registry.View) registry.Report {
 	rec, room := m.record.Load(), maxProblemBytes
 	report := registry.Report{
-		Revision: rec.Revision, Serves: topology.NewestLevel, Objection: m.objection(view.Target), EtcdURL: m.node.etcdURL(rec.Cluster),
+		Revision: rec.Revision, Serves: topology.NewestLevel, Objection: m.node.objection(view.Target), EtcdURL: m.node.etcdURL(rec.Cluster),
 		Rings: map[topology.RingID]registry.RingReport{}, Replicas: map[topology.RingID]registry.ReplicaReport{},
 	}
 	ifRoom := func(problem string) string {
@@ -33,9 +33,11 @@ func (m *member) report(view registry.View) registry.Report {
 		report.Rings[s.ID] = r
 	}
 	for _, s := range m.replicas.Status() {
-		part := rec.Cluster.Service(s.Service).Partitions[s.Partition]
+		service := rec.Cluster.Service(s.Service)
+		part := service.Partitions[s.Partition]
 		r := registry.ReplicaReport{Serving: s.State == replica.Serving && s.Problem == "", Problem: ifRoom(s.Problem)}
 		if view.Target != nil && view.Revision == rec.Revision {
+			r.OldQuota = r.Serving && m.hasOldQuota(service, s.Partition)
 			needed := len(part.Joining)+len(part.Leaving) > 0 && !slices.Contains(part.Leaving, m.node.id)
 			if r.Durable = s.Durable(); needed && !r.Durable {
 				m.replicas.Checkpoint(s.Service, s.Partition)
@@ -68,13 +70,12 @@ func (m *member) ringReport(s *ring.Status) registry.RingReport {
 }
 
 // objection says why the node could not take the roles that target, if any, gives it.
-func (m *member) objection(target *topology.Cluster) string {
+func (n *Node) objection(target *topology.Cluster) string {
 	if target == nil {
 		return ""
 	}
 	for _, s := range target.Services {
-		here := slices.ContainsFunc(s.Partitions, func(p topology.Partition) bool { return slices.Contains(p.Replicas, m.node.id) })
-		if here && m.node.factory(&s) == nil {
+		if replicasOn(&s, n.id) > 0 && n.factory(&s) == nil {
 			return fmt.Sprintf("has no state machine for service %q; run it from a program that sets Services", s.Name)
 		}
 	}

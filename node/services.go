@@ -33,7 +33,7 @@ func (m *member) openReplicas() (*replica.Host, error) {
 func (n *Node) factory(s *topology.Service) services.Factory {
 	switch s.Name {
 	case topology.StoreService:
-		return mrpstore.New(mrpstore.Options{Quota: s.Quota})
+		return mrpstore.New(mrpstore.Options{Quota: s.StartingQuota()})
 	case topology.LogService:
 		here := int64(replicasOn(s, n.id)) // they share the node's cache
 		return dlog.New(dlog.Options{Sync: s.SyncSegments, Cache: (n.bounds.logCache(s) + here - 1) / here})

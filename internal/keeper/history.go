@@ -11,8 +11,8 @@ import (
 // HistoryEvery is the pause between two rounds of History.
 const HistoryEvery = time.Second
 
-// History has one partition follow the cluster file's bounds on its history. A partition
-// drops what is past those bounds at each write, so one that is not written needs a nudge.
+// History has one partition follow the cluster file's bounds on its history, and its quota. A
+// partition drops what is past those bounds at each write, so one that is not written needs a nudge.
 type History struct {
 	self      topology.NodeID
 	cluster   uint64 // see storecmd.Config
@@ -44,21 +44,31 @@ func (k *History) Round(s Store) (revision uint64, idle bool, _ error) {
 	has := r.Usage[0].Config
 	want := storecmd.Config{
 		Cluster: k.cluster, Topology: fileRevision, HistoryTime: service.History.Time, HistoryBytes: uint64(service.History.Size),
+		Quota: storecmd.QuotaOf(service.Quota),
 	}.WithDefaults()
 	if r.Changed != k.changed {
 		k.changed, k.dropAt = r.Changed, s.Now()+has.HistoryTime+turn(s, k.partition, k.self)
 	}
 
-	differs := want.HistoryTime != has.HistoryTime || want.HistoryBytes != has.HistoryBytes
+	differs := want.HistoryTime != has.HistoryTime || want.HistoryBytes != has.HistoryBytes || !HasQuota(r.Usage[0], service)
+	if !want.Supersedes(has) { // this node has yet to hear of the latest file
+		want, differs = has, false
+	}
 	switch {
-	case differs && want.Supersedes(has): // or else this node has yet to hear of the latest file
+	case differs:
 		k.changed = 0 // so that dropAt follows the new bounds
 		return 0, false, k.configure(s, want)
 	case r.Usage[0].HistoryBytes > 0 && s.Now() > k.dropAt:
 		k.dropAt = s.Now() + has.HistoryTime/10 // the partition's own count of time may lag
-		return 0, false, k.configure(s, has)
+		return 0, false, k.configure(s, want)
 	}
 	return r.Revision, r.Usage[0].HistoryBytes == 0, nil
+}
+
+// HasQuota reports whether a partition has the store's quota for good. If that has changed and
+// changed back, an order for the one between may still be on its way, until a later one outdates it.
+func HasQuota(u storecmd.PartitionUsage, store *topology.Service) bool {
+	return u.Quota == uint64(store.Quota) && u.Config.Topology >= store.QuotaSince
 }
 
 func (k *History) configure(s Store, config storecmd.Config) error {

@@ -41,6 +41,8 @@ type Host struct {
 type view struct {
 	service  *topology.Service
 	revision uint64
+	current  context.Context // ends when the next revision comes
+	outdate  context.CancelFunc
 }
 
 // NewHost returns a Host that runs nothing until Update.
@@ -56,7 +58,11 @@ func (h *Host) Update(cluster *topology.Cluster, revision uint64) {
 	if service == nil || cluster.Level < topology.Level2 {
 		return
 	}
-	h.view.Store(&view{service, revision})
+	next := &view{service: service, revision: revision}
+	next.current, next.outdate = context.WithCancel(context.Background())
+	if was := h.view.Swap(next); was != nil {
+		was.outdate()
+	}
 	for p, partition := range service.Partitions {
 		switch stop, here := h.stops[p], slices.Contains(partition.Replicas, h.self); {
 		case here && stop == nil:
@@ -108,18 +114,32 @@ type nodeStore struct {
 	host *Host
 }
 
-// repeat runs a keeper's rounds until the context ends. An idle keeper waits for a command, so
-// that it costs a replica at rest next to nothing.
+// repeat runs a keeper's rounds until the context ends. An idle keeper waits for a command or a
+// new topology, so that it costs a replica at rest next to nothing.
 func (s nodeStore) repeat(partition int, pause time.Duration, round func(Store) (revision uint64, idle bool, _ error)) {
 	for base.Sleep(s.ctx, pause) == nil {
+		view := s.host.view.Load()
 		revision, idle, err := round(s)
 		if err == nil && idle {
-			_, err = s.tail(partition, (&storecmd.Command{Kind: storecmd.Usage}).Encode(), replica.When{After: revision, Wait: idleWait})
+			err = s.awaitNews(view, partition, revision)
 		}
 		if err != nil && s.ctx.Err() == nil { // the status names the cause, as a problem of a ring or a replica
 			s.host.log.Debug("the store's keeper will try again", "partition", partition, "err", err)
 		}
 	}
+}
+
+// awaitNews waits, for at most idleWait, until a partition applies a command above a revision
+// or a view is out of date.
+func (s nodeStore) awaitNews(v *view, partition int, revision uint64) error {
+	ctx, cancel := context.WithCancel(s.ctx)
+	defer cancel()
+	defer context.AfterFunc(v.current, cancel)()
+	_, err := nodeStore{ctx, s.host}.tail(partition, (&storecmd.Command{Kind: storecmd.Usage}).Encode(), replica.When{After: revision, Wait: idleWait})
+	if ctx.Err() != nil {
+		return nil
+	}
+	return err
 }
 
 func (s nodeStore) Now() time.Duration { return time.Since(s.host.began) }

@@ -147,3 +147,49 @@ func TestHistoryFollowsTheLatestFileOfItsCluster(t *testing.T) {
 		}
 	}
 }
+
+// settle runs a keeper until it is idle.
+func (s *fakeStore) settle(k *History) {
+	s.t.Helper()
+	for range 5 {
+		_, idle, err := k.Round(s)
+		if s.must(err); idle {
+			return
+		}
+	}
+	s.t.Fatal("the keeper does not come to rest")
+}
+
+func (s *fakeStore) quota() uint64 {
+	query := storecmd.Command{Kind: storecmd.Usage}
+	result, err := s.Glance(0, query.Encode())
+	s.must(err)
+	r, err := query.Answer([][]byte{result})
+	s.must(err)
+	return r.Usage[0].Quota
+}
+
+func TestALateOrderCannotUndoAChangeOfQuota(t *testing.T) {
+	s, k := newFakeStore(t), NewHistory(1, "cluster", 0)
+	setQuota := func(bytes int64) {
+		s.topology++
+		s.service.SetQuota(bytes, s.topology)
+	}
+	setQuota(1000)
+	late := storecmd.Config{Cluster: k.cluster, Topology: s.topology, Quota: storecmd.QuotaOf(1000)}
+	setQuota(0)
+	s.settle(k)
+	if s.must(k.configure(s, late)); s.quota() != 0 {
+		t.Errorf("an order from between two changes has set a quota of %d", s.quota())
+	}
+	setQuota(2000)
+	if s.settle(k); s.quota() != 2000 {
+		t.Errorf("the quota is %d, not 2000", s.quota())
+	}
+
+	// A cluster that is restored from a backup has a file that has never changed.
+	s.topology, s.service.QuotaSince, s.service.Quota = 1, 0, 3000
+	if s.settle(NewHistory(1, "restored", 0)); s.quota() != 3000 {
+		t.Errorf("after a restore the quota is %d, not 3000", s.quota())
+	}
+}

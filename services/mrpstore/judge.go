@@ -90,7 +90,7 @@ func (m *machine) mayObject(c *storecmd.Command) bool {
 			return true
 		}
 	}
-	return c.AllOrNothing || m.quota > 0
+	return c.AllOrNothing || m.quota() > 0
 }
 
 // A trial works out what one branch of a txn would do to this partition.

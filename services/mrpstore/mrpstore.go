@@ -17,7 +17,8 @@ import (
 type Options struct {
 	// Quota bounds a partition's keys and values, counting 64 more bytes for
 	// each key. Zero means no limit. It decides which writes are refused, so
-	// every replica of a partition must have the same, also when it replays.
+	// every replica of a partition must have the same, also when it replays. It holds
+	// until an ordered command sets another, as a change of the cluster file does.
 	Quota int64
 }
 
@@ -27,16 +28,16 @@ func New(options Options) services.Factory {
 		if options.Quota < 0 {
 			return nil, fmt.Errorf("mrpstore: the quota, %d, is negative", options.Quota)
 		}
-		return &machine{partition: p, quota: uint64(options.Quota), table: newTable()}, nil
+		return &machine{partition: p, startingQuota: uint64(options.Quota), table: newTable()}, nil
 	}
 }
 
 // A machine is a services.StateMachine, Stamper and Voter.
 type machine struct {
-	partition services.Partition
-	quota     uint64
-	table     *table
-	stamp     services.Stamp // of the call under way; no part of the state, since a query has one too
+	partition     services.Partition
+	startingQuota uint64
+	table         *table
+	stamp         services.Stamp // of the call under way; no part of the state, since a query has one too
 }
 
 func (m *machine) Stamp(stamp services.Stamp) { m.stamp = stamp }
@@ -131,7 +132,7 @@ func (m *machine) run(c *storecmd.Command, agreed vote) storecmd.Result {
 		return m.deleteRange(*c, agreed)
 	case storecmd.Usage:
 		return storecmd.Result{Oldest: t.oldest(), Usage: []storecmd.PartitionUsage{{
-			Partition: m.partition.Index, Keys: uint64(t.items.Len()), Bytes: t.bytes, Quota: m.quota,
+			Partition: m.partition.Index, Keys: uint64(t.items.Len()), Bytes: t.bytes, Quota: m.quota(),
 			HistoryBytes: t.history.bytes, Config: t.config,
 		}}}
 	case storecmd.Configure:
@@ -198,10 +199,13 @@ func (m *machine) mayWrite(c *storecmd.Command, old *storecmd.Entry) storecmd.St
 	}
 }
 
+// quota returns the one in force, or zero for no limit.
+func (m *machine) quota() uint64 { return m.table.config.Quota.Bytes(m.startingQuota) }
+
 // passesQuota reports whether the table may not come to cost so many bytes. One that is over
 // its quota may shrink or stay the same.
 func (m *machine) passesQuota(bytes uint64) bool {
-	return m.quota > 0 && bytes > m.quota && bytes > m.table.bytes
+	return m.quota() > 0 && bytes > m.quota() && bytes > m.table.bytes
 }
 
 func (m *machine) scan(c *storecmd.Command) storecmd.Result {

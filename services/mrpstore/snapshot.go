@@ -16,7 +16,7 @@ import (
 //	format (one byte) | header, a block to itself | [leases] | keys | [changes]
 //
 //	header   number of keys | 4096 × floor | [number of changes | dropped | compacted | config]
-//	config   cluster | topology | history's nanoseconds | history's bytes
+//	config   cluster | topology | history's nanoseconds | history's bytes | quota
 //	keys     (key | record) …   those that no change touches, in order
 //	changes  (key | elapsed | before | record) …
 //	before   1 | record, if this is the key's first change and it was present; otherwise 0
@@ -53,7 +53,8 @@ func (s *snapshot) Save(to io.Writer) ([]services.File, error) {
 	w := &blockWriter{to: to}
 	w.body = wire.AppendUints(wire.AppendUint(nil, keys), t.floors[:]...)
 	if t.format2 {
-		w.body = wire.AppendUints(w.body, uint64(h.len), h.dropped, t.compacted, t.config.Cluster, t.config.Topology, uint64(t.config.HistoryTime), t.config.HistoryBytes)
+		w.body = wire.AppendUints(w.body, uint64(h.len), h.dropped, t.compacted)
+		w.body = wire.AppendUints(w.body, t.config.Cluster, t.config.Topology, uint64(t.config.HistoryTime), t.config.HistoryBytes, uint64(t.config.Quota))
 	}
 	w.flush()
 	if t.format2 {
@@ -129,7 +130,10 @@ func (t *table) load(from io.Reader) error {
 	t.history.dropped = min(keys, firstRevision)
 	if t.format2 {
 		changes, t.history.dropped, t.compacted = header.Uint(), header.Uint(), header.Uint()
-		t.config = storecmd.Config{Cluster: header.Uint(), Topology: header.Uint(), HistoryTime: time.Duration(header.Uint()), HistoryBytes: header.Uint()}
+		t.config = storecmd.Config{
+			Cluster: header.Uint(), Topology: header.Uint(),
+			HistoryTime: time.Duration(header.Uint()), HistoryBytes: header.Uint(), Quota: storecmd.Quota(header.Uint()),
+		}
 		t.leases.load(r)
 	}
 	for last := ""; keys > 0 && r.err() == nil; keys-- {

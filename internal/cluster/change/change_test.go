@@ -57,11 +57,13 @@ func TestRefusals(t *testing.T) {
 		"λ defines":                      {all, []string{"rings:", "merge: {lambda: 2}\nrings:"}},
 		"delta changes":                  {all, []string{"rings:", "merge: {delta: 1s}\nrings:"}},
 		"under the limit":                {all, []string{"rings:", "limits: {message: 1MB}\nrings:"}},
-		"under the quota":                {all, []string{"1GB", "2GB"}},
+		"quota needs feature level 2":    {all, []string{"1GB", "2GB"}},
 		"drop its log":                   {all, []string{"sync", "async"}},
 		"which partition holds what":     {all, []string{"quota", "partitioning: range, quota"}},
-		"store partition 1 is added":     {all, []string{"[{ring", "[{ring: 1, replicas: [1]}, {ring"}},
+		"2 partitions in place of 1":     {all, []string{"[{ring", "[{ring: 1, replicas: [1]}, {ring"}},
 		"service store is removed":       {all, []string{"store:", "#"}},
+		"log needs feature level 2":      {all, []string{"store:", "  - {id: 21, acceptors: [1]}\nlog: {partitions: [{ring: 21, replicas: [1]}]}\nstore:"}},
+		"take the log of ring 1":         {all, []string{"store:", "log: {partitions: [{ring: 1, replicas: [1]}]}\nstore:"}},
 		"--retire 1":                     {all, []string{"id: 1,", "id: 2,"}},
 		"ring 1 must itself decide":      {nodes{1}, []string{"id: 1, acceptors: [1, 2, 3]", "id: 1, acceptors: [1]"}},
 		"no majority of acceptors [2 3]": {nodes{1, 2}, []string{"id: 1, acceptors: [1, ", "id: 1, acceptors: ["}},
@@ -78,6 +80,26 @@ func TestRefusals(t *testing.T) {
 	behind.Revision--
 	if _, err := (Request{Target: edited(t, "storage", "batch: off, storage")}).Plan(behind); err == nil || !strings.Contains(err.Error(), "rebuild") {
 		t.Errorf("a registry that is behind its nodes got %v", err)
+	}
+}
+
+func TestTheStoreRemembersTheQuotaThatItBeganWith(t *testing.T) {
+	s := healthy(edited(t).Raised(topology.Level2), nil, 1, 2, 3)
+	for _, quota := range []string{"2GB", "none", "1GB", "3GB"} {
+		s.Target = edited(t, "1GB", quota)
+		if _, err := (Request{Target: s.Target}).Plan(s); err != nil {
+			t.Fatal(err)
+		}
+		stored, err := topology.Parse("stored", Next(s).Cluster.Marshal())
+		if err != nil {
+			t.Fatal(err)
+		}
+		s.Cluster = stored
+		s.Reports[2].Replicas[11] = registry.ReplicaReport{Serving: true, OldQuota: true}
+		last := Next(s)
+		if got := last.Cluster.Service("store").StartingQuota(); got != 1e9 || last.Target != nil || len(last.Waits) != 1 {
+			t.Fatalf("at %s the store began with %d, and the change waits for %q", quota, got, last.Waits)
+		}
 	}
 }
 

@@ -23,7 +23,7 @@ import (
 // ErrRefused is the kind of error for a change that cannot be made.
 var ErrRefused = errors.New("change refused")
 
-// live is the keys that a running cluster can change.
+// live is the keys that a running cluster can change at any feature level that has them.
 var live = []string{"acceptors", "proposers", "learners", "replicas", "retention", "batch", "checkpoint_every", "strict", "history"}
 
 const (
@@ -36,14 +36,13 @@ var reasons = map[string]string{
 	"m":            "M defines the merged order, which cursors and checkpoints rest on",
 	"lambda":       "λ defines slot time, which cursors, sessions and checkpoints rest on",
 	"message":      "replicas replay old commands under the limit, and would disagree",
-	"quota":        "replicas replay old commands under the quota, and would disagree",
 	"storage":      "every acceptor would have to drop its log",
 	"disk":         "every acceptor would have to drop its log; to move a disk, stop the node, move its folder and change --disk",
 	"partitioning": movesData,
 	"from":         movesData,
 	"logs":         movesData,
 	"ring":         "the partition's commands are in that ring's log",
-	"shared_ring":  "the order of commands that span partitions is in that ring's log",
+	"shared_ring":  "every replica would have to change the rings that it merges, at one point of its log",
 }
 
 // A Request is a cluster file to change to.
@@ -61,17 +60,18 @@ func (q Request) Plan(s *registry.Survey) ([]string, error) {
 	var plan, refusals []string
 	for _, d := range s.Cluster.Differences(q.Target) {
 		switch {
-		case d.Key == "" && strings.HasPrefix(d.Section, "ring ") && !strings.HasPrefix(d.Section, "ring partition "): // a service may be named ring
-			// checked below
-		case d.Key == "":
-			refusals = append(refusals, fmt.Sprintf("%v: a cluster's services and their partitions are fixed", d))
+		case d.Key == "": // checkRings and checkServices see to these
 		case slices.Contains(live, d.Key):
+		case d.Key == "quota":
+			if err := s.Cluster.Level.Require(topology.Level2, "a change of the store's quota"); err != nil {
+				refusals = append(refusals, err.Error())
+			}
 		default:
 			refusals = append(refusals, fmt.Sprintf("%v: %s", d, cmp.Or(reasons[d.Key], fixed)))
 		}
 		plan = append(plan, d.String()+consequence(d, s.Cluster))
 	}
-	refusals = append(refusals, q.checkRings(s.Cluster)...)
+	refusals = slices.Concat(refusals, q.checkRings(s.Cluster), q.checkServices(s.Cluster))
 	if err := q.Target.CheckRingCounts(s.Cluster); err != nil {
 		refusals = append(refusals, err.Error())
 	}
@@ -121,6 +121,32 @@ func (q Request) checkRings(current *topology.Cluster) (refusals []string) {
 				r.ID, subscription.Home(current)))
 		case slices.Contains(q.Retire, r.ID):
 			refusals = append(refusals, fmt.Sprintf("ring %d is to be retired, but is still in the file", r.ID))
+		}
+	}
+	return refusals
+}
+
+// checkServices lets a service be added, on rings of its own, and no partition come or go.
+func (q Request) checkServices(current *topology.Cluster) (refusals []string) {
+	for _, was := range current.Services {
+		if want := q.Target.Service(was.Name); want == nil {
+			refusals = append(refusals, fmt.Sprintf("service %s is removed: its state would be lost; put it back", was.Name))
+		} else if len(want.Partitions) != len(was.Partitions) {
+			refusals = append(refusals, fmt.Sprintf("service %s would have %d partitions in place of %d: what they hold would have to move between them",
+				was.Name, len(want.Partitions), len(was.Partitions)))
+		}
+	}
+	for _, want := range q.Target.Services {
+		if current.Service(want.Name) != nil {
+			continue
+		}
+		if err := current.Level.Require(topology.Level2, "adding service "+want.Name); err != nil {
+			refusals = append(refusals, err.Error())
+		}
+		for _, r := range current.Rings {
+			if taken := q.Target.Ring(r.ID); taken != nil && taken.Service == want.Name {
+				refusals = append(refusals, fmt.Sprintf("service %s would take the log of ring %d for its commands; give it new rings", want.Name, r.ID))
+			}
 		}
 	}
 	return refusals

@@ -1,6 +1,7 @@
 package change
 
 import (
+	"cmp"
 	"fmt"
 	"iter"
 	"slices"
@@ -25,7 +26,7 @@ func Next(s *registry.Survey) Step {
 	if shrunk := shrink(s.Cluster, s.Target); !shrunk.Equal(s.Cluster) {
 		return Step{shrunk, s.Target, "newcomers have caught up, and old roles have ended", beforeShrinking(s)}
 	}
-	return Step{s.Cluster, nil, "every running node has followed", slices.Concat(laggards(s), unready(s))}
+	return Step{s.Cluster, nil, "every running node has followed", slices.Concat(laggards(s), unready(s), underOldQuota(s))}
 }
 
 // grow returns current with all that target adds, as a revision. It takes no role away.
@@ -48,10 +49,16 @@ func grow(current, target *topology.Cluster, revision uint64) *topology.Cluster 
 	}
 	grown.Rings = append(grown.Rings, added...)
 	slices.SortFunc(grown.Rings, func(a, b topology.Ring) int { return int(a.ID) - int(b.ID) })
-	for i, want := range target.Services {
-		s := &grown.Services[i]
+	for _, want := range target.Clone().Services {
+		s := grown.Service(want.Name)
+		if s == nil {
+			grown.Services = append(grown.Services, want)
+			continue
+		}
 		s.CheckpointEvery, s.History = want.CheckpointEvery, want.History
+		s.SetQuota(want.Quota, revision)
 	}
+	slices.SortFunc(grown.Services, func(a, b topology.Service) int { return cmp.Compare(a.Name, b.Name) })
 	switchStrict(grown, current, target, revision)
 	for p := range partitions(grown, target) {
 		p.now.Joining = union(p.now.Joining, minus(p.want.Replicas, p.now.Replicas))
@@ -73,10 +80,15 @@ func shrink(current, target *topology.Cluster) *topology.Cluster {
 		}
 	}
 	slices.Sort(shrunk.Retired)
+	for _, s := range current.Services {
+		if kept := shrunk.Service(s.Name); kept != nil {
+			kept.QuotaSince, kept.FirstQuota = s.QuotaSince, s.FirstQuota
+		}
+	}
 	return shrunk
 }
 
-// A partition is one partition in two clusters that have the same ones.
+// A partition is one partition in a cluster and in its target, which has all of the cluster's.
 type partition struct {
 	name      string
 	rings     []topology.RingID
@@ -85,9 +97,10 @@ type partition struct {
 
 func partitions(current, target *topology.Cluster) iter.Seq[partition] {
 	return func(yield func(partition) bool) {
-		for i, service := range current.Services {
+		for _, service := range current.Services {
+			want := target.Service(service.Name)
 			for j := range service.Partitions {
-				if !yield(partition{fmt.Sprintf("%s partition %d", service.Name, j), service.RingsOf(j), &service.Partitions[j], &target.Services[i].Partitions[j]}) {
+				if !yield(partition{fmt.Sprintf("%s partition %d", service.Name, j), service.RingsOf(j), &service.Partitions[j], &want.Partitions[j]}) {
 					return
 				}
 			}

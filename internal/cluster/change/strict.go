@@ -25,8 +25,9 @@ func switchStrict(grown, current, target *topology.Cluster, revision uint64) {
 		switches[want.Service] = switches[want.Service] || joins || beginsToLeave
 		grown.Ring(want.ID).Strict = want.Strict
 	}
-	for i, want := range target.Services {
-		grown.Services[i].Strict = grown.Services[i].Strict || want.Strict
+	for _, want := range target.Services {
+		s := grown.Service(want.Name)
+		s.Strict = s.Strict || want.Strict
 	}
 	for i := range grown.Rings {
 		switch r := &grown.Rings[i]; {

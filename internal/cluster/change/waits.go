@@ -165,6 +165,18 @@ func unready(s *registry.Survey) (waits []string) {
 	return waits
 }
 
+// underOldQuota waits for the replicas that serve to have the store's quota from their logs.
+func underOldQuota(s *registry.Survey) (waits []string) {
+	for p := range partitions(s.Cluster, s.Target) {
+		for _, id := range p.now.Replicas {
+			if report, _ := s.Current(id); report.Replicas[p.now.Ring].OldQuota {
+				waits = append(waits, p.name+" to take up the quota")
+			}
+		}
+	}
+	return waits
+}
+
 // laggards waits for the running nodes to go by the revision in force.
 func laggards(s *registry.Survey) (waits []string) {
 	for _, id := range slices.Sorted(maps.Keys(s.Alive)) {

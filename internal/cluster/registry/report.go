@@ -43,7 +43,10 @@ type ReplicaReport struct {
 	Serving bool `json:"serving,omitempty"`
 	// Durable says that it could restart from its own checkpoint and the rings' logs.
 	// It is reported only during a change.
-	Durable bool   `json:"durable,omitempty"`
+	Durable bool `json:"durable,omitempty"`
+	// OldQuota says that it serves, and has yet to take up a change of the store's quota. It too is
+	// reported only during a change.
+	OldQuota bool `json:"old_quota,omitempty"`
 	Problem string `json:"problem,omitempty"`
 }
 

@@ -89,13 +89,16 @@ func (s *Service) settings() settings {
 	if s.Range {
 		partitioning = "range"
 	}
-	var shared, quota, history, cache, segments string
+	var shared, quota, firstQuota, history, cache, segments string
 	if s.SharedRing != 0 {
 		shared = fmt.Sprint(s.SharedRing)
 	}
 	switch s.Name {
 	case StoreService:
 		quota = quotaRule.spell(s.Quota)
+		if s.QuotaSince != 0 {
+			firstQuota = quotaRule.spell(s.FirstQuota)
+		}
 		if s.setsHistory() {
 			history = settings{{"time", pastTimeRule.spell(int64(s.History.Time))}, {"size", pastSizeRule.spell(s.History.Size)}}.flow()
 		}
@@ -114,6 +117,8 @@ func (s *Service) settings() settings {
 		{"history", history},
 		{"cache", cache},
 		{"segments", segments},
+		{"quota_since", formatRevision(s.QuotaSince)},
+		{"first_quota", firstQuota},
 	}
 }
 

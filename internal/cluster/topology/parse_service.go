@@ -43,10 +43,11 @@ func (p *parser) service(v value) Service {
 	var f map[string]value
 	switch s.Name {
 	case StoreService:
-		f = v.fields(append(keys, "quota", "history")...)
+		f = v.fields(slices.Concat(keys, []string{"quota", "history"}, p.state("quota_since", "first_quota"))...)
 		history := f["history"].fields("time", "size")
 		s.History = History{Time: time.Duration(history["time"].quantity(pastTimeRule)), Size: history["size"].quantity(pastSizeRule)}
-		s.Quota = f["quota"].quantity(quotaRule)
+		s.Quota, s.FirstQuota = f["quota"].quantity(quotaRule), f["first_quota"].quantity(quotaRule)
+		s.QuotaSince = uint64(f["quota_since"].quantity(revisionRule))
 	case LogService:
 		f = v.fields(append(keys, "cache", "segments")...)
 		s.Cache = f["cache"].quantity(cacheRule)

@@ -22,10 +22,29 @@ func (c *Cluster) Declared() *Cluster {
 		r.Since, r.Former, r.AcceptLoss = 0, nil, false
 		r.StrictSince, r.Switching = 0, false
 	}
-	for _, s := range declared.Services {
-		for i := range s.Partitions {
-			s.Partitions[i].Joining, s.Partitions[i].Leaving = nil, nil
+	for i := range declared.Services {
+		s := &declared.Services[i]
+		s.QuotaSince, s.FirstQuota = 0, 0
+		for j := range s.Partitions {
+			s.Partitions[j].Joining, s.Partitions[j].Leaving = nil, nil
 		}
 	}
 	return declared
+}
+
+// StartingQuota returns the quota that a partition has until its log sets another. It never
+// changes, so a replica that replays old commands judges them as they were judged at first.
+func (s *Service) StartingQuota() int64 {
+	if s.QuotaSince == 0 {
+		return s.Quota
+	}
+	return s.FirstQuota
+}
+
+// SetQuota gives the store a quota, as of a revision.
+func (s *Service) SetQuota(quota int64, revision uint64) {
+	if quota != s.Quota {
+		s.FirstQuota = s.StartingQuota()
+		s.Quota, s.QuotaSince = quota, revision
+	}
 }

@@ -23,9 +23,9 @@ const (
 // A Cluster is a validated cluster file with every default filled in. It is
 // never changed once built.
 //
-// Level, Retired, Ring.Since, Ring.Former, Ring.StrictSince, Ring.Switching, Partition.Joining and
-// Partition.Leaving are the state of changes to a running cluster. They are stored with it,
-// and are in no user's file.
+// Level, Retired, Ring.Since, Ring.Former, Ring.StrictSince, Ring.Switching, Service.QuotaSince,
+// Service.FirstQuota, Partition.Joining and Partition.Leaving are the state of changes to a running
+// cluster. They are stored with it, and are in no user's file.
 type Cluster struct {
 	Rings    []Ring    // by rising id
 	Services []Service // by name; the built-in ones are "log" and "store"
@@ -83,6 +83,10 @@ type Service struct {
 	Quota           int64   // store: bytes of keys and values per partition; zero for no limit
 	Cache           int64   // log: bytes of recent entries in memory, per node
 	SyncSegments    bool    // log: sync segment files before answering
+	// QuotaSince is the revision that last changed Quota, if any has. FirstQuota is then the one
+	// that the store began with.
+	QuotaSince uint64
+	FirstQuota int64
 }
 
 // History bounds the past changes that a partition of the store keeps. The first limit

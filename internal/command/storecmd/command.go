@@ -63,7 +63,7 @@ const (
 	DeleteRange // this and those below need format 2
 	Changes     // reads one partition's history
 	Compact     // drops the history before Revision
-	Configure   // sets the bounds on history
+	Configure   // sets the bounds on history, and the quota
 )
 
 // A Command is one request. Leave the fields that its Kind does not use zero.
@@ -107,7 +107,7 @@ type Command struct {
 	// AllOrNothing refuses a whole txn if one of its writes is refused: an Add, or
 	// a Delete of an absent key.
 	AllOrNothing bool
-	// CheckQuota has the partitions of a txn vote on their quotas. Plan sets it.
+	// CheckQuota has the partitions of a txn vote on their quotas. The node sets it.
 	CheckQuota bool
 
 	Config Config // Configure
@@ -186,6 +186,7 @@ type Config struct {
 	// HistoryTime and HistoryBytes bound the partition's history. Zero selects the default.
 	HistoryTime  time.Duration
 	HistoryBytes uint64
+	Quota        Quota
 }
 
 // Supersedes reports whether a partition takes c in place of old. It ignores an older file of

@@ -101,7 +101,7 @@ func (r *reader) keyRange() Range {
 }
 
 func (r *reader) config() Config {
-	return Config{r.Uint(), r.Uint(), time.Duration(r.Uint()), r.Uint()}
+	return Config{r.Uint(), r.Uint(), time.Duration(r.Uint()), r.Uint(), Quota(r.Uint())}
 }
 
 // count adds n to a total, and returns it unless the total passes its limit.

@@ -27,7 +27,7 @@ const (
 //	DeleteRange          range | max bytes
 //	Changes              key | range | limit | max bytes | skip | after | revision
 //	Compact              revision
-//	Configure            cluster | topology | history's nanoseconds | history's bytes
+//	Configure            cluster | topology | history's nanoseconds | history's bytes | quota
 //
 //	flags      from bit 0: Previous, KeysOnly, Count, CountOnly, AllOrNothing, CheckQuota,
 //	           MayBeEmpty
@@ -178,7 +178,7 @@ func (w *writer) keyRange(r Range) {
 }
 
 func (w *writer) config(c Config) {
-	w.uint(c.Cluster, c.Topology, uint64(c.HistoryTime), c.HistoryBytes)
+	w.uint(c.Cluster, c.Topology, uint64(c.HistoryTime), c.HistoryBytes, uint64(c.Quota))
 }
 
 func (w *writer) branches(c *Command) {

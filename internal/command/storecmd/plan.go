@@ -27,6 +27,9 @@ func PlanEncoded(l command.Layout, b []byte) (command.Plan, error) {
 	if err != nil {
 		return command.Plan{}, err
 	}
+	if c.Kind == Configure {
+		return command.Plan{}, invalid("only the cluster file sets the store's quota and history")
+	}
 	if c.Format2 && l.Level < topology.Level2 { // the sender may have heard of the level from another node
 		return command.Plan{}, fault.New(fault.ErrUnavailable, "the command needs feature level 2, and this node has not heard that the cluster is at it")
 	}

@@ -34,7 +34,7 @@ func (replicasService) Describe(ctx context.Context, req *mrpd.DescribeRequest) 
 	return onNamed(ctx, req, func(c *serviceCall) (*mrpd.DescribeResponse, error) {
 		return &mrpd.DescribeResponse{
 			ByRange: c.layout.Range, SharedRing: int32(c.layout.SharedRing), MessageLimit: int64(c.layout.Limits.Message),
-			Partitions: thriftio.Each(c.layout.Partitions, partitionInfo), Level: int32(c.layout.Level), Quota: c.layout.Quota,
+			Partitions: thriftio.Each(c.layout.Partitions, partitionInfo), Level: int32(c.layout.Level),
 		}, nil
 	})
 }

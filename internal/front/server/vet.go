@@ -84,9 +84,11 @@ func (c *serviceCall) checkRoom(r replica.Request) (err error) {
 	return err
 }
 
+// checkQuota has the partitions vote on those txns of a request that are in format 2, whose bytes
+// it replaces. A client cannot be left to ask for that, since the quota may be newer than it knows.
 func (c *serviceCall) checkQuota(r replica.Request) error {
 	all, usage := storecmd.Command{Kind: storecmd.Txn}, storecmd.Command{Kind: storecmd.Usage}
-	for _, command := range r.Commands {
+	for i, command := range r.Commands {
 		if storecmd.IsLease(command) {
 			continue
 		}
@@ -94,7 +96,12 @@ func (c *serviceCall) checkQuota(r replica.Request) error {
 		if err != nil {
 			return err
 		}
-		if !cmd.NeedsVotes() {
+		switch {
+		case cmd.NeedsVotes() || !cmd.Grows():
+		case cmd.Format2:
+			cmd.CheckQuota = true
+			r.Commands[i] = cmd.Encode()
+		default:
 			all.Ops = append(all.Ops, cmd.Ops...)
 		}
 	}
