@@ -18,7 +18,9 @@ import (
 	"github.com/mrpd/mrpd/internal/base/wire"
 	"github.com/mrpd/mrpd/internal/causal"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/command/storecmd"
 	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/replica"
 	"github.com/mrpd/mrpd/test/harness"
 	"github.com/mrpd/mrpd/thrift/mrpd"
 )
@@ -232,6 +234,21 @@ func TestABadPositionMovesNoClock(t *testing.T) {
 	r.multicast(c, 1)
 	if r.last(1) > first+hour/2 {
 		t.Errorf("the ring jumped from slot %d to %d", first, r.last(1))
+	}
+}
+
+// A call with a reply address returns once its write is decided, before any replica has shown that.
+func TestAWriteThatIsOnlyDecidedIsWithinItsPosition(t *testing.T) {
+	r := startDevRig(t, `
+rings: [{id: 1, acceptors: [1], storage: memory, lead: 200ms}]
+store: {partitions: [{ring: 1, replicas: [2]}]}`)
+	m, put := r.nodes[1].member.Load(), storecmd.Command{Kind: storecmd.Put, Key: "a"}
+	pending, err := m.replicas.Submit(replica.Request{Service: topology.StoreService, Partitions: []int{0}, Commands: [][]byte{put.Encode()}}, replica.Decided)
+	r.must(err)
+	_, err = pending.Wait(r.ctx)
+	r.must(err)
+	if mark := m.host.Causal().Mark(); mark.Slot < r.last(1) {
+		t.Errorf("a write at slot %d is acknowledged with the position %v", r.last(1), mark)
 	}
 }
 

@@ -49,6 +49,8 @@ type Run struct {
 	// Commands counts the commands of a service in the Messages. A batch has revisions for
 	// only merge.BatchCommands of them. It is not encoded.
 	Commands int
+	// Answered says that its sender is told nothing before a replica has run it. It is not encoded.
+	Answered bool
 }
 
 // size is an upper bound on the run's encoded length.

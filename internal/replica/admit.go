@@ -65,7 +65,8 @@ func (h *Host) checkSeparable(r *Request, room ring.Room) error {
 func (h *Host) order(r *ring.Ring, message []byte, done func(paxos.Verdict, error)) error {
 	var envelope Envelope
 	malformed := envelope.Decode(message) != nil
-	run, room := paxos.Run{Messages: [][]byte{message}, Commands: len(envelope.Commands)}, h.cfg.Rings.Room(r.ID())
+	run := paxos.Run{Messages: [][]byte{message}, Commands: len(envelope.Commands), Answered: envelope.Ticket != Ticket{}}
+	room := h.cfg.Rings.Room(r.ID())
 	if !room.Low() || malformed {
 		return r.Submit(run, done)
 	}

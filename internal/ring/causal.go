@@ -37,10 +37,12 @@ func (r *Ring) track(now *paxos.Progress) {
 	}
 }
 
-// early returns how long the decided batch at p has to wait for its ring's lead.
+// early returns how long the decided batch at p has to wait for its ring's lead. Below
+// feature level 2 no ring follows the mark, so a wait would only add to the release's latency.
 func (h *Host) early(p merge.Position) time.Duration {
-	spec := h.Cluster().Ring(p.Ring)
-	if spec == nil || spec.Lead == 0 {
+	cluster := h.Cluster()
+	spec := cluster.Ring(p.Ring)
+	if spec == nil || spec.Lead == 0 || cluster.Level < topology.Level2 {
 		return 0
 	}
 	return h.causal.Early(time.Since(h.started), p.Slot, spec.Lead)

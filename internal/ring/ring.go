@@ -273,7 +273,7 @@ func (r *Ring) propose(run paxos.Run, done func(paxos.Verdict, error)) error {
 		if err := r.strictRefusal(); err != nil {
 			return err
 		}
-		done = r.inOrder(done)
+		done = r.inOrder(done, !run.Answered)
 	}
 	return r.request(func(c *paxos.Core) error {
 		if run.Kind == paxos.Deliver && r.memoryFull() {
@@ -285,8 +285,9 @@ func (r *Ring) propose(run paxos.Run, done func(paxos.Verdict, error)) error {
 }
 
 // inOrder returns a callback for Core.Propose, which passes a run's verdict on to done once
-// it may be acknowledged: when the gate has cleared it, and a plain ring's lead is over.
-func (r *Ring) inOrder(done func(paxos.Verdict, error)) func(paxos.Verdict, error) {
+// it may be acknowledged: when the gate has cleared it, and the ring's lead is over. The lead
+// counts only if the verdict is shown to a client, since a replica raises the mark by itself.
+func (r *Ring) inOrder(done func(paxos.Verdict, error), shown bool) func(paxos.Verdict, error) {
 	return func(v paxos.Verdict, err error) {
 		if err != nil {
 			done(v, err)
@@ -295,7 +296,7 @@ func (r *Ring) inOrder(done func(paxos.Verdict, error)) func(paxos.Verdict, erro
 		decided := r.core.Progress().Decided
 		last := strict.LastBatch(r.id, &decided) // no earlier than the run, even if that is a duplicate
 		r.whenCleared(last, func(err error) {
-			if spec := r.Spec(); err == nil && spec.Lead > 0 && spec.Service == "" {
+			if err == nil && shown && r.Spec().Lead > 0 {
 				r.host.afterLead(last.Position, func() { done(v, nil) })
 			} else {
 				done(v, err)
