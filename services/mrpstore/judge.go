@@ -130,6 +130,9 @@ func (t *trial) try(ops []storecmd.Op) objection {
 func (t *trial) tryKey(op *storecmd.Op) storecmd.Status {
 	old := t.table.get(op.Key)
 	if (op.KeepValue || op.KeepLease) && old.Version == 0 {
+		if _, granted := t.table.leases.get(op.Lease); op.Lease != 0 && !granted {
+			return storecmd.NoLease // etcd names this fault first
+		}
 		return storecmd.NotFound
 	}
 	if e, ok := t.written[op.Key]; ok {

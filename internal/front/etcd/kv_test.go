@@ -200,6 +200,7 @@ func TestGuardedUpdatesLoseNone(t *testing.T) {
 func TestErrorsAreEtcds(t *testing.T) {
 	d := open(t)
 	latest := d.put("k", "v")
+	future := &pb.RangeRequest{Key: d.key("k"), Revision: latest + 1}
 	var many []any
 	for i := range 129 {
 		many = append(many, d.putOp(strconv.Itoa(i), ""))
@@ -210,11 +211,12 @@ func TestErrorsAreEtcds(t *testing.T) {
 	}{
 		{&pb.RangeRequest{}, rpctypes.ErrGRPCEmptyKey},
 		{&pb.RangeRequest{Key: d.key("k"), SortTarget: 9}, rpctypes.ErrGRPCInvalidSortOption},
-		{&pb.RangeRequest{Key: d.key("k"), Revision: latest + 1}, rpctypes.ErrGRPCFutureRev},
+		{future, rpctypes.ErrGRPCFutureRev},
 		{&pb.PutRequest{}, rpctypes.ErrGRPCEmptyKey},
 		{&pb.PutRequest{Key: d.key("k"), Value: make([]byte, 1536<<10)}, rpctypes.ErrGRPCRequestTooLarge},
 		{&pb.PutRequest{Key: d.key("k"), Lease: 404}, rpctypes.ErrGRPCLeaseNotFound},
 		{&pb.PutRequest{Key: d.key("absent"), IgnoreLease: true}, rpctypes.ErrGRPCKeyNotFound},
+		{&pb.PutRequest{Key: d.key("absent"), IgnoreValue: true, Lease: 404}, rpctypes.ErrGRPCLeaseNotFound},
 		{&pb.PutRequest{Key: d.key("k"), Value: []byte("v"), IgnoreValue: true}, rpctypes.ErrGRPCValueProvided},
 		{&pb.PutRequest{Key: d.key("k"), Lease: 1, IgnoreLease: true}, rpctypes.ErrGRPCLeaseProvided},
 		{&pb.PutRequest{Key: make([]byte, 4097)}, status.Error(codes.InvalidArgument, "the key has 4097 bytes, above the limit of 4096")},
@@ -223,6 +225,8 @@ func TestErrorsAreEtcds(t *testing.T) {
 		{&pb.TxnRequest{Success: ops(many[0], &pb.TxnRequest{Failure: ops(many[0])})}, rpctypes.ErrGRPCDuplicateKey},
 		{&pb.TxnRequest{Failure: ops(many[0], &pb.DeleteRangeRequest{Key: d.key(""), RangeEnd: d.end()})}, rpctypes.ErrGRPCDuplicateKey},
 		{&pb.TxnRequest{Success: ops(many[0], many[1], many[2], &pb.PutRequest{Key: d.key("k"), Lease: 404})}, rpctypes.ErrGRPCLeaseNotFound},
+		{&pb.TxnRequest{Success: ops(&pb.TxnRequest{Success: ops(future)})}, rpctypes.ErrGRPCFutureRev},
+		{&pb.TxnRequest{Success: ops(future, many[0], many[0])}, rpctypes.ErrGRPCDuplicateKey},
 		{&pb.TxnRequest{Success: []*pb.RequestOp{{}}}, rpctypes.ErrGRPCKeyNotFound},
 	} {
 		var err error

@@ -49,6 +49,9 @@ func (k *call) txn(req *pb.TxnRequest) (*pb.TxnResponse, error) {
 			return nil, err
 		}
 	}
+	if err := t.readPast(req); err != nil {
+		return nil, err
+	}
 	if c.MaxBytes = budgetFor(c); t.readsAtHead(c) {
 		if c.Revision, err = t.headRevision(); err != nil {
 			return nil, err
@@ -155,9 +158,7 @@ func (t *txn) ops(requests []*pb.RequestOp) (ops []storecmd.Op, err error) {
 	for _, request := range requests {
 		switch req := request.Request.(type) {
 		case *pb.RequestOp_RequestRange:
-			if req.RequestRange.Revision > 0 {
-				err = t.readPast(req.RequestRange)
-			} else {
+			if req.RequestRange.Revision <= 0 {
 				ops = append(ops, readOp(req.RequestRange))
 			}
 		case *pb.RequestOp_RequestPut:
@@ -187,14 +188,28 @@ func deleteOp(req *pb.DeleteRangeRequest) storecmd.Op {
 	return storecmd.Op{Kind: storecmd.Delete, Key: string(req.Key), Previous: req.PrevKv}
 }
 
-func (t *txn) readPast(req *pb.RangeRequest) error {
-	latest, err := t.headRevision()
-	if err != nil {
-		return err
+// readPast makes a txn's reads at a revision, in all its branches.
+func (t *txn) readPast(req *pb.TxnRequest) error {
+	for _, ops := range [...][]*pb.RequestOp{req.GetSuccess(), req.GetFailure()} {
+		for _, op := range ops {
+			if err := t.readPast(op.GetRequestTxn()); err != nil {
+				return err
+			}
+			read := op.GetRequestRange()
+			if read.GetRevision() <= 0 {
+				continue
+			}
+			latest, err := t.headRevision()
+			if err != nil {
+				return err
+			}
+			if t.past == nil {
+				t.past = map[*pb.RangeRequest]found{}
+			}
+			if t.past[read], err = t.readUpTo(read, latest); err != nil {
+				return err
+			}
+		}
 	}
-	if t.past == nil {
-		t.past = map[*pb.RangeRequest]found{}
-	}
-	t.past[req], err = t.readUpTo(req, latest)
-	return err
+	return nil
 }

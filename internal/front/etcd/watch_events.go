@@ -168,7 +168,7 @@ func (ws *watchStream) send(w *watcher, events []*mvccpb.Event, fragment bool) e
 
 func (w *watcher) events(changes []*storecmd.Change) []*mvccpb.Event {
 	events := make([]*mvccpb.Event, 0, len(changes))
-	for _, change := range changes {
+	for i, change := range changes {
 		if change.Deleted() && w.noDeletes || !change.Deleted() && w.noPuts {
 			continue
 		}
@@ -176,12 +176,26 @@ func (w *watcher) events(changes []*storecmd.Change) []*mvccpb.Event {
 		if change.Deleted() {
 			event.Type, event.Kv.CreateRevision = mvccpb.Event_DELETE, 0
 		}
-		if w.spec.Previous && change.Previous != nil {
-			event.PrevKv = fill(new(mvccpb.KeyValue), event.Kv.Key, change.Previous)
+		if w.spec.Previous {
+			if previous := beforeRevision(change, changes[:i]); previous != nil {
+				event.PrevKv = fill(new(mvccpb.KeyValue), event.Kv.Key, previous)
+			}
 		}
 		events = append(events, event)
 	}
 	return events
+}
+
+// beforeRevision returns what a changed key held before the change's revision, or nil. That is
+// etcd's previous entry, even if a txn changes the key twice.
+func beforeRevision(change *storecmd.Change, earlier []*storecmd.Change) *storecmd.Entry {
+	previous := change.Previous
+	for i := len(earlier) - 1; i >= 0 && previous != nil && previous.Revision == change.Revision; i-- {
+		if earlier[i].Key == change.Key {
+			previous = earlier[i].Previous
+		}
+	}
+	return previous
 }
 
 // notify has progress sent to each watcher that asks for it and has been quiet, once it has

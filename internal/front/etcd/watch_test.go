@@ -58,6 +58,19 @@ func TestWatchFiltersAndPreviousEntries(t *testing.T) {
 	want(t, "a delete", [3]int64{kv.ModRevision, kv.CreateRevision, kv.Version}, [3]int64{revision, 0, 0})
 }
 
+func TestAPreviousEntryIsFromBeforeTheRevision(t *testing.T) {
+	d := openFresh(t) // only a delete that has no end may overlap a put
+	d.put("a", "old")
+	s := d.watch(d.ctx)
+	s.create(&pb.WatchCreateRequest{Key: d.key(""), RangeEnd: d.end(), PrevKv: true})
+	rest := &pb.DeleteRangeRequest{Key: d.key(""), RangeEnd: []byte{0}}
+	d.txn(&pb.TxnRequest{Success: ops(d.putOp("a", "new"), d.putOp("b", "new"), rest)})
+	want(t, "a put and a delete", s.events(4), "PUT a=new was old, PUT b=new, DELETE a= was old, DELETE b=")
+	d.put("a", "old")
+	d.txn(&pb.TxnRequest{Success: ops(rest, d.putOp("a", "new"))})
+	want(t, "a delete and a put", s.events(3), "PUT a=old, DELETE a= was old, PUT a=new")
+}
+
 func TestARevisionIsSplitOnlyIntoFragments(t *testing.T) {
 	d := open(t)
 	const keys = 5
