@@ -8,6 +8,9 @@ CHAOS ?= 1h
 SEED ?= 0
 OVERLOAD ?= 30s
 FUZZTIME ?= 30s
+COMPARISONS ?= 20
+# Those of conformance/ that compile none of Kubernetes, which takes minutes.
+LIGHT_SUITES := ./rig ./compare ./clients
 
 # One set of flags for every step, so that they share what has been compiled.
 export CGO_ENABLED := 0
@@ -17,7 +20,7 @@ export GOFLAGS += -trimpath
 .NOTPARALLEL:
 .PHONY: bench-tool bench bench-costs experiment-ring experiment-ycsb experiment-scaling experiment-recovery
 .PHONY: help build windows dist test deps linter lint thrift thrift-check unit e2e bench-failover soak overload fuzz chaos sim
-.PHONY: quick mutants model
+.PHONY: quick mutants model conformance
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  %-20s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -50,6 +53,7 @@ lint: deps linter ## Lint the Go and the Python
 	bin/golangci-lint run ./...
 	go vet ./...
 	cd bench && ../bin/golangci-lint run ./... && go vet ./...
+	cd conformance && ../bin/golangci-lint run $(LIGHT_SUITES) && go vet $(LIGHT_SUITES)
 	PYTHON='$(PYTHON)' scripts/lint-python.sh
 
 thrift: deps ## Regenerate the Go code from the IDL
@@ -63,6 +67,7 @@ unit: deps ## Test every package outside test/, with the race detector
 	packages=$$(go list ./...) && CGO_ENABLED=1 go test -race $$(echo "$$packages" | grep -Ev "^$$(go list -m)/(test|internal/check/sim)(/|$$)")
 	go test ./internal/check/sim
 	go -C bench test ./...
+	go -C conformance test -count 1 ./compare
 
 e2e: deps ## Test with real processes and containers, one package at a time
 	PYTHON='$(PYTHON)' go test -p 1 -count 1 -timeout 30m ./test/...
@@ -91,6 +96,10 @@ mutants: ## Put each listed bug into the code, and require a test to fail (make 
 # `make unit` runs the quick searches.
 model: deps ## Check the protocol's models with Spin (see spec/README.md)
 	go test ./spec -count 1 -v -all
+
+conformance: deps ## Judge etcd's API by a real etcd, its clients and Kubernetes' tests (make conformance COMPARISONS=100)
+	go -C conformance test -count 1 -timeout 0 ./compare -seeds $(COMPARISONS)
+	go -C conformance test -count 1 -timeout 2h -p 1 -vet=off ./clients ./kubernetes
 
 # -mod=mod lets bench/go.mod follow the root module's requirements.
 bench-tool: deps
