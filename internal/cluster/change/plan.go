@@ -24,7 +24,7 @@ import (
 var ErrRefused = errors.New("change refused")
 
 // live is the keys that a running cluster can change at any feature level that has them.
-var live = []string{"acceptors", "proposers", "learners", "replicas", "retention", "batch", "checkpoint_every", "strict", "history"}
+var live = []string{"name", "acceptors", "proposers", "learners", "replicas", "retention", "batch", "checkpoint_every", "strict", "history"}
 
 const (
 	movesData = "it decides which partition holds what"

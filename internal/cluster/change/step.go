@@ -48,6 +48,13 @@ func grow(current, target *topology.Cluster, revision uint64) *topology.Cluster 
 		r.Proposers, r.Learners = union(r.Proposers, want.Proposers), union(r.Learners, want.Learners)
 	}
 	grown.Rings = append(grown.Rings, added...)
+	// A ring that is being retired gives its name up at once, since another may be taking it.
+	for i := range grown.Rings {
+		r := &grown.Rings[i]
+		if r.Name = ""; target.Ring(r.ID) != nil {
+			r.Name = target.Ring(r.ID).Name
+		}
+	}
 	slices.SortFunc(grown.Rings, func(a, b topology.Ring) int { return int(a.ID) - int(b.ID) })
 	for _, want := range target.Clone().Services {
 		s := grown.Service(want.Name)

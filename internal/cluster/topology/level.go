@@ -62,7 +62,7 @@ func (c *Cluster) Within(level Level) *Cluster {
 		return within
 	}
 	for i := range within.Rings {
-		within.Rings[i].Strict = false
+		within.Rings[i].Strict, within.Rings[i].Name = false, ""
 	}
 	for i := range within.Services {
 		s := &within.Services[i]

@@ -56,7 +56,10 @@ func (s *Service) appendBlock(out []byte, key, indent string) []byte {
 type settings []struct{ key, value string }
 
 func (r *Ring) settings() settings {
-	var retention, disk string
+	var name, retention, disk string
+	if r.Name != "" {
+		name = quote(r.Name)
+	}
 	if r.Service == "" {
 		retention = settings{
 			{"time", keepTimeRule.spell(int64(r.Retention.Time))},
@@ -68,6 +71,7 @@ func (r *Ring) settings() settings {
 		disk = quote(r.Disk)
 	}
 	return settings{
+		{"name", name},
 		{"acceptors", formatIDs(r.Acceptors)},
 		{"proposers", formatIDs(r.Proposers)},
 		{"learners", formatIDs(r.Learners)},

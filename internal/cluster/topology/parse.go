@@ -139,6 +139,7 @@ func (p *parser) cluster(root value) *Cluster {
 	}
 	rings := p.declareRings(f["rings"])
 	c.Services = p.services(f)
+	checkNames(rings)
 	for _, r := range rings {
 		r.settle()
 		c.Rings = append(c.Rings, r.Ring)
@@ -181,10 +182,11 @@ func (p *parser) declareRings(v value) []*declaredRing {
 }
 
 func (p *parser) declareRing(v value) *declaredRing {
-	keys := []string{"id", "acceptors", "proposers", "learners", "storage", "retention", "lead", "batch", "disk", "strict"}
+	keys := []string{"id", "acceptors", "proposers", "learners", "storage", "retention", "lead", "batch", "disk", "strict", "name"}
 	f := v.fields(append(keys, p.state("since", "former", "strict_since", "switching")...)...)
 	r := &declaredRing{line: v.line, fields: f, Ring: Ring{
 		ID:          RingID(f["id"].quantity(idRule)),
+		Name:        f["name"].text(),
 		Acceptors:   nodeList(f["acceptors"]),
 		Proposers:   union(nodeList(f["proposers"])),
 		Learners:    union(nodeList(f["learners"])),

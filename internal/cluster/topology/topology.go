@@ -38,6 +38,7 @@ type Cluster struct {
 // A Ring is one instance of Ring Paxos.
 type Ring struct {
 	ID        RingID
+	Name      string   // of a plain group; empty if it has none
 	Acceptors []NodeID // in order of preference as coordinator
 	Proposers []NodeID
 	Learners  []NodeID // for a service's ring, the replicas that deliver it
