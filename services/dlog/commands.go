@@ -15,6 +15,8 @@ func (m *machine) run(c *logcmd.Command) (logcmd.Result, error) {
 		}
 	}
 	switch {
+	case c.Kind == logcmd.List:
+		return m.list(c), nil
 	case len(owned) == 0:
 		return refused, nil
 	case c.Kind == logcmd.Append:
@@ -37,6 +39,19 @@ func (m *machine) run(c *logcmd.Command) (logcmd.Result, error) {
 		err = m.trim(c.Position, l, &result)
 	}
 	return result, err
+}
+
+func (m *machine) list(c *logcmd.Command) logcmd.Result {
+	partition, skip := c.Page()
+	if partition != m.partition.Index {
+		return refused
+	}
+	result := logcmd.Result{Kind: c.Kind}
+	m.logs.Ascend(skip, func(_ uint32, l log) bool {
+		result.Listed = append(result.Listed, logcmd.Listed{Name: l.name, First: l.first, End: l.end})
+		return len(result.Listed) < logcmd.ListedLogs
+	})
+	return result
 }
 
 // find returns the named log, or an empty one with the next free id.

@@ -30,7 +30,7 @@ func (c *Command) Answer(results [][]byte) (Result, error) {
 // from each in any order, and returns the caller's answer. An Invalid result
 // becomes a fault.ErrInvalid; every other status is left to the caller.
 func (c *Command) Combine(results [][]byte) (Result, error) {
-	if len(results) == 0 || len(results) > len(c.Logs) {
+	if len(results) == 0 || len(results) > max(len(c.Logs), 1) {
 		return Result{}, errMismatch
 	}
 	var all Result

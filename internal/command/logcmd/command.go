@@ -51,15 +51,17 @@ const (
 	// an append to Logs would pass MaxLogs. Replicas cannot refuse an append
 	// that spans partitions, so the front asks this first.
 	Usage
+	// List returns a page of one partition's logs, from feature level 2. See ListPage.
+	List
 )
 
 // A Command is one request. Fields that its Kind does not use are ignored.
 type Command struct {
 	Kind Kind
-	Logs []string // Append and Usage: one or more, all different. Otherwise one.
+	Logs []string // Append and Usage: one or more, all different. List: none. Otherwise one.
 
 	Value    []byte // Append
-	Position uint64 // Read: the entry. Range: the first entry. Trim: the first to keep.
+	Position uint64 // Read: the entry. Range: the first entry. Trim: the first to keep. List: the page.
 
 	Oldest   bool   // Range: start from the oldest entry kept, not from Position
 	Limit    uint32 // Range: entries in a page; 0 for no limit
@@ -70,6 +72,9 @@ type Command struct {
 func (c *Command) Plan(l command.Layout) (command.Plan, error) {
 	if err := c.Validate(l.Limits); err != nil {
 		return command.Plan{}, err
+	}
+	if c.Kind == List {
+		return c.planList(l)
 	}
 	p := command.Plan{Partitions: c.Partitions(l.Service), ReadOnly: c.ReadOnly(), Separable: c.Kind == Usage, Large: c.Kind == Range}
 	if c.Kind == Append {
@@ -122,8 +127,11 @@ func (c *Command) Validate(limits topology.Limits) error {
 // apply only these, since limits may change between a command and its replay.
 func (c *Command) check() error {
 	switch n := len(c.Logs); {
-	case c.Kind < Append || c.Kind > Usage:
+	case c.Kind < Append || c.Kind > List:
 		return invalid("%d is not a kind of log command", c.Kind)
+	case c.Kind == List && n > 0:
+		return invalid("a list of the logs names none")
+	case c.Kind == List:
 	case n == 0:
 		return invalid("the command names no log")
 	case n > 1 && c.Kind != Append && c.Kind != Usage:

@@ -16,6 +16,7 @@ const formatVersion = 1
 //
 //	Append       value
 //	Read, Trim   position
+//	List         page
 //	Range        position | oldest (0 or 1) | limit | max bytes
 //	Info, Usage  (nothing)
 func (c *Command) Encode() []byte { return c.Append(nil) }
@@ -30,7 +31,7 @@ func (c *Command) Append(b []byte) []byte {
 	switch c.Kind {
 	case Append:
 		b = wire.AppendBytes(b, c.Value)
-	case Read, Trim:
+	case Read, Trim, List:
 		b = wire.AppendUint(b, c.Position)
 	case Range:
 		b = wire.AppendBool(wire.AppendUint(b, c.Position), c.Oldest)
@@ -66,7 +67,7 @@ func Decode(b []byte) (Command, error) {
 	switch c.Kind {
 	case Append:
 		c.Value = r.Bytes()
-	case Read, Trim:
+	case Read, Trim, List:
 		c.Position = r.Uint()
 	case Range:
 		c.Position, c.Oldest, c.Limit, c.MaxBytes = r.Uint(), r.Bool(), r.Uint32(), r.Uint32()

@@ -45,6 +45,8 @@ type Result struct {
 	More bool
 
 	Logs uint64 // Usage: the logs in the fullest partition asked
+
+	Listed []Listed // List: up to ListedLogs, in the order of their first appends
 }
 
 // Appended says where an append landed in one log.
@@ -67,6 +69,7 @@ func (r *Result) Next() uint64 { return r.Position + uint64(len(r.Values)) }
 //	Trim         first | end | more (0 or 1)
 //	Info         first | end
 //	Usage        logs
+//	List         n | n × (name | first | end)
 func (r *Result) Encode() []byte {
 	size := 16
 	for _, v := range r.Values {
@@ -91,6 +94,11 @@ func (r *Result) Encode() []byte {
 		b = wire.AppendUint(wire.AppendUint(b, r.First), r.End)
 	case Usage:
 		b = wire.AppendUint(b, r.Logs)
+	case List:
+		b = wire.AppendUint(b, len(r.Listed))
+		for _, l := range r.Listed {
+			b = wire.AppendUint(wire.AppendUint(wire.AppendBytes(b, l.Name), l.First), l.End)
+		}
 	}
 	return b
 }
@@ -102,7 +110,7 @@ func DecodeResult(b []byte) (Result, error) {
 	}
 	r := wire.NewReader(b[1:])
 	res := Result{Kind: Kind(r.Uint8()), Status: Status(r.Uint8())}
-	if res.Kind > Usage || res.Status > Full {
+	if res.Kind > List || res.Status > Full {
 		r.Fail("kind %d with status %d is unknown", res.Kind, res.Status)
 	}
 	switch res.Kind {
@@ -117,6 +125,8 @@ func DecodeResult(b []byte) (Result, error) {
 		res.First, res.End = r.Uint(), r.Uint()
 	case Usage:
 		res.Logs = r.Uint()
+	case List:
+		res.Listed = wire.List(r, func(r *wire.Reader) Listed { return Listed{string(r.Bytes()), r.Uint(), r.Uint()} })
 	}
 	if err := r.Close(); err != nil {
 		return Result{}, fmt.Errorf("log result: %w", err)
