@@ -42,8 +42,8 @@ var (
 	ErrConflict = fault.ErrConflict
 	// ErrFull means that a write would pass the store's quota, or the bound on logs.
 	ErrFull = fault.ErrFull
-	// ErrTrimmed means that a position is below the oldest that its log keeps. A group's
-	// cursor gets a *Trimmed instead, which does not match it.
+	// ErrTrimmed means that a position is below the oldest that its log keeps. The
+	// *Trimmed of a group's cursor matches it too.
 	ErrTrimmed = fault.ErrTrimmed
 	// ErrPastEnd means that a log has not reached a position.
 	ErrPastEnd = fault.ErrPastEnd

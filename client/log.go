@@ -101,6 +101,32 @@ func (l *Log) Bounds(ctx context.Context, log string) (first, end uint64, err er
 	return r.First, r.End, err
 }
 
+// A LogInfo is a log that holds positions First to End − 1.
+type LogInfo struct {
+	Name       string
+	First, End uint64
+}
+
+// List yields every log that had been appended to when it began, in no order. It needs
+// feature level 2.
+func (l *Log) List(ctx context.Context) iter.Seq2[LogInfo, error] {
+	return func(yield func(LogInfo, error) bool) {
+		for page, more := uint64(0), true; more; more = page != 0 {
+			logs, next, err := logcmd.ListPage(ctx, l.via, page)
+			if err != nil {
+				yield(LogInfo{}, err)
+				return
+			}
+			for _, log := range logs {
+				if !yield(LogInfo(log), nil) {
+					return
+				}
+			}
+			page = next
+		}
+	}
+}
+
 // Trim drops the entries below a position, or fails with ErrPastEnd. Going back does
 // nothing, so it is always safe to repeat.
 func (l *Log) Trim(ctx context.Context, log string, position uint64) error {

@@ -34,7 +34,7 @@ type Subscription struct {
 	// ChangeSubscription has given Subscriber.
 	Groups []uint32
 	// Cursor is where to start. If it is empty, that is after what Subscriber has
-	// acknowledged, or else at the oldest message kept.
+	// acknowledged in each group, or else at the oldest message kept. See FindCursor.
 	Cursor string
 	// Subscriber names a position that the cluster keeps, and Reader.Ack moves.
 	Subscriber string
@@ -51,6 +51,7 @@ type Reader struct {
 	route   *route
 	cursor  string
 	until   string
+	begun   bool // a page has come, so cursor is no longer the caller's own
 	done    bool
 	unread  []Message // what All has yet to yield of its page
 	yielded string    // the cursor before unread
@@ -84,10 +85,14 @@ func (r *Reader) Read(ctx context.Context) ([]Message, error) {
 	}
 	for behind := false; !r.done; behind = true {
 		var resp mrpd.DeliverResponse
+		var ownCursor *bool
+		if !r.begun && r.cursor != "" && r.sub.Subscriber != "" {
+			ownCursor = new(true)
+		}
 		err := r.route.call(ctx, rpc{method: "Multicast:deliver", response: &resp, request: func() thrift.TStruct {
 			return &mrpd.DeliverRequest{
 				Groups: thriftio.IDs[int32](r.sub.Groups), Cursor: r.cursor, Subscriber: r.sub.Subscriber,
-				UntilCursor: r.until, WaitMs: int32(r.wait(ctx).Milliseconds()),
+				UntilCursor: r.until, WaitMs: int32(r.wait(ctx).Milliseconds()), OwnCursor: ownCursor,
 			}
 		}})
 		if err != nil && behind {
@@ -96,7 +101,7 @@ func (r *Reader) Read(ctx context.Context) ([]Message, error) {
 		if err != nil {
 			return nil, err
 		}
-		r.cursor, r.done = resp.Cursor, resp.Done && !r.sub.Follow
+		r.cursor, r.begun, r.done = resp.Cursor, true, resp.Done && !r.sub.Follow
 		if len(resp.Messages) > 0 || r.sub.Follow {
 			return thriftio.Each(resp.Messages, func(d *mrpd.Delivery) Message {
 				return Message{Group: uint32(d.Group), Seq: uint64(d.Seq), Cursor: d.Cursor, Data: d.Data}
@@ -151,7 +156,8 @@ func (r *Reader) Cursor() string {
 
 // Ack records that the Subscriber is done with everything up to cursor. It never
 // moves the Subscriber back. An empty cursor only creates the Subscriber, at the
-// oldest message kept.
+// oldest message kept. Once the Subscriber has been rewound, it fails with ErrInvalid
+// unless the cursor is from a Reader that began after that.
 func (r *Reader) Ack(ctx context.Context, cursor string) error {
 	if r.sub.Subscriber == "" {
 		return fault.New(ErrInvalid, "only a Subscription with a Subscriber can be acknowledged")

@@ -37,6 +37,7 @@ type NodeStatus struct {
 // RingStatus is a ring's configuration and state.
 type RingStatus struct {
 	ID             uint32   `json:"id"`
+	Name           string   `json:"name,omitempty"`
 	Kind           string   `json:"kind"`    // "plain", or the service that owns it
 	Storage        string   `json:"storage"` // "sync", "async" or "memory"
 	Proposers      []uint32 `json:"proposers"`
@@ -79,6 +80,9 @@ type MemberStatus struct {
 type SubscriberStatus struct {
 	Name   string `json:"name"`
 	Cursor string `json:"cursor"`
+	// Measured is false if the node could not tell the Backlog in this ring, which is then zero.
+	Measured bool `json:"measured"`
+	Backlog
 }
 
 // WaitStatus says that a merge cannot deliver a batch of BlockedRing until this
@@ -163,7 +167,7 @@ func (c *Client) Status(ctx context.Context) (*Status, error) {
 func ringStatus(r *mrpd.RingStatus) RingStatus {
 	cfg, ids := cmp.Or(r.Config, new(mrpd.RingConfig)), thriftio.IDs[uint32, int32]
 	return RingStatus{
-		ID: uint32(r.ID), Kind: cfg.Kind, Storage: cfg.Storage,
+		ID: uint32(r.ID), Name: cfg.Name, Kind: cfg.Kind, Storage: cfg.Storage,
 		Proposers: ids(cfg.Proposers), Acceptors: ids(cfg.Acceptors), Learners: ids(cfg.Learners),
 		RetentionMS: cfg.RetentionMs, RetentionBytes: cfg.RetentionBytes, RetentionAcked: cfg.RetentionAcked, Strict: cfg.IsStrict,
 		Observed: r.Observed, Coordinator: uint32(r.Coordinator), Ballot: r.Ballot, Route: ids(r.Route),
@@ -173,7 +177,7 @@ func ringStatus(r *mrpd.RingStatus) RingStatus {
 			return MemberStatus{ID: uint32(m.ID), Up: m.Up, Lag: uint64(m.Lag), Rebuilding: m.Rebuilding, Stalled: m.Stalled}
 		}),
 		Subscribers: thriftio.Each(r.Subscribers, func(s *mrpd.SubscriberStatus) SubscriberStatus {
-			return SubscriberStatus{Name: s.Name, Cursor: s.Cursor}
+			return SubscriberStatus{Name: s.Name, Cursor: s.Cursor, Measured: s.Backlog != nil, Backlog: backlogOf(s.Backlog)}
 		}),
 		Waits: thriftio.Each(r.Waits, func(w *mrpd.WaitStatus) WaitStatus {
 			return WaitStatus{BlockedRing: uint32(w.BlockedRing), Slot: uint64(w.Slot)}

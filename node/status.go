@@ -62,6 +62,7 @@ func (n *Node) status() server.Status {
 		st.Problems = append(st.Problems, err.Error())
 	}
 	st.Problems = append(st.Problems, m.replicaProblems()...)
+	st.Problems = append(st.Problems, m.groups.Measure(st.Rings)...)
 	st.Problems = append(st.Problems, n.certificateProblems()...)
 	// ZooKeeper falls behind if it is rebuilt from records that predate an upgrade.
 	if view.Revision == rec.Revision {

@@ -195,6 +195,11 @@ struct DeliverRequest {
   6: i32 max_bytes
   /** How long to wait for a first message, up to 60,000. */
   7: i32 wait_ms
+  /**
+   * Set it on a subscriber's first request, if that has a cursor of the reader's
+   * choosing. What follows can then be acknowledged, whatever rewinds came before.
+   */
+  8: optional bool own_cursor
   100: optional string after
 }
 
@@ -279,6 +284,92 @@ struct SubscriptionResponse {
   100: optional string causal_position
 }
 
+/** A place among some groups' messages. Set one field, or none for the oldest message kept. */
+struct Start {
+  /** After this cursor. */
+  1: string cursor
+  /** After every multicast that returned before the call. */
+  2: bool now
+  /** At the first message that was ordered within this many milliseconds. */
+  3: i64 since_ms
+  /** At this message of the one group. */
+  4: i64 seq
+}
+
+struct FindCursorRequest {
+  /** If empty, the subscriber's. */
+  1: list<i32> groups
+  2: string subscriber
+  3: optional Start start
+  100: optional string after
+}
+
+struct FindCursorResponse {
+  1: string cursor
+  /** Messages before the cursor that the subscriber, if it exists, has not acknowledged. */
+  2: i64 passed_over
+  100: optional string causal_position
+}
+
+struct FindGroupsRequest {
+  1: list<string> names
+  100: optional string after
+}
+
+struct FindGroupsResponse {
+  /** The id of each, in order. */
+  1: list<i32> groups
+  100: optional string causal_position
+}
+
+/** The messages that a subscriber has not acknowledged. */
+struct Backlog {
+  /** Those that are still kept. */
+  1: i64 messages
+  /** Of the oldest. */
+  2: i64 age_ms
+  /** From 0 to 1: how near the oldest is to its group's limit of time or size. */
+  3: double retention_used
+  /** Retention has dropped some. */
+  4: bool lost
+}
+
+struct SubscriberInfo {
+  1: string name
+  /** Its subscription's, or else those in which it has acknowledged. */
+  2: list<i32> groups
+  /** Where a reader of those groups starts. */
+  3: string cursor
+  4: bool has_subscription
+  5: Backlog backlog
+}
+
+struct ListSubscribersRequest {
+  /** If set, only this one. */
+  1: string subscriber
+  100: optional string after
+}
+
+struct ListSubscribersResponse {
+  /** By name. */
+  1: list<SubscriberInfo> subscribers
+  /** Groups that are left out: the node is not a member of them, or they have no majority. */
+  2: list<i32> unseen_groups
+  100: optional string causal_position
+}
+
+struct RewindRequest {
+  1: string subscriber
+  /** If empty, all of the subscriber's. One with a subscription moves as a whole. */
+  2: list<i32> groups
+  3: optional Start start
+  100: optional string after
+}
+
+struct RewindResponse {
+  100: optional string causal_position
+}
+
 /** Atomic multicast to plain groups. */
 service Multicast {
   /** Orders messages in a group, and returns once they are decided. */
@@ -317,6 +408,29 @@ service Multicast {
   SubscriptionResponse subscription(1: SubscriptionRequest request) throws (
     1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
     4: Overloaded overloaded)
+
+  /** Returns the cursor of a place, to deliver from. Always safe to retry. */
+  FindCursorResponse findCursor(1: FindCursorRequest request) throws (
+    1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
+    4: Overloaded overloaded, 5: Trimmed trimmed)
+
+  /** Returns the ids of groups that the cluster file has named. Always safe to retry. */
+  FindGroupsResponse findGroups(1: FindGroupsRequest request) throws (
+    1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
+    4: Overloaded overloaded)
+
+  /** Returns subscribers, with or without a subscription, and their backlogs. Always safe to retry. */
+  ListSubscribersResponse listSubscribers(1: ListSubscribersRequest request) throws (
+    1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
+    4: Overloaded overloaded)
+
+  /**
+   * Moves a subscriber back, or on. Cursors that were delivered before can no longer
+   * be acknowledged. It needs feature level 2. A retry moves it there again.
+   */
+  RewindResponse rewind(1: RewindRequest request) throws (
+    1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
+    4: Overloaded overloaded, 5: Trimmed trimmed)
 
   /** Forgets a subscriber. Always safe to retry. */
   UnsubscribeResponse unsubscribe(1: UnsubscribeRequest request) throws (
@@ -843,6 +957,27 @@ struct LogRangeResponse {
   100: optional string causal_position
 }
 
+struct ListLogsRequest {
+  /** 0 for the first page, and then the last response's next_page. */
+  1: i64 page
+  100: optional string after
+}
+
+struct LogInfo {
+  1: binary name
+  /** The log holds the positions from first_position to end_position - 1. */
+  2: i64 first_position
+  3: i64 end_position
+}
+
+struct ListLogsResponse {
+  /** Up to 4,096, in no order. May be empty though more follow. */
+  1: list<LogInfo> logs
+  /** 0 after the last. */
+  2: i64 next_page
+  100: optional string causal_position
+}
+
 struct TrimRequest {
   1: string log
   /** The first position to keep. */
@@ -878,6 +1013,11 @@ service Log {
   LogRangeResponse readRange(1: LogRangeRequest request) throws (
     1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
     4: Overloaded overloaded, 7: Refused refused)
+
+  /** Returns a page of the logs that have been appended to. It needs feature level 2. */
+  ListLogsResponse listLogs(1: ListLogsRequest request) throws (
+    1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
+    4: Overloaded overloaded)
 
   /** Drops the entries below a position. Going back does nothing. */
   TrimResponse trim(1: TrimRequest request) throws (
@@ -1109,6 +1249,8 @@ struct RingConfig {
   8: bool retention_acked
   /** It is in real-time order with the rest of its set. False while that is being switched. */
   9: bool is_strict
+  /** A plain group's name, if it has one. */
+  10: string name
 }
 
 /** What the answering node last heard from a member of a ring. */
@@ -1126,6 +1268,8 @@ struct MemberStatus {
 struct SubscriberStatus {
   1: string name
   2: string cursor
+  /** In this ring. Unset if the node could not measure it in time. */
+  3: optional Backlog backlog
 }
 
 /** A merge cannot deliver a batch of blocked_ring until this ring reaches slot. */

@@ -149,6 +149,25 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} is far behind in ring {{ $labels.ring }}."
 
+      - alert: MrpdSubscriberBehind
+        expr: max by (job, ring, subscriber) (mrpd_subscriber_backlog_age_seconds) > 3600
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Subscriber {{ $labels.subscriber }} is over an hour behind in ring {{ $labels.ring }}.
+
+      - alert: MrpdSubscriberNearRetention
+        expr: max by (job, ring, subscriber) (mrpd_subscriber_retention_used_ratio) >= 0.75
+        labels: {severity: warning}
+        annotations:
+          summary: Ring {{ $labels.ring }} is about to drop messages that subscriber {{ $labels.subscriber }} has not read.
+
+      - alert: MrpdSubscriberLostMessages
+        expr: max by (job, ring, subscriber) (mrpd_subscriber_lost) == 1
+        labels: {severity: critical}
+        annotations:
+          summary: Ring {{ $labels.ring }} has dropped messages that subscriber {{ $labels.subscriber }} had not read.
+
       # An idle replica takes no checkpoints, so age alone means nothing.
       - alert: MrpdCheckpointOverdue
         expr: mrpd_replica_checkpoint_pending == 1 unless mrpd_replica_checkpoint_age_seconds < 900

@@ -53,7 +53,10 @@ type Deliver struct {
 	Member string
 	// Cursor is where to go on from. If it is empty, that is after what
 	// Subscriber has acknowledged, or else before the oldest message kept.
-	Cursor      string
+	Cursor string
+	// OwnCursor says that the reader has chosen Cursor, and is not just going on. What follows
+	// can then be acknowledged, however often Subscriber has been rewound.
+	OwnCursor   bool
 	Subscriber  string
 	Until       string        // if set, a cursor from End: return nothing after it
 	MaxMessages int           // 0 for MaxBatchMessages

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"encoding/binary"
 	"fmt"
+	"maps"
 	"math"
 	"slices"
 
@@ -21,6 +22,8 @@ const (
 	wholeBatch    = math.MaxUint64
 	// maxNotes bounds a cursor, which each message repeats and each subscriber stores.
 	maxNotes = 1024
+	// seqNote, which no ring's id has, marks the encoded note that holds another's seq.
+	seqNote = 1 << 31
 )
 
 // A cursor is a place between two messages of the total order.
@@ -28,13 +31,16 @@ type cursor struct {
 	at    merge.Position
 	seq   uint64 // the last message passed in the batch at that position, or wholeBatch
 	notes []note
+	// rewinds is how often the reader's subscriber had been rewound when the reader began.
+	rewinds uint64
 }
 
 // A note is what a position alone does not say about a ring.
 type note struct {
 	ring    topology.RingID
 	history paxos.Ballot
-	floor   merge.Slot // the reader knows that the batches through here are gone
+	floor   merge.Slot // the batches through here are gone, or the reader has had them
+	seq     uint64     // in the batch just above floor, it has had the messages through this one
 }
 
 func (c *cursor) note(id topology.RingID) note {
@@ -72,13 +78,48 @@ func (s scheme) through(c cursor, id topology.RingID) merge.Slot {
 	return max(slot, c.note(id).floor)
 }
 
-// encode returns a cursor's bytes, of which the first 25 sort as cursors do: rings compare
-// those. Fixed fields are big-endian.
+// within returns the last message that c has passed of a ring's batch at slot, if it stands
+// inside that batch, or else zero.
+func (c *cursor) within(id topology.RingID, slot merge.Slot) (seq uint64) {
+	if n := c.note(id); slot == n.floor+1 {
+		seq = n.seq
+	}
+	if c.at == (merge.Position{Slot: slot, Ring: id}) && c.seq != wholeBatch {
+		seq = max(seq, c.seq)
+	}
+	return seq
+}
+
+// join returns the cursor that stands in each ring where that ring's own cursor does.
+func (s scheme) join(places map[topology.RingID]cursor) cursor {
+	joined := cursor{seq: wholeBatch}
+	if len(places) > 0 {
+		earliest := slices.MinFunc(slices.Collect(maps.Values(places)), s.compare)
+		joined.at, joined.seq = earliest.at, earliest.seq
+	}
+	bare := joined
+	for _, id := range slices.Sorted(maps.Keys(places)) {
+		c := places[id]
+		n, through := c.note(id), s.through(c, id)
+		if seq := c.within(id, through+1); through > s.through(bare, id) || seq > bare.within(id, through+1) {
+			n.floor, n.seq = through, seq
+		}
+		joined.notes, joined.rewinds = append(joined.notes, n), max(joined.rewinds, c.rewinds)
+	}
+	return joined
+}
+
+// encode returns a cursor's bytes, which up to the tag sort as cursors do: rings compare
+// those. Fixed fields are big-endian. Only version 2 has rewinds, which is then not zero.
 //
-//	version (1) | slot ÷ M (8) | ring (4) | slot mod M (4) | seq (8) | cluster tag (4)
+//	version (1) | [rewinds (8)] | slot ÷ M (8) | ring (4) | slot mod M (4) | seq (8) | cluster tag (4)
 //	notes × (ring | history | floor) | checksum (4)
 func (s scheme) encode(b []byte, c cursor) []byte {
-	b = append(b, cursorVersion)
+	if c.rewinds == 0 {
+		b = append(b, cursorVersion)
+	} else {
+		b = binary.BigEndian.AppendUint64(append(b, paxos.RewoundCursor), c.rewinds)
+	}
 	b = binary.BigEndian.AppendUint64(b, uint64(c.at.Slot)/s.order.M)
 	b = binary.BigEndian.AppendUint32(b, uint32(c.at.Ring))
 	b = binary.BigEndian.AppendUint32(b, uint32(uint64(c.at.Slot)%s.order.M))
@@ -86,10 +127,13 @@ func (s scheme) encode(b []byte, c cursor) []byte {
 	b = binary.BigEndian.AppendUint32(b, s.tag)
 	for _, n := range c.notes {
 		if n.floor < s.order.Through(c.at, n.ring) {
-			n.floor = 0
+			n.floor, n.seq = 0, 0
 		}
 		if n.history != 0 || n.floor != 0 {
 			b = wire.AppendUint(wire.AppendUint(wire.AppendUint(b, n.ring), n.history), n.floor)
+		}
+		if n.seq != 0 && n.floor != 0 {
+			b = wire.AppendUint(wire.AppendUint(wire.AppendUint(b, n.ring|seqNote), uint64(0)), n.seq)
 		}
 	}
 	return wire.Seal(b)
@@ -109,6 +153,10 @@ func (s scheme) parse(text string) (cursor, error) {
 
 func (s scheme) decode(b []byte) (cursor, error) {
 	b, err := wire.Unseal(b)
+	rewinds := paxos.Rewinds(b)
+	if rewinds > 0 {
+		b = append([]byte{cursorVersion}, b[9:]...)
+	}
 	switch {
 	case err != nil || len(b) == 0:
 		return cursor{}, badCursor("it is cut short, altered, or not one that mrpd issued")
@@ -122,14 +170,19 @@ func (s scheme) decode(b []byte) (cursor, error) {
 	round, rest := binary.BigEndian.Uint64(b[1:]), uint64(binary.BigEndian.Uint32(b[13:]))
 	c := cursor{
 		at:  merge.Position{Slot: merge.Slot(round*s.order.M + rest), Ring: topology.RingID(binary.BigEndian.Uint32(b[9:]))},
-		seq: binary.BigEndian.Uint64(b[17:]),
+		seq: binary.BigEndian.Uint64(b[17:]), rewinds: rewinds,
 	}
 	r := wire.NewReader(b[cursorFixed:])
 	for r.Len() > 0 {
 		if len(c.notes) == maxNotes {
 			return cursor{}, badCursor(fmt.Sprintf("it names more than %d groups", maxNotes))
 		}
-		c.notes = append(c.notes, note{topology.RingID(r.Uint32()), paxos.Ballot(r.Uint()), merge.Slot(r.Uint())})
+		n := note{ring: topology.RingID(r.Uint32()), history: paxos.Ballot(r.Uint()), floor: merge.Slot(r.Uint())}
+		if last := len(c.notes) - 1; last >= 0 && n.ring == c.notes[last].ring|seqNote {
+			c.notes[last].seq = uint64(n.floor)
+		} else {
+			c.notes = append(c.notes, n)
+		}
 	}
 	if r.Err() != nil || rest >= s.order.M || round > math.MaxInt64/s.order.M {
 		return cursor{}, badCursor("its fields are out of range")

@@ -33,12 +33,28 @@ func TestCursorBytesSortAsCursorsDo(t *testing.T) {
 
 func TestCursorFormatIsFrozen(t *testing.T) {
 	const text = "AQAAAAAAAAFNAAAAAgAAAAEAAAAAAAAATQDA_-4BBQADANAPYptdIA"
-	c := cursor{merge.Position{Slot: 1000, Ring: 2}, 77, []note{{1, 5, 0}, {3, 0, 2000}}}
+	c := cursor{merge.Position{Slot: 1000, Ring: 2}, 77, []note{{1, 5, 0, 0}, {3, 0, 2000, 0}}, 0}
 	if got := testScheme.format(c); got != text {
 		t.Errorf("got %s", got)
 	}
 	if got, err := testScheme.parse(text); err != nil || !reflect.DeepEqual(got, c) {
 		t.Errorf("got %+v, %v", got, err)
+	}
+}
+
+func TestARewoundCursorKeepsItsCountAndItsPlaceInsideABatch(t *testing.T) {
+	c := cursor{merge.Position{Slot: 1000, Ring: 2}, 77, []note{{1, 5, 0, 0}, {3, 0, 2000, 8}}, 3}
+	b := testScheme.encode(nil, c)
+	if got, err := testScheme.decode(b); err != nil || !reflect.DeepEqual(got, c) || paxos.Rewinds(b) != 3 {
+		t.Errorf("got %+v with %d rewinds, %v", got, paxos.Rewinds(b), err)
+	}
+}
+
+func TestAForkInOneRingPassesOverNothingInAnother(t *testing.T) {
+	c := testScheme.join(map[topology.RingID]cursor{1: {at: merge.Position{Slot: 900, Ring: 1}, seq: wholeBatch}, 2: {seq: wholeBatch}})
+	c = testScheme.pastGap(c, &ring.GapError{Ring: 1, Fork: paxos.Fork{History: 1, First: 600}})
+	if one, two := testScheme.through(c, 1), testScheme.through(c, 2); one != 600 || two != 0 {
+		t.Errorf("the cursor has passed slots %d and %d", one, two)
 	}
 }
 
@@ -78,7 +94,7 @@ func TestABadCursorIsRefusedWithItsCause(t *testing.T) {
 }
 
 func FuzzCursor(f *testing.F) {
-	seed := testScheme.encode(nil, cursor{merge.Position{Slot: 9, Ring: 1}, 2, []note{{1, 5, 90}}})
+	seed := testScheme.encode(nil, cursor{merge.Position{Slot: 9, Ring: 1}, 2, []note{{1, 5, 90, 0}}, 0})
 	f.Add(seed[:len(seed)-4])
 	f.Fuzz(func(t *testing.T, b []byte) {
 		c, err := testScheme.decode(wire.Seal(b))

@@ -50,6 +50,9 @@ func (s *Service) read(ctx context.Context, d Deliver, p *Pager) (Page, error) {
 	} else {
 		p.at, p.fresh, err = s.resume(ctx, d.Subscriber, rings)
 	}
+	if err == nil && d.OwnCursor && d.Subscriber != "" && s.canRewind() {
+		p.at.rewinds, err = latestRewinds(ctx, d.Subscriber, rings)
+	}
 	if err == nil {
 		err = s.checkHistories(ctx, p.at, rings)
 	}

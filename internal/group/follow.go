@@ -8,6 +8,7 @@ import (
 	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/ring"
 	"github.com/mrpd/mrpd/internal/subscription"
 )
@@ -38,8 +39,11 @@ func (s *Service) followFrom(f *follower, d Deliver) (c cursor, fresh bool, err 
 			return c, false, err
 		}
 		// A node that is behind may know of no subscription, or of a deleted one's.
-		if r := f.home.Record(f.Name); r.Subscription.Version == 0 || r.Progress.Frontier < s.passed(c, f.Home) {
+		if r := f.home.Record(f.Name); r.Subscription.Version == 0 || r.Progress.Frontier < s.passed(c, f.Home) || d.OwnCursor {
 			_, err = f.existing()
+		}
+		if d.OwnCursor {
+			c.rewinds = paxos.Rewinds(f.home.Record(f.Name).Subscription.Cursor)
 		}
 		return c, false, err
 	}
@@ -147,7 +151,7 @@ func (s *Service) followLeg(ctx context.Context, f *follower, p *Pager, began ti
 		}
 		switch bounded := last || leg.End != 0; {
 		case bounded && (ok || reader.Passed(goal)):
-			if end := (cursor{v.Point(leg.End), wholeBatch, p.at.notes}); leg.End != 0 && (!last || s.compare(end, *p.until) == 0) {
+			if end := (cursor{v.Point(leg.End), wholeBatch, p.at.notes, p.at.rewinds}); leg.End != 0 && (!last || s.compare(end, *p.until) == 0) {
 				p.at = end
 			}
 			p.page.Done = last

@@ -50,12 +50,13 @@ func (p *Pager) Start(id topology.RingID) ring.Start {
 
 // Add takes the messages of a batch, and reports whether there is room for more.
 func (p *Pager) Add(at merge.Position, e *paxos.Entry) bool {
+	had := p.at.within(at.Ring, at.Slot)
 	for seq, data := range e.Messages() {
-		next := cursor{at, seq, p.at.notes}
+		next := cursor{at, seq, p.at.notes, p.at.rewinds}
 		if seq == e.Seq {
 			next.seq = wholeBatch
 		}
-		if p.compare(next, p.at) <= 0 {
+		if seq <= had || p.compare(next, p.at) <= 0 {
 			continue
 		}
 		if p.page.Done = p.until != nil && p.compare(next, *p.until) > 0; p.page.Done {
@@ -97,10 +98,13 @@ func (p *Pager) Drain(fill func() error) (Page, error) {
 // pastGap returns the first cursor from c on that a gap does not affect.
 func (s scheme) pastGap(c cursor, gap *ring.GapError) cursor {
 	n := c.note(gap.Ring)
+	n.seq = 0
 	if gap.Trimmed != 0 {
 		n.floor = gap.Trimmed
 	} else {
-		if s.through(c, gap.Ring) >= gap.Fork.First {
+		// Only the ring's floor may be past the fork. The other rings then stay where they are.
+		n.floor = min(n.floor, gap.Fork.First)
+		if s.passed(c, gap.Ring) >= gap.Fork.First {
 			c.at, c.seq, n.floor = merge.Position{Slot: gap.Fork.First, Ring: gap.Ring}, wholeBatch, 0
 		}
 		n.history = gap.Fork.History

@@ -14,8 +14,10 @@ func MoveCursor(stored []byte, order merge.Order, fromCluster, toCluster string)
 	if err != nil {
 		return nil, err
 	}
-	for i := range c.notes {
-		c.notes[i].history = 0
+	for i, n := range c.notes {
+		if n.ring != groupsNote {
+			c.notes[i].history = 0
+		}
 	}
 	return newScheme(order, toCluster).encode(nil, c), nil
 }

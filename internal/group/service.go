@@ -18,6 +18,7 @@ type Service struct {
 	host *ring.Host
 	scheme
 	stamp atomic.Pointer[stamp] // the last from Position
+	heads heads
 }
 
 // NewService returns the Service for a node's rings.
@@ -99,18 +100,21 @@ func checkSubscriber(name string) error {
 	return nil
 }
 
+// plainIDs returns the cluster's plain groups.
+func (s *Service) plainIDs() (groups []topology.RingID) {
+	for _, r := range s.host.Cluster().Rings {
+		if r.Service == "" {
+			groups = append(groups, r.ID)
+		}
+	}
+	return groups
+}
+
 func (s *Service) plain(g topology.RingID) (*topology.Ring, error) {
-	cluster := s.host.Cluster()
-	spec := cluster.Ring(g)
+	spec := s.host.Cluster().Ring(g)
 	switch {
 	case spec == nil:
-		var groups []topology.RingID
-		for _, r := range cluster.Rings {
-			if r.Service == "" {
-				groups = append(groups, r.ID)
-			}
-		}
-		return nil, invalid("unknown group %d; the groups are %v", g, groups)
+		return nil, invalid("unknown group %d; the groups are %v", g, s.plainIDs())
 	case spec.Service != "":
 		return nil, invalid("ring %d belongs to the %s service and is not a plain group", g, spec.Service)
 	}

@@ -44,17 +44,16 @@ func (s *Service) follower(ctx context.Context, name string) (*follower, error) 
 	if id == 0 {
 		return nil, invalid("the cluster has no plain group")
 	}
-	rings := plainRings{ctx: ctx}
-	for _, r := range s.host.Rings() {
-		if r.Spec().Service == "" {
-			rings.all = append(rings.all, r)
-		}
-	}
+	rings := s.plainRings(ctx)
 	home := rings.ring(id)
 	if home == nil {
 		return nil, fault.New(fault.ErrWrongNode, "node %d is not a member of group %d, which keeps the subscriptions", s.self, id)
 	}
-	return &follower{subscription.Subscriber{Name: name, Home: id, Order: s.order, Rings: rings}, rings, home}, nil
+	resume := func(ids []topology.RingID) ([]byte, error) {
+		c, _, err := s.standing(name, rings.among(ids))
+		return s.toStore(c, nil), err
+	}
+	return &follower{subscription.Subscriber{Name: name, Home: id, Order: s.order, Rings: rings, Resume: resume}, rings, home}, nil
 }
 
 // existing returns the latest view of a subscription that must exist.
@@ -175,6 +174,11 @@ func (s *Service) acknowledgeSubscription(ctx context.Context, subscriber, text 
 	if err != nil {
 		return err
 	}
+	c.rewinds = min(c.rewinds, paxos.Rewinds(v.Cursor)) // or another subscriber's cursor might pass for a rewind
+	return s.moveSubscription(f, &v, c)
+}
+
+func (s *Service) moveSubscription(f *follower, v *subscription.View, c cursor) error {
 	ahead, ok := v.From(s.passed(c, f.Home))
 	if !ok {
 		return nil // the subscription is past it already
@@ -182,7 +186,8 @@ func (s *Service) acknowledgeSubscription(ctx context.Context, subscriber, text 
 	if err := s.checkMember(f, ahead[0].Rings()); err != nil {
 		return err
 	}
-	return f.Acknowledge(&v, s.encode(nil, c), s.passed(c, f.Home), func(id topology.RingID) merge.Slot { return s.through(c, id) })
+	through := func(id topology.RingID) merge.Slot { return s.through(c, id) }
+	return explainRewound(f.Name, f.Acknowledge(v, s.toStore(c, nil), s.passed(c, f.Home), through))
 }
 
 func (s *Service) deleteSubscription(ctx context.Context, subscriber string) error {
@@ -204,6 +209,15 @@ func (s *Service) deleteSubscription(ctx context.Context, subscriber string) err
 type plainRings struct {
 	ctx context.Context
 	all []*ring.Ring
+}
+
+func (s *Service) plainRings(ctx context.Context) plainRings {
+	return plainRings{ctx, slices.DeleteFunc(slices.Clone(s.host.Rings()), func(r *ring.Ring) bool { return r.Spec().Service != "" })}
+}
+
+// among returns those that have one of ids.
+func (p plainRings) among(ids []topology.RingID) []*ring.Ring {
+	return slices.DeleteFunc(slices.Clone(p.all), func(r *ring.Ring) bool { return !slices.Contains(ids, r.ID()) })
 }
 
 func (p plainRings) ring(id topology.RingID) *ring.Ring {

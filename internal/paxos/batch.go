@@ -16,6 +16,7 @@ const (
 	Deliver RunKind = iota
 	// Acknowledge moves the subscriber Name to the cursor Messages[0], unless
 	// its cursor sorts higher already. It has consumed the slots through Number.
+	// It is OutOfOrder if the cursor predates a rewind, as are Release and Advance.
 	Acknowledge
 	// Unsubscribe forgets the subscriber Name.
 	Unsubscribe
@@ -25,7 +26,8 @@ const (
 	// Hold makes the subscriber Name, if it is new, one that has consumed what
 	// precedes this batch. It raises the subscriber's Held to Number.
 	Hold
-	// Release forgets the subscriber Name, unless its Held is above Number.
+	// Release forgets the subscriber Name, unless its Held is above Number. Once the
+	// subscriber has been rewound, Messages[0] is the cursor that lets it go.
 	Release
 	// Replan gives the subscription Name the plan Messages[0], if its Version is
 	// Number, and is OutOfOrder otherwise. An empty plan deletes it. A new

@@ -21,13 +21,6 @@ type Subscriber struct {
 	Held    merge.Slot // see Hold and Release
 }
 
-// cursorBefore reports whether a is at an earlier place than b. Only a cursor's first bytes
-// give its place: see package group. The rest name gaps that it has accepted, and do not sort.
-func cursorBefore(a, b []byte) bool {
-	const place = 25
-	return bytes.Compare(a[:min(len(a), place)], b[:min(len(b), place)]) < 0
-}
-
 // A Fork records where a ring last went on after a majority may have forgotten.
 type Fork struct {
 	History Ballot     // the history that began there; zero if there never was a fork
@@ -151,6 +144,8 @@ func (s *state) judge(run packedRun, h *Header) Verdict {
 		return s.senders.judge(run, h.Elapsed())
 	case run.kind == Replan:
 		return s.plans.judge(run)
+	case s.predatesRewind(run):
+		return Verdict{Outcome: OutOfOrder}
 	case (run.kind == Acknowledge || run.kind == Hold) && len(s.subscribers) >= MaxSubscribers:
 		if _, known := s.subscribers[string(run.name)]; !known {
 			return Verdict{Outcome: TableFull}
@@ -167,7 +162,7 @@ func (s *state) record(run packedRun, v Verdict, h *Header) {
 	case run.kind == Acknowledge:
 		cursor := wire.NewReader(run.messages).Bytes()
 		if sub := s.subscribers[string(run.name)]; !cursorBefore(cursor, sub.Cursor) {
-			s.subscribers[string(run.name)] = Subscriber{max(sub.Through, merge.Slot(run.number)), bytes.Clone(cursor), sub.Held}
+			s.subscribers[string(run.name)] = sub.movedTo(cursor, merge.Slot(run.number))
 		}
 	case run.kind == Hold:
 		sub, known := s.subscribers[string(run.name)]

@@ -4,6 +4,7 @@ import (
 	"encoding/base64"
 	"maps"
 	"slices"
+	"time"
 
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
@@ -46,8 +47,22 @@ type MemberStatus struct {
 
 // SubscriberStatus is a named subscriber's acknowledged position.
 type SubscriberStatus struct {
-	Name   string
-	Cursor string
+	Name    string
+	Cursor  string
+	Backlog *Backlog // nil until package group has measured it
+}
+
+// A Backlog is the messages that a subscriber has not acknowledged.
+type Backlog struct {
+	Messages      uint64        // those that are still kept
+	Age           time.Duration // of the oldest
+	RetentionUsed float64       // from 0 to 1: how near that is to its ring's limit of time or size
+	Lost          bool          // retention has dropped some
+}
+
+// Plus returns the backlog of two rings together.
+func (b Backlog) Plus(o Backlog) Backlog {
+	return Backlog{b.Messages + o.Messages, max(b.Age, o.Age), max(b.RetentionUsed, o.RetentionUsed), b.Lost || o.Lost}
 }
 
 // WaitStatus says that a merge on this node cannot deliver a batch of ring For
@@ -106,7 +121,7 @@ func (r *Ring) status(waits []WaitStatus) Status {
 	}
 	subscribers := r.Subscribers()
 	for _, name := range slices.Sorted(maps.Keys(subscribers)) {
-		s.Subscribers = append(s.Subscribers, SubscriberStatus{name, CursorText.EncodeToString(subscribers[name].Cursor)})
+		s.Subscribers = append(s.Subscribers, SubscriberStatus{Name: name, Cursor: CursorText.EncodeToString(subscribers[name].Cursor)})
 	}
 	for _, w := range waits {
 		if w.Slot > uint64(progress.Frontier) && !slices.Contains(s.Waits, w) {

@@ -1,7 +1,6 @@
 package subscription
 
 import (
-	"bytes"
 	"cmp"
 	"errors"
 	"slices"
@@ -40,6 +39,9 @@ type Subscriber struct {
 	Home  topology.RingID
 	Order merge.Order
 	Rings Rings
+	// Resume returns the cursor from which the name goes on in rings where it has acknowledged.
+	// The first change needs it if there are any.
+	Resume func([]topology.RingID) ([]byte, error)
 }
 
 // Missing returns the error for a subscription that does not exist.
@@ -141,17 +143,14 @@ func (s *Subscriber) precede(id topology.RingID, hold bool, seen merge.Slot) (pr
 }
 
 // adopt gives v a first leg, of the rings in which the name has a cursor.
-func (s *Subscriber) adopt(v *View) error {
+func (s *Subscriber) adopt(v *View) (err error) {
 	first := Leg{History: v.Fork.History}
 	for _, id := range s.Rings.IDs() {
 		if err := s.Rings.Sync(id); err != nil {
 			return err
 		}
-		if cursor := s.Rings.Record(id, s.Name).Subscriber.Cursor; len(cursor) > 0 {
+		if len(s.Rings.Record(id, s.Name).Subscriber.Cursor) > 0 {
 			first.Sources = append(first.Sources, Source{Ring: id})
-			if bytes.Compare(cursor, v.Cursor) > 0 {
-				v.Cursor = cursor
-			}
 		}
 	}
 	if first.Has(s.Home) {
@@ -159,8 +158,9 @@ func (s *Subscriber) adopt(v *View) error {
 	}
 	if len(first.Sources) > 0 {
 		v.Legs = []Leg{first}
+		v.Cursor, err = s.Resume(first.Rings())
 	}
-	return nil
+	return err
 }
 
 // fit encodes legs. To stay within bounds it forgets the oldest, but none that
@@ -180,18 +180,26 @@ func (s *Subscriber) fit(legs []Leg, acked merge.Slot) ([]byte, error) {
 // Acknowledge moves the subscription to a cursor, unless it is further already.
 // The cursor has passed the home's points through passed, and each ring's batches
 // as far as through says. A dropped ring is let go once its last leg is passed.
+//
+// A cursor with more rewinds than the subscription's moves it either way, and one with
+// fewer fails with a *fault.OutOfOrder.
 func (s *Subscriber) Acknowledge(v *View, cursor []byte, passed merge.Slot, through func(topology.RingID) merge.Slot) error {
 	// The rings may trim only what the subscription will not resume before.
 	if err := s.Rings.Submit(s.request(s.Home, paxos.Advance, passed, cursor)); err != nil {
 		return err
 	}
-	ahead, _ := v.From(max(passed, v.Through))
+	if rewinds := paxos.Rewinds(cursor) > paxos.Rewinds(v.Cursor); !rewinds {
+		passed = max(passed, v.Through)
+	}
+	ahead, _ := v.From(passed)
 	var requests []Request
 	for _, id := range s.Rings.IDs() {
 		needed := slices.ContainsFunc(ahead, func(l Leg) bool { return l.Has(id) })
 		switch r := s.Rings.Record(id, s.Name); {
 		case needed, r.Subscriber.Held > v.Version: // or a change that adds it has not finished
 			requests = append(requests, s.request(id, paxos.Acknowledge, through(id), cursor))
+		case r.Subscribed && paxos.Rewinds(cursor) > 0:
+			requests = append(requests, s.request(id, paxos.Release, v.Version, cursor))
 		case r.Subscribed:
 			requests = append(requests, s.request(id, paxos.Release, v.Version))
 		}

@@ -2906,6 +2906,9 @@ func (p *MulticastResponse) String() string {
 //   - MaxMessages: 0 for the most, 65,536.
 //   - MaxBytes: 0 for the most, 4 MiB. A first message is returned even if it is larger.
 //   - WaitMs: How long to wait for a first message, up to 60,000.
+//   - OwnCursor: Set it on a subscriber's first request, if that has a cursor of the reader's
+//
+// choosing. What follows can then be acknowledged, whatever rewinds came before.
 //   - After
 type DeliverRequest struct {
 	Groups      []int32 `thrift:"groups,1" db:"groups" json:"groups"`
@@ -2915,7 +2918,8 @@ type DeliverRequest struct {
 	MaxMessages int32   `thrift:"max_messages,5" db:"max_messages" json:"max_messages"`
 	MaxBytes    int32   `thrift:"max_bytes,6" db:"max_bytes" json:"max_bytes"`
 	WaitMs      int32   `thrift:"wait_ms,7" db:"wait_ms" json:"wait_ms"`
-	// unused fields # 8 to 99
+	OwnCursor   *bool   `thrift:"own_cursor,8" db:"own_cursor" json:"own_cursor,omitempty"`
+	// unused fields # 9 to 99
 	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
 }
 
@@ -2951,6 +2955,15 @@ func (p *DeliverRequest) GetWaitMs() int32 {
 	return p.WaitMs
 }
 
+var DeliverRequest_OwnCursor_DEFAULT bool
+
+func (p *DeliverRequest) GetOwnCursor() bool {
+	if !p.IsSetOwnCursor() {
+		return DeliverRequest_OwnCursor_DEFAULT
+	}
+	return *p.OwnCursor
+}
+
 var DeliverRequest_After_DEFAULT string
 
 func (p *DeliverRequest) GetAfter() string {
@@ -2959,6 +2972,10 @@ func (p *DeliverRequest) GetAfter() string {
 	}
 	return *p.After
 }
+func (p *DeliverRequest) IsSetOwnCursor() bool {
+	return p.OwnCursor != nil
+}
+
 func (p *DeliverRequest) IsSetAfter() bool {
 	return p.After != nil
 }
@@ -3040,6 +3057,16 @@ func (p *DeliverRequest) Read(ctx context.Context, iprot thrift.TProtocol) error
 		case 7:
 			if fieldTypeId == thrift.I32 {
 				if err := p.ReadField7(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 8:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField8(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -3148,6 +3175,15 @@ func (p *DeliverRequest) ReadField7(ctx context.Context, iprot thrift.TProtocol)
 	return nil
 }
 
+func (p *DeliverRequest) ReadField8(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 8: ", err)
+	} else {
+		p.OwnCursor = &v
+	}
+	return nil
+}
+
 func (p *DeliverRequest) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
 	if v, err := iprot.ReadString(ctx); err != nil {
 		return thrift.PrependError("error reading field 100: ", err)
@@ -3181,6 +3217,9 @@ func (p *DeliverRequest) Write(ctx context.Context, oprot thrift.TProtocol) erro
 			return err
 		}
 		if err := p.writeField7(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField8(ctx, oprot); err != nil {
 			return err
 		}
 		if err := p.writeField100(ctx, oprot); err != nil {
@@ -3295,6 +3334,21 @@ func (p *DeliverRequest) writeField7(ctx context.Context, oprot thrift.TProtocol
 	return err
 }
 
+func (p *DeliverRequest) writeField8(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetOwnCursor() {
+		if err := oprot.WriteFieldBegin(ctx, "own_cursor", thrift.BOOL, 8); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 8:own_cursor: ", p), err)
+		}
+		if err := oprot.WriteBool(ctx, bool(*p.OwnCursor)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.own_cursor (8) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 8:own_cursor: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *DeliverRequest) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
 	if p.IsSetAfter() {
 		if err := oprot.WriteFieldBegin(ctx, "after", thrift.STRING, 100); err != nil {
@@ -3342,6 +3396,14 @@ func (p *DeliverRequest) Equals(other *DeliverRequest) bool {
 	}
 	if p.WaitMs != other.WaitMs {
 		return false
+	}
+	if p.OwnCursor != other.OwnCursor {
+		if p.OwnCursor == nil || other.OwnCursor == nil {
+			return false
+		}
+		if (*p.OwnCursor) != (*other.OwnCursor) {
+			return false
+		}
 	}
 	if p.After != other.After {
 		if p.After == nil || other.After == nil {
@@ -5989,6 +6051,2594 @@ func (p *SubscriptionResponse) String() string {
 		return "<nil>"
 	}
 	return fmt.Sprintf("SubscriptionResponse(%+v)", *p)
+}
+
+// A place among some groups' messages. Set one field, or none for the oldest message kept.
+//
+// Attributes:
+//   - Cursor: After this cursor.
+//   - Now: After every multicast that returned before the call.
+//   - SinceMs: At the first message that was ordered within this many milliseconds.
+//   - Seq: At this message of the one group.
+type Start struct {
+	Cursor  string `thrift:"cursor,1" db:"cursor" json:"cursor"`
+	Now     bool   `thrift:"now,2" db:"now" json:"now"`
+	SinceMs int64  `thrift:"since_ms,3" db:"since_ms" json:"since_ms"`
+	Seq     int64  `thrift:"seq,4" db:"seq" json:"seq"`
+}
+
+func NewStart() *Start {
+	return &Start{}
+}
+
+func (p *Start) GetCursor() string {
+	return p.Cursor
+}
+
+func (p *Start) GetNow() bool {
+	return p.Now
+}
+
+func (p *Start) GetSinceMs() int64 {
+	return p.SinceMs
+}
+
+func (p *Start) GetSeq() int64 {
+	return p.Seq
+}
+func (p *Start) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Start) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Cursor = v
+	}
+	return nil
+}
+
+func (p *Start) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Now = v
+	}
+	return nil
+}
+
+func (p *Start) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.SinceMs = v
+	}
+	return nil
+}
+
+func (p *Start) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 4: ", err)
+	} else {
+		p.Seq = v
+	}
+	return nil
+}
+
+func (p *Start) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Start"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Start) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "cursor", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:cursor: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Cursor)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.cursor (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:cursor: ", p), err)
+	}
+	return err
+}
+
+func (p *Start) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "now", thrift.BOOL, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:now: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.Now)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.now (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:now: ", p), err)
+	}
+	return err
+}
+
+func (p *Start) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "since_ms", thrift.I64, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:since_ms: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.SinceMs)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.since_ms (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:since_ms: ", p), err)
+	}
+	return err
+}
+
+func (p *Start) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "seq", thrift.I64, 4); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:seq: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Seq)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.seq (4) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 4:seq: ", p), err)
+	}
+	return err
+}
+
+func (p *Start) Equals(other *Start) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.Cursor != other.Cursor {
+		return false
+	}
+	if p.Now != other.Now {
+		return false
+	}
+	if p.SinceMs != other.SinceMs {
+		return false
+	}
+	if p.Seq != other.Seq {
+		return false
+	}
+	return true
+}
+
+func (p *Start) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Start(%+v)", *p)
+}
+
+// Attributes:
+//   - Groups: If empty, the subscriber's.
+//   - Subscriber
+//   - Start
+//   - After
+type FindCursorRequest struct {
+	Groups     []int32 `thrift:"groups,1" db:"groups" json:"groups"`
+	Subscriber string  `thrift:"subscriber,2" db:"subscriber" json:"subscriber"`
+	Start      *Start  `thrift:"start,3" db:"start" json:"start,omitempty"`
+	// unused fields # 4 to 99
+	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
+}
+
+func NewFindCursorRequest() *FindCursorRequest {
+	return &FindCursorRequest{}
+}
+
+func (p *FindCursorRequest) GetGroups() []int32 {
+	return p.Groups
+}
+
+func (p *FindCursorRequest) GetSubscriber() string {
+	return p.Subscriber
+}
+
+var FindCursorRequest_Start_DEFAULT *Start
+
+func (p *FindCursorRequest) GetStart() *Start {
+	if !p.IsSetStart() {
+		return FindCursorRequest_Start_DEFAULT
+	}
+	return p.Start
+}
+
+var FindCursorRequest_After_DEFAULT string
+
+func (p *FindCursorRequest) GetAfter() string {
+	if !p.IsSetAfter() {
+		return FindCursorRequest_After_DEFAULT
+	}
+	return *p.After
+}
+func (p *FindCursorRequest) IsSetStart() bool {
+	return p.Start != nil
+}
+
+func (p *FindCursorRequest) IsSetAfter() bool {
+	return p.After != nil
+}
+
+func (p *FindCursorRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *FindCursorRequest) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]int32, 0, size)
+	p.Groups = tSlice
+	for i := 0; i < size; i++ {
+		var _elem18 int32
+		if v, err := iprot.ReadI32(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_elem18 = v
+		}
+		p.Groups = append(p.Groups, _elem18)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *FindCursorRequest) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Subscriber = v
+	}
+	return nil
+}
+
+func (p *FindCursorRequest) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Start = &Start{}
+	if err := p.Start.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Start), err)
+	}
+	return nil
+}
+
+func (p *FindCursorRequest) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.After = &v
+	}
+	return nil
+}
+
+func (p *FindCursorRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "FindCursorRequest"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *FindCursorRequest) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "groups", thrift.LIST, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:groups: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.I32, len(p.Groups)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Groups {
+		if err := oprot.WriteI32(ctx, int32(v)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:groups: ", p), err)
+	}
+	return err
+}
+
+func (p *FindCursorRequest) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "subscriber", thrift.STRING, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:subscriber: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Subscriber)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.subscriber (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:subscriber: ", p), err)
+	}
+	return err
+}
+
+func (p *FindCursorRequest) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetStart() {
+		if err := oprot.WriteFieldBegin(ctx, "start", thrift.STRUCT, 3); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:start: ", p), err)
+		}
+		if err := p.Start.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Start), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 3:start: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *FindCursorRequest) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetAfter() {
+		if err := oprot.WriteFieldBegin(ctx, "after", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:after: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.After)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.after (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:after: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *FindCursorRequest) Equals(other *FindCursorRequest) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if len(p.Groups) != len(other.Groups) {
+		return false
+	}
+	for i, _tgt := range p.Groups {
+		_src19 := other.Groups[i]
+		if _tgt != _src19 {
+			return false
+		}
+	}
+	if p.Subscriber != other.Subscriber {
+		return false
+	}
+	if !p.Start.Equals(other.Start) {
+		return false
+	}
+	if p.After != other.After {
+		if p.After == nil || other.After == nil {
+			return false
+		}
+		if (*p.After) != (*other.After) {
+			return false
+		}
+	}
+	return true
+}
+
+func (p *FindCursorRequest) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("FindCursorRequest(%+v)", *p)
+}
+
+// Attributes:
+//   - Cursor
+//   - PassedOver: Messages before the cursor that the subscriber, if it exists, has not acknowledged.
+//   - CausalPosition
+type FindCursorResponse struct {
+	Cursor     string `thrift:"cursor,1" db:"cursor" json:"cursor"`
+	PassedOver int64  `thrift:"passed_over,2" db:"passed_over" json:"passed_over"`
+	// unused fields # 3 to 99
+	CausalPosition *string `thrift:"causal_position,100" db:"causal_position" json:"causal_position,omitempty"`
+}
+
+func NewFindCursorResponse() *FindCursorResponse {
+	return &FindCursorResponse{}
+}
+
+func (p *FindCursorResponse) GetCursor() string {
+	return p.Cursor
+}
+
+func (p *FindCursorResponse) GetPassedOver() int64 {
+	return p.PassedOver
+}
+
+var FindCursorResponse_CausalPosition_DEFAULT string
+
+func (p *FindCursorResponse) GetCausalPosition() string {
+	if !p.IsSetCausalPosition() {
+		return FindCursorResponse_CausalPosition_DEFAULT
+	}
+	return *p.CausalPosition
+}
+func (p *FindCursorResponse) IsSetCausalPosition() bool {
+	return p.CausalPosition != nil
+}
+
+func (p *FindCursorResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *FindCursorResponse) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Cursor = v
+	}
+	return nil
+}
+
+func (p *FindCursorResponse) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.PassedOver = v
+	}
+	return nil
+}
+
+func (p *FindCursorResponse) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.CausalPosition = &v
+	}
+	return nil
+}
+
+func (p *FindCursorResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "FindCursorResponse"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *FindCursorResponse) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "cursor", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:cursor: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Cursor)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.cursor (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:cursor: ", p), err)
+	}
+	return err
+}
+
+func (p *FindCursorResponse) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "passed_over", thrift.I64, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:passed_over: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.PassedOver)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.passed_over (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:passed_over: ", p), err)
+	}
+	return err
+}
+
+func (p *FindCursorResponse) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetCausalPosition() {
+		if err := oprot.WriteFieldBegin(ctx, "causal_position", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:causal_position: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.CausalPosition)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.causal_position (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:causal_position: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *FindCursorResponse) Equals(other *FindCursorResponse) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.Cursor != other.Cursor {
+		return false
+	}
+	if p.PassedOver != other.PassedOver {
+		return false
+	}
+	if p.CausalPosition != other.CausalPosition {
+		if p.CausalPosition == nil || other.CausalPosition == nil {
+			return false
+		}
+		if (*p.CausalPosition) != (*other.CausalPosition) {
+			return false
+		}
+	}
+	return true
+}
+
+func (p *FindCursorResponse) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("FindCursorResponse(%+v)", *p)
+}
+
+// Attributes:
+//   - Names
+//   - After
+type FindGroupsRequest struct {
+	Names []string `thrift:"names,1" db:"names" json:"names"`
+	// unused fields # 2 to 99
+	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
+}
+
+func NewFindGroupsRequest() *FindGroupsRequest {
+	return &FindGroupsRequest{}
+}
+
+func (p *FindGroupsRequest) GetNames() []string {
+	return p.Names
+}
+
+var FindGroupsRequest_After_DEFAULT string
+
+func (p *FindGroupsRequest) GetAfter() string {
+	if !p.IsSetAfter() {
+		return FindGroupsRequest_After_DEFAULT
+	}
+	return *p.After
+}
+func (p *FindGroupsRequest) IsSetAfter() bool {
+	return p.After != nil
+}
+
+func (p *FindGroupsRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *FindGroupsRequest) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]string, 0, size)
+	p.Names = tSlice
+	for i := 0; i < size; i++ {
+		var _elem20 string
+		if v, err := iprot.ReadString(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_elem20 = v
+		}
+		p.Names = append(p.Names, _elem20)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *FindGroupsRequest) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.After = &v
+	}
+	return nil
+}
+
+func (p *FindGroupsRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "FindGroupsRequest"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *FindGroupsRequest) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "names", thrift.LIST, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:names: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRING, len(p.Names)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Names {
+		if err := oprot.WriteString(ctx, string(v)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:names: ", p), err)
+	}
+	return err
+}
+
+func (p *FindGroupsRequest) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetAfter() {
+		if err := oprot.WriteFieldBegin(ctx, "after", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:after: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.After)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.after (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:after: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *FindGroupsRequest) Equals(other *FindGroupsRequest) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if len(p.Names) != len(other.Names) {
+		return false
+	}
+	for i, _tgt := range p.Names {
+		_src21 := other.Names[i]
+		if _tgt != _src21 {
+			return false
+		}
+	}
+	if p.After != other.After {
+		if p.After == nil || other.After == nil {
+			return false
+		}
+		if (*p.After) != (*other.After) {
+			return false
+		}
+	}
+	return true
+}
+
+func (p *FindGroupsRequest) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("FindGroupsRequest(%+v)", *p)
+}
+
+// Attributes:
+//   - Groups: The id of each, in order.
+//   - CausalPosition
+type FindGroupsResponse struct {
+	Groups []int32 `thrift:"groups,1" db:"groups" json:"groups"`
+	// unused fields # 2 to 99
+	CausalPosition *string `thrift:"causal_position,100" db:"causal_position" json:"causal_position,omitempty"`
+}
+
+func NewFindGroupsResponse() *FindGroupsResponse {
+	return &FindGroupsResponse{}
+}
+
+func (p *FindGroupsResponse) GetGroups() []int32 {
+	return p.Groups
+}
+
+var FindGroupsResponse_CausalPosition_DEFAULT string
+
+func (p *FindGroupsResponse) GetCausalPosition() string {
+	if !p.IsSetCausalPosition() {
+		return FindGroupsResponse_CausalPosition_DEFAULT
+	}
+	return *p.CausalPosition
+}
+func (p *FindGroupsResponse) IsSetCausalPosition() bool {
+	return p.CausalPosition != nil
+}
+
+func (p *FindGroupsResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *FindGroupsResponse) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]int32, 0, size)
+	p.Groups = tSlice
+	for i := 0; i < size; i++ {
+		var _elem22 int32
+		if v, err := iprot.ReadI32(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_elem22 = v
+		}
+		p.Groups = append(p.Groups, _elem22)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *FindGroupsResponse) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.CausalPosition = &v
+	}
+	return nil
+}
+
+func (p *FindGroupsResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "FindGroupsResponse"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *FindGroupsResponse) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "groups", thrift.LIST, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:groups: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.I32, len(p.Groups)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Groups {
+		if err := oprot.WriteI32(ctx, int32(v)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:groups: ", p), err)
+	}
+	return err
+}
+
+func (p *FindGroupsResponse) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetCausalPosition() {
+		if err := oprot.WriteFieldBegin(ctx, "causal_position", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:causal_position: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.CausalPosition)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.causal_position (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:causal_position: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *FindGroupsResponse) Equals(other *FindGroupsResponse) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if len(p.Groups) != len(other.Groups) {
+		return false
+	}
+	for i, _tgt := range p.Groups {
+		_src23 := other.Groups[i]
+		if _tgt != _src23 {
+			return false
+		}
+	}
+	if p.CausalPosition != other.CausalPosition {
+		if p.CausalPosition == nil || other.CausalPosition == nil {
+			return false
+		}
+		if (*p.CausalPosition) != (*other.CausalPosition) {
+			return false
+		}
+	}
+	return true
+}
+
+func (p *FindGroupsResponse) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("FindGroupsResponse(%+v)", *p)
+}
+
+// The messages that a subscriber has not acknowledged.
+//
+// Attributes:
+//   - Messages: Those that are still kept.
+//   - AgeMs: Of the oldest.
+//   - RetentionUsed: From 0 to 1: how near the oldest is to its group's limit of time or size.
+//   - Lost: Retention has dropped some.
+type Backlog struct {
+	Messages      int64   `thrift:"messages,1" db:"messages" json:"messages"`
+	AgeMs         int64   `thrift:"age_ms,2" db:"age_ms" json:"age_ms"`
+	RetentionUsed float64 `thrift:"retention_used,3" db:"retention_used" json:"retention_used"`
+	Lost          bool    `thrift:"lost,4" db:"lost" json:"lost"`
+}
+
+func NewBacklog() *Backlog {
+	return &Backlog{}
+}
+
+func (p *Backlog) GetMessages() int64 {
+	return p.Messages
+}
+
+func (p *Backlog) GetAgeMs() int64 {
+	return p.AgeMs
+}
+
+func (p *Backlog) GetRetentionUsed() float64 {
+	return p.RetentionUsed
+}
+
+func (p *Backlog) GetLost() bool {
+	return p.Lost
+}
+func (p *Backlog) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.DOUBLE {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Backlog) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Messages = v
+	}
+	return nil
+}
+
+func (p *Backlog) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.AgeMs = v
+	}
+	return nil
+}
+
+func (p *Backlog) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadDouble(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.RetentionUsed = v
+	}
+	return nil
+}
+
+func (p *Backlog) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 4: ", err)
+	} else {
+		p.Lost = v
+	}
+	return nil
+}
+
+func (p *Backlog) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Backlog"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Backlog) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "messages", thrift.I64, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:messages: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Messages)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.messages (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:messages: ", p), err)
+	}
+	return err
+}
+
+func (p *Backlog) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "age_ms", thrift.I64, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:age_ms: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.AgeMs)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.age_ms (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:age_ms: ", p), err)
+	}
+	return err
+}
+
+func (p *Backlog) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "retention_used", thrift.DOUBLE, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:retention_used: ", p), err)
+	}
+	if err := oprot.WriteDouble(ctx, float64(p.RetentionUsed)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.retention_used (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:retention_used: ", p), err)
+	}
+	return err
+}
+
+func (p *Backlog) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "lost", thrift.BOOL, 4); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:lost: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.Lost)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.lost (4) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 4:lost: ", p), err)
+	}
+	return err
+}
+
+func (p *Backlog) Equals(other *Backlog) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.Messages != other.Messages {
+		return false
+	}
+	if p.AgeMs != other.AgeMs {
+		return false
+	}
+	if p.RetentionUsed != other.RetentionUsed {
+		return false
+	}
+	if p.Lost != other.Lost {
+		return false
+	}
+	return true
+}
+
+func (p *Backlog) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Backlog(%+v)", *p)
+}
+
+// Attributes:
+//   - Name
+//   - Groups: Its subscription's, or else those in which it has acknowledged.
+//   - Cursor: Where a reader of those groups starts.
+//   - HasSubscription
+//   - Backlog
+type SubscriberInfo struct {
+	Name            string   `thrift:"name,1" db:"name" json:"name"`
+	Groups          []int32  `thrift:"groups,2" db:"groups" json:"groups"`
+	Cursor          string   `thrift:"cursor,3" db:"cursor" json:"cursor"`
+	HasSubscription bool     `thrift:"has_subscription,4" db:"has_subscription" json:"has_subscription"`
+	Backlog         *Backlog `thrift:"backlog,5" db:"backlog" json:"backlog"`
+}
+
+func NewSubscriberInfo() *SubscriberInfo {
+	return &SubscriberInfo{}
+}
+
+func (p *SubscriberInfo) GetName() string {
+	return p.Name
+}
+
+func (p *SubscriberInfo) GetGroups() []int32 {
+	return p.Groups
+}
+
+func (p *SubscriberInfo) GetCursor() string {
+	return p.Cursor
+}
+
+func (p *SubscriberInfo) GetHasSubscription() bool {
+	return p.HasSubscription
+}
+
+var SubscriberInfo_Backlog_DEFAULT *Backlog
+
+func (p *SubscriberInfo) GetBacklog() *Backlog {
+	if !p.IsSetBacklog() {
+		return SubscriberInfo_Backlog_DEFAULT
+	}
+	return p.Backlog
+}
+func (p *SubscriberInfo) IsSetBacklog() bool {
+	return p.Backlog != nil
+}
+
+func (p *SubscriberInfo) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 5:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *SubscriberInfo) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Name = v
+	}
+	return nil
+}
+
+func (p *SubscriberInfo) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]int32, 0, size)
+	p.Groups = tSlice
+	for i := 0; i < size; i++ {
+		var _elem24 int32
+		if v, err := iprot.ReadI32(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_elem24 = v
+		}
+		p.Groups = append(p.Groups, _elem24)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *SubscriberInfo) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.Cursor = v
+	}
+	return nil
+}
+
+func (p *SubscriberInfo) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 4: ", err)
+	} else {
+		p.HasSubscription = v
+	}
+	return nil
+}
+
+func (p *SubscriberInfo) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Backlog = &Backlog{}
+	if err := p.Backlog.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Backlog), err)
+	}
+	return nil
+}
+
+func (p *SubscriberInfo) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "SubscriberInfo"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *SubscriberInfo) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "name", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:name: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Name)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.name (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:name: ", p), err)
+	}
+	return err
+}
+
+func (p *SubscriberInfo) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "groups", thrift.LIST, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:groups: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.I32, len(p.Groups)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Groups {
+		if err := oprot.WriteI32(ctx, int32(v)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:groups: ", p), err)
+	}
+	return err
+}
+
+func (p *SubscriberInfo) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "cursor", thrift.STRING, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:cursor: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Cursor)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.cursor (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:cursor: ", p), err)
+	}
+	return err
+}
+
+func (p *SubscriberInfo) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "has_subscription", thrift.BOOL, 4); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:has_subscription: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.HasSubscription)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.has_subscription (4) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 4:has_subscription: ", p), err)
+	}
+	return err
+}
+
+func (p *SubscriberInfo) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "backlog", thrift.STRUCT, 5); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:backlog: ", p), err)
+	}
+	if err := p.Backlog.Write(ctx, oprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Backlog), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 5:backlog: ", p), err)
+	}
+	return err
+}
+
+func (p *SubscriberInfo) Equals(other *SubscriberInfo) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.Name != other.Name {
+		return false
+	}
+	if len(p.Groups) != len(other.Groups) {
+		return false
+	}
+	for i, _tgt := range p.Groups {
+		_src25 := other.Groups[i]
+		if _tgt != _src25 {
+			return false
+		}
+	}
+	if p.Cursor != other.Cursor {
+		return false
+	}
+	if p.HasSubscription != other.HasSubscription {
+		return false
+	}
+	if !p.Backlog.Equals(other.Backlog) {
+		return false
+	}
+	return true
+}
+
+func (p *SubscriberInfo) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("SubscriberInfo(%+v)", *p)
+}
+
+// Attributes:
+//   - Subscriber: If set, only this one.
+//   - After
+type ListSubscribersRequest struct {
+	Subscriber string `thrift:"subscriber,1" db:"subscriber" json:"subscriber"`
+	// unused fields # 2 to 99
+	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
+}
+
+func NewListSubscribersRequest() *ListSubscribersRequest {
+	return &ListSubscribersRequest{}
+}
+
+func (p *ListSubscribersRequest) GetSubscriber() string {
+	return p.Subscriber
+}
+
+var ListSubscribersRequest_After_DEFAULT string
+
+func (p *ListSubscribersRequest) GetAfter() string {
+	if !p.IsSetAfter() {
+		return ListSubscribersRequest_After_DEFAULT
+	}
+	return *p.After
+}
+func (p *ListSubscribersRequest) IsSetAfter() bool {
+	return p.After != nil
+}
+
+func (p *ListSubscribersRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *ListSubscribersRequest) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Subscriber = v
+	}
+	return nil
+}
+
+func (p *ListSubscribersRequest) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.After = &v
+	}
+	return nil
+}
+
+func (p *ListSubscribersRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "ListSubscribersRequest"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *ListSubscribersRequest) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "subscriber", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:subscriber: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Subscriber)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.subscriber (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:subscriber: ", p), err)
+	}
+	return err
+}
+
+func (p *ListSubscribersRequest) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetAfter() {
+		if err := oprot.WriteFieldBegin(ctx, "after", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:after: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.After)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.after (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:after: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *ListSubscribersRequest) Equals(other *ListSubscribersRequest) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.Subscriber != other.Subscriber {
+		return false
+	}
+	if p.After != other.After {
+		if p.After == nil || other.After == nil {
+			return false
+		}
+		if (*p.After) != (*other.After) {
+			return false
+		}
+	}
+	return true
+}
+
+func (p *ListSubscribersRequest) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("ListSubscribersRequest(%+v)", *p)
+}
+
+// Attributes:
+//   - Subscribers: By name.
+//   - UnseenGroups: Groups that are left out: the node is not a member of them, or they have no majority.
+//   - CausalPosition
+type ListSubscribersResponse struct {
+	Subscribers  []*SubscriberInfo `thrift:"subscribers,1" db:"subscribers" json:"subscribers"`
+	UnseenGroups []int32           `thrift:"unseen_groups,2" db:"unseen_groups" json:"unseen_groups"`
+	// unused fields # 3 to 99
+	CausalPosition *string `thrift:"causal_position,100" db:"causal_position" json:"causal_position,omitempty"`
+}
+
+func NewListSubscribersResponse() *ListSubscribersResponse {
+	return &ListSubscribersResponse{}
+}
+
+func (p *ListSubscribersResponse) GetSubscribers() []*SubscriberInfo {
+	return p.Subscribers
+}
+
+func (p *ListSubscribersResponse) GetUnseenGroups() []int32 {
+	return p.UnseenGroups
+}
+
+var ListSubscribersResponse_CausalPosition_DEFAULT string
+
+func (p *ListSubscribersResponse) GetCausalPosition() string {
+	if !p.IsSetCausalPosition() {
+		return ListSubscribersResponse_CausalPosition_DEFAULT
+	}
+	return *p.CausalPosition
+}
+func (p *ListSubscribersResponse) IsSetCausalPosition() bool {
+	return p.CausalPosition != nil
+}
+
+func (p *ListSubscribersResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *ListSubscribersResponse) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*SubscriberInfo, 0, size)
+	p.Subscribers = tSlice
+	for i := 0; i < size; i++ {
+		_elem26 := &SubscriberInfo{}
+		if err := _elem26.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem26), err)
+		}
+		p.Subscribers = append(p.Subscribers, _elem26)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *ListSubscribersResponse) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]int32, 0, size)
+	p.UnseenGroups = tSlice
+	for i := 0; i < size; i++ {
+		var _elem27 int32
+		if v, err := iprot.ReadI32(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_elem27 = v
+		}
+		p.UnseenGroups = append(p.UnseenGroups, _elem27)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *ListSubscribersResponse) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.CausalPosition = &v
+	}
+	return nil
+}
+
+func (p *ListSubscribersResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "ListSubscribersResponse"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *ListSubscribersResponse) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "subscribers", thrift.LIST, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:subscribers: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Subscribers)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Subscribers {
+		if err := v.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:subscribers: ", p), err)
+	}
+	return err
+}
+
+func (p *ListSubscribersResponse) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "unseen_groups", thrift.LIST, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:unseen_groups: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.I32, len(p.UnseenGroups)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.UnseenGroups {
+		if err := oprot.WriteI32(ctx, int32(v)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:unseen_groups: ", p), err)
+	}
+	return err
+}
+
+func (p *ListSubscribersResponse) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetCausalPosition() {
+		if err := oprot.WriteFieldBegin(ctx, "causal_position", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:causal_position: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.CausalPosition)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.causal_position (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:causal_position: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *ListSubscribersResponse) Equals(other *ListSubscribersResponse) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if len(p.Subscribers) != len(other.Subscribers) {
+		return false
+	}
+	for i, _tgt := range p.Subscribers {
+		_src28 := other.Subscribers[i]
+		if !_tgt.Equals(_src28) {
+			return false
+		}
+	}
+	if len(p.UnseenGroups) != len(other.UnseenGroups) {
+		return false
+	}
+	for i, _tgt := range p.UnseenGroups {
+		_src29 := other.UnseenGroups[i]
+		if _tgt != _src29 {
+			return false
+		}
+	}
+	if p.CausalPosition != other.CausalPosition {
+		if p.CausalPosition == nil || other.CausalPosition == nil {
+			return false
+		}
+		if (*p.CausalPosition) != (*other.CausalPosition) {
+			return false
+		}
+	}
+	return true
+}
+
+func (p *ListSubscribersResponse) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("ListSubscribersResponse(%+v)", *p)
+}
+
+// Attributes:
+//   - Subscriber
+//   - Groups: If empty, all of the subscriber's. One with a subscription moves as a whole.
+//   - Start
+//   - After
+type RewindRequest struct {
+	Subscriber string  `thrift:"subscriber,1" db:"subscriber" json:"subscriber"`
+	Groups     []int32 `thrift:"groups,2" db:"groups" json:"groups"`
+	Start      *Start  `thrift:"start,3" db:"start" json:"start,omitempty"`
+	// unused fields # 4 to 99
+	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
+}
+
+func NewRewindRequest() *RewindRequest {
+	return &RewindRequest{}
+}
+
+func (p *RewindRequest) GetSubscriber() string {
+	return p.Subscriber
+}
+
+func (p *RewindRequest) GetGroups() []int32 {
+	return p.Groups
+}
+
+var RewindRequest_Start_DEFAULT *Start
+
+func (p *RewindRequest) GetStart() *Start {
+	if !p.IsSetStart() {
+		return RewindRequest_Start_DEFAULT
+	}
+	return p.Start
+}
+
+var RewindRequest_After_DEFAULT string
+
+func (p *RewindRequest) GetAfter() string {
+	if !p.IsSetAfter() {
+		return RewindRequest_After_DEFAULT
+	}
+	return *p.After
+}
+func (p *RewindRequest) IsSetStart() bool {
+	return p.Start != nil
+}
+
+func (p *RewindRequest) IsSetAfter() bool {
+	return p.After != nil
+}
+
+func (p *RewindRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *RewindRequest) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Subscriber = v
+	}
+	return nil
+}
+
+func (p *RewindRequest) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]int32, 0, size)
+	p.Groups = tSlice
+	for i := 0; i < size; i++ {
+		var _elem30 int32
+		if v, err := iprot.ReadI32(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_elem30 = v
+		}
+		p.Groups = append(p.Groups, _elem30)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *RewindRequest) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Start = &Start{}
+	if err := p.Start.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Start), err)
+	}
+	return nil
+}
+
+func (p *RewindRequest) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.After = &v
+	}
+	return nil
+}
+
+func (p *RewindRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "RewindRequest"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *RewindRequest) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "subscriber", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:subscriber: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Subscriber)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.subscriber (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:subscriber: ", p), err)
+	}
+	return err
+}
+
+func (p *RewindRequest) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "groups", thrift.LIST, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:groups: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.I32, len(p.Groups)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Groups {
+		if err := oprot.WriteI32(ctx, int32(v)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:groups: ", p), err)
+	}
+	return err
+}
+
+func (p *RewindRequest) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetStart() {
+		if err := oprot.WriteFieldBegin(ctx, "start", thrift.STRUCT, 3); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:start: ", p), err)
+		}
+		if err := p.Start.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Start), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 3:start: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *RewindRequest) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetAfter() {
+		if err := oprot.WriteFieldBegin(ctx, "after", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:after: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.After)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.after (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:after: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *RewindRequest) Equals(other *RewindRequest) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.Subscriber != other.Subscriber {
+		return false
+	}
+	if len(p.Groups) != len(other.Groups) {
+		return false
+	}
+	for i, _tgt := range p.Groups {
+		_src31 := other.Groups[i]
+		if _tgt != _src31 {
+			return false
+		}
+	}
+	if !p.Start.Equals(other.Start) {
+		return false
+	}
+	if p.After != other.After {
+		if p.After == nil || other.After == nil {
+			return false
+		}
+		if (*p.After) != (*other.After) {
+			return false
+		}
+	}
+	return true
+}
+
+func (p *RewindRequest) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("RewindRequest(%+v)", *p)
+}
+
+// Attributes:
+//   - CausalPosition
+type RewindResponse struct {
+	// unused fields # 1 to 99
+	CausalPosition *string `thrift:"causal_position,100" db:"causal_position" json:"causal_position,omitempty"`
+}
+
+func NewRewindResponse() *RewindResponse {
+	return &RewindResponse{}
+}
+
+var RewindResponse_CausalPosition_DEFAULT string
+
+func (p *RewindResponse) GetCausalPosition() string {
+	if !p.IsSetCausalPosition() {
+		return RewindResponse_CausalPosition_DEFAULT
+	}
+	return *p.CausalPosition
+}
+func (p *RewindResponse) IsSetCausalPosition() bool {
+	return p.CausalPosition != nil
+}
+
+func (p *RewindResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *RewindResponse) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.CausalPosition = &v
+	}
+	return nil
+}
+
+func (p *RewindResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "RewindResponse"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField100(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *RewindResponse) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetCausalPosition() {
+		if err := oprot.WriteFieldBegin(ctx, "causal_position", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:causal_position: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.CausalPosition)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.causal_position (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:causal_position: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *RewindResponse) Equals(other *RewindResponse) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.CausalPosition != other.CausalPosition {
+		if p.CausalPosition == nil || other.CausalPosition == nil {
+			return false
+		}
+		if (*p.CausalPosition) != (*other.CausalPosition) {
+			return false
+		}
+	}
+	return true
+}
+
+func (p *RewindResponse) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("RewindResponse(%+v)", *p)
 }
 
 // Attributes:
@@ -9815,11 +12465,11 @@ func (p *ScanResponse) ReadField1(ctx context.Context, iprot thrift.TProtocol) e
 	tSlice := make([]*StoreEntry, 0, size)
 	p.Entries = tSlice
 	for i := 0; i < size; i++ {
-		_elem18 := &StoreEntry{}
-		if err := _elem18.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem18), err)
+		_elem32 := &StoreEntry{}
+		if err := _elem32.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem32), err)
 		}
-		p.Entries = append(p.Entries, _elem18)
+		p.Entries = append(p.Entries, _elem32)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -9953,8 +12603,8 @@ func (p *ScanResponse) Equals(other *ScanResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Entries {
-		_src19 := other.Entries[i]
-		if !_tgt.Equals(_src19) {
+		_src33 := other.Entries[i]
+		if !_tgt.Equals(_src33) {
 			return false
 		}
 	}
@@ -10919,11 +13569,11 @@ func (p *TxnRequest) ReadField1(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([]*TxnCondition, 0, size)
 	p.Conditions = tSlice
 	for i := 0; i < size; i++ {
-		_elem20 := &TxnCondition{}
-		if err := _elem20.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem20), err)
+		_elem34 := &TxnCondition{}
+		if err := _elem34.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem34), err)
 		}
-		p.Conditions = append(p.Conditions, _elem20)
+		p.Conditions = append(p.Conditions, _elem34)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -10939,11 +13589,11 @@ func (p *TxnRequest) ReadField2(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([]*TxnOp, 0, size)
 	p.Ops = tSlice
 	for i := 0; i < size; i++ {
-		_elem21 := &TxnOp{}
-		if err := _elem21.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem21), err)
+		_elem35 := &TxnOp{}
+		if err := _elem35.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem35), err)
 		}
-		p.Ops = append(p.Ops, _elem21)
+		p.Ops = append(p.Ops, _elem35)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -10976,11 +13626,11 @@ func (p *TxnRequest) ReadField5(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([]*TxnOp, 0, size)
 	p.ElseOps = tSlice
 	for i := 0; i < size; i++ {
-		_elem22 := &TxnOp{}
-		if err := _elem22.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem22), err)
+		_elem36 := &TxnOp{}
+		if err := _elem36.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem36), err)
 		}
-		p.ElseOps = append(p.ElseOps, _elem22)
+		p.ElseOps = append(p.ElseOps, _elem36)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -11171,8 +13821,8 @@ func (p *TxnRequest) Equals(other *TxnRequest) bool {
 		return false
 	}
 	for i, _tgt := range p.Conditions {
-		_src23 := other.Conditions[i]
-		if !_tgt.Equals(_src23) {
+		_src37 := other.Conditions[i]
+		if !_tgt.Equals(_src37) {
 			return false
 		}
 	}
@@ -11180,8 +13830,8 @@ func (p *TxnRequest) Equals(other *TxnRequest) bool {
 		return false
 	}
 	for i, _tgt := range p.Ops {
-		_src24 := other.Ops[i]
-		if !_tgt.Equals(_src24) {
+		_src38 := other.Ops[i]
+		if !_tgt.Equals(_src38) {
 			return false
 		}
 	}
@@ -11195,8 +13845,8 @@ func (p *TxnRequest) Equals(other *TxnRequest) bool {
 		return false
 	}
 	for i, _tgt := range p.ElseOps {
-		_src25 := other.ElseOps[i]
-		if !_tgt.Equals(_src25) {
+		_src39 := other.ElseOps[i]
+		if !_tgt.Equals(_src39) {
 			return false
 		}
 	}
@@ -11521,11 +14171,11 @@ func (p *TxnOutcome) ReadField7(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([]*StoreEntry, 0, size)
 	p.Entries = tSlice
 	for i := 0; i < size; i++ {
-		_elem26 := &StoreEntry{}
-		if err := _elem26.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem26), err)
+		_elem40 := &StoreEntry{}
+		if err := _elem40.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem40), err)
 		}
-		p.Entries = append(p.Entries, _elem26)
+		p.Entries = append(p.Entries, _elem40)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -11780,8 +14430,8 @@ func (p *TxnOutcome) Equals(other *TxnOutcome) bool {
 		return false
 	}
 	for i, _tgt := range p.Entries {
-		_src27 := other.Entries[i]
-		if !_tgt.Equals(_src27) {
+		_src41 := other.Entries[i]
+		if !_tgt.Equals(_src41) {
 			return false
 		}
 	}
@@ -11933,11 +14583,11 @@ func (p *TxnResponse) ReadField1(ctx context.Context, iprot thrift.TProtocol) er
 	tSlice := make([]*TxnOutcome, 0, size)
 	p.Outcomes = tSlice
 	for i := 0; i < size; i++ {
-		_elem28 := &TxnOutcome{}
-		if err := _elem28.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem28), err)
+		_elem42 := &TxnOutcome{}
+		if err := _elem42.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem42), err)
 		}
-		p.Outcomes = append(p.Outcomes, _elem28)
+		p.Outcomes = append(p.Outcomes, _elem42)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -12073,8 +14723,8 @@ func (p *TxnResponse) Equals(other *TxnResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Outcomes {
-		_src29 := other.Outcomes[i]
-		if !_tgt.Equals(_src29) {
+		_src43 := other.Outcomes[i]
+		if !_tgt.Equals(_src43) {
 			return false
 		}
 	}
@@ -13571,13 +16221,13 @@ func (p *LeaseKeysResponse) ReadField1(ctx context.Context, iprot thrift.TProtoc
 	tSlice := make([][]byte, 0, size)
 	p.Keys = tSlice
 	for i := 0; i < size; i++ {
-		var _elem30 []byte
+		var _elem44 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem30 = v
+			_elem44 = v
 		}
-		p.Keys = append(p.Keys, _elem30)
+		p.Keys = append(p.Keys, _elem44)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -13686,8 +16336,8 @@ func (p *LeaseKeysResponse) Equals(other *LeaseKeysResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Keys {
-		_src31 := other.Keys[i]
-		if bytes.Compare(_tgt, _src31) != 0 {
+		_src45 := other.Keys[i]
+		if bytes.Compare(_tgt, _src45) != 0 {
 			return false
 		}
 	}
@@ -13986,11 +16636,11 @@ func (p *ListLeasesResponse) ReadField1(ctx context.Context, iprot thrift.TProto
 	tSlice := make([]*Lease, 0, size)
 	p.Leases = tSlice
 	for i := 0; i < size; i++ {
-		_elem32 := &Lease{}
-		if err := _elem32.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem32), err)
+		_elem46 := &Lease{}
+		if err := _elem46.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem46), err)
 		}
-		p.Leases = append(p.Leases, _elem32)
+		p.Leases = append(p.Leases, _elem46)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -14099,8 +16749,8 @@ func (p *ListLeasesResponse) Equals(other *ListLeasesResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Leases {
-		_src33 := other.Leases[i]
-		if !_tgt.Equals(_src33) {
+		_src47 := other.Leases[i]
+		if !_tgt.Equals(_src47) {
 			return false
 		}
 	}
@@ -14922,11 +17572,11 @@ func (p *WatchResponse) ReadField1(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]*StoreChange, 0, size)
 	p.Changes = tSlice
 	for i := 0; i < size; i++ {
-		_elem34 := &StoreChange{}
-		if err := _elem34.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem34), err)
+		_elem48 := &StoreChange{}
+		if err := _elem48.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem48), err)
 		}
-		p.Changes = append(p.Changes, _elem34)
+		p.Changes = append(p.Changes, _elem48)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -15085,8 +17735,8 @@ func (p *WatchResponse) Equals(other *WatchResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Changes {
-		_src35 := other.Changes[i]
-		if !_tgt.Equals(_src35) {
+		_src49 := other.Changes[i]
+		if !_tgt.Equals(_src49) {
 			return false
 		}
 	}
@@ -15398,11 +18048,11 @@ func (p *WatchManyRequest) ReadField1(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*WatchStart, 0, size)
 	p.Start = tSlice
 	for i := 0; i < size; i++ {
-		_elem36 := &WatchStart{}
-		if err := _elem36.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem36), err)
+		_elem50 := &WatchStart{}
+		if err := _elem50.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem50), err)
 		}
-		p.Start = append(p.Start, _elem36)
+		p.Start = append(p.Start, _elem50)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -15418,13 +18068,13 @@ func (p *WatchManyRequest) ReadField2(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]int64, 0, size)
 	p.Stop = tSlice
 	for i := 0; i < size; i++ {
-		var _elem37 int64
+		var _elem51 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem37 = v
+			_elem51 = v
 		}
-		p.Stop = append(p.Stop, _elem37)
+		p.Stop = append(p.Stop, _elem51)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -15557,8 +18207,8 @@ func (p *WatchManyRequest) Equals(other *WatchManyRequest) bool {
 		return false
 	}
 	for i, _tgt := range p.Start {
-		_src38 := other.Start[i]
-		if !_tgt.Equals(_src38) {
+		_src52 := other.Start[i]
+		if !_tgt.Equals(_src52) {
 			return false
 		}
 	}
@@ -15566,8 +18216,8 @@ func (p *WatchManyRequest) Equals(other *WatchManyRequest) bool {
 		return false
 	}
 	for i, _tgt := range p.Stop {
-		_src39 := other.Stop[i]
-		if _tgt != _src39 {
+		_src53 := other.Stop[i]
+		if _tgt != _src53 {
 			return false
 		}
 	}
@@ -15779,13 +18429,13 @@ func (p *WatchUpdate) ReadField1(ctx context.Context, iprot thrift.TProtocol) er
 	tSlice := make([]int64, 0, size)
 	p.Ids = tSlice
 	for i := 0; i < size; i++ {
-		var _elem40 int64
+		var _elem54 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem40 = v
+			_elem54 = v
 		}
-		p.Ids = append(p.Ids, _elem40)
+		p.Ids = append(p.Ids, _elem54)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -15972,8 +18622,8 @@ func (p *WatchUpdate) Equals(other *WatchUpdate) bool {
 		return false
 	}
 	for i, _tgt := range p.Ids {
-		_src41 := other.Ids[i]
-		if _tgt != _src41 {
+		_src55 := other.Ids[i]
+		if _tgt != _src55 {
 			return false
 		}
 	}
@@ -16088,11 +18738,11 @@ func (p *WatchManyResponse) ReadField1(ctx context.Context, iprot thrift.TProtoc
 	tSlice := make([]*WatchUpdate, 0, size)
 	p.Updates = tSlice
 	for i := 0; i < size; i++ {
-		_elem42 := &WatchUpdate{}
-		if err := _elem42.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem42), err)
+		_elem56 := &WatchUpdate{}
+		if err := _elem56.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem56), err)
 		}
-		p.Updates = append(p.Updates, _elem42)
+		p.Updates = append(p.Updates, _elem56)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -16176,8 +18826,8 @@ func (p *WatchManyResponse) Equals(other *WatchManyResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Updates {
-		_src43 := other.Updates[i]
-		if !_tgt.Equals(_src43) {
+		_src57 := other.Updates[i]
+		if !_tgt.Equals(_src57) {
 			return false
 		}
 	}
@@ -16326,13 +18976,13 @@ func (p *AppendRequest) ReadField1(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]string, 0, size)
 	p.Logs = tSlice
 	for i := 0; i < size; i++ {
-		var _elem44 string
+		var _elem58 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem44 = v
+			_elem58 = v
 		}
-		p.Logs = append(p.Logs, _elem44)
+		p.Logs = append(p.Logs, _elem58)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -16467,8 +19117,8 @@ func (p *AppendRequest) Equals(other *AppendRequest) bool {
 		return false
 	}
 	for i, _tgt := range p.Logs {
-		_src45 := other.Logs[i]
-		if _tgt != _src45 {
+		_src59 := other.Logs[i]
+		if _tgt != _src59 {
 			return false
 		}
 	}
@@ -16582,13 +19232,13 @@ func (p *AppendResponse) ReadField1(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]int64, 0, size)
 	p.Positions = tSlice
 	for i := 0; i < size; i++ {
-		var _elem46 int64
+		var _elem60 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem46 = v
+			_elem60 = v
 		}
-		p.Positions = append(p.Positions, _elem46)
+		p.Positions = append(p.Positions, _elem60)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -16672,8 +19322,8 @@ func (p *AppendResponse) Equals(other *AppendResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Positions {
-		_src47 := other.Positions[i]
-		if _tgt != _src47 {
+		_src61 := other.Positions[i]
+		if _tgt != _src61 {
 			return false
 		}
 	}
@@ -17590,13 +20240,13 @@ func (p *LogRangeResponse) ReadField2(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([][]byte, 0, size)
 	p.Values = tSlice
 	for i := 0; i < size; i++ {
-		var _elem48 []byte
+		var _elem62 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem48 = v
+			_elem62 = v
 		}
-		p.Values = append(p.Values, _elem48)
+		p.Values = append(p.Values, _elem62)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -17749,8 +20399,8 @@ func (p *LogRangeResponse) Equals(other *LogRangeResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Values {
-		_src49 := other.Values[i]
-		if bytes.Compare(_tgt, _src49) != 0 {
+		_src63 := other.Values[i]
+		if bytes.Compare(_tgt, _src63) != 0 {
 			return false
 		}
 	}
@@ -17776,6 +20426,618 @@ func (p *LogRangeResponse) String() string {
 		return "<nil>"
 	}
 	return fmt.Sprintf("LogRangeResponse(%+v)", *p)
+}
+
+// Attributes:
+//   - Page: 0 for the first page, and then the last response's next_page.
+//   - After
+type ListLogsRequest struct {
+	Page int64 `thrift:"page,1" db:"page" json:"page"`
+	// unused fields # 2 to 99
+	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
+}
+
+func NewListLogsRequest() *ListLogsRequest {
+	return &ListLogsRequest{}
+}
+
+func (p *ListLogsRequest) GetPage() int64 {
+	return p.Page
+}
+
+var ListLogsRequest_After_DEFAULT string
+
+func (p *ListLogsRequest) GetAfter() string {
+	if !p.IsSetAfter() {
+		return ListLogsRequest_After_DEFAULT
+	}
+	return *p.After
+}
+func (p *ListLogsRequest) IsSetAfter() bool {
+	return p.After != nil
+}
+
+func (p *ListLogsRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *ListLogsRequest) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Page = v
+	}
+	return nil
+}
+
+func (p *ListLogsRequest) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.After = &v
+	}
+	return nil
+}
+
+func (p *ListLogsRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "ListLogsRequest"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *ListLogsRequest) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "page", thrift.I64, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:page: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Page)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.page (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:page: ", p), err)
+	}
+	return err
+}
+
+func (p *ListLogsRequest) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetAfter() {
+		if err := oprot.WriteFieldBegin(ctx, "after", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:after: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.After)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.after (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:after: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *ListLogsRequest) Equals(other *ListLogsRequest) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.Page != other.Page {
+		return false
+	}
+	if p.After != other.After {
+		if p.After == nil || other.After == nil {
+			return false
+		}
+		if (*p.After) != (*other.After) {
+			return false
+		}
+	}
+	return true
+}
+
+func (p *ListLogsRequest) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("ListLogsRequest(%+v)", *p)
+}
+
+// Attributes:
+//   - Name
+//   - FirstPosition: The log holds the positions from first_position to end_position - 1.
+//   - EndPosition
+type LogInfo struct {
+	Name          []byte `thrift:"name,1" db:"name" json:"name"`
+	FirstPosition int64  `thrift:"first_position,2" db:"first_position" json:"first_position"`
+	EndPosition   int64  `thrift:"end_position,3" db:"end_position" json:"end_position"`
+}
+
+func NewLogInfo() *LogInfo {
+	return &LogInfo{}
+}
+
+func (p *LogInfo) GetName() []byte {
+	return p.Name
+}
+
+func (p *LogInfo) GetFirstPosition() int64 {
+	return p.FirstPosition
+}
+
+func (p *LogInfo) GetEndPosition() int64 {
+	return p.EndPosition
+}
+func (p *LogInfo) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *LogInfo) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBinary(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Name = v
+	}
+	return nil
+}
+
+func (p *LogInfo) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.FirstPosition = v
+	}
+	return nil
+}
+
+func (p *LogInfo) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.EndPosition = v
+	}
+	return nil
+}
+
+func (p *LogInfo) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "LogInfo"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *LogInfo) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "name", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:name: ", p), err)
+	}
+	if err := oprot.WriteBinary(ctx, p.Name); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.name (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:name: ", p), err)
+	}
+	return err
+}
+
+func (p *LogInfo) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "first_position", thrift.I64, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:first_position: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.FirstPosition)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.first_position (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:first_position: ", p), err)
+	}
+	return err
+}
+
+func (p *LogInfo) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "end_position", thrift.I64, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:end_position: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.EndPosition)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.end_position (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:end_position: ", p), err)
+	}
+	return err
+}
+
+func (p *LogInfo) Equals(other *LogInfo) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if bytes.Compare(p.Name, other.Name) != 0 {
+		return false
+	}
+	if p.FirstPosition != other.FirstPosition {
+		return false
+	}
+	if p.EndPosition != other.EndPosition {
+		return false
+	}
+	return true
+}
+
+func (p *LogInfo) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("LogInfo(%+v)", *p)
+}
+
+// Attributes:
+//   - Logs: Up to 4,096, in no order. May be empty though more follow.
+//   - NextPage: 0 after the last.
+//   - CausalPosition
+type ListLogsResponse struct {
+	Logs     []*LogInfo `thrift:"logs,1" db:"logs" json:"logs"`
+	NextPage int64      `thrift:"next_page,2" db:"next_page" json:"next_page"`
+	// unused fields # 3 to 99
+	CausalPosition *string `thrift:"causal_position,100" db:"causal_position" json:"causal_position,omitempty"`
+}
+
+func NewListLogsResponse() *ListLogsResponse {
+	return &ListLogsResponse{}
+}
+
+func (p *ListLogsResponse) GetLogs() []*LogInfo {
+	return p.Logs
+}
+
+func (p *ListLogsResponse) GetNextPage() int64 {
+	return p.NextPage
+}
+
+var ListLogsResponse_CausalPosition_DEFAULT string
+
+func (p *ListLogsResponse) GetCausalPosition() string {
+	if !p.IsSetCausalPosition() {
+		return ListLogsResponse_CausalPosition_DEFAULT
+	}
+	return *p.CausalPosition
+}
+func (p *ListLogsResponse) IsSetCausalPosition() bool {
+	return p.CausalPosition != nil
+}
+
+func (p *ListLogsResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *ListLogsResponse) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*LogInfo, 0, size)
+	p.Logs = tSlice
+	for i := 0; i < size; i++ {
+		_elem64 := &LogInfo{}
+		if err := _elem64.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem64), err)
+		}
+		p.Logs = append(p.Logs, _elem64)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *ListLogsResponse) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.NextPage = v
+	}
+	return nil
+}
+
+func (p *ListLogsResponse) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.CausalPosition = &v
+	}
+	return nil
+}
+
+func (p *ListLogsResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "ListLogsResponse"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *ListLogsResponse) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "logs", thrift.LIST, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:logs: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Logs)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Logs {
+		if err := v.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:logs: ", p), err)
+	}
+	return err
+}
+
+func (p *ListLogsResponse) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "next_page", thrift.I64, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:next_page: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.NextPage)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.next_page (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:next_page: ", p), err)
+	}
+	return err
+}
+
+func (p *ListLogsResponse) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetCausalPosition() {
+		if err := oprot.WriteFieldBegin(ctx, "causal_position", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:causal_position: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.CausalPosition)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.causal_position (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:causal_position: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *ListLogsResponse) Equals(other *ListLogsResponse) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if len(p.Logs) != len(other.Logs) {
+		return false
+	}
+	for i, _tgt := range p.Logs {
+		_src65 := other.Logs[i]
+		if !_tgt.Equals(_src65) {
+			return false
+		}
+	}
+	if p.NextPage != other.NextPage {
+		return false
+	}
+	if p.CausalPosition != other.CausalPosition {
+		if p.CausalPosition == nil || other.CausalPosition == nil {
+			return false
+		}
+		if (*p.CausalPosition) != (*other.CausalPosition) {
+			return false
+		}
+	}
+	return true
+}
+
+func (p *ListLogsResponse) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("ListLogsResponse(%+v)", *p)
 }
 
 // Attributes:
@@ -18496,13 +21758,13 @@ func (p *PartitionInfo) ReadField1(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]int32, 0, size)
 	p.Replicas = tSlice
 	for i := 0; i < size; i++ {
-		var _elem50 int32
+		var _elem66 int32
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem50 = v
+			_elem66 = v
 		}
-		p.Replicas = append(p.Replicas, _elem50)
+		p.Replicas = append(p.Replicas, _elem66)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -18527,13 +21789,13 @@ func (p *PartitionInfo) ReadField3(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]string, 0, size)
 	p.Logs = tSlice
 	for i := 0; i < size; i++ {
-		var _elem51 string
+		var _elem67 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem51 = v
+			_elem67 = v
 		}
-		p.Logs = append(p.Logs, _elem51)
+		p.Logs = append(p.Logs, _elem67)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -18549,13 +21811,13 @@ func (p *PartitionInfo) ReadField4(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([][]byte, 0, size)
 	p.BinaryLogs = tSlice
 	for i := 0; i < size; i++ {
-		var _elem52 []byte
+		var _elem68 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem52 = v
+			_elem68 = v
 		}
-		p.BinaryLogs = append(p.BinaryLogs, _elem52)
+		p.BinaryLogs = append(p.BinaryLogs, _elem68)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -18678,8 +21940,8 @@ func (p *PartitionInfo) Equals(other *PartitionInfo) bool {
 		return false
 	}
 	for i, _tgt := range p.Replicas {
-		_src53 := other.Replicas[i]
-		if _tgt != _src53 {
+		_src69 := other.Replicas[i]
+		if _tgt != _src69 {
 			return false
 		}
 	}
@@ -18690,8 +21952,8 @@ func (p *PartitionInfo) Equals(other *PartitionInfo) bool {
 		return false
 	}
 	for i, _tgt := range p.Logs {
-		_src54 := other.Logs[i]
-		if _tgt != _src54 {
+		_src70 := other.Logs[i]
+		if _tgt != _src70 {
 			return false
 		}
 	}
@@ -18699,8 +21961,8 @@ func (p *PartitionInfo) Equals(other *PartitionInfo) bool {
 		return false
 	}
 	for i, _tgt := range p.BinaryLogs {
-		_src55 := other.BinaryLogs[i]
-		if bytes.Compare(_tgt, _src55) != 0 {
+		_src71 := other.BinaryLogs[i]
+		if bytes.Compare(_tgt, _src71) != 0 {
 			return false
 		}
 	}
@@ -18882,11 +22144,11 @@ func (p *DescribeResponse) ReadField1(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*PartitionInfo, 0, size)
 	p.Partitions = tSlice
 	for i := 0; i < size; i++ {
-		_elem56 := &PartitionInfo{}
-		if err := _elem56.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem56), err)
+		_elem72 := &PartitionInfo{}
+		if err := _elem72.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem72), err)
 		}
-		p.Partitions = append(p.Partitions, _elem56)
+		p.Partitions = append(p.Partitions, _elem72)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -19095,8 +22357,8 @@ func (p *DescribeResponse) Equals(other *DescribeResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Partitions {
-		_src57 := other.Partitions[i]
-		if !_tgt.Equals(_src57) {
+		_src73 := other.Partitions[i]
+		if !_tgt.Equals(_src73) {
 			return false
 		}
 	}
@@ -20019,13 +23281,13 @@ func (p *SubmitRequest) ReadField2(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]int32, 0, size)
 	p.Partitions = tSlice
 	for i := 0; i < size; i++ {
-		var _elem58 int32
+		var _elem74 int32
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem58 = v
+			_elem74 = v
 		}
-		p.Partitions = append(p.Partitions, _elem58)
+		p.Partitions = append(p.Partitions, _elem74)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -20041,13 +23303,13 @@ func (p *SubmitRequest) ReadField3(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([][]byte, 0, size)
 	p.Commands = tSlice
 	for i := 0; i < size; i++ {
-		var _elem59 []byte
+		var _elem75 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem59 = v
+			_elem75 = v
 		}
-		p.Commands = append(p.Commands, _elem59)
+		p.Commands = append(p.Commands, _elem75)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -20251,8 +23513,8 @@ func (p *SubmitRequest) Equals(other *SubmitRequest) bool {
 		return false
 	}
 	for i, _tgt := range p.Partitions {
-		_src60 := other.Partitions[i]
-		if _tgt != _src60 {
+		_src76 := other.Partitions[i]
+		if _tgt != _src76 {
 			return false
 		}
 	}
@@ -20260,8 +23522,8 @@ func (p *SubmitRequest) Equals(other *SubmitRequest) bool {
 		return false
 	}
 	for i, _tgt := range p.Commands {
-		_src61 := other.Commands[i]
-		if bytes.Compare(_tgt, _src61) != 0 {
+		_src77 := other.Commands[i]
+		if bytes.Compare(_tgt, _src77) != 0 {
 			return false
 		}
 	}
@@ -20380,13 +23642,13 @@ func (p *Results) ReadField1(ctx context.Context, iprot thrift.TProtocol) error 
 	tSlice := make([][]byte, 0, size)
 	p.Results = tSlice
 	for i := 0; i < size; i++ {
-		var _elem62 []byte
+		var _elem78 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem62 = v
+			_elem78 = v
 		}
-		p.Results = append(p.Results, _elem62)
+		p.Results = append(p.Results, _elem78)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -20470,8 +23732,8 @@ func (p *Results) Equals(other *Results) bool {
 		return false
 	}
 	for i, _tgt := range p.Results {
-		_src63 := other.Results[i]
-		if bytes.Compare(_tgt, _src63) != 0 {
+		_src79 := other.Results[i]
+		if bytes.Compare(_tgt, _src79) != 0 {
 			return false
 		}
 	}
@@ -20582,11 +23844,11 @@ func (p *SubmitResponse) ReadField1(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*Results, 0, size)
 	p.Partitions = tSlice
 	for i := 0; i < size; i++ {
-		_elem64 := &Results{}
-		if err := _elem64.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem64), err)
+		_elem80 := &Results{}
+		if err := _elem80.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem80), err)
 		}
-		p.Partitions = append(p.Partitions, _elem64)
+		p.Partitions = append(p.Partitions, _elem80)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -20670,8 +23932,8 @@ func (p *SubmitResponse) Equals(other *SubmitResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Partitions {
-		_src65 := other.Partitions[i]
-		if !_tgt.Equals(_src65) {
+		_src81 := other.Partitions[i]
+		if !_tgt.Equals(_src81) {
 			return false
 		}
 	}
@@ -20780,13 +24042,13 @@ func (p *BundlePart) ReadField2(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([][]byte, 0, size)
 	p.Commands = tSlice
 	for i := 0; i < size; i++ {
-		var _elem66 []byte
+		var _elem82 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem66 = v
+			_elem82 = v
 		}
-		p.Commands = append(p.Commands, _elem66)
+		p.Commands = append(p.Commands, _elem82)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -20862,8 +24124,8 @@ func (p *BundlePart) Equals(other *BundlePart) bool {
 		return false
 	}
 	for i, _tgt := range p.Commands {
-		_src67 := other.Commands[i]
-		if bytes.Compare(_tgt, _src67) != 0 {
+		_src83 := other.Commands[i]
+		if bytes.Compare(_tgt, _src83) != 0 {
 			return false
 		}
 	}
@@ -21029,11 +24291,11 @@ func (p *BundleRequest) ReadField2(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]*BundlePart, 0, size)
 	p.Parts = tSlice
 	for i := 0; i < size; i++ {
-		_elem68 := &BundlePart{}
-		if err := _elem68.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem68), err)
+		_elem84 := &BundlePart{}
+		if err := _elem84.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem84), err)
 		}
-		p.Parts = append(p.Parts, _elem68)
+		p.Parts = append(p.Parts, _elem84)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -21187,8 +24449,8 @@ func (p *BundleRequest) Equals(other *BundleRequest) bool {
 		return false
 	}
 	for i, _tgt := range p.Parts {
-		_src69 := other.Parts[i]
-		if !_tgt.Equals(_src69) {
+		_src85 := other.Parts[i]
+		if !_tgt.Equals(_src85) {
 			return false
 		}
 	}
@@ -21342,13 +24604,13 @@ func (p *PartOutcome) ReadField2(ctx context.Context, iprot thrift.TProtocol) er
 	tSlice := make([][]byte, 0, size)
 	p.Results = tSlice
 	for i := 0; i < size; i++ {
-		var _elem70 []byte
+		var _elem86 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem70 = v
+			_elem86 = v
 		}
-		p.Results = append(p.Results, _elem70)
+		p.Results = append(p.Results, _elem86)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -21476,8 +24738,8 @@ func (p *PartOutcome) Equals(other *PartOutcome) bool {
 		return false
 	}
 	for i, _tgt := range p.Results {
-		_src71 := other.Results[i]
-		if bytes.Compare(_tgt, _src71) != 0 {
+		_src87 := other.Results[i]
+		if bytes.Compare(_tgt, _src87) != 0 {
 			return false
 		}
 	}
@@ -21588,11 +24850,11 @@ func (p *BundleResponse) ReadField1(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*PartOutcome, 0, size)
 	p.Outcomes = tSlice
 	for i := 0; i < size; i++ {
-		_elem72 := &PartOutcome{}
-		if err := _elem72.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem72), err)
+		_elem88 := &PartOutcome{}
+		if err := _elem88.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem88), err)
 		}
-		p.Outcomes = append(p.Outcomes, _elem72)
+		p.Outcomes = append(p.Outcomes, _elem88)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -21676,8 +24938,8 @@ func (p *BundleResponse) Equals(other *BundleResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Outcomes {
-		_src73 := other.Outcomes[i]
-		if !_tgt.Equals(_src73) {
+		_src89 := other.Outcomes[i]
+		if !_tgt.Equals(_src89) {
 			return false
 		}
 	}
@@ -22231,13 +25493,13 @@ func (p *QueryRequest) ReadField3(ctx context.Context, iprot thrift.TProtocol) e
 	tSlice := make([][]byte, 0, size)
 	p.Commands = tSlice
 	for i := 0; i < size; i++ {
-		var _elem74 []byte
+		var _elem90 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem74 = v
+			_elem90 = v
 		}
-		p.Commands = append(p.Commands, _elem74)
+		p.Commands = append(p.Commands, _elem90)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -22359,8 +25621,8 @@ func (p *QueryRequest) Equals(other *QueryRequest) bool {
 		return false
 	}
 	for i, _tgt := range p.Commands {
-		_src75 := other.Commands[i]
-		if bytes.Compare(_tgt, _src75) != 0 {
+		_src91 := other.Commands[i]
+		if bytes.Compare(_tgt, _src91) != 0 {
 			return false
 		}
 	}
@@ -23073,6 +26335,7 @@ func (p *NodeStatus) String() string {
 //   - RetentionBytes
 //   - RetentionAcked: It also trims what every subscriber has acknowledged.
 //   - IsStrict: It is in real-time order with the rest of its set. False while that is being switched.
+//   - Name: A plain group's name, if it has one.
 type RingConfig struct {
 	Kind           string  `thrift:"kind,1" db:"kind" json:"kind"`
 	Storage        string  `thrift:"storage,2" db:"storage" json:"storage"`
@@ -23083,6 +26346,7 @@ type RingConfig struct {
 	RetentionBytes int64   `thrift:"retention_bytes,7" db:"retention_bytes" json:"retention_bytes"`
 	RetentionAcked bool    `thrift:"retention_acked,8" db:"retention_acked" json:"retention_acked"`
 	IsStrict       bool    `thrift:"is_strict,9" db:"is_strict" json:"is_strict"`
+	Name           string  `thrift:"name,10" db:"name" json:"name"`
 }
 
 func NewRingConfig() *RingConfig {
@@ -23123,6 +26387,10 @@ func (p *RingConfig) GetRetentionAcked() bool {
 
 func (p *RingConfig) GetIsStrict() bool {
 	return p.IsStrict
+}
+
+func (p *RingConfig) GetName() string {
+	return p.Name
 }
 func (p *RingConfig) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
@@ -23228,6 +26496,16 @@ func (p *RingConfig) Read(ctx context.Context, iprot thrift.TProtocol) error {
 					return err
 				}
 			}
+		case 10:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField10(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
 		default:
 			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
 				return err
@@ -23269,13 +26547,13 @@ func (p *RingConfig) ReadField3(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([]int32, 0, size)
 	p.Proposers = tSlice
 	for i := 0; i < size; i++ {
-		var _elem76 int32
+		var _elem92 int32
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem76 = v
+			_elem92 = v
 		}
-		p.Proposers = append(p.Proposers, _elem76)
+		p.Proposers = append(p.Proposers, _elem92)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -23291,13 +26569,13 @@ func (p *RingConfig) ReadField4(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([]int32, 0, size)
 	p.Acceptors = tSlice
 	for i := 0; i < size; i++ {
-		var _elem77 int32
+		var _elem93 int32
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem77 = v
+			_elem93 = v
 		}
-		p.Acceptors = append(p.Acceptors, _elem77)
+		p.Acceptors = append(p.Acceptors, _elem93)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -23313,13 +26591,13 @@ func (p *RingConfig) ReadField5(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([]int32, 0, size)
 	p.Learners = tSlice
 	for i := 0; i < size; i++ {
-		var _elem78 int32
+		var _elem94 int32
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem78 = v
+			_elem94 = v
 		}
-		p.Learners = append(p.Learners, _elem78)
+		p.Learners = append(p.Learners, _elem94)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -23363,6 +26641,15 @@ func (p *RingConfig) ReadField9(ctx context.Context, iprot thrift.TProtocol) err
 	return nil
 }
 
+func (p *RingConfig) ReadField10(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 10: ", err)
+	} else {
+		p.Name = v
+	}
+	return nil
+}
+
 func (p *RingConfig) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "RingConfig"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -23393,6 +26680,9 @@ func (p *RingConfig) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField9(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField10(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -23546,6 +26836,19 @@ func (p *RingConfig) writeField9(ctx context.Context, oprot thrift.TProtocol) (e
 	return err
 }
 
+func (p *RingConfig) writeField10(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "name", thrift.STRING, 10); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 10:name: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Name)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.name (10) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 10:name: ", p), err)
+	}
+	return err
+}
+
 func (p *RingConfig) Equals(other *RingConfig) bool {
 	if p == other {
 		return true
@@ -23562,8 +26865,8 @@ func (p *RingConfig) Equals(other *RingConfig) bool {
 		return false
 	}
 	for i, _tgt := range p.Proposers {
-		_src79 := other.Proposers[i]
-		if _tgt != _src79 {
+		_src95 := other.Proposers[i]
+		if _tgt != _src95 {
 			return false
 		}
 	}
@@ -23571,8 +26874,8 @@ func (p *RingConfig) Equals(other *RingConfig) bool {
 		return false
 	}
 	for i, _tgt := range p.Acceptors {
-		_src80 := other.Acceptors[i]
-		if _tgt != _src80 {
+		_src96 := other.Acceptors[i]
+		if _tgt != _src96 {
 			return false
 		}
 	}
@@ -23580,8 +26883,8 @@ func (p *RingConfig) Equals(other *RingConfig) bool {
 		return false
 	}
 	for i, _tgt := range p.Learners {
-		_src81 := other.Learners[i]
-		if _tgt != _src81 {
+		_src97 := other.Learners[i]
+		if _tgt != _src97 {
 			return false
 		}
 	}
@@ -23595,6 +26898,9 @@ func (p *RingConfig) Equals(other *RingConfig) bool {
 		return false
 	}
 	if p.IsStrict != other.IsStrict {
+		return false
+	}
+	if p.Name != other.Name {
 		return false
 	}
 	return true
@@ -23899,9 +27205,11 @@ func (p *MemberStatus) String() string {
 // Attributes:
 //   - Name
 //   - Cursor
+//   - Backlog: In this ring. Unset if the node could not measure it in time.
 type SubscriberStatus struct {
-	Name   string `thrift:"name,1" db:"name" json:"name"`
-	Cursor string `thrift:"cursor,2" db:"cursor" json:"cursor"`
+	Name    string   `thrift:"name,1" db:"name" json:"name"`
+	Cursor  string   `thrift:"cursor,2" db:"cursor" json:"cursor"`
+	Backlog *Backlog `thrift:"backlog,3" db:"backlog" json:"backlog,omitempty"`
 }
 
 func NewSubscriberStatus() *SubscriberStatus {
@@ -23915,6 +27223,19 @@ func (p *SubscriberStatus) GetName() string {
 func (p *SubscriberStatus) GetCursor() string {
 	return p.Cursor
 }
+
+var SubscriberStatus_Backlog_DEFAULT *Backlog
+
+func (p *SubscriberStatus) GetBacklog() *Backlog {
+	if !p.IsSetBacklog() {
+		return SubscriberStatus_Backlog_DEFAULT
+	}
+	return p.Backlog
+}
+func (p *SubscriberStatus) IsSetBacklog() bool {
+	return p.Backlog != nil
+}
+
 func (p *SubscriberStatus) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -23942,6 +27263,16 @@ func (p *SubscriberStatus) Read(ctx context.Context, iprot thrift.TProtocol) err
 		case 2:
 			if fieldTypeId == thrift.STRING {
 				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField3(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -23982,6 +27313,14 @@ func (p *SubscriberStatus) ReadField2(ctx context.Context, iprot thrift.TProtoco
 	return nil
 }
 
+func (p *SubscriberStatus) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Backlog = &Backlog{}
+	if err := p.Backlog.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Backlog), err)
+	}
+	return nil
+}
+
 func (p *SubscriberStatus) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "SubscriberStatus"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -23991,6 +27330,9 @@ func (p *SubscriberStatus) Write(ctx context.Context, oprot thrift.TProtocol) er
 			return err
 		}
 		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -24029,6 +27371,21 @@ func (p *SubscriberStatus) writeField2(ctx context.Context, oprot thrift.TProtoc
 	return err
 }
 
+func (p *SubscriberStatus) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetBacklog() {
+		if err := oprot.WriteFieldBegin(ctx, "backlog", thrift.STRUCT, 3); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:backlog: ", p), err)
+		}
+		if err := p.Backlog.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Backlog), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 3:backlog: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *SubscriberStatus) Equals(other *SubscriberStatus) bool {
 	if p == other {
 		return true
@@ -24039,6 +27396,9 @@ func (p *SubscriberStatus) Equals(other *SubscriberStatus) bool {
 		return false
 	}
 	if p.Cursor != other.Cursor {
+		return false
+	}
+	if !p.Backlog.Equals(other.Backlog) {
 		return false
 	}
 	return true
@@ -24593,13 +27953,13 @@ func (p *RingStatus) ReadField6(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([]int32, 0, size)
 	p.Route = tSlice
 	for i := 0; i < size; i++ {
-		var _elem82 int32
+		var _elem98 int32
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem82 = v
+			_elem98 = v
 		}
-		p.Route = append(p.Route, _elem82)
+		p.Route = append(p.Route, _elem98)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -24669,11 +28029,11 @@ func (p *RingStatus) ReadField13(ctx context.Context, iprot thrift.TProtocol) er
 	tSlice := make([]*MemberStatus, 0, size)
 	p.Members = tSlice
 	for i := 0; i < size; i++ {
-		_elem83 := &MemberStatus{}
-		if err := _elem83.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem83), err)
+		_elem99 := &MemberStatus{}
+		if err := _elem99.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem99), err)
 		}
-		p.Members = append(p.Members, _elem83)
+		p.Members = append(p.Members, _elem99)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -24689,11 +28049,11 @@ func (p *RingStatus) ReadField14(ctx context.Context, iprot thrift.TProtocol) er
 	tSlice := make([]*SubscriberStatus, 0, size)
 	p.Subscribers = tSlice
 	for i := 0; i < size; i++ {
-		_elem84 := &SubscriberStatus{}
-		if err := _elem84.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem84), err)
+		_elem100 := &SubscriberStatus{}
+		if err := _elem100.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem100), err)
 		}
-		p.Subscribers = append(p.Subscribers, _elem84)
+		p.Subscribers = append(p.Subscribers, _elem100)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -24709,11 +28069,11 @@ func (p *RingStatus) ReadField15(ctx context.Context, iprot thrift.TProtocol) er
 	tSlice := make([]*WaitStatus, 0, size)
 	p.Waits = tSlice
 	for i := 0; i < size; i++ {
-		_elem85 := &WaitStatus{}
-		if err := _elem85.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem85), err)
+		_elem101 := &WaitStatus{}
+		if err := _elem101.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem101), err)
 		}
-		p.Waits = append(p.Waits, _elem85)
+		p.Waits = append(p.Waits, _elem101)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -24738,13 +28098,13 @@ func (p *RingStatus) ReadField17(ctx context.Context, iprot thrift.TProtocol) er
 	tSlice := make([]int32, 0, size)
 	p.Voters = tSlice
 	for i := 0; i < size; i++ {
-		var _elem86 int32
+		var _elem102 int32
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem86 = v
+			_elem102 = v
 		}
-		p.Voters = append(p.Voters, _elem86)
+		p.Voters = append(p.Voters, _elem102)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -25129,8 +28489,8 @@ func (p *RingStatus) Equals(other *RingStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Route {
-		_src87 := other.Route[i]
-		if _tgt != _src87 {
+		_src103 := other.Route[i]
+		if _tgt != _src103 {
 			return false
 		}
 	}
@@ -25156,8 +28516,8 @@ func (p *RingStatus) Equals(other *RingStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Members {
-		_src88 := other.Members[i]
-		if !_tgt.Equals(_src88) {
+		_src104 := other.Members[i]
+		if !_tgt.Equals(_src104) {
 			return false
 		}
 	}
@@ -25165,8 +28525,8 @@ func (p *RingStatus) Equals(other *RingStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Subscribers {
-		_src89 := other.Subscribers[i]
-		if !_tgt.Equals(_src89) {
+		_src105 := other.Subscribers[i]
+		if !_tgt.Equals(_src105) {
 			return false
 		}
 	}
@@ -25174,8 +28534,8 @@ func (p *RingStatus) Equals(other *RingStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Waits {
-		_src90 := other.Waits[i]
-		if !_tgt.Equals(_src90) {
+		_src106 := other.Waits[i]
+		if !_tgt.Equals(_src106) {
 			return false
 		}
 	}
@@ -25186,8 +28546,8 @@ func (p *RingStatus) Equals(other *RingStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Voters {
-		_src91 := other.Voters[i]
-		if _tgt != _src91 {
+		_src107 := other.Voters[i]
+		if _tgt != _src107 {
 			return false
 		}
 	}
@@ -26030,13 +29390,13 @@ func (p *ReplicaStatus) ReadField5(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]string, 0, size)
 	p.Alarms = tSlice
 	for i := 0; i < size; i++ {
-		var _elem92 string
+		var _elem108 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem92 = v
+			_elem108 = v
 		}
-		p.Alarms = append(p.Alarms, _elem92)
+		p.Alarms = append(p.Alarms, _elem108)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -26060,11 +29420,11 @@ func (p *ReplicaStatus) ReadField7(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]*RingSlot, 0, size)
 	p.AppliedTuple = tSlice
 	for i := 0; i < size; i++ {
-		_elem93 := &RingSlot{}
-		if err := _elem93.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem93), err)
+		_elem109 := &RingSlot{}
+		if err := _elem109.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem109), err)
 		}
-		p.AppliedTuple = append(p.AppliedTuple, _elem93)
+		p.AppliedTuple = append(p.AppliedTuple, _elem109)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -26097,11 +29457,11 @@ func (p *ReplicaStatus) ReadField10(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*RingSlot, 0, size)
 	p.CheckpointTuple = tSlice
 	for i := 0; i < size; i++ {
-		_elem94 := &RingSlot{}
-		if err := _elem94.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem94), err)
+		_elem110 := &RingSlot{}
+		if err := _elem110.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem110), err)
 		}
-		p.CheckpointTuple = append(p.CheckpointTuple, _elem94)
+		p.CheckpointTuple = append(p.CheckpointTuple, _elem110)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -26135,11 +29495,11 @@ func (p *ReplicaStatus) ReadField13(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*RingSlot, 0, size)
 	p.TrimPoints = tSlice
 	for i := 0; i < size; i++ {
-		_elem95 := &RingSlot{}
-		if err := _elem95.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem95), err)
+		_elem111 := &RingSlot{}
+		if err := _elem111.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem111), err)
 		}
-		p.TrimPoints = append(p.TrimPoints, _elem95)
+		p.TrimPoints = append(p.TrimPoints, _elem111)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -26155,11 +29515,11 @@ func (p *ReplicaStatus) ReadField14(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*PeerStatus, 0, size)
 	p.Peers = tSlice
 	for i := 0; i < size; i++ {
-		_elem96 := &PeerStatus{}
-		if err := _elem96.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem96), err)
+		_elem112 := &PeerStatus{}
+		if err := _elem112.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem112), err)
 		}
-		p.Peers = append(p.Peers, _elem96)
+		p.Peers = append(p.Peers, _elem112)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -26468,8 +29828,8 @@ func (p *ReplicaStatus) Equals(other *ReplicaStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Alarms {
-		_src97 := other.Alarms[i]
-		if _tgt != _src97 {
+		_src113 := other.Alarms[i]
+		if _tgt != _src113 {
 			return false
 		}
 	}
@@ -26480,8 +29840,8 @@ func (p *ReplicaStatus) Equals(other *ReplicaStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.AppliedTuple {
-		_src98 := other.AppliedTuple[i]
-		if !_tgt.Equals(_src98) {
+		_src114 := other.AppliedTuple[i]
+		if !_tgt.Equals(_src114) {
 			return false
 		}
 	}
@@ -26495,8 +29855,8 @@ func (p *ReplicaStatus) Equals(other *ReplicaStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.CheckpointTuple {
-		_src99 := other.CheckpointTuple[i]
-		if !_tgt.Equals(_src99) {
+		_src115 := other.CheckpointTuple[i]
+		if !_tgt.Equals(_src115) {
 			return false
 		}
 	}
@@ -26510,8 +29870,8 @@ func (p *ReplicaStatus) Equals(other *ReplicaStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.TrimPoints {
-		_src100 := other.TrimPoints[i]
-		if !_tgt.Equals(_src100) {
+		_src116 := other.TrimPoints[i]
+		if !_tgt.Equals(_src116) {
 			return false
 		}
 	}
@@ -26519,8 +29879,8 @@ func (p *ReplicaStatus) Equals(other *ReplicaStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Peers {
-		_src101 := other.Peers[i]
-		if !_tgt.Equals(_src101) {
+		_src117 := other.Peers[i]
+		if !_tgt.Equals(_src117) {
 			return false
 		}
 	}
@@ -26885,11 +30245,11 @@ func (p *StatusResponse) ReadField5(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*NodeStatus, 0, size)
 	p.Nodes = tSlice
 	for i := 0; i < size; i++ {
-		_elem102 := &NodeStatus{}
-		if err := _elem102.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem102), err)
+		_elem118 := &NodeStatus{}
+		if err := _elem118.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem118), err)
 		}
-		p.Nodes = append(p.Nodes, _elem102)
+		p.Nodes = append(p.Nodes, _elem118)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -26905,11 +30265,11 @@ func (p *StatusResponse) ReadField6(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*RingStatus, 0, size)
 	p.Rings = tSlice
 	for i := 0; i < size; i++ {
-		_elem103 := &RingStatus{}
-		if err := _elem103.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem103), err)
+		_elem119 := &RingStatus{}
+		if err := _elem119.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem119), err)
 		}
-		p.Rings = append(p.Rings, _elem103)
+		p.Rings = append(p.Rings, _elem119)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -26925,13 +30285,13 @@ func (p *StatusResponse) ReadField7(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]string, 0, size)
 	p.Problems = tSlice
 	for i := 0; i < size; i++ {
-		var _elem104 string
+		var _elem120 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem104 = v
+			_elem120 = v
 		}
-		p.Problems = append(p.Problems, _elem104)
+		p.Problems = append(p.Problems, _elem120)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -26947,11 +30307,11 @@ func (p *StatusResponse) ReadField8(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*ReplicaStatus, 0, size)
 	p.Replicas = tSlice
 	for i := 0; i < size; i++ {
-		_elem105 := &ReplicaStatus{}
-		if err := _elem105.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem105), err)
+		_elem121 := &ReplicaStatus{}
+		if err := _elem121.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem121), err)
 		}
-		p.Replicas = append(p.Replicas, _elem105)
+		p.Replicas = append(p.Replicas, _elem121)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -27181,8 +30541,8 @@ func (p *StatusResponse) Equals(other *StatusResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Nodes {
-		_src106 := other.Nodes[i]
-		if !_tgt.Equals(_src106) {
+		_src122 := other.Nodes[i]
+		if !_tgt.Equals(_src122) {
 			return false
 		}
 	}
@@ -27190,8 +30550,8 @@ func (p *StatusResponse) Equals(other *StatusResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Rings {
-		_src107 := other.Rings[i]
-		if !_tgt.Equals(_src107) {
+		_src123 := other.Rings[i]
+		if !_tgt.Equals(_src123) {
 			return false
 		}
 	}
@@ -27199,8 +30559,8 @@ func (p *StatusResponse) Equals(other *StatusResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Problems {
-		_src108 := other.Problems[i]
-		if _tgt != _src108 {
+		_src124 := other.Problems[i]
+		if _tgt != _src124 {
 			return false
 		}
 	}
@@ -27208,8 +30568,8 @@ func (p *StatusResponse) Equals(other *StatusResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Replicas {
-		_src109 := other.Replicas[i]
-		if !_tgt.Equals(_src109) {
+		_src125 := other.Replicas[i]
+		if !_tgt.Equals(_src125) {
 			return false
 		}
 	}
@@ -28153,6 +31513,27 @@ type Multicast interface { //Atomic multicast to plain groups.
 	// Parameters:
 	//  - Request
 	Subscription(ctx context.Context, request *SubscriptionRequest) (_r *SubscriptionResponse, _err error)
+	// Returns the cursor of a place, to deliver from. Always safe to retry.
+	//
+	// Parameters:
+	//  - Request
+	FindCursor(ctx context.Context, request *FindCursorRequest) (_r *FindCursorResponse, _err error)
+	// Returns the ids of groups that the cluster file has named. Always safe to retry.
+	//
+	// Parameters:
+	//  - Request
+	FindGroups(ctx context.Context, request *FindGroupsRequest) (_r *FindGroupsResponse, _err error)
+	// Returns subscribers, with or without a subscription, and their backlogs. Always safe to retry.
+	//
+	// Parameters:
+	//  - Request
+	ListSubscribers(ctx context.Context, request *ListSubscribersRequest) (_r *ListSubscribersResponse, _err error)
+	// Moves a subscriber back, or on. Cursors that were delivered before can no longer
+	// be acknowledged. It needs feature level 2. A retry moves it there again.
+	//
+	// Parameters:
+	//  - Request
+	Rewind(ctx context.Context, request *RewindRequest) (_r *RewindResponse, _err error)
 	// Forgets a subscriber. Always safe to retry.
 	//
 	// Parameters:
@@ -28201,144 +31582,11 @@ func (p *MulticastClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Request
 func (p *MulticastClient) Multicast(ctx context.Context, request *MulticastRequest) (_r *MulticastResponse, _err error) {
-	var _args110 MulticastMulticastArgs
-	_args110.Request = request
-	var _result112 MulticastMulticastResult
-	var _meta111 thrift.ResponseMeta
-	_meta111, _err = p.Client_().Call(ctx, "multicast", &_args110, &_result112)
-	p.SetLastResponseMeta_(_meta111)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result112.Invalid != nil:
-		return _r, _result112.Invalid
-	case _result112.WrongNode != nil:
-		return _r, _result112.WrongNode
-	case _result112.Unavailable != nil:
-		return _r, _result112.Unavailable
-	case _result112.Overloaded != nil:
-		return _r, _result112.Overloaded
-	case _result112.OutOfOrder != nil:
-		return _r, _result112.OutOfOrder
-	}
-
-	if _ret113 := _result112.GetSuccess(); _ret113 != nil {
-		return _ret113, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "multicast failed: unknown result")
-}
-
-// Returns the next messages of some groups, in their merged order. Always safe to retry.
-//
-// Parameters:
-//   - Request
-func (p *MulticastClient) Deliver(ctx context.Context, request *DeliverRequest) (_r *DeliverResponse, _err error) {
-	var _args114 MulticastDeliverArgs
-	_args114.Request = request
-	var _result116 MulticastDeliverResult
-	var _meta115 thrift.ResponseMeta
-	_meta115, _err = p.Client_().Call(ctx, "deliver", &_args114, &_result116)
-	p.SetLastResponseMeta_(_meta115)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result116.Invalid != nil:
-		return _r, _result116.Invalid
-	case _result116.WrongNode != nil:
-		return _r, _result116.WrongNode
-	case _result116.Unavailable != nil:
-		return _r, _result116.Unavailable
-	case _result116.Overloaded != nil:
-		return _r, _result116.Overloaded
-	case _result116.Trimmed != nil:
-		return _r, _result116.Trimmed
-	}
-
-	if _ret117 := _result116.GetSuccess(); _ret117 != nil {
-		return _ret117, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "deliver failed: unknown result")
-}
-
-// Returns a cursor at or after every multicast that returned before this call. Always safe to retry.
-//
-// Parameters:
-//   - Request
-func (p *MulticastClient) EndCursor(ctx context.Context, request *EndCursorRequest) (_r *EndCursorResponse, _err error) {
-	var _args118 MulticastEndCursorArgs
-	_args118.Request = request
-	var _result120 MulticastEndCursorResult
-	var _meta119 thrift.ResponseMeta
-	_meta119, _err = p.Client_().Call(ctx, "endCursor", &_args118, &_result120)
-	p.SetLastResponseMeta_(_meta119)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result120.Invalid != nil:
-		return _r, _result120.Invalid
-	case _result120.WrongNode != nil:
-		return _r, _result120.WrongNode
-	case _result120.Unavailable != nil:
-		return _r, _result120.Unavailable
-	case _result120.Overloaded != nil:
-		return _r, _result120.Overloaded
-	}
-
-	if _ret121 := _result120.GetSuccess(); _ret121 != nil {
-		return _ret121, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "endCursor failed: unknown result")
-}
-
-// Records, on a majority, that a subscriber is done with everything up to a
-// cursor. It creates the subscriber and never moves it back. Always safe to retry.
-//
-// Parameters:
-//   - Request
-func (p *MulticastClient) Acknowledge(ctx context.Context, request *AcknowledgeRequest) (_r *AcknowledgeResponse, _err error) {
-	var _args122 MulticastAcknowledgeArgs
-	_args122.Request = request
-	var _result124 MulticastAcknowledgeResult
-	var _meta123 thrift.ResponseMeta
-	_meta123, _err = p.Client_().Call(ctx, "acknowledge", &_args122, &_result124)
-	p.SetLastResponseMeta_(_meta123)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result124.Invalid != nil:
-		return _r, _result124.Invalid
-	case _result124.WrongNode != nil:
-		return _r, _result124.WrongNode
-	case _result124.Unavailable != nil:
-		return _r, _result124.Unavailable
-	case _result124.Overloaded != nil:
-		return _r, _result124.Overloaded
-	case _result124.Trimmed != nil:
-		return _r, _result124.Trimmed
-	}
-
-	if _ret125 := _result124.GetSuccess(); _ret125 != nil {
-		return _ret125, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "acknowledge failed: unknown result")
-}
-
-// Adds groups to a subscriber's subscription and drops others, at one point of
-// the merged order. The first change creates it, from the groups in which the
-// subscriber has acknowledged already. Always safe to retry.
-//
-// Parameters:
-//   - Request
-func (p *MulticastClient) ChangeSubscription(ctx context.Context, request *ChangeSubscriptionRequest) (_r *ChangeSubscriptionResponse, _err error) {
-	var _args126 MulticastChangeSubscriptionArgs
+	var _args126 MulticastMulticastArgs
 	_args126.Request = request
-	var _result128 MulticastChangeSubscriptionResult
+	var _result128 MulticastMulticastResult
 	var _meta127 thrift.ResponseMeta
-	_meta127, _err = p.Client_().Call(ctx, "changeSubscription", &_args126, &_result128)
+	_meta127, _err = p.Client_().Call(ctx, "multicast", &_args126, &_result128)
 	p.SetLastResponseMeta_(_meta127)
 	if _err != nil {
 		return
@@ -28352,24 +31600,26 @@ func (p *MulticastClient) ChangeSubscription(ctx context.Context, request *Chang
 		return _r, _result128.Unavailable
 	case _result128.Overloaded != nil:
 		return _r, _result128.Overloaded
+	case _result128.OutOfOrder != nil:
+		return _r, _result128.OutOfOrder
 	}
 
 	if _ret129 := _result128.GetSuccess(); _ret129 != nil {
 		return _ret129, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "changeSubscription failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "multicast failed: unknown result")
 }
 
-// Returns a subscriber's subscription. Always safe to retry.
+// Returns the next messages of some groups, in their merged order. Always safe to retry.
 //
 // Parameters:
 //   - Request
-func (p *MulticastClient) Subscription(ctx context.Context, request *SubscriptionRequest) (_r *SubscriptionResponse, _err error) {
-	var _args130 MulticastSubscriptionArgs
+func (p *MulticastClient) Deliver(ctx context.Context, request *DeliverRequest) (_r *DeliverResponse, _err error) {
+	var _args130 MulticastDeliverArgs
 	_args130.Request = request
-	var _result132 MulticastSubscriptionResult
+	var _result132 MulticastDeliverResult
 	var _meta131 thrift.ResponseMeta
-	_meta131, _err = p.Client_().Call(ctx, "subscription", &_args130, &_result132)
+	_meta131, _err = p.Client_().Call(ctx, "deliver", &_args130, &_result132)
 	p.SetLastResponseMeta_(_meta131)
 	if _err != nil {
 		return
@@ -28383,24 +31633,26 @@ func (p *MulticastClient) Subscription(ctx context.Context, request *Subscriptio
 		return _r, _result132.Unavailable
 	case _result132.Overloaded != nil:
 		return _r, _result132.Overloaded
+	case _result132.Trimmed != nil:
+		return _r, _result132.Trimmed
 	}
 
 	if _ret133 := _result132.GetSuccess(); _ret133 != nil {
 		return _ret133, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "subscription failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "deliver failed: unknown result")
 }
 
-// Forgets a subscriber. Always safe to retry.
+// Returns a cursor at or after every multicast that returned before this call. Always safe to retry.
 //
 // Parameters:
 //   - Request
-func (p *MulticastClient) Unsubscribe(ctx context.Context, request *UnsubscribeRequest) (_r *UnsubscribeResponse, _err error) {
-	var _args134 MulticastUnsubscribeArgs
+func (p *MulticastClient) EndCursor(ctx context.Context, request *EndCursorRequest) (_r *EndCursorResponse, _err error) {
+	var _args134 MulticastEndCursorArgs
 	_args134.Request = request
-	var _result136 MulticastUnsubscribeResult
+	var _result136 MulticastEndCursorResult
 	var _meta135 thrift.ResponseMeta
-	_meta135, _err = p.Client_().Call(ctx, "unsubscribe", &_args134, &_result136)
+	_meta135, _err = p.Client_().Call(ctx, "endCursor", &_args134, &_result136)
 	p.SetLastResponseMeta_(_meta135)
 	if _err != nil {
 		return
@@ -28418,6 +31670,264 @@ func (p *MulticastClient) Unsubscribe(ctx context.Context, request *UnsubscribeR
 
 	if _ret137 := _result136.GetSuccess(); _ret137 != nil {
 		return _ret137, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "endCursor failed: unknown result")
+}
+
+// Records, on a majority, that a subscriber is done with everything up to a
+// cursor. It creates the subscriber and never moves it back. Always safe to retry.
+//
+// Parameters:
+//   - Request
+func (p *MulticastClient) Acknowledge(ctx context.Context, request *AcknowledgeRequest) (_r *AcknowledgeResponse, _err error) {
+	var _args138 MulticastAcknowledgeArgs
+	_args138.Request = request
+	var _result140 MulticastAcknowledgeResult
+	var _meta139 thrift.ResponseMeta
+	_meta139, _err = p.Client_().Call(ctx, "acknowledge", &_args138, &_result140)
+	p.SetLastResponseMeta_(_meta139)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result140.Invalid != nil:
+		return _r, _result140.Invalid
+	case _result140.WrongNode != nil:
+		return _r, _result140.WrongNode
+	case _result140.Unavailable != nil:
+		return _r, _result140.Unavailable
+	case _result140.Overloaded != nil:
+		return _r, _result140.Overloaded
+	case _result140.Trimmed != nil:
+		return _r, _result140.Trimmed
+	}
+
+	if _ret141 := _result140.GetSuccess(); _ret141 != nil {
+		return _ret141, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "acknowledge failed: unknown result")
+}
+
+// Adds groups to a subscriber's subscription and drops others, at one point of
+// the merged order. The first change creates it, from the groups in which the
+// subscriber has acknowledged already. Always safe to retry.
+//
+// Parameters:
+//   - Request
+func (p *MulticastClient) ChangeSubscription(ctx context.Context, request *ChangeSubscriptionRequest) (_r *ChangeSubscriptionResponse, _err error) {
+	var _args142 MulticastChangeSubscriptionArgs
+	_args142.Request = request
+	var _result144 MulticastChangeSubscriptionResult
+	var _meta143 thrift.ResponseMeta
+	_meta143, _err = p.Client_().Call(ctx, "changeSubscription", &_args142, &_result144)
+	p.SetLastResponseMeta_(_meta143)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result144.Invalid != nil:
+		return _r, _result144.Invalid
+	case _result144.WrongNode != nil:
+		return _r, _result144.WrongNode
+	case _result144.Unavailable != nil:
+		return _r, _result144.Unavailable
+	case _result144.Overloaded != nil:
+		return _r, _result144.Overloaded
+	}
+
+	if _ret145 := _result144.GetSuccess(); _ret145 != nil {
+		return _ret145, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "changeSubscription failed: unknown result")
+}
+
+// Returns a subscriber's subscription. Always safe to retry.
+//
+// Parameters:
+//   - Request
+func (p *MulticastClient) Subscription(ctx context.Context, request *SubscriptionRequest) (_r *SubscriptionResponse, _err error) {
+	var _args146 MulticastSubscriptionArgs
+	_args146.Request = request
+	var _result148 MulticastSubscriptionResult
+	var _meta147 thrift.ResponseMeta
+	_meta147, _err = p.Client_().Call(ctx, "subscription", &_args146, &_result148)
+	p.SetLastResponseMeta_(_meta147)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result148.Invalid != nil:
+		return _r, _result148.Invalid
+	case _result148.WrongNode != nil:
+		return _r, _result148.WrongNode
+	case _result148.Unavailable != nil:
+		return _r, _result148.Unavailable
+	case _result148.Overloaded != nil:
+		return _r, _result148.Overloaded
+	}
+
+	if _ret149 := _result148.GetSuccess(); _ret149 != nil {
+		return _ret149, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "subscription failed: unknown result")
+}
+
+// Returns the cursor of a place, to deliver from. Always safe to retry.
+//
+// Parameters:
+//   - Request
+func (p *MulticastClient) FindCursor(ctx context.Context, request *FindCursorRequest) (_r *FindCursorResponse, _err error) {
+	var _args150 MulticastFindCursorArgs
+	_args150.Request = request
+	var _result152 MulticastFindCursorResult
+	var _meta151 thrift.ResponseMeta
+	_meta151, _err = p.Client_().Call(ctx, "findCursor", &_args150, &_result152)
+	p.SetLastResponseMeta_(_meta151)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result152.Invalid != nil:
+		return _r, _result152.Invalid
+	case _result152.WrongNode != nil:
+		return _r, _result152.WrongNode
+	case _result152.Unavailable != nil:
+		return _r, _result152.Unavailable
+	case _result152.Overloaded != nil:
+		return _r, _result152.Overloaded
+	case _result152.Trimmed != nil:
+		return _r, _result152.Trimmed
+	}
+
+	if _ret153 := _result152.GetSuccess(); _ret153 != nil {
+		return _ret153, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "findCursor failed: unknown result")
+}
+
+// Returns the ids of groups that the cluster file has named. Always safe to retry.
+//
+// Parameters:
+//   - Request
+func (p *MulticastClient) FindGroups(ctx context.Context, request *FindGroupsRequest) (_r *FindGroupsResponse, _err error) {
+	var _args154 MulticastFindGroupsArgs
+	_args154.Request = request
+	var _result156 MulticastFindGroupsResult
+	var _meta155 thrift.ResponseMeta
+	_meta155, _err = p.Client_().Call(ctx, "findGroups", &_args154, &_result156)
+	p.SetLastResponseMeta_(_meta155)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result156.Invalid != nil:
+		return _r, _result156.Invalid
+	case _result156.WrongNode != nil:
+		return _r, _result156.WrongNode
+	case _result156.Unavailable != nil:
+		return _r, _result156.Unavailable
+	case _result156.Overloaded != nil:
+		return _r, _result156.Overloaded
+	}
+
+	if _ret157 := _result156.GetSuccess(); _ret157 != nil {
+		return _ret157, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "findGroups failed: unknown result")
+}
+
+// Returns subscribers, with or without a subscription, and their backlogs. Always safe to retry.
+//
+// Parameters:
+//   - Request
+func (p *MulticastClient) ListSubscribers(ctx context.Context, request *ListSubscribersRequest) (_r *ListSubscribersResponse, _err error) {
+	var _args158 MulticastListSubscribersArgs
+	_args158.Request = request
+	var _result160 MulticastListSubscribersResult
+	var _meta159 thrift.ResponseMeta
+	_meta159, _err = p.Client_().Call(ctx, "listSubscribers", &_args158, &_result160)
+	p.SetLastResponseMeta_(_meta159)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result160.Invalid != nil:
+		return _r, _result160.Invalid
+	case _result160.WrongNode != nil:
+		return _r, _result160.WrongNode
+	case _result160.Unavailable != nil:
+		return _r, _result160.Unavailable
+	case _result160.Overloaded != nil:
+		return _r, _result160.Overloaded
+	}
+
+	if _ret161 := _result160.GetSuccess(); _ret161 != nil {
+		return _ret161, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "listSubscribers failed: unknown result")
+}
+
+// Moves a subscriber back, or on. Cursors that were delivered before can no longer
+// be acknowledged. It needs feature level 2. A retry moves it there again.
+//
+// Parameters:
+//   - Request
+func (p *MulticastClient) Rewind(ctx context.Context, request *RewindRequest) (_r *RewindResponse, _err error) {
+	var _args162 MulticastRewindArgs
+	_args162.Request = request
+	var _result164 MulticastRewindResult
+	var _meta163 thrift.ResponseMeta
+	_meta163, _err = p.Client_().Call(ctx, "rewind", &_args162, &_result164)
+	p.SetLastResponseMeta_(_meta163)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result164.Invalid != nil:
+		return _r, _result164.Invalid
+	case _result164.WrongNode != nil:
+		return _r, _result164.WrongNode
+	case _result164.Unavailable != nil:
+		return _r, _result164.Unavailable
+	case _result164.Overloaded != nil:
+		return _r, _result164.Overloaded
+	case _result164.Trimmed != nil:
+		return _r, _result164.Trimmed
+	}
+
+	if _ret165 := _result164.GetSuccess(); _ret165 != nil {
+		return _ret165, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "rewind failed: unknown result")
+}
+
+// Forgets a subscriber. Always safe to retry.
+//
+// Parameters:
+//   - Request
+func (p *MulticastClient) Unsubscribe(ctx context.Context, request *UnsubscribeRequest) (_r *UnsubscribeResponse, _err error) {
+	var _args166 MulticastUnsubscribeArgs
+	_args166.Request = request
+	var _result168 MulticastUnsubscribeResult
+	var _meta167 thrift.ResponseMeta
+	_meta167, _err = p.Client_().Call(ctx, "unsubscribe", &_args166, &_result168)
+	p.SetLastResponseMeta_(_meta167)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result168.Invalid != nil:
+		return _r, _result168.Invalid
+	case _result168.WrongNode != nil:
+		return _r, _result168.WrongNode
+	case _result168.Unavailable != nil:
+		return _r, _result168.Unavailable
+	case _result168.Overloaded != nil:
+		return _r, _result168.Overloaded
+	}
+
+	if _ret169 := _result168.GetSuccess(); _ret169 != nil {
+		return _ret169, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "unsubscribe failed: unknown result")
 }
@@ -28442,15 +31952,19 @@ func (p *MulticastProcessor) ProcessorMap() map[string]thrift.TProcessorFunction
 
 func NewMulticastProcessor(handler Multicast) *MulticastProcessor {
 
-	self138 := &MulticastProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self138.processorMap["multicast"] = &multicastProcessorMulticast{handler: handler}
-	self138.processorMap["deliver"] = &multicastProcessorDeliver{handler: handler}
-	self138.processorMap["endCursor"] = &multicastProcessorEndCursor{handler: handler}
-	self138.processorMap["acknowledge"] = &multicastProcessorAcknowledge{handler: handler}
-	self138.processorMap["changeSubscription"] = &multicastProcessorChangeSubscription{handler: handler}
-	self138.processorMap["subscription"] = &multicastProcessorSubscription{handler: handler}
-	self138.processorMap["unsubscribe"] = &multicastProcessorUnsubscribe{handler: handler}
-	return self138
+	self170 := &MulticastProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self170.processorMap["multicast"] = &multicastProcessorMulticast{handler: handler}
+	self170.processorMap["deliver"] = &multicastProcessorDeliver{handler: handler}
+	self170.processorMap["endCursor"] = &multicastProcessorEndCursor{handler: handler}
+	self170.processorMap["acknowledge"] = &multicastProcessorAcknowledge{handler: handler}
+	self170.processorMap["changeSubscription"] = &multicastProcessorChangeSubscription{handler: handler}
+	self170.processorMap["subscription"] = &multicastProcessorSubscription{handler: handler}
+	self170.processorMap["findCursor"] = &multicastProcessorFindCursor{handler: handler}
+	self170.processorMap["findGroups"] = &multicastProcessorFindGroups{handler: handler}
+	self170.processorMap["listSubscribers"] = &multicastProcessorListSubscribers{handler: handler}
+	self170.processorMap["rewind"] = &multicastProcessorRewind{handler: handler}
+	self170.processorMap["unsubscribe"] = &multicastProcessorUnsubscribe{handler: handler}
+	return self170
 }
 
 func (p *MulticastProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -28463,12 +31977,12 @@ func (p *MulticastProcessor) Process(ctx context.Context, iprot, oprot thrift.TP
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x139 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x171 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x139.Write(ctx, oprot)
+	x171.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x139
+	return false, x171
 
 }
 
@@ -28477,7 +31991,7 @@ type multicastProcessorMulticast struct {
 }
 
 func (p *multicastProcessorMulticast) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err140 error
+	var _write_err172 error
 	args := MulticastMulticastArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -28535,21 +32049,21 @@ func (p *multicastProcessorMulticast) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc141 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing multicast: "+err2.Error())
+			_exc173 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing multicast: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "multicast", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err140 = thrift.WrapTException(err2)
+				_write_err172 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc141.Write(ctx, oprot); _write_err140 == nil && err2 != nil {
-				_write_err140 = thrift.WrapTException(err2)
+			if err2 := _exc173.Write(ctx, oprot); _write_err172 == nil && err2 != nil {
+				_write_err172 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err140 == nil && err2 != nil {
-				_write_err140 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err172 == nil && err2 != nil {
+				_write_err172 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err140 == nil && err2 != nil {
-				_write_err140 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err172 == nil && err2 != nil {
+				_write_err172 = thrift.WrapTException(err2)
 			}
-			if _write_err140 != nil {
-				return false, thrift.WrapTException(_write_err140)
+			if _write_err172 != nil {
+				return false, thrift.WrapTException(_write_err172)
 			}
 			return true, err
 		}
@@ -28558,19 +32072,19 @@ func (p *multicastProcessorMulticast) Process(ctx context.Context, seqId int32, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "multicast", thrift.REPLY, seqId); err2 != nil {
-		_write_err140 = thrift.WrapTException(err2)
+		_write_err172 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err140 == nil && err2 != nil {
-		_write_err140 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err172 == nil && err2 != nil {
+		_write_err172 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err140 == nil && err2 != nil {
-		_write_err140 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err172 == nil && err2 != nil {
+		_write_err172 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err140 == nil && err2 != nil {
-		_write_err140 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err172 == nil && err2 != nil {
+		_write_err172 = thrift.WrapTException(err2)
 	}
-	if _write_err140 != nil {
-		return false, thrift.WrapTException(_write_err140)
+	if _write_err172 != nil {
+		return false, thrift.WrapTException(_write_err172)
 	}
 	return true, err
 }
@@ -28580,7 +32094,7 @@ type multicastProcessorDeliver struct {
 }
 
 func (p *multicastProcessorDeliver) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err142 error
+	var _write_err174 error
 	args := MulticastDeliverArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -28638,21 +32152,21 @@ func (p *multicastProcessorDeliver) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc143 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing deliver: "+err2.Error())
+			_exc175 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing deliver: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "deliver", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err142 = thrift.WrapTException(err2)
+				_write_err174 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc143.Write(ctx, oprot); _write_err142 == nil && err2 != nil {
-				_write_err142 = thrift.WrapTException(err2)
+			if err2 := _exc175.Write(ctx, oprot); _write_err174 == nil && err2 != nil {
+				_write_err174 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err142 == nil && err2 != nil {
-				_write_err142 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err174 == nil && err2 != nil {
+				_write_err174 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err142 == nil && err2 != nil {
-				_write_err142 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err174 == nil && err2 != nil {
+				_write_err174 = thrift.WrapTException(err2)
 			}
-			if _write_err142 != nil {
-				return false, thrift.WrapTException(_write_err142)
+			if _write_err174 != nil {
+				return false, thrift.WrapTException(_write_err174)
 			}
 			return true, err
 		}
@@ -28661,19 +32175,19 @@ func (p *multicastProcessorDeliver) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "deliver", thrift.REPLY, seqId); err2 != nil {
-		_write_err142 = thrift.WrapTException(err2)
+		_write_err174 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err142 == nil && err2 != nil {
-		_write_err142 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err174 == nil && err2 != nil {
+		_write_err174 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err142 == nil && err2 != nil {
-		_write_err142 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err174 == nil && err2 != nil {
+		_write_err174 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err142 == nil && err2 != nil {
-		_write_err142 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err174 == nil && err2 != nil {
+		_write_err174 = thrift.WrapTException(err2)
 	}
-	if _write_err142 != nil {
-		return false, thrift.WrapTException(_write_err142)
+	if _write_err174 != nil {
+		return false, thrift.WrapTException(_write_err174)
 	}
 	return true, err
 }
@@ -28683,7 +32197,7 @@ type multicastProcessorEndCursor struct {
 }
 
 func (p *multicastProcessorEndCursor) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err144 error
+	var _write_err176 error
 	args := MulticastEndCursorArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -28739,21 +32253,21 @@ func (p *multicastProcessorEndCursor) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc145 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing endCursor: "+err2.Error())
+			_exc177 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing endCursor: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "endCursor", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err144 = thrift.WrapTException(err2)
+				_write_err176 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc145.Write(ctx, oprot); _write_err144 == nil && err2 != nil {
-				_write_err144 = thrift.WrapTException(err2)
+			if err2 := _exc177.Write(ctx, oprot); _write_err176 == nil && err2 != nil {
+				_write_err176 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err144 == nil && err2 != nil {
-				_write_err144 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err176 == nil && err2 != nil {
+				_write_err176 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err144 == nil && err2 != nil {
-				_write_err144 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err176 == nil && err2 != nil {
+				_write_err176 = thrift.WrapTException(err2)
 			}
-			if _write_err144 != nil {
-				return false, thrift.WrapTException(_write_err144)
+			if _write_err176 != nil {
+				return false, thrift.WrapTException(_write_err176)
 			}
 			return true, err
 		}
@@ -28762,19 +32276,19 @@ func (p *multicastProcessorEndCursor) Process(ctx context.Context, seqId int32, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "endCursor", thrift.REPLY, seqId); err2 != nil {
-		_write_err144 = thrift.WrapTException(err2)
+		_write_err176 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err144 == nil && err2 != nil {
-		_write_err144 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err176 == nil && err2 != nil {
+		_write_err176 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err144 == nil && err2 != nil {
-		_write_err144 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err176 == nil && err2 != nil {
+		_write_err176 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err144 == nil && err2 != nil {
-		_write_err144 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err176 == nil && err2 != nil {
+		_write_err176 = thrift.WrapTException(err2)
 	}
-	if _write_err144 != nil {
-		return false, thrift.WrapTException(_write_err144)
+	if _write_err176 != nil {
+		return false, thrift.WrapTException(_write_err176)
 	}
 	return true, err
 }
@@ -28784,7 +32298,7 @@ type multicastProcessorAcknowledge struct {
 }
 
 func (p *multicastProcessorAcknowledge) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err146 error
+	var _write_err178 error
 	args := MulticastAcknowledgeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -28842,21 +32356,21 @@ func (p *multicastProcessorAcknowledge) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc147 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing acknowledge: "+err2.Error())
+			_exc179 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing acknowledge: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "acknowledge", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err146 = thrift.WrapTException(err2)
+				_write_err178 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc147.Write(ctx, oprot); _write_err146 == nil && err2 != nil {
-				_write_err146 = thrift.WrapTException(err2)
+			if err2 := _exc179.Write(ctx, oprot); _write_err178 == nil && err2 != nil {
+				_write_err178 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err146 == nil && err2 != nil {
-				_write_err146 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err178 == nil && err2 != nil {
+				_write_err178 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err146 == nil && err2 != nil {
-				_write_err146 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err178 == nil && err2 != nil {
+				_write_err178 = thrift.WrapTException(err2)
 			}
-			if _write_err146 != nil {
-				return false, thrift.WrapTException(_write_err146)
+			if _write_err178 != nil {
+				return false, thrift.WrapTException(_write_err178)
 			}
 			return true, err
 		}
@@ -28865,19 +32379,19 @@ func (p *multicastProcessorAcknowledge) Process(ctx context.Context, seqId int32
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "acknowledge", thrift.REPLY, seqId); err2 != nil {
-		_write_err146 = thrift.WrapTException(err2)
+		_write_err178 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err146 == nil && err2 != nil {
-		_write_err146 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err178 == nil && err2 != nil {
+		_write_err178 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err146 == nil && err2 != nil {
-		_write_err146 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err178 == nil && err2 != nil {
+		_write_err178 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err146 == nil && err2 != nil {
-		_write_err146 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err178 == nil && err2 != nil {
+		_write_err178 = thrift.WrapTException(err2)
 	}
-	if _write_err146 != nil {
-		return false, thrift.WrapTException(_write_err146)
+	if _write_err178 != nil {
+		return false, thrift.WrapTException(_write_err178)
 	}
 	return true, err
 }
@@ -28887,7 +32401,7 @@ type multicastProcessorChangeSubscription struct {
 }
 
 func (p *multicastProcessorChangeSubscription) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err148 error
+	var _write_err180 error
 	args := MulticastChangeSubscriptionArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -28943,21 +32457,21 @@ func (p *multicastProcessorChangeSubscription) Process(ctx context.Context, seqI
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc149 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing changeSubscription: "+err2.Error())
+			_exc181 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing changeSubscription: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "changeSubscription", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err148 = thrift.WrapTException(err2)
+				_write_err180 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc149.Write(ctx, oprot); _write_err148 == nil && err2 != nil {
-				_write_err148 = thrift.WrapTException(err2)
+			if err2 := _exc181.Write(ctx, oprot); _write_err180 == nil && err2 != nil {
+				_write_err180 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err148 == nil && err2 != nil {
-				_write_err148 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err180 == nil && err2 != nil {
+				_write_err180 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err148 == nil && err2 != nil {
-				_write_err148 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err180 == nil && err2 != nil {
+				_write_err180 = thrift.WrapTException(err2)
 			}
-			if _write_err148 != nil {
-				return false, thrift.WrapTException(_write_err148)
+			if _write_err180 != nil {
+				return false, thrift.WrapTException(_write_err180)
 			}
 			return true, err
 		}
@@ -28966,19 +32480,19 @@ func (p *multicastProcessorChangeSubscription) Process(ctx context.Context, seqI
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "changeSubscription", thrift.REPLY, seqId); err2 != nil {
-		_write_err148 = thrift.WrapTException(err2)
+		_write_err180 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err148 == nil && err2 != nil {
-		_write_err148 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err180 == nil && err2 != nil {
+		_write_err180 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err148 == nil && err2 != nil {
-		_write_err148 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err180 == nil && err2 != nil {
+		_write_err180 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err148 == nil && err2 != nil {
-		_write_err148 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err180 == nil && err2 != nil {
+		_write_err180 = thrift.WrapTException(err2)
 	}
-	if _write_err148 != nil {
-		return false, thrift.WrapTException(_write_err148)
+	if _write_err180 != nil {
+		return false, thrift.WrapTException(_write_err180)
 	}
 	return true, err
 }
@@ -28988,7 +32502,7 @@ type multicastProcessorSubscription struct {
 }
 
 func (p *multicastProcessorSubscription) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err150 error
+	var _write_err182 error
 	args := MulticastSubscriptionArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -29044,21 +32558,21 @@ func (p *multicastProcessorSubscription) Process(ctx context.Context, seqId int3
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc151 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing subscription: "+err2.Error())
+			_exc183 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing subscription: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "subscription", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err150 = thrift.WrapTException(err2)
+				_write_err182 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc151.Write(ctx, oprot); _write_err150 == nil && err2 != nil {
-				_write_err150 = thrift.WrapTException(err2)
+			if err2 := _exc183.Write(ctx, oprot); _write_err182 == nil && err2 != nil {
+				_write_err182 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err150 == nil && err2 != nil {
-				_write_err150 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err182 == nil && err2 != nil {
+				_write_err182 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err150 == nil && err2 != nil {
-				_write_err150 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err182 == nil && err2 != nil {
+				_write_err182 = thrift.WrapTException(err2)
 			}
-			if _write_err150 != nil {
-				return false, thrift.WrapTException(_write_err150)
+			if _write_err182 != nil {
+				return false, thrift.WrapTException(_write_err182)
 			}
 			return true, err
 		}
@@ -29067,19 +32581,427 @@ func (p *multicastProcessorSubscription) Process(ctx context.Context, seqId int3
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "subscription", thrift.REPLY, seqId); err2 != nil {
-		_write_err150 = thrift.WrapTException(err2)
+		_write_err182 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err150 == nil && err2 != nil {
-		_write_err150 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err182 == nil && err2 != nil {
+		_write_err182 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err150 == nil && err2 != nil {
-		_write_err150 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err182 == nil && err2 != nil {
+		_write_err182 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err150 == nil && err2 != nil {
-		_write_err150 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err182 == nil && err2 != nil {
+		_write_err182 = thrift.WrapTException(err2)
 	}
-	if _write_err150 != nil {
-		return false, thrift.WrapTException(_write_err150)
+	if _write_err182 != nil {
+		return false, thrift.WrapTException(_write_err182)
+	}
+	return true, err
+}
+
+type multicastProcessorFindCursor struct {
+	handler Multicast
+}
+
+func (p *multicastProcessorFindCursor) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err184 error
+	args := MulticastFindCursorArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "findCursor", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := MulticastFindCursorResult{}
+	if retval, err2 := p.handler.FindCursor(ctx, args.Request); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *InvalidRequest:
+			result.Invalid = v
+		case *WrongNode:
+			result.WrongNode = v
+		case *Unavailable:
+			result.Unavailable = v
+		case *Overloaded:
+			result.Overloaded = v
+		case *Trimmed:
+			result.Trimmed = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc185 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing findCursor: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "findCursor", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err184 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc185.Write(ctx, oprot); _write_err184 == nil && err2 != nil {
+				_write_err184 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err184 == nil && err2 != nil {
+				_write_err184 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err184 == nil && err2 != nil {
+				_write_err184 = thrift.WrapTException(err2)
+			}
+			if _write_err184 != nil {
+				return false, thrift.WrapTException(_write_err184)
+			}
+			return true, err
+		}
+	} else {
+		result.Success = retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "findCursor", thrift.REPLY, seqId); err2 != nil {
+		_write_err184 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err184 == nil && err2 != nil {
+		_write_err184 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err184 == nil && err2 != nil {
+		_write_err184 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err184 == nil && err2 != nil {
+		_write_err184 = thrift.WrapTException(err2)
+	}
+	if _write_err184 != nil {
+		return false, thrift.WrapTException(_write_err184)
+	}
+	return true, err
+}
+
+type multicastProcessorFindGroups struct {
+	handler Multicast
+}
+
+func (p *multicastProcessorFindGroups) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err186 error
+	args := MulticastFindGroupsArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "findGroups", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := MulticastFindGroupsResult{}
+	if retval, err2 := p.handler.FindGroups(ctx, args.Request); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *InvalidRequest:
+			result.Invalid = v
+		case *WrongNode:
+			result.WrongNode = v
+		case *Unavailable:
+			result.Unavailable = v
+		case *Overloaded:
+			result.Overloaded = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc187 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing findGroups: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "findGroups", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err186 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc187.Write(ctx, oprot); _write_err186 == nil && err2 != nil {
+				_write_err186 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err186 == nil && err2 != nil {
+				_write_err186 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err186 == nil && err2 != nil {
+				_write_err186 = thrift.WrapTException(err2)
+			}
+			if _write_err186 != nil {
+				return false, thrift.WrapTException(_write_err186)
+			}
+			return true, err
+		}
+	} else {
+		result.Success = retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "findGroups", thrift.REPLY, seqId); err2 != nil {
+		_write_err186 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err186 == nil && err2 != nil {
+		_write_err186 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err186 == nil && err2 != nil {
+		_write_err186 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err186 == nil && err2 != nil {
+		_write_err186 = thrift.WrapTException(err2)
+	}
+	if _write_err186 != nil {
+		return false, thrift.WrapTException(_write_err186)
+	}
+	return true, err
+}
+
+type multicastProcessorListSubscribers struct {
+	handler Multicast
+}
+
+func (p *multicastProcessorListSubscribers) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err188 error
+	args := MulticastListSubscribersArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "listSubscribers", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := MulticastListSubscribersResult{}
+	if retval, err2 := p.handler.ListSubscribers(ctx, args.Request); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *InvalidRequest:
+			result.Invalid = v
+		case *WrongNode:
+			result.WrongNode = v
+		case *Unavailable:
+			result.Unavailable = v
+		case *Overloaded:
+			result.Overloaded = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc189 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing listSubscribers: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "listSubscribers", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err188 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc189.Write(ctx, oprot); _write_err188 == nil && err2 != nil {
+				_write_err188 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err188 == nil && err2 != nil {
+				_write_err188 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err188 == nil && err2 != nil {
+				_write_err188 = thrift.WrapTException(err2)
+			}
+			if _write_err188 != nil {
+				return false, thrift.WrapTException(_write_err188)
+			}
+			return true, err
+		}
+	} else {
+		result.Success = retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "listSubscribers", thrift.REPLY, seqId); err2 != nil {
+		_write_err188 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err188 == nil && err2 != nil {
+		_write_err188 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err188 == nil && err2 != nil {
+		_write_err188 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err188 == nil && err2 != nil {
+		_write_err188 = thrift.WrapTException(err2)
+	}
+	if _write_err188 != nil {
+		return false, thrift.WrapTException(_write_err188)
+	}
+	return true, err
+}
+
+type multicastProcessorRewind struct {
+	handler Multicast
+}
+
+func (p *multicastProcessorRewind) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err190 error
+	args := MulticastRewindArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "rewind", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := MulticastRewindResult{}
+	if retval, err2 := p.handler.Rewind(ctx, args.Request); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *InvalidRequest:
+			result.Invalid = v
+		case *WrongNode:
+			result.WrongNode = v
+		case *Unavailable:
+			result.Unavailable = v
+		case *Overloaded:
+			result.Overloaded = v
+		case *Trimmed:
+			result.Trimmed = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc191 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing rewind: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "rewind", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err190 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc191.Write(ctx, oprot); _write_err190 == nil && err2 != nil {
+				_write_err190 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err190 == nil && err2 != nil {
+				_write_err190 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err190 == nil && err2 != nil {
+				_write_err190 = thrift.WrapTException(err2)
+			}
+			if _write_err190 != nil {
+				return false, thrift.WrapTException(_write_err190)
+			}
+			return true, err
+		}
+	} else {
+		result.Success = retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "rewind", thrift.REPLY, seqId); err2 != nil {
+		_write_err190 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err190 == nil && err2 != nil {
+		_write_err190 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err190 == nil && err2 != nil {
+		_write_err190 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err190 == nil && err2 != nil {
+		_write_err190 = thrift.WrapTException(err2)
+	}
+	if _write_err190 != nil {
+		return false, thrift.WrapTException(_write_err190)
 	}
 	return true, err
 }
@@ -29089,7 +33011,7 @@ type multicastProcessorUnsubscribe struct {
 }
 
 func (p *multicastProcessorUnsubscribe) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err152 error
+	var _write_err192 error
 	args := MulticastUnsubscribeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -29145,21 +33067,21 @@ func (p *multicastProcessorUnsubscribe) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc153 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing unsubscribe: "+err2.Error())
+			_exc193 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing unsubscribe: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "unsubscribe", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err152 = thrift.WrapTException(err2)
+				_write_err192 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc153.Write(ctx, oprot); _write_err152 == nil && err2 != nil {
-				_write_err152 = thrift.WrapTException(err2)
+			if err2 := _exc193.Write(ctx, oprot); _write_err192 == nil && err2 != nil {
+				_write_err192 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err152 == nil && err2 != nil {
-				_write_err152 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err192 == nil && err2 != nil {
+				_write_err192 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err152 == nil && err2 != nil {
-				_write_err152 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err192 == nil && err2 != nil {
+				_write_err192 = thrift.WrapTException(err2)
 			}
-			if _write_err152 != nil {
-				return false, thrift.WrapTException(_write_err152)
+			if _write_err192 != nil {
+				return false, thrift.WrapTException(_write_err192)
 			}
 			return true, err
 		}
@@ -29168,19 +33090,19 @@ func (p *multicastProcessorUnsubscribe) Process(ctx context.Context, seqId int32
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "unsubscribe", thrift.REPLY, seqId); err2 != nil {
-		_write_err152 = thrift.WrapTException(err2)
+		_write_err192 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err152 == nil && err2 != nil {
-		_write_err152 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err192 == nil && err2 != nil {
+		_write_err192 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err152 == nil && err2 != nil {
-		_write_err152 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err192 == nil && err2 != nil {
+		_write_err192 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err152 == nil && err2 != nil {
-		_write_err152 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err192 == nil && err2 != nil {
+		_write_err192 = thrift.WrapTException(err2)
 	}
-	if _write_err152 != nil {
-		return false, thrift.WrapTException(_write_err152)
+	if _write_err192 != nil {
+		return false, thrift.WrapTException(_write_err192)
 	}
 	return true, err
 }
@@ -31863,6 +35785,1788 @@ func (p *MulticastSubscriptionResult) String() string {
 
 // Attributes:
 //   - Request
+type MulticastFindCursorArgs struct {
+	Request *FindCursorRequest `thrift:"request,1" db:"request" json:"request"`
+}
+
+func NewMulticastFindCursorArgs() *MulticastFindCursorArgs {
+	return &MulticastFindCursorArgs{}
+}
+
+var MulticastFindCursorArgs_Request_DEFAULT *FindCursorRequest
+
+func (p *MulticastFindCursorArgs) GetRequest() *FindCursorRequest {
+	if !p.IsSetRequest() {
+		return MulticastFindCursorArgs_Request_DEFAULT
+	}
+	return p.Request
+}
+func (p *MulticastFindCursorArgs) IsSetRequest() bool {
+	return p.Request != nil
+}
+
+func (p *MulticastFindCursorArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *MulticastFindCursorArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Request = &FindCursorRequest{}
+	if err := p.Request.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Request), err)
+	}
+	return nil
+}
+
+func (p *MulticastFindCursorArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "findCursor_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *MulticastFindCursorArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "request", thrift.STRUCT, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:request: ", p), err)
+	}
+	if err := p.Request.Write(ctx, oprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Request), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:request: ", p), err)
+	}
+	return err
+}
+
+func (p *MulticastFindCursorArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("MulticastFindCursorArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+//   - Invalid
+//   - WrongNode
+//   - Unavailable
+//   - Overloaded
+//   - Trimmed
+type MulticastFindCursorResult struct {
+	Success     *FindCursorResponse `thrift:"success,0" db:"success" json:"success,omitempty"`
+	Invalid     *InvalidRequest     `thrift:"invalid,1" db:"invalid" json:"invalid,omitempty"`
+	WrongNode   *WrongNode          `thrift:"wrong_node,2" db:"wrong_node" json:"wrong_node,omitempty"`
+	Unavailable *Unavailable        `thrift:"unavailable,3" db:"unavailable" json:"unavailable,omitempty"`
+	Overloaded  *Overloaded         `thrift:"overloaded,4" db:"overloaded" json:"overloaded,omitempty"`
+	Trimmed     *Trimmed            `thrift:"trimmed,5" db:"trimmed" json:"trimmed,omitempty"`
+}
+
+func NewMulticastFindCursorResult() *MulticastFindCursorResult {
+	return &MulticastFindCursorResult{}
+}
+
+var MulticastFindCursorResult_Success_DEFAULT *FindCursorResponse
+
+func (p *MulticastFindCursorResult) GetSuccess() *FindCursorResponse {
+	if !p.IsSetSuccess() {
+		return MulticastFindCursorResult_Success_DEFAULT
+	}
+	return p.Success
+}
+
+var MulticastFindCursorResult_Invalid_DEFAULT *InvalidRequest
+
+func (p *MulticastFindCursorResult) GetInvalid() *InvalidRequest {
+	if !p.IsSetInvalid() {
+		return MulticastFindCursorResult_Invalid_DEFAULT
+	}
+	return p.Invalid
+}
+
+var MulticastFindCursorResult_WrongNode_DEFAULT *WrongNode
+
+func (p *MulticastFindCursorResult) GetWrongNode() *WrongNode {
+	if !p.IsSetWrongNode() {
+		return MulticastFindCursorResult_WrongNode_DEFAULT
+	}
+	return p.WrongNode
+}
+
+var MulticastFindCursorResult_Unavailable_DEFAULT *Unavailable
+
+func (p *MulticastFindCursorResult) GetUnavailable() *Unavailable {
+	if !p.IsSetUnavailable() {
+		return MulticastFindCursorResult_Unavailable_DEFAULT
+	}
+	return p.Unavailable
+}
+
+var MulticastFindCursorResult_Overloaded_DEFAULT *Overloaded
+
+func (p *MulticastFindCursorResult) GetOverloaded() *Overloaded {
+	if !p.IsSetOverloaded() {
+		return MulticastFindCursorResult_Overloaded_DEFAULT
+	}
+	return p.Overloaded
+}
+
+var MulticastFindCursorResult_Trimmed_DEFAULT *Trimmed
+
+func (p *MulticastFindCursorResult) GetTrimmed() *Trimmed {
+	if !p.IsSetTrimmed() {
+		return MulticastFindCursorResult_Trimmed_DEFAULT
+	}
+	return p.Trimmed
+}
+func (p *MulticastFindCursorResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *MulticastFindCursorResult) IsSetInvalid() bool {
+	return p.Invalid != nil
+}
+
+func (p *MulticastFindCursorResult) IsSetWrongNode() bool {
+	return p.WrongNode != nil
+}
+
+func (p *MulticastFindCursorResult) IsSetUnavailable() bool {
+	return p.Unavailable != nil
+}
+
+func (p *MulticastFindCursorResult) IsSetOverloaded() bool {
+	return p.Overloaded != nil
+}
+
+func (p *MulticastFindCursorResult) IsSetTrimmed() bool {
+	return p.Trimmed != nil
+}
+
+func (p *MulticastFindCursorResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 5:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *MulticastFindCursorResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Success = &FindCursorResponse{}
+	if err := p.Success.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Success), err)
+	}
+	return nil
+}
+
+func (p *MulticastFindCursorResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Invalid = &InvalidRequest{}
+	if err := p.Invalid.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Invalid), err)
+	}
+	return nil
+}
+
+func (p *MulticastFindCursorResult) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	p.WrongNode = &WrongNode{}
+	if err := p.WrongNode.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.WrongNode), err)
+	}
+	return nil
+}
+
+func (p *MulticastFindCursorResult) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Unavailable = &Unavailable{}
+	if err := p.Unavailable.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Unavailable), err)
+	}
+	return nil
+}
+
+func (p *MulticastFindCursorResult) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Overloaded = &Overloaded{}
+	if err := p.Overloaded.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Overloaded), err)
+	}
+	return nil
+}
+
+func (p *MulticastFindCursorResult) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Trimmed = &Trimmed{}
+	if err := p.Trimmed.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Trimmed), err)
+	}
+	return nil
+}
+
+func (p *MulticastFindCursorResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "findCursor_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *MulticastFindCursorResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.STRUCT, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := p.Success.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Success), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *MulticastFindCursorResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetInvalid() {
+		if err := oprot.WriteFieldBegin(ctx, "invalid", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:invalid: ", p), err)
+		}
+		if err := p.Invalid.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Invalid), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:invalid: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *MulticastFindCursorResult) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetWrongNode() {
+		if err := oprot.WriteFieldBegin(ctx, "wrong_node", thrift.STRUCT, 2); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:wrong_node: ", p), err)
+		}
+		if err := p.WrongNode.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.WrongNode), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 2:wrong_node: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *MulticastFindCursorResult) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetUnavailable() {
+		if err := oprot.WriteFieldBegin(ctx, "unavailable", thrift.STRUCT, 3); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:unavailable: ", p), err)
+		}
+		if err := p.Unavailable.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Unavailable), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 3:unavailable: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *MulticastFindCursorResult) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetOverloaded() {
+		if err := oprot.WriteFieldBegin(ctx, "overloaded", thrift.STRUCT, 4); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:overloaded: ", p), err)
+		}
+		if err := p.Overloaded.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Overloaded), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 4:overloaded: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *MulticastFindCursorResult) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetTrimmed() {
+		if err := oprot.WriteFieldBegin(ctx, "trimmed", thrift.STRUCT, 5); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:trimmed: ", p), err)
+		}
+		if err := p.Trimmed.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Trimmed), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 5:trimmed: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *MulticastFindCursorResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("MulticastFindCursorResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Request
+type MulticastFindGroupsArgs struct {
+	Request *FindGroupsRequest `thrift:"request,1" db:"request" json:"request"`
+}
+
+func NewMulticastFindGroupsArgs() *MulticastFindGroupsArgs {
+	return &MulticastFindGroupsArgs{}
+}
+
+var MulticastFindGroupsArgs_Request_DEFAULT *FindGroupsRequest
+
+func (p *MulticastFindGroupsArgs) GetRequest() *FindGroupsRequest {
+	if !p.IsSetRequest() {
+		return MulticastFindGroupsArgs_Request_DEFAULT
+	}
+	return p.Request
+}
+func (p *MulticastFindGroupsArgs) IsSetRequest() bool {
+	return p.Request != nil
+}
+
+func (p *MulticastFindGroupsArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *MulticastFindGroupsArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Request = &FindGroupsRequest{}
+	if err := p.Request.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Request), err)
+	}
+	return nil
+}
+
+func (p *MulticastFindGroupsArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "findGroups_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *MulticastFindGroupsArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "request", thrift.STRUCT, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:request: ", p), err)
+	}
+	if err := p.Request.Write(ctx, oprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Request), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:request: ", p), err)
+	}
+	return err
+}
+
+func (p *MulticastFindGroupsArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("MulticastFindGroupsArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+//   - Invalid
+//   - WrongNode
+//   - Unavailable
+//   - Overloaded
+type MulticastFindGroupsResult struct {
+	Success     *FindGroupsResponse `thrift:"success,0" db:"success" json:"success,omitempty"`
+	Invalid     *InvalidRequest     `thrift:"invalid,1" db:"invalid" json:"invalid,omitempty"`
+	WrongNode   *WrongNode          `thrift:"wrong_node,2" db:"wrong_node" json:"wrong_node,omitempty"`
+	Unavailable *Unavailable        `thrift:"unavailable,3" db:"unavailable" json:"unavailable,omitempty"`
+	Overloaded  *Overloaded         `thrift:"overloaded,4" db:"overloaded" json:"overloaded,omitempty"`
+}
+
+func NewMulticastFindGroupsResult() *MulticastFindGroupsResult {
+	return &MulticastFindGroupsResult{}
+}
+
+var MulticastFindGroupsResult_Success_DEFAULT *FindGroupsResponse
+
+func (p *MulticastFindGroupsResult) GetSuccess() *FindGroupsResponse {
+	if !p.IsSetSuccess() {
+		return MulticastFindGroupsResult_Success_DEFAULT
+	}
+	return p.Success
+}
+
+var MulticastFindGroupsResult_Invalid_DEFAULT *InvalidRequest
+
+func (p *MulticastFindGroupsResult) GetInvalid() *InvalidRequest {
+	if !p.IsSetInvalid() {
+		return MulticastFindGroupsResult_Invalid_DEFAULT
+	}
+	return p.Invalid
+}
+
+var MulticastFindGroupsResult_WrongNode_DEFAULT *WrongNode
+
+func (p *MulticastFindGroupsResult) GetWrongNode() *WrongNode {
+	if !p.IsSetWrongNode() {
+		return MulticastFindGroupsResult_WrongNode_DEFAULT
+	}
+	return p.WrongNode
+}
+
+var MulticastFindGroupsResult_Unavailable_DEFAULT *Unavailable
+
+func (p *MulticastFindGroupsResult) GetUnavailable() *Unavailable {
+	if !p.IsSetUnavailable() {
+		return MulticastFindGroupsResult_Unavailable_DEFAULT
+	}
+	return p.Unavailable
+}
+
+var MulticastFindGroupsResult_Overloaded_DEFAULT *Overloaded
+
+func (p *MulticastFindGroupsResult) GetOverloaded() *Overloaded {
+	if !p.IsSetOverloaded() {
+		return MulticastFindGroupsResult_Overloaded_DEFAULT
+	}
+	return p.Overloaded
+}
+func (p *MulticastFindGroupsResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *MulticastFindGroupsResult) IsSetInvalid() bool {
+	return p.Invalid != nil
+}
+
+func (p *MulticastFindGroupsResult) IsSetWrongNode() bool {
+	return p.WrongNode != nil
+}
+
+func (p *MulticastFindGroupsResult) IsSetUnavailable() bool {
+	return p.Unavailable != nil
+}
+
+func (p *MulticastFindGroupsResult) IsSetOverloaded() bool {
+	return p.Overloaded != nil
+}
+
+func (p *MulticastFindGroupsResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *MulticastFindGroupsResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Success = &FindGroupsResponse{}
+	if err := p.Success.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Success), err)
+	}
+	return nil
+}
+
+func (p *MulticastFindGroupsResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Invalid = &InvalidRequest{}
+	if err := p.Invalid.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Invalid), err)
+	}
+	return nil
+}
+
+func (p *MulticastFindGroupsResult) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	p.WrongNode = &WrongNode{}
+	if err := p.WrongNode.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.WrongNode), err)
+	}
+	return nil
+}
+
+func (p *MulticastFindGroupsResult) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Unavailable = &Unavailable{}
+	if err := p.Unavailable.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Unavailable), err)
+	}
+	return nil
+}
+
+func (p *MulticastFindGroupsResult) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Overloaded = &Overloaded{}
+	if err := p.Overloaded.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Overloaded), err)
+	}
+	return nil
+}
+
+func (p *MulticastFindGroupsResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "findGroups_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *MulticastFindGroupsResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.STRUCT, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := p.Success.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Success), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *MulticastFindGroupsResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetInvalid() {
+		if err := oprot.WriteFieldBegin(ctx, "invalid", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:invalid: ", p), err)
+		}
+		if err := p.Invalid.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Invalid), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:invalid: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *MulticastFindGroupsResult) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetWrongNode() {
+		if err := oprot.WriteFieldBegin(ctx, "wrong_node", thrift.STRUCT, 2); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:wrong_node: ", p), err)
+		}
+		if err := p.WrongNode.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.WrongNode), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 2:wrong_node: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *MulticastFindGroupsResult) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetUnavailable() {
+		if err := oprot.WriteFieldBegin(ctx, "unavailable", thrift.STRUCT, 3); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:unavailable: ", p), err)
+		}
+		if err := p.Unavailable.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Unavailable), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 3:unavailable: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *MulticastFindGroupsResult) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetOverloaded() {
+		if err := oprot.WriteFieldBegin(ctx, "overloaded", thrift.STRUCT, 4); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:overloaded: ", p), err)
+		}
+		if err := p.Overloaded.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Overloaded), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 4:overloaded: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *MulticastFindGroupsResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("MulticastFindGroupsResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Request
+type MulticastListSubscribersArgs struct {
+	Request *ListSubscribersRequest `thrift:"request,1" db:"request" json:"request"`
+}
+
+func NewMulticastListSubscribersArgs() *MulticastListSubscribersArgs {
+	return &MulticastListSubscribersArgs{}
+}
+
+var MulticastListSubscribersArgs_Request_DEFAULT *ListSubscribersRequest
+
+func (p *MulticastListSubscribersArgs) GetRequest() *ListSubscribersRequest {
+	if !p.IsSetRequest() {
+		return MulticastListSubscribersArgs_Request_DEFAULT
+	}
+	return p.Request
+}
+func (p *MulticastListSubscribersArgs) IsSetRequest() bool {
+	return p.Request != nil
+}
+
+func (p *MulticastListSubscribersArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *MulticastListSubscribersArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Request = &ListSubscribersRequest{}
+	if err := p.Request.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Request), err)
+	}
+	return nil
+}
+
+func (p *MulticastListSubscribersArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "listSubscribers_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *MulticastListSubscribersArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "request", thrift.STRUCT, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:request: ", p), err)
+	}
+	if err := p.Request.Write(ctx, oprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Request), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:request: ", p), err)
+	}
+	return err
+}
+
+func (p *MulticastListSubscribersArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("MulticastListSubscribersArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+//   - Invalid
+//   - WrongNode
+//   - Unavailable
+//   - Overloaded
+type MulticastListSubscribersResult struct {
+	Success     *ListSubscribersResponse `thrift:"success,0" db:"success" json:"success,omitempty"`
+	Invalid     *InvalidRequest          `thrift:"invalid,1" db:"invalid" json:"invalid,omitempty"`
+	WrongNode   *WrongNode               `thrift:"wrong_node,2" db:"wrong_node" json:"wrong_node,omitempty"`
+	Unavailable *Unavailable             `thrift:"unavailable,3" db:"unavailable" json:"unavailable,omitempty"`
+	Overloaded  *Overloaded              `thrift:"overloaded,4" db:"overloaded" json:"overloaded,omitempty"`
+}
+
+func NewMulticastListSubscribersResult() *MulticastListSubscribersResult {
+	return &MulticastListSubscribersResult{}
+}
+
+var MulticastListSubscribersResult_Success_DEFAULT *ListSubscribersResponse
+
+func (p *MulticastListSubscribersResult) GetSuccess() *ListSubscribersResponse {
+	if !p.IsSetSuccess() {
+		return MulticastListSubscribersResult_Success_DEFAULT
+	}
+	return p.Success
+}
+
+var MulticastListSubscribersResult_Invalid_DEFAULT *InvalidRequest
+
+func (p *MulticastListSubscribersResult) GetInvalid() *InvalidRequest {
+	if !p.IsSetInvalid() {
+		return MulticastListSubscribersResult_Invalid_DEFAULT
+	}
+	return p.Invalid
+}
+
+var MulticastListSubscribersResult_WrongNode_DEFAULT *WrongNode
+
+func (p *MulticastListSubscribersResult) GetWrongNode() *WrongNode {
+	if !p.IsSetWrongNode() {
+		return MulticastListSubscribersResult_WrongNode_DEFAULT
+	}
+	return p.WrongNode
+}
+
+var MulticastListSubscribersResult_Unavailable_DEFAULT *Unavailable
+
+func (p *MulticastListSubscribersResult) GetUnavailable() *Unavailable {
+	if !p.IsSetUnavailable() {
+		return MulticastListSubscribersResult_Unavailable_DEFAULT
+	}
+	return p.Unavailable
+}
+
+var MulticastListSubscribersResult_Overloaded_DEFAULT *Overloaded
+
+func (p *MulticastListSubscribersResult) GetOverloaded() *Overloaded {
+	if !p.IsSetOverloaded() {
+		return MulticastListSubscribersResult_Overloaded_DEFAULT
+	}
+	return p.Overloaded
+}
+func (p *MulticastListSubscribersResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *MulticastListSubscribersResult) IsSetInvalid() bool {
+	return p.Invalid != nil
+}
+
+func (p *MulticastListSubscribersResult) IsSetWrongNode() bool {
+	return p.WrongNode != nil
+}
+
+func (p *MulticastListSubscribersResult) IsSetUnavailable() bool {
+	return p.Unavailable != nil
+}
+
+func (p *MulticastListSubscribersResult) IsSetOverloaded() bool {
+	return p.Overloaded != nil
+}
+
+func (p *MulticastListSubscribersResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *MulticastListSubscribersResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Success = &ListSubscribersResponse{}
+	if err := p.Success.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Success), err)
+	}
+	return nil
+}
+
+func (p *MulticastListSubscribersResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Invalid = &InvalidRequest{}
+	if err := p.Invalid.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Invalid), err)
+	}
+	return nil
+}
+
+func (p *MulticastListSubscribersResult) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	p.WrongNode = &WrongNode{}
+	if err := p.WrongNode.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.WrongNode), err)
+	}
+	return nil
+}
+
+func (p *MulticastListSubscribersResult) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Unavailable = &Unavailable{}
+	if err := p.Unavailable.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Unavailable), err)
+	}
+	return nil
+}
+
+func (p *MulticastListSubscribersResult) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Overloaded = &Overloaded{}
+	if err := p.Overloaded.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Overloaded), err)
+	}
+	return nil
+}
+
+func (p *MulticastListSubscribersResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "listSubscribers_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *MulticastListSubscribersResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.STRUCT, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := p.Success.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Success), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *MulticastListSubscribersResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetInvalid() {
+		if err := oprot.WriteFieldBegin(ctx, "invalid", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:invalid: ", p), err)
+		}
+		if err := p.Invalid.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Invalid), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:invalid: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *MulticastListSubscribersResult) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetWrongNode() {
+		if err := oprot.WriteFieldBegin(ctx, "wrong_node", thrift.STRUCT, 2); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:wrong_node: ", p), err)
+		}
+		if err := p.WrongNode.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.WrongNode), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 2:wrong_node: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *MulticastListSubscribersResult) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetUnavailable() {
+		if err := oprot.WriteFieldBegin(ctx, "unavailable", thrift.STRUCT, 3); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:unavailable: ", p), err)
+		}
+		if err := p.Unavailable.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Unavailable), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 3:unavailable: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *MulticastListSubscribersResult) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetOverloaded() {
+		if err := oprot.WriteFieldBegin(ctx, "overloaded", thrift.STRUCT, 4); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:overloaded: ", p), err)
+		}
+		if err := p.Overloaded.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Overloaded), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 4:overloaded: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *MulticastListSubscribersResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("MulticastListSubscribersResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Request
+type MulticastRewindArgs struct {
+	Request *RewindRequest `thrift:"request,1" db:"request" json:"request"`
+}
+
+func NewMulticastRewindArgs() *MulticastRewindArgs {
+	return &MulticastRewindArgs{}
+}
+
+var MulticastRewindArgs_Request_DEFAULT *RewindRequest
+
+func (p *MulticastRewindArgs) GetRequest() *RewindRequest {
+	if !p.IsSetRequest() {
+		return MulticastRewindArgs_Request_DEFAULT
+	}
+	return p.Request
+}
+func (p *MulticastRewindArgs) IsSetRequest() bool {
+	return p.Request != nil
+}
+
+func (p *MulticastRewindArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *MulticastRewindArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Request = &RewindRequest{}
+	if err := p.Request.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Request), err)
+	}
+	return nil
+}
+
+func (p *MulticastRewindArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "rewind_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *MulticastRewindArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "request", thrift.STRUCT, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:request: ", p), err)
+	}
+	if err := p.Request.Write(ctx, oprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Request), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:request: ", p), err)
+	}
+	return err
+}
+
+func (p *MulticastRewindArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("MulticastRewindArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+//   - Invalid
+//   - WrongNode
+//   - Unavailable
+//   - Overloaded
+//   - Trimmed
+type MulticastRewindResult struct {
+	Success     *RewindResponse `thrift:"success,0" db:"success" json:"success,omitempty"`
+	Invalid     *InvalidRequest `thrift:"invalid,1" db:"invalid" json:"invalid,omitempty"`
+	WrongNode   *WrongNode      `thrift:"wrong_node,2" db:"wrong_node" json:"wrong_node,omitempty"`
+	Unavailable *Unavailable    `thrift:"unavailable,3" db:"unavailable" json:"unavailable,omitempty"`
+	Overloaded  *Overloaded     `thrift:"overloaded,4" db:"overloaded" json:"overloaded,omitempty"`
+	Trimmed     *Trimmed        `thrift:"trimmed,5" db:"trimmed" json:"trimmed,omitempty"`
+}
+
+func NewMulticastRewindResult() *MulticastRewindResult {
+	return &MulticastRewindResult{}
+}
+
+var MulticastRewindResult_Success_DEFAULT *RewindResponse
+
+func (p *MulticastRewindResult) GetSuccess() *RewindResponse {
+	if !p.IsSetSuccess() {
+		return MulticastRewindResult_Success_DEFAULT
+	}
+	return p.Success
+}
+
+var MulticastRewindResult_Invalid_DEFAULT *InvalidRequest
+
+func (p *MulticastRewindResult) GetInvalid() *InvalidRequest {
+	if !p.IsSetInvalid() {
+		return MulticastRewindResult_Invalid_DEFAULT
+	}
+	return p.Invalid
+}
+
+var MulticastRewindResult_WrongNode_DEFAULT *WrongNode
+
+func (p *MulticastRewindResult) GetWrongNode() *WrongNode {
+	if !p.IsSetWrongNode() {
+		return MulticastRewindResult_WrongNode_DEFAULT
+	}
+	return p.WrongNode
+}
+
+var MulticastRewindResult_Unavailable_DEFAULT *Unavailable
+
+func (p *MulticastRewindResult) GetUnavailable() *Unavailable {
+	if !p.IsSetUnavailable() {
+		return MulticastRewindResult_Unavailable_DEFAULT
+	}
+	return p.Unavailable
+}
+
+var MulticastRewindResult_Overloaded_DEFAULT *Overloaded
+
+func (p *MulticastRewindResult) GetOverloaded() *Overloaded {
+	if !p.IsSetOverloaded() {
+		return MulticastRewindResult_Overloaded_DEFAULT
+	}
+	return p.Overloaded
+}
+
+var MulticastRewindResult_Trimmed_DEFAULT *Trimmed
+
+func (p *MulticastRewindResult) GetTrimmed() *Trimmed {
+	if !p.IsSetTrimmed() {
+		return MulticastRewindResult_Trimmed_DEFAULT
+	}
+	return p.Trimmed
+}
+func (p *MulticastRewindResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *MulticastRewindResult) IsSetInvalid() bool {
+	return p.Invalid != nil
+}
+
+func (p *MulticastRewindResult) IsSetWrongNode() bool {
+	return p.WrongNode != nil
+}
+
+func (p *MulticastRewindResult) IsSetUnavailable() bool {
+	return p.Unavailable != nil
+}
+
+func (p *MulticastRewindResult) IsSetOverloaded() bool {
+	return p.Overloaded != nil
+}
+
+func (p *MulticastRewindResult) IsSetTrimmed() bool {
+	return p.Trimmed != nil
+}
+
+func (p *MulticastRewindResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 5:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *MulticastRewindResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Success = &RewindResponse{}
+	if err := p.Success.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Success), err)
+	}
+	return nil
+}
+
+func (p *MulticastRewindResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Invalid = &InvalidRequest{}
+	if err := p.Invalid.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Invalid), err)
+	}
+	return nil
+}
+
+func (p *MulticastRewindResult) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	p.WrongNode = &WrongNode{}
+	if err := p.WrongNode.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.WrongNode), err)
+	}
+	return nil
+}
+
+func (p *MulticastRewindResult) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Unavailable = &Unavailable{}
+	if err := p.Unavailable.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Unavailable), err)
+	}
+	return nil
+}
+
+func (p *MulticastRewindResult) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Overloaded = &Overloaded{}
+	if err := p.Overloaded.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Overloaded), err)
+	}
+	return nil
+}
+
+func (p *MulticastRewindResult) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Trimmed = &Trimmed{}
+	if err := p.Trimmed.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Trimmed), err)
+	}
+	return nil
+}
+
+func (p *MulticastRewindResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "rewind_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *MulticastRewindResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.STRUCT, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := p.Success.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Success), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *MulticastRewindResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetInvalid() {
+		if err := oprot.WriteFieldBegin(ctx, "invalid", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:invalid: ", p), err)
+		}
+		if err := p.Invalid.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Invalid), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:invalid: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *MulticastRewindResult) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetWrongNode() {
+		if err := oprot.WriteFieldBegin(ctx, "wrong_node", thrift.STRUCT, 2); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:wrong_node: ", p), err)
+		}
+		if err := p.WrongNode.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.WrongNode), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 2:wrong_node: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *MulticastRewindResult) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetUnavailable() {
+		if err := oprot.WriteFieldBegin(ctx, "unavailable", thrift.STRUCT, 3); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:unavailable: ", p), err)
+		}
+		if err := p.Unavailable.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Unavailable), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 3:unavailable: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *MulticastRewindResult) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetOverloaded() {
+		if err := oprot.WriteFieldBegin(ctx, "overloaded", thrift.STRUCT, 4); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:overloaded: ", p), err)
+		}
+		if err := p.Overloaded.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Overloaded), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 4:overloaded: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *MulticastRewindResult) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetTrimmed() {
+		if err := oprot.WriteFieldBegin(ctx, "trimmed", thrift.STRUCT, 5); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:trimmed: ", p), err)
+		}
+		if err := p.Trimmed.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Trimmed), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 5:trimmed: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *MulticastRewindResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("MulticastRewindResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Request
 type MulticastUnsubscribeArgs struct {
 	Request *UnsubscribeRequest `thrift:"request,1" db:"request" json:"request"`
 }
@@ -32419,363 +38123,11 @@ func (p *StoreClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Request
 func (p *StoreClient) OpenSession(ctx context.Context, request *OpenSessionRequest) (_r *OpenSessionResponse, _err error) {
-	var _args154 StoreOpenSessionArgs
-	_args154.Request = request
-	var _result156 StoreOpenSessionResult
-	var _meta155 thrift.ResponseMeta
-	_meta155, _err = p.Client_().Call(ctx, "openSession", &_args154, &_result156)
-	p.SetLastResponseMeta_(_meta155)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result156.Invalid != nil:
-		return _r, _result156.Invalid
-	case _result156.WrongNode != nil:
-		return _r, _result156.WrongNode
-	case _result156.Unavailable != nil:
-		return _r, _result156.Unavailable
-	case _result156.Overloaded != nil:
-		return _r, _result156.Overloaded
-	}
-
-	if _ret157 := _result156.GetSuccess(); _ret157 != nil {
-		return _ret157, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "openSession failed: unknown result")
-}
-
-// Parameters:
-//   - Request
-func (p *StoreClient) Read(ctx context.Context, request *StoreReadRequest) (_r *StoreEntry, _err error) {
-	var _args158 StoreReadArgs
-	_args158.Request = request
-	var _result160 StoreReadResult
-	var _meta159 thrift.ResponseMeta
-	_meta159, _err = p.Client_().Call(ctx, "read", &_args158, &_result160)
-	p.SetLastResponseMeta_(_meta159)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result160.Invalid != nil:
-		return _r, _result160.Invalid
-	case _result160.WrongNode != nil:
-		return _r, _result160.WrongNode
-	case _result160.Unavailable != nil:
-		return _r, _result160.Unavailable
-	case _result160.Overloaded != nil:
-		return _r, _result160.Overloaded
-	case _result160.Refused != nil:
-		return _r, _result160.Refused
-	}
-
-	if _ret161 := _result160.GetSuccess(); _ret161 != nil {
-		return _ret161, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read failed: unknown result")
-}
-
-// Writes an absent key.
-//
-// Parameters:
-//   - Request
-func (p *StoreClient) Insert(ctx context.Context, request *StoreWriteRequest) (_r *StoreWriteResponse, _err error) {
-	var _args162 StoreInsertArgs
-	_args162.Request = request
-	var _result164 StoreInsertResult
-	var _meta163 thrift.ResponseMeta
-	_meta163, _err = p.Client_().Call(ctx, "insert", &_args162, &_result164)
-	p.SetLastResponseMeta_(_meta163)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result164.Invalid != nil:
-		return _r, _result164.Invalid
-	case _result164.WrongNode != nil:
-		return _r, _result164.WrongNode
-	case _result164.Unavailable != nil:
-		return _r, _result164.Unavailable
-	case _result164.Overloaded != nil:
-		return _r, _result164.Overloaded
-	case _result164.Refused != nil:
-		return _r, _result164.Refused
-	case _result164.SessionExpired != nil:
-		return _r, _result164.SessionExpired
-	case _result164.ResultGone != nil:
-		return _r, _result164.ResultGone
-	}
-
-	if _ret165 := _result164.GetSuccess(); _ret165 != nil {
-		return _ret165, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "insert failed: unknown result")
-}
-
-// Writes a present key.
-//
-// Parameters:
-//   - Request
-func (p *StoreClient) Update(ctx context.Context, request *StoreWriteRequest) (_r *StoreWriteResponse, _err error) {
-	var _args166 StoreUpdateArgs
-	_args166.Request = request
-	var _result168 StoreUpdateResult
-	var _meta167 thrift.ResponseMeta
-	_meta167, _err = p.Client_().Call(ctx, "update", &_args166, &_result168)
-	p.SetLastResponseMeta_(_meta167)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result168.Invalid != nil:
-		return _r, _result168.Invalid
-	case _result168.WrongNode != nil:
-		return _r, _result168.WrongNode
-	case _result168.Unavailable != nil:
-		return _r, _result168.Unavailable
-	case _result168.Overloaded != nil:
-		return _r, _result168.Overloaded
-	case _result168.Refused != nil:
-		return _r, _result168.Refused
-	case _result168.SessionExpired != nil:
-		return _r, _result168.SessionExpired
-	case _result168.ResultGone != nil:
-		return _r, _result168.ResultGone
-	}
-
-	if _ret169 := _result168.GetSuccess(); _ret169 != nil {
-		return _ret169, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "update failed: unknown result")
-}
-
-// Writes a key, present or not.
-//
-// Parameters:
-//   - Request
-func (p *StoreClient) Put(ctx context.Context, request *StoreWriteRequest) (_r *StoreWriteResponse, _err error) {
-	var _args170 StorePutArgs
-	_args170.Request = request
-	var _result172 StorePutResult
-	var _meta171 thrift.ResponseMeta
-	_meta171, _err = p.Client_().Call(ctx, "put", &_args170, &_result172)
-	p.SetLastResponseMeta_(_meta171)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result172.Invalid != nil:
-		return _r, _result172.Invalid
-	case _result172.WrongNode != nil:
-		return _r, _result172.WrongNode
-	case _result172.Unavailable != nil:
-		return _r, _result172.Unavailable
-	case _result172.Overloaded != nil:
-		return _r, _result172.Overloaded
-	case _result172.Refused != nil:
-		return _r, _result172.Refused
-	case _result172.SessionExpired != nil:
-		return _r, _result172.SessionExpired
-	case _result172.ResultGone != nil:
-		return _r, _result172.ResultGone
-	}
-
-	if _ret173 := _result172.GetSuccess(); _ret173 != nil {
-		return _ret173, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "put failed: unknown result")
-}
-
-// Deletes a present key. Thrift reserves the word "delete".
-//
-// Parameters:
-//   - Request
-func (p *StoreClient) Remove(ctx context.Context, request *StoreWriteRequest) (_r *StoreWriteResponse, _err error) {
-	var _args174 StoreRemoveArgs
-	_args174.Request = request
-	var _result176 StoreRemoveResult
-	var _meta175 thrift.ResponseMeta
-	_meta175, _err = p.Client_().Call(ctx, "remove", &_args174, &_result176)
-	p.SetLastResponseMeta_(_meta175)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result176.Invalid != nil:
-		return _r, _result176.Invalid
-	case _result176.WrongNode != nil:
-		return _r, _result176.WrongNode
-	case _result176.Unavailable != nil:
-		return _r, _result176.Unavailable
-	case _result176.Overloaded != nil:
-		return _r, _result176.Overloaded
-	case _result176.Refused != nil:
-		return _r, _result176.Refused
-	case _result176.SessionExpired != nil:
-		return _r, _result176.SessionExpired
-	case _result176.ResultGone != nil:
-		return _r, _result176.ResultGone
-	}
-
-	if _ret177 := _result176.GetSuccess(); _ret177 != nil {
-		return _ret177, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "remove failed: unknown result")
-}
-
-// Deletes every key of a range, at one revision.
-//
-// Parameters:
-//   - Request
-func (p *StoreClient) RemoveRange(ctx context.Context, request *RemoveRangeRequest) (_r *RemoveRangeResponse, _err error) {
-	var _args178 StoreRemoveRangeArgs
-	_args178.Request = request
-	var _result180 StoreRemoveRangeResult
-	var _meta179 thrift.ResponseMeta
-	_meta179, _err = p.Client_().Call(ctx, "removeRange", &_args178, &_result180)
-	p.SetLastResponseMeta_(_meta179)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result180.Invalid != nil:
-		return _r, _result180.Invalid
-	case _result180.WrongNode != nil:
-		return _r, _result180.WrongNode
-	case _result180.Unavailable != nil:
-		return _r, _result180.Unavailable
-	case _result180.Overloaded != nil:
-		return _r, _result180.Overloaded
-	case _result180.Refused != nil:
-		return _r, _result180.Refused
-	case _result180.SessionExpired != nil:
-		return _r, _result180.SessionExpired
-	case _result180.ResultGone != nil:
-		return _r, _result180.ResultGone
-	}
-
-	if _ret181 := _result180.GetSuccess(); _ret181 != nil {
-		return _ret181, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "removeRange failed: unknown result")
-}
-
-// Returns one page, which is atomic across partitions. Only a scan at a revision is Refused.
-//
-// Parameters:
-//   - Request
-func (p *StoreClient) Scan(ctx context.Context, request *ScanRequest) (_r *ScanResponse, _err error) {
-	var _args182 StoreScanArgs
-	_args182.Request = request
-	var _result184 StoreScanResult
-	var _meta183 thrift.ResponseMeta
-	_meta183, _err = p.Client_().Call(ctx, "scan", &_args182, &_result184)
-	p.SetLastResponseMeta_(_meta183)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result184.Invalid != nil:
-		return _r, _result184.Invalid
-	case _result184.WrongNode != nil:
-		return _r, _result184.WrongNode
-	case _result184.Unavailable != nil:
-		return _r, _result184.Unavailable
-	case _result184.Overloaded != nil:
-		return _r, _result184.Overloaded
-	case _result184.Refused != nil:
-		return _r, _result184.Refused
-	case _result184.ResultGone != nil:
-		return _r, _result184.ResultGone
-	}
-
-	if _ret185 := _result184.GetSuccess(); _ret185 != nil {
-		return _ret185, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "scan failed: unknown result")
-}
-
-// Counts the keys of a range.
-//
-// Parameters:
-//   - Request
-func (p *StoreClient) Count(ctx context.Context, request *CountRequest) (_r *CountResponse, _err error) {
-	var _args186 StoreCountArgs
-	_args186.Request = request
-	var _result188 StoreCountResult
-	var _meta187 thrift.ResponseMeta
-	_meta187, _err = p.Client_().Call(ctx, "count", &_args186, &_result188)
-	p.SetLastResponseMeta_(_meta187)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result188.Invalid != nil:
-		return _r, _result188.Invalid
-	case _result188.WrongNode != nil:
-		return _r, _result188.WrongNode
-	case _result188.Unavailable != nil:
-		return _r, _result188.Unavailable
-	case _result188.Overloaded != nil:
-		return _r, _result188.Overloaded
-	case _result188.Refused != nil:
-		return _r, _result188.Refused
-	case _result188.ResultGone != nil:
-		return _r, _result188.ResultGone
-	}
-
-	if _ret189 := _result188.GetSuccess(); _ret189 != nil {
-		return _ret189, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "count failed: unknown result")
-}
-
-// Drops the history before a revision. Always safe to retry.
-//
-// Parameters:
-//   - Request
-func (p *StoreClient) Compact(ctx context.Context, request *CompactRequest) (_r *CompactResponse, _err error) {
-	var _args190 StoreCompactArgs
-	_args190.Request = request
-	var _result192 StoreCompactResult
-	var _meta191 thrift.ResponseMeta
-	_meta191, _err = p.Client_().Call(ctx, "compact", &_args190, &_result192)
-	p.SetLastResponseMeta_(_meta191)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result192.Invalid != nil:
-		return _r, _result192.Invalid
-	case _result192.WrongNode != nil:
-		return _r, _result192.WrongNode
-	case _result192.Unavailable != nil:
-		return _r, _result192.Unavailable
-	case _result192.Overloaded != nil:
-		return _r, _result192.Overloaded
-	case _result192.Refused != nil:
-		return _r, _result192.Refused
-	case _result192.ResultGone != nil:
-		return _r, _result192.ResultGone
-	}
-
-	if _ret193 := _result192.GetSuccess(); _ret193 != nil {
-		return _ret193, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "compact failed: unknown result")
-}
-
-// Starts a lease, which ends with its keys once it has not been renewed for its time to live.
-//
-// Parameters:
-//   - Request
-func (p *StoreClient) GrantLease(ctx context.Context, request *GrantLeaseRequest) (_r *Lease, _err error) {
-	var _args194 StoreGrantLeaseArgs
+	var _args194 StoreOpenSessionArgs
 	_args194.Request = request
-	var _result196 StoreGrantLeaseResult
+	var _result196 StoreOpenSessionResult
 	var _meta195 thrift.ResponseMeta
-	_meta195, _err = p.Client_().Call(ctx, "grantLease", &_args194, &_result196)
+	_meta195, _err = p.Client_().Call(ctx, "openSession", &_args194, &_result196)
 	p.SetLastResponseMeta_(_meta195)
 	if _err != nil {
 		return
@@ -32789,30 +38141,22 @@ func (p *StoreClient) GrantLease(ctx context.Context, request *GrantLeaseRequest
 		return _r, _result196.Unavailable
 	case _result196.Overloaded != nil:
 		return _r, _result196.Overloaded
-	case _result196.Refused != nil:
-		return _r, _result196.Refused
-	case _result196.SessionExpired != nil:
-		return _r, _result196.SessionExpired
-	case _result196.ResultGone != nil:
-		return _r, _result196.ResultGone
 	}
 
 	if _ret197 := _result196.GetSuccess(); _ret197 != nil {
 		return _ret197, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "grantLease failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "openSession failed: unknown result")
 }
 
-// The lease then lasts for its time to live from when this was sent. Always safe to retry.
-//
 // Parameters:
 //   - Request
-func (p *StoreClient) RenewLease(ctx context.Context, request *LeaseRequest) (_r *Lease, _err error) {
-	var _args198 StoreRenewLeaseArgs
+func (p *StoreClient) Read(ctx context.Context, request *StoreReadRequest) (_r *StoreEntry, _err error) {
+	var _args198 StoreReadArgs
 	_args198.Request = request
-	var _result200 StoreRenewLeaseResult
+	var _result200 StoreReadResult
 	var _meta199 thrift.ResponseMeta
-	_meta199, _err = p.Client_().Call(ctx, "renewLease", &_args198, &_result200)
+	_meta199, _err = p.Client_().Call(ctx, "read", &_args198, &_result200)
 	p.SetLastResponseMeta_(_meta199)
 	if _err != nil {
 		return
@@ -32828,26 +38172,24 @@ func (p *StoreClient) RenewLease(ctx context.Context, request *LeaseRequest) (_r
 		return _r, _result200.Overloaded
 	case _result200.Refused != nil:
 		return _r, _result200.Refused
-	case _result200.ResultGone != nil:
-		return _r, _result200.ResultGone
 	}
 
 	if _ret201 := _result200.GetSuccess(); _ret201 != nil {
 		return _ret201, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "renewLease failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read failed: unknown result")
 }
 
-// Ends a lease, and deletes its keys at one revision.
+// Writes an absent key.
 //
 // Parameters:
 //   - Request
-func (p *StoreClient) RevokeLease(ctx context.Context, request *RevokeLeaseRequest) (_r *RevokeLeaseResponse, _err error) {
-	var _args202 StoreRevokeLeaseArgs
+func (p *StoreClient) Insert(ctx context.Context, request *StoreWriteRequest) (_r *StoreWriteResponse, _err error) {
+	var _args202 StoreInsertArgs
 	_args202.Request = request
-	var _result204 StoreRevokeLeaseResult
+	var _result204 StoreInsertResult
 	var _meta203 thrift.ResponseMeta
-	_meta203, _err = p.Client_().Call(ctx, "revokeLease", &_args202, &_result204)
+	_meta203, _err = p.Client_().Call(ctx, "insert", &_args202, &_result204)
 	p.SetLastResponseMeta_(_meta203)
 	if _err != nil {
 		return
@@ -32872,17 +38214,19 @@ func (p *StoreClient) RevokeLease(ctx context.Context, request *RevokeLeaseReque
 	if _ret205 := _result204.GetSuccess(); _ret205 != nil {
 		return _ret205, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "revokeLease failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "insert failed: unknown result")
 }
 
+// Writes a present key.
+//
 // Parameters:
 //   - Request
-func (p *StoreClient) ReadLease(ctx context.Context, request *LeaseRequest) (_r *Lease, _err error) {
-	var _args206 StoreReadLeaseArgs
+func (p *StoreClient) Update(ctx context.Context, request *StoreWriteRequest) (_r *StoreWriteResponse, _err error) {
+	var _args206 StoreUpdateArgs
 	_args206.Request = request
-	var _result208 StoreReadLeaseResult
+	var _result208 StoreUpdateResult
 	var _meta207 thrift.ResponseMeta
-	_meta207, _err = p.Client_().Call(ctx, "readLease", &_args206, &_result208)
+	_meta207, _err = p.Client_().Call(ctx, "update", &_args206, &_result208)
 	p.SetLastResponseMeta_(_meta207)
 	if _err != nil {
 		return
@@ -32898,6 +38242,8 @@ func (p *StoreClient) ReadLease(ctx context.Context, request *LeaseRequest) (_r 
 		return _r, _result208.Overloaded
 	case _result208.Refused != nil:
 		return _r, _result208.Refused
+	case _result208.SessionExpired != nil:
+		return _r, _result208.SessionExpired
 	case _result208.ResultGone != nil:
 		return _r, _result208.ResultGone
 	}
@@ -32905,19 +38251,19 @@ func (p *StoreClient) ReadLease(ctx context.Context, request *LeaseRequest) (_r 
 	if _ret209 := _result208.GetSuccess(); _ret209 != nil {
 		return _ret209, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "readLease failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "update failed: unknown result")
 }
 
-// Returns a page of the keys under a lease.
+// Writes a key, present or not.
 //
 // Parameters:
 //   - Request
-func (p *StoreClient) LeaseKeys(ctx context.Context, request *LeaseKeysRequest) (_r *LeaseKeysResponse, _err error) {
-	var _args210 StoreLeaseKeysArgs
+func (p *StoreClient) Put(ctx context.Context, request *StoreWriteRequest) (_r *StoreWriteResponse, _err error) {
+	var _args210 StorePutArgs
 	_args210.Request = request
-	var _result212 StoreLeaseKeysResult
+	var _result212 StorePutResult
 	var _meta211 thrift.ResponseMeta
-	_meta211, _err = p.Client_().Call(ctx, "leaseKeys", &_args210, &_result212)
+	_meta211, _err = p.Client_().Call(ctx, "put", &_args210, &_result212)
 	p.SetLastResponseMeta_(_meta211)
 	if _err != nil {
 		return
@@ -32933,6 +38279,8 @@ func (p *StoreClient) LeaseKeys(ctx context.Context, request *LeaseKeysRequest) 
 		return _r, _result212.Overloaded
 	case _result212.Refused != nil:
 		return _r, _result212.Refused
+	case _result212.SessionExpired != nil:
+		return _r, _result212.SessionExpired
 	case _result212.ResultGone != nil:
 		return _r, _result212.ResultGone
 	}
@@ -32940,19 +38288,19 @@ func (p *StoreClient) LeaseKeys(ctx context.Context, request *LeaseKeysRequest) 
 	if _ret213 := _result212.GetSuccess(); _ret213 != nil {
 		return _ret213, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "leaseKeys failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "put failed: unknown result")
 }
 
-// Returns a page of all the leases.
+// Deletes a present key. Thrift reserves the word "delete".
 //
 // Parameters:
 //   - Request
-func (p *StoreClient) ListLeases(ctx context.Context, request *ListLeasesRequest) (_r *ListLeasesResponse, _err error) {
-	var _args214 StoreListLeasesArgs
+func (p *StoreClient) Remove(ctx context.Context, request *StoreWriteRequest) (_r *StoreWriteResponse, _err error) {
+	var _args214 StoreRemoveArgs
 	_args214.Request = request
-	var _result216 StoreListLeasesResult
+	var _result216 StoreRemoveResult
 	var _meta215 thrift.ResponseMeta
-	_meta215, _err = p.Client_().Call(ctx, "listLeases", &_args214, &_result216)
+	_meta215, _err = p.Client_().Call(ctx, "remove", &_args214, &_result216)
 	p.SetLastResponseMeta_(_meta215)
 	if _err != nil {
 		return
@@ -32966,24 +38314,30 @@ func (p *StoreClient) ListLeases(ctx context.Context, request *ListLeasesRequest
 		return _r, _result216.Unavailable
 	case _result216.Overloaded != nil:
 		return _r, _result216.Overloaded
+	case _result216.Refused != nil:
+		return _r, _result216.Refused
+	case _result216.SessionExpired != nil:
+		return _r, _result216.SessionExpired
+	case _result216.ResultGone != nil:
+		return _r, _result216.ResultGone
 	}
 
 	if _ret217 := _result216.GetSuccess(); _ret217 != nil {
 		return _ret217, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "listLeases failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "remove failed: unknown result")
 }
 
-// Runs operations on any partitions as one atomic command.
+// Deletes every key of a range, at one revision.
 //
 // Parameters:
 //   - Request
-func (p *StoreClient) Txn(ctx context.Context, request *TxnRequest) (_r *TxnResponse, _err error) {
-	var _args218 StoreTxnArgs
+func (p *StoreClient) RemoveRange(ctx context.Context, request *RemoveRangeRequest) (_r *RemoveRangeResponse, _err error) {
+	var _args218 StoreRemoveRangeArgs
 	_args218.Request = request
-	var _result220 StoreTxnResult
+	var _result220 StoreRemoveRangeResult
 	var _meta219 thrift.ResponseMeta
-	_meta219, _err = p.Client_().Call(ctx, "txn", &_args218, &_result220)
+	_meta219, _err = p.Client_().Call(ctx, "removeRange", &_args218, &_result220)
 	p.SetLastResponseMeta_(_meta219)
 	if _err != nil {
 		return
@@ -33008,20 +38362,19 @@ func (p *StoreClient) Txn(ctx context.Context, request *TxnRequest) (_r *TxnResp
 	if _ret221 := _result220.GetSuccess(); _ret221 != nil {
 		return _ret221, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "txn failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "removeRange failed: unknown result")
 }
 
-// A long poll for the changes to some keys. Call it again with each response's cursor, to get
-// every change once. It is refused with COMPACTED if history no longer has them.
+// Returns one page, which is atomic across partitions. Only a scan at a revision is Refused.
 //
 // Parameters:
 //   - Request
-func (p *StoreClient) Watch(ctx context.Context, request *WatchRequest) (_r *WatchResponse, _err error) {
-	var _args222 StoreWatchArgs
+func (p *StoreClient) Scan(ctx context.Context, request *ScanRequest) (_r *ScanResponse, _err error) {
+	var _args222 StoreScanArgs
 	_args222.Request = request
-	var _result224 StoreWatchResult
+	var _result224 StoreScanResult
 	var _meta223 thrift.ResponseMeta
-	_meta223, _err = p.Client_().Call(ctx, "watch", &_args222, &_result224)
+	_meta223, _err = p.Client_().Call(ctx, "scan", &_args222, &_result224)
 	p.SetLastResponseMeta_(_meta223)
 	if _err != nil {
 		return
@@ -33037,25 +38390,26 @@ func (p *StoreClient) Watch(ctx context.Context, request *WatchRequest) (_r *Wat
 		return _r, _result224.Overloaded
 	case _result224.Refused != nil:
 		return _r, _result224.Refused
+	case _result224.ResultGone != nil:
+		return _r, _result224.ResultGone
 	}
 
 	if _ret225 := _result224.GetSuccess(); _ret225 != nil {
 		return _ret225, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "watch failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "scan failed: unknown result")
 }
 
-// One long poll for many watches, which the connection keeps from call to call. They all end
-// with the connection, or if a call fails. Start them again from their last cursors.
+// Counts the keys of a range.
 //
 // Parameters:
 //   - Request
-func (p *StoreClient) WatchMany(ctx context.Context, request *WatchManyRequest) (_r *WatchManyResponse, _err error) {
-	var _args226 StoreWatchManyArgs
+func (p *StoreClient) Count(ctx context.Context, request *CountRequest) (_r *CountResponse, _err error) {
+	var _args226 StoreCountArgs
 	_args226.Request = request
-	var _result228 StoreWatchManyResult
+	var _result228 StoreCountResult
 	var _meta227 thrift.ResponseMeta
-	_meta227, _err = p.Client_().Call(ctx, "watchMany", &_args226, &_result228)
+	_meta227, _err = p.Client_().Call(ctx, "count", &_args226, &_result228)
 	p.SetLastResponseMeta_(_meta227)
 	if _err != nil {
 		return
@@ -33069,10 +38423,360 @@ func (p *StoreClient) WatchMany(ctx context.Context, request *WatchManyRequest) 
 		return _r, _result228.Unavailable
 	case _result228.Overloaded != nil:
 		return _r, _result228.Overloaded
+	case _result228.Refused != nil:
+		return _r, _result228.Refused
+	case _result228.ResultGone != nil:
+		return _r, _result228.ResultGone
 	}
 
 	if _ret229 := _result228.GetSuccess(); _ret229 != nil {
 		return _ret229, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "count failed: unknown result")
+}
+
+// Drops the history before a revision. Always safe to retry.
+//
+// Parameters:
+//   - Request
+func (p *StoreClient) Compact(ctx context.Context, request *CompactRequest) (_r *CompactResponse, _err error) {
+	var _args230 StoreCompactArgs
+	_args230.Request = request
+	var _result232 StoreCompactResult
+	var _meta231 thrift.ResponseMeta
+	_meta231, _err = p.Client_().Call(ctx, "compact", &_args230, &_result232)
+	p.SetLastResponseMeta_(_meta231)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result232.Invalid != nil:
+		return _r, _result232.Invalid
+	case _result232.WrongNode != nil:
+		return _r, _result232.WrongNode
+	case _result232.Unavailable != nil:
+		return _r, _result232.Unavailable
+	case _result232.Overloaded != nil:
+		return _r, _result232.Overloaded
+	case _result232.Refused != nil:
+		return _r, _result232.Refused
+	case _result232.ResultGone != nil:
+		return _r, _result232.ResultGone
+	}
+
+	if _ret233 := _result232.GetSuccess(); _ret233 != nil {
+		return _ret233, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "compact failed: unknown result")
+}
+
+// Starts a lease, which ends with its keys once it has not been renewed for its time to live.
+//
+// Parameters:
+//   - Request
+func (p *StoreClient) GrantLease(ctx context.Context, request *GrantLeaseRequest) (_r *Lease, _err error) {
+	var _args234 StoreGrantLeaseArgs
+	_args234.Request = request
+	var _result236 StoreGrantLeaseResult
+	var _meta235 thrift.ResponseMeta
+	_meta235, _err = p.Client_().Call(ctx, "grantLease", &_args234, &_result236)
+	p.SetLastResponseMeta_(_meta235)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result236.Invalid != nil:
+		return _r, _result236.Invalid
+	case _result236.WrongNode != nil:
+		return _r, _result236.WrongNode
+	case _result236.Unavailable != nil:
+		return _r, _result236.Unavailable
+	case _result236.Overloaded != nil:
+		return _r, _result236.Overloaded
+	case _result236.Refused != nil:
+		return _r, _result236.Refused
+	case _result236.SessionExpired != nil:
+		return _r, _result236.SessionExpired
+	case _result236.ResultGone != nil:
+		return _r, _result236.ResultGone
+	}
+
+	if _ret237 := _result236.GetSuccess(); _ret237 != nil {
+		return _ret237, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "grantLease failed: unknown result")
+}
+
+// The lease then lasts for its time to live from when this was sent. Always safe to retry.
+//
+// Parameters:
+//   - Request
+func (p *StoreClient) RenewLease(ctx context.Context, request *LeaseRequest) (_r *Lease, _err error) {
+	var _args238 StoreRenewLeaseArgs
+	_args238.Request = request
+	var _result240 StoreRenewLeaseResult
+	var _meta239 thrift.ResponseMeta
+	_meta239, _err = p.Client_().Call(ctx, "renewLease", &_args238, &_result240)
+	p.SetLastResponseMeta_(_meta239)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result240.Invalid != nil:
+		return _r, _result240.Invalid
+	case _result240.WrongNode != nil:
+		return _r, _result240.WrongNode
+	case _result240.Unavailable != nil:
+		return _r, _result240.Unavailable
+	case _result240.Overloaded != nil:
+		return _r, _result240.Overloaded
+	case _result240.Refused != nil:
+		return _r, _result240.Refused
+	case _result240.ResultGone != nil:
+		return _r, _result240.ResultGone
+	}
+
+	if _ret241 := _result240.GetSuccess(); _ret241 != nil {
+		return _ret241, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "renewLease failed: unknown result")
+}
+
+// Ends a lease, and deletes its keys at one revision.
+//
+// Parameters:
+//   - Request
+func (p *StoreClient) RevokeLease(ctx context.Context, request *RevokeLeaseRequest) (_r *RevokeLeaseResponse, _err error) {
+	var _args242 StoreRevokeLeaseArgs
+	_args242.Request = request
+	var _result244 StoreRevokeLeaseResult
+	var _meta243 thrift.ResponseMeta
+	_meta243, _err = p.Client_().Call(ctx, "revokeLease", &_args242, &_result244)
+	p.SetLastResponseMeta_(_meta243)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result244.Invalid != nil:
+		return _r, _result244.Invalid
+	case _result244.WrongNode != nil:
+		return _r, _result244.WrongNode
+	case _result244.Unavailable != nil:
+		return _r, _result244.Unavailable
+	case _result244.Overloaded != nil:
+		return _r, _result244.Overloaded
+	case _result244.Refused != nil:
+		return _r, _result244.Refused
+	case _result244.SessionExpired != nil:
+		return _r, _result244.SessionExpired
+	case _result244.ResultGone != nil:
+		return _r, _result244.ResultGone
+	}
+
+	if _ret245 := _result244.GetSuccess(); _ret245 != nil {
+		return _ret245, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "revokeLease failed: unknown result")
+}
+
+// Parameters:
+//   - Request
+func (p *StoreClient) ReadLease(ctx context.Context, request *LeaseRequest) (_r *Lease, _err error) {
+	var _args246 StoreReadLeaseArgs
+	_args246.Request = request
+	var _result248 StoreReadLeaseResult
+	var _meta247 thrift.ResponseMeta
+	_meta247, _err = p.Client_().Call(ctx, "readLease", &_args246, &_result248)
+	p.SetLastResponseMeta_(_meta247)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result248.Invalid != nil:
+		return _r, _result248.Invalid
+	case _result248.WrongNode != nil:
+		return _r, _result248.WrongNode
+	case _result248.Unavailable != nil:
+		return _r, _result248.Unavailable
+	case _result248.Overloaded != nil:
+		return _r, _result248.Overloaded
+	case _result248.Refused != nil:
+		return _r, _result248.Refused
+	case _result248.ResultGone != nil:
+		return _r, _result248.ResultGone
+	}
+
+	if _ret249 := _result248.GetSuccess(); _ret249 != nil {
+		return _ret249, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "readLease failed: unknown result")
+}
+
+// Returns a page of the keys under a lease.
+//
+// Parameters:
+//   - Request
+func (p *StoreClient) LeaseKeys(ctx context.Context, request *LeaseKeysRequest) (_r *LeaseKeysResponse, _err error) {
+	var _args250 StoreLeaseKeysArgs
+	_args250.Request = request
+	var _result252 StoreLeaseKeysResult
+	var _meta251 thrift.ResponseMeta
+	_meta251, _err = p.Client_().Call(ctx, "leaseKeys", &_args250, &_result252)
+	p.SetLastResponseMeta_(_meta251)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result252.Invalid != nil:
+		return _r, _result252.Invalid
+	case _result252.WrongNode != nil:
+		return _r, _result252.WrongNode
+	case _result252.Unavailable != nil:
+		return _r, _result252.Unavailable
+	case _result252.Overloaded != nil:
+		return _r, _result252.Overloaded
+	case _result252.Refused != nil:
+		return _r, _result252.Refused
+	case _result252.ResultGone != nil:
+		return _r, _result252.ResultGone
+	}
+
+	if _ret253 := _result252.GetSuccess(); _ret253 != nil {
+		return _ret253, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "leaseKeys failed: unknown result")
+}
+
+// Returns a page of all the leases.
+//
+// Parameters:
+//   - Request
+func (p *StoreClient) ListLeases(ctx context.Context, request *ListLeasesRequest) (_r *ListLeasesResponse, _err error) {
+	var _args254 StoreListLeasesArgs
+	_args254.Request = request
+	var _result256 StoreListLeasesResult
+	var _meta255 thrift.ResponseMeta
+	_meta255, _err = p.Client_().Call(ctx, "listLeases", &_args254, &_result256)
+	p.SetLastResponseMeta_(_meta255)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result256.Invalid != nil:
+		return _r, _result256.Invalid
+	case _result256.WrongNode != nil:
+		return _r, _result256.WrongNode
+	case _result256.Unavailable != nil:
+		return _r, _result256.Unavailable
+	case _result256.Overloaded != nil:
+		return _r, _result256.Overloaded
+	}
+
+	if _ret257 := _result256.GetSuccess(); _ret257 != nil {
+		return _ret257, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "listLeases failed: unknown result")
+}
+
+// Runs operations on any partitions as one atomic command.
+//
+// Parameters:
+//   - Request
+func (p *StoreClient) Txn(ctx context.Context, request *TxnRequest) (_r *TxnResponse, _err error) {
+	var _args258 StoreTxnArgs
+	_args258.Request = request
+	var _result260 StoreTxnResult
+	var _meta259 thrift.ResponseMeta
+	_meta259, _err = p.Client_().Call(ctx, "txn", &_args258, &_result260)
+	p.SetLastResponseMeta_(_meta259)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result260.Invalid != nil:
+		return _r, _result260.Invalid
+	case _result260.WrongNode != nil:
+		return _r, _result260.WrongNode
+	case _result260.Unavailable != nil:
+		return _r, _result260.Unavailable
+	case _result260.Overloaded != nil:
+		return _r, _result260.Overloaded
+	case _result260.Refused != nil:
+		return _r, _result260.Refused
+	case _result260.SessionExpired != nil:
+		return _r, _result260.SessionExpired
+	case _result260.ResultGone != nil:
+		return _r, _result260.ResultGone
+	}
+
+	if _ret261 := _result260.GetSuccess(); _ret261 != nil {
+		return _ret261, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "txn failed: unknown result")
+}
+
+// A long poll for the changes to some keys. Call it again with each response's cursor, to get
+// every change once. It is refused with COMPACTED if history no longer has them.
+//
+// Parameters:
+//   - Request
+func (p *StoreClient) Watch(ctx context.Context, request *WatchRequest) (_r *WatchResponse, _err error) {
+	var _args262 StoreWatchArgs
+	_args262.Request = request
+	var _result264 StoreWatchResult
+	var _meta263 thrift.ResponseMeta
+	_meta263, _err = p.Client_().Call(ctx, "watch", &_args262, &_result264)
+	p.SetLastResponseMeta_(_meta263)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result264.Invalid != nil:
+		return _r, _result264.Invalid
+	case _result264.WrongNode != nil:
+		return _r, _result264.WrongNode
+	case _result264.Unavailable != nil:
+		return _r, _result264.Unavailable
+	case _result264.Overloaded != nil:
+		return _r, _result264.Overloaded
+	case _result264.Refused != nil:
+		return _r, _result264.Refused
+	}
+
+	if _ret265 := _result264.GetSuccess(); _ret265 != nil {
+		return _ret265, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "watch failed: unknown result")
+}
+
+// One long poll for many watches, which the connection keeps from call to call. They all end
+// with the connection, or if a call fails. Start them again from their last cursors.
+//
+// Parameters:
+//   - Request
+func (p *StoreClient) WatchMany(ctx context.Context, request *WatchManyRequest) (_r *WatchManyResponse, _err error) {
+	var _args266 StoreWatchManyArgs
+	_args266.Request = request
+	var _result268 StoreWatchManyResult
+	var _meta267 thrift.ResponseMeta
+	_meta267, _err = p.Client_().Call(ctx, "watchMany", &_args266, &_result268)
+	p.SetLastResponseMeta_(_meta267)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result268.Invalid != nil:
+		return _r, _result268.Invalid
+	case _result268.WrongNode != nil:
+		return _r, _result268.WrongNode
+	case _result268.Unavailable != nil:
+		return _r, _result268.Unavailable
+	case _result268.Overloaded != nil:
+		return _r, _result268.Overloaded
+	}
+
+	if _ret269 := _result268.GetSuccess(); _ret269 != nil {
+		return _ret269, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "watchMany failed: unknown result")
 }
@@ -33097,27 +38801,27 @@ func (p *StoreProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewStoreProcessor(handler Store) *StoreProcessor {
 
-	self230 := &StoreProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self230.processorMap["openSession"] = &storeProcessorOpenSession{handler: handler}
-	self230.processorMap["read"] = &storeProcessorRead{handler: handler}
-	self230.processorMap["insert"] = &storeProcessorInsert{handler: handler}
-	self230.processorMap["update"] = &storeProcessorUpdate{handler: handler}
-	self230.processorMap["put"] = &storeProcessorPut{handler: handler}
-	self230.processorMap["remove"] = &storeProcessorRemove{handler: handler}
-	self230.processorMap["removeRange"] = &storeProcessorRemoveRange{handler: handler}
-	self230.processorMap["scan"] = &storeProcessorScan{handler: handler}
-	self230.processorMap["count"] = &storeProcessorCount{handler: handler}
-	self230.processorMap["compact"] = &storeProcessorCompact{handler: handler}
-	self230.processorMap["grantLease"] = &storeProcessorGrantLease{handler: handler}
-	self230.processorMap["renewLease"] = &storeProcessorRenewLease{handler: handler}
-	self230.processorMap["revokeLease"] = &storeProcessorRevokeLease{handler: handler}
-	self230.processorMap["readLease"] = &storeProcessorReadLease{handler: handler}
-	self230.processorMap["leaseKeys"] = &storeProcessorLeaseKeys{handler: handler}
-	self230.processorMap["listLeases"] = &storeProcessorListLeases{handler: handler}
-	self230.processorMap["txn"] = &storeProcessorTxn{handler: handler}
-	self230.processorMap["watch"] = &storeProcessorWatch{handler: handler}
-	self230.processorMap["watchMany"] = &storeProcessorWatchMany{handler: handler}
-	return self230
+	self270 := &StoreProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self270.processorMap["openSession"] = &storeProcessorOpenSession{handler: handler}
+	self270.processorMap["read"] = &storeProcessorRead{handler: handler}
+	self270.processorMap["insert"] = &storeProcessorInsert{handler: handler}
+	self270.processorMap["update"] = &storeProcessorUpdate{handler: handler}
+	self270.processorMap["put"] = &storeProcessorPut{handler: handler}
+	self270.processorMap["remove"] = &storeProcessorRemove{handler: handler}
+	self270.processorMap["removeRange"] = &storeProcessorRemoveRange{handler: handler}
+	self270.processorMap["scan"] = &storeProcessorScan{handler: handler}
+	self270.processorMap["count"] = &storeProcessorCount{handler: handler}
+	self270.processorMap["compact"] = &storeProcessorCompact{handler: handler}
+	self270.processorMap["grantLease"] = &storeProcessorGrantLease{handler: handler}
+	self270.processorMap["renewLease"] = &storeProcessorRenewLease{handler: handler}
+	self270.processorMap["revokeLease"] = &storeProcessorRevokeLease{handler: handler}
+	self270.processorMap["readLease"] = &storeProcessorReadLease{handler: handler}
+	self270.processorMap["leaseKeys"] = &storeProcessorLeaseKeys{handler: handler}
+	self270.processorMap["listLeases"] = &storeProcessorListLeases{handler: handler}
+	self270.processorMap["txn"] = &storeProcessorTxn{handler: handler}
+	self270.processorMap["watch"] = &storeProcessorWatch{handler: handler}
+	self270.processorMap["watchMany"] = &storeProcessorWatchMany{handler: handler}
+	return self270
 }
 
 func (p *StoreProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -33130,12 +38834,12 @@ func (p *StoreProcessor) Process(ctx context.Context, iprot, oprot thrift.TProto
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x231 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x271 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x231.Write(ctx, oprot)
+	x271.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x231
+	return false, x271
 
 }
 
@@ -33144,7 +38848,7 @@ type storeProcessorOpenSession struct {
 }
 
 func (p *storeProcessorOpenSession) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err232 error
+	var _write_err272 error
 	args := StoreOpenSessionArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -33200,21 +38904,21 @@ func (p *storeProcessorOpenSession) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc233 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openSession: "+err2.Error())
+			_exc273 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openSession: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "openSession", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err232 = thrift.WrapTException(err2)
+				_write_err272 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc233.Write(ctx, oprot); _write_err232 == nil && err2 != nil {
-				_write_err232 = thrift.WrapTException(err2)
+			if err2 := _exc273.Write(ctx, oprot); _write_err272 == nil && err2 != nil {
+				_write_err272 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err232 == nil && err2 != nil {
-				_write_err232 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err272 == nil && err2 != nil {
+				_write_err272 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err232 == nil && err2 != nil {
-				_write_err232 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err272 == nil && err2 != nil {
+				_write_err272 = thrift.WrapTException(err2)
 			}
-			if _write_err232 != nil {
-				return false, thrift.WrapTException(_write_err232)
+			if _write_err272 != nil {
+				return false, thrift.WrapTException(_write_err272)
 			}
 			return true, err
 		}
@@ -33223,19 +38927,19 @@ func (p *storeProcessorOpenSession) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "openSession", thrift.REPLY, seqId); err2 != nil {
-		_write_err232 = thrift.WrapTException(err2)
+		_write_err272 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err232 == nil && err2 != nil {
-		_write_err232 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err272 == nil && err2 != nil {
+		_write_err272 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err232 == nil && err2 != nil {
-		_write_err232 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err272 == nil && err2 != nil {
+		_write_err272 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err232 == nil && err2 != nil {
-		_write_err232 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err272 == nil && err2 != nil {
+		_write_err272 = thrift.WrapTException(err2)
 	}
-	if _write_err232 != nil {
-		return false, thrift.WrapTException(_write_err232)
+	if _write_err272 != nil {
+		return false, thrift.WrapTException(_write_err272)
 	}
 	return true, err
 }
@@ -33245,7 +38949,7 @@ type storeProcessorRead struct {
 }
 
 func (p *storeProcessorRead) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err234 error
+	var _write_err274 error
 	args := StoreReadArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -33303,21 +39007,21 @@ func (p *storeProcessorRead) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc235 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
+			_exc275 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err234 = thrift.WrapTException(err2)
+				_write_err274 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc235.Write(ctx, oprot); _write_err234 == nil && err2 != nil {
-				_write_err234 = thrift.WrapTException(err2)
+			if err2 := _exc275.Write(ctx, oprot); _write_err274 == nil && err2 != nil {
+				_write_err274 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err234 == nil && err2 != nil {
-				_write_err234 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err274 == nil && err2 != nil {
+				_write_err274 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err234 == nil && err2 != nil {
-				_write_err234 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err274 == nil && err2 != nil {
+				_write_err274 = thrift.WrapTException(err2)
 			}
-			if _write_err234 != nil {
-				return false, thrift.WrapTException(_write_err234)
+			if _write_err274 != nil {
+				return false, thrift.WrapTException(_write_err274)
 			}
 			return true, err
 		}
@@ -33326,19 +39030,19 @@ func (p *storeProcessorRead) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.REPLY, seqId); err2 != nil {
-		_write_err234 = thrift.WrapTException(err2)
+		_write_err274 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err234 == nil && err2 != nil {
-		_write_err234 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err274 == nil && err2 != nil {
+		_write_err274 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err234 == nil && err2 != nil {
-		_write_err234 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err274 == nil && err2 != nil {
+		_write_err274 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err234 == nil && err2 != nil {
-		_write_err234 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err274 == nil && err2 != nil {
+		_write_err274 = thrift.WrapTException(err2)
 	}
-	if _write_err234 != nil {
-		return false, thrift.WrapTException(_write_err234)
+	if _write_err274 != nil {
+		return false, thrift.WrapTException(_write_err274)
 	}
 	return true, err
 }
@@ -33348,7 +39052,7 @@ type storeProcessorInsert struct {
 }
 
 func (p *storeProcessorInsert) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err236 error
+	var _write_err276 error
 	args := StoreInsertArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -33410,21 +39114,21 @@ func (p *storeProcessorInsert) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc237 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing insert: "+err2.Error())
+			_exc277 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing insert: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "insert", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err236 = thrift.WrapTException(err2)
+				_write_err276 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc237.Write(ctx, oprot); _write_err236 == nil && err2 != nil {
-				_write_err236 = thrift.WrapTException(err2)
+			if err2 := _exc277.Write(ctx, oprot); _write_err276 == nil && err2 != nil {
+				_write_err276 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err236 == nil && err2 != nil {
-				_write_err236 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err276 == nil && err2 != nil {
+				_write_err276 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err236 == nil && err2 != nil {
-				_write_err236 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err276 == nil && err2 != nil {
+				_write_err276 = thrift.WrapTException(err2)
 			}
-			if _write_err236 != nil {
-				return false, thrift.WrapTException(_write_err236)
+			if _write_err276 != nil {
+				return false, thrift.WrapTException(_write_err276)
 			}
 			return true, err
 		}
@@ -33433,19 +39137,19 @@ func (p *storeProcessorInsert) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "insert", thrift.REPLY, seqId); err2 != nil {
-		_write_err236 = thrift.WrapTException(err2)
+		_write_err276 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err236 == nil && err2 != nil {
-		_write_err236 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err276 == nil && err2 != nil {
+		_write_err276 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err236 == nil && err2 != nil {
-		_write_err236 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err276 == nil && err2 != nil {
+		_write_err276 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err236 == nil && err2 != nil {
-		_write_err236 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err276 == nil && err2 != nil {
+		_write_err276 = thrift.WrapTException(err2)
 	}
-	if _write_err236 != nil {
-		return false, thrift.WrapTException(_write_err236)
+	if _write_err276 != nil {
+		return false, thrift.WrapTException(_write_err276)
 	}
 	return true, err
 }
@@ -33455,7 +39159,7 @@ type storeProcessorUpdate struct {
 }
 
 func (p *storeProcessorUpdate) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err238 error
+	var _write_err278 error
 	args := StoreUpdateArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -33517,21 +39221,21 @@ func (p *storeProcessorUpdate) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc239 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing update: "+err2.Error())
+			_exc279 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing update: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "update", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err238 = thrift.WrapTException(err2)
+				_write_err278 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc239.Write(ctx, oprot); _write_err238 == nil && err2 != nil {
-				_write_err238 = thrift.WrapTException(err2)
+			if err2 := _exc279.Write(ctx, oprot); _write_err278 == nil && err2 != nil {
+				_write_err278 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err238 == nil && err2 != nil {
-				_write_err238 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err278 == nil && err2 != nil {
+				_write_err278 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err238 == nil && err2 != nil {
-				_write_err238 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err278 == nil && err2 != nil {
+				_write_err278 = thrift.WrapTException(err2)
 			}
-			if _write_err238 != nil {
-				return false, thrift.WrapTException(_write_err238)
+			if _write_err278 != nil {
+				return false, thrift.WrapTException(_write_err278)
 			}
 			return true, err
 		}
@@ -33540,19 +39244,19 @@ func (p *storeProcessorUpdate) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "update", thrift.REPLY, seqId); err2 != nil {
-		_write_err238 = thrift.WrapTException(err2)
+		_write_err278 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err238 == nil && err2 != nil {
-		_write_err238 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err278 == nil && err2 != nil {
+		_write_err278 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err238 == nil && err2 != nil {
-		_write_err238 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err278 == nil && err2 != nil {
+		_write_err278 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err238 == nil && err2 != nil {
-		_write_err238 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err278 == nil && err2 != nil {
+		_write_err278 = thrift.WrapTException(err2)
 	}
-	if _write_err238 != nil {
-		return false, thrift.WrapTException(_write_err238)
+	if _write_err278 != nil {
+		return false, thrift.WrapTException(_write_err278)
 	}
 	return true, err
 }
@@ -33562,7 +39266,7 @@ type storeProcessorPut struct {
 }
 
 func (p *storeProcessorPut) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err240 error
+	var _write_err280 error
 	args := StorePutArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -33624,21 +39328,21 @@ func (p *storeProcessorPut) Process(ctx context.Context, seqId int32, iprot, opr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc241 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing put: "+err2.Error())
+			_exc281 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing put: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "put", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err240 = thrift.WrapTException(err2)
+				_write_err280 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc241.Write(ctx, oprot); _write_err240 == nil && err2 != nil {
-				_write_err240 = thrift.WrapTException(err2)
+			if err2 := _exc281.Write(ctx, oprot); _write_err280 == nil && err2 != nil {
+				_write_err280 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err240 == nil && err2 != nil {
-				_write_err240 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err280 == nil && err2 != nil {
+				_write_err280 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err240 == nil && err2 != nil {
-				_write_err240 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err280 == nil && err2 != nil {
+				_write_err280 = thrift.WrapTException(err2)
 			}
-			if _write_err240 != nil {
-				return false, thrift.WrapTException(_write_err240)
+			if _write_err280 != nil {
+				return false, thrift.WrapTException(_write_err280)
 			}
 			return true, err
 		}
@@ -33647,19 +39351,19 @@ func (p *storeProcessorPut) Process(ctx context.Context, seqId int32, iprot, opr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "put", thrift.REPLY, seqId); err2 != nil {
-		_write_err240 = thrift.WrapTException(err2)
+		_write_err280 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err240 == nil && err2 != nil {
-		_write_err240 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err280 == nil && err2 != nil {
+		_write_err280 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err240 == nil && err2 != nil {
-		_write_err240 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err280 == nil && err2 != nil {
+		_write_err280 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err240 == nil && err2 != nil {
-		_write_err240 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err280 == nil && err2 != nil {
+		_write_err280 = thrift.WrapTException(err2)
 	}
-	if _write_err240 != nil {
-		return false, thrift.WrapTException(_write_err240)
+	if _write_err280 != nil {
+		return false, thrift.WrapTException(_write_err280)
 	}
 	return true, err
 }
@@ -33669,7 +39373,7 @@ type storeProcessorRemove struct {
 }
 
 func (p *storeProcessorRemove) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err242 error
+	var _write_err282 error
 	args := StoreRemoveArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -33731,21 +39435,21 @@ func (p *storeProcessorRemove) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc243 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing remove: "+err2.Error())
+			_exc283 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing remove: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "remove", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err242 = thrift.WrapTException(err2)
+				_write_err282 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc243.Write(ctx, oprot); _write_err242 == nil && err2 != nil {
-				_write_err242 = thrift.WrapTException(err2)
+			if err2 := _exc283.Write(ctx, oprot); _write_err282 == nil && err2 != nil {
+				_write_err282 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err242 == nil && err2 != nil {
-				_write_err242 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err282 == nil && err2 != nil {
+				_write_err282 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err242 == nil && err2 != nil {
-				_write_err242 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err282 == nil && err2 != nil {
+				_write_err282 = thrift.WrapTException(err2)
 			}
-			if _write_err242 != nil {
-				return false, thrift.WrapTException(_write_err242)
+			if _write_err282 != nil {
+				return false, thrift.WrapTException(_write_err282)
 			}
 			return true, err
 		}
@@ -33754,19 +39458,19 @@ func (p *storeProcessorRemove) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "remove", thrift.REPLY, seqId); err2 != nil {
-		_write_err242 = thrift.WrapTException(err2)
+		_write_err282 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err242 == nil && err2 != nil {
-		_write_err242 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err282 == nil && err2 != nil {
+		_write_err282 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err242 == nil && err2 != nil {
-		_write_err242 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err282 == nil && err2 != nil {
+		_write_err282 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err242 == nil && err2 != nil {
-		_write_err242 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err282 == nil && err2 != nil {
+		_write_err282 = thrift.WrapTException(err2)
 	}
-	if _write_err242 != nil {
-		return false, thrift.WrapTException(_write_err242)
+	if _write_err282 != nil {
+		return false, thrift.WrapTException(_write_err282)
 	}
 	return true, err
 }
@@ -33776,7 +39480,7 @@ type storeProcessorRemoveRange struct {
 }
 
 func (p *storeProcessorRemoveRange) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err244 error
+	var _write_err284 error
 	args := StoreRemoveRangeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -33838,21 +39542,21 @@ func (p *storeProcessorRemoveRange) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc245 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing removeRange: "+err2.Error())
+			_exc285 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing removeRange: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "removeRange", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err244 = thrift.WrapTException(err2)
+				_write_err284 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc245.Write(ctx, oprot); _write_err244 == nil && err2 != nil {
-				_write_err244 = thrift.WrapTException(err2)
+			if err2 := _exc285.Write(ctx, oprot); _write_err284 == nil && err2 != nil {
+				_write_err284 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err244 == nil && err2 != nil {
-				_write_err244 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err284 == nil && err2 != nil {
+				_write_err284 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err244 == nil && err2 != nil {
-				_write_err244 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err284 == nil && err2 != nil {
+				_write_err284 = thrift.WrapTException(err2)
 			}
-			if _write_err244 != nil {
-				return false, thrift.WrapTException(_write_err244)
+			if _write_err284 != nil {
+				return false, thrift.WrapTException(_write_err284)
 			}
 			return true, err
 		}
@@ -33861,19 +39565,19 @@ func (p *storeProcessorRemoveRange) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "removeRange", thrift.REPLY, seqId); err2 != nil {
-		_write_err244 = thrift.WrapTException(err2)
+		_write_err284 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err244 == nil && err2 != nil {
-		_write_err244 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err284 == nil && err2 != nil {
+		_write_err284 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err244 == nil && err2 != nil {
-		_write_err244 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err284 == nil && err2 != nil {
+		_write_err284 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err244 == nil && err2 != nil {
-		_write_err244 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err284 == nil && err2 != nil {
+		_write_err284 = thrift.WrapTException(err2)
 	}
-	if _write_err244 != nil {
-		return false, thrift.WrapTException(_write_err244)
+	if _write_err284 != nil {
+		return false, thrift.WrapTException(_write_err284)
 	}
 	return true, err
 }
@@ -33883,7 +39587,7 @@ type storeProcessorScan struct {
 }
 
 func (p *storeProcessorScan) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err246 error
+	var _write_err286 error
 	args := StoreScanArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -33943,21 +39647,21 @@ func (p *storeProcessorScan) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc247 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing scan: "+err2.Error())
+			_exc287 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing scan: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "scan", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err246 = thrift.WrapTException(err2)
+				_write_err286 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc247.Write(ctx, oprot); _write_err246 == nil && err2 != nil {
-				_write_err246 = thrift.WrapTException(err2)
+			if err2 := _exc287.Write(ctx, oprot); _write_err286 == nil && err2 != nil {
+				_write_err286 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err246 == nil && err2 != nil {
-				_write_err246 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err286 == nil && err2 != nil {
+				_write_err286 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err246 == nil && err2 != nil {
-				_write_err246 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err286 == nil && err2 != nil {
+				_write_err286 = thrift.WrapTException(err2)
 			}
-			if _write_err246 != nil {
-				return false, thrift.WrapTException(_write_err246)
+			if _write_err286 != nil {
+				return false, thrift.WrapTException(_write_err286)
 			}
 			return true, err
 		}
@@ -33966,19 +39670,19 @@ func (p *storeProcessorScan) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "scan", thrift.REPLY, seqId); err2 != nil {
-		_write_err246 = thrift.WrapTException(err2)
+		_write_err286 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err246 == nil && err2 != nil {
-		_write_err246 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err286 == nil && err2 != nil {
+		_write_err286 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err246 == nil && err2 != nil {
-		_write_err246 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err286 == nil && err2 != nil {
+		_write_err286 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err246 == nil && err2 != nil {
-		_write_err246 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err286 == nil && err2 != nil {
+		_write_err286 = thrift.WrapTException(err2)
 	}
-	if _write_err246 != nil {
-		return false, thrift.WrapTException(_write_err246)
+	if _write_err286 != nil {
+		return false, thrift.WrapTException(_write_err286)
 	}
 	return true, err
 }
@@ -33988,7 +39692,7 @@ type storeProcessorCount struct {
 }
 
 func (p *storeProcessorCount) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err248 error
+	var _write_err288 error
 	args := StoreCountArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -34048,21 +39752,21 @@ func (p *storeProcessorCount) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc249 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing count: "+err2.Error())
+			_exc289 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing count: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "count", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err248 = thrift.WrapTException(err2)
+				_write_err288 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc249.Write(ctx, oprot); _write_err248 == nil && err2 != nil {
-				_write_err248 = thrift.WrapTException(err2)
+			if err2 := _exc289.Write(ctx, oprot); _write_err288 == nil && err2 != nil {
+				_write_err288 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err248 == nil && err2 != nil {
-				_write_err248 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err288 == nil && err2 != nil {
+				_write_err288 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err248 == nil && err2 != nil {
-				_write_err248 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err288 == nil && err2 != nil {
+				_write_err288 = thrift.WrapTException(err2)
 			}
-			if _write_err248 != nil {
-				return false, thrift.WrapTException(_write_err248)
+			if _write_err288 != nil {
+				return false, thrift.WrapTException(_write_err288)
 			}
 			return true, err
 		}
@@ -34071,19 +39775,19 @@ func (p *storeProcessorCount) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "count", thrift.REPLY, seqId); err2 != nil {
-		_write_err248 = thrift.WrapTException(err2)
+		_write_err288 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err248 == nil && err2 != nil {
-		_write_err248 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err288 == nil && err2 != nil {
+		_write_err288 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err248 == nil && err2 != nil {
-		_write_err248 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err288 == nil && err2 != nil {
+		_write_err288 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err248 == nil && err2 != nil {
-		_write_err248 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err288 == nil && err2 != nil {
+		_write_err288 = thrift.WrapTException(err2)
 	}
-	if _write_err248 != nil {
-		return false, thrift.WrapTException(_write_err248)
+	if _write_err288 != nil {
+		return false, thrift.WrapTException(_write_err288)
 	}
 	return true, err
 }
@@ -34093,7 +39797,7 @@ type storeProcessorCompact struct {
 }
 
 func (p *storeProcessorCompact) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err250 error
+	var _write_err290 error
 	args := StoreCompactArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -34153,21 +39857,21 @@ func (p *storeProcessorCompact) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc251 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing compact: "+err2.Error())
+			_exc291 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing compact: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "compact", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err250 = thrift.WrapTException(err2)
+				_write_err290 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc251.Write(ctx, oprot); _write_err250 == nil && err2 != nil {
-				_write_err250 = thrift.WrapTException(err2)
+			if err2 := _exc291.Write(ctx, oprot); _write_err290 == nil && err2 != nil {
+				_write_err290 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err250 == nil && err2 != nil {
-				_write_err250 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err290 == nil && err2 != nil {
+				_write_err290 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err250 == nil && err2 != nil {
-				_write_err250 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err290 == nil && err2 != nil {
+				_write_err290 = thrift.WrapTException(err2)
 			}
-			if _write_err250 != nil {
-				return false, thrift.WrapTException(_write_err250)
+			if _write_err290 != nil {
+				return false, thrift.WrapTException(_write_err290)
 			}
 			return true, err
 		}
@@ -34176,19 +39880,19 @@ func (p *storeProcessorCompact) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "compact", thrift.REPLY, seqId); err2 != nil {
-		_write_err250 = thrift.WrapTException(err2)
+		_write_err290 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err250 == nil && err2 != nil {
-		_write_err250 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err290 == nil && err2 != nil {
+		_write_err290 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err250 == nil && err2 != nil {
-		_write_err250 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err290 == nil && err2 != nil {
+		_write_err290 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err250 == nil && err2 != nil {
-		_write_err250 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err290 == nil && err2 != nil {
+		_write_err290 = thrift.WrapTException(err2)
 	}
-	if _write_err250 != nil {
-		return false, thrift.WrapTException(_write_err250)
+	if _write_err290 != nil {
+		return false, thrift.WrapTException(_write_err290)
 	}
 	return true, err
 }
@@ -34198,7 +39902,7 @@ type storeProcessorGrantLease struct {
 }
 
 func (p *storeProcessorGrantLease) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err252 error
+	var _write_err292 error
 	args := StoreGrantLeaseArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -34260,21 +39964,21 @@ func (p *storeProcessorGrantLease) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc253 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing grantLease: "+err2.Error())
+			_exc293 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing grantLease: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "grantLease", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err252 = thrift.WrapTException(err2)
+				_write_err292 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc253.Write(ctx, oprot); _write_err252 == nil && err2 != nil {
-				_write_err252 = thrift.WrapTException(err2)
+			if err2 := _exc293.Write(ctx, oprot); _write_err292 == nil && err2 != nil {
+				_write_err292 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err252 == nil && err2 != nil {
-				_write_err252 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err292 == nil && err2 != nil {
+				_write_err292 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err252 == nil && err2 != nil {
-				_write_err252 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err292 == nil && err2 != nil {
+				_write_err292 = thrift.WrapTException(err2)
 			}
-			if _write_err252 != nil {
-				return false, thrift.WrapTException(_write_err252)
+			if _write_err292 != nil {
+				return false, thrift.WrapTException(_write_err292)
 			}
 			return true, err
 		}
@@ -34283,19 +39987,19 @@ func (p *storeProcessorGrantLease) Process(ctx context.Context, seqId int32, ipr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "grantLease", thrift.REPLY, seqId); err2 != nil {
-		_write_err252 = thrift.WrapTException(err2)
+		_write_err292 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err252 == nil && err2 != nil {
-		_write_err252 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err292 == nil && err2 != nil {
+		_write_err292 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err252 == nil && err2 != nil {
-		_write_err252 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err292 == nil && err2 != nil {
+		_write_err292 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err252 == nil && err2 != nil {
-		_write_err252 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err292 == nil && err2 != nil {
+		_write_err292 = thrift.WrapTException(err2)
 	}
-	if _write_err252 != nil {
-		return false, thrift.WrapTException(_write_err252)
+	if _write_err292 != nil {
+		return false, thrift.WrapTException(_write_err292)
 	}
 	return true, err
 }
@@ -34305,7 +40009,7 @@ type storeProcessorRenewLease struct {
 }
 
 func (p *storeProcessorRenewLease) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err254 error
+	var _write_err294 error
 	args := StoreRenewLeaseArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -34365,21 +40069,21 @@ func (p *storeProcessorRenewLease) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc255 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing renewLease: "+err2.Error())
+			_exc295 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing renewLease: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "renewLease", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err254 = thrift.WrapTException(err2)
+				_write_err294 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc255.Write(ctx, oprot); _write_err254 == nil && err2 != nil {
-				_write_err254 = thrift.WrapTException(err2)
+			if err2 := _exc295.Write(ctx, oprot); _write_err294 == nil && err2 != nil {
+				_write_err294 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err254 == nil && err2 != nil {
-				_write_err254 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err294 == nil && err2 != nil {
+				_write_err294 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err254 == nil && err2 != nil {
-				_write_err254 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err294 == nil && err2 != nil {
+				_write_err294 = thrift.WrapTException(err2)
 			}
-			if _write_err254 != nil {
-				return false, thrift.WrapTException(_write_err254)
+			if _write_err294 != nil {
+				return false, thrift.WrapTException(_write_err294)
 			}
 			return true, err
 		}
@@ -34388,19 +40092,19 @@ func (p *storeProcessorRenewLease) Process(ctx context.Context, seqId int32, ipr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "renewLease", thrift.REPLY, seqId); err2 != nil {
-		_write_err254 = thrift.WrapTException(err2)
+		_write_err294 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err254 == nil && err2 != nil {
-		_write_err254 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err294 == nil && err2 != nil {
+		_write_err294 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err254 == nil && err2 != nil {
-		_write_err254 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err294 == nil && err2 != nil {
+		_write_err294 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err254 == nil && err2 != nil {
-		_write_err254 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err294 == nil && err2 != nil {
+		_write_err294 = thrift.WrapTException(err2)
 	}
-	if _write_err254 != nil {
-		return false, thrift.WrapTException(_write_err254)
+	if _write_err294 != nil {
+		return false, thrift.WrapTException(_write_err294)
 	}
 	return true, err
 }
@@ -34410,7 +40114,7 @@ type storeProcessorRevokeLease struct {
 }
 
 func (p *storeProcessorRevokeLease) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err256 error
+	var _write_err296 error
 	args := StoreRevokeLeaseArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -34472,21 +40176,21 @@ func (p *storeProcessorRevokeLease) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc257 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing revokeLease: "+err2.Error())
+			_exc297 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing revokeLease: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "revokeLease", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err256 = thrift.WrapTException(err2)
+				_write_err296 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc257.Write(ctx, oprot); _write_err256 == nil && err2 != nil {
-				_write_err256 = thrift.WrapTException(err2)
+			if err2 := _exc297.Write(ctx, oprot); _write_err296 == nil && err2 != nil {
+				_write_err296 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err256 == nil && err2 != nil {
-				_write_err256 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err296 == nil && err2 != nil {
+				_write_err296 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err256 == nil && err2 != nil {
-				_write_err256 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err296 == nil && err2 != nil {
+				_write_err296 = thrift.WrapTException(err2)
 			}
-			if _write_err256 != nil {
-				return false, thrift.WrapTException(_write_err256)
+			if _write_err296 != nil {
+				return false, thrift.WrapTException(_write_err296)
 			}
 			return true, err
 		}
@@ -34495,19 +40199,19 @@ func (p *storeProcessorRevokeLease) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "revokeLease", thrift.REPLY, seqId); err2 != nil {
-		_write_err256 = thrift.WrapTException(err2)
+		_write_err296 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err256 == nil && err2 != nil {
-		_write_err256 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err296 == nil && err2 != nil {
+		_write_err296 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err256 == nil && err2 != nil {
-		_write_err256 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err296 == nil && err2 != nil {
+		_write_err296 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err256 == nil && err2 != nil {
-		_write_err256 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err296 == nil && err2 != nil {
+		_write_err296 = thrift.WrapTException(err2)
 	}
-	if _write_err256 != nil {
-		return false, thrift.WrapTException(_write_err256)
+	if _write_err296 != nil {
+		return false, thrift.WrapTException(_write_err296)
 	}
 	return true, err
 }
@@ -34517,7 +40221,7 @@ type storeProcessorReadLease struct {
 }
 
 func (p *storeProcessorReadLease) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err258 error
+	var _write_err298 error
 	args := StoreReadLeaseArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -34577,21 +40281,21 @@ func (p *storeProcessorReadLease) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc259 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readLease: "+err2.Error())
+			_exc299 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readLease: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "readLease", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err258 = thrift.WrapTException(err2)
+				_write_err298 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc259.Write(ctx, oprot); _write_err258 == nil && err2 != nil {
-				_write_err258 = thrift.WrapTException(err2)
+			if err2 := _exc299.Write(ctx, oprot); _write_err298 == nil && err2 != nil {
+				_write_err298 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err258 == nil && err2 != nil {
-				_write_err258 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err298 == nil && err2 != nil {
+				_write_err298 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err258 == nil && err2 != nil {
-				_write_err258 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err298 == nil && err2 != nil {
+				_write_err298 = thrift.WrapTException(err2)
 			}
-			if _write_err258 != nil {
-				return false, thrift.WrapTException(_write_err258)
+			if _write_err298 != nil {
+				return false, thrift.WrapTException(_write_err298)
 			}
 			return true, err
 		}
@@ -34600,19 +40304,19 @@ func (p *storeProcessorReadLease) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "readLease", thrift.REPLY, seqId); err2 != nil {
-		_write_err258 = thrift.WrapTException(err2)
+		_write_err298 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err258 == nil && err2 != nil {
-		_write_err258 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err298 == nil && err2 != nil {
+		_write_err298 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err258 == nil && err2 != nil {
-		_write_err258 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err298 == nil && err2 != nil {
+		_write_err298 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err258 == nil && err2 != nil {
-		_write_err258 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err298 == nil && err2 != nil {
+		_write_err298 = thrift.WrapTException(err2)
 	}
-	if _write_err258 != nil {
-		return false, thrift.WrapTException(_write_err258)
+	if _write_err298 != nil {
+		return false, thrift.WrapTException(_write_err298)
 	}
 	return true, err
 }
@@ -34622,7 +40326,7 @@ type storeProcessorLeaseKeys struct {
 }
 
 func (p *storeProcessorLeaseKeys) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err260 error
+	var _write_err300 error
 	args := StoreLeaseKeysArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -34682,21 +40386,21 @@ func (p *storeProcessorLeaseKeys) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc261 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing leaseKeys: "+err2.Error())
+			_exc301 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing leaseKeys: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "leaseKeys", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err260 = thrift.WrapTException(err2)
+				_write_err300 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc261.Write(ctx, oprot); _write_err260 == nil && err2 != nil {
-				_write_err260 = thrift.WrapTException(err2)
+			if err2 := _exc301.Write(ctx, oprot); _write_err300 == nil && err2 != nil {
+				_write_err300 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err260 == nil && err2 != nil {
-				_write_err260 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err300 == nil && err2 != nil {
+				_write_err300 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err260 == nil && err2 != nil {
-				_write_err260 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err300 == nil && err2 != nil {
+				_write_err300 = thrift.WrapTException(err2)
 			}
-			if _write_err260 != nil {
-				return false, thrift.WrapTException(_write_err260)
+			if _write_err300 != nil {
+				return false, thrift.WrapTException(_write_err300)
 			}
 			return true, err
 		}
@@ -34705,19 +40409,19 @@ func (p *storeProcessorLeaseKeys) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "leaseKeys", thrift.REPLY, seqId); err2 != nil {
-		_write_err260 = thrift.WrapTException(err2)
+		_write_err300 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err260 == nil && err2 != nil {
-		_write_err260 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err300 == nil && err2 != nil {
+		_write_err300 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err260 == nil && err2 != nil {
-		_write_err260 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err300 == nil && err2 != nil {
+		_write_err300 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err260 == nil && err2 != nil {
-		_write_err260 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err300 == nil && err2 != nil {
+		_write_err300 = thrift.WrapTException(err2)
 	}
-	if _write_err260 != nil {
-		return false, thrift.WrapTException(_write_err260)
+	if _write_err300 != nil {
+		return false, thrift.WrapTException(_write_err300)
 	}
 	return true, err
 }
@@ -34727,7 +40431,7 @@ type storeProcessorListLeases struct {
 }
 
 func (p *storeProcessorListLeases) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err262 error
+	var _write_err302 error
 	args := StoreListLeasesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -34783,21 +40487,21 @@ func (p *storeProcessorListLeases) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc263 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing listLeases: "+err2.Error())
+			_exc303 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing listLeases: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "listLeases", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err262 = thrift.WrapTException(err2)
+				_write_err302 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc263.Write(ctx, oprot); _write_err262 == nil && err2 != nil {
-				_write_err262 = thrift.WrapTException(err2)
+			if err2 := _exc303.Write(ctx, oprot); _write_err302 == nil && err2 != nil {
+				_write_err302 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err262 == nil && err2 != nil {
-				_write_err262 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err302 == nil && err2 != nil {
+				_write_err302 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err262 == nil && err2 != nil {
-				_write_err262 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err302 == nil && err2 != nil {
+				_write_err302 = thrift.WrapTException(err2)
 			}
-			if _write_err262 != nil {
-				return false, thrift.WrapTException(_write_err262)
+			if _write_err302 != nil {
+				return false, thrift.WrapTException(_write_err302)
 			}
 			return true, err
 		}
@@ -34806,19 +40510,19 @@ func (p *storeProcessorListLeases) Process(ctx context.Context, seqId int32, ipr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "listLeases", thrift.REPLY, seqId); err2 != nil {
-		_write_err262 = thrift.WrapTException(err2)
+		_write_err302 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err262 == nil && err2 != nil {
-		_write_err262 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err302 == nil && err2 != nil {
+		_write_err302 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err262 == nil && err2 != nil {
-		_write_err262 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err302 == nil && err2 != nil {
+		_write_err302 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err262 == nil && err2 != nil {
-		_write_err262 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err302 == nil && err2 != nil {
+		_write_err302 = thrift.WrapTException(err2)
 	}
-	if _write_err262 != nil {
-		return false, thrift.WrapTException(_write_err262)
+	if _write_err302 != nil {
+		return false, thrift.WrapTException(_write_err302)
 	}
 	return true, err
 }
@@ -34828,7 +40532,7 @@ type storeProcessorTxn struct {
 }
 
 func (p *storeProcessorTxn) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err264 error
+	var _write_err304 error
 	args := StoreTxnArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -34890,21 +40594,21 @@ func (p *storeProcessorTxn) Process(ctx context.Context, seqId int32, iprot, opr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc265 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing txn: "+err2.Error())
+			_exc305 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing txn: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "txn", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err264 = thrift.WrapTException(err2)
+				_write_err304 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc265.Write(ctx, oprot); _write_err264 == nil && err2 != nil {
-				_write_err264 = thrift.WrapTException(err2)
+			if err2 := _exc305.Write(ctx, oprot); _write_err304 == nil && err2 != nil {
+				_write_err304 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err264 == nil && err2 != nil {
-				_write_err264 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err304 == nil && err2 != nil {
+				_write_err304 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err264 == nil && err2 != nil {
-				_write_err264 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err304 == nil && err2 != nil {
+				_write_err304 = thrift.WrapTException(err2)
 			}
-			if _write_err264 != nil {
-				return false, thrift.WrapTException(_write_err264)
+			if _write_err304 != nil {
+				return false, thrift.WrapTException(_write_err304)
 			}
 			return true, err
 		}
@@ -34913,19 +40617,19 @@ func (p *storeProcessorTxn) Process(ctx context.Context, seqId int32, iprot, opr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "txn", thrift.REPLY, seqId); err2 != nil {
-		_write_err264 = thrift.WrapTException(err2)
+		_write_err304 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err264 == nil && err2 != nil {
-		_write_err264 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err304 == nil && err2 != nil {
+		_write_err304 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err264 == nil && err2 != nil {
-		_write_err264 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err304 == nil && err2 != nil {
+		_write_err304 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err264 == nil && err2 != nil {
-		_write_err264 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err304 == nil && err2 != nil {
+		_write_err304 = thrift.WrapTException(err2)
 	}
-	if _write_err264 != nil {
-		return false, thrift.WrapTException(_write_err264)
+	if _write_err304 != nil {
+		return false, thrift.WrapTException(_write_err304)
 	}
 	return true, err
 }
@@ -34935,7 +40639,7 @@ type storeProcessorWatch struct {
 }
 
 func (p *storeProcessorWatch) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err266 error
+	var _write_err306 error
 	args := StoreWatchArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -34993,21 +40697,21 @@ func (p *storeProcessorWatch) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc267 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing watch: "+err2.Error())
+			_exc307 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing watch: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "watch", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err266 = thrift.WrapTException(err2)
+				_write_err306 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc267.Write(ctx, oprot); _write_err266 == nil && err2 != nil {
-				_write_err266 = thrift.WrapTException(err2)
+			if err2 := _exc307.Write(ctx, oprot); _write_err306 == nil && err2 != nil {
+				_write_err306 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err266 == nil && err2 != nil {
-				_write_err266 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err306 == nil && err2 != nil {
+				_write_err306 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err266 == nil && err2 != nil {
-				_write_err266 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err306 == nil && err2 != nil {
+				_write_err306 = thrift.WrapTException(err2)
 			}
-			if _write_err266 != nil {
-				return false, thrift.WrapTException(_write_err266)
+			if _write_err306 != nil {
+				return false, thrift.WrapTException(_write_err306)
 			}
 			return true, err
 		}
@@ -35016,19 +40720,19 @@ func (p *storeProcessorWatch) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "watch", thrift.REPLY, seqId); err2 != nil {
-		_write_err266 = thrift.WrapTException(err2)
+		_write_err306 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err266 == nil && err2 != nil {
-		_write_err266 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err306 == nil && err2 != nil {
+		_write_err306 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err266 == nil && err2 != nil {
-		_write_err266 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err306 == nil && err2 != nil {
+		_write_err306 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err266 == nil && err2 != nil {
-		_write_err266 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err306 == nil && err2 != nil {
+		_write_err306 = thrift.WrapTException(err2)
 	}
-	if _write_err266 != nil {
-		return false, thrift.WrapTException(_write_err266)
+	if _write_err306 != nil {
+		return false, thrift.WrapTException(_write_err306)
 	}
 	return true, err
 }
@@ -35038,7 +40742,7 @@ type storeProcessorWatchMany struct {
 }
 
 func (p *storeProcessorWatchMany) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err268 error
+	var _write_err308 error
 	args := StoreWatchManyArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -35094,21 +40798,21 @@ func (p *storeProcessorWatchMany) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc269 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing watchMany: "+err2.Error())
+			_exc309 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing watchMany: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "watchMany", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err268 = thrift.WrapTException(err2)
+				_write_err308 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc269.Write(ctx, oprot); _write_err268 == nil && err2 != nil {
-				_write_err268 = thrift.WrapTException(err2)
+			if err2 := _exc309.Write(ctx, oprot); _write_err308 == nil && err2 != nil {
+				_write_err308 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err268 == nil && err2 != nil {
-				_write_err268 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err308 == nil && err2 != nil {
+				_write_err308 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err268 == nil && err2 != nil {
-				_write_err268 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err308 == nil && err2 != nil {
+				_write_err308 = thrift.WrapTException(err2)
 			}
-			if _write_err268 != nil {
-				return false, thrift.WrapTException(_write_err268)
+			if _write_err308 != nil {
+				return false, thrift.WrapTException(_write_err308)
 			}
 			return true, err
 		}
@@ -35117,19 +40821,19 @@ func (p *storeProcessorWatchMany) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "watchMany", thrift.REPLY, seqId); err2 != nil {
-		_write_err268 = thrift.WrapTException(err2)
+		_write_err308 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err268 == nil && err2 != nil {
-		_write_err268 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err308 == nil && err2 != nil {
+		_write_err308 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err268 == nil && err2 != nil {
-		_write_err268 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err308 == nil && err2 != nil {
+		_write_err308 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err268 == nil && err2 != nil {
-		_write_err268 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err308 == nil && err2 != nil {
+		_write_err308 = thrift.WrapTException(err2)
 	}
-	if _write_err268 != nil {
-		return false, thrift.WrapTException(_write_err268)
+	if _write_err308 != nil {
+		return false, thrift.WrapTException(_write_err308)
 	}
 	return true, err
 }
@@ -45093,6 +50797,11 @@ type Log interface { //dLog. Every call is linearizable, and any node takes any 
 	// Parameters:
 	//  - Request
 	ReadRange(ctx context.Context, request *LogRangeRequest) (_r *LogRangeResponse, _err error)
+	// Returns a page of the logs that have been appended to. It needs feature level 2.
+	//
+	// Parameters:
+	//  - Request
+	ListLogs(ctx context.Context, request *ListLogsRequest) (_r *ListLogsResponse, _err error)
 	// Drops the entries below a position. Going back does nothing.
 	//
 	// Parameters:
@@ -45140,28 +50849,28 @@ func (p *LogClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Request
 func (p *LogClient) OpenSession(ctx context.Context, request *OpenSessionRequest) (_r *OpenSessionResponse, _err error) {
-	var _args270 LogOpenSessionArgs
-	_args270.Request = request
-	var _result272 LogOpenSessionResult
-	var _meta271 thrift.ResponseMeta
-	_meta271, _err = p.Client_().Call(ctx, "openSession", &_args270, &_result272)
-	p.SetLastResponseMeta_(_meta271)
+	var _args310 LogOpenSessionArgs
+	_args310.Request = request
+	var _result312 LogOpenSessionResult
+	var _meta311 thrift.ResponseMeta
+	_meta311, _err = p.Client_().Call(ctx, "openSession", &_args310, &_result312)
+	p.SetLastResponseMeta_(_meta311)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result272.Invalid != nil:
-		return _r, _result272.Invalid
-	case _result272.WrongNode != nil:
-		return _r, _result272.WrongNode
-	case _result272.Unavailable != nil:
-		return _r, _result272.Unavailable
-	case _result272.Overloaded != nil:
-		return _r, _result272.Overloaded
+	case _result312.Invalid != nil:
+		return _r, _result312.Invalid
+	case _result312.WrongNode != nil:
+		return _r, _result312.WrongNode
+	case _result312.Unavailable != nil:
+		return _r, _result312.Unavailable
+	case _result312.Overloaded != nil:
+		return _r, _result312.Overloaded
 	}
 
-	if _ret273 := _result272.GetSuccess(); _ret273 != nil {
-		return _ret273, nil
+	if _ret313 := _result312.GetSuccess(); _ret313 != nil {
+		return _ret313, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "openSession failed: unknown result")
 }
@@ -45169,34 +50878,34 @@ func (p *LogClient) OpenSession(ctx context.Context, request *OpenSessionRequest
 // Parameters:
 //   - Request
 func (p *LogClient) Append(ctx context.Context, request *AppendRequest) (_r *AppendResponse, _err error) {
-	var _args274 LogAppendArgs
-	_args274.Request = request
-	var _result276 LogAppendResult
-	var _meta275 thrift.ResponseMeta
-	_meta275, _err = p.Client_().Call(ctx, "append", &_args274, &_result276)
-	p.SetLastResponseMeta_(_meta275)
+	var _args314 LogAppendArgs
+	_args314.Request = request
+	var _result316 LogAppendResult
+	var _meta315 thrift.ResponseMeta
+	_meta315, _err = p.Client_().Call(ctx, "append", &_args314, &_result316)
+	p.SetLastResponseMeta_(_meta315)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result276.Invalid != nil:
-		return _r, _result276.Invalid
-	case _result276.WrongNode != nil:
-		return _r, _result276.WrongNode
-	case _result276.Unavailable != nil:
-		return _r, _result276.Unavailable
-	case _result276.Overloaded != nil:
-		return _r, _result276.Overloaded
-	case _result276.Refused != nil:
-		return _r, _result276.Refused
-	case _result276.SessionExpired != nil:
-		return _r, _result276.SessionExpired
-	case _result276.ResultGone != nil:
-		return _r, _result276.ResultGone
+	case _result316.Invalid != nil:
+		return _r, _result316.Invalid
+	case _result316.WrongNode != nil:
+		return _r, _result316.WrongNode
+	case _result316.Unavailable != nil:
+		return _r, _result316.Unavailable
+	case _result316.Overloaded != nil:
+		return _r, _result316.Overloaded
+	case _result316.Refused != nil:
+		return _r, _result316.Refused
+	case _result316.SessionExpired != nil:
+		return _r, _result316.SessionExpired
+	case _result316.ResultGone != nil:
+		return _r, _result316.ResultGone
 	}
 
-	if _ret277 := _result276.GetSuccess(); _ret277 != nil {
-		return _ret277, nil
+	if _ret317 := _result316.GetSuccess(); _ret317 != nil {
+		return _ret317, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "append failed: unknown result")
 }
@@ -45204,30 +50913,30 @@ func (p *LogClient) Append(ctx context.Context, request *AppendRequest) (_r *App
 // Parameters:
 //   - Request
 func (p *LogClient) Read(ctx context.Context, request *LogReadRequest) (_r *LogReadResponse, _err error) {
-	var _args278 LogReadArgs
-	_args278.Request = request
-	var _result280 LogReadResult
-	var _meta279 thrift.ResponseMeta
-	_meta279, _err = p.Client_().Call(ctx, "read", &_args278, &_result280)
-	p.SetLastResponseMeta_(_meta279)
+	var _args318 LogReadArgs
+	_args318.Request = request
+	var _result320 LogReadResult
+	var _meta319 thrift.ResponseMeta
+	_meta319, _err = p.Client_().Call(ctx, "read", &_args318, &_result320)
+	p.SetLastResponseMeta_(_meta319)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result280.Invalid != nil:
-		return _r, _result280.Invalid
-	case _result280.WrongNode != nil:
-		return _r, _result280.WrongNode
-	case _result280.Unavailable != nil:
-		return _r, _result280.Unavailable
-	case _result280.Overloaded != nil:
-		return _r, _result280.Overloaded
-	case _result280.Refused != nil:
-		return _r, _result280.Refused
+	case _result320.Invalid != nil:
+		return _r, _result320.Invalid
+	case _result320.WrongNode != nil:
+		return _r, _result320.WrongNode
+	case _result320.Unavailable != nil:
+		return _r, _result320.Unavailable
+	case _result320.Overloaded != nil:
+		return _r, _result320.Overloaded
+	case _result320.Refused != nil:
+		return _r, _result320.Refused
 	}
 
-	if _ret281 := _result280.GetSuccess(); _ret281 != nil {
-		return _ret281, nil
+	if _ret321 := _result320.GetSuccess(); _ret321 != nil {
+		return _ret321, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read failed: unknown result")
 }
@@ -45237,32 +50946,63 @@ func (p *LogClient) Read(ctx context.Context, request *LogReadRequest) (_r *LogR
 // Parameters:
 //   - Request
 func (p *LogClient) ReadRange(ctx context.Context, request *LogRangeRequest) (_r *LogRangeResponse, _err error) {
-	var _args282 LogReadRangeArgs
-	_args282.Request = request
-	var _result284 LogReadRangeResult
-	var _meta283 thrift.ResponseMeta
-	_meta283, _err = p.Client_().Call(ctx, "readRange", &_args282, &_result284)
-	p.SetLastResponseMeta_(_meta283)
+	var _args322 LogReadRangeArgs
+	_args322.Request = request
+	var _result324 LogReadRangeResult
+	var _meta323 thrift.ResponseMeta
+	_meta323, _err = p.Client_().Call(ctx, "readRange", &_args322, &_result324)
+	p.SetLastResponseMeta_(_meta323)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result284.Invalid != nil:
-		return _r, _result284.Invalid
-	case _result284.WrongNode != nil:
-		return _r, _result284.WrongNode
-	case _result284.Unavailable != nil:
-		return _r, _result284.Unavailable
-	case _result284.Overloaded != nil:
-		return _r, _result284.Overloaded
-	case _result284.Refused != nil:
-		return _r, _result284.Refused
+	case _result324.Invalid != nil:
+		return _r, _result324.Invalid
+	case _result324.WrongNode != nil:
+		return _r, _result324.WrongNode
+	case _result324.Unavailable != nil:
+		return _r, _result324.Unavailable
+	case _result324.Overloaded != nil:
+		return _r, _result324.Overloaded
+	case _result324.Refused != nil:
+		return _r, _result324.Refused
 	}
 
-	if _ret285 := _result284.GetSuccess(); _ret285 != nil {
-		return _ret285, nil
+	if _ret325 := _result324.GetSuccess(); _ret325 != nil {
+		return _ret325, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "readRange failed: unknown result")
+}
+
+// Returns a page of the logs that have been appended to. It needs feature level 2.
+//
+// Parameters:
+//   - Request
+func (p *LogClient) ListLogs(ctx context.Context, request *ListLogsRequest) (_r *ListLogsResponse, _err error) {
+	var _args326 LogListLogsArgs
+	_args326.Request = request
+	var _result328 LogListLogsResult
+	var _meta327 thrift.ResponseMeta
+	_meta327, _err = p.Client_().Call(ctx, "listLogs", &_args326, &_result328)
+	p.SetLastResponseMeta_(_meta327)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result328.Invalid != nil:
+		return _r, _result328.Invalid
+	case _result328.WrongNode != nil:
+		return _r, _result328.WrongNode
+	case _result328.Unavailable != nil:
+		return _r, _result328.Unavailable
+	case _result328.Overloaded != nil:
+		return _r, _result328.Overloaded
+	}
+
+	if _ret329 := _result328.GetSuccess(); _ret329 != nil {
+		return _ret329, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "listLogs failed: unknown result")
 }
 
 // Drops the entries below a position. Going back does nothing.
@@ -45270,32 +51010,32 @@ func (p *LogClient) ReadRange(ctx context.Context, request *LogRangeRequest) (_r
 // Parameters:
 //   - Request
 func (p *LogClient) Trim(ctx context.Context, request *TrimRequest) (_r *TrimResponse, _err error) {
-	var _args286 LogTrimArgs
-	_args286.Request = request
-	var _result288 LogTrimResult
-	var _meta287 thrift.ResponseMeta
-	_meta287, _err = p.Client_().Call(ctx, "trim", &_args286, &_result288)
-	p.SetLastResponseMeta_(_meta287)
+	var _args330 LogTrimArgs
+	_args330.Request = request
+	var _result332 LogTrimResult
+	var _meta331 thrift.ResponseMeta
+	_meta331, _err = p.Client_().Call(ctx, "trim", &_args330, &_result332)
+	p.SetLastResponseMeta_(_meta331)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result288.Invalid != nil:
-		return _r, _result288.Invalid
-	case _result288.WrongNode != nil:
-		return _r, _result288.WrongNode
-	case _result288.Unavailable != nil:
-		return _r, _result288.Unavailable
-	case _result288.Overloaded != nil:
-		return _r, _result288.Overloaded
-	case _result288.Refused != nil:
-		return _r, _result288.Refused
-	case _result288.ResultGone != nil:
-		return _r, _result288.ResultGone
+	case _result332.Invalid != nil:
+		return _r, _result332.Invalid
+	case _result332.WrongNode != nil:
+		return _r, _result332.WrongNode
+	case _result332.Unavailable != nil:
+		return _r, _result332.Unavailable
+	case _result332.Overloaded != nil:
+		return _r, _result332.Overloaded
+	case _result332.Refused != nil:
+		return _r, _result332.Refused
+	case _result332.ResultGone != nil:
+		return _r, _result332.ResultGone
 	}
 
-	if _ret289 := _result288.GetSuccess(); _ret289 != nil {
-		return _ret289, nil
+	if _ret333 := _result332.GetSuccess(); _ret333 != nil {
+		return _ret333, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "trim failed: unknown result")
 }
@@ -45320,13 +51060,14 @@ func (p *LogProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewLogProcessor(handler Log) *LogProcessor {
 
-	self290 := &LogProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self290.processorMap["openSession"] = &logProcessorOpenSession{handler: handler}
-	self290.processorMap["append"] = &logProcessorAppend{handler: handler}
-	self290.processorMap["read"] = &logProcessorRead{handler: handler}
-	self290.processorMap["readRange"] = &logProcessorReadRange{handler: handler}
-	self290.processorMap["trim"] = &logProcessorTrim{handler: handler}
-	return self290
+	self334 := &LogProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self334.processorMap["openSession"] = &logProcessorOpenSession{handler: handler}
+	self334.processorMap["append"] = &logProcessorAppend{handler: handler}
+	self334.processorMap["read"] = &logProcessorRead{handler: handler}
+	self334.processorMap["readRange"] = &logProcessorReadRange{handler: handler}
+	self334.processorMap["listLogs"] = &logProcessorListLogs{handler: handler}
+	self334.processorMap["trim"] = &logProcessorTrim{handler: handler}
+	return self334
 }
 
 func (p *LogProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -45339,12 +51080,12 @@ func (p *LogProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtoco
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x291 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x335 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x291.Write(ctx, oprot)
+	x335.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x291
+	return false, x335
 
 }
 
@@ -45353,7 +51094,7 @@ type logProcessorOpenSession struct {
 }
 
 func (p *logProcessorOpenSession) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err292 error
+	var _write_err336 error
 	args := LogOpenSessionArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -45409,21 +51150,21 @@ func (p *logProcessorOpenSession) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc293 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openSession: "+err2.Error())
+			_exc337 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openSession: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "openSession", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err292 = thrift.WrapTException(err2)
+				_write_err336 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc293.Write(ctx, oprot); _write_err292 == nil && err2 != nil {
-				_write_err292 = thrift.WrapTException(err2)
+			if err2 := _exc337.Write(ctx, oprot); _write_err336 == nil && err2 != nil {
+				_write_err336 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err292 == nil && err2 != nil {
-				_write_err292 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err336 == nil && err2 != nil {
+				_write_err336 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err292 == nil && err2 != nil {
-				_write_err292 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err336 == nil && err2 != nil {
+				_write_err336 = thrift.WrapTException(err2)
 			}
-			if _write_err292 != nil {
-				return false, thrift.WrapTException(_write_err292)
+			if _write_err336 != nil {
+				return false, thrift.WrapTException(_write_err336)
 			}
 			return true, err
 		}
@@ -45432,19 +51173,19 @@ func (p *logProcessorOpenSession) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "openSession", thrift.REPLY, seqId); err2 != nil {
-		_write_err292 = thrift.WrapTException(err2)
+		_write_err336 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err292 == nil && err2 != nil {
-		_write_err292 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err336 == nil && err2 != nil {
+		_write_err336 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err292 == nil && err2 != nil {
-		_write_err292 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err336 == nil && err2 != nil {
+		_write_err336 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err292 == nil && err2 != nil {
-		_write_err292 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err336 == nil && err2 != nil {
+		_write_err336 = thrift.WrapTException(err2)
 	}
-	if _write_err292 != nil {
-		return false, thrift.WrapTException(_write_err292)
+	if _write_err336 != nil {
+		return false, thrift.WrapTException(_write_err336)
 	}
 	return true, err
 }
@@ -45454,7 +51195,7 @@ type logProcessorAppend struct {
 }
 
 func (p *logProcessorAppend) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err294 error
+	var _write_err338 error
 	args := LogAppendArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -45516,21 +51257,21 @@ func (p *logProcessorAppend) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc295 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing append: "+err2.Error())
+			_exc339 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing append: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "append", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err294 = thrift.WrapTException(err2)
+				_write_err338 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc295.Write(ctx, oprot); _write_err294 == nil && err2 != nil {
-				_write_err294 = thrift.WrapTException(err2)
+			if err2 := _exc339.Write(ctx, oprot); _write_err338 == nil && err2 != nil {
+				_write_err338 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err294 == nil && err2 != nil {
-				_write_err294 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err338 == nil && err2 != nil {
+				_write_err338 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err294 == nil && err2 != nil {
-				_write_err294 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err338 == nil && err2 != nil {
+				_write_err338 = thrift.WrapTException(err2)
 			}
-			if _write_err294 != nil {
-				return false, thrift.WrapTException(_write_err294)
+			if _write_err338 != nil {
+				return false, thrift.WrapTException(_write_err338)
 			}
 			return true, err
 		}
@@ -45539,19 +51280,19 @@ func (p *logProcessorAppend) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "append", thrift.REPLY, seqId); err2 != nil {
-		_write_err294 = thrift.WrapTException(err2)
+		_write_err338 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err294 == nil && err2 != nil {
-		_write_err294 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err338 == nil && err2 != nil {
+		_write_err338 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err294 == nil && err2 != nil {
-		_write_err294 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err338 == nil && err2 != nil {
+		_write_err338 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err294 == nil && err2 != nil {
-		_write_err294 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err338 == nil && err2 != nil {
+		_write_err338 = thrift.WrapTException(err2)
 	}
-	if _write_err294 != nil {
-		return false, thrift.WrapTException(_write_err294)
+	if _write_err338 != nil {
+		return false, thrift.WrapTException(_write_err338)
 	}
 	return true, err
 }
@@ -45561,7 +51302,7 @@ type logProcessorRead struct {
 }
 
 func (p *logProcessorRead) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err296 error
+	var _write_err340 error
 	args := LogReadArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -45619,21 +51360,21 @@ func (p *logProcessorRead) Process(ctx context.Context, seqId int32, iprot, opro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc297 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
+			_exc341 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err296 = thrift.WrapTException(err2)
+				_write_err340 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc297.Write(ctx, oprot); _write_err296 == nil && err2 != nil {
-				_write_err296 = thrift.WrapTException(err2)
+			if err2 := _exc341.Write(ctx, oprot); _write_err340 == nil && err2 != nil {
+				_write_err340 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err296 == nil && err2 != nil {
-				_write_err296 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err340 == nil && err2 != nil {
+				_write_err340 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err296 == nil && err2 != nil {
-				_write_err296 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err340 == nil && err2 != nil {
+				_write_err340 = thrift.WrapTException(err2)
 			}
-			if _write_err296 != nil {
-				return false, thrift.WrapTException(_write_err296)
+			if _write_err340 != nil {
+				return false, thrift.WrapTException(_write_err340)
 			}
 			return true, err
 		}
@@ -45642,19 +51383,19 @@ func (p *logProcessorRead) Process(ctx context.Context, seqId int32, iprot, opro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.REPLY, seqId); err2 != nil {
-		_write_err296 = thrift.WrapTException(err2)
+		_write_err340 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err296 == nil && err2 != nil {
-		_write_err296 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err340 == nil && err2 != nil {
+		_write_err340 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err296 == nil && err2 != nil {
-		_write_err296 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err340 == nil && err2 != nil {
+		_write_err340 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err296 == nil && err2 != nil {
-		_write_err296 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err340 == nil && err2 != nil {
+		_write_err340 = thrift.WrapTException(err2)
 	}
-	if _write_err296 != nil {
-		return false, thrift.WrapTException(_write_err296)
+	if _write_err340 != nil {
+		return false, thrift.WrapTException(_write_err340)
 	}
 	return true, err
 }
@@ -45664,7 +51405,7 @@ type logProcessorReadRange struct {
 }
 
 func (p *logProcessorReadRange) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err298 error
+	var _write_err342 error
 	args := LogReadRangeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -45722,21 +51463,21 @@ func (p *logProcessorReadRange) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc299 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readRange: "+err2.Error())
+			_exc343 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readRange: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "readRange", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err298 = thrift.WrapTException(err2)
+				_write_err342 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc299.Write(ctx, oprot); _write_err298 == nil && err2 != nil {
-				_write_err298 = thrift.WrapTException(err2)
+			if err2 := _exc343.Write(ctx, oprot); _write_err342 == nil && err2 != nil {
+				_write_err342 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err298 == nil && err2 != nil {
-				_write_err298 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err342 == nil && err2 != nil {
+				_write_err342 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err298 == nil && err2 != nil {
-				_write_err298 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err342 == nil && err2 != nil {
+				_write_err342 = thrift.WrapTException(err2)
 			}
-			if _write_err298 != nil {
-				return false, thrift.WrapTException(_write_err298)
+			if _write_err342 != nil {
+				return false, thrift.WrapTException(_write_err342)
 			}
 			return true, err
 		}
@@ -45745,19 +51486,120 @@ func (p *logProcessorReadRange) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "readRange", thrift.REPLY, seqId); err2 != nil {
-		_write_err298 = thrift.WrapTException(err2)
+		_write_err342 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err298 == nil && err2 != nil {
-		_write_err298 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err342 == nil && err2 != nil {
+		_write_err342 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err298 == nil && err2 != nil {
-		_write_err298 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err342 == nil && err2 != nil {
+		_write_err342 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err298 == nil && err2 != nil {
-		_write_err298 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err342 == nil && err2 != nil {
+		_write_err342 = thrift.WrapTException(err2)
 	}
-	if _write_err298 != nil {
-		return false, thrift.WrapTException(_write_err298)
+	if _write_err342 != nil {
+		return false, thrift.WrapTException(_write_err342)
+	}
+	return true, err
+}
+
+type logProcessorListLogs struct {
+	handler Log
+}
+
+func (p *logProcessorListLogs) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err344 error
+	args := LogListLogsArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "listLogs", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := LogListLogsResult{}
+	if retval, err2 := p.handler.ListLogs(ctx, args.Request); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *InvalidRequest:
+			result.Invalid = v
+		case *WrongNode:
+			result.WrongNode = v
+		case *Unavailable:
+			result.Unavailable = v
+		case *Overloaded:
+			result.Overloaded = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc345 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing listLogs: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "listLogs", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err344 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc345.Write(ctx, oprot); _write_err344 == nil && err2 != nil {
+				_write_err344 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err344 == nil && err2 != nil {
+				_write_err344 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err344 == nil && err2 != nil {
+				_write_err344 = thrift.WrapTException(err2)
+			}
+			if _write_err344 != nil {
+				return false, thrift.WrapTException(_write_err344)
+			}
+			return true, err
+		}
+	} else {
+		result.Success = retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "listLogs", thrift.REPLY, seqId); err2 != nil {
+		_write_err344 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err344 == nil && err2 != nil {
+		_write_err344 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err344 == nil && err2 != nil {
+		_write_err344 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err344 == nil && err2 != nil {
+		_write_err344 = thrift.WrapTException(err2)
+	}
+	if _write_err344 != nil {
+		return false, thrift.WrapTException(_write_err344)
 	}
 	return true, err
 }
@@ -45767,7 +51609,7 @@ type logProcessorTrim struct {
 }
 
 func (p *logProcessorTrim) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err300 error
+	var _write_err346 error
 	args := LogTrimArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -45827,21 +51669,21 @@ func (p *logProcessorTrim) Process(ctx context.Context, seqId int32, iprot, opro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc301 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing trim: "+err2.Error())
+			_exc347 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing trim: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "trim", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err300 = thrift.WrapTException(err2)
+				_write_err346 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc301.Write(ctx, oprot); _write_err300 == nil && err2 != nil {
-				_write_err300 = thrift.WrapTException(err2)
+			if err2 := _exc347.Write(ctx, oprot); _write_err346 == nil && err2 != nil {
+				_write_err346 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err300 == nil && err2 != nil {
-				_write_err300 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err346 == nil && err2 != nil {
+				_write_err346 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err300 == nil && err2 != nil {
-				_write_err300 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err346 == nil && err2 != nil {
+				_write_err346 = thrift.WrapTException(err2)
 			}
-			if _write_err300 != nil {
-				return false, thrift.WrapTException(_write_err300)
+			if _write_err346 != nil {
+				return false, thrift.WrapTException(_write_err346)
 			}
 			return true, err
 		}
@@ -45850,19 +51692,19 @@ func (p *logProcessorTrim) Process(ctx context.Context, seqId int32, iprot, opro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "trim", thrift.REPLY, seqId); err2 != nil {
-		_write_err300 = thrift.WrapTException(err2)
+		_write_err346 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err300 == nil && err2 != nil {
-		_write_err300 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err346 == nil && err2 != nil {
+		_write_err346 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err300 == nil && err2 != nil {
-		_write_err300 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err346 == nil && err2 != nil {
+		_write_err346 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err300 == nil && err2 != nil {
-		_write_err300 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err346 == nil && err2 != nil {
+		_write_err346 = thrift.WrapTException(err2)
 	}
-	if _write_err300 != nil {
-		return false, thrift.WrapTException(_write_err300)
+	if _write_err346 != nil {
+		return false, thrift.WrapTException(_write_err346)
 	}
 	return true, err
 }
@@ -47809,6 +53651,426 @@ func (p *LogReadRangeResult) String() string {
 
 // Attributes:
 //   - Request
+type LogListLogsArgs struct {
+	Request *ListLogsRequest `thrift:"request,1" db:"request" json:"request"`
+}
+
+func NewLogListLogsArgs() *LogListLogsArgs {
+	return &LogListLogsArgs{}
+}
+
+var LogListLogsArgs_Request_DEFAULT *ListLogsRequest
+
+func (p *LogListLogsArgs) GetRequest() *ListLogsRequest {
+	if !p.IsSetRequest() {
+		return LogListLogsArgs_Request_DEFAULT
+	}
+	return p.Request
+}
+func (p *LogListLogsArgs) IsSetRequest() bool {
+	return p.Request != nil
+}
+
+func (p *LogListLogsArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *LogListLogsArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Request = &ListLogsRequest{}
+	if err := p.Request.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Request), err)
+	}
+	return nil
+}
+
+func (p *LogListLogsArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "listLogs_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *LogListLogsArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "request", thrift.STRUCT, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:request: ", p), err)
+	}
+	if err := p.Request.Write(ctx, oprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Request), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:request: ", p), err)
+	}
+	return err
+}
+
+func (p *LogListLogsArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("LogListLogsArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+//   - Invalid
+//   - WrongNode
+//   - Unavailable
+//   - Overloaded
+type LogListLogsResult struct {
+	Success     *ListLogsResponse `thrift:"success,0" db:"success" json:"success,omitempty"`
+	Invalid     *InvalidRequest   `thrift:"invalid,1" db:"invalid" json:"invalid,omitempty"`
+	WrongNode   *WrongNode        `thrift:"wrong_node,2" db:"wrong_node" json:"wrong_node,omitempty"`
+	Unavailable *Unavailable      `thrift:"unavailable,3" db:"unavailable" json:"unavailable,omitempty"`
+	Overloaded  *Overloaded       `thrift:"overloaded,4" db:"overloaded" json:"overloaded,omitempty"`
+}
+
+func NewLogListLogsResult() *LogListLogsResult {
+	return &LogListLogsResult{}
+}
+
+var LogListLogsResult_Success_DEFAULT *ListLogsResponse
+
+func (p *LogListLogsResult) GetSuccess() *ListLogsResponse {
+	if !p.IsSetSuccess() {
+		return LogListLogsResult_Success_DEFAULT
+	}
+	return p.Success
+}
+
+var LogListLogsResult_Invalid_DEFAULT *InvalidRequest
+
+func (p *LogListLogsResult) GetInvalid() *InvalidRequest {
+	if !p.IsSetInvalid() {
+		return LogListLogsResult_Invalid_DEFAULT
+	}
+	return p.Invalid
+}
+
+var LogListLogsResult_WrongNode_DEFAULT *WrongNode
+
+func (p *LogListLogsResult) GetWrongNode() *WrongNode {
+	if !p.IsSetWrongNode() {
+		return LogListLogsResult_WrongNode_DEFAULT
+	}
+	return p.WrongNode
+}
+
+var LogListLogsResult_Unavailable_DEFAULT *Unavailable
+
+func (p *LogListLogsResult) GetUnavailable() *Unavailable {
+	if !p.IsSetUnavailable() {
+		return LogListLogsResult_Unavailable_DEFAULT
+	}
+	return p.Unavailable
+}
+
+var LogListLogsResult_Overloaded_DEFAULT *Overloaded
+
+func (p *LogListLogsResult) GetOverloaded() *Overloaded {
+	if !p.IsSetOverloaded() {
+		return LogListLogsResult_Overloaded_DEFAULT
+	}
+	return p.Overloaded
+}
+func (p *LogListLogsResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *LogListLogsResult) IsSetInvalid() bool {
+	return p.Invalid != nil
+}
+
+func (p *LogListLogsResult) IsSetWrongNode() bool {
+	return p.WrongNode != nil
+}
+
+func (p *LogListLogsResult) IsSetUnavailable() bool {
+	return p.Unavailable != nil
+}
+
+func (p *LogListLogsResult) IsSetOverloaded() bool {
+	return p.Overloaded != nil
+}
+
+func (p *LogListLogsResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *LogListLogsResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Success = &ListLogsResponse{}
+	if err := p.Success.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Success), err)
+	}
+	return nil
+}
+
+func (p *LogListLogsResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Invalid = &InvalidRequest{}
+	if err := p.Invalid.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Invalid), err)
+	}
+	return nil
+}
+
+func (p *LogListLogsResult) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	p.WrongNode = &WrongNode{}
+	if err := p.WrongNode.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.WrongNode), err)
+	}
+	return nil
+}
+
+func (p *LogListLogsResult) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Unavailable = &Unavailable{}
+	if err := p.Unavailable.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Unavailable), err)
+	}
+	return nil
+}
+
+func (p *LogListLogsResult) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Overloaded = &Overloaded{}
+	if err := p.Overloaded.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Overloaded), err)
+	}
+	return nil
+}
+
+func (p *LogListLogsResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "listLogs_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *LogListLogsResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.STRUCT, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := p.Success.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Success), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *LogListLogsResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetInvalid() {
+		if err := oprot.WriteFieldBegin(ctx, "invalid", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:invalid: ", p), err)
+		}
+		if err := p.Invalid.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Invalid), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:invalid: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *LogListLogsResult) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetWrongNode() {
+		if err := oprot.WriteFieldBegin(ctx, "wrong_node", thrift.STRUCT, 2); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:wrong_node: ", p), err)
+		}
+		if err := p.WrongNode.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.WrongNode), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 2:wrong_node: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *LogListLogsResult) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetUnavailable() {
+		if err := oprot.WriteFieldBegin(ctx, "unavailable", thrift.STRUCT, 3); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:unavailable: ", p), err)
+		}
+		if err := p.Unavailable.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Unavailable), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 3:unavailable: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *LogListLogsResult) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetOverloaded() {
+		if err := oprot.WriteFieldBegin(ctx, "overloaded", thrift.STRUCT, 4); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:overloaded: ", p), err)
+		}
+		if err := p.Overloaded.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Overloaded), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 4:overloaded: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *LogListLogsResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("LogListLogsResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Request
 type LogTrimArgs struct {
 	Request *TrimRequest `thrift:"request,1" db:"request" json:"request"`
 }
@@ -48417,28 +54679,28 @@ func (p *ReplicasClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Request
 func (p *ReplicasClient) Describe(ctx context.Context, request *DescribeRequest) (_r *DescribeResponse, _err error) {
-	var _args302 ReplicasDescribeArgs
-	_args302.Request = request
-	var _result304 ReplicasDescribeResult
-	var _meta303 thrift.ResponseMeta
-	_meta303, _err = p.Client_().Call(ctx, "describe", &_args302, &_result304)
-	p.SetLastResponseMeta_(_meta303)
+	var _args348 ReplicasDescribeArgs
+	_args348.Request = request
+	var _result350 ReplicasDescribeResult
+	var _meta349 thrift.ResponseMeta
+	_meta349, _err = p.Client_().Call(ctx, "describe", &_args348, &_result350)
+	p.SetLastResponseMeta_(_meta349)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result304.Invalid != nil:
-		return _r, _result304.Invalid
-	case _result304.WrongNode != nil:
-		return _r, _result304.WrongNode
-	case _result304.Unavailable != nil:
-		return _r, _result304.Unavailable
-	case _result304.Overloaded != nil:
-		return _r, _result304.Overloaded
+	case _result350.Invalid != nil:
+		return _r, _result350.Invalid
+	case _result350.WrongNode != nil:
+		return _r, _result350.WrongNode
+	case _result350.Unavailable != nil:
+		return _r, _result350.Unavailable
+	case _result350.Overloaded != nil:
+		return _r, _result350.Overloaded
 	}
 
-	if _ret305 := _result304.GetSuccess(); _ret305 != nil {
-		return _ret305, nil
+	if _ret351 := _result350.GetSuccess(); _ret351 != nil {
+		return _ret351, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "describe failed: unknown result")
 }
@@ -48446,28 +54708,28 @@ func (p *ReplicasClient) Describe(ctx context.Context, request *DescribeRequest)
 // Parameters:
 //   - Request
 func (p *ReplicasClient) OpenSession(ctx context.Context, request *OpenSessionRequest) (_r *OpenSessionResponse, _err error) {
-	var _args306 ReplicasOpenSessionArgs
-	_args306.Request = request
-	var _result308 ReplicasOpenSessionResult
-	var _meta307 thrift.ResponseMeta
-	_meta307, _err = p.Client_().Call(ctx, "openSession", &_args306, &_result308)
-	p.SetLastResponseMeta_(_meta307)
+	var _args352 ReplicasOpenSessionArgs
+	_args352.Request = request
+	var _result354 ReplicasOpenSessionResult
+	var _meta353 thrift.ResponseMeta
+	_meta353, _err = p.Client_().Call(ctx, "openSession", &_args352, &_result354)
+	p.SetLastResponseMeta_(_meta353)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result308.Invalid != nil:
-		return _r, _result308.Invalid
-	case _result308.WrongNode != nil:
-		return _r, _result308.WrongNode
-	case _result308.Unavailable != nil:
-		return _r, _result308.Unavailable
-	case _result308.Overloaded != nil:
-		return _r, _result308.Overloaded
+	case _result354.Invalid != nil:
+		return _r, _result354.Invalid
+	case _result354.WrongNode != nil:
+		return _r, _result354.WrongNode
+	case _result354.Unavailable != nil:
+		return _r, _result354.Unavailable
+	case _result354.Overloaded != nil:
+		return _r, _result354.Overloaded
 	}
 
-	if _ret309 := _result308.GetSuccess(); _ret309 != nil {
-		return _ret309, nil
+	if _ret355 := _result354.GetSuccess(); _ret355 != nil {
+		return _ret355, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "openSession failed: unknown result")
 }
@@ -48477,28 +54739,28 @@ func (p *ReplicasClient) OpenSession(ctx context.Context, request *OpenSessionRe
 // Parameters:
 //   - Request
 func (p *ReplicasClient) OpenReplies(ctx context.Context, request *OpenRepliesRequest) (_r *OpenRepliesResponse, _err error) {
-	var _args310 ReplicasOpenRepliesArgs
-	_args310.Request = request
-	var _result312 ReplicasOpenRepliesResult
-	var _meta311 thrift.ResponseMeta
-	_meta311, _err = p.Client_().Call(ctx, "openReplies", &_args310, &_result312)
-	p.SetLastResponseMeta_(_meta311)
+	var _args356 ReplicasOpenRepliesArgs
+	_args356.Request = request
+	var _result358 ReplicasOpenRepliesResult
+	var _meta357 thrift.ResponseMeta
+	_meta357, _err = p.Client_().Call(ctx, "openReplies", &_args356, &_result358)
+	p.SetLastResponseMeta_(_meta357)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result312.Invalid != nil:
-		return _r, _result312.Invalid
-	case _result312.WrongNode != nil:
-		return _r, _result312.WrongNode
-	case _result312.Unavailable != nil:
-		return _r, _result312.Unavailable
-	case _result312.Overloaded != nil:
-		return _r, _result312.Overloaded
+	case _result358.Invalid != nil:
+		return _r, _result358.Invalid
+	case _result358.WrongNode != nil:
+		return _r, _result358.WrongNode
+	case _result358.Unavailable != nil:
+		return _r, _result358.Unavailable
+	case _result358.Overloaded != nil:
+		return _r, _result358.Overloaded
 	}
 
-	if _ret313 := _result312.GetSuccess(); _ret313 != nil {
-		return _ret313, nil
+	if _ret359 := _result358.GetSuccess(); _ret359 != nil {
+		return _ret359, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "openReplies failed: unknown result")
 }
@@ -48508,34 +54770,34 @@ func (p *ReplicasClient) OpenReplies(ctx context.Context, request *OpenRepliesRe
 // Parameters:
 //   - Request
 func (p *ReplicasClient) Submit(ctx context.Context, request *SubmitRequest) (_r *SubmitResponse, _err error) {
-	var _args314 ReplicasSubmitArgs
-	_args314.Request = request
-	var _result316 ReplicasSubmitResult
-	var _meta315 thrift.ResponseMeta
-	_meta315, _err = p.Client_().Call(ctx, "submit", &_args314, &_result316)
-	p.SetLastResponseMeta_(_meta315)
+	var _args360 ReplicasSubmitArgs
+	_args360.Request = request
+	var _result362 ReplicasSubmitResult
+	var _meta361 thrift.ResponseMeta
+	_meta361, _err = p.Client_().Call(ctx, "submit", &_args360, &_result362)
+	p.SetLastResponseMeta_(_meta361)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result316.Invalid != nil:
-		return _r, _result316.Invalid
-	case _result316.WrongNode != nil:
-		return _r, _result316.WrongNode
-	case _result316.Unavailable != nil:
-		return _r, _result316.Unavailable
-	case _result316.Overloaded != nil:
-		return _r, _result316.Overloaded
-	case _result316.Refused != nil:
-		return _r, _result316.Refused
-	case _result316.SessionExpired != nil:
-		return _r, _result316.SessionExpired
-	case _result316.ResultGone != nil:
-		return _r, _result316.ResultGone
+	case _result362.Invalid != nil:
+		return _r, _result362.Invalid
+	case _result362.WrongNode != nil:
+		return _r, _result362.WrongNode
+	case _result362.Unavailable != nil:
+		return _r, _result362.Unavailable
+	case _result362.Overloaded != nil:
+		return _r, _result362.Overloaded
+	case _result362.Refused != nil:
+		return _r, _result362.Refused
+	case _result362.SessionExpired != nil:
+		return _r, _result362.SessionExpired
+	case _result362.ResultGone != nil:
+		return _r, _result362.ResultGone
 	}
 
-	if _ret317 := _result316.GetSuccess(); _ret317 != nil {
-		return _ret317, nil
+	if _ret363 := _result362.GetSuccess(); _ret363 != nil {
+		return _ret363, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "submit failed: unknown result")
 }
@@ -48547,28 +54809,28 @@ func (p *ReplicasClient) Submit(ctx context.Context, request *SubmitRequest) (_r
 // Parameters:
 //   - Request
 func (p *ReplicasClient) SubmitBundle(ctx context.Context, request *BundleRequest) (_r *BundleResponse, _err error) {
-	var _args318 ReplicasSubmitBundleArgs
-	_args318.Request = request
-	var _result320 ReplicasSubmitBundleResult
-	var _meta319 thrift.ResponseMeta
-	_meta319, _err = p.Client_().Call(ctx, "submitBundle", &_args318, &_result320)
-	p.SetLastResponseMeta_(_meta319)
+	var _args364 ReplicasSubmitBundleArgs
+	_args364.Request = request
+	var _result366 ReplicasSubmitBundleResult
+	var _meta365 thrift.ResponseMeta
+	_meta365, _err = p.Client_().Call(ctx, "submitBundle", &_args364, &_result366)
+	p.SetLastResponseMeta_(_meta365)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result320.Invalid != nil:
-		return _r, _result320.Invalid
-	case _result320.WrongNode != nil:
-		return _r, _result320.WrongNode
-	case _result320.Unavailable != nil:
-		return _r, _result320.Unavailable
-	case _result320.Overloaded != nil:
-		return _r, _result320.Overloaded
+	case _result366.Invalid != nil:
+		return _r, _result366.Invalid
+	case _result366.WrongNode != nil:
+		return _r, _result366.WrongNode
+	case _result366.Unavailable != nil:
+		return _r, _result366.Unavailable
+	case _result366.Overloaded != nil:
+		return _r, _result366.Overloaded
 	}
 
-	if _ret321 := _result320.GetSuccess(); _ret321 != nil {
-		return _ret321, nil
+	if _ret367 := _result366.GetSuccess(); _ret367 != nil {
+		return _ret367, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "submitBundle failed: unknown result")
 }
@@ -48578,28 +54840,28 @@ func (p *ReplicasClient) SubmitBundle(ctx context.Context, request *BundleReques
 // Parameters:
 //   - Request
 func (p *ReplicasClient) Collect(ctx context.Context, request *CollectRequest) (_r *BundleResponse, _err error) {
-	var _args322 ReplicasCollectArgs
-	_args322.Request = request
-	var _result324 ReplicasCollectResult
-	var _meta323 thrift.ResponseMeta
-	_meta323, _err = p.Client_().Call(ctx, "collect", &_args322, &_result324)
-	p.SetLastResponseMeta_(_meta323)
+	var _args368 ReplicasCollectArgs
+	_args368.Request = request
+	var _result370 ReplicasCollectResult
+	var _meta369 thrift.ResponseMeta
+	_meta369, _err = p.Client_().Call(ctx, "collect", &_args368, &_result370)
+	p.SetLastResponseMeta_(_meta369)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result324.Invalid != nil:
-		return _r, _result324.Invalid
-	case _result324.WrongNode != nil:
-		return _r, _result324.WrongNode
-	case _result324.Unavailable != nil:
-		return _r, _result324.Unavailable
-	case _result324.Overloaded != nil:
-		return _r, _result324.Overloaded
+	case _result370.Invalid != nil:
+		return _r, _result370.Invalid
+	case _result370.WrongNode != nil:
+		return _r, _result370.WrongNode
+	case _result370.Unavailable != nil:
+		return _r, _result370.Unavailable
+	case _result370.Overloaded != nil:
+		return _r, _result370.Overloaded
 	}
 
-	if _ret325 := _result324.GetSuccess(); _ret325 != nil {
-		return _ret325, nil
+	if _ret371 := _result370.GetSuccess(); _ret371 != nil {
+		return _ret371, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "collect failed: unknown result")
 }
@@ -48609,32 +54871,32 @@ func (p *ReplicasClient) Collect(ctx context.Context, request *CollectRequest) (
 // Parameters:
 //   - Request
 func (p *ReplicasClient) Fetch(ctx context.Context, request *FetchRequest) (_r *Results, _err error) {
-	var _args326 ReplicasFetchArgs
-	_args326.Request = request
-	var _result328 ReplicasFetchResult
-	var _meta327 thrift.ResponseMeta
-	_meta327, _err = p.Client_().Call(ctx, "fetch", &_args326, &_result328)
-	p.SetLastResponseMeta_(_meta327)
+	var _args372 ReplicasFetchArgs
+	_args372.Request = request
+	var _result374 ReplicasFetchResult
+	var _meta373 thrift.ResponseMeta
+	_meta373, _err = p.Client_().Call(ctx, "fetch", &_args372, &_result374)
+	p.SetLastResponseMeta_(_meta373)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result328.Invalid != nil:
-		return _r, _result328.Invalid
-	case _result328.WrongNode != nil:
-		return _r, _result328.WrongNode
-	case _result328.Unavailable != nil:
-		return _r, _result328.Unavailable
-	case _result328.Overloaded != nil:
-		return _r, _result328.Overloaded
-	case _result328.SessionExpired != nil:
-		return _r, _result328.SessionExpired
-	case _result328.ResultGone != nil:
-		return _r, _result328.ResultGone
+	case _result374.Invalid != nil:
+		return _r, _result374.Invalid
+	case _result374.WrongNode != nil:
+		return _r, _result374.WrongNode
+	case _result374.Unavailable != nil:
+		return _r, _result374.Unavailable
+	case _result374.Overloaded != nil:
+		return _r, _result374.Overloaded
+	case _result374.SessionExpired != nil:
+		return _r, _result374.SessionExpired
+	case _result374.ResultGone != nil:
+		return _r, _result374.ResultGone
 	}
 
-	if _ret329 := _result328.GetSuccess(); _ret329 != nil {
-		return _ret329, nil
+	if _ret375 := _result374.GetSuccess(); _ret375 != nil {
+		return _ret375, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "fetch failed: unknown result")
 }
@@ -48644,30 +54906,30 @@ func (p *ReplicasClient) Fetch(ctx context.Context, request *FetchRequest) (_r *
 // Parameters:
 //   - Request
 func (p *ReplicasClient) Read(ctx context.Context, request *QueryRequest) (_r *Results, _err error) {
-	var _args330 ReplicasReadArgs
-	_args330.Request = request
-	var _result332 ReplicasReadResult
-	var _meta331 thrift.ResponseMeta
-	_meta331, _err = p.Client_().Call(ctx, "read", &_args330, &_result332)
-	p.SetLastResponseMeta_(_meta331)
+	var _args376 ReplicasReadArgs
+	_args376.Request = request
+	var _result378 ReplicasReadResult
+	var _meta377 thrift.ResponseMeta
+	_meta377, _err = p.Client_().Call(ctx, "read", &_args376, &_result378)
+	p.SetLastResponseMeta_(_meta377)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result332.Invalid != nil:
-		return _r, _result332.Invalid
-	case _result332.WrongNode != nil:
-		return _r, _result332.WrongNode
-	case _result332.Unavailable != nil:
-		return _r, _result332.Unavailable
-	case _result332.Overloaded != nil:
-		return _r, _result332.Overloaded
-	case _result332.ResultGone != nil:
-		return _r, _result332.ResultGone
+	case _result378.Invalid != nil:
+		return _r, _result378.Invalid
+	case _result378.WrongNode != nil:
+		return _r, _result378.WrongNode
+	case _result378.Unavailable != nil:
+		return _r, _result378.Unavailable
+	case _result378.Overloaded != nil:
+		return _r, _result378.Overloaded
+	case _result378.ResultGone != nil:
+		return _r, _result378.ResultGone
 	}
 
-	if _ret333 := _result332.GetSuccess(); _ret333 != nil {
-		return _ret333, nil
+	if _ret379 := _result378.GetSuccess(); _ret379 != nil {
+		return _ret379, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read failed: unknown result")
 }
@@ -48677,30 +54939,30 @@ func (p *ReplicasClient) Read(ctx context.Context, request *QueryRequest) (_r *R
 // Parameters:
 //   - Request
 func (p *ReplicasClient) Follow(ctx context.Context, request *FollowRequest) (_r *Results, _err error) {
-	var _args334 ReplicasFollowArgs
-	_args334.Request = request
-	var _result336 ReplicasFollowResult
-	var _meta335 thrift.ResponseMeta
-	_meta335, _err = p.Client_().Call(ctx, "follow", &_args334, &_result336)
-	p.SetLastResponseMeta_(_meta335)
+	var _args380 ReplicasFollowArgs
+	_args380.Request = request
+	var _result382 ReplicasFollowResult
+	var _meta381 thrift.ResponseMeta
+	_meta381, _err = p.Client_().Call(ctx, "follow", &_args380, &_result382)
+	p.SetLastResponseMeta_(_meta381)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result336.Invalid != nil:
-		return _r, _result336.Invalid
-	case _result336.WrongNode != nil:
-		return _r, _result336.WrongNode
-	case _result336.Unavailable != nil:
-		return _r, _result336.Unavailable
-	case _result336.Overloaded != nil:
-		return _r, _result336.Overloaded
-	case _result336.ResultGone != nil:
-		return _r, _result336.ResultGone
+	case _result382.Invalid != nil:
+		return _r, _result382.Invalid
+	case _result382.WrongNode != nil:
+		return _r, _result382.WrongNode
+	case _result382.Unavailable != nil:
+		return _r, _result382.Unavailable
+	case _result382.Overloaded != nil:
+		return _r, _result382.Overloaded
+	case _result382.ResultGone != nil:
+		return _r, _result382.ResultGone
 	}
 
-	if _ret337 := _result336.GetSuccess(); _ret337 != nil {
-		return _ret337, nil
+	if _ret383 := _result382.GetSuccess(); _ret383 != nil {
+		return _ret383, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "follow failed: unknown result")
 }
@@ -48725,17 +54987,17 @@ func (p *ReplicasProcessor) ProcessorMap() map[string]thrift.TProcessorFunction 
 
 func NewReplicasProcessor(handler Replicas) *ReplicasProcessor {
 
-	self338 := &ReplicasProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self338.processorMap["describe"] = &replicasProcessorDescribe{handler: handler}
-	self338.processorMap["openSession"] = &replicasProcessorOpenSession{handler: handler}
-	self338.processorMap["openReplies"] = &replicasProcessorOpenReplies{handler: handler}
-	self338.processorMap["submit"] = &replicasProcessorSubmit{handler: handler}
-	self338.processorMap["submitBundle"] = &replicasProcessorSubmitBundle{handler: handler}
-	self338.processorMap["collect"] = &replicasProcessorCollect{handler: handler}
-	self338.processorMap["fetch"] = &replicasProcessorFetch{handler: handler}
-	self338.processorMap["read"] = &replicasProcessorRead{handler: handler}
-	self338.processorMap["follow"] = &replicasProcessorFollow{handler: handler}
-	return self338
+	self384 := &ReplicasProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self384.processorMap["describe"] = &replicasProcessorDescribe{handler: handler}
+	self384.processorMap["openSession"] = &replicasProcessorOpenSession{handler: handler}
+	self384.processorMap["openReplies"] = &replicasProcessorOpenReplies{handler: handler}
+	self384.processorMap["submit"] = &replicasProcessorSubmit{handler: handler}
+	self384.processorMap["submitBundle"] = &replicasProcessorSubmitBundle{handler: handler}
+	self384.processorMap["collect"] = &replicasProcessorCollect{handler: handler}
+	self384.processorMap["fetch"] = &replicasProcessorFetch{handler: handler}
+	self384.processorMap["read"] = &replicasProcessorRead{handler: handler}
+	self384.processorMap["follow"] = &replicasProcessorFollow{handler: handler}
+	return self384
 }
 
 func (p *ReplicasProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -48748,12 +55010,12 @@ func (p *ReplicasProcessor) Process(ctx context.Context, iprot, oprot thrift.TPr
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x339 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x385 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x339.Write(ctx, oprot)
+	x385.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x339
+	return false, x385
 
 }
 
@@ -48762,7 +55024,7 @@ type replicasProcessorDescribe struct {
 }
 
 func (p *replicasProcessorDescribe) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err340 error
+	var _write_err386 error
 	args := ReplicasDescribeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -48818,21 +55080,21 @@ func (p *replicasProcessorDescribe) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc341 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing describe: "+err2.Error())
+			_exc387 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing describe: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "describe", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err340 = thrift.WrapTException(err2)
+				_write_err386 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc341.Write(ctx, oprot); _write_err340 == nil && err2 != nil {
-				_write_err340 = thrift.WrapTException(err2)
+			if err2 := _exc387.Write(ctx, oprot); _write_err386 == nil && err2 != nil {
+				_write_err386 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err340 == nil && err2 != nil {
-				_write_err340 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err386 == nil && err2 != nil {
+				_write_err386 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err340 == nil && err2 != nil {
-				_write_err340 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err386 == nil && err2 != nil {
+				_write_err386 = thrift.WrapTException(err2)
 			}
-			if _write_err340 != nil {
-				return false, thrift.WrapTException(_write_err340)
+			if _write_err386 != nil {
+				return false, thrift.WrapTException(_write_err386)
 			}
 			return true, err
 		}
@@ -48841,19 +55103,19 @@ func (p *replicasProcessorDescribe) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "describe", thrift.REPLY, seqId); err2 != nil {
-		_write_err340 = thrift.WrapTException(err2)
+		_write_err386 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err340 == nil && err2 != nil {
-		_write_err340 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err386 == nil && err2 != nil {
+		_write_err386 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err340 == nil && err2 != nil {
-		_write_err340 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err386 == nil && err2 != nil {
+		_write_err386 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err340 == nil && err2 != nil {
-		_write_err340 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err386 == nil && err2 != nil {
+		_write_err386 = thrift.WrapTException(err2)
 	}
-	if _write_err340 != nil {
-		return false, thrift.WrapTException(_write_err340)
+	if _write_err386 != nil {
+		return false, thrift.WrapTException(_write_err386)
 	}
 	return true, err
 }
@@ -48863,7 +55125,7 @@ type replicasProcessorOpenSession struct {
 }
 
 func (p *replicasProcessorOpenSession) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err342 error
+	var _write_err388 error
 	args := ReplicasOpenSessionArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -48919,21 +55181,21 @@ func (p *replicasProcessorOpenSession) Process(ctx context.Context, seqId int32,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc343 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openSession: "+err2.Error())
+			_exc389 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openSession: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "openSession", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err342 = thrift.WrapTException(err2)
+				_write_err388 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc343.Write(ctx, oprot); _write_err342 == nil && err2 != nil {
-				_write_err342 = thrift.WrapTException(err2)
+			if err2 := _exc389.Write(ctx, oprot); _write_err388 == nil && err2 != nil {
+				_write_err388 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err342 == nil && err2 != nil {
-				_write_err342 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err388 == nil && err2 != nil {
+				_write_err388 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err342 == nil && err2 != nil {
-				_write_err342 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err388 == nil && err2 != nil {
+				_write_err388 = thrift.WrapTException(err2)
 			}
-			if _write_err342 != nil {
-				return false, thrift.WrapTException(_write_err342)
+			if _write_err388 != nil {
+				return false, thrift.WrapTException(_write_err388)
 			}
 			return true, err
 		}
@@ -48942,19 +55204,19 @@ func (p *replicasProcessorOpenSession) Process(ctx context.Context, seqId int32,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "openSession", thrift.REPLY, seqId); err2 != nil {
-		_write_err342 = thrift.WrapTException(err2)
+		_write_err388 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err342 == nil && err2 != nil {
-		_write_err342 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err388 == nil && err2 != nil {
+		_write_err388 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err342 == nil && err2 != nil {
-		_write_err342 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err388 == nil && err2 != nil {
+		_write_err388 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err342 == nil && err2 != nil {
-		_write_err342 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err388 == nil && err2 != nil {
+		_write_err388 = thrift.WrapTException(err2)
 	}
-	if _write_err342 != nil {
-		return false, thrift.WrapTException(_write_err342)
+	if _write_err388 != nil {
+		return false, thrift.WrapTException(_write_err388)
 	}
 	return true, err
 }
@@ -48964,7 +55226,7 @@ type replicasProcessorOpenReplies struct {
 }
 
 func (p *replicasProcessorOpenReplies) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err344 error
+	var _write_err390 error
 	args := ReplicasOpenRepliesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -49020,21 +55282,21 @@ func (p *replicasProcessorOpenReplies) Process(ctx context.Context, seqId int32,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc345 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openReplies: "+err2.Error())
+			_exc391 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openReplies: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "openReplies", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err344 = thrift.WrapTException(err2)
+				_write_err390 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc345.Write(ctx, oprot); _write_err344 == nil && err2 != nil {
-				_write_err344 = thrift.WrapTException(err2)
+			if err2 := _exc391.Write(ctx, oprot); _write_err390 == nil && err2 != nil {
+				_write_err390 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err344 == nil && err2 != nil {
-				_write_err344 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err390 == nil && err2 != nil {
+				_write_err390 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err344 == nil && err2 != nil {
-				_write_err344 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err390 == nil && err2 != nil {
+				_write_err390 = thrift.WrapTException(err2)
 			}
-			if _write_err344 != nil {
-				return false, thrift.WrapTException(_write_err344)
+			if _write_err390 != nil {
+				return false, thrift.WrapTException(_write_err390)
 			}
 			return true, err
 		}
@@ -49043,19 +55305,19 @@ func (p *replicasProcessorOpenReplies) Process(ctx context.Context, seqId int32,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "openReplies", thrift.REPLY, seqId); err2 != nil {
-		_write_err344 = thrift.WrapTException(err2)
+		_write_err390 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err344 == nil && err2 != nil {
-		_write_err344 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err390 == nil && err2 != nil {
+		_write_err390 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err344 == nil && err2 != nil {
-		_write_err344 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err390 == nil && err2 != nil {
+		_write_err390 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err344 == nil && err2 != nil {
-		_write_err344 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err390 == nil && err2 != nil {
+		_write_err390 = thrift.WrapTException(err2)
 	}
-	if _write_err344 != nil {
-		return false, thrift.WrapTException(_write_err344)
+	if _write_err390 != nil {
+		return false, thrift.WrapTException(_write_err390)
 	}
 	return true, err
 }
@@ -49065,7 +55327,7 @@ type replicasProcessorSubmit struct {
 }
 
 func (p *replicasProcessorSubmit) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err346 error
+	var _write_err392 error
 	args := ReplicasSubmitArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -49127,21 +55389,21 @@ func (p *replicasProcessorSubmit) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc347 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing submit: "+err2.Error())
+			_exc393 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing submit: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "submit", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err346 = thrift.WrapTException(err2)
+				_write_err392 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc347.Write(ctx, oprot); _write_err346 == nil && err2 != nil {
-				_write_err346 = thrift.WrapTException(err2)
+			if err2 := _exc393.Write(ctx, oprot); _write_err392 == nil && err2 != nil {
+				_write_err392 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err346 == nil && err2 != nil {
-				_write_err346 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err392 == nil && err2 != nil {
+				_write_err392 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err346 == nil && err2 != nil {
-				_write_err346 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err392 == nil && err2 != nil {
+				_write_err392 = thrift.WrapTException(err2)
 			}
-			if _write_err346 != nil {
-				return false, thrift.WrapTException(_write_err346)
+			if _write_err392 != nil {
+				return false, thrift.WrapTException(_write_err392)
 			}
 			return true, err
 		}
@@ -49150,19 +55412,19 @@ func (p *replicasProcessorSubmit) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "submit", thrift.REPLY, seqId); err2 != nil {
-		_write_err346 = thrift.WrapTException(err2)
+		_write_err392 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err346 == nil && err2 != nil {
-		_write_err346 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err392 == nil && err2 != nil {
+		_write_err392 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err346 == nil && err2 != nil {
-		_write_err346 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err392 == nil && err2 != nil {
+		_write_err392 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err346 == nil && err2 != nil {
-		_write_err346 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err392 == nil && err2 != nil {
+		_write_err392 = thrift.WrapTException(err2)
 	}
-	if _write_err346 != nil {
-		return false, thrift.WrapTException(_write_err346)
+	if _write_err392 != nil {
+		return false, thrift.WrapTException(_write_err392)
 	}
 	return true, err
 }
@@ -49172,7 +55434,7 @@ type replicasProcessorSubmitBundle struct {
 }
 
 func (p *replicasProcessorSubmitBundle) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err348 error
+	var _write_err394 error
 	args := ReplicasSubmitBundleArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -49228,21 +55490,21 @@ func (p *replicasProcessorSubmitBundle) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc349 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing submitBundle: "+err2.Error())
+			_exc395 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing submitBundle: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "submitBundle", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err348 = thrift.WrapTException(err2)
+				_write_err394 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc349.Write(ctx, oprot); _write_err348 == nil && err2 != nil {
-				_write_err348 = thrift.WrapTException(err2)
+			if err2 := _exc395.Write(ctx, oprot); _write_err394 == nil && err2 != nil {
+				_write_err394 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err348 == nil && err2 != nil {
-				_write_err348 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err394 == nil && err2 != nil {
+				_write_err394 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err348 == nil && err2 != nil {
-				_write_err348 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err394 == nil && err2 != nil {
+				_write_err394 = thrift.WrapTException(err2)
 			}
-			if _write_err348 != nil {
-				return false, thrift.WrapTException(_write_err348)
+			if _write_err394 != nil {
+				return false, thrift.WrapTException(_write_err394)
 			}
 			return true, err
 		}
@@ -49251,19 +55513,19 @@ func (p *replicasProcessorSubmitBundle) Process(ctx context.Context, seqId int32
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "submitBundle", thrift.REPLY, seqId); err2 != nil {
-		_write_err348 = thrift.WrapTException(err2)
+		_write_err394 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err348 == nil && err2 != nil {
-		_write_err348 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err394 == nil && err2 != nil {
+		_write_err394 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err348 == nil && err2 != nil {
-		_write_err348 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err394 == nil && err2 != nil {
+		_write_err394 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err348 == nil && err2 != nil {
-		_write_err348 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err394 == nil && err2 != nil {
+		_write_err394 = thrift.WrapTException(err2)
 	}
-	if _write_err348 != nil {
-		return false, thrift.WrapTException(_write_err348)
+	if _write_err394 != nil {
+		return false, thrift.WrapTException(_write_err394)
 	}
 	return true, err
 }
@@ -49273,7 +55535,7 @@ type replicasProcessorCollect struct {
 }
 
 func (p *replicasProcessorCollect) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err350 error
+	var _write_err396 error
 	args := ReplicasCollectArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -49329,21 +55591,21 @@ func (p *replicasProcessorCollect) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc351 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing collect: "+err2.Error())
+			_exc397 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing collect: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "collect", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err350 = thrift.WrapTException(err2)
+				_write_err396 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc351.Write(ctx, oprot); _write_err350 == nil && err2 != nil {
-				_write_err350 = thrift.WrapTException(err2)
+			if err2 := _exc397.Write(ctx, oprot); _write_err396 == nil && err2 != nil {
+				_write_err396 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err350 == nil && err2 != nil {
-				_write_err350 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err396 == nil && err2 != nil {
+				_write_err396 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err350 == nil && err2 != nil {
-				_write_err350 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err396 == nil && err2 != nil {
+				_write_err396 = thrift.WrapTException(err2)
 			}
-			if _write_err350 != nil {
-				return false, thrift.WrapTException(_write_err350)
+			if _write_err396 != nil {
+				return false, thrift.WrapTException(_write_err396)
 			}
 			return true, err
 		}
@@ -49352,19 +55614,19 @@ func (p *replicasProcessorCollect) Process(ctx context.Context, seqId int32, ipr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "collect", thrift.REPLY, seqId); err2 != nil {
-		_write_err350 = thrift.WrapTException(err2)
+		_write_err396 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err350 == nil && err2 != nil {
-		_write_err350 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err396 == nil && err2 != nil {
+		_write_err396 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err350 == nil && err2 != nil {
-		_write_err350 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err396 == nil && err2 != nil {
+		_write_err396 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err350 == nil && err2 != nil {
-		_write_err350 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err396 == nil && err2 != nil {
+		_write_err396 = thrift.WrapTException(err2)
 	}
-	if _write_err350 != nil {
-		return false, thrift.WrapTException(_write_err350)
+	if _write_err396 != nil {
+		return false, thrift.WrapTException(_write_err396)
 	}
 	return true, err
 }
@@ -49374,7 +55636,7 @@ type replicasProcessorFetch struct {
 }
 
 func (p *replicasProcessorFetch) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err352 error
+	var _write_err398 error
 	args := ReplicasFetchArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -49434,21 +55696,21 @@ func (p *replicasProcessorFetch) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc353 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing fetch: "+err2.Error())
+			_exc399 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing fetch: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "fetch", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err352 = thrift.WrapTException(err2)
+				_write_err398 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc353.Write(ctx, oprot); _write_err352 == nil && err2 != nil {
-				_write_err352 = thrift.WrapTException(err2)
+			if err2 := _exc399.Write(ctx, oprot); _write_err398 == nil && err2 != nil {
+				_write_err398 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err352 == nil && err2 != nil {
-				_write_err352 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err398 == nil && err2 != nil {
+				_write_err398 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err352 == nil && err2 != nil {
-				_write_err352 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err398 == nil && err2 != nil {
+				_write_err398 = thrift.WrapTException(err2)
 			}
-			if _write_err352 != nil {
-				return false, thrift.WrapTException(_write_err352)
+			if _write_err398 != nil {
+				return false, thrift.WrapTException(_write_err398)
 			}
 			return true, err
 		}
@@ -49457,19 +55719,19 @@ func (p *replicasProcessorFetch) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "fetch", thrift.REPLY, seqId); err2 != nil {
-		_write_err352 = thrift.WrapTException(err2)
+		_write_err398 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err352 == nil && err2 != nil {
-		_write_err352 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err398 == nil && err2 != nil {
+		_write_err398 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err352 == nil && err2 != nil {
-		_write_err352 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err398 == nil && err2 != nil {
+		_write_err398 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err352 == nil && err2 != nil {
-		_write_err352 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err398 == nil && err2 != nil {
+		_write_err398 = thrift.WrapTException(err2)
 	}
-	if _write_err352 != nil {
-		return false, thrift.WrapTException(_write_err352)
+	if _write_err398 != nil {
+		return false, thrift.WrapTException(_write_err398)
 	}
 	return true, err
 }
@@ -49479,7 +55741,7 @@ type replicasProcessorRead struct {
 }
 
 func (p *replicasProcessorRead) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err354 error
+	var _write_err400 error
 	args := ReplicasReadArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -49537,21 +55799,21 @@ func (p *replicasProcessorRead) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc355 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
+			_exc401 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err354 = thrift.WrapTException(err2)
+				_write_err400 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc355.Write(ctx, oprot); _write_err354 == nil && err2 != nil {
-				_write_err354 = thrift.WrapTException(err2)
+			if err2 := _exc401.Write(ctx, oprot); _write_err400 == nil && err2 != nil {
+				_write_err400 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err354 == nil && err2 != nil {
-				_write_err354 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err400 == nil && err2 != nil {
+				_write_err400 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err354 == nil && err2 != nil {
-				_write_err354 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err400 == nil && err2 != nil {
+				_write_err400 = thrift.WrapTException(err2)
 			}
-			if _write_err354 != nil {
-				return false, thrift.WrapTException(_write_err354)
+			if _write_err400 != nil {
+				return false, thrift.WrapTException(_write_err400)
 			}
 			return true, err
 		}
@@ -49560,19 +55822,19 @@ func (p *replicasProcessorRead) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.REPLY, seqId); err2 != nil {
-		_write_err354 = thrift.WrapTException(err2)
+		_write_err400 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err354 == nil && err2 != nil {
-		_write_err354 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err400 == nil && err2 != nil {
+		_write_err400 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err354 == nil && err2 != nil {
-		_write_err354 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err400 == nil && err2 != nil {
+		_write_err400 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err354 == nil && err2 != nil {
-		_write_err354 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err400 == nil && err2 != nil {
+		_write_err400 = thrift.WrapTException(err2)
 	}
-	if _write_err354 != nil {
-		return false, thrift.WrapTException(_write_err354)
+	if _write_err400 != nil {
+		return false, thrift.WrapTException(_write_err400)
 	}
 	return true, err
 }
@@ -49582,7 +55844,7 @@ type replicasProcessorFollow struct {
 }
 
 func (p *replicasProcessorFollow) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err356 error
+	var _write_err402 error
 	args := ReplicasFollowArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -49640,21 +55902,21 @@ func (p *replicasProcessorFollow) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc357 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing follow: "+err2.Error())
+			_exc403 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing follow: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "follow", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err356 = thrift.WrapTException(err2)
+				_write_err402 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc357.Write(ctx, oprot); _write_err356 == nil && err2 != nil {
-				_write_err356 = thrift.WrapTException(err2)
+			if err2 := _exc403.Write(ctx, oprot); _write_err402 == nil && err2 != nil {
+				_write_err402 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err356 == nil && err2 != nil {
-				_write_err356 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err402 == nil && err2 != nil {
+				_write_err402 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err356 == nil && err2 != nil {
-				_write_err356 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err402 == nil && err2 != nil {
+				_write_err402 = thrift.WrapTException(err2)
 			}
-			if _write_err356 != nil {
-				return false, thrift.WrapTException(_write_err356)
+			if _write_err402 != nil {
+				return false, thrift.WrapTException(_write_err402)
 			}
 			return true, err
 		}
@@ -49663,19 +55925,19 @@ func (p *replicasProcessorFollow) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "follow", thrift.REPLY, seqId); err2 != nil {
-		_write_err356 = thrift.WrapTException(err2)
+		_write_err402 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err356 == nil && err2 != nil {
-		_write_err356 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err402 == nil && err2 != nil {
+		_write_err402 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err356 == nil && err2 != nil {
-		_write_err356 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err402 == nil && err2 != nil {
+		_write_err402 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err356 == nil && err2 != nil {
-		_write_err356 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err402 == nil && err2 != nil {
+		_write_err402 = thrift.WrapTException(err2)
 	}
-	if _write_err356 != nil {
-		return false, thrift.WrapTException(_write_err356)
+	if _write_err402 != nil {
+		return false, thrift.WrapTException(_write_err402)
 	}
 	return true, err
 }
@@ -53884,28 +60146,28 @@ func (p *AdminClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Request
 func (p *AdminClient) Status(ctx context.Context, request *StatusRequest) (_r *StatusResponse, _err error) {
-	var _args358 AdminStatusArgs
-	_args358.Request = request
-	var _result360 AdminStatusResult
-	var _meta359 thrift.ResponseMeta
-	_meta359, _err = p.Client_().Call(ctx, "status", &_args358, &_result360)
-	p.SetLastResponseMeta_(_meta359)
+	var _args404 AdminStatusArgs
+	_args404.Request = request
+	var _result406 AdminStatusResult
+	var _meta405 thrift.ResponseMeta
+	_meta405, _err = p.Client_().Call(ctx, "status", &_args404, &_result406)
+	p.SetLastResponseMeta_(_meta405)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result360.Invalid != nil:
-		return _r, _result360.Invalid
-	case _result360.WrongNode != nil:
-		return _r, _result360.WrongNode
-	case _result360.Unavailable != nil:
-		return _r, _result360.Unavailable
-	case _result360.Overloaded != nil:
-		return _r, _result360.Overloaded
+	case _result406.Invalid != nil:
+		return _r, _result406.Invalid
+	case _result406.WrongNode != nil:
+		return _r, _result406.WrongNode
+	case _result406.Unavailable != nil:
+		return _r, _result406.Unavailable
+	case _result406.Overloaded != nil:
+		return _r, _result406.Overloaded
 	}
 
-	if _ret361 := _result360.GetSuccess(); _ret361 != nil {
-		return _ret361, nil
+	if _ret407 := _result406.GetSuccess(); _ret407 != nil {
+		return _ret407, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "status failed: unknown result")
 }
@@ -53915,28 +60177,28 @@ func (p *AdminClient) Status(ctx context.Context, request *StatusRequest) (_r *S
 // Parameters:
 //   - Request
 func (p *AdminClient) Ping(ctx context.Context, request *PingRequest) (_r *PingResponse, _err error) {
-	var _args362 AdminPingArgs
-	_args362.Request = request
-	var _result364 AdminPingResult
-	var _meta363 thrift.ResponseMeta
-	_meta363, _err = p.Client_().Call(ctx, "ping", &_args362, &_result364)
-	p.SetLastResponseMeta_(_meta363)
+	var _args408 AdminPingArgs
+	_args408.Request = request
+	var _result410 AdminPingResult
+	var _meta409 thrift.ResponseMeta
+	_meta409, _err = p.Client_().Call(ctx, "ping", &_args408, &_result410)
+	p.SetLastResponseMeta_(_meta409)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result364.Invalid != nil:
-		return _r, _result364.Invalid
-	case _result364.WrongNode != nil:
-		return _r, _result364.WrongNode
-	case _result364.Unavailable != nil:
-		return _r, _result364.Unavailable
-	case _result364.Overloaded != nil:
-		return _r, _result364.Overloaded
+	case _result410.Invalid != nil:
+		return _r, _result410.Invalid
+	case _result410.WrongNode != nil:
+		return _r, _result410.WrongNode
+	case _result410.Unavailable != nil:
+		return _r, _result410.Unavailable
+	case _result410.Overloaded != nil:
+		return _r, _result410.Overloaded
 	}
 
-	if _ret365 := _result364.GetSuccess(); _ret365 != nil {
-		return _ret365, nil
+	if _ret411 := _result410.GetSuccess(); _ret411 != nil {
+		return _ret411, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "ping failed: unknown result")
 }
@@ -53947,28 +60209,28 @@ func (p *AdminClient) Ping(ctx context.Context, request *PingRequest) (_r *PingR
 // Parameters:
 //   - Request
 func (p *AdminClient) Backup(ctx context.Context, request *BackupRequest) (_r *BackupResponse, _err error) {
-	var _args366 AdminBackupArgs
-	_args366.Request = request
-	var _result368 AdminBackupResult
-	var _meta367 thrift.ResponseMeta
-	_meta367, _err = p.Client_().Call(ctx, "backup", &_args366, &_result368)
-	p.SetLastResponseMeta_(_meta367)
+	var _args412 AdminBackupArgs
+	_args412.Request = request
+	var _result414 AdminBackupResult
+	var _meta413 thrift.ResponseMeta
+	_meta413, _err = p.Client_().Call(ctx, "backup", &_args412, &_result414)
+	p.SetLastResponseMeta_(_meta413)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result368.Invalid != nil:
-		return _r, _result368.Invalid
-	case _result368.WrongNode != nil:
-		return _r, _result368.WrongNode
-	case _result368.Unavailable != nil:
-		return _r, _result368.Unavailable
-	case _result368.Overloaded != nil:
-		return _r, _result368.Overloaded
+	case _result414.Invalid != nil:
+		return _r, _result414.Invalid
+	case _result414.WrongNode != nil:
+		return _r, _result414.WrongNode
+	case _result414.Unavailable != nil:
+		return _r, _result414.Unavailable
+	case _result414.Overloaded != nil:
+		return _r, _result414.Overloaded
 	}
 
-	if _ret369 := _result368.GetSuccess(); _ret369 != nil {
-		return _ret369, nil
+	if _ret415 := _result414.GetSuccess(); _ret415 != nil {
+		return _ret415, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "backup failed: unknown result")
 }
@@ -53993,11 +60255,11 @@ func (p *AdminProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewAdminProcessor(handler Admin) *AdminProcessor {
 
-	self370 := &AdminProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self370.processorMap["status"] = &adminProcessorStatus{handler: handler}
-	self370.processorMap["ping"] = &adminProcessorPing{handler: handler}
-	self370.processorMap["backup"] = &adminProcessorBackup{handler: handler}
-	return self370
+	self416 := &AdminProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self416.processorMap["status"] = &adminProcessorStatus{handler: handler}
+	self416.processorMap["ping"] = &adminProcessorPing{handler: handler}
+	self416.processorMap["backup"] = &adminProcessorBackup{handler: handler}
+	return self416
 }
 
 func (p *AdminProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -54010,12 +60272,12 @@ func (p *AdminProcessor) Process(ctx context.Context, iprot, oprot thrift.TProto
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x371 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x417 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x371.Write(ctx, oprot)
+	x417.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x371
+	return false, x417
 
 }
 
@@ -54024,7 +60286,7 @@ type adminProcessorStatus struct {
 }
 
 func (p *adminProcessorStatus) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err372 error
+	var _write_err418 error
 	args := AdminStatusArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -54080,21 +60342,21 @@ func (p *adminProcessorStatus) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc373 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing status: "+err2.Error())
+			_exc419 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing status: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "status", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err372 = thrift.WrapTException(err2)
+				_write_err418 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc373.Write(ctx, oprot); _write_err372 == nil && err2 != nil {
-				_write_err372 = thrift.WrapTException(err2)
+			if err2 := _exc419.Write(ctx, oprot); _write_err418 == nil && err2 != nil {
+				_write_err418 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err372 == nil && err2 != nil {
-				_write_err372 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err418 == nil && err2 != nil {
+				_write_err418 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err372 == nil && err2 != nil {
-				_write_err372 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err418 == nil && err2 != nil {
+				_write_err418 = thrift.WrapTException(err2)
 			}
-			if _write_err372 != nil {
-				return false, thrift.WrapTException(_write_err372)
+			if _write_err418 != nil {
+				return false, thrift.WrapTException(_write_err418)
 			}
 			return true, err
 		}
@@ -54103,19 +60365,19 @@ func (p *adminProcessorStatus) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "status", thrift.REPLY, seqId); err2 != nil {
-		_write_err372 = thrift.WrapTException(err2)
+		_write_err418 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err372 == nil && err2 != nil {
-		_write_err372 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err418 == nil && err2 != nil {
+		_write_err418 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err372 == nil && err2 != nil {
-		_write_err372 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err418 == nil && err2 != nil {
+		_write_err418 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err372 == nil && err2 != nil {
-		_write_err372 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err418 == nil && err2 != nil {
+		_write_err418 = thrift.WrapTException(err2)
 	}
-	if _write_err372 != nil {
-		return false, thrift.WrapTException(_write_err372)
+	if _write_err418 != nil {
+		return false, thrift.WrapTException(_write_err418)
 	}
 	return true, err
 }
@@ -54125,7 +60387,7 @@ type adminProcessorPing struct {
 }
 
 func (p *adminProcessorPing) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err374 error
+	var _write_err420 error
 	args := AdminPingArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -54181,21 +60443,21 @@ func (p *adminProcessorPing) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc375 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing ping: "+err2.Error())
+			_exc421 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing ping: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "ping", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err374 = thrift.WrapTException(err2)
+				_write_err420 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc375.Write(ctx, oprot); _write_err374 == nil && err2 != nil {
-				_write_err374 = thrift.WrapTException(err2)
+			if err2 := _exc421.Write(ctx, oprot); _write_err420 == nil && err2 != nil {
+				_write_err420 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err374 == nil && err2 != nil {
-				_write_err374 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err420 == nil && err2 != nil {
+				_write_err420 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err374 == nil && err2 != nil {
-				_write_err374 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err420 == nil && err2 != nil {
+				_write_err420 = thrift.WrapTException(err2)
 			}
-			if _write_err374 != nil {
-				return false, thrift.WrapTException(_write_err374)
+			if _write_err420 != nil {
+				return false, thrift.WrapTException(_write_err420)
 			}
 			return true, err
 		}
@@ -54204,19 +60466,19 @@ func (p *adminProcessorPing) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "ping", thrift.REPLY, seqId); err2 != nil {
-		_write_err374 = thrift.WrapTException(err2)
+		_write_err420 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err374 == nil && err2 != nil {
-		_write_err374 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err420 == nil && err2 != nil {
+		_write_err420 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err374 == nil && err2 != nil {
-		_write_err374 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err420 == nil && err2 != nil {
+		_write_err420 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err374 == nil && err2 != nil {
-		_write_err374 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err420 == nil && err2 != nil {
+		_write_err420 = thrift.WrapTException(err2)
 	}
-	if _write_err374 != nil {
-		return false, thrift.WrapTException(_write_err374)
+	if _write_err420 != nil {
+		return false, thrift.WrapTException(_write_err420)
 	}
 	return true, err
 }
@@ -54226,7 +60488,7 @@ type adminProcessorBackup struct {
 }
 
 func (p *adminProcessorBackup) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err376 error
+	var _write_err422 error
 	args := AdminBackupArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -54282,21 +60544,21 @@ func (p *adminProcessorBackup) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc377 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing backup: "+err2.Error())
+			_exc423 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing backup: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "backup", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err376 = thrift.WrapTException(err2)
+				_write_err422 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc377.Write(ctx, oprot); _write_err376 == nil && err2 != nil {
-				_write_err376 = thrift.WrapTException(err2)
+			if err2 := _exc423.Write(ctx, oprot); _write_err422 == nil && err2 != nil {
+				_write_err422 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err376 == nil && err2 != nil {
-				_write_err376 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err422 == nil && err2 != nil {
+				_write_err422 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err376 == nil && err2 != nil {
-				_write_err376 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err422 == nil && err2 != nil {
+				_write_err422 = thrift.WrapTException(err2)
 			}
-			if _write_err376 != nil {
-				return false, thrift.WrapTException(_write_err376)
+			if _write_err422 != nil {
+				return false, thrift.WrapTException(_write_err422)
 			}
 			return true, err
 		}
@@ -54305,19 +60567,19 @@ func (p *adminProcessorBackup) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "backup", thrift.REPLY, seqId); err2 != nil {
-		_write_err376 = thrift.WrapTException(err2)
+		_write_err422 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err376 == nil && err2 != nil {
-		_write_err376 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err422 == nil && err2 != nil {
+		_write_err422 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err376 == nil && err2 != nil {
-		_write_err376 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err422 == nil && err2 != nil {
+		_write_err422 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err376 == nil && err2 != nil {
-		_write_err376 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err422 == nil && err2 != nil {
+		_write_err422 = thrift.WrapTException(err2)
 	}
-	if _write_err376 != nil {
-		return false, thrift.WrapTException(_write_err376)
+	if _write_err422 != nil {
+		return false, thrift.WrapTException(_write_err422)
 	}
 	return true, err
 }

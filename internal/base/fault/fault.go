@@ -55,6 +55,9 @@ func (e *Trimmed) Error() string {
 	return fmt.Sprintf("group %d has trimmed messages after this cursor; the oldest cursor left is %s", e.Group, e.Oldest)
 }
 
+// Is makes it match ErrTrimmed.
+func (e *Trimmed) Is(target error) bool { return target == ErrTrimmed }
+
 // OutOfOrder reports that a sender's messages do not follow its last ones. They
 // were not ordered. Expected is 1 if the ring does not know the sender.
 type OutOfOrder struct {

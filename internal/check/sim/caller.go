@@ -92,7 +92,9 @@ func (c *caller) Submit(requests ...subscription.Request) error {
 		err := c.on(r.Ring, func(m *Member, done func(error)) {
 			m.Submit(r.Run, func(v paxos.Verdict, err error) {
 				if err == nil && v.Outcome == paxos.OutOfOrder {
-					c.world.Count("change contested")
+					if r.Run.Kind == paxos.Replan {
+						c.world.Count("change contested")
+					}
 					err = &fault.OutOfOrder{}
 				}
 				if err == nil && r.Run.Kind == paxos.Release {

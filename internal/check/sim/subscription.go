@@ -72,6 +72,9 @@ func newSubscriptionLoad(w *World) Workload {
 		l.repeat(l.change)
 	}
 	l.repeat(l.acknowledge)
+	rewound := newRewound(w)
+	l.repeat(rewound.rewind)
+	l.repeat(rewound.acknowledge)
 	l.trim()
 	return l
 }
@@ -105,7 +108,9 @@ func (l *subscriptionLoad) anyNode() *Node {
 }
 
 func (l *subscriptionLoad) subscriber(c *caller) *subscription.Subscriber {
-	return &subscription.Subscriber{Name: subscriberName, Home: homeRing, Order: l.order, Rings: c}
+	// Here the name has a cursor only if another first change has won, so this one will lose.
+	resume := func([]topology.RingID) ([]byte, error) { return nil, nil }
+	return &subscription.Subscriber{Name: subscriberName, Home: homeRing, Order: l.order, Rings: c, Resume: resume}
 }
 
 func (l *subscriptionLoad) change(by *caller) error {

@@ -24,7 +24,7 @@ func TestSeedsOfSubscriptions(t *testing.T) {
 	})
 	for _, name := range []string{
 		"batches followed", "change of subscription", "change contested", "call cut short",
-		"home dropped", "ring released", "member waits for the home",
+		"home dropped", "ring released", "member waits for the home", "acknowledgement predates a rewind",
 	} {
 		if counts[name] == 0 && *seedCount >= 300 {
 			t.Errorf("no run reached %q", name)

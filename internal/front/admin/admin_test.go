@@ -30,6 +30,7 @@ func sample() State {
 		Members:  []ring.MemberStatus{{ID: 1, Up: true}, {ID: 2, Up: true, Lag: 7}, {ID: 3, Lag: 90}},
 		Counters: ring.Counters{Instances: 5, Messages: 20, Bytes: 900, Coordinators: 2},
 	}
+	r.Subscribers = []ring.SubscriberStatus{{Name: "billing", Backlog: &ring.Backlog{Messages: 2000, Age: time.Minute, RetentionUsed: 0.5}}}
 	r.Counters.Latency.Counts[0], r.Counters.Latency.Counts[4], r.Counters.Latency.Counts[len(ring.LatencyBounds)] = 1, 2, 1
 	return State{
 		Cluster: cluster, KeepsLeases: true,

@@ -125,6 +125,7 @@ func collectRing(m scope, s *State, r *ring.Status) {
 	m.gauge("ring_log_bytes", "Size of the log that is kept.", float64(r.Bytes))
 	m.gauge("ring_log_messages", "Messages that are kept.", float64(kept(r)))
 	m.gauge("ring_subscribers", "Named subscribers.", float64(len(r.Subscribers)))
+	collectSubscribers(m, r.Subscribers)
 	for _, member := range r.Members {
 		if member.ID == s.Node { // each member speaks for itself
 			m.gauge("ring_lag_instances", "Instances by which this node trails the most advanced member.", float64(member.Lag))

@@ -10,13 +10,14 @@ import (
 var roles = map[pki.Role][]string{
 	pki.ReadOnly: {
 		"Multicast:deliver", "Multicast:endCursor", "Multicast:subscription",
+		"Multicast:findCursor", "Multicast:findGroups", "Multicast:listSubscribers", "Log:listLogs",
 		"Store:read", "Store:scan", "Store:count", "Store:txn", "Log:read", "Log:readRange",
 		"Store:watch", "Store:watchMany", "Store:readLease", "Store:leaseKeys", "Store:listLeases",
 		"Replicas:describe", "Replicas:submit", "Replicas:submitBundle", "Replicas:collect", "Replicas:read", "Replicas:follow",
 		"Admin:status", "Admin:ping",
 	},
 	pki.ReadWrite: {
-		"Multicast:multicast", "Multicast:acknowledge", "Multicast:changeSubscription", "Multicast:unsubscribe",
+		"Multicast:multicast", "Multicast:acknowledge", "Multicast:changeSubscription", "Multicast:unsubscribe", "Multicast:rewind",
 		"Store:openSession", "Store:insert", "Store:update", "Store:put", "Store:remove", "Store:removeRange", "Store:compact",
 		"Store:grantLease", "Store:renewLease", "Store:revokeLease",
 		"Log:openSession", "Log:append", "Log:trim",

@@ -50,7 +50,7 @@ func (a adminService) Status(ctx context.Context, req *mrpd.StatusRequest) (*mrp
 
 func ringConfig(cluster *topology.Cluster, r topology.Ring) *mrpd.RingConfig {
 	return &mrpd.RingConfig{
-		Kind: cmp.Or(r.Service, "plain"), Storage: string(r.Storage), IsStrict: cluster.IsStrict(&r) && !r.Switching,
+		Name: r.Name, Kind: cmp.Or(r.Service, "plain"), Storage: string(r.Storage), IsStrict: cluster.IsStrict(&r) && !r.Switching,
 		Proposers: thriftio.IDs[int32](r.Proposers), Acceptors: thriftio.IDs[int32](r.Acceptors), Learners: thriftio.IDs[int32](r.Learners),
 		RetentionMs: r.Retention.Time.Milliseconds(), RetentionBytes: r.Retention.Size, RetentionAcked: r.Retention.Acked,
 	}
@@ -65,7 +65,7 @@ func ringStatus(s ring.Status) *mrpd.RingStatus {
 			return &mrpd.MemberStatus{ID: int32(m.ID), Up: m.Up, Lag: int64(m.Lag), Rebuilding: m.Rebuilding, Stalled: m.Stalled}
 		}),
 		Subscribers: thriftio.Each(s.Subscribers, func(u ring.SubscriberStatus) *mrpd.SubscriberStatus {
-			return &mrpd.SubscriberStatus{Name: u.Name, Cursor: u.Cursor}
+			return &mrpd.SubscriberStatus{Name: u.Name, Cursor: u.Cursor, Backlog: backlog(u.Backlog)}
 		}),
 		Waits: thriftio.Each(s.Waits, func(w ring.WaitStatus) *mrpd.WaitStatus {
 			return &mrpd.WaitStatus{BlockedRing: int32(w.For), Slot: int64(w.Slot)}

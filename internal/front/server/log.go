@@ -51,6 +51,18 @@ func (logService) ReadRange(ctx context.Context, req *mrpd.LogRangeRequest) (*mr
 	})
 }
 
+func (logService) ListLogs(ctx context.Context, req *mrpd.ListLogsRequest) (*mrpd.ListLogsResponse, error) {
+	return onService(ctx, topology.LogService, req, func(c *serviceCall) (*mrpd.ListLogsResponse, error) {
+		if err := notNegative("a page", req.Page); err != nil {
+			return nil, err
+		}
+		logs, next, err := logcmd.ListPage(ctx, c, uint64(req.Page))
+		return &mrpd.ListLogsResponse{NextPage: int64(next), Logs: thriftio.Each(logs, func(l logcmd.Listed) *mrpd.LogInfo {
+			return &mrpd.LogInfo{Name: []byte(l.Name), FirstPosition: int64(l.First), EndPosition: int64(l.End)}
+		})}, err
+	})
+}
+
 func (logService) Trim(ctx context.Context, req *mrpd.TrimRequest) (*mrpd.TrimResponse, error) {
 	return onService(ctx, topology.LogService, req, func(c *serviceCall) (*mrpd.TrimResponse, error) {
 		if err := notNegative("a position", req.Position); err != nil {

@@ -70,7 +70,7 @@ func (multicastService) Deliver(ctx context.Context, req *mrpd.DeliverRequest) (
 		return nil, err
 	}
 	d := group.Deliver{
-		Groups: groups, Cursor: req.Cursor, Subscriber: req.Subscriber, Until: req.UntilCursor,
+		Groups: groups, Cursor: req.Cursor, OwnCursor: req.GetOwnCursor() && req.Cursor != "", Subscriber: req.Subscriber, Until: req.UntilCursor,
 		MaxMessages: int(req.MaxMessages), MaxBytes: int(req.MaxBytes), Wait: pollWait(req.WaitMs),
 	}
 	k, arrived := callOf(ctx), time.Now()

@@ -9,8 +9,8 @@ import (
 	"github.com/mrpd/mrpd/thrift/mrpd"
 )
 
-// Subscriptions is the node's side of dynamic subscriptions. Groups reads,
-// acknowledges and deletes one when it is given a subscriber and no groups.
+// Subscriptions is the node's side of subscribers and their subscriptions. Groups reads,
+// acknowledges and deletes a subscription when it is given a subscriber and no groups.
 type Subscriptions interface {
 	// Change adds and drops groups at one ordered point. It is safe to repeat.
 	Change(ctx context.Context, c group.Change) error
@@ -18,6 +18,12 @@ type Subscriptions interface {
 	Subscription(ctx context.Context, subscriber string) (group.Subscription, error)
 	// SubscriptionEnd is Groups.End for what a subscriber follows.
 	SubscriptionEnd(ctx context.Context, subscriber string) (cursor string, err error)
+	// Subscribers returns all, or the one named, and the groups that this node cannot speak for.
+	Subscribers(ctx context.Context, only string) (_ []group.Subscriber, unseen []topology.RingID, _ error)
+	// Find returns the cursor of a Start, and how many messages before it a subscriber has yet to acknowledge.
+	Find(ctx context.Context, subscriber string, groups []topology.RingID, start group.Start) (cursor string, passedOver uint64, err error)
+	// Rewind moves a subscriber to a Start.
+	Rewind(ctx context.Context, subscriber string, groups []topology.RingID, to group.Start) error
 }
 
 func (multicastService) ChangeSubscription(ctx context.Context, req *mrpd.ChangeSubscriptionRequest) (*mrpd.ChangeSubscriptionResponse, error) {

@@ -186,3 +186,26 @@ tests:
           - {labels: '{alertname="MrpdCertificateExpiring", name="withdrawn"}', value: 1}
           - &expired {labels: '{alertname="MrpdCertificateExpiring", name="expired"}', value: 1}
       - {expr: *certificates, eval_time: 3h, exp_samples: [*due, *expired]}
+
+  - name: subscribers
+    interval: 1m
+    input_series:
+      - {series: 'up{instance="a"}', values: 1x200}
+      - {series: 'mrpd_subscriber_backlog_age_seconds{instance="a", ring="1", subscriber="current"}', values: 2x200}
+      - {series: 'mrpd_subscriber_retention_used_ratio{instance="a", ring="1", subscriber="current"}', values: 0x200}
+      - {series: 'mrpd_subscriber_lost{instance="a", ring="1", subscriber="current"}', values: 0x200}
+      - {series: 'mrpd_subscriber_backlog_age_seconds{instance="a", ring="1", subscriber="stopped"}', values: 0+60x149 0x50}
+      - {series: 'mrpd_subscriber_retention_used_ratio{instance="a", ring="1", subscriber="stopped"}', values: 0+0.01x99 1x49 0x50}
+      - {series: 'mrpd_subscriber_lost{instance="a", ring="1", subscriber="stopped"}', values: 0x99 1x49 0x50}
+    promql_expr_test:
+      - {expr: &subscribers 'count by (alertname, subscriber) (ALERTS{alertstate="firing"})', eval_time: 60m}
+      - expr: *subscribers
+        eval_time: 70m
+        exp_samples: [&behind {labels: '{alertname="MrpdSubscriberBehind", subscriber="stopped"}', value: 1}]
+      - expr: *subscribers
+        eval_time: 80m
+        exp_samples: [*behind, &near {labels: '{alertname="MrpdSubscriberNearRetention", subscriber="stopped"}', value: 1}]
+      - expr: *subscribers
+        eval_time: 101m
+        exp_samples: [*behind, *near, {labels: '{alertname="MrpdSubscriberLostMessages", subscriber="stopped"}', value: 1}]
+      - {expr: *subscribers, eval_time: 155m}
