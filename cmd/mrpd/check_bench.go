@@ -27,12 +27,15 @@ func newBenchMulticastCommand() *cobra.Command {
   mrpd bench multicast --group 1,2,3 --duration 30s --json`,
 	}
 	list := cmd.Flags().String("group", "1", "the group `G` to send to; with a list, callers take one each in turn")
-	var groups []uint32
-	cmd.PreRunE = func(*cobra.Command, []string) (err error) {
-		groups, err = parseGroups(*list)
+	cmd.PreRunE = func(*cobra.Command, []string) error { // before a node is called, as far as that can be told
+		_, err := parseGroups(*list, func(string) (uint32, error) { return 0, nil })
 		return err
 	}
 	return benchCommand(cmd, func(_ context.Context, s *session, _ load) (operation, error) {
+		groups, err := parseGroups(*list, s.groupNamed)
+		if err != nil {
+			return nil, err
+		}
 		return func(ctx context.Context, caller int, payload []byte) error {
 			_, err := s.Multicast(ctx, groups[caller%len(groups)], payload)
 			return err

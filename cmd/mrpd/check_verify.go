@@ -36,7 +36,7 @@ them at the end. Messages cannot be removed, so it multicasts only with --group.
 		case cfg.Rate != 0 && (cfg.Rate < verify.MinRate*cfg.Callers || cfg.Rate > 1e6):
 			return usageError("--rate must be 0, or from %d to 1000000 with %d clients", verify.MinRate*cfg.Callers, cfg.Callers)
 		case *groups != "":
-			if cfg.Groups, err = parseGroups(*groups); err != nil {
+			if cfg.Groups, err = parseGroups(*groups, s.groupNamed); err != nil {
 				return err
 			}
 		}

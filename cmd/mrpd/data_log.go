@@ -21,7 +21,7 @@ func newLogCommand() *cobra.Command {
 		Example: `  mrpd log append events started
   mrpd log tail events --follow`,
 	}
-	cmd.AddCommand(newLogAppendCommand(), newLogReadCommand(), newLogTailCommand(), newLogTrimCommand())
+	cmd.AddCommand(newLogAppendCommand(), newLogReadCommand(), newLogTailCommand(), newLogListCommand(), newLogTrimCommand())
 	return cmd
 }
 
@@ -58,9 +58,12 @@ func appendLines(ctx context.Context, s *session, logs []string) error {
 		return err
 	}
 	promptIfTerminal(s)
-	appended, doubtful := 0, 0
+	appended, doubtful, warn := 0, 0, binaryWarning(s)
 	chunks := chunking{line: limit, lines: 2048, bytes: min(limit, 1<<20), overhead: 16 + len(strings.Join(logs, ", "))}
 	err = eachChunk(ctx, s.cmd.InOrStdin(), chunks, func(ctx context.Context, first int, lines [][]byte) error {
+		for i, line := range lines {
+			warn(first+i, line)
+		}
 		err := appendValues(ctx, s, logs, lines...)
 		_ = s.out.flush() // its error is kept for the last flush
 		if errors.Is(err, client.ErrOutcomeUnknown) {
@@ -157,17 +160,29 @@ func newLogTailCommand() *cobra.Command {
 		Long: `Prints each entry and a newline, from the oldest one kept through all that were
 acknowledged before it began. If a trim overtakes it, the exit status is 3.`,
 		Example: `  mrpd log tail events
+  mrpd log tail events -n 10
   mrpd log tail events --from 100 --follow --json`,
 		Args: takes(1, 1),
 	}
 	start := cmd.Flags().String("from", "", "start at `POSITION`")
+	last := cmd.Flags().Uint64P("last", "n", 0, "start at the last `N` entries")
+	withoutTwins(cmd, "last")
 	follow := cmd.Flags().BoolP("follow", "f", false, "wait for new entries until interrupted")
 	return serviceCommand(cmd, func(ctx context.Context, s *session, args []string) (err error) {
 		from := client.Oldest
-		if cmd.Flags().Changed("from") {
-			if from, err = parsePosition(*start); err != nil {
-				return err
-			}
+		switch hasFrom, hasLast := cmd.Flags().Changed("from"), cmd.Flags().Changed("last"); {
+		case hasFrom && hasLast:
+			err = usageError("give only one of --from and -n")
+		case hasFrom:
+			from, err = parsePosition(*start)
+		case hasLast:
+			from, err = request(ctx, s, func(ctx context.Context) (uint64, error) {
+				first, end, err := s.Log().Bounds(ctx, args[0])
+				return end - min(*last, end-first), err
+			})
+		}
+		if err != nil {
+			return err
 		}
 		return tail(ctx, s, args[0], from, *follow)
 	})

@@ -19,7 +19,7 @@ standard input is a message, empty ones too, and they keep their order.`,
 	}
 	raw := cmd.Flags().Bool("raw", false, "send all of standard input as one message, byte for byte")
 	return clientCommand(cmd, func(ctx context.Context, s *session, args []string) error {
-		group, err := parseGroup(args[0])
+		group, err := parseGroup(args[0], s.groupNamed)
 		if err != nil {
 			return err
 		}

@@ -1,25 +1,9 @@
 package main
 
-import (
-	"os"
-	"path/filepath"
-	"testing"
-
-	"github.com/mrpd/mrpd/node"
-)
+import "testing"
 
 func TestSubscriber(t *testing.T) {
-	file := filepath.Join(t.TempDir(), "cluster.yaml")
-	if err := os.WriteFile(file, []byte("rings: [{id: 1, acceptors: [1]}, {id: 2, acceptors: [1]}]"), 0o600); err != nil {
-		t.Fatal(err)
-	}
-	dev, err := node.StartDev(t.Context(), node.DevConfig{Dir: t.TempDir(), File: file})
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer func() { _ = dev.Close() }()
-	t.Setenv("MRPD_ADDR", dev.ClientAddrs()[0])
-
+	devOf(t, "rings: [{id: 1, acceptors: [1]}, {id: 2, acceptors: [1]}]")
 	expect(t, "deliver", "", exitUsage, "--name")
 	expect(t, "deliver --name a", "", exitFailed, "no subscription")
 	contains(t, expect(t, "subscriber add a 1,2", "", exitDone), "GROUPS", "1,2")

@@ -112,7 +112,9 @@ finish, or another to go elsewhere.`,
 		}
 		var q change.Request
 		if retire != "" {
-			rings, err := parseGroups(retire)
+			rings, err := parseGroups(retire, func(name string) (uint32, error) {
+				return 0, usageError("--retire takes ids, since the file no longer names the ring %q; 'mrpd status' shows them", name)
+			})
 			if err != nil {
 				return err
 			}

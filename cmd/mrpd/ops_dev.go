@@ -1,14 +1,17 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
 
+	"github.com/mrpd/mrpd/client"
 	"github.com/mrpd/mrpd/node"
 )
 
@@ -66,22 +69,13 @@ func runDev(cmd *cobra.Command, cfg node.DevConfig) error {
 		}
 		return err
 	}
-	addrs, flag := dev.ClientAddrs(), ""
-	if addrs[0] != fmt.Sprint("127.0.0.1:", defaultDevPort) {
-		flag = " --addr " + addrs[0]
+	hints, err := devHints(ctx, dev)
+	if err != nil && ctx.Err() == nil {
+		return errors.Join(err, dev.Close())
 	}
 	// One write, so that a script that reads only the first line breaks no pipe.
-	fmt.Fprintf(cmd.OutOrStdout(), `ready: clients on %s
-
-Try, in another terminal:
-  mrpd multicast%[2]s 1 hello
-  mrpd deliver%[2]s 1
-  mrpd store put%[2]s colour blue
-  mrpd store read%[2]s colour
-  mrpd log append%[2]s events started
-  mrpd log tail%[2]s events
-  mrpd status%[2]s
-%[3]s`, strings.Join(addrs, ","), flag, etcdHint(dev))
+	fmt.Fprintf(cmd.OutOrStdout(), "ready: clients on %s\nStatus page: http://%s/\n\nTry, in another terminal:\n%s%s",
+		strings.Join(dev.ClientAddrs(), ","), dev.Nodes()[0].HTTPAddr(), hints, etcdHint(dev))
 
 	// The cluster stops as one if any node fails.
 	for _, n := range dev.Nodes() {
@@ -92,6 +86,39 @@ Try, in another terminal:
 	}
 	<-ctx.Done()
 	return dev.Close()
+}
+
+// devHints returns commands to try, for what the cluster has.
+func devHints(ctx context.Context, dev *node.Dev) (string, error) {
+	c, err := dev.Nodes()[0].Client()
+	if err != nil {
+		return "", err
+	}
+	defer c.Close()
+	st, err := c.Status(ctx)
+	if err != nil {
+		return "", err
+	}
+	addrs, flag := dev.ClientAddrs(), ""
+	lacksRole := func(r client.RingStatus) bool {
+		return !slices.Contains(r.Proposers, st.Node) || !slices.Contains(r.Learners, st.Node)
+	}
+	if slices.ContainsFunc(st.Rings, lacksRole) {
+		flag = " --addr " + strings.Join(addrs, ",")
+	} else if addrs[0] != fmt.Sprint("127.0.0.1:", defaultDevPort) {
+		flag = " --addr " + addrs[0]
+	}
+	var hints strings.Builder
+	for _, try := range []struct{ kind, commands string }{
+		{"plain", "  mrpd multicast%[1]s %[2]s hello\n  mrpd deliver%[1]s %[2]s\n"},
+		{"store", "  mrpd store put%[1]s colour blue\n  mrpd store read%[1]s colour\n"},
+		{"log", "  mrpd log append%[1]s events started\n  mrpd log tail%[1]s events\n"},
+	} {
+		if i := slices.IndexFunc(st.Rings, func(r client.RingStatus) bool { return r.Kind == try.kind }); i >= 0 {
+			fmt.Fprintf(&hints, try.commands, flag, cmp.Or(st.Rings[i].Name, fmt.Sprint(st.Rings[i].ID)))
+		}
+	}
+	return fmt.Sprintf("%s  mrpd status%s\n", &hints, flag), nil
 }
 
 // etcdHint returns a command to try on the nodes that serve etcd's API, if any do.

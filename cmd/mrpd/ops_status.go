@@ -13,13 +13,17 @@ import (
 )
 
 func newStatusCommand() *cobra.Command {
-	return clientCommand(&cobra.Command{
+	cmd := &cobra.Command{
 		Use:   "status",
 		Short: "Show rings, replicas, nodes and what is wrong, as one node sees them",
 		Example: `  mrpd status
-  mrpd status --addr 127.0.0.1:7202 --json`,
+  mrpd status --addr 127.0.0.1:7202 --json
+  mrpd status --check`,
 		Args: takes(0, 0),
-	}, func(ctx context.Context, s *session, _ []string) error {
+	}
+	check := cmd.Flags().Bool("check", false, "exit with 1 if anything is wrong")
+	withoutTwins(cmd, "check")
+	return clientCommand(cmd, func(ctx context.Context, s *session, _ []string) error {
 		st, err := request(ctx, s, s.Status)
 		switch {
 		case err != nil:
@@ -29,7 +33,11 @@ func newStatusCommand() *cobra.Command {
 		default:
 			printStatus(s.out, st)
 		}
-		return nil
+		if !*check || len(st.Problems) == 0 {
+			return nil
+		}
+		_ = s.out.flush() // the problem matters more than a closed output
+		return fmt.Errorf("node %d reports %s, the first of them: %s", st.Node, countOf(uint64(len(st.Problems)), "problem"), st.Problems[0])
 	})
 }
 
@@ -42,9 +50,13 @@ func printStatus(out *output, st *client.Status) {
 	}
 
 	rings := [][]any{{"RING", "KIND", "STORAGE", "PROPOSERS", "ACCEPTORS", "LEARNERS", "REVISION", "COORDINATOR", "SEQ", "SIZE", "LAG", "STATE"}}
-	subscribers := [][]any{{"SUBSCRIBER", "RING", "CURSOR"}}
+	subscribers := [][]any{append([]any{"SUBSCRIBER", "RING", "CURSOR"}, backlogTitles...)}
+	names := [][]any{{"GROUP", "RING"}}
 	notes := slices.Clone(st.Problems)
 	for _, r := range st.Rings {
+		if r.Name != "" {
+			names = append(names, []any{r.Name, r.ID})
+		}
 		row := []any{r.ID, r.Kind, r.Storage, joinIDs(r.Proposers), joinIDs(r.Acceptors), joinIDs(r.Learners)}
 		if !r.Observed {
 			rings = append(rings, append(row, "", "", "", "", "", "not on this node"))
@@ -60,7 +72,11 @@ func printStatus(out *output, st *client.Status) {
 		}
 		rings = append(rings, append(row, r.Revision, coordinator, r.Seq, formatBytes(r.Bytes), lag, ringState(r)))
 		for _, u := range r.Subscribers {
-			subscribers = append(subscribers, []any{u.Name, r.ID, u.Cursor})
+			backlog := []any{"unknown", "", ""}
+			if u.Measured {
+				backlog = backlogCells(u.Backlog)
+			}
+			subscribers = append(subscribers, append([]any{u.Name, r.ID, u.Cursor}, backlog...))
 		}
 		if r.Problem != "" && !slices.ContainsFunc(notes, func(n string) bool { return strings.Contains(n, r.Problem) }) {
 			notes = append(notes, fmt.Sprintf("ring %d: %s", r.ID, r.Problem))
@@ -82,7 +98,7 @@ func printStatus(out *output, st *client.Status) {
 		}
 		nodes = append(nodes, []any{n.ID, state, n.ClientAddr, n.HTTPAddr, cmp.Or(n.Version, "unknown"), maxLevel})
 	}
-	for _, table := range [][][]any{rings, replicaTable(st.Replicas), nodes, subscribers} {
+	for _, table := range [][][]any{rings, names, replicaTable(st.Replicas), nodes, subscribers} {
 		if len(table) > 1 {
 			out.printf("\n")
 			out.table(table)

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"slices"
 	"strconv"
 	"strings"
@@ -16,18 +17,23 @@ func splitList(list string) []string {
 	return items
 }
 
-func parseGroup(text string) (uint32, error) {
+// parseGroup takes a ring's id, or a name for lookUp.
+func parseGroup(text string, lookUp func(name string) (uint32, error)) (uint32, error) {
+	if topology.IsGroupName(text) {
+		id, err := lookUp(text)
+		return id, usageIfInvalid(err)
+	}
 	id, err := strconv.ParseUint(text, 10, 31)
 	if err != nil {
-		return 0, usageError("%q is not a group; a group is a ring's id, such as 1", text)
+		return 0, usageError("%q is not a group; a group is a ring's id, such as 1, or its name", text)
 	}
 	return uint32(id), nil
 }
 
-func parseGroups(list string) ([]uint32, error) {
+func parseGroups(list string, lookUp func(name string) (uint32, error)) ([]uint32, error) {
 	var groups []uint32
 	for _, text := range splitList(list) {
-		g, err := parseGroup(text)
+		g, err := parseGroup(text, lookUp)
 		if err != nil {
 			return nil, err
 		}
@@ -36,6 +42,11 @@ func parseGroups(list string) ([]uint32, error) {
 		}
 	}
 	return groups, nil
+}
+
+// groupNamed asks the cluster for the group that has a name.
+func (s *session) groupNamed(name string) (uint32, error) {
+	return request(s.cmd.Context(), s, func(ctx context.Context) (uint32, error) { return s.Group(ctx, name) })
 }
 
 func parseNode(text string) (topology.NodeID, error) {

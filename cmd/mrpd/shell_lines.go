@@ -1,12 +1,14 @@
 package main
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"strings"
 	"sync"
+	"unicode/utf8"
 
 	"github.com/mrpd/mrpd/client"
 	"github.com/mrpd/mrpd/internal/base/textfile"
@@ -14,6 +16,17 @@ import (
 
 // linesAhead bounds the lines that have been read and not yet acknowledged.
 const linesAhead = 16 << 10
+
+// binaryWarning returns a function that warns once, at the first line that is not text.
+func binaryWarning(s *session) func(number int, line []byte) {
+	warned := false
+	return func(number int, line []byte) {
+		if !warned && (!utf8.Valid(line) || bytes.IndexByte(line, 0) >= 0) {
+			warned = true
+			s.cmd.PrintErrf("mrpd: line %d is not text; the input is being split at its newlines, which are dropped. Use --raw to keep it whole.\n", number)
+		}
+	}
+}
 
 // pipeLines sends each line of standard input as a message, and prints
 // each seq as it comes. It stops at the first line that fails, and its error
@@ -44,11 +57,12 @@ func pipeLines(ctx context.Context, s *session, pipeline *client.Pipeline, show 
 	}
 	context.AfterFunc(reading, func() { finish(errInterrupted) })
 	go func() {
-		lines := textfile.NewLines(s.cmd.InOrStdin(), limit)
+		lines, warn := textfile.NewLines(s.cmd.InOrStdin(), limit), binaryWarning(s)
 		for lines.Next() {
 			sending.Lock()
 			p, err := pipeline.Send(reading, lines.Bytes())
 			if err == nil {
+				warn(lines.Number(), lines.Bytes())
 				queue <- p
 			}
 			sending.Unlock()
