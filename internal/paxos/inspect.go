@@ -25,6 +25,11 @@ type Progress struct {
 	CutOff   bool // Reachable fails
 }
 
+// Horizon returns that of this acceptor's last entry, or false if the member cannot vouch for its
+// log. No reader has passed the highest Horizon of any majority, since one of them holds each
+// decided entry.
+func (c *Core) Horizon() (merge.Slot, bool) { return c.log.last().Horizon, c.vouches() }
+
 // Progress returns how far this member has got.
 func (c *Core) Progress() Progress {
 	l := &c.log

@@ -2,23 +2,13 @@ package ring
 
 import (
 	"context"
-	"fmt"
 	"time"
 
 	"github.com/mrpd/mrpd/internal/base"
-	"github.com/mrpd/mrpd/internal/base/fault"
-	"github.com/mrpd/mrpd/internal/base/wire"
 	"github.com/mrpd/mrpd/internal/causal"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/paxos"
-)
-
-const (
-	// maxInquiries bounds the positions that a node asks the others about at once.
-	maxInquiries = 8
-	// inquiryTimeout bounds the wait for a turn, and then that for the answers.
-	inquiryTimeout = time.Second
 )
 
 // Causal returns the node's mark, after which it has every run ordered.
@@ -26,9 +16,8 @@ func (h *Host) Causal() *causal.Tracker { return h.causal }
 
 func (h *Host) slotTime() merge.Slot { return h.causal.Clock(time.Since(h.started)) }
 
-// track tells the Tracker of the core's progress since the last flush. It needs r.mu.
-func (r *Ring) track(now *paxos.Progress) {
-	was := &r.progress
+// track tells the Tracker of a core's progress.
+func (r *Ring) track(was, now *paxos.Progress) {
 	if reached := max(now.Frontier, now.Expected); reached > max(was.Frontier, was.Expected) {
 		r.host.causal.Reached(time.Since(r.host.started), reached, r.Spec().Lead)
 	}
@@ -80,78 +69,4 @@ func (h *Host) Accept(ctx context.Context, p merge.Position) error {
 	}
 	h.causal.Raise(p)
 	return nil
-}
-
-// inquire returns nil once some node's slot time has reached p. It asks every node and not
-// p's ring, so that a client that has used a ring can go on when that ring stops.
-func (h *Host) inquire(ctx context.Context, p merge.Position) error {
-	select {
-	case h.inquiries <- struct{}{}:
-		defer func() { <-h.inquiries }()
-	case <-time.After(inquiryTimeout):
-		return fault.New(fault.ErrOverloaded, "node %d is checking too many causal positions", h.cfg.Self)
-	}
-	answered := h.askSlotTimes(ctx, p.Slot)
-	now := h.slotTime()
-	if p.Slot <= now {
-		return nil
-	}
-	spec := h.Cluster().Ring(p.Ring)
-	if spec == nil {
-		if len(answered) == len(h.members.Load().nodes) {
-			return causal.Bad(fmt.Sprintf("the cluster has no ring %d", p.Ring))
-		}
-		return fault.New(fault.ErrUnavailable, "cannot check a causal position: node %d knows of no ring %d, and some nodes do not answer", h.cfg.Self, p.Ring)
-	}
-	// A majority of the acceptors hold each decided batch, so one of any majority knows of it.
-	witnesses := 0
-	for _, id := range spec.Acceptors {
-		if answered[id] {
-			witnesses++
-		}
-	}
-	switch {
-	case 2*witnesses <= len(spec.Acceptors):
-		return fault.New(fault.ErrUnavailable, "cannot check a causal position: a majority of the acceptors of ring %d do not answer", p.Ring)
-	case p.Slot <= now+merge.Slots(h.cfg.Cluster.Merge.Lambda, spec.Lead):
-		return fault.New(fault.ErrUnavailable, "a causal position is still within the lead of ring %d", p.Ring)
-	}
-	return causal.Bad(fmt.Sprintf("ring %d has never reached it", p.Ring))
-}
-
-// askSlotTimes brings this node's slot time up to the others', until it has reached slot. It
-// returns the nodes that have answered, this one included. Its goroutines end with it.
-func (h *Host) askSlotTimes(ctx context.Context, slot merge.Slot) map[topology.NodeID]bool {
-	ctx, cancel := context.WithTimeout(ctx, inquiryTimeout)
-	defer cancel()
-	nodes, answered := h.members.Load().nodes, map[topology.NodeID]bool{h.cfg.Self: true}
-	answers, asked := make(chan topology.NodeID, len(nodes)), 0 // zero for a failure
-	for _, id := range nodes {
-		if id == h.cfg.Self || slot <= h.slotTime() {
-			continue
-		}
-		asked++
-		go func() {
-			reply, err := h.cfg.Transport.Call(ctx, id, channelSlotTime, nil)
-			r := wire.NewReader(reply)
-			theirs := merge.Slot(r.Uint())
-			if err != nil || r.Close() != nil {
-				answers <- 0
-				return
-			}
-			h.causal.Reached(time.Since(h.started), theirs, 0)
-			answers <- id
-		}()
-	}
-	for ; asked > 0 && slot > h.slotTime(); asked-- {
-		if id := <-answers; id != 0 {
-			answered[id] = true
-		}
-	}
-	return answered
-}
-
-// serveSlotTime answers askSlotTimes, whose request is empty, with a varint.
-func (h *Host) serveSlotTime(context.Context, topology.NodeID, []byte) ([]byte, error) {
-	return wire.AppendUint(nil, h.slotTime()), nil
 }

@@ -132,7 +132,7 @@ func Open(cfg Config) (*Host, error) {
 	cfg.Transport.AroundMessages(h.Pass)
 	cfg.Transport.Handle(channelPaxos, h.receive)
 	cfg.Transport.HandleCall(channelRead, h.serveRead)
-	cfg.Transport.HandleCall(channelSlotTime, h.serveSlotTime)
+	cfg.Transport.HandleCall(channelSlotTime, h.serveTestimony)
 	cfg.Transport.Handle(channelRoom, h.receiveRooms)
 	cfg.Transport.Handle(channelPulse, h.receivePulse)
 	cfg.Transport.Handle(channelStrict, h.receiveNote)

@@ -198,6 +198,7 @@ func (r *Ring) resume(stored paxos.Stored) error {
 	r.resting.Store(false)
 	r.core, r.progress, r.closed = core, core.Progress(), ""
 	r.frontier.Store(uint64(r.progress.Frontier))
+	r.track(&paxos.Progress{}, &r.progress)
 	return nil
 }
 

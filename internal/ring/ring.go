@@ -125,7 +125,7 @@ func (r *Ring) stopOnPanic() {
 
 func (r *Ring) carryOut(out paxos.Output) {
 	progress := r.core.Progress()
-	r.track(&progress) // before any result, whose reply must carry a position that covers it
+	r.track(&r.progress, &progress) // before any result, whose reply must carry a position that covers it
 	for _, e := range out.Messages {
 		r.send(e.To, e.Message)
 	}
