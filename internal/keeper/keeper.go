@@ -30,6 +30,9 @@ type Store interface {
 	Read(partition int, queries [][]byte) ([][]byte, error)
 	// Probe is Read of one query on several partitions at once, for its error alone.
 	Probe(partitions []int, query []byte) error
+	// Refusal says why a partition takes no writes though it may serve reads, if this node
+	// knows of a reason. It sends nothing.
+	Refusal(partition int) error
 	// Write orders commands, and returns the results of the first of the partitions. After an
 	// error they may still run, at any later time.
 	Write(partitions []int, commands [][]byte) ([][]byte, error)

@@ -59,6 +59,10 @@ func (k *Leases) Round(s Store) error {
 	if _, idle := k.Idle(); idle { // no holder has missed anything
 		k.clock, k.writesFail = servedClock{now: k.clock.now}, false
 	}
+	if err := s.Refusal(storecmd.LeaseHome); err != nil { // so holders cannot renew
+		k.clock.count(s.Now(), false)
+		return err
+	}
 	if k.writesFail {
 		// There is no lease 0, so this only shows whether writes pass again.
 		if _, err := k.write(s, storecmd.LeaseCommand{Kind: storecmd.LeaseExpire}); err != nil {

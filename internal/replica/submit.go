@@ -237,3 +237,13 @@ func (p *pending) wait(ctx context.Context) ([]Results, error) {
 	}
 	return p.results, nil
 }
+
+// StrictRefusal returns an error if this node has a replica of a partition, and knows that
+// strict order would hold a write to it up.
+func (h *Host) StrictRefusal(service string, partition int) error {
+	s, err := h.service(service, partition)
+	if err != nil {
+		return err
+	}
+	return h.cfg.Rings.StrictRefusal(s.Partitions[partition].Ring)
+}

@@ -116,6 +116,15 @@ func (r *Ring) tellGate() {
 	}
 }
 
+// StrictRefusal returns an error if this node is a member of a ring, and knows that a write to
+// it would be held up.
+func (h *Host) StrictRefusal(id topology.RingID) error {
+	if r := h.members.Load().byID[id]; r != nil {
+		return r.strictRefusal()
+	}
+	return nil
+}
+
 // strictRefusal returns an error if it is known that a write would be held up.
 func (r *Ring) strictRefusal() error {
 	var holdup strict.Holdup

@@ -133,6 +133,10 @@ func (s *keeperStore) Probe(partitions []int, query []byte) error {
 	return nil
 }
 
+func (s *keeperStore) Refusal(partition int) error {
+	return s.runner.node.gate.Refusal(s.runner.service().Partitions[partition].Ring).Err(errGone)
+}
+
 // Write may be held up on its way for longer than the keeper waits, or lives.
 func (s *keeperStore) Write(partitions []int, commands [][]byte) ([][]byte, error) {
 	r, w := s.runner, s.runner.world

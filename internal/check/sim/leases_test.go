@@ -2,6 +2,7 @@ package sim
 
 import (
 	"errors"
+	"math/rand/v2"
 	"testing"
 	"time"
 
@@ -21,7 +22,12 @@ type leaseScript struct {
 
 func playLeases(t *testing.T, play func(*leaseScript)) {
 	t.Helper()
-	playStore(t, apart, 0, func(store *storeScript) {
+	playLeasesOn(t, apart, play)
+}
+
+func playLeasesOn(t *testing.T, l plan, play func(*leaseScript)) {
+	t.Helper()
+	playStore(t, l, 0, func(store *storeScript) {
 		s := &leaseScript{storeScript: store, leases: store.load.keepLeases()}
 		s.holder = s.leases.newHolder()
 		s.reboot(1, 2, 3, 4, 5, 6)
@@ -168,6 +174,28 @@ func TestAnOutageDoesNotCountAgainstALease(t *testing.T) {
 			})
 		})
 	}
+}
+
+// A strictLayout is that of a strict store.
+type strictLayout struct{ layout }
+
+func (l strictLayout) cluster(random *rand.Rand) *topology.Cluster {
+	c := l.layout.cluster(random)
+	c.Services[0].Strict = true
+	return c
+}
+
+func TestALeaseDoesNotAgeWhileAnotherRingStopsAStrictStoresWrites(t *testing.T) {
+	const ttl, outage = 12 * time.Second, 10 * time.Second
+	// The keepers' nodes are members of the ring that stops, so they refuse writes and hold none.
+	together := layout{[2][]topology.NodeID{{1, 2, 3}, {1, 2, 3, 4, 5}}, [3]topology.NodeID{7, 6, 7}}
+	playLeasesOn(t, strictLayout{together}, func(s *leaseScript) {
+		l := s.grant(0, ttl)
+		s.restart(s.Node(6), outage)
+		s.RunFor(outage + ttl/2)
+		s.must(s.renew(l))
+		s.awaitEnd(l)
+	})
 }
 
 func TestAHolderHasTimeToComeBackAfterWritesWereRefused(t *testing.T) {

@@ -1,0 +1,3 @@
+package keeper
+
+func (s *fakeStore) Refusal(int) error { return nil }
