@@ -171,6 +171,10 @@ func (s nodeStore) Probe(partitions []int, query []byte) error {
 	return err
 }
 
+func (s nodeStore) Refusal(partition int) error {
+	return s.host.replicas.StrictRefusal(topology.StoreService, partition)
+}
+
 func (s nodeStore) Write(partitions []int, commands [][]byte) ([][]byte, error) {
 	ctx, cancel := context.WithTimeout(s.ctx, callTimeout)
 	defer cancel()

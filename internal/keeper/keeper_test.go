@@ -38,6 +38,7 @@ func (s *fakeStore) must(err error) {
 func (s *fakeStore) Now() time.Duration                   { return s.stamp.Elapsed }
 func (s *fakeStore) Service() (*topology.Service, uint64) { return &s.service, s.topology }
 func (s *fakeStore) Probe([]int, []byte) error            { return nil }
+func (s *fakeStore) Refusal(int) error                    { return nil }
 
 func (s *fakeStore) Glance(_ int, query []byte) ([]byte, error) { return s.machine.Query(query) }
 

@@ -1,3 +1,0 @@
-package keeper
-
-func (s *fakeStore) Refusal(int) error { return nil }
