@@ -53,6 +53,13 @@ func countOf(selector string) string {
 	return fmt.Sprintf("document.querySelectorAll(%q).length", selector)
 }
 
+// click clicks each element that a selector finds, though a click may redraw the page.
+func (p *page) click(selector string) {
+	p.t.Helper()
+	_, err := p.Eval(fmt.Sprintf("for (let i = 0; i < %s; i++) document.querySelectorAll(%q)[i].click()", countOf(selector), selector))
+	p.must(err)
+}
+
 // look checks that the page fits wide and narrow windows, light and dark.
 func (p *page) look(name string) {
 	p.t.Helper()
@@ -62,7 +69,7 @@ func (p *page) look(name string) {
 	}{{1180, 1560, "light", `^rgb\(\d\d,`}, {360, 1400, "dark", `^rgb\(2\d\d,`}} {
 		p.must(p.Emulate(w.width, w.height, w.scheme))
 		p.waitFor("getComputedStyle(document.body).color", w.ink)
-		p.waitFor("[...document.querySelectorAll('html, .ring, .tile')].filter(e => e.scrollWidth > e.clientWidth).length", "^0$")
+		p.waitFor("[...document.querySelectorAll('html, .ring, .tile, #partitions .list, #subscribers .list, #rings .list')].filter(e => e.scrollWidth > e.clientWidth).length", "^0$")
 		if *screenshots != "" {
 			png, err := p.Screenshot()
 			p.must(err)
@@ -96,18 +103,27 @@ func TestStatusPage(t *testing.T) {
 	_, err = mrpd.Run(s.ctx, nil, "deliver", "2", "--count", "1", "--name", markup, "--addr", self.ClientAddr)
 	s.must(err)
 	p.waitFor(textOf("#verdict"), "All is well")
-	p.waitFor(countOf(".ring .coordinator")+`+" "+`+countOf(".ring .hop"), "^9 27$")
+	_, err = mrpd.Run(s.ctx, nil, "store", "put", "colour", "blue", "--addr", self.ClientAddr)
+	s.must(err)
 	p.waitFor(textOf("#ring-11"), "store partition 0")
-	p.waitFor(textOf("#ring-2 .subscribers"), regexp.QuoteMeta(markup))
+	p.waitFor(textOf("#subscribers"), regexp.QuoteMeta(markup)+`\s+2\s+[\d,]+`)
 	p.waitFor(textOf("#messages strong"), "^[1-9]")
 	p.waitFor(textOf("#median strong"), `^[\d.]+ m?s$`)
-	p.waitFor(textOf(".replicas"), `store partition 1\s+serving\s+node 2 serving\s+node 3 serving`)
+	p.waitFor(textOf("#partitions"), `store partition \d\s+[1-9][\d,]*\s+[\d.]+ \w*B\s+\d`)
+	if text, err := p.Eval(textOf("main")); err != nil || regexp.MustCompile(`(,\d{3}){4}|trimmed through|route of values`).MatchString(text) {
+		t.Errorf("the page begins with details (%v):\n%s", err, text)
+	}
 	p.look("healthy")
+	p.click("#rings .toggle")
+	p.click("#checkpoints .toggle")
+	p.waitFor(countOf(".ring .seat.coordinator")+`+" "+`+countOf(".ring .hop"), "^9 27$")
+	p.waitFor(textOf("#checkpoints"), "trimmed through", "store partition 1")
+	p.look("opened")
 
 	s.kill(3)
 	p.waitFor(textOf("#verdict"), "needs attention", "node 3 is down")
 	p.waitFor(countOf(".ring .seat.bad")+`+" "+`+countOf(".ring .hop"), "^9 18$")
-	p.waitFor(textOf(".replicas"), `store partition 1\s+serving\s+node 2 serving\s+node 3 down`)
+	p.waitFor(textOf("#partitions"), `store partition 1\s+3 down`)
 	p.look("one-down")
 
 	s.load.Close()
@@ -125,6 +141,7 @@ func TestStatusPage(t *testing.T) {
 	p.waitFor(textOf("#verdict"), "node 2 is down")
 
 	p.checkArithmetic()
+	p.checkManyRings()
 	if len(p.Complaints) > 0 {
 		t.Errorf("the browser complained: %q", p.Complaints)
 	}
@@ -135,6 +152,22 @@ func TestStatusPage(t *testing.T) {
 		}
 	}
 	wantText(t, strings.Join(p.Requests, " "), "/status.json")
+}
+
+// checkManyRings has the page's requests answered with 1,000 copies of a ring, one of them stuck.
+func (p *page) checkManyRings() {
+	p.t.Helper()
+	_, err := p.Eval(`(async () => {
+		const view = await (await fetch("status.json")).json();
+		view.Rings = Array.from({ length: 1000 }, (_, i) => ({ ...view.Rings[0], ID: 101 + i, Problem: i === 800 ? "no majority" : "" }));
+		window.fetch = async () => new Response(JSON.stringify(view));
+	})()`)
+	p.must(err)
+	p.waitFor(textOf("#rings"), `msg/s\s+901\s+plain group.*\s+stuck`, "20 of 1,000 rings")
+	p.look("many")
+	_, err = p.Eval(`{ const box = document.querySelector("#filter"); box.value = "1077"; box.dispatchEvent(new Event("input", { bubbles: true })); }`)
+	p.must(err)
+	p.waitFor(countOf("#rings .toggle")+`+" "+`+countOf("#ring-1077"), "^1 1$")
 }
 
 // checkArithmetic gives the page's modules counters whose rates are known.

@@ -538,6 +538,27 @@ struct CountResponse {
   100: optional string causal_position
 }
 
+struct PartitionsRequest {
+  /** If set, only the partition that owns this key, present or not, is asked. */
+  1: optional binary key
+  100: optional string after
+}
+
+struct StorePartition {
+  /** From 0, in the order of the cluster file. */
+  1: i32 partition
+  2: i64 keys
+  /** What counts towards the quota: keys, values and 64 for each key. */
+  3: i64 bytes
+  /** The one in force; 0 for no limit. */
+  4: i64 quota
+}
+
+struct PartitionsResponse {
+  1: list<StorePartition> partitions
+  100: optional string causal_position
+}
+
 struct CompactRequest {
   /** The oldest revision that stays readable. */
   1: i64 revision
@@ -849,6 +870,11 @@ service Store {
     1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
     4: Overloaded overloaded, 7: Refused refused, 9: ResultGone result_gone)
 
+  /** Says what each partition holds. They are asked in turn, so this is no snapshot. */
+  PartitionsResponse partitions(1: PartitionsRequest request) throws (
+    1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
+    4: Overloaded overloaded)
+
   /** Drops the history before a revision. Always safe to retry. */
   CompactResponse compact(1: CompactRequest request) throws (
     1: InvalidRequest invalid, 2: WrongNode wrong_node, 3: Unavailable unavailable,
@@ -1049,8 +1075,6 @@ struct DescribeResponse {
   4: i64 message_limit
   /** The feature level, which can rise. Nodes of the first release leave it 0. */
   5: i32 level
-  /** Bytes for each of the store's partitions; 0 for no limit. */
-  6: i64 quota
   100: optional string causal_position
 }
 

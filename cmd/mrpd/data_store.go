@@ -22,7 +22,7 @@ func newStoreCommand() *cobra.Command {
 		newStoreWriteCommand("update", "Write a key that is present", client.OpUpdate),
 		newStoreWriteCommand("put", "Write a key, present or not", client.OpPut, "set"),
 		newStoreDeleteCommand(), newStoreScanCommand(), newStoreTxnCommand(), newStoreImportCommand(), newStoreExportCommand(),
-		newStoreCompactCommand(), newStoreWatchCommand(), newStoreLeaseCommand(), newStoreLockCommand(),
+		newStorePartitionsCommand(), newStoreCompactCommand(), newStoreWatchCommand(), newStoreLeaseCommand(), newStoreLockCommand(),
 	)
 	return cmd
 }

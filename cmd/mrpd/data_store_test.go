@@ -47,6 +47,7 @@ func TestServiceCommands(t *testing.T) {
 	}
 	defer dev.Close()
 	t.Setenv("MRPD_ADDR", dev.ClientAddrs()[0])
+	t.Run("partitions", testStorePartitions)
 	t.Run("keys", testStoreKeys)
 	t.Run("txn", testStoreTxn)
 	t.Run("import", testStoreImport)

@@ -166,6 +166,7 @@ type Status struct {
 	Applied      merge.Position
 	AppliedTuple []RingSlot // by ring
 	Sessions     int        // one that has used both rings counts twice
+	Load         Load       // its Reads leave out those that follow the partition, for watches and keepers
 
 	Checkpoint      CheckpointStatus // the last durable one, unless it may be damaged
 	CheckpointTuple []RingSlot
@@ -175,6 +176,9 @@ type Status struct {
 
 	Peers []PeerStatus // the partition's other replicas
 }
+
+// A Load counts the commands that a replica has run since it started.
+type Load = executor.Load
 
 // CheckpointStatus names a checkpoint. Replicas take theirs at the same positions,
 // and must then have the same hash. It is zero if there is none.

@@ -44,6 +44,7 @@ type runner struct {
 	waiters   waiters
 	applied   *highWater
 	followers atomic.Int64
+	reads     uint64 // commands that have skipped the log, for Status.Load
 	hintFails bool
 	noteFails bool
 	tickDue   atomic.Bool
@@ -159,7 +160,9 @@ func (r *runner) run() {
 			r.claim.Store(r.core.Claim())
 		}
 		if ticked || phase != r.core.Phase() {
-			r.status.Store(new(r.core.Status()))
+			status := r.core.Status()
+			status.Load.Reads += r.reads
+			r.status.Store(&status)
 		}
 		r.resting.Store(ticked && r.core.Resting()) // any other pass may have outdated the status
 		select {
@@ -203,6 +206,9 @@ func (r *runner) drain(spare *inbox) {
 		call(r.core)
 	}
 	for _, read := range in.reads {
+		if read.Wait == 0 {
+			r.reads += uint64(len(read.Commands))
+		}
 		r.core.Read(read)
 	}
 	clear(in.reads)

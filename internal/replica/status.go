@@ -55,7 +55,7 @@ func (c *Core) Status() Status {
 	checkpoint, at := c.recovery.Trusted(), c.executor.Position()
 	s := Status{
 		Service: c.cfg.Service, Partition: c.cfg.Partition, State: states[c.Phase()], Problem: c.problem(), Alarms: c.recovery.Alarms(),
-		Applied: at, Checkpoint: checkpointStatus(checkpoint), CheckpointBytes: checkpoint.Size(),
+		Applied: at, Load: c.executor.Load(), Checkpoint: checkpointStatus(checkpoint), CheckpointBytes: checkpoint.Size(),
 	}
 	if checkpoint.Exists() {
 		s.CheckpointAge = c.recovery.Age()

@@ -11568,6 +11568,626 @@ func (p *CountResponse) String() string {
 }
 
 // Attributes:
+//   - Key: If set, only the partition that owns this key, present or not, is asked.
+//   - After
+type PartitionsRequest struct {
+	Key []byte `thrift:"key,1" db:"key" json:"key,omitempty"`
+	// unused fields # 2 to 99
+	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
+}
+
+func NewPartitionsRequest() *PartitionsRequest {
+	return &PartitionsRequest{}
+}
+
+var PartitionsRequest_Key_DEFAULT []byte
+
+func (p *PartitionsRequest) GetKey() []byte {
+	return p.Key
+}
+
+var PartitionsRequest_After_DEFAULT string
+
+func (p *PartitionsRequest) GetAfter() string {
+	if !p.IsSetAfter() {
+		return PartitionsRequest_After_DEFAULT
+	}
+	return *p.After
+}
+func (p *PartitionsRequest) IsSetKey() bool {
+	return p.Key != nil
+}
+
+func (p *PartitionsRequest) IsSetAfter() bool {
+	return p.After != nil
+}
+
+func (p *PartitionsRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *PartitionsRequest) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBinary(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Key = v
+	}
+	return nil
+}
+
+func (p *PartitionsRequest) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.After = &v
+	}
+	return nil
+}
+
+func (p *PartitionsRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "PartitionsRequest"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *PartitionsRequest) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetKey() {
+		if err := oprot.WriteFieldBegin(ctx, "key", thrift.STRING, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:key: ", p), err)
+		}
+		if err := oprot.WriteBinary(ctx, p.Key); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.key (1) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:key: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *PartitionsRequest) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetAfter() {
+		if err := oprot.WriteFieldBegin(ctx, "after", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:after: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.After)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.after (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:after: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *PartitionsRequest) Equals(other *PartitionsRequest) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if bytes.Compare(p.Key, other.Key) != 0 {
+		return false
+	}
+	if p.After != other.After {
+		if p.After == nil || other.After == nil {
+			return false
+		}
+		if (*p.After) != (*other.After) {
+			return false
+		}
+	}
+	return true
+}
+
+func (p *PartitionsRequest) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("PartitionsRequest(%+v)", *p)
+}
+
+// Attributes:
+//   - Partition: From 0, in the order of the cluster file.
+//   - Keys
+//   - Bytes: What counts towards the quota: keys, values and 64 for each key.
+//   - Quota: The one in force; 0 for no limit.
+type StorePartition struct {
+	Partition int32 `thrift:"partition,1" db:"partition" json:"partition"`
+	Keys      int64 `thrift:"keys,2" db:"keys" json:"keys"`
+	Bytes     int64 `thrift:"bytes,3" db:"bytes" json:"bytes"`
+	Quota     int64 `thrift:"quota,4" db:"quota" json:"quota"`
+}
+
+func NewStorePartition() *StorePartition {
+	return &StorePartition{}
+}
+
+func (p *StorePartition) GetPartition() int32 {
+	return p.Partition
+}
+
+func (p *StorePartition) GetKeys() int64 {
+	return p.Keys
+}
+
+func (p *StorePartition) GetBytes() int64 {
+	return p.Bytes
+}
+
+func (p *StorePartition) GetQuota() int64 {
+	return p.Quota
+}
+func (p *StorePartition) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *StorePartition) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Partition = v
+	}
+	return nil
+}
+
+func (p *StorePartition) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Keys = v
+	}
+	return nil
+}
+
+func (p *StorePartition) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.Bytes = v
+	}
+	return nil
+}
+
+func (p *StorePartition) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 4: ", err)
+	} else {
+		p.Quota = v
+	}
+	return nil
+}
+
+func (p *StorePartition) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "StorePartition"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *StorePartition) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "partition", thrift.I32, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:partition: ", p), err)
+	}
+	if err := oprot.WriteI32(ctx, int32(p.Partition)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.partition (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:partition: ", p), err)
+	}
+	return err
+}
+
+func (p *StorePartition) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "keys", thrift.I64, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:keys: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Keys)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.keys (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:keys: ", p), err)
+	}
+	return err
+}
+
+func (p *StorePartition) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "bytes", thrift.I64, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:bytes: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Bytes)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.bytes (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:bytes: ", p), err)
+	}
+	return err
+}
+
+func (p *StorePartition) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "quota", thrift.I64, 4); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:quota: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Quota)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.quota (4) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 4:quota: ", p), err)
+	}
+	return err
+}
+
+func (p *StorePartition) Equals(other *StorePartition) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.Partition != other.Partition {
+		return false
+	}
+	if p.Keys != other.Keys {
+		return false
+	}
+	if p.Bytes != other.Bytes {
+		return false
+	}
+	if p.Quota != other.Quota {
+		return false
+	}
+	return true
+}
+
+func (p *StorePartition) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("StorePartition(%+v)", *p)
+}
+
+// Attributes:
+//   - Partitions
+//   - CausalPosition
+type PartitionsResponse struct {
+	Partitions []*StorePartition `thrift:"partitions,1" db:"partitions" json:"partitions"`
+	// unused fields # 2 to 99
+	CausalPosition *string `thrift:"causal_position,100" db:"causal_position" json:"causal_position,omitempty"`
+}
+
+func NewPartitionsResponse() *PartitionsResponse {
+	return &PartitionsResponse{}
+}
+
+func (p *PartitionsResponse) GetPartitions() []*StorePartition {
+	return p.Partitions
+}
+
+var PartitionsResponse_CausalPosition_DEFAULT string
+
+func (p *PartitionsResponse) GetCausalPosition() string {
+	if !p.IsSetCausalPosition() {
+		return PartitionsResponse_CausalPosition_DEFAULT
+	}
+	return *p.CausalPosition
+}
+func (p *PartitionsResponse) IsSetCausalPosition() bool {
+	return p.CausalPosition != nil
+}
+
+func (p *PartitionsResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 100:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField100(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *PartitionsResponse) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*StorePartition, 0, size)
+	p.Partitions = tSlice
+	for i := 0; i < size; i++ {
+		_elem32 := &StorePartition{}
+		if err := _elem32.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem32), err)
+		}
+		p.Partitions = append(p.Partitions, _elem32)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *PartitionsResponse) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 100: ", err)
+	} else {
+		p.CausalPosition = &v
+	}
+	return nil
+}
+
+func (p *PartitionsResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "PartitionsResponse"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField100(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *PartitionsResponse) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "partitions", thrift.LIST, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:partitions: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Partitions)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Partitions {
+		if err := v.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:partitions: ", p), err)
+	}
+	return err
+}
+
+func (p *PartitionsResponse) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetCausalPosition() {
+		if err := oprot.WriteFieldBegin(ctx, "causal_position", thrift.STRING, 100); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 100:causal_position: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.CausalPosition)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.causal_position (100) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 100:causal_position: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *PartitionsResponse) Equals(other *PartitionsResponse) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if len(p.Partitions) != len(other.Partitions) {
+		return false
+	}
+	for i, _tgt := range p.Partitions {
+		_src33 := other.Partitions[i]
+		if !_tgt.Equals(_src33) {
+			return false
+		}
+	}
+	if p.CausalPosition != other.CausalPosition {
+		if p.CausalPosition == nil || other.CausalPosition == nil {
+			return false
+		}
+		if (*p.CausalPosition) != (*other.CausalPosition) {
+			return false
+		}
+	}
+	return true
+}
+
+func (p *PartitionsResponse) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("PartitionsResponse(%+v)", *p)
+}
+
+// Attributes:
 //   - Revision: The oldest revision that stays readable.
 //   - After
 type CompactRequest struct {
@@ -12465,11 +13085,11 @@ func (p *ScanResponse) ReadField1(ctx context.Context, iprot thrift.TProtocol) e
 	tSlice := make([]*StoreEntry, 0, size)
 	p.Entries = tSlice
 	for i := 0; i < size; i++ {
-		_elem32 := &StoreEntry{}
-		if err := _elem32.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem32), err)
+		_elem34 := &StoreEntry{}
+		if err := _elem34.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem34), err)
 		}
-		p.Entries = append(p.Entries, _elem32)
+		p.Entries = append(p.Entries, _elem34)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -12603,8 +13223,8 @@ func (p *ScanResponse) Equals(other *ScanResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Entries {
-		_src33 := other.Entries[i]
-		if !_tgt.Equals(_src33) {
+		_src35 := other.Entries[i]
+		if !_tgt.Equals(_src35) {
 			return false
 		}
 	}
@@ -13569,11 +14189,11 @@ func (p *TxnRequest) ReadField1(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([]*TxnCondition, 0, size)
 	p.Conditions = tSlice
 	for i := 0; i < size; i++ {
-		_elem34 := &TxnCondition{}
-		if err := _elem34.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem34), err)
+		_elem36 := &TxnCondition{}
+		if err := _elem36.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem36), err)
 		}
-		p.Conditions = append(p.Conditions, _elem34)
+		p.Conditions = append(p.Conditions, _elem36)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -13589,11 +14209,11 @@ func (p *TxnRequest) ReadField2(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([]*TxnOp, 0, size)
 	p.Ops = tSlice
 	for i := 0; i < size; i++ {
-		_elem35 := &TxnOp{}
-		if err := _elem35.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem35), err)
+		_elem37 := &TxnOp{}
+		if err := _elem37.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem37), err)
 		}
-		p.Ops = append(p.Ops, _elem35)
+		p.Ops = append(p.Ops, _elem37)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -13626,11 +14246,11 @@ func (p *TxnRequest) ReadField5(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([]*TxnOp, 0, size)
 	p.ElseOps = tSlice
 	for i := 0; i < size; i++ {
-		_elem36 := &TxnOp{}
-		if err := _elem36.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem36), err)
+		_elem38 := &TxnOp{}
+		if err := _elem38.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem38), err)
 		}
-		p.ElseOps = append(p.ElseOps, _elem36)
+		p.ElseOps = append(p.ElseOps, _elem38)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -13821,8 +14441,8 @@ func (p *TxnRequest) Equals(other *TxnRequest) bool {
 		return false
 	}
 	for i, _tgt := range p.Conditions {
-		_src37 := other.Conditions[i]
-		if !_tgt.Equals(_src37) {
+		_src39 := other.Conditions[i]
+		if !_tgt.Equals(_src39) {
 			return false
 		}
 	}
@@ -13830,8 +14450,8 @@ func (p *TxnRequest) Equals(other *TxnRequest) bool {
 		return false
 	}
 	for i, _tgt := range p.Ops {
-		_src38 := other.Ops[i]
-		if !_tgt.Equals(_src38) {
+		_src40 := other.Ops[i]
+		if !_tgt.Equals(_src40) {
 			return false
 		}
 	}
@@ -13845,8 +14465,8 @@ func (p *TxnRequest) Equals(other *TxnRequest) bool {
 		return false
 	}
 	for i, _tgt := range p.ElseOps {
-		_src39 := other.ElseOps[i]
-		if !_tgt.Equals(_src39) {
+		_src41 := other.ElseOps[i]
+		if !_tgt.Equals(_src41) {
 			return false
 		}
 	}
@@ -14171,11 +14791,11 @@ func (p *TxnOutcome) ReadField7(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([]*StoreEntry, 0, size)
 	p.Entries = tSlice
 	for i := 0; i < size; i++ {
-		_elem40 := &StoreEntry{}
-		if err := _elem40.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem40), err)
+		_elem42 := &StoreEntry{}
+		if err := _elem42.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem42), err)
 		}
-		p.Entries = append(p.Entries, _elem40)
+		p.Entries = append(p.Entries, _elem42)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -14430,8 +15050,8 @@ func (p *TxnOutcome) Equals(other *TxnOutcome) bool {
 		return false
 	}
 	for i, _tgt := range p.Entries {
-		_src41 := other.Entries[i]
-		if !_tgt.Equals(_src41) {
+		_src43 := other.Entries[i]
+		if !_tgt.Equals(_src43) {
 			return false
 		}
 	}
@@ -14583,11 +15203,11 @@ func (p *TxnResponse) ReadField1(ctx context.Context, iprot thrift.TProtocol) er
 	tSlice := make([]*TxnOutcome, 0, size)
 	p.Outcomes = tSlice
 	for i := 0; i < size; i++ {
-		_elem42 := &TxnOutcome{}
-		if err := _elem42.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem42), err)
+		_elem44 := &TxnOutcome{}
+		if err := _elem44.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem44), err)
 		}
-		p.Outcomes = append(p.Outcomes, _elem42)
+		p.Outcomes = append(p.Outcomes, _elem44)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -14723,8 +15343,8 @@ func (p *TxnResponse) Equals(other *TxnResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Outcomes {
-		_src43 := other.Outcomes[i]
-		if !_tgt.Equals(_src43) {
+		_src45 := other.Outcomes[i]
+		if !_tgt.Equals(_src45) {
 			return false
 		}
 	}
@@ -16221,13 +16841,13 @@ func (p *LeaseKeysResponse) ReadField1(ctx context.Context, iprot thrift.TProtoc
 	tSlice := make([][]byte, 0, size)
 	p.Keys = tSlice
 	for i := 0; i < size; i++ {
-		var _elem44 []byte
+		var _elem46 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem44 = v
+			_elem46 = v
 		}
-		p.Keys = append(p.Keys, _elem44)
+		p.Keys = append(p.Keys, _elem46)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -16336,8 +16956,8 @@ func (p *LeaseKeysResponse) Equals(other *LeaseKeysResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Keys {
-		_src45 := other.Keys[i]
-		if bytes.Compare(_tgt, _src45) != 0 {
+		_src47 := other.Keys[i]
+		if bytes.Compare(_tgt, _src47) != 0 {
 			return false
 		}
 	}
@@ -16636,11 +17256,11 @@ func (p *ListLeasesResponse) ReadField1(ctx context.Context, iprot thrift.TProto
 	tSlice := make([]*Lease, 0, size)
 	p.Leases = tSlice
 	for i := 0; i < size; i++ {
-		_elem46 := &Lease{}
-		if err := _elem46.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem46), err)
+		_elem48 := &Lease{}
+		if err := _elem48.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem48), err)
 		}
-		p.Leases = append(p.Leases, _elem46)
+		p.Leases = append(p.Leases, _elem48)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -16749,8 +17369,8 @@ func (p *ListLeasesResponse) Equals(other *ListLeasesResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Leases {
-		_src47 := other.Leases[i]
-		if !_tgt.Equals(_src47) {
+		_src49 := other.Leases[i]
+		if !_tgt.Equals(_src49) {
 			return false
 		}
 	}
@@ -17572,11 +18192,11 @@ func (p *WatchResponse) ReadField1(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]*StoreChange, 0, size)
 	p.Changes = tSlice
 	for i := 0; i < size; i++ {
-		_elem48 := &StoreChange{}
-		if err := _elem48.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem48), err)
+		_elem50 := &StoreChange{}
+		if err := _elem50.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem50), err)
 		}
-		p.Changes = append(p.Changes, _elem48)
+		p.Changes = append(p.Changes, _elem50)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -17735,8 +18355,8 @@ func (p *WatchResponse) Equals(other *WatchResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Changes {
-		_src49 := other.Changes[i]
-		if !_tgt.Equals(_src49) {
+		_src51 := other.Changes[i]
+		if !_tgt.Equals(_src51) {
 			return false
 		}
 	}
@@ -18048,11 +18668,11 @@ func (p *WatchManyRequest) ReadField1(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*WatchStart, 0, size)
 	p.Start = tSlice
 	for i := 0; i < size; i++ {
-		_elem50 := &WatchStart{}
-		if err := _elem50.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem50), err)
+		_elem52 := &WatchStart{}
+		if err := _elem52.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem52), err)
 		}
-		p.Start = append(p.Start, _elem50)
+		p.Start = append(p.Start, _elem52)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -18068,13 +18688,13 @@ func (p *WatchManyRequest) ReadField2(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]int64, 0, size)
 	p.Stop = tSlice
 	for i := 0; i < size; i++ {
-		var _elem51 int64
+		var _elem53 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem51 = v
+			_elem53 = v
 		}
-		p.Stop = append(p.Stop, _elem51)
+		p.Stop = append(p.Stop, _elem53)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -18207,8 +18827,8 @@ func (p *WatchManyRequest) Equals(other *WatchManyRequest) bool {
 		return false
 	}
 	for i, _tgt := range p.Start {
-		_src52 := other.Start[i]
-		if !_tgt.Equals(_src52) {
+		_src54 := other.Start[i]
+		if !_tgt.Equals(_src54) {
 			return false
 		}
 	}
@@ -18216,8 +18836,8 @@ func (p *WatchManyRequest) Equals(other *WatchManyRequest) bool {
 		return false
 	}
 	for i, _tgt := range p.Stop {
-		_src53 := other.Stop[i]
-		if _tgt != _src53 {
+		_src55 := other.Stop[i]
+		if _tgt != _src55 {
 			return false
 		}
 	}
@@ -18429,13 +19049,13 @@ func (p *WatchUpdate) ReadField1(ctx context.Context, iprot thrift.TProtocol) er
 	tSlice := make([]int64, 0, size)
 	p.Ids = tSlice
 	for i := 0; i < size; i++ {
-		var _elem54 int64
+		var _elem56 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem54 = v
+			_elem56 = v
 		}
-		p.Ids = append(p.Ids, _elem54)
+		p.Ids = append(p.Ids, _elem56)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -18622,8 +19242,8 @@ func (p *WatchUpdate) Equals(other *WatchUpdate) bool {
 		return false
 	}
 	for i, _tgt := range p.Ids {
-		_src55 := other.Ids[i]
-		if _tgt != _src55 {
+		_src57 := other.Ids[i]
+		if _tgt != _src57 {
 			return false
 		}
 	}
@@ -18738,11 +19358,11 @@ func (p *WatchManyResponse) ReadField1(ctx context.Context, iprot thrift.TProtoc
 	tSlice := make([]*WatchUpdate, 0, size)
 	p.Updates = tSlice
 	for i := 0; i < size; i++ {
-		_elem56 := &WatchUpdate{}
-		if err := _elem56.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem56), err)
+		_elem58 := &WatchUpdate{}
+		if err := _elem58.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem58), err)
 		}
-		p.Updates = append(p.Updates, _elem56)
+		p.Updates = append(p.Updates, _elem58)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -18826,8 +19446,8 @@ func (p *WatchManyResponse) Equals(other *WatchManyResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Updates {
-		_src57 := other.Updates[i]
-		if !_tgt.Equals(_src57) {
+		_src59 := other.Updates[i]
+		if !_tgt.Equals(_src59) {
 			return false
 		}
 	}
@@ -18976,13 +19596,13 @@ func (p *AppendRequest) ReadField1(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]string, 0, size)
 	p.Logs = tSlice
 	for i := 0; i < size; i++ {
-		var _elem58 string
+		var _elem60 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem58 = v
+			_elem60 = v
 		}
-		p.Logs = append(p.Logs, _elem58)
+		p.Logs = append(p.Logs, _elem60)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -19117,8 +19737,8 @@ func (p *AppendRequest) Equals(other *AppendRequest) bool {
 		return false
 	}
 	for i, _tgt := range p.Logs {
-		_src59 := other.Logs[i]
-		if _tgt != _src59 {
+		_src61 := other.Logs[i]
+		if _tgt != _src61 {
 			return false
 		}
 	}
@@ -19232,13 +19852,13 @@ func (p *AppendResponse) ReadField1(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]int64, 0, size)
 	p.Positions = tSlice
 	for i := 0; i < size; i++ {
-		var _elem60 int64
+		var _elem62 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem60 = v
+			_elem62 = v
 		}
-		p.Positions = append(p.Positions, _elem60)
+		p.Positions = append(p.Positions, _elem62)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -19322,8 +19942,8 @@ func (p *AppendResponse) Equals(other *AppendResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Positions {
-		_src61 := other.Positions[i]
-		if _tgt != _src61 {
+		_src63 := other.Positions[i]
+		if _tgt != _src63 {
 			return false
 		}
 	}
@@ -20240,13 +20860,13 @@ func (p *LogRangeResponse) ReadField2(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([][]byte, 0, size)
 	p.Values = tSlice
 	for i := 0; i < size; i++ {
-		var _elem62 []byte
+		var _elem64 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem62 = v
+			_elem64 = v
 		}
-		p.Values = append(p.Values, _elem62)
+		p.Values = append(p.Values, _elem64)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -20399,8 +21019,8 @@ func (p *LogRangeResponse) Equals(other *LogRangeResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Values {
-		_src63 := other.Values[i]
-		if bytes.Compare(_tgt, _src63) != 0 {
+		_src65 := other.Values[i]
+		if bytes.Compare(_tgt, _src65) != 0 {
 			return false
 		}
 	}
@@ -20901,11 +21521,11 @@ func (p *ListLogsResponse) ReadField1(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*LogInfo, 0, size)
 	p.Logs = tSlice
 	for i := 0; i < size; i++ {
-		_elem64 := &LogInfo{}
-		if err := _elem64.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem64), err)
+		_elem66 := &LogInfo{}
+		if err := _elem66.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem66), err)
 		}
-		p.Logs = append(p.Logs, _elem64)
+		p.Logs = append(p.Logs, _elem66)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -21014,8 +21634,8 @@ func (p *ListLogsResponse) Equals(other *ListLogsResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Logs {
-		_src65 := other.Logs[i]
-		if !_tgt.Equals(_src65) {
+		_src67 := other.Logs[i]
+		if !_tgt.Equals(_src67) {
 			return false
 		}
 	}
@@ -21758,13 +22378,13 @@ func (p *PartitionInfo) ReadField1(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]int32, 0, size)
 	p.Replicas = tSlice
 	for i := 0; i < size; i++ {
-		var _elem66 int32
+		var _elem68 int32
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem66 = v
+			_elem68 = v
 		}
-		p.Replicas = append(p.Replicas, _elem66)
+		p.Replicas = append(p.Replicas, _elem68)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -21789,13 +22409,13 @@ func (p *PartitionInfo) ReadField3(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]string, 0, size)
 	p.Logs = tSlice
 	for i := 0; i < size; i++ {
-		var _elem67 string
+		var _elem69 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem67 = v
+			_elem69 = v
 		}
-		p.Logs = append(p.Logs, _elem67)
+		p.Logs = append(p.Logs, _elem69)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -21811,13 +22431,13 @@ func (p *PartitionInfo) ReadField4(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([][]byte, 0, size)
 	p.BinaryLogs = tSlice
 	for i := 0; i < size; i++ {
-		var _elem68 []byte
+		var _elem70 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem68 = v
+			_elem70 = v
 		}
-		p.BinaryLogs = append(p.BinaryLogs, _elem68)
+		p.BinaryLogs = append(p.BinaryLogs, _elem70)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -21940,8 +22560,8 @@ func (p *PartitionInfo) Equals(other *PartitionInfo) bool {
 		return false
 	}
 	for i, _tgt := range p.Replicas {
-		_src69 := other.Replicas[i]
-		if _tgt != _src69 {
+		_src71 := other.Replicas[i]
+		if _tgt != _src71 {
 			return false
 		}
 	}
@@ -21952,8 +22572,8 @@ func (p *PartitionInfo) Equals(other *PartitionInfo) bool {
 		return false
 	}
 	for i, _tgt := range p.Logs {
-		_src70 := other.Logs[i]
-		if _tgt != _src70 {
+		_src72 := other.Logs[i]
+		if _tgt != _src72 {
 			return false
 		}
 	}
@@ -21961,8 +22581,8 @@ func (p *PartitionInfo) Equals(other *PartitionInfo) bool {
 		return false
 	}
 	for i, _tgt := range p.BinaryLogs {
-		_src71 := other.BinaryLogs[i]
-		if bytes.Compare(_tgt, _src71) != 0 {
+		_src73 := other.BinaryLogs[i]
+		if bytes.Compare(_tgt, _src73) != 0 {
 			return false
 		}
 	}
@@ -21984,7 +22604,6 @@ func (p *PartitionInfo) String() string {
 //   - SharedRing: 0 if there is none: no request may then name several partitions.
 //   - MessageLimit
 //   - Level: The feature level, which can rise. Nodes of the first release leave it 0.
-//   - Quota: Bytes for each of the store's partitions; 0 for no limit.
 //   - CausalPosition
 type DescribeResponse struct {
 	Partitions   []*PartitionInfo `thrift:"partitions,1" db:"partitions" json:"partitions"`
@@ -21992,8 +22611,7 @@ type DescribeResponse struct {
 	SharedRing   int32            `thrift:"shared_ring,3" db:"shared_ring" json:"shared_ring"`
 	MessageLimit int64            `thrift:"message_limit,4" db:"message_limit" json:"message_limit"`
 	Level        int32            `thrift:"level,5" db:"level" json:"level"`
-	Quota        int64            `thrift:"quota,6" db:"quota" json:"quota"`
-	// unused fields # 7 to 99
+	// unused fields # 6 to 99
 	CausalPosition *string `thrift:"causal_position,100" db:"causal_position" json:"causal_position,omitempty"`
 }
 
@@ -22019,10 +22637,6 @@ func (p *DescribeResponse) GetMessageLimit() int64 {
 
 func (p *DescribeResponse) GetLevel() int32 {
 	return p.Level
-}
-
-func (p *DescribeResponse) GetQuota() int64 {
-	return p.Quota
 }
 
 var DescribeResponse_CausalPosition_DEFAULT string
@@ -22101,16 +22715,6 @@ func (p *DescribeResponse) Read(ctx context.Context, iprot thrift.TProtocol) err
 					return err
 				}
 			}
-		case 6:
-			if fieldTypeId == thrift.I64 {
-				if err := p.ReadField6(ctx, iprot); err != nil {
-					return err
-				}
-			} else {
-				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
-					return err
-				}
-			}
 		case 100:
 			if fieldTypeId == thrift.STRING {
 				if err := p.ReadField100(ctx, iprot); err != nil {
@@ -22144,11 +22748,11 @@ func (p *DescribeResponse) ReadField1(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*PartitionInfo, 0, size)
 	p.Partitions = tSlice
 	for i := 0; i < size; i++ {
-		_elem72 := &PartitionInfo{}
-		if err := _elem72.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem72), err)
+		_elem74 := &PartitionInfo{}
+		if err := _elem74.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem74), err)
 		}
-		p.Partitions = append(p.Partitions, _elem72)
+		p.Partitions = append(p.Partitions, _elem74)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -22192,15 +22796,6 @@ func (p *DescribeResponse) ReadField5(ctx context.Context, iprot thrift.TProtoco
 	return nil
 }
 
-func (p *DescribeResponse) ReadField6(ctx context.Context, iprot thrift.TProtocol) error {
-	if v, err := iprot.ReadI64(ctx); err != nil {
-		return thrift.PrependError("error reading field 6: ", err)
-	} else {
-		p.Quota = v
-	}
-	return nil
-}
-
 func (p *DescribeResponse) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
 	if v, err := iprot.ReadString(ctx); err != nil {
 		return thrift.PrependError("error reading field 100: ", err)
@@ -22228,9 +22823,6 @@ func (p *DescribeResponse) Write(ctx context.Context, oprot thrift.TProtocol) er
 			return err
 		}
 		if err := p.writeField5(ctx, oprot); err != nil {
-			return err
-		}
-		if err := p.writeField6(ctx, oprot); err != nil {
 			return err
 		}
 		if err := p.writeField100(ctx, oprot); err != nil {
@@ -22319,19 +22911,6 @@ func (p *DescribeResponse) writeField5(ctx context.Context, oprot thrift.TProtoc
 	return err
 }
 
-func (p *DescribeResponse) writeField6(ctx context.Context, oprot thrift.TProtocol) (err error) {
-	if err := oprot.WriteFieldBegin(ctx, "quota", thrift.I64, 6); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field begin error 6:quota: ", p), err)
-	}
-	if err := oprot.WriteI64(ctx, int64(p.Quota)); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T.quota (6) field write error: ", p), err)
-	}
-	if err := oprot.WriteFieldEnd(ctx); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field end error 6:quota: ", p), err)
-	}
-	return err
-}
-
 func (p *DescribeResponse) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
 	if p.IsSetCausalPosition() {
 		if err := oprot.WriteFieldBegin(ctx, "causal_position", thrift.STRING, 100); err != nil {
@@ -22357,8 +22936,8 @@ func (p *DescribeResponse) Equals(other *DescribeResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Partitions {
-		_src73 := other.Partitions[i]
-		if !_tgt.Equals(_src73) {
+		_src75 := other.Partitions[i]
+		if !_tgt.Equals(_src75) {
 			return false
 		}
 	}
@@ -22372,9 +22951,6 @@ func (p *DescribeResponse) Equals(other *DescribeResponse) bool {
 		return false
 	}
 	if p.Level != other.Level {
-		return false
-	}
-	if p.Quota != other.Quota {
 		return false
 	}
 	if p.CausalPosition != other.CausalPosition {
@@ -23281,13 +23857,13 @@ func (p *SubmitRequest) ReadField2(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]int32, 0, size)
 	p.Partitions = tSlice
 	for i := 0; i < size; i++ {
-		var _elem74 int32
+		var _elem76 int32
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem74 = v
+			_elem76 = v
 		}
-		p.Partitions = append(p.Partitions, _elem74)
+		p.Partitions = append(p.Partitions, _elem76)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -23303,13 +23879,13 @@ func (p *SubmitRequest) ReadField3(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([][]byte, 0, size)
 	p.Commands = tSlice
 	for i := 0; i < size; i++ {
-		var _elem75 []byte
+		var _elem77 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem75 = v
+			_elem77 = v
 		}
-		p.Commands = append(p.Commands, _elem75)
+		p.Commands = append(p.Commands, _elem77)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -23513,8 +24089,8 @@ func (p *SubmitRequest) Equals(other *SubmitRequest) bool {
 		return false
 	}
 	for i, _tgt := range p.Partitions {
-		_src76 := other.Partitions[i]
-		if _tgt != _src76 {
+		_src78 := other.Partitions[i]
+		if _tgt != _src78 {
 			return false
 		}
 	}
@@ -23522,8 +24098,8 @@ func (p *SubmitRequest) Equals(other *SubmitRequest) bool {
 		return false
 	}
 	for i, _tgt := range p.Commands {
-		_src77 := other.Commands[i]
-		if bytes.Compare(_tgt, _src77) != 0 {
+		_src79 := other.Commands[i]
+		if bytes.Compare(_tgt, _src79) != 0 {
 			return false
 		}
 	}
@@ -23642,13 +24218,13 @@ func (p *Results) ReadField1(ctx context.Context, iprot thrift.TProtocol) error 
 	tSlice := make([][]byte, 0, size)
 	p.Results = tSlice
 	for i := 0; i < size; i++ {
-		var _elem78 []byte
+		var _elem80 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem78 = v
+			_elem80 = v
 		}
-		p.Results = append(p.Results, _elem78)
+		p.Results = append(p.Results, _elem80)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -23732,8 +24308,8 @@ func (p *Results) Equals(other *Results) bool {
 		return false
 	}
 	for i, _tgt := range p.Results {
-		_src79 := other.Results[i]
-		if bytes.Compare(_tgt, _src79) != 0 {
+		_src81 := other.Results[i]
+		if bytes.Compare(_tgt, _src81) != 0 {
 			return false
 		}
 	}
@@ -23844,11 +24420,11 @@ func (p *SubmitResponse) ReadField1(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*Results, 0, size)
 	p.Partitions = tSlice
 	for i := 0; i < size; i++ {
-		_elem80 := &Results{}
-		if err := _elem80.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem80), err)
+		_elem82 := &Results{}
+		if err := _elem82.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem82), err)
 		}
-		p.Partitions = append(p.Partitions, _elem80)
+		p.Partitions = append(p.Partitions, _elem82)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -23932,8 +24508,8 @@ func (p *SubmitResponse) Equals(other *SubmitResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Partitions {
-		_src81 := other.Partitions[i]
-		if !_tgt.Equals(_src81) {
+		_src83 := other.Partitions[i]
+		if !_tgt.Equals(_src83) {
 			return false
 		}
 	}
@@ -24042,13 +24618,13 @@ func (p *BundlePart) ReadField2(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([][]byte, 0, size)
 	p.Commands = tSlice
 	for i := 0; i < size; i++ {
-		var _elem82 []byte
+		var _elem84 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem82 = v
+			_elem84 = v
 		}
-		p.Commands = append(p.Commands, _elem82)
+		p.Commands = append(p.Commands, _elem84)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -24124,8 +24700,8 @@ func (p *BundlePart) Equals(other *BundlePart) bool {
 		return false
 	}
 	for i, _tgt := range p.Commands {
-		_src83 := other.Commands[i]
-		if bytes.Compare(_tgt, _src83) != 0 {
+		_src85 := other.Commands[i]
+		if bytes.Compare(_tgt, _src85) != 0 {
 			return false
 		}
 	}
@@ -24291,11 +24867,11 @@ func (p *BundleRequest) ReadField2(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]*BundlePart, 0, size)
 	p.Parts = tSlice
 	for i := 0; i < size; i++ {
-		_elem84 := &BundlePart{}
-		if err := _elem84.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem84), err)
+		_elem86 := &BundlePart{}
+		if err := _elem86.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem86), err)
 		}
-		p.Parts = append(p.Parts, _elem84)
+		p.Parts = append(p.Parts, _elem86)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -24449,8 +25025,8 @@ func (p *BundleRequest) Equals(other *BundleRequest) bool {
 		return false
 	}
 	for i, _tgt := range p.Parts {
-		_src85 := other.Parts[i]
-		if !_tgt.Equals(_src85) {
+		_src87 := other.Parts[i]
+		if !_tgt.Equals(_src87) {
 			return false
 		}
 	}
@@ -24604,13 +25180,13 @@ func (p *PartOutcome) ReadField2(ctx context.Context, iprot thrift.TProtocol) er
 	tSlice := make([][]byte, 0, size)
 	p.Results = tSlice
 	for i := 0; i < size; i++ {
-		var _elem86 []byte
+		var _elem88 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem86 = v
+			_elem88 = v
 		}
-		p.Results = append(p.Results, _elem86)
+		p.Results = append(p.Results, _elem88)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -24738,8 +25314,8 @@ func (p *PartOutcome) Equals(other *PartOutcome) bool {
 		return false
 	}
 	for i, _tgt := range p.Results {
-		_src87 := other.Results[i]
-		if bytes.Compare(_tgt, _src87) != 0 {
+		_src89 := other.Results[i]
+		if bytes.Compare(_tgt, _src89) != 0 {
 			return false
 		}
 	}
@@ -24850,11 +25426,11 @@ func (p *BundleResponse) ReadField1(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*PartOutcome, 0, size)
 	p.Outcomes = tSlice
 	for i := 0; i < size; i++ {
-		_elem88 := &PartOutcome{}
-		if err := _elem88.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem88), err)
+		_elem90 := &PartOutcome{}
+		if err := _elem90.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem90), err)
 		}
-		p.Outcomes = append(p.Outcomes, _elem88)
+		p.Outcomes = append(p.Outcomes, _elem90)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -24938,8 +25514,8 @@ func (p *BundleResponse) Equals(other *BundleResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Outcomes {
-		_src89 := other.Outcomes[i]
-		if !_tgt.Equals(_src89) {
+		_src91 := other.Outcomes[i]
+		if !_tgt.Equals(_src91) {
 			return false
 		}
 	}
@@ -25493,13 +26069,13 @@ func (p *QueryRequest) ReadField3(ctx context.Context, iprot thrift.TProtocol) e
 	tSlice := make([][]byte, 0, size)
 	p.Commands = tSlice
 	for i := 0; i < size; i++ {
-		var _elem90 []byte
+		var _elem92 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem90 = v
+			_elem92 = v
 		}
-		p.Commands = append(p.Commands, _elem90)
+		p.Commands = append(p.Commands, _elem92)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -25621,8 +26197,8 @@ func (p *QueryRequest) Equals(other *QueryRequest) bool {
 		return false
 	}
 	for i, _tgt := range p.Commands {
-		_src91 := other.Commands[i]
-		if bytes.Compare(_tgt, _src91) != 0 {
+		_src93 := other.Commands[i]
+		if bytes.Compare(_tgt, _src93) != 0 {
 			return false
 		}
 	}
@@ -26547,13 +27123,13 @@ func (p *RingConfig) ReadField3(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([]int32, 0, size)
 	p.Proposers = tSlice
 	for i := 0; i < size; i++ {
-		var _elem92 int32
+		var _elem94 int32
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem92 = v
+			_elem94 = v
 		}
-		p.Proposers = append(p.Proposers, _elem92)
+		p.Proposers = append(p.Proposers, _elem94)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -26569,13 +27145,13 @@ func (p *RingConfig) ReadField4(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([]int32, 0, size)
 	p.Acceptors = tSlice
 	for i := 0; i < size; i++ {
-		var _elem93 int32
+		var _elem95 int32
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem93 = v
+			_elem95 = v
 		}
-		p.Acceptors = append(p.Acceptors, _elem93)
+		p.Acceptors = append(p.Acceptors, _elem95)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -26591,13 +27167,13 @@ func (p *RingConfig) ReadField5(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([]int32, 0, size)
 	p.Learners = tSlice
 	for i := 0; i < size; i++ {
-		var _elem94 int32
+		var _elem96 int32
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem94 = v
+			_elem96 = v
 		}
-		p.Learners = append(p.Learners, _elem94)
+		p.Learners = append(p.Learners, _elem96)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -26865,8 +27441,8 @@ func (p *RingConfig) Equals(other *RingConfig) bool {
 		return false
 	}
 	for i, _tgt := range p.Proposers {
-		_src95 := other.Proposers[i]
-		if _tgt != _src95 {
+		_src97 := other.Proposers[i]
+		if _tgt != _src97 {
 			return false
 		}
 	}
@@ -26874,8 +27450,8 @@ func (p *RingConfig) Equals(other *RingConfig) bool {
 		return false
 	}
 	for i, _tgt := range p.Acceptors {
-		_src96 := other.Acceptors[i]
-		if _tgt != _src96 {
+		_src98 := other.Acceptors[i]
+		if _tgt != _src98 {
 			return false
 		}
 	}
@@ -26883,8 +27459,8 @@ func (p *RingConfig) Equals(other *RingConfig) bool {
 		return false
 	}
 	for i, _tgt := range p.Learners {
-		_src97 := other.Learners[i]
-		if _tgt != _src97 {
+		_src99 := other.Learners[i]
+		if _tgt != _src99 {
 			return false
 		}
 	}
@@ -27953,13 +28529,13 @@ func (p *RingStatus) ReadField6(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([]int32, 0, size)
 	p.Route = tSlice
 	for i := 0; i < size; i++ {
-		var _elem98 int32
+		var _elem100 int32
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem98 = v
+			_elem100 = v
 		}
-		p.Route = append(p.Route, _elem98)
+		p.Route = append(p.Route, _elem100)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -28029,11 +28605,11 @@ func (p *RingStatus) ReadField13(ctx context.Context, iprot thrift.TProtocol) er
 	tSlice := make([]*MemberStatus, 0, size)
 	p.Members = tSlice
 	for i := 0; i < size; i++ {
-		_elem99 := &MemberStatus{}
-		if err := _elem99.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem99), err)
+		_elem101 := &MemberStatus{}
+		if err := _elem101.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem101), err)
 		}
-		p.Members = append(p.Members, _elem99)
+		p.Members = append(p.Members, _elem101)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -28049,11 +28625,11 @@ func (p *RingStatus) ReadField14(ctx context.Context, iprot thrift.TProtocol) er
 	tSlice := make([]*SubscriberStatus, 0, size)
 	p.Subscribers = tSlice
 	for i := 0; i < size; i++ {
-		_elem100 := &SubscriberStatus{}
-		if err := _elem100.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem100), err)
+		_elem102 := &SubscriberStatus{}
+		if err := _elem102.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem102), err)
 		}
-		p.Subscribers = append(p.Subscribers, _elem100)
+		p.Subscribers = append(p.Subscribers, _elem102)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -28069,11 +28645,11 @@ func (p *RingStatus) ReadField15(ctx context.Context, iprot thrift.TProtocol) er
 	tSlice := make([]*WaitStatus, 0, size)
 	p.Waits = tSlice
 	for i := 0; i < size; i++ {
-		_elem101 := &WaitStatus{}
-		if err := _elem101.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem101), err)
+		_elem103 := &WaitStatus{}
+		if err := _elem103.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem103), err)
 		}
-		p.Waits = append(p.Waits, _elem101)
+		p.Waits = append(p.Waits, _elem103)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -28098,13 +28674,13 @@ func (p *RingStatus) ReadField17(ctx context.Context, iprot thrift.TProtocol) er
 	tSlice := make([]int32, 0, size)
 	p.Voters = tSlice
 	for i := 0; i < size; i++ {
-		var _elem102 int32
+		var _elem104 int32
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem102 = v
+			_elem104 = v
 		}
-		p.Voters = append(p.Voters, _elem102)
+		p.Voters = append(p.Voters, _elem104)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -28489,8 +29065,8 @@ func (p *RingStatus) Equals(other *RingStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Route {
-		_src103 := other.Route[i]
-		if _tgt != _src103 {
+		_src105 := other.Route[i]
+		if _tgt != _src105 {
 			return false
 		}
 	}
@@ -28516,8 +29092,8 @@ func (p *RingStatus) Equals(other *RingStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Members {
-		_src104 := other.Members[i]
-		if !_tgt.Equals(_src104) {
+		_src106 := other.Members[i]
+		if !_tgt.Equals(_src106) {
 			return false
 		}
 	}
@@ -28525,8 +29101,8 @@ func (p *RingStatus) Equals(other *RingStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Subscribers {
-		_src105 := other.Subscribers[i]
-		if !_tgt.Equals(_src105) {
+		_src107 := other.Subscribers[i]
+		if !_tgt.Equals(_src107) {
 			return false
 		}
 	}
@@ -28534,8 +29110,8 @@ func (p *RingStatus) Equals(other *RingStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Waits {
-		_src106 := other.Waits[i]
-		if !_tgt.Equals(_src106) {
+		_src108 := other.Waits[i]
+		if !_tgt.Equals(_src108) {
 			return false
 		}
 	}
@@ -28546,8 +29122,8 @@ func (p *RingStatus) Equals(other *RingStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Voters {
-		_src107 := other.Voters[i]
-		if _tgt != _src107 {
+		_src109 := other.Voters[i]
+		if _tgt != _src109 {
 			return false
 		}
 	}
@@ -29390,13 +29966,13 @@ func (p *ReplicaStatus) ReadField5(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]string, 0, size)
 	p.Alarms = tSlice
 	for i := 0; i < size; i++ {
-		var _elem108 string
+		var _elem110 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem108 = v
+			_elem110 = v
 		}
-		p.Alarms = append(p.Alarms, _elem108)
+		p.Alarms = append(p.Alarms, _elem110)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -29420,11 +29996,11 @@ func (p *ReplicaStatus) ReadField7(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]*RingSlot, 0, size)
 	p.AppliedTuple = tSlice
 	for i := 0; i < size; i++ {
-		_elem109 := &RingSlot{}
-		if err := _elem109.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem109), err)
+		_elem111 := &RingSlot{}
+		if err := _elem111.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem111), err)
 		}
-		p.AppliedTuple = append(p.AppliedTuple, _elem109)
+		p.AppliedTuple = append(p.AppliedTuple, _elem111)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -29457,11 +30033,11 @@ func (p *ReplicaStatus) ReadField10(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*RingSlot, 0, size)
 	p.CheckpointTuple = tSlice
 	for i := 0; i < size; i++ {
-		_elem110 := &RingSlot{}
-		if err := _elem110.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem110), err)
+		_elem112 := &RingSlot{}
+		if err := _elem112.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem112), err)
 		}
-		p.CheckpointTuple = append(p.CheckpointTuple, _elem110)
+		p.CheckpointTuple = append(p.CheckpointTuple, _elem112)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -29495,11 +30071,11 @@ func (p *ReplicaStatus) ReadField13(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*RingSlot, 0, size)
 	p.TrimPoints = tSlice
 	for i := 0; i < size; i++ {
-		_elem111 := &RingSlot{}
-		if err := _elem111.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem111), err)
+		_elem113 := &RingSlot{}
+		if err := _elem113.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem113), err)
 		}
-		p.TrimPoints = append(p.TrimPoints, _elem111)
+		p.TrimPoints = append(p.TrimPoints, _elem113)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -29515,11 +30091,11 @@ func (p *ReplicaStatus) ReadField14(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*PeerStatus, 0, size)
 	p.Peers = tSlice
 	for i := 0; i < size; i++ {
-		_elem112 := &PeerStatus{}
-		if err := _elem112.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem112), err)
+		_elem114 := &PeerStatus{}
+		if err := _elem114.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem114), err)
 		}
-		p.Peers = append(p.Peers, _elem112)
+		p.Peers = append(p.Peers, _elem114)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -29828,8 +30404,8 @@ func (p *ReplicaStatus) Equals(other *ReplicaStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Alarms {
-		_src113 := other.Alarms[i]
-		if _tgt != _src113 {
+		_src115 := other.Alarms[i]
+		if _tgt != _src115 {
 			return false
 		}
 	}
@@ -29840,8 +30416,8 @@ func (p *ReplicaStatus) Equals(other *ReplicaStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.AppliedTuple {
-		_src114 := other.AppliedTuple[i]
-		if !_tgt.Equals(_src114) {
+		_src116 := other.AppliedTuple[i]
+		if !_tgt.Equals(_src116) {
 			return false
 		}
 	}
@@ -29855,8 +30431,8 @@ func (p *ReplicaStatus) Equals(other *ReplicaStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.CheckpointTuple {
-		_src115 := other.CheckpointTuple[i]
-		if !_tgt.Equals(_src115) {
+		_src117 := other.CheckpointTuple[i]
+		if !_tgt.Equals(_src117) {
 			return false
 		}
 	}
@@ -29870,8 +30446,8 @@ func (p *ReplicaStatus) Equals(other *ReplicaStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.TrimPoints {
-		_src116 := other.TrimPoints[i]
-		if !_tgt.Equals(_src116) {
+		_src118 := other.TrimPoints[i]
+		if !_tgt.Equals(_src118) {
 			return false
 		}
 	}
@@ -29879,8 +30455,8 @@ func (p *ReplicaStatus) Equals(other *ReplicaStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Peers {
-		_src117 := other.Peers[i]
-		if !_tgt.Equals(_src117) {
+		_src119 := other.Peers[i]
+		if !_tgt.Equals(_src119) {
 			return false
 		}
 	}
@@ -30245,11 +30821,11 @@ func (p *StatusResponse) ReadField5(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*NodeStatus, 0, size)
 	p.Nodes = tSlice
 	for i := 0; i < size; i++ {
-		_elem118 := &NodeStatus{}
-		if err := _elem118.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem118), err)
+		_elem120 := &NodeStatus{}
+		if err := _elem120.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem120), err)
 		}
-		p.Nodes = append(p.Nodes, _elem118)
+		p.Nodes = append(p.Nodes, _elem120)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -30265,11 +30841,11 @@ func (p *StatusResponse) ReadField6(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*RingStatus, 0, size)
 	p.Rings = tSlice
 	for i := 0; i < size; i++ {
-		_elem119 := &RingStatus{}
-		if err := _elem119.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem119), err)
+		_elem121 := &RingStatus{}
+		if err := _elem121.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem121), err)
 		}
-		p.Rings = append(p.Rings, _elem119)
+		p.Rings = append(p.Rings, _elem121)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -30285,13 +30861,13 @@ func (p *StatusResponse) ReadField7(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]string, 0, size)
 	p.Problems = tSlice
 	for i := 0; i < size; i++ {
-		var _elem120 string
+		var _elem122 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem120 = v
+			_elem122 = v
 		}
-		p.Problems = append(p.Problems, _elem120)
+		p.Problems = append(p.Problems, _elem122)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -30307,11 +30883,11 @@ func (p *StatusResponse) ReadField8(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*ReplicaStatus, 0, size)
 	p.Replicas = tSlice
 	for i := 0; i < size; i++ {
-		_elem121 := &ReplicaStatus{}
-		if err := _elem121.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem121), err)
+		_elem123 := &ReplicaStatus{}
+		if err := _elem123.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem123), err)
 		}
-		p.Replicas = append(p.Replicas, _elem121)
+		p.Replicas = append(p.Replicas, _elem123)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -30541,8 +31117,8 @@ func (p *StatusResponse) Equals(other *StatusResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Nodes {
-		_src122 := other.Nodes[i]
-		if !_tgt.Equals(_src122) {
+		_src124 := other.Nodes[i]
+		if !_tgt.Equals(_src124) {
 			return false
 		}
 	}
@@ -30550,8 +31126,8 @@ func (p *StatusResponse) Equals(other *StatusResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Rings {
-		_src123 := other.Rings[i]
-		if !_tgt.Equals(_src123) {
+		_src125 := other.Rings[i]
+		if !_tgt.Equals(_src125) {
 			return false
 		}
 	}
@@ -30559,8 +31135,8 @@ func (p *StatusResponse) Equals(other *StatusResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Problems {
-		_src124 := other.Problems[i]
-		if _tgt != _src124 {
+		_src126 := other.Problems[i]
+		if _tgt != _src126 {
 			return false
 		}
 	}
@@ -30568,8 +31144,8 @@ func (p *StatusResponse) Equals(other *StatusResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Replicas {
-		_src125 := other.Replicas[i]
-		if !_tgt.Equals(_src125) {
+		_src127 := other.Replicas[i]
+		if !_tgt.Equals(_src127) {
 			return false
 		}
 	}
@@ -31582,30 +32158,30 @@ func (p *MulticastClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Request
 func (p *MulticastClient) Multicast(ctx context.Context, request *MulticastRequest) (_r *MulticastResponse, _err error) {
-	var _args126 MulticastMulticastArgs
-	_args126.Request = request
-	var _result128 MulticastMulticastResult
-	var _meta127 thrift.ResponseMeta
-	_meta127, _err = p.Client_().Call(ctx, "multicast", &_args126, &_result128)
-	p.SetLastResponseMeta_(_meta127)
+	var _args128 MulticastMulticastArgs
+	_args128.Request = request
+	var _result130 MulticastMulticastResult
+	var _meta129 thrift.ResponseMeta
+	_meta129, _err = p.Client_().Call(ctx, "multicast", &_args128, &_result130)
+	p.SetLastResponseMeta_(_meta129)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result128.Invalid != nil:
-		return _r, _result128.Invalid
-	case _result128.WrongNode != nil:
-		return _r, _result128.WrongNode
-	case _result128.Unavailable != nil:
-		return _r, _result128.Unavailable
-	case _result128.Overloaded != nil:
-		return _r, _result128.Overloaded
-	case _result128.OutOfOrder != nil:
-		return _r, _result128.OutOfOrder
+	case _result130.Invalid != nil:
+		return _r, _result130.Invalid
+	case _result130.WrongNode != nil:
+		return _r, _result130.WrongNode
+	case _result130.Unavailable != nil:
+		return _r, _result130.Unavailable
+	case _result130.Overloaded != nil:
+		return _r, _result130.Overloaded
+	case _result130.OutOfOrder != nil:
+		return _r, _result130.OutOfOrder
 	}
 
-	if _ret129 := _result128.GetSuccess(); _ret129 != nil {
-		return _ret129, nil
+	if _ret131 := _result130.GetSuccess(); _ret131 != nil {
+		return _ret131, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "multicast failed: unknown result")
 }
@@ -31615,30 +32191,30 @@ func (p *MulticastClient) Multicast(ctx context.Context, request *MulticastReque
 // Parameters:
 //   - Request
 func (p *MulticastClient) Deliver(ctx context.Context, request *DeliverRequest) (_r *DeliverResponse, _err error) {
-	var _args130 MulticastDeliverArgs
-	_args130.Request = request
-	var _result132 MulticastDeliverResult
-	var _meta131 thrift.ResponseMeta
-	_meta131, _err = p.Client_().Call(ctx, "deliver", &_args130, &_result132)
-	p.SetLastResponseMeta_(_meta131)
+	var _args132 MulticastDeliverArgs
+	_args132.Request = request
+	var _result134 MulticastDeliverResult
+	var _meta133 thrift.ResponseMeta
+	_meta133, _err = p.Client_().Call(ctx, "deliver", &_args132, &_result134)
+	p.SetLastResponseMeta_(_meta133)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result132.Invalid != nil:
-		return _r, _result132.Invalid
-	case _result132.WrongNode != nil:
-		return _r, _result132.WrongNode
-	case _result132.Unavailable != nil:
-		return _r, _result132.Unavailable
-	case _result132.Overloaded != nil:
-		return _r, _result132.Overloaded
-	case _result132.Trimmed != nil:
-		return _r, _result132.Trimmed
+	case _result134.Invalid != nil:
+		return _r, _result134.Invalid
+	case _result134.WrongNode != nil:
+		return _r, _result134.WrongNode
+	case _result134.Unavailable != nil:
+		return _r, _result134.Unavailable
+	case _result134.Overloaded != nil:
+		return _r, _result134.Overloaded
+	case _result134.Trimmed != nil:
+		return _r, _result134.Trimmed
 	}
 
-	if _ret133 := _result132.GetSuccess(); _ret133 != nil {
-		return _ret133, nil
+	if _ret135 := _result134.GetSuccess(); _ret135 != nil {
+		return _ret135, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "deliver failed: unknown result")
 }
@@ -31648,28 +32224,28 @@ func (p *MulticastClient) Deliver(ctx context.Context, request *DeliverRequest) 
 // Parameters:
 //   - Request
 func (p *MulticastClient) EndCursor(ctx context.Context, request *EndCursorRequest) (_r *EndCursorResponse, _err error) {
-	var _args134 MulticastEndCursorArgs
-	_args134.Request = request
-	var _result136 MulticastEndCursorResult
-	var _meta135 thrift.ResponseMeta
-	_meta135, _err = p.Client_().Call(ctx, "endCursor", &_args134, &_result136)
-	p.SetLastResponseMeta_(_meta135)
+	var _args136 MulticastEndCursorArgs
+	_args136.Request = request
+	var _result138 MulticastEndCursorResult
+	var _meta137 thrift.ResponseMeta
+	_meta137, _err = p.Client_().Call(ctx, "endCursor", &_args136, &_result138)
+	p.SetLastResponseMeta_(_meta137)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result136.Invalid != nil:
-		return _r, _result136.Invalid
-	case _result136.WrongNode != nil:
-		return _r, _result136.WrongNode
-	case _result136.Unavailable != nil:
-		return _r, _result136.Unavailable
-	case _result136.Overloaded != nil:
-		return _r, _result136.Overloaded
+	case _result138.Invalid != nil:
+		return _r, _result138.Invalid
+	case _result138.WrongNode != nil:
+		return _r, _result138.WrongNode
+	case _result138.Unavailable != nil:
+		return _r, _result138.Unavailable
+	case _result138.Overloaded != nil:
+		return _r, _result138.Overloaded
 	}
 
-	if _ret137 := _result136.GetSuccess(); _ret137 != nil {
-		return _ret137, nil
+	if _ret139 := _result138.GetSuccess(); _ret139 != nil {
+		return _ret139, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "endCursor failed: unknown result")
 }
@@ -31680,30 +32256,30 @@ func (p *MulticastClient) EndCursor(ctx context.Context, request *EndCursorReque
 // Parameters:
 //   - Request
 func (p *MulticastClient) Acknowledge(ctx context.Context, request *AcknowledgeRequest) (_r *AcknowledgeResponse, _err error) {
-	var _args138 MulticastAcknowledgeArgs
-	_args138.Request = request
-	var _result140 MulticastAcknowledgeResult
-	var _meta139 thrift.ResponseMeta
-	_meta139, _err = p.Client_().Call(ctx, "acknowledge", &_args138, &_result140)
-	p.SetLastResponseMeta_(_meta139)
+	var _args140 MulticastAcknowledgeArgs
+	_args140.Request = request
+	var _result142 MulticastAcknowledgeResult
+	var _meta141 thrift.ResponseMeta
+	_meta141, _err = p.Client_().Call(ctx, "acknowledge", &_args140, &_result142)
+	p.SetLastResponseMeta_(_meta141)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result140.Invalid != nil:
-		return _r, _result140.Invalid
-	case _result140.WrongNode != nil:
-		return _r, _result140.WrongNode
-	case _result140.Unavailable != nil:
-		return _r, _result140.Unavailable
-	case _result140.Overloaded != nil:
-		return _r, _result140.Overloaded
-	case _result140.Trimmed != nil:
-		return _r, _result140.Trimmed
+	case _result142.Invalid != nil:
+		return _r, _result142.Invalid
+	case _result142.WrongNode != nil:
+		return _r, _result142.WrongNode
+	case _result142.Unavailable != nil:
+		return _r, _result142.Unavailable
+	case _result142.Overloaded != nil:
+		return _r, _result142.Overloaded
+	case _result142.Trimmed != nil:
+		return _r, _result142.Trimmed
 	}
 
-	if _ret141 := _result140.GetSuccess(); _ret141 != nil {
-		return _ret141, nil
+	if _ret143 := _result142.GetSuccess(); _ret143 != nil {
+		return _ret143, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "acknowledge failed: unknown result")
 }
@@ -31715,28 +32291,28 @@ func (p *MulticastClient) Acknowledge(ctx context.Context, request *AcknowledgeR
 // Parameters:
 //   - Request
 func (p *MulticastClient) ChangeSubscription(ctx context.Context, request *ChangeSubscriptionRequest) (_r *ChangeSubscriptionResponse, _err error) {
-	var _args142 MulticastChangeSubscriptionArgs
-	_args142.Request = request
-	var _result144 MulticastChangeSubscriptionResult
-	var _meta143 thrift.ResponseMeta
-	_meta143, _err = p.Client_().Call(ctx, "changeSubscription", &_args142, &_result144)
-	p.SetLastResponseMeta_(_meta143)
+	var _args144 MulticastChangeSubscriptionArgs
+	_args144.Request = request
+	var _result146 MulticastChangeSubscriptionResult
+	var _meta145 thrift.ResponseMeta
+	_meta145, _err = p.Client_().Call(ctx, "changeSubscription", &_args144, &_result146)
+	p.SetLastResponseMeta_(_meta145)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result144.Invalid != nil:
-		return _r, _result144.Invalid
-	case _result144.WrongNode != nil:
-		return _r, _result144.WrongNode
-	case _result144.Unavailable != nil:
-		return _r, _result144.Unavailable
-	case _result144.Overloaded != nil:
-		return _r, _result144.Overloaded
+	case _result146.Invalid != nil:
+		return _r, _result146.Invalid
+	case _result146.WrongNode != nil:
+		return _r, _result146.WrongNode
+	case _result146.Unavailable != nil:
+		return _r, _result146.Unavailable
+	case _result146.Overloaded != nil:
+		return _r, _result146.Overloaded
 	}
 
-	if _ret145 := _result144.GetSuccess(); _ret145 != nil {
-		return _ret145, nil
+	if _ret147 := _result146.GetSuccess(); _ret147 != nil {
+		return _ret147, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "changeSubscription failed: unknown result")
 }
@@ -31746,28 +32322,28 @@ func (p *MulticastClient) ChangeSubscription(ctx context.Context, request *Chang
 // Parameters:
 //   - Request
 func (p *MulticastClient) Subscription(ctx context.Context, request *SubscriptionRequest) (_r *SubscriptionResponse, _err error) {
-	var _args146 MulticastSubscriptionArgs
-	_args146.Request = request
-	var _result148 MulticastSubscriptionResult
-	var _meta147 thrift.ResponseMeta
-	_meta147, _err = p.Client_().Call(ctx, "subscription", &_args146, &_result148)
-	p.SetLastResponseMeta_(_meta147)
+	var _args148 MulticastSubscriptionArgs
+	_args148.Request = request
+	var _result150 MulticastSubscriptionResult
+	var _meta149 thrift.ResponseMeta
+	_meta149, _err = p.Client_().Call(ctx, "subscription", &_args148, &_result150)
+	p.SetLastResponseMeta_(_meta149)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result148.Invalid != nil:
-		return _r, _result148.Invalid
-	case _result148.WrongNode != nil:
-		return _r, _result148.WrongNode
-	case _result148.Unavailable != nil:
-		return _r, _result148.Unavailable
-	case _result148.Overloaded != nil:
-		return _r, _result148.Overloaded
+	case _result150.Invalid != nil:
+		return _r, _result150.Invalid
+	case _result150.WrongNode != nil:
+		return _r, _result150.WrongNode
+	case _result150.Unavailable != nil:
+		return _r, _result150.Unavailable
+	case _result150.Overloaded != nil:
+		return _r, _result150.Overloaded
 	}
 
-	if _ret149 := _result148.GetSuccess(); _ret149 != nil {
-		return _ret149, nil
+	if _ret151 := _result150.GetSuccess(); _ret151 != nil {
+		return _ret151, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "subscription failed: unknown result")
 }
@@ -31777,30 +32353,30 @@ func (p *MulticastClient) Subscription(ctx context.Context, request *Subscriptio
 // Parameters:
 //   - Request
 func (p *MulticastClient) FindCursor(ctx context.Context, request *FindCursorRequest) (_r *FindCursorResponse, _err error) {
-	var _args150 MulticastFindCursorArgs
-	_args150.Request = request
-	var _result152 MulticastFindCursorResult
-	var _meta151 thrift.ResponseMeta
-	_meta151, _err = p.Client_().Call(ctx, "findCursor", &_args150, &_result152)
-	p.SetLastResponseMeta_(_meta151)
+	var _args152 MulticastFindCursorArgs
+	_args152.Request = request
+	var _result154 MulticastFindCursorResult
+	var _meta153 thrift.ResponseMeta
+	_meta153, _err = p.Client_().Call(ctx, "findCursor", &_args152, &_result154)
+	p.SetLastResponseMeta_(_meta153)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result152.Invalid != nil:
-		return _r, _result152.Invalid
-	case _result152.WrongNode != nil:
-		return _r, _result152.WrongNode
-	case _result152.Unavailable != nil:
-		return _r, _result152.Unavailable
-	case _result152.Overloaded != nil:
-		return _r, _result152.Overloaded
-	case _result152.Trimmed != nil:
-		return _r, _result152.Trimmed
+	case _result154.Invalid != nil:
+		return _r, _result154.Invalid
+	case _result154.WrongNode != nil:
+		return _r, _result154.WrongNode
+	case _result154.Unavailable != nil:
+		return _r, _result154.Unavailable
+	case _result154.Overloaded != nil:
+		return _r, _result154.Overloaded
+	case _result154.Trimmed != nil:
+		return _r, _result154.Trimmed
 	}
 
-	if _ret153 := _result152.GetSuccess(); _ret153 != nil {
-		return _ret153, nil
+	if _ret155 := _result154.GetSuccess(); _ret155 != nil {
+		return _ret155, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "findCursor failed: unknown result")
 }
@@ -31810,28 +32386,28 @@ func (p *MulticastClient) FindCursor(ctx context.Context, request *FindCursorReq
 // Parameters:
 //   - Request
 func (p *MulticastClient) FindGroups(ctx context.Context, request *FindGroupsRequest) (_r *FindGroupsResponse, _err error) {
-	var _args154 MulticastFindGroupsArgs
-	_args154.Request = request
-	var _result156 MulticastFindGroupsResult
-	var _meta155 thrift.ResponseMeta
-	_meta155, _err = p.Client_().Call(ctx, "findGroups", &_args154, &_result156)
-	p.SetLastResponseMeta_(_meta155)
+	var _args156 MulticastFindGroupsArgs
+	_args156.Request = request
+	var _result158 MulticastFindGroupsResult
+	var _meta157 thrift.ResponseMeta
+	_meta157, _err = p.Client_().Call(ctx, "findGroups", &_args156, &_result158)
+	p.SetLastResponseMeta_(_meta157)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result156.Invalid != nil:
-		return _r, _result156.Invalid
-	case _result156.WrongNode != nil:
-		return _r, _result156.WrongNode
-	case _result156.Unavailable != nil:
-		return _r, _result156.Unavailable
-	case _result156.Overloaded != nil:
-		return _r, _result156.Overloaded
+	case _result158.Invalid != nil:
+		return _r, _result158.Invalid
+	case _result158.WrongNode != nil:
+		return _r, _result158.WrongNode
+	case _result158.Unavailable != nil:
+		return _r, _result158.Unavailable
+	case _result158.Overloaded != nil:
+		return _r, _result158.Overloaded
 	}
 
-	if _ret157 := _result156.GetSuccess(); _ret157 != nil {
-		return _ret157, nil
+	if _ret159 := _result158.GetSuccess(); _ret159 != nil {
+		return _ret159, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "findGroups failed: unknown result")
 }
@@ -31841,28 +32417,28 @@ func (p *MulticastClient) FindGroups(ctx context.Context, request *FindGroupsReq
 // Parameters:
 //   - Request
 func (p *MulticastClient) ListSubscribers(ctx context.Context, request *ListSubscribersRequest) (_r *ListSubscribersResponse, _err error) {
-	var _args158 MulticastListSubscribersArgs
-	_args158.Request = request
-	var _result160 MulticastListSubscribersResult
-	var _meta159 thrift.ResponseMeta
-	_meta159, _err = p.Client_().Call(ctx, "listSubscribers", &_args158, &_result160)
-	p.SetLastResponseMeta_(_meta159)
+	var _args160 MulticastListSubscribersArgs
+	_args160.Request = request
+	var _result162 MulticastListSubscribersResult
+	var _meta161 thrift.ResponseMeta
+	_meta161, _err = p.Client_().Call(ctx, "listSubscribers", &_args160, &_result162)
+	p.SetLastResponseMeta_(_meta161)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result160.Invalid != nil:
-		return _r, _result160.Invalid
-	case _result160.WrongNode != nil:
-		return _r, _result160.WrongNode
-	case _result160.Unavailable != nil:
-		return _r, _result160.Unavailable
-	case _result160.Overloaded != nil:
-		return _r, _result160.Overloaded
+	case _result162.Invalid != nil:
+		return _r, _result162.Invalid
+	case _result162.WrongNode != nil:
+		return _r, _result162.WrongNode
+	case _result162.Unavailable != nil:
+		return _r, _result162.Unavailable
+	case _result162.Overloaded != nil:
+		return _r, _result162.Overloaded
 	}
 
-	if _ret161 := _result160.GetSuccess(); _ret161 != nil {
-		return _ret161, nil
+	if _ret163 := _result162.GetSuccess(); _ret163 != nil {
+		return _ret163, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "listSubscribers failed: unknown result")
 }
@@ -31873,30 +32449,30 @@ func (p *MulticastClient) ListSubscribers(ctx context.Context, request *ListSubs
 // Parameters:
 //   - Request
 func (p *MulticastClient) Rewind(ctx context.Context, request *RewindRequest) (_r *RewindResponse, _err error) {
-	var _args162 MulticastRewindArgs
-	_args162.Request = request
-	var _result164 MulticastRewindResult
-	var _meta163 thrift.ResponseMeta
-	_meta163, _err = p.Client_().Call(ctx, "rewind", &_args162, &_result164)
-	p.SetLastResponseMeta_(_meta163)
+	var _args164 MulticastRewindArgs
+	_args164.Request = request
+	var _result166 MulticastRewindResult
+	var _meta165 thrift.ResponseMeta
+	_meta165, _err = p.Client_().Call(ctx, "rewind", &_args164, &_result166)
+	p.SetLastResponseMeta_(_meta165)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result164.Invalid != nil:
-		return _r, _result164.Invalid
-	case _result164.WrongNode != nil:
-		return _r, _result164.WrongNode
-	case _result164.Unavailable != nil:
-		return _r, _result164.Unavailable
-	case _result164.Overloaded != nil:
-		return _r, _result164.Overloaded
-	case _result164.Trimmed != nil:
-		return _r, _result164.Trimmed
+	case _result166.Invalid != nil:
+		return _r, _result166.Invalid
+	case _result166.WrongNode != nil:
+		return _r, _result166.WrongNode
+	case _result166.Unavailable != nil:
+		return _r, _result166.Unavailable
+	case _result166.Overloaded != nil:
+		return _r, _result166.Overloaded
+	case _result166.Trimmed != nil:
+		return _r, _result166.Trimmed
 	}
 
-	if _ret165 := _result164.GetSuccess(); _ret165 != nil {
-		return _ret165, nil
+	if _ret167 := _result166.GetSuccess(); _ret167 != nil {
+		return _ret167, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "rewind failed: unknown result")
 }
@@ -31906,28 +32482,28 @@ func (p *MulticastClient) Rewind(ctx context.Context, request *RewindRequest) (_
 // Parameters:
 //   - Request
 func (p *MulticastClient) Unsubscribe(ctx context.Context, request *UnsubscribeRequest) (_r *UnsubscribeResponse, _err error) {
-	var _args166 MulticastUnsubscribeArgs
-	_args166.Request = request
-	var _result168 MulticastUnsubscribeResult
-	var _meta167 thrift.ResponseMeta
-	_meta167, _err = p.Client_().Call(ctx, "unsubscribe", &_args166, &_result168)
-	p.SetLastResponseMeta_(_meta167)
+	var _args168 MulticastUnsubscribeArgs
+	_args168.Request = request
+	var _result170 MulticastUnsubscribeResult
+	var _meta169 thrift.ResponseMeta
+	_meta169, _err = p.Client_().Call(ctx, "unsubscribe", &_args168, &_result170)
+	p.SetLastResponseMeta_(_meta169)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result168.Invalid != nil:
-		return _r, _result168.Invalid
-	case _result168.WrongNode != nil:
-		return _r, _result168.WrongNode
-	case _result168.Unavailable != nil:
-		return _r, _result168.Unavailable
-	case _result168.Overloaded != nil:
-		return _r, _result168.Overloaded
+	case _result170.Invalid != nil:
+		return _r, _result170.Invalid
+	case _result170.WrongNode != nil:
+		return _r, _result170.WrongNode
+	case _result170.Unavailable != nil:
+		return _r, _result170.Unavailable
+	case _result170.Overloaded != nil:
+		return _r, _result170.Overloaded
 	}
 
-	if _ret169 := _result168.GetSuccess(); _ret169 != nil {
-		return _ret169, nil
+	if _ret171 := _result170.GetSuccess(); _ret171 != nil {
+		return _ret171, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "unsubscribe failed: unknown result")
 }
@@ -31952,19 +32528,19 @@ func (p *MulticastProcessor) ProcessorMap() map[string]thrift.TProcessorFunction
 
 func NewMulticastProcessor(handler Multicast) *MulticastProcessor {
 
-	self170 := &MulticastProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self170.processorMap["multicast"] = &multicastProcessorMulticast{handler: handler}
-	self170.processorMap["deliver"] = &multicastProcessorDeliver{handler: handler}
-	self170.processorMap["endCursor"] = &multicastProcessorEndCursor{handler: handler}
-	self170.processorMap["acknowledge"] = &multicastProcessorAcknowledge{handler: handler}
-	self170.processorMap["changeSubscription"] = &multicastProcessorChangeSubscription{handler: handler}
-	self170.processorMap["subscription"] = &multicastProcessorSubscription{handler: handler}
-	self170.processorMap["findCursor"] = &multicastProcessorFindCursor{handler: handler}
-	self170.processorMap["findGroups"] = &multicastProcessorFindGroups{handler: handler}
-	self170.processorMap["listSubscribers"] = &multicastProcessorListSubscribers{handler: handler}
-	self170.processorMap["rewind"] = &multicastProcessorRewind{handler: handler}
-	self170.processorMap["unsubscribe"] = &multicastProcessorUnsubscribe{handler: handler}
-	return self170
+	self172 := &MulticastProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self172.processorMap["multicast"] = &multicastProcessorMulticast{handler: handler}
+	self172.processorMap["deliver"] = &multicastProcessorDeliver{handler: handler}
+	self172.processorMap["endCursor"] = &multicastProcessorEndCursor{handler: handler}
+	self172.processorMap["acknowledge"] = &multicastProcessorAcknowledge{handler: handler}
+	self172.processorMap["changeSubscription"] = &multicastProcessorChangeSubscription{handler: handler}
+	self172.processorMap["subscription"] = &multicastProcessorSubscription{handler: handler}
+	self172.processorMap["findCursor"] = &multicastProcessorFindCursor{handler: handler}
+	self172.processorMap["findGroups"] = &multicastProcessorFindGroups{handler: handler}
+	self172.processorMap["listSubscribers"] = &multicastProcessorListSubscribers{handler: handler}
+	self172.processorMap["rewind"] = &multicastProcessorRewind{handler: handler}
+	self172.processorMap["unsubscribe"] = &multicastProcessorUnsubscribe{handler: handler}
+	return self172
 }
 
 func (p *MulticastProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -31977,12 +32553,12 @@ func (p *MulticastProcessor) Process(ctx context.Context, iprot, oprot thrift.TP
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x171 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x173 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x171.Write(ctx, oprot)
+	x173.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x171
+	return false, x173
 
 }
 
@@ -31991,7 +32567,7 @@ type multicastProcessorMulticast struct {
 }
 
 func (p *multicastProcessorMulticast) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err172 error
+	var _write_err174 error
 	args := MulticastMulticastArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -32049,21 +32625,21 @@ func (p *multicastProcessorMulticast) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc173 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing multicast: "+err2.Error())
+			_exc175 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing multicast: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "multicast", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err172 = thrift.WrapTException(err2)
+				_write_err174 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc173.Write(ctx, oprot); _write_err172 == nil && err2 != nil {
-				_write_err172 = thrift.WrapTException(err2)
+			if err2 := _exc175.Write(ctx, oprot); _write_err174 == nil && err2 != nil {
+				_write_err174 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err172 == nil && err2 != nil {
-				_write_err172 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err174 == nil && err2 != nil {
+				_write_err174 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err172 == nil && err2 != nil {
-				_write_err172 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err174 == nil && err2 != nil {
+				_write_err174 = thrift.WrapTException(err2)
 			}
-			if _write_err172 != nil {
-				return false, thrift.WrapTException(_write_err172)
+			if _write_err174 != nil {
+				return false, thrift.WrapTException(_write_err174)
 			}
 			return true, err
 		}
@@ -32072,19 +32648,19 @@ func (p *multicastProcessorMulticast) Process(ctx context.Context, seqId int32, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "multicast", thrift.REPLY, seqId); err2 != nil {
-		_write_err172 = thrift.WrapTException(err2)
+		_write_err174 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err172 == nil && err2 != nil {
-		_write_err172 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err174 == nil && err2 != nil {
+		_write_err174 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err172 == nil && err2 != nil {
-		_write_err172 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err174 == nil && err2 != nil {
+		_write_err174 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err172 == nil && err2 != nil {
-		_write_err172 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err174 == nil && err2 != nil {
+		_write_err174 = thrift.WrapTException(err2)
 	}
-	if _write_err172 != nil {
-		return false, thrift.WrapTException(_write_err172)
+	if _write_err174 != nil {
+		return false, thrift.WrapTException(_write_err174)
 	}
 	return true, err
 }
@@ -32094,7 +32670,7 @@ type multicastProcessorDeliver struct {
 }
 
 func (p *multicastProcessorDeliver) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err174 error
+	var _write_err176 error
 	args := MulticastDeliverArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -32152,21 +32728,21 @@ func (p *multicastProcessorDeliver) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc175 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing deliver: "+err2.Error())
+			_exc177 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing deliver: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "deliver", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err174 = thrift.WrapTException(err2)
+				_write_err176 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc175.Write(ctx, oprot); _write_err174 == nil && err2 != nil {
-				_write_err174 = thrift.WrapTException(err2)
+			if err2 := _exc177.Write(ctx, oprot); _write_err176 == nil && err2 != nil {
+				_write_err176 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err174 == nil && err2 != nil {
-				_write_err174 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err176 == nil && err2 != nil {
+				_write_err176 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err174 == nil && err2 != nil {
-				_write_err174 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err176 == nil && err2 != nil {
+				_write_err176 = thrift.WrapTException(err2)
 			}
-			if _write_err174 != nil {
-				return false, thrift.WrapTException(_write_err174)
+			if _write_err176 != nil {
+				return false, thrift.WrapTException(_write_err176)
 			}
 			return true, err
 		}
@@ -32175,19 +32751,19 @@ func (p *multicastProcessorDeliver) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "deliver", thrift.REPLY, seqId); err2 != nil {
-		_write_err174 = thrift.WrapTException(err2)
+		_write_err176 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err174 == nil && err2 != nil {
-		_write_err174 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err176 == nil && err2 != nil {
+		_write_err176 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err174 == nil && err2 != nil {
-		_write_err174 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err176 == nil && err2 != nil {
+		_write_err176 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err174 == nil && err2 != nil {
-		_write_err174 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err176 == nil && err2 != nil {
+		_write_err176 = thrift.WrapTException(err2)
 	}
-	if _write_err174 != nil {
-		return false, thrift.WrapTException(_write_err174)
+	if _write_err176 != nil {
+		return false, thrift.WrapTException(_write_err176)
 	}
 	return true, err
 }
@@ -32197,7 +32773,7 @@ type multicastProcessorEndCursor struct {
 }
 
 func (p *multicastProcessorEndCursor) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err176 error
+	var _write_err178 error
 	args := MulticastEndCursorArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -32253,21 +32829,21 @@ func (p *multicastProcessorEndCursor) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc177 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing endCursor: "+err2.Error())
+			_exc179 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing endCursor: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "endCursor", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err176 = thrift.WrapTException(err2)
+				_write_err178 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc177.Write(ctx, oprot); _write_err176 == nil && err2 != nil {
-				_write_err176 = thrift.WrapTException(err2)
+			if err2 := _exc179.Write(ctx, oprot); _write_err178 == nil && err2 != nil {
+				_write_err178 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err176 == nil && err2 != nil {
-				_write_err176 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err178 == nil && err2 != nil {
+				_write_err178 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err176 == nil && err2 != nil {
-				_write_err176 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err178 == nil && err2 != nil {
+				_write_err178 = thrift.WrapTException(err2)
 			}
-			if _write_err176 != nil {
-				return false, thrift.WrapTException(_write_err176)
+			if _write_err178 != nil {
+				return false, thrift.WrapTException(_write_err178)
 			}
 			return true, err
 		}
@@ -32276,19 +32852,19 @@ func (p *multicastProcessorEndCursor) Process(ctx context.Context, seqId int32, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "endCursor", thrift.REPLY, seqId); err2 != nil {
-		_write_err176 = thrift.WrapTException(err2)
+		_write_err178 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err176 == nil && err2 != nil {
-		_write_err176 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err178 == nil && err2 != nil {
+		_write_err178 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err176 == nil && err2 != nil {
-		_write_err176 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err178 == nil && err2 != nil {
+		_write_err178 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err176 == nil && err2 != nil {
-		_write_err176 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err178 == nil && err2 != nil {
+		_write_err178 = thrift.WrapTException(err2)
 	}
-	if _write_err176 != nil {
-		return false, thrift.WrapTException(_write_err176)
+	if _write_err178 != nil {
+		return false, thrift.WrapTException(_write_err178)
 	}
 	return true, err
 }
@@ -32298,7 +32874,7 @@ type multicastProcessorAcknowledge struct {
 }
 
 func (p *multicastProcessorAcknowledge) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err178 error
+	var _write_err180 error
 	args := MulticastAcknowledgeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -32356,21 +32932,21 @@ func (p *multicastProcessorAcknowledge) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc179 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing acknowledge: "+err2.Error())
+			_exc181 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing acknowledge: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "acknowledge", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err178 = thrift.WrapTException(err2)
+				_write_err180 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc179.Write(ctx, oprot); _write_err178 == nil && err2 != nil {
-				_write_err178 = thrift.WrapTException(err2)
+			if err2 := _exc181.Write(ctx, oprot); _write_err180 == nil && err2 != nil {
+				_write_err180 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err178 == nil && err2 != nil {
-				_write_err178 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err180 == nil && err2 != nil {
+				_write_err180 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err178 == nil && err2 != nil {
-				_write_err178 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err180 == nil && err2 != nil {
+				_write_err180 = thrift.WrapTException(err2)
 			}
-			if _write_err178 != nil {
-				return false, thrift.WrapTException(_write_err178)
+			if _write_err180 != nil {
+				return false, thrift.WrapTException(_write_err180)
 			}
 			return true, err
 		}
@@ -32379,19 +32955,19 @@ func (p *multicastProcessorAcknowledge) Process(ctx context.Context, seqId int32
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "acknowledge", thrift.REPLY, seqId); err2 != nil {
-		_write_err178 = thrift.WrapTException(err2)
+		_write_err180 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err178 == nil && err2 != nil {
-		_write_err178 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err180 == nil && err2 != nil {
+		_write_err180 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err178 == nil && err2 != nil {
-		_write_err178 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err180 == nil && err2 != nil {
+		_write_err180 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err178 == nil && err2 != nil {
-		_write_err178 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err180 == nil && err2 != nil {
+		_write_err180 = thrift.WrapTException(err2)
 	}
-	if _write_err178 != nil {
-		return false, thrift.WrapTException(_write_err178)
+	if _write_err180 != nil {
+		return false, thrift.WrapTException(_write_err180)
 	}
 	return true, err
 }
@@ -32401,7 +32977,7 @@ type multicastProcessorChangeSubscription struct {
 }
 
 func (p *multicastProcessorChangeSubscription) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err180 error
+	var _write_err182 error
 	args := MulticastChangeSubscriptionArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -32457,21 +33033,21 @@ func (p *multicastProcessorChangeSubscription) Process(ctx context.Context, seqI
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc181 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing changeSubscription: "+err2.Error())
+			_exc183 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing changeSubscription: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "changeSubscription", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err180 = thrift.WrapTException(err2)
+				_write_err182 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc181.Write(ctx, oprot); _write_err180 == nil && err2 != nil {
-				_write_err180 = thrift.WrapTException(err2)
+			if err2 := _exc183.Write(ctx, oprot); _write_err182 == nil && err2 != nil {
+				_write_err182 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err180 == nil && err2 != nil {
-				_write_err180 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err182 == nil && err2 != nil {
+				_write_err182 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err180 == nil && err2 != nil {
-				_write_err180 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err182 == nil && err2 != nil {
+				_write_err182 = thrift.WrapTException(err2)
 			}
-			if _write_err180 != nil {
-				return false, thrift.WrapTException(_write_err180)
+			if _write_err182 != nil {
+				return false, thrift.WrapTException(_write_err182)
 			}
 			return true, err
 		}
@@ -32480,19 +33056,19 @@ func (p *multicastProcessorChangeSubscription) Process(ctx context.Context, seqI
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "changeSubscription", thrift.REPLY, seqId); err2 != nil {
-		_write_err180 = thrift.WrapTException(err2)
+		_write_err182 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err180 == nil && err2 != nil {
-		_write_err180 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err182 == nil && err2 != nil {
+		_write_err182 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err180 == nil && err2 != nil {
-		_write_err180 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err182 == nil && err2 != nil {
+		_write_err182 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err180 == nil && err2 != nil {
-		_write_err180 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err182 == nil && err2 != nil {
+		_write_err182 = thrift.WrapTException(err2)
 	}
-	if _write_err180 != nil {
-		return false, thrift.WrapTException(_write_err180)
+	if _write_err182 != nil {
+		return false, thrift.WrapTException(_write_err182)
 	}
 	return true, err
 }
@@ -32502,7 +33078,7 @@ type multicastProcessorSubscription struct {
 }
 
 func (p *multicastProcessorSubscription) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err182 error
+	var _write_err184 error
 	args := MulticastSubscriptionArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -32558,21 +33134,21 @@ func (p *multicastProcessorSubscription) Process(ctx context.Context, seqId int3
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc183 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing subscription: "+err2.Error())
+			_exc185 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing subscription: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "subscription", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err182 = thrift.WrapTException(err2)
+				_write_err184 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc183.Write(ctx, oprot); _write_err182 == nil && err2 != nil {
-				_write_err182 = thrift.WrapTException(err2)
+			if err2 := _exc185.Write(ctx, oprot); _write_err184 == nil && err2 != nil {
+				_write_err184 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err182 == nil && err2 != nil {
-				_write_err182 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err184 == nil && err2 != nil {
+				_write_err184 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err182 == nil && err2 != nil {
-				_write_err182 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err184 == nil && err2 != nil {
+				_write_err184 = thrift.WrapTException(err2)
 			}
-			if _write_err182 != nil {
-				return false, thrift.WrapTException(_write_err182)
+			if _write_err184 != nil {
+				return false, thrift.WrapTException(_write_err184)
 			}
 			return true, err
 		}
@@ -32581,19 +33157,19 @@ func (p *multicastProcessorSubscription) Process(ctx context.Context, seqId int3
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "subscription", thrift.REPLY, seqId); err2 != nil {
-		_write_err182 = thrift.WrapTException(err2)
+		_write_err184 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err182 == nil && err2 != nil {
-		_write_err182 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err184 == nil && err2 != nil {
+		_write_err184 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err182 == nil && err2 != nil {
-		_write_err182 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err184 == nil && err2 != nil {
+		_write_err184 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err182 == nil && err2 != nil {
-		_write_err182 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err184 == nil && err2 != nil {
+		_write_err184 = thrift.WrapTException(err2)
 	}
-	if _write_err182 != nil {
-		return false, thrift.WrapTException(_write_err182)
+	if _write_err184 != nil {
+		return false, thrift.WrapTException(_write_err184)
 	}
 	return true, err
 }
@@ -32603,7 +33179,7 @@ type multicastProcessorFindCursor struct {
 }
 
 func (p *multicastProcessorFindCursor) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err184 error
+	var _write_err186 error
 	args := MulticastFindCursorArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -32661,21 +33237,21 @@ func (p *multicastProcessorFindCursor) Process(ctx context.Context, seqId int32,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc185 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing findCursor: "+err2.Error())
+			_exc187 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing findCursor: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "findCursor", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err184 = thrift.WrapTException(err2)
+				_write_err186 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc185.Write(ctx, oprot); _write_err184 == nil && err2 != nil {
-				_write_err184 = thrift.WrapTException(err2)
+			if err2 := _exc187.Write(ctx, oprot); _write_err186 == nil && err2 != nil {
+				_write_err186 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err184 == nil && err2 != nil {
-				_write_err184 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err186 == nil && err2 != nil {
+				_write_err186 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err184 == nil && err2 != nil {
-				_write_err184 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err186 == nil && err2 != nil {
+				_write_err186 = thrift.WrapTException(err2)
 			}
-			if _write_err184 != nil {
-				return false, thrift.WrapTException(_write_err184)
+			if _write_err186 != nil {
+				return false, thrift.WrapTException(_write_err186)
 			}
 			return true, err
 		}
@@ -32684,19 +33260,19 @@ func (p *multicastProcessorFindCursor) Process(ctx context.Context, seqId int32,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "findCursor", thrift.REPLY, seqId); err2 != nil {
-		_write_err184 = thrift.WrapTException(err2)
+		_write_err186 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err184 == nil && err2 != nil {
-		_write_err184 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err186 == nil && err2 != nil {
+		_write_err186 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err184 == nil && err2 != nil {
-		_write_err184 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err186 == nil && err2 != nil {
+		_write_err186 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err184 == nil && err2 != nil {
-		_write_err184 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err186 == nil && err2 != nil {
+		_write_err186 = thrift.WrapTException(err2)
 	}
-	if _write_err184 != nil {
-		return false, thrift.WrapTException(_write_err184)
+	if _write_err186 != nil {
+		return false, thrift.WrapTException(_write_err186)
 	}
 	return true, err
 }
@@ -32706,7 +33282,7 @@ type multicastProcessorFindGroups struct {
 }
 
 func (p *multicastProcessorFindGroups) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err186 error
+	var _write_err188 error
 	args := MulticastFindGroupsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -32762,21 +33338,21 @@ func (p *multicastProcessorFindGroups) Process(ctx context.Context, seqId int32,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc187 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing findGroups: "+err2.Error())
+			_exc189 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing findGroups: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "findGroups", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err186 = thrift.WrapTException(err2)
+				_write_err188 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc187.Write(ctx, oprot); _write_err186 == nil && err2 != nil {
-				_write_err186 = thrift.WrapTException(err2)
+			if err2 := _exc189.Write(ctx, oprot); _write_err188 == nil && err2 != nil {
+				_write_err188 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err186 == nil && err2 != nil {
-				_write_err186 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err188 == nil && err2 != nil {
+				_write_err188 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err186 == nil && err2 != nil {
-				_write_err186 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err188 == nil && err2 != nil {
+				_write_err188 = thrift.WrapTException(err2)
 			}
-			if _write_err186 != nil {
-				return false, thrift.WrapTException(_write_err186)
+			if _write_err188 != nil {
+				return false, thrift.WrapTException(_write_err188)
 			}
 			return true, err
 		}
@@ -32785,19 +33361,19 @@ func (p *multicastProcessorFindGroups) Process(ctx context.Context, seqId int32,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "findGroups", thrift.REPLY, seqId); err2 != nil {
-		_write_err186 = thrift.WrapTException(err2)
+		_write_err188 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err186 == nil && err2 != nil {
-		_write_err186 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err188 == nil && err2 != nil {
+		_write_err188 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err186 == nil && err2 != nil {
-		_write_err186 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err188 == nil && err2 != nil {
+		_write_err188 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err186 == nil && err2 != nil {
-		_write_err186 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err188 == nil && err2 != nil {
+		_write_err188 = thrift.WrapTException(err2)
 	}
-	if _write_err186 != nil {
-		return false, thrift.WrapTException(_write_err186)
+	if _write_err188 != nil {
+		return false, thrift.WrapTException(_write_err188)
 	}
 	return true, err
 }
@@ -32807,7 +33383,7 @@ type multicastProcessorListSubscribers struct {
 }
 
 func (p *multicastProcessorListSubscribers) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err188 error
+	var _write_err190 error
 	args := MulticastListSubscribersArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -32863,21 +33439,21 @@ func (p *multicastProcessorListSubscribers) Process(ctx context.Context, seqId i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc189 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing listSubscribers: "+err2.Error())
+			_exc191 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing listSubscribers: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "listSubscribers", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err188 = thrift.WrapTException(err2)
+				_write_err190 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc189.Write(ctx, oprot); _write_err188 == nil && err2 != nil {
-				_write_err188 = thrift.WrapTException(err2)
+			if err2 := _exc191.Write(ctx, oprot); _write_err190 == nil && err2 != nil {
+				_write_err190 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err188 == nil && err2 != nil {
-				_write_err188 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err190 == nil && err2 != nil {
+				_write_err190 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err188 == nil && err2 != nil {
-				_write_err188 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err190 == nil && err2 != nil {
+				_write_err190 = thrift.WrapTException(err2)
 			}
-			if _write_err188 != nil {
-				return false, thrift.WrapTException(_write_err188)
+			if _write_err190 != nil {
+				return false, thrift.WrapTException(_write_err190)
 			}
 			return true, err
 		}
@@ -32886,19 +33462,19 @@ func (p *multicastProcessorListSubscribers) Process(ctx context.Context, seqId i
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "listSubscribers", thrift.REPLY, seqId); err2 != nil {
-		_write_err188 = thrift.WrapTException(err2)
+		_write_err190 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err188 == nil && err2 != nil {
-		_write_err188 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err190 == nil && err2 != nil {
+		_write_err190 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err188 == nil && err2 != nil {
-		_write_err188 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err190 == nil && err2 != nil {
+		_write_err190 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err188 == nil && err2 != nil {
-		_write_err188 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err190 == nil && err2 != nil {
+		_write_err190 = thrift.WrapTException(err2)
 	}
-	if _write_err188 != nil {
-		return false, thrift.WrapTException(_write_err188)
+	if _write_err190 != nil {
+		return false, thrift.WrapTException(_write_err190)
 	}
 	return true, err
 }
@@ -32908,7 +33484,7 @@ type multicastProcessorRewind struct {
 }
 
 func (p *multicastProcessorRewind) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err190 error
+	var _write_err192 error
 	args := MulticastRewindArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -32966,21 +33542,21 @@ func (p *multicastProcessorRewind) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc191 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing rewind: "+err2.Error())
+			_exc193 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing rewind: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "rewind", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err190 = thrift.WrapTException(err2)
+				_write_err192 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc191.Write(ctx, oprot); _write_err190 == nil && err2 != nil {
-				_write_err190 = thrift.WrapTException(err2)
+			if err2 := _exc193.Write(ctx, oprot); _write_err192 == nil && err2 != nil {
+				_write_err192 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err190 == nil && err2 != nil {
-				_write_err190 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err192 == nil && err2 != nil {
+				_write_err192 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err190 == nil && err2 != nil {
-				_write_err190 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err192 == nil && err2 != nil {
+				_write_err192 = thrift.WrapTException(err2)
 			}
-			if _write_err190 != nil {
-				return false, thrift.WrapTException(_write_err190)
+			if _write_err192 != nil {
+				return false, thrift.WrapTException(_write_err192)
 			}
 			return true, err
 		}
@@ -32989,19 +33565,19 @@ func (p *multicastProcessorRewind) Process(ctx context.Context, seqId int32, ipr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "rewind", thrift.REPLY, seqId); err2 != nil {
-		_write_err190 = thrift.WrapTException(err2)
+		_write_err192 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err190 == nil && err2 != nil {
-		_write_err190 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err192 == nil && err2 != nil {
+		_write_err192 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err190 == nil && err2 != nil {
-		_write_err190 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err192 == nil && err2 != nil {
+		_write_err192 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err190 == nil && err2 != nil {
-		_write_err190 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err192 == nil && err2 != nil {
+		_write_err192 = thrift.WrapTException(err2)
 	}
-	if _write_err190 != nil {
-		return false, thrift.WrapTException(_write_err190)
+	if _write_err192 != nil {
+		return false, thrift.WrapTException(_write_err192)
 	}
 	return true, err
 }
@@ -33011,7 +33587,7 @@ type multicastProcessorUnsubscribe struct {
 }
 
 func (p *multicastProcessorUnsubscribe) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err192 error
+	var _write_err194 error
 	args := MulticastUnsubscribeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -33067,21 +33643,21 @@ func (p *multicastProcessorUnsubscribe) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc193 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing unsubscribe: "+err2.Error())
+			_exc195 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing unsubscribe: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "unsubscribe", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err192 = thrift.WrapTException(err2)
+				_write_err194 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc193.Write(ctx, oprot); _write_err192 == nil && err2 != nil {
-				_write_err192 = thrift.WrapTException(err2)
+			if err2 := _exc195.Write(ctx, oprot); _write_err194 == nil && err2 != nil {
+				_write_err194 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err192 == nil && err2 != nil {
-				_write_err192 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err194 == nil && err2 != nil {
+				_write_err194 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err192 == nil && err2 != nil {
-				_write_err192 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err194 == nil && err2 != nil {
+				_write_err194 = thrift.WrapTException(err2)
 			}
-			if _write_err192 != nil {
-				return false, thrift.WrapTException(_write_err192)
+			if _write_err194 != nil {
+				return false, thrift.WrapTException(_write_err194)
 			}
 			return true, err
 		}
@@ -33090,19 +33666,19 @@ func (p *multicastProcessorUnsubscribe) Process(ctx context.Context, seqId int32
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "unsubscribe", thrift.REPLY, seqId); err2 != nil {
-		_write_err192 = thrift.WrapTException(err2)
+		_write_err194 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err192 == nil && err2 != nil {
-		_write_err192 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err194 == nil && err2 != nil {
+		_write_err194 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err192 == nil && err2 != nil {
-		_write_err192 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err194 == nil && err2 != nil {
+		_write_err194 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err192 == nil && err2 != nil {
-		_write_err192 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err194 == nil && err2 != nil {
+		_write_err194 = thrift.WrapTException(err2)
 	}
-	if _write_err192 != nil {
-		return false, thrift.WrapTException(_write_err192)
+	if _write_err194 != nil {
+		return false, thrift.WrapTException(_write_err194)
 	}
 	return true, err
 }
@@ -38030,6 +38606,11 @@ type Store interface { //MRP-Store. Every call is linearizable, and any node tak
 	// Parameters:
 	//  - Request
 	Count(ctx context.Context, request *CountRequest) (_r *CountResponse, _err error)
+	// Says what each partition holds. They are asked in turn, so this is no snapshot.
+	//
+	// Parameters:
+	//  - Request
+	Partitions(ctx context.Context, request *PartitionsRequest) (_r *PartitionsResponse, _err error)
 	// Drops the history before a revision. Always safe to retry.
 	//
 	// Parameters:
@@ -38123,28 +38704,28 @@ func (p *StoreClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Request
 func (p *StoreClient) OpenSession(ctx context.Context, request *OpenSessionRequest) (_r *OpenSessionResponse, _err error) {
-	var _args194 StoreOpenSessionArgs
-	_args194.Request = request
-	var _result196 StoreOpenSessionResult
-	var _meta195 thrift.ResponseMeta
-	_meta195, _err = p.Client_().Call(ctx, "openSession", &_args194, &_result196)
-	p.SetLastResponseMeta_(_meta195)
+	var _args196 StoreOpenSessionArgs
+	_args196.Request = request
+	var _result198 StoreOpenSessionResult
+	var _meta197 thrift.ResponseMeta
+	_meta197, _err = p.Client_().Call(ctx, "openSession", &_args196, &_result198)
+	p.SetLastResponseMeta_(_meta197)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result196.Invalid != nil:
-		return _r, _result196.Invalid
-	case _result196.WrongNode != nil:
-		return _r, _result196.WrongNode
-	case _result196.Unavailable != nil:
-		return _r, _result196.Unavailable
-	case _result196.Overloaded != nil:
-		return _r, _result196.Overloaded
+	case _result198.Invalid != nil:
+		return _r, _result198.Invalid
+	case _result198.WrongNode != nil:
+		return _r, _result198.WrongNode
+	case _result198.Unavailable != nil:
+		return _r, _result198.Unavailable
+	case _result198.Overloaded != nil:
+		return _r, _result198.Overloaded
 	}
 
-	if _ret197 := _result196.GetSuccess(); _ret197 != nil {
-		return _ret197, nil
+	if _ret199 := _result198.GetSuccess(); _ret199 != nil {
+		return _ret199, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "openSession failed: unknown result")
 }
@@ -38152,30 +38733,30 @@ func (p *StoreClient) OpenSession(ctx context.Context, request *OpenSessionReque
 // Parameters:
 //   - Request
 func (p *StoreClient) Read(ctx context.Context, request *StoreReadRequest) (_r *StoreEntry, _err error) {
-	var _args198 StoreReadArgs
-	_args198.Request = request
-	var _result200 StoreReadResult
-	var _meta199 thrift.ResponseMeta
-	_meta199, _err = p.Client_().Call(ctx, "read", &_args198, &_result200)
-	p.SetLastResponseMeta_(_meta199)
+	var _args200 StoreReadArgs
+	_args200.Request = request
+	var _result202 StoreReadResult
+	var _meta201 thrift.ResponseMeta
+	_meta201, _err = p.Client_().Call(ctx, "read", &_args200, &_result202)
+	p.SetLastResponseMeta_(_meta201)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result200.Invalid != nil:
-		return _r, _result200.Invalid
-	case _result200.WrongNode != nil:
-		return _r, _result200.WrongNode
-	case _result200.Unavailable != nil:
-		return _r, _result200.Unavailable
-	case _result200.Overloaded != nil:
-		return _r, _result200.Overloaded
-	case _result200.Refused != nil:
-		return _r, _result200.Refused
+	case _result202.Invalid != nil:
+		return _r, _result202.Invalid
+	case _result202.WrongNode != nil:
+		return _r, _result202.WrongNode
+	case _result202.Unavailable != nil:
+		return _r, _result202.Unavailable
+	case _result202.Overloaded != nil:
+		return _r, _result202.Overloaded
+	case _result202.Refused != nil:
+		return _r, _result202.Refused
 	}
 
-	if _ret201 := _result200.GetSuccess(); _ret201 != nil {
-		return _ret201, nil
+	if _ret203 := _result202.GetSuccess(); _ret203 != nil {
+		return _ret203, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read failed: unknown result")
 }
@@ -38185,34 +38766,34 @@ func (p *StoreClient) Read(ctx context.Context, request *StoreReadRequest) (_r *
 // Parameters:
 //   - Request
 func (p *StoreClient) Insert(ctx context.Context, request *StoreWriteRequest) (_r *StoreWriteResponse, _err error) {
-	var _args202 StoreInsertArgs
-	_args202.Request = request
-	var _result204 StoreInsertResult
-	var _meta203 thrift.ResponseMeta
-	_meta203, _err = p.Client_().Call(ctx, "insert", &_args202, &_result204)
-	p.SetLastResponseMeta_(_meta203)
+	var _args204 StoreInsertArgs
+	_args204.Request = request
+	var _result206 StoreInsertResult
+	var _meta205 thrift.ResponseMeta
+	_meta205, _err = p.Client_().Call(ctx, "insert", &_args204, &_result206)
+	p.SetLastResponseMeta_(_meta205)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result204.Invalid != nil:
-		return _r, _result204.Invalid
-	case _result204.WrongNode != nil:
-		return _r, _result204.WrongNode
-	case _result204.Unavailable != nil:
-		return _r, _result204.Unavailable
-	case _result204.Overloaded != nil:
-		return _r, _result204.Overloaded
-	case _result204.Refused != nil:
-		return _r, _result204.Refused
-	case _result204.SessionExpired != nil:
-		return _r, _result204.SessionExpired
-	case _result204.ResultGone != nil:
-		return _r, _result204.ResultGone
+	case _result206.Invalid != nil:
+		return _r, _result206.Invalid
+	case _result206.WrongNode != nil:
+		return _r, _result206.WrongNode
+	case _result206.Unavailable != nil:
+		return _r, _result206.Unavailable
+	case _result206.Overloaded != nil:
+		return _r, _result206.Overloaded
+	case _result206.Refused != nil:
+		return _r, _result206.Refused
+	case _result206.SessionExpired != nil:
+		return _r, _result206.SessionExpired
+	case _result206.ResultGone != nil:
+		return _r, _result206.ResultGone
 	}
 
-	if _ret205 := _result204.GetSuccess(); _ret205 != nil {
-		return _ret205, nil
+	if _ret207 := _result206.GetSuccess(); _ret207 != nil {
+		return _ret207, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "insert failed: unknown result")
 }
@@ -38222,34 +38803,34 @@ func (p *StoreClient) Insert(ctx context.Context, request *StoreWriteRequest) (_
 // Parameters:
 //   - Request
 func (p *StoreClient) Update(ctx context.Context, request *StoreWriteRequest) (_r *StoreWriteResponse, _err error) {
-	var _args206 StoreUpdateArgs
-	_args206.Request = request
-	var _result208 StoreUpdateResult
-	var _meta207 thrift.ResponseMeta
-	_meta207, _err = p.Client_().Call(ctx, "update", &_args206, &_result208)
-	p.SetLastResponseMeta_(_meta207)
+	var _args208 StoreUpdateArgs
+	_args208.Request = request
+	var _result210 StoreUpdateResult
+	var _meta209 thrift.ResponseMeta
+	_meta209, _err = p.Client_().Call(ctx, "update", &_args208, &_result210)
+	p.SetLastResponseMeta_(_meta209)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result208.Invalid != nil:
-		return _r, _result208.Invalid
-	case _result208.WrongNode != nil:
-		return _r, _result208.WrongNode
-	case _result208.Unavailable != nil:
-		return _r, _result208.Unavailable
-	case _result208.Overloaded != nil:
-		return _r, _result208.Overloaded
-	case _result208.Refused != nil:
-		return _r, _result208.Refused
-	case _result208.SessionExpired != nil:
-		return _r, _result208.SessionExpired
-	case _result208.ResultGone != nil:
-		return _r, _result208.ResultGone
+	case _result210.Invalid != nil:
+		return _r, _result210.Invalid
+	case _result210.WrongNode != nil:
+		return _r, _result210.WrongNode
+	case _result210.Unavailable != nil:
+		return _r, _result210.Unavailable
+	case _result210.Overloaded != nil:
+		return _r, _result210.Overloaded
+	case _result210.Refused != nil:
+		return _r, _result210.Refused
+	case _result210.SessionExpired != nil:
+		return _r, _result210.SessionExpired
+	case _result210.ResultGone != nil:
+		return _r, _result210.ResultGone
 	}
 
-	if _ret209 := _result208.GetSuccess(); _ret209 != nil {
-		return _ret209, nil
+	if _ret211 := _result210.GetSuccess(); _ret211 != nil {
+		return _ret211, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "update failed: unknown result")
 }
@@ -38259,34 +38840,34 @@ func (p *StoreClient) Update(ctx context.Context, request *StoreWriteRequest) (_
 // Parameters:
 //   - Request
 func (p *StoreClient) Put(ctx context.Context, request *StoreWriteRequest) (_r *StoreWriteResponse, _err error) {
-	var _args210 StorePutArgs
-	_args210.Request = request
-	var _result212 StorePutResult
-	var _meta211 thrift.ResponseMeta
-	_meta211, _err = p.Client_().Call(ctx, "put", &_args210, &_result212)
-	p.SetLastResponseMeta_(_meta211)
+	var _args212 StorePutArgs
+	_args212.Request = request
+	var _result214 StorePutResult
+	var _meta213 thrift.ResponseMeta
+	_meta213, _err = p.Client_().Call(ctx, "put", &_args212, &_result214)
+	p.SetLastResponseMeta_(_meta213)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result212.Invalid != nil:
-		return _r, _result212.Invalid
-	case _result212.WrongNode != nil:
-		return _r, _result212.WrongNode
-	case _result212.Unavailable != nil:
-		return _r, _result212.Unavailable
-	case _result212.Overloaded != nil:
-		return _r, _result212.Overloaded
-	case _result212.Refused != nil:
-		return _r, _result212.Refused
-	case _result212.SessionExpired != nil:
-		return _r, _result212.SessionExpired
-	case _result212.ResultGone != nil:
-		return _r, _result212.ResultGone
+	case _result214.Invalid != nil:
+		return _r, _result214.Invalid
+	case _result214.WrongNode != nil:
+		return _r, _result214.WrongNode
+	case _result214.Unavailable != nil:
+		return _r, _result214.Unavailable
+	case _result214.Overloaded != nil:
+		return _r, _result214.Overloaded
+	case _result214.Refused != nil:
+		return _r, _result214.Refused
+	case _result214.SessionExpired != nil:
+		return _r, _result214.SessionExpired
+	case _result214.ResultGone != nil:
+		return _r, _result214.ResultGone
 	}
 
-	if _ret213 := _result212.GetSuccess(); _ret213 != nil {
-		return _ret213, nil
+	if _ret215 := _result214.GetSuccess(); _ret215 != nil {
+		return _ret215, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "put failed: unknown result")
 }
@@ -38296,34 +38877,34 @@ func (p *StoreClient) Put(ctx context.Context, request *StoreWriteRequest) (_r *
 // Parameters:
 //   - Request
 func (p *StoreClient) Remove(ctx context.Context, request *StoreWriteRequest) (_r *StoreWriteResponse, _err error) {
-	var _args214 StoreRemoveArgs
-	_args214.Request = request
-	var _result216 StoreRemoveResult
-	var _meta215 thrift.ResponseMeta
-	_meta215, _err = p.Client_().Call(ctx, "remove", &_args214, &_result216)
-	p.SetLastResponseMeta_(_meta215)
+	var _args216 StoreRemoveArgs
+	_args216.Request = request
+	var _result218 StoreRemoveResult
+	var _meta217 thrift.ResponseMeta
+	_meta217, _err = p.Client_().Call(ctx, "remove", &_args216, &_result218)
+	p.SetLastResponseMeta_(_meta217)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result216.Invalid != nil:
-		return _r, _result216.Invalid
-	case _result216.WrongNode != nil:
-		return _r, _result216.WrongNode
-	case _result216.Unavailable != nil:
-		return _r, _result216.Unavailable
-	case _result216.Overloaded != nil:
-		return _r, _result216.Overloaded
-	case _result216.Refused != nil:
-		return _r, _result216.Refused
-	case _result216.SessionExpired != nil:
-		return _r, _result216.SessionExpired
-	case _result216.ResultGone != nil:
-		return _r, _result216.ResultGone
+	case _result218.Invalid != nil:
+		return _r, _result218.Invalid
+	case _result218.WrongNode != nil:
+		return _r, _result218.WrongNode
+	case _result218.Unavailable != nil:
+		return _r, _result218.Unavailable
+	case _result218.Overloaded != nil:
+		return _r, _result218.Overloaded
+	case _result218.Refused != nil:
+		return _r, _result218.Refused
+	case _result218.SessionExpired != nil:
+		return _r, _result218.SessionExpired
+	case _result218.ResultGone != nil:
+		return _r, _result218.ResultGone
 	}
 
-	if _ret217 := _result216.GetSuccess(); _ret217 != nil {
-		return _ret217, nil
+	if _ret219 := _result218.GetSuccess(); _ret219 != nil {
+		return _ret219, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "remove failed: unknown result")
 }
@@ -38333,34 +38914,34 @@ func (p *StoreClient) Remove(ctx context.Context, request *StoreWriteRequest) (_
 // Parameters:
 //   - Request
 func (p *StoreClient) RemoveRange(ctx context.Context, request *RemoveRangeRequest) (_r *RemoveRangeResponse, _err error) {
-	var _args218 StoreRemoveRangeArgs
-	_args218.Request = request
-	var _result220 StoreRemoveRangeResult
-	var _meta219 thrift.ResponseMeta
-	_meta219, _err = p.Client_().Call(ctx, "removeRange", &_args218, &_result220)
-	p.SetLastResponseMeta_(_meta219)
+	var _args220 StoreRemoveRangeArgs
+	_args220.Request = request
+	var _result222 StoreRemoveRangeResult
+	var _meta221 thrift.ResponseMeta
+	_meta221, _err = p.Client_().Call(ctx, "removeRange", &_args220, &_result222)
+	p.SetLastResponseMeta_(_meta221)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result220.Invalid != nil:
-		return _r, _result220.Invalid
-	case _result220.WrongNode != nil:
-		return _r, _result220.WrongNode
-	case _result220.Unavailable != nil:
-		return _r, _result220.Unavailable
-	case _result220.Overloaded != nil:
-		return _r, _result220.Overloaded
-	case _result220.Refused != nil:
-		return _r, _result220.Refused
-	case _result220.SessionExpired != nil:
-		return _r, _result220.SessionExpired
-	case _result220.ResultGone != nil:
-		return _r, _result220.ResultGone
+	case _result222.Invalid != nil:
+		return _r, _result222.Invalid
+	case _result222.WrongNode != nil:
+		return _r, _result222.WrongNode
+	case _result222.Unavailable != nil:
+		return _r, _result222.Unavailable
+	case _result222.Overloaded != nil:
+		return _r, _result222.Overloaded
+	case _result222.Refused != nil:
+		return _r, _result222.Refused
+	case _result222.SessionExpired != nil:
+		return _r, _result222.SessionExpired
+	case _result222.ResultGone != nil:
+		return _r, _result222.ResultGone
 	}
 
-	if _ret221 := _result220.GetSuccess(); _ret221 != nil {
-		return _ret221, nil
+	if _ret223 := _result222.GetSuccess(); _ret223 != nil {
+		return _ret223, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "removeRange failed: unknown result")
 }
@@ -38370,32 +38951,32 @@ func (p *StoreClient) RemoveRange(ctx context.Context, request *RemoveRangeReque
 // Parameters:
 //   - Request
 func (p *StoreClient) Scan(ctx context.Context, request *ScanRequest) (_r *ScanResponse, _err error) {
-	var _args222 StoreScanArgs
-	_args222.Request = request
-	var _result224 StoreScanResult
-	var _meta223 thrift.ResponseMeta
-	_meta223, _err = p.Client_().Call(ctx, "scan", &_args222, &_result224)
-	p.SetLastResponseMeta_(_meta223)
+	var _args224 StoreScanArgs
+	_args224.Request = request
+	var _result226 StoreScanResult
+	var _meta225 thrift.ResponseMeta
+	_meta225, _err = p.Client_().Call(ctx, "scan", &_args224, &_result226)
+	p.SetLastResponseMeta_(_meta225)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result224.Invalid != nil:
-		return _r, _result224.Invalid
-	case _result224.WrongNode != nil:
-		return _r, _result224.WrongNode
-	case _result224.Unavailable != nil:
-		return _r, _result224.Unavailable
-	case _result224.Overloaded != nil:
-		return _r, _result224.Overloaded
-	case _result224.Refused != nil:
-		return _r, _result224.Refused
-	case _result224.ResultGone != nil:
-		return _r, _result224.ResultGone
+	case _result226.Invalid != nil:
+		return _r, _result226.Invalid
+	case _result226.WrongNode != nil:
+		return _r, _result226.WrongNode
+	case _result226.Unavailable != nil:
+		return _r, _result226.Unavailable
+	case _result226.Overloaded != nil:
+		return _r, _result226.Overloaded
+	case _result226.Refused != nil:
+		return _r, _result226.Refused
+	case _result226.ResultGone != nil:
+		return _r, _result226.ResultGone
 	}
 
-	if _ret225 := _result224.GetSuccess(); _ret225 != nil {
-		return _ret225, nil
+	if _ret227 := _result226.GetSuccess(); _ret227 != nil {
+		return _ret227, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "scan failed: unknown result")
 }
@@ -38405,34 +38986,65 @@ func (p *StoreClient) Scan(ctx context.Context, request *ScanRequest) (_r *ScanR
 // Parameters:
 //   - Request
 func (p *StoreClient) Count(ctx context.Context, request *CountRequest) (_r *CountResponse, _err error) {
-	var _args226 StoreCountArgs
-	_args226.Request = request
-	var _result228 StoreCountResult
-	var _meta227 thrift.ResponseMeta
-	_meta227, _err = p.Client_().Call(ctx, "count", &_args226, &_result228)
-	p.SetLastResponseMeta_(_meta227)
+	var _args228 StoreCountArgs
+	_args228.Request = request
+	var _result230 StoreCountResult
+	var _meta229 thrift.ResponseMeta
+	_meta229, _err = p.Client_().Call(ctx, "count", &_args228, &_result230)
+	p.SetLastResponseMeta_(_meta229)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result228.Invalid != nil:
-		return _r, _result228.Invalid
-	case _result228.WrongNode != nil:
-		return _r, _result228.WrongNode
-	case _result228.Unavailable != nil:
-		return _r, _result228.Unavailable
-	case _result228.Overloaded != nil:
-		return _r, _result228.Overloaded
-	case _result228.Refused != nil:
-		return _r, _result228.Refused
-	case _result228.ResultGone != nil:
-		return _r, _result228.ResultGone
+	case _result230.Invalid != nil:
+		return _r, _result230.Invalid
+	case _result230.WrongNode != nil:
+		return _r, _result230.WrongNode
+	case _result230.Unavailable != nil:
+		return _r, _result230.Unavailable
+	case _result230.Overloaded != nil:
+		return _r, _result230.Overloaded
+	case _result230.Refused != nil:
+		return _r, _result230.Refused
+	case _result230.ResultGone != nil:
+		return _r, _result230.ResultGone
 	}
 
-	if _ret229 := _result228.GetSuccess(); _ret229 != nil {
-		return _ret229, nil
+	if _ret231 := _result230.GetSuccess(); _ret231 != nil {
+		return _ret231, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "count failed: unknown result")
+}
+
+// Says what each partition holds. They are asked in turn, so this is no snapshot.
+//
+// Parameters:
+//   - Request
+func (p *StoreClient) Partitions(ctx context.Context, request *PartitionsRequest) (_r *PartitionsResponse, _err error) {
+	var _args232 StorePartitionsArgs
+	_args232.Request = request
+	var _result234 StorePartitionsResult
+	var _meta233 thrift.ResponseMeta
+	_meta233, _err = p.Client_().Call(ctx, "partitions", &_args232, &_result234)
+	p.SetLastResponseMeta_(_meta233)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result234.Invalid != nil:
+		return _r, _result234.Invalid
+	case _result234.WrongNode != nil:
+		return _r, _result234.WrongNode
+	case _result234.Unavailable != nil:
+		return _r, _result234.Unavailable
+	case _result234.Overloaded != nil:
+		return _r, _result234.Overloaded
+	}
+
+	if _ret235 := _result234.GetSuccess(); _ret235 != nil {
+		return _ret235, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "partitions failed: unknown result")
 }
 
 // Drops the history before a revision. Always safe to retry.
@@ -38440,32 +39052,32 @@ func (p *StoreClient) Count(ctx context.Context, request *CountRequest) (_r *Cou
 // Parameters:
 //   - Request
 func (p *StoreClient) Compact(ctx context.Context, request *CompactRequest) (_r *CompactResponse, _err error) {
-	var _args230 StoreCompactArgs
-	_args230.Request = request
-	var _result232 StoreCompactResult
-	var _meta231 thrift.ResponseMeta
-	_meta231, _err = p.Client_().Call(ctx, "compact", &_args230, &_result232)
-	p.SetLastResponseMeta_(_meta231)
+	var _args236 StoreCompactArgs
+	_args236.Request = request
+	var _result238 StoreCompactResult
+	var _meta237 thrift.ResponseMeta
+	_meta237, _err = p.Client_().Call(ctx, "compact", &_args236, &_result238)
+	p.SetLastResponseMeta_(_meta237)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result232.Invalid != nil:
-		return _r, _result232.Invalid
-	case _result232.WrongNode != nil:
-		return _r, _result232.WrongNode
-	case _result232.Unavailable != nil:
-		return _r, _result232.Unavailable
-	case _result232.Overloaded != nil:
-		return _r, _result232.Overloaded
-	case _result232.Refused != nil:
-		return _r, _result232.Refused
-	case _result232.ResultGone != nil:
-		return _r, _result232.ResultGone
+	case _result238.Invalid != nil:
+		return _r, _result238.Invalid
+	case _result238.WrongNode != nil:
+		return _r, _result238.WrongNode
+	case _result238.Unavailable != nil:
+		return _r, _result238.Unavailable
+	case _result238.Overloaded != nil:
+		return _r, _result238.Overloaded
+	case _result238.Refused != nil:
+		return _r, _result238.Refused
+	case _result238.ResultGone != nil:
+		return _r, _result238.ResultGone
 	}
 
-	if _ret233 := _result232.GetSuccess(); _ret233 != nil {
-		return _ret233, nil
+	if _ret239 := _result238.GetSuccess(); _ret239 != nil {
+		return _ret239, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "compact failed: unknown result")
 }
@@ -38475,34 +39087,34 @@ func (p *StoreClient) Compact(ctx context.Context, request *CompactRequest) (_r 
 // Parameters:
 //   - Request
 func (p *StoreClient) GrantLease(ctx context.Context, request *GrantLeaseRequest) (_r *Lease, _err error) {
-	var _args234 StoreGrantLeaseArgs
-	_args234.Request = request
-	var _result236 StoreGrantLeaseResult
-	var _meta235 thrift.ResponseMeta
-	_meta235, _err = p.Client_().Call(ctx, "grantLease", &_args234, &_result236)
-	p.SetLastResponseMeta_(_meta235)
+	var _args240 StoreGrantLeaseArgs
+	_args240.Request = request
+	var _result242 StoreGrantLeaseResult
+	var _meta241 thrift.ResponseMeta
+	_meta241, _err = p.Client_().Call(ctx, "grantLease", &_args240, &_result242)
+	p.SetLastResponseMeta_(_meta241)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result236.Invalid != nil:
-		return _r, _result236.Invalid
-	case _result236.WrongNode != nil:
-		return _r, _result236.WrongNode
-	case _result236.Unavailable != nil:
-		return _r, _result236.Unavailable
-	case _result236.Overloaded != nil:
-		return _r, _result236.Overloaded
-	case _result236.Refused != nil:
-		return _r, _result236.Refused
-	case _result236.SessionExpired != nil:
-		return _r, _result236.SessionExpired
-	case _result236.ResultGone != nil:
-		return _r, _result236.ResultGone
+	case _result242.Invalid != nil:
+		return _r, _result242.Invalid
+	case _result242.WrongNode != nil:
+		return _r, _result242.WrongNode
+	case _result242.Unavailable != nil:
+		return _r, _result242.Unavailable
+	case _result242.Overloaded != nil:
+		return _r, _result242.Overloaded
+	case _result242.Refused != nil:
+		return _r, _result242.Refused
+	case _result242.SessionExpired != nil:
+		return _r, _result242.SessionExpired
+	case _result242.ResultGone != nil:
+		return _r, _result242.ResultGone
 	}
 
-	if _ret237 := _result236.GetSuccess(); _ret237 != nil {
-		return _ret237, nil
+	if _ret243 := _result242.GetSuccess(); _ret243 != nil {
+		return _ret243, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "grantLease failed: unknown result")
 }
@@ -38512,32 +39124,32 @@ func (p *StoreClient) GrantLease(ctx context.Context, request *GrantLeaseRequest
 // Parameters:
 //   - Request
 func (p *StoreClient) RenewLease(ctx context.Context, request *LeaseRequest) (_r *Lease, _err error) {
-	var _args238 StoreRenewLeaseArgs
-	_args238.Request = request
-	var _result240 StoreRenewLeaseResult
-	var _meta239 thrift.ResponseMeta
-	_meta239, _err = p.Client_().Call(ctx, "renewLease", &_args238, &_result240)
-	p.SetLastResponseMeta_(_meta239)
+	var _args244 StoreRenewLeaseArgs
+	_args244.Request = request
+	var _result246 StoreRenewLeaseResult
+	var _meta245 thrift.ResponseMeta
+	_meta245, _err = p.Client_().Call(ctx, "renewLease", &_args244, &_result246)
+	p.SetLastResponseMeta_(_meta245)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result240.Invalid != nil:
-		return _r, _result240.Invalid
-	case _result240.WrongNode != nil:
-		return _r, _result240.WrongNode
-	case _result240.Unavailable != nil:
-		return _r, _result240.Unavailable
-	case _result240.Overloaded != nil:
-		return _r, _result240.Overloaded
-	case _result240.Refused != nil:
-		return _r, _result240.Refused
-	case _result240.ResultGone != nil:
-		return _r, _result240.ResultGone
+	case _result246.Invalid != nil:
+		return _r, _result246.Invalid
+	case _result246.WrongNode != nil:
+		return _r, _result246.WrongNode
+	case _result246.Unavailable != nil:
+		return _r, _result246.Unavailable
+	case _result246.Overloaded != nil:
+		return _r, _result246.Overloaded
+	case _result246.Refused != nil:
+		return _r, _result246.Refused
+	case _result246.ResultGone != nil:
+		return _r, _result246.ResultGone
 	}
 
-	if _ret241 := _result240.GetSuccess(); _ret241 != nil {
-		return _ret241, nil
+	if _ret247 := _result246.GetSuccess(); _ret247 != nil {
+		return _ret247, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "renewLease failed: unknown result")
 }
@@ -38547,34 +39159,34 @@ func (p *StoreClient) RenewLease(ctx context.Context, request *LeaseRequest) (_r
 // Parameters:
 //   - Request
 func (p *StoreClient) RevokeLease(ctx context.Context, request *RevokeLeaseRequest) (_r *RevokeLeaseResponse, _err error) {
-	var _args242 StoreRevokeLeaseArgs
-	_args242.Request = request
-	var _result244 StoreRevokeLeaseResult
-	var _meta243 thrift.ResponseMeta
-	_meta243, _err = p.Client_().Call(ctx, "revokeLease", &_args242, &_result244)
-	p.SetLastResponseMeta_(_meta243)
+	var _args248 StoreRevokeLeaseArgs
+	_args248.Request = request
+	var _result250 StoreRevokeLeaseResult
+	var _meta249 thrift.ResponseMeta
+	_meta249, _err = p.Client_().Call(ctx, "revokeLease", &_args248, &_result250)
+	p.SetLastResponseMeta_(_meta249)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result244.Invalid != nil:
-		return _r, _result244.Invalid
-	case _result244.WrongNode != nil:
-		return _r, _result244.WrongNode
-	case _result244.Unavailable != nil:
-		return _r, _result244.Unavailable
-	case _result244.Overloaded != nil:
-		return _r, _result244.Overloaded
-	case _result244.Refused != nil:
-		return _r, _result244.Refused
-	case _result244.SessionExpired != nil:
-		return _r, _result244.SessionExpired
-	case _result244.ResultGone != nil:
-		return _r, _result244.ResultGone
+	case _result250.Invalid != nil:
+		return _r, _result250.Invalid
+	case _result250.WrongNode != nil:
+		return _r, _result250.WrongNode
+	case _result250.Unavailable != nil:
+		return _r, _result250.Unavailable
+	case _result250.Overloaded != nil:
+		return _r, _result250.Overloaded
+	case _result250.Refused != nil:
+		return _r, _result250.Refused
+	case _result250.SessionExpired != nil:
+		return _r, _result250.SessionExpired
+	case _result250.ResultGone != nil:
+		return _r, _result250.ResultGone
 	}
 
-	if _ret245 := _result244.GetSuccess(); _ret245 != nil {
-		return _ret245, nil
+	if _ret251 := _result250.GetSuccess(); _ret251 != nil {
+		return _ret251, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "revokeLease failed: unknown result")
 }
@@ -38582,32 +39194,32 @@ func (p *StoreClient) RevokeLease(ctx context.Context, request *RevokeLeaseReque
 // Parameters:
 //   - Request
 func (p *StoreClient) ReadLease(ctx context.Context, request *LeaseRequest) (_r *Lease, _err error) {
-	var _args246 StoreReadLeaseArgs
-	_args246.Request = request
-	var _result248 StoreReadLeaseResult
-	var _meta247 thrift.ResponseMeta
-	_meta247, _err = p.Client_().Call(ctx, "readLease", &_args246, &_result248)
-	p.SetLastResponseMeta_(_meta247)
+	var _args252 StoreReadLeaseArgs
+	_args252.Request = request
+	var _result254 StoreReadLeaseResult
+	var _meta253 thrift.ResponseMeta
+	_meta253, _err = p.Client_().Call(ctx, "readLease", &_args252, &_result254)
+	p.SetLastResponseMeta_(_meta253)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result248.Invalid != nil:
-		return _r, _result248.Invalid
-	case _result248.WrongNode != nil:
-		return _r, _result248.WrongNode
-	case _result248.Unavailable != nil:
-		return _r, _result248.Unavailable
-	case _result248.Overloaded != nil:
-		return _r, _result248.Overloaded
-	case _result248.Refused != nil:
-		return _r, _result248.Refused
-	case _result248.ResultGone != nil:
-		return _r, _result248.ResultGone
+	case _result254.Invalid != nil:
+		return _r, _result254.Invalid
+	case _result254.WrongNode != nil:
+		return _r, _result254.WrongNode
+	case _result254.Unavailable != nil:
+		return _r, _result254.Unavailable
+	case _result254.Overloaded != nil:
+		return _r, _result254.Overloaded
+	case _result254.Refused != nil:
+		return _r, _result254.Refused
+	case _result254.ResultGone != nil:
+		return _r, _result254.ResultGone
 	}
 
-	if _ret249 := _result248.GetSuccess(); _ret249 != nil {
-		return _ret249, nil
+	if _ret255 := _result254.GetSuccess(); _ret255 != nil {
+		return _ret255, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "readLease failed: unknown result")
 }
@@ -38617,32 +39229,32 @@ func (p *StoreClient) ReadLease(ctx context.Context, request *LeaseRequest) (_r 
 // Parameters:
 //   - Request
 func (p *StoreClient) LeaseKeys(ctx context.Context, request *LeaseKeysRequest) (_r *LeaseKeysResponse, _err error) {
-	var _args250 StoreLeaseKeysArgs
-	_args250.Request = request
-	var _result252 StoreLeaseKeysResult
-	var _meta251 thrift.ResponseMeta
-	_meta251, _err = p.Client_().Call(ctx, "leaseKeys", &_args250, &_result252)
-	p.SetLastResponseMeta_(_meta251)
+	var _args256 StoreLeaseKeysArgs
+	_args256.Request = request
+	var _result258 StoreLeaseKeysResult
+	var _meta257 thrift.ResponseMeta
+	_meta257, _err = p.Client_().Call(ctx, "leaseKeys", &_args256, &_result258)
+	p.SetLastResponseMeta_(_meta257)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result252.Invalid != nil:
-		return _r, _result252.Invalid
-	case _result252.WrongNode != nil:
-		return _r, _result252.WrongNode
-	case _result252.Unavailable != nil:
-		return _r, _result252.Unavailable
-	case _result252.Overloaded != nil:
-		return _r, _result252.Overloaded
-	case _result252.Refused != nil:
-		return _r, _result252.Refused
-	case _result252.ResultGone != nil:
-		return _r, _result252.ResultGone
+	case _result258.Invalid != nil:
+		return _r, _result258.Invalid
+	case _result258.WrongNode != nil:
+		return _r, _result258.WrongNode
+	case _result258.Unavailable != nil:
+		return _r, _result258.Unavailable
+	case _result258.Overloaded != nil:
+		return _r, _result258.Overloaded
+	case _result258.Refused != nil:
+		return _r, _result258.Refused
+	case _result258.ResultGone != nil:
+		return _r, _result258.ResultGone
 	}
 
-	if _ret253 := _result252.GetSuccess(); _ret253 != nil {
-		return _ret253, nil
+	if _ret259 := _result258.GetSuccess(); _ret259 != nil {
+		return _ret259, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "leaseKeys failed: unknown result")
 }
@@ -38652,28 +39264,28 @@ func (p *StoreClient) LeaseKeys(ctx context.Context, request *LeaseKeysRequest) 
 // Parameters:
 //   - Request
 func (p *StoreClient) ListLeases(ctx context.Context, request *ListLeasesRequest) (_r *ListLeasesResponse, _err error) {
-	var _args254 StoreListLeasesArgs
-	_args254.Request = request
-	var _result256 StoreListLeasesResult
-	var _meta255 thrift.ResponseMeta
-	_meta255, _err = p.Client_().Call(ctx, "listLeases", &_args254, &_result256)
-	p.SetLastResponseMeta_(_meta255)
+	var _args260 StoreListLeasesArgs
+	_args260.Request = request
+	var _result262 StoreListLeasesResult
+	var _meta261 thrift.ResponseMeta
+	_meta261, _err = p.Client_().Call(ctx, "listLeases", &_args260, &_result262)
+	p.SetLastResponseMeta_(_meta261)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result256.Invalid != nil:
-		return _r, _result256.Invalid
-	case _result256.WrongNode != nil:
-		return _r, _result256.WrongNode
-	case _result256.Unavailable != nil:
-		return _r, _result256.Unavailable
-	case _result256.Overloaded != nil:
-		return _r, _result256.Overloaded
+	case _result262.Invalid != nil:
+		return _r, _result262.Invalid
+	case _result262.WrongNode != nil:
+		return _r, _result262.WrongNode
+	case _result262.Unavailable != nil:
+		return _r, _result262.Unavailable
+	case _result262.Overloaded != nil:
+		return _r, _result262.Overloaded
 	}
 
-	if _ret257 := _result256.GetSuccess(); _ret257 != nil {
-		return _ret257, nil
+	if _ret263 := _result262.GetSuccess(); _ret263 != nil {
+		return _ret263, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "listLeases failed: unknown result")
 }
@@ -38683,34 +39295,34 @@ func (p *StoreClient) ListLeases(ctx context.Context, request *ListLeasesRequest
 // Parameters:
 //   - Request
 func (p *StoreClient) Txn(ctx context.Context, request *TxnRequest) (_r *TxnResponse, _err error) {
-	var _args258 StoreTxnArgs
-	_args258.Request = request
-	var _result260 StoreTxnResult
-	var _meta259 thrift.ResponseMeta
-	_meta259, _err = p.Client_().Call(ctx, "txn", &_args258, &_result260)
-	p.SetLastResponseMeta_(_meta259)
+	var _args264 StoreTxnArgs
+	_args264.Request = request
+	var _result266 StoreTxnResult
+	var _meta265 thrift.ResponseMeta
+	_meta265, _err = p.Client_().Call(ctx, "txn", &_args264, &_result266)
+	p.SetLastResponseMeta_(_meta265)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result260.Invalid != nil:
-		return _r, _result260.Invalid
-	case _result260.WrongNode != nil:
-		return _r, _result260.WrongNode
-	case _result260.Unavailable != nil:
-		return _r, _result260.Unavailable
-	case _result260.Overloaded != nil:
-		return _r, _result260.Overloaded
-	case _result260.Refused != nil:
-		return _r, _result260.Refused
-	case _result260.SessionExpired != nil:
-		return _r, _result260.SessionExpired
-	case _result260.ResultGone != nil:
-		return _r, _result260.ResultGone
+	case _result266.Invalid != nil:
+		return _r, _result266.Invalid
+	case _result266.WrongNode != nil:
+		return _r, _result266.WrongNode
+	case _result266.Unavailable != nil:
+		return _r, _result266.Unavailable
+	case _result266.Overloaded != nil:
+		return _r, _result266.Overloaded
+	case _result266.Refused != nil:
+		return _r, _result266.Refused
+	case _result266.SessionExpired != nil:
+		return _r, _result266.SessionExpired
+	case _result266.ResultGone != nil:
+		return _r, _result266.ResultGone
 	}
 
-	if _ret261 := _result260.GetSuccess(); _ret261 != nil {
-		return _ret261, nil
+	if _ret267 := _result266.GetSuccess(); _ret267 != nil {
+		return _ret267, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "txn failed: unknown result")
 }
@@ -38721,30 +39333,30 @@ func (p *StoreClient) Txn(ctx context.Context, request *TxnRequest) (_r *TxnResp
 // Parameters:
 //   - Request
 func (p *StoreClient) Watch(ctx context.Context, request *WatchRequest) (_r *WatchResponse, _err error) {
-	var _args262 StoreWatchArgs
-	_args262.Request = request
-	var _result264 StoreWatchResult
-	var _meta263 thrift.ResponseMeta
-	_meta263, _err = p.Client_().Call(ctx, "watch", &_args262, &_result264)
-	p.SetLastResponseMeta_(_meta263)
+	var _args268 StoreWatchArgs
+	_args268.Request = request
+	var _result270 StoreWatchResult
+	var _meta269 thrift.ResponseMeta
+	_meta269, _err = p.Client_().Call(ctx, "watch", &_args268, &_result270)
+	p.SetLastResponseMeta_(_meta269)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result264.Invalid != nil:
-		return _r, _result264.Invalid
-	case _result264.WrongNode != nil:
-		return _r, _result264.WrongNode
-	case _result264.Unavailable != nil:
-		return _r, _result264.Unavailable
-	case _result264.Overloaded != nil:
-		return _r, _result264.Overloaded
-	case _result264.Refused != nil:
-		return _r, _result264.Refused
+	case _result270.Invalid != nil:
+		return _r, _result270.Invalid
+	case _result270.WrongNode != nil:
+		return _r, _result270.WrongNode
+	case _result270.Unavailable != nil:
+		return _r, _result270.Unavailable
+	case _result270.Overloaded != nil:
+		return _r, _result270.Overloaded
+	case _result270.Refused != nil:
+		return _r, _result270.Refused
 	}
 
-	if _ret265 := _result264.GetSuccess(); _ret265 != nil {
-		return _ret265, nil
+	if _ret271 := _result270.GetSuccess(); _ret271 != nil {
+		return _ret271, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "watch failed: unknown result")
 }
@@ -38755,28 +39367,28 @@ func (p *StoreClient) Watch(ctx context.Context, request *WatchRequest) (_r *Wat
 // Parameters:
 //   - Request
 func (p *StoreClient) WatchMany(ctx context.Context, request *WatchManyRequest) (_r *WatchManyResponse, _err error) {
-	var _args266 StoreWatchManyArgs
-	_args266.Request = request
-	var _result268 StoreWatchManyResult
-	var _meta267 thrift.ResponseMeta
-	_meta267, _err = p.Client_().Call(ctx, "watchMany", &_args266, &_result268)
-	p.SetLastResponseMeta_(_meta267)
+	var _args272 StoreWatchManyArgs
+	_args272.Request = request
+	var _result274 StoreWatchManyResult
+	var _meta273 thrift.ResponseMeta
+	_meta273, _err = p.Client_().Call(ctx, "watchMany", &_args272, &_result274)
+	p.SetLastResponseMeta_(_meta273)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result268.Invalid != nil:
-		return _r, _result268.Invalid
-	case _result268.WrongNode != nil:
-		return _r, _result268.WrongNode
-	case _result268.Unavailable != nil:
-		return _r, _result268.Unavailable
-	case _result268.Overloaded != nil:
-		return _r, _result268.Overloaded
+	case _result274.Invalid != nil:
+		return _r, _result274.Invalid
+	case _result274.WrongNode != nil:
+		return _r, _result274.WrongNode
+	case _result274.Unavailable != nil:
+		return _r, _result274.Unavailable
+	case _result274.Overloaded != nil:
+		return _r, _result274.Overloaded
 	}
 
-	if _ret269 := _result268.GetSuccess(); _ret269 != nil {
-		return _ret269, nil
+	if _ret275 := _result274.GetSuccess(); _ret275 != nil {
+		return _ret275, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "watchMany failed: unknown result")
 }
@@ -38801,27 +39413,28 @@ func (p *StoreProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewStoreProcessor(handler Store) *StoreProcessor {
 
-	self270 := &StoreProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self270.processorMap["openSession"] = &storeProcessorOpenSession{handler: handler}
-	self270.processorMap["read"] = &storeProcessorRead{handler: handler}
-	self270.processorMap["insert"] = &storeProcessorInsert{handler: handler}
-	self270.processorMap["update"] = &storeProcessorUpdate{handler: handler}
-	self270.processorMap["put"] = &storeProcessorPut{handler: handler}
-	self270.processorMap["remove"] = &storeProcessorRemove{handler: handler}
-	self270.processorMap["removeRange"] = &storeProcessorRemoveRange{handler: handler}
-	self270.processorMap["scan"] = &storeProcessorScan{handler: handler}
-	self270.processorMap["count"] = &storeProcessorCount{handler: handler}
-	self270.processorMap["compact"] = &storeProcessorCompact{handler: handler}
-	self270.processorMap["grantLease"] = &storeProcessorGrantLease{handler: handler}
-	self270.processorMap["renewLease"] = &storeProcessorRenewLease{handler: handler}
-	self270.processorMap["revokeLease"] = &storeProcessorRevokeLease{handler: handler}
-	self270.processorMap["readLease"] = &storeProcessorReadLease{handler: handler}
-	self270.processorMap["leaseKeys"] = &storeProcessorLeaseKeys{handler: handler}
-	self270.processorMap["listLeases"] = &storeProcessorListLeases{handler: handler}
-	self270.processorMap["txn"] = &storeProcessorTxn{handler: handler}
-	self270.processorMap["watch"] = &storeProcessorWatch{handler: handler}
-	self270.processorMap["watchMany"] = &storeProcessorWatchMany{handler: handler}
-	return self270
+	self276 := &StoreProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self276.processorMap["openSession"] = &storeProcessorOpenSession{handler: handler}
+	self276.processorMap["read"] = &storeProcessorRead{handler: handler}
+	self276.processorMap["insert"] = &storeProcessorInsert{handler: handler}
+	self276.processorMap["update"] = &storeProcessorUpdate{handler: handler}
+	self276.processorMap["put"] = &storeProcessorPut{handler: handler}
+	self276.processorMap["remove"] = &storeProcessorRemove{handler: handler}
+	self276.processorMap["removeRange"] = &storeProcessorRemoveRange{handler: handler}
+	self276.processorMap["scan"] = &storeProcessorScan{handler: handler}
+	self276.processorMap["count"] = &storeProcessorCount{handler: handler}
+	self276.processorMap["partitions"] = &storeProcessorPartitions{handler: handler}
+	self276.processorMap["compact"] = &storeProcessorCompact{handler: handler}
+	self276.processorMap["grantLease"] = &storeProcessorGrantLease{handler: handler}
+	self276.processorMap["renewLease"] = &storeProcessorRenewLease{handler: handler}
+	self276.processorMap["revokeLease"] = &storeProcessorRevokeLease{handler: handler}
+	self276.processorMap["readLease"] = &storeProcessorReadLease{handler: handler}
+	self276.processorMap["leaseKeys"] = &storeProcessorLeaseKeys{handler: handler}
+	self276.processorMap["listLeases"] = &storeProcessorListLeases{handler: handler}
+	self276.processorMap["txn"] = &storeProcessorTxn{handler: handler}
+	self276.processorMap["watch"] = &storeProcessorWatch{handler: handler}
+	self276.processorMap["watchMany"] = &storeProcessorWatchMany{handler: handler}
+	return self276
 }
 
 func (p *StoreProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -38834,12 +39447,12 @@ func (p *StoreProcessor) Process(ctx context.Context, iprot, oprot thrift.TProto
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x271 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x277 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x271.Write(ctx, oprot)
+	x277.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x271
+	return false, x277
 
 }
 
@@ -38848,7 +39461,7 @@ type storeProcessorOpenSession struct {
 }
 
 func (p *storeProcessorOpenSession) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err272 error
+	var _write_err278 error
 	args := StoreOpenSessionArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -38904,21 +39517,21 @@ func (p *storeProcessorOpenSession) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc273 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openSession: "+err2.Error())
+			_exc279 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openSession: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "openSession", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err272 = thrift.WrapTException(err2)
+				_write_err278 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc273.Write(ctx, oprot); _write_err272 == nil && err2 != nil {
-				_write_err272 = thrift.WrapTException(err2)
+			if err2 := _exc279.Write(ctx, oprot); _write_err278 == nil && err2 != nil {
+				_write_err278 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err272 == nil && err2 != nil {
-				_write_err272 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err278 == nil && err2 != nil {
+				_write_err278 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err272 == nil && err2 != nil {
-				_write_err272 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err278 == nil && err2 != nil {
+				_write_err278 = thrift.WrapTException(err2)
 			}
-			if _write_err272 != nil {
-				return false, thrift.WrapTException(_write_err272)
+			if _write_err278 != nil {
+				return false, thrift.WrapTException(_write_err278)
 			}
 			return true, err
 		}
@@ -38927,19 +39540,19 @@ func (p *storeProcessorOpenSession) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "openSession", thrift.REPLY, seqId); err2 != nil {
-		_write_err272 = thrift.WrapTException(err2)
+		_write_err278 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err272 == nil && err2 != nil {
-		_write_err272 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err278 == nil && err2 != nil {
+		_write_err278 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err272 == nil && err2 != nil {
-		_write_err272 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err278 == nil && err2 != nil {
+		_write_err278 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err272 == nil && err2 != nil {
-		_write_err272 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err278 == nil && err2 != nil {
+		_write_err278 = thrift.WrapTException(err2)
 	}
-	if _write_err272 != nil {
-		return false, thrift.WrapTException(_write_err272)
+	if _write_err278 != nil {
+		return false, thrift.WrapTException(_write_err278)
 	}
 	return true, err
 }
@@ -38949,7 +39562,7 @@ type storeProcessorRead struct {
 }
 
 func (p *storeProcessorRead) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err274 error
+	var _write_err280 error
 	args := StoreReadArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -39007,21 +39620,21 @@ func (p *storeProcessorRead) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc275 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
+			_exc281 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err274 = thrift.WrapTException(err2)
+				_write_err280 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc275.Write(ctx, oprot); _write_err274 == nil && err2 != nil {
-				_write_err274 = thrift.WrapTException(err2)
+			if err2 := _exc281.Write(ctx, oprot); _write_err280 == nil && err2 != nil {
+				_write_err280 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err274 == nil && err2 != nil {
-				_write_err274 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err280 == nil && err2 != nil {
+				_write_err280 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err274 == nil && err2 != nil {
-				_write_err274 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err280 == nil && err2 != nil {
+				_write_err280 = thrift.WrapTException(err2)
 			}
-			if _write_err274 != nil {
-				return false, thrift.WrapTException(_write_err274)
+			if _write_err280 != nil {
+				return false, thrift.WrapTException(_write_err280)
 			}
 			return true, err
 		}
@@ -39030,19 +39643,19 @@ func (p *storeProcessorRead) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.REPLY, seqId); err2 != nil {
-		_write_err274 = thrift.WrapTException(err2)
+		_write_err280 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err274 == nil && err2 != nil {
-		_write_err274 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err280 == nil && err2 != nil {
+		_write_err280 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err274 == nil && err2 != nil {
-		_write_err274 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err280 == nil && err2 != nil {
+		_write_err280 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err274 == nil && err2 != nil {
-		_write_err274 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err280 == nil && err2 != nil {
+		_write_err280 = thrift.WrapTException(err2)
 	}
-	if _write_err274 != nil {
-		return false, thrift.WrapTException(_write_err274)
+	if _write_err280 != nil {
+		return false, thrift.WrapTException(_write_err280)
 	}
 	return true, err
 }
@@ -39052,7 +39665,7 @@ type storeProcessorInsert struct {
 }
 
 func (p *storeProcessorInsert) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err276 error
+	var _write_err282 error
 	args := StoreInsertArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -39114,21 +39727,21 @@ func (p *storeProcessorInsert) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc277 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing insert: "+err2.Error())
+			_exc283 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing insert: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "insert", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err276 = thrift.WrapTException(err2)
+				_write_err282 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc277.Write(ctx, oprot); _write_err276 == nil && err2 != nil {
-				_write_err276 = thrift.WrapTException(err2)
+			if err2 := _exc283.Write(ctx, oprot); _write_err282 == nil && err2 != nil {
+				_write_err282 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err276 == nil && err2 != nil {
-				_write_err276 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err282 == nil && err2 != nil {
+				_write_err282 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err276 == nil && err2 != nil {
-				_write_err276 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err282 == nil && err2 != nil {
+				_write_err282 = thrift.WrapTException(err2)
 			}
-			if _write_err276 != nil {
-				return false, thrift.WrapTException(_write_err276)
+			if _write_err282 != nil {
+				return false, thrift.WrapTException(_write_err282)
 			}
 			return true, err
 		}
@@ -39137,19 +39750,19 @@ func (p *storeProcessorInsert) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "insert", thrift.REPLY, seqId); err2 != nil {
-		_write_err276 = thrift.WrapTException(err2)
+		_write_err282 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err276 == nil && err2 != nil {
-		_write_err276 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err282 == nil && err2 != nil {
+		_write_err282 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err276 == nil && err2 != nil {
-		_write_err276 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err282 == nil && err2 != nil {
+		_write_err282 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err276 == nil && err2 != nil {
-		_write_err276 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err282 == nil && err2 != nil {
+		_write_err282 = thrift.WrapTException(err2)
 	}
-	if _write_err276 != nil {
-		return false, thrift.WrapTException(_write_err276)
+	if _write_err282 != nil {
+		return false, thrift.WrapTException(_write_err282)
 	}
 	return true, err
 }
@@ -39159,7 +39772,7 @@ type storeProcessorUpdate struct {
 }
 
 func (p *storeProcessorUpdate) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err278 error
+	var _write_err284 error
 	args := StoreUpdateArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -39221,21 +39834,21 @@ func (p *storeProcessorUpdate) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc279 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing update: "+err2.Error())
+			_exc285 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing update: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "update", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err278 = thrift.WrapTException(err2)
+				_write_err284 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc279.Write(ctx, oprot); _write_err278 == nil && err2 != nil {
-				_write_err278 = thrift.WrapTException(err2)
+			if err2 := _exc285.Write(ctx, oprot); _write_err284 == nil && err2 != nil {
+				_write_err284 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err278 == nil && err2 != nil {
-				_write_err278 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err284 == nil && err2 != nil {
+				_write_err284 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err278 == nil && err2 != nil {
-				_write_err278 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err284 == nil && err2 != nil {
+				_write_err284 = thrift.WrapTException(err2)
 			}
-			if _write_err278 != nil {
-				return false, thrift.WrapTException(_write_err278)
+			if _write_err284 != nil {
+				return false, thrift.WrapTException(_write_err284)
 			}
 			return true, err
 		}
@@ -39244,19 +39857,19 @@ func (p *storeProcessorUpdate) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "update", thrift.REPLY, seqId); err2 != nil {
-		_write_err278 = thrift.WrapTException(err2)
+		_write_err284 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err278 == nil && err2 != nil {
-		_write_err278 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err284 == nil && err2 != nil {
+		_write_err284 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err278 == nil && err2 != nil {
-		_write_err278 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err284 == nil && err2 != nil {
+		_write_err284 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err278 == nil && err2 != nil {
-		_write_err278 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err284 == nil && err2 != nil {
+		_write_err284 = thrift.WrapTException(err2)
 	}
-	if _write_err278 != nil {
-		return false, thrift.WrapTException(_write_err278)
+	if _write_err284 != nil {
+		return false, thrift.WrapTException(_write_err284)
 	}
 	return true, err
 }
@@ -39266,7 +39879,7 @@ type storeProcessorPut struct {
 }
 
 func (p *storeProcessorPut) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err280 error
+	var _write_err286 error
 	args := StorePutArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -39328,21 +39941,21 @@ func (p *storeProcessorPut) Process(ctx context.Context, seqId int32, iprot, opr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc281 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing put: "+err2.Error())
+			_exc287 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing put: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "put", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err280 = thrift.WrapTException(err2)
+				_write_err286 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc281.Write(ctx, oprot); _write_err280 == nil && err2 != nil {
-				_write_err280 = thrift.WrapTException(err2)
+			if err2 := _exc287.Write(ctx, oprot); _write_err286 == nil && err2 != nil {
+				_write_err286 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err280 == nil && err2 != nil {
-				_write_err280 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err286 == nil && err2 != nil {
+				_write_err286 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err280 == nil && err2 != nil {
-				_write_err280 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err286 == nil && err2 != nil {
+				_write_err286 = thrift.WrapTException(err2)
 			}
-			if _write_err280 != nil {
-				return false, thrift.WrapTException(_write_err280)
+			if _write_err286 != nil {
+				return false, thrift.WrapTException(_write_err286)
 			}
 			return true, err
 		}
@@ -39351,19 +39964,19 @@ func (p *storeProcessorPut) Process(ctx context.Context, seqId int32, iprot, opr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "put", thrift.REPLY, seqId); err2 != nil {
-		_write_err280 = thrift.WrapTException(err2)
+		_write_err286 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err280 == nil && err2 != nil {
-		_write_err280 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err286 == nil && err2 != nil {
+		_write_err286 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err280 == nil && err2 != nil {
-		_write_err280 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err286 == nil && err2 != nil {
+		_write_err286 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err280 == nil && err2 != nil {
-		_write_err280 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err286 == nil && err2 != nil {
+		_write_err286 = thrift.WrapTException(err2)
 	}
-	if _write_err280 != nil {
-		return false, thrift.WrapTException(_write_err280)
+	if _write_err286 != nil {
+		return false, thrift.WrapTException(_write_err286)
 	}
 	return true, err
 }
@@ -39373,7 +39986,7 @@ type storeProcessorRemove struct {
 }
 
 func (p *storeProcessorRemove) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err282 error
+	var _write_err288 error
 	args := StoreRemoveArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -39435,21 +40048,21 @@ func (p *storeProcessorRemove) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc283 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing remove: "+err2.Error())
+			_exc289 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing remove: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "remove", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err282 = thrift.WrapTException(err2)
+				_write_err288 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc283.Write(ctx, oprot); _write_err282 == nil && err2 != nil {
-				_write_err282 = thrift.WrapTException(err2)
+			if err2 := _exc289.Write(ctx, oprot); _write_err288 == nil && err2 != nil {
+				_write_err288 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err282 == nil && err2 != nil {
-				_write_err282 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err288 == nil && err2 != nil {
+				_write_err288 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err282 == nil && err2 != nil {
-				_write_err282 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err288 == nil && err2 != nil {
+				_write_err288 = thrift.WrapTException(err2)
 			}
-			if _write_err282 != nil {
-				return false, thrift.WrapTException(_write_err282)
+			if _write_err288 != nil {
+				return false, thrift.WrapTException(_write_err288)
 			}
 			return true, err
 		}
@@ -39458,19 +40071,19 @@ func (p *storeProcessorRemove) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "remove", thrift.REPLY, seqId); err2 != nil {
-		_write_err282 = thrift.WrapTException(err2)
+		_write_err288 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err282 == nil && err2 != nil {
-		_write_err282 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err288 == nil && err2 != nil {
+		_write_err288 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err282 == nil && err2 != nil {
-		_write_err282 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err288 == nil && err2 != nil {
+		_write_err288 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err282 == nil && err2 != nil {
-		_write_err282 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err288 == nil && err2 != nil {
+		_write_err288 = thrift.WrapTException(err2)
 	}
-	if _write_err282 != nil {
-		return false, thrift.WrapTException(_write_err282)
+	if _write_err288 != nil {
+		return false, thrift.WrapTException(_write_err288)
 	}
 	return true, err
 }
@@ -39480,7 +40093,7 @@ type storeProcessorRemoveRange struct {
 }
 
 func (p *storeProcessorRemoveRange) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err284 error
+	var _write_err290 error
 	args := StoreRemoveRangeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -39542,21 +40155,21 @@ func (p *storeProcessorRemoveRange) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc285 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing removeRange: "+err2.Error())
+			_exc291 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing removeRange: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "removeRange", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err284 = thrift.WrapTException(err2)
+				_write_err290 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc285.Write(ctx, oprot); _write_err284 == nil && err2 != nil {
-				_write_err284 = thrift.WrapTException(err2)
+			if err2 := _exc291.Write(ctx, oprot); _write_err290 == nil && err2 != nil {
+				_write_err290 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err284 == nil && err2 != nil {
-				_write_err284 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err290 == nil && err2 != nil {
+				_write_err290 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err284 == nil && err2 != nil {
-				_write_err284 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err290 == nil && err2 != nil {
+				_write_err290 = thrift.WrapTException(err2)
 			}
-			if _write_err284 != nil {
-				return false, thrift.WrapTException(_write_err284)
+			if _write_err290 != nil {
+				return false, thrift.WrapTException(_write_err290)
 			}
 			return true, err
 		}
@@ -39565,19 +40178,19 @@ func (p *storeProcessorRemoveRange) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "removeRange", thrift.REPLY, seqId); err2 != nil {
-		_write_err284 = thrift.WrapTException(err2)
+		_write_err290 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err284 == nil && err2 != nil {
-		_write_err284 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err290 == nil && err2 != nil {
+		_write_err290 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err284 == nil && err2 != nil {
-		_write_err284 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err290 == nil && err2 != nil {
+		_write_err290 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err284 == nil && err2 != nil {
-		_write_err284 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err290 == nil && err2 != nil {
+		_write_err290 = thrift.WrapTException(err2)
 	}
-	if _write_err284 != nil {
-		return false, thrift.WrapTException(_write_err284)
+	if _write_err290 != nil {
+		return false, thrift.WrapTException(_write_err290)
 	}
 	return true, err
 }
@@ -39587,7 +40200,7 @@ type storeProcessorScan struct {
 }
 
 func (p *storeProcessorScan) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err286 error
+	var _write_err292 error
 	args := StoreScanArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -39647,21 +40260,21 @@ func (p *storeProcessorScan) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc287 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing scan: "+err2.Error())
+			_exc293 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing scan: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "scan", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err286 = thrift.WrapTException(err2)
+				_write_err292 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc287.Write(ctx, oprot); _write_err286 == nil && err2 != nil {
-				_write_err286 = thrift.WrapTException(err2)
+			if err2 := _exc293.Write(ctx, oprot); _write_err292 == nil && err2 != nil {
+				_write_err292 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err286 == nil && err2 != nil {
-				_write_err286 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err292 == nil && err2 != nil {
+				_write_err292 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err286 == nil && err2 != nil {
-				_write_err286 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err292 == nil && err2 != nil {
+				_write_err292 = thrift.WrapTException(err2)
 			}
-			if _write_err286 != nil {
-				return false, thrift.WrapTException(_write_err286)
+			if _write_err292 != nil {
+				return false, thrift.WrapTException(_write_err292)
 			}
 			return true, err
 		}
@@ -39670,19 +40283,19 @@ func (p *storeProcessorScan) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "scan", thrift.REPLY, seqId); err2 != nil {
-		_write_err286 = thrift.WrapTException(err2)
+		_write_err292 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err286 == nil && err2 != nil {
-		_write_err286 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err292 == nil && err2 != nil {
+		_write_err292 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err286 == nil && err2 != nil {
-		_write_err286 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err292 == nil && err2 != nil {
+		_write_err292 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err286 == nil && err2 != nil {
-		_write_err286 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err292 == nil && err2 != nil {
+		_write_err292 = thrift.WrapTException(err2)
 	}
-	if _write_err286 != nil {
-		return false, thrift.WrapTException(_write_err286)
+	if _write_err292 != nil {
+		return false, thrift.WrapTException(_write_err292)
 	}
 	return true, err
 }
@@ -39692,7 +40305,7 @@ type storeProcessorCount struct {
 }
 
 func (p *storeProcessorCount) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err288 error
+	var _write_err294 error
 	args := StoreCountArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -39752,21 +40365,21 @@ func (p *storeProcessorCount) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc289 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing count: "+err2.Error())
+			_exc295 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing count: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "count", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err288 = thrift.WrapTException(err2)
+				_write_err294 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc289.Write(ctx, oprot); _write_err288 == nil && err2 != nil {
-				_write_err288 = thrift.WrapTException(err2)
+			if err2 := _exc295.Write(ctx, oprot); _write_err294 == nil && err2 != nil {
+				_write_err294 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err288 == nil && err2 != nil {
-				_write_err288 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err294 == nil && err2 != nil {
+				_write_err294 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err288 == nil && err2 != nil {
-				_write_err288 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err294 == nil && err2 != nil {
+				_write_err294 = thrift.WrapTException(err2)
 			}
-			if _write_err288 != nil {
-				return false, thrift.WrapTException(_write_err288)
+			if _write_err294 != nil {
+				return false, thrift.WrapTException(_write_err294)
 			}
 			return true, err
 		}
@@ -39775,19 +40388,120 @@ func (p *storeProcessorCount) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "count", thrift.REPLY, seqId); err2 != nil {
-		_write_err288 = thrift.WrapTException(err2)
+		_write_err294 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err288 == nil && err2 != nil {
-		_write_err288 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err294 == nil && err2 != nil {
+		_write_err294 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err288 == nil && err2 != nil {
-		_write_err288 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err294 == nil && err2 != nil {
+		_write_err294 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err288 == nil && err2 != nil {
-		_write_err288 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err294 == nil && err2 != nil {
+		_write_err294 = thrift.WrapTException(err2)
 	}
-	if _write_err288 != nil {
-		return false, thrift.WrapTException(_write_err288)
+	if _write_err294 != nil {
+		return false, thrift.WrapTException(_write_err294)
+	}
+	return true, err
+}
+
+type storeProcessorPartitions struct {
+	handler Store
+}
+
+func (p *storeProcessorPartitions) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err296 error
+	args := StorePartitionsArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "partitions", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := StorePartitionsResult{}
+	if retval, err2 := p.handler.Partitions(ctx, args.Request); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *InvalidRequest:
+			result.Invalid = v
+		case *WrongNode:
+			result.WrongNode = v
+		case *Unavailable:
+			result.Unavailable = v
+		case *Overloaded:
+			result.Overloaded = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc297 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing partitions: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "partitions", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err296 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc297.Write(ctx, oprot); _write_err296 == nil && err2 != nil {
+				_write_err296 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err296 == nil && err2 != nil {
+				_write_err296 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err296 == nil && err2 != nil {
+				_write_err296 = thrift.WrapTException(err2)
+			}
+			if _write_err296 != nil {
+				return false, thrift.WrapTException(_write_err296)
+			}
+			return true, err
+		}
+	} else {
+		result.Success = retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "partitions", thrift.REPLY, seqId); err2 != nil {
+		_write_err296 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err296 == nil && err2 != nil {
+		_write_err296 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err296 == nil && err2 != nil {
+		_write_err296 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err296 == nil && err2 != nil {
+		_write_err296 = thrift.WrapTException(err2)
+	}
+	if _write_err296 != nil {
+		return false, thrift.WrapTException(_write_err296)
 	}
 	return true, err
 }
@@ -39797,7 +40511,7 @@ type storeProcessorCompact struct {
 }
 
 func (p *storeProcessorCompact) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err290 error
+	var _write_err298 error
 	args := StoreCompactArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -39857,21 +40571,21 @@ func (p *storeProcessorCompact) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc291 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing compact: "+err2.Error())
+			_exc299 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing compact: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "compact", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err290 = thrift.WrapTException(err2)
+				_write_err298 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc291.Write(ctx, oprot); _write_err290 == nil && err2 != nil {
-				_write_err290 = thrift.WrapTException(err2)
+			if err2 := _exc299.Write(ctx, oprot); _write_err298 == nil && err2 != nil {
+				_write_err298 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err290 == nil && err2 != nil {
-				_write_err290 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err298 == nil && err2 != nil {
+				_write_err298 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err290 == nil && err2 != nil {
-				_write_err290 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err298 == nil && err2 != nil {
+				_write_err298 = thrift.WrapTException(err2)
 			}
-			if _write_err290 != nil {
-				return false, thrift.WrapTException(_write_err290)
+			if _write_err298 != nil {
+				return false, thrift.WrapTException(_write_err298)
 			}
 			return true, err
 		}
@@ -39880,19 +40594,19 @@ func (p *storeProcessorCompact) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "compact", thrift.REPLY, seqId); err2 != nil {
-		_write_err290 = thrift.WrapTException(err2)
+		_write_err298 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err290 == nil && err2 != nil {
-		_write_err290 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err298 == nil && err2 != nil {
+		_write_err298 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err290 == nil && err2 != nil {
-		_write_err290 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err298 == nil && err2 != nil {
+		_write_err298 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err290 == nil && err2 != nil {
-		_write_err290 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err298 == nil && err2 != nil {
+		_write_err298 = thrift.WrapTException(err2)
 	}
-	if _write_err290 != nil {
-		return false, thrift.WrapTException(_write_err290)
+	if _write_err298 != nil {
+		return false, thrift.WrapTException(_write_err298)
 	}
 	return true, err
 }
@@ -39902,7 +40616,7 @@ type storeProcessorGrantLease struct {
 }
 
 func (p *storeProcessorGrantLease) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err292 error
+	var _write_err300 error
 	args := StoreGrantLeaseArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -39964,21 +40678,21 @@ func (p *storeProcessorGrantLease) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc293 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing grantLease: "+err2.Error())
+			_exc301 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing grantLease: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "grantLease", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err292 = thrift.WrapTException(err2)
+				_write_err300 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc293.Write(ctx, oprot); _write_err292 == nil && err2 != nil {
-				_write_err292 = thrift.WrapTException(err2)
+			if err2 := _exc301.Write(ctx, oprot); _write_err300 == nil && err2 != nil {
+				_write_err300 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err292 == nil && err2 != nil {
-				_write_err292 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err300 == nil && err2 != nil {
+				_write_err300 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err292 == nil && err2 != nil {
-				_write_err292 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err300 == nil && err2 != nil {
+				_write_err300 = thrift.WrapTException(err2)
 			}
-			if _write_err292 != nil {
-				return false, thrift.WrapTException(_write_err292)
+			if _write_err300 != nil {
+				return false, thrift.WrapTException(_write_err300)
 			}
 			return true, err
 		}
@@ -39987,19 +40701,19 @@ func (p *storeProcessorGrantLease) Process(ctx context.Context, seqId int32, ipr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "grantLease", thrift.REPLY, seqId); err2 != nil {
-		_write_err292 = thrift.WrapTException(err2)
+		_write_err300 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err292 == nil && err2 != nil {
-		_write_err292 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err300 == nil && err2 != nil {
+		_write_err300 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err292 == nil && err2 != nil {
-		_write_err292 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err300 == nil && err2 != nil {
+		_write_err300 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err292 == nil && err2 != nil {
-		_write_err292 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err300 == nil && err2 != nil {
+		_write_err300 = thrift.WrapTException(err2)
 	}
-	if _write_err292 != nil {
-		return false, thrift.WrapTException(_write_err292)
+	if _write_err300 != nil {
+		return false, thrift.WrapTException(_write_err300)
 	}
 	return true, err
 }
@@ -40009,7 +40723,7 @@ type storeProcessorRenewLease struct {
 }
 
 func (p *storeProcessorRenewLease) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err294 error
+	var _write_err302 error
 	args := StoreRenewLeaseArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40069,21 +40783,21 @@ func (p *storeProcessorRenewLease) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc295 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing renewLease: "+err2.Error())
+			_exc303 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing renewLease: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "renewLease", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err294 = thrift.WrapTException(err2)
+				_write_err302 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc295.Write(ctx, oprot); _write_err294 == nil && err2 != nil {
-				_write_err294 = thrift.WrapTException(err2)
+			if err2 := _exc303.Write(ctx, oprot); _write_err302 == nil && err2 != nil {
+				_write_err302 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err294 == nil && err2 != nil {
-				_write_err294 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err302 == nil && err2 != nil {
+				_write_err302 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err294 == nil && err2 != nil {
-				_write_err294 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err302 == nil && err2 != nil {
+				_write_err302 = thrift.WrapTException(err2)
 			}
-			if _write_err294 != nil {
-				return false, thrift.WrapTException(_write_err294)
+			if _write_err302 != nil {
+				return false, thrift.WrapTException(_write_err302)
 			}
 			return true, err
 		}
@@ -40092,19 +40806,19 @@ func (p *storeProcessorRenewLease) Process(ctx context.Context, seqId int32, ipr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "renewLease", thrift.REPLY, seqId); err2 != nil {
-		_write_err294 = thrift.WrapTException(err2)
+		_write_err302 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err294 == nil && err2 != nil {
-		_write_err294 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err302 == nil && err2 != nil {
+		_write_err302 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err294 == nil && err2 != nil {
-		_write_err294 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err302 == nil && err2 != nil {
+		_write_err302 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err294 == nil && err2 != nil {
-		_write_err294 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err302 == nil && err2 != nil {
+		_write_err302 = thrift.WrapTException(err2)
 	}
-	if _write_err294 != nil {
-		return false, thrift.WrapTException(_write_err294)
+	if _write_err302 != nil {
+		return false, thrift.WrapTException(_write_err302)
 	}
 	return true, err
 }
@@ -40114,7 +40828,7 @@ type storeProcessorRevokeLease struct {
 }
 
 func (p *storeProcessorRevokeLease) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err296 error
+	var _write_err304 error
 	args := StoreRevokeLeaseArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40176,21 +40890,21 @@ func (p *storeProcessorRevokeLease) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc297 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing revokeLease: "+err2.Error())
+			_exc305 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing revokeLease: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "revokeLease", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err296 = thrift.WrapTException(err2)
+				_write_err304 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc297.Write(ctx, oprot); _write_err296 == nil && err2 != nil {
-				_write_err296 = thrift.WrapTException(err2)
+			if err2 := _exc305.Write(ctx, oprot); _write_err304 == nil && err2 != nil {
+				_write_err304 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err296 == nil && err2 != nil {
-				_write_err296 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err304 == nil && err2 != nil {
+				_write_err304 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err296 == nil && err2 != nil {
-				_write_err296 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err304 == nil && err2 != nil {
+				_write_err304 = thrift.WrapTException(err2)
 			}
-			if _write_err296 != nil {
-				return false, thrift.WrapTException(_write_err296)
+			if _write_err304 != nil {
+				return false, thrift.WrapTException(_write_err304)
 			}
 			return true, err
 		}
@@ -40199,19 +40913,19 @@ func (p *storeProcessorRevokeLease) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "revokeLease", thrift.REPLY, seqId); err2 != nil {
-		_write_err296 = thrift.WrapTException(err2)
+		_write_err304 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err296 == nil && err2 != nil {
-		_write_err296 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err304 == nil && err2 != nil {
+		_write_err304 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err296 == nil && err2 != nil {
-		_write_err296 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err304 == nil && err2 != nil {
+		_write_err304 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err296 == nil && err2 != nil {
-		_write_err296 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err304 == nil && err2 != nil {
+		_write_err304 = thrift.WrapTException(err2)
 	}
-	if _write_err296 != nil {
-		return false, thrift.WrapTException(_write_err296)
+	if _write_err304 != nil {
+		return false, thrift.WrapTException(_write_err304)
 	}
 	return true, err
 }
@@ -40221,7 +40935,7 @@ type storeProcessorReadLease struct {
 }
 
 func (p *storeProcessorReadLease) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err298 error
+	var _write_err306 error
 	args := StoreReadLeaseArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40281,21 +40995,21 @@ func (p *storeProcessorReadLease) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc299 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readLease: "+err2.Error())
+			_exc307 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readLease: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "readLease", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err298 = thrift.WrapTException(err2)
+				_write_err306 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc299.Write(ctx, oprot); _write_err298 == nil && err2 != nil {
-				_write_err298 = thrift.WrapTException(err2)
+			if err2 := _exc307.Write(ctx, oprot); _write_err306 == nil && err2 != nil {
+				_write_err306 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err298 == nil && err2 != nil {
-				_write_err298 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err306 == nil && err2 != nil {
+				_write_err306 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err298 == nil && err2 != nil {
-				_write_err298 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err306 == nil && err2 != nil {
+				_write_err306 = thrift.WrapTException(err2)
 			}
-			if _write_err298 != nil {
-				return false, thrift.WrapTException(_write_err298)
+			if _write_err306 != nil {
+				return false, thrift.WrapTException(_write_err306)
 			}
 			return true, err
 		}
@@ -40304,19 +41018,19 @@ func (p *storeProcessorReadLease) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "readLease", thrift.REPLY, seqId); err2 != nil {
-		_write_err298 = thrift.WrapTException(err2)
+		_write_err306 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err298 == nil && err2 != nil {
-		_write_err298 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err306 == nil && err2 != nil {
+		_write_err306 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err298 == nil && err2 != nil {
-		_write_err298 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err306 == nil && err2 != nil {
+		_write_err306 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err298 == nil && err2 != nil {
-		_write_err298 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err306 == nil && err2 != nil {
+		_write_err306 = thrift.WrapTException(err2)
 	}
-	if _write_err298 != nil {
-		return false, thrift.WrapTException(_write_err298)
+	if _write_err306 != nil {
+		return false, thrift.WrapTException(_write_err306)
 	}
 	return true, err
 }
@@ -40326,7 +41040,7 @@ type storeProcessorLeaseKeys struct {
 }
 
 func (p *storeProcessorLeaseKeys) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err300 error
+	var _write_err308 error
 	args := StoreLeaseKeysArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40386,21 +41100,21 @@ func (p *storeProcessorLeaseKeys) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc301 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing leaseKeys: "+err2.Error())
+			_exc309 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing leaseKeys: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "leaseKeys", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err300 = thrift.WrapTException(err2)
+				_write_err308 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc301.Write(ctx, oprot); _write_err300 == nil && err2 != nil {
-				_write_err300 = thrift.WrapTException(err2)
+			if err2 := _exc309.Write(ctx, oprot); _write_err308 == nil && err2 != nil {
+				_write_err308 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err300 == nil && err2 != nil {
-				_write_err300 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err308 == nil && err2 != nil {
+				_write_err308 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err300 == nil && err2 != nil {
-				_write_err300 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err308 == nil && err2 != nil {
+				_write_err308 = thrift.WrapTException(err2)
 			}
-			if _write_err300 != nil {
-				return false, thrift.WrapTException(_write_err300)
+			if _write_err308 != nil {
+				return false, thrift.WrapTException(_write_err308)
 			}
 			return true, err
 		}
@@ -40409,19 +41123,19 @@ func (p *storeProcessorLeaseKeys) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "leaseKeys", thrift.REPLY, seqId); err2 != nil {
-		_write_err300 = thrift.WrapTException(err2)
+		_write_err308 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err300 == nil && err2 != nil {
-		_write_err300 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err308 == nil && err2 != nil {
+		_write_err308 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err300 == nil && err2 != nil {
-		_write_err300 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err308 == nil && err2 != nil {
+		_write_err308 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err300 == nil && err2 != nil {
-		_write_err300 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err308 == nil && err2 != nil {
+		_write_err308 = thrift.WrapTException(err2)
 	}
-	if _write_err300 != nil {
-		return false, thrift.WrapTException(_write_err300)
+	if _write_err308 != nil {
+		return false, thrift.WrapTException(_write_err308)
 	}
 	return true, err
 }
@@ -40431,7 +41145,7 @@ type storeProcessorListLeases struct {
 }
 
 func (p *storeProcessorListLeases) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err302 error
+	var _write_err310 error
 	args := StoreListLeasesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40487,21 +41201,21 @@ func (p *storeProcessorListLeases) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc303 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing listLeases: "+err2.Error())
+			_exc311 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing listLeases: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "listLeases", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err302 = thrift.WrapTException(err2)
+				_write_err310 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc303.Write(ctx, oprot); _write_err302 == nil && err2 != nil {
-				_write_err302 = thrift.WrapTException(err2)
+			if err2 := _exc311.Write(ctx, oprot); _write_err310 == nil && err2 != nil {
+				_write_err310 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err302 == nil && err2 != nil {
-				_write_err302 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err310 == nil && err2 != nil {
+				_write_err310 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err302 == nil && err2 != nil {
-				_write_err302 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err310 == nil && err2 != nil {
+				_write_err310 = thrift.WrapTException(err2)
 			}
-			if _write_err302 != nil {
-				return false, thrift.WrapTException(_write_err302)
+			if _write_err310 != nil {
+				return false, thrift.WrapTException(_write_err310)
 			}
 			return true, err
 		}
@@ -40510,19 +41224,19 @@ func (p *storeProcessorListLeases) Process(ctx context.Context, seqId int32, ipr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "listLeases", thrift.REPLY, seqId); err2 != nil {
-		_write_err302 = thrift.WrapTException(err2)
+		_write_err310 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err302 == nil && err2 != nil {
-		_write_err302 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err310 == nil && err2 != nil {
+		_write_err310 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err302 == nil && err2 != nil {
-		_write_err302 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err310 == nil && err2 != nil {
+		_write_err310 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err302 == nil && err2 != nil {
-		_write_err302 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err310 == nil && err2 != nil {
+		_write_err310 = thrift.WrapTException(err2)
 	}
-	if _write_err302 != nil {
-		return false, thrift.WrapTException(_write_err302)
+	if _write_err310 != nil {
+		return false, thrift.WrapTException(_write_err310)
 	}
 	return true, err
 }
@@ -40532,7 +41246,7 @@ type storeProcessorTxn struct {
 }
 
 func (p *storeProcessorTxn) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err304 error
+	var _write_err312 error
 	args := StoreTxnArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40594,21 +41308,21 @@ func (p *storeProcessorTxn) Process(ctx context.Context, seqId int32, iprot, opr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc305 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing txn: "+err2.Error())
+			_exc313 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing txn: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "txn", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err304 = thrift.WrapTException(err2)
+				_write_err312 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc305.Write(ctx, oprot); _write_err304 == nil && err2 != nil {
-				_write_err304 = thrift.WrapTException(err2)
+			if err2 := _exc313.Write(ctx, oprot); _write_err312 == nil && err2 != nil {
+				_write_err312 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err304 == nil && err2 != nil {
-				_write_err304 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err312 == nil && err2 != nil {
+				_write_err312 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err304 == nil && err2 != nil {
-				_write_err304 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err312 == nil && err2 != nil {
+				_write_err312 = thrift.WrapTException(err2)
 			}
-			if _write_err304 != nil {
-				return false, thrift.WrapTException(_write_err304)
+			if _write_err312 != nil {
+				return false, thrift.WrapTException(_write_err312)
 			}
 			return true, err
 		}
@@ -40617,19 +41331,19 @@ func (p *storeProcessorTxn) Process(ctx context.Context, seqId int32, iprot, opr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "txn", thrift.REPLY, seqId); err2 != nil {
-		_write_err304 = thrift.WrapTException(err2)
+		_write_err312 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err304 == nil && err2 != nil {
-		_write_err304 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err312 == nil && err2 != nil {
+		_write_err312 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err304 == nil && err2 != nil {
-		_write_err304 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err312 == nil && err2 != nil {
+		_write_err312 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err304 == nil && err2 != nil {
-		_write_err304 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err312 == nil && err2 != nil {
+		_write_err312 = thrift.WrapTException(err2)
 	}
-	if _write_err304 != nil {
-		return false, thrift.WrapTException(_write_err304)
+	if _write_err312 != nil {
+		return false, thrift.WrapTException(_write_err312)
 	}
 	return true, err
 }
@@ -40639,7 +41353,7 @@ type storeProcessorWatch struct {
 }
 
 func (p *storeProcessorWatch) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err306 error
+	var _write_err314 error
 	args := StoreWatchArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40697,21 +41411,21 @@ func (p *storeProcessorWatch) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc307 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing watch: "+err2.Error())
+			_exc315 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing watch: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "watch", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err306 = thrift.WrapTException(err2)
+				_write_err314 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc307.Write(ctx, oprot); _write_err306 == nil && err2 != nil {
-				_write_err306 = thrift.WrapTException(err2)
+			if err2 := _exc315.Write(ctx, oprot); _write_err314 == nil && err2 != nil {
+				_write_err314 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err306 == nil && err2 != nil {
-				_write_err306 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err314 == nil && err2 != nil {
+				_write_err314 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err306 == nil && err2 != nil {
-				_write_err306 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err314 == nil && err2 != nil {
+				_write_err314 = thrift.WrapTException(err2)
 			}
-			if _write_err306 != nil {
-				return false, thrift.WrapTException(_write_err306)
+			if _write_err314 != nil {
+				return false, thrift.WrapTException(_write_err314)
 			}
 			return true, err
 		}
@@ -40720,19 +41434,19 @@ func (p *storeProcessorWatch) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "watch", thrift.REPLY, seqId); err2 != nil {
-		_write_err306 = thrift.WrapTException(err2)
+		_write_err314 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err306 == nil && err2 != nil {
-		_write_err306 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err314 == nil && err2 != nil {
+		_write_err314 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err306 == nil && err2 != nil {
-		_write_err306 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err314 == nil && err2 != nil {
+		_write_err314 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err306 == nil && err2 != nil {
-		_write_err306 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err314 == nil && err2 != nil {
+		_write_err314 = thrift.WrapTException(err2)
 	}
-	if _write_err306 != nil {
-		return false, thrift.WrapTException(_write_err306)
+	if _write_err314 != nil {
+		return false, thrift.WrapTException(_write_err314)
 	}
 	return true, err
 }
@@ -40742,7 +41456,7 @@ type storeProcessorWatchMany struct {
 }
 
 func (p *storeProcessorWatchMany) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err308 error
+	var _write_err316 error
 	args := StoreWatchManyArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40798,21 +41512,21 @@ func (p *storeProcessorWatchMany) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc309 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing watchMany: "+err2.Error())
+			_exc317 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing watchMany: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "watchMany", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err308 = thrift.WrapTException(err2)
+				_write_err316 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc309.Write(ctx, oprot); _write_err308 == nil && err2 != nil {
-				_write_err308 = thrift.WrapTException(err2)
+			if err2 := _exc317.Write(ctx, oprot); _write_err316 == nil && err2 != nil {
+				_write_err316 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err308 == nil && err2 != nil {
-				_write_err308 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err316 == nil && err2 != nil {
+				_write_err316 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err308 == nil && err2 != nil {
-				_write_err308 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err316 == nil && err2 != nil {
+				_write_err316 = thrift.WrapTException(err2)
 			}
-			if _write_err308 != nil {
-				return false, thrift.WrapTException(_write_err308)
+			if _write_err316 != nil {
+				return false, thrift.WrapTException(_write_err316)
 			}
 			return true, err
 		}
@@ -40821,19 +41535,19 @@ func (p *storeProcessorWatchMany) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "watchMany", thrift.REPLY, seqId); err2 != nil {
-		_write_err308 = thrift.WrapTException(err2)
+		_write_err316 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err308 == nil && err2 != nil {
-		_write_err308 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err316 == nil && err2 != nil {
+		_write_err316 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err308 == nil && err2 != nil {
-		_write_err308 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err316 == nil && err2 != nil {
+		_write_err316 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err308 == nil && err2 != nil {
-		_write_err308 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err316 == nil && err2 != nil {
+		_write_err316 = thrift.WrapTException(err2)
 	}
-	if _write_err308 != nil {
-		return false, thrift.WrapTException(_write_err308)
+	if _write_err316 != nil {
+		return false, thrift.WrapTException(_write_err316)
 	}
 	return true, err
 }
@@ -45648,6 +46362,426 @@ func (p *StoreCountResult) String() string {
 		return "<nil>"
 	}
 	return fmt.Sprintf("StoreCountResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Request
+type StorePartitionsArgs struct {
+	Request *PartitionsRequest `thrift:"request,1" db:"request" json:"request"`
+}
+
+func NewStorePartitionsArgs() *StorePartitionsArgs {
+	return &StorePartitionsArgs{}
+}
+
+var StorePartitionsArgs_Request_DEFAULT *PartitionsRequest
+
+func (p *StorePartitionsArgs) GetRequest() *PartitionsRequest {
+	if !p.IsSetRequest() {
+		return StorePartitionsArgs_Request_DEFAULT
+	}
+	return p.Request
+}
+func (p *StorePartitionsArgs) IsSetRequest() bool {
+	return p.Request != nil
+}
+
+func (p *StorePartitionsArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *StorePartitionsArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Request = &PartitionsRequest{}
+	if err := p.Request.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Request), err)
+	}
+	return nil
+}
+
+func (p *StorePartitionsArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "partitions_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *StorePartitionsArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "request", thrift.STRUCT, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:request: ", p), err)
+	}
+	if err := p.Request.Write(ctx, oprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Request), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:request: ", p), err)
+	}
+	return err
+}
+
+func (p *StorePartitionsArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("StorePartitionsArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+//   - Invalid
+//   - WrongNode
+//   - Unavailable
+//   - Overloaded
+type StorePartitionsResult struct {
+	Success     *PartitionsResponse `thrift:"success,0" db:"success" json:"success,omitempty"`
+	Invalid     *InvalidRequest     `thrift:"invalid,1" db:"invalid" json:"invalid,omitempty"`
+	WrongNode   *WrongNode          `thrift:"wrong_node,2" db:"wrong_node" json:"wrong_node,omitempty"`
+	Unavailable *Unavailable        `thrift:"unavailable,3" db:"unavailable" json:"unavailable,omitempty"`
+	Overloaded  *Overloaded         `thrift:"overloaded,4" db:"overloaded" json:"overloaded,omitempty"`
+}
+
+func NewStorePartitionsResult() *StorePartitionsResult {
+	return &StorePartitionsResult{}
+}
+
+var StorePartitionsResult_Success_DEFAULT *PartitionsResponse
+
+func (p *StorePartitionsResult) GetSuccess() *PartitionsResponse {
+	if !p.IsSetSuccess() {
+		return StorePartitionsResult_Success_DEFAULT
+	}
+	return p.Success
+}
+
+var StorePartitionsResult_Invalid_DEFAULT *InvalidRequest
+
+func (p *StorePartitionsResult) GetInvalid() *InvalidRequest {
+	if !p.IsSetInvalid() {
+		return StorePartitionsResult_Invalid_DEFAULT
+	}
+	return p.Invalid
+}
+
+var StorePartitionsResult_WrongNode_DEFAULT *WrongNode
+
+func (p *StorePartitionsResult) GetWrongNode() *WrongNode {
+	if !p.IsSetWrongNode() {
+		return StorePartitionsResult_WrongNode_DEFAULT
+	}
+	return p.WrongNode
+}
+
+var StorePartitionsResult_Unavailable_DEFAULT *Unavailable
+
+func (p *StorePartitionsResult) GetUnavailable() *Unavailable {
+	if !p.IsSetUnavailable() {
+		return StorePartitionsResult_Unavailable_DEFAULT
+	}
+	return p.Unavailable
+}
+
+var StorePartitionsResult_Overloaded_DEFAULT *Overloaded
+
+func (p *StorePartitionsResult) GetOverloaded() *Overloaded {
+	if !p.IsSetOverloaded() {
+		return StorePartitionsResult_Overloaded_DEFAULT
+	}
+	return p.Overloaded
+}
+func (p *StorePartitionsResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *StorePartitionsResult) IsSetInvalid() bool {
+	return p.Invalid != nil
+}
+
+func (p *StorePartitionsResult) IsSetWrongNode() bool {
+	return p.WrongNode != nil
+}
+
+func (p *StorePartitionsResult) IsSetUnavailable() bool {
+	return p.Unavailable != nil
+}
+
+func (p *StorePartitionsResult) IsSetOverloaded() bool {
+	return p.Overloaded != nil
+}
+
+func (p *StorePartitionsResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *StorePartitionsResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Success = &PartitionsResponse{}
+	if err := p.Success.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Success), err)
+	}
+	return nil
+}
+
+func (p *StorePartitionsResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Invalid = &InvalidRequest{}
+	if err := p.Invalid.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Invalid), err)
+	}
+	return nil
+}
+
+func (p *StorePartitionsResult) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	p.WrongNode = &WrongNode{}
+	if err := p.WrongNode.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.WrongNode), err)
+	}
+	return nil
+}
+
+func (p *StorePartitionsResult) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Unavailable = &Unavailable{}
+	if err := p.Unavailable.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Unavailable), err)
+	}
+	return nil
+}
+
+func (p *StorePartitionsResult) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Overloaded = &Overloaded{}
+	if err := p.Overloaded.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Overloaded), err)
+	}
+	return nil
+}
+
+func (p *StorePartitionsResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "partitions_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *StorePartitionsResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.STRUCT, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := p.Success.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Success), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *StorePartitionsResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetInvalid() {
+		if err := oprot.WriteFieldBegin(ctx, "invalid", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:invalid: ", p), err)
+		}
+		if err := p.Invalid.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Invalid), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:invalid: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *StorePartitionsResult) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetWrongNode() {
+		if err := oprot.WriteFieldBegin(ctx, "wrong_node", thrift.STRUCT, 2); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:wrong_node: ", p), err)
+		}
+		if err := p.WrongNode.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.WrongNode), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 2:wrong_node: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *StorePartitionsResult) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetUnavailable() {
+		if err := oprot.WriteFieldBegin(ctx, "unavailable", thrift.STRUCT, 3); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:unavailable: ", p), err)
+		}
+		if err := p.Unavailable.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Unavailable), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 3:unavailable: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *StorePartitionsResult) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetOverloaded() {
+		if err := oprot.WriteFieldBegin(ctx, "overloaded", thrift.STRUCT, 4); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:overloaded: ", p), err)
+		}
+		if err := p.Overloaded.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Overloaded), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 4:overloaded: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *StorePartitionsResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("StorePartitionsResult(%+v)", *p)
 }
 
 // Attributes:
@@ -50849,75 +51983,11 @@ func (p *LogClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Request
 func (p *LogClient) OpenSession(ctx context.Context, request *OpenSessionRequest) (_r *OpenSessionResponse, _err error) {
-	var _args310 LogOpenSessionArgs
-	_args310.Request = request
-	var _result312 LogOpenSessionResult
-	var _meta311 thrift.ResponseMeta
-	_meta311, _err = p.Client_().Call(ctx, "openSession", &_args310, &_result312)
-	p.SetLastResponseMeta_(_meta311)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result312.Invalid != nil:
-		return _r, _result312.Invalid
-	case _result312.WrongNode != nil:
-		return _r, _result312.WrongNode
-	case _result312.Unavailable != nil:
-		return _r, _result312.Unavailable
-	case _result312.Overloaded != nil:
-		return _r, _result312.Overloaded
-	}
-
-	if _ret313 := _result312.GetSuccess(); _ret313 != nil {
-		return _ret313, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "openSession failed: unknown result")
-}
-
-// Parameters:
-//   - Request
-func (p *LogClient) Append(ctx context.Context, request *AppendRequest) (_r *AppendResponse, _err error) {
-	var _args314 LogAppendArgs
-	_args314.Request = request
-	var _result316 LogAppendResult
-	var _meta315 thrift.ResponseMeta
-	_meta315, _err = p.Client_().Call(ctx, "append", &_args314, &_result316)
-	p.SetLastResponseMeta_(_meta315)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result316.Invalid != nil:
-		return _r, _result316.Invalid
-	case _result316.WrongNode != nil:
-		return _r, _result316.WrongNode
-	case _result316.Unavailable != nil:
-		return _r, _result316.Unavailable
-	case _result316.Overloaded != nil:
-		return _r, _result316.Overloaded
-	case _result316.Refused != nil:
-		return _r, _result316.Refused
-	case _result316.SessionExpired != nil:
-		return _r, _result316.SessionExpired
-	case _result316.ResultGone != nil:
-		return _r, _result316.ResultGone
-	}
-
-	if _ret317 := _result316.GetSuccess(); _ret317 != nil {
-		return _ret317, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "append failed: unknown result")
-}
-
-// Parameters:
-//   - Request
-func (p *LogClient) Read(ctx context.Context, request *LogReadRequest) (_r *LogReadResponse, _err error) {
-	var _args318 LogReadArgs
+	var _args318 LogOpenSessionArgs
 	_args318.Request = request
-	var _result320 LogReadResult
+	var _result320 LogOpenSessionResult
 	var _meta319 thrift.ResponseMeta
-	_meta319, _err = p.Client_().Call(ctx, "read", &_args318, &_result320)
+	_meta319, _err = p.Client_().Call(ctx, "openSession", &_args318, &_result320)
 	p.SetLastResponseMeta_(_meta319)
 	if _err != nil {
 		return
@@ -50931,26 +52001,22 @@ func (p *LogClient) Read(ctx context.Context, request *LogReadRequest) (_r *LogR
 		return _r, _result320.Unavailable
 	case _result320.Overloaded != nil:
 		return _r, _result320.Overloaded
-	case _result320.Refused != nil:
-		return _r, _result320.Refused
 	}
 
 	if _ret321 := _result320.GetSuccess(); _ret321 != nil {
 		return _ret321, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "openSession failed: unknown result")
 }
 
-// Returns a page of entries. With wait_ms, it follows the log's tail.
-//
 // Parameters:
 //   - Request
-func (p *LogClient) ReadRange(ctx context.Context, request *LogRangeRequest) (_r *LogRangeResponse, _err error) {
-	var _args322 LogReadRangeArgs
+func (p *LogClient) Append(ctx context.Context, request *AppendRequest) (_r *AppendResponse, _err error) {
+	var _args322 LogAppendArgs
 	_args322.Request = request
-	var _result324 LogReadRangeResult
+	var _result324 LogAppendResult
 	var _meta323 thrift.ResponseMeta
-	_meta323, _err = p.Client_().Call(ctx, "readRange", &_args322, &_result324)
+	_meta323, _err = p.Client_().Call(ctx, "append", &_args322, &_result324)
 	p.SetLastResponseMeta_(_meta323)
 	if _err != nil {
 		return
@@ -50966,24 +52032,26 @@ func (p *LogClient) ReadRange(ctx context.Context, request *LogRangeRequest) (_r
 		return _r, _result324.Overloaded
 	case _result324.Refused != nil:
 		return _r, _result324.Refused
+	case _result324.SessionExpired != nil:
+		return _r, _result324.SessionExpired
+	case _result324.ResultGone != nil:
+		return _r, _result324.ResultGone
 	}
 
 	if _ret325 := _result324.GetSuccess(); _ret325 != nil {
 		return _ret325, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "readRange failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "append failed: unknown result")
 }
 
-// Returns a page of the logs that have been appended to. It needs feature level 2.
-//
 // Parameters:
 //   - Request
-func (p *LogClient) ListLogs(ctx context.Context, request *ListLogsRequest) (_r *ListLogsResponse, _err error) {
-	var _args326 LogListLogsArgs
+func (p *LogClient) Read(ctx context.Context, request *LogReadRequest) (_r *LogReadResponse, _err error) {
+	var _args326 LogReadArgs
 	_args326.Request = request
-	var _result328 LogListLogsResult
+	var _result328 LogReadResult
 	var _meta327 thrift.ResponseMeta
-	_meta327, _err = p.Client_().Call(ctx, "listLogs", &_args326, &_result328)
+	_meta327, _err = p.Client_().Call(ctx, "read", &_args326, &_result328)
 	p.SetLastResponseMeta_(_meta327)
 	if _err != nil {
 		return
@@ -50997,24 +52065,26 @@ func (p *LogClient) ListLogs(ctx context.Context, request *ListLogsRequest) (_r 
 		return _r, _result328.Unavailable
 	case _result328.Overloaded != nil:
 		return _r, _result328.Overloaded
+	case _result328.Refused != nil:
+		return _r, _result328.Refused
 	}
 
 	if _ret329 := _result328.GetSuccess(); _ret329 != nil {
 		return _ret329, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "listLogs failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read failed: unknown result")
 }
 
-// Drops the entries below a position. Going back does nothing.
+// Returns a page of entries. With wait_ms, it follows the log's tail.
 //
 // Parameters:
 //   - Request
-func (p *LogClient) Trim(ctx context.Context, request *TrimRequest) (_r *TrimResponse, _err error) {
-	var _args330 LogTrimArgs
+func (p *LogClient) ReadRange(ctx context.Context, request *LogRangeRequest) (_r *LogRangeResponse, _err error) {
+	var _args330 LogReadRangeArgs
 	_args330.Request = request
-	var _result332 LogTrimResult
+	var _result332 LogReadRangeResult
 	var _meta331 thrift.ResponseMeta
-	_meta331, _err = p.Client_().Call(ctx, "trim", &_args330, &_result332)
+	_meta331, _err = p.Client_().Call(ctx, "readRange", &_args330, &_result332)
 	p.SetLastResponseMeta_(_meta331)
 	if _err != nil {
 		return
@@ -51030,12 +52100,76 @@ func (p *LogClient) Trim(ctx context.Context, request *TrimRequest) (_r *TrimRes
 		return _r, _result332.Overloaded
 	case _result332.Refused != nil:
 		return _r, _result332.Refused
-	case _result332.ResultGone != nil:
-		return _r, _result332.ResultGone
 	}
 
 	if _ret333 := _result332.GetSuccess(); _ret333 != nil {
 		return _ret333, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "readRange failed: unknown result")
+}
+
+// Returns a page of the logs that have been appended to. It needs feature level 2.
+//
+// Parameters:
+//   - Request
+func (p *LogClient) ListLogs(ctx context.Context, request *ListLogsRequest) (_r *ListLogsResponse, _err error) {
+	var _args334 LogListLogsArgs
+	_args334.Request = request
+	var _result336 LogListLogsResult
+	var _meta335 thrift.ResponseMeta
+	_meta335, _err = p.Client_().Call(ctx, "listLogs", &_args334, &_result336)
+	p.SetLastResponseMeta_(_meta335)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result336.Invalid != nil:
+		return _r, _result336.Invalid
+	case _result336.WrongNode != nil:
+		return _r, _result336.WrongNode
+	case _result336.Unavailable != nil:
+		return _r, _result336.Unavailable
+	case _result336.Overloaded != nil:
+		return _r, _result336.Overloaded
+	}
+
+	if _ret337 := _result336.GetSuccess(); _ret337 != nil {
+		return _ret337, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "listLogs failed: unknown result")
+}
+
+// Drops the entries below a position. Going back does nothing.
+//
+// Parameters:
+//   - Request
+func (p *LogClient) Trim(ctx context.Context, request *TrimRequest) (_r *TrimResponse, _err error) {
+	var _args338 LogTrimArgs
+	_args338.Request = request
+	var _result340 LogTrimResult
+	var _meta339 thrift.ResponseMeta
+	_meta339, _err = p.Client_().Call(ctx, "trim", &_args338, &_result340)
+	p.SetLastResponseMeta_(_meta339)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result340.Invalid != nil:
+		return _r, _result340.Invalid
+	case _result340.WrongNode != nil:
+		return _r, _result340.WrongNode
+	case _result340.Unavailable != nil:
+		return _r, _result340.Unavailable
+	case _result340.Overloaded != nil:
+		return _r, _result340.Overloaded
+	case _result340.Refused != nil:
+		return _r, _result340.Refused
+	case _result340.ResultGone != nil:
+		return _r, _result340.ResultGone
+	}
+
+	if _ret341 := _result340.GetSuccess(); _ret341 != nil {
+		return _ret341, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "trim failed: unknown result")
 }
@@ -51060,14 +52194,14 @@ func (p *LogProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewLogProcessor(handler Log) *LogProcessor {
 
-	self334 := &LogProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self334.processorMap["openSession"] = &logProcessorOpenSession{handler: handler}
-	self334.processorMap["append"] = &logProcessorAppend{handler: handler}
-	self334.processorMap["read"] = &logProcessorRead{handler: handler}
-	self334.processorMap["readRange"] = &logProcessorReadRange{handler: handler}
-	self334.processorMap["listLogs"] = &logProcessorListLogs{handler: handler}
-	self334.processorMap["trim"] = &logProcessorTrim{handler: handler}
-	return self334
+	self342 := &LogProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self342.processorMap["openSession"] = &logProcessorOpenSession{handler: handler}
+	self342.processorMap["append"] = &logProcessorAppend{handler: handler}
+	self342.processorMap["read"] = &logProcessorRead{handler: handler}
+	self342.processorMap["readRange"] = &logProcessorReadRange{handler: handler}
+	self342.processorMap["listLogs"] = &logProcessorListLogs{handler: handler}
+	self342.processorMap["trim"] = &logProcessorTrim{handler: handler}
+	return self342
 }
 
 func (p *LogProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -51080,12 +52214,12 @@ func (p *LogProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtoco
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x335 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x343 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x335.Write(ctx, oprot)
+	x343.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x335
+	return false, x343
 
 }
 
@@ -51094,7 +52228,7 @@ type logProcessorOpenSession struct {
 }
 
 func (p *logProcessorOpenSession) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err336 error
+	var _write_err344 error
 	args := LogOpenSessionArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -51150,21 +52284,21 @@ func (p *logProcessorOpenSession) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc337 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openSession: "+err2.Error())
+			_exc345 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openSession: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "openSession", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err336 = thrift.WrapTException(err2)
+				_write_err344 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc337.Write(ctx, oprot); _write_err336 == nil && err2 != nil {
-				_write_err336 = thrift.WrapTException(err2)
+			if err2 := _exc345.Write(ctx, oprot); _write_err344 == nil && err2 != nil {
+				_write_err344 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err336 == nil && err2 != nil {
-				_write_err336 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err344 == nil && err2 != nil {
+				_write_err344 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err336 == nil && err2 != nil {
-				_write_err336 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err344 == nil && err2 != nil {
+				_write_err344 = thrift.WrapTException(err2)
 			}
-			if _write_err336 != nil {
-				return false, thrift.WrapTException(_write_err336)
+			if _write_err344 != nil {
+				return false, thrift.WrapTException(_write_err344)
 			}
 			return true, err
 		}
@@ -51173,19 +52307,19 @@ func (p *logProcessorOpenSession) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "openSession", thrift.REPLY, seqId); err2 != nil {
-		_write_err336 = thrift.WrapTException(err2)
+		_write_err344 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err336 == nil && err2 != nil {
-		_write_err336 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err344 == nil && err2 != nil {
+		_write_err344 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err336 == nil && err2 != nil {
-		_write_err336 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err344 == nil && err2 != nil {
+		_write_err344 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err336 == nil && err2 != nil {
-		_write_err336 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err344 == nil && err2 != nil {
+		_write_err344 = thrift.WrapTException(err2)
 	}
-	if _write_err336 != nil {
-		return false, thrift.WrapTException(_write_err336)
+	if _write_err344 != nil {
+		return false, thrift.WrapTException(_write_err344)
 	}
 	return true, err
 }
@@ -51195,7 +52329,7 @@ type logProcessorAppend struct {
 }
 
 func (p *logProcessorAppend) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err338 error
+	var _write_err346 error
 	args := LogAppendArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -51257,21 +52391,21 @@ func (p *logProcessorAppend) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc339 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing append: "+err2.Error())
+			_exc347 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing append: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "append", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err338 = thrift.WrapTException(err2)
+				_write_err346 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc339.Write(ctx, oprot); _write_err338 == nil && err2 != nil {
-				_write_err338 = thrift.WrapTException(err2)
+			if err2 := _exc347.Write(ctx, oprot); _write_err346 == nil && err2 != nil {
+				_write_err346 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err338 == nil && err2 != nil {
-				_write_err338 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err346 == nil && err2 != nil {
+				_write_err346 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err338 == nil && err2 != nil {
-				_write_err338 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err346 == nil && err2 != nil {
+				_write_err346 = thrift.WrapTException(err2)
 			}
-			if _write_err338 != nil {
-				return false, thrift.WrapTException(_write_err338)
+			if _write_err346 != nil {
+				return false, thrift.WrapTException(_write_err346)
 			}
 			return true, err
 		}
@@ -51280,19 +52414,19 @@ func (p *logProcessorAppend) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "append", thrift.REPLY, seqId); err2 != nil {
-		_write_err338 = thrift.WrapTException(err2)
+		_write_err346 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err338 == nil && err2 != nil {
-		_write_err338 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err346 == nil && err2 != nil {
+		_write_err346 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err338 == nil && err2 != nil {
-		_write_err338 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err346 == nil && err2 != nil {
+		_write_err346 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err338 == nil && err2 != nil {
-		_write_err338 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err346 == nil && err2 != nil {
+		_write_err346 = thrift.WrapTException(err2)
 	}
-	if _write_err338 != nil {
-		return false, thrift.WrapTException(_write_err338)
+	if _write_err346 != nil {
+		return false, thrift.WrapTException(_write_err346)
 	}
 	return true, err
 }
@@ -51302,7 +52436,7 @@ type logProcessorRead struct {
 }
 
 func (p *logProcessorRead) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err340 error
+	var _write_err348 error
 	args := LogReadArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -51360,21 +52494,21 @@ func (p *logProcessorRead) Process(ctx context.Context, seqId int32, iprot, opro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc341 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
+			_exc349 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err340 = thrift.WrapTException(err2)
+				_write_err348 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc341.Write(ctx, oprot); _write_err340 == nil && err2 != nil {
-				_write_err340 = thrift.WrapTException(err2)
+			if err2 := _exc349.Write(ctx, oprot); _write_err348 == nil && err2 != nil {
+				_write_err348 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err340 == nil && err2 != nil {
-				_write_err340 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err348 == nil && err2 != nil {
+				_write_err348 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err340 == nil && err2 != nil {
-				_write_err340 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err348 == nil && err2 != nil {
+				_write_err348 = thrift.WrapTException(err2)
 			}
-			if _write_err340 != nil {
-				return false, thrift.WrapTException(_write_err340)
+			if _write_err348 != nil {
+				return false, thrift.WrapTException(_write_err348)
 			}
 			return true, err
 		}
@@ -51383,19 +52517,19 @@ func (p *logProcessorRead) Process(ctx context.Context, seqId int32, iprot, opro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.REPLY, seqId); err2 != nil {
-		_write_err340 = thrift.WrapTException(err2)
+		_write_err348 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err340 == nil && err2 != nil {
-		_write_err340 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err348 == nil && err2 != nil {
+		_write_err348 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err340 == nil && err2 != nil {
-		_write_err340 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err348 == nil && err2 != nil {
+		_write_err348 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err340 == nil && err2 != nil {
-		_write_err340 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err348 == nil && err2 != nil {
+		_write_err348 = thrift.WrapTException(err2)
 	}
-	if _write_err340 != nil {
-		return false, thrift.WrapTException(_write_err340)
+	if _write_err348 != nil {
+		return false, thrift.WrapTException(_write_err348)
 	}
 	return true, err
 }
@@ -51405,7 +52539,7 @@ type logProcessorReadRange struct {
 }
 
 func (p *logProcessorReadRange) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err342 error
+	var _write_err350 error
 	args := LogReadRangeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -51463,21 +52597,21 @@ func (p *logProcessorReadRange) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc343 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readRange: "+err2.Error())
+			_exc351 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readRange: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "readRange", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err342 = thrift.WrapTException(err2)
+				_write_err350 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc343.Write(ctx, oprot); _write_err342 == nil && err2 != nil {
-				_write_err342 = thrift.WrapTException(err2)
+			if err2 := _exc351.Write(ctx, oprot); _write_err350 == nil && err2 != nil {
+				_write_err350 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err342 == nil && err2 != nil {
-				_write_err342 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err350 == nil && err2 != nil {
+				_write_err350 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err342 == nil && err2 != nil {
-				_write_err342 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err350 == nil && err2 != nil {
+				_write_err350 = thrift.WrapTException(err2)
 			}
-			if _write_err342 != nil {
-				return false, thrift.WrapTException(_write_err342)
+			if _write_err350 != nil {
+				return false, thrift.WrapTException(_write_err350)
 			}
 			return true, err
 		}
@@ -51486,19 +52620,19 @@ func (p *logProcessorReadRange) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "readRange", thrift.REPLY, seqId); err2 != nil {
-		_write_err342 = thrift.WrapTException(err2)
+		_write_err350 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err342 == nil && err2 != nil {
-		_write_err342 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err350 == nil && err2 != nil {
+		_write_err350 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err342 == nil && err2 != nil {
-		_write_err342 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err350 == nil && err2 != nil {
+		_write_err350 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err342 == nil && err2 != nil {
-		_write_err342 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err350 == nil && err2 != nil {
+		_write_err350 = thrift.WrapTException(err2)
 	}
-	if _write_err342 != nil {
-		return false, thrift.WrapTException(_write_err342)
+	if _write_err350 != nil {
+		return false, thrift.WrapTException(_write_err350)
 	}
 	return true, err
 }
@@ -51508,7 +52642,7 @@ type logProcessorListLogs struct {
 }
 
 func (p *logProcessorListLogs) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err344 error
+	var _write_err352 error
 	args := LogListLogsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -51564,21 +52698,21 @@ func (p *logProcessorListLogs) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc345 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing listLogs: "+err2.Error())
+			_exc353 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing listLogs: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "listLogs", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err344 = thrift.WrapTException(err2)
+				_write_err352 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc345.Write(ctx, oprot); _write_err344 == nil && err2 != nil {
-				_write_err344 = thrift.WrapTException(err2)
+			if err2 := _exc353.Write(ctx, oprot); _write_err352 == nil && err2 != nil {
+				_write_err352 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err344 == nil && err2 != nil {
-				_write_err344 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err352 == nil && err2 != nil {
+				_write_err352 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err344 == nil && err2 != nil {
-				_write_err344 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err352 == nil && err2 != nil {
+				_write_err352 = thrift.WrapTException(err2)
 			}
-			if _write_err344 != nil {
-				return false, thrift.WrapTException(_write_err344)
+			if _write_err352 != nil {
+				return false, thrift.WrapTException(_write_err352)
 			}
 			return true, err
 		}
@@ -51587,19 +52721,19 @@ func (p *logProcessorListLogs) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "listLogs", thrift.REPLY, seqId); err2 != nil {
-		_write_err344 = thrift.WrapTException(err2)
+		_write_err352 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err344 == nil && err2 != nil {
-		_write_err344 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err352 == nil && err2 != nil {
+		_write_err352 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err344 == nil && err2 != nil {
-		_write_err344 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err352 == nil && err2 != nil {
+		_write_err352 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err344 == nil && err2 != nil {
-		_write_err344 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err352 == nil && err2 != nil {
+		_write_err352 = thrift.WrapTException(err2)
 	}
-	if _write_err344 != nil {
-		return false, thrift.WrapTException(_write_err344)
+	if _write_err352 != nil {
+		return false, thrift.WrapTException(_write_err352)
 	}
 	return true, err
 }
@@ -51609,7 +52743,7 @@ type logProcessorTrim struct {
 }
 
 func (p *logProcessorTrim) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err346 error
+	var _write_err354 error
 	args := LogTrimArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -51669,21 +52803,21 @@ func (p *logProcessorTrim) Process(ctx context.Context, seqId int32, iprot, opro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc347 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing trim: "+err2.Error())
+			_exc355 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing trim: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "trim", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err346 = thrift.WrapTException(err2)
+				_write_err354 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc347.Write(ctx, oprot); _write_err346 == nil && err2 != nil {
-				_write_err346 = thrift.WrapTException(err2)
+			if err2 := _exc355.Write(ctx, oprot); _write_err354 == nil && err2 != nil {
+				_write_err354 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err346 == nil && err2 != nil {
-				_write_err346 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err354 == nil && err2 != nil {
+				_write_err354 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err346 == nil && err2 != nil {
-				_write_err346 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err354 == nil && err2 != nil {
+				_write_err354 = thrift.WrapTException(err2)
 			}
-			if _write_err346 != nil {
-				return false, thrift.WrapTException(_write_err346)
+			if _write_err354 != nil {
+				return false, thrift.WrapTException(_write_err354)
 			}
 			return true, err
 		}
@@ -51692,19 +52826,19 @@ func (p *logProcessorTrim) Process(ctx context.Context, seqId int32, iprot, opro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "trim", thrift.REPLY, seqId); err2 != nil {
-		_write_err346 = thrift.WrapTException(err2)
+		_write_err354 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err346 == nil && err2 != nil {
-		_write_err346 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err354 == nil && err2 != nil {
+		_write_err354 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err346 == nil && err2 != nil {
-		_write_err346 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err354 == nil && err2 != nil {
+		_write_err354 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err346 == nil && err2 != nil {
-		_write_err346 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err354 == nil && err2 != nil {
+		_write_err354 = thrift.WrapTException(err2)
 	}
-	if _write_err346 != nil {
-		return false, thrift.WrapTException(_write_err346)
+	if _write_err354 != nil {
+		return false, thrift.WrapTException(_write_err354)
 	}
 	return true, err
 }
@@ -54679,71 +55813,11 @@ func (p *ReplicasClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Request
 func (p *ReplicasClient) Describe(ctx context.Context, request *DescribeRequest) (_r *DescribeResponse, _err error) {
-	var _args348 ReplicasDescribeArgs
-	_args348.Request = request
-	var _result350 ReplicasDescribeResult
-	var _meta349 thrift.ResponseMeta
-	_meta349, _err = p.Client_().Call(ctx, "describe", &_args348, &_result350)
-	p.SetLastResponseMeta_(_meta349)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result350.Invalid != nil:
-		return _r, _result350.Invalid
-	case _result350.WrongNode != nil:
-		return _r, _result350.WrongNode
-	case _result350.Unavailable != nil:
-		return _r, _result350.Unavailable
-	case _result350.Overloaded != nil:
-		return _r, _result350.Overloaded
-	}
-
-	if _ret351 := _result350.GetSuccess(); _ret351 != nil {
-		return _ret351, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "describe failed: unknown result")
-}
-
-// Parameters:
-//   - Request
-func (p *ReplicasClient) OpenSession(ctx context.Context, request *OpenSessionRequest) (_r *OpenSessionResponse, _err error) {
-	var _args352 ReplicasOpenSessionArgs
-	_args352.Request = request
-	var _result354 ReplicasOpenSessionResult
-	var _meta353 thrift.ResponseMeta
-	_meta353, _err = p.Client_().Call(ctx, "openSession", &_args352, &_result354)
-	p.SetLastResponseMeta_(_meta353)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result354.Invalid != nil:
-		return _r, _result354.Invalid
-	case _result354.WrongNode != nil:
-		return _r, _result354.WrongNode
-	case _result354.Unavailable != nil:
-		return _r, _result354.Unavailable
-	case _result354.Overloaded != nil:
-		return _r, _result354.Overloaded
-	}
-
-	if _ret355 := _result354.GetSuccess(); _ret355 != nil {
-		return _ret355, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "openSession failed: unknown result")
-}
-
-// Sends a nonce to a UDP port of the caller.
-//
-// Parameters:
-//   - Request
-func (p *ReplicasClient) OpenReplies(ctx context.Context, request *OpenRepliesRequest) (_r *OpenRepliesResponse, _err error) {
-	var _args356 ReplicasOpenRepliesArgs
+	var _args356 ReplicasDescribeArgs
 	_args356.Request = request
-	var _result358 ReplicasOpenRepliesResult
+	var _result358 ReplicasDescribeResult
 	var _meta357 thrift.ResponseMeta
-	_meta357, _err = p.Client_().Call(ctx, "openReplies", &_args356, &_result358)
+	_meta357, _err = p.Client_().Call(ctx, "describe", &_args356, &_result358)
 	p.SetLastResponseMeta_(_meta357)
 	if _err != nil {
 		return
@@ -54762,19 +55836,17 @@ func (p *ReplicasClient) OpenReplies(ctx context.Context, request *OpenRepliesRe
 	if _ret359 := _result358.GetSuccess(); _ret359 != nil {
 		return _ret359, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "openReplies failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "describe failed: unknown result")
 }
 
-// Orders commands and runs them.
-//
 // Parameters:
 //   - Request
-func (p *ReplicasClient) Submit(ctx context.Context, request *SubmitRequest) (_r *SubmitResponse, _err error) {
-	var _args360 ReplicasSubmitArgs
+func (p *ReplicasClient) OpenSession(ctx context.Context, request *OpenSessionRequest) (_r *OpenSessionResponse, _err error) {
+	var _args360 ReplicasOpenSessionArgs
 	_args360.Request = request
-	var _result362 ReplicasSubmitResult
+	var _result362 ReplicasOpenSessionResult
 	var _meta361 thrift.ResponseMeta
-	_meta361, _err = p.Client_().Call(ctx, "submit", &_args360, &_result362)
+	_meta361, _err = p.Client_().Call(ctx, "openSession", &_args360, &_result362)
 	p.SetLastResponseMeta_(_meta361)
 	if _err != nil {
 		return
@@ -54788,32 +55860,24 @@ func (p *ReplicasClient) Submit(ctx context.Context, request *SubmitRequest) (_r
 		return _r, _result362.Unavailable
 	case _result362.Overloaded != nil:
 		return _r, _result362.Overloaded
-	case _result362.Refused != nil:
-		return _r, _result362.Refused
-	case _result362.SessionExpired != nil:
-		return _r, _result362.SessionExpired
-	case _result362.ResultGone != nil:
-		return _r, _result362.ResultGone
 	}
 
 	if _ret363 := _result362.GetSuccess(); _ret363 != nil {
 		return _ret363, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "submit failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "openSession failed: unknown result")
 }
 
-// Submits to many partitions at once, and returns the outcomes that come promptly. It is for
-// small commands, and for partitions of which this node has a replica. A connection has one
-// bundle at a time. Nodes of the first release lack this call.
+// Sends a nonce to a UDP port of the caller.
 //
 // Parameters:
 //   - Request
-func (p *ReplicasClient) SubmitBundle(ctx context.Context, request *BundleRequest) (_r *BundleResponse, _err error) {
-	var _args364 ReplicasSubmitBundleArgs
+func (p *ReplicasClient) OpenReplies(ctx context.Context, request *OpenRepliesRequest) (_r *OpenRepliesResponse, _err error) {
+	var _args364 ReplicasOpenRepliesArgs
 	_args364.Request = request
-	var _result366 ReplicasSubmitBundleResult
+	var _result366 ReplicasOpenRepliesResult
 	var _meta365 thrift.ResponseMeta
-	_meta365, _err = p.Client_().Call(ctx, "submitBundle", &_args364, &_result366)
+	_meta365, _err = p.Client_().Call(ctx, "openReplies", &_args364, &_result366)
 	p.SetLastResponseMeta_(_meta365)
 	if _err != nil {
 		return
@@ -54832,19 +55896,19 @@ func (p *ReplicasClient) SubmitBundle(ctx context.Context, request *BundleReques
 	if _ret367 := _result366.GetSuccess(); _ret367 != nil {
 		return _ret367, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "submitBundle failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "openReplies failed: unknown result")
 }
 
-// Waits for more outcomes of this connection's last bundle.
+// Orders commands and runs them.
 //
 // Parameters:
 //   - Request
-func (p *ReplicasClient) Collect(ctx context.Context, request *CollectRequest) (_r *BundleResponse, _err error) {
-	var _args368 ReplicasCollectArgs
+func (p *ReplicasClient) Submit(ctx context.Context, request *SubmitRequest) (_r *SubmitResponse, _err error) {
+	var _args368 ReplicasSubmitArgs
 	_args368.Request = request
-	var _result370 ReplicasCollectResult
+	var _result370 ReplicasSubmitResult
 	var _meta369 thrift.ResponseMeta
-	_meta369, _err = p.Client_().Call(ctx, "collect", &_args368, &_result370)
+	_meta369, _err = p.Client_().Call(ctx, "submit", &_args368, &_result370)
 	p.SetLastResponseMeta_(_meta369)
 	if _err != nil {
 		return
@@ -54858,24 +55922,32 @@ func (p *ReplicasClient) Collect(ctx context.Context, request *CollectRequest) (
 		return _r, _result370.Unavailable
 	case _result370.Overloaded != nil:
 		return _r, _result370.Overloaded
+	case _result370.Refused != nil:
+		return _r, _result370.Refused
+	case _result370.SessionExpired != nil:
+		return _r, _result370.SessionExpired
+	case _result370.ResultGone != nil:
+		return _r, _result370.ResultGone
 	}
 
 	if _ret371 := _result370.GetSuccess(); _ret371 != nil {
 		return _ret371, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "collect failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "submit failed: unknown result")
 }
 
-// Returns results whose datagram was lost or too large. After Unavailable, submit again.
+// Submits to many partitions at once, and returns the outcomes that come promptly. It is for
+// small commands, and for partitions of which this node has a replica. A connection has one
+// bundle at a time. Nodes of the first release lack this call.
 //
 // Parameters:
 //   - Request
-func (p *ReplicasClient) Fetch(ctx context.Context, request *FetchRequest) (_r *Results, _err error) {
-	var _args372 ReplicasFetchArgs
+func (p *ReplicasClient) SubmitBundle(ctx context.Context, request *BundleRequest) (_r *BundleResponse, _err error) {
+	var _args372 ReplicasSubmitBundleArgs
 	_args372.Request = request
-	var _result374 ReplicasFetchResult
+	var _result374 ReplicasSubmitBundleResult
 	var _meta373 thrift.ResponseMeta
-	_meta373, _err = p.Client_().Call(ctx, "fetch", &_args372, &_result374)
+	_meta373, _err = p.Client_().Call(ctx, "submitBundle", &_args372, &_result374)
 	p.SetLastResponseMeta_(_meta373)
 	if _err != nil {
 		return
@@ -54889,28 +55961,24 @@ func (p *ReplicasClient) Fetch(ctx context.Context, request *FetchRequest) (_r *
 		return _r, _result374.Unavailable
 	case _result374.Overloaded != nil:
 		return _r, _result374.Overloaded
-	case _result374.SessionExpired != nil:
-		return _r, _result374.SessionExpired
-	case _result374.ResultGone != nil:
-		return _r, _result374.ResultGone
 	}
 
 	if _ret375 := _result374.GetSuccess(); _ret375 != nil {
 		return _ret375, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "fetch failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "submitBundle failed: unknown result")
 }
 
-// Runs queries on one partition, linearizably and without the log.
+// Waits for more outcomes of this connection's last bundle.
 //
 // Parameters:
 //   - Request
-func (p *ReplicasClient) Read(ctx context.Context, request *QueryRequest) (_r *Results, _err error) {
-	var _args376 ReplicasReadArgs
+func (p *ReplicasClient) Collect(ctx context.Context, request *CollectRequest) (_r *BundleResponse, _err error) {
+	var _args376 ReplicasCollectArgs
 	_args376.Request = request
-	var _result378 ReplicasReadResult
+	var _result378 ReplicasCollectResult
 	var _meta377 thrift.ResponseMeta
-	_meta377, _err = p.Client_().Call(ctx, "read", &_args376, &_result378)
+	_meta377, _err = p.Client_().Call(ctx, "collect", &_args376, &_result378)
 	p.SetLastResponseMeta_(_meta377)
 	if _err != nil {
 		return
@@ -54924,26 +55992,24 @@ func (p *ReplicasClient) Read(ctx context.Context, request *QueryRequest) (_r *R
 		return _r, _result378.Unavailable
 	case _result378.Overloaded != nil:
 		return _r, _result378.Overloaded
-	case _result378.ResultGone != nil:
-		return _r, _result378.ResultGone
 	}
 
 	if _ret379 := _result378.GetSuccess(); _ret379 != nil {
 		return _ret379, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "collect failed: unknown result")
 }
 
-// A read of one command, as a long poll.
+// Returns results whose datagram was lost or too large. After Unavailable, submit again.
 //
 // Parameters:
 //   - Request
-func (p *ReplicasClient) Follow(ctx context.Context, request *FollowRequest) (_r *Results, _err error) {
-	var _args380 ReplicasFollowArgs
+func (p *ReplicasClient) Fetch(ctx context.Context, request *FetchRequest) (_r *Results, _err error) {
+	var _args380 ReplicasFetchArgs
 	_args380.Request = request
-	var _result382 ReplicasFollowResult
+	var _result382 ReplicasFetchResult
 	var _meta381 thrift.ResponseMeta
-	_meta381, _err = p.Client_().Call(ctx, "follow", &_args380, &_result382)
+	_meta381, _err = p.Client_().Call(ctx, "fetch", &_args380, &_result382)
 	p.SetLastResponseMeta_(_meta381)
 	if _err != nil {
 		return
@@ -54957,12 +56023,80 @@ func (p *ReplicasClient) Follow(ctx context.Context, request *FollowRequest) (_r
 		return _r, _result382.Unavailable
 	case _result382.Overloaded != nil:
 		return _r, _result382.Overloaded
+	case _result382.SessionExpired != nil:
+		return _r, _result382.SessionExpired
 	case _result382.ResultGone != nil:
 		return _r, _result382.ResultGone
 	}
 
 	if _ret383 := _result382.GetSuccess(); _ret383 != nil {
 		return _ret383, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "fetch failed: unknown result")
+}
+
+// Runs queries on one partition, linearizably and without the log.
+//
+// Parameters:
+//   - Request
+func (p *ReplicasClient) Read(ctx context.Context, request *QueryRequest) (_r *Results, _err error) {
+	var _args384 ReplicasReadArgs
+	_args384.Request = request
+	var _result386 ReplicasReadResult
+	var _meta385 thrift.ResponseMeta
+	_meta385, _err = p.Client_().Call(ctx, "read", &_args384, &_result386)
+	p.SetLastResponseMeta_(_meta385)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result386.Invalid != nil:
+		return _r, _result386.Invalid
+	case _result386.WrongNode != nil:
+		return _r, _result386.WrongNode
+	case _result386.Unavailable != nil:
+		return _r, _result386.Unavailable
+	case _result386.Overloaded != nil:
+		return _r, _result386.Overloaded
+	case _result386.ResultGone != nil:
+		return _r, _result386.ResultGone
+	}
+
+	if _ret387 := _result386.GetSuccess(); _ret387 != nil {
+		return _ret387, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read failed: unknown result")
+}
+
+// A read of one command, as a long poll.
+//
+// Parameters:
+//   - Request
+func (p *ReplicasClient) Follow(ctx context.Context, request *FollowRequest) (_r *Results, _err error) {
+	var _args388 ReplicasFollowArgs
+	_args388.Request = request
+	var _result390 ReplicasFollowResult
+	var _meta389 thrift.ResponseMeta
+	_meta389, _err = p.Client_().Call(ctx, "follow", &_args388, &_result390)
+	p.SetLastResponseMeta_(_meta389)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result390.Invalid != nil:
+		return _r, _result390.Invalid
+	case _result390.WrongNode != nil:
+		return _r, _result390.WrongNode
+	case _result390.Unavailable != nil:
+		return _r, _result390.Unavailable
+	case _result390.Overloaded != nil:
+		return _r, _result390.Overloaded
+	case _result390.ResultGone != nil:
+		return _r, _result390.ResultGone
+	}
+
+	if _ret391 := _result390.GetSuccess(); _ret391 != nil {
+		return _ret391, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "follow failed: unknown result")
 }
@@ -54987,17 +56121,17 @@ func (p *ReplicasProcessor) ProcessorMap() map[string]thrift.TProcessorFunction 
 
 func NewReplicasProcessor(handler Replicas) *ReplicasProcessor {
 
-	self384 := &ReplicasProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self384.processorMap["describe"] = &replicasProcessorDescribe{handler: handler}
-	self384.processorMap["openSession"] = &replicasProcessorOpenSession{handler: handler}
-	self384.processorMap["openReplies"] = &replicasProcessorOpenReplies{handler: handler}
-	self384.processorMap["submit"] = &replicasProcessorSubmit{handler: handler}
-	self384.processorMap["submitBundle"] = &replicasProcessorSubmitBundle{handler: handler}
-	self384.processorMap["collect"] = &replicasProcessorCollect{handler: handler}
-	self384.processorMap["fetch"] = &replicasProcessorFetch{handler: handler}
-	self384.processorMap["read"] = &replicasProcessorRead{handler: handler}
-	self384.processorMap["follow"] = &replicasProcessorFollow{handler: handler}
-	return self384
+	self392 := &ReplicasProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self392.processorMap["describe"] = &replicasProcessorDescribe{handler: handler}
+	self392.processorMap["openSession"] = &replicasProcessorOpenSession{handler: handler}
+	self392.processorMap["openReplies"] = &replicasProcessorOpenReplies{handler: handler}
+	self392.processorMap["submit"] = &replicasProcessorSubmit{handler: handler}
+	self392.processorMap["submitBundle"] = &replicasProcessorSubmitBundle{handler: handler}
+	self392.processorMap["collect"] = &replicasProcessorCollect{handler: handler}
+	self392.processorMap["fetch"] = &replicasProcessorFetch{handler: handler}
+	self392.processorMap["read"] = &replicasProcessorRead{handler: handler}
+	self392.processorMap["follow"] = &replicasProcessorFollow{handler: handler}
+	return self392
 }
 
 func (p *ReplicasProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -55010,12 +56144,12 @@ func (p *ReplicasProcessor) Process(ctx context.Context, iprot, oprot thrift.TPr
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x385 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x393 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x385.Write(ctx, oprot)
+	x393.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x385
+	return false, x393
 
 }
 
@@ -55024,7 +56158,7 @@ type replicasProcessorDescribe struct {
 }
 
 func (p *replicasProcessorDescribe) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err386 error
+	var _write_err394 error
 	args := ReplicasDescribeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -55080,21 +56214,21 @@ func (p *replicasProcessorDescribe) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc387 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing describe: "+err2.Error())
+			_exc395 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing describe: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "describe", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err386 = thrift.WrapTException(err2)
+				_write_err394 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc387.Write(ctx, oprot); _write_err386 == nil && err2 != nil {
-				_write_err386 = thrift.WrapTException(err2)
+			if err2 := _exc395.Write(ctx, oprot); _write_err394 == nil && err2 != nil {
+				_write_err394 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err386 == nil && err2 != nil {
-				_write_err386 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err394 == nil && err2 != nil {
+				_write_err394 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err386 == nil && err2 != nil {
-				_write_err386 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err394 == nil && err2 != nil {
+				_write_err394 = thrift.WrapTException(err2)
 			}
-			if _write_err386 != nil {
-				return false, thrift.WrapTException(_write_err386)
+			if _write_err394 != nil {
+				return false, thrift.WrapTException(_write_err394)
 			}
 			return true, err
 		}
@@ -55103,19 +56237,19 @@ func (p *replicasProcessorDescribe) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "describe", thrift.REPLY, seqId); err2 != nil {
-		_write_err386 = thrift.WrapTException(err2)
+		_write_err394 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err386 == nil && err2 != nil {
-		_write_err386 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err394 == nil && err2 != nil {
+		_write_err394 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err386 == nil && err2 != nil {
-		_write_err386 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err394 == nil && err2 != nil {
+		_write_err394 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err386 == nil && err2 != nil {
-		_write_err386 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err394 == nil && err2 != nil {
+		_write_err394 = thrift.WrapTException(err2)
 	}
-	if _write_err386 != nil {
-		return false, thrift.WrapTException(_write_err386)
+	if _write_err394 != nil {
+		return false, thrift.WrapTException(_write_err394)
 	}
 	return true, err
 }
@@ -55125,7 +56259,7 @@ type replicasProcessorOpenSession struct {
 }
 
 func (p *replicasProcessorOpenSession) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err388 error
+	var _write_err396 error
 	args := ReplicasOpenSessionArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -55181,21 +56315,21 @@ func (p *replicasProcessorOpenSession) Process(ctx context.Context, seqId int32,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc389 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openSession: "+err2.Error())
+			_exc397 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openSession: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "openSession", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err388 = thrift.WrapTException(err2)
+				_write_err396 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc389.Write(ctx, oprot); _write_err388 == nil && err2 != nil {
-				_write_err388 = thrift.WrapTException(err2)
+			if err2 := _exc397.Write(ctx, oprot); _write_err396 == nil && err2 != nil {
+				_write_err396 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err388 == nil && err2 != nil {
-				_write_err388 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err396 == nil && err2 != nil {
+				_write_err396 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err388 == nil && err2 != nil {
-				_write_err388 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err396 == nil && err2 != nil {
+				_write_err396 = thrift.WrapTException(err2)
 			}
-			if _write_err388 != nil {
-				return false, thrift.WrapTException(_write_err388)
+			if _write_err396 != nil {
+				return false, thrift.WrapTException(_write_err396)
 			}
 			return true, err
 		}
@@ -55204,19 +56338,19 @@ func (p *replicasProcessorOpenSession) Process(ctx context.Context, seqId int32,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "openSession", thrift.REPLY, seqId); err2 != nil {
-		_write_err388 = thrift.WrapTException(err2)
+		_write_err396 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err388 == nil && err2 != nil {
-		_write_err388 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err396 == nil && err2 != nil {
+		_write_err396 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err388 == nil && err2 != nil {
-		_write_err388 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err396 == nil && err2 != nil {
+		_write_err396 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err388 == nil && err2 != nil {
-		_write_err388 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err396 == nil && err2 != nil {
+		_write_err396 = thrift.WrapTException(err2)
 	}
-	if _write_err388 != nil {
-		return false, thrift.WrapTException(_write_err388)
+	if _write_err396 != nil {
+		return false, thrift.WrapTException(_write_err396)
 	}
 	return true, err
 }
@@ -55226,7 +56360,7 @@ type replicasProcessorOpenReplies struct {
 }
 
 func (p *replicasProcessorOpenReplies) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err390 error
+	var _write_err398 error
 	args := ReplicasOpenRepliesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -55282,21 +56416,21 @@ func (p *replicasProcessorOpenReplies) Process(ctx context.Context, seqId int32,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc391 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openReplies: "+err2.Error())
+			_exc399 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openReplies: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "openReplies", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err390 = thrift.WrapTException(err2)
+				_write_err398 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc391.Write(ctx, oprot); _write_err390 == nil && err2 != nil {
-				_write_err390 = thrift.WrapTException(err2)
+			if err2 := _exc399.Write(ctx, oprot); _write_err398 == nil && err2 != nil {
+				_write_err398 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err390 == nil && err2 != nil {
-				_write_err390 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err398 == nil && err2 != nil {
+				_write_err398 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err390 == nil && err2 != nil {
-				_write_err390 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err398 == nil && err2 != nil {
+				_write_err398 = thrift.WrapTException(err2)
 			}
-			if _write_err390 != nil {
-				return false, thrift.WrapTException(_write_err390)
+			if _write_err398 != nil {
+				return false, thrift.WrapTException(_write_err398)
 			}
 			return true, err
 		}
@@ -55305,19 +56439,19 @@ func (p *replicasProcessorOpenReplies) Process(ctx context.Context, seqId int32,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "openReplies", thrift.REPLY, seqId); err2 != nil {
-		_write_err390 = thrift.WrapTException(err2)
+		_write_err398 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err390 == nil && err2 != nil {
-		_write_err390 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err398 == nil && err2 != nil {
+		_write_err398 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err390 == nil && err2 != nil {
-		_write_err390 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err398 == nil && err2 != nil {
+		_write_err398 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err390 == nil && err2 != nil {
-		_write_err390 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err398 == nil && err2 != nil {
+		_write_err398 = thrift.WrapTException(err2)
 	}
-	if _write_err390 != nil {
-		return false, thrift.WrapTException(_write_err390)
+	if _write_err398 != nil {
+		return false, thrift.WrapTException(_write_err398)
 	}
 	return true, err
 }
@@ -55327,7 +56461,7 @@ type replicasProcessorSubmit struct {
 }
 
 func (p *replicasProcessorSubmit) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err392 error
+	var _write_err400 error
 	args := ReplicasSubmitArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -55389,21 +56523,21 @@ func (p *replicasProcessorSubmit) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc393 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing submit: "+err2.Error())
+			_exc401 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing submit: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "submit", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err392 = thrift.WrapTException(err2)
+				_write_err400 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc393.Write(ctx, oprot); _write_err392 == nil && err2 != nil {
-				_write_err392 = thrift.WrapTException(err2)
+			if err2 := _exc401.Write(ctx, oprot); _write_err400 == nil && err2 != nil {
+				_write_err400 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err392 == nil && err2 != nil {
-				_write_err392 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err400 == nil && err2 != nil {
+				_write_err400 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err392 == nil && err2 != nil {
-				_write_err392 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err400 == nil && err2 != nil {
+				_write_err400 = thrift.WrapTException(err2)
 			}
-			if _write_err392 != nil {
-				return false, thrift.WrapTException(_write_err392)
+			if _write_err400 != nil {
+				return false, thrift.WrapTException(_write_err400)
 			}
 			return true, err
 		}
@@ -55412,19 +56546,19 @@ func (p *replicasProcessorSubmit) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "submit", thrift.REPLY, seqId); err2 != nil {
-		_write_err392 = thrift.WrapTException(err2)
+		_write_err400 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err392 == nil && err2 != nil {
-		_write_err392 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err400 == nil && err2 != nil {
+		_write_err400 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err392 == nil && err2 != nil {
-		_write_err392 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err400 == nil && err2 != nil {
+		_write_err400 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err392 == nil && err2 != nil {
-		_write_err392 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err400 == nil && err2 != nil {
+		_write_err400 = thrift.WrapTException(err2)
 	}
-	if _write_err392 != nil {
-		return false, thrift.WrapTException(_write_err392)
+	if _write_err400 != nil {
+		return false, thrift.WrapTException(_write_err400)
 	}
 	return true, err
 }
@@ -55434,7 +56568,7 @@ type replicasProcessorSubmitBundle struct {
 }
 
 func (p *replicasProcessorSubmitBundle) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err394 error
+	var _write_err402 error
 	args := ReplicasSubmitBundleArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -55490,21 +56624,21 @@ func (p *replicasProcessorSubmitBundle) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc395 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing submitBundle: "+err2.Error())
+			_exc403 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing submitBundle: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "submitBundle", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err394 = thrift.WrapTException(err2)
+				_write_err402 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc395.Write(ctx, oprot); _write_err394 == nil && err2 != nil {
-				_write_err394 = thrift.WrapTException(err2)
+			if err2 := _exc403.Write(ctx, oprot); _write_err402 == nil && err2 != nil {
+				_write_err402 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err394 == nil && err2 != nil {
-				_write_err394 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err402 == nil && err2 != nil {
+				_write_err402 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err394 == nil && err2 != nil {
-				_write_err394 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err402 == nil && err2 != nil {
+				_write_err402 = thrift.WrapTException(err2)
 			}
-			if _write_err394 != nil {
-				return false, thrift.WrapTException(_write_err394)
+			if _write_err402 != nil {
+				return false, thrift.WrapTException(_write_err402)
 			}
 			return true, err
 		}
@@ -55513,19 +56647,19 @@ func (p *replicasProcessorSubmitBundle) Process(ctx context.Context, seqId int32
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "submitBundle", thrift.REPLY, seqId); err2 != nil {
-		_write_err394 = thrift.WrapTException(err2)
+		_write_err402 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err394 == nil && err2 != nil {
-		_write_err394 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err402 == nil && err2 != nil {
+		_write_err402 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err394 == nil && err2 != nil {
-		_write_err394 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err402 == nil && err2 != nil {
+		_write_err402 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err394 == nil && err2 != nil {
-		_write_err394 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err402 == nil && err2 != nil {
+		_write_err402 = thrift.WrapTException(err2)
 	}
-	if _write_err394 != nil {
-		return false, thrift.WrapTException(_write_err394)
+	if _write_err402 != nil {
+		return false, thrift.WrapTException(_write_err402)
 	}
 	return true, err
 }
@@ -55535,7 +56669,7 @@ type replicasProcessorCollect struct {
 }
 
 func (p *replicasProcessorCollect) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err396 error
+	var _write_err404 error
 	args := ReplicasCollectArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -55591,21 +56725,21 @@ func (p *replicasProcessorCollect) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc397 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing collect: "+err2.Error())
+			_exc405 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing collect: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "collect", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err396 = thrift.WrapTException(err2)
+				_write_err404 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc397.Write(ctx, oprot); _write_err396 == nil && err2 != nil {
-				_write_err396 = thrift.WrapTException(err2)
+			if err2 := _exc405.Write(ctx, oprot); _write_err404 == nil && err2 != nil {
+				_write_err404 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err396 == nil && err2 != nil {
-				_write_err396 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err404 == nil && err2 != nil {
+				_write_err404 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err396 == nil && err2 != nil {
-				_write_err396 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err404 == nil && err2 != nil {
+				_write_err404 = thrift.WrapTException(err2)
 			}
-			if _write_err396 != nil {
-				return false, thrift.WrapTException(_write_err396)
+			if _write_err404 != nil {
+				return false, thrift.WrapTException(_write_err404)
 			}
 			return true, err
 		}
@@ -55614,19 +56748,19 @@ func (p *replicasProcessorCollect) Process(ctx context.Context, seqId int32, ipr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "collect", thrift.REPLY, seqId); err2 != nil {
-		_write_err396 = thrift.WrapTException(err2)
+		_write_err404 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err396 == nil && err2 != nil {
-		_write_err396 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err404 == nil && err2 != nil {
+		_write_err404 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err396 == nil && err2 != nil {
-		_write_err396 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err404 == nil && err2 != nil {
+		_write_err404 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err396 == nil && err2 != nil {
-		_write_err396 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err404 == nil && err2 != nil {
+		_write_err404 = thrift.WrapTException(err2)
 	}
-	if _write_err396 != nil {
-		return false, thrift.WrapTException(_write_err396)
+	if _write_err404 != nil {
+		return false, thrift.WrapTException(_write_err404)
 	}
 	return true, err
 }
@@ -55636,7 +56770,7 @@ type replicasProcessorFetch struct {
 }
 
 func (p *replicasProcessorFetch) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err398 error
+	var _write_err406 error
 	args := ReplicasFetchArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -55696,21 +56830,21 @@ func (p *replicasProcessorFetch) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc399 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing fetch: "+err2.Error())
+			_exc407 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing fetch: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "fetch", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err398 = thrift.WrapTException(err2)
+				_write_err406 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc399.Write(ctx, oprot); _write_err398 == nil && err2 != nil {
-				_write_err398 = thrift.WrapTException(err2)
+			if err2 := _exc407.Write(ctx, oprot); _write_err406 == nil && err2 != nil {
+				_write_err406 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err398 == nil && err2 != nil {
-				_write_err398 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err406 == nil && err2 != nil {
+				_write_err406 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err398 == nil && err2 != nil {
-				_write_err398 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err406 == nil && err2 != nil {
+				_write_err406 = thrift.WrapTException(err2)
 			}
-			if _write_err398 != nil {
-				return false, thrift.WrapTException(_write_err398)
+			if _write_err406 != nil {
+				return false, thrift.WrapTException(_write_err406)
 			}
 			return true, err
 		}
@@ -55719,19 +56853,19 @@ func (p *replicasProcessorFetch) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "fetch", thrift.REPLY, seqId); err2 != nil {
-		_write_err398 = thrift.WrapTException(err2)
+		_write_err406 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err398 == nil && err2 != nil {
-		_write_err398 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err406 == nil && err2 != nil {
+		_write_err406 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err398 == nil && err2 != nil {
-		_write_err398 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err406 == nil && err2 != nil {
+		_write_err406 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err398 == nil && err2 != nil {
-		_write_err398 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err406 == nil && err2 != nil {
+		_write_err406 = thrift.WrapTException(err2)
 	}
-	if _write_err398 != nil {
-		return false, thrift.WrapTException(_write_err398)
+	if _write_err406 != nil {
+		return false, thrift.WrapTException(_write_err406)
 	}
 	return true, err
 }
@@ -55741,7 +56875,7 @@ type replicasProcessorRead struct {
 }
 
 func (p *replicasProcessorRead) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err400 error
+	var _write_err408 error
 	args := ReplicasReadArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -55799,21 +56933,21 @@ func (p *replicasProcessorRead) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc401 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
+			_exc409 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err400 = thrift.WrapTException(err2)
+				_write_err408 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc401.Write(ctx, oprot); _write_err400 == nil && err2 != nil {
-				_write_err400 = thrift.WrapTException(err2)
+			if err2 := _exc409.Write(ctx, oprot); _write_err408 == nil && err2 != nil {
+				_write_err408 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err400 == nil && err2 != nil {
-				_write_err400 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err408 == nil && err2 != nil {
+				_write_err408 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err400 == nil && err2 != nil {
-				_write_err400 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err408 == nil && err2 != nil {
+				_write_err408 = thrift.WrapTException(err2)
 			}
-			if _write_err400 != nil {
-				return false, thrift.WrapTException(_write_err400)
+			if _write_err408 != nil {
+				return false, thrift.WrapTException(_write_err408)
 			}
 			return true, err
 		}
@@ -55822,19 +56956,19 @@ func (p *replicasProcessorRead) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.REPLY, seqId); err2 != nil {
-		_write_err400 = thrift.WrapTException(err2)
+		_write_err408 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err400 == nil && err2 != nil {
-		_write_err400 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err408 == nil && err2 != nil {
+		_write_err408 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err400 == nil && err2 != nil {
-		_write_err400 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err408 == nil && err2 != nil {
+		_write_err408 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err400 == nil && err2 != nil {
-		_write_err400 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err408 == nil && err2 != nil {
+		_write_err408 = thrift.WrapTException(err2)
 	}
-	if _write_err400 != nil {
-		return false, thrift.WrapTException(_write_err400)
+	if _write_err408 != nil {
+		return false, thrift.WrapTException(_write_err408)
 	}
 	return true, err
 }
@@ -55844,7 +56978,7 @@ type replicasProcessorFollow struct {
 }
 
 func (p *replicasProcessorFollow) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err402 error
+	var _write_err410 error
 	args := ReplicasFollowArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -55902,21 +57036,21 @@ func (p *replicasProcessorFollow) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc403 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing follow: "+err2.Error())
+			_exc411 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing follow: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "follow", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err402 = thrift.WrapTException(err2)
+				_write_err410 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc403.Write(ctx, oprot); _write_err402 == nil && err2 != nil {
-				_write_err402 = thrift.WrapTException(err2)
+			if err2 := _exc411.Write(ctx, oprot); _write_err410 == nil && err2 != nil {
+				_write_err410 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err402 == nil && err2 != nil {
-				_write_err402 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err410 == nil && err2 != nil {
+				_write_err410 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err402 == nil && err2 != nil {
-				_write_err402 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err410 == nil && err2 != nil {
+				_write_err410 = thrift.WrapTException(err2)
 			}
-			if _write_err402 != nil {
-				return false, thrift.WrapTException(_write_err402)
+			if _write_err410 != nil {
+				return false, thrift.WrapTException(_write_err410)
 			}
 			return true, err
 		}
@@ -55925,19 +57059,19 @@ func (p *replicasProcessorFollow) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "follow", thrift.REPLY, seqId); err2 != nil {
-		_write_err402 = thrift.WrapTException(err2)
+		_write_err410 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err402 == nil && err2 != nil {
-		_write_err402 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err410 == nil && err2 != nil {
+		_write_err410 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err402 == nil && err2 != nil {
-		_write_err402 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err410 == nil && err2 != nil {
+		_write_err410 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err402 == nil && err2 != nil {
-		_write_err402 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err410 == nil && err2 != nil {
+		_write_err410 = thrift.WrapTException(err2)
 	}
-	if _write_err402 != nil {
-		return false, thrift.WrapTException(_write_err402)
+	if _write_err410 != nil {
+		return false, thrift.WrapTException(_write_err410)
 	}
 	return true, err
 }
@@ -60146,74 +61280,11 @@ func (p *AdminClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Request
 func (p *AdminClient) Status(ctx context.Context, request *StatusRequest) (_r *StatusResponse, _err error) {
-	var _args404 AdminStatusArgs
-	_args404.Request = request
-	var _result406 AdminStatusResult
-	var _meta405 thrift.ResponseMeta
-	_meta405, _err = p.Client_().Call(ctx, "status", &_args404, &_result406)
-	p.SetLastResponseMeta_(_meta405)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result406.Invalid != nil:
-		return _r, _result406.Invalid
-	case _result406.WrongNode != nil:
-		return _r, _result406.WrongNode
-	case _result406.Unavailable != nil:
-		return _r, _result406.Unavailable
-	case _result406.Overloaded != nil:
-		return _r, _result406.Overloaded
-	}
-
-	if _ret407 := _result406.GetSuccess(); _ret407 != nil {
-		return _ret407, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "status failed: unknown result")
-}
-
-// Returns at once, whatever the state of the rings. It tells a slow node from a dead one.
-//
-// Parameters:
-//   - Request
-func (p *AdminClient) Ping(ctx context.Context, request *PingRequest) (_r *PingResponse, _err error) {
-	var _args408 AdminPingArgs
-	_args408.Request = request
-	var _result410 AdminPingResult
-	var _meta409 thrift.ResponseMeta
-	_meta409, _err = p.Client_().Call(ctx, "ping", &_args408, &_result410)
-	p.SetLastResponseMeta_(_meta409)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result410.Invalid != nil:
-		return _r, _result410.Invalid
-	case _result410.WrongNode != nil:
-		return _r, _result410.WrongNode
-	case _result410.Unavailable != nil:
-		return _r, _result410.Unavailable
-	case _result410.Overloaded != nil:
-		return _r, _result410.Overloaded
-	}
-
-	if _ret411 := _result410.GetSuccess(); _ret411 != nil {
-		return _ret411, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "ping failed: unknown result")
-}
-
-// Begins, reads or releases an archive of the whole cluster, for `mrpd restore`. Any node
-// takes the id. A backup with no call for a minute is released.
-//
-// Parameters:
-//   - Request
-func (p *AdminClient) Backup(ctx context.Context, request *BackupRequest) (_r *BackupResponse, _err error) {
-	var _args412 AdminBackupArgs
+	var _args412 AdminStatusArgs
 	_args412.Request = request
-	var _result414 AdminBackupResult
+	var _result414 AdminStatusResult
 	var _meta413 thrift.ResponseMeta
-	_meta413, _err = p.Client_().Call(ctx, "backup", &_args412, &_result414)
+	_meta413, _err = p.Client_().Call(ctx, "status", &_args412, &_result414)
 	p.SetLastResponseMeta_(_meta413)
 	if _err != nil {
 		return
@@ -60231,6 +61302,69 @@ func (p *AdminClient) Backup(ctx context.Context, request *BackupRequest) (_r *B
 
 	if _ret415 := _result414.GetSuccess(); _ret415 != nil {
 		return _ret415, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "status failed: unknown result")
+}
+
+// Returns at once, whatever the state of the rings. It tells a slow node from a dead one.
+//
+// Parameters:
+//   - Request
+func (p *AdminClient) Ping(ctx context.Context, request *PingRequest) (_r *PingResponse, _err error) {
+	var _args416 AdminPingArgs
+	_args416.Request = request
+	var _result418 AdminPingResult
+	var _meta417 thrift.ResponseMeta
+	_meta417, _err = p.Client_().Call(ctx, "ping", &_args416, &_result418)
+	p.SetLastResponseMeta_(_meta417)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result418.Invalid != nil:
+		return _r, _result418.Invalid
+	case _result418.WrongNode != nil:
+		return _r, _result418.WrongNode
+	case _result418.Unavailable != nil:
+		return _r, _result418.Unavailable
+	case _result418.Overloaded != nil:
+		return _r, _result418.Overloaded
+	}
+
+	if _ret419 := _result418.GetSuccess(); _ret419 != nil {
+		return _ret419, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "ping failed: unknown result")
+}
+
+// Begins, reads or releases an archive of the whole cluster, for `mrpd restore`. Any node
+// takes the id. A backup with no call for a minute is released.
+//
+// Parameters:
+//   - Request
+func (p *AdminClient) Backup(ctx context.Context, request *BackupRequest) (_r *BackupResponse, _err error) {
+	var _args420 AdminBackupArgs
+	_args420.Request = request
+	var _result422 AdminBackupResult
+	var _meta421 thrift.ResponseMeta
+	_meta421, _err = p.Client_().Call(ctx, "backup", &_args420, &_result422)
+	p.SetLastResponseMeta_(_meta421)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result422.Invalid != nil:
+		return _r, _result422.Invalid
+	case _result422.WrongNode != nil:
+		return _r, _result422.WrongNode
+	case _result422.Unavailable != nil:
+		return _r, _result422.Unavailable
+	case _result422.Overloaded != nil:
+		return _r, _result422.Overloaded
+	}
+
+	if _ret423 := _result422.GetSuccess(); _ret423 != nil {
+		return _ret423, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "backup failed: unknown result")
 }
@@ -60255,11 +61389,11 @@ func (p *AdminProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewAdminProcessor(handler Admin) *AdminProcessor {
 
-	self416 := &AdminProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self416.processorMap["status"] = &adminProcessorStatus{handler: handler}
-	self416.processorMap["ping"] = &adminProcessorPing{handler: handler}
-	self416.processorMap["backup"] = &adminProcessorBackup{handler: handler}
-	return self416
+	self424 := &AdminProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self424.processorMap["status"] = &adminProcessorStatus{handler: handler}
+	self424.processorMap["ping"] = &adminProcessorPing{handler: handler}
+	self424.processorMap["backup"] = &adminProcessorBackup{handler: handler}
+	return self424
 }
 
 func (p *AdminProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -60272,12 +61406,12 @@ func (p *AdminProcessor) Process(ctx context.Context, iprot, oprot thrift.TProto
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x417 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x425 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x417.Write(ctx, oprot)
+	x425.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x417
+	return false, x425
 
 }
 
@@ -60286,7 +61420,7 @@ type adminProcessorStatus struct {
 }
 
 func (p *adminProcessorStatus) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err418 error
+	var _write_err426 error
 	args := AdminStatusArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -60342,21 +61476,21 @@ func (p *adminProcessorStatus) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc419 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing status: "+err2.Error())
+			_exc427 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing status: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "status", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err418 = thrift.WrapTException(err2)
+				_write_err426 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc419.Write(ctx, oprot); _write_err418 == nil && err2 != nil {
-				_write_err418 = thrift.WrapTException(err2)
+			if err2 := _exc427.Write(ctx, oprot); _write_err426 == nil && err2 != nil {
+				_write_err426 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err418 == nil && err2 != nil {
-				_write_err418 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err426 == nil && err2 != nil {
+				_write_err426 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err418 == nil && err2 != nil {
-				_write_err418 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err426 == nil && err2 != nil {
+				_write_err426 = thrift.WrapTException(err2)
 			}
-			if _write_err418 != nil {
-				return false, thrift.WrapTException(_write_err418)
+			if _write_err426 != nil {
+				return false, thrift.WrapTException(_write_err426)
 			}
 			return true, err
 		}
@@ -60365,19 +61499,19 @@ func (p *adminProcessorStatus) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "status", thrift.REPLY, seqId); err2 != nil {
-		_write_err418 = thrift.WrapTException(err2)
+		_write_err426 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err418 == nil && err2 != nil {
-		_write_err418 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err426 == nil && err2 != nil {
+		_write_err426 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err418 == nil && err2 != nil {
-		_write_err418 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err426 == nil && err2 != nil {
+		_write_err426 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err418 == nil && err2 != nil {
-		_write_err418 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err426 == nil && err2 != nil {
+		_write_err426 = thrift.WrapTException(err2)
 	}
-	if _write_err418 != nil {
-		return false, thrift.WrapTException(_write_err418)
+	if _write_err426 != nil {
+		return false, thrift.WrapTException(_write_err426)
 	}
 	return true, err
 }
@@ -60387,7 +61521,7 @@ type adminProcessorPing struct {
 }
 
 func (p *adminProcessorPing) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err420 error
+	var _write_err428 error
 	args := AdminPingArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -60443,21 +61577,21 @@ func (p *adminProcessorPing) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc421 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing ping: "+err2.Error())
+			_exc429 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing ping: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "ping", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err420 = thrift.WrapTException(err2)
+				_write_err428 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc421.Write(ctx, oprot); _write_err420 == nil && err2 != nil {
-				_write_err420 = thrift.WrapTException(err2)
+			if err2 := _exc429.Write(ctx, oprot); _write_err428 == nil && err2 != nil {
+				_write_err428 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err420 == nil && err2 != nil {
-				_write_err420 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err428 == nil && err2 != nil {
+				_write_err428 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err420 == nil && err2 != nil {
-				_write_err420 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err428 == nil && err2 != nil {
+				_write_err428 = thrift.WrapTException(err2)
 			}
-			if _write_err420 != nil {
-				return false, thrift.WrapTException(_write_err420)
+			if _write_err428 != nil {
+				return false, thrift.WrapTException(_write_err428)
 			}
 			return true, err
 		}
@@ -60466,19 +61600,19 @@ func (p *adminProcessorPing) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "ping", thrift.REPLY, seqId); err2 != nil {
-		_write_err420 = thrift.WrapTException(err2)
+		_write_err428 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err420 == nil && err2 != nil {
-		_write_err420 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err428 == nil && err2 != nil {
+		_write_err428 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err420 == nil && err2 != nil {
-		_write_err420 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err428 == nil && err2 != nil {
+		_write_err428 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err420 == nil && err2 != nil {
-		_write_err420 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err428 == nil && err2 != nil {
+		_write_err428 = thrift.WrapTException(err2)
 	}
-	if _write_err420 != nil {
-		return false, thrift.WrapTException(_write_err420)
+	if _write_err428 != nil {
+		return false, thrift.WrapTException(_write_err428)
 	}
 	return true, err
 }
@@ -60488,7 +61622,7 @@ type adminProcessorBackup struct {
 }
 
 func (p *adminProcessorBackup) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err422 error
+	var _write_err430 error
 	args := AdminBackupArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -60544,21 +61678,21 @@ func (p *adminProcessorBackup) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc423 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing backup: "+err2.Error())
+			_exc431 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing backup: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "backup", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err422 = thrift.WrapTException(err2)
+				_write_err430 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc423.Write(ctx, oprot); _write_err422 == nil && err2 != nil {
-				_write_err422 = thrift.WrapTException(err2)
+			if err2 := _exc431.Write(ctx, oprot); _write_err430 == nil && err2 != nil {
+				_write_err430 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err422 == nil && err2 != nil {
-				_write_err422 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err430 == nil && err2 != nil {
+				_write_err430 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err422 == nil && err2 != nil {
-				_write_err422 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err430 == nil && err2 != nil {
+				_write_err430 = thrift.WrapTException(err2)
 			}
-			if _write_err422 != nil {
-				return false, thrift.WrapTException(_write_err422)
+			if _write_err430 != nil {
+				return false, thrift.WrapTException(_write_err430)
 			}
 			return true, err
 		}
@@ -60567,19 +61701,19 @@ func (p *adminProcessorBackup) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "backup", thrift.REPLY, seqId); err2 != nil {
-		_write_err422 = thrift.WrapTException(err2)
+		_write_err430 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err422 == nil && err2 != nil {
-		_write_err422 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err430 == nil && err2 != nil {
+		_write_err430 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err422 == nil && err2 != nil {
-		_write_err422 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err430 == nil && err2 != nil {
+		_write_err430 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err422 == nil && err2 != nil {
-		_write_err422 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err430 == nil && err2 != nil {
+		_write_err430 = thrift.WrapTException(err2)
 	}
-	if _write_err422 != nil {
-		return false, thrift.WrapTException(_write_err422)
+	if _write_err430 != nil {
+		return false, thrift.WrapTException(_write_err430)
 	}
 	return true, err
 }

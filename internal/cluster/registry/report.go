@@ -46,8 +46,8 @@ type ReplicaReport struct {
 	Durable bool `json:"durable,omitempty"`
 	// OldQuota says that it serves, and has yet to take up a change of the store's quota. It too is
 	// reported only during a change.
-	OldQuota bool `json:"old_quota,omitempty"`
-	Problem string `json:"problem,omitempty"`
+	OldQuota bool   `json:"old_quota,omitempty"`
+	Problem  string `json:"problem,omitempty"`
 }
 
 // A Survey is a View, and the reports of the nodes in its Alive.

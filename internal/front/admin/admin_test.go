@@ -14,6 +14,8 @@ import (
 
 	"github.com/mrpd/mrpd/internal/cluster/pki"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/command/storecmd"
+	"github.com/mrpd/mrpd/internal/front/etcd"
 	"github.com/mrpd/mrpd/internal/front/server"
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/replica"
@@ -33,7 +35,10 @@ func sample() State {
 	r.Subscribers = []ring.SubscriberStatus{{Name: "billing", Backlog: &ring.Backlog{Messages: 2000, Age: time.Minute, RetentionUsed: 0.5}}}
 	r.Counters.Latency.Counts[0], r.Counters.Latency.Counts[4], r.Counters.Latency.Counts[len(ring.LatencyBounds)] = 1, 2, 1
 	return State{
-		Cluster: cluster, KeepsLeases: true,
+		Cluster: cluster, KeepsLeases: true, Etcd: &etcd.Stats{Answered: []etcd.Answered{{Method: "Range", Code: "OK", Calls: 1}}},
+		Usage: func(partition int) (storecmd.PartitionUsage, bool) {
+			return storecmd.PartitionUsage{Keys: 10, Bytes: 900, Quota: 1000}, partition == 0
+		},
 		Certificates: []pki.Expiry{
 			{Kind: pki.Client, Name: "a", End: time.Unix(1000, 0)},
 			{Kind: pki.Client, Name: "a", End: time.Unix(2000, 0)}, // the same name under another role
@@ -44,7 +49,7 @@ func sample() State {
 			Node: 2, ClusterID: "c", Version: "v1", Rings: []ring.Status{r},
 			Nodes: []server.NodeStatus{{ID: 1, Alive: true}, {ID: 2, Alive: true}, {ID: 3}},
 			Replicas: []replica.Status{{
-				Service: "store", State: replica.Serving, CheckpointBytes: 333, CheckpointAge: time.Hour + time.Second,
+				Service: "store", State: replica.Serving, Load: replica.Load{Writes: 40, Reads: 60}, CheckpointBytes: 333, CheckpointAge: time.Hour + time.Second,
 				Checkpoint:      replica.CheckpointStatus{Position: merge.Position{Slot: slot, Ring: 11}, Hash: "ab"},
 				CheckpointTuple: []replica.RingSlot{{Ring: 11, Slot: slot}},
 				TrimPoints:      []replica.RingSlot{{Ring: 11, Slot: 1<<53 + 1}},
@@ -141,7 +146,6 @@ func TestDiagnosis(t *testing.T) {
 
 func TestView(t *testing.T) {
 	s := sample()
-	s.Rings[0].Subscribers = make([]ring.SubscriberStatus, maxSubscribers+3)
 	text := get(s, "/status.json")
 	wantText(t, text, `"Trimmed":"9007199254740993"`)
 	var v view
@@ -151,13 +155,13 @@ func TestView(t *testing.T) {
 	shared, own, r := v.Rings[3], v.Rings[4], v.Replicas[0]
 	got := []any{
 		shared.Purpose, shared.Observed, shared.Members[0].Up, shared.Members[2].Up,
-		own.Purpose, own.Observed, own.Members[1].Lag, own.Kept, len(own.Subscribers), own.MoreSubscribers,
-		int(r.Age / 600), r.Pending, r.Peers[0].Up,
+		own.Purpose, own.Observed, own.Members[1].Lag, own.Kept,
+		int(r.Age / 600), r.Pending,
 	}
 	want := []any{
 		"store, shared", false, true, false,
-		"store partition 0", true, uint64(7), uint64(10), maxSubscribers, 3,
-		6, false, false,
+		"store partition 0", true, uint64(7), uint64(10),
+		6, false,
 	}
 	if !reflect.DeepEqual(got, want) {
 		t.Errorf("got %v, want %v", got, want)

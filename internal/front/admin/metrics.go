@@ -47,6 +47,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	node.flag("ready", "Whether the node is ready, as /readyz says.", c.cfg.Ready() == nil)
 	node.gauge("problems", "Problems that the node reports.", float64(len(s.Problems)))
 	node.gauge("feature_level", "The cluster's feature level, or 0 until the node has joined.", float64(s.Level))
+	node.flag("change_under_way", "Whether a change of the cluster file has begun and not finished.", s.Target != nil)
 	node.gauge("store_watches", "Watches that this node serves.", float64(s.Watches))
 	for _, n := range s.Nodes {
 		peer := node.with("peer", n.ID)
@@ -60,6 +61,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	}
 	if s.Cluster != nil {
 		collectTopology(node, s.Cluster)
+		collectUsage(node, &s)
 	}
 	if s.KeepsLeases {
 		node.gauge("store_leases", "Leases in the store. The replicas of its partition 0 report it.", float64(s.Leases))
@@ -143,6 +145,8 @@ func collectReplica(m scope, s *State, r *replica.Status) {
 	}
 	m.flag("replica_blocked", "Whether the replica is waiting for something, and takes no requests.", r.Problem != "")
 	m.gauge("replica_alarms", "Alarms: states that differ, a possible loss, or a checkpoint that cannot be written.", float64(len(r.Alarms)))
+	m.counter("replica_writes_total", "Commands that the replica has applied.", r.Load.Writes)
+	m.counter("replica_reads_total", "Read-only commands that the replica has run for clients.", r.Load.Reads)
 	m.gauge("replica_sessions", "Open client sessions.", float64(r.Sessions))
 	m.flag("replica_checkpoint_pending", "Whether commands have been decided that the last checkpoint lacks.", s.checkpointPending(r))
 	if r.Checkpoint.Hash != "" {

@@ -53,11 +53,7 @@ func diagnose(s *State, notReady error) (health, []string) {
 	}
 	problems := nodes
 	for _, text := range texts {
-		subject := "ring "
-		if len(rings[text]) > 1 {
-			subject = "rings "
-		}
-		problems = append(problems, subject+strings.Join(rings[text], ", ")+": "+text)
+		problems = append(problems, listOf("ring", rings[text])+": "+text)
 	}
 	if problems = append(problems, others...); len(problems) == 0 && notReady != nil {
 		problems = append(problems, notReady.Error())

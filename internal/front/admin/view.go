@@ -1,8 +1,8 @@
 package admin
 
 import (
-	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/mrpd/mrpd/internal/cluster/topology"
@@ -11,8 +11,6 @@ import (
 	"github.com/mrpd/mrpd/internal/replica"
 	"github.com/mrpd/mrpd/internal/ring"
 )
-
-const maxSubscribers = 8 // named on the page, for each ring
 
 // A view is /status.json: what the page draws. It changes with the page, and is no
 // API. The page works out rates from the counters of successive views.
@@ -25,10 +23,16 @@ type view struct {
 	Uptime    float64   // seconds
 	Health    health
 	Problems  []string
+	Notices   []noticeView
 	Nodes     []server.NodeStatus
-	Rings     []ringView
-	Replicas  []replicaView
-	Bounds    []float64 // of the latency buckets, in seconds
+
+	Partitions      []partitionView
+	Subscribers     []subscriberView
+	MoreSubscribers int
+
+	Rings    []ringView
+	Replicas []replicaView
+	Bounds   []float64 // of the latency buckets, in seconds
 }
 
 type ringView struct {
@@ -37,16 +41,14 @@ type ringView struct {
 	Storage topology.Storage
 	Members []memberView
 
-	Observed        bool // this node is a member; if not, the rest is zero
-	Coordinator     topology.NodeID
-	Route           []topology.NodeID
-	Problem         string
-	Lossy           bool
-	Seq, Kept       uint64
-	Bytes           uint64
-	Counters        ring.Counters
-	Subscribers     []string
-	MoreSubscribers int
+	Observed    bool // this node is a member; if not, the rest is zero
+	Coordinator topology.NodeID
+	Route       []topology.NodeID
+	Problem     string
+	Lossy       bool
+	Seq, Kept   uint64
+	Bytes       uint64
+	Counters    ring.Counters
 }
 
 type memberView struct {
@@ -54,24 +56,14 @@ type memberView struct {
 	Proposer, Acceptor, Learner bool
 }
 
+// A replicaView is the checkpoint of one of this node's replicas.
 type replicaView struct {
-	Service   string
-	Partition int
-	State     replica.State
-	Troubled  bool
-	Peers     []peerView
-
-	Hash    string  // of the checkpoint; empty if there is none
-	Age     float64 // of the checkpoint, in seconds
+	Name    string
+	Hash    string  // empty if there is none
+	Age     float64 // in seconds
 	Bytes   int64
 	Pending bool
 	Rings   []tupleView
-}
-
-type peerView struct {
-	ID    topology.NodeID
-	Up    bool
-	State replica.State
 }
 
 // A tupleView is one ring's part of a replica. Slots are text, since they can be
@@ -90,6 +82,8 @@ func newView(s State, notReady error, started, now time.Time) view {
 	if s.Cluster == nil {
 		return v
 	}
+	v.Notices, v.Partitions = s.notices(), s.partitionViews()
+	v.Subscribers, v.MoreSubscribers = s.subscriberViews()
 	for i := range s.Cluster.Rings {
 		v.Rings = append(v.Rings, s.ringView(&s.Cluster.Rings[i]))
 	}
@@ -105,10 +99,6 @@ func (s *State) ringView(spec *topology.Ring) ringView {
 	if r := s.ring(spec.ID); r != nil {
 		v.Observed, v.Coordinator, v.Route, v.Problem, v.Lossy = true, r.Coordinator, r.Route, r.Problem, r.Lossy
 		v.Seq, v.Kept, v.Bytes, v.Counters, heard = r.Seq, kept(r), r.Bytes, r.Counters, r.Members
-		for _, subscriber := range r.Subscribers[:min(len(r.Subscribers), maxSubscribers)] {
-			v.Subscribers = append(v.Subscribers, subscriber.Name)
-		}
-		v.MoreSubscribers = len(r.Subscribers) - len(v.Subscribers)
 	}
 	for _, id := range spec.Members() {
 		m := ring.MemberStatus{ID: id, Up: s.alive(id)}
@@ -127,21 +117,18 @@ func (s *State) alive(id topology.NodeID) bool {
 func purpose(c *topology.Cluster, spec *topology.Ring) string {
 	service := c.Service(spec.Service)
 	if service == nil {
-		return "plain group"
+		return strings.TrimSpace("plain group " + spec.Name)
 	}
 	if i := slices.IndexFunc(service.Partitions, func(p topology.Partition) bool { return p.Ring == spec.ID }); i >= 0 {
-		return fmt.Sprintf("%s partition %d", service.Name, i)
+		return partitionName(service.Name, i)
 	}
 	return service.Name + ", shared"
 }
 
 func (s *State) replicaView(r *replica.Status) replicaView {
 	v := replicaView{
-		Service: r.Service, Partition: r.Partition, State: r.State, Troubled: r.Problem != "",
+		Name: partitionName(r.Service, r.Partition),
 		Hash: r.Checkpoint.Hash, Age: r.CheckpointAge.Seconds(), Bytes: r.CheckpointBytes, Pending: s.checkpointPending(r),
-	}
-	for _, p := range r.Peers {
-		v.Peers = append(v.Peers, peerView{p.ID, p.Up && s.alive(p.ID), p.State}) // rings notice a failure sooner
 	}
 	for _, covered := range r.CheckpointTuple {
 		tuple := tupleView{Ring: covered.Ring, Checkpoint: covered.Slot}

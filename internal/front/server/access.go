@@ -12,7 +12,7 @@ var roles = map[pki.Role][]string{
 		"Multicast:deliver", "Multicast:endCursor", "Multicast:subscription",
 		"Multicast:findCursor", "Multicast:findGroups", "Multicast:listSubscribers", "Log:listLogs",
 		"Store:read", "Store:scan", "Store:count", "Store:txn", "Log:read", "Log:readRange",
-		"Store:watch", "Store:watchMany", "Store:readLease", "Store:leaseKeys", "Store:listLeases",
+		"Store:watch", "Store:watchMany", "Store:readLease", "Store:leaseKeys", "Store:listLeases", "Store:partitions",
 		"Replicas:describe", "Replicas:submit", "Replicas:submitBundle", "Replicas:collect", "Replicas:read", "Replicas:follow",
 		"Admin:status", "Admin:ping",
 	},

@@ -22,6 +22,14 @@ func TestRevisionsAndTxnsFromAGeneratedClient(t *testing.T) {
 	opened, err := s.Put(ctx, &mrpd.StoreWriteRequest{Key: a, Value: []byte("50")})
 	must(t, err)
 
+	held, err := s.Partitions(ctx, &mrpd.PartitionsRequest{Key: a})
+	if err != nil || len(held.Partitions) != 1 || held.Partitions[0].Keys != 1 || held.Partitions[0].Quota != 1<<20 {
+		t.Fatal(held, err)
+	}
+	if held, err = s.Partitions(ctx, &mrpd.PartitionsRequest{}); err != nil || len(held.Partitions) != 2 || held.Partitions[1].Partition != 1 {
+		t.Fatal(held, err)
+	}
+
 	transfer := &mrpd.TxnRequest{
 		Conditions: []*mrpd.TxnCondition{
 			{Test: mrpd.TxnTest_CREATE_REVISION_IS, Key: a, Revision: opened.Revision}, {Test: mrpd.TxnTest_AT_MOST, Key: z, Number: 30},

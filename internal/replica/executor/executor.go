@@ -57,7 +57,14 @@ type Executor struct {
 
 	envelope Envelope // scratch
 	changed  bool     // the machine has applied a command since Flush
+	load     Load
 }
+
+// A Load counts the commands that a replica has run since it started. It is no part of the state.
+type Load struct{ Writes, Reads uint64 }
+
+// Load counts the commands that have come through the log.
+func (x *Executor) Load() Load { return x.load }
 
 // New returns an Executor that has no image yet.
 func New(cluster *topology.Cluster, service string, partition int, limits SessionLimits) *Executor {

@@ -139,6 +139,7 @@ func (x *Executor) execute(e *Envelope, b *Batch, l Listener) (err error) {
 		err = x.passOverPolls(e)
 	case wanted && e.ReadOnly:
 		results, refusal, err = x.query(e.Commands, x.upcoming)
+		x.load.Reads += uint64(len(e.Commands))
 	case wanted:
 		results, refusal, err = x.write(e.Commands)
 	}
@@ -191,6 +192,7 @@ func (x *Executor) write(commands [][]byte) (_ Results, refusal, _ error) {
 			result, p.refusal = nil, errTooLarge
 		}
 		p.results, x.changed = append(p.results, result), true
+		x.load.Writes++
 	}
 	if p.refusal != nil {
 		return nil, p.refusal, nil

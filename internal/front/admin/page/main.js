@@ -2,9 +2,12 @@
 
 import { html, patch, svg } from "./dom.js";
 import { bytes, count, latency, span } from "./format.js";
+import { partitionSection } from "./partitions.js";
+import { firstOf, opened, withCode } from "./parts.js";
 import { historyLength, Rates } from "./rates.js";
-import { replicaTable } from "./replicas.js";
-import { ringCard } from "./ring.js";
+import { checkpointSection } from "./replicas.js";
+import { ringSection } from "./rings.js";
+import { subscriberSection } from "./subscribers.js";
 
 const period = 1000, patience = 3000; // milliseconds
 
@@ -45,9 +48,19 @@ function verdict(view, silence) {
     lines = [view ? `What follows is from ${silence.toLocaleString()}. Another node’s page may say more.` : "This page keeps trying."];
   }
   const fine = "Every node is up, and each of this node’s rings can decide.";
-  return html("section", { id: "verdict", class: `card ${tone}`, role: "status" },
+  return html("section", { id: "verdict", class: `card notice ${tone}`, role: "status" },
     html("h2", { class: `dot ${tone}` }, headline),
-    lines.length ? html("ul", {}, lines.map((line) => html("li", {}, line))) : html("p", {}, fine));
+    lines.length ? list("problems", lines) : html("p", {}, fine));
+}
+
+function list(key, lines) {
+  const { shown, more } = firstOf(key, lines, 6, (line) => html("li", {}, line));
+  return [html("ul", {}, shown), more];
+}
+
+function notice({ Headline, Lines, Advice }) {
+  return html("div", { class: "card notice" },
+    html("h2", { class: "dot" }, Headline), list(Headline, Lines ?? []), html("p", { class: "quiet" }, withCode(Advice)));
 }
 
 // sparkline spreads what history there is over the width, and leaves out the unknown.
@@ -63,57 +76,65 @@ function sparkline(values) {
 }
 
 function totals(view, rates) {
-  const ids = view.Rings.map((ring) => ring.ID), now = rates.now(ids), history = rates.history(ids);
+  const now = rates.now(view.Rings.map((ring) => ring.ID));
   const tile = (key, label, format, title) => html("div", { id: key, class: "card tile", title },
-    html("div", { class: "quiet" }, label), html("strong", {}, format(now[key])), sparkline(history.map((h) => h[key])));
+    html("div", { class: "quiet" }, label), html("strong", {}, format(now[key])), sparkline(rates.history.map((h) => h[key])));
   const decided = "Decided in this node’s rings", proposed = "From proposal to decision, for the batches that this node proposed";
   return html("section", { class: "tiles" },
     tile("messages", "Messages/s", count, decided), tile("bytes", "Bytes/s", bytes, decided),
     tile("median", "Median latency", latency, proposed), tile("tail", "99% latency", latency, proposed));
 }
 
-function legend() {
-  const key = (kind, text) => html("span", { class: `key ${kind}` }, text);
-  return html("p", { class: "legend quiet" },
-    key("coordinator", "coordinator"), key("acceptor", "acceptor"), key("other", "other member"),
-    html("span", {}, "→ route of values"), html("span", {}, "P A L: proposer, acceptor, learner"), html("span", {}, "lag in instances"));
-}
+const rates = new Rates();
+let view = null, heard = new Date(), answering = true, filter = "";
 
-function draw(view, rates, silence) {
-  const heading = (text, ...rest) => html("header", { class: "heading" }, html("h2", {}, text), rest);
+function draw() {
+  const silence = answering ? null : heard;
   patch(document.querySelector("main"), html("main", { class: silence ? "stale" : "" },
     masthead(view),
     verdict(view, silence),
     view?.Rings.length > 0 && html("div", { class: "live" },
+      html("section", { id: "notices" }, view.Notices.map(notice)),
+      partitionSection(view, rates),
+      subscriberSection(view),
       totals(view, rates),
-      heading("Rings", legend()),
-      html("section", { class: "rings" }, view.Rings.map((ring) => ringCard(ring, rates))),
-      view.Replicas.length > 0 && [heading("Replicas on this node"), replicaTable(view.Replicas)])));
+      ringSection(view, rates, filter),
+      checkpointSection(view))));
   document.title = `mrpd${view ? ` node ${view.Node}` : ""}: ${silence ? "not answering" : view.Health}`;
 }
 
 async function ask() {
   try {
     const response = await fetch("status.json", { signal: AbortSignal.timeout(patience) });
-    const view = await response.json();
-    for (const list of ["Problems", "Nodes", "Rings", "Replicas"]) view[list] ??= [];
-    return view;
+    const fresh = await response.json();
+    for (const name of ["Problems", "Notices", "Nodes", "Partitions", "Subscribers", "Rings", "Replicas"]) fresh[name] ??= [];
+    return fresh;
   } catch {
     return null;
   }
 }
 
-const rates = new Rates();
-let view = null, heard = new Date();
-
 async function poll() {
   const fresh = await ask();
   setTimeout(poll, period);
-  if (fresh) {
+  answering = fresh !== null;
+  if (answering) {
     [view, heard] = [fresh, new Date()];
     rates.add(view);
   }
-  draw(view, rates, fresh ? null : heard);
+  draw();
 }
+
+document.addEventListener("click", ({ target }) => {
+  const key = target.closest(".toggle")?.dataset.key;
+  if (!key) return;
+  if (!opened.delete(key)) opened.add(key);
+  draw();
+});
+
+document.addEventListener("input", ({ target }) => {
+  filter = target.value.trim().toLowerCase();
+  draw();
+});
 
 poll();

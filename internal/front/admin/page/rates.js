@@ -4,33 +4,43 @@ export const historyLength = 60;
 const smoothing = 3; // views that a figure looks back over
 
 export class Rates {
-  #views = [];
+  #samples = []; // the counters of the last few views
+  history = []; // the figures of all rings together, from each view to the next
 
-  add(view) {
+  add({ Started, Uptime, Bounds, Rings, Partitions = [] }) {
+    const rings = new Map(Rings.filter((ring) => ring.Observed).map((ring) => [ring.ID, ring.Counters]));
+    const sample = { Started, Uptime, Bounds, rings, loads: new Map(Partitions.map((p) => [p.Name, p.Load])) };
     // Counters start again with the node, and with a ring that it rejoins.
-    const last = this.#views.at(-1);
-    const fell = (ring) => ring.Counters.Instances < (counters(last, ring.ID)?.Instances ?? 0);
-    if (last && (last.Started !== view.Started || view.Rings.some(fell))) this.#views = [];
-    this.#views = [...this.#views.slice(-historyLength), view];
+    const last = this.#samples.at(-1);
+    const fell = ([id, counters]) => counters.Instances < (last.rings.get(id)?.Instances ?? 0);
+    if (!last || last.Started !== Started || [...rings].some(fell)) {
+      [this.#samples, this.history] = [[sample], []];
+      return;
+    }
+    this.#samples = [...this.#samples.slice(-smoothing), sample];
+    this.history = [...this.history.slice(1 - historyLength), between(last, sample, [...rings.keys()])];
   }
 
   // now returns the current figures of some rings together.
   now(ids) {
-    return between(this.#views.at(-1 - smoothing) ?? this.#views[0], this.#views.at(-1), ids);
+    return between(this.#samples[0], this.#samples.at(-1), ids);
   }
 
-  // history returns their figures from each view to the next.
-  history(ids) {
-    return this.#views.slice(1).map((view, i) => between(this.#views[i], view, ids));
+  // load returns the rates of this node's replica of a partition. They are NaN if it has none.
+  load(name) {
+    const from = this.#samples[0], to = this.#samples.at(-1);
+    const rate = (key) => {
+      const grown = to.loads.get(name)?.[key] - from.loads.get(name)?.[key];
+      return grown >= 0 ? grown / (to.Uptime - from.Uptime) : NaN;
+    };
+    return { writes: rate("Writes"), reads: rate("Reads") };
   }
 }
 
-const counters = (view, id) => view.Rings.find((ring) => ring.ID === id && ring.Observed)?.Counters;
-
 function between(from, to, ids) {
-  const pairs = ids.map((id) => [counters(from, id), counters(to, id)]).filter(([a, b]) => a && b);
+  const pairs = ids.map((id) => [from.rings.get(id), to.rings.get(id)]).filter(([a, b]) => a && b);
   const grown = (get) => pairs.reduce((sum, [a, b]) => sum + get(b) - get(a), 0);
-  const seconds = to.Uptime - from.Uptime;
+  const seconds = pairs.length > 0 ? to.Uptime - from.Uptime : NaN;
   const buckets = [...to.Bounds, Infinity].map((_, i) => grown((c) => c.Latency.Counts[i]));
   return {
     messages: grown((c) => c.Messages) / seconds,

@@ -1,7 +1,7 @@
-// One ring's card: its drawing, its members and its figures.
+// One ring in detail: its drawing, its members and its figures.
 
 import { html, svg } from "./dom.js";
-import { bytes, count, latency, unknown, whole } from "./format.js";
+import { bytes, latency, unknown, whole } from "./format.js";
 
 const radius = 42;
 const point = (angle) => [radius * Math.sin(angle), -radius * Math.cos(angle)];
@@ -65,7 +65,7 @@ function drawing(ring) {
     svg("circle", { class: "track", r: radius }), hops, nodes);
 }
 
-function condition(member) {
+export function condition(member) {
   if (!member.Up) return { text: "down", tone: "bad" };
   if (member.Rebuilding) return { text: "rebuilding", tone: "warn" };
   if (member.Stalled) return { text: "stalled", tone: "warn" };
@@ -81,31 +81,33 @@ function memberRow(ring, member) {
     html("td", { class: `number ${trouble?.tone ?? ""}` }, trouble?.text ?? (ring.Observed ? whole(member.Lag) : unknown)));
 }
 
-const figure = (label, value, title) => html("div", { title }, html("dt", {}, label), html("dd", {}, value));
+const figure = (label, value) => html("div", {}, html("dt", {}, label), html("dd", {}, value));
 
 function figures(ring, rates) {
   if (!ring.Observed) return html("p", { class: "note" }, "This node is not a member. A member’s page has the figures.");
   const now = rates.now([ring.ID]);
   return html("dl", {},
-    figure("msg/s", count(now.messages), `${whole(ring.Seq)} messages decided in all`),
-    figure("bytes/s", bytes(now.bytes), "Growth of the log"),
-    figure("latency", latency(now.median), `Median of the batches that this node proposed; 99th percentile ${latency(now.tail)}`),
-    figure("log", bytes(ring.Bytes), `${whole(ring.Kept)} messages kept, ${whole(ring.Seq - ring.Kept)} trimmed`));
+    figure("storage", ring.Storage), figure("log", `${bytes(ring.Bytes)}, ${whole(ring.Kept)} messages`),
+    figure("decided in all", `${whole(ring.Seq)} messages`), figure("bytes/s", bytes(now.bytes)),
+    figure("latency", `${latency(now.median)} median, ${latency(now.tail)} for 99%`));
 }
 
-export function ringCard(ring, rates) {
-  return html("article", { id: `ring-${ring.ID}`, class: `card ring ${ring.Problem ? "stuck" : ""}` },
-    html("header", {},
-      html("h3", {}, `Ring ${ring.ID}`), html("span", {}, ring.Purpose), html("span", { class: "tag" }, ring.Storage)),
+function legend() {
+  const key = (kind, text) => html("span", { class: `key ${kind}` }, text);
+  return html("p", { class: "legend quiet" },
+    key("coordinator", "coordinator"), key("acceptor", "acceptor"), key("other", "other member"),
+    html("span", {}, "→ route of values"), html("span", {}, "P A L: proposer, acceptor, learner"), html("span", {}, "lag in instances"));
+}
+
+export function ringDetail(ring, rates) {
+  return html("article", { class: "ring" },
     html("div", { class: "members" },
       drawing(ring),
       html("table", {},
         html("tr", {}, html("th", {}, "node"), html("th", {}, "roles"), html("th", { class: "number" }, "lag")),
         ring.Members.map((member) => memberRow(ring, member)))),
+    figures(ring, rates),
     ring.Problem !== "" && html("p", { class: "note bad" }, ring.Problem),
     ring.Lossy && html("p", { class: "note warn" }, "It once went on without a majority’s data: messages may have been lost."),
-    ring.Subscribers && html("p", { class: "note subscribers" }, "Subscribers ",
-      ring.Subscribers.map((name) => [html("bdi", { class: "tag" }, name), " "]),
-      ring.MoreSubscribers > 0 && `and ${whole(ring.MoreSubscribers)} more`),
-    figures(ring, rates));
+    legend());
 }

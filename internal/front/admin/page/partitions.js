@@ -1,0 +1,39 @@
+// The table of the cluster's partitions: what each holds, its load and its replicas.
+
+import { html } from "./dom.js";
+import { bytes, count, unknown, whole } from "./format.js";
+import { firstOf, row, section, table } from "./parts.js";
+
+const tones = { "": "good", serving: "good", recovering: "warn", replaying: "warn", waiting: "bad", stopped: "bad", down: "bad" };
+const nearlyFull = 0.9;
+
+const columns = [
+  ["partition", "name"], ["keys", "number"], ["size", "number"], ["writes/s", "number"], ["reads/s", "number"], ["replicas", "wide"],
+];
+
+const isWell = (replica) => tones[replica.State] === "good";
+
+const replica = (r) =>
+  html("span", { class: `replica dot ${tones[r.State]}`, title: `node ${r.ID} ${r.State || "is up"}` }, r.ID, !isWell(r) && ` ${r.State}`);
+
+function size({ Bytes, Quota }) {
+  if (!Quota) return bytes(Bytes);
+  const tone = Bytes >= nearlyFull * Quota ? "full bad" : "quiet";
+  return [bytes(Bytes), " ", html("small", { class: tone, title: `The quota is ${bytes(Quota)}` }, `${Math.floor((100 * Bytes) / Quota)}% full`)];
+}
+
+function partitionRow(p, rates) {
+  const load = rates.load(p.Name), ill = p.Replicas.filter((r) => !isWell(r));
+  return row(columns, {}, [
+    [p.Name, html("div", { class: "narrow" }, ill.map(replica))],
+    p.Usage ? whole(p.Usage.Keys) : unknown, p.Usage ? size(p.Usage) : unknown,
+    count(load.writes), count(load.reads), p.Replicas.map(replica),
+  ]);
+}
+
+export function partitionSection(view, rates) {
+  const rank = (p) => (p.Replicas.every(isWell) ? 2 : 0) + (p.Usage ? 0 : 1); // trouble first, and then the store
+  const { shown, more } = firstOf("partitions", view.Partitions.toSorted((a, b) => rank(a) - rank(b)), 16, (p) => partitionRow(p, rates));
+  return section("partitions", "Partitions", html("p", { class: "quiet" }, "Load is that of this node’s replica"),
+    shown.length > 0 && table(columns, shown), more);
+}

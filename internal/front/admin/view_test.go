@@ -1,0 +1,62 @@
+package admin
+
+import (
+	"encoding/json"
+	"fmt"
+	"testing"
+
+	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/ring"
+)
+
+func viewOf(t *testing.T, s State) (v view) {
+	t.Helper()
+	if err := json.Unmarshal([]byte(get(s, "/status.json")), &v); err != nil {
+		t.Fatal(err)
+	}
+	return v
+}
+
+func TestThePageHasEveryPartition(t *testing.T) {
+	var got string
+	for _, p := range viewOf(t, sample()).Partitions {
+		got += fmt.Sprintln(p.Name, p.Replicas, p.Usage, p.Load)
+	}
+	wantText(t, got,
+		"log partition 0 [{1 } {2 } {3 down}] <nil> <nil>\n",
+		"store partition 0 [{1 } {2 serving} {3 down}] &{10 900 1000} &{40 60}\n",
+		"store partition 1 [{1 } {2 } {3 down}] <nil> <nil>\n")
+}
+
+func TestThePageKeepsTheSubscribersThatAreFurthestBehind(t *testing.T) {
+	s := sample()
+	s.Rings[0].Subscribers = append(make([]ring.SubscriberStatus, maxSubscribers),
+		ring.SubscriberStatus{Name: "slow", Backlog: &ring.Backlog{Messages: 9, RetentionUsed: 0.5}},
+		ring.SubscriberStatus{Name: "lost", Backlog: &ring.Backlog{Lost: true}})
+	v := viewOf(t, s)
+	if first, second := v.Subscribers[0], v.Subscribers[1]; first.Name != "lost" || second.Messages != 9 || v.MoreSubscribers != 2 {
+		t.Errorf("the page leads with %+v and %+v, and leaves out %d", first, second, v.MoreSubscribers)
+	}
+}
+
+func TestThePageSaysWhatIsUnderWay(t *testing.T) {
+	s := sample()
+	s.Cluster = s.Cluster.Raised(topology.NewestLevel)
+	if notices := viewOf(t, s).Notices; notices != nil {
+		t.Errorf("a steady cluster has %q", notices)
+	}
+	s.Target = s.Cluster.Declared()
+	s.Target.Service("store").Quota = 1 << 20
+	s.Nodes[0].MaxLevel, s.Nodes[1].MaxLevel, s.Nodes[1].Version = 1, 2, "v2"
+	wantText(t, fmt.Sprint(viewOf(t, s).Notices), "quota changes from none to 1MiB", "node 1: an older mrpd", "node 2: v2", "Restart the remaining")
+	s.Cluster.Level = 0
+	wantText(t, fmt.Sprint(viewOf(t, s).Notices), "mrpd cluster upgrade")
+}
+
+func TestAThousandRingsInTroubleTakeOneShortLine(t *testing.T) {
+	s := sample()
+	for id := range 1000 {
+		s.Problems = append(s.Problems, fmt.Sprintf("ring %d: no majority", id+1))
+	}
+	wantText(t, fmt.Sprint(viewOf(t, s).Problems), "[rings 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12 and 988 more: no majority]")
+}
