@@ -98,7 +98,7 @@ model: deps ## Check the protocol's models with Spin (see spec/README.md)
 	go test ./spec -count 1 -v -all
 
 conformance: deps ## Judge etcd's API by a real etcd, its clients and Kubernetes' tests (make conformance COMPARISONS=100)
-	go -C conformance test -count 1 -timeout 0 ./compare -seeds $(COMPARISONS)
+	go -C conformance test -count 1 -timeout 0 ./compare -seeds $(COMPARISONS) -calls 1000
 	go -C conformance test -count 1 -timeout 2h -p 1 -vet=off ./clients ./kubernetes
 
 # -mod=mod lets bench/go.mod follow the root module's requirements.

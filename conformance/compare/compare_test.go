@@ -22,7 +22,7 @@ import (
 var (
 	first = flag.Uint64("first", 1, "the first seed")
 	seeds = flag.Uint64("seeds", 1, "how many seeds to run")
-	calls = flag.Int("calls", 1000, "how many calls each seed makes")
+	calls = flag.Int("calls", 500, "how many calls each seed makes")
 )
 
 func TestSameAsEtcd(t *testing.T) {

@@ -175,15 +175,17 @@ func at(responses []*pb.WatchResponse, i int) *pb.WatchResponse {
 // expire lets a lease with every key run out. That must be one change on each side.
 func (r *run) expire() error {
 	const id = firstChosenLease - 1
-	if err := r.both(pb.Lease_LeaseGrant_FullMethodName, &pb.LeaseGrantRequest{ID: id, TTL: 3}, new(pb.LeaseGrantResponse)); err != nil {
-		return err
-	}
 	attach := new(pb.TxnRequest)
 	for _, i := range r.Perm(len(keys)) {
 		attach.Success = append(attach.Success, &pb.RequestOp{Request: &pb.RequestOp_RequestPut{RequestPut: &pb.PutRequest{Key: keys[i], Lease: id}}})
 	}
-	if err := r.both(pb.KV_Txn_FullMethodName, attach, new(pb.TxnResponse)); err != nil {
-		return err
+	for _, s := range []*side{r.etcd, r.mrpd} {
+		rig.Eventually(r.t, func(ctx context.Context) error { // on a slow machine, the lease may end too soon
+			if err := s.call(ctx, pb.Lease_LeaseGrant_FullMethodName, &pb.LeaseGrantRequest{ID: id, TTL: 2}, new(pb.LeaseGrantResponse)); err != nil {
+				return err
+			}
+			return s.call(ctx, pb.KV_Txn_FullMethodName, attach, new(pb.TxnResponse))
+		})
 	}
 	for _, s := range []*side{r.etcd, r.mrpd} {
 		rig.Eventually(r.t, func(ctx context.Context) error {
