@@ -52,6 +52,7 @@ func (s *Service) standing(subscriber string, rings []*ring.Ring) (_ cursor, fre
 	together, fresh := groupsChecksum(rings), true
 	var furthest cursor // of the copies that were acknowledged for all of rings
 	var furthestStored []byte
+	var latest cursor // of all the copies
 	for _, r := range rings {
 		record := r.Record(subscriber)
 		own := record.Subscriber.Cursor
@@ -63,14 +64,21 @@ func (s *Service) standing(subscriber string, rings []*ring.Ring) (_ cursor, fre
 		if err != nil {
 			return c, false, err
 		}
+		if fresh || s.compare(c, latest) > 0 {
+			latest = c
+		}
 		places[r.ID()], stored[r.ID()], fresh = c, own, false
 		if c.note(groupsNote).history == together && bytes.Compare(own, furthestStored) > 0 {
 			furthest, furthestStored = c, own
 		}
 	}
-	for id, own := range stored {
-		if bytes.Compare(furthestStored, own) > 0 {
+	for id, place := range places {
+		switch own, hasCopy := stored[id]; {
+		case hasCopy && bytes.Compare(furthestStored, own) > 0:
 			places[id] = furthest
+		case !hasCopy && !fresh && place.note(id).history > latest.note(id).history:
+			// The ring may have lost its copy along with its messages. The reader must meet that gap.
+			places[id] = latest
 		}
 	}
 	return s.join(places), fresh, nil
