@@ -3,6 +3,7 @@ package ring
 import (
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/mrpd/mrpd/internal/base/fault"
@@ -70,9 +71,14 @@ func refusePosition(spec *topology.Ring, slot merge.Slot, heard []testimony) err
 			witnesses, horizon = witnesses+1, max(horizon, t.horizon)
 		}
 	}
+	// While the acceptors change, only the ring knows which of the old and the new ones vote.
+	needed := len(spec.Acceptors)/2 + 1
+	if len(spec.Former) > 0 {
+		needed = len(slices.Compact(slices.Sorted(slices.Values(slices.Concat(spec.Acceptors, spec.Former)))))
+	}
 	switch {
-	case 2*witnesses <= len(spec.Acceptors):
-		return fault.New(fault.ErrUnavailable, "cannot check a causal position: a majority of the acceptors of ring %d do not answer", spec.ID)
+	case witnesses < needed:
+		return fault.New(fault.ErrUnavailable, "cannot check a causal position: too few of the acceptors of ring %d answer", spec.ID)
 	case slot <= horizon:
 		return fault.New(fault.ErrUnavailable, "cannot check a causal position: it is a few seconds ahead of ring %d", spec.ID)
 	}

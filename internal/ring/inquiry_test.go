@@ -29,6 +29,17 @@ func TestAPositionIsCalledFalseOnlyOnProof(t *testing.T) {
 	}
 }
 
+func TestDuringAChangeAllAcceptorsMustProveAPositionFalse(t *testing.T) {
+	spec := &topology.Ring{ID: 1, Acceptors: []topology.NodeID{3, 4, 5}, Former: []topology.NodeID{1, 2, 3}}
+	var heard []testimony
+	for id := topology.NodeID(1); id <= 5; id++ {
+		heard = append(heard, testimony{node: id, horizon: 10, vouches: true})
+		if err := refusePosition(spec, 50, heard); errors.Is(err, fault.ErrBadPosition) != (id == 5) {
+			t.Errorf("with the word of nodes 1 to %d: %v", id, err)
+		}
+	}
+}
+
 func TestARingThatOpensTellsOfItsLog(t *testing.T) {
 	h := loneHost(t, 1)
 	r := h.Rings()[0]
