@@ -199,7 +199,7 @@ store: {shared_ring: 1, partitions: [{ring: 2, replicas: [1]}, {ring: 3, replica
 		must(t, err)
 		_, err = guarded(lock(t, s, "freed", time.Hour))
 		must(t, err)
-		refused(t, client.ErrConflict)(guarded(first))
+		_ = refused(t, client.ErrConflict)(guarded(first))
 		awaitLoss(t, first.Context())
 	})
 	t.Run("a waiter that gives up leaves, and other keys do not count", func(t *testing.T) {

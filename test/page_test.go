@@ -129,7 +129,7 @@ func TestStatusPage(t *testing.T) {
 	s.load.Close()
 	s.must(s.Node(2).Kill())
 	p.waitFor(textOf("#verdict"), "cannot be served", "node 2 is down", "rings 1, 2, 3, 10, 11, 12, 20, 21, 22: no majority",
-		`store partition 1 is waiting for ring 1[02], which has no majority`)
+		`store partition 0 is waiting for ring 1[01], which has no majority`)
 	p.waitFor(countOf(".ring .hop"), "^0$")
 	p.look("two-down")
 

@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"strconv"
@@ -20,7 +21,9 @@ func unlessZero(n uint64) *jsonNumber {
 	return new(jsonNumber(n))
 }
 
-func (n jsonNumber) MarshalJSON() ([]byte, error) { return fmt.Appendf(nil, `"%d"`, n), nil }
+func (n jsonNumber) MarshalJSON() ([]byte, error) {
+	return json.Marshal(strconv.FormatUint(uint64(n), 10))
+}
 
 func (n *jsonNumber) UnmarshalJSON(text []byte) error {
 	v, err := strconv.ParseUint(string(bytes.Trim(text, `"`)), 10, 63)

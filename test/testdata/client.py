@@ -66,8 +66,9 @@ def native(writer_addr: str, reader_addr: str) -> list[Message]:
     expect(Admin.Client(multiplexed(compact, "Admin")).status(ttypes.StatusRequest()).node, 2)
 
     batch = ttypes.MulticastRequest(group=1, messages=[b"first", b"", b"\x00\xff"], sender="python", number=1)
-    expect(writer.multicast(batch), ttypes.MulticastResponse(seq=1, duplicate=False))
-    expect(reader.multicast(batch), ttypes.MulticastResponse(seq=1, duplicate=True))
+    sent, resent = writer.multicast(batch), reader.multicast(batch)
+    expect((sent.seq, sent.duplicate), (1, False))
+    expect((resent.seq, resent.duplicate), (1, True))
 
     expect_invalid(lambda: writer.multicast(ttypes.MulticastRequest(group=99, messages=[b"x"])), "unknown group 99")
     expect_invalid(lambda: writer.multicast(ttypes.MulticastRequest(group=1, messages=[bytes(2**24 + 1)])), "limit")

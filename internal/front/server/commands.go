@@ -2,7 +2,6 @@ package server
 
 import (
 	"context"
-	"math"
 	"time"
 
 	"github.com/mrpd/mrpd/internal/base/fault"
@@ -205,6 +204,3 @@ func notNegative[N int32 | int64](what string, numbers ...N) error {
 	}
 	return nil
 }
-
-// small converts an enum, turning a value that does not fit into an unknown one.
-func small[To ~uint8, From ~int64](v From) To { return To(min(max(v, 0), math.MaxUint8)) }
