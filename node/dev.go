@@ -9,9 +9,11 @@ import (
 	"path/filepath"
 	"slices"
 	"sync"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/mrpd/mrpd/internal/base"
 	"github.com/mrpd/mrpd/internal/base/fsutil"
 	"github.com/mrpd/mrpd/internal/cluster/registry"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
@@ -114,7 +116,7 @@ func (d *Dev) start(ctx context.Context, cfg DevConfig) (err error) {
 	}
 	ready, ctx := errgroup.WithContext(ctx)
 	for _, n := range d.nodes {
-		ready.Go(func() error { return n.WaitReady(ctx) })
+		ready.Go(func() error { return d.waitReady(ctx, n) })
 	}
 	if err := ready.Wait(); err != nil {
 		return err
@@ -125,6 +127,22 @@ func (d *Dev) start(ctx context.Context, cfg DevConfig) (err error) {
 		}
 	}
 	return nil
+}
+
+// waitReady also waits until n is connected to the other nodes. It can be ready before that
+// if it shares no ring with one, and would then fail the calls that it has to forward there.
+func (d *Dev) waitReady(ctx context.Context, n *Node) error {
+	err := n.WaitReady(ctx)
+	reaches := func(id topology.NodeID) bool {
+		t := n.member.Load().transport
+		return id == n.id || t.Connected(id) && t.CanCall(id)
+	}
+	for _, other := range d.nodes {
+		for err == nil && !reaches(other.id) {
+			err = base.Sleep(ctx, 5*time.Millisecond)
+		}
+	}
+	return err
 }
 
 // checkEtcd refuses an address for etcd's API that is for no node, or that others could reach.

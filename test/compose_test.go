@@ -61,7 +61,7 @@ func TestCompose(t *testing.T) {
 	s.must(err)
 	file, err := os.ReadFile(s.ClusterFile)
 	s.must(err)
-	edited := strings.Replace(string(file), "{id: 3, acceptors: [1, 2, 3]}", "{id: 3, acceptors: [1, 2, 3]}\n  - {id: 4, acceptors: [1, 2, 3]}", 1)
+	edited := strings.Replace(string(file), "\nrings:\n", "\nrings:\n  - {id: 4, acceptors: [1, 2, 3]}\n", 1)
 	s.must(os.WriteFile(s.ClusterFile, []byte(edited), 0o644))
 	s.must(s.Up(s.ctx))
 	if status, err := s.Docker(s.ctx, "apply", "wait"); err != nil || status != "0" {

@@ -222,3 +222,6 @@ func (b *callBudget) adjust(calls, bytes int) {
 	b.calls += calls
 	b.bytes += bytes
 }
+
+// CanCall reports whether the connection that a Call to a node would use is up.
+func (t *Transport) CanCall(to topology.NodeID) bool { return t.outbound(to, callLane) != nil }
