@@ -28,8 +28,8 @@ func NewHistory(self topology.NodeID, clusterID string, partition int) *History 
 }
 
 // Round orders Configure if the partition's bounds are not those of the file, or if all of its
-// history is past its time. Otherwise it reports whether the partition has no history to look
-// after, until it applies a command above the revision.
+// history is past its time, and Compact if a full disk has stopped its writes. Otherwise it reports
+// whether the partition has no history to look after, until it applies a command above the revision.
 func (k *History) Round(s Store) (revision uint64, idle bool, _ error) {
 	query := storecmd.Command{Kind: storecmd.Usage, Format2: true}
 	result, err := s.Glance(k.partition, query.Encode())
@@ -46,7 +46,8 @@ func (k *History) Round(s Store) (revision uint64, idle bool, _ error) {
 		Cluster: k.cluster, Topology: fileRevision, HistoryTime: service.History.Time, HistoryBytes: uint64(service.History.Size),
 		Quota: storecmd.QuotaOf(service.Quota),
 	}.WithDefaults()
-	if r.Changed != k.changed {
+	quiet := r.Changed == k.changed
+	if !quiet {
 		k.changed, k.dropAt = r.Changed, s.Now()+has.HistoryTime+turn(s, k.partition, k.self)
 	}
 
@@ -58,6 +59,11 @@ func (k *History) Round(s Store) (revision uint64, idle bool, _ error) {
 	case differs:
 		k.changed = 0 // so that dropAt follows the new bounds
 		return 0, false, k.configure(s, want)
+	case r.Usage[0].HistoryBytes > 0 && quiet && s.Full(k.partition):
+		// Checkpoints hold the history, so until that goes a delete frees no room.
+		compact := storecmd.Command{Kind: storecmd.Compact, Revision: r.Changed + 1, Format2: true}
+		_, err := s.Write([]int{k.partition}, [][]byte{compact.Encode()})
+		return 0, false, err
 	case r.Usage[0].HistoryBytes > 0 && s.Now() > k.dropAt:
 		k.dropAt = s.Now() + has.HistoryTime/10 // the partition's own count of time may lag
 		return 0, false, k.configure(s, want)

@@ -175,6 +175,11 @@ func (s nodeStore) Refusal(partition int) error {
 	return s.host.replicas.StrictRefusal(topology.StoreService, partition)
 }
 
+func (s nodeStore) Full(partition int) bool {
+	service, _ := s.Service()
+	return s.host.replicas.Full(service.Partitions[partition].Ring)
+}
+
 func (s nodeStore) Write(partitions []int, commands [][]byte) ([][]byte, error) {
 	ctx, cancel := context.WithTimeout(s.ctx, callTimeout)
 	defer cancel()

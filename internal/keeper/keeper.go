@@ -33,6 +33,8 @@ type Store interface {
 	// Refusal says why a partition takes no writes though it may serve reads, if this node
 	// knows of a reason. It sends nothing.
 	Refusal(partition int) error
+	// Full reports whether this node refuses writes to a partition because a disk is full.
+	Full(partition int) bool
 	// Write orders commands, and returns the results of the first of the partitions. After an
 	// error they may still run, at any later time.
 	Write(partitions []int, commands [][]byte) ([][]byte, error)

@@ -18,6 +18,7 @@ type fakeStore struct {
 	topology uint64
 	stamp    services.Stamp
 	writes   int
+	full     bool
 }
 
 func newFakeStore(t *testing.T) *fakeStore {
@@ -38,6 +39,7 @@ func (s *fakeStore) must(err error) {
 func (s *fakeStore) Now() time.Duration                   { return s.stamp.Elapsed }
 func (s *fakeStore) Service() (*topology.Service, uint64) { return &s.service, s.topology }
 func (s *fakeStore) Probe([]int, []byte) error            { return nil }
+func (s *fakeStore) Full(int) bool                        { return s.full }
 func (s *fakeStore) Refusal(int) error                    { return nil }
 
 func (s *fakeStore) Glance(_ int, query []byte) ([]byte, error) { return s.machine.Query(query) }
@@ -193,4 +195,19 @@ func TestALateOrderCannotUndoAChangeOfQuota(t *testing.T) {
 	if s.settle(NewHistory(1, "restored", 0)); s.quota() != 3000 {
 		t.Errorf("after a restore the quota is %d, not 3000", s.quota())
 	}
+}
+
+func TestAFullDiskDropsHistory(t *testing.T) {
+	s, k := newFakeStore(t), NewHistory(1, "cluster", 0)
+	for _, kind := range []storecmd.Kind{storecmd.Put, storecmd.Delete} {
+		_, err := s.Write(nil, [][]byte{(&storecmd.Command{Kind: kind, Key: "k", Value: []byte("v")}).Encode()})
+		s.must(err)
+	}
+	for range 3 {
+		if _, idle, err := k.Round(s); err != nil || idle {
+			t.Fatalf("with room on the disk, history has gone early (%v)", err)
+		}
+	}
+	s.full = true
+	s.settle(k)
 }

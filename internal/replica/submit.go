@@ -247,3 +247,6 @@ func (h *Host) StrictRefusal(service string, partition int) error {
 	}
 	return h.cfg.Rings.StrictRefusal(s.Partitions[partition].Ring)
 }
+
+// Full reports whether this node refuses writes to a ring because a disk is full.
+func (h *Host) Full(id topology.RingID) bool { return h.cfg.Rings.Room(id).Full() }

@@ -164,3 +164,6 @@ func (s *keeperStore) Write(partitions []int, commands [][]byte) ([][]byte, erro
 		poll()
 	})
 }
+
+// Full is false, since simulated disks never fill.
+func (s *keeperStore) Full(int) bool { return false }
