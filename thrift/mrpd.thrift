@@ -8,7 +8,8 @@
  *
  * Every call takes one request struct and returns one response struct, so that
  * later versions can add fields. A field left unset means zero or empty. Each
- * exception has the same id in every call that declares it.
+ * exception has the same id in every call that declares it. A field that is added
+ * to a released struct is optional, so that Java's constructors stay as they are.
  *
  * Requests may be pipelined on a connection. Multicasts are queued in the order
  * in which they arrive, and replies come in the order of the requests.
@@ -125,9 +126,9 @@ exception Refused {
   5: i64 first_position
   6: i64 end_position
   /** COMPACTED: the oldest revision that can be read. */
-  7: i64 oldest_revision
+  7: optional i64 oldest_revision = 0
   /** A txn with all_or_nothing: the index of the operation that was refused. */
-  8: i32 operation
+  8: optional i32 operation = 0
   100: optional string causal_position
 } (python.immutable = "false")
 
@@ -467,17 +468,17 @@ struct StoreEntry {
   /** Each write raises it. A key never has the same version twice. */
   3: i64 version
   /** Of its last change, and of its creation. Revisions are 0 below feature level 2. */
-  4: i64 revision
-  5: i64 create_revision
+  4: optional i64 revision = 0
+  5: optional i64 create_revision = 0
   /** The key goes when this lease ends; 0 for none. */
-  6: i64 lease
+  6: optional i64 lease = 0
   100: optional string causal_position
 }
 
 struct StoreReadRequest {
   1: binary key
   /** Read the key as it was at this revision; 0 for now. */
-  2: i64 revision
+  2: optional i64 revision = 0
   100: optional string after
 }
 
@@ -490,7 +491,7 @@ struct StoreWriteRequest {
   3: optional i64 if_version
   4: optional RequestId id
   /** The key goes when this lease ends. With 0 it stays, whatever lease it had. */
-  5: i64 lease
+  5: optional i64 lease = 0
   100: optional string after
 }
 
@@ -498,7 +499,7 @@ struct StoreWriteResponse {
   /** The key's new version; 0 after a delete. */
   1: i64 version
   /** The write's place among all the store's writes. */
-  2: i64 revision
+  2: optional i64 revision = 0
   100: optional string causal_position
 }
 
@@ -581,9 +582,9 @@ struct ScanRequest {
   /** If the store has no shared ring, accept a page that is atomic in each partition only. */
   6: bool per_partition
   /** Read the store as it was at this revision; 0 for now. */
-  7: i64 revision
+  7: optional i64 revision = 0
   /** Leaves the values out. */
-  8: bool keys_only
+  8: optional bool keys_only = false
   100: optional string after
 }
 
@@ -593,7 +594,7 @@ struct ScanResponse {
   /** from_key for the next page. Empty after the last. */
   2: binary next_key
   /** The revision that was read. Send it with each later page, and all the pages are one snapshot. */
-  3: i64 revision
+  3: optional i64 revision = 0
   100: optional string causal_position
 }
 
@@ -615,8 +616,8 @@ struct TxnCondition {
   2: binary key
   3: i64 version
   4: binary value
-  5: i64 revision
-  6: i64 number
+  5: optional i64 revision = 0
+  6: optional i64 number = 0
 }
 
 enum TxnKind {
@@ -636,11 +637,11 @@ struct TxnOp {
   3: binary value
   4: i64 delta
   /** PUT: as in StoreWriteRequest. */
-  5: i64 lease
+  5: optional i64 lease = 0
   6: optional KeyRange keys
   /** SCAN: as in ScanRequest. */
-  7: i32 max_entries
-  8: bool keys_only
+  7: optional i32 max_entries = 0
+  8: optional bool keys_only = false
 }
 
 struct TxnRequest {
@@ -651,9 +652,9 @@ struct TxnRequest {
   /** Bounds what reads and scans return; 0 for as much as is sure to fit a default frame; at most 16 MiB. */
   3: i32 max_bytes
   4: optional RequestId id
-  5: list<TxnOp> else_ops
+  5: optional list<TxnOp> else_ops
   /** If a write is refused, nothing changes and the call fails with that write's reason. */
-  6: bool all_or_nothing
+  6: optional bool all_or_nothing = false
   100: optional string after
 }
 
@@ -678,7 +679,7 @@ struct TxnResponse {
   /** One for each operation of the list that ran. */
   1: list<TxnOutcome> outcomes
   /** Of its writes, or the one that it read at. */
-  2: i64 revision
+  2: optional i64 revision = 0
   /** Set if else_ops ran: the index of the first false condition. */
   3: optional i32 false_condition
   100: optional string causal_position
@@ -1074,7 +1075,7 @@ struct DescribeResponse {
   3: i32 shared_ring
   4: i64 message_limit
   /** The feature level, which can rise. Nodes of the first release leave it 0. */
-  5: i32 level
+  5: optional i32 level = 0
   100: optional string causal_position
 }
 
@@ -1252,9 +1253,9 @@ struct NodeStatus {
   3: string http_addr
   4: bool alive
   /** The build that it last connected with. Empty if that is not known, or serves only level 1. */
-  5: string node_version
+  5: optional string node_version = ""
   /** The highest feature level that this build serves, or 0 if the node has not been heard from. */
-  6: i32 max_level
+  6: optional i32 max_level = 0
 }
 
 /** A ring as the cluster file declares it. */
@@ -1272,9 +1273,9 @@ struct RingConfig {
   /** It also trims what every subscriber has acknowledged. */
   8: bool retention_acked
   /** It is in real-time order with the rest of its set. False while that is being switched. */
-  9: bool is_strict
+  9: optional bool is_strict = false
   /** A plain group's name, if it has one. */
-  10: string name
+  10: optional string name = ""
 }
 
 /** What the answering node last heard from a member of a ring. */
@@ -1391,7 +1392,7 @@ struct StatusResponse {
   /** Those that the answering node runs. */
   8: list<ReplicaStatus> replicas
   /** The cluster's feature level. 0 from a node that has not joined, or that serves only level 1. */
-  9: i32 level
+  9: optional i32 level = 0
 }
 
 struct PingRequest {
@@ -1408,7 +1409,7 @@ struct PingResponse {
   /** Bytes in the largest message that the cluster accepts. */
   2: i64 message_limit
   /** Unset by a node of the first release, which also ignores the request's. Its status has it. */
-  3: string cluster_id
+  3: optional string cluster_id = ""
   100: optional string causal_position
 }
 

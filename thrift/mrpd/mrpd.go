@@ -1590,9 +1590,13 @@ func (p *Refused) GetEndPosition() int64 {
 	return p.EndPosition
 }
 
+var Refused_OldestRevision_DEFAULT int64 = 0
+
 func (p *Refused) GetOldestRevision() int64 {
 	return p.OldestRevision
 }
+
+var Refused_Operation_DEFAULT int32 = 0
 
 func (p *Refused) GetOperation() int32 {
 	return p.Operation
@@ -1606,6 +1610,14 @@ func (p *Refused) GetCausalPosition() string {
 	}
 	return *p.CausalPosition
 }
+func (p *Refused) IsSetOldestRevision() bool {
+	return p.OldestRevision != Refused_OldestRevision_DEFAULT
+}
+
+func (p *Refused) IsSetOperation() bool {
+	return p.Operation != Refused_Operation_DEFAULT
+}
+
 func (p *Refused) IsSetCausalPosition() bool {
 	return p.CausalPosition != nil
 }
@@ -1932,27 +1944,31 @@ func (p *Refused) writeField6(ctx context.Context, oprot thrift.TProtocol) (err 
 }
 
 func (p *Refused) writeField7(ctx context.Context, oprot thrift.TProtocol) (err error) {
-	if err := oprot.WriteFieldBegin(ctx, "oldest_revision", thrift.I64, 7); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field begin error 7:oldest_revision: ", p), err)
-	}
-	if err := oprot.WriteI64(ctx, int64(p.OldestRevision)); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T.oldest_revision (7) field write error: ", p), err)
-	}
-	if err := oprot.WriteFieldEnd(ctx); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field end error 7:oldest_revision: ", p), err)
+	if p.IsSetOldestRevision() {
+		if err := oprot.WriteFieldBegin(ctx, "oldest_revision", thrift.I64, 7); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 7:oldest_revision: ", p), err)
+		}
+		if err := oprot.WriteI64(ctx, int64(p.OldestRevision)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.oldest_revision (7) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 7:oldest_revision: ", p), err)
+		}
 	}
 	return err
 }
 
 func (p *Refused) writeField8(ctx context.Context, oprot thrift.TProtocol) (err error) {
-	if err := oprot.WriteFieldBegin(ctx, "operation", thrift.I32, 8); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field begin error 8:operation: ", p), err)
-	}
-	if err := oprot.WriteI32(ctx, int32(p.Operation)); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T.operation (8) field write error: ", p), err)
-	}
-	if err := oprot.WriteFieldEnd(ctx); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field end error 8:operation: ", p), err)
+	if p.IsSetOperation() {
+		if err := oprot.WriteFieldBegin(ctx, "operation", thrift.I32, 8); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 8:operation: ", p), err)
+		}
+		if err := oprot.WriteI32(ctx, int32(p.Operation)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.operation (8) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 8:operation: ", p), err)
+		}
 	}
 	return err
 }
@@ -9265,13 +9281,19 @@ func (p *StoreEntry) GetVersion() int64 {
 	return p.Version
 }
 
+var StoreEntry_Revision_DEFAULT int64 = 0
+
 func (p *StoreEntry) GetRevision() int64 {
 	return p.Revision
 }
 
+var StoreEntry_CreateRevision_DEFAULT int64 = 0
+
 func (p *StoreEntry) GetCreateRevision() int64 {
 	return p.CreateRevision
 }
+
+var StoreEntry_Lease_DEFAULT int64 = 0
 
 func (p *StoreEntry) GetLease() int64 {
 	return p.Lease
@@ -9285,6 +9307,18 @@ func (p *StoreEntry) GetCausalPosition() string {
 	}
 	return *p.CausalPosition
 }
+func (p *StoreEntry) IsSetRevision() bool {
+	return p.Revision != StoreEntry_Revision_DEFAULT
+}
+
+func (p *StoreEntry) IsSetCreateRevision() bool {
+	return p.CreateRevision != StoreEntry_CreateRevision_DEFAULT
+}
+
+func (p *StoreEntry) IsSetLease() bool {
+	return p.Lease != StoreEntry_Lease_DEFAULT
+}
+
 func (p *StoreEntry) IsSetCausalPosition() bool {
 	return p.CausalPosition != nil
 }
@@ -9527,40 +9561,46 @@ func (p *StoreEntry) writeField3(ctx context.Context, oprot thrift.TProtocol) (e
 }
 
 func (p *StoreEntry) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
-	if err := oprot.WriteFieldBegin(ctx, "revision", thrift.I64, 4); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:revision: ", p), err)
-	}
-	if err := oprot.WriteI64(ctx, int64(p.Revision)); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T.revision (4) field write error: ", p), err)
-	}
-	if err := oprot.WriteFieldEnd(ctx); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field end error 4:revision: ", p), err)
+	if p.IsSetRevision() {
+		if err := oprot.WriteFieldBegin(ctx, "revision", thrift.I64, 4); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:revision: ", p), err)
+		}
+		if err := oprot.WriteI64(ctx, int64(p.Revision)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.revision (4) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 4:revision: ", p), err)
+		}
 	}
 	return err
 }
 
 func (p *StoreEntry) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
-	if err := oprot.WriteFieldBegin(ctx, "create_revision", thrift.I64, 5); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:create_revision: ", p), err)
-	}
-	if err := oprot.WriteI64(ctx, int64(p.CreateRevision)); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T.create_revision (5) field write error: ", p), err)
-	}
-	if err := oprot.WriteFieldEnd(ctx); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field end error 5:create_revision: ", p), err)
+	if p.IsSetCreateRevision() {
+		if err := oprot.WriteFieldBegin(ctx, "create_revision", thrift.I64, 5); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:create_revision: ", p), err)
+		}
+		if err := oprot.WriteI64(ctx, int64(p.CreateRevision)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.create_revision (5) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 5:create_revision: ", p), err)
+		}
 	}
 	return err
 }
 
 func (p *StoreEntry) writeField6(ctx context.Context, oprot thrift.TProtocol) (err error) {
-	if err := oprot.WriteFieldBegin(ctx, "lease", thrift.I64, 6); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field begin error 6:lease: ", p), err)
-	}
-	if err := oprot.WriteI64(ctx, int64(p.Lease)); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T.lease (6) field write error: ", p), err)
-	}
-	if err := oprot.WriteFieldEnd(ctx); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field end error 6:lease: ", p), err)
+	if p.IsSetLease() {
+		if err := oprot.WriteFieldBegin(ctx, "lease", thrift.I64, 6); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 6:lease: ", p), err)
+		}
+		if err := oprot.WriteI64(ctx, int64(p.Lease)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.lease (6) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 6:lease: ", p), err)
+		}
 	}
 	return err
 }
@@ -9641,6 +9681,8 @@ func (p *StoreReadRequest) GetKey() []byte {
 	return p.Key
 }
 
+var StoreReadRequest_Revision_DEFAULT int64 = 0
+
 func (p *StoreReadRequest) GetRevision() int64 {
 	return p.Revision
 }
@@ -9653,6 +9695,10 @@ func (p *StoreReadRequest) GetAfter() string {
 	}
 	return *p.After
 }
+func (p *StoreReadRequest) IsSetRevision() bool {
+	return p.Revision != StoreReadRequest_Revision_DEFAULT
+}
+
 func (p *StoreReadRequest) IsSetAfter() bool {
 	return p.After != nil
 }
@@ -9781,14 +9827,16 @@ func (p *StoreReadRequest) writeField1(ctx context.Context, oprot thrift.TProtoc
 }
 
 func (p *StoreReadRequest) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
-	if err := oprot.WriteFieldBegin(ctx, "revision", thrift.I64, 2); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:revision: ", p), err)
-	}
-	if err := oprot.WriteI64(ctx, int64(p.Revision)); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T.revision (2) field write error: ", p), err)
-	}
-	if err := oprot.WriteFieldEnd(ctx); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:revision: ", p), err)
+	if p.IsSetRevision() {
+		if err := oprot.WriteFieldBegin(ctx, "revision", thrift.I64, 2); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:revision: ", p), err)
+		}
+		if err := oprot.WriteI64(ctx, int64(p.Revision)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.revision (2) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 2:revision: ", p), err)
+		}
 	}
 	return err
 }
@@ -9885,6 +9933,8 @@ func (p *StoreWriteRequest) GetID() *RequestId {
 	return p.ID
 }
 
+var StoreWriteRequest_Lease_DEFAULT int64 = 0
+
 func (p *StoreWriteRequest) GetLease() int64 {
 	return p.Lease
 }
@@ -9903,6 +9953,10 @@ func (p *StoreWriteRequest) IsSetIfVersion() bool {
 
 func (p *StoreWriteRequest) IsSetID() bool {
 	return p.ID != nil
+}
+
+func (p *StoreWriteRequest) IsSetLease() bool {
+	return p.Lease != StoreWriteRequest_Lease_DEFAULT
 }
 
 func (p *StoreWriteRequest) IsSetAfter() bool {
@@ -10141,14 +10195,16 @@ func (p *StoreWriteRequest) writeField4(ctx context.Context, oprot thrift.TProto
 }
 
 func (p *StoreWriteRequest) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
-	if err := oprot.WriteFieldBegin(ctx, "lease", thrift.I64, 5); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:lease: ", p), err)
-	}
-	if err := oprot.WriteI64(ctx, int64(p.Lease)); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T.lease (5) field write error: ", p), err)
-	}
-	if err := oprot.WriteFieldEnd(ctx); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field end error 5:lease: ", p), err)
+	if p.IsSetLease() {
+		if err := oprot.WriteFieldBegin(ctx, "lease", thrift.I64, 5); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:lease: ", p), err)
+		}
+		if err := oprot.WriteI64(ctx, int64(p.Lease)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.lease (5) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 5:lease: ", p), err)
+		}
 	}
 	return err
 }
@@ -10231,6 +10287,8 @@ func (p *StoreWriteResponse) GetVersion() int64 {
 	return p.Version
 }
 
+var StoreWriteResponse_Revision_DEFAULT int64 = 0
+
 func (p *StoreWriteResponse) GetRevision() int64 {
 	return p.Revision
 }
@@ -10243,6 +10301,10 @@ func (p *StoreWriteResponse) GetCausalPosition() string {
 	}
 	return *p.CausalPosition
 }
+func (p *StoreWriteResponse) IsSetRevision() bool {
+	return p.Revision != StoreWriteResponse_Revision_DEFAULT
+}
+
 func (p *StoreWriteResponse) IsSetCausalPosition() bool {
 	return p.CausalPosition != nil
 }
@@ -10371,14 +10433,16 @@ func (p *StoreWriteResponse) writeField1(ctx context.Context, oprot thrift.TProt
 }
 
 func (p *StoreWriteResponse) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
-	if err := oprot.WriteFieldBegin(ctx, "revision", thrift.I64, 2); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:revision: ", p), err)
-	}
-	if err := oprot.WriteI64(ctx, int64(p.Revision)); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T.revision (2) field write error: ", p), err)
-	}
-	if err := oprot.WriteFieldEnd(ctx); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:revision: ", p), err)
+	if p.IsSetRevision() {
+		if err := oprot.WriteFieldBegin(ctx, "revision", thrift.I64, 2); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:revision: ", p), err)
+		}
+		if err := oprot.WriteI64(ctx, int64(p.Revision)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.revision (2) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 2:revision: ", p), err)
+		}
 	}
 	return err
 }
@@ -12538,9 +12602,13 @@ func (p *ScanRequest) GetPerPartition() bool {
 	return p.PerPartition
 }
 
+var ScanRequest_Revision_DEFAULT int64 = 0
+
 func (p *ScanRequest) GetRevision() int64 {
 	return p.Revision
 }
+
+var ScanRequest_KeysOnly_DEFAULT bool = false
 
 func (p *ScanRequest) GetKeysOnly() bool {
 	return p.KeysOnly
@@ -12554,6 +12622,14 @@ func (p *ScanRequest) GetAfter() string {
 	}
 	return *p.After
 }
+func (p *ScanRequest) IsSetRevision() bool {
+	return p.Revision != ScanRequest_Revision_DEFAULT
+}
+
+func (p *ScanRequest) IsSetKeysOnly() bool {
+	return p.KeysOnly != ScanRequest_KeysOnly_DEFAULT
+}
+
 func (p *ScanRequest) IsSetAfter() bool {
 	return p.After != nil
 }
@@ -12879,27 +12955,31 @@ func (p *ScanRequest) writeField6(ctx context.Context, oprot thrift.TProtocol) (
 }
 
 func (p *ScanRequest) writeField7(ctx context.Context, oprot thrift.TProtocol) (err error) {
-	if err := oprot.WriteFieldBegin(ctx, "revision", thrift.I64, 7); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field begin error 7:revision: ", p), err)
-	}
-	if err := oprot.WriteI64(ctx, int64(p.Revision)); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T.revision (7) field write error: ", p), err)
-	}
-	if err := oprot.WriteFieldEnd(ctx); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field end error 7:revision: ", p), err)
+	if p.IsSetRevision() {
+		if err := oprot.WriteFieldBegin(ctx, "revision", thrift.I64, 7); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 7:revision: ", p), err)
+		}
+		if err := oprot.WriteI64(ctx, int64(p.Revision)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.revision (7) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 7:revision: ", p), err)
+		}
 	}
 	return err
 }
 
 func (p *ScanRequest) writeField8(ctx context.Context, oprot thrift.TProtocol) (err error) {
-	if err := oprot.WriteFieldBegin(ctx, "keys_only", thrift.BOOL, 8); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field begin error 8:keys_only: ", p), err)
-	}
-	if err := oprot.WriteBool(ctx, bool(p.KeysOnly)); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T.keys_only (8) field write error: ", p), err)
-	}
-	if err := oprot.WriteFieldEnd(ctx); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field end error 8:keys_only: ", p), err)
+	if p.IsSetKeysOnly() {
+		if err := oprot.WriteFieldBegin(ctx, "keys_only", thrift.BOOL, 8); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 8:keys_only: ", p), err)
+		}
+		if err := oprot.WriteBool(ctx, bool(p.KeysOnly)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.keys_only (8) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 8:keys_only: ", p), err)
+		}
 	}
 	return err
 }
@@ -12992,6 +13072,8 @@ func (p *ScanResponse) GetNextKey() []byte {
 	return p.NextKey
 }
 
+var ScanResponse_Revision_DEFAULT int64 = 0
+
 func (p *ScanResponse) GetRevision() int64 {
 	return p.Revision
 }
@@ -13004,6 +13086,10 @@ func (p *ScanResponse) GetCausalPosition() string {
 	}
 	return *p.CausalPosition
 }
+func (p *ScanResponse) IsSetRevision() bool {
+	return p.Revision != ScanResponse_Revision_DEFAULT
+}
+
 func (p *ScanResponse) IsSetCausalPosition() bool {
 	return p.CausalPosition != nil
 }
@@ -13186,14 +13272,16 @@ func (p *ScanResponse) writeField2(ctx context.Context, oprot thrift.TProtocol) 
 }
 
 func (p *ScanResponse) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
-	if err := oprot.WriteFieldBegin(ctx, "revision", thrift.I64, 3); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:revision: ", p), err)
-	}
-	if err := oprot.WriteI64(ctx, int64(p.Revision)); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T.revision (3) field write error: ", p), err)
-	}
-	if err := oprot.WriteFieldEnd(ctx); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:revision: ", p), err)
+	if p.IsSetRevision() {
+		if err := oprot.WriteFieldBegin(ctx, "revision", thrift.I64, 3); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:revision: ", p), err)
+		}
+		if err := oprot.WriteI64(ctx, int64(p.Revision)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.revision (3) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 3:revision: ", p), err)
+		}
 	}
 	return err
 }
@@ -13288,13 +13376,25 @@ func (p *TxnCondition) GetValue() []byte {
 	return p.Value
 }
 
+var TxnCondition_Revision_DEFAULT int64 = 0
+
 func (p *TxnCondition) GetRevision() int64 {
 	return p.Revision
 }
 
+var TxnCondition_Number_DEFAULT int64 = 0
+
 func (p *TxnCondition) GetNumber() int64 {
 	return p.Number
 }
+func (p *TxnCondition) IsSetRevision() bool {
+	return p.Revision != TxnCondition_Revision_DEFAULT
+}
+
+func (p *TxnCondition) IsSetNumber() bool {
+	return p.Number != TxnCondition_Number_DEFAULT
+}
+
 func (p *TxnCondition) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -13525,27 +13625,31 @@ func (p *TxnCondition) writeField4(ctx context.Context, oprot thrift.TProtocol) 
 }
 
 func (p *TxnCondition) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
-	if err := oprot.WriteFieldBegin(ctx, "revision", thrift.I64, 5); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:revision: ", p), err)
-	}
-	if err := oprot.WriteI64(ctx, int64(p.Revision)); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T.revision (5) field write error: ", p), err)
-	}
-	if err := oprot.WriteFieldEnd(ctx); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field end error 5:revision: ", p), err)
+	if p.IsSetRevision() {
+		if err := oprot.WriteFieldBegin(ctx, "revision", thrift.I64, 5); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:revision: ", p), err)
+		}
+		if err := oprot.WriteI64(ctx, int64(p.Revision)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.revision (5) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 5:revision: ", p), err)
+		}
 	}
 	return err
 }
 
 func (p *TxnCondition) writeField6(ctx context.Context, oprot thrift.TProtocol) (err error) {
-	if err := oprot.WriteFieldBegin(ctx, "number", thrift.I64, 6); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field begin error 6:number: ", p), err)
-	}
-	if err := oprot.WriteI64(ctx, int64(p.Number)); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T.number (6) field write error: ", p), err)
-	}
-	if err := oprot.WriteFieldEnd(ctx); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field end error 6:number: ", p), err)
+	if p.IsSetNumber() {
+		if err := oprot.WriteFieldBegin(ctx, "number", thrift.I64, 6); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 6:number: ", p), err)
+		}
+		if err := oprot.WriteI64(ctx, int64(p.Number)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.number (6) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 6:number: ", p), err)
+		}
 	}
 	return err
 }
@@ -13624,6 +13728,8 @@ func (p *TxnOp) GetDelta() int64 {
 	return p.Delta
 }
 
+var TxnOp_Lease_DEFAULT int64 = 0
+
 func (p *TxnOp) GetLease() int64 {
 	return p.Lease
 }
@@ -13637,15 +13743,31 @@ func (p *TxnOp) GetKeys() *KeyRange {
 	return p.Keys
 }
 
+var TxnOp_MaxEntries_DEFAULT int32 = 0
+
 func (p *TxnOp) GetMaxEntries() int32 {
 	return p.MaxEntries
 }
 
+var TxnOp_KeysOnly_DEFAULT bool = false
+
 func (p *TxnOp) GetKeysOnly() bool {
 	return p.KeysOnly
 }
+func (p *TxnOp) IsSetLease() bool {
+	return p.Lease != TxnOp_Lease_DEFAULT
+}
+
 func (p *TxnOp) IsSetKeys() bool {
 	return p.Keys != nil
+}
+
+func (p *TxnOp) IsSetMaxEntries() bool {
+	return p.MaxEntries != TxnOp_MaxEntries_DEFAULT
+}
+
+func (p *TxnOp) IsSetKeysOnly() bool {
+	return p.KeysOnly != TxnOp_KeysOnly_DEFAULT
 }
 
 func (p *TxnOp) Read(ctx context.Context, iprot thrift.TProtocol) error {
@@ -13921,14 +14043,16 @@ func (p *TxnOp) writeField4(ctx context.Context, oprot thrift.TProtocol) (err er
 }
 
 func (p *TxnOp) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
-	if err := oprot.WriteFieldBegin(ctx, "lease", thrift.I64, 5); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:lease: ", p), err)
-	}
-	if err := oprot.WriteI64(ctx, int64(p.Lease)); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T.lease (5) field write error: ", p), err)
-	}
-	if err := oprot.WriteFieldEnd(ctx); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field end error 5:lease: ", p), err)
+	if p.IsSetLease() {
+		if err := oprot.WriteFieldBegin(ctx, "lease", thrift.I64, 5); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:lease: ", p), err)
+		}
+		if err := oprot.WriteI64(ctx, int64(p.Lease)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.lease (5) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 5:lease: ", p), err)
+		}
 	}
 	return err
 }
@@ -13949,27 +14073,31 @@ func (p *TxnOp) writeField6(ctx context.Context, oprot thrift.TProtocol) (err er
 }
 
 func (p *TxnOp) writeField7(ctx context.Context, oprot thrift.TProtocol) (err error) {
-	if err := oprot.WriteFieldBegin(ctx, "max_entries", thrift.I32, 7); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field begin error 7:max_entries: ", p), err)
-	}
-	if err := oprot.WriteI32(ctx, int32(p.MaxEntries)); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T.max_entries (7) field write error: ", p), err)
-	}
-	if err := oprot.WriteFieldEnd(ctx); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field end error 7:max_entries: ", p), err)
+	if p.IsSetMaxEntries() {
+		if err := oprot.WriteFieldBegin(ctx, "max_entries", thrift.I32, 7); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 7:max_entries: ", p), err)
+		}
+		if err := oprot.WriteI32(ctx, int32(p.MaxEntries)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.max_entries (7) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 7:max_entries: ", p), err)
+		}
 	}
 	return err
 }
 
 func (p *TxnOp) writeField8(ctx context.Context, oprot thrift.TProtocol) (err error) {
-	if err := oprot.WriteFieldBegin(ctx, "keys_only", thrift.BOOL, 8); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field begin error 8:keys_only: ", p), err)
-	}
-	if err := oprot.WriteBool(ctx, bool(p.KeysOnly)); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T.keys_only (8) field write error: ", p), err)
-	}
-	if err := oprot.WriteFieldEnd(ctx); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field end error 8:keys_only: ", p), err)
+	if p.IsSetKeysOnly() {
+		if err := oprot.WriteFieldBegin(ctx, "keys_only", thrift.BOOL, 8); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 8:keys_only: ", p), err)
+		}
+		if err := oprot.WriteBool(ctx, bool(p.KeysOnly)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.keys_only (8) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 8:keys_only: ", p), err)
+		}
 	}
 	return err
 }
@@ -14027,7 +14155,7 @@ type TxnRequest struct {
 	Ops          []*TxnOp        `thrift:"ops,2" db:"ops" json:"ops"`
 	MaxBytes     int32           `thrift:"max_bytes,3" db:"max_bytes" json:"max_bytes"`
 	ID           *RequestId      `thrift:"id,4" db:"id" json:"id,omitempty"`
-	ElseOps      []*TxnOp        `thrift:"else_ops,5" db:"else_ops" json:"else_ops"`
+	ElseOps      []*TxnOp        `thrift:"else_ops,5" db:"else_ops" json:"else_ops,omitempty"`
 	AllOrNothing bool            `thrift:"all_or_nothing,6" db:"all_or_nothing" json:"all_or_nothing"`
 	// unused fields # 7 to 99
 	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
@@ -14058,9 +14186,13 @@ func (p *TxnRequest) GetID() *RequestId {
 	return p.ID
 }
 
+var TxnRequest_ElseOps_DEFAULT []*TxnOp
+
 func (p *TxnRequest) GetElseOps() []*TxnOp {
 	return p.ElseOps
 }
+
+var TxnRequest_AllOrNothing_DEFAULT bool = false
 
 func (p *TxnRequest) GetAllOrNothing() bool {
 	return p.AllOrNothing
@@ -14076,6 +14208,14 @@ func (p *TxnRequest) GetAfter() string {
 }
 func (p *TxnRequest) IsSetID() bool {
 	return p.ID != nil
+}
+
+func (p *TxnRequest) IsSetElseOps() bool {
+	return p.ElseOps != nil
+}
+
+func (p *TxnRequest) IsSetAllOrNothing() bool {
+	return p.AllOrNothing != TxnRequest_AllOrNothing_DEFAULT
 }
 
 func (p *TxnRequest) IsSetAfter() bool {
@@ -14383,35 +14523,39 @@ func (p *TxnRequest) writeField4(ctx context.Context, oprot thrift.TProtocol) (e
 }
 
 func (p *TxnRequest) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
-	if err := oprot.WriteFieldBegin(ctx, "else_ops", thrift.LIST, 5); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:else_ops: ", p), err)
-	}
-	if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.ElseOps)); err != nil {
-		return thrift.PrependError("error writing list begin: ", err)
-	}
-	for _, v := range p.ElseOps {
-		if err := v.Write(ctx, oprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+	if p.IsSetElseOps() {
+		if err := oprot.WriteFieldBegin(ctx, "else_ops", thrift.LIST, 5); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:else_ops: ", p), err)
 		}
-	}
-	if err := oprot.WriteListEnd(ctx); err != nil {
-		return thrift.PrependError("error writing list end: ", err)
-	}
-	if err := oprot.WriteFieldEnd(ctx); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field end error 5:else_ops: ", p), err)
+		if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.ElseOps)); err != nil {
+			return thrift.PrependError("error writing list begin: ", err)
+		}
+		for _, v := range p.ElseOps {
+			if err := v.Write(ctx, oprot); err != nil {
+				return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+			}
+		}
+		if err := oprot.WriteListEnd(ctx); err != nil {
+			return thrift.PrependError("error writing list end: ", err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 5:else_ops: ", p), err)
+		}
 	}
 	return err
 }
 
 func (p *TxnRequest) writeField6(ctx context.Context, oprot thrift.TProtocol) (err error) {
-	if err := oprot.WriteFieldBegin(ctx, "all_or_nothing", thrift.BOOL, 6); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field begin error 6:all_or_nothing: ", p), err)
-	}
-	if err := oprot.WriteBool(ctx, bool(p.AllOrNothing)); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T.all_or_nothing (6) field write error: ", p), err)
-	}
-	if err := oprot.WriteFieldEnd(ctx); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field end error 6:all_or_nothing: ", p), err)
+	if p.IsSetAllOrNothing() {
+		if err := oprot.WriteFieldBegin(ctx, "all_or_nothing", thrift.BOOL, 6); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 6:all_or_nothing: ", p), err)
+		}
+		if err := oprot.WriteBool(ctx, bool(p.AllOrNothing)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.all_or_nothing (6) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 6:all_or_nothing: ", p), err)
+		}
 	}
 	return err
 }
@@ -15097,6 +15241,8 @@ func (p *TxnResponse) GetOutcomes() []*TxnOutcome {
 	return p.Outcomes
 }
 
+var TxnResponse_Revision_DEFAULT int64 = 0
+
 func (p *TxnResponse) GetRevision() int64 {
 	return p.Revision
 }
@@ -15118,6 +15264,10 @@ func (p *TxnResponse) GetCausalPosition() string {
 	}
 	return *p.CausalPosition
 }
+func (p *TxnResponse) IsSetRevision() bool {
+	return p.Revision != TxnResponse_Revision_DEFAULT
+}
+
 func (p *TxnResponse) IsSetFalseCondition() bool {
 	return p.FalseCondition != nil
 }
@@ -15291,14 +15441,16 @@ func (p *TxnResponse) writeField1(ctx context.Context, oprot thrift.TProtocol) (
 }
 
 func (p *TxnResponse) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
-	if err := oprot.WriteFieldBegin(ctx, "revision", thrift.I64, 2); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:revision: ", p), err)
-	}
-	if err := oprot.WriteI64(ctx, int64(p.Revision)); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T.revision (2) field write error: ", p), err)
-	}
-	if err := oprot.WriteFieldEnd(ctx); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:revision: ", p), err)
+	if p.IsSetRevision() {
+		if err := oprot.WriteFieldBegin(ctx, "revision", thrift.I64, 2); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:revision: ", p), err)
+		}
+		if err := oprot.WriteI64(ctx, int64(p.Revision)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.revision (2) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 2:revision: ", p), err)
+		}
 	}
 	return err
 }
@@ -22635,6 +22787,8 @@ func (p *DescribeResponse) GetMessageLimit() int64 {
 	return p.MessageLimit
 }
 
+var DescribeResponse_Level_DEFAULT int32 = 0
+
 func (p *DescribeResponse) GetLevel() int32 {
 	return p.Level
 }
@@ -22647,6 +22801,10 @@ func (p *DescribeResponse) GetCausalPosition() string {
 	}
 	return *p.CausalPosition
 }
+func (p *DescribeResponse) IsSetLevel() bool {
+	return p.Level != DescribeResponse_Level_DEFAULT
+}
+
 func (p *DescribeResponse) IsSetCausalPosition() bool {
 	return p.CausalPosition != nil
 }
@@ -22899,14 +23057,16 @@ func (p *DescribeResponse) writeField4(ctx context.Context, oprot thrift.TProtoc
 }
 
 func (p *DescribeResponse) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
-	if err := oprot.WriteFieldBegin(ctx, "level", thrift.I32, 5); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:level: ", p), err)
-	}
-	if err := oprot.WriteI32(ctx, int32(p.Level)); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T.level (5) field write error: ", p), err)
-	}
-	if err := oprot.WriteFieldEnd(ctx); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field end error 5:level: ", p), err)
+	if p.IsSetLevel() {
+		if err := oprot.WriteFieldBegin(ctx, "level", thrift.I32, 5); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:level: ", p), err)
+		}
+		if err := oprot.WriteI32(ctx, int32(p.Level)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.level (5) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 5:level: ", p), err)
+		}
 	}
 	return err
 }
@@ -26604,13 +26764,25 @@ func (p *NodeStatus) GetAlive() bool {
 	return p.Alive
 }
 
+var NodeStatus_NodeVersion_DEFAULT string = ""
+
 func (p *NodeStatus) GetNodeVersion() string {
 	return p.NodeVersion
 }
 
+var NodeStatus_MaxLevel_DEFAULT int32 = 0
+
 func (p *NodeStatus) GetMaxLevel() int32 {
 	return p.MaxLevel
 }
+func (p *NodeStatus) IsSetNodeVersion() bool {
+	return p.NodeVersion != NodeStatus_NodeVersion_DEFAULT
+}
+
+func (p *NodeStatus) IsSetMaxLevel() bool {
+	return p.MaxLevel != NodeStatus_MaxLevel_DEFAULT
+}
+
 func (p *NodeStatus) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -26840,27 +27012,31 @@ func (p *NodeStatus) writeField4(ctx context.Context, oprot thrift.TProtocol) (e
 }
 
 func (p *NodeStatus) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
-	if err := oprot.WriteFieldBegin(ctx, "node_version", thrift.STRING, 5); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:node_version: ", p), err)
-	}
-	if err := oprot.WriteString(ctx, string(p.NodeVersion)); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T.node_version (5) field write error: ", p), err)
-	}
-	if err := oprot.WriteFieldEnd(ctx); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field end error 5:node_version: ", p), err)
+	if p.IsSetNodeVersion() {
+		if err := oprot.WriteFieldBegin(ctx, "node_version", thrift.STRING, 5); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:node_version: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(p.NodeVersion)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.node_version (5) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 5:node_version: ", p), err)
+		}
 	}
 	return err
 }
 
 func (p *NodeStatus) writeField6(ctx context.Context, oprot thrift.TProtocol) (err error) {
-	if err := oprot.WriteFieldBegin(ctx, "max_level", thrift.I32, 6); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field begin error 6:max_level: ", p), err)
-	}
-	if err := oprot.WriteI32(ctx, int32(p.MaxLevel)); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T.max_level (6) field write error: ", p), err)
-	}
-	if err := oprot.WriteFieldEnd(ctx); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field end error 6:max_level: ", p), err)
+	if p.IsSetMaxLevel() {
+		if err := oprot.WriteFieldBegin(ctx, "max_level", thrift.I32, 6); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 6:max_level: ", p), err)
+		}
+		if err := oprot.WriteI32(ctx, int32(p.MaxLevel)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.max_level (6) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 6:max_level: ", p), err)
+		}
 	}
 	return err
 }
@@ -26961,13 +27137,25 @@ func (p *RingConfig) GetRetentionAcked() bool {
 	return p.RetentionAcked
 }
 
+var RingConfig_IsStrict_DEFAULT bool = false
+
 func (p *RingConfig) GetIsStrict() bool {
 	return p.IsStrict
 }
 
+var RingConfig_Name_DEFAULT string = ""
+
 func (p *RingConfig) GetName() string {
 	return p.Name
 }
+func (p *RingConfig) IsSetIsStrict() bool {
+	return p.IsStrict != RingConfig_IsStrict_DEFAULT
+}
+
+func (p *RingConfig) IsSetName() bool {
+	return p.Name != RingConfig_Name_DEFAULT
+}
+
 func (p *RingConfig) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -27400,27 +27588,31 @@ func (p *RingConfig) writeField8(ctx context.Context, oprot thrift.TProtocol) (e
 }
 
 func (p *RingConfig) writeField9(ctx context.Context, oprot thrift.TProtocol) (err error) {
-	if err := oprot.WriteFieldBegin(ctx, "is_strict", thrift.BOOL, 9); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field begin error 9:is_strict: ", p), err)
-	}
-	if err := oprot.WriteBool(ctx, bool(p.IsStrict)); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T.is_strict (9) field write error: ", p), err)
-	}
-	if err := oprot.WriteFieldEnd(ctx); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field end error 9:is_strict: ", p), err)
+	if p.IsSetIsStrict() {
+		if err := oprot.WriteFieldBegin(ctx, "is_strict", thrift.BOOL, 9); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 9:is_strict: ", p), err)
+		}
+		if err := oprot.WriteBool(ctx, bool(p.IsStrict)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.is_strict (9) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 9:is_strict: ", p), err)
+		}
 	}
 	return err
 }
 
 func (p *RingConfig) writeField10(ctx context.Context, oprot thrift.TProtocol) (err error) {
-	if err := oprot.WriteFieldBegin(ctx, "name", thrift.STRING, 10); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field begin error 10:name: ", p), err)
-	}
-	if err := oprot.WriteString(ctx, string(p.Name)); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T.name (10) field write error: ", p), err)
-	}
-	if err := oprot.WriteFieldEnd(ctx); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field end error 10:name: ", p), err)
+	if p.IsSetName() {
+		if err := oprot.WriteFieldBegin(ctx, "name", thrift.STRING, 10); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 10:name: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(p.Name)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.name (10) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 10:name: ", p), err)
+		}
 	}
 	return err
 }
@@ -30655,9 +30847,15 @@ func (p *StatusResponse) GetReplicas() []*ReplicaStatus {
 	return p.Replicas
 }
 
+var StatusResponse_Level_DEFAULT int32 = 0
+
 func (p *StatusResponse) GetLevel() int32 {
 	return p.Level
 }
+func (p *StatusResponse) IsSetLevel() bool {
+	return p.Level != StatusResponse_Level_DEFAULT
+}
+
 func (p *StatusResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -31083,14 +31281,16 @@ func (p *StatusResponse) writeField8(ctx context.Context, oprot thrift.TProtocol
 }
 
 func (p *StatusResponse) writeField9(ctx context.Context, oprot thrift.TProtocol) (err error) {
-	if err := oprot.WriteFieldBegin(ctx, "level", thrift.I32, 9); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field begin error 9:level: ", p), err)
-	}
-	if err := oprot.WriteI32(ctx, int32(p.Level)); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T.level (9) field write error: ", p), err)
-	}
-	if err := oprot.WriteFieldEnd(ctx); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field end error 9:level: ", p), err)
+	if p.IsSetLevel() {
+		if err := oprot.WriteFieldBegin(ctx, "level", thrift.I32, 9); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 9:level: ", p), err)
+		}
+		if err := oprot.WriteI32(ctx, int32(p.Level)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.level (9) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 9:level: ", p), err)
+		}
 	}
 	return err
 }
@@ -31377,6 +31577,8 @@ func (p *PingResponse) GetMessageLimit() int64 {
 	return p.MessageLimit
 }
 
+var PingResponse_ClusterID_DEFAULT string = ""
+
 func (p *PingResponse) GetClusterID() string {
 	return p.ClusterID
 }
@@ -31389,6 +31591,10 @@ func (p *PingResponse) GetCausalPosition() string {
 	}
 	return *p.CausalPosition
 }
+func (p *PingResponse) IsSetClusterID() bool {
+	return p.ClusterID != PingResponse_ClusterID_DEFAULT
+}
+
 func (p *PingResponse) IsSetCausalPosition() bool {
 	return p.CausalPosition != nil
 }
@@ -31552,14 +31758,16 @@ func (p *PingResponse) writeField2(ctx context.Context, oprot thrift.TProtocol) 
 }
 
 func (p *PingResponse) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
-	if err := oprot.WriteFieldBegin(ctx, "cluster_id", thrift.STRING, 3); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:cluster_id: ", p), err)
-	}
-	if err := oprot.WriteString(ctx, string(p.ClusterID)); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T.cluster_id (3) field write error: ", p), err)
-	}
-	if err := oprot.WriteFieldEnd(ctx); err != nil {
-		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:cluster_id: ", p), err)
+	if p.IsSetClusterID() {
+		if err := oprot.WriteFieldBegin(ctx, "cluster_id", thrift.STRING, 3); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:cluster_id: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(p.ClusterID)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.cluster_id (3) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 3:cluster_id: ", p), err)
+		}
 	}
 	return err
 }
