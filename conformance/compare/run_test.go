@@ -87,8 +87,8 @@ func (r *run) both(method string, req, want proto.Message) error {
 	got, name := proto.Clone(want), path.Base(method)
 	wantErr, gotErr := r.etcd.call(ctx, method, req, want), r.mrpd.call(ctx, method, req, got)
 	if fmt.Sprint(wantErr) != fmt.Sprint(gotErr) || wantErr == nil && !proto.Equal(want, got) {
-		return fmt.Errorf("%s on %s %s, at rank %d, compacted at %d\netcd: %s, %v\nmrpd: %s, %v",
-			differ, name, show(req), r.latest, r.compacted, show(want), wantErr, show(got), gotErr)
+		return fmt.Errorf("%s on %s %s, at rank %d, compacted at %d\netcd: %s, %s\nmrpd: %s, %s",
+			differ, name, show(req), r.latest, r.compacted, show(want), fmt.Sprint(wantErr), show(got), fmt.Sprint(gotErr))
 	}
 	r.answers[name+" "+status.Code(wantErr).String()]++
 	if wantErr == nil {
