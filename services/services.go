@@ -67,9 +67,9 @@ type File struct {
 
 // Partition tells a new state machine where it stands.
 type Partition struct {
-	Index int                  // from 0, in the order of the cluster file
-	Count int                  // partitions in the service
-	Of    func(key string) int // the index of the partition that owns key
+	Index int                  // from 0, in the order of the first cluster file; one added later takes a free number
+	Count int                  // partitions that the service began with
+	Of    func(key string) int // the index of the partition that owns key now; call it only within the machine's methods
 	Dir   string               // a folder for this machine alone
 }
 

@@ -3,6 +3,8 @@ package topology
 import (
 	"slices"
 	"sort"
+
+	"github.com/mrpd/mrpd/internal/ownership"
 )
 
 // The names of the built-in services.
@@ -62,6 +64,9 @@ func (r *Ring) IsMember(id NodeID) bool {
 // for the log service is a log's name. Stored data and clients in other
 // languages depend on this function, so it must never change.
 func (s *Service) PartitionOf(key string) int {
+	if s.Owners != nil {
+		return s.Owners.Map.Of(key)
+	}
 	for i := range s.Partitions {
 		if slices.Contains(s.Partitions[i].Logs, key) {
 			return i
@@ -70,21 +75,11 @@ func (s *Service) PartitionOf(key string) int {
 	if s.Range {
 		return s.rangeOf(key)
 	}
-	return int(hash(key) % uint64(len(s.Partitions)))
+	return int(ownership.Hash(key) % uint64(len(s.Partitions)))
 }
 
 func (s *Service) rangeOf(key string) int {
 	return sort.Search(len(s.Partitions)-1, func(i int) bool { return key < s.Partitions[i+1].From })
-}
-
-// hash is 64-bit FNV-1a with its high half folded in, because FNV's low bits
-// depend only on the low bits of each byte.
-func hash(key string) uint64 {
-	h := uint64(14695981039346656037)
-	for i := range len(key) {
-		h = (h ^ uint64(key[i])) * 1099511628211
-	}
-	return h ^ h>>32
 }
 
 // PartitionsOfRange returns, in rising order, the partitions that can hold a key
@@ -92,6 +87,9 @@ func hash(key string) uint64 {
 // hash partitioning that is all of them. It is never empty: a reversed range
 // gets the partition of from, which will find nothing in it.
 func (s *Service) PartitionsOfRange(from, to string, bounded bool) []int {
+	if s.Owners != nil {
+		return s.Owners.Map.OfRange(from, to, bounded)
+	}
 	first, last := 0, len(s.Partitions)-1
 	if s.Range {
 		first = s.rangeOf(from)

@@ -1,6 +1,10 @@
 package topology
 
-import "testing"
+import (
+	"testing"
+
+	"github.com/mrpd/mrpd/internal/ownership"
+)
 
 // These values were computed by a separate implementation. Stored data depends
 // on them: if this test fails, the code is wrong.
@@ -17,7 +21,7 @@ func TestTheHashIsFrozen(t *testing.T) {
 		"\xff\x00":  {0x0a99a607bc6faded, 2},
 	} {
 		s := Service{Partitions: make([]Partition, 7)}
-		same(t, hash(key), want.hash)
+		same(t, ownership.Hash(key), want.hash)
 		same(t, s.PartitionOf(key), want.partition)
 	}
 }

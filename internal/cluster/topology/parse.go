@@ -9,13 +9,15 @@ import (
 	"regexp"
 	"slices"
 	"time"
+
+	"github.com/mrpd/mrpd/internal/ownership"
 )
 
 // The bounds on a layout.
 const (
-	maxAcceptors  = 9  // in a ring
-	maxMembers    = 64 // in a ring
-	MaxPartitions = 64 // in a service
+	maxAcceptors  = 9                       // in a ring
+	maxMembers    = 64                      // in a ring
+	MaxPartitions = ownership.MaxPartitions // in a service
 )
 
 const (

@@ -2,7 +2,11 @@
 // which rings, and how services are partitioned over them.
 package topology
 
-import "time"
+import (
+	"time"
+
+	"github.com/mrpd/mrpd/internal/ownership"
+)
 
 // NodeID names a node. Valid ids are 1 to 2³¹−1.
 type NodeID uint32
@@ -78,16 +82,20 @@ type Service struct {
 	Range           bool   // partitioned by key range rather than by hash
 	SharedRing      RingID // zero for independent rings
 	CheckpointEvery time.Duration
-	Partitions      []Partition
-	Strict          bool    // its rings are in real-time order with each other
-	History         History // store: what each partition keeps of its past
-	Quota           int64   // store: bytes of keys and values per partition; zero for no limit
-	Cache           int64   // log: bytes of recent entries in memory, per node
-	SyncSegments    bool    // log: sync segment files before answering
+	Partitions      []Partition // by id; see IDs
+	Strict          bool        // its rings are in real-time order with each other
+	History         History     // store: what each partition keeps of its past
+	Quota           int64       // store: bytes of keys and values per partition; zero for no limit
+	Cache           int64       // log: bytes of recent entries in memory, per node
+	SyncSegments    bool        // log: sync segment files before answering
 	// QuotaSince is the revision that last changed Quota, if any has. FirstQuota is then the one
 	// that the store began with.
 	QuotaSince uint64
 	FirstQuota int64
+	// Generation counts the changes to its list of partitions. From the first on, Owners is the Table
+	// that the service began with, and its replicas have the one in force: see Routed.
+	Generation uint64
+	Owners     *ownership.Table
 }
 
 // History bounds the past changes that a partition of the store keeps. The first limit
@@ -107,6 +115,7 @@ type Partition struct {
 	Replicas []NodeID
 	Joining  []NodeID // those of Replicas that a change under way has added
 	Leaving  []NodeID // those that it will remove
+	Retiring bool     // a change under way moves its keys away, and will then remove it
 	From     string   // range partitioning: its lowest key
 	Logs     []string // log: names pinned to it
 }
