@@ -2,12 +2,11 @@ package main
 
 import "testing"
 
-// testStorePartitions needs an empty store, and leaves one.
-func testStorePartitions(t *testing.T) {
+func TestStorePartitions(t *testing.T) {
+	startServices(t)
 	contains(t, expect(t, "store partitions --json", "", 0), `{"partition":1,"keys":0,"bytes":0,"share":0,`)
 	for _, key := range []string{"pb", "pa", "pc", "pe"} {
 		expect(t, "store put "+key+" four", "", 0)
-		defer expect(t, "store delete "+key, "", 0)
 	}
 	equal(t, expect(t, "store partitions --json", "", 0), `{"partition":0,"keys":1,"bytes":70,"share":0.25,"quota":4194304}
 {"partition":1,"keys":3,"bytes":210,"share":0.75,"quota":4194304}

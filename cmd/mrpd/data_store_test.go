@@ -40,14 +40,19 @@ var addedFields = regexp.MustCompile(`,"(revision|create_revision|causal_positio
 
 func asReleased(out string) string { return addedFields.ReplaceAllString(out, "") }
 
-func TestServiceCommands(t *testing.T) {
+// startServices starts an empty cluster of servicesFile, at which the commands then point.
+func startServices(t *testing.T) {
 	dev, err := node.StartDev(t.Context(), node.DevConfig{Dir: t.TempDir(), File: tempFile(t, servicesFile)})
 	if err != nil {
 		t.Fatal(err)
 	}
-	defer dev.Close()
+	t.Cleanup(func() { _ = dev.Close() })
 	t.Setenv("MRPD_ADDR", dev.ClientAddrs()[0])
-	t.Run("partitions", testStorePartitions)
+}
+
+// The cases share a store, so one that deletes a key may raise the first version of another's.
+func TestServiceCommands(t *testing.T) {
+	startServices(t)
 	t.Run("keys", testStoreKeys)
 	t.Run("txn", testStoreTxn)
 	t.Run("import", testStoreImport)

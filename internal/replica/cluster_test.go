@@ -88,6 +88,17 @@ func startCluster(t testing.TB, file string) *cluster {
 func (c *cluster) startAll() {
 	c.start(c.spec.Nodes()...)
 	c.ready(c.spec.Nodes()...)
+	// A node refuses requests for the partitions of peers that it has yet to connect to.
+	for _, from := range c.spec.Nodes() {
+		for _, to := range c.spec.Nodes() {
+			c.until(func() error {
+				if from != to && !c.node(from).net.Connected(to) {
+					return fmt.Errorf("node %d has no connection to node %d", from, to)
+				}
+				return nil
+			})
+		}
+	}
 }
 
 func must(t testing.TB, err error) {
