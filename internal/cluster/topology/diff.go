@@ -32,10 +32,10 @@ func (c *Cluster) Diff(next *Cluster) []string {
 	return changes
 }
 
-// Differences compares what c and next declare.
+// Differences compares what c and next declare. A partition is the same in both if its ring is.
 func (c *Cluster) Differences(next *Cluster) []Difference {
 	var changes []Difference
-	before, after := c.Declared().sections(), next.Declared().sections()
+	before, after := c.stateless().sections(), c.Aligned(next).stateless().sections()
 	old, kept := make(map[string]settings), make(map[string]bool)
 	for _, s := range before {
 		old[s.title] = s.settings
@@ -74,7 +74,7 @@ func (c *Cluster) sections() []section {
 	}
 	for _, s := range c.Services {
 		all = append(all, section{"service " + s.Name, s.settings()})
-		for i := range s.Partitions {
+		for _, i := range s.IDs() {
 			all = append(all, section{fmt.Sprintf("%s partition %d", s.Name, i), s.Partitions[i].settings()})
 		}
 	}

@@ -7,6 +7,8 @@ import (
 	"strconv"
 	"strings"
 	"unicode/utf8"
+
+	"github.com/mrpd/mrpd/internal/ownership"
 )
 
 // Marshal returns the canonical cluster file, which Parse reads back as c. Every
@@ -45,10 +47,26 @@ func (c *Cluster) Equal(other *Cluster) bool {
 
 func (s *Service) appendBlock(out []byte, key, indent string) []byte {
 	out = fmt.Appendf(out, "%s%s:\n%s%[1]s  partitions:\n", indent, key, s.settings().block(indent+"  "))
-	for i := range s.Partitions {
-		out = fmt.Appendf(out, "%s    - %s\n", indent, s.Partitions[i].settings().flow())
+	for _, id := range s.IDs() {
+		keys := s.Partitions[id].settings()
+		if s.Generation > 0 {
+			keys = append(settings{{"id", fmt.Sprint(id)}}, keys...)
+		}
+		out = fmt.Appendf(out, "%s    - %s\n", indent, keys.flow())
+	}
+	if s.Generation > 0 {
+		out = fmt.Appendf(out, "%s  generation: %d\n%[1]s  first_partitions: %[3]s\n", indent, s.Generation, formatList(s.Owners.Members, s.formatFirst))
 	}
 	return out
+}
+
+// formatFirst writes what the first Table needs of a partition that the service began with.
+func (s *Service) formatFirst(m ownership.Member) string {
+	var from string
+	if s.Range && m.ID > 0 {
+		from = quote(s.Owners.Map.Spans[m.ID].From)
+	}
+	return settings{{"ring", fmt.Sprint(m.Ring)}, {"from", from}}.flow()
 }
 
 // settings are the keys of one mapping with their values in YAML. A key whose
@@ -141,6 +159,7 @@ func (p *Partition) settings() settings {
 	return settings{
 		{"ring", fmt.Sprint(p.Ring)}, {"replicas", formatIDs(p.Replicas)}, {"from", from}, {"logs", logs},
 		{"joining", formatIfAny(p.Joining)}, {"leaving", formatIfAny(p.Leaving)},
+		{"standby", formatIfSet(p.Standby)}, {"retiring", formatIfSet(p.Retiring)},
 	}
 }
 

@@ -35,6 +35,15 @@ func (s *Service) FirstOwners() *ownership.Table {
 	return ownership.First(ownership.ByHash(len(s.Partitions)), s.ringsByID())
 }
 
+// BeganWith reports whether the service began with a partition. Any other starts from a seed, never empty.
+func (s *Service) BeganWith(id int) bool {
+	if s.Owners == nil {
+		return true
+	}
+	first := s.Owners.Member(id)
+	return first != nil && RingID(first.Ring) == s.Partitions[id].Ring
+}
+
 // Routed returns a copy of the service that places keys by a later Table. It is for routing alone.
 func (s *Service) Routed(t *ownership.Table) *Service {
 	if t == nil || t.Serial == 0 {
@@ -67,17 +76,18 @@ func (s *Service) Aim(t *ownership.Table) *ownership.Step {
 	if s.Range {
 		step.Goal = s.rangeMap()
 	} else {
-		step.Goal = t.Map.Balanced(s.staying())
+		step.Goal = t.Map.Balanced(s.Keepers())
 	}
 	return step
 }
 
-func (s *Service) staying() []int {
-	return slices.DeleteFunc(s.IDs(), func(id int) bool { return s.Partitions[id].Retiring })
+// Keepers returns the partitions that are to own keys, by rising id.
+func (s *Service) Keepers() []int {
+	return slices.DeleteFunc(s.IDs(), func(id int) bool { return s.Partitions[id].Standby || s.Partitions[id].Retiring })
 }
 
 func (s *Service) rangeMap() (m ownership.Map) {
-	for _, id := range s.staying() {
+	for _, id := range s.Keepers() {
 		m.Spans = append(m.Spans, ownership.Span{From: s.Partitions[id].From, Owner: id})
 	}
 	slices.SortFunc(m.Spans, func(a, b ownership.Span) int { return cmp.Compare(a.From, b.From) })

@@ -6,6 +6,8 @@ import (
 	"regexp"
 	"slices"
 	"time"
+
+	"github.com/mrpd/mrpd/internal/ownership"
 )
 
 var servicePattern = regexp.MustCompile(`^[a-z][a-z0-9_-]{0,63}$`)
@@ -39,7 +41,7 @@ func (p *parser) services(top map[string]value) []Service {
 
 func (p *parser) service(v value) Service {
 	s := Service{Name: v.name}
-	keys := []string{"partitioning", "shared_ring", "checkpoint_every", "strict", "partitions"}
+	keys := append([]string{"partitioning", "shared_ring", "checkpoint_every", "strict", "partitions"}, p.state("generation", "first_partitions")...)
 	var f map[string]value
 	switch s.Name {
 	case StoreService:
@@ -58,6 +60,7 @@ func (p *parser) service(v value) Service {
 	s.Range = f["partitioning"].choice("hash", "range") == "range"
 	s.CheckpointEvery = time.Duration(f["checkpoint_every"].quantity(checkpointRule))
 	s.Strict = f["strict"].boolean()
+	s.Generation = uint64(f["generation"].quantity(revisionRule))
 	shared := p.claim(f["shared_ring"], s.Name, "the shared ring of "+s.Name)
 	s.SharedRing = shared.ID
 
@@ -71,27 +74,70 @@ func (p *parser) service(v value) Service {
 	hashed := !f["partitioning"].given || f["partitioning"].spells("hash")
 	pinned := map[string]int{}
 	for _, item := range items {
-		part := p.partition(item, &s, hashed, pinned)
-		s.Partitions = append(s.Partitions, part)
+		id, part := p.partition(item, &s, hashed, pinned)
+		s.Put(id, part)
 		shared.replicas = append(shared.replicas, part.Replicas...)
 	}
 	shared.replicas = union(shared.replicas)
+	if s.Generation > 0 {
+		s.Owners = firstOwners(f["first_partitions"], s.Range)
+		s.checkKeepers(f["partitions"])
+	}
 	return s
 }
 
-// partition reads the next partition of s. Neither hashed nor s.Range is set if
+// firstOwners reads the Table that a service began with.
+func firstOwners(v value, ranged bool) *ownership.Table {
+	first := Service{Range: ranged}
+	for i, item := range v.list("a first partition") {
+		f := item.fields("ring", "from")
+		part := Partition{Ring: RingID(f["ring"].quantity(idRule)), From: f["from"].text()}
+		inOrder := i == 0 && part.From == "" || i > 0 && (!ranged || part.From > first.Partitions[i-1].From)
+		if part.Ring == 0 || !inOrder {
+			item.report("a first partition needs a ring, and to start above the one before it")
+		}
+		first.Partitions = append(first.Partitions, part)
+	}
+	if n := len(first.Partitions); n == 0 || n > MaxPartitions {
+		v.report("a service with a generation needs 1 to %d first_partitions", MaxPartitions)
+		return ownership.First(ownership.ByHash(1), []uint32{0})
+	}
+	return first.FirstOwners()
+}
+
+// checkKeepers is for a service whose partitions have changed, so that their ids are in no order of keys.
+func (s *Service) checkKeepers(v value) {
+	if len(s.Keepers()) == 0 {
+		v.report("%s has no partition that is to own keys", s.Name)
+	} else if s.Range {
+		spans := s.rangeMap().Spans
+		distinct := slices.CompactFunc(slices.Clone(spans), func(a, b ownership.Span) bool { return a.From == b.From })
+		if spans[0].From != "" || len(distinct) < len(spans) {
+			v.report("each partition of %s must start at a key of its own, and one at the lowest", s.Name)
+		}
+	}
+}
+
+// partition reads the next partition of s, and its id. Neither hashed nor s.Range is set if
 // the partitioning was unreadable. pinned holds the line of each log pinned so far.
-func (p *parser) partition(v value, s *Service, hashed bool, pinned map[string]int) Partition {
+func (p *parser) partition(v value, s *Service, hashed bool, pinned map[string]int) (int, Partition) {
 	keys := []string{"ring", "replicas", "from"}
 	if s.Name == LogService {
 		keys = append(keys, "logs")
 	}
+	if s.Generation > 0 {
+		keys = append(keys, "id", "standby", "retiring")
+	}
 	f := v.fields(append(keys, p.state("joining", "leaving")...)...)
 	index := len(s.Partitions)
+	if s.Generation > 0 {
+		index = int(f["id"].quantity(quantity{unit: number, fallback: int64(index), min: int64(index), max: MaxPartitions - 1}))
+	}
 	ring := p.claim(f["ring"], s.Name, "the ring of a partition of "+s.Name)
 	part := Partition{
 		Ring: ring.ID, Replicas: union(nodeList(f["replicas"])), From: f["from"].text(),
 		Joining: union(nodeList(f["joining"])), Leaving: union(nodeList(f["leaving"])),
+		Standby: f["standby"].boolean(), Retiring: f["retiring"].boolean(),
 	}
 	ring.replicas = slices.Clone(part.Replicas)
 
@@ -107,7 +153,7 @@ func (p *parser) partition(v value, s *Service, hashed bool, pinned map[string]i
 	switch from := f["from"]; {
 	case hashed && part.From != "":
 		from.report("from needs partitioning: range, and %s is partitioned by hash", s.Name)
-	case !s.Range:
+	case !s.Range || s.Generation > 0:
 	case index == 0 && part.From != "":
 		from.report("the first partition starts at the lowest key; leave from out")
 	case index > 0 && !from.given:
@@ -125,7 +171,7 @@ func (p *parser) partition(v value, s *Service, hashed bool, pinned map[string]i
 		}
 	}
 	slices.Sort(part.Logs)
-	return part
+	return index, part
 }
 
 // claim gives the ring that v names to a service. If v is absent or wrong, it

@@ -202,8 +202,6 @@ func TestDiff(t *testing.T) {
 	same(t, Dev().Diff(next), []string{
 		`ring 2: disk changes from unset to "b"`,
 		"ring 4 is added",
-		"log partition 0: ring changes from 21 to 22",
-		"log partition 1: ring changes from 22 to 21",
 		"merge: m changes from 1 to 2",
 		"ring 3 is removed",
 	})

@@ -1,6 +1,9 @@
 package topology
 
-import "slices"
+import (
+	"cmp"
+	"slices"
+)
 
 // Clone returns a copy whose rings, services and partitions may be changed. The
 // lists inside them are shared: replace one, never alter it.
@@ -13,8 +16,21 @@ func (c *Cluster) Clone() *Cluster {
 	return &clone
 }
 
-// Declared returns a Clone without the state of changes, as a user's file has it.
+// Declared returns a Clone without the state of changes, as a user's file has it. That lists the
+// partitions that are to own keys, so their places in it need not be their ids.
 func (c *Cluster) Declared() *Cluster {
+	declared := c.Clone()
+	for i := range declared.Services {
+		s := &declared.Services[i]
+		declared.RemovePartitions(s.Name, func(p Partition) bool { return p.Standby || p.Retiring })
+		s.Partitions = slices.DeleteFunc(s.Partitions, func(p Partition) bool { return p.Ring == 0 })
+		slices.SortStableFunc(s.Partitions, func(a, b Partition) int { return cmp.Compare(a.From, b.From) })
+	}
+	return declared.stateless()
+}
+
+// stateless is Declared for a cluster whose partitions must all stay, with their ids.
+func (c *Cluster) stateless() *Cluster {
 	declared := c.Clone()
 	declared.Retired, declared.Level = nil, 0
 	for i := range declared.Rings {
@@ -25,8 +41,10 @@ func (c *Cluster) Declared() *Cluster {
 	for i := range declared.Services {
 		s := &declared.Services[i]
 		s.QuotaSince, s.FirstQuota = 0, 0
+		s.Generation, s.Owners = 0, nil
 		for j := range s.Partitions {
-			s.Partitions[j].Joining, s.Partitions[j].Leaving = nil, nil
+			p := &s.Partitions[j]
+			p.Joining, p.Leaving, p.Standby, p.Retiring = nil, nil, false, false
 		}
 	}
 	return declared

@@ -28,8 +28,9 @@ const (
 // never changed once built.
 //
 // Level, Retired, Ring.Since, Ring.Former, Ring.StrictSince, Ring.Switching, Service.QuotaSince,
-// Service.FirstQuota, Partition.Joining and Partition.Leaving are the state of changes to a running
-// cluster. They are stored with it, and are in no user's file.
+// Service.FirstQuota, Service.Generation, Service.Owners, and a Partition's id, Joining, Leaving,
+// Standby and Retiring are the state of changes to a running cluster.
+// They are stored with it, and are in no user's file.
 type Cluster struct {
 	Rings    []Ring    // by rising id
 	Services []Service // by name; the built-in ones are "log" and "store"
@@ -115,6 +116,7 @@ type Partition struct {
 	Replicas []NodeID
 	Joining  []NodeID // those of Replicas that a change under way has added
 	Leaving  []NodeID // those that it will remove
+	Standby  bool     // a change under way has added it, and has yet to let any key move there
 	Retiring bool     // a change under way moves its keys away, and will then remove it
 	From     string   // range partitioning: its lowest key
 	Logs     []string // log: names pinned to it
