@@ -1,7 +1,7 @@
 package merge
 
 import (
-	"slices"
+	"sort"
 	"time"
 
 	"github.com/mrpd/mrpd/internal/cluster/topology"
@@ -19,14 +19,14 @@ import (
 //
 //	revision = ((lap × 65 + lane) × ticks in a lap + tick) × 4096 + index in the batch + 2
 //
-// A ring's lane is the rank of its id among the service's rings.
+// A ring's lane never changes, and lanes rise with ring ids: see topology.Lanes.
 const (
 	// FirstRevision is that of an empty service, and of all that was written below feature level 2.
 	FirstRevision uint64 = 1
 	// BatchCommands bounds the commands in one batch of a service's ring.
 	BatchCommands = 4096
 
-	lanes    = topology.MaxPartitions + 1
+	lanes    = topology.Lanes
 	tickTime = 64 * time.Microsecond // the least, with which 63 bits last 70 years
 	// maxTicks keeps revisions below 2⁶³, with room for the commands of any later ticks.
 	maxTicks = (1<<63 - 1<<56) / (lanes * BatchCommands)
@@ -72,43 +72,43 @@ func (g Grid) Place(floor, clock Slot) Slot {
 	return g.start(max(g.tickOf(floor)+1, g.tickOf(clock)))
 }
 
-// Revisions converts between a service's positions and its revisions.
+// Revisions converts between a service's positions and its revisions. It stays right for the
+// rings that it knows, whichever others have come or gone since it was made.
 type Revisions struct {
 	grid  Grid
-	rings []topology.RingID // by lane
+	lanes []topology.Lane
 }
 
 // RevisionsOf returns the Revisions of a service.
 func RevisionsOf(m topology.Merge, s *topology.Service) Revisions {
-	r := Revisions{grid: serviceGrid(m)}
-	if s.SharedRing != 0 {
-		r.rings = append(r.rings, s.SharedRing)
-	}
-	for _, p := range s.Partitions {
-		r.rings = append(r.rings, p.Ring)
-	}
-	slices.Sort(r.rings)
-	return r
+	return Revisions{serviceGrid(m), s.Lanes()}
 }
 
-// First returns the revision of the first command in the batch at a position.
+// First returns the revision of the first command in the batch at a position in a known ring.
 func (r Revisions) First(at Position) uint64 {
 	tick, perLap := min(r.grid.tickOf(at.Slot), maxTicks), r.grid.perLap
-	lane, _ := slices.BinarySearch(r.rings, at.Ring)
-	batch := (tick/perLap*lanes+uint64(lane))*perLap + tick%perLap
+	i := sort.Search(len(r.lanes)-1, func(i int) bool { return r.lanes[i].Ring >= at.Ring })
+	batch := (tick/perLap*lanes+uint64(r.lanes[i].Number))*perLap + tick%perLap
 	return batch*BatchCommands + FirstRevision + 1
 }
 
-// Position returns the last place on the grid whose batch would begin at or below a revision.
-// So the service has nothing at or below that revision after it.
+// Position returns the last place on the grid, in a known ring, whose batch would begin at or
+// below a revision. So those rings have nothing at or below that revision after it.
 func (r Revisions) Position(revision uint64) Position {
 	if revision <= FirstRevision {
 		return Position{}
 	}
 	batch, perLap := (revision-FirstRevision-1)/BatchCommands, r.grid.perLap
-	lap, lane, tick := batch/perLap/lanes, batch/perLap%lanes, batch%perLap
-	if last := uint64(len(r.rings) - 1); lane > last {
-		lane, tick = last, perLap-1
+	lap, lane, tick := batch/perLap/lanes, int(batch/perLap%lanes), batch%perLap
+	i := sort.Search(len(r.lanes), func(i int) bool { return r.lanes[i].Number > lane }) - 1
+	switch {
+	case i < 0 && lap == 0:
+		return Position{}
+	case i < 0:
+		lap, i = lap-1, len(r.lanes)-1
 	}
-	return Position{r.grid.start(lap*perLap + tick), r.rings[lane]}
+	if r.lanes[i].Number != lane {
+		tick = perLap - 1
+	}
+	return Position{r.grid.start(lap*perLap + tick), r.lanes[i].Ring}
 }

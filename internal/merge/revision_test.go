@@ -84,3 +84,29 @@ func TestRevisionsLastForDecades(t *testing.T) {
 		t.Error("a wall clock that is decades ahead was believed")
 	}
 }
+
+func TestARevisionOfAnUnknownRingFallsBetweenTheKnownOnes(t *testing.T) {
+	few := &topology.Service{Partitions: []topology.Partition{{Ring: 10}, {Ring: 20}}}
+	many := &topology.Service{SharedRing: 5, Partitions: []topology.Partition{{Ring: 10}, {Ring: 20}, {Ring: 15}, {Ring: 25}}}
+	if err := many.KeepLanes(few); err != nil {
+		t.Fatal(err)
+	}
+	for _, m := range merges {
+		knowsFew, knowsAll := RevisionsOf(m, few), RevisionsOf(m, many)
+		var all []Position
+		for _, ring := range many.Rings() {
+			for tick := range uint64(20) {
+				all = append(all, Position{knowsAll.grid.start(tick + 1), ring})
+			}
+		}
+		for _, a := range all {
+			revision := knowsAll.First(a)
+			for _, b := range all {
+				covered := Order{m.M}.Compare(b, knowsFew.Position(revision)) <= 0
+				if known := b.Ring%10 == 0; known && (covered != (knowsAll.First(b) <= revision) || knowsFew.First(b) != knowsAll.First(b)) {
+					t.Fatalf("%+v: the revision of %v is complete at %v, and there is %v", m, a, knowsFew.Position(revision), b)
+				}
+			}
+		}
+	}
+}

@@ -109,11 +109,11 @@ func (s *Service) PartitionsOfRange(from, to string, bounded bool) []int {
 
 // RingsOf returns the rings that a partition's replicas deliver, by rising id.
 func (s *Service) RingsOf(partition int) []RingID {
-	own := s.Partitions[partition].Ring
-	if s.SharedRing == 0 {
+	own, shared := s.Partitions[partition].Ring, s.MergedRing()
+	if shared == 0 {
 		return []RingID{own}
 	}
-	return []RingID{min(own, s.SharedRing), max(own, s.SharedRing)}
+	return []RingID{min(own, shared), max(own, shared)}
 }
 
 // Staying returns the replicas that are not leaving.

@@ -112,8 +112,8 @@ func (s *Service) settings() settings {
 		partitioning = "range"
 	}
 	var shared, quota, firstQuota, history, cache, segments string
-	if s.SharedRing != 0 {
-		shared = fmt.Sprint(s.SharedRing)
+	if s.MergedRing() != 0 {
+		shared = fmt.Sprint(s.MergedRing())
 	}
 	switch s.Name {
 	case StoreService:
@@ -141,6 +141,8 @@ func (s *Service) settings() settings {
 		{"segments", segments},
 		{"quota_since", formatRevision(s.QuotaSince)},
 		{"first_quota", firstQuota},
+		{"shared_pending", formatIfSet(s.PendingRing != 0)},
+		{"lanes", formatLanes(s.StoredLanes)},
 	}
 }
 

@@ -41,7 +41,7 @@ func (p *parser) services(top map[string]value) []Service {
 
 func (p *parser) service(v value) Service {
 	s := Service{Name: v.name}
-	keys := append([]string{"partitioning", "shared_ring", "checkpoint_every", "strict", "partitions"}, p.state("generation", "first_partitions")...)
+	keys := append([]string{"partitioning", "shared_ring", "checkpoint_every", "strict", "partitions"}, p.state("generation", "first_partitions", "shared_pending", "lanes")...)
 	var f map[string]value
 	switch s.Name {
 	case StoreService:
@@ -62,7 +62,11 @@ func (p *parser) service(v value) Service {
 	s.Strict = f["strict"].boolean()
 	s.Generation = uint64(f["generation"].quantity(revisionRule))
 	shared := p.claim(f["shared_ring"], s.Name, "the shared ring of "+s.Name)
-	s.SharedRing = shared.ID
+	if f["shared_pending"].boolean() {
+		s.PendingRing = shared.ID
+	} else {
+		s.SharedRing = shared.ID
+	}
 
 	if f["partitions"].empty() {
 		f["partitions"].report("%s has no partitions", s.Name)
@@ -79,6 +83,7 @@ func (p *parser) service(v value) Service {
 		shared.replicas = append(shared.replicas, part.Replicas...)
 	}
 	shared.replicas = union(shared.replicas)
+	s.StoredLanes = readLanes(f["lanes"], s.Rings())
 	if s.Generation > 0 {
 		s.Owners = firstOwners(f["first_partitions"], s.Range)
 		s.checkKeepers(f["partitions"])

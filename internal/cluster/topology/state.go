@@ -42,6 +42,7 @@ func (c *Cluster) stateless() *Cluster {
 		s := &declared.Services[i]
 		s.QuotaSince, s.FirstQuota = 0, 0
 		s.Generation, s.Owners = 0, nil
+		s.SharedRing, s.PendingRing, s.StoredLanes = s.MergedRing(), 0, nil
 		for j := range s.Partitions {
 			p := &s.Partitions[j]
 			p.Joining, p.Leaving, p.Standby, p.Retiring = nil, nil, false, false

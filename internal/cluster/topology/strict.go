@@ -1,7 +1,7 @@
 package topology
 
 // A set is rings that are in real-time order with each other: the plain rings that set Strict,
-// or all the rings of a service that does.
+// or all the rings of a service that does, or that is gaining a shared ring.
 //
 // A node may go by an old topology for any length of time. So a change to a set is written
 // into the log of each of its rings, as the revision that made it, and a node that lacks that
@@ -10,7 +10,7 @@ package topology
 // IsStrict reports whether one of c's rings is in a set.
 func (c *Cluster) IsStrict(r *Ring) bool {
 	if s := c.Service(r.Service); s != nil {
-		return s.Strict
+		return s.Strict || s.PendingRing != 0
 	}
 	return r.Strict
 }

@@ -28,8 +28,8 @@ const (
 // never changed once built.
 //
 // Level, Retired, Ring.Since, Ring.Former, Ring.StrictSince, Ring.Switching, Service.QuotaSince,
-// Service.FirstQuota, Service.Generation, Service.Owners, and a Partition's id, Joining, Leaving,
-// Standby and Retiring are the state of changes to a running cluster.
+// Service.FirstQuota, Service.Generation, Service.Owners, Service.PendingRing, Service.StoredLanes,
+// and a Partition's id, Joining, Leaving, Standby and Retiring are the state of changes to a running cluster.
 // They are stored with it, and are in no user's file.
 type Cluster struct {
 	Rings    []Ring    // by rising id
@@ -97,6 +97,10 @@ type Service struct {
 	// that the service began with, and its replicas have the one in force: see Routed.
 	Generation uint64
 	Owners     *ownership.Table
+	// PendingRing is a shared ring that is being added. Replicas merge it, but no request may use it
+	// until it has become SharedRing (shared.go).
+	PendingRing RingID
+	StoredLanes []Lane // nil until its rings first change; see Lanes
 }
 
 // History bounds the past changes that a partition of the store keeps. The first limit
