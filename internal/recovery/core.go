@@ -11,6 +11,7 @@
 //   - A checkpoint that may be sound is never replaced by an older one of its history.
 //   - No replica enters a new history by itself: its state has won a vote of all, or comes
 //     from one that has.
+//   - A replica of a partition that its service did not begin with never starts empty.
 //   - One Job at a time works on the folder, and no image is open during a Load or a Fetch.
 package recovery
 
@@ -33,6 +34,10 @@ type Config struct {
 	Found  Checkpoint // what the folder seems to hold
 	Logger *slog.Logger
 	Tuning
+
+	// Seeders is nil if the service began with the partition. Otherwise it lists the nodes that may
+	// have its seed, the likeliest first.
+	Seeders func() []topology.NodeID
 
 	Applied func() merge.Position  // the position of the image
 	Resume  func(Checkpoint) error // apply the log after a checkpoint, which the image equals
@@ -65,12 +70,13 @@ type Job struct {
 	At       Checkpoint        // Save
 	Snapshot services.Snapshot // Save
 	LogBytes uint64            // Save: as given to Offer
-	From     topology.NodeID   // Fetch
+	From     topology.NodeID   // Fetch, Seed
 	Need     Need              // Fetch
 	Discard  bool              // Fetch: first delete all that the folder holds
 }
 
-// A JobKind names a method of Folder.
+// A JobKind names a method of Folder. Seed is a Save of the partition's seed, which it first
+// gets from another partition's replica.
 type JobKind uint8
 
 // The kinds of job.
@@ -79,6 +85,7 @@ const (
 	Load
 	Save
 	Fetch
+	Seed
 )
 
 // NewCore returns a Core whose first Flush asks for the checkpoint to be loaded.
@@ -126,11 +133,15 @@ func (c *Core) Finished(checkpoint Checkpoint, err error) {
 		c.endSave(checkpoint, err)
 	case kind == Fetch:
 		c.endFetch(err)
+	case kind == Seed:
+		c.endSeed(err)
 	case IsLoss(err):
 		c.own.Checkpoint, c.search.base = Checkpoint{}, Checkpoint{}
 		c.fail(damageFound, err)
 	case err != nil:
 		c.Fail(err)
+	case c.cfg.Seeders != nil && !checkpoint.Exists():
+		c.awaitSeed()
 	default:
 		c.hasImage, c.writer.err = true, nil
 		c.setDurable(checkpoint)

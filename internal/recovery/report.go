@@ -52,6 +52,9 @@ type Report struct {
 	Earlier    []Checkpoint // its last few before that, for comparing hashes
 	From       Checkpoint   // it would go on from here, and asks for the log that follows
 	Vote       Vote
+	// Generation is that of the list of partitions that its checkpoint goes by, or a later one. An
+	// acceptor that has an older list does not know all who need the log.
+	Generation uint64
 }
 
 // A Vote says whose state a partition should carry into a ring's new history.
@@ -63,20 +66,29 @@ type Vote struct {
 
 // Append encodes r as
 //
-//	phase | applied | checkpoint | n | n × checkpoint | from | into | node | position
+//	phase | applied | checkpoint | n | n × checkpoint | from | into | node | position | [generation]
+//
+// The generation is left out while it is zero, as it is below feature level 2. So nothing may follow a report.
 func (r *Report) Append(b []byte) []byte {
 	b = wire.AppendUint(r.Checkpoint.append(appendPosition(wire.AppendUint(b, r.Phase), r.Applied)), len(r.Earlier))
 	for _, c := range r.Earlier {
 		b = c.append(b)
 	}
-	return appendPosition(wire.AppendUint(r.Vote.Into.append(r.From.append(b)), r.Vote.Node), r.Vote.Position)
+	b = appendPosition(wire.AppendUint(r.Vote.Into.append(r.From.append(b)), r.Vote.Node), r.Vote.Position)
+	if r.Generation > 0 {
+		b = wire.AppendUint(b, r.Generation)
+	}
+	return b
 }
 
 // ReadReport decodes what Report.Append wrote.
 func ReadReport(r *wire.Reader) Report {
 	report := Report{
 		Phase(r.Uint8()), readPosition(r), readCheckpoint(r), wire.List(r, readCheckpoint), readCheckpoint(r),
-		Vote{readHistories(r), topology.NodeID(r.Uint32()), readPosition(r)},
+		Vote{readHistories(r), topology.NodeID(r.Uint32()), readPosition(r)}, 0,
+	}
+	if r.Len() > 0 {
+		report.Generation = r.Uint()
 	}
 	if report.Phase >= phases || len(report.Earlier) > MaxHashes {
 		r.Fail("a report of phase %d with %d hashes", report.Phase, len(report.Earlier))

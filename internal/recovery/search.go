@@ -27,6 +27,7 @@ type search struct {
 	vote    Vote
 	awaiter topology.NodeID // see AwaitedBy
 
+	asked    int // nodes, for the seed
 	failures int
 	retryAt  time.Duration
 }
@@ -48,7 +49,9 @@ func (c *Core) Search(spare int64) {
 	if c.state.unsound() {
 		c.unload()
 	}
-	c.followFork()
+	if c.state != unborn { // with any checkpoint it will get to the fork, and vote there
+		c.followFork()
+	}
 	if savedAsWinner := c.hasImage && c.own.Histories != c.histories; savedAsWinner {
 		c.resume(elected)
 		return
@@ -64,6 +67,8 @@ func (c *Core) Search(spare int64) {
 		if rested {
 			c.fetch(sources[0], spare)
 		}
+	case c.state == unborn && rested:
+		c.seekSeed()
 	case c.state.unsound() && rested && patienceOut:
 		c.load(reload, true)
 	case c.state == voting && rested:

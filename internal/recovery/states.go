@@ -7,6 +7,8 @@ type state string
 
 const (
 	loading   state = "loading"   // it reads its own checkpoint, or starts empty
+	unborn    state = "unborn"    // it has no checkpoint, and may not start empty
+	seeding   state = "seeding"   // it copies its partition's seed
 	replaying state = "replaying" // it applies what was decided before it started
 	serving   state = "serving"   // it has caught up with its rings
 	behind    state = "behind"    // its state is sound, but it cannot have the log that follows
@@ -23,6 +25,8 @@ type event string
 
 const (
 	loaded      event = "its checkpoint has been loaded"
+	foundEmpty  event = "it has no checkpoint, and its partition was added later"
+	seedSought  event = "a node may have its partition's seed"
 	caughtUp    event = "it has caught up"
 	logGone     event = "the log is out of reach"
 	forked      event = "a ring has a new history"
@@ -39,7 +43,9 @@ const (
 
 // moves is the whole state machine. A replica starts by loading.
 var moves = map[state]map[event]state{
-	loading:   {loaded: replaying, failed: broken, damageFound: damaged, tooNew: stopped},
+	loading:   {loaded: replaying, foundEmpty: unborn, failed: broken, damageFound: damaged, tooNew: stopped},
+	unborn:    {sourceFound: fetching, seedSought: seeding},
+	seeding:   {fetched: loading, fetchFailed: unborn},
 	replaying: {caughtUp: serving, logGone: behind, forked: voting, failed: broken, stranded: broken, tooNew: stopped},
 	serving:   {logGone: behind, forked: voting, failed: broken, stranded: broken, tooNew: stopped},
 	behind:    {sourceFound: fetching, forked: voting},
@@ -54,7 +60,7 @@ var moves = map[state]map[event]state{
 // and are coarser: Choosing is any state in which it searches for a checkpoint.
 var phaseOf = map[state]Phase{
 	loading: Loading, replaying: Replaying, serving: Serving, fetching: Fetching, stopped: Stopped,
-	behind: Choosing, voting: Choosing, broken: Choosing, damaged: Choosing,
+	behind: Choosing, voting: Choosing, broken: Choosing, damaged: Choosing, unborn: Choosing, seeding: Choosing,
 }
 
 // move is the only way to change the state.

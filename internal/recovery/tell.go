@@ -17,10 +17,20 @@ type reporter struct {
 	due     bool
 	earlier []Checkpoint
 	alarms  []string
+
+	generation uint64 // the highest that an image has had
 }
 
 func (c *Core) report() Report {
-	return Report{Phase: c.Phase(), Applied: c.cfg.Applied(), Checkpoint: c.Trusted(), Earlier: c.reporter.earlier, From: c.search.base, Vote: c.search.vote}
+	return Report{
+		Phase: c.Phase(), Applied: c.cfg.Applied(), Checkpoint: c.Trusted(), Earlier: c.reporter.earlier, From: c.search.base, Vote: c.search.vote,
+		Generation: c.reporter.generation,
+	}
+}
+
+// SetGeneration gives that of the image's table of owners, before each Flush.
+func (c *Core) SetGeneration(generation uint64) {
+	c.reporter.generation = max(c.reporter.generation, generation)
 }
 
 // Tick repeats the report from time to time, and more often during a search. A tick
@@ -94,6 +104,8 @@ func (c *Core) Problem() string {
 		return ""
 	case c.state == loading:
 		return name + " is loading its checkpoint"
+	case c.Unborn():
+		return fmt.Sprintf("%s is waiting for its first checkpoint, from a peer or from the partition that keeps it: %s", name, s.why)
 	case c.state == fetching:
 		return fmt.Sprintf("%s is fetching a checkpoint from node %d, because %s", name, s.source, s.why)
 	case c.state == stopped:
@@ -115,6 +127,6 @@ func (c *Core) Hopeless() bool {
 		r, fresh := c.peers.Last(c.now, id)
 		return !fresh || r.Phase != Choosing
 	}
-	searchedLong := c.Phase() == Choosing && !c.search.atFork() && c.now-c.search.since >= c.cfg.Patience
+	searchedLong := c.Phase() == Choosing && !c.Unborn() && !c.search.atFork() && c.now-c.search.since >= c.cfg.Patience
 	return searchedLong && len(c.sources(c.cfg.Patience)) == 0 && !slices.ContainsFunc(c.peers.replicas, mayHelp)
 }

@@ -22,6 +22,7 @@ type Report struct {
 	Objection string                            `json:"objection,omitempty"`
 	Rings     map[topology.RingID]RingReport    `json:"rings,omitempty"`
 	Replicas  map[topology.RingID]ReplicaReport `json:"replicas,omitempty"` // by their partitions' rings
+	Moves     map[string]MoveReport             `json:"moves,omitempty"`    // by service, while its keys are not where they should be
 }
 
 // A RingReport is a node's view of a ring that it is a member of.
@@ -48,6 +49,26 @@ type ReplicaReport struct {
 	// reported only during a change.
 	OldQuota bool   `json:"old_quota,omitempty"`
 	Problem  string `json:"problem,omitempty"`
+
+	// The rest is reported from feature level 2, by a replica that serves.
+
+	// Immovable says that its state machine cannot hand keys over.
+	Immovable bool `json:"immovable,omitempty"`
+	// Bytes is about what it holds, as a quota counts that.
+	Bytes int64 `json:"bytes,omitempty"`
+	// Generation is that of the list of partitions that its table of owners aims at, and Settled
+	// says that all keys are there.
+	Generation uint64 `json:"generation,omitempty"`
+	Settled    bool   `json:"settled,omitempty"`
+	// Saved says that its checkpoint is past the last switch of owners.
+	Saved bool `json:"saved,omitempty"`
+}
+
+// A MoveReport is what a node knows of the keys that a service is moving.
+type MoveReport struct {
+	Moved   int64  `json:"moved,omitempty"` // bytes
+	Left    int64  `json:"left,omitempty"`  // an estimate, and zero until there is one
+	Problem string `json:"problem,omitempty"`
 }
 
 // A Survey is a View, and the reports of the nodes in its Alive.
