@@ -24,7 +24,13 @@ const noFunds = "the account has too little"
 // checkpoints it and recovers it.
 type ledger struct {
 	partition services.Partition
-	balances  balances
+	books
+}
+
+// books are the whole state.
+type books struct {
+	balances balances
+	staged   balances // accounts on their way here: see mover.go
 }
 
 var _ services.Voter = (*ledger)(nil)
@@ -32,7 +38,7 @@ var _ services.Voter = (*ledger)(nil)
 type balances map[string]int64
 
 func newLedger(p services.Partition) (services.StateMachine, error) {
-	return &ledger{partition: p, balances: balances{}}, nil
+	return &ledger{partition: p, books: books{balances: balances{}}}, nil
 }
 
 // Apply runs a transfer within one partition. It returns an empty result, or why it refused.
@@ -95,21 +101,31 @@ func (l *ledger) book(account string, amount int64) {
 // Query returns the partition's balances.
 func (l *ledger) Query([]byte) ([]byte, error) { return json.Marshal(l.balances) }
 
-// Snapshot copies the balances. A large state would copy on write instead.
-func (l *ledger) Snapshot() (services.Snapshot, error) { return maps.Clone(l.balances), nil }
+// Snapshot copies the books. A large state would copy on write instead.
+func (l *ledger) Snapshot() (services.Snapshot, error) {
+	return books{maps.Clone(l.balances), maps.Clone(l.staged)}, nil
+}
 
 func (l *ledger) Restore(r io.Reader) error {
 	if r == nil {
 		return nil
 	}
-	return json.NewDecoder(r).Decode(&l.balances)
+	saved := json.NewDecoder(r)
+	if err := saved.Decode(&l.balances); err != nil || !saved.More() {
+		return err
+	}
+	return saved.Decode(&l.staged)
 }
 
 func (l *ledger) Close() error { return nil }
 
 // Save gives equal bytes for equal states, as it must, because JSON sorts a map's keys.
-func (b balances) Save(w io.Writer) ([]services.File, error) {
-	return nil, json.NewEncoder(w).Encode(b)
+func (b books) Save(w io.Writer) ([]services.File, error) {
+	saved := json.NewEncoder(w)
+	if err := saved.Encode(b.balances); err != nil || len(b.staged) == 0 {
+		return nil, err
+	}
+	return nil, saved.Encode(b.staged)
 }
 
-func (balances) Release() {}
+func (books) Release() {}

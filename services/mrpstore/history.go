@@ -34,6 +34,10 @@ func (c *change) compare(revision uint64, op uint32, key string) int {
 	return cmp.Compare(c.key(), key)
 }
 
+func (c *change) precedes(other *change) bool {
+	return c.compare(other.revision, other.op, other.key()) < 0
+}
+
 // These decide when history is dropped, so they are part of the format.
 const (
 	changeOverhead = 80  // a change, and the least that the allocator adds to a record
@@ -69,6 +73,9 @@ type history struct {
 
 	bytes   uint64 // the cost of the changes
 	dropped uint64 // the revision of the last change that is gone; zero if none is
+	// moved is the revision of the last change as of the last move of keys, at either end of
+	// it. That change may be in another partition now, but lastChange must not go back.
+	moved uint64
 }
 
 // chunkLen leaves room for the allocator's header within 14 KiB.
@@ -128,10 +135,46 @@ func (h *history) above(revision uint64) int {
 
 // lastChange returns the revision of the last change as of one that is not below dropped.
 func (h *history) lastChange(revision uint64) uint64 {
+	last := max(h.dropped, firstRevision)
 	if i := h.above(revision); i > 0 {
-		return h.at(i - 1).revision
+		last = h.at(i - 1).revision
 	}
-	return max(h.dropped, firstRevision)
+	if h.moved <= revision {
+		return max(last, h.moved)
+	}
+	return last
+}
+
+// merge takes in the changes of another history, which are to other keys and above h.dropped.
+// shift turns its count of elapsed time into h's.
+func (h *history) merge(other *history, shift time.Duration) {
+	if other.len == 0 {
+		return
+	}
+	merged, i := history{dropped: h.dropped, moved: h.moved}, 0
+	for j := range other.len {
+		c := *other.at(j)
+		for ; i < h.len && h.at(i).precedes(&c); i++ {
+			merged.append(*h.at(i))
+		}
+		c.elapsed += shift
+		merged.append(c)
+	}
+	for ; i < h.len; i++ {
+		merged.append(*h.at(i))
+	}
+	*h = merged
+}
+
+// forget takes out all the changes to some keys.
+func (h *history) forget(has func(key string) bool) {
+	kept := history{dropped: h.dropped, moved: h.lastChange(latest)}
+	for i := range h.len {
+		if c := h.at(i); !has(c.key()) {
+			kept.append(*c)
+		}
+	}
+	*h = kept
 }
 
 // find returns the index of the change that made a record, which must be below end.

@@ -9,7 +9,7 @@ import (
 func (m *machine) answerLease(command []byte, query bool) []byte {
 	r := storecmd.LeaseResult{Status: storecmd.Invalid}
 	c, err := storecmd.DecodeLease(command)
-	switch misrouted := !c.Everywhere() && m.partition.Index != storecmd.LeaseHome; {
+	switch misrouted := !c.Everywhere() && !m.table.home; {
 	case err != nil || misrouted:
 	case c.ReadOnly():
 		r = m.table.leases.read(&c)

@@ -10,13 +10,21 @@ import (
 )
 
 // leases is a partition's table of leases. Every partition has the same ones, and under each
-// the keys that it owns. A snapshot holds only byID, from which and the keys the rest follows.
+// the keys that it owns. A snapshot holds only byID and ended, from which and the keys the rest follows.
 type leases struct {
 	byID      *btree.BTreeG[storecmd.Lease]
 	byRenewal *btree.BTreeG[renewal] // so that a keeper reads only what is new to it
 	keys      *btree.BTreeG[leasedKey]
 	keyCounts map[uint64]int
+
+	// ended has the ids of the last leases to be revoked, oldest first, so that a copy of the table
+	// can keep up. endedEver counts all that have been.
+	ended     []uint64
+	endedEver uint64
 }
+
+// maxEnded bounds leases.ended. It is part of the format.
+const maxEnded = 1 << 14
 
 type renewal struct{ revision, lease uint64 }
 
@@ -52,6 +60,8 @@ func (ls *leases) set(l storecmd.Lease) {
 func (ls *leases) remove(l storecmd.Lease) {
 	ls.byID.Delete(l)
 	ls.byRenewal.Delete(renewal{l.Renewed, l.ID})
+	ls.ended = append(ls.ended[max(len(ls.ended)+1-maxEnded, 0):], l.ID)
+	ls.endedEver++
 }
 
 // admit says whether so many more keys may be put under a lease. One that has expired takes
@@ -86,16 +96,20 @@ func (ls *leases) keysAfter(id uint64, after string, f func(key string) bool) {
 	ls.keys.Ascend(leasedKey{id, after + "\x00"}, func(k leasedKey) bool { return k.lease == id && f(k.key) })
 }
 
-// clone returns a view to save.
-func (ls *leases) clone() leases { return leases{byID: ls.byID.Copy()} }
+// clone is part of table.clone, but leaves out the index of keys.
+func (ls *leases) clone() leases {
+	return leases{byID: ls.byID.Copy(), byRenewal: ls.byRenewal.Copy(), ended: ls.ended, endedEver: ls.endedEver}
+}
 
-// save writes the leases' part of a snapshot: their number, then each by rising id.
+// save writes the leases' part of a snapshot: their number, then each by rising id, then those that ended.
 func (ls *leases) save(w *blockWriter) {
 	w.body = wire.AppendUint(w.body, ls.byID.Len())
 	ls.byID.Scan(func(l storecmd.Lease) bool {
 		w.body = l.Append(w.body)
 		return w.next()
 	})
+	w.body = wire.AppendUints(wire.AppendUint(wire.AppendUint(w.body, ls.endedEver), len(ls.ended)), ls.ended...)
+	w.next()
 }
 
 func (ls *leases) load(from *blockReader) {
@@ -108,5 +122,10 @@ func (ls *leases) load(from *blockReader) {
 		}
 		ls.set(l)
 		last = l.ID
+	}
+	r := from.next()
+	ls.endedEver, ls.ended = r.Uint(), wire.List(r, (*wire.Reader).Uint)
+	if len(ls.ended) > maxEnded || uint64(len(ls.ended)) > ls.endedEver {
+		r.Fail("%d of %d leases that have ended", len(ls.ended), ls.endedEver)
 	}
 }

@@ -30,7 +30,7 @@ func newLeaseStore(t *testing.T) *leaseStore {
 		Level:   topology.Level2, Limits: topology.Limits{Message: 1 << 20},
 	}}
 	for p := range s.machines {
-		s.machines[p] = &machine{partition: services.Partition{Index: p, Count: 2, Of: s.layout.PartitionOf}, table: newTable()}
+		s.machines[p] = must(New(Options{})(services.Partition{Index: p, Count: 2, Of: s.layout.PartitionOf})).(*machine)
 	}
 	return s
 }

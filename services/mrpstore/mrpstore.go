@@ -28,15 +28,18 @@ func New(options Options) services.Factory {
 		if options.Quota < 0 {
 			return nil, fmt.Errorf("mrpstore: the quota, %d, is negative", options.Quota)
 		}
-		return &machine{partition: p, startingQuota: uint64(options.Quota), table: newTable()}, nil
+		m := &machine{partition: p, startingQuota: uint64(options.Quota), table: newTable()}
+		m.table.home = p.Index == 0
+		return m, nil
 	}
 }
 
-// A machine is a services.StateMachine, Stamper and Voter.
+// A machine is a services.StateMachine, Stamper, Voter and Mover.
 type machine struct {
 	partition     services.Partition
 	startingQuota uint64
 	table         *table
+	staged        *staged        // nil unless keys are on their way here
 	stamp         services.Stamp // of the call under way; no part of the state, since a query has one too
 }
 

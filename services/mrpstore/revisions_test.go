@@ -19,7 +19,8 @@ import (
 type ordered struct {
 	*cluster
 	stamp services.Stamp
-	ahead [][][]byte // each partition's votes on the commands to come
+	ahead [][][]byte    // each partition's votes on the commands to come
+	skew  time.Duration // by which each partition's count of elapsed time leads that of the one before
 }
 
 func newOrdered(t testing.TB, layout *topology.Service, quota int64) *ordered {
@@ -28,7 +29,9 @@ func newOrdered(t testing.TB, layout *topology.Service, quota int64) *ordered {
 
 func (o *ordered) machine(partition int) *machine {
 	m := o.machines[partition].(*machine)
-	m.Stamp(o.stamp)
+	stamp := o.stamp
+	stamp.Elapsed += time.Duration(partition) * o.skew
+	m.Stamp(stamp)
 	return m
 }
 

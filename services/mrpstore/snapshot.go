@@ -13,9 +13,11 @@ import (
 // A snapshot is a format, then blocks. It has the keys as they were where history starts, and
 // the changes since, so each value is in it once. What is in brackets is only in format 2.
 //
-//	format (one byte) | header, a block to itself | [leases] | keys | [changes]
+//	format (one byte) | table | [staged]
 //
-//	header   number of keys | 4096 × floor | [number of changes | dropped | compacted | config]
+//	table    header, which ends a block | [leases] | keys | [changes]
+//	staged   0; or 1 | complete | shift | start of an entry | table
+//	header   number of keys | 4096 × floor | [number of changes | dropped | compacted | config | moved | home]
 //	config   cluster | topology | history's nanoseconds | history's bytes | quota
 //	keys     (key | record) …   those that no change touches, in order
 //	changes  (key | elapsed | before | record) …
@@ -26,35 +28,46 @@ const (
 	snapshotFormat2 = 2
 )
 
-type snapshot struct{ table *table }
-
-func (m *machine) Snapshot() (services.Snapshot, error) {
-	return &snapshot{m.table.clone()}, nil
+type snapshot struct {
+	table  *table
+	staged *staged
 }
 
-func (s *snapshot) Release() { s.table = nil }
+func (m *machine) Snapshot() (services.Snapshot, error) {
+	return &snapshot{m.table.clone(), m.staged.clone()}, nil
+}
+
+func (s *snapshot) Release() { *s = snapshot{} }
 
 func (s *snapshot) Save(to io.Writer) ([]services.File, error) {
-	t, h := s.table, &s.table.history
 	format := byte(snapshotFormat1)
-	if t.format2 {
+	if s.table.format2 {
 		format = snapshotFormat2
 	}
 	if _, err := to.Write([]byte{format}); err != nil {
 		return nil, err
 	}
-	keys := 0
+	w := &blockWriter{to: to}
+	s.table.save(w)
+	if s.table.format2 {
+		s.staged.save(w)
+	}
+	w.flush()
+	return nil, w.err
+}
+
+func (t *table) save(w *blockWriter) {
+	h, keys := &t.history, 0
 	t.items.Scan(func(it item) bool {
 		if it.written <= h.dropped {
 			keys++
 		}
 		return true
 	})
-	w := &blockWriter{to: to}
-	w.body = wire.AppendUints(wire.AppendUint(nil, keys), t.floors[:]...)
+	w.body = wire.AppendUints(wire.AppendUint(w.body, keys), t.floors[:]...)
 	if t.format2 {
 		w.body = wire.AppendUints(w.body, uint64(h.len), h.dropped, t.compacted)
-		w.body = wire.AppendUints(w.body, t.config.Cluster, t.config.Topology, uint64(t.config.HistoryTime), t.config.HistoryBytes, uint64(t.config.Quota))
+		w.body = wire.AppendBool(wire.AppendUint(appendConfig(w.body, t.config), h.moved), t.home)
 	}
 	w.flush()
 	if t.format2 {
@@ -76,8 +89,16 @@ func (s *snapshot) Save(to io.Writer) ([]services.File, error) {
 		}
 		w.body = t.appendRecord(w.body, c.record(c.after))
 	}
-	w.flush()
-	return nil, w.err
+}
+
+func appendConfig(b []byte, c storecmd.Config) []byte {
+	return wire.AppendUints(b, c.Cluster, c.Topology, uint64(c.HistoryTime), c.HistoryBytes, uint64(c.Quota))
+}
+
+func readConfig(r *wire.Reader) storecmd.Config {
+	return storecmd.Config{
+		Cluster: r.Uint(), Topology: r.Uint(), HistoryTime: time.Duration(r.Uint()), HistoryBytes: r.Uint(), Quota: storecmd.Quota(r.Uint()),
+	}
 }
 
 func (t *table) appendRecord(b []byte, r record) []byte {
@@ -94,23 +115,27 @@ func (t *table) readRecord(r *wire.Reader, key string) (e storecmd.Entry, op uin
 	if t.format2 {
 		e.Revision, op, e.CreateRevision, e.Writes, e.Lease = r.Uint(), r.Uint32(), r.Uint(), r.Uint(), r.Uint()
 	}
-	if key == "" || len(key) > storecmd.MaxKey || e.Revision == 0 || e.Revision >= 1<<63 {
-		r.Fail("a key of %d bytes at revision %d", len(key), e.Revision)
-	}
+	checkRecord(r, &e)
 	return e, op
+}
+
+func checkRecord(r *wire.Reader, e *storecmd.Entry) {
+	if e.Key == "" || len(e.Key) > storecmd.MaxKey || e.Revision == 0 || e.Revision >= 1<<63 {
+		r.Fail("a key of %d bytes at revision %d", len(e.Key), e.Revision)
+	}
 }
 
 func (m *machine) Restore(r io.Reader) error {
 	if r == nil {
 		return nil
 	}
-	if err := m.table.load(r); err != nil {
+	if err := m.load(r); err != nil {
 		return fmt.Errorf("mrpstore: reading the snapshot: %w", err)
 	}
 	return nil
 }
 
-func (t *table) load(from io.Reader) error {
+func (m *machine) load(from io.Reader) error {
 	var format [1]byte
 	if _, err := io.ReadFull(from, format[:]); err != nil {
 		return err
@@ -120,8 +145,26 @@ func (t *table) load(from io.Reader) error {
 	} else if format[0] == 0 {
 		return fmt.Errorf("%w: it has no format", wire.ErrMalformed)
 	}
-	t.format2 = format[0] == snapshotFormat2
+	m.table.format2 = format[0] == snapshotFormat2
 	r := &blockReader{from: from}
+	m.table.load(r)
+	if m.table.format2 {
+		m.staged = loadStaged(r)
+	}
+	if err := r.close(); err != nil {
+		return err
+	}
+	m.table.items.Scan(func(it item) bool {
+		if e := it.entry(); e.Lease != 0 {
+			m.table.leases.move(e.Key, 0, e.Lease)
+		}
+		return true
+	})
+	return nil
+}
+
+// load reads what save wrote. It leaves the index of the leases' keys empty.
+func (t *table) load(r *blockReader) {
 	header := r.next()
 	keys, changes := header.Uint(), uint64(0)
 	for i := range t.floors {
@@ -130,10 +173,7 @@ func (t *table) load(from io.Reader) error {
 	t.history.dropped = min(keys, firstRevision)
 	if t.format2 {
 		changes, t.history.dropped, t.compacted = header.Uint(), header.Uint(), header.Uint()
-		t.config = storecmd.Config{
-			Cluster: header.Uint(), Topology: header.Uint(),
-			HistoryTime: time.Duration(header.Uint()), HistoryBytes: header.Uint(), Quota: storecmd.Quota(header.Uint()),
-		}
+		t.config, t.history.moved, t.home = readConfig(header), header.Uint(), header.Bool()
 		t.leases.load(r)
 	}
 	for last := ""; keys > 0 && r.err() == nil; keys-- {
@@ -142,18 +182,6 @@ func (t *table) load(from io.Reader) error {
 	for ; changes > 0 && r.err() == nil; changes-- {
 		t.loadChange(r.next())
 	}
-	if err := r.close(); err != nil {
-		return err
-	}
-	t.items.Scan(func(it item) bool {
-		e := it.entry()
-		t.bytes += cost(&e)
-		if e.Lease != 0 {
-			t.leases.move(e.Key, 0, e.Lease)
-		}
-		return true
-	})
-	return nil
 }
 
 // loadKey reads the key that follows last, and returns it.
@@ -164,6 +192,7 @@ func (t *table) loadKey(r *wire.Reader, last string) string {
 	}
 	if r.Err() == nil {
 		t.items.Load(newItem(newRecord(&e, op), e.Revision))
+		t.bytes += cost(&e)
 	}
 	return e.Key
 }
@@ -173,17 +202,35 @@ func (t *table) loadChange(r *wire.Reader) {
 	key, elapsed := string(r.Bytes()), time.Duration(r.Uint())
 	if r.Bool() {
 		before, op := t.readRecord(r, key)
-		if before.Version == 0 || before.Revision > t.history.dropped || t.newest(key).data != "" {
-			r.Fail("key %q has a bad first record", key)
-		}
-		t.items.SetHint(newItem(newRecord(&before, op), before.Revision), &t.hint)
+		t.restoreFirst(r, &before, op)
 	}
 	e, op := t.readRecord(r, key)
-	inOrder := e.Revision > max(t.history.dropped, firstRevision) && t.history.endsBefore(e.Revision, op, key)
-	if !inOrder || e.Version == 0 && t.get(key).Version == 0 {
-		r.Fail("key %q has a bad change at revision %d", key, e.Revision)
+	t.restoreChange(r, &e, moment{e.Revision, op, elapsed})
+}
+
+// restoreFirst adds the record that a key had where history starts. It fails r if that cannot be.
+func (t *table) restoreFirst(r *wire.Reader, e *storecmd.Entry, op uint32) {
+	if e.Version == 0 || e.Revision > t.history.dropped || t.newest(e.Key).data != "" {
+		r.Fail("key %q has a bad first record", e.Key)
 	}
 	if r.Err() == nil {
-		t.change(&e, moment{e.Revision, op, elapsed})
+		t.items.SetHint(newItem(newRecord(e, op), e.Revision), &t.hint)
+		t.bytes += cost(e)
 	}
+}
+
+// restoreChange makes a change again, and returns the entry that it replaces. It fails r if the
+// change cannot follow those before.
+func (t *table) restoreChange(r *wire.Reader, e *storecmd.Entry, at moment) (old storecmd.Entry) {
+	old = t.get(e.Key)
+	inOrder := e.Revision > max(t.history.dropped, firstRevision) && t.history.endsBefore(e.Revision, at.op, e.Key)
+	needsKey := e.Version == 0 || e.CreateRevision != e.Revision
+	if !inOrder || needsKey && old.Version == 0 {
+		r.Fail("key %q has a bad change at revision %d", e.Key, e.Revision)
+	}
+	if r.Err() == nil {
+		t.bytes += cost(e) - cost(&old)
+		t.change(e, at)
+	}
+	return old
 }

@@ -39,6 +39,7 @@ type table struct {
 	compacted uint64 // the highest revision that Compact was given
 	config    storecmd.Config
 	leases    leases
+	home      bool // the partition keeps the leases' time
 
 	now moment // of the write under way; no part of the state
 }
@@ -58,10 +59,11 @@ func newTable() *table {
 	}
 }
 
-// clone returns a view to save. It shares memory with t until t is written.
+// clone returns a view to save or to keep. It shares memory with t until one of them is written,
+// and only one may go on being written.
 func (t *table) clone() *table {
 	view := *t
-	view.items, view.graves, view.history, view.leases = t.items.Copy(), nil, t.history.clone(), t.leases.clone()
+	view.items, view.graves, view.history, view.leases = t.items.Copy(), t.graves.Copy(), t.history.clone(), t.leases.clone()
 	return &view
 }
 
@@ -100,9 +102,13 @@ func (t *table) put(old *storecmd.Entry, key string, value []byte, lease uint64)
 
 // remove deletes an entry that get returned for a key that is present.
 func (t *table) remove(old *storecmd.Entry) {
-	floor := t.floor(old.Key)
-	*floor = max(*floor, old.Version)
+	t.raiseFloor(old)
 	t.write(old, &storecmd.Entry{Key: old.Key, Meta: storecmd.Meta{Revision: t.now.revision, CreateRevision: t.now.revision}})
+}
+
+func (t *table) raiseFloor(deleted *storecmd.Entry) {
+	floor := t.floor(deleted.Key)
+	*floor = max(*floor, deleted.Version)
 }
 
 func (t *table) write(old, e *storecmd.Entry) {
@@ -163,6 +169,12 @@ func (t *table) trim() {
 func (t *table) compact(revision uint64) {
 	t.compacted = revision
 	t.dropWhile(func(oldest *change) bool { return oldest.revision < revision })
+}
+
+// dropThrough makes history start at a revision, unless it starts later.
+func (t *table) dropThrough(revision uint64) {
+	t.dropWhile(func(oldest *change) bool { return oldest.revision <= revision })
+	t.history.dropped = max(t.history.dropped, revision)
 }
 
 // dropWhile drops the oldest revision, whole, for as long as its first change is due.
