@@ -96,9 +96,31 @@ func ReadTable(r *wire.Reader) *Table {
 	if id := r.Uint(); id != 0 {
 		t.Move = &Move{id, readTransfer(r), r.Bool()}
 	}
+	if r.Err() == nil {
+		t.check(r)
+	}
+	return t
+}
+
+// check fails r unless t has what Apply, Admit and Earlier rely on.
+func (t *Table) check(r *wire.Reader) {
+	if t.Goal.FirstCount != t.Map.FirstCount {
+		r.Fail("a goal that places keys in another way")
+	}
 	for i, m := range t.Members {
 		if i > 0 && m.ID <= t.Members[i-1].ID {
 			r.Fail("partition %d follows partition %d", m.ID, t.Members[i-1].ID)
+		}
+		if m.Ring == 0 {
+			r.Fail("partition %d has no ring", m.ID)
+		}
+		if m.Changed > t.Epoch || m.Newborn && t.Map.Owns(m.ID) {
+			r.Fail("partition %d has keys before its time", m.ID)
+		}
+		for _, a := range m.Ancestors {
+			if t.Member(a.ID) == nil {
+				r.Fail("partition %d has had keys from %d, which is no member", m.ID, a.ID)
+			}
 		}
 	}
 	for _, p := range append(t.Map.Owners(), t.Goal.Owners()...) {
@@ -106,10 +128,9 @@ func ReadTable(r *wire.Reader) *Table {
 			r.Fail("partition %d has keys, but is no member", p)
 		}
 	}
-	if r.Err() == nil && t.Move != nil && !t.leadsToGoal(t.Move.Transfer) {
+	if t.Move != nil && !t.leadsToGoal(t.Move.Transfer) {
 		r.Fail("a move that does not lead to the goal")
 	}
-	return t
 }
 
 // Append encodes s for ReadStep.
