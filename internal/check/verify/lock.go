@@ -113,10 +113,16 @@ func lost(lock *client.Lock, sureUntil time.Time) error {
 	return fmt.Errorf("%w: a holder has lost the lock", client.ErrUnavailable)
 }
 
-// clean leaves the key of a caller that could not unlock to its lease.
+// clean removes the fence, and the key of any caller that could not unlock.
 func (w *lockWorkload) clean(ctx context.Context) error {
-	if err := w.lockClients[0].Store().Delete(ctx, w.fenceKey); !errors.Is(err, client.ErrNotFound) {
-		return err
+	store := w.lockClients[0].Store()
+	for e, err := range store.Scan(ctx, client.Range{Prefix: w.prefix + "lock/", KeysOnly: true}) {
+		if err == nil {
+			err = store.Delete(ctx, e.Key)
+		}
+		if err != nil && !errors.Is(err, client.ErrNotFound) {
+			return err
+		}
 	}
 	return nil
 }
