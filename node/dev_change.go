@@ -46,6 +46,13 @@ func planDev(ctx context.Context, local *registry.Local, file *topology.Cluster)
 	return p, err
 }
 
+// request lets partitions go without being asked, since their keys move to the others.
+func (p *devPlan) request() change.Request {
+	q := change.Request{Target: p.target}
+	q.Retire = q.Emptied(p.current)
+	return q
+}
+
 // check says why the change cannot be made, if it cannot.
 func (p *devPlan) check(s registry.Survey) error {
 	s.Cluster = s.Cluster.Raised(topology.NewestLevel)
@@ -53,8 +60,8 @@ func (p *devPlan) check(s registry.Survey) error {
 	for _, id := range p.nodes() {
 		s.Alive[id] = true // they are all about to start
 	}
-	if _, err := (change.Request{Target: p.target}).Plan(&s); err != nil {
-		return fmt.Errorf("%w\nA cluster in one process retires no ring, and its folder keeps what cannot change; for this file, use another data folder", err)
+	if _, err := p.request().Plan(&s); err != nil {
+		return fmt.Errorf("%w\nA cluster in one process retires no plain ring, and its folder keeps what cannot change; for this file, use another data folder", err)
 	}
 	return nil
 }
@@ -90,7 +97,7 @@ func (d *Dev) change(ctx context.Context, p *devPlan, log *slog.Logger) (err err
 			return context.Cause(ctx)
 		}
 	}
-	if _, err := driver.Apply(ctx, change.Request{Target: p.target}); err != nil {
+	if _, err := driver.Apply(ctx, p.request()); err != nil {
 		return errors.Join(context.Cause(ctx), err)
 	}
 	d.nodes = slices.DeleteFunc(d.nodes, func(n *Node) bool {

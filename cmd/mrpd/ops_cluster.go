@@ -97,13 +97,14 @@ func newApplyCommand() *cobra.Command {
 		Short: "Create a cluster from a file, or change a running one to match it",
 		Long: `Create a cluster from a file, or change a running one to match it. A change prints its
 plan and returns when it is complete. It is safe to interrupt: apply the same file to
-finish, or another to go elsewhere.`,
+finish, or another to go elsewhere. If the store's partitions change, its keys move while
+it serves.`,
 		Example: `  mrpd cluster apply cluster.yaml --zookeeper 127.0.0.1:2181 --dry-run
   mrpd cluster apply cluster.yaml --zookeeper 127.0.0.1:2181 --retire 3`,
 		Args: takes(1, 1),
 	}
 	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "print the plan, and change nothing")
-	cmd.Flags().StringVar(&retire, "retire", "", "`RING[,…]`: delete these rings, which the file leaves out, with their messages")
+	cmd.Flags().StringVar(&retire, "retire", "", "`RING[,…]`: delete these rings, which the file leaves out, with their messages; a partition's keys move first")
 	cmd.Flags().DurationVar(&awaitNodes, "await-nodes", 0, "give nodes that are starting this long to register, before refusing a change for want of them")
 	cmd.Flags().BoolVar(&withinLevel, "within-level", false, "leave out the settings that need a higher feature level than the cluster has, and say so")
 	return waitingCommand(cmd, func(ctx context.Context, s *clusterSession, args []string) (err error) {
@@ -177,7 +178,7 @@ func (s *clusterSession) apply(ctx context.Context, q change.Request, dryRun boo
 	case change.Complete(survey, q.Target):
 		s.out.printf("cluster %s already has this topology\n", survey.ClusterID)
 		return nil
-	case q.Target.Equal(survey.Target):
+	case q.UnderWay(survey):
 		plan = append(plan, "the change to this file that is under way is finished")
 	case survey.Target != nil:
 		plan = append(plan, "the change to another file that is under way is given up")

@@ -17,6 +17,8 @@ import (
 
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
+
+	"github.com/mrpd/mrpd/internal/base"
 )
 
 // errOutputClosed means that the reader of standard output has seen enough. A
@@ -155,13 +157,7 @@ func joinIDs[ID ~uint32](ids []ID) string {
 	return strings.Join(texts, ",")
 }
 
-func formatBytes[N ~int | ~int64 | ~uint64](n N) string {
-	v, units := float64(n), []string{"B", "KiB", "MiB", "GiB", "TiB"}
-	for v >= 1024 && len(units) > 1 {
-		v, units = v/1024, units[1:]
-	}
-	return strings.TrimSuffix(strconv.FormatFloat(v, 'f', 1, 64), ".0") + " " + units[0]
-}
+func formatBytes[N ~int | ~int64 | ~uint64](n N) string { return base.FormatBytes(n) }
 
 type writerFunc func([]byte) (int, error)
 

@@ -30,7 +30,10 @@ type Driver struct {
 	Progress func(line string) // told of each step, and of each lasting wait
 
 	waits, told []string
-	since       time.Time // when waits last changed
+	since       time.Time         // when waits last changed
+	gauges      map[string]*gauge // by service
+	due         time.Time         // when the step after revision dueAfter was first seen with nothing to wait for
+	dueAfter    uint64
 }
 
 // Survey returns the cluster as it is now.
@@ -82,7 +85,7 @@ func (d *Driver) publish(ctx context.Context, s *registry.Survey, step Step) (bo
 func (d *Driver) Apply(ctx context.Context, q Request) (revision uint64, err error) {
 	begun := false
 	err = d.repeat(ctx, func(s *registry.Survey) (done bool, err error) {
-		ours := q.Target.Equal(s.Target)
+		ours := q.UnderWay(s)
 		switch {
 		case Complete(s, q.Target):
 			revision = s.Revision
@@ -92,6 +95,9 @@ func (d *Driver) Apply(ctx context.Context, q Request) (revision uint64, err err
 		case !begun:
 			if _, err := q.Plan(s); err != nil {
 				return false, err
+			}
+			if waits := q.unreported(s); len(waits) > 0 && !ours {
+				return false, d.wait(ctx, waits)
 			}
 		}
 		if ours {
@@ -131,13 +137,23 @@ func (d *Driver) AwaitNodes(ctx context.Context, q Request, limit time.Duration)
 
 // Complete reports whether target is in force, with no change under way.
 func Complete(s *registry.Survey, target *topology.Cluster) bool {
-	return s.Target == nil && s.Cluster.Equal(shrink(s.Cluster, target))
+	if s.Target != nil || len(s.Cluster.Differences(target)) > 0 || slices.ContainsFunc(s.Cluster.Services, inTransit) {
+		return false
+	}
+	return s.Cluster.Equal(shrink(s.Cluster, stage(s.Cluster, target)))
 }
 
 func (d *Driver) advance(ctx context.Context, s *registry.Survey) error {
 	step := Next(s)
+	d.tellMoves(s)
 	if len(step.Waits) > 0 {
 		return d.wait(ctx, step.Waits)
+	}
+	if d.dueAfter != s.Revision {
+		d.due, d.dueAfter = time.Now(), s.Revision
+	}
+	if time.Since(d.due) < step.Grace {
+		return d.wait(ctx, []string{"the last requests to the emptied partitions to end"})
 	}
 	_, err := d.publish(ctx, s, step)
 	return err

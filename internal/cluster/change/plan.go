@@ -26,10 +26,7 @@ var ErrRefused = errors.New("change refused")
 // live is the keys that a running cluster can change at any feature level that has them.
 var live = []string{"name", "acceptors", "proposers", "learners", "replicas", "retention", "batch", "checkpoint_every", "strict", "history"}
 
-const (
-	movesData = "it decides which partition holds what"
-	fixed     = "nodes fix it when they first run a ring or a replica"
-)
+const fixed = "nodes fix it when they first run a ring or a replica"
 
 // reasons says why other keys cannot change.
 var reasons = map[string]string{
@@ -38,10 +35,8 @@ var reasons = map[string]string{
 	"message":      "replicas replay old commands under the limit, and would disagree",
 	"storage":      "every acceptor would have to drop its log",
 	"disk":         "every acceptor would have to drop its log; to move a disk, stop the node, move its folder and change --disk",
-	"partitioning": movesData,
-	"from":         movesData,
-	"logs":         movesData,
-	"ring":         "the partition's commands are in that ring's log",
+	"partitioning": "keys move by hash or by range, never from one to the other; copy them to a new cluster",
+	"logs":         "a log's files stay with the partition that it was created in",
 	"shared_ring":  "every replica would have to change the rings that it merges, at one point of its log",
 }
 
@@ -60,7 +55,7 @@ func (q Request) Plan(s *registry.Survey) ([]string, error) {
 	var plan, refusals []string
 	for _, d := range s.Cluster.Differences(q.Target) {
 		switch {
-		case d.Key == "": // checkRings and checkServices see to these
+		case d.Key == "", d.Key == "from": // the checks below see to these
 		case slices.Contains(live, d.Key):
 		case d.Key == "quota":
 			if err := s.Cluster.Level.Require(topology.Level2, "a change of the store's quota"); err != nil {
@@ -72,6 +67,10 @@ func (q Request) Plan(s *registry.Survey) ([]string, error) {
 		plan = append(plan, d.String()+consequence(d, s.Cluster))
 	}
 	refusals = slices.Concat(refusals, q.checkRings(s.Cluster), q.checkServices(s.Cluster))
+	moves := q.repartitions(s)
+	for _, r := range moves {
+		refusals = append(refusals, r.refusals()...)
+	}
 	if err := q.Target.CheckRingCounts(s.Cluster); err != nil {
 		refusals = append(refusals, err.Error())
 	}
@@ -79,24 +78,56 @@ func (q Request) Plan(s *registry.Survey) ([]string, error) {
 		refusals = append(refusals, err.Error())
 	}
 	// A change that is being carried on waits for its nodes instead.
-	if len(refusals) == 0 && !q.Target.Equal(s.Target) {
-		if refusals = checkRegistry(s); refusals == nil {
-			refusals = append(q.checkMajorities(s), q.checkSwitch(s)...)
-		}
-		if _, err := topology.Parse("old and new together", grow(s.Cluster, q.Target, s.Revision).Marshal()); err != nil {
-			refusals = append(refusals, fmt.Sprintf("%v; change fewer nodes at once", err))
-		}
+	if len(refusals) == 0 && !q.UnderWay(s) {
+		refusals = q.checkSteps(*s)
 	}
 	if len(refusals) > 0 {
 		return nil, fault.New(ErrRefused, "cluster %s cannot be changed in this way, and is as it was:\n  %s", s.ClusterID, strings.Join(refusals, "\n  "))
 	}
+	for _, r := range moves {
+		plan = append(plan, r.describe()...)
+	}
 	return plan, nil
+}
+
+// UnderWay reports whether the cluster is being changed to q's target, in whatever order that lists partitions.
+func (q Request) UnderWay(s *registry.Survey) bool {
+	return s.Target != nil && len(s.Target.Differences(q.Target)) == 0
+}
+
+// unreported waits for the reports that Plan needs to tell whether keys can move.
+func (q Request) unreported(s *registry.Survey) (waits []string) {
+	for _, r := range q.repartitions(s) {
+		waits = append(waits, r.unreported()...)
+	}
+	return waits
+}
+
+// checkSteps refuses a change that is allowed, but could not be carried out now.
+func (q Request) checkSteps(s registry.Survey) (refusals []string) {
+	s.Cluster = cmp.Or(withoutStandbys(s.Cluster, q.Target), s.Cluster)
+	q.Target = stage(s.Cluster, q.Target)
+	if refusals = checkRegistry(&s); refusals == nil {
+		refusals = append(q.checkMajorities(&s), q.checkSwitch(&s)...)
+	}
+	for _, was := range s.Cluster.Services {
+		together := *q.Target.Service(was.Name)
+		if err := together.KeepLanes(&was); err != nil {
+			return append(refusals, err.Error())
+		}
+	}
+	if _, err := topology.Parse("old and new together", grow(s.Cluster, q.Target, s.Revision).Marshal()); err != nil {
+		refusals = append(refusals, fmt.Sprintf("%v; change fewer nodes at once", err))
+	}
+	return refusals
 }
 
 func consequence(d topology.Difference, current *topology.Cluster) string {
 	switch {
 	case d.Key == "" && d.Section == fmt.Sprint("ring ", subscription.Home(current)):
 		return ", and its messages are deleted, with every subscription"
+	case d.Key == "" && !d.Added && !strings.HasPrefix(d.Section, "ring "):
+		return ", once its keys have moved"
 	case d.Key == "" && !d.Added:
 		return ", and its messages are deleted"
 	case d.Key == "retention":
@@ -107,9 +138,16 @@ func consequence(d topology.Difference, current *topology.Cluster) string {
 
 func (q Request) checkRings(current *topology.Cluster) (refusals []string) {
 	for _, r := range current.Rings {
-		if r.Service == "" && q.Target.Ring(r.ID) == nil && !slices.Contains(q.Retire, r.ID) {
+		switch want := q.Target.Ring(r.ID); {
+		case want != nil && useOf(q.Target, want) != useOf(current, &r):
+			refusals = append(refusals, fmt.Sprintf("ring %d is %s, and would take its log along to be %s; use a new ring", r.ID, useOf(current, &r), useOf(q.Target, want)))
+		case want != nil || slices.Contains(q.Retire, r.ID):
+		case r.Service == "":
 			refusals = append(refusals, fmt.Sprintf("ring %d is not in the file, and retiring it deletes its messages for good; "+
 				"put it back, or confirm with `mrpd cluster apply --retire %[1]d`", r.ID))
+		case slices.Contains(q.Emptied(current), r.ID):
+			refusals = append(refusals, fmt.Sprintf("ring %d is not in the file, so its partition of %s would hand its keys over and be removed; "+
+				"put it back, or confirm with `mrpd cluster apply --retire %[1]d`", r.ID, r.Service))
 		}
 	}
 	for _, r := range q.Target.Rings {
@@ -126,14 +164,35 @@ func (q Request) checkRings(current *topology.Cluster) (refusals []string) {
 	return refusals
 }
 
-// checkServices lets a service be added, on rings of its own, and no partition come or go.
+// useOf says in words what a ring is for. That can never change.
+func useOf(c *topology.Cluster, r *topology.Ring) string {
+	switch {
+	case r.Service == "":
+		return "a plain group"
+	case c.Service(r.Service).IDOf(r.ID) >= 0:
+		return "a partition of " + r.Service
+	}
+	return "the shared ring of " + r.Service
+}
+
+// Emptied returns the rings of the partitions that the file leaves out, of services whose keys can move.
+func (q Request) Emptied(current *topology.Cluster) (rings []topology.RingID) {
+	for _, was := range current.Services {
+		for _, id := range was.IDs() {
+			ring := was.Partitions[id].Ring
+			if was.Name != topology.LogService && q.Target.Service(was.Name) != nil && q.Target.Ring(ring) == nil {
+				rings = append(rings, ring)
+			}
+		}
+	}
+	return rings
+}
+
+// checkServices lets a service be added, and none be removed.
 func (q Request) checkServices(current *topology.Cluster) (refusals []string) {
 	for _, was := range current.Services {
-		if want := q.Target.Service(was.Name); want == nil {
+		if q.Target.Service(was.Name) == nil {
 			refusals = append(refusals, fmt.Sprintf("service %s is removed: its state would be lost; put it back", was.Name))
-		} else if len(want.Partitions) != len(was.Partitions) {
-			refusals = append(refusals, fmt.Sprintf("service %s would have %d partitions in place of %d: what they hold would have to move between them",
-				was.Name, len(want.Partitions), len(was.Partitions)))
 		}
 	}
 	for _, want := range q.Target.Services {
@@ -142,11 +201,6 @@ func (q Request) checkServices(current *topology.Cluster) (refusals []string) {
 		}
 		if err := current.Level.Require(topology.Level2, "adding service "+want.Name); err != nil {
 			refusals = append(refusals, err.Error())
-		}
-		for _, r := range current.Rings {
-			if taken := q.Target.Ring(r.ID); taken != nil && taken.Service == want.Name {
-				refusals = append(refusals, fmt.Sprintf("service %s would take the log of ring %d for its commands; give it new rings", want.Name, r.ID))
-			}
 		}
 	}
 	return refusals

@@ -120,7 +120,8 @@ func recovering(s *registry.Survey, losses []Loss) (stopped []topology.RingID, w
 		}
 	}
 	for _, service := range s.Cluster.Services {
-		for i, p := range service.Partitions {
+		for _, i := range service.IDs() {
+			p := service.Partitions[i]
 			for _, id := range p.Replicas {
 				if replica := s.Reports[id].Replicas[p.Ring]; !replica.Serving && slices.ContainsFunc(service.RingsOf(i), lost) {
 					waits = append(waits, because(fmt.Sprintf("node %d to serve %s partition %d", id, service.Name, i), replica.Problem))

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"iter"
 	"slices"
+	"time"
 
 	"github.com/mrpd/mrpd/internal/cluster/registry"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
@@ -15,21 +16,38 @@ type Step struct {
 	Cluster, Target *topology.Cluster
 	Does            string
 	Waits           []string
+	Grace           time.Duration // how long to let pass once there is nothing more to wait for
 }
 
-// Next returns the next of a change's three steps: newcomers get their roles, the old
-// holders lose theirs, and the target is cleared.
+// Next returns the next step of a change: newcomers get their roles, keys are sent on their way, the
+// old holders lose their roles, emptied partitions go, and the target is cleared. Most changes need
+// only some of these.
 func Next(s *registry.Survey) Step {
-	if grown := grow(s.Cluster, s.Target, s.Revision+1); !grown.Equal(s.Cluster) {
-		return Step{grown, s.Target, "new roles and settings are in force", beforeGrowing(s, grown)}
+	file, staged := s.Target, *s
+	step := func(next *topology.Cluster, does string, waits []string) Step {
+		return Step{Cluster: next, Target: file, Does: does, Waits: waits}
 	}
-	if shrunk := shrink(s.Cluster, s.Target); !shrunk.Equal(s.Cluster) {
-		return Step{shrunk, s.Target, "newcomers have caught up, and old roles have ended", beforeShrinking(s)}
+	if next := withoutStandbys(s.Cluster, file); next != nil {
+		return step(next, "new partitions that are no longer wanted are gone", nil)
 	}
-	return Step{s.Cluster, nil, "every running node has followed", slices.Concat(laggards(s), unready(s), underOldQuota(s))}
+	staged.Target = stage(s.Cluster, file)
+	if grown := grow(s.Cluster, staged.Target, s.Revision+1); !grown.Equal(s.Cluster) {
+		return step(grown, "new roles and settings are in force", beforeGrowing(&staged, grown))
+	}
+	if aimed := aim(s.Cluster, staged.Target); !aimed.Equal(s.Cluster) {
+		return step(aimed, "keys are moving to their new partitions", nil)
+	}
+	if shrunk := shrink(s.Cluster, staged.Target); !shrunk.Equal(s.Cluster) {
+		return step(shrunk, "newcomers have caught up, and old roles have ended", beforeShrinking(&staged))
+	}
+	if next := remove(s.Cluster, isRetiring); next != nil {
+		return Step{Cluster: next, Target: file, Does: "the emptied partitions are gone", Waits: beforeRetiring(s), Grace: retireGrace}
+	}
+	return Step{Cluster: s.Cluster, Does: "every running node has followed", Waits: slices.Concat(laggards(s), unready(s), underOldQuota(&staged), unmoved(s))}
 }
 
 // grow returns current with all that target adds, as a revision. It takes no role away.
+// Here and below, a target is staged, so its partitions have current's ids.
 func grow(current, target *topology.Cluster, revision uint64) *topology.Cluster {
 	grown := current.Clone()
 	var added []topology.Ring
@@ -55,7 +73,7 @@ func grow(current, target *topology.Cluster, revision uint64) *topology.Cluster 
 			r.Name = target.Ring(r.ID).Name
 		}
 	}
-	slices.SortFunc(grown.Rings, func(a, b topology.Ring) int { return int(a.ID) - int(b.ID) })
+	sortRings(grown)
 	for _, want := range target.Clone().Services {
 		s := grown.Service(want.Name)
 		if s == nil {
@@ -64,6 +82,7 @@ func grow(current, target *topology.Cluster, revision uint64) *topology.Cluster 
 		}
 		s.CheckpointEvery, s.History = want.CheckpointEvery, want.History
 		s.SetQuota(want.Quota, revision)
+		addPartitions(s, current.Service(want.Name), &want)
 	}
 	slices.SortFunc(grown.Services, func(a, b topology.Service) int { return cmp.Compare(a.Name, b.Name) })
 	switchStrict(grown, current, target, revision)
@@ -73,6 +92,10 @@ func grow(current, target *topology.Cluster, revision uint64) *topology.Cluster 
 		p.now.Leaving = minus(p.now.Replicas, p.want.Replicas)
 	}
 	return grown
+}
+
+func sortRings(c *topology.Cluster) {
+	slices.SortFunc(c.Rings, func(a, b topology.Ring) int { return cmp.Compare(a.ID, b.ID) })
 }
 
 // shrink returns target, with what must be remembered of a cluster that has grown to it.
@@ -90,6 +113,7 @@ func shrink(current, target *topology.Cluster) *topology.Cluster {
 	for _, s := range current.Services {
 		if kept := shrunk.Service(s.Name); kept != nil {
 			kept.QuotaSince, kept.FirstQuota = s.QuotaSince, s.FirstQuota
+			kept.KeepPartitions(&s)
 		}
 	}
 	return shrunk
@@ -106,7 +130,7 @@ func partitions(current, target *topology.Cluster) iter.Seq[partition] {
 	return func(yield func(partition) bool) {
 		for _, service := range current.Services {
 			want := target.Service(service.Name)
-			for j := range service.Partitions {
+			for _, j := range service.IDs() {
 				if !yield(partition{fmt.Sprintf("%s partition %d", service.Name, j), service.RingsOf(j), &service.Partitions[j], &want.Partitions[j]}) {
 					return
 				}

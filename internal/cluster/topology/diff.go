@@ -35,7 +35,7 @@ func (c *Cluster) Diff(next *Cluster) []string {
 // Differences compares what c and next declare. A partition is the same in both if its ring is.
 func (c *Cluster) Differences(next *Cluster) []Difference {
 	var changes []Difference
-	before, after := c.stateless().sections(), c.Aligned(next).stateless().sections()
+	before, after := c.Stateless().sections(), c.Aligned(next).Stateless().sections()
 	old, kept := make(map[string]settings), make(map[string]bool)
 	for _, s := range before {
 		old[s.title] = s.settings

@@ -64,3 +64,12 @@ func (c *Cluster) RemovePartitions(service string, matches func(Partition) bool)
 	}
 	return rings
 }
+
+// KeepPartitions gives s, which has the rings and ids of was, all that was says of where keys belong.
+func (s *Service) KeepPartitions(was *Service) {
+	s.Generation, s.Owners, s.StoredLanes = was.Generation, was.Owners, was.StoredLanes
+	for _, id := range was.IDs() {
+		p, now := &s.Partitions[id], was.Partitions[id]
+		p.Standby, p.Retiring, p.From = now.Standby, now.Retiring, now.From
+	}
+}

@@ -26,11 +26,11 @@ func (c *Cluster) Declared() *Cluster {
 		s.Partitions = slices.DeleteFunc(s.Partitions, func(p Partition) bool { return p.Ring == 0 })
 		slices.SortStableFunc(s.Partitions, func(a, b Partition) int { return cmp.Compare(a.From, b.From) })
 	}
-	return declared.stateless()
+	return declared.Stateless()
 }
 
-// stateless is Declared for a cluster whose partitions must all stay, with their ids.
-func (c *Cluster) stateless() *Cluster {
+// Stateless is Declared for a cluster whose partitions must all stay, with their ids.
+func (c *Cluster) Stateless() *Cluster {
 	declared := c.Clone()
 	declared.Retired, declared.Level = nil, 0
 	for i := range declared.Rings {
