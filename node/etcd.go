@@ -88,8 +88,8 @@ func (m *member) storeRings() (ids []topology.RingID) {
 	if s == nil {
 		return nil
 	}
-	for _, p := range s.Partitions {
-		ids = append(ids, p.Ring)
+	for _, id := range s.IDs() {
+		ids = append(ids, s.Partitions[id].Ring)
 	}
 	if s.SharedRing != 0 {
 		ids = append(ids, s.SharedRing)

@@ -1,6 +1,7 @@
 package recovery
 
 import (
+	"maps"
 	"math"
 	"slices"
 	"time"
@@ -14,7 +15,7 @@ import (
 type Trimmer struct {
 	ring       topology.RingID
 	tuning     Tuning
-	partitions map[int]*Peers
+	partitions map[topology.RingID]*Peers // by their own rings, since an id may be used again
 	history    paxos.Ballot
 	point      merge.Slot
 	coveredIn  *topology.Cluster // the revision for which Covered holds
@@ -25,7 +26,7 @@ type Trimmer struct {
 
 // NewTrimmer returns a Trimmer that has heard nothing.
 func NewTrimmer(ring topology.RingID, tuning Tuning) *Trimmer {
-	return &Trimmer{ring: ring, tuning: tuning, partitions: map[int]*Peers{}}
+	return &Trimmer{ring: ring, tuning: tuning, partitions: map[topology.RingID]*Peers{}}
 }
 
 // SetFull says whether the acceptor's disk is full. A replica outside the majority then holds
@@ -53,14 +54,15 @@ func (t *Trimmer) Hear(now time.Duration, cluster *topology.Cluster, progress pa
 	service, point := cluster.Service(spec.Service), merge.Slot(math.MaxUint64)
 	held := point
 	t.coveredIn = cluster
+	maps.DeleteFunc(t.partitions, func(ring topology.RingID, _ *Peers) bool { return cluster.Ring(ring) == nil })
 	for i, part := range service.Partitions {
-		if t.ring != part.Ring && t.ring != service.SharedRing {
+		if t.ring != part.Ring && t.ring != service.MergedRing() || !service.Has(i) {
 			continue
 		}
-		peers := t.partitions[i]
+		peers := t.partitions[part.Ring]
 		if peers == nil {
 			peers = NewPeers(merge.Order{M: cluster.Merge.M}, t.tuning, nil)
-			t.partitions[i] = peers
+			t.partitions[part.Ring] = peers
 		}
 		if peers.SetReplicas(part.Replicas); i == partition {
 			peers.Hear(now, from, r)

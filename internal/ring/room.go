@@ -72,8 +72,8 @@ func (d diskRooms) of(self topology.NodeID, cluster *topology.Cluster, spec *top
 		room = d.among(self, spec.Acceptors, spec.Disk)
 	}
 	if service := cluster.Service(spec.Service); service != nil {
-		for _, part := range service.Partitions {
-			if spec.ID == part.Ring || spec.ID == service.SharedRing {
+		for id, part := range service.Partitions {
+			if service.Has(id) && (spec.ID == part.Ring || spec.ID == service.MergedRing()) {
 				room = lesser(room, d.among(self, part.Replicas, dataDisk))
 			}
 		}

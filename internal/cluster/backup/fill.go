@@ -27,7 +27,7 @@ const writeBytes = 4 << 20
 // wanted sets beyond that level is left out.
 func (c *Contents) Layout(wanted *topology.Cluster) (*topology.Cluster, error) {
 	if wanted == nil {
-		return c.Cluster.Declared().Raised(c.Cluster.Level), nil
+		return c.withMoves(c.Cluster.Stateless().Raised(c.Cluster.Level)), nil
 	}
 	var errs []error
 	refuse := func(format string, args ...any) { errs = append(errs, fmt.Errorf("  "+format, args...)) }
@@ -48,14 +48,41 @@ func (c *Contents) Layout(wanted *topology.Cluster) (*topology.Cluster, error) {
 		return a.From == b.From && slices.Equal(slices.Sorted(slices.Values(a.Logs)), slices.Sorted(slices.Values(b.Logs)))
 	}
 	for _, was := range c.Cluster.Services {
-		if s := wanted.Service(was.Name); s == nil || s.Range != was.Range || !slices.EqualFunc(s.Partitions, was.Partitions, sameKeys) {
-			refuse("service %s must have the same partitioning, into %d", was.Name, len(was.Partitions))
+		switch s := wanted.Service(was.Name); {
+		case s == nil || s.Range != was.Range || was.Generation == 0 && !slices.EqualFunc(s.Partitions, was.Partitions, sameKeys):
+			refuse("service %s must have the same partitioning, into %d", was.Name, len(was.IDs()))
+		case was.Generation > 0 && !sameRings(s, &was):
+			refuse("the partitions of %s have changed before, so it must keep rings %v, each with its use and its from", was.Name, was.Rings())
 		}
 	}
 	if len(errs) > 0 {
 		return nil, fmt.Errorf("the cluster file cannot hold this archive:\n%w", errors.Join(errs...))
 	}
-	return wanted.Within(c.Cluster.Level).Raised(c.Cluster.Level), nil
+	return c.withMoves(wanted.Within(c.Cluster.Level).Raised(c.Cluster.Level)), nil
+}
+
+// sameRings reports whether s can take the images of was, which know partitions by their rings.
+func sameRings(s, was *topology.Service) bool {
+	return s.SharedRing == was.SharedRing && slices.Equal(s.Rings(), was.Rings()) && !slices.ContainsFunc(was.Keepers(), func(id int) bool {
+		return s.Partitions[s.IDOf(was.Partitions[id].Ring)].From != was.Partitions[id].From
+	})
+}
+
+// withMoves gives layout what the images' tables of owners rest on. So a move that was under way
+// at the cut goes on in the restored cluster. Retired rings stay so, since those tables may name them.
+func (c *Contents) withMoves(layout *topology.Cluster) *topology.Cluster {
+	aligned := c.Cluster.Aligned(layout)
+	for _, was := range c.Cluster.Services {
+		s := layout.Service(was.Name)
+		if was.Generation > 0 {
+			s.Partitions = aligned.Service(was.Name).Partitions
+			s.KeepPartitions(&was)
+			layout.Retired = slices.DeleteFunc(slices.Clone(c.Cluster.Retired), func(id topology.RingID) bool { return layout.Ring(id) != nil })
+		} else if slices.Equal(s.Rings(), was.Rings()) {
+			s.StoredLanes = was.StoredLanes
+		}
+	}
+	return layout
 }
 
 // A Target is one node of a restored cluster. Its nodes must agree on the first three fields.

@@ -91,9 +91,10 @@ func (d dataWriter) Write(p []byte) (n int, err error) {
 
 // A part is a plain group, or a partition of a service.
 type part struct {
-	group     topology.RingID // zero for a partition
-	service   string
-	partition int
+	group      topology.RingID // zero for a partition
+	service    string
+	partition  int
+	generation uint64 // of the list of partitions that the archive goes by
 }
 
 // parts lists a cluster's in the order of an archive.
@@ -104,8 +105,8 @@ func parts(c *topology.Cluster) (all []part) {
 		}
 	}
 	for _, s := range c.Services {
-		for i := range s.Partitions {
-			all = append(all, part{service: s.Name, partition: i})
+		for _, i := range s.IDs() {
+			all = append(all, part{service: s.Name, partition: i, generation: s.Generation})
 		}
 	}
 	return all
@@ -124,7 +125,7 @@ func (p part) layout(c *topology.Cluster) ([]topology.NodeID, []topology.RingID)
 	if r := c.Ring(p.group); r != nil && r.Service == "" {
 		return r.Acceptors, []topology.RingID{r.ID}
 	}
-	if s := c.Service(p.service); s != nil && p.partition < len(s.Partitions) {
+	if s := c.Service(p.service); s != nil && s.Has(p.partition) {
 		return s.Partitions[p.partition].Replicas, s.RingsOf(p.partition)
 	}
 	return nil, nil

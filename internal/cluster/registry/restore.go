@@ -71,7 +71,11 @@ func (c *client) Restore(ctx context.Context, cluster *topology.Cluster, archive
 		if err != nil {
 			return err
 		}
-		if changes := current.Diff(cluster); len(changes) > 0 {
+		changes := current.Diff(cluster)
+		if !current.Aligned(cluster).Equal(cluster) { // the archive's partitions go by their places in the file
+			changes = append(changes, "the partitions are in another order")
+		}
+		if len(changes) > 0 {
 			return fault.New(ErrChanged, "cluster %s was restored from this archive, but has another topology; give every node the same cluster file:\n  %s",
 				stored.ClusterID, strings.Join(changes, "\n  "))
 		}
