@@ -52,6 +52,9 @@ func (t *Trimmer) Hear(now time.Duration, cluster *topology.Cluster, progress pa
 	}
 	spec := cluster.Ring(t.ring)
 	service, point := cluster.Service(spec.Service), merge.Slot(math.MaxUint64)
+	if r.Generation > service.Generation {
+		return t.point, t.point != was // its checkpoint may be past the seed of a partition that cluster lacks
+	}
 	held := point
 	t.coveredIn = cluster
 	maps.DeleteFunc(t.partitions, func(ring topology.RingID, _ *Peers) bool { return cluster.Ring(ring) == nil })

@@ -1,6 +1,7 @@
 package recovery
 
 import (
+	"fmt"
 	"testing"
 	"time"
 
@@ -29,4 +30,28 @@ func TestAStuckReplicaDoesNotKeepADiskFull(t *testing.T) {
 			t.Fatalf("at %v the trim point is %d, want %d", now, point, want)
 		}
 	}
+}
+
+func TestTheSharedRingIsTrimmedByThePartitionsThatThereAre(t *testing.T) {
+	parse := func(generation int, partitions string) *topology.Cluster {
+		cluster, err := topology.Parse("test", fmt.Appendf(nil, `{version: 2,
+			rings: [{id: 1, acceptors: [1]}, {id: 2, acceptors: [1]}, {id: 3, acceptors: [1]}, {id: 9, acceptors: [1]}],
+			store: {shared_ring: 1, generation: %d, first_partitions: [{ring: 8}], partitions: [%s]}}`, generation, partitions))
+		check(t, err)
+		return cluster
+	}
+	trimmer := NewTrimmer(1, DefaultTuning())
+	hear := func(cluster *topology.Cluster, partition int, generation uint64, slot, want merge.Slot) {
+		t.Helper()
+		saved := Checkpoint{Position: merge.Position{Slot: slot, Ring: 1}, Bytes: 1}
+		r := Report{Phase: Serving, Checkpoint: saved, From: saved, Generation: generation}
+		if point, _ := trimmer.Hear(0, cluster, paxos.Progress{}, partition, 1, r); point != want {
+			t.Fatalf("the trim point is %d, want %d", point, want)
+		}
+	}
+	gaps := parse(1, "{id: 1, ring: 2, replicas: [1]}, {id: 3, ring: 3, replicas: [1]}")
+	hear(gaps, 3, 1, 900, 0)
+	hear(gaps, 1, 1, 100, 100)
+	hear(gaps, 1, 2, 500, 100)                                                                         // the replica knows of a later list
+	hear(parse(3, "{id: 1, ring: 2, replicas: [1]}, {id: 3, ring: 9, replicas: [1]}"), 1, 3, 500, 100) // id 3 is another's
 }

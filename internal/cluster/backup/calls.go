@@ -21,7 +21,7 @@ const (
 
 // A call from one node to another is
 //
-//	format (1) | opOpen | group | service | partition      the reply is a stream's key
+//	format (1) | opOpen | group | service | partition | [generation]     the reply is a stream's key
 //	format (1) | op | key | number
 type op uint8
 
@@ -51,7 +51,11 @@ type call struct {
 func (c call) encode() []byte {
 	b := []byte{callFormat, byte(c.op)}
 	if c.op == opOpen {
-		return wire.AppendUint(wire.AppendBytes(wire.AppendUint(b, c.part.group), c.part.service), c.part.partition)
+		b = wire.AppendUint(wire.AppendBytes(wire.AppendUint(b, c.part.group), c.part.service), c.part.partition)
+		if c.part.generation > 0 { // so never below feature level 2
+			b = wire.AppendUint(b, c.part.generation)
+		}
+		return b
 	}
 	return wire.AppendUint(wire.AppendBytes(b, c.key), c.number)
 }
@@ -63,7 +67,10 @@ func decodeCall(b []byte) (c call, _ error) {
 	}
 	switch c.op = op(r.Uint8()); {
 	case c.op == opOpen:
-		c.part = part{topology.RingID(r.Uint32()), string(r.Bytes()), int(r.Uint32())}
+		c.part = part{group: topology.RingID(r.Uint32()), service: string(r.Bytes()), partition: int(r.Uint32())}
+		if r.Len() > 0 {
+			c.part.generation = r.Uint()
+		}
 	case c.op < ops:
 		c.key, c.number = string(r.Bytes()), r.Uint()
 	default:

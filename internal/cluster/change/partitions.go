@@ -43,7 +43,7 @@ func keepRetiring(staged *topology.Cluster, s *topology.Service, id int, p topol
 	if shared := staged.Ring(s.SharedRing); shared != nil {
 		shared.Learners, shared.Proposers = union(shared.Learners, replicas), union(shared.Proposers, replicas)
 	}
-	own.Learners, own.Former, own.Switching = replicas, nil, false
+	own.Learners, own.Former, own.Switching, own.Widening = replicas, nil, false, false
 	staged.Rings = append(staged.Rings, own)
 	sortRings(staged)
 }

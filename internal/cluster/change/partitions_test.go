@@ -152,6 +152,14 @@ func TestANewRingJoinsAStrictSetBeforeAnyKeyMayReachIt(t *testing.T) {
 	if step := Next(s); states(step.Cluster) != "0:11 1:12+" || !strings.Contains(fmt.Sprint(step.Waits), "ring 11 and the others of its set") {
 		t.Errorf("it waits for %q before %s", step.Waits, states(step.Cluster))
 	}
+	if !grown.StrictAsOf(11, s.Revision+1) {
+		t.Error("the store is not strict meanwhile")
+	}
+	// A node that goes by grown must be able to tell from the log that the store is no longer strict.
+	s.Target, s.Revision = storeOn(t, "", "11", "12"), s.Revision+1
+	if leaving := Next(s).Cluster; grown.StrictAsOf(11, leaving.Ring(11).StrictSince) || leaving.StrictAsOf(11, 0) {
+		t.Errorf("the store stays strict in:\n%s", leaving.Marshal())
+	}
 	s.Target = old
 	if step := Next(s); step.Cluster.Ring(12) != nil || len(step.Waits) > 0 {
 		t.Errorf("to go back, it waits for %q before %s", step.Waits, states(step.Cluster))

@@ -16,12 +16,17 @@ import (
 // order. So a service stays strict until its rings' logs say otherwise.
 func switchStrict(grown, current, target *topology.Cluster, revision uint64) {
 	switches := map[string]bool{} // by service, or "" for the plain rings
+	widens := map[string]bool{}   // the service is in order, and is to stay so
+	for _, s := range current.Services {
+		unsure := func(r topology.Ring) bool { return r.Service == s.Name && r.Switching && !r.Widening }
+		widens[s.Name] = s.Strict && target.Service(s.Name).Strict && !slices.ContainsFunc(current.Rings, unsure)
+	}
 	for i := range target.Rings {
 		want := &target.Rings[i]
 		was := current.Ring(want.ID)
 		wasStrict := was != nil && current.IsStrict(was)
 		joins := !wasStrict && target.IsStrict(want)
-		beginsToLeave := wasStrict && !target.IsStrict(want) && want.Service != "" && !was.Switching
+		beginsToLeave := wasStrict && !target.IsStrict(want) && want.Service != "" && (!was.Switching || was.Widening)
 		switches[want.Service] = switches[want.Service] || joins || beginsToLeave
 		grown.Ring(want.ID).Strict = want.Strict
 	}
@@ -32,9 +37,9 @@ func switchStrict(grown, current, target *topology.Cluster, revision uint64) {
 	for i := range grown.Rings {
 		switch r := &grown.Rings[i]; {
 		case !grown.IsStrict(r):
-			r.Switching = false
+			r.Switching, r.Widening = false, false
 		case switches[r.Service]:
-			r.StrictSince, r.Switching = revision, true
+			r.StrictSince, r.Switching, r.Widening = revision, true, widens[r.Service]
 		}
 	}
 }

@@ -103,6 +103,7 @@ func (r *Ring) settings() settings {
 		{"former", formatIfAny(r.Former)},
 		{"strict_since", formatRevision(r.StrictSince)},
 		{"switching", formatIfSet(r.Switching)},
+		{"widening", formatIfSet(r.Widening)},
 	}
 }
 

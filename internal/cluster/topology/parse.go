@@ -185,7 +185,7 @@ func (p *parser) declareRings(v value) []*declaredRing {
 
 func (p *parser) declareRing(v value) *declaredRing {
 	keys := []string{"id", "acceptors", "proposers", "learners", "storage", "retention", "lead", "batch", "disk", "strict", "name"}
-	f := v.fields(append(keys, p.state("since", "former", "strict_since", "switching")...)...)
+	f := v.fields(append(keys, p.state("since", "former", "strict_since", "switching", "widening")...)...)
 	r := &declaredRing{line: v.line, fields: f, Ring: Ring{
 		ID:          RingID(f["id"].quantity(idRule)),
 		Name:        f["name"].text(),
@@ -200,6 +200,7 @@ func (p *parser) declareRing(v value) *declaredRing {
 		Since:       uint64(f["since"].quantity(revisionRule)),
 		StrictSince: uint64(f["strict_since"].quantity(revisionRule)),
 		Switching:   f["switching"].boolean(),
+		Widening:    f["widening"].boolean(),
 		Former:      nodeList(f["former"]),
 	}}
 	if !f["id"].given {

@@ -36,7 +36,7 @@ func (c *Cluster) Stateless() *Cluster {
 	for i := range declared.Rings {
 		r := &declared.Rings[i]
 		r.Since, r.Former, r.AcceptLoss = 0, nil, false
-		r.StrictSince, r.Switching = 0, false
+		r.StrictSince, r.Switching, r.Widening = 0, false, false
 	}
 	for i := range declared.Services {
 		s := &declared.Services[i]

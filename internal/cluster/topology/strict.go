@@ -20,5 +20,5 @@ func (c *Cluster) IsStrict(r *Ring) bool {
 // the entry must be no earlier than the last that the sync found decided.
 func (c *Cluster) StrictAsOf(id RingID, since uint64) bool {
 	r := c.Ring(id)
-	return r != nil && c.IsStrict(r) && !r.Switching && since <= r.StrictSince
+	return r != nil && c.IsStrict(r) && (!r.Switching || r.Widening) && since <= r.StrictSince
 }

@@ -27,8 +27,8 @@ const (
 // A Cluster is a validated cluster file with every default filled in. It is
 // never changed once built.
 //
-// Level, Retired, Ring.Since, Ring.Former, Ring.StrictSince, Ring.Switching, Service.QuotaSince,
-// Service.FirstQuota, Service.Generation, Service.Owners, Service.PendingRing, Service.StoredLanes,
+// Level, Retired, Ring.Since, Ring.Former, Ring.StrictSince, Ring.Switching, Ring.Widening,
+// Service.QuotaSince, Service.FirstQuota, Service.Generation, Service.Owners, Service.PendingRing, Service.StoredLanes,
 // and a Partition's id, Joining, Leaving, Standby and Retiring are the state of changes to a running cluster.
 // They are stored with it, and are in no user's file.
 type Cluster struct {
@@ -59,6 +59,9 @@ type Ring struct {
 	// Switching says that the set has yet to take that up (strict.go).
 	StrictSince uint64
 	Switching   bool
+	// Widening says that the set only gains the rings of Standby partitions. Those take no write, so
+	// the set is in order all the while.
+	Widening bool
 	// Former is the acceptors before a change to them, while that is under way.
 	Former []NodeID
 	// Since is the revision that added the ring; zero if it is as old as the cluster.
