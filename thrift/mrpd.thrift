@@ -64,6 +64,11 @@ exception Unavailable {
 /** A queue or a table is full. The request had no effect. Retry after a pause. */
 exception Overloaded {
   1: string message
+  /**
+   * True if keys have moved since the request's epoch. No attempt at it has run, or ever will.
+   * Describe the service again, and send the commands where they now belong, under a new number.
+   */
+  2: optional bool moved
 } (python.immutable = "false")
 
 /** Messages after the cursor are gone. A retry with the same cursor fails again. */
@@ -1054,6 +1059,8 @@ service Log {
 
 struct DescribeRequest {
   1: string service_name
+  /** Has the node wait a moment for a placement of at least this epoch, or throw Unavailable. */
+  2: optional i64 min_epoch = 0
   100: optional string after
 }
 
@@ -1066,8 +1073,25 @@ struct PartitionInfo {
   4: optional list<binary> binary_logs
 }
 
-/** A service's partitioning, which never changes, and the cluster's feature level. */
+/** Gives a partition the points from its own up to those of the next span. */
+struct Span {
+  1: binary from_point
+  2: i32 partition
+}
+
+/** Where a service's keys are, once some have moved. docs/thrift.md says how to find a key's point. */
+struct Placement {
+  /** It rises whenever keys change partitions. */
+  1: i64 epoch
+  /** Hash partitioning: how many partitions the service began with. Otherwise 0. */
+  2: i32 first_count
+  /** By rising point, from the empty one. A partition may have several, and ids may have gaps. */
+  3: list<Span> spans
+}
+
+/** A service's partitioning, and the cluster's feature level. */
 struct DescribeResponse {
+  /** Those that the service began with, which place keys in epoch 0. This list never changes its length. */
   1: list<PartitionInfo> partitions
   /** Partitioned by key range rather than by hash. */
   2: bool by_range
@@ -1076,6 +1100,8 @@ struct DescribeResponse {
   4: i64 message_limit
   /** The feature level, which can rise. Nodes of the first release leave it 0. */
   5: optional i32 level = 0
+  /** Unset in epoch 0. */
+  6: optional Placement placement
   100: optional string causal_position
 }
 
@@ -1106,7 +1132,7 @@ struct ReplyTo {
 
 struct SubmitRequest {
   1: string service_name
-  /** Indexes, rising. Each runs every command, at the same point of the order. */
+  /** Ids, rising. Each runs every command, at the same point of the order. */
   2: list<i32> partitions
   /** Up to 4096. They are ordered as one, and run one after another. */
   3: list<binary> commands
@@ -1115,6 +1141,13 @@ struct SubmitRequest {
   5: optional RequestId id
   /** Has the replicas answer over UDP. It needs an id. */
   6: optional ReplyTo reply_to
+  /**
+   * That of the placement that gave the partitions. A retry under the same id must repeat both.
+   * Without it they are those of epoch 0, and the node takes the store's commands to their keys.
+   */
+  7: optional i64 epoch
+  /** No earlier attempt under this id can have run, which spares a search if keys have moved. */
+  8: optional bool first_attempt = false
   100: optional string after
 }
 
@@ -1128,7 +1161,8 @@ struct SubmitResponse {
   /**
    * One for each partition. With a valid reply_to it is empty, and the call returns
    * once the request is ordered. An invalid one is ignored: open another channel.
-   * So is one for txns that may return over 32 KiB.
+   * So is one for txns that may return over 32 KiB, and any while keys move or
+   * for which the node has chosen other partitions.
    */
   1: list<Results> partitions
   100: optional string causal_position
@@ -1138,6 +1172,8 @@ struct SubmitResponse {
 struct BundlePart {
   1: i32 partition
   2: list<binary> commands
+  /** That of the placement that gave the partition. */
+  3: i64 epoch
 }
 
 struct BundleRequest {
@@ -1159,6 +1195,8 @@ struct PartOutcome {
   3: optional string failure
   /** It failed, but has taken effect or may yet. */
   4: bool outcome_unknown
+  /** It failed only because keys have moved, or are about to. */
+  5: bool misrouted
 }
 
 struct BundleResponse {
@@ -1182,6 +1220,8 @@ struct QueryRequest {
   1: string service_name
   2: i32 partition
   3: list<binary> commands
+  /** As in SubmitRequest. */
+  4: optional i64 epoch
   100: optional string after
 }
 
@@ -1193,6 +1233,8 @@ struct FollowRequest {
   4: binary stale
   /** Up to 60,000. */
   5: i32 wait_ms
+  /** That of the placement that gave the partition. */
+  6: optional i64 epoch
   100: optional string after
 }
 

@@ -890,8 +890,12 @@ var _ thrift.TException = (*Unavailable)(nil)
 //
 // Attributes:
 //   - Message
+//   - Moved: True if keys have moved since the request's epoch. No attempt at it has run, or ever will.
+//
+// Describe the service again, and send the commands where they now belong, under a new number.
 type Overloaded struct {
 	Message string `thrift:"message,1" db:"message" json:"message"`
+	Moved   *bool  `thrift:"moved,2" db:"moved" json:"moved,omitempty"`
 }
 
 func NewOverloaded() *Overloaded {
@@ -901,6 +905,19 @@ func NewOverloaded() *Overloaded {
 func (p *Overloaded) GetMessage() string {
 	return p.Message
 }
+
+var Overloaded_Moved_DEFAULT bool
+
+func (p *Overloaded) GetMoved() bool {
+	if !p.IsSetMoved() {
+		return Overloaded_Moved_DEFAULT
+	}
+	return *p.Moved
+}
+func (p *Overloaded) IsSetMoved() bool {
+	return p.Moved != nil
+}
+
 func (p *Overloaded) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
@@ -918,6 +935,16 @@ func (p *Overloaded) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 1:
 			if fieldTypeId == thrift.STRING {
 				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField2(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -949,12 +976,24 @@ func (p *Overloaded) ReadField1(ctx context.Context, iprot thrift.TProtocol) err
 	return nil
 }
 
+func (p *Overloaded) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Moved = &v
+	}
+	return nil
+}
+
 func (p *Overloaded) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "Overloaded"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
 	}
 	if p != nil {
 		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -980,6 +1019,21 @@ func (p *Overloaded) writeField1(ctx context.Context, oprot thrift.TProtocol) (e
 	return err
 }
 
+func (p *Overloaded) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetMoved() {
+		if err := oprot.WriteFieldBegin(ctx, "moved", thrift.BOOL, 2); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:moved: ", p), err)
+		}
+		if err := oprot.WriteBool(ctx, bool(*p.Moved)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.moved (2) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 2:moved: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *Overloaded) Equals(other *Overloaded) bool {
 	if p == other {
 		return true
@@ -988,6 +1042,14 @@ func (p *Overloaded) Equals(other *Overloaded) bool {
 	}
 	if p.Message != other.Message {
 		return false
+	}
+	if p.Moved != other.Moved {
+		if p.Moved == nil || other.Moved == nil {
+			return false
+		}
+		if (*p.Moved) != (*other.Moved) {
+			return false
+		}
 	}
 	return true
 }
@@ -22246,10 +22308,12 @@ func (p *TrimResponse) String() string {
 
 // Attributes:
 //   - ServiceName
+//   - MinEpoch: Has the node wait a moment for a placement of at least this epoch, or throw Unavailable.
 //   - After
 type DescribeRequest struct {
 	ServiceName string `thrift:"service_name,1" db:"service_name" json:"service_name"`
-	// unused fields # 2 to 99
+	MinEpoch    int64  `thrift:"min_epoch,2" db:"min_epoch" json:"min_epoch"`
+	// unused fields # 3 to 99
 	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
 }
 
@@ -22261,6 +22325,12 @@ func (p *DescribeRequest) GetServiceName() string {
 	return p.ServiceName
 }
 
+var DescribeRequest_MinEpoch_DEFAULT int64 = 0
+
+func (p *DescribeRequest) GetMinEpoch() int64 {
+	return p.MinEpoch
+}
+
 var DescribeRequest_After_DEFAULT string
 
 func (p *DescribeRequest) GetAfter() string {
@@ -22269,6 +22339,10 @@ func (p *DescribeRequest) GetAfter() string {
 	}
 	return *p.After
 }
+func (p *DescribeRequest) IsSetMinEpoch() bool {
+	return p.MinEpoch != DescribeRequest_MinEpoch_DEFAULT
+}
+
 func (p *DescribeRequest) IsSetAfter() bool {
 	return p.After != nil
 }
@@ -22290,6 +22364,16 @@ func (p *DescribeRequest) Read(ctx context.Context, iprot thrift.TProtocol) erro
 		case 1:
 			if fieldTypeId == thrift.STRING {
 				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -22331,6 +22415,15 @@ func (p *DescribeRequest) ReadField1(ctx context.Context, iprot thrift.TProtocol
 	return nil
 }
 
+func (p *DescribeRequest) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.MinEpoch = v
+	}
+	return nil
+}
+
 func (p *DescribeRequest) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
 	if v, err := iprot.ReadString(ctx); err != nil {
 		return thrift.PrependError("error reading field 100: ", err)
@@ -22346,6 +22439,9 @@ func (p *DescribeRequest) Write(ctx context.Context, oprot thrift.TProtocol) err
 	}
 	if p != nil {
 		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
 			return err
 		}
 		if err := p.writeField100(ctx, oprot); err != nil {
@@ -22374,6 +22470,21 @@ func (p *DescribeRequest) writeField1(ctx context.Context, oprot thrift.TProtoco
 	return err
 }
 
+func (p *DescribeRequest) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetMinEpoch() {
+		if err := oprot.WriteFieldBegin(ctx, "min_epoch", thrift.I64, 2); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:min_epoch: ", p), err)
+		}
+		if err := oprot.WriteI64(ctx, int64(p.MinEpoch)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.min_epoch (2) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 2:min_epoch: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *DescribeRequest) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
 	if p.IsSetAfter() {
 		if err := oprot.WriteFieldBegin(ctx, "after", thrift.STRING, 100); err != nil {
@@ -22396,6 +22507,9 @@ func (p *DescribeRequest) Equals(other *DescribeRequest) bool {
 		return false
 	}
 	if p.ServiceName != other.ServiceName {
+		return false
+	}
+	if p.MinEpoch != other.MinEpoch {
 		return false
 	}
 	if p.After != other.After {
@@ -22748,14 +22862,398 @@ func (p *PartitionInfo) String() string {
 	return fmt.Sprintf("PartitionInfo(%+v)", *p)
 }
 
-// A service's partitioning, which never changes, and the cluster's feature level.
+// Gives a partition the points from its own up to those of the next span.
 //
 // Attributes:
-//   - Partitions
+//   - FromPoint
+//   - Partition
+type Span struct {
+	FromPoint []byte `thrift:"from_point,1" db:"from_point" json:"from_point"`
+	Partition int32  `thrift:"partition,2" db:"partition" json:"partition"`
+}
+
+func NewSpan() *Span {
+	return &Span{}
+}
+
+func (p *Span) GetFromPoint() []byte {
+	return p.FromPoint
+}
+
+func (p *Span) GetPartition() int32 {
+	return p.Partition
+}
+func (p *Span) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Span) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBinary(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.FromPoint = v
+	}
+	return nil
+}
+
+func (p *Span) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Partition = v
+	}
+	return nil
+}
+
+func (p *Span) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Span"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Span) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "from_point", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:from_point: ", p), err)
+	}
+	if err := oprot.WriteBinary(ctx, p.FromPoint); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.from_point (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:from_point: ", p), err)
+	}
+	return err
+}
+
+func (p *Span) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "partition", thrift.I32, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:partition: ", p), err)
+	}
+	if err := oprot.WriteI32(ctx, int32(p.Partition)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.partition (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:partition: ", p), err)
+	}
+	return err
+}
+
+func (p *Span) Equals(other *Span) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if bytes.Compare(p.FromPoint, other.FromPoint) != 0 {
+		return false
+	}
+	if p.Partition != other.Partition {
+		return false
+	}
+	return true
+}
+
+func (p *Span) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Span(%+v)", *p)
+}
+
+// Where a service's keys are, once some have moved. docs/thrift.md says how to find a key's point.
+//
+// Attributes:
+//   - Epoch: It rises whenever keys change partitions.
+//   - FirstCount: Hash partitioning: how many partitions the service began with. Otherwise 0.
+//   - Spans: By rising point, from the empty one. A partition may have several, and ids may have gaps.
+type Placement struct {
+	Epoch      int64   `thrift:"epoch,1" db:"epoch" json:"epoch"`
+	FirstCount int32   `thrift:"first_count,2" db:"first_count" json:"first_count"`
+	Spans      []*Span `thrift:"spans,3" db:"spans" json:"spans"`
+}
+
+func NewPlacement() *Placement {
+	return &Placement{}
+}
+
+func (p *Placement) GetEpoch() int64 {
+	return p.Epoch
+}
+
+func (p *Placement) GetFirstCount() int32 {
+	return p.FirstCount
+}
+
+func (p *Placement) GetSpans() []*Span {
+	return p.Spans
+}
+func (p *Placement) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Placement) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Epoch = v
+	}
+	return nil
+}
+
+func (p *Placement) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.FirstCount = v
+	}
+	return nil
+}
+
+func (p *Placement) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*Span, 0, size)
+	p.Spans = tSlice
+	for i := 0; i < size; i++ {
+		_elem74 := &Span{}
+		if err := _elem74.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem74), err)
+		}
+		p.Spans = append(p.Spans, _elem74)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *Placement) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Placement"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Placement) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "epoch", thrift.I64, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:epoch: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Epoch)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.epoch (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:epoch: ", p), err)
+	}
+	return err
+}
+
+func (p *Placement) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "first_count", thrift.I32, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:first_count: ", p), err)
+	}
+	if err := oprot.WriteI32(ctx, int32(p.FirstCount)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.first_count (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:first_count: ", p), err)
+	}
+	return err
+}
+
+func (p *Placement) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "spans", thrift.LIST, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:spans: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Spans)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Spans {
+		if err := v.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:spans: ", p), err)
+	}
+	return err
+}
+
+func (p *Placement) Equals(other *Placement) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.Epoch != other.Epoch {
+		return false
+	}
+	if p.FirstCount != other.FirstCount {
+		return false
+	}
+	if len(p.Spans) != len(other.Spans) {
+		return false
+	}
+	for i, _tgt := range p.Spans {
+		_src75 := other.Spans[i]
+		if !_tgt.Equals(_src75) {
+			return false
+		}
+	}
+	return true
+}
+
+func (p *Placement) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Placement(%+v)", *p)
+}
+
+// A service's partitioning, and the cluster's feature level.
+//
+// Attributes:
+//   - Partitions: Those that the service began with, which place keys in epoch 0. This list never changes its length.
 //   - ByRange: Partitioned by key range rather than by hash.
 //   - SharedRing: 0 if there is none: no request may then name several partitions.
 //   - MessageLimit
 //   - Level: The feature level, which can rise. Nodes of the first release leave it 0.
+//   - Placement: Unset in epoch 0.
 //   - CausalPosition
 type DescribeResponse struct {
 	Partitions   []*PartitionInfo `thrift:"partitions,1" db:"partitions" json:"partitions"`
@@ -22763,7 +23261,8 @@ type DescribeResponse struct {
 	SharedRing   int32            `thrift:"shared_ring,3" db:"shared_ring" json:"shared_ring"`
 	MessageLimit int64            `thrift:"message_limit,4" db:"message_limit" json:"message_limit"`
 	Level        int32            `thrift:"level,5" db:"level" json:"level"`
-	// unused fields # 6 to 99
+	Placement    *Placement       `thrift:"placement,6" db:"placement" json:"placement,omitempty"`
+	// unused fields # 7 to 99
 	CausalPosition *string `thrift:"causal_position,100" db:"causal_position" json:"causal_position,omitempty"`
 }
 
@@ -22793,6 +23292,15 @@ func (p *DescribeResponse) GetLevel() int32 {
 	return p.Level
 }
 
+var DescribeResponse_Placement_DEFAULT *Placement
+
+func (p *DescribeResponse) GetPlacement() *Placement {
+	if !p.IsSetPlacement() {
+		return DescribeResponse_Placement_DEFAULT
+	}
+	return p.Placement
+}
+
 var DescribeResponse_CausalPosition_DEFAULT string
 
 func (p *DescribeResponse) GetCausalPosition() string {
@@ -22803,6 +23311,10 @@ func (p *DescribeResponse) GetCausalPosition() string {
 }
 func (p *DescribeResponse) IsSetLevel() bool {
 	return p.Level != DescribeResponse_Level_DEFAULT
+}
+
+func (p *DescribeResponse) IsSetPlacement() bool {
+	return p.Placement != nil
 }
 
 func (p *DescribeResponse) IsSetCausalPosition() bool {
@@ -22873,6 +23385,16 @@ func (p *DescribeResponse) Read(ctx context.Context, iprot thrift.TProtocol) err
 					return err
 				}
 			}
+		case 6:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField6(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
 		case 100:
 			if fieldTypeId == thrift.STRING {
 				if err := p.ReadField100(ctx, iprot); err != nil {
@@ -22906,11 +23428,11 @@ func (p *DescribeResponse) ReadField1(ctx context.Context, iprot thrift.TProtoco
 	tSlice := make([]*PartitionInfo, 0, size)
 	p.Partitions = tSlice
 	for i := 0; i < size; i++ {
-		_elem74 := &PartitionInfo{}
-		if err := _elem74.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem74), err)
+		_elem76 := &PartitionInfo{}
+		if err := _elem76.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem76), err)
 		}
-		p.Partitions = append(p.Partitions, _elem74)
+		p.Partitions = append(p.Partitions, _elem76)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -22954,6 +23476,14 @@ func (p *DescribeResponse) ReadField5(ctx context.Context, iprot thrift.TProtoco
 	return nil
 }
 
+func (p *DescribeResponse) ReadField6(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Placement = &Placement{}
+	if err := p.Placement.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Placement), err)
+	}
+	return nil
+}
+
 func (p *DescribeResponse) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
 	if v, err := iprot.ReadString(ctx); err != nil {
 		return thrift.PrependError("error reading field 100: ", err)
@@ -22981,6 +23511,9 @@ func (p *DescribeResponse) Write(ctx context.Context, oprot thrift.TProtocol) er
 			return err
 		}
 		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField6(ctx, oprot); err != nil {
 			return err
 		}
 		if err := p.writeField100(ctx, oprot); err != nil {
@@ -23071,6 +23604,21 @@ func (p *DescribeResponse) writeField5(ctx context.Context, oprot thrift.TProtoc
 	return err
 }
 
+func (p *DescribeResponse) writeField6(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetPlacement() {
+		if err := oprot.WriteFieldBegin(ctx, "placement", thrift.STRUCT, 6); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 6:placement: ", p), err)
+		}
+		if err := p.Placement.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Placement), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 6:placement: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *DescribeResponse) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
 	if p.IsSetCausalPosition() {
 		if err := oprot.WriteFieldBegin(ctx, "causal_position", thrift.STRING, 100); err != nil {
@@ -23096,8 +23644,8 @@ func (p *DescribeResponse) Equals(other *DescribeResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Partitions {
-		_src75 := other.Partitions[i]
-		if !_tgt.Equals(_src75) {
+		_src77 := other.Partitions[i]
+		if !_tgt.Equals(_src77) {
 			return false
 		}
 	}
@@ -23111,6 +23659,9 @@ func (p *DescribeResponse) Equals(other *DescribeResponse) bool {
 		return false
 	}
 	if p.Level != other.Level {
+		return false
+	}
+	if !p.Placement.Equals(other.Placement) {
 		return false
 	}
 	if p.CausalPosition != other.CausalPosition {
@@ -23826,20 +24377,26 @@ func (p *ReplyTo) String() string {
 
 // Attributes:
 //   - ServiceName
-//   - Partitions: Indexes, rising. Each runs every command, at the same point of the order.
+//   - Partitions: Ids, rising. Each runs every command, at the same point of the order.
 //   - Commands: Up to 4096. They are ordered as one, and run one after another.
 //   - ReadOnly: Runs them as queries, which need no id and take no reply_to.
 //   - ID
 //   - ReplyTo: Has the replicas answer over UDP. It needs an id.
+//   - Epoch: That of the placement that gave the partitions. A retry under the same id must repeat both.
+//
+// Without it they are those of epoch 0, and the node takes the store's commands to their keys.
+//   - FirstAttempt: No earlier attempt under this id can have run, which spares a search if keys have moved.
 //   - After
 type SubmitRequest struct {
-	ServiceName string     `thrift:"service_name,1" db:"service_name" json:"service_name"`
-	Partitions  []int32    `thrift:"partitions,2" db:"partitions" json:"partitions"`
-	Commands    [][]byte   `thrift:"commands,3" db:"commands" json:"commands"`
-	ReadOnly    bool       `thrift:"read_only,4" db:"read_only" json:"read_only"`
-	ID          *RequestId `thrift:"id,5" db:"id" json:"id,omitempty"`
-	ReplyTo     *ReplyTo   `thrift:"reply_to,6" db:"reply_to" json:"reply_to,omitempty"`
-	// unused fields # 7 to 99
+	ServiceName  string     `thrift:"service_name,1" db:"service_name" json:"service_name"`
+	Partitions   []int32    `thrift:"partitions,2" db:"partitions" json:"partitions"`
+	Commands     [][]byte   `thrift:"commands,3" db:"commands" json:"commands"`
+	ReadOnly     bool       `thrift:"read_only,4" db:"read_only" json:"read_only"`
+	ID           *RequestId `thrift:"id,5" db:"id" json:"id,omitempty"`
+	ReplyTo      *ReplyTo   `thrift:"reply_to,6" db:"reply_to" json:"reply_to,omitempty"`
+	Epoch        *int64     `thrift:"epoch,7" db:"epoch" json:"epoch,omitempty"`
+	FirstAttempt bool       `thrift:"first_attempt,8" db:"first_attempt" json:"first_attempt"`
+	// unused fields # 9 to 99
 	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
 }
 
@@ -23881,6 +24438,21 @@ func (p *SubmitRequest) GetReplyTo() *ReplyTo {
 	return p.ReplyTo
 }
 
+var SubmitRequest_Epoch_DEFAULT int64
+
+func (p *SubmitRequest) GetEpoch() int64 {
+	if !p.IsSetEpoch() {
+		return SubmitRequest_Epoch_DEFAULT
+	}
+	return *p.Epoch
+}
+
+var SubmitRequest_FirstAttempt_DEFAULT bool = false
+
+func (p *SubmitRequest) GetFirstAttempt() bool {
+	return p.FirstAttempt
+}
+
 var SubmitRequest_After_DEFAULT string
 
 func (p *SubmitRequest) GetAfter() string {
@@ -23895,6 +24467,14 @@ func (p *SubmitRequest) IsSetID() bool {
 
 func (p *SubmitRequest) IsSetReplyTo() bool {
 	return p.ReplyTo != nil
+}
+
+func (p *SubmitRequest) IsSetEpoch() bool {
+	return p.Epoch != nil
+}
+
+func (p *SubmitRequest) IsSetFirstAttempt() bool {
+	return p.FirstAttempt != SubmitRequest_FirstAttempt_DEFAULT
 }
 
 func (p *SubmitRequest) IsSetAfter() bool {
@@ -23975,6 +24555,26 @@ func (p *SubmitRequest) Read(ctx context.Context, iprot thrift.TProtocol) error 
 					return err
 				}
 			}
+		case 7:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField7(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 8:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField8(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
 		case 100:
 			if fieldTypeId == thrift.STRING {
 				if err := p.ReadField100(ctx, iprot); err != nil {
@@ -24017,13 +24617,13 @@ func (p *SubmitRequest) ReadField2(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]int32, 0, size)
 	p.Partitions = tSlice
 	for i := 0; i < size; i++ {
-		var _elem76 int32
+		var _elem78 int32
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem76 = v
+			_elem78 = v
 		}
-		p.Partitions = append(p.Partitions, _elem76)
+		p.Partitions = append(p.Partitions, _elem78)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -24039,13 +24639,13 @@ func (p *SubmitRequest) ReadField3(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([][]byte, 0, size)
 	p.Commands = tSlice
 	for i := 0; i < size; i++ {
-		var _elem77 []byte
+		var _elem79 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem77 = v
+			_elem79 = v
 		}
-		p.Commands = append(p.Commands, _elem77)
+		p.Commands = append(p.Commands, _elem79)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -24074,6 +24674,24 @@ func (p *SubmitRequest) ReadField6(ctx context.Context, iprot thrift.TProtocol) 
 	p.ReplyTo = &ReplyTo{}
 	if err := p.ReplyTo.Read(ctx, iprot); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.ReplyTo), err)
+	}
+	return nil
+}
+
+func (p *SubmitRequest) ReadField7(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 7: ", err)
+	} else {
+		p.Epoch = &v
+	}
+	return nil
+}
+
+func (p *SubmitRequest) ReadField8(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 8: ", err)
+	} else {
+		p.FirstAttempt = v
 	}
 	return nil
 }
@@ -24108,6 +24726,12 @@ func (p *SubmitRequest) Write(ctx context.Context, oprot thrift.TProtocol) error
 			return err
 		}
 		if err := p.writeField6(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField7(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField8(ctx, oprot); err != nil {
 			return err
 		}
 		if err := p.writeField100(ctx, oprot); err != nil {
@@ -24221,6 +24845,36 @@ func (p *SubmitRequest) writeField6(ctx context.Context, oprot thrift.TProtocol)
 	return err
 }
 
+func (p *SubmitRequest) writeField7(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetEpoch() {
+		if err := oprot.WriteFieldBegin(ctx, "epoch", thrift.I64, 7); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 7:epoch: ", p), err)
+		}
+		if err := oprot.WriteI64(ctx, int64(*p.Epoch)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.epoch (7) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 7:epoch: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SubmitRequest) writeField8(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetFirstAttempt() {
+		if err := oprot.WriteFieldBegin(ctx, "first_attempt", thrift.BOOL, 8); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 8:first_attempt: ", p), err)
+		}
+		if err := oprot.WriteBool(ctx, bool(p.FirstAttempt)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.first_attempt (8) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 8:first_attempt: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *SubmitRequest) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
 	if p.IsSetAfter() {
 		if err := oprot.WriteFieldBegin(ctx, "after", thrift.STRING, 100); err != nil {
@@ -24249,8 +24903,8 @@ func (p *SubmitRequest) Equals(other *SubmitRequest) bool {
 		return false
 	}
 	for i, _tgt := range p.Partitions {
-		_src78 := other.Partitions[i]
-		if _tgt != _src78 {
+		_src80 := other.Partitions[i]
+		if _tgt != _src80 {
 			return false
 		}
 	}
@@ -24258,8 +24912,8 @@ func (p *SubmitRequest) Equals(other *SubmitRequest) bool {
 		return false
 	}
 	for i, _tgt := range p.Commands {
-		_src79 := other.Commands[i]
-		if bytes.Compare(_tgt, _src79) != 0 {
+		_src81 := other.Commands[i]
+		if bytes.Compare(_tgt, _src81) != 0 {
 			return false
 		}
 	}
@@ -24270,6 +24924,17 @@ func (p *SubmitRequest) Equals(other *SubmitRequest) bool {
 		return false
 	}
 	if !p.ReplyTo.Equals(other.ReplyTo) {
+		return false
+	}
+	if p.Epoch != other.Epoch {
+		if p.Epoch == nil || other.Epoch == nil {
+			return false
+		}
+		if (*p.Epoch) != (*other.Epoch) {
+			return false
+		}
+	}
+	if p.FirstAttempt != other.FirstAttempt {
 		return false
 	}
 	if p.After != other.After {
@@ -24378,13 +25043,13 @@ func (p *Results) ReadField1(ctx context.Context, iprot thrift.TProtocol) error 
 	tSlice := make([][]byte, 0, size)
 	p.Results = tSlice
 	for i := 0; i < size; i++ {
-		var _elem80 []byte
+		var _elem82 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem80 = v
+			_elem82 = v
 		}
-		p.Results = append(p.Results, _elem80)
+		p.Results = append(p.Results, _elem82)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -24468,8 +25133,8 @@ func (p *Results) Equals(other *Results) bool {
 		return false
 	}
 	for i, _tgt := range p.Results {
-		_src81 := other.Results[i]
-		if bytes.Compare(_tgt, _src81) != 0 {
+		_src83 := other.Results[i]
+		if bytes.Compare(_tgt, _src83) != 0 {
 			return false
 		}
 	}
@@ -24495,7 +25160,8 @@ func (p *Results) String() string {
 //   - Partitions: One for each partition. With a valid reply_to it is empty, and the call returns
 //
 // once the request is ordered. An invalid one is ignored: open another channel.
-// So is one for txns that may return over 32 KiB.
+// So is one for txns that may return over 32 KiB, and any while keys move or
+// for which the node has chosen other partitions.
 //   - CausalPosition
 type SubmitResponse struct {
 	Partitions []*Results `thrift:"partitions,1" db:"partitions" json:"partitions"`
@@ -24580,11 +25246,11 @@ func (p *SubmitResponse) ReadField1(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*Results, 0, size)
 	p.Partitions = tSlice
 	for i := 0; i < size; i++ {
-		_elem82 := &Results{}
-		if err := _elem82.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem82), err)
+		_elem84 := &Results{}
+		if err := _elem84.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem84), err)
 		}
-		p.Partitions = append(p.Partitions, _elem82)
+		p.Partitions = append(p.Partitions, _elem84)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -24668,8 +25334,8 @@ func (p *SubmitResponse) Equals(other *SubmitResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Partitions {
-		_src83 := other.Partitions[i]
-		if !_tgt.Equals(_src83) {
+		_src85 := other.Partitions[i]
+		if !_tgt.Equals(_src85) {
 			return false
 		}
 	}
@@ -24696,9 +25362,11 @@ func (p *SubmitResponse) String() string {
 // Attributes:
 //   - Partition
 //   - Commands
+//   - Epoch: That of the placement that gave the partition.
 type BundlePart struct {
 	Partition int32    `thrift:"partition,1" db:"partition" json:"partition"`
 	Commands  [][]byte `thrift:"commands,2" db:"commands" json:"commands"`
+	Epoch     int64    `thrift:"epoch,3" db:"epoch" json:"epoch"`
 }
 
 func NewBundlePart() *BundlePart {
@@ -24711,6 +25379,10 @@ func (p *BundlePart) GetPartition() int32 {
 
 func (p *BundlePart) GetCommands() [][]byte {
 	return p.Commands
+}
+
+func (p *BundlePart) GetEpoch() int64 {
+	return p.Epoch
 }
 func (p *BundlePart) Read(ctx context.Context, iprot thrift.TProtocol) error {
 	if _, err := iprot.ReadStructBegin(ctx); err != nil {
@@ -24739,6 +25411,16 @@ func (p *BundlePart) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 2:
 			if fieldTypeId == thrift.LIST {
 				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField3(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -24778,16 +25460,25 @@ func (p *BundlePart) ReadField2(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([][]byte, 0, size)
 	p.Commands = tSlice
 	for i := 0; i < size; i++ {
-		var _elem84 []byte
+		var _elem86 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem84 = v
+			_elem86 = v
 		}
-		p.Commands = append(p.Commands, _elem84)
+		p.Commands = append(p.Commands, _elem86)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *BundlePart) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.Epoch = v
 	}
 	return nil
 }
@@ -24801,6 +25492,9 @@ func (p *BundlePart) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -24847,6 +25541,19 @@ func (p *BundlePart) writeField2(ctx context.Context, oprot thrift.TProtocol) (e
 	return err
 }
 
+func (p *BundlePart) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "epoch", thrift.I64, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:epoch: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Epoch)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.epoch (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:epoch: ", p), err)
+	}
+	return err
+}
+
 func (p *BundlePart) Equals(other *BundlePart) bool {
 	if p == other {
 		return true
@@ -24860,10 +25567,13 @@ func (p *BundlePart) Equals(other *BundlePart) bool {
 		return false
 	}
 	for i, _tgt := range p.Commands {
-		_src85 := other.Commands[i]
-		if bytes.Compare(_tgt, _src85) != 0 {
+		_src87 := other.Commands[i]
+		if bytes.Compare(_tgt, _src87) != 0 {
 			return false
 		}
+	}
+	if p.Epoch != other.Epoch {
+		return false
 	}
 	return true
 }
@@ -25027,11 +25737,11 @@ func (p *BundleRequest) ReadField2(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]*BundlePart, 0, size)
 	p.Parts = tSlice
 	for i := 0; i < size; i++ {
-		_elem86 := &BundlePart{}
-		if err := _elem86.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem86), err)
+		_elem88 := &BundlePart{}
+		if err := _elem88.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem88), err)
 		}
-		p.Parts = append(p.Parts, _elem86)
+		p.Parts = append(p.Parts, _elem88)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -25185,8 +25895,8 @@ func (p *BundleRequest) Equals(other *BundleRequest) bool {
 		return false
 	}
 	for i, _tgt := range p.Parts {
-		_src87 := other.Parts[i]
-		if !_tgt.Equals(_src87) {
+		_src89 := other.Parts[i]
+		if !_tgt.Equals(_src89) {
 			return false
 		}
 	}
@@ -25219,11 +25929,13 @@ func (p *BundleRequest) String() string {
 //   - Results: One for each command, unless it failed.
 //   - Failure: Why it has no results. Send it again by submit, which serves more, and throws the exact exception.
 //   - OutcomeUnknown: It failed, but has taken effect or may yet.
+//   - Misrouted: It failed only because keys have moved, or are about to.
 type PartOutcome struct {
 	Part           int32    `thrift:"part,1" db:"part" json:"part"`
 	Results        [][]byte `thrift:"results,2" db:"results" json:"results"`
 	Failure        *string  `thrift:"failure,3" db:"failure" json:"failure,omitempty"`
 	OutcomeUnknown bool     `thrift:"outcome_unknown,4" db:"outcome_unknown" json:"outcome_unknown"`
+	Misrouted      bool     `thrift:"misrouted,5" db:"misrouted" json:"misrouted"`
 }
 
 func NewPartOutcome() *PartOutcome {
@@ -25249,6 +25961,10 @@ func (p *PartOutcome) GetFailure() string {
 
 func (p *PartOutcome) GetOutcomeUnknown() bool {
 	return p.OutcomeUnknown
+}
+
+func (p *PartOutcome) GetMisrouted() bool {
+	return p.Misrouted
 }
 func (p *PartOutcome) IsSetFailure() bool {
 	return p.Failure != nil
@@ -25308,6 +26024,16 @@ func (p *PartOutcome) Read(ctx context.Context, iprot thrift.TProtocol) error {
 					return err
 				}
 			}
+		case 5:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
 		default:
 			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
 				return err
@@ -25340,13 +26066,13 @@ func (p *PartOutcome) ReadField2(ctx context.Context, iprot thrift.TProtocol) er
 	tSlice := make([][]byte, 0, size)
 	p.Results = tSlice
 	for i := 0; i < size; i++ {
-		var _elem88 []byte
+		var _elem90 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem88 = v
+			_elem90 = v
 		}
-		p.Results = append(p.Results, _elem88)
+		p.Results = append(p.Results, _elem90)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -25372,6 +26098,15 @@ func (p *PartOutcome) ReadField4(ctx context.Context, iprot thrift.TProtocol) er
 	return nil
 }
 
+func (p *PartOutcome) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 5: ", err)
+	} else {
+		p.Misrouted = v
+	}
+	return nil
+}
+
 func (p *PartOutcome) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "PartOutcome"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -25387,6 +26122,9 @@ func (p *PartOutcome) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -25461,6 +26199,19 @@ func (p *PartOutcome) writeField4(ctx context.Context, oprot thrift.TProtocol) (
 	return err
 }
 
+func (p *PartOutcome) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "misrouted", thrift.BOOL, 5); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:misrouted: ", p), err)
+	}
+	if err := oprot.WriteBool(ctx, bool(p.Misrouted)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.misrouted (5) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 5:misrouted: ", p), err)
+	}
+	return err
+}
+
 func (p *PartOutcome) Equals(other *PartOutcome) bool {
 	if p == other {
 		return true
@@ -25474,8 +26225,8 @@ func (p *PartOutcome) Equals(other *PartOutcome) bool {
 		return false
 	}
 	for i, _tgt := range p.Results {
-		_src89 := other.Results[i]
-		if bytes.Compare(_tgt, _src89) != 0 {
+		_src91 := other.Results[i]
+		if bytes.Compare(_tgt, _src91) != 0 {
 			return false
 		}
 	}
@@ -25488,6 +26239,9 @@ func (p *PartOutcome) Equals(other *PartOutcome) bool {
 		}
 	}
 	if p.OutcomeUnknown != other.OutcomeUnknown {
+		return false
+	}
+	if p.Misrouted != other.Misrouted {
 		return false
 	}
 	return true
@@ -25586,11 +26340,11 @@ func (p *BundleResponse) ReadField1(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*PartOutcome, 0, size)
 	p.Outcomes = tSlice
 	for i := 0; i < size; i++ {
-		_elem90 := &PartOutcome{}
-		if err := _elem90.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem90), err)
+		_elem92 := &PartOutcome{}
+		if err := _elem92.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem92), err)
 		}
-		p.Outcomes = append(p.Outcomes, _elem90)
+		p.Outcomes = append(p.Outcomes, _elem92)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -25674,8 +26428,8 @@ func (p *BundleResponse) Equals(other *BundleResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Outcomes {
-		_src91 := other.Outcomes[i]
-		if !_tgt.Equals(_src91) {
+		_src93 := other.Outcomes[i]
+		if !_tgt.Equals(_src93) {
 			return false
 		}
 	}
@@ -26097,12 +26851,14 @@ func (p *FetchRequest) String() string {
 //   - ServiceName
 //   - Partition
 //   - Commands
+//   - Epoch: As in SubmitRequest.
 //   - After
 type QueryRequest struct {
 	ServiceName string   `thrift:"service_name,1" db:"service_name" json:"service_name"`
 	Partition   int32    `thrift:"partition,2" db:"partition" json:"partition"`
 	Commands    [][]byte `thrift:"commands,3" db:"commands" json:"commands"`
-	// unused fields # 4 to 99
+	Epoch       *int64   `thrift:"epoch,4" db:"epoch" json:"epoch,omitempty"`
+	// unused fields # 5 to 99
 	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
 }
 
@@ -26122,6 +26878,15 @@ func (p *QueryRequest) GetCommands() [][]byte {
 	return p.Commands
 }
 
+var QueryRequest_Epoch_DEFAULT int64
+
+func (p *QueryRequest) GetEpoch() int64 {
+	if !p.IsSetEpoch() {
+		return QueryRequest_Epoch_DEFAULT
+	}
+	return *p.Epoch
+}
+
 var QueryRequest_After_DEFAULT string
 
 func (p *QueryRequest) GetAfter() string {
@@ -26130,6 +26895,10 @@ func (p *QueryRequest) GetAfter() string {
 	}
 	return *p.After
 }
+func (p *QueryRequest) IsSetEpoch() bool {
+	return p.Epoch != nil
+}
+
 func (p *QueryRequest) IsSetAfter() bool {
 	return p.After != nil
 }
@@ -26171,6 +26940,16 @@ func (p *QueryRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 3:
 			if fieldTypeId == thrift.LIST {
 				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField4(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -26229,16 +27008,25 @@ func (p *QueryRequest) ReadField3(ctx context.Context, iprot thrift.TProtocol) e
 	tSlice := make([][]byte, 0, size)
 	p.Commands = tSlice
 	for i := 0; i < size; i++ {
-		var _elem92 []byte
+		var _elem94 []byte
 		if v, err := iprot.ReadBinary(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem92 = v
+			_elem94 = v
 		}
-		p.Commands = append(p.Commands, _elem92)
+		p.Commands = append(p.Commands, _elem94)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *QueryRequest) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 4: ", err)
+	} else {
+		p.Epoch = &v
 	}
 	return nil
 }
@@ -26264,6 +27052,9 @@ func (p *QueryRequest) Write(ctx context.Context, oprot thrift.TProtocol) error 
 			return err
 		}
 		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
 			return err
 		}
 		if err := p.writeField100(ctx, oprot); err != nil {
@@ -26326,6 +27117,21 @@ func (p *QueryRequest) writeField3(ctx context.Context, oprot thrift.TProtocol) 
 	return err
 }
 
+func (p *QueryRequest) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetEpoch() {
+		if err := oprot.WriteFieldBegin(ctx, "epoch", thrift.I64, 4); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:epoch: ", p), err)
+		}
+		if err := oprot.WriteI64(ctx, int64(*p.Epoch)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.epoch (4) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 4:epoch: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *QueryRequest) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
 	if p.IsSetAfter() {
 		if err := oprot.WriteFieldBegin(ctx, "after", thrift.STRING, 100); err != nil {
@@ -26357,8 +27163,16 @@ func (p *QueryRequest) Equals(other *QueryRequest) bool {
 		return false
 	}
 	for i, _tgt := range p.Commands {
-		_src93 := other.Commands[i]
-		if bytes.Compare(_tgt, _src93) != 0 {
+		_src95 := other.Commands[i]
+		if bytes.Compare(_tgt, _src95) != 0 {
+			return false
+		}
+	}
+	if p.Epoch != other.Epoch {
+		if p.Epoch == nil || other.Epoch == nil {
+			return false
+		}
+		if (*p.Epoch) != (*other.Epoch) {
 			return false
 		}
 	}
@@ -26386,6 +27200,7 @@ func (p *QueryRequest) String() string {
 //   - Command
 //   - Stale: The answer is held back while the result equals this.
 //   - WaitMs: Up to 60,000.
+//   - Epoch: That of the placement that gave the partition.
 //   - After
 type FollowRequest struct {
 	ServiceName string `thrift:"service_name,1" db:"service_name" json:"service_name"`
@@ -26393,7 +27208,8 @@ type FollowRequest struct {
 	Command     []byte `thrift:"command,3" db:"command" json:"command"`
 	Stale       []byte `thrift:"stale,4" db:"stale" json:"stale"`
 	WaitMs      int32  `thrift:"wait_ms,5" db:"wait_ms" json:"wait_ms"`
-	// unused fields # 6 to 99
+	Epoch       *int64 `thrift:"epoch,6" db:"epoch" json:"epoch,omitempty"`
+	// unused fields # 7 to 99
 	After *string `thrift:"after,100" db:"after" json:"after,omitempty"`
 }
 
@@ -26421,6 +27237,15 @@ func (p *FollowRequest) GetWaitMs() int32 {
 	return p.WaitMs
 }
 
+var FollowRequest_Epoch_DEFAULT int64
+
+func (p *FollowRequest) GetEpoch() int64 {
+	if !p.IsSetEpoch() {
+		return FollowRequest_Epoch_DEFAULT
+	}
+	return *p.Epoch
+}
+
 var FollowRequest_After_DEFAULT string
 
 func (p *FollowRequest) GetAfter() string {
@@ -26429,6 +27254,10 @@ func (p *FollowRequest) GetAfter() string {
 	}
 	return *p.After
 }
+func (p *FollowRequest) IsSetEpoch() bool {
+	return p.Epoch != nil
+}
+
 func (p *FollowRequest) IsSetAfter() bool {
 	return p.After != nil
 }
@@ -26490,6 +27319,16 @@ func (p *FollowRequest) Read(ctx context.Context, iprot thrift.TProtocol) error 
 		case 5:
 			if fieldTypeId == thrift.I32 {
 				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 6:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField6(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -26567,6 +27406,15 @@ func (p *FollowRequest) ReadField5(ctx context.Context, iprot thrift.TProtocol) 
 	return nil
 }
 
+func (p *FollowRequest) ReadField6(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 6: ", err)
+	} else {
+		p.Epoch = &v
+	}
+	return nil
+}
+
 func (p *FollowRequest) ReadField100(ctx context.Context, iprot thrift.TProtocol) error {
 	if v, err := iprot.ReadString(ctx); err != nil {
 		return thrift.PrependError("error reading field 100: ", err)
@@ -26594,6 +27442,9 @@ func (p *FollowRequest) Write(ctx context.Context, oprot thrift.TProtocol) error
 			return err
 		}
 		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField6(ctx, oprot); err != nil {
 			return err
 		}
 		if err := p.writeField100(ctx, oprot); err != nil {
@@ -26674,6 +27525,21 @@ func (p *FollowRequest) writeField5(ctx context.Context, oprot thrift.TProtocol)
 	return err
 }
 
+func (p *FollowRequest) writeField6(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetEpoch() {
+		if err := oprot.WriteFieldBegin(ctx, "epoch", thrift.I64, 6); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 6:epoch: ", p), err)
+		}
+		if err := oprot.WriteI64(ctx, int64(*p.Epoch)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.epoch (6) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 6:epoch: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *FollowRequest) writeField100(ctx context.Context, oprot thrift.TProtocol) (err error) {
 	if p.IsSetAfter() {
 		if err := oprot.WriteFieldBegin(ctx, "after", thrift.STRING, 100); err != nil {
@@ -26709,6 +27575,14 @@ func (p *FollowRequest) Equals(other *FollowRequest) bool {
 	}
 	if p.WaitMs != other.WaitMs {
 		return false
+	}
+	if p.Epoch != other.Epoch {
+		if p.Epoch == nil || other.Epoch == nil {
+			return false
+		}
+		if (*p.Epoch) != (*other.Epoch) {
+			return false
+		}
 	}
 	if p.After != other.After {
 		if p.After == nil || other.After == nil {
@@ -27311,13 +28185,13 @@ func (p *RingConfig) ReadField3(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([]int32, 0, size)
 	p.Proposers = tSlice
 	for i := 0; i < size; i++ {
-		var _elem94 int32
+		var _elem96 int32
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem94 = v
+			_elem96 = v
 		}
-		p.Proposers = append(p.Proposers, _elem94)
+		p.Proposers = append(p.Proposers, _elem96)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -27333,13 +28207,13 @@ func (p *RingConfig) ReadField4(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([]int32, 0, size)
 	p.Acceptors = tSlice
 	for i := 0; i < size; i++ {
-		var _elem95 int32
+		var _elem97 int32
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem95 = v
+			_elem97 = v
 		}
-		p.Acceptors = append(p.Acceptors, _elem95)
+		p.Acceptors = append(p.Acceptors, _elem97)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -27355,13 +28229,13 @@ func (p *RingConfig) ReadField5(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([]int32, 0, size)
 	p.Learners = tSlice
 	for i := 0; i < size; i++ {
-		var _elem96 int32
+		var _elem98 int32
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem96 = v
+			_elem98 = v
 		}
-		p.Learners = append(p.Learners, _elem96)
+		p.Learners = append(p.Learners, _elem98)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -27633,8 +28507,8 @@ func (p *RingConfig) Equals(other *RingConfig) bool {
 		return false
 	}
 	for i, _tgt := range p.Proposers {
-		_src97 := other.Proposers[i]
-		if _tgt != _src97 {
+		_src99 := other.Proposers[i]
+		if _tgt != _src99 {
 			return false
 		}
 	}
@@ -27642,8 +28516,8 @@ func (p *RingConfig) Equals(other *RingConfig) bool {
 		return false
 	}
 	for i, _tgt := range p.Acceptors {
-		_src98 := other.Acceptors[i]
-		if _tgt != _src98 {
+		_src100 := other.Acceptors[i]
+		if _tgt != _src100 {
 			return false
 		}
 	}
@@ -27651,8 +28525,8 @@ func (p *RingConfig) Equals(other *RingConfig) bool {
 		return false
 	}
 	for i, _tgt := range p.Learners {
-		_src99 := other.Learners[i]
-		if _tgt != _src99 {
+		_src101 := other.Learners[i]
+		if _tgt != _src101 {
 			return false
 		}
 	}
@@ -28721,13 +29595,13 @@ func (p *RingStatus) ReadField6(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([]int32, 0, size)
 	p.Route = tSlice
 	for i := 0; i < size; i++ {
-		var _elem100 int32
+		var _elem102 int32
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem100 = v
+			_elem102 = v
 		}
-		p.Route = append(p.Route, _elem100)
+		p.Route = append(p.Route, _elem102)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -28797,11 +29671,11 @@ func (p *RingStatus) ReadField13(ctx context.Context, iprot thrift.TProtocol) er
 	tSlice := make([]*MemberStatus, 0, size)
 	p.Members = tSlice
 	for i := 0; i < size; i++ {
-		_elem101 := &MemberStatus{}
-		if err := _elem101.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem101), err)
+		_elem103 := &MemberStatus{}
+		if err := _elem103.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem103), err)
 		}
-		p.Members = append(p.Members, _elem101)
+		p.Members = append(p.Members, _elem103)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -28817,11 +29691,11 @@ func (p *RingStatus) ReadField14(ctx context.Context, iprot thrift.TProtocol) er
 	tSlice := make([]*SubscriberStatus, 0, size)
 	p.Subscribers = tSlice
 	for i := 0; i < size; i++ {
-		_elem102 := &SubscriberStatus{}
-		if err := _elem102.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem102), err)
+		_elem104 := &SubscriberStatus{}
+		if err := _elem104.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem104), err)
 		}
-		p.Subscribers = append(p.Subscribers, _elem102)
+		p.Subscribers = append(p.Subscribers, _elem104)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -28837,11 +29711,11 @@ func (p *RingStatus) ReadField15(ctx context.Context, iprot thrift.TProtocol) er
 	tSlice := make([]*WaitStatus, 0, size)
 	p.Waits = tSlice
 	for i := 0; i < size; i++ {
-		_elem103 := &WaitStatus{}
-		if err := _elem103.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem103), err)
+		_elem105 := &WaitStatus{}
+		if err := _elem105.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem105), err)
 		}
-		p.Waits = append(p.Waits, _elem103)
+		p.Waits = append(p.Waits, _elem105)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -28866,13 +29740,13 @@ func (p *RingStatus) ReadField17(ctx context.Context, iprot thrift.TProtocol) er
 	tSlice := make([]int32, 0, size)
 	p.Voters = tSlice
 	for i := 0; i < size; i++ {
-		var _elem104 int32
+		var _elem106 int32
 		if v, err := iprot.ReadI32(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem104 = v
+			_elem106 = v
 		}
-		p.Voters = append(p.Voters, _elem104)
+		p.Voters = append(p.Voters, _elem106)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -29257,8 +30131,8 @@ func (p *RingStatus) Equals(other *RingStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Route {
-		_src105 := other.Route[i]
-		if _tgt != _src105 {
+		_src107 := other.Route[i]
+		if _tgt != _src107 {
 			return false
 		}
 	}
@@ -29284,8 +30158,8 @@ func (p *RingStatus) Equals(other *RingStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Members {
-		_src106 := other.Members[i]
-		if !_tgt.Equals(_src106) {
+		_src108 := other.Members[i]
+		if !_tgt.Equals(_src108) {
 			return false
 		}
 	}
@@ -29293,8 +30167,8 @@ func (p *RingStatus) Equals(other *RingStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Subscribers {
-		_src107 := other.Subscribers[i]
-		if !_tgt.Equals(_src107) {
+		_src109 := other.Subscribers[i]
+		if !_tgt.Equals(_src109) {
 			return false
 		}
 	}
@@ -29302,8 +30176,8 @@ func (p *RingStatus) Equals(other *RingStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Waits {
-		_src108 := other.Waits[i]
-		if !_tgt.Equals(_src108) {
+		_src110 := other.Waits[i]
+		if !_tgt.Equals(_src110) {
 			return false
 		}
 	}
@@ -29314,8 +30188,8 @@ func (p *RingStatus) Equals(other *RingStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Voters {
-		_src109 := other.Voters[i]
-		if _tgt != _src109 {
+		_src111 := other.Voters[i]
+		if _tgt != _src111 {
 			return false
 		}
 	}
@@ -30158,13 +31032,13 @@ func (p *ReplicaStatus) ReadField5(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]string, 0, size)
 	p.Alarms = tSlice
 	for i := 0; i < size; i++ {
-		var _elem110 string
+		var _elem112 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem110 = v
+			_elem112 = v
 		}
-		p.Alarms = append(p.Alarms, _elem110)
+		p.Alarms = append(p.Alarms, _elem112)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -30188,11 +31062,11 @@ func (p *ReplicaStatus) ReadField7(ctx context.Context, iprot thrift.TProtocol) 
 	tSlice := make([]*RingSlot, 0, size)
 	p.AppliedTuple = tSlice
 	for i := 0; i < size; i++ {
-		_elem111 := &RingSlot{}
-		if err := _elem111.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem111), err)
+		_elem113 := &RingSlot{}
+		if err := _elem113.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem113), err)
 		}
-		p.AppliedTuple = append(p.AppliedTuple, _elem111)
+		p.AppliedTuple = append(p.AppliedTuple, _elem113)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -30225,11 +31099,11 @@ func (p *ReplicaStatus) ReadField10(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*RingSlot, 0, size)
 	p.CheckpointTuple = tSlice
 	for i := 0; i < size; i++ {
-		_elem112 := &RingSlot{}
-		if err := _elem112.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem112), err)
+		_elem114 := &RingSlot{}
+		if err := _elem114.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem114), err)
 		}
-		p.CheckpointTuple = append(p.CheckpointTuple, _elem112)
+		p.CheckpointTuple = append(p.CheckpointTuple, _elem114)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -30263,11 +31137,11 @@ func (p *ReplicaStatus) ReadField13(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*RingSlot, 0, size)
 	p.TrimPoints = tSlice
 	for i := 0; i < size; i++ {
-		_elem113 := &RingSlot{}
-		if err := _elem113.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem113), err)
+		_elem115 := &RingSlot{}
+		if err := _elem115.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem115), err)
 		}
-		p.TrimPoints = append(p.TrimPoints, _elem113)
+		p.TrimPoints = append(p.TrimPoints, _elem115)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -30283,11 +31157,11 @@ func (p *ReplicaStatus) ReadField14(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*PeerStatus, 0, size)
 	p.Peers = tSlice
 	for i := 0; i < size; i++ {
-		_elem114 := &PeerStatus{}
-		if err := _elem114.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem114), err)
+		_elem116 := &PeerStatus{}
+		if err := _elem116.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem116), err)
 		}
-		p.Peers = append(p.Peers, _elem114)
+		p.Peers = append(p.Peers, _elem116)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -30596,8 +31470,8 @@ func (p *ReplicaStatus) Equals(other *ReplicaStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Alarms {
-		_src115 := other.Alarms[i]
-		if _tgt != _src115 {
+		_src117 := other.Alarms[i]
+		if _tgt != _src117 {
 			return false
 		}
 	}
@@ -30608,8 +31482,8 @@ func (p *ReplicaStatus) Equals(other *ReplicaStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.AppliedTuple {
-		_src116 := other.AppliedTuple[i]
-		if !_tgt.Equals(_src116) {
+		_src118 := other.AppliedTuple[i]
+		if !_tgt.Equals(_src118) {
 			return false
 		}
 	}
@@ -30623,8 +31497,8 @@ func (p *ReplicaStatus) Equals(other *ReplicaStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.CheckpointTuple {
-		_src117 := other.CheckpointTuple[i]
-		if !_tgt.Equals(_src117) {
+		_src119 := other.CheckpointTuple[i]
+		if !_tgt.Equals(_src119) {
 			return false
 		}
 	}
@@ -30638,8 +31512,8 @@ func (p *ReplicaStatus) Equals(other *ReplicaStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.TrimPoints {
-		_src118 := other.TrimPoints[i]
-		if !_tgt.Equals(_src118) {
+		_src120 := other.TrimPoints[i]
+		if !_tgt.Equals(_src120) {
 			return false
 		}
 	}
@@ -30647,8 +31521,8 @@ func (p *ReplicaStatus) Equals(other *ReplicaStatus) bool {
 		return false
 	}
 	for i, _tgt := range p.Peers {
-		_src119 := other.Peers[i]
-		if !_tgt.Equals(_src119) {
+		_src121 := other.Peers[i]
+		if !_tgt.Equals(_src121) {
 			return false
 		}
 	}
@@ -31019,11 +31893,11 @@ func (p *StatusResponse) ReadField5(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*NodeStatus, 0, size)
 	p.Nodes = tSlice
 	for i := 0; i < size; i++ {
-		_elem120 := &NodeStatus{}
-		if err := _elem120.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem120), err)
+		_elem122 := &NodeStatus{}
+		if err := _elem122.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem122), err)
 		}
-		p.Nodes = append(p.Nodes, _elem120)
+		p.Nodes = append(p.Nodes, _elem122)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -31039,11 +31913,11 @@ func (p *StatusResponse) ReadField6(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*RingStatus, 0, size)
 	p.Rings = tSlice
 	for i := 0; i < size; i++ {
-		_elem121 := &RingStatus{}
-		if err := _elem121.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem121), err)
+		_elem123 := &RingStatus{}
+		if err := _elem123.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem123), err)
 		}
-		p.Rings = append(p.Rings, _elem121)
+		p.Rings = append(p.Rings, _elem123)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -31059,13 +31933,13 @@ func (p *StatusResponse) ReadField7(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]string, 0, size)
 	p.Problems = tSlice
 	for i := 0; i < size; i++ {
-		var _elem122 string
+		var _elem124 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem122 = v
+			_elem124 = v
 		}
-		p.Problems = append(p.Problems, _elem122)
+		p.Problems = append(p.Problems, _elem124)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -31081,11 +31955,11 @@ func (p *StatusResponse) ReadField8(ctx context.Context, iprot thrift.TProtocol)
 	tSlice := make([]*ReplicaStatus, 0, size)
 	p.Replicas = tSlice
 	for i := 0; i < size; i++ {
-		_elem123 := &ReplicaStatus{}
-		if err := _elem123.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem123), err)
+		_elem125 := &ReplicaStatus{}
+		if err := _elem125.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem125), err)
 		}
-		p.Replicas = append(p.Replicas, _elem123)
+		p.Replicas = append(p.Replicas, _elem125)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -31317,8 +32191,8 @@ func (p *StatusResponse) Equals(other *StatusResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Nodes {
-		_src124 := other.Nodes[i]
-		if !_tgt.Equals(_src124) {
+		_src126 := other.Nodes[i]
+		if !_tgt.Equals(_src126) {
 			return false
 		}
 	}
@@ -31326,8 +32200,8 @@ func (p *StatusResponse) Equals(other *StatusResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Rings {
-		_src125 := other.Rings[i]
-		if !_tgt.Equals(_src125) {
+		_src127 := other.Rings[i]
+		if !_tgt.Equals(_src127) {
 			return false
 		}
 	}
@@ -31335,8 +32209,8 @@ func (p *StatusResponse) Equals(other *StatusResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Problems {
-		_src126 := other.Problems[i]
-		if _tgt != _src126 {
+		_src128 := other.Problems[i]
+		if _tgt != _src128 {
 			return false
 		}
 	}
@@ -31344,8 +32218,8 @@ func (p *StatusResponse) Equals(other *StatusResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Replicas {
-		_src127 := other.Replicas[i]
-		if !_tgt.Equals(_src127) {
+		_src129 := other.Replicas[i]
+		if !_tgt.Equals(_src129) {
 			return false
 		}
 	}
@@ -32366,30 +33240,30 @@ func (p *MulticastClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Request
 func (p *MulticastClient) Multicast(ctx context.Context, request *MulticastRequest) (_r *MulticastResponse, _err error) {
-	var _args128 MulticastMulticastArgs
-	_args128.Request = request
-	var _result130 MulticastMulticastResult
-	var _meta129 thrift.ResponseMeta
-	_meta129, _err = p.Client_().Call(ctx, "multicast", &_args128, &_result130)
-	p.SetLastResponseMeta_(_meta129)
+	var _args130 MulticastMulticastArgs
+	_args130.Request = request
+	var _result132 MulticastMulticastResult
+	var _meta131 thrift.ResponseMeta
+	_meta131, _err = p.Client_().Call(ctx, "multicast", &_args130, &_result132)
+	p.SetLastResponseMeta_(_meta131)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result130.Invalid != nil:
-		return _r, _result130.Invalid
-	case _result130.WrongNode != nil:
-		return _r, _result130.WrongNode
-	case _result130.Unavailable != nil:
-		return _r, _result130.Unavailable
-	case _result130.Overloaded != nil:
-		return _r, _result130.Overloaded
-	case _result130.OutOfOrder != nil:
-		return _r, _result130.OutOfOrder
+	case _result132.Invalid != nil:
+		return _r, _result132.Invalid
+	case _result132.WrongNode != nil:
+		return _r, _result132.WrongNode
+	case _result132.Unavailable != nil:
+		return _r, _result132.Unavailable
+	case _result132.Overloaded != nil:
+		return _r, _result132.Overloaded
+	case _result132.OutOfOrder != nil:
+		return _r, _result132.OutOfOrder
 	}
 
-	if _ret131 := _result130.GetSuccess(); _ret131 != nil {
-		return _ret131, nil
+	if _ret133 := _result132.GetSuccess(); _ret133 != nil {
+		return _ret133, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "multicast failed: unknown result")
 }
@@ -32399,30 +33273,30 @@ func (p *MulticastClient) Multicast(ctx context.Context, request *MulticastReque
 // Parameters:
 //   - Request
 func (p *MulticastClient) Deliver(ctx context.Context, request *DeliverRequest) (_r *DeliverResponse, _err error) {
-	var _args132 MulticastDeliverArgs
-	_args132.Request = request
-	var _result134 MulticastDeliverResult
-	var _meta133 thrift.ResponseMeta
-	_meta133, _err = p.Client_().Call(ctx, "deliver", &_args132, &_result134)
-	p.SetLastResponseMeta_(_meta133)
+	var _args134 MulticastDeliverArgs
+	_args134.Request = request
+	var _result136 MulticastDeliverResult
+	var _meta135 thrift.ResponseMeta
+	_meta135, _err = p.Client_().Call(ctx, "deliver", &_args134, &_result136)
+	p.SetLastResponseMeta_(_meta135)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result134.Invalid != nil:
-		return _r, _result134.Invalid
-	case _result134.WrongNode != nil:
-		return _r, _result134.WrongNode
-	case _result134.Unavailable != nil:
-		return _r, _result134.Unavailable
-	case _result134.Overloaded != nil:
-		return _r, _result134.Overloaded
-	case _result134.Trimmed != nil:
-		return _r, _result134.Trimmed
+	case _result136.Invalid != nil:
+		return _r, _result136.Invalid
+	case _result136.WrongNode != nil:
+		return _r, _result136.WrongNode
+	case _result136.Unavailable != nil:
+		return _r, _result136.Unavailable
+	case _result136.Overloaded != nil:
+		return _r, _result136.Overloaded
+	case _result136.Trimmed != nil:
+		return _r, _result136.Trimmed
 	}
 
-	if _ret135 := _result134.GetSuccess(); _ret135 != nil {
-		return _ret135, nil
+	if _ret137 := _result136.GetSuccess(); _ret137 != nil {
+		return _ret137, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "deliver failed: unknown result")
 }
@@ -32432,28 +33306,28 @@ func (p *MulticastClient) Deliver(ctx context.Context, request *DeliverRequest) 
 // Parameters:
 //   - Request
 func (p *MulticastClient) EndCursor(ctx context.Context, request *EndCursorRequest) (_r *EndCursorResponse, _err error) {
-	var _args136 MulticastEndCursorArgs
-	_args136.Request = request
-	var _result138 MulticastEndCursorResult
-	var _meta137 thrift.ResponseMeta
-	_meta137, _err = p.Client_().Call(ctx, "endCursor", &_args136, &_result138)
-	p.SetLastResponseMeta_(_meta137)
+	var _args138 MulticastEndCursorArgs
+	_args138.Request = request
+	var _result140 MulticastEndCursorResult
+	var _meta139 thrift.ResponseMeta
+	_meta139, _err = p.Client_().Call(ctx, "endCursor", &_args138, &_result140)
+	p.SetLastResponseMeta_(_meta139)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result138.Invalid != nil:
-		return _r, _result138.Invalid
-	case _result138.WrongNode != nil:
-		return _r, _result138.WrongNode
-	case _result138.Unavailable != nil:
-		return _r, _result138.Unavailable
-	case _result138.Overloaded != nil:
-		return _r, _result138.Overloaded
+	case _result140.Invalid != nil:
+		return _r, _result140.Invalid
+	case _result140.WrongNode != nil:
+		return _r, _result140.WrongNode
+	case _result140.Unavailable != nil:
+		return _r, _result140.Unavailable
+	case _result140.Overloaded != nil:
+		return _r, _result140.Overloaded
 	}
 
-	if _ret139 := _result138.GetSuccess(); _ret139 != nil {
-		return _ret139, nil
+	if _ret141 := _result140.GetSuccess(); _ret141 != nil {
+		return _ret141, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "endCursor failed: unknown result")
 }
@@ -32464,30 +33338,30 @@ func (p *MulticastClient) EndCursor(ctx context.Context, request *EndCursorReque
 // Parameters:
 //   - Request
 func (p *MulticastClient) Acknowledge(ctx context.Context, request *AcknowledgeRequest) (_r *AcknowledgeResponse, _err error) {
-	var _args140 MulticastAcknowledgeArgs
-	_args140.Request = request
-	var _result142 MulticastAcknowledgeResult
-	var _meta141 thrift.ResponseMeta
-	_meta141, _err = p.Client_().Call(ctx, "acknowledge", &_args140, &_result142)
-	p.SetLastResponseMeta_(_meta141)
+	var _args142 MulticastAcknowledgeArgs
+	_args142.Request = request
+	var _result144 MulticastAcknowledgeResult
+	var _meta143 thrift.ResponseMeta
+	_meta143, _err = p.Client_().Call(ctx, "acknowledge", &_args142, &_result144)
+	p.SetLastResponseMeta_(_meta143)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result142.Invalid != nil:
-		return _r, _result142.Invalid
-	case _result142.WrongNode != nil:
-		return _r, _result142.WrongNode
-	case _result142.Unavailable != nil:
-		return _r, _result142.Unavailable
-	case _result142.Overloaded != nil:
-		return _r, _result142.Overloaded
-	case _result142.Trimmed != nil:
-		return _r, _result142.Trimmed
+	case _result144.Invalid != nil:
+		return _r, _result144.Invalid
+	case _result144.WrongNode != nil:
+		return _r, _result144.WrongNode
+	case _result144.Unavailable != nil:
+		return _r, _result144.Unavailable
+	case _result144.Overloaded != nil:
+		return _r, _result144.Overloaded
+	case _result144.Trimmed != nil:
+		return _r, _result144.Trimmed
 	}
 
-	if _ret143 := _result142.GetSuccess(); _ret143 != nil {
-		return _ret143, nil
+	if _ret145 := _result144.GetSuccess(); _ret145 != nil {
+		return _ret145, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "acknowledge failed: unknown result")
 }
@@ -32499,28 +33373,28 @@ func (p *MulticastClient) Acknowledge(ctx context.Context, request *AcknowledgeR
 // Parameters:
 //   - Request
 func (p *MulticastClient) ChangeSubscription(ctx context.Context, request *ChangeSubscriptionRequest) (_r *ChangeSubscriptionResponse, _err error) {
-	var _args144 MulticastChangeSubscriptionArgs
-	_args144.Request = request
-	var _result146 MulticastChangeSubscriptionResult
-	var _meta145 thrift.ResponseMeta
-	_meta145, _err = p.Client_().Call(ctx, "changeSubscription", &_args144, &_result146)
-	p.SetLastResponseMeta_(_meta145)
+	var _args146 MulticastChangeSubscriptionArgs
+	_args146.Request = request
+	var _result148 MulticastChangeSubscriptionResult
+	var _meta147 thrift.ResponseMeta
+	_meta147, _err = p.Client_().Call(ctx, "changeSubscription", &_args146, &_result148)
+	p.SetLastResponseMeta_(_meta147)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result146.Invalid != nil:
-		return _r, _result146.Invalid
-	case _result146.WrongNode != nil:
-		return _r, _result146.WrongNode
-	case _result146.Unavailable != nil:
-		return _r, _result146.Unavailable
-	case _result146.Overloaded != nil:
-		return _r, _result146.Overloaded
+	case _result148.Invalid != nil:
+		return _r, _result148.Invalid
+	case _result148.WrongNode != nil:
+		return _r, _result148.WrongNode
+	case _result148.Unavailable != nil:
+		return _r, _result148.Unavailable
+	case _result148.Overloaded != nil:
+		return _r, _result148.Overloaded
 	}
 
-	if _ret147 := _result146.GetSuccess(); _ret147 != nil {
-		return _ret147, nil
+	if _ret149 := _result148.GetSuccess(); _ret149 != nil {
+		return _ret149, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "changeSubscription failed: unknown result")
 }
@@ -32530,28 +33404,28 @@ func (p *MulticastClient) ChangeSubscription(ctx context.Context, request *Chang
 // Parameters:
 //   - Request
 func (p *MulticastClient) Subscription(ctx context.Context, request *SubscriptionRequest) (_r *SubscriptionResponse, _err error) {
-	var _args148 MulticastSubscriptionArgs
-	_args148.Request = request
-	var _result150 MulticastSubscriptionResult
-	var _meta149 thrift.ResponseMeta
-	_meta149, _err = p.Client_().Call(ctx, "subscription", &_args148, &_result150)
-	p.SetLastResponseMeta_(_meta149)
+	var _args150 MulticastSubscriptionArgs
+	_args150.Request = request
+	var _result152 MulticastSubscriptionResult
+	var _meta151 thrift.ResponseMeta
+	_meta151, _err = p.Client_().Call(ctx, "subscription", &_args150, &_result152)
+	p.SetLastResponseMeta_(_meta151)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result150.Invalid != nil:
-		return _r, _result150.Invalid
-	case _result150.WrongNode != nil:
-		return _r, _result150.WrongNode
-	case _result150.Unavailable != nil:
-		return _r, _result150.Unavailable
-	case _result150.Overloaded != nil:
-		return _r, _result150.Overloaded
+	case _result152.Invalid != nil:
+		return _r, _result152.Invalid
+	case _result152.WrongNode != nil:
+		return _r, _result152.WrongNode
+	case _result152.Unavailable != nil:
+		return _r, _result152.Unavailable
+	case _result152.Overloaded != nil:
+		return _r, _result152.Overloaded
 	}
 
-	if _ret151 := _result150.GetSuccess(); _ret151 != nil {
-		return _ret151, nil
+	if _ret153 := _result152.GetSuccess(); _ret153 != nil {
+		return _ret153, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "subscription failed: unknown result")
 }
@@ -32561,30 +33435,30 @@ func (p *MulticastClient) Subscription(ctx context.Context, request *Subscriptio
 // Parameters:
 //   - Request
 func (p *MulticastClient) FindCursor(ctx context.Context, request *FindCursorRequest) (_r *FindCursorResponse, _err error) {
-	var _args152 MulticastFindCursorArgs
-	_args152.Request = request
-	var _result154 MulticastFindCursorResult
-	var _meta153 thrift.ResponseMeta
-	_meta153, _err = p.Client_().Call(ctx, "findCursor", &_args152, &_result154)
-	p.SetLastResponseMeta_(_meta153)
+	var _args154 MulticastFindCursorArgs
+	_args154.Request = request
+	var _result156 MulticastFindCursorResult
+	var _meta155 thrift.ResponseMeta
+	_meta155, _err = p.Client_().Call(ctx, "findCursor", &_args154, &_result156)
+	p.SetLastResponseMeta_(_meta155)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result154.Invalid != nil:
-		return _r, _result154.Invalid
-	case _result154.WrongNode != nil:
-		return _r, _result154.WrongNode
-	case _result154.Unavailable != nil:
-		return _r, _result154.Unavailable
-	case _result154.Overloaded != nil:
-		return _r, _result154.Overloaded
-	case _result154.Trimmed != nil:
-		return _r, _result154.Trimmed
+	case _result156.Invalid != nil:
+		return _r, _result156.Invalid
+	case _result156.WrongNode != nil:
+		return _r, _result156.WrongNode
+	case _result156.Unavailable != nil:
+		return _r, _result156.Unavailable
+	case _result156.Overloaded != nil:
+		return _r, _result156.Overloaded
+	case _result156.Trimmed != nil:
+		return _r, _result156.Trimmed
 	}
 
-	if _ret155 := _result154.GetSuccess(); _ret155 != nil {
-		return _ret155, nil
+	if _ret157 := _result156.GetSuccess(); _ret157 != nil {
+		return _ret157, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "findCursor failed: unknown result")
 }
@@ -32594,28 +33468,28 @@ func (p *MulticastClient) FindCursor(ctx context.Context, request *FindCursorReq
 // Parameters:
 //   - Request
 func (p *MulticastClient) FindGroups(ctx context.Context, request *FindGroupsRequest) (_r *FindGroupsResponse, _err error) {
-	var _args156 MulticastFindGroupsArgs
-	_args156.Request = request
-	var _result158 MulticastFindGroupsResult
-	var _meta157 thrift.ResponseMeta
-	_meta157, _err = p.Client_().Call(ctx, "findGroups", &_args156, &_result158)
-	p.SetLastResponseMeta_(_meta157)
+	var _args158 MulticastFindGroupsArgs
+	_args158.Request = request
+	var _result160 MulticastFindGroupsResult
+	var _meta159 thrift.ResponseMeta
+	_meta159, _err = p.Client_().Call(ctx, "findGroups", &_args158, &_result160)
+	p.SetLastResponseMeta_(_meta159)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result158.Invalid != nil:
-		return _r, _result158.Invalid
-	case _result158.WrongNode != nil:
-		return _r, _result158.WrongNode
-	case _result158.Unavailable != nil:
-		return _r, _result158.Unavailable
-	case _result158.Overloaded != nil:
-		return _r, _result158.Overloaded
+	case _result160.Invalid != nil:
+		return _r, _result160.Invalid
+	case _result160.WrongNode != nil:
+		return _r, _result160.WrongNode
+	case _result160.Unavailable != nil:
+		return _r, _result160.Unavailable
+	case _result160.Overloaded != nil:
+		return _r, _result160.Overloaded
 	}
 
-	if _ret159 := _result158.GetSuccess(); _ret159 != nil {
-		return _ret159, nil
+	if _ret161 := _result160.GetSuccess(); _ret161 != nil {
+		return _ret161, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "findGroups failed: unknown result")
 }
@@ -32625,28 +33499,28 @@ func (p *MulticastClient) FindGroups(ctx context.Context, request *FindGroupsReq
 // Parameters:
 //   - Request
 func (p *MulticastClient) ListSubscribers(ctx context.Context, request *ListSubscribersRequest) (_r *ListSubscribersResponse, _err error) {
-	var _args160 MulticastListSubscribersArgs
-	_args160.Request = request
-	var _result162 MulticastListSubscribersResult
-	var _meta161 thrift.ResponseMeta
-	_meta161, _err = p.Client_().Call(ctx, "listSubscribers", &_args160, &_result162)
-	p.SetLastResponseMeta_(_meta161)
+	var _args162 MulticastListSubscribersArgs
+	_args162.Request = request
+	var _result164 MulticastListSubscribersResult
+	var _meta163 thrift.ResponseMeta
+	_meta163, _err = p.Client_().Call(ctx, "listSubscribers", &_args162, &_result164)
+	p.SetLastResponseMeta_(_meta163)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result162.Invalid != nil:
-		return _r, _result162.Invalid
-	case _result162.WrongNode != nil:
-		return _r, _result162.WrongNode
-	case _result162.Unavailable != nil:
-		return _r, _result162.Unavailable
-	case _result162.Overloaded != nil:
-		return _r, _result162.Overloaded
+	case _result164.Invalid != nil:
+		return _r, _result164.Invalid
+	case _result164.WrongNode != nil:
+		return _r, _result164.WrongNode
+	case _result164.Unavailable != nil:
+		return _r, _result164.Unavailable
+	case _result164.Overloaded != nil:
+		return _r, _result164.Overloaded
 	}
 
-	if _ret163 := _result162.GetSuccess(); _ret163 != nil {
-		return _ret163, nil
+	if _ret165 := _result164.GetSuccess(); _ret165 != nil {
+		return _ret165, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "listSubscribers failed: unknown result")
 }
@@ -32657,30 +33531,30 @@ func (p *MulticastClient) ListSubscribers(ctx context.Context, request *ListSubs
 // Parameters:
 //   - Request
 func (p *MulticastClient) Rewind(ctx context.Context, request *RewindRequest) (_r *RewindResponse, _err error) {
-	var _args164 MulticastRewindArgs
-	_args164.Request = request
-	var _result166 MulticastRewindResult
-	var _meta165 thrift.ResponseMeta
-	_meta165, _err = p.Client_().Call(ctx, "rewind", &_args164, &_result166)
-	p.SetLastResponseMeta_(_meta165)
+	var _args166 MulticastRewindArgs
+	_args166.Request = request
+	var _result168 MulticastRewindResult
+	var _meta167 thrift.ResponseMeta
+	_meta167, _err = p.Client_().Call(ctx, "rewind", &_args166, &_result168)
+	p.SetLastResponseMeta_(_meta167)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result166.Invalid != nil:
-		return _r, _result166.Invalid
-	case _result166.WrongNode != nil:
-		return _r, _result166.WrongNode
-	case _result166.Unavailable != nil:
-		return _r, _result166.Unavailable
-	case _result166.Overloaded != nil:
-		return _r, _result166.Overloaded
-	case _result166.Trimmed != nil:
-		return _r, _result166.Trimmed
+	case _result168.Invalid != nil:
+		return _r, _result168.Invalid
+	case _result168.WrongNode != nil:
+		return _r, _result168.WrongNode
+	case _result168.Unavailable != nil:
+		return _r, _result168.Unavailable
+	case _result168.Overloaded != nil:
+		return _r, _result168.Overloaded
+	case _result168.Trimmed != nil:
+		return _r, _result168.Trimmed
 	}
 
-	if _ret167 := _result166.GetSuccess(); _ret167 != nil {
-		return _ret167, nil
+	if _ret169 := _result168.GetSuccess(); _ret169 != nil {
+		return _ret169, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "rewind failed: unknown result")
 }
@@ -32690,28 +33564,28 @@ func (p *MulticastClient) Rewind(ctx context.Context, request *RewindRequest) (_
 // Parameters:
 //   - Request
 func (p *MulticastClient) Unsubscribe(ctx context.Context, request *UnsubscribeRequest) (_r *UnsubscribeResponse, _err error) {
-	var _args168 MulticastUnsubscribeArgs
-	_args168.Request = request
-	var _result170 MulticastUnsubscribeResult
-	var _meta169 thrift.ResponseMeta
-	_meta169, _err = p.Client_().Call(ctx, "unsubscribe", &_args168, &_result170)
-	p.SetLastResponseMeta_(_meta169)
+	var _args170 MulticastUnsubscribeArgs
+	_args170.Request = request
+	var _result172 MulticastUnsubscribeResult
+	var _meta171 thrift.ResponseMeta
+	_meta171, _err = p.Client_().Call(ctx, "unsubscribe", &_args170, &_result172)
+	p.SetLastResponseMeta_(_meta171)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result170.Invalid != nil:
-		return _r, _result170.Invalid
-	case _result170.WrongNode != nil:
-		return _r, _result170.WrongNode
-	case _result170.Unavailable != nil:
-		return _r, _result170.Unavailable
-	case _result170.Overloaded != nil:
-		return _r, _result170.Overloaded
+	case _result172.Invalid != nil:
+		return _r, _result172.Invalid
+	case _result172.WrongNode != nil:
+		return _r, _result172.WrongNode
+	case _result172.Unavailable != nil:
+		return _r, _result172.Unavailable
+	case _result172.Overloaded != nil:
+		return _r, _result172.Overloaded
 	}
 
-	if _ret171 := _result170.GetSuccess(); _ret171 != nil {
-		return _ret171, nil
+	if _ret173 := _result172.GetSuccess(); _ret173 != nil {
+		return _ret173, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "unsubscribe failed: unknown result")
 }
@@ -32736,19 +33610,19 @@ func (p *MulticastProcessor) ProcessorMap() map[string]thrift.TProcessorFunction
 
 func NewMulticastProcessor(handler Multicast) *MulticastProcessor {
 
-	self172 := &MulticastProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self172.processorMap["multicast"] = &multicastProcessorMulticast{handler: handler}
-	self172.processorMap["deliver"] = &multicastProcessorDeliver{handler: handler}
-	self172.processorMap["endCursor"] = &multicastProcessorEndCursor{handler: handler}
-	self172.processorMap["acknowledge"] = &multicastProcessorAcknowledge{handler: handler}
-	self172.processorMap["changeSubscription"] = &multicastProcessorChangeSubscription{handler: handler}
-	self172.processorMap["subscription"] = &multicastProcessorSubscription{handler: handler}
-	self172.processorMap["findCursor"] = &multicastProcessorFindCursor{handler: handler}
-	self172.processorMap["findGroups"] = &multicastProcessorFindGroups{handler: handler}
-	self172.processorMap["listSubscribers"] = &multicastProcessorListSubscribers{handler: handler}
-	self172.processorMap["rewind"] = &multicastProcessorRewind{handler: handler}
-	self172.processorMap["unsubscribe"] = &multicastProcessorUnsubscribe{handler: handler}
-	return self172
+	self174 := &MulticastProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self174.processorMap["multicast"] = &multicastProcessorMulticast{handler: handler}
+	self174.processorMap["deliver"] = &multicastProcessorDeliver{handler: handler}
+	self174.processorMap["endCursor"] = &multicastProcessorEndCursor{handler: handler}
+	self174.processorMap["acknowledge"] = &multicastProcessorAcknowledge{handler: handler}
+	self174.processorMap["changeSubscription"] = &multicastProcessorChangeSubscription{handler: handler}
+	self174.processorMap["subscription"] = &multicastProcessorSubscription{handler: handler}
+	self174.processorMap["findCursor"] = &multicastProcessorFindCursor{handler: handler}
+	self174.processorMap["findGroups"] = &multicastProcessorFindGroups{handler: handler}
+	self174.processorMap["listSubscribers"] = &multicastProcessorListSubscribers{handler: handler}
+	self174.processorMap["rewind"] = &multicastProcessorRewind{handler: handler}
+	self174.processorMap["unsubscribe"] = &multicastProcessorUnsubscribe{handler: handler}
+	return self174
 }
 
 func (p *MulticastProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -32761,12 +33635,12 @@ func (p *MulticastProcessor) Process(ctx context.Context, iprot, oprot thrift.TP
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x173 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x175 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x173.Write(ctx, oprot)
+	x175.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x173
+	return false, x175
 
 }
 
@@ -32775,7 +33649,7 @@ type multicastProcessorMulticast struct {
 }
 
 func (p *multicastProcessorMulticast) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err174 error
+	var _write_err176 error
 	args := MulticastMulticastArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -32833,21 +33707,21 @@ func (p *multicastProcessorMulticast) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc175 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing multicast: "+err2.Error())
+			_exc177 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing multicast: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "multicast", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err174 = thrift.WrapTException(err2)
+				_write_err176 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc175.Write(ctx, oprot); _write_err174 == nil && err2 != nil {
-				_write_err174 = thrift.WrapTException(err2)
+			if err2 := _exc177.Write(ctx, oprot); _write_err176 == nil && err2 != nil {
+				_write_err176 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err174 == nil && err2 != nil {
-				_write_err174 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err176 == nil && err2 != nil {
+				_write_err176 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err174 == nil && err2 != nil {
-				_write_err174 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err176 == nil && err2 != nil {
+				_write_err176 = thrift.WrapTException(err2)
 			}
-			if _write_err174 != nil {
-				return false, thrift.WrapTException(_write_err174)
+			if _write_err176 != nil {
+				return false, thrift.WrapTException(_write_err176)
 			}
 			return true, err
 		}
@@ -32856,19 +33730,19 @@ func (p *multicastProcessorMulticast) Process(ctx context.Context, seqId int32, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "multicast", thrift.REPLY, seqId); err2 != nil {
-		_write_err174 = thrift.WrapTException(err2)
+		_write_err176 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err174 == nil && err2 != nil {
-		_write_err174 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err176 == nil && err2 != nil {
+		_write_err176 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err174 == nil && err2 != nil {
-		_write_err174 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err176 == nil && err2 != nil {
+		_write_err176 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err174 == nil && err2 != nil {
-		_write_err174 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err176 == nil && err2 != nil {
+		_write_err176 = thrift.WrapTException(err2)
 	}
-	if _write_err174 != nil {
-		return false, thrift.WrapTException(_write_err174)
+	if _write_err176 != nil {
+		return false, thrift.WrapTException(_write_err176)
 	}
 	return true, err
 }
@@ -32878,7 +33752,7 @@ type multicastProcessorDeliver struct {
 }
 
 func (p *multicastProcessorDeliver) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err176 error
+	var _write_err178 error
 	args := MulticastDeliverArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -32936,21 +33810,21 @@ func (p *multicastProcessorDeliver) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc177 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing deliver: "+err2.Error())
+			_exc179 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing deliver: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "deliver", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err176 = thrift.WrapTException(err2)
+				_write_err178 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc177.Write(ctx, oprot); _write_err176 == nil && err2 != nil {
-				_write_err176 = thrift.WrapTException(err2)
+			if err2 := _exc179.Write(ctx, oprot); _write_err178 == nil && err2 != nil {
+				_write_err178 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err176 == nil && err2 != nil {
-				_write_err176 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err178 == nil && err2 != nil {
+				_write_err178 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err176 == nil && err2 != nil {
-				_write_err176 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err178 == nil && err2 != nil {
+				_write_err178 = thrift.WrapTException(err2)
 			}
-			if _write_err176 != nil {
-				return false, thrift.WrapTException(_write_err176)
+			if _write_err178 != nil {
+				return false, thrift.WrapTException(_write_err178)
 			}
 			return true, err
 		}
@@ -32959,19 +33833,19 @@ func (p *multicastProcessorDeliver) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "deliver", thrift.REPLY, seqId); err2 != nil {
-		_write_err176 = thrift.WrapTException(err2)
+		_write_err178 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err176 == nil && err2 != nil {
-		_write_err176 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err178 == nil && err2 != nil {
+		_write_err178 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err176 == nil && err2 != nil {
-		_write_err176 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err178 == nil && err2 != nil {
+		_write_err178 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err176 == nil && err2 != nil {
-		_write_err176 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err178 == nil && err2 != nil {
+		_write_err178 = thrift.WrapTException(err2)
 	}
-	if _write_err176 != nil {
-		return false, thrift.WrapTException(_write_err176)
+	if _write_err178 != nil {
+		return false, thrift.WrapTException(_write_err178)
 	}
 	return true, err
 }
@@ -32981,7 +33855,7 @@ type multicastProcessorEndCursor struct {
 }
 
 func (p *multicastProcessorEndCursor) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err178 error
+	var _write_err180 error
 	args := MulticastEndCursorArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -33037,21 +33911,21 @@ func (p *multicastProcessorEndCursor) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc179 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing endCursor: "+err2.Error())
+			_exc181 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing endCursor: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "endCursor", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err178 = thrift.WrapTException(err2)
+				_write_err180 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc179.Write(ctx, oprot); _write_err178 == nil && err2 != nil {
-				_write_err178 = thrift.WrapTException(err2)
+			if err2 := _exc181.Write(ctx, oprot); _write_err180 == nil && err2 != nil {
+				_write_err180 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err178 == nil && err2 != nil {
-				_write_err178 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err180 == nil && err2 != nil {
+				_write_err180 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err178 == nil && err2 != nil {
-				_write_err178 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err180 == nil && err2 != nil {
+				_write_err180 = thrift.WrapTException(err2)
 			}
-			if _write_err178 != nil {
-				return false, thrift.WrapTException(_write_err178)
+			if _write_err180 != nil {
+				return false, thrift.WrapTException(_write_err180)
 			}
 			return true, err
 		}
@@ -33060,19 +33934,19 @@ func (p *multicastProcessorEndCursor) Process(ctx context.Context, seqId int32, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "endCursor", thrift.REPLY, seqId); err2 != nil {
-		_write_err178 = thrift.WrapTException(err2)
+		_write_err180 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err178 == nil && err2 != nil {
-		_write_err178 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err180 == nil && err2 != nil {
+		_write_err180 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err178 == nil && err2 != nil {
-		_write_err178 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err180 == nil && err2 != nil {
+		_write_err180 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err178 == nil && err2 != nil {
-		_write_err178 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err180 == nil && err2 != nil {
+		_write_err180 = thrift.WrapTException(err2)
 	}
-	if _write_err178 != nil {
-		return false, thrift.WrapTException(_write_err178)
+	if _write_err180 != nil {
+		return false, thrift.WrapTException(_write_err180)
 	}
 	return true, err
 }
@@ -33082,7 +33956,7 @@ type multicastProcessorAcknowledge struct {
 }
 
 func (p *multicastProcessorAcknowledge) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err180 error
+	var _write_err182 error
 	args := MulticastAcknowledgeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -33140,21 +34014,21 @@ func (p *multicastProcessorAcknowledge) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc181 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing acknowledge: "+err2.Error())
+			_exc183 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing acknowledge: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "acknowledge", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err180 = thrift.WrapTException(err2)
+				_write_err182 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc181.Write(ctx, oprot); _write_err180 == nil && err2 != nil {
-				_write_err180 = thrift.WrapTException(err2)
+			if err2 := _exc183.Write(ctx, oprot); _write_err182 == nil && err2 != nil {
+				_write_err182 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err180 == nil && err2 != nil {
-				_write_err180 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err182 == nil && err2 != nil {
+				_write_err182 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err180 == nil && err2 != nil {
-				_write_err180 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err182 == nil && err2 != nil {
+				_write_err182 = thrift.WrapTException(err2)
 			}
-			if _write_err180 != nil {
-				return false, thrift.WrapTException(_write_err180)
+			if _write_err182 != nil {
+				return false, thrift.WrapTException(_write_err182)
 			}
 			return true, err
 		}
@@ -33163,19 +34037,19 @@ func (p *multicastProcessorAcknowledge) Process(ctx context.Context, seqId int32
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "acknowledge", thrift.REPLY, seqId); err2 != nil {
-		_write_err180 = thrift.WrapTException(err2)
+		_write_err182 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err180 == nil && err2 != nil {
-		_write_err180 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err182 == nil && err2 != nil {
+		_write_err182 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err180 == nil && err2 != nil {
-		_write_err180 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err182 == nil && err2 != nil {
+		_write_err182 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err180 == nil && err2 != nil {
-		_write_err180 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err182 == nil && err2 != nil {
+		_write_err182 = thrift.WrapTException(err2)
 	}
-	if _write_err180 != nil {
-		return false, thrift.WrapTException(_write_err180)
+	if _write_err182 != nil {
+		return false, thrift.WrapTException(_write_err182)
 	}
 	return true, err
 }
@@ -33185,7 +34059,7 @@ type multicastProcessorChangeSubscription struct {
 }
 
 func (p *multicastProcessorChangeSubscription) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err182 error
+	var _write_err184 error
 	args := MulticastChangeSubscriptionArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -33241,21 +34115,21 @@ func (p *multicastProcessorChangeSubscription) Process(ctx context.Context, seqI
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc183 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing changeSubscription: "+err2.Error())
+			_exc185 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing changeSubscription: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "changeSubscription", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err182 = thrift.WrapTException(err2)
+				_write_err184 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc183.Write(ctx, oprot); _write_err182 == nil && err2 != nil {
-				_write_err182 = thrift.WrapTException(err2)
+			if err2 := _exc185.Write(ctx, oprot); _write_err184 == nil && err2 != nil {
+				_write_err184 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err182 == nil && err2 != nil {
-				_write_err182 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err184 == nil && err2 != nil {
+				_write_err184 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err182 == nil && err2 != nil {
-				_write_err182 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err184 == nil && err2 != nil {
+				_write_err184 = thrift.WrapTException(err2)
 			}
-			if _write_err182 != nil {
-				return false, thrift.WrapTException(_write_err182)
+			if _write_err184 != nil {
+				return false, thrift.WrapTException(_write_err184)
 			}
 			return true, err
 		}
@@ -33264,19 +34138,19 @@ func (p *multicastProcessorChangeSubscription) Process(ctx context.Context, seqI
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "changeSubscription", thrift.REPLY, seqId); err2 != nil {
-		_write_err182 = thrift.WrapTException(err2)
+		_write_err184 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err182 == nil && err2 != nil {
-		_write_err182 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err184 == nil && err2 != nil {
+		_write_err184 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err182 == nil && err2 != nil {
-		_write_err182 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err184 == nil && err2 != nil {
+		_write_err184 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err182 == nil && err2 != nil {
-		_write_err182 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err184 == nil && err2 != nil {
+		_write_err184 = thrift.WrapTException(err2)
 	}
-	if _write_err182 != nil {
-		return false, thrift.WrapTException(_write_err182)
+	if _write_err184 != nil {
+		return false, thrift.WrapTException(_write_err184)
 	}
 	return true, err
 }
@@ -33286,7 +34160,7 @@ type multicastProcessorSubscription struct {
 }
 
 func (p *multicastProcessorSubscription) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err184 error
+	var _write_err186 error
 	args := MulticastSubscriptionArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -33342,21 +34216,21 @@ func (p *multicastProcessorSubscription) Process(ctx context.Context, seqId int3
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc185 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing subscription: "+err2.Error())
+			_exc187 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing subscription: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "subscription", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err184 = thrift.WrapTException(err2)
+				_write_err186 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc185.Write(ctx, oprot); _write_err184 == nil && err2 != nil {
-				_write_err184 = thrift.WrapTException(err2)
+			if err2 := _exc187.Write(ctx, oprot); _write_err186 == nil && err2 != nil {
+				_write_err186 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err184 == nil && err2 != nil {
-				_write_err184 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err186 == nil && err2 != nil {
+				_write_err186 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err184 == nil && err2 != nil {
-				_write_err184 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err186 == nil && err2 != nil {
+				_write_err186 = thrift.WrapTException(err2)
 			}
-			if _write_err184 != nil {
-				return false, thrift.WrapTException(_write_err184)
+			if _write_err186 != nil {
+				return false, thrift.WrapTException(_write_err186)
 			}
 			return true, err
 		}
@@ -33365,19 +34239,19 @@ func (p *multicastProcessorSubscription) Process(ctx context.Context, seqId int3
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "subscription", thrift.REPLY, seqId); err2 != nil {
-		_write_err184 = thrift.WrapTException(err2)
+		_write_err186 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err184 == nil && err2 != nil {
-		_write_err184 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err186 == nil && err2 != nil {
+		_write_err186 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err184 == nil && err2 != nil {
-		_write_err184 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err186 == nil && err2 != nil {
+		_write_err186 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err184 == nil && err2 != nil {
-		_write_err184 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err186 == nil && err2 != nil {
+		_write_err186 = thrift.WrapTException(err2)
 	}
-	if _write_err184 != nil {
-		return false, thrift.WrapTException(_write_err184)
+	if _write_err186 != nil {
+		return false, thrift.WrapTException(_write_err186)
 	}
 	return true, err
 }
@@ -33387,7 +34261,7 @@ type multicastProcessorFindCursor struct {
 }
 
 func (p *multicastProcessorFindCursor) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err186 error
+	var _write_err188 error
 	args := MulticastFindCursorArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -33445,21 +34319,21 @@ func (p *multicastProcessorFindCursor) Process(ctx context.Context, seqId int32,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc187 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing findCursor: "+err2.Error())
+			_exc189 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing findCursor: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "findCursor", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err186 = thrift.WrapTException(err2)
+				_write_err188 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc187.Write(ctx, oprot); _write_err186 == nil && err2 != nil {
-				_write_err186 = thrift.WrapTException(err2)
+			if err2 := _exc189.Write(ctx, oprot); _write_err188 == nil && err2 != nil {
+				_write_err188 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err186 == nil && err2 != nil {
-				_write_err186 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err188 == nil && err2 != nil {
+				_write_err188 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err186 == nil && err2 != nil {
-				_write_err186 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err188 == nil && err2 != nil {
+				_write_err188 = thrift.WrapTException(err2)
 			}
-			if _write_err186 != nil {
-				return false, thrift.WrapTException(_write_err186)
+			if _write_err188 != nil {
+				return false, thrift.WrapTException(_write_err188)
 			}
 			return true, err
 		}
@@ -33468,19 +34342,19 @@ func (p *multicastProcessorFindCursor) Process(ctx context.Context, seqId int32,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "findCursor", thrift.REPLY, seqId); err2 != nil {
-		_write_err186 = thrift.WrapTException(err2)
+		_write_err188 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err186 == nil && err2 != nil {
-		_write_err186 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err188 == nil && err2 != nil {
+		_write_err188 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err186 == nil && err2 != nil {
-		_write_err186 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err188 == nil && err2 != nil {
+		_write_err188 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err186 == nil && err2 != nil {
-		_write_err186 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err188 == nil && err2 != nil {
+		_write_err188 = thrift.WrapTException(err2)
 	}
-	if _write_err186 != nil {
-		return false, thrift.WrapTException(_write_err186)
+	if _write_err188 != nil {
+		return false, thrift.WrapTException(_write_err188)
 	}
 	return true, err
 }
@@ -33490,7 +34364,7 @@ type multicastProcessorFindGroups struct {
 }
 
 func (p *multicastProcessorFindGroups) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err188 error
+	var _write_err190 error
 	args := MulticastFindGroupsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -33546,21 +34420,21 @@ func (p *multicastProcessorFindGroups) Process(ctx context.Context, seqId int32,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc189 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing findGroups: "+err2.Error())
+			_exc191 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing findGroups: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "findGroups", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err188 = thrift.WrapTException(err2)
+				_write_err190 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc189.Write(ctx, oprot); _write_err188 == nil && err2 != nil {
-				_write_err188 = thrift.WrapTException(err2)
+			if err2 := _exc191.Write(ctx, oprot); _write_err190 == nil && err2 != nil {
+				_write_err190 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err188 == nil && err2 != nil {
-				_write_err188 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err190 == nil && err2 != nil {
+				_write_err190 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err188 == nil && err2 != nil {
-				_write_err188 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err190 == nil && err2 != nil {
+				_write_err190 = thrift.WrapTException(err2)
 			}
-			if _write_err188 != nil {
-				return false, thrift.WrapTException(_write_err188)
+			if _write_err190 != nil {
+				return false, thrift.WrapTException(_write_err190)
 			}
 			return true, err
 		}
@@ -33569,19 +34443,19 @@ func (p *multicastProcessorFindGroups) Process(ctx context.Context, seqId int32,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "findGroups", thrift.REPLY, seqId); err2 != nil {
-		_write_err188 = thrift.WrapTException(err2)
+		_write_err190 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err188 == nil && err2 != nil {
-		_write_err188 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err190 == nil && err2 != nil {
+		_write_err190 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err188 == nil && err2 != nil {
-		_write_err188 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err190 == nil && err2 != nil {
+		_write_err190 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err188 == nil && err2 != nil {
-		_write_err188 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err190 == nil && err2 != nil {
+		_write_err190 = thrift.WrapTException(err2)
 	}
-	if _write_err188 != nil {
-		return false, thrift.WrapTException(_write_err188)
+	if _write_err190 != nil {
+		return false, thrift.WrapTException(_write_err190)
 	}
 	return true, err
 }
@@ -33591,7 +34465,7 @@ type multicastProcessorListSubscribers struct {
 }
 
 func (p *multicastProcessorListSubscribers) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err190 error
+	var _write_err192 error
 	args := MulticastListSubscribersArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -33647,21 +34521,21 @@ func (p *multicastProcessorListSubscribers) Process(ctx context.Context, seqId i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc191 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing listSubscribers: "+err2.Error())
+			_exc193 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing listSubscribers: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "listSubscribers", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err190 = thrift.WrapTException(err2)
+				_write_err192 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc191.Write(ctx, oprot); _write_err190 == nil && err2 != nil {
-				_write_err190 = thrift.WrapTException(err2)
+			if err2 := _exc193.Write(ctx, oprot); _write_err192 == nil && err2 != nil {
+				_write_err192 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err190 == nil && err2 != nil {
-				_write_err190 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err192 == nil && err2 != nil {
+				_write_err192 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err190 == nil && err2 != nil {
-				_write_err190 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err192 == nil && err2 != nil {
+				_write_err192 = thrift.WrapTException(err2)
 			}
-			if _write_err190 != nil {
-				return false, thrift.WrapTException(_write_err190)
+			if _write_err192 != nil {
+				return false, thrift.WrapTException(_write_err192)
 			}
 			return true, err
 		}
@@ -33670,19 +34544,19 @@ func (p *multicastProcessorListSubscribers) Process(ctx context.Context, seqId i
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "listSubscribers", thrift.REPLY, seqId); err2 != nil {
-		_write_err190 = thrift.WrapTException(err2)
+		_write_err192 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err190 == nil && err2 != nil {
-		_write_err190 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err192 == nil && err2 != nil {
+		_write_err192 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err190 == nil && err2 != nil {
-		_write_err190 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err192 == nil && err2 != nil {
+		_write_err192 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err190 == nil && err2 != nil {
-		_write_err190 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err192 == nil && err2 != nil {
+		_write_err192 = thrift.WrapTException(err2)
 	}
-	if _write_err190 != nil {
-		return false, thrift.WrapTException(_write_err190)
+	if _write_err192 != nil {
+		return false, thrift.WrapTException(_write_err192)
 	}
 	return true, err
 }
@@ -33692,7 +34566,7 @@ type multicastProcessorRewind struct {
 }
 
 func (p *multicastProcessorRewind) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err192 error
+	var _write_err194 error
 	args := MulticastRewindArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -33750,21 +34624,21 @@ func (p *multicastProcessorRewind) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc193 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing rewind: "+err2.Error())
+			_exc195 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing rewind: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "rewind", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err192 = thrift.WrapTException(err2)
+				_write_err194 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc193.Write(ctx, oprot); _write_err192 == nil && err2 != nil {
-				_write_err192 = thrift.WrapTException(err2)
+			if err2 := _exc195.Write(ctx, oprot); _write_err194 == nil && err2 != nil {
+				_write_err194 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err192 == nil && err2 != nil {
-				_write_err192 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err194 == nil && err2 != nil {
+				_write_err194 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err192 == nil && err2 != nil {
-				_write_err192 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err194 == nil && err2 != nil {
+				_write_err194 = thrift.WrapTException(err2)
 			}
-			if _write_err192 != nil {
-				return false, thrift.WrapTException(_write_err192)
+			if _write_err194 != nil {
+				return false, thrift.WrapTException(_write_err194)
 			}
 			return true, err
 		}
@@ -33773,19 +34647,19 @@ func (p *multicastProcessorRewind) Process(ctx context.Context, seqId int32, ipr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "rewind", thrift.REPLY, seqId); err2 != nil {
-		_write_err192 = thrift.WrapTException(err2)
+		_write_err194 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err192 == nil && err2 != nil {
-		_write_err192 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err194 == nil && err2 != nil {
+		_write_err194 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err192 == nil && err2 != nil {
-		_write_err192 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err194 == nil && err2 != nil {
+		_write_err194 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err192 == nil && err2 != nil {
-		_write_err192 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err194 == nil && err2 != nil {
+		_write_err194 = thrift.WrapTException(err2)
 	}
-	if _write_err192 != nil {
-		return false, thrift.WrapTException(_write_err192)
+	if _write_err194 != nil {
+		return false, thrift.WrapTException(_write_err194)
 	}
 	return true, err
 }
@@ -33795,7 +34669,7 @@ type multicastProcessorUnsubscribe struct {
 }
 
 func (p *multicastProcessorUnsubscribe) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err194 error
+	var _write_err196 error
 	args := MulticastUnsubscribeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -33851,21 +34725,21 @@ func (p *multicastProcessorUnsubscribe) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc195 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing unsubscribe: "+err2.Error())
+			_exc197 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing unsubscribe: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "unsubscribe", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err194 = thrift.WrapTException(err2)
+				_write_err196 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc195.Write(ctx, oprot); _write_err194 == nil && err2 != nil {
-				_write_err194 = thrift.WrapTException(err2)
+			if err2 := _exc197.Write(ctx, oprot); _write_err196 == nil && err2 != nil {
+				_write_err196 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err194 == nil && err2 != nil {
-				_write_err194 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err196 == nil && err2 != nil {
+				_write_err196 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err194 == nil && err2 != nil {
-				_write_err194 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err196 == nil && err2 != nil {
+				_write_err196 = thrift.WrapTException(err2)
 			}
-			if _write_err194 != nil {
-				return false, thrift.WrapTException(_write_err194)
+			if _write_err196 != nil {
+				return false, thrift.WrapTException(_write_err196)
 			}
 			return true, err
 		}
@@ -33874,19 +34748,19 @@ func (p *multicastProcessorUnsubscribe) Process(ctx context.Context, seqId int32
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "unsubscribe", thrift.REPLY, seqId); err2 != nil {
-		_write_err194 = thrift.WrapTException(err2)
+		_write_err196 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err194 == nil && err2 != nil {
-		_write_err194 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err196 == nil && err2 != nil {
+		_write_err196 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err194 == nil && err2 != nil {
-		_write_err194 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err196 == nil && err2 != nil {
+		_write_err196 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err194 == nil && err2 != nil {
-		_write_err194 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err196 == nil && err2 != nil {
+		_write_err196 = thrift.WrapTException(err2)
 	}
-	if _write_err194 != nil {
-		return false, thrift.WrapTException(_write_err194)
+	if _write_err196 != nil {
+		return false, thrift.WrapTException(_write_err196)
 	}
 	return true, err
 }
@@ -38912,28 +39786,28 @@ func (p *StoreClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Request
 func (p *StoreClient) OpenSession(ctx context.Context, request *OpenSessionRequest) (_r *OpenSessionResponse, _err error) {
-	var _args196 StoreOpenSessionArgs
-	_args196.Request = request
-	var _result198 StoreOpenSessionResult
-	var _meta197 thrift.ResponseMeta
-	_meta197, _err = p.Client_().Call(ctx, "openSession", &_args196, &_result198)
-	p.SetLastResponseMeta_(_meta197)
+	var _args198 StoreOpenSessionArgs
+	_args198.Request = request
+	var _result200 StoreOpenSessionResult
+	var _meta199 thrift.ResponseMeta
+	_meta199, _err = p.Client_().Call(ctx, "openSession", &_args198, &_result200)
+	p.SetLastResponseMeta_(_meta199)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result198.Invalid != nil:
-		return _r, _result198.Invalid
-	case _result198.WrongNode != nil:
-		return _r, _result198.WrongNode
-	case _result198.Unavailable != nil:
-		return _r, _result198.Unavailable
-	case _result198.Overloaded != nil:
-		return _r, _result198.Overloaded
+	case _result200.Invalid != nil:
+		return _r, _result200.Invalid
+	case _result200.WrongNode != nil:
+		return _r, _result200.WrongNode
+	case _result200.Unavailable != nil:
+		return _r, _result200.Unavailable
+	case _result200.Overloaded != nil:
+		return _r, _result200.Overloaded
 	}
 
-	if _ret199 := _result198.GetSuccess(); _ret199 != nil {
-		return _ret199, nil
+	if _ret201 := _result200.GetSuccess(); _ret201 != nil {
+		return _ret201, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "openSession failed: unknown result")
 }
@@ -38941,30 +39815,30 @@ func (p *StoreClient) OpenSession(ctx context.Context, request *OpenSessionReque
 // Parameters:
 //   - Request
 func (p *StoreClient) Read(ctx context.Context, request *StoreReadRequest) (_r *StoreEntry, _err error) {
-	var _args200 StoreReadArgs
-	_args200.Request = request
-	var _result202 StoreReadResult
-	var _meta201 thrift.ResponseMeta
-	_meta201, _err = p.Client_().Call(ctx, "read", &_args200, &_result202)
-	p.SetLastResponseMeta_(_meta201)
+	var _args202 StoreReadArgs
+	_args202.Request = request
+	var _result204 StoreReadResult
+	var _meta203 thrift.ResponseMeta
+	_meta203, _err = p.Client_().Call(ctx, "read", &_args202, &_result204)
+	p.SetLastResponseMeta_(_meta203)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result202.Invalid != nil:
-		return _r, _result202.Invalid
-	case _result202.WrongNode != nil:
-		return _r, _result202.WrongNode
-	case _result202.Unavailable != nil:
-		return _r, _result202.Unavailable
-	case _result202.Overloaded != nil:
-		return _r, _result202.Overloaded
-	case _result202.Refused != nil:
-		return _r, _result202.Refused
+	case _result204.Invalid != nil:
+		return _r, _result204.Invalid
+	case _result204.WrongNode != nil:
+		return _r, _result204.WrongNode
+	case _result204.Unavailable != nil:
+		return _r, _result204.Unavailable
+	case _result204.Overloaded != nil:
+		return _r, _result204.Overloaded
+	case _result204.Refused != nil:
+		return _r, _result204.Refused
 	}
 
-	if _ret203 := _result202.GetSuccess(); _ret203 != nil {
-		return _ret203, nil
+	if _ret205 := _result204.GetSuccess(); _ret205 != nil {
+		return _ret205, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read failed: unknown result")
 }
@@ -38974,34 +39848,34 @@ func (p *StoreClient) Read(ctx context.Context, request *StoreReadRequest) (_r *
 // Parameters:
 //   - Request
 func (p *StoreClient) Insert(ctx context.Context, request *StoreWriteRequest) (_r *StoreWriteResponse, _err error) {
-	var _args204 StoreInsertArgs
-	_args204.Request = request
-	var _result206 StoreInsertResult
-	var _meta205 thrift.ResponseMeta
-	_meta205, _err = p.Client_().Call(ctx, "insert", &_args204, &_result206)
-	p.SetLastResponseMeta_(_meta205)
+	var _args206 StoreInsertArgs
+	_args206.Request = request
+	var _result208 StoreInsertResult
+	var _meta207 thrift.ResponseMeta
+	_meta207, _err = p.Client_().Call(ctx, "insert", &_args206, &_result208)
+	p.SetLastResponseMeta_(_meta207)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result206.Invalid != nil:
-		return _r, _result206.Invalid
-	case _result206.WrongNode != nil:
-		return _r, _result206.WrongNode
-	case _result206.Unavailable != nil:
-		return _r, _result206.Unavailable
-	case _result206.Overloaded != nil:
-		return _r, _result206.Overloaded
-	case _result206.Refused != nil:
-		return _r, _result206.Refused
-	case _result206.SessionExpired != nil:
-		return _r, _result206.SessionExpired
-	case _result206.ResultGone != nil:
-		return _r, _result206.ResultGone
+	case _result208.Invalid != nil:
+		return _r, _result208.Invalid
+	case _result208.WrongNode != nil:
+		return _r, _result208.WrongNode
+	case _result208.Unavailable != nil:
+		return _r, _result208.Unavailable
+	case _result208.Overloaded != nil:
+		return _r, _result208.Overloaded
+	case _result208.Refused != nil:
+		return _r, _result208.Refused
+	case _result208.SessionExpired != nil:
+		return _r, _result208.SessionExpired
+	case _result208.ResultGone != nil:
+		return _r, _result208.ResultGone
 	}
 
-	if _ret207 := _result206.GetSuccess(); _ret207 != nil {
-		return _ret207, nil
+	if _ret209 := _result208.GetSuccess(); _ret209 != nil {
+		return _ret209, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "insert failed: unknown result")
 }
@@ -39011,34 +39885,34 @@ func (p *StoreClient) Insert(ctx context.Context, request *StoreWriteRequest) (_
 // Parameters:
 //   - Request
 func (p *StoreClient) Update(ctx context.Context, request *StoreWriteRequest) (_r *StoreWriteResponse, _err error) {
-	var _args208 StoreUpdateArgs
-	_args208.Request = request
-	var _result210 StoreUpdateResult
-	var _meta209 thrift.ResponseMeta
-	_meta209, _err = p.Client_().Call(ctx, "update", &_args208, &_result210)
-	p.SetLastResponseMeta_(_meta209)
+	var _args210 StoreUpdateArgs
+	_args210.Request = request
+	var _result212 StoreUpdateResult
+	var _meta211 thrift.ResponseMeta
+	_meta211, _err = p.Client_().Call(ctx, "update", &_args210, &_result212)
+	p.SetLastResponseMeta_(_meta211)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result210.Invalid != nil:
-		return _r, _result210.Invalid
-	case _result210.WrongNode != nil:
-		return _r, _result210.WrongNode
-	case _result210.Unavailable != nil:
-		return _r, _result210.Unavailable
-	case _result210.Overloaded != nil:
-		return _r, _result210.Overloaded
-	case _result210.Refused != nil:
-		return _r, _result210.Refused
-	case _result210.SessionExpired != nil:
-		return _r, _result210.SessionExpired
-	case _result210.ResultGone != nil:
-		return _r, _result210.ResultGone
+	case _result212.Invalid != nil:
+		return _r, _result212.Invalid
+	case _result212.WrongNode != nil:
+		return _r, _result212.WrongNode
+	case _result212.Unavailable != nil:
+		return _r, _result212.Unavailable
+	case _result212.Overloaded != nil:
+		return _r, _result212.Overloaded
+	case _result212.Refused != nil:
+		return _r, _result212.Refused
+	case _result212.SessionExpired != nil:
+		return _r, _result212.SessionExpired
+	case _result212.ResultGone != nil:
+		return _r, _result212.ResultGone
 	}
 
-	if _ret211 := _result210.GetSuccess(); _ret211 != nil {
-		return _ret211, nil
+	if _ret213 := _result212.GetSuccess(); _ret213 != nil {
+		return _ret213, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "update failed: unknown result")
 }
@@ -39048,34 +39922,34 @@ func (p *StoreClient) Update(ctx context.Context, request *StoreWriteRequest) (_
 // Parameters:
 //   - Request
 func (p *StoreClient) Put(ctx context.Context, request *StoreWriteRequest) (_r *StoreWriteResponse, _err error) {
-	var _args212 StorePutArgs
-	_args212.Request = request
-	var _result214 StorePutResult
-	var _meta213 thrift.ResponseMeta
-	_meta213, _err = p.Client_().Call(ctx, "put", &_args212, &_result214)
-	p.SetLastResponseMeta_(_meta213)
+	var _args214 StorePutArgs
+	_args214.Request = request
+	var _result216 StorePutResult
+	var _meta215 thrift.ResponseMeta
+	_meta215, _err = p.Client_().Call(ctx, "put", &_args214, &_result216)
+	p.SetLastResponseMeta_(_meta215)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result214.Invalid != nil:
-		return _r, _result214.Invalid
-	case _result214.WrongNode != nil:
-		return _r, _result214.WrongNode
-	case _result214.Unavailable != nil:
-		return _r, _result214.Unavailable
-	case _result214.Overloaded != nil:
-		return _r, _result214.Overloaded
-	case _result214.Refused != nil:
-		return _r, _result214.Refused
-	case _result214.SessionExpired != nil:
-		return _r, _result214.SessionExpired
-	case _result214.ResultGone != nil:
-		return _r, _result214.ResultGone
+	case _result216.Invalid != nil:
+		return _r, _result216.Invalid
+	case _result216.WrongNode != nil:
+		return _r, _result216.WrongNode
+	case _result216.Unavailable != nil:
+		return _r, _result216.Unavailable
+	case _result216.Overloaded != nil:
+		return _r, _result216.Overloaded
+	case _result216.Refused != nil:
+		return _r, _result216.Refused
+	case _result216.SessionExpired != nil:
+		return _r, _result216.SessionExpired
+	case _result216.ResultGone != nil:
+		return _r, _result216.ResultGone
 	}
 
-	if _ret215 := _result214.GetSuccess(); _ret215 != nil {
-		return _ret215, nil
+	if _ret217 := _result216.GetSuccess(); _ret217 != nil {
+		return _ret217, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "put failed: unknown result")
 }
@@ -39085,34 +39959,34 @@ func (p *StoreClient) Put(ctx context.Context, request *StoreWriteRequest) (_r *
 // Parameters:
 //   - Request
 func (p *StoreClient) Remove(ctx context.Context, request *StoreWriteRequest) (_r *StoreWriteResponse, _err error) {
-	var _args216 StoreRemoveArgs
-	_args216.Request = request
-	var _result218 StoreRemoveResult
-	var _meta217 thrift.ResponseMeta
-	_meta217, _err = p.Client_().Call(ctx, "remove", &_args216, &_result218)
-	p.SetLastResponseMeta_(_meta217)
+	var _args218 StoreRemoveArgs
+	_args218.Request = request
+	var _result220 StoreRemoveResult
+	var _meta219 thrift.ResponseMeta
+	_meta219, _err = p.Client_().Call(ctx, "remove", &_args218, &_result220)
+	p.SetLastResponseMeta_(_meta219)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result218.Invalid != nil:
-		return _r, _result218.Invalid
-	case _result218.WrongNode != nil:
-		return _r, _result218.WrongNode
-	case _result218.Unavailable != nil:
-		return _r, _result218.Unavailable
-	case _result218.Overloaded != nil:
-		return _r, _result218.Overloaded
-	case _result218.Refused != nil:
-		return _r, _result218.Refused
-	case _result218.SessionExpired != nil:
-		return _r, _result218.SessionExpired
-	case _result218.ResultGone != nil:
-		return _r, _result218.ResultGone
+	case _result220.Invalid != nil:
+		return _r, _result220.Invalid
+	case _result220.WrongNode != nil:
+		return _r, _result220.WrongNode
+	case _result220.Unavailable != nil:
+		return _r, _result220.Unavailable
+	case _result220.Overloaded != nil:
+		return _r, _result220.Overloaded
+	case _result220.Refused != nil:
+		return _r, _result220.Refused
+	case _result220.SessionExpired != nil:
+		return _r, _result220.SessionExpired
+	case _result220.ResultGone != nil:
+		return _r, _result220.ResultGone
 	}
 
-	if _ret219 := _result218.GetSuccess(); _ret219 != nil {
-		return _ret219, nil
+	if _ret221 := _result220.GetSuccess(); _ret221 != nil {
+		return _ret221, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "remove failed: unknown result")
 }
@@ -39122,34 +39996,34 @@ func (p *StoreClient) Remove(ctx context.Context, request *StoreWriteRequest) (_
 // Parameters:
 //   - Request
 func (p *StoreClient) RemoveRange(ctx context.Context, request *RemoveRangeRequest) (_r *RemoveRangeResponse, _err error) {
-	var _args220 StoreRemoveRangeArgs
-	_args220.Request = request
-	var _result222 StoreRemoveRangeResult
-	var _meta221 thrift.ResponseMeta
-	_meta221, _err = p.Client_().Call(ctx, "removeRange", &_args220, &_result222)
-	p.SetLastResponseMeta_(_meta221)
+	var _args222 StoreRemoveRangeArgs
+	_args222.Request = request
+	var _result224 StoreRemoveRangeResult
+	var _meta223 thrift.ResponseMeta
+	_meta223, _err = p.Client_().Call(ctx, "removeRange", &_args222, &_result224)
+	p.SetLastResponseMeta_(_meta223)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result222.Invalid != nil:
-		return _r, _result222.Invalid
-	case _result222.WrongNode != nil:
-		return _r, _result222.WrongNode
-	case _result222.Unavailable != nil:
-		return _r, _result222.Unavailable
-	case _result222.Overloaded != nil:
-		return _r, _result222.Overloaded
-	case _result222.Refused != nil:
-		return _r, _result222.Refused
-	case _result222.SessionExpired != nil:
-		return _r, _result222.SessionExpired
-	case _result222.ResultGone != nil:
-		return _r, _result222.ResultGone
+	case _result224.Invalid != nil:
+		return _r, _result224.Invalid
+	case _result224.WrongNode != nil:
+		return _r, _result224.WrongNode
+	case _result224.Unavailable != nil:
+		return _r, _result224.Unavailable
+	case _result224.Overloaded != nil:
+		return _r, _result224.Overloaded
+	case _result224.Refused != nil:
+		return _r, _result224.Refused
+	case _result224.SessionExpired != nil:
+		return _r, _result224.SessionExpired
+	case _result224.ResultGone != nil:
+		return _r, _result224.ResultGone
 	}
 
-	if _ret223 := _result222.GetSuccess(); _ret223 != nil {
-		return _ret223, nil
+	if _ret225 := _result224.GetSuccess(); _ret225 != nil {
+		return _ret225, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "removeRange failed: unknown result")
 }
@@ -39159,32 +40033,32 @@ func (p *StoreClient) RemoveRange(ctx context.Context, request *RemoveRangeReque
 // Parameters:
 //   - Request
 func (p *StoreClient) Scan(ctx context.Context, request *ScanRequest) (_r *ScanResponse, _err error) {
-	var _args224 StoreScanArgs
-	_args224.Request = request
-	var _result226 StoreScanResult
-	var _meta225 thrift.ResponseMeta
-	_meta225, _err = p.Client_().Call(ctx, "scan", &_args224, &_result226)
-	p.SetLastResponseMeta_(_meta225)
+	var _args226 StoreScanArgs
+	_args226.Request = request
+	var _result228 StoreScanResult
+	var _meta227 thrift.ResponseMeta
+	_meta227, _err = p.Client_().Call(ctx, "scan", &_args226, &_result228)
+	p.SetLastResponseMeta_(_meta227)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result226.Invalid != nil:
-		return _r, _result226.Invalid
-	case _result226.WrongNode != nil:
-		return _r, _result226.WrongNode
-	case _result226.Unavailable != nil:
-		return _r, _result226.Unavailable
-	case _result226.Overloaded != nil:
-		return _r, _result226.Overloaded
-	case _result226.Refused != nil:
-		return _r, _result226.Refused
-	case _result226.ResultGone != nil:
-		return _r, _result226.ResultGone
+	case _result228.Invalid != nil:
+		return _r, _result228.Invalid
+	case _result228.WrongNode != nil:
+		return _r, _result228.WrongNode
+	case _result228.Unavailable != nil:
+		return _r, _result228.Unavailable
+	case _result228.Overloaded != nil:
+		return _r, _result228.Overloaded
+	case _result228.Refused != nil:
+		return _r, _result228.Refused
+	case _result228.ResultGone != nil:
+		return _r, _result228.ResultGone
 	}
 
-	if _ret227 := _result226.GetSuccess(); _ret227 != nil {
-		return _ret227, nil
+	if _ret229 := _result228.GetSuccess(); _ret229 != nil {
+		return _ret229, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "scan failed: unknown result")
 }
@@ -39194,32 +40068,32 @@ func (p *StoreClient) Scan(ctx context.Context, request *ScanRequest) (_r *ScanR
 // Parameters:
 //   - Request
 func (p *StoreClient) Count(ctx context.Context, request *CountRequest) (_r *CountResponse, _err error) {
-	var _args228 StoreCountArgs
-	_args228.Request = request
-	var _result230 StoreCountResult
-	var _meta229 thrift.ResponseMeta
-	_meta229, _err = p.Client_().Call(ctx, "count", &_args228, &_result230)
-	p.SetLastResponseMeta_(_meta229)
+	var _args230 StoreCountArgs
+	_args230.Request = request
+	var _result232 StoreCountResult
+	var _meta231 thrift.ResponseMeta
+	_meta231, _err = p.Client_().Call(ctx, "count", &_args230, &_result232)
+	p.SetLastResponseMeta_(_meta231)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result230.Invalid != nil:
-		return _r, _result230.Invalid
-	case _result230.WrongNode != nil:
-		return _r, _result230.WrongNode
-	case _result230.Unavailable != nil:
-		return _r, _result230.Unavailable
-	case _result230.Overloaded != nil:
-		return _r, _result230.Overloaded
-	case _result230.Refused != nil:
-		return _r, _result230.Refused
-	case _result230.ResultGone != nil:
-		return _r, _result230.ResultGone
+	case _result232.Invalid != nil:
+		return _r, _result232.Invalid
+	case _result232.WrongNode != nil:
+		return _r, _result232.WrongNode
+	case _result232.Unavailable != nil:
+		return _r, _result232.Unavailable
+	case _result232.Overloaded != nil:
+		return _r, _result232.Overloaded
+	case _result232.Refused != nil:
+		return _r, _result232.Refused
+	case _result232.ResultGone != nil:
+		return _r, _result232.ResultGone
 	}
 
-	if _ret231 := _result230.GetSuccess(); _ret231 != nil {
-		return _ret231, nil
+	if _ret233 := _result232.GetSuccess(); _ret233 != nil {
+		return _ret233, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "count failed: unknown result")
 }
@@ -39229,28 +40103,28 @@ func (p *StoreClient) Count(ctx context.Context, request *CountRequest) (_r *Cou
 // Parameters:
 //   - Request
 func (p *StoreClient) Partitions(ctx context.Context, request *PartitionsRequest) (_r *PartitionsResponse, _err error) {
-	var _args232 StorePartitionsArgs
-	_args232.Request = request
-	var _result234 StorePartitionsResult
-	var _meta233 thrift.ResponseMeta
-	_meta233, _err = p.Client_().Call(ctx, "partitions", &_args232, &_result234)
-	p.SetLastResponseMeta_(_meta233)
+	var _args234 StorePartitionsArgs
+	_args234.Request = request
+	var _result236 StorePartitionsResult
+	var _meta235 thrift.ResponseMeta
+	_meta235, _err = p.Client_().Call(ctx, "partitions", &_args234, &_result236)
+	p.SetLastResponseMeta_(_meta235)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result234.Invalid != nil:
-		return _r, _result234.Invalid
-	case _result234.WrongNode != nil:
-		return _r, _result234.WrongNode
-	case _result234.Unavailable != nil:
-		return _r, _result234.Unavailable
-	case _result234.Overloaded != nil:
-		return _r, _result234.Overloaded
+	case _result236.Invalid != nil:
+		return _r, _result236.Invalid
+	case _result236.WrongNode != nil:
+		return _r, _result236.WrongNode
+	case _result236.Unavailable != nil:
+		return _r, _result236.Unavailable
+	case _result236.Overloaded != nil:
+		return _r, _result236.Overloaded
 	}
 
-	if _ret235 := _result234.GetSuccess(); _ret235 != nil {
-		return _ret235, nil
+	if _ret237 := _result236.GetSuccess(); _ret237 != nil {
+		return _ret237, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "partitions failed: unknown result")
 }
@@ -39260,32 +40134,32 @@ func (p *StoreClient) Partitions(ctx context.Context, request *PartitionsRequest
 // Parameters:
 //   - Request
 func (p *StoreClient) Compact(ctx context.Context, request *CompactRequest) (_r *CompactResponse, _err error) {
-	var _args236 StoreCompactArgs
-	_args236.Request = request
-	var _result238 StoreCompactResult
-	var _meta237 thrift.ResponseMeta
-	_meta237, _err = p.Client_().Call(ctx, "compact", &_args236, &_result238)
-	p.SetLastResponseMeta_(_meta237)
+	var _args238 StoreCompactArgs
+	_args238.Request = request
+	var _result240 StoreCompactResult
+	var _meta239 thrift.ResponseMeta
+	_meta239, _err = p.Client_().Call(ctx, "compact", &_args238, &_result240)
+	p.SetLastResponseMeta_(_meta239)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result238.Invalid != nil:
-		return _r, _result238.Invalid
-	case _result238.WrongNode != nil:
-		return _r, _result238.WrongNode
-	case _result238.Unavailable != nil:
-		return _r, _result238.Unavailable
-	case _result238.Overloaded != nil:
-		return _r, _result238.Overloaded
-	case _result238.Refused != nil:
-		return _r, _result238.Refused
-	case _result238.ResultGone != nil:
-		return _r, _result238.ResultGone
+	case _result240.Invalid != nil:
+		return _r, _result240.Invalid
+	case _result240.WrongNode != nil:
+		return _r, _result240.WrongNode
+	case _result240.Unavailable != nil:
+		return _r, _result240.Unavailable
+	case _result240.Overloaded != nil:
+		return _r, _result240.Overloaded
+	case _result240.Refused != nil:
+		return _r, _result240.Refused
+	case _result240.ResultGone != nil:
+		return _r, _result240.ResultGone
 	}
 
-	if _ret239 := _result238.GetSuccess(); _ret239 != nil {
-		return _ret239, nil
+	if _ret241 := _result240.GetSuccess(); _ret241 != nil {
+		return _ret241, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "compact failed: unknown result")
 }
@@ -39295,34 +40169,34 @@ func (p *StoreClient) Compact(ctx context.Context, request *CompactRequest) (_r 
 // Parameters:
 //   - Request
 func (p *StoreClient) GrantLease(ctx context.Context, request *GrantLeaseRequest) (_r *Lease, _err error) {
-	var _args240 StoreGrantLeaseArgs
-	_args240.Request = request
-	var _result242 StoreGrantLeaseResult
-	var _meta241 thrift.ResponseMeta
-	_meta241, _err = p.Client_().Call(ctx, "grantLease", &_args240, &_result242)
-	p.SetLastResponseMeta_(_meta241)
+	var _args242 StoreGrantLeaseArgs
+	_args242.Request = request
+	var _result244 StoreGrantLeaseResult
+	var _meta243 thrift.ResponseMeta
+	_meta243, _err = p.Client_().Call(ctx, "grantLease", &_args242, &_result244)
+	p.SetLastResponseMeta_(_meta243)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result242.Invalid != nil:
-		return _r, _result242.Invalid
-	case _result242.WrongNode != nil:
-		return _r, _result242.WrongNode
-	case _result242.Unavailable != nil:
-		return _r, _result242.Unavailable
-	case _result242.Overloaded != nil:
-		return _r, _result242.Overloaded
-	case _result242.Refused != nil:
-		return _r, _result242.Refused
-	case _result242.SessionExpired != nil:
-		return _r, _result242.SessionExpired
-	case _result242.ResultGone != nil:
-		return _r, _result242.ResultGone
+	case _result244.Invalid != nil:
+		return _r, _result244.Invalid
+	case _result244.WrongNode != nil:
+		return _r, _result244.WrongNode
+	case _result244.Unavailable != nil:
+		return _r, _result244.Unavailable
+	case _result244.Overloaded != nil:
+		return _r, _result244.Overloaded
+	case _result244.Refused != nil:
+		return _r, _result244.Refused
+	case _result244.SessionExpired != nil:
+		return _r, _result244.SessionExpired
+	case _result244.ResultGone != nil:
+		return _r, _result244.ResultGone
 	}
 
-	if _ret243 := _result242.GetSuccess(); _ret243 != nil {
-		return _ret243, nil
+	if _ret245 := _result244.GetSuccess(); _ret245 != nil {
+		return _ret245, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "grantLease failed: unknown result")
 }
@@ -39332,32 +40206,32 @@ func (p *StoreClient) GrantLease(ctx context.Context, request *GrantLeaseRequest
 // Parameters:
 //   - Request
 func (p *StoreClient) RenewLease(ctx context.Context, request *LeaseRequest) (_r *Lease, _err error) {
-	var _args244 StoreRenewLeaseArgs
-	_args244.Request = request
-	var _result246 StoreRenewLeaseResult
-	var _meta245 thrift.ResponseMeta
-	_meta245, _err = p.Client_().Call(ctx, "renewLease", &_args244, &_result246)
-	p.SetLastResponseMeta_(_meta245)
+	var _args246 StoreRenewLeaseArgs
+	_args246.Request = request
+	var _result248 StoreRenewLeaseResult
+	var _meta247 thrift.ResponseMeta
+	_meta247, _err = p.Client_().Call(ctx, "renewLease", &_args246, &_result248)
+	p.SetLastResponseMeta_(_meta247)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result246.Invalid != nil:
-		return _r, _result246.Invalid
-	case _result246.WrongNode != nil:
-		return _r, _result246.WrongNode
-	case _result246.Unavailable != nil:
-		return _r, _result246.Unavailable
-	case _result246.Overloaded != nil:
-		return _r, _result246.Overloaded
-	case _result246.Refused != nil:
-		return _r, _result246.Refused
-	case _result246.ResultGone != nil:
-		return _r, _result246.ResultGone
+	case _result248.Invalid != nil:
+		return _r, _result248.Invalid
+	case _result248.WrongNode != nil:
+		return _r, _result248.WrongNode
+	case _result248.Unavailable != nil:
+		return _r, _result248.Unavailable
+	case _result248.Overloaded != nil:
+		return _r, _result248.Overloaded
+	case _result248.Refused != nil:
+		return _r, _result248.Refused
+	case _result248.ResultGone != nil:
+		return _r, _result248.ResultGone
 	}
 
-	if _ret247 := _result246.GetSuccess(); _ret247 != nil {
-		return _ret247, nil
+	if _ret249 := _result248.GetSuccess(); _ret249 != nil {
+		return _ret249, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "renewLease failed: unknown result")
 }
@@ -39367,34 +40241,34 @@ func (p *StoreClient) RenewLease(ctx context.Context, request *LeaseRequest) (_r
 // Parameters:
 //   - Request
 func (p *StoreClient) RevokeLease(ctx context.Context, request *RevokeLeaseRequest) (_r *RevokeLeaseResponse, _err error) {
-	var _args248 StoreRevokeLeaseArgs
-	_args248.Request = request
-	var _result250 StoreRevokeLeaseResult
-	var _meta249 thrift.ResponseMeta
-	_meta249, _err = p.Client_().Call(ctx, "revokeLease", &_args248, &_result250)
-	p.SetLastResponseMeta_(_meta249)
+	var _args250 StoreRevokeLeaseArgs
+	_args250.Request = request
+	var _result252 StoreRevokeLeaseResult
+	var _meta251 thrift.ResponseMeta
+	_meta251, _err = p.Client_().Call(ctx, "revokeLease", &_args250, &_result252)
+	p.SetLastResponseMeta_(_meta251)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result250.Invalid != nil:
-		return _r, _result250.Invalid
-	case _result250.WrongNode != nil:
-		return _r, _result250.WrongNode
-	case _result250.Unavailable != nil:
-		return _r, _result250.Unavailable
-	case _result250.Overloaded != nil:
-		return _r, _result250.Overloaded
-	case _result250.Refused != nil:
-		return _r, _result250.Refused
-	case _result250.SessionExpired != nil:
-		return _r, _result250.SessionExpired
-	case _result250.ResultGone != nil:
-		return _r, _result250.ResultGone
+	case _result252.Invalid != nil:
+		return _r, _result252.Invalid
+	case _result252.WrongNode != nil:
+		return _r, _result252.WrongNode
+	case _result252.Unavailable != nil:
+		return _r, _result252.Unavailable
+	case _result252.Overloaded != nil:
+		return _r, _result252.Overloaded
+	case _result252.Refused != nil:
+		return _r, _result252.Refused
+	case _result252.SessionExpired != nil:
+		return _r, _result252.SessionExpired
+	case _result252.ResultGone != nil:
+		return _r, _result252.ResultGone
 	}
 
-	if _ret251 := _result250.GetSuccess(); _ret251 != nil {
-		return _ret251, nil
+	if _ret253 := _result252.GetSuccess(); _ret253 != nil {
+		return _ret253, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "revokeLease failed: unknown result")
 }
@@ -39402,32 +40276,32 @@ func (p *StoreClient) RevokeLease(ctx context.Context, request *RevokeLeaseReque
 // Parameters:
 //   - Request
 func (p *StoreClient) ReadLease(ctx context.Context, request *LeaseRequest) (_r *Lease, _err error) {
-	var _args252 StoreReadLeaseArgs
-	_args252.Request = request
-	var _result254 StoreReadLeaseResult
-	var _meta253 thrift.ResponseMeta
-	_meta253, _err = p.Client_().Call(ctx, "readLease", &_args252, &_result254)
-	p.SetLastResponseMeta_(_meta253)
+	var _args254 StoreReadLeaseArgs
+	_args254.Request = request
+	var _result256 StoreReadLeaseResult
+	var _meta255 thrift.ResponseMeta
+	_meta255, _err = p.Client_().Call(ctx, "readLease", &_args254, &_result256)
+	p.SetLastResponseMeta_(_meta255)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result254.Invalid != nil:
-		return _r, _result254.Invalid
-	case _result254.WrongNode != nil:
-		return _r, _result254.WrongNode
-	case _result254.Unavailable != nil:
-		return _r, _result254.Unavailable
-	case _result254.Overloaded != nil:
-		return _r, _result254.Overloaded
-	case _result254.Refused != nil:
-		return _r, _result254.Refused
-	case _result254.ResultGone != nil:
-		return _r, _result254.ResultGone
+	case _result256.Invalid != nil:
+		return _r, _result256.Invalid
+	case _result256.WrongNode != nil:
+		return _r, _result256.WrongNode
+	case _result256.Unavailable != nil:
+		return _r, _result256.Unavailable
+	case _result256.Overloaded != nil:
+		return _r, _result256.Overloaded
+	case _result256.Refused != nil:
+		return _r, _result256.Refused
+	case _result256.ResultGone != nil:
+		return _r, _result256.ResultGone
 	}
 
-	if _ret255 := _result254.GetSuccess(); _ret255 != nil {
-		return _ret255, nil
+	if _ret257 := _result256.GetSuccess(); _ret257 != nil {
+		return _ret257, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "readLease failed: unknown result")
 }
@@ -39437,32 +40311,32 @@ func (p *StoreClient) ReadLease(ctx context.Context, request *LeaseRequest) (_r 
 // Parameters:
 //   - Request
 func (p *StoreClient) LeaseKeys(ctx context.Context, request *LeaseKeysRequest) (_r *LeaseKeysResponse, _err error) {
-	var _args256 StoreLeaseKeysArgs
-	_args256.Request = request
-	var _result258 StoreLeaseKeysResult
-	var _meta257 thrift.ResponseMeta
-	_meta257, _err = p.Client_().Call(ctx, "leaseKeys", &_args256, &_result258)
-	p.SetLastResponseMeta_(_meta257)
+	var _args258 StoreLeaseKeysArgs
+	_args258.Request = request
+	var _result260 StoreLeaseKeysResult
+	var _meta259 thrift.ResponseMeta
+	_meta259, _err = p.Client_().Call(ctx, "leaseKeys", &_args258, &_result260)
+	p.SetLastResponseMeta_(_meta259)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result258.Invalid != nil:
-		return _r, _result258.Invalid
-	case _result258.WrongNode != nil:
-		return _r, _result258.WrongNode
-	case _result258.Unavailable != nil:
-		return _r, _result258.Unavailable
-	case _result258.Overloaded != nil:
-		return _r, _result258.Overloaded
-	case _result258.Refused != nil:
-		return _r, _result258.Refused
-	case _result258.ResultGone != nil:
-		return _r, _result258.ResultGone
+	case _result260.Invalid != nil:
+		return _r, _result260.Invalid
+	case _result260.WrongNode != nil:
+		return _r, _result260.WrongNode
+	case _result260.Unavailable != nil:
+		return _r, _result260.Unavailable
+	case _result260.Overloaded != nil:
+		return _r, _result260.Overloaded
+	case _result260.Refused != nil:
+		return _r, _result260.Refused
+	case _result260.ResultGone != nil:
+		return _r, _result260.ResultGone
 	}
 
-	if _ret259 := _result258.GetSuccess(); _ret259 != nil {
-		return _ret259, nil
+	if _ret261 := _result260.GetSuccess(); _ret261 != nil {
+		return _ret261, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "leaseKeys failed: unknown result")
 }
@@ -39472,28 +40346,28 @@ func (p *StoreClient) LeaseKeys(ctx context.Context, request *LeaseKeysRequest) 
 // Parameters:
 //   - Request
 func (p *StoreClient) ListLeases(ctx context.Context, request *ListLeasesRequest) (_r *ListLeasesResponse, _err error) {
-	var _args260 StoreListLeasesArgs
-	_args260.Request = request
-	var _result262 StoreListLeasesResult
-	var _meta261 thrift.ResponseMeta
-	_meta261, _err = p.Client_().Call(ctx, "listLeases", &_args260, &_result262)
-	p.SetLastResponseMeta_(_meta261)
+	var _args262 StoreListLeasesArgs
+	_args262.Request = request
+	var _result264 StoreListLeasesResult
+	var _meta263 thrift.ResponseMeta
+	_meta263, _err = p.Client_().Call(ctx, "listLeases", &_args262, &_result264)
+	p.SetLastResponseMeta_(_meta263)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result262.Invalid != nil:
-		return _r, _result262.Invalid
-	case _result262.WrongNode != nil:
-		return _r, _result262.WrongNode
-	case _result262.Unavailable != nil:
-		return _r, _result262.Unavailable
-	case _result262.Overloaded != nil:
-		return _r, _result262.Overloaded
+	case _result264.Invalid != nil:
+		return _r, _result264.Invalid
+	case _result264.WrongNode != nil:
+		return _r, _result264.WrongNode
+	case _result264.Unavailable != nil:
+		return _r, _result264.Unavailable
+	case _result264.Overloaded != nil:
+		return _r, _result264.Overloaded
 	}
 
-	if _ret263 := _result262.GetSuccess(); _ret263 != nil {
-		return _ret263, nil
+	if _ret265 := _result264.GetSuccess(); _ret265 != nil {
+		return _ret265, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "listLeases failed: unknown result")
 }
@@ -39503,34 +40377,34 @@ func (p *StoreClient) ListLeases(ctx context.Context, request *ListLeasesRequest
 // Parameters:
 //   - Request
 func (p *StoreClient) Txn(ctx context.Context, request *TxnRequest) (_r *TxnResponse, _err error) {
-	var _args264 StoreTxnArgs
-	_args264.Request = request
-	var _result266 StoreTxnResult
-	var _meta265 thrift.ResponseMeta
-	_meta265, _err = p.Client_().Call(ctx, "txn", &_args264, &_result266)
-	p.SetLastResponseMeta_(_meta265)
+	var _args266 StoreTxnArgs
+	_args266.Request = request
+	var _result268 StoreTxnResult
+	var _meta267 thrift.ResponseMeta
+	_meta267, _err = p.Client_().Call(ctx, "txn", &_args266, &_result268)
+	p.SetLastResponseMeta_(_meta267)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result266.Invalid != nil:
-		return _r, _result266.Invalid
-	case _result266.WrongNode != nil:
-		return _r, _result266.WrongNode
-	case _result266.Unavailable != nil:
-		return _r, _result266.Unavailable
-	case _result266.Overloaded != nil:
-		return _r, _result266.Overloaded
-	case _result266.Refused != nil:
-		return _r, _result266.Refused
-	case _result266.SessionExpired != nil:
-		return _r, _result266.SessionExpired
-	case _result266.ResultGone != nil:
-		return _r, _result266.ResultGone
+	case _result268.Invalid != nil:
+		return _r, _result268.Invalid
+	case _result268.WrongNode != nil:
+		return _r, _result268.WrongNode
+	case _result268.Unavailable != nil:
+		return _r, _result268.Unavailable
+	case _result268.Overloaded != nil:
+		return _r, _result268.Overloaded
+	case _result268.Refused != nil:
+		return _r, _result268.Refused
+	case _result268.SessionExpired != nil:
+		return _r, _result268.SessionExpired
+	case _result268.ResultGone != nil:
+		return _r, _result268.ResultGone
 	}
 
-	if _ret267 := _result266.GetSuccess(); _ret267 != nil {
-		return _ret267, nil
+	if _ret269 := _result268.GetSuccess(); _ret269 != nil {
+		return _ret269, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "txn failed: unknown result")
 }
@@ -39541,30 +40415,30 @@ func (p *StoreClient) Txn(ctx context.Context, request *TxnRequest) (_r *TxnResp
 // Parameters:
 //   - Request
 func (p *StoreClient) Watch(ctx context.Context, request *WatchRequest) (_r *WatchResponse, _err error) {
-	var _args268 StoreWatchArgs
-	_args268.Request = request
-	var _result270 StoreWatchResult
-	var _meta269 thrift.ResponseMeta
-	_meta269, _err = p.Client_().Call(ctx, "watch", &_args268, &_result270)
-	p.SetLastResponseMeta_(_meta269)
+	var _args270 StoreWatchArgs
+	_args270.Request = request
+	var _result272 StoreWatchResult
+	var _meta271 thrift.ResponseMeta
+	_meta271, _err = p.Client_().Call(ctx, "watch", &_args270, &_result272)
+	p.SetLastResponseMeta_(_meta271)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result270.Invalid != nil:
-		return _r, _result270.Invalid
-	case _result270.WrongNode != nil:
-		return _r, _result270.WrongNode
-	case _result270.Unavailable != nil:
-		return _r, _result270.Unavailable
-	case _result270.Overloaded != nil:
-		return _r, _result270.Overloaded
-	case _result270.Refused != nil:
-		return _r, _result270.Refused
+	case _result272.Invalid != nil:
+		return _r, _result272.Invalid
+	case _result272.WrongNode != nil:
+		return _r, _result272.WrongNode
+	case _result272.Unavailable != nil:
+		return _r, _result272.Unavailable
+	case _result272.Overloaded != nil:
+		return _r, _result272.Overloaded
+	case _result272.Refused != nil:
+		return _r, _result272.Refused
 	}
 
-	if _ret271 := _result270.GetSuccess(); _ret271 != nil {
-		return _ret271, nil
+	if _ret273 := _result272.GetSuccess(); _ret273 != nil {
+		return _ret273, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "watch failed: unknown result")
 }
@@ -39575,28 +40449,28 @@ func (p *StoreClient) Watch(ctx context.Context, request *WatchRequest) (_r *Wat
 // Parameters:
 //   - Request
 func (p *StoreClient) WatchMany(ctx context.Context, request *WatchManyRequest) (_r *WatchManyResponse, _err error) {
-	var _args272 StoreWatchManyArgs
-	_args272.Request = request
-	var _result274 StoreWatchManyResult
-	var _meta273 thrift.ResponseMeta
-	_meta273, _err = p.Client_().Call(ctx, "watchMany", &_args272, &_result274)
-	p.SetLastResponseMeta_(_meta273)
+	var _args274 StoreWatchManyArgs
+	_args274.Request = request
+	var _result276 StoreWatchManyResult
+	var _meta275 thrift.ResponseMeta
+	_meta275, _err = p.Client_().Call(ctx, "watchMany", &_args274, &_result276)
+	p.SetLastResponseMeta_(_meta275)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result274.Invalid != nil:
-		return _r, _result274.Invalid
-	case _result274.WrongNode != nil:
-		return _r, _result274.WrongNode
-	case _result274.Unavailable != nil:
-		return _r, _result274.Unavailable
-	case _result274.Overloaded != nil:
-		return _r, _result274.Overloaded
+	case _result276.Invalid != nil:
+		return _r, _result276.Invalid
+	case _result276.WrongNode != nil:
+		return _r, _result276.WrongNode
+	case _result276.Unavailable != nil:
+		return _r, _result276.Unavailable
+	case _result276.Overloaded != nil:
+		return _r, _result276.Overloaded
 	}
 
-	if _ret275 := _result274.GetSuccess(); _ret275 != nil {
-		return _ret275, nil
+	if _ret277 := _result276.GetSuccess(); _ret277 != nil {
+		return _ret277, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "watchMany failed: unknown result")
 }
@@ -39621,28 +40495,28 @@ func (p *StoreProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewStoreProcessor(handler Store) *StoreProcessor {
 
-	self276 := &StoreProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self276.processorMap["openSession"] = &storeProcessorOpenSession{handler: handler}
-	self276.processorMap["read"] = &storeProcessorRead{handler: handler}
-	self276.processorMap["insert"] = &storeProcessorInsert{handler: handler}
-	self276.processorMap["update"] = &storeProcessorUpdate{handler: handler}
-	self276.processorMap["put"] = &storeProcessorPut{handler: handler}
-	self276.processorMap["remove"] = &storeProcessorRemove{handler: handler}
-	self276.processorMap["removeRange"] = &storeProcessorRemoveRange{handler: handler}
-	self276.processorMap["scan"] = &storeProcessorScan{handler: handler}
-	self276.processorMap["count"] = &storeProcessorCount{handler: handler}
-	self276.processorMap["partitions"] = &storeProcessorPartitions{handler: handler}
-	self276.processorMap["compact"] = &storeProcessorCompact{handler: handler}
-	self276.processorMap["grantLease"] = &storeProcessorGrantLease{handler: handler}
-	self276.processorMap["renewLease"] = &storeProcessorRenewLease{handler: handler}
-	self276.processorMap["revokeLease"] = &storeProcessorRevokeLease{handler: handler}
-	self276.processorMap["readLease"] = &storeProcessorReadLease{handler: handler}
-	self276.processorMap["leaseKeys"] = &storeProcessorLeaseKeys{handler: handler}
-	self276.processorMap["listLeases"] = &storeProcessorListLeases{handler: handler}
-	self276.processorMap["txn"] = &storeProcessorTxn{handler: handler}
-	self276.processorMap["watch"] = &storeProcessorWatch{handler: handler}
-	self276.processorMap["watchMany"] = &storeProcessorWatchMany{handler: handler}
-	return self276
+	self278 := &StoreProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self278.processorMap["openSession"] = &storeProcessorOpenSession{handler: handler}
+	self278.processorMap["read"] = &storeProcessorRead{handler: handler}
+	self278.processorMap["insert"] = &storeProcessorInsert{handler: handler}
+	self278.processorMap["update"] = &storeProcessorUpdate{handler: handler}
+	self278.processorMap["put"] = &storeProcessorPut{handler: handler}
+	self278.processorMap["remove"] = &storeProcessorRemove{handler: handler}
+	self278.processorMap["removeRange"] = &storeProcessorRemoveRange{handler: handler}
+	self278.processorMap["scan"] = &storeProcessorScan{handler: handler}
+	self278.processorMap["count"] = &storeProcessorCount{handler: handler}
+	self278.processorMap["partitions"] = &storeProcessorPartitions{handler: handler}
+	self278.processorMap["compact"] = &storeProcessorCompact{handler: handler}
+	self278.processorMap["grantLease"] = &storeProcessorGrantLease{handler: handler}
+	self278.processorMap["renewLease"] = &storeProcessorRenewLease{handler: handler}
+	self278.processorMap["revokeLease"] = &storeProcessorRevokeLease{handler: handler}
+	self278.processorMap["readLease"] = &storeProcessorReadLease{handler: handler}
+	self278.processorMap["leaseKeys"] = &storeProcessorLeaseKeys{handler: handler}
+	self278.processorMap["listLeases"] = &storeProcessorListLeases{handler: handler}
+	self278.processorMap["txn"] = &storeProcessorTxn{handler: handler}
+	self278.processorMap["watch"] = &storeProcessorWatch{handler: handler}
+	self278.processorMap["watchMany"] = &storeProcessorWatchMany{handler: handler}
+	return self278
 }
 
 func (p *StoreProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -39655,12 +40529,12 @@ func (p *StoreProcessor) Process(ctx context.Context, iprot, oprot thrift.TProto
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x277 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x279 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x277.Write(ctx, oprot)
+	x279.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x277
+	return false, x279
 
 }
 
@@ -39669,7 +40543,7 @@ type storeProcessorOpenSession struct {
 }
 
 func (p *storeProcessorOpenSession) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err278 error
+	var _write_err280 error
 	args := StoreOpenSessionArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -39725,21 +40599,21 @@ func (p *storeProcessorOpenSession) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc279 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openSession: "+err2.Error())
+			_exc281 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openSession: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "openSession", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err278 = thrift.WrapTException(err2)
+				_write_err280 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc279.Write(ctx, oprot); _write_err278 == nil && err2 != nil {
-				_write_err278 = thrift.WrapTException(err2)
+			if err2 := _exc281.Write(ctx, oprot); _write_err280 == nil && err2 != nil {
+				_write_err280 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err278 == nil && err2 != nil {
-				_write_err278 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err280 == nil && err2 != nil {
+				_write_err280 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err278 == nil && err2 != nil {
-				_write_err278 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err280 == nil && err2 != nil {
+				_write_err280 = thrift.WrapTException(err2)
 			}
-			if _write_err278 != nil {
-				return false, thrift.WrapTException(_write_err278)
+			if _write_err280 != nil {
+				return false, thrift.WrapTException(_write_err280)
 			}
 			return true, err
 		}
@@ -39748,19 +40622,19 @@ func (p *storeProcessorOpenSession) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "openSession", thrift.REPLY, seqId); err2 != nil {
-		_write_err278 = thrift.WrapTException(err2)
+		_write_err280 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err278 == nil && err2 != nil {
-		_write_err278 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err280 == nil && err2 != nil {
+		_write_err280 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err278 == nil && err2 != nil {
-		_write_err278 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err280 == nil && err2 != nil {
+		_write_err280 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err278 == nil && err2 != nil {
-		_write_err278 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err280 == nil && err2 != nil {
+		_write_err280 = thrift.WrapTException(err2)
 	}
-	if _write_err278 != nil {
-		return false, thrift.WrapTException(_write_err278)
+	if _write_err280 != nil {
+		return false, thrift.WrapTException(_write_err280)
 	}
 	return true, err
 }
@@ -39770,7 +40644,7 @@ type storeProcessorRead struct {
 }
 
 func (p *storeProcessorRead) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err280 error
+	var _write_err282 error
 	args := StoreReadArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -39828,21 +40702,21 @@ func (p *storeProcessorRead) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc281 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
+			_exc283 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err280 = thrift.WrapTException(err2)
+				_write_err282 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc281.Write(ctx, oprot); _write_err280 == nil && err2 != nil {
-				_write_err280 = thrift.WrapTException(err2)
+			if err2 := _exc283.Write(ctx, oprot); _write_err282 == nil && err2 != nil {
+				_write_err282 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err280 == nil && err2 != nil {
-				_write_err280 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err282 == nil && err2 != nil {
+				_write_err282 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err280 == nil && err2 != nil {
-				_write_err280 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err282 == nil && err2 != nil {
+				_write_err282 = thrift.WrapTException(err2)
 			}
-			if _write_err280 != nil {
-				return false, thrift.WrapTException(_write_err280)
+			if _write_err282 != nil {
+				return false, thrift.WrapTException(_write_err282)
 			}
 			return true, err
 		}
@@ -39851,19 +40725,19 @@ func (p *storeProcessorRead) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.REPLY, seqId); err2 != nil {
-		_write_err280 = thrift.WrapTException(err2)
+		_write_err282 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err280 == nil && err2 != nil {
-		_write_err280 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err282 == nil && err2 != nil {
+		_write_err282 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err280 == nil && err2 != nil {
-		_write_err280 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err282 == nil && err2 != nil {
+		_write_err282 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err280 == nil && err2 != nil {
-		_write_err280 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err282 == nil && err2 != nil {
+		_write_err282 = thrift.WrapTException(err2)
 	}
-	if _write_err280 != nil {
-		return false, thrift.WrapTException(_write_err280)
+	if _write_err282 != nil {
+		return false, thrift.WrapTException(_write_err282)
 	}
 	return true, err
 }
@@ -39873,7 +40747,7 @@ type storeProcessorInsert struct {
 }
 
 func (p *storeProcessorInsert) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err282 error
+	var _write_err284 error
 	args := StoreInsertArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -39935,21 +40809,21 @@ func (p *storeProcessorInsert) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc283 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing insert: "+err2.Error())
+			_exc285 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing insert: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "insert", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err282 = thrift.WrapTException(err2)
+				_write_err284 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc283.Write(ctx, oprot); _write_err282 == nil && err2 != nil {
-				_write_err282 = thrift.WrapTException(err2)
+			if err2 := _exc285.Write(ctx, oprot); _write_err284 == nil && err2 != nil {
+				_write_err284 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err282 == nil && err2 != nil {
-				_write_err282 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err284 == nil && err2 != nil {
+				_write_err284 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err282 == nil && err2 != nil {
-				_write_err282 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err284 == nil && err2 != nil {
+				_write_err284 = thrift.WrapTException(err2)
 			}
-			if _write_err282 != nil {
-				return false, thrift.WrapTException(_write_err282)
+			if _write_err284 != nil {
+				return false, thrift.WrapTException(_write_err284)
 			}
 			return true, err
 		}
@@ -39958,19 +40832,19 @@ func (p *storeProcessorInsert) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "insert", thrift.REPLY, seqId); err2 != nil {
-		_write_err282 = thrift.WrapTException(err2)
+		_write_err284 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err282 == nil && err2 != nil {
-		_write_err282 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err284 == nil && err2 != nil {
+		_write_err284 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err282 == nil && err2 != nil {
-		_write_err282 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err284 == nil && err2 != nil {
+		_write_err284 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err282 == nil && err2 != nil {
-		_write_err282 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err284 == nil && err2 != nil {
+		_write_err284 = thrift.WrapTException(err2)
 	}
-	if _write_err282 != nil {
-		return false, thrift.WrapTException(_write_err282)
+	if _write_err284 != nil {
+		return false, thrift.WrapTException(_write_err284)
 	}
 	return true, err
 }
@@ -39980,7 +40854,7 @@ type storeProcessorUpdate struct {
 }
 
 func (p *storeProcessorUpdate) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err284 error
+	var _write_err286 error
 	args := StoreUpdateArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40042,21 +40916,21 @@ func (p *storeProcessorUpdate) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc285 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing update: "+err2.Error())
+			_exc287 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing update: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "update", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err284 = thrift.WrapTException(err2)
+				_write_err286 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc285.Write(ctx, oprot); _write_err284 == nil && err2 != nil {
-				_write_err284 = thrift.WrapTException(err2)
+			if err2 := _exc287.Write(ctx, oprot); _write_err286 == nil && err2 != nil {
+				_write_err286 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err284 == nil && err2 != nil {
-				_write_err284 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err286 == nil && err2 != nil {
+				_write_err286 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err284 == nil && err2 != nil {
-				_write_err284 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err286 == nil && err2 != nil {
+				_write_err286 = thrift.WrapTException(err2)
 			}
-			if _write_err284 != nil {
-				return false, thrift.WrapTException(_write_err284)
+			if _write_err286 != nil {
+				return false, thrift.WrapTException(_write_err286)
 			}
 			return true, err
 		}
@@ -40065,19 +40939,19 @@ func (p *storeProcessorUpdate) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "update", thrift.REPLY, seqId); err2 != nil {
-		_write_err284 = thrift.WrapTException(err2)
+		_write_err286 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err284 == nil && err2 != nil {
-		_write_err284 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err286 == nil && err2 != nil {
+		_write_err286 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err284 == nil && err2 != nil {
-		_write_err284 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err286 == nil && err2 != nil {
+		_write_err286 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err284 == nil && err2 != nil {
-		_write_err284 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err286 == nil && err2 != nil {
+		_write_err286 = thrift.WrapTException(err2)
 	}
-	if _write_err284 != nil {
-		return false, thrift.WrapTException(_write_err284)
+	if _write_err286 != nil {
+		return false, thrift.WrapTException(_write_err286)
 	}
 	return true, err
 }
@@ -40087,7 +40961,7 @@ type storeProcessorPut struct {
 }
 
 func (p *storeProcessorPut) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err286 error
+	var _write_err288 error
 	args := StorePutArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40149,21 +41023,21 @@ func (p *storeProcessorPut) Process(ctx context.Context, seqId int32, iprot, opr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc287 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing put: "+err2.Error())
+			_exc289 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing put: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "put", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err286 = thrift.WrapTException(err2)
+				_write_err288 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc287.Write(ctx, oprot); _write_err286 == nil && err2 != nil {
-				_write_err286 = thrift.WrapTException(err2)
+			if err2 := _exc289.Write(ctx, oprot); _write_err288 == nil && err2 != nil {
+				_write_err288 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err286 == nil && err2 != nil {
-				_write_err286 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err288 == nil && err2 != nil {
+				_write_err288 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err286 == nil && err2 != nil {
-				_write_err286 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err288 == nil && err2 != nil {
+				_write_err288 = thrift.WrapTException(err2)
 			}
-			if _write_err286 != nil {
-				return false, thrift.WrapTException(_write_err286)
+			if _write_err288 != nil {
+				return false, thrift.WrapTException(_write_err288)
 			}
 			return true, err
 		}
@@ -40172,19 +41046,19 @@ func (p *storeProcessorPut) Process(ctx context.Context, seqId int32, iprot, opr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "put", thrift.REPLY, seqId); err2 != nil {
-		_write_err286 = thrift.WrapTException(err2)
+		_write_err288 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err286 == nil && err2 != nil {
-		_write_err286 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err288 == nil && err2 != nil {
+		_write_err288 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err286 == nil && err2 != nil {
-		_write_err286 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err288 == nil && err2 != nil {
+		_write_err288 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err286 == nil && err2 != nil {
-		_write_err286 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err288 == nil && err2 != nil {
+		_write_err288 = thrift.WrapTException(err2)
 	}
-	if _write_err286 != nil {
-		return false, thrift.WrapTException(_write_err286)
+	if _write_err288 != nil {
+		return false, thrift.WrapTException(_write_err288)
 	}
 	return true, err
 }
@@ -40194,7 +41068,7 @@ type storeProcessorRemove struct {
 }
 
 func (p *storeProcessorRemove) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err288 error
+	var _write_err290 error
 	args := StoreRemoveArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40256,21 +41130,21 @@ func (p *storeProcessorRemove) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc289 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing remove: "+err2.Error())
+			_exc291 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing remove: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "remove", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err288 = thrift.WrapTException(err2)
+				_write_err290 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc289.Write(ctx, oprot); _write_err288 == nil && err2 != nil {
-				_write_err288 = thrift.WrapTException(err2)
+			if err2 := _exc291.Write(ctx, oprot); _write_err290 == nil && err2 != nil {
+				_write_err290 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err288 == nil && err2 != nil {
-				_write_err288 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err290 == nil && err2 != nil {
+				_write_err290 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err288 == nil && err2 != nil {
-				_write_err288 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err290 == nil && err2 != nil {
+				_write_err290 = thrift.WrapTException(err2)
 			}
-			if _write_err288 != nil {
-				return false, thrift.WrapTException(_write_err288)
+			if _write_err290 != nil {
+				return false, thrift.WrapTException(_write_err290)
 			}
 			return true, err
 		}
@@ -40279,19 +41153,19 @@ func (p *storeProcessorRemove) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "remove", thrift.REPLY, seqId); err2 != nil {
-		_write_err288 = thrift.WrapTException(err2)
+		_write_err290 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err288 == nil && err2 != nil {
-		_write_err288 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err290 == nil && err2 != nil {
+		_write_err290 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err288 == nil && err2 != nil {
-		_write_err288 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err290 == nil && err2 != nil {
+		_write_err290 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err288 == nil && err2 != nil {
-		_write_err288 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err290 == nil && err2 != nil {
+		_write_err290 = thrift.WrapTException(err2)
 	}
-	if _write_err288 != nil {
-		return false, thrift.WrapTException(_write_err288)
+	if _write_err290 != nil {
+		return false, thrift.WrapTException(_write_err290)
 	}
 	return true, err
 }
@@ -40301,7 +41175,7 @@ type storeProcessorRemoveRange struct {
 }
 
 func (p *storeProcessorRemoveRange) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err290 error
+	var _write_err292 error
 	args := StoreRemoveRangeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40363,21 +41237,21 @@ func (p *storeProcessorRemoveRange) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc291 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing removeRange: "+err2.Error())
+			_exc293 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing removeRange: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "removeRange", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err290 = thrift.WrapTException(err2)
+				_write_err292 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc291.Write(ctx, oprot); _write_err290 == nil && err2 != nil {
-				_write_err290 = thrift.WrapTException(err2)
+			if err2 := _exc293.Write(ctx, oprot); _write_err292 == nil && err2 != nil {
+				_write_err292 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err290 == nil && err2 != nil {
-				_write_err290 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err292 == nil && err2 != nil {
+				_write_err292 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err290 == nil && err2 != nil {
-				_write_err290 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err292 == nil && err2 != nil {
+				_write_err292 = thrift.WrapTException(err2)
 			}
-			if _write_err290 != nil {
-				return false, thrift.WrapTException(_write_err290)
+			if _write_err292 != nil {
+				return false, thrift.WrapTException(_write_err292)
 			}
 			return true, err
 		}
@@ -40386,19 +41260,19 @@ func (p *storeProcessorRemoveRange) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "removeRange", thrift.REPLY, seqId); err2 != nil {
-		_write_err290 = thrift.WrapTException(err2)
+		_write_err292 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err290 == nil && err2 != nil {
-		_write_err290 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err292 == nil && err2 != nil {
+		_write_err292 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err290 == nil && err2 != nil {
-		_write_err290 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err292 == nil && err2 != nil {
+		_write_err292 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err290 == nil && err2 != nil {
-		_write_err290 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err292 == nil && err2 != nil {
+		_write_err292 = thrift.WrapTException(err2)
 	}
-	if _write_err290 != nil {
-		return false, thrift.WrapTException(_write_err290)
+	if _write_err292 != nil {
+		return false, thrift.WrapTException(_write_err292)
 	}
 	return true, err
 }
@@ -40408,7 +41282,7 @@ type storeProcessorScan struct {
 }
 
 func (p *storeProcessorScan) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err292 error
+	var _write_err294 error
 	args := StoreScanArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40468,21 +41342,21 @@ func (p *storeProcessorScan) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc293 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing scan: "+err2.Error())
+			_exc295 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing scan: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "scan", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err292 = thrift.WrapTException(err2)
+				_write_err294 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc293.Write(ctx, oprot); _write_err292 == nil && err2 != nil {
-				_write_err292 = thrift.WrapTException(err2)
+			if err2 := _exc295.Write(ctx, oprot); _write_err294 == nil && err2 != nil {
+				_write_err294 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err292 == nil && err2 != nil {
-				_write_err292 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err294 == nil && err2 != nil {
+				_write_err294 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err292 == nil && err2 != nil {
-				_write_err292 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err294 == nil && err2 != nil {
+				_write_err294 = thrift.WrapTException(err2)
 			}
-			if _write_err292 != nil {
-				return false, thrift.WrapTException(_write_err292)
+			if _write_err294 != nil {
+				return false, thrift.WrapTException(_write_err294)
 			}
 			return true, err
 		}
@@ -40491,19 +41365,19 @@ func (p *storeProcessorScan) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "scan", thrift.REPLY, seqId); err2 != nil {
-		_write_err292 = thrift.WrapTException(err2)
+		_write_err294 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err292 == nil && err2 != nil {
-		_write_err292 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err294 == nil && err2 != nil {
+		_write_err294 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err292 == nil && err2 != nil {
-		_write_err292 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err294 == nil && err2 != nil {
+		_write_err294 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err292 == nil && err2 != nil {
-		_write_err292 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err294 == nil && err2 != nil {
+		_write_err294 = thrift.WrapTException(err2)
 	}
-	if _write_err292 != nil {
-		return false, thrift.WrapTException(_write_err292)
+	if _write_err294 != nil {
+		return false, thrift.WrapTException(_write_err294)
 	}
 	return true, err
 }
@@ -40513,7 +41387,7 @@ type storeProcessorCount struct {
 }
 
 func (p *storeProcessorCount) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err294 error
+	var _write_err296 error
 	args := StoreCountArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40573,21 +41447,21 @@ func (p *storeProcessorCount) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc295 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing count: "+err2.Error())
+			_exc297 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing count: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "count", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err294 = thrift.WrapTException(err2)
+				_write_err296 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc295.Write(ctx, oprot); _write_err294 == nil && err2 != nil {
-				_write_err294 = thrift.WrapTException(err2)
+			if err2 := _exc297.Write(ctx, oprot); _write_err296 == nil && err2 != nil {
+				_write_err296 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err294 == nil && err2 != nil {
-				_write_err294 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err296 == nil && err2 != nil {
+				_write_err296 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err294 == nil && err2 != nil {
-				_write_err294 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err296 == nil && err2 != nil {
+				_write_err296 = thrift.WrapTException(err2)
 			}
-			if _write_err294 != nil {
-				return false, thrift.WrapTException(_write_err294)
+			if _write_err296 != nil {
+				return false, thrift.WrapTException(_write_err296)
 			}
 			return true, err
 		}
@@ -40596,19 +41470,19 @@ func (p *storeProcessorCount) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "count", thrift.REPLY, seqId); err2 != nil {
-		_write_err294 = thrift.WrapTException(err2)
+		_write_err296 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err294 == nil && err2 != nil {
-		_write_err294 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err296 == nil && err2 != nil {
+		_write_err296 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err294 == nil && err2 != nil {
-		_write_err294 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err296 == nil && err2 != nil {
+		_write_err296 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err294 == nil && err2 != nil {
-		_write_err294 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err296 == nil && err2 != nil {
+		_write_err296 = thrift.WrapTException(err2)
 	}
-	if _write_err294 != nil {
-		return false, thrift.WrapTException(_write_err294)
+	if _write_err296 != nil {
+		return false, thrift.WrapTException(_write_err296)
 	}
 	return true, err
 }
@@ -40618,7 +41492,7 @@ type storeProcessorPartitions struct {
 }
 
 func (p *storeProcessorPartitions) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err296 error
+	var _write_err298 error
 	args := StorePartitionsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40674,21 +41548,21 @@ func (p *storeProcessorPartitions) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc297 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing partitions: "+err2.Error())
+			_exc299 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing partitions: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "partitions", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err296 = thrift.WrapTException(err2)
+				_write_err298 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc297.Write(ctx, oprot); _write_err296 == nil && err2 != nil {
-				_write_err296 = thrift.WrapTException(err2)
+			if err2 := _exc299.Write(ctx, oprot); _write_err298 == nil && err2 != nil {
+				_write_err298 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err296 == nil && err2 != nil {
-				_write_err296 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err298 == nil && err2 != nil {
+				_write_err298 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err296 == nil && err2 != nil {
-				_write_err296 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err298 == nil && err2 != nil {
+				_write_err298 = thrift.WrapTException(err2)
 			}
-			if _write_err296 != nil {
-				return false, thrift.WrapTException(_write_err296)
+			if _write_err298 != nil {
+				return false, thrift.WrapTException(_write_err298)
 			}
 			return true, err
 		}
@@ -40697,19 +41571,19 @@ func (p *storeProcessorPartitions) Process(ctx context.Context, seqId int32, ipr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "partitions", thrift.REPLY, seqId); err2 != nil {
-		_write_err296 = thrift.WrapTException(err2)
+		_write_err298 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err296 == nil && err2 != nil {
-		_write_err296 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err298 == nil && err2 != nil {
+		_write_err298 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err296 == nil && err2 != nil {
-		_write_err296 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err298 == nil && err2 != nil {
+		_write_err298 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err296 == nil && err2 != nil {
-		_write_err296 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err298 == nil && err2 != nil {
+		_write_err298 = thrift.WrapTException(err2)
 	}
-	if _write_err296 != nil {
-		return false, thrift.WrapTException(_write_err296)
+	if _write_err298 != nil {
+		return false, thrift.WrapTException(_write_err298)
 	}
 	return true, err
 }
@@ -40719,7 +41593,7 @@ type storeProcessorCompact struct {
 }
 
 func (p *storeProcessorCompact) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err298 error
+	var _write_err300 error
 	args := StoreCompactArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40779,21 +41653,21 @@ func (p *storeProcessorCompact) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc299 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing compact: "+err2.Error())
+			_exc301 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing compact: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "compact", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err298 = thrift.WrapTException(err2)
+				_write_err300 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc299.Write(ctx, oprot); _write_err298 == nil && err2 != nil {
-				_write_err298 = thrift.WrapTException(err2)
+			if err2 := _exc301.Write(ctx, oprot); _write_err300 == nil && err2 != nil {
+				_write_err300 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err298 == nil && err2 != nil {
-				_write_err298 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err300 == nil && err2 != nil {
+				_write_err300 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err298 == nil && err2 != nil {
-				_write_err298 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err300 == nil && err2 != nil {
+				_write_err300 = thrift.WrapTException(err2)
 			}
-			if _write_err298 != nil {
-				return false, thrift.WrapTException(_write_err298)
+			if _write_err300 != nil {
+				return false, thrift.WrapTException(_write_err300)
 			}
 			return true, err
 		}
@@ -40802,19 +41676,19 @@ func (p *storeProcessorCompact) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "compact", thrift.REPLY, seqId); err2 != nil {
-		_write_err298 = thrift.WrapTException(err2)
+		_write_err300 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err298 == nil && err2 != nil {
-		_write_err298 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err300 == nil && err2 != nil {
+		_write_err300 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err298 == nil && err2 != nil {
-		_write_err298 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err300 == nil && err2 != nil {
+		_write_err300 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err298 == nil && err2 != nil {
-		_write_err298 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err300 == nil && err2 != nil {
+		_write_err300 = thrift.WrapTException(err2)
 	}
-	if _write_err298 != nil {
-		return false, thrift.WrapTException(_write_err298)
+	if _write_err300 != nil {
+		return false, thrift.WrapTException(_write_err300)
 	}
 	return true, err
 }
@@ -40824,7 +41698,7 @@ type storeProcessorGrantLease struct {
 }
 
 func (p *storeProcessorGrantLease) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err300 error
+	var _write_err302 error
 	args := StoreGrantLeaseArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40886,21 +41760,21 @@ func (p *storeProcessorGrantLease) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc301 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing grantLease: "+err2.Error())
+			_exc303 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing grantLease: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "grantLease", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err300 = thrift.WrapTException(err2)
+				_write_err302 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc301.Write(ctx, oprot); _write_err300 == nil && err2 != nil {
-				_write_err300 = thrift.WrapTException(err2)
+			if err2 := _exc303.Write(ctx, oprot); _write_err302 == nil && err2 != nil {
+				_write_err302 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err300 == nil && err2 != nil {
-				_write_err300 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err302 == nil && err2 != nil {
+				_write_err302 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err300 == nil && err2 != nil {
-				_write_err300 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err302 == nil && err2 != nil {
+				_write_err302 = thrift.WrapTException(err2)
 			}
-			if _write_err300 != nil {
-				return false, thrift.WrapTException(_write_err300)
+			if _write_err302 != nil {
+				return false, thrift.WrapTException(_write_err302)
 			}
 			return true, err
 		}
@@ -40909,19 +41783,19 @@ func (p *storeProcessorGrantLease) Process(ctx context.Context, seqId int32, ipr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "grantLease", thrift.REPLY, seqId); err2 != nil {
-		_write_err300 = thrift.WrapTException(err2)
+		_write_err302 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err300 == nil && err2 != nil {
-		_write_err300 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err302 == nil && err2 != nil {
+		_write_err302 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err300 == nil && err2 != nil {
-		_write_err300 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err302 == nil && err2 != nil {
+		_write_err302 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err300 == nil && err2 != nil {
-		_write_err300 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err302 == nil && err2 != nil {
+		_write_err302 = thrift.WrapTException(err2)
 	}
-	if _write_err300 != nil {
-		return false, thrift.WrapTException(_write_err300)
+	if _write_err302 != nil {
+		return false, thrift.WrapTException(_write_err302)
 	}
 	return true, err
 }
@@ -40931,7 +41805,7 @@ type storeProcessorRenewLease struct {
 }
 
 func (p *storeProcessorRenewLease) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err302 error
+	var _write_err304 error
 	args := StoreRenewLeaseArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40991,21 +41865,21 @@ func (p *storeProcessorRenewLease) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc303 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing renewLease: "+err2.Error())
+			_exc305 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing renewLease: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "renewLease", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err302 = thrift.WrapTException(err2)
+				_write_err304 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc303.Write(ctx, oprot); _write_err302 == nil && err2 != nil {
-				_write_err302 = thrift.WrapTException(err2)
+			if err2 := _exc305.Write(ctx, oprot); _write_err304 == nil && err2 != nil {
+				_write_err304 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err302 == nil && err2 != nil {
-				_write_err302 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err304 == nil && err2 != nil {
+				_write_err304 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err302 == nil && err2 != nil {
-				_write_err302 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err304 == nil && err2 != nil {
+				_write_err304 = thrift.WrapTException(err2)
 			}
-			if _write_err302 != nil {
-				return false, thrift.WrapTException(_write_err302)
+			if _write_err304 != nil {
+				return false, thrift.WrapTException(_write_err304)
 			}
 			return true, err
 		}
@@ -41014,19 +41888,19 @@ func (p *storeProcessorRenewLease) Process(ctx context.Context, seqId int32, ipr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "renewLease", thrift.REPLY, seqId); err2 != nil {
-		_write_err302 = thrift.WrapTException(err2)
+		_write_err304 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err302 == nil && err2 != nil {
-		_write_err302 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err304 == nil && err2 != nil {
+		_write_err304 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err302 == nil && err2 != nil {
-		_write_err302 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err304 == nil && err2 != nil {
+		_write_err304 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err302 == nil && err2 != nil {
-		_write_err302 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err304 == nil && err2 != nil {
+		_write_err304 = thrift.WrapTException(err2)
 	}
-	if _write_err302 != nil {
-		return false, thrift.WrapTException(_write_err302)
+	if _write_err304 != nil {
+		return false, thrift.WrapTException(_write_err304)
 	}
 	return true, err
 }
@@ -41036,7 +41910,7 @@ type storeProcessorRevokeLease struct {
 }
 
 func (p *storeProcessorRevokeLease) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err304 error
+	var _write_err306 error
 	args := StoreRevokeLeaseArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41098,21 +41972,21 @@ func (p *storeProcessorRevokeLease) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc305 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing revokeLease: "+err2.Error())
+			_exc307 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing revokeLease: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "revokeLease", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err304 = thrift.WrapTException(err2)
+				_write_err306 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc305.Write(ctx, oprot); _write_err304 == nil && err2 != nil {
-				_write_err304 = thrift.WrapTException(err2)
+			if err2 := _exc307.Write(ctx, oprot); _write_err306 == nil && err2 != nil {
+				_write_err306 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err304 == nil && err2 != nil {
-				_write_err304 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err306 == nil && err2 != nil {
+				_write_err306 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err304 == nil && err2 != nil {
-				_write_err304 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err306 == nil && err2 != nil {
+				_write_err306 = thrift.WrapTException(err2)
 			}
-			if _write_err304 != nil {
-				return false, thrift.WrapTException(_write_err304)
+			if _write_err306 != nil {
+				return false, thrift.WrapTException(_write_err306)
 			}
 			return true, err
 		}
@@ -41121,19 +41995,19 @@ func (p *storeProcessorRevokeLease) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "revokeLease", thrift.REPLY, seqId); err2 != nil {
-		_write_err304 = thrift.WrapTException(err2)
+		_write_err306 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err304 == nil && err2 != nil {
-		_write_err304 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err306 == nil && err2 != nil {
+		_write_err306 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err304 == nil && err2 != nil {
-		_write_err304 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err306 == nil && err2 != nil {
+		_write_err306 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err304 == nil && err2 != nil {
-		_write_err304 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err306 == nil && err2 != nil {
+		_write_err306 = thrift.WrapTException(err2)
 	}
-	if _write_err304 != nil {
-		return false, thrift.WrapTException(_write_err304)
+	if _write_err306 != nil {
+		return false, thrift.WrapTException(_write_err306)
 	}
 	return true, err
 }
@@ -41143,7 +42017,7 @@ type storeProcessorReadLease struct {
 }
 
 func (p *storeProcessorReadLease) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err306 error
+	var _write_err308 error
 	args := StoreReadLeaseArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41203,21 +42077,21 @@ func (p *storeProcessorReadLease) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc307 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readLease: "+err2.Error())
+			_exc309 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readLease: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "readLease", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err306 = thrift.WrapTException(err2)
+				_write_err308 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc307.Write(ctx, oprot); _write_err306 == nil && err2 != nil {
-				_write_err306 = thrift.WrapTException(err2)
+			if err2 := _exc309.Write(ctx, oprot); _write_err308 == nil && err2 != nil {
+				_write_err308 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err306 == nil && err2 != nil {
-				_write_err306 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err308 == nil && err2 != nil {
+				_write_err308 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err306 == nil && err2 != nil {
-				_write_err306 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err308 == nil && err2 != nil {
+				_write_err308 = thrift.WrapTException(err2)
 			}
-			if _write_err306 != nil {
-				return false, thrift.WrapTException(_write_err306)
+			if _write_err308 != nil {
+				return false, thrift.WrapTException(_write_err308)
 			}
 			return true, err
 		}
@@ -41226,19 +42100,19 @@ func (p *storeProcessorReadLease) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "readLease", thrift.REPLY, seqId); err2 != nil {
-		_write_err306 = thrift.WrapTException(err2)
+		_write_err308 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err306 == nil && err2 != nil {
-		_write_err306 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err308 == nil && err2 != nil {
+		_write_err308 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err306 == nil && err2 != nil {
-		_write_err306 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err308 == nil && err2 != nil {
+		_write_err308 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err306 == nil && err2 != nil {
-		_write_err306 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err308 == nil && err2 != nil {
+		_write_err308 = thrift.WrapTException(err2)
 	}
-	if _write_err306 != nil {
-		return false, thrift.WrapTException(_write_err306)
+	if _write_err308 != nil {
+		return false, thrift.WrapTException(_write_err308)
 	}
 	return true, err
 }
@@ -41248,7 +42122,7 @@ type storeProcessorLeaseKeys struct {
 }
 
 func (p *storeProcessorLeaseKeys) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err308 error
+	var _write_err310 error
 	args := StoreLeaseKeysArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41308,21 +42182,21 @@ func (p *storeProcessorLeaseKeys) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc309 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing leaseKeys: "+err2.Error())
+			_exc311 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing leaseKeys: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "leaseKeys", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err308 = thrift.WrapTException(err2)
+				_write_err310 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc309.Write(ctx, oprot); _write_err308 == nil && err2 != nil {
-				_write_err308 = thrift.WrapTException(err2)
+			if err2 := _exc311.Write(ctx, oprot); _write_err310 == nil && err2 != nil {
+				_write_err310 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err308 == nil && err2 != nil {
-				_write_err308 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err310 == nil && err2 != nil {
+				_write_err310 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err308 == nil && err2 != nil {
-				_write_err308 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err310 == nil && err2 != nil {
+				_write_err310 = thrift.WrapTException(err2)
 			}
-			if _write_err308 != nil {
-				return false, thrift.WrapTException(_write_err308)
+			if _write_err310 != nil {
+				return false, thrift.WrapTException(_write_err310)
 			}
 			return true, err
 		}
@@ -41331,19 +42205,19 @@ func (p *storeProcessorLeaseKeys) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "leaseKeys", thrift.REPLY, seqId); err2 != nil {
-		_write_err308 = thrift.WrapTException(err2)
+		_write_err310 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err308 == nil && err2 != nil {
-		_write_err308 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err310 == nil && err2 != nil {
+		_write_err310 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err308 == nil && err2 != nil {
-		_write_err308 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err310 == nil && err2 != nil {
+		_write_err310 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err308 == nil && err2 != nil {
-		_write_err308 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err310 == nil && err2 != nil {
+		_write_err310 = thrift.WrapTException(err2)
 	}
-	if _write_err308 != nil {
-		return false, thrift.WrapTException(_write_err308)
+	if _write_err310 != nil {
+		return false, thrift.WrapTException(_write_err310)
 	}
 	return true, err
 }
@@ -41353,7 +42227,7 @@ type storeProcessorListLeases struct {
 }
 
 func (p *storeProcessorListLeases) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err310 error
+	var _write_err312 error
 	args := StoreListLeasesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41409,21 +42283,21 @@ func (p *storeProcessorListLeases) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc311 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing listLeases: "+err2.Error())
+			_exc313 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing listLeases: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "listLeases", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err310 = thrift.WrapTException(err2)
+				_write_err312 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc311.Write(ctx, oprot); _write_err310 == nil && err2 != nil {
-				_write_err310 = thrift.WrapTException(err2)
+			if err2 := _exc313.Write(ctx, oprot); _write_err312 == nil && err2 != nil {
+				_write_err312 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err310 == nil && err2 != nil {
-				_write_err310 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err312 == nil && err2 != nil {
+				_write_err312 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err310 == nil && err2 != nil {
-				_write_err310 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err312 == nil && err2 != nil {
+				_write_err312 = thrift.WrapTException(err2)
 			}
-			if _write_err310 != nil {
-				return false, thrift.WrapTException(_write_err310)
+			if _write_err312 != nil {
+				return false, thrift.WrapTException(_write_err312)
 			}
 			return true, err
 		}
@@ -41432,19 +42306,19 @@ func (p *storeProcessorListLeases) Process(ctx context.Context, seqId int32, ipr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "listLeases", thrift.REPLY, seqId); err2 != nil {
-		_write_err310 = thrift.WrapTException(err2)
+		_write_err312 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err310 == nil && err2 != nil {
-		_write_err310 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err312 == nil && err2 != nil {
+		_write_err312 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err310 == nil && err2 != nil {
-		_write_err310 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err312 == nil && err2 != nil {
+		_write_err312 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err310 == nil && err2 != nil {
-		_write_err310 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err312 == nil && err2 != nil {
+		_write_err312 = thrift.WrapTException(err2)
 	}
-	if _write_err310 != nil {
-		return false, thrift.WrapTException(_write_err310)
+	if _write_err312 != nil {
+		return false, thrift.WrapTException(_write_err312)
 	}
 	return true, err
 }
@@ -41454,7 +42328,7 @@ type storeProcessorTxn struct {
 }
 
 func (p *storeProcessorTxn) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err312 error
+	var _write_err314 error
 	args := StoreTxnArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41516,21 +42390,21 @@ func (p *storeProcessorTxn) Process(ctx context.Context, seqId int32, iprot, opr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc313 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing txn: "+err2.Error())
+			_exc315 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing txn: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "txn", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err312 = thrift.WrapTException(err2)
+				_write_err314 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc313.Write(ctx, oprot); _write_err312 == nil && err2 != nil {
-				_write_err312 = thrift.WrapTException(err2)
+			if err2 := _exc315.Write(ctx, oprot); _write_err314 == nil && err2 != nil {
+				_write_err314 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err312 == nil && err2 != nil {
-				_write_err312 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err314 == nil && err2 != nil {
+				_write_err314 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err312 == nil && err2 != nil {
-				_write_err312 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err314 == nil && err2 != nil {
+				_write_err314 = thrift.WrapTException(err2)
 			}
-			if _write_err312 != nil {
-				return false, thrift.WrapTException(_write_err312)
+			if _write_err314 != nil {
+				return false, thrift.WrapTException(_write_err314)
 			}
 			return true, err
 		}
@@ -41539,19 +42413,19 @@ func (p *storeProcessorTxn) Process(ctx context.Context, seqId int32, iprot, opr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "txn", thrift.REPLY, seqId); err2 != nil {
-		_write_err312 = thrift.WrapTException(err2)
+		_write_err314 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err312 == nil && err2 != nil {
-		_write_err312 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err314 == nil && err2 != nil {
+		_write_err314 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err312 == nil && err2 != nil {
-		_write_err312 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err314 == nil && err2 != nil {
+		_write_err314 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err312 == nil && err2 != nil {
-		_write_err312 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err314 == nil && err2 != nil {
+		_write_err314 = thrift.WrapTException(err2)
 	}
-	if _write_err312 != nil {
-		return false, thrift.WrapTException(_write_err312)
+	if _write_err314 != nil {
+		return false, thrift.WrapTException(_write_err314)
 	}
 	return true, err
 }
@@ -41561,7 +42435,7 @@ type storeProcessorWatch struct {
 }
 
 func (p *storeProcessorWatch) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err314 error
+	var _write_err316 error
 	args := StoreWatchArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41619,21 +42493,21 @@ func (p *storeProcessorWatch) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc315 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing watch: "+err2.Error())
+			_exc317 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing watch: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "watch", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err314 = thrift.WrapTException(err2)
+				_write_err316 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc315.Write(ctx, oprot); _write_err314 == nil && err2 != nil {
-				_write_err314 = thrift.WrapTException(err2)
+			if err2 := _exc317.Write(ctx, oprot); _write_err316 == nil && err2 != nil {
+				_write_err316 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err314 == nil && err2 != nil {
-				_write_err314 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err316 == nil && err2 != nil {
+				_write_err316 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err314 == nil && err2 != nil {
-				_write_err314 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err316 == nil && err2 != nil {
+				_write_err316 = thrift.WrapTException(err2)
 			}
-			if _write_err314 != nil {
-				return false, thrift.WrapTException(_write_err314)
+			if _write_err316 != nil {
+				return false, thrift.WrapTException(_write_err316)
 			}
 			return true, err
 		}
@@ -41642,19 +42516,19 @@ func (p *storeProcessorWatch) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "watch", thrift.REPLY, seqId); err2 != nil {
-		_write_err314 = thrift.WrapTException(err2)
+		_write_err316 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err314 == nil && err2 != nil {
-		_write_err314 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err316 == nil && err2 != nil {
+		_write_err316 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err314 == nil && err2 != nil {
-		_write_err314 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err316 == nil && err2 != nil {
+		_write_err316 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err314 == nil && err2 != nil {
-		_write_err314 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err316 == nil && err2 != nil {
+		_write_err316 = thrift.WrapTException(err2)
 	}
-	if _write_err314 != nil {
-		return false, thrift.WrapTException(_write_err314)
+	if _write_err316 != nil {
+		return false, thrift.WrapTException(_write_err316)
 	}
 	return true, err
 }
@@ -41664,7 +42538,7 @@ type storeProcessorWatchMany struct {
 }
 
 func (p *storeProcessorWatchMany) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err316 error
+	var _write_err318 error
 	args := StoreWatchManyArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41720,21 +42594,21 @@ func (p *storeProcessorWatchMany) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc317 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing watchMany: "+err2.Error())
+			_exc319 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing watchMany: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "watchMany", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err316 = thrift.WrapTException(err2)
+				_write_err318 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc317.Write(ctx, oprot); _write_err316 == nil && err2 != nil {
-				_write_err316 = thrift.WrapTException(err2)
+			if err2 := _exc319.Write(ctx, oprot); _write_err318 == nil && err2 != nil {
+				_write_err318 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err316 == nil && err2 != nil {
-				_write_err316 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err318 == nil && err2 != nil {
+				_write_err318 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err316 == nil && err2 != nil {
-				_write_err316 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err318 == nil && err2 != nil {
+				_write_err318 = thrift.WrapTException(err2)
 			}
-			if _write_err316 != nil {
-				return false, thrift.WrapTException(_write_err316)
+			if _write_err318 != nil {
+				return false, thrift.WrapTException(_write_err318)
 			}
 			return true, err
 		}
@@ -41743,19 +42617,19 @@ func (p *storeProcessorWatchMany) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "watchMany", thrift.REPLY, seqId); err2 != nil {
-		_write_err316 = thrift.WrapTException(err2)
+		_write_err318 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err316 == nil && err2 != nil {
-		_write_err316 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err318 == nil && err2 != nil {
+		_write_err318 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err316 == nil && err2 != nil {
-		_write_err316 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err318 == nil && err2 != nil {
+		_write_err318 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err316 == nil && err2 != nil {
-		_write_err316 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err318 == nil && err2 != nil {
+		_write_err318 = thrift.WrapTException(err2)
 	}
-	if _write_err316 != nil {
-		return false, thrift.WrapTException(_write_err316)
+	if _write_err318 != nil {
+		return false, thrift.WrapTException(_write_err318)
 	}
 	return true, err
 }
@@ -52191,28 +53065,28 @@ func (p *LogClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Request
 func (p *LogClient) OpenSession(ctx context.Context, request *OpenSessionRequest) (_r *OpenSessionResponse, _err error) {
-	var _args318 LogOpenSessionArgs
-	_args318.Request = request
-	var _result320 LogOpenSessionResult
-	var _meta319 thrift.ResponseMeta
-	_meta319, _err = p.Client_().Call(ctx, "openSession", &_args318, &_result320)
-	p.SetLastResponseMeta_(_meta319)
+	var _args320 LogOpenSessionArgs
+	_args320.Request = request
+	var _result322 LogOpenSessionResult
+	var _meta321 thrift.ResponseMeta
+	_meta321, _err = p.Client_().Call(ctx, "openSession", &_args320, &_result322)
+	p.SetLastResponseMeta_(_meta321)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result320.Invalid != nil:
-		return _r, _result320.Invalid
-	case _result320.WrongNode != nil:
-		return _r, _result320.WrongNode
-	case _result320.Unavailable != nil:
-		return _r, _result320.Unavailable
-	case _result320.Overloaded != nil:
-		return _r, _result320.Overloaded
+	case _result322.Invalid != nil:
+		return _r, _result322.Invalid
+	case _result322.WrongNode != nil:
+		return _r, _result322.WrongNode
+	case _result322.Unavailable != nil:
+		return _r, _result322.Unavailable
+	case _result322.Overloaded != nil:
+		return _r, _result322.Overloaded
 	}
 
-	if _ret321 := _result320.GetSuccess(); _ret321 != nil {
-		return _ret321, nil
+	if _ret323 := _result322.GetSuccess(); _ret323 != nil {
+		return _ret323, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "openSession failed: unknown result")
 }
@@ -52220,34 +53094,34 @@ func (p *LogClient) OpenSession(ctx context.Context, request *OpenSessionRequest
 // Parameters:
 //   - Request
 func (p *LogClient) Append(ctx context.Context, request *AppendRequest) (_r *AppendResponse, _err error) {
-	var _args322 LogAppendArgs
-	_args322.Request = request
-	var _result324 LogAppendResult
-	var _meta323 thrift.ResponseMeta
-	_meta323, _err = p.Client_().Call(ctx, "append", &_args322, &_result324)
-	p.SetLastResponseMeta_(_meta323)
+	var _args324 LogAppendArgs
+	_args324.Request = request
+	var _result326 LogAppendResult
+	var _meta325 thrift.ResponseMeta
+	_meta325, _err = p.Client_().Call(ctx, "append", &_args324, &_result326)
+	p.SetLastResponseMeta_(_meta325)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result324.Invalid != nil:
-		return _r, _result324.Invalid
-	case _result324.WrongNode != nil:
-		return _r, _result324.WrongNode
-	case _result324.Unavailable != nil:
-		return _r, _result324.Unavailable
-	case _result324.Overloaded != nil:
-		return _r, _result324.Overloaded
-	case _result324.Refused != nil:
-		return _r, _result324.Refused
-	case _result324.SessionExpired != nil:
-		return _r, _result324.SessionExpired
-	case _result324.ResultGone != nil:
-		return _r, _result324.ResultGone
+	case _result326.Invalid != nil:
+		return _r, _result326.Invalid
+	case _result326.WrongNode != nil:
+		return _r, _result326.WrongNode
+	case _result326.Unavailable != nil:
+		return _r, _result326.Unavailable
+	case _result326.Overloaded != nil:
+		return _r, _result326.Overloaded
+	case _result326.Refused != nil:
+		return _r, _result326.Refused
+	case _result326.SessionExpired != nil:
+		return _r, _result326.SessionExpired
+	case _result326.ResultGone != nil:
+		return _r, _result326.ResultGone
 	}
 
-	if _ret325 := _result324.GetSuccess(); _ret325 != nil {
-		return _ret325, nil
+	if _ret327 := _result326.GetSuccess(); _ret327 != nil {
+		return _ret327, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "append failed: unknown result")
 }
@@ -52255,30 +53129,30 @@ func (p *LogClient) Append(ctx context.Context, request *AppendRequest) (_r *App
 // Parameters:
 //   - Request
 func (p *LogClient) Read(ctx context.Context, request *LogReadRequest) (_r *LogReadResponse, _err error) {
-	var _args326 LogReadArgs
-	_args326.Request = request
-	var _result328 LogReadResult
-	var _meta327 thrift.ResponseMeta
-	_meta327, _err = p.Client_().Call(ctx, "read", &_args326, &_result328)
-	p.SetLastResponseMeta_(_meta327)
+	var _args328 LogReadArgs
+	_args328.Request = request
+	var _result330 LogReadResult
+	var _meta329 thrift.ResponseMeta
+	_meta329, _err = p.Client_().Call(ctx, "read", &_args328, &_result330)
+	p.SetLastResponseMeta_(_meta329)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result328.Invalid != nil:
-		return _r, _result328.Invalid
-	case _result328.WrongNode != nil:
-		return _r, _result328.WrongNode
-	case _result328.Unavailable != nil:
-		return _r, _result328.Unavailable
-	case _result328.Overloaded != nil:
-		return _r, _result328.Overloaded
-	case _result328.Refused != nil:
-		return _r, _result328.Refused
+	case _result330.Invalid != nil:
+		return _r, _result330.Invalid
+	case _result330.WrongNode != nil:
+		return _r, _result330.WrongNode
+	case _result330.Unavailable != nil:
+		return _r, _result330.Unavailable
+	case _result330.Overloaded != nil:
+		return _r, _result330.Overloaded
+	case _result330.Refused != nil:
+		return _r, _result330.Refused
 	}
 
-	if _ret329 := _result328.GetSuccess(); _ret329 != nil {
-		return _ret329, nil
+	if _ret331 := _result330.GetSuccess(); _ret331 != nil {
+		return _ret331, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read failed: unknown result")
 }
@@ -52288,30 +53162,30 @@ func (p *LogClient) Read(ctx context.Context, request *LogReadRequest) (_r *LogR
 // Parameters:
 //   - Request
 func (p *LogClient) ReadRange(ctx context.Context, request *LogRangeRequest) (_r *LogRangeResponse, _err error) {
-	var _args330 LogReadRangeArgs
-	_args330.Request = request
-	var _result332 LogReadRangeResult
-	var _meta331 thrift.ResponseMeta
-	_meta331, _err = p.Client_().Call(ctx, "readRange", &_args330, &_result332)
-	p.SetLastResponseMeta_(_meta331)
+	var _args332 LogReadRangeArgs
+	_args332.Request = request
+	var _result334 LogReadRangeResult
+	var _meta333 thrift.ResponseMeta
+	_meta333, _err = p.Client_().Call(ctx, "readRange", &_args332, &_result334)
+	p.SetLastResponseMeta_(_meta333)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result332.Invalid != nil:
-		return _r, _result332.Invalid
-	case _result332.WrongNode != nil:
-		return _r, _result332.WrongNode
-	case _result332.Unavailable != nil:
-		return _r, _result332.Unavailable
-	case _result332.Overloaded != nil:
-		return _r, _result332.Overloaded
-	case _result332.Refused != nil:
-		return _r, _result332.Refused
+	case _result334.Invalid != nil:
+		return _r, _result334.Invalid
+	case _result334.WrongNode != nil:
+		return _r, _result334.WrongNode
+	case _result334.Unavailable != nil:
+		return _r, _result334.Unavailable
+	case _result334.Overloaded != nil:
+		return _r, _result334.Overloaded
+	case _result334.Refused != nil:
+		return _r, _result334.Refused
 	}
 
-	if _ret333 := _result332.GetSuccess(); _ret333 != nil {
-		return _ret333, nil
+	if _ret335 := _result334.GetSuccess(); _ret335 != nil {
+		return _ret335, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "readRange failed: unknown result")
 }
@@ -52321,28 +53195,28 @@ func (p *LogClient) ReadRange(ctx context.Context, request *LogRangeRequest) (_r
 // Parameters:
 //   - Request
 func (p *LogClient) ListLogs(ctx context.Context, request *ListLogsRequest) (_r *ListLogsResponse, _err error) {
-	var _args334 LogListLogsArgs
-	_args334.Request = request
-	var _result336 LogListLogsResult
-	var _meta335 thrift.ResponseMeta
-	_meta335, _err = p.Client_().Call(ctx, "listLogs", &_args334, &_result336)
-	p.SetLastResponseMeta_(_meta335)
+	var _args336 LogListLogsArgs
+	_args336.Request = request
+	var _result338 LogListLogsResult
+	var _meta337 thrift.ResponseMeta
+	_meta337, _err = p.Client_().Call(ctx, "listLogs", &_args336, &_result338)
+	p.SetLastResponseMeta_(_meta337)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result336.Invalid != nil:
-		return _r, _result336.Invalid
-	case _result336.WrongNode != nil:
-		return _r, _result336.WrongNode
-	case _result336.Unavailable != nil:
-		return _r, _result336.Unavailable
-	case _result336.Overloaded != nil:
-		return _r, _result336.Overloaded
+	case _result338.Invalid != nil:
+		return _r, _result338.Invalid
+	case _result338.WrongNode != nil:
+		return _r, _result338.WrongNode
+	case _result338.Unavailable != nil:
+		return _r, _result338.Unavailable
+	case _result338.Overloaded != nil:
+		return _r, _result338.Overloaded
 	}
 
-	if _ret337 := _result336.GetSuccess(); _ret337 != nil {
-		return _ret337, nil
+	if _ret339 := _result338.GetSuccess(); _ret339 != nil {
+		return _ret339, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "listLogs failed: unknown result")
 }
@@ -52352,32 +53226,32 @@ func (p *LogClient) ListLogs(ctx context.Context, request *ListLogsRequest) (_r 
 // Parameters:
 //   - Request
 func (p *LogClient) Trim(ctx context.Context, request *TrimRequest) (_r *TrimResponse, _err error) {
-	var _args338 LogTrimArgs
-	_args338.Request = request
-	var _result340 LogTrimResult
-	var _meta339 thrift.ResponseMeta
-	_meta339, _err = p.Client_().Call(ctx, "trim", &_args338, &_result340)
-	p.SetLastResponseMeta_(_meta339)
+	var _args340 LogTrimArgs
+	_args340.Request = request
+	var _result342 LogTrimResult
+	var _meta341 thrift.ResponseMeta
+	_meta341, _err = p.Client_().Call(ctx, "trim", &_args340, &_result342)
+	p.SetLastResponseMeta_(_meta341)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result340.Invalid != nil:
-		return _r, _result340.Invalid
-	case _result340.WrongNode != nil:
-		return _r, _result340.WrongNode
-	case _result340.Unavailable != nil:
-		return _r, _result340.Unavailable
-	case _result340.Overloaded != nil:
-		return _r, _result340.Overloaded
-	case _result340.Refused != nil:
-		return _r, _result340.Refused
-	case _result340.ResultGone != nil:
-		return _r, _result340.ResultGone
+	case _result342.Invalid != nil:
+		return _r, _result342.Invalid
+	case _result342.WrongNode != nil:
+		return _r, _result342.WrongNode
+	case _result342.Unavailable != nil:
+		return _r, _result342.Unavailable
+	case _result342.Overloaded != nil:
+		return _r, _result342.Overloaded
+	case _result342.Refused != nil:
+		return _r, _result342.Refused
+	case _result342.ResultGone != nil:
+		return _r, _result342.ResultGone
 	}
 
-	if _ret341 := _result340.GetSuccess(); _ret341 != nil {
-		return _ret341, nil
+	if _ret343 := _result342.GetSuccess(); _ret343 != nil {
+		return _ret343, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "trim failed: unknown result")
 }
@@ -52402,14 +53276,14 @@ func (p *LogProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewLogProcessor(handler Log) *LogProcessor {
 
-	self342 := &LogProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self342.processorMap["openSession"] = &logProcessorOpenSession{handler: handler}
-	self342.processorMap["append"] = &logProcessorAppend{handler: handler}
-	self342.processorMap["read"] = &logProcessorRead{handler: handler}
-	self342.processorMap["readRange"] = &logProcessorReadRange{handler: handler}
-	self342.processorMap["listLogs"] = &logProcessorListLogs{handler: handler}
-	self342.processorMap["trim"] = &logProcessorTrim{handler: handler}
-	return self342
+	self344 := &LogProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self344.processorMap["openSession"] = &logProcessorOpenSession{handler: handler}
+	self344.processorMap["append"] = &logProcessorAppend{handler: handler}
+	self344.processorMap["read"] = &logProcessorRead{handler: handler}
+	self344.processorMap["readRange"] = &logProcessorReadRange{handler: handler}
+	self344.processorMap["listLogs"] = &logProcessorListLogs{handler: handler}
+	self344.processorMap["trim"] = &logProcessorTrim{handler: handler}
+	return self344
 }
 
 func (p *LogProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -52422,12 +53296,12 @@ func (p *LogProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtoco
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x343 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x345 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x343.Write(ctx, oprot)
+	x345.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x343
+	return false, x345
 
 }
 
@@ -52436,7 +53310,7 @@ type logProcessorOpenSession struct {
 }
 
 func (p *logProcessorOpenSession) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err344 error
+	var _write_err346 error
 	args := LogOpenSessionArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -52492,21 +53366,21 @@ func (p *logProcessorOpenSession) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc345 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openSession: "+err2.Error())
+			_exc347 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openSession: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "openSession", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err344 = thrift.WrapTException(err2)
+				_write_err346 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc345.Write(ctx, oprot); _write_err344 == nil && err2 != nil {
-				_write_err344 = thrift.WrapTException(err2)
+			if err2 := _exc347.Write(ctx, oprot); _write_err346 == nil && err2 != nil {
+				_write_err346 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err344 == nil && err2 != nil {
-				_write_err344 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err346 == nil && err2 != nil {
+				_write_err346 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err344 == nil && err2 != nil {
-				_write_err344 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err346 == nil && err2 != nil {
+				_write_err346 = thrift.WrapTException(err2)
 			}
-			if _write_err344 != nil {
-				return false, thrift.WrapTException(_write_err344)
+			if _write_err346 != nil {
+				return false, thrift.WrapTException(_write_err346)
 			}
 			return true, err
 		}
@@ -52515,19 +53389,19 @@ func (p *logProcessorOpenSession) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "openSession", thrift.REPLY, seqId); err2 != nil {
-		_write_err344 = thrift.WrapTException(err2)
+		_write_err346 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err344 == nil && err2 != nil {
-		_write_err344 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err346 == nil && err2 != nil {
+		_write_err346 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err344 == nil && err2 != nil {
-		_write_err344 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err346 == nil && err2 != nil {
+		_write_err346 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err344 == nil && err2 != nil {
-		_write_err344 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err346 == nil && err2 != nil {
+		_write_err346 = thrift.WrapTException(err2)
 	}
-	if _write_err344 != nil {
-		return false, thrift.WrapTException(_write_err344)
+	if _write_err346 != nil {
+		return false, thrift.WrapTException(_write_err346)
 	}
 	return true, err
 }
@@ -52537,7 +53411,7 @@ type logProcessorAppend struct {
 }
 
 func (p *logProcessorAppend) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err346 error
+	var _write_err348 error
 	args := LogAppendArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -52599,21 +53473,21 @@ func (p *logProcessorAppend) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc347 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing append: "+err2.Error())
+			_exc349 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing append: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "append", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err346 = thrift.WrapTException(err2)
+				_write_err348 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc347.Write(ctx, oprot); _write_err346 == nil && err2 != nil {
-				_write_err346 = thrift.WrapTException(err2)
+			if err2 := _exc349.Write(ctx, oprot); _write_err348 == nil && err2 != nil {
+				_write_err348 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err346 == nil && err2 != nil {
-				_write_err346 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err348 == nil && err2 != nil {
+				_write_err348 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err346 == nil && err2 != nil {
-				_write_err346 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err348 == nil && err2 != nil {
+				_write_err348 = thrift.WrapTException(err2)
 			}
-			if _write_err346 != nil {
-				return false, thrift.WrapTException(_write_err346)
+			if _write_err348 != nil {
+				return false, thrift.WrapTException(_write_err348)
 			}
 			return true, err
 		}
@@ -52622,19 +53496,19 @@ func (p *logProcessorAppend) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "append", thrift.REPLY, seqId); err2 != nil {
-		_write_err346 = thrift.WrapTException(err2)
+		_write_err348 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err346 == nil && err2 != nil {
-		_write_err346 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err348 == nil && err2 != nil {
+		_write_err348 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err346 == nil && err2 != nil {
-		_write_err346 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err348 == nil && err2 != nil {
+		_write_err348 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err346 == nil && err2 != nil {
-		_write_err346 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err348 == nil && err2 != nil {
+		_write_err348 = thrift.WrapTException(err2)
 	}
-	if _write_err346 != nil {
-		return false, thrift.WrapTException(_write_err346)
+	if _write_err348 != nil {
+		return false, thrift.WrapTException(_write_err348)
 	}
 	return true, err
 }
@@ -52644,7 +53518,7 @@ type logProcessorRead struct {
 }
 
 func (p *logProcessorRead) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err348 error
+	var _write_err350 error
 	args := LogReadArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -52702,21 +53576,21 @@ func (p *logProcessorRead) Process(ctx context.Context, seqId int32, iprot, opro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc349 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
+			_exc351 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err348 = thrift.WrapTException(err2)
+				_write_err350 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc349.Write(ctx, oprot); _write_err348 == nil && err2 != nil {
-				_write_err348 = thrift.WrapTException(err2)
+			if err2 := _exc351.Write(ctx, oprot); _write_err350 == nil && err2 != nil {
+				_write_err350 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err348 == nil && err2 != nil {
-				_write_err348 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err350 == nil && err2 != nil {
+				_write_err350 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err348 == nil && err2 != nil {
-				_write_err348 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err350 == nil && err2 != nil {
+				_write_err350 = thrift.WrapTException(err2)
 			}
-			if _write_err348 != nil {
-				return false, thrift.WrapTException(_write_err348)
+			if _write_err350 != nil {
+				return false, thrift.WrapTException(_write_err350)
 			}
 			return true, err
 		}
@@ -52725,19 +53599,19 @@ func (p *logProcessorRead) Process(ctx context.Context, seqId int32, iprot, opro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.REPLY, seqId); err2 != nil {
-		_write_err348 = thrift.WrapTException(err2)
+		_write_err350 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err348 == nil && err2 != nil {
-		_write_err348 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err350 == nil && err2 != nil {
+		_write_err350 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err348 == nil && err2 != nil {
-		_write_err348 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err350 == nil && err2 != nil {
+		_write_err350 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err348 == nil && err2 != nil {
-		_write_err348 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err350 == nil && err2 != nil {
+		_write_err350 = thrift.WrapTException(err2)
 	}
-	if _write_err348 != nil {
-		return false, thrift.WrapTException(_write_err348)
+	if _write_err350 != nil {
+		return false, thrift.WrapTException(_write_err350)
 	}
 	return true, err
 }
@@ -52747,7 +53621,7 @@ type logProcessorReadRange struct {
 }
 
 func (p *logProcessorReadRange) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err350 error
+	var _write_err352 error
 	args := LogReadRangeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -52805,21 +53679,21 @@ func (p *logProcessorReadRange) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc351 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readRange: "+err2.Error())
+			_exc353 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readRange: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "readRange", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err350 = thrift.WrapTException(err2)
+				_write_err352 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc351.Write(ctx, oprot); _write_err350 == nil && err2 != nil {
-				_write_err350 = thrift.WrapTException(err2)
+			if err2 := _exc353.Write(ctx, oprot); _write_err352 == nil && err2 != nil {
+				_write_err352 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err350 == nil && err2 != nil {
-				_write_err350 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err352 == nil && err2 != nil {
+				_write_err352 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err350 == nil && err2 != nil {
-				_write_err350 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err352 == nil && err2 != nil {
+				_write_err352 = thrift.WrapTException(err2)
 			}
-			if _write_err350 != nil {
-				return false, thrift.WrapTException(_write_err350)
+			if _write_err352 != nil {
+				return false, thrift.WrapTException(_write_err352)
 			}
 			return true, err
 		}
@@ -52828,19 +53702,19 @@ func (p *logProcessorReadRange) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "readRange", thrift.REPLY, seqId); err2 != nil {
-		_write_err350 = thrift.WrapTException(err2)
+		_write_err352 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err350 == nil && err2 != nil {
-		_write_err350 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err352 == nil && err2 != nil {
+		_write_err352 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err350 == nil && err2 != nil {
-		_write_err350 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err352 == nil && err2 != nil {
+		_write_err352 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err350 == nil && err2 != nil {
-		_write_err350 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err352 == nil && err2 != nil {
+		_write_err352 = thrift.WrapTException(err2)
 	}
-	if _write_err350 != nil {
-		return false, thrift.WrapTException(_write_err350)
+	if _write_err352 != nil {
+		return false, thrift.WrapTException(_write_err352)
 	}
 	return true, err
 }
@@ -52850,7 +53724,7 @@ type logProcessorListLogs struct {
 }
 
 func (p *logProcessorListLogs) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err352 error
+	var _write_err354 error
 	args := LogListLogsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -52906,21 +53780,21 @@ func (p *logProcessorListLogs) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc353 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing listLogs: "+err2.Error())
+			_exc355 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing listLogs: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "listLogs", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err352 = thrift.WrapTException(err2)
+				_write_err354 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc353.Write(ctx, oprot); _write_err352 == nil && err2 != nil {
-				_write_err352 = thrift.WrapTException(err2)
+			if err2 := _exc355.Write(ctx, oprot); _write_err354 == nil && err2 != nil {
+				_write_err354 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err352 == nil && err2 != nil {
-				_write_err352 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err354 == nil && err2 != nil {
+				_write_err354 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err352 == nil && err2 != nil {
-				_write_err352 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err354 == nil && err2 != nil {
+				_write_err354 = thrift.WrapTException(err2)
 			}
-			if _write_err352 != nil {
-				return false, thrift.WrapTException(_write_err352)
+			if _write_err354 != nil {
+				return false, thrift.WrapTException(_write_err354)
 			}
 			return true, err
 		}
@@ -52929,19 +53803,19 @@ func (p *logProcessorListLogs) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "listLogs", thrift.REPLY, seqId); err2 != nil {
-		_write_err352 = thrift.WrapTException(err2)
+		_write_err354 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err352 == nil && err2 != nil {
-		_write_err352 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err354 == nil && err2 != nil {
+		_write_err354 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err352 == nil && err2 != nil {
-		_write_err352 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err354 == nil && err2 != nil {
+		_write_err354 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err352 == nil && err2 != nil {
-		_write_err352 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err354 == nil && err2 != nil {
+		_write_err354 = thrift.WrapTException(err2)
 	}
-	if _write_err352 != nil {
-		return false, thrift.WrapTException(_write_err352)
+	if _write_err354 != nil {
+		return false, thrift.WrapTException(_write_err354)
 	}
 	return true, err
 }
@@ -52951,7 +53825,7 @@ type logProcessorTrim struct {
 }
 
 func (p *logProcessorTrim) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err354 error
+	var _write_err356 error
 	args := LogTrimArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -53011,21 +53885,21 @@ func (p *logProcessorTrim) Process(ctx context.Context, seqId int32, iprot, opro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc355 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing trim: "+err2.Error())
+			_exc357 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing trim: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "trim", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err354 = thrift.WrapTException(err2)
+				_write_err356 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc355.Write(ctx, oprot); _write_err354 == nil && err2 != nil {
-				_write_err354 = thrift.WrapTException(err2)
+			if err2 := _exc357.Write(ctx, oprot); _write_err356 == nil && err2 != nil {
+				_write_err356 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err354 == nil && err2 != nil {
-				_write_err354 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err356 == nil && err2 != nil {
+				_write_err356 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err354 == nil && err2 != nil {
-				_write_err354 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err356 == nil && err2 != nil {
+				_write_err356 = thrift.WrapTException(err2)
 			}
-			if _write_err354 != nil {
-				return false, thrift.WrapTException(_write_err354)
+			if _write_err356 != nil {
+				return false, thrift.WrapTException(_write_err356)
 			}
 			return true, err
 		}
@@ -53034,19 +53908,19 @@ func (p *logProcessorTrim) Process(ctx context.Context, seqId int32, iprot, opro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "trim", thrift.REPLY, seqId); err2 != nil {
-		_write_err354 = thrift.WrapTException(err2)
+		_write_err356 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err354 == nil && err2 != nil {
-		_write_err354 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err356 == nil && err2 != nil {
+		_write_err356 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err354 == nil && err2 != nil {
-		_write_err354 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err356 == nil && err2 != nil {
+		_write_err356 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err354 == nil && err2 != nil {
-		_write_err354 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err356 == nil && err2 != nil {
+		_write_err356 = thrift.WrapTException(err2)
 	}
-	if _write_err354 != nil {
-		return false, thrift.WrapTException(_write_err354)
+	if _write_err356 != nil {
+		return false, thrift.WrapTException(_write_err356)
 	}
 	return true, err
 }
@@ -56021,28 +56895,28 @@ func (p *ReplicasClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Request
 func (p *ReplicasClient) Describe(ctx context.Context, request *DescribeRequest) (_r *DescribeResponse, _err error) {
-	var _args356 ReplicasDescribeArgs
-	_args356.Request = request
-	var _result358 ReplicasDescribeResult
-	var _meta357 thrift.ResponseMeta
-	_meta357, _err = p.Client_().Call(ctx, "describe", &_args356, &_result358)
-	p.SetLastResponseMeta_(_meta357)
+	var _args358 ReplicasDescribeArgs
+	_args358.Request = request
+	var _result360 ReplicasDescribeResult
+	var _meta359 thrift.ResponseMeta
+	_meta359, _err = p.Client_().Call(ctx, "describe", &_args358, &_result360)
+	p.SetLastResponseMeta_(_meta359)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result358.Invalid != nil:
-		return _r, _result358.Invalid
-	case _result358.WrongNode != nil:
-		return _r, _result358.WrongNode
-	case _result358.Unavailable != nil:
-		return _r, _result358.Unavailable
-	case _result358.Overloaded != nil:
-		return _r, _result358.Overloaded
+	case _result360.Invalid != nil:
+		return _r, _result360.Invalid
+	case _result360.WrongNode != nil:
+		return _r, _result360.WrongNode
+	case _result360.Unavailable != nil:
+		return _r, _result360.Unavailable
+	case _result360.Overloaded != nil:
+		return _r, _result360.Overloaded
 	}
 
-	if _ret359 := _result358.GetSuccess(); _ret359 != nil {
-		return _ret359, nil
+	if _ret361 := _result360.GetSuccess(); _ret361 != nil {
+		return _ret361, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "describe failed: unknown result")
 }
@@ -56050,28 +56924,28 @@ func (p *ReplicasClient) Describe(ctx context.Context, request *DescribeRequest)
 // Parameters:
 //   - Request
 func (p *ReplicasClient) OpenSession(ctx context.Context, request *OpenSessionRequest) (_r *OpenSessionResponse, _err error) {
-	var _args360 ReplicasOpenSessionArgs
-	_args360.Request = request
-	var _result362 ReplicasOpenSessionResult
-	var _meta361 thrift.ResponseMeta
-	_meta361, _err = p.Client_().Call(ctx, "openSession", &_args360, &_result362)
-	p.SetLastResponseMeta_(_meta361)
+	var _args362 ReplicasOpenSessionArgs
+	_args362.Request = request
+	var _result364 ReplicasOpenSessionResult
+	var _meta363 thrift.ResponseMeta
+	_meta363, _err = p.Client_().Call(ctx, "openSession", &_args362, &_result364)
+	p.SetLastResponseMeta_(_meta363)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result362.Invalid != nil:
-		return _r, _result362.Invalid
-	case _result362.WrongNode != nil:
-		return _r, _result362.WrongNode
-	case _result362.Unavailable != nil:
-		return _r, _result362.Unavailable
-	case _result362.Overloaded != nil:
-		return _r, _result362.Overloaded
+	case _result364.Invalid != nil:
+		return _r, _result364.Invalid
+	case _result364.WrongNode != nil:
+		return _r, _result364.WrongNode
+	case _result364.Unavailable != nil:
+		return _r, _result364.Unavailable
+	case _result364.Overloaded != nil:
+		return _r, _result364.Overloaded
 	}
 
-	if _ret363 := _result362.GetSuccess(); _ret363 != nil {
-		return _ret363, nil
+	if _ret365 := _result364.GetSuccess(); _ret365 != nil {
+		return _ret365, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "openSession failed: unknown result")
 }
@@ -56081,28 +56955,28 @@ func (p *ReplicasClient) OpenSession(ctx context.Context, request *OpenSessionRe
 // Parameters:
 //   - Request
 func (p *ReplicasClient) OpenReplies(ctx context.Context, request *OpenRepliesRequest) (_r *OpenRepliesResponse, _err error) {
-	var _args364 ReplicasOpenRepliesArgs
-	_args364.Request = request
-	var _result366 ReplicasOpenRepliesResult
-	var _meta365 thrift.ResponseMeta
-	_meta365, _err = p.Client_().Call(ctx, "openReplies", &_args364, &_result366)
-	p.SetLastResponseMeta_(_meta365)
+	var _args366 ReplicasOpenRepliesArgs
+	_args366.Request = request
+	var _result368 ReplicasOpenRepliesResult
+	var _meta367 thrift.ResponseMeta
+	_meta367, _err = p.Client_().Call(ctx, "openReplies", &_args366, &_result368)
+	p.SetLastResponseMeta_(_meta367)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result366.Invalid != nil:
-		return _r, _result366.Invalid
-	case _result366.WrongNode != nil:
-		return _r, _result366.WrongNode
-	case _result366.Unavailable != nil:
-		return _r, _result366.Unavailable
-	case _result366.Overloaded != nil:
-		return _r, _result366.Overloaded
+	case _result368.Invalid != nil:
+		return _r, _result368.Invalid
+	case _result368.WrongNode != nil:
+		return _r, _result368.WrongNode
+	case _result368.Unavailable != nil:
+		return _r, _result368.Unavailable
+	case _result368.Overloaded != nil:
+		return _r, _result368.Overloaded
 	}
 
-	if _ret367 := _result366.GetSuccess(); _ret367 != nil {
-		return _ret367, nil
+	if _ret369 := _result368.GetSuccess(); _ret369 != nil {
+		return _ret369, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "openReplies failed: unknown result")
 }
@@ -56112,34 +56986,34 @@ func (p *ReplicasClient) OpenReplies(ctx context.Context, request *OpenRepliesRe
 // Parameters:
 //   - Request
 func (p *ReplicasClient) Submit(ctx context.Context, request *SubmitRequest) (_r *SubmitResponse, _err error) {
-	var _args368 ReplicasSubmitArgs
-	_args368.Request = request
-	var _result370 ReplicasSubmitResult
-	var _meta369 thrift.ResponseMeta
-	_meta369, _err = p.Client_().Call(ctx, "submit", &_args368, &_result370)
-	p.SetLastResponseMeta_(_meta369)
+	var _args370 ReplicasSubmitArgs
+	_args370.Request = request
+	var _result372 ReplicasSubmitResult
+	var _meta371 thrift.ResponseMeta
+	_meta371, _err = p.Client_().Call(ctx, "submit", &_args370, &_result372)
+	p.SetLastResponseMeta_(_meta371)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result370.Invalid != nil:
-		return _r, _result370.Invalid
-	case _result370.WrongNode != nil:
-		return _r, _result370.WrongNode
-	case _result370.Unavailable != nil:
-		return _r, _result370.Unavailable
-	case _result370.Overloaded != nil:
-		return _r, _result370.Overloaded
-	case _result370.Refused != nil:
-		return _r, _result370.Refused
-	case _result370.SessionExpired != nil:
-		return _r, _result370.SessionExpired
-	case _result370.ResultGone != nil:
-		return _r, _result370.ResultGone
+	case _result372.Invalid != nil:
+		return _r, _result372.Invalid
+	case _result372.WrongNode != nil:
+		return _r, _result372.WrongNode
+	case _result372.Unavailable != nil:
+		return _r, _result372.Unavailable
+	case _result372.Overloaded != nil:
+		return _r, _result372.Overloaded
+	case _result372.Refused != nil:
+		return _r, _result372.Refused
+	case _result372.SessionExpired != nil:
+		return _r, _result372.SessionExpired
+	case _result372.ResultGone != nil:
+		return _r, _result372.ResultGone
 	}
 
-	if _ret371 := _result370.GetSuccess(); _ret371 != nil {
-		return _ret371, nil
+	if _ret373 := _result372.GetSuccess(); _ret373 != nil {
+		return _ret373, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "submit failed: unknown result")
 }
@@ -56151,28 +57025,28 @@ func (p *ReplicasClient) Submit(ctx context.Context, request *SubmitRequest) (_r
 // Parameters:
 //   - Request
 func (p *ReplicasClient) SubmitBundle(ctx context.Context, request *BundleRequest) (_r *BundleResponse, _err error) {
-	var _args372 ReplicasSubmitBundleArgs
-	_args372.Request = request
-	var _result374 ReplicasSubmitBundleResult
-	var _meta373 thrift.ResponseMeta
-	_meta373, _err = p.Client_().Call(ctx, "submitBundle", &_args372, &_result374)
-	p.SetLastResponseMeta_(_meta373)
+	var _args374 ReplicasSubmitBundleArgs
+	_args374.Request = request
+	var _result376 ReplicasSubmitBundleResult
+	var _meta375 thrift.ResponseMeta
+	_meta375, _err = p.Client_().Call(ctx, "submitBundle", &_args374, &_result376)
+	p.SetLastResponseMeta_(_meta375)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result374.Invalid != nil:
-		return _r, _result374.Invalid
-	case _result374.WrongNode != nil:
-		return _r, _result374.WrongNode
-	case _result374.Unavailable != nil:
-		return _r, _result374.Unavailable
-	case _result374.Overloaded != nil:
-		return _r, _result374.Overloaded
+	case _result376.Invalid != nil:
+		return _r, _result376.Invalid
+	case _result376.WrongNode != nil:
+		return _r, _result376.WrongNode
+	case _result376.Unavailable != nil:
+		return _r, _result376.Unavailable
+	case _result376.Overloaded != nil:
+		return _r, _result376.Overloaded
 	}
 
-	if _ret375 := _result374.GetSuccess(); _ret375 != nil {
-		return _ret375, nil
+	if _ret377 := _result376.GetSuccess(); _ret377 != nil {
+		return _ret377, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "submitBundle failed: unknown result")
 }
@@ -56182,28 +57056,28 @@ func (p *ReplicasClient) SubmitBundle(ctx context.Context, request *BundleReques
 // Parameters:
 //   - Request
 func (p *ReplicasClient) Collect(ctx context.Context, request *CollectRequest) (_r *BundleResponse, _err error) {
-	var _args376 ReplicasCollectArgs
-	_args376.Request = request
-	var _result378 ReplicasCollectResult
-	var _meta377 thrift.ResponseMeta
-	_meta377, _err = p.Client_().Call(ctx, "collect", &_args376, &_result378)
-	p.SetLastResponseMeta_(_meta377)
+	var _args378 ReplicasCollectArgs
+	_args378.Request = request
+	var _result380 ReplicasCollectResult
+	var _meta379 thrift.ResponseMeta
+	_meta379, _err = p.Client_().Call(ctx, "collect", &_args378, &_result380)
+	p.SetLastResponseMeta_(_meta379)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result378.Invalid != nil:
-		return _r, _result378.Invalid
-	case _result378.WrongNode != nil:
-		return _r, _result378.WrongNode
-	case _result378.Unavailable != nil:
-		return _r, _result378.Unavailable
-	case _result378.Overloaded != nil:
-		return _r, _result378.Overloaded
+	case _result380.Invalid != nil:
+		return _r, _result380.Invalid
+	case _result380.WrongNode != nil:
+		return _r, _result380.WrongNode
+	case _result380.Unavailable != nil:
+		return _r, _result380.Unavailable
+	case _result380.Overloaded != nil:
+		return _r, _result380.Overloaded
 	}
 
-	if _ret379 := _result378.GetSuccess(); _ret379 != nil {
-		return _ret379, nil
+	if _ret381 := _result380.GetSuccess(); _ret381 != nil {
+		return _ret381, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "collect failed: unknown result")
 }
@@ -56213,32 +57087,32 @@ func (p *ReplicasClient) Collect(ctx context.Context, request *CollectRequest) (
 // Parameters:
 //   - Request
 func (p *ReplicasClient) Fetch(ctx context.Context, request *FetchRequest) (_r *Results, _err error) {
-	var _args380 ReplicasFetchArgs
-	_args380.Request = request
-	var _result382 ReplicasFetchResult
-	var _meta381 thrift.ResponseMeta
-	_meta381, _err = p.Client_().Call(ctx, "fetch", &_args380, &_result382)
-	p.SetLastResponseMeta_(_meta381)
+	var _args382 ReplicasFetchArgs
+	_args382.Request = request
+	var _result384 ReplicasFetchResult
+	var _meta383 thrift.ResponseMeta
+	_meta383, _err = p.Client_().Call(ctx, "fetch", &_args382, &_result384)
+	p.SetLastResponseMeta_(_meta383)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result382.Invalid != nil:
-		return _r, _result382.Invalid
-	case _result382.WrongNode != nil:
-		return _r, _result382.WrongNode
-	case _result382.Unavailable != nil:
-		return _r, _result382.Unavailable
-	case _result382.Overloaded != nil:
-		return _r, _result382.Overloaded
-	case _result382.SessionExpired != nil:
-		return _r, _result382.SessionExpired
-	case _result382.ResultGone != nil:
-		return _r, _result382.ResultGone
+	case _result384.Invalid != nil:
+		return _r, _result384.Invalid
+	case _result384.WrongNode != nil:
+		return _r, _result384.WrongNode
+	case _result384.Unavailable != nil:
+		return _r, _result384.Unavailable
+	case _result384.Overloaded != nil:
+		return _r, _result384.Overloaded
+	case _result384.SessionExpired != nil:
+		return _r, _result384.SessionExpired
+	case _result384.ResultGone != nil:
+		return _r, _result384.ResultGone
 	}
 
-	if _ret383 := _result382.GetSuccess(); _ret383 != nil {
-		return _ret383, nil
+	if _ret385 := _result384.GetSuccess(); _ret385 != nil {
+		return _ret385, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "fetch failed: unknown result")
 }
@@ -56248,30 +57122,30 @@ func (p *ReplicasClient) Fetch(ctx context.Context, request *FetchRequest) (_r *
 // Parameters:
 //   - Request
 func (p *ReplicasClient) Read(ctx context.Context, request *QueryRequest) (_r *Results, _err error) {
-	var _args384 ReplicasReadArgs
-	_args384.Request = request
-	var _result386 ReplicasReadResult
-	var _meta385 thrift.ResponseMeta
-	_meta385, _err = p.Client_().Call(ctx, "read", &_args384, &_result386)
-	p.SetLastResponseMeta_(_meta385)
+	var _args386 ReplicasReadArgs
+	_args386.Request = request
+	var _result388 ReplicasReadResult
+	var _meta387 thrift.ResponseMeta
+	_meta387, _err = p.Client_().Call(ctx, "read", &_args386, &_result388)
+	p.SetLastResponseMeta_(_meta387)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result386.Invalid != nil:
-		return _r, _result386.Invalid
-	case _result386.WrongNode != nil:
-		return _r, _result386.WrongNode
-	case _result386.Unavailable != nil:
-		return _r, _result386.Unavailable
-	case _result386.Overloaded != nil:
-		return _r, _result386.Overloaded
-	case _result386.ResultGone != nil:
-		return _r, _result386.ResultGone
+	case _result388.Invalid != nil:
+		return _r, _result388.Invalid
+	case _result388.WrongNode != nil:
+		return _r, _result388.WrongNode
+	case _result388.Unavailable != nil:
+		return _r, _result388.Unavailable
+	case _result388.Overloaded != nil:
+		return _r, _result388.Overloaded
+	case _result388.ResultGone != nil:
+		return _r, _result388.ResultGone
 	}
 
-	if _ret387 := _result386.GetSuccess(); _ret387 != nil {
-		return _ret387, nil
+	if _ret389 := _result388.GetSuccess(); _ret389 != nil {
+		return _ret389, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read failed: unknown result")
 }
@@ -56281,30 +57155,30 @@ func (p *ReplicasClient) Read(ctx context.Context, request *QueryRequest) (_r *R
 // Parameters:
 //   - Request
 func (p *ReplicasClient) Follow(ctx context.Context, request *FollowRequest) (_r *Results, _err error) {
-	var _args388 ReplicasFollowArgs
-	_args388.Request = request
-	var _result390 ReplicasFollowResult
-	var _meta389 thrift.ResponseMeta
-	_meta389, _err = p.Client_().Call(ctx, "follow", &_args388, &_result390)
-	p.SetLastResponseMeta_(_meta389)
+	var _args390 ReplicasFollowArgs
+	_args390.Request = request
+	var _result392 ReplicasFollowResult
+	var _meta391 thrift.ResponseMeta
+	_meta391, _err = p.Client_().Call(ctx, "follow", &_args390, &_result392)
+	p.SetLastResponseMeta_(_meta391)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result390.Invalid != nil:
-		return _r, _result390.Invalid
-	case _result390.WrongNode != nil:
-		return _r, _result390.WrongNode
-	case _result390.Unavailable != nil:
-		return _r, _result390.Unavailable
-	case _result390.Overloaded != nil:
-		return _r, _result390.Overloaded
-	case _result390.ResultGone != nil:
-		return _r, _result390.ResultGone
+	case _result392.Invalid != nil:
+		return _r, _result392.Invalid
+	case _result392.WrongNode != nil:
+		return _r, _result392.WrongNode
+	case _result392.Unavailable != nil:
+		return _r, _result392.Unavailable
+	case _result392.Overloaded != nil:
+		return _r, _result392.Overloaded
+	case _result392.ResultGone != nil:
+		return _r, _result392.ResultGone
 	}
 
-	if _ret391 := _result390.GetSuccess(); _ret391 != nil {
-		return _ret391, nil
+	if _ret393 := _result392.GetSuccess(); _ret393 != nil {
+		return _ret393, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "follow failed: unknown result")
 }
@@ -56329,17 +57203,17 @@ func (p *ReplicasProcessor) ProcessorMap() map[string]thrift.TProcessorFunction 
 
 func NewReplicasProcessor(handler Replicas) *ReplicasProcessor {
 
-	self392 := &ReplicasProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self392.processorMap["describe"] = &replicasProcessorDescribe{handler: handler}
-	self392.processorMap["openSession"] = &replicasProcessorOpenSession{handler: handler}
-	self392.processorMap["openReplies"] = &replicasProcessorOpenReplies{handler: handler}
-	self392.processorMap["submit"] = &replicasProcessorSubmit{handler: handler}
-	self392.processorMap["submitBundle"] = &replicasProcessorSubmitBundle{handler: handler}
-	self392.processorMap["collect"] = &replicasProcessorCollect{handler: handler}
-	self392.processorMap["fetch"] = &replicasProcessorFetch{handler: handler}
-	self392.processorMap["read"] = &replicasProcessorRead{handler: handler}
-	self392.processorMap["follow"] = &replicasProcessorFollow{handler: handler}
-	return self392
+	self394 := &ReplicasProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self394.processorMap["describe"] = &replicasProcessorDescribe{handler: handler}
+	self394.processorMap["openSession"] = &replicasProcessorOpenSession{handler: handler}
+	self394.processorMap["openReplies"] = &replicasProcessorOpenReplies{handler: handler}
+	self394.processorMap["submit"] = &replicasProcessorSubmit{handler: handler}
+	self394.processorMap["submitBundle"] = &replicasProcessorSubmitBundle{handler: handler}
+	self394.processorMap["collect"] = &replicasProcessorCollect{handler: handler}
+	self394.processorMap["fetch"] = &replicasProcessorFetch{handler: handler}
+	self394.processorMap["read"] = &replicasProcessorRead{handler: handler}
+	self394.processorMap["follow"] = &replicasProcessorFollow{handler: handler}
+	return self394
 }
 
 func (p *ReplicasProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -56352,12 +57226,12 @@ func (p *ReplicasProcessor) Process(ctx context.Context, iprot, oprot thrift.TPr
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x393 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x395 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x393.Write(ctx, oprot)
+	x395.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x393
+	return false, x395
 
 }
 
@@ -56366,7 +57240,7 @@ type replicasProcessorDescribe struct {
 }
 
 func (p *replicasProcessorDescribe) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err394 error
+	var _write_err396 error
 	args := ReplicasDescribeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -56422,21 +57296,21 @@ func (p *replicasProcessorDescribe) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc395 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing describe: "+err2.Error())
+			_exc397 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing describe: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "describe", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err394 = thrift.WrapTException(err2)
+				_write_err396 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc395.Write(ctx, oprot); _write_err394 == nil && err2 != nil {
-				_write_err394 = thrift.WrapTException(err2)
+			if err2 := _exc397.Write(ctx, oprot); _write_err396 == nil && err2 != nil {
+				_write_err396 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err394 == nil && err2 != nil {
-				_write_err394 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err396 == nil && err2 != nil {
+				_write_err396 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err394 == nil && err2 != nil {
-				_write_err394 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err396 == nil && err2 != nil {
+				_write_err396 = thrift.WrapTException(err2)
 			}
-			if _write_err394 != nil {
-				return false, thrift.WrapTException(_write_err394)
+			if _write_err396 != nil {
+				return false, thrift.WrapTException(_write_err396)
 			}
 			return true, err
 		}
@@ -56445,19 +57319,19 @@ func (p *replicasProcessorDescribe) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "describe", thrift.REPLY, seqId); err2 != nil {
-		_write_err394 = thrift.WrapTException(err2)
+		_write_err396 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err394 == nil && err2 != nil {
-		_write_err394 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err396 == nil && err2 != nil {
+		_write_err396 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err394 == nil && err2 != nil {
-		_write_err394 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err396 == nil && err2 != nil {
+		_write_err396 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err394 == nil && err2 != nil {
-		_write_err394 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err396 == nil && err2 != nil {
+		_write_err396 = thrift.WrapTException(err2)
 	}
-	if _write_err394 != nil {
-		return false, thrift.WrapTException(_write_err394)
+	if _write_err396 != nil {
+		return false, thrift.WrapTException(_write_err396)
 	}
 	return true, err
 }
@@ -56467,7 +57341,7 @@ type replicasProcessorOpenSession struct {
 }
 
 func (p *replicasProcessorOpenSession) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err396 error
+	var _write_err398 error
 	args := ReplicasOpenSessionArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -56523,21 +57397,21 @@ func (p *replicasProcessorOpenSession) Process(ctx context.Context, seqId int32,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc397 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openSession: "+err2.Error())
+			_exc399 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openSession: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "openSession", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err396 = thrift.WrapTException(err2)
+				_write_err398 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc397.Write(ctx, oprot); _write_err396 == nil && err2 != nil {
-				_write_err396 = thrift.WrapTException(err2)
+			if err2 := _exc399.Write(ctx, oprot); _write_err398 == nil && err2 != nil {
+				_write_err398 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err396 == nil && err2 != nil {
-				_write_err396 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err398 == nil && err2 != nil {
+				_write_err398 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err396 == nil && err2 != nil {
-				_write_err396 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err398 == nil && err2 != nil {
+				_write_err398 = thrift.WrapTException(err2)
 			}
-			if _write_err396 != nil {
-				return false, thrift.WrapTException(_write_err396)
+			if _write_err398 != nil {
+				return false, thrift.WrapTException(_write_err398)
 			}
 			return true, err
 		}
@@ -56546,19 +57420,19 @@ func (p *replicasProcessorOpenSession) Process(ctx context.Context, seqId int32,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "openSession", thrift.REPLY, seqId); err2 != nil {
-		_write_err396 = thrift.WrapTException(err2)
+		_write_err398 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err396 == nil && err2 != nil {
-		_write_err396 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err398 == nil && err2 != nil {
+		_write_err398 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err396 == nil && err2 != nil {
-		_write_err396 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err398 == nil && err2 != nil {
+		_write_err398 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err396 == nil && err2 != nil {
-		_write_err396 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err398 == nil && err2 != nil {
+		_write_err398 = thrift.WrapTException(err2)
 	}
-	if _write_err396 != nil {
-		return false, thrift.WrapTException(_write_err396)
+	if _write_err398 != nil {
+		return false, thrift.WrapTException(_write_err398)
 	}
 	return true, err
 }
@@ -56568,7 +57442,7 @@ type replicasProcessorOpenReplies struct {
 }
 
 func (p *replicasProcessorOpenReplies) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err398 error
+	var _write_err400 error
 	args := ReplicasOpenRepliesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -56624,21 +57498,21 @@ func (p *replicasProcessorOpenReplies) Process(ctx context.Context, seqId int32,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc399 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openReplies: "+err2.Error())
+			_exc401 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openReplies: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "openReplies", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err398 = thrift.WrapTException(err2)
+				_write_err400 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc399.Write(ctx, oprot); _write_err398 == nil && err2 != nil {
-				_write_err398 = thrift.WrapTException(err2)
+			if err2 := _exc401.Write(ctx, oprot); _write_err400 == nil && err2 != nil {
+				_write_err400 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err398 == nil && err2 != nil {
-				_write_err398 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err400 == nil && err2 != nil {
+				_write_err400 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err398 == nil && err2 != nil {
-				_write_err398 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err400 == nil && err2 != nil {
+				_write_err400 = thrift.WrapTException(err2)
 			}
-			if _write_err398 != nil {
-				return false, thrift.WrapTException(_write_err398)
+			if _write_err400 != nil {
+				return false, thrift.WrapTException(_write_err400)
 			}
 			return true, err
 		}
@@ -56647,19 +57521,19 @@ func (p *replicasProcessorOpenReplies) Process(ctx context.Context, seqId int32,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "openReplies", thrift.REPLY, seqId); err2 != nil {
-		_write_err398 = thrift.WrapTException(err2)
+		_write_err400 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err398 == nil && err2 != nil {
-		_write_err398 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err400 == nil && err2 != nil {
+		_write_err400 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err398 == nil && err2 != nil {
-		_write_err398 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err400 == nil && err2 != nil {
+		_write_err400 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err398 == nil && err2 != nil {
-		_write_err398 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err400 == nil && err2 != nil {
+		_write_err400 = thrift.WrapTException(err2)
 	}
-	if _write_err398 != nil {
-		return false, thrift.WrapTException(_write_err398)
+	if _write_err400 != nil {
+		return false, thrift.WrapTException(_write_err400)
 	}
 	return true, err
 }
@@ -56669,7 +57543,7 @@ type replicasProcessorSubmit struct {
 }
 
 func (p *replicasProcessorSubmit) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err400 error
+	var _write_err402 error
 	args := ReplicasSubmitArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -56731,21 +57605,21 @@ func (p *replicasProcessorSubmit) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc401 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing submit: "+err2.Error())
+			_exc403 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing submit: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "submit", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err400 = thrift.WrapTException(err2)
+				_write_err402 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc401.Write(ctx, oprot); _write_err400 == nil && err2 != nil {
-				_write_err400 = thrift.WrapTException(err2)
+			if err2 := _exc403.Write(ctx, oprot); _write_err402 == nil && err2 != nil {
+				_write_err402 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err400 == nil && err2 != nil {
-				_write_err400 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err402 == nil && err2 != nil {
+				_write_err402 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err400 == nil && err2 != nil {
-				_write_err400 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err402 == nil && err2 != nil {
+				_write_err402 = thrift.WrapTException(err2)
 			}
-			if _write_err400 != nil {
-				return false, thrift.WrapTException(_write_err400)
+			if _write_err402 != nil {
+				return false, thrift.WrapTException(_write_err402)
 			}
 			return true, err
 		}
@@ -56754,19 +57628,19 @@ func (p *replicasProcessorSubmit) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "submit", thrift.REPLY, seqId); err2 != nil {
-		_write_err400 = thrift.WrapTException(err2)
+		_write_err402 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err400 == nil && err2 != nil {
-		_write_err400 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err402 == nil && err2 != nil {
+		_write_err402 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err400 == nil && err2 != nil {
-		_write_err400 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err402 == nil && err2 != nil {
+		_write_err402 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err400 == nil && err2 != nil {
-		_write_err400 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err402 == nil && err2 != nil {
+		_write_err402 = thrift.WrapTException(err2)
 	}
-	if _write_err400 != nil {
-		return false, thrift.WrapTException(_write_err400)
+	if _write_err402 != nil {
+		return false, thrift.WrapTException(_write_err402)
 	}
 	return true, err
 }
@@ -56776,7 +57650,7 @@ type replicasProcessorSubmitBundle struct {
 }
 
 func (p *replicasProcessorSubmitBundle) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err402 error
+	var _write_err404 error
 	args := ReplicasSubmitBundleArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -56832,21 +57706,21 @@ func (p *replicasProcessorSubmitBundle) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc403 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing submitBundle: "+err2.Error())
+			_exc405 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing submitBundle: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "submitBundle", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err402 = thrift.WrapTException(err2)
+				_write_err404 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc403.Write(ctx, oprot); _write_err402 == nil && err2 != nil {
-				_write_err402 = thrift.WrapTException(err2)
+			if err2 := _exc405.Write(ctx, oprot); _write_err404 == nil && err2 != nil {
+				_write_err404 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err402 == nil && err2 != nil {
-				_write_err402 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err404 == nil && err2 != nil {
+				_write_err404 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err402 == nil && err2 != nil {
-				_write_err402 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err404 == nil && err2 != nil {
+				_write_err404 = thrift.WrapTException(err2)
 			}
-			if _write_err402 != nil {
-				return false, thrift.WrapTException(_write_err402)
+			if _write_err404 != nil {
+				return false, thrift.WrapTException(_write_err404)
 			}
 			return true, err
 		}
@@ -56855,19 +57729,19 @@ func (p *replicasProcessorSubmitBundle) Process(ctx context.Context, seqId int32
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "submitBundle", thrift.REPLY, seqId); err2 != nil {
-		_write_err402 = thrift.WrapTException(err2)
+		_write_err404 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err402 == nil && err2 != nil {
-		_write_err402 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err404 == nil && err2 != nil {
+		_write_err404 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err402 == nil && err2 != nil {
-		_write_err402 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err404 == nil && err2 != nil {
+		_write_err404 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err402 == nil && err2 != nil {
-		_write_err402 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err404 == nil && err2 != nil {
+		_write_err404 = thrift.WrapTException(err2)
 	}
-	if _write_err402 != nil {
-		return false, thrift.WrapTException(_write_err402)
+	if _write_err404 != nil {
+		return false, thrift.WrapTException(_write_err404)
 	}
 	return true, err
 }
@@ -56877,7 +57751,7 @@ type replicasProcessorCollect struct {
 }
 
 func (p *replicasProcessorCollect) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err404 error
+	var _write_err406 error
 	args := ReplicasCollectArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -56933,21 +57807,21 @@ func (p *replicasProcessorCollect) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc405 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing collect: "+err2.Error())
+			_exc407 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing collect: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "collect", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err404 = thrift.WrapTException(err2)
+				_write_err406 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc405.Write(ctx, oprot); _write_err404 == nil && err2 != nil {
-				_write_err404 = thrift.WrapTException(err2)
+			if err2 := _exc407.Write(ctx, oprot); _write_err406 == nil && err2 != nil {
+				_write_err406 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err404 == nil && err2 != nil {
-				_write_err404 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err406 == nil && err2 != nil {
+				_write_err406 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err404 == nil && err2 != nil {
-				_write_err404 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err406 == nil && err2 != nil {
+				_write_err406 = thrift.WrapTException(err2)
 			}
-			if _write_err404 != nil {
-				return false, thrift.WrapTException(_write_err404)
+			if _write_err406 != nil {
+				return false, thrift.WrapTException(_write_err406)
 			}
 			return true, err
 		}
@@ -56956,19 +57830,19 @@ func (p *replicasProcessorCollect) Process(ctx context.Context, seqId int32, ipr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "collect", thrift.REPLY, seqId); err2 != nil {
-		_write_err404 = thrift.WrapTException(err2)
+		_write_err406 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err404 == nil && err2 != nil {
-		_write_err404 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err406 == nil && err2 != nil {
+		_write_err406 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err404 == nil && err2 != nil {
-		_write_err404 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err406 == nil && err2 != nil {
+		_write_err406 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err404 == nil && err2 != nil {
-		_write_err404 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err406 == nil && err2 != nil {
+		_write_err406 = thrift.WrapTException(err2)
 	}
-	if _write_err404 != nil {
-		return false, thrift.WrapTException(_write_err404)
+	if _write_err406 != nil {
+		return false, thrift.WrapTException(_write_err406)
 	}
 	return true, err
 }
@@ -56978,7 +57852,7 @@ type replicasProcessorFetch struct {
 }
 
 func (p *replicasProcessorFetch) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err406 error
+	var _write_err408 error
 	args := ReplicasFetchArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -57038,21 +57912,21 @@ func (p *replicasProcessorFetch) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc407 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing fetch: "+err2.Error())
+			_exc409 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing fetch: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "fetch", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err406 = thrift.WrapTException(err2)
+				_write_err408 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc407.Write(ctx, oprot); _write_err406 == nil && err2 != nil {
-				_write_err406 = thrift.WrapTException(err2)
+			if err2 := _exc409.Write(ctx, oprot); _write_err408 == nil && err2 != nil {
+				_write_err408 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err406 == nil && err2 != nil {
-				_write_err406 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err408 == nil && err2 != nil {
+				_write_err408 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err406 == nil && err2 != nil {
-				_write_err406 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err408 == nil && err2 != nil {
+				_write_err408 = thrift.WrapTException(err2)
 			}
-			if _write_err406 != nil {
-				return false, thrift.WrapTException(_write_err406)
+			if _write_err408 != nil {
+				return false, thrift.WrapTException(_write_err408)
 			}
 			return true, err
 		}
@@ -57061,19 +57935,19 @@ func (p *replicasProcessorFetch) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "fetch", thrift.REPLY, seqId); err2 != nil {
-		_write_err406 = thrift.WrapTException(err2)
+		_write_err408 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err406 == nil && err2 != nil {
-		_write_err406 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err408 == nil && err2 != nil {
+		_write_err408 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err406 == nil && err2 != nil {
-		_write_err406 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err408 == nil && err2 != nil {
+		_write_err408 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err406 == nil && err2 != nil {
-		_write_err406 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err408 == nil && err2 != nil {
+		_write_err408 = thrift.WrapTException(err2)
 	}
-	if _write_err406 != nil {
-		return false, thrift.WrapTException(_write_err406)
+	if _write_err408 != nil {
+		return false, thrift.WrapTException(_write_err408)
 	}
 	return true, err
 }
@@ -57083,7 +57957,7 @@ type replicasProcessorRead struct {
 }
 
 func (p *replicasProcessorRead) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err408 error
+	var _write_err410 error
 	args := ReplicasReadArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -57141,21 +58015,21 @@ func (p *replicasProcessorRead) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc409 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
+			_exc411 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err408 = thrift.WrapTException(err2)
+				_write_err410 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc409.Write(ctx, oprot); _write_err408 == nil && err2 != nil {
-				_write_err408 = thrift.WrapTException(err2)
+			if err2 := _exc411.Write(ctx, oprot); _write_err410 == nil && err2 != nil {
+				_write_err410 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err408 == nil && err2 != nil {
-				_write_err408 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err410 == nil && err2 != nil {
+				_write_err410 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err408 == nil && err2 != nil {
-				_write_err408 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err410 == nil && err2 != nil {
+				_write_err410 = thrift.WrapTException(err2)
 			}
-			if _write_err408 != nil {
-				return false, thrift.WrapTException(_write_err408)
+			if _write_err410 != nil {
+				return false, thrift.WrapTException(_write_err410)
 			}
 			return true, err
 		}
@@ -57164,19 +58038,19 @@ func (p *replicasProcessorRead) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.REPLY, seqId); err2 != nil {
-		_write_err408 = thrift.WrapTException(err2)
+		_write_err410 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err408 == nil && err2 != nil {
-		_write_err408 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err410 == nil && err2 != nil {
+		_write_err410 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err408 == nil && err2 != nil {
-		_write_err408 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err410 == nil && err2 != nil {
+		_write_err410 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err408 == nil && err2 != nil {
-		_write_err408 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err410 == nil && err2 != nil {
+		_write_err410 = thrift.WrapTException(err2)
 	}
-	if _write_err408 != nil {
-		return false, thrift.WrapTException(_write_err408)
+	if _write_err410 != nil {
+		return false, thrift.WrapTException(_write_err410)
 	}
 	return true, err
 }
@@ -57186,7 +58060,7 @@ type replicasProcessorFollow struct {
 }
 
 func (p *replicasProcessorFollow) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err410 error
+	var _write_err412 error
 	args := ReplicasFollowArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -57244,21 +58118,21 @@ func (p *replicasProcessorFollow) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc411 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing follow: "+err2.Error())
+			_exc413 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing follow: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "follow", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err410 = thrift.WrapTException(err2)
+				_write_err412 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc411.Write(ctx, oprot); _write_err410 == nil && err2 != nil {
-				_write_err410 = thrift.WrapTException(err2)
+			if err2 := _exc413.Write(ctx, oprot); _write_err412 == nil && err2 != nil {
+				_write_err412 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err410 == nil && err2 != nil {
-				_write_err410 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err412 == nil && err2 != nil {
+				_write_err412 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err410 == nil && err2 != nil {
-				_write_err410 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err412 == nil && err2 != nil {
+				_write_err412 = thrift.WrapTException(err2)
 			}
-			if _write_err410 != nil {
-				return false, thrift.WrapTException(_write_err410)
+			if _write_err412 != nil {
+				return false, thrift.WrapTException(_write_err412)
 			}
 			return true, err
 		}
@@ -57267,19 +58141,19 @@ func (p *replicasProcessorFollow) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "follow", thrift.REPLY, seqId); err2 != nil {
-		_write_err410 = thrift.WrapTException(err2)
+		_write_err412 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err410 == nil && err2 != nil {
-		_write_err410 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err412 == nil && err2 != nil {
+		_write_err412 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err410 == nil && err2 != nil {
-		_write_err410 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err412 == nil && err2 != nil {
+		_write_err412 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err410 == nil && err2 != nil {
-		_write_err410 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err412 == nil && err2 != nil {
+		_write_err412 = thrift.WrapTException(err2)
 	}
-	if _write_err410 != nil {
-		return false, thrift.WrapTException(_write_err410)
+	if _write_err412 != nil {
+		return false, thrift.WrapTException(_write_err412)
 	}
 	return true, err
 }
@@ -61488,28 +62362,28 @@ func (p *AdminClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Request
 func (p *AdminClient) Status(ctx context.Context, request *StatusRequest) (_r *StatusResponse, _err error) {
-	var _args412 AdminStatusArgs
-	_args412.Request = request
-	var _result414 AdminStatusResult
-	var _meta413 thrift.ResponseMeta
-	_meta413, _err = p.Client_().Call(ctx, "status", &_args412, &_result414)
-	p.SetLastResponseMeta_(_meta413)
+	var _args414 AdminStatusArgs
+	_args414.Request = request
+	var _result416 AdminStatusResult
+	var _meta415 thrift.ResponseMeta
+	_meta415, _err = p.Client_().Call(ctx, "status", &_args414, &_result416)
+	p.SetLastResponseMeta_(_meta415)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result414.Invalid != nil:
-		return _r, _result414.Invalid
-	case _result414.WrongNode != nil:
-		return _r, _result414.WrongNode
-	case _result414.Unavailable != nil:
-		return _r, _result414.Unavailable
-	case _result414.Overloaded != nil:
-		return _r, _result414.Overloaded
+	case _result416.Invalid != nil:
+		return _r, _result416.Invalid
+	case _result416.WrongNode != nil:
+		return _r, _result416.WrongNode
+	case _result416.Unavailable != nil:
+		return _r, _result416.Unavailable
+	case _result416.Overloaded != nil:
+		return _r, _result416.Overloaded
 	}
 
-	if _ret415 := _result414.GetSuccess(); _ret415 != nil {
-		return _ret415, nil
+	if _ret417 := _result416.GetSuccess(); _ret417 != nil {
+		return _ret417, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "status failed: unknown result")
 }
@@ -61519,28 +62393,28 @@ func (p *AdminClient) Status(ctx context.Context, request *StatusRequest) (_r *S
 // Parameters:
 //   - Request
 func (p *AdminClient) Ping(ctx context.Context, request *PingRequest) (_r *PingResponse, _err error) {
-	var _args416 AdminPingArgs
-	_args416.Request = request
-	var _result418 AdminPingResult
-	var _meta417 thrift.ResponseMeta
-	_meta417, _err = p.Client_().Call(ctx, "ping", &_args416, &_result418)
-	p.SetLastResponseMeta_(_meta417)
+	var _args418 AdminPingArgs
+	_args418.Request = request
+	var _result420 AdminPingResult
+	var _meta419 thrift.ResponseMeta
+	_meta419, _err = p.Client_().Call(ctx, "ping", &_args418, &_result420)
+	p.SetLastResponseMeta_(_meta419)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result418.Invalid != nil:
-		return _r, _result418.Invalid
-	case _result418.WrongNode != nil:
-		return _r, _result418.WrongNode
-	case _result418.Unavailable != nil:
-		return _r, _result418.Unavailable
-	case _result418.Overloaded != nil:
-		return _r, _result418.Overloaded
+	case _result420.Invalid != nil:
+		return _r, _result420.Invalid
+	case _result420.WrongNode != nil:
+		return _r, _result420.WrongNode
+	case _result420.Unavailable != nil:
+		return _r, _result420.Unavailable
+	case _result420.Overloaded != nil:
+		return _r, _result420.Overloaded
 	}
 
-	if _ret419 := _result418.GetSuccess(); _ret419 != nil {
-		return _ret419, nil
+	if _ret421 := _result420.GetSuccess(); _ret421 != nil {
+		return _ret421, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "ping failed: unknown result")
 }
@@ -61551,28 +62425,28 @@ func (p *AdminClient) Ping(ctx context.Context, request *PingRequest) (_r *PingR
 // Parameters:
 //   - Request
 func (p *AdminClient) Backup(ctx context.Context, request *BackupRequest) (_r *BackupResponse, _err error) {
-	var _args420 AdminBackupArgs
-	_args420.Request = request
-	var _result422 AdminBackupResult
-	var _meta421 thrift.ResponseMeta
-	_meta421, _err = p.Client_().Call(ctx, "backup", &_args420, &_result422)
-	p.SetLastResponseMeta_(_meta421)
+	var _args422 AdminBackupArgs
+	_args422.Request = request
+	var _result424 AdminBackupResult
+	var _meta423 thrift.ResponseMeta
+	_meta423, _err = p.Client_().Call(ctx, "backup", &_args422, &_result424)
+	p.SetLastResponseMeta_(_meta423)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result422.Invalid != nil:
-		return _r, _result422.Invalid
-	case _result422.WrongNode != nil:
-		return _r, _result422.WrongNode
-	case _result422.Unavailable != nil:
-		return _r, _result422.Unavailable
-	case _result422.Overloaded != nil:
-		return _r, _result422.Overloaded
+	case _result424.Invalid != nil:
+		return _r, _result424.Invalid
+	case _result424.WrongNode != nil:
+		return _r, _result424.WrongNode
+	case _result424.Unavailable != nil:
+		return _r, _result424.Unavailable
+	case _result424.Overloaded != nil:
+		return _r, _result424.Overloaded
 	}
 
-	if _ret423 := _result422.GetSuccess(); _ret423 != nil {
-		return _ret423, nil
+	if _ret425 := _result424.GetSuccess(); _ret425 != nil {
+		return _ret425, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "backup failed: unknown result")
 }
@@ -61597,11 +62471,11 @@ func (p *AdminProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewAdminProcessor(handler Admin) *AdminProcessor {
 
-	self424 := &AdminProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self424.processorMap["status"] = &adminProcessorStatus{handler: handler}
-	self424.processorMap["ping"] = &adminProcessorPing{handler: handler}
-	self424.processorMap["backup"] = &adminProcessorBackup{handler: handler}
-	return self424
+	self426 := &AdminProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self426.processorMap["status"] = &adminProcessorStatus{handler: handler}
+	self426.processorMap["ping"] = &adminProcessorPing{handler: handler}
+	self426.processorMap["backup"] = &adminProcessorBackup{handler: handler}
+	return self426
 }
 
 func (p *AdminProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -61614,12 +62488,12 @@ func (p *AdminProcessor) Process(ctx context.Context, iprot, oprot thrift.TProto
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x425 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x427 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x425.Write(ctx, oprot)
+	x427.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x425
+	return false, x427
 
 }
 
@@ -61628,7 +62502,7 @@ type adminProcessorStatus struct {
 }
 
 func (p *adminProcessorStatus) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err426 error
+	var _write_err428 error
 	args := AdminStatusArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -61684,21 +62558,21 @@ func (p *adminProcessorStatus) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc427 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing status: "+err2.Error())
+			_exc429 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing status: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "status", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err426 = thrift.WrapTException(err2)
+				_write_err428 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc427.Write(ctx, oprot); _write_err426 == nil && err2 != nil {
-				_write_err426 = thrift.WrapTException(err2)
+			if err2 := _exc429.Write(ctx, oprot); _write_err428 == nil && err2 != nil {
+				_write_err428 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err426 == nil && err2 != nil {
-				_write_err426 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err428 == nil && err2 != nil {
+				_write_err428 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err426 == nil && err2 != nil {
-				_write_err426 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err428 == nil && err2 != nil {
+				_write_err428 = thrift.WrapTException(err2)
 			}
-			if _write_err426 != nil {
-				return false, thrift.WrapTException(_write_err426)
+			if _write_err428 != nil {
+				return false, thrift.WrapTException(_write_err428)
 			}
 			return true, err
 		}
@@ -61707,19 +62581,19 @@ func (p *adminProcessorStatus) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "status", thrift.REPLY, seqId); err2 != nil {
-		_write_err426 = thrift.WrapTException(err2)
+		_write_err428 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err426 == nil && err2 != nil {
-		_write_err426 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err428 == nil && err2 != nil {
+		_write_err428 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err426 == nil && err2 != nil {
-		_write_err426 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err428 == nil && err2 != nil {
+		_write_err428 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err426 == nil && err2 != nil {
-		_write_err426 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err428 == nil && err2 != nil {
+		_write_err428 = thrift.WrapTException(err2)
 	}
-	if _write_err426 != nil {
-		return false, thrift.WrapTException(_write_err426)
+	if _write_err428 != nil {
+		return false, thrift.WrapTException(_write_err428)
 	}
 	return true, err
 }
@@ -61729,7 +62603,7 @@ type adminProcessorPing struct {
 }
 
 func (p *adminProcessorPing) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err428 error
+	var _write_err430 error
 	args := AdminPingArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -61785,21 +62659,21 @@ func (p *adminProcessorPing) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc429 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing ping: "+err2.Error())
+			_exc431 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing ping: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "ping", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err428 = thrift.WrapTException(err2)
+				_write_err430 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc429.Write(ctx, oprot); _write_err428 == nil && err2 != nil {
-				_write_err428 = thrift.WrapTException(err2)
+			if err2 := _exc431.Write(ctx, oprot); _write_err430 == nil && err2 != nil {
+				_write_err430 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err428 == nil && err2 != nil {
-				_write_err428 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err430 == nil && err2 != nil {
+				_write_err430 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err428 == nil && err2 != nil {
-				_write_err428 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err430 == nil && err2 != nil {
+				_write_err430 = thrift.WrapTException(err2)
 			}
-			if _write_err428 != nil {
-				return false, thrift.WrapTException(_write_err428)
+			if _write_err430 != nil {
+				return false, thrift.WrapTException(_write_err430)
 			}
 			return true, err
 		}
@@ -61808,19 +62682,19 @@ func (p *adminProcessorPing) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "ping", thrift.REPLY, seqId); err2 != nil {
-		_write_err428 = thrift.WrapTException(err2)
+		_write_err430 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err428 == nil && err2 != nil {
-		_write_err428 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err430 == nil && err2 != nil {
+		_write_err430 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err428 == nil && err2 != nil {
-		_write_err428 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err430 == nil && err2 != nil {
+		_write_err430 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err428 == nil && err2 != nil {
-		_write_err428 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err430 == nil && err2 != nil {
+		_write_err430 = thrift.WrapTException(err2)
 	}
-	if _write_err428 != nil {
-		return false, thrift.WrapTException(_write_err428)
+	if _write_err430 != nil {
+		return false, thrift.WrapTException(_write_err430)
 	}
 	return true, err
 }
@@ -61830,7 +62704,7 @@ type adminProcessorBackup struct {
 }
 
 func (p *adminProcessorBackup) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err430 error
+	var _write_err432 error
 	args := AdminBackupArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -61886,21 +62760,21 @@ func (p *adminProcessorBackup) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc431 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing backup: "+err2.Error())
+			_exc433 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing backup: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "backup", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err430 = thrift.WrapTException(err2)
+				_write_err432 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc431.Write(ctx, oprot); _write_err430 == nil && err2 != nil {
-				_write_err430 = thrift.WrapTException(err2)
+			if err2 := _exc433.Write(ctx, oprot); _write_err432 == nil && err2 != nil {
+				_write_err432 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err430 == nil && err2 != nil {
-				_write_err430 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err432 == nil && err2 != nil {
+				_write_err432 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err430 == nil && err2 != nil {
-				_write_err430 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err432 == nil && err2 != nil {
+				_write_err432 = thrift.WrapTException(err2)
 			}
-			if _write_err430 != nil {
-				return false, thrift.WrapTException(_write_err430)
+			if _write_err432 != nil {
+				return false, thrift.WrapTException(_write_err432)
 			}
 			return true, err
 		}
@@ -61909,19 +62783,19 @@ func (p *adminProcessorBackup) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "backup", thrift.REPLY, seqId); err2 != nil {
-		_write_err430 = thrift.WrapTException(err2)
+		_write_err432 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err430 == nil && err2 != nil {
-		_write_err430 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err432 == nil && err2 != nil {
+		_write_err432 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err430 == nil && err2 != nil {
-		_write_err430 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err432 == nil && err2 != nil {
+		_write_err432 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err430 == nil && err2 != nil {
-		_write_err430 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err432 == nil && err2 != nil {
+		_write_err432 = thrift.WrapTException(err2)
 	}
-	if _write_err430 != nil {
-		return false, thrift.WrapTException(_write_err430)
+	if _write_err432 != nil {
+		return false, thrift.WrapTException(_write_err432)
 	}
 	return true, err
 }
