@@ -19,7 +19,7 @@ func (m *member) usage(partition int) (u storecmd.PartitionUsage, known bool) {
 	ctx, cancel := context.WithTimeout(m.node.ctx, usageWait)
 	defer cancel()
 	query := storecmd.Command{Kind: storecmd.Usage, Format2: true}
-	result, _, err := m.replicas.Tail(ctx, topology.StoreService, partition, query.Encode(), replica.When{Wait: time.Nanosecond})
+	result, _, err := m.replicas.Tail(ctx, topology.StoreService, replica.AnyEpoch, partition, query.Encode(), replica.When{Wait: time.Nanosecond})
 	if err != nil {
 		return u, false
 	}

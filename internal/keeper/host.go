@@ -156,14 +156,14 @@ func (s nodeStore) Glance(partition int, query []byte) ([]byte, error) {
 func (s nodeStore) tail(partition int, query []byte, when replica.When) ([]byte, error) {
 	ctx, cancel := context.WithTimeout(s.ctx, when.Wait+callTimeout)
 	defer cancel()
-	result, _, err := s.host.replicas.Tail(ctx, topology.StoreService, partition, query, when)
+	result, _, err := s.host.replicas.Tail(ctx, topology.StoreService, 0, partition, query, when)
 	return result, err
 }
 
 func (s nodeStore) Read(partition int, queries [][]byte) ([][]byte, error) {
 	ctx, cancel := context.WithTimeout(s.ctx, callTimeout)
 	defer cancel()
-	return s.host.replicas.Read(ctx, topology.StoreService, partition, queries)
+	return s.host.replicas.Read(ctx, topology.StoreService, 0, partition, queries)
 }
 
 func (s nodeStore) Probe(partitions []int, query []byte) error {

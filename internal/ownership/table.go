@@ -84,7 +84,7 @@ func (t *Table) Settled() bool { return t.Map.Equal(t.Goal) }
 type Verdict uint8
 
 // The verdicts. With any but Admitted the request must have no effect, not even on its session,
-// and must get no earlier attempt's results: that may have named other partitions.
+// and must get no results of an earlier attempt that named other partitions.
 const (
 	Admitted Verdict = iota
 	// Stale: keys have moved since the request was routed. No later Table will admit it.
@@ -105,7 +105,7 @@ func (t *Table) Admit(epoch uint64, partitions []int) Verdict {
 	}
 	verdict := Admitted
 	for _, p := range partitions {
-		if m := t.Member(p); m == nil || m.Newborn || m.Changed > epoch {
+		if m := t.Member(p); m == nil || m.Changed > epoch || t.ownsNothing(m) {
 			return Stale
 		}
 		if t.Move != nil && t.Move.Frozen && t.Move.Source == p {
@@ -114,6 +114,9 @@ func (t *Table) Admit(epoch uint64, partitions []int) Verdict {
 	}
 	return verdict
 }
+
+// ownsNothing reports whether a member may have yet to start, or be gone. Nobody may wait for it.
+func (t *Table) ownsNothing(m *Member) bool { return m.Newborn || m.Changed > 0 && !t.Map.Owns(m.ID) }
 
 // Earlier returns where another attempt at a request may have run, if that was routed otherwise.
 // The request names some partitions by this Table, and its session was opened in an epoch.

@@ -71,6 +71,9 @@ func (h *Host) order(r *ring.Ring, message []byte, done func(paxos.Verdict, erro
 		return r.Submit(run, done)
 	}
 	e := h.effects(r.Spec().Service, &envelope.Request)
+	if envelope.Import != nil {
+		e.growth = len(envelope.Import.Data)
+	}
 	if e.growth > 0 {
 		e.growth += len(message) // for the ring's log, which may share the disk
 	}

@@ -9,7 +9,7 @@ import (
 
 // An Outcome is this partition's answer to a request.
 type Outcome struct {
-	Key     Key // zero without a session
+	Key     Key // zero without a session, and if the request was rerouted
 	Ticket  Ticket
 	ReplyTo []byte // nil during replay; part of a batch, so copy it to keep it
 	Results Results
@@ -48,7 +48,7 @@ var errTooManyProvisional = fault.New(fault.ErrOverloaded, "the replica is behin
 // soughtByKey reports whether a client may fetch a request's results by its session.
 func (a *answers) soughtByKey(e *Envelope) bool {
 	nodeWaits := e.Ticket != Ticket{} && len(e.ReplyTo) == 0
-	return a.live && e.Session != Session{} && !nodeWaits
+	return a.live && e.Session != Session{} && !nodeWaits && !e.Rerouted
 }
 
 func (a *answers) Wants(e *Envelope) bool {
@@ -59,7 +59,9 @@ func (a *answers) Answer(e *Envelope, results Results, err error, provisionalAt 
 	inNoTable := e.ReadOnly || err != nil && errors.Is(err, ErrSessionExpired)
 	d := draft{byKey: inNoTable && a.soughtByKey(e), byTicket: e.Keep, at: provisionalAt}
 	d.Outcome = Outcome{Key: Key{Session: e.Session, Number: e.Number}, Ticket: e.Ticket, Results: results, Err: err}
-	if a.live && len(e.ReplyTo) > 0 {
+	if e.Rerouted {
+		d.Key = Key{} // its client would take these results for those of the partitions that it named
+	} else if a.live && len(e.ReplyTo) > 0 {
 		d.ReplyTo = e.ReplyTo
 	}
 	switch p := &a.provisional; {

@@ -11,11 +11,13 @@ package replica
 
 import (
 	"context"
+	"math"
 	"time"
 
 	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/ownership"
 	"github.com/mrpd/mrpd/internal/replica/executor"
 )
 
@@ -46,6 +48,9 @@ const (
 	SessionLife = executor.SessionLife
 )
 
+// AnyEpoch, as the epoch of a read, has it run whatever keys the partition owns by then.
+const AnyEpoch = math.MaxUint64
+
 // ParseSession decodes what Session.Append wrote. Its error is fault.ErrInvalid.
 func ParseSession(b []byte) (Session, error) { return executor.ParseSession(b) }
 
@@ -59,7 +64,8 @@ type Reply struct {
 	Results   Results
 	// Err is nil, ErrSessionExpired, ErrResultGone, or fault.ErrOverloaded if the
 	// table of sessions was full and the request did not run. A read of several
-	// partitions may also be fault.ErrUnavailable or fault.ErrOverloaded.
+	// partitions may also be fault.ErrUnavailable or fault.ErrOverloaded. While keys
+	// move, any request may be fault.ErrMoved or fault.ErrSwitching.
 	Err error
 }
 
@@ -77,14 +83,26 @@ const (
 
 // API is what a node's Thrift front needs. *Host implements it, on every node of
 // the cluster, and is safe for concurrent use.
+//
+// A request or a read gives the epoch of the table by which its partitions were chosen. If keys
+// have moved to or from them since, it gets fault.ErrMoved. While they are switching it is held,
+// and gets fault.ErrSwitching only if that takes too long.
 type API interface {
+	// Owners returns the newest table that this node knows, or nil if there is no such service.
+	// It may be behind, by any amount on a node with no replica: after fault.ErrMoved, await a later one.
+	Owners(service string) *ownership.Table
+
+	// AwaitOwners returns a table with a higher serial, once this node knows one.
+	AwaitOwners(ctx context.Context, service string, afterSerial uint64) (*ownership.Table, error)
+
 	// OpenSession returns a new session of a service. No replica hears of it before
 	// its first request.
 	OpenSession(ctx context.Context, service string) (Session, error)
 
 	// Submit queues a request and never blocks. It keeps none of the request's bytes.
 	// Requests that name the same single partition are ordered in the order of the
-	// calls, and so are those that name several; one that fails leaves a gap. After
+	// calls, and so are those that name several; one that fails leaves a gap, and one
+	// that meets a switch of keys may be overtaken. After
 	// an error the request has had no effect. A caller that needs only to have
 	// queued it passes Decided and drops the Pending; with Executed it must call Wait.
 	// While the disks are full, only commands that add nothing are accepted; see Effect.
@@ -108,30 +126,31 @@ type API interface {
 	// without the log. Concurrent calls share one round of the ring. It is not
 	// ordered after requests whose results are still to come. Its errors are never
 	// fault.ErrOutcomeUnknown. The commands' bytes must not change afterwards.
-	Read(ctx context.Context, service string, partition int, commands [][]byte) (Results, error)
+	Read(ctx context.Context, service string, epoch uint64, partition int, commands [][]byte) (Results, error)
 
 	// Follow is a long poll: a Read of one command that holds its answer back while
 	// the result equals stale, for at most wait. It then returns stale, and no error.
-	Follow(ctx context.Context, service string, partition int, command, stale []byte, wait time.Duration) ([]byte, error)
+	Follow(ctx context.Context, service string, epoch uint64, partition int, command, stale []byte, wait time.Duration) ([]byte, error)
 
 	// Head returns the last revision that any of some partitions has applied, after a sync of
 	// each that concurrent calls share. It covers every command that they had answered before
 	// the call. Only if it reports them strict is a read of several at it linearizable.
 	// Head and ReadAt need feature level 2.
-	Head(ctx context.Context, service string, partitions []int) (revision uint64, strict bool, err error)
+	Head(ctx context.Context, service string, epoch uint64, partitions []int) (revision uint64, strict bool, err error)
 
 	// ReadAt runs each part once its partition is complete through a revision, with no log,
 	// barrier or sync. The machine may be further on by then, so it is up to the commands to name
 	// the revision. One that is above every partition's head is fault.ErrInvalid.
-	ReadAt(ctx context.Context, service string, revision uint64, parts []Part) ([]Results, error)
+	ReadAt(ctx context.Context, service string, epoch, revision uint64, parts []Part) ([]Results, error)
 }
 
 // A Pending is a request that has been queued.
 type Pending interface {
 	// Wait waits for the Stage given to Submit, and is called at most once. For
 	// Executed it returns the results of each of Request.Partitions, in that order.
-	// The node never submits a write again by itself: after fault.ErrOutcomeUnknown
-	// that is up to the client, and safe only with a session.
+	// The node never submits a write again that may have run: after fault.ErrOutcomeUnknown
+	// that is up to the client, and safe only with a session. At either Stage the error
+	// may be a *RanBefore.
 	Wait(ctx context.Context) ([]Results, error)
 }
 

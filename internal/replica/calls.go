@@ -22,12 +22,15 @@ import (
 //	op          body                               reply
 //	opPropose   ring | n | n × envelope            n × error
 //	opFetch     session | number                   answer
-//	opRead      n | n × command                    answer
-//	opFollow    command | stale | nanoseconds      answer
+//	opRead      n | n × command | [routed by]      answer
+//	opFollow    command | stale | nanoseconds |    answer
+//	            [routed by]
 //	opClock     [slot, from feature level 2]       slot
 //	opTransfer  see recovery.Folder.Lend
 //	opReadWhen  through | after | nanoseconds |    applied | strict | epoch | answer
-//	            n | n × command                    (from feature level 2)
+//	            n | n × command | [routed by]      (from feature level 2)
+//	opQuestion  see Question                       answer (from feature level 2)
+//	opOwners    serial                             answer: a table (from feature level 2)
 //
 //	answer  error | n | n × result
 //	epoch   own ring's history | shared ring's | since
@@ -44,13 +47,16 @@ const (
 	opClock
 	opTransfer
 	opReadWhen
+	opQuestion
+	opOwners
 	ops
 )
 
-// errorKinds starts with the kind that is safe to give any error.
+// errorKinds starts with the kind that is safe to give any error. One that is a kind of another
+// comes after it.
 var errorKinds = []error{
 	fault.ErrOutcomeUnknown, fault.ErrInvalid, fault.ErrWrongNode, fault.ErrUnavailable, fault.ErrOverloaded,
-	ErrSessionExpired, ErrResultGone,
+	ErrSessionExpired, ErrResultGone, fault.ErrMoved, fault.ErrSwitching,
 }
 
 type call struct {
@@ -63,10 +69,21 @@ type call struct {
 	wait      time.Duration
 	when      When
 	reached   merge.Slot // by another ring, or zero
+	routedBy  uint64
+	question  Question
+	serial    uint64
 }
 
 func newCall(op op, service string, partition int) []byte {
 	return wire.AppendUint(wire.AppendBytes([]byte{callFormat, byte(op)}, service), partition)
+}
+
+// appendEpoch ends a read's call with the epoch that it was routed by, unless that is the first.
+func (h *Host) appendEpoch(call []byte, epoch uint64) []byte {
+	if epoch == 0 || h.cfg.Rings.Cluster().Level < topology.Level2 && epoch == AnyEpoch {
+		return call
+	}
+	return wire.AppendUint(call, epoch)
 }
 
 func decodeCall(request []byte) (call, error) {
@@ -92,6 +109,13 @@ func decodeCall(request []byte) (call, error) {
 		}
 	case opTransfer:
 		c.list = [][]byte{r.Rest()}
+	case opQuestion:
+		c.question = readQuestion(r)
+	case opOwners:
+		c.serial = r.Uint()
+	}
+	if reads := c.op == opRead || c.op == opFollow || c.op == opReadWhen; reads && r.Len() > 0 {
+		c.routedBy = r.Uint()
 	}
 	if c.op >= ops {
 		r.Fail("a call of kind %d", c.op)
@@ -104,6 +128,11 @@ func appendError(b []byte, err error) []byte {
 		return append(b, 0)
 	}
 	kind := max(slices.IndexFunc(errorKinds, func(kind error) bool { return errors.Is(err, kind) }), 0)
+	for i := kind + 1; i < len(errorKinds); i++ {
+		if errors.Is(errorKinds[i], errorKinds[kind]) && errors.Is(err, errorKinds[i]) {
+			kind = i
+		}
+	}
 	return wire.AppendBytes(wire.AppendUint(b, 1+kind), err.Error())
 }
 
@@ -152,11 +181,15 @@ func (h *Host) serve(ctx context.Context, from topology.NodeID, level topology.L
 	case c.op == opFetch:
 		return r.fetch(ctx, c.key).encode()
 	case c.op == opRead:
-		return r.read(ctx, &Read{Commands: c.list}).encode()
+		return r.read(ctx, &Read{Commands: c.list, RoutedBy: c.routedBy}).encode()
+	case c.op == opQuestion:
+		return r.read(ctx, c.question.Read()).encode()
+	case c.op == opOwners:
+		return r.serveOwners(ctx, c.serial)
 	case c.op == opReadWhen:
 		return r.serveReadWhen(ctx, c)
 	case c.op == opFollow:
-		return r.follow(ctx, c.list[0], c.list[1], c.wait).encode()
+		return r.follow(ctx, c.routedBy, c.list[0], c.list[1], c.wait).encode()
 	}
 	return r.lend(from, c.list[0])
 }

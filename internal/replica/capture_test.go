@@ -22,7 +22,7 @@ func TestSessionOfAnotherCluster(t *testing.T) {
 	c := startCluster(t, apart)
 	client := c.caller(2, "store")
 	request := client.request([]int{0}, false, []byte("command"))
-	(&Host{cfg: Config{ClusterID: "another"}}).tag(&request.Session)
+	Seal(&request.Session, "another", 0)
 	_, submitted := client.once(request)
 	_, fetched := c.node(2).Fetch(t.Context(), "store", 0, request.Session, 1)
 	if !errors.Is(submitted, errForeign) || !errors.Is(fetched, errForeign) {

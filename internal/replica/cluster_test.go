@@ -355,7 +355,7 @@ func (c *cluster) read(via topology.NodeID, key string) (value string) {
 	c.t.Helper()
 	command := storecmd.Command{Kind: storecmd.Read, Key: key}
 	c.until(func() error {
-		results, err := c.node(via).Read(c.ctx, "store", c.spec.Service("store").PartitionOf(key), [][]byte{command.Encode()})
+		results, err := c.node(via).Read(c.ctx, "store", 0, c.spec.Service("store").PartitionOf(key), [][]byte{command.Encode()})
 		if err == nil {
 			result, err := command.Combine(results)
 			must(c.t, err)

@@ -8,6 +8,7 @@ import (
 
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/ownership"
 	"github.com/mrpd/mrpd/internal/recovery"
 	"github.com/mrpd/mrpd/internal/replica/executor"
 	"github.com/mrpd/mrpd/internal/ring"
@@ -79,7 +80,8 @@ type Core struct {
 	answers  answers
 	reads    reads
 	captures captures
-	saved    uint64 // Image.LogBytes at the durable checkpoint
+	owners   *ownership.Table // the last in an Output
+	saved    uint64           // Image.LogBytes at the durable checkpoint
 	hint     hint
 	fencing  bool // a fence has been proposed, and Fenced has yet to be called
 }
@@ -95,6 +97,9 @@ type layout struct {
 }
 
 func (l *layout) replicas(partition int) []topology.NodeID {
+	if !l.service.Has(partition) {
+		return nil // it has been removed, or this node has yet to hear of it
+	}
 	return l.service.Partitions[partition].Replicas
 }
 
@@ -109,14 +114,15 @@ type Output struct {
 	Note     Note   // likewise
 	Messages []Outgoing
 	Outcomes []Outcome
-	Reads    []*Read      // finished
-	Sync     bool         // sync the partition's own ring, then call Synced
-	Fence    []byte       // if set, propose it to that ring, then call Fenced
-	Release  []byte       // if set, propose it to the shared ring; it is repeated if need be
-	Job      recovery.Job // carry it out, then call Finished
-	Changed  bool         // commands have been applied
-	Revision uint64       // if not zero, the replica has applied commands through it
-	More     bool         // call Flush again without waiting
+	Reads    []*Read          // finished
+	Sync     bool             // sync the partition's own ring, then call Synced
+	Fence    []byte           // if set, propose it to that ring, then call Fenced
+	Release  []byte           // if set, propose it to the shared ring; it is repeated if need be
+	Job      recovery.Job     // carry it out, then call Finished
+	Changed  bool             // commands have been applied
+	Revision uint64           // if not zero, the replica has applied commands through it
+	Owners   *ownership.Table // if set, the image has a new table
+	More     bool             // call Flush again without waiting
 	// Refusal, if set, ends the wait of all who have asked this replica for an
 	// Outcome. It cannot say when they would get one, or whether.
 	Refusal string
@@ -184,7 +190,7 @@ func (c *Core) Step(from topology.NodeID, m Message) {
 	switch {
 	case m.Report != nil:
 		c.recovery.Hear(from, *m.Report)
-	case m.From >= len(c.layout.service.Partitions):
+	case m.From >= topology.MaxPartitions:
 	case m.votes != nil:
 		c.hearVotes(replicaID{m.From, from}, m.votes)
 	default:

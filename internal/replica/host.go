@@ -42,7 +42,7 @@ type Config struct {
 //
 // It owns a goroutine for each replica, for each Job in progress, for each ring that
 // it is forwarding requests to, one that hands over replies, one that ticks and one
-// that scrubs files. Close stops them.
+// that scrubs files. Those of detours come and go. Close stops them all.
 type Host struct {
 	cfg     Config
 	started time.Time
@@ -51,6 +51,8 @@ type Host struct {
 	runners atomic.Pointer[[]*runner] // replaced, never changed
 	replies replyQueue
 	applied sync.Map // a *highWater for each service, by name
+	owners  sync.Map // a *knownOwners for each service, by name
+	detours detours
 
 	rewriting atomic.Int64 // commands that rewrite files, and are being ordered on a low disk
 
@@ -74,6 +76,7 @@ func Open(cfg Config) (*Host, error) {
 		trimmers: map[topology.RingID]*recovery.Trimmer{}, remotes: map[topology.RingID]*remote{},
 	}
 	h.clock = merge.NewLeveler(cfg.Rings.Cluster().Merge.Lambda, 0, 0, h.started, 0)
+	h.detours.last = map[line]*detour{}
 	h.replies.wake = make(chan struct{}, 1)
 	h.runners.Store(new([]*runner))
 	h.ctx, h.stop = context.WithCancel(context.Background())
@@ -124,7 +127,9 @@ func (h *Host) keep(wanted []*runner) (err error) {
 // Close fails what is still waiting and stops the replicas. Close the rings after it.
 func (h *Host) Close() error {
 	h.mu.Lock()
+	h.detours.mu.Lock()
 	h.stop()
+	h.detours.mu.Unlock()
 	h.mu.Unlock()
 	err := h.keep(nil)
 	h.wg.Wait()
@@ -147,11 +152,19 @@ func (h *Host) runner(service string, partition int) *runner {
 	return nil
 }
 
-// service returns a service, having checked that it has a partition.
-func (h *Host) service(name string, partition int) (*topology.Service, error) {
+func (h *Host) serviceNamed(name string) (*topology.Service, error) {
 	s := h.cfg.Rings.Cluster().Service(name)
 	if s == nil {
 		return nil, invalid("the cluster has no service %.70q", name)
+	}
+	return s, nil
+}
+
+// service returns a service, having checked that it has a partition.
+func (h *Host) service(name string, partition int) (*topology.Service, error) {
+	s, err := h.serviceNamed(name)
+	if err != nil {
+		return nil, err
 	}
 	return s, (&Request{Partitions: []int{partition}}).CheckRouting(s)
 }
@@ -181,7 +194,7 @@ func (h *Host) receive(from topology.NodeID, payload []byte) {
 // trim passes a report to this node's acceptors of the sender's rings.
 func (h *Host) trim(from topology.NodeID, m Message) {
 	service := h.cfg.Rings.Cluster().Service(m.Service)
-	if service == nil || m.From >= len(service.Partitions) {
+	if service == nil || !service.Has(m.From) {
 		return
 	}
 	for _, id := range service.RingsOf(m.From) {

@@ -256,14 +256,14 @@ log: {partitions: [{ring: 21, replicas: [1]}]}
 	appendTo("other")
 	for position, via := range []topology.NodeID{1, 2} {
 		tail := logcmd.Command{Kind: logcmd.Range, Logs: []string{"a"}, Position: uint64(position)}
-		empty, err := c.node(via).Follow(c.ctx, "log", 0, tail.Encode(), nil, patience)
+		empty, err := c.node(via).Follow(c.ctx, "log", 0, 0, tail.Encode(), nil, patience)
 		must(t, err)
-		if again, err := c.node(via).Follow(c.ctx, "log", 0, tail.Encode(), empty, time.Millisecond); err != nil || !bytes.Equal(again, empty) {
+		if again, err := c.node(via).Follow(c.ctx, "log", 0, 0, tail.Encode(), empty, time.Millisecond); err != nil || !bytes.Equal(again, empty) {
 			t.Fatalf("with nothing new: %q, %v", again, err)
 		}
 		var following sync.WaitGroup
 		following.Go(func() {
-			result, err := c.node(via).Follow(c.ctx, "log", 0, tail.Encode(), empty, patience)
+			result, err := c.node(via).Follow(c.ctx, "log", 0, 0, tail.Encode(), empty, patience)
 			if r, _ := logcmd.DecodeResult(result); err != nil || len(r.Values) != 1 {
 				t.Errorf("node %d followed to %+v, %v", via, r, err)
 			}
@@ -320,7 +320,7 @@ func BenchmarkHosts(b *testing.B) {
 	}
 	get := func(client *caller, key string) error {
 		command := storecmd.Command{Kind: storecmd.Read, Key: key}
-		_, err := c.node(client.via).Read(c.ctx, "store", spec.PartitionOf(key), [][]byte{command.Encode()})
+		_, err := c.node(client.via).Read(c.ctx, "store", 0, spec.PartitionOf(key), [][]byte{command.Encode()})
 		return err
 	}
 	both := func(client *caller, key string) error {

@@ -22,14 +22,20 @@ const (
 
 // Fetch implements API.
 func (h *Host) Fetch(ctx context.Context, service string, partition int, s Session, number uint64) (Results, error) {
-	spec, err := h.service(service, partition)
+	spec, err := h.serviceNamed(service)
 	if err != nil {
+		return nil, err
+	}
+	if mayBeRemoved := spec.Generation > 0 && !spec.Has(partition); mayBeRemoved {
+		return nil, fault.New(fault.ErrOutcomeUnknown, "%s has no partition %d now; submit the request again", service, partition)
+	}
+	if err := h.checkNamed(spec, 0, partition); err != nil {
 		return nil, err
 	}
 	if s.Expires == 0 || number == 0 {
 		return nil, invalid("a fetch needs a session and a request's number")
 	}
-	if err := h.checkOrigin(s); err != nil {
+	if _, err := OpenedIn(s, h.cfg.ClusterID); err != nil {
 		return nil, err
 	}
 	a := h.fetch(ctx, spec, partition, Key{Session: s, Number: number})
@@ -82,9 +88,21 @@ func awaitAnswer(ctx context.Context, answered <-chan answer) answer {
 	}
 }
 
+// checkRouted returns the service of a read, having checked its epoch and its partition.
+func (h *Host) checkRouted(service string, epoch uint64, partition int) (*topology.Service, error) {
+	s, err := h.serviceNamed(service)
+	if err == nil && epoch != 0 && epoch != AnyEpoch {
+		err = h.cfg.Rings.Cluster().Level.Require(topology.Level2, "a later table of owners")
+	}
+	if err != nil {
+		return nil, err
+	}
+	return s, h.checkNamed(s, epoch, partition)
+}
+
 // checkRead returns the service of a valid read.
-func (h *Host) checkRead(service string, partition int, commands [][]byte) (*topology.Service, error) {
-	s, err := h.service(service, partition)
+func (h *Host) checkRead(service string, epoch uint64, partition int, commands [][]byte) (*topology.Service, error) {
+	s, err := h.checkRouted(service, epoch, partition)
 	if err != nil {
 		return nil, err
 	}
@@ -103,14 +121,16 @@ func (a answer) ofRead() (Results, error) {
 }
 
 // Read implements API.
-func (h *Host) Read(ctx context.Context, service string, partition int, commands [][]byte) (Results, error) {
-	s, err := h.checkRead(service, partition, commands)
+func (h *Host) Read(ctx context.Context, service string, epoch uint64, partition int, commands [][]byte) (Results, error) {
+	s, err := h.checkRead(service, epoch, partition, commands)
 	if err != nil {
 		return nil, err
 	}
 	return h.ask(ctx, s, partition, 0,
-		func(r *runner) answer { return r.read(ctx, &Read{Commands: commands}) },
-		func() []byte { return executor.AppendList(newCall(opRead, service, partition), commands) }).ofRead()
+		func(r *runner) answer { return r.read(ctx, &Read{Commands: commands, RoutedBy: epoch}) },
+		func() []byte {
+			return h.appendEpoch(executor.AppendList(newCall(opRead, service, partition), commands), epoch)
+		}).ofRead()
 }
 
 // startRead has done called with the answer to a read, unless it returns an error. done runs
@@ -135,16 +155,17 @@ func (r *runner) read(ctx context.Context, read *Read) answer {
 }
 
 // Follow implements API.
-func (h *Host) Follow(ctx context.Context, service string, partition int, command, stale []byte, wait time.Duration) ([]byte, error) {
-	s, err := h.checkRead(service, partition, [][]byte{command})
+func (h *Host) Follow(ctx context.Context, service string, epoch uint64, partition int, command, stale []byte, wait time.Duration) ([]byte, error) {
+	s, err := h.checkRead(service, epoch, partition, [][]byte{command})
 	if err != nil {
 		return nil, err
 	}
 	wait = max(wait, 0)
 	results, err := h.ask(ctx, s, partition, wait,
-		func(r *runner) answer { return r.follow(ctx, command, stale, wait) },
+		func(r *runner) answer { return r.follow(ctx, epoch, command, stale, wait) },
 		func() []byte {
-			return wire.AppendUint(wire.AppendBytes(wire.AppendBytes(newCall(opFollow, service, partition), command), stale), uint64(wait))
+			call := wire.AppendBytes(wire.AppendBytes(newCall(opFollow, service, partition), command), stale)
+			return h.appendEpoch(wire.AppendUint(call, uint64(wait)), epoch)
 		}).ofRead()
 	if err != nil {
 		return nil, err
@@ -155,14 +176,14 @@ func (h *Host) Follow(ctx context.Context, service string, partition int, comman
 	return results[0], nil
 }
 
-func (r *runner) follow(ctx context.Context, command, stale []byte, wait time.Duration) answer {
+func (r *runner) follow(ctx context.Context, epoch uint64, command, stale []byte, wait time.Duration) answer {
 	r.followers.Add(1)
 	defer r.followers.Add(-1)
 	polling, cancel := context.WithTimeout(ctx, wait)
 	defer cancel()
 	for commands := [][]byte{command}; ; {
 		changed, began := r.waiters.nextChange(), time.Now()
-		a := r.read(ctx, &Read{Commands: commands})
+		a := r.read(ctx, &Read{Commands: commands, RoutedBy: epoch})
 		if a.results == nil || !bytes.Equal(a.results[0], stale) {
 			return a
 		}

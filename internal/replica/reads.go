@@ -15,7 +15,12 @@ import (
 type Read struct {
 	Commands [][]byte
 	When
-	Token any // the owner's
+	RoutedBy uint64 // the epoch by which the partition was chosen, or AnyEpoch
+	// Ask, if set, runs in place of Commands, whatever the epoch. With fault.ErrSwitching it is
+	// held for a later table, as a read is. An error of the machine must come as a broken.
+	Ask      func(*Core) (Results, error)
+	Unsynced bool // it runs at once, on the image as it is
+	Token    any  // the owner's
 
 	Results Results
 	Err     error
@@ -24,6 +29,8 @@ type Read struct {
 	Applied uint64
 	Strict  bool // the read followed a sync, and the partition is strict
 	Epoch   Epoch
+
+	heldUntil time.Duration
 }
 
 // reads go in rounds. One sync is under way at a time, and serves all the reads that
@@ -33,6 +40,7 @@ type reads struct {
 	syncing *round
 	placed  []*round     // by rising target
 	parked  []parkedRead // those that need no sync
+	held    []*Read      // those that wait for another table
 	bytes   int          // of the results of this pass
 }
 
@@ -67,7 +75,7 @@ func (c *Core) Read(r *Read) {
 	switch {
 	case c.feed == nil:
 		c.out.Reads = failReads(c.out.Reads, []*Read{r}, unavailable(c.problem()))
-	case r.When == When{}:
+	case r.When == When{} && !r.Unsynced:
 		c.reads.waiting = append(c.reads.waiting, r)
 	default:
 		c.reads.parked = append(c.reads.parked, parkedRead{r, c.now})
@@ -117,6 +125,7 @@ func (l *layout) before(slot merge.Slot) merge.Position {
 // who asked can pass them on or give them up meanwhile.
 func (c *Core) serveReads() error {
 	s, replay := &c.reads, &c.feed.replay
+	c.followOwners()
 	last, coming := c.executor.Revision(), false
 	if len(s.placed)+len(s.parked) > 0 {
 		last, coming = c.lastRevision()
@@ -172,8 +181,8 @@ func (c *Core) readsFull() bool {
 
 // serve runs a read on an image that has had the commands through one revision, and is
 // complete through another. An error spoils the image.
-func (c *Core) serve(r *Read, applied, complete uint64) (err error) {
-	if r.Results, r.Err, err = c.executor.Query(r.Commands, complete); err != nil {
+func (c *Core) serve(r *Read, applied, complete uint64) error {
+	if err := c.query(r, complete); err != nil || c.hold(r) {
 		return err
 	}
 	r.Applied, r.Epoch = applied, c.epoch()
@@ -195,6 +204,7 @@ func (s *reads) failAll(done []*Read, err error) []*Read {
 	for _, r := range s.parked {
 		done = failReads(done, []*Read{r.Read}, err)
 	}
+	done, s.held = failReads(done, s.held, err), nil
 	done, s.waiting, s.placed, s.parked = failReads(done, s.waiting, err), nil, nil, nil
 	return done
 }

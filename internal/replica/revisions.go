@@ -1,9 +1,11 @@
 package replica
 
 import (
+	"errors"
 	"slices"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
 )
@@ -71,9 +73,10 @@ func (c *Core) serveParked(last uint64) (err error) {
 		target := c.layout.revisions.Position(r.Through)
 		reached := r.Through != 0 && last != 0 && (r.Through <= last || c.applied(target))
 		news := r.Wait > 0 && last > r.After
-		overdue := r.Wait > 0 && c.now-r.since >= r.Wait
+		overdue := r.Unsynced || r.Wait > 0 && c.now-r.since >= r.Wait
+		stale := r.Ask == nil && errors.Is(c.fence(r.Read), fault.ErrMoved)
 		switch {
-		case !reached && !news && !overdue:
+		case !reached && !news && !overdue && !stale:
 			if c.layout.Compare(target, furthest) > 0 {
 				furthest = target
 			}

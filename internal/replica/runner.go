@@ -43,6 +43,7 @@ type runner struct {
 	status    atomic.Pointer[Status]
 	waiters   waiters
 	applied   *highWater
+	owners    *knownOwners
 	followers atomic.Int64
 	reads     uint64 // commands that have skipped the log, for Status.Load
 	hintFails bool
@@ -87,7 +88,7 @@ func (h *Host) startRunner(service *topology.Service, partition int) (*runner, e
 	}
 	r := &runner{
 		host: h, service: service.Name, partition: partition, factory: factory,
-		disk: disk, done: make(chan error, 1), wake: make(chan struct{}, 1), waiters: newWaiters(), applied: h.highWater(service.Name),
+		disk: disk, done: make(chan error, 1), wake: make(chan struct{}, 1), waiters: newWaiters(), applied: h.highWater(service.Name), owners: h.knownOwners(service),
 	}
 	r.ctx, r.stop = context.WithCancel(h.ctx)
 	r.folder = newFolder(h.cfg.Dir, service, partition)
@@ -218,6 +219,9 @@ func (r *runner) drain(spare *inbox) {
 
 func (r *runner) carryOut(out *Output) {
 	r.applied.raise(out.Revision)
+	if out.Owners != nil {
+		r.owners.raise(out.Owners)
+	}
 	if out.Hint != nil {
 		r.checkNoted(&r.hintFails, "how far the barrier is passed", r.folder.SetHint(out.Hint))
 	}

@@ -24,14 +24,18 @@ const clockTimeout = 500 * time.Millisecond
 // A session must end a life beyond the furthest of its service's rings, or that ring
 // would refuse it. It should not end much further on, or it would count as far off.
 func (h *Host) OpenSession(ctx context.Context, service string) (Session, error) {
-	s, err := h.service(service, 0)
+	s, err := h.serviceNamed(service)
 	if err != nil {
 		return Session{}, err
 	}
 	distant := make([]merge.Slot, len(s.Partitions)) // zero for those that gave no answer
 	var asking sync.WaitGroup
-	for i, part := range s.Partitions {
-		if _, err := h.cfg.Rings.Ring(part.Ring); err != nil {
+	if h.mustFetchOwners(s) {
+		// With an old epoch, the session would be refused for good once a partition is removed.
+		asking.Go(func() { h.fetchOwners(ctx, s, 0) })
+	}
+	for _, i := range s.IDs() {
+		if _, err := h.cfg.Rings.Ring(s.Partitions[i].Ring); err != nil {
 			asking.Go(func() { distant[i] = h.askClock(ctx, s, i, 0) })
 		}
 	}
@@ -48,7 +52,7 @@ func (h *Host) OpenSession(ctx context.Context, service string) (Session, error)
 	}
 	session := Session{Expires: now + h.sessionSlots()}
 	_, _ = rand.Read(session.ID[:]) // it cannot fail
-	h.tag(&session)
+	Seal(&session, h.cfg.ClusterID, h.knownOwners(s).table.Load().Epoch)
 	return session, nil
 }
 

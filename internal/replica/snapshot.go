@@ -37,14 +37,14 @@ func (h *Host) highWater(service string) *highWater {
 }
 
 // Head implements API.
-func (h *Host) Head(ctx context.Context, service string, partitions []int) (revision uint64, strict bool, _ error) {
+func (h *Host) Head(ctx context.Context, service string, epoch uint64, partitions []int) (revision uint64, strict bool, _ error) {
 	parts := emptyParts(partitions)
-	s, err := h.checkParts(service, parts)
+	s, err := h.checkParts(service, epoch, parts)
 	if err != nil {
 		return 0, false, err
 	}
 	strict = true
-	for _, a := range h.readParts(ctx, s, When{}, parts) {
+	for _, a := range h.readParts(ctx, s, epoch, When{}, parts) {
 		if _, err := a.ofRead(); err != nil {
 			return 0, false, err
 		}
@@ -65,9 +65,9 @@ func emptyParts(partitions []int) []Part {
 }
 
 // ReadAt implements API.
-func (h *Host) ReadAt(ctx context.Context, service string, revision uint64, parts []Part) ([]Results, error) {
+func (h *Host) ReadAt(ctx context.Context, service string, epoch, revision uint64, parts []Part) ([]Results, error) {
 	when := When{Through: max(revision, merge.FirstRevision)}
-	s, err := h.checkParts(service, parts)
+	s, err := h.checkParts(service, epoch, parts)
 	if err == nil {
 		err = h.checkReached(ctx, s, when.Through)
 	}
@@ -75,7 +75,7 @@ func (h *Host) ReadAt(ctx context.Context, service string, revision uint64, part
 		return nil, err
 	}
 	all := make([]Results, len(parts))
-	for i, a := range h.readParts(ctx, s, when, parts) {
+	for i, a := range h.readParts(ctx, s, epoch, when, parts) {
 		if all[i], err = a.ofRead(); err != nil {
 			return nil, err
 		}
@@ -84,15 +84,15 @@ func (h *Host) ReadAt(ctx context.Context, service string, revision uint64, part
 }
 
 // checkParts returns the service of a valid read by revision.
-func (h *Host) checkParts(service string, parts []Part) (s *topology.Service, err error) {
+func (h *Host) checkParts(service string, epoch uint64, parts []Part) (s *topology.Service, err error) {
 	if len(parts) == 0 {
 		return nil, invalid("the read names no partition")
 	}
 	for i := 0; err == nil && i < len(parts); i++ {
 		if p := parts[i]; len(p.Commands) == 0 {
-			s, err = h.service(service, p.Partition)
+			s, err = h.checkRouted(service, epoch, p.Partition)
 		} else {
-			s, err = h.checkRead(service, p.Partition, p.Commands)
+			s, err = h.checkRead(service, epoch, p.Partition, p.Commands)
 		}
 	}
 	return s, cmp.Or(err, h.cfg.Rings.Cluster().Level.Require(topology.Level2, "a read by revision"))
@@ -106,7 +106,7 @@ func (h *Host) checkReached(ctx context.Context, s *topology.Service, revision u
 	if revision <= head {
 		return nil
 	}
-	for _, a := range h.readParts(ctx, s, When{}, emptyParts(s.PartitionsOfRange("", "", false))) {
+	for _, a := range h.readParts(ctx, s, AnyEpoch, When{}, emptyParts(s.IDs())) {
 		if head = max(head, a.applied); revision <= head {
 			return nil
 		}
@@ -119,7 +119,7 @@ func (h *Host) checkReached(ctx context.Context, s *topology.Service, revision u
 // readParts starts a read of each part, and yields the answers as they come, with their
 // indexes. If ctx ends, the last is that failure. A part that this node's replica cannot
 // serve gets a goroutine, which ends with the loop.
-func (h *Host) readParts(ctx context.Context, s *topology.Service, when When, parts []Part) iter.Seq2[int, answer] {
+func (h *Host) readParts(ctx context.Context, s *topology.Service, routedBy uint64, when When, parts []Part) iter.Seq2[int, answer] {
 	type indexed struct {
 		index int
 		answer
@@ -129,12 +129,12 @@ func (h *Host) readParts(ctx context.Context, s *topology.Service, when When, pa
 		for i, part := range parts {
 			done, err := func(a answer) { answered <- indexed{i, a} }, errElsewhere
 			if r := h.runner(s.Name, part.Partition); r != nil {
-				err = r.startRead(&Read{Commands: part.Commands, When: when}, done)
+				err = r.startRead(&Read{Commands: part.Commands, When: when, RoutedBy: routedBy}, done)
 			}
 			if errors.Is(err, errElsewhere) {
 				calling, cancel := context.WithCancel(ctx)
 				defer cancel()
-				go func() { done(h.readElsewhere(calling, s, when, part)) }()
+				go func() { done(h.readElsewhere(calling, s, routedBy, when, part)) }()
 			} else if err != nil {
 				done(answer{failure: err})
 			}
@@ -153,9 +153,9 @@ func (h *Host) readParts(ctx context.Context, s *topology.Service, when When, pa
 	}
 }
 
-func (h *Host) readElsewhere(ctx context.Context, s *topology.Service, when When, part Part) answer {
+func (h *Host) readElsewhere(ctx context.Context, s *topology.Service, routedBy uint64, when When, part Part) answer {
 	request := wire.AppendUints(newCall(opReadWhen, s.Name, part.Partition), when.Through, when.After, uint64(when.Wait))
-	reply, err := h.callReplica(ctx, s, part.Partition, when.Wait+callTimeout, executor.AppendList(request, part.Commands))
+	reply, err := h.callReplica(ctx, s, part.Partition, when.Wait+callTimeout, h.appendEpoch(executor.AppendList(request, part.Commands), routedBy))
 	if err != nil {
 		return answer{failure: err}
 	}
@@ -171,6 +171,6 @@ func (h *Host) readElsewhere(ctx context.Context, s *topology.Service, when When
 
 // serveReadWhen answers readElsewhere.
 func (r *runner) serveReadWhen(ctx context.Context, c call) ([]byte, error) {
-	a := r.read(ctx, &Read{Commands: c.list, When: c.when})
+	a := r.read(ctx, &Read{Commands: c.list, When: c.when, RoutedBy: c.routedBy})
 	return a.append(a.epoch.append(wire.AppendBool(wire.AppendUint(nil, a.applied), a.strict)))
 }

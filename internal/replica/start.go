@@ -12,8 +12,8 @@ func (h *Host) Start(requests []Request, done func(request int, results Results,
 				}
 			} else if p, err := h.submit(r, Executed, notify); err != nil {
 				notify(nil, err)
-			} else {
-				writes = append(writes, p)
+			} else if queued, ok := p.(*pending); ok {
+				writes = append(writes, queued)
 			}
 		}
 	})
@@ -27,12 +27,12 @@ func (h *Host) Start(requests []Request, done func(request int, results Results,
 // startRead has notify called with the results of a read, unless it returns an error.
 func (h *Host) startRead(request Request, notify func(Results, error)) error {
 	partition := request.Partitions[0]
-	if _, err := h.checkRead(request.Service, partition, request.Commands); err != nil {
+	if _, err := h.checkRead(request.Service, request.Epoch, partition, request.Commands); err != nil {
 		return err
 	}
 	r := h.runner(request.Service, partition)
 	if r == nil {
 		return h.noReplica(request.Service, partition)
 	}
-	return r.startRead(&Read{Commands: request.Commands}, func(a answer) { notify(a.ofRead()) })
+	return r.startRead(&Read{Commands: request.Commands, RoutedBy: request.Epoch}, func(a answer) { notify(a.ofRead()) })
 }

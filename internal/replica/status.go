@@ -11,6 +11,8 @@ import (
 func (c *Core) trouble(heldTooLong bool) string {
 	name, missing := c.layout.name, c.executor.Missing()
 	switch id, why := c.feed.Trouble(); {
+	case c.executor.Dropped():
+		return name + " has been removed from its service"
 	case strings.HasPrefix(why, "no "):
 		return fmt.Sprintf("%s is waiting for ring %d, which has %s", name, id, why)
 	case why != "":

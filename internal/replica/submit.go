@@ -26,7 +26,9 @@ type pending struct {
 	parts   []part
 	reading bool
 	bytes   int    // that it counts for at each of this node's replicas
-	message []byte // of a read-only request with parts elsewhere
+	message []byte // for a further attempt
+	fetches bool   // some results are to come from other nodes
+	retries bool   // fault.ErrSwitching leads to a detour
 	// One of these is set. A pending that notifies has one part, and fetches nothing.
 	done   chan struct{}
 	notify func(Results, error)
@@ -43,22 +45,50 @@ type part struct {
 }
 
 // Submit implements API.
-func (h *Host) Submit(r Request, until Stage) (Pending, error) {
-	p, err := h.submit(r, until, nil)
+func (h *Host) Submit(r Request, until Stage) (Pending, error) { return h.submit(r, until, nil) }
+
+// submit queues a request, now or after a detour. Unless it returns an error, it has notify
+// called, if that is set.
+func (h *Host) submit(r Request, until Stage, notify func(Results, error)) (p Pending, _ error) {
+	service, err := h.serviceNamed(r.Service)
+	if err != nil {
+		return nil, err
+	}
+	opened, foreign := OpenedIn(r.Session, h.cfg.ClusterID)
+	if err := cmp.Or(h.checkRequest(service, &r), foreign); err != nil {
+		return nil, err
+	}
+	later, err := h.needsDetour(service, &r, opened)
+	if later {
+		p, err = h.startDetour(service, (&Envelope{Request: r}).Encode(), until, notify)
+	} else if err == nil {
+		p, err = h.queue(service, &r, until, notify)
+	}
 	if err != nil {
 		return nil, err
 	}
 	return p, nil
 }
 
-// submit queues a request. Unless it returns an error, it has notify called, if that is set.
-func (h *Host) submit(r Request, until Stage, notify func(Results, error)) (*pending, error) {
-	service, err := h.service(r.Service, 0)
-	if err == nil {
-		err = cmp.Or(r.Check(service, h.cfg.Rings.Cluster().Limits), h.checkOrigin(r.Session))
+// checkRequest refuses a request that is wrong. One may name a partition that has come or gone.
+func (h *Host) checkRequest(s *topology.Service, r *Request) error {
+	cluster := h.cfg.Rings.Cluster()
+	if r.Epoch != 0 || r.Rerouted {
+		if err := cluster.Level.Require(topology.Level2, "a later table of owners"); err != nil {
+			return err
+		}
 	}
+	if err := h.checkNamed(s, r.Epoch, r.Partitions...); errors.Is(err, fault.ErrInvalid) {
+		return err
+	}
+	return r.Check(s, cluster.Limits)
+}
+
+// queue hands a request to its ring. Unless it returns an error, it has notify called, if that is set.
+func (h *Host) queue(service *topology.Service, r *Request, until Stage, notify func(Results, error)) (*pending, error) {
+	err := h.checkNamed(service, r.Epoch, r.Partitions...)
 	if err == nil {
-		err = cmp.Or(h.checkUp(service, r.Partitions), h.checkSeparable(&r, h.cfg.Rings.Room(r.Ring(service))))
+		err = cmp.Or(h.checkUp(service, r.Partitions), h.checkSeparable(r, h.cfg.Rings.Room(r.Ring(service))))
 	}
 	if err != nil {
 		return nil, err
@@ -75,16 +105,14 @@ func (h *Host) submit(r Request, until Stage, notify func(Results, error)) (*pen
 			p.parts[i].partition = partition
 		}
 	}
-	e := Envelope{Request: r, Ticket: p.ticket}
+	e := Envelope{Request: *r, Ticket: p.ticket}
 	e.Keep, err = p.enlist(r.Partitions)
 	if e.Keep && notify != nil {
 		err = h.noReplica(r.Service, r.Partitions[0])
 	}
 	if err == nil {
 		message := e.Encode()
-		if e.Keep && e.ReadOnly {
-			p.message = message
-		}
+		p.keep(message, &e)
 		err = h.propose(r.Ring(service), message, p.decided)
 	}
 	if err != nil {
@@ -95,6 +123,17 @@ func (h *Host) submit(r Request, until Stage, notify func(Results, error)) (*pen
 		p.finish(err) // a replica that has stopped meanwhile may have notified already
 	}
 	return p, nil
+}
+
+// keep notes what a further attempt would need. A replica that stops may be finishing p already.
+func (p *pending) keep(message []byte, e *Envelope) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	// A client that has had a refusal as a Reply takes it that the request will not run.
+	p.fetches, p.retries = e.Keep, len(e.ReplyTo) == 0
+	if p.left > 0 && e.Ticket != (Ticket{}) {
+		p.message = message
+	}
 }
 
 // enlist has this node's replicas answer the ticket, and reports whether any results
@@ -169,12 +208,20 @@ func (p *pending) finish(err error) {
 	case p.left > 0:
 	case p.notify == nil:
 		close(p.done)
+	case p.takesDetour(err):
+		if _, err := p.host.startDetour(p.service, p.message, Executed, p.notify); err != nil {
+			p.notify(nil, err)
+		}
 	case err != nil:
 		p.notify(nil, err)
 	default:
 		p.notify(p.results[0], nil)
-		p.results[0] = nil // the caller accounts for them, and may keep p for longer
+		p.results[0], p.message = nil, nil // the caller accounts for them, and may keep p for longer
 	}
+}
+
+func (p *pending) takesDetour(err error) bool {
+	return err != nil && p.retries && p.message != nil && errors.Is(err, fault.ErrSwitching)
 }
 
 // unknown returns the error for a request whose results cannot be had.
@@ -197,9 +244,21 @@ func because(kind, cause error) error {
 
 // Wait implements Pending.
 func (p *pending) Wait(ctx context.Context) ([]Results, error) {
+	results, err := p.waitAndReissue(ctx)
+	if !p.takesDetour(err) {
+		return results, err
+	}
+	d, err := p.host.startDetour(p.service, p.message, Executed, nil)
+	if err != nil {
+		return nil, err
+	}
+	return d.Wait(ctx)
+}
+
+func (p *pending) waitAndReissue(ctx context.Context) ([]Results, error) {
 	for reissues := 0; ; reissues++ {
 		results, err := p.wait(ctx)
-		if p.message == nil || !errors.Is(err, ErrResultGone) || reissues == maxReissues {
+		if !p.reading || !p.fetches || !errors.Is(err, ErrResultGone) || reissues == maxReissues {
 			return results, err
 		}
 		var e Envelope
@@ -207,7 +266,7 @@ func (p *pending) Wait(ctx context.Context) ([]Results, error) {
 			return nil, err
 		}
 		e.Service, e.ReplyTo = p.service.Name, nil
-		if p, err = p.host.submit(e.Request, Executed, nil); err != nil {
+		if p, err = p.host.queue(p.service, &e.Request, Executed, nil); err != nil {
 			return nil, err
 		}
 	}

@@ -59,13 +59,13 @@ func (c *Core) withinEpoch(last uint64) (revision uint64, coming bool) {
 // Tail runs one read-only command on any replica of a partition, and says which Epoch that was
 // in. It is for following a partition, and needs feature level 2. Unlike ReadAt it takes
 // when.Through on trust, so that must have come from a replica and not from a client.
-func (h *Host) Tail(ctx context.Context, service string, partition int, command []byte, when When) ([]byte, Epoch, error) {
+func (h *Host) Tail(ctx context.Context, service string, epoch uint64, partition int, command []byte, when When) ([]byte, Epoch, error) {
 	parts := []Part{{partition, [][]byte{command}}}
-	s, err := h.checkParts(service, parts)
+	s, err := h.checkParts(service, epoch, parts)
 	if err != nil {
 		return nil, Epoch{}, err
 	}
-	a := maps.Collect(h.readParts(ctx, s, when, parts))[0]
+	a := maps.Collect(h.readParts(ctx, s, epoch, when, parts))[0]
 	results, err := a.ofRead()
 	switch {
 	case err != nil:

@@ -37,7 +37,9 @@ func (c *Core) sendVotes(to int, v votesMessage, nodes ...topology.NodeID) {
 
 // exchangeVotes follows each pass of the executor.
 func (c *Core) exchangeVotes() {
-	for q := range c.layout.service.Partitions {
+	members := c.Owners().Members
+	for i := range members {
+		q := members[i].ID
 		if sheets := c.executor.TakeCast(q); len(sheets) > 0 {
 			c.sendVotes(q, votesMessage{sheets: sheets}, c.listeners(q)...)
 		}

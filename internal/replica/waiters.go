@@ -163,7 +163,7 @@ func (w *waiters) settle(origin uint64, partition int, out *Output, local bool, 
 		}
 	}
 	for _, r := range out.Reads {
-		if r.Err != nil && !errors.Is(r.Err, ErrResultGone) {
+		if r.Err != nil && !isVerdict(r.Err) {
 			w.answerRead(r, answer{failure: r.Err})
 		} else {
 			w.answerRead(r, answer{results: r.Results, err: r.Err, applied: r.Applied, strict: r.Strict, epoch: r.Epoch})
@@ -175,6 +175,11 @@ func (w *waiters) settle(origin uint64, partition int, out *Output, local bool, 
 	if out.Changed {
 		w.noteChange()
 	}
+}
+
+// isVerdict reports whether a read's error is the partition's, so that no other replica need be tried.
+func isVerdict(err error) bool {
+	return errors.Is(err, ErrResultGone) || errors.Is(err, ErrSessionExpired) || errors.Is(err, fault.ErrMoved) || errors.Is(err, fault.ErrSwitching)
 }
 
 func (w *waiters) noteChange() {

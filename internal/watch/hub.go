@@ -21,7 +21,7 @@ const (
 
 // Replicas is what a Hub needs of package replica.
 type Replicas interface {
-	Tail(ctx context.Context, service string, partition int, command []byte, when replica.When) ([]byte, replica.Epoch, error)
+	Tail(ctx context.Context, service string, epoch uint64, partition int, command []byte, when replica.When) ([]byte, replica.Epoch, error)
 }
 
 // A Hub is a node's Core with a clock and goroutines. It is safe for concurrent use.
@@ -87,7 +87,7 @@ func (h *Hub) query(r *Read) (over bool) {
 	ctx, cancel := context.WithTimeout(h.ctx, readTimeout)
 	defer cancel()
 	command, when := r.Query()
-	return r.Take(h.replicas.Tail(ctx, topology.StoreService, r.Partition, command, when))
+	return r.Take(h.replicas.Tail(ctx, topology.StoreService, 0, r.Partition, command, when))
 }
 
 // queryAll runs the next query of each Read at the same time, and returns those that are not over.

@@ -20,7 +20,7 @@ type slowReplicas struct {
 	rests, most int // that are being read
 }
 
-func (s *slowReplicas) Tail(ctx context.Context, _ string, partition int, command []byte, when replica.When) ([]byte, replica.Epoch, error) {
+func (s *slowReplicas) Tail(ctx context.Context, _ string, _ uint64, partition int, command []byte, when replica.When) ([]byte, replica.Epoch, error) {
 	wait, rest := when.Wait, 0
 	if c, _ := storecmd.Decode(command); c.Skip > 0 {
 		wait, rest = readTimeout/2, 1

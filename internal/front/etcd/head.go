@@ -192,7 +192,7 @@ func readKeys(ctx context.Context, k *call, keys []string, revision uint64) [][]
 		places[i] = [2]int{partOf[p] - 1, len(part.Commands)}
 		part.Commands = append(part.Commands, (&storecmd.Command{Kind: storecmd.Read, Key: key, Revision: revision}).Encode())
 	}
-	all, err := k.Replicas.ReadAt(ctx, k.store.Name, revision, parts)
+	all, err := k.Replicas.ReadAt(ctx, k.store.Name, 0, revision, parts)
 	if err != nil {
 		return nil
 	}

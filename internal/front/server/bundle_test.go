@@ -60,7 +60,7 @@ type bulky struct {
 	late chan struct{}
 }
 
-func (bulky) Read(context.Context, string, int, [][]byte) (replica.Results, error) {
+func (bulky) Read(context.Context, string, uint64, int, [][]byte) (replica.Results, error) {
 	return replica.Results{make([]byte, 1<<20)}, nil
 }
 

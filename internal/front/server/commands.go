@@ -128,7 +128,7 @@ func (c *serviceCall) execute(r replica.Request, plan command.Plan, until replic
 		all, err = (&snapshotCall{c, r, plan}).run()
 	case r.ReadOnly && len(r.Partitions) == 1: // it skips the log
 		all = make([]replica.Results, 1)
-		all[0], err = c.replicas().Read(c.bounded(), r.Service, r.Partitions[0], r.Commands)
+		all[0], err = c.replicas().Read(c.bounded(), r.Service, r.Epoch, r.Partitions[0], r.Commands)
 	default:
 		all, err = c.submit(r, plan, until)
 	}
@@ -176,7 +176,7 @@ func (c *serviceCall) order(r replica.Request, plan command.Plan, until replica.
 func (c *serviceCall) readEach(parts []int, queries ...[]byte) ([]replica.Results, error) {
 	replicas := c.replicas()
 	return command.AskEach(c.bounded(), parts, func(ctx context.Context, p int) (replica.Results, error) {
-		return replicas.Read(ctx, c.layout.Name, p, queries)
+		return replicas.Read(ctx, c.layout.Name, c.layout.Epoch(), p, queries)
 	})
 }
 
@@ -185,7 +185,7 @@ func (c *serviceCall) Follow(_ context.Context, partition int, query, stale []by
 	c.awaitTurn()
 	ctx, cancel := context.WithTimeout(c.conn.polls, wait+commandWait)
 	defer cancel()
-	result, err := c.replicas().Follow(ctx, c.layout.Name, partition, query, stale, wait)
+	result, err := c.replicas().Follow(ctx, c.layout.Name, c.layout.Epoch(), partition, query, stale, wait)
 	if err != nil {
 		return nil, err
 	}

@@ -147,7 +147,7 @@ func (g *gatherer) run(ctx context.Context, b *gathering, replicas replica.API, 
 	case ctx.Err() != nil:
 		b.err = fault.New(fault.ErrUnavailable, "earlier requests to %s partition %d have had no answer", r.Service, r.Partitions[0])
 	case r.ReadOnly:
-		b.results, b.err = replicas.Read(ctx, r.Service, r.Partitions[0], r.Commands)
+		b.results, b.err = replicas.Read(ctx, r.Service, r.Epoch, r.Partitions[0], r.Commands)
 	default:
 		b.results, b.err = write(ctx, replicas, r)
 	}

@@ -27,7 +27,7 @@ type picky struct {
 	letGo   chan struct{}
 }
 
-func (p *picky) Read(_ context.Context, _ string, _ int, commands [][]byte) (results replica.Results, _ error) {
+func (p *picky) Read(_ context.Context, _ string, _ uint64, _ int, commands [][]byte) (results replica.Results, _ error) {
 	p.batches <- len(commands)
 	<-p.letGo
 	for _, encoded := range commands {

@@ -86,7 +86,7 @@ func (s *bareStore) Submit(r replica.Request, _ replica.Stage) (replica.Pending,
 	return finished{result}, err
 }
 
-func (s *bareStore) Read(_ context.Context, _ string, _ int, queries [][]byte) (replica.Results, error) {
+func (s *bareStore) Read(_ context.Context, _ string, _ uint64, _ int, queries [][]byte) (replica.Results, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	result, err := s.machine.Query(queries[0])

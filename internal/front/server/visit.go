@@ -114,7 +114,7 @@ func (v *Visit) Carry(ctx context.Context, plan command.Plan, cmd []byte) ([][]b
 
 // Follow implements command.Carrier.
 func (v *Visit) Follow(ctx context.Context, partition int, query, stale []byte, wait time.Duration) ([]byte, error) {
-	return v.Replicas.Follow(ctx, topology.StoreService, partition, query, stale, wait)
+	return v.Replicas.Follow(ctx, topology.StoreService, 0, partition, query, stale, wait)
 }
 
 func (v *Visit) carry(ctx context.Context, plan command.Plan, cmd []byte) ([][]byte, error) {

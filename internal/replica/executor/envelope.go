@@ -5,10 +5,10 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/base/wire"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/ownership"
 )
 
 // A Ticket names one submission whose results a node waits for. The zero Ticket is none.
@@ -35,19 +35,31 @@ func (t Ticket) Key() (k Key) {
 //	format (1) | flags (1) | [session | number | acked] | [origin | serial] |
 //	n | n × partition | reply to | m | m × command
 //	format (2) | release
+//	format (2) | 0 | kind | epoch, rerouted and a request of format 1 from its flags on, or step, or import
 //
 // The flags are, from the lowest bit: has a session, has a ticket, ReadOnly, Keep.
 type Envelope struct {
 	Request
 	Ticket Ticket
 	Keep   bool // the ticket's node will fetch results from other nodes
-	// Release, if set, makes it no request but the message that Release returns. It counts as ReadOnly.
+
+	// Any of these makes it no request, but the message that Release, StepMessage or ImportMessage
+	// returns. It then names no partition.
 	Release merge.Slot
+	Step    *ownership.Step
+	Import  *Import
 }
 
 const (
 	envelopeFormat = 1
-	releaseFormat  = 2
+	laterFormat    = 2 // only at feature level 2
+)
+
+// The kinds of message in the laterFormat, but for a release.
+const (
+	kindRouted = iota
+	kindStep
+	kindImport
 )
 
 const (
@@ -60,27 +72,37 @@ const (
 
 // Encode returns the message.
 func (e *Envelope) Encode() []byte {
-	if e.Release != 0 {
-		return wire.AppendUint([]byte{releaseFormat}, e.Release)
+	switch {
+	case e.Release != 0:
+		return wire.AppendUint([]byte{laterFormat}, e.Release)
+	case e.Step != nil:
+		return e.Step.Append([]byte{laterFormat, 0, kindStep})
+	case e.Import != nil:
+		return e.Import.append([]byte{laterFormat, 0, kindImport})
 	}
-	size := 80 + 2*len(e.Partitions) + len(e.ReplyTo)
+	size := 96 + 2*len(e.Partitions) + len(e.ReplyTo)
 	for _, command := range e.Commands {
 		size += 4 + len(command)
 	}
-	b := append(make([]byte, 0, size), envelopeFormat, 0)
+	b := append(make([]byte, 0, size), envelopeFormat)
+	if e.Epoch != 0 || e.Rerouted {
+		b = wire.AppendBool(wire.AppendUint(append(b[:0], laterFormat, 0, kindRouted), e.Epoch), e.Rerouted)
+	}
+	flags := len(b)
+	b = append(b, 0)
 	if e.Session != (Session{}) {
-		b[1] |= flagSession
+		b[flags] |= flagSession
 		b = wire.AppendUint(wire.AppendUint(e.Session.Append(b), e.Number), e.Acked)
 	}
 	if e.Ticket != (Ticket{}) {
-		b[1] |= flagTicket
+		b[flags] |= flagTicket
 		b = wire.AppendUint(wire.AppendUint(b, e.Ticket.Origin), e.Ticket.Serial)
 	}
 	if e.ReadOnly {
-		b[1] |= flagReadOnly
+		b[flags] |= flagReadOnly
 	}
 	if e.Keep {
-		b[1] |= flagKeep
+		b[flags] |= flagKeep
 	}
 	b = wire.AppendUint(b, len(e.Partitions))
 	for _, p := range e.Partitions {
@@ -93,15 +115,13 @@ func (e *Envelope) Encode() []byte {
 func (e *Envelope) Decode(message []byte) error {
 	*e = Envelope{Request: Request{Partitions: e.Partitions[:0], Commands: e.Commands[:0]}}
 	r := wire.NewReader(message)
-	if err := ReadFormat(r, "a request", releaseFormat); err != nil {
+	if err := ReadFormat(r, "a request", laterFormat); err != nil {
 		return err
 	}
-	if message[0] == releaseFormat {
-		e.ReadOnly, e.Release = true, merge.Slot(r.Uint())
-		if e.Release == 0 {
-			r.Fail("a release of no votes")
+	if message[0] == laterFormat {
+		if e.readKind(r); !e.isRequest() {
+			return r.Close()
 		}
-		return r.Close()
 	}
 	flags := r.Uint8()
 	if flags >= flagsEnd {
@@ -122,79 +142,31 @@ func (e *Envelope) Decode(message []byte) error {
 	return r.Close()
 }
 
+// readKind reads a message in the laterFormat, or the start of one that is a request.
+func (e *Envelope) readKind(r *wire.Reader) {
+	if e.Release = merge.Slot(r.Uint()); e.Release != 0 {
+		return
+	}
+	switch kind := r.Uint8(); kind {
+	case kindRouted:
+		e.Epoch, e.Rerouted = r.Uint(), r.Bool()
+	case kindStep:
+		e.Step = ownership.ReadStep(r)
+	case kindImport:
+		e.Import = readImport(r)
+	default:
+		r.Fail("a message of kind %d", kind)
+	}
+}
+
+func (e *Envelope) isRequest() bool { return e.Release == 0 && e.Step == nil && e.Import == nil }
+
 // clone returns an Envelope that outlasts the next Decode.
 func (e *Envelope) clone() *Envelope {
 	c := *e
 	c.Partitions, c.Commands = slices.Clone(e.Partitions), slices.Clone(e.Commands)
 	return &c
 }
-
-// Ring returns the ring that orders the request, or zero if none could.
-func (r *Request) Ring(s *topology.Service) topology.RingID {
-	switch {
-	case len(r.Partitions) > 1:
-		return s.SharedRing
-	case len(r.Partitions) == 0 || r.Partitions[0] < 0 || r.Partitions[0] >= len(s.Partitions):
-		return 0
-	}
-	return s.Partitions[r.Partitions[0]].Ring
-}
-
-// CheckRouting holds the rules that replicas apply too, so they are part of the format.
-func (r *Request) CheckRouting(s *topology.Service) error {
-	for i, p := range r.Partitions {
-		if p < 0 || p >= len(s.Partitions) {
-			return invalid("%s has no partition %d; it has %d, from 0", s.Name, p, len(s.Partitions))
-		}
-		if i > 0 && p <= r.Partitions[i-1] {
-			return invalid("a request's partitions must rise")
-		}
-	}
-	switch none := r.Session == (Session{}); {
-	case len(r.Partitions) == 0:
-		return invalid("the request names no partition")
-	case len(r.Partitions) > 1 && s.SharedRing == 0:
-		return invalid("the request spans %d partitions, and %s has no shared ring", len(r.Partitions), s.Name)
-	case none && (r.Number != 0 || r.Acked != 0 || len(r.ReplyTo) > 0):
-		return invalid("a request with a number or a reply address needs a session")
-	case !none && r.Session.Expires == 0:
-		return errForeignSession
-	case !none && r.Number <= r.Acked:
-		return invalid("request %d is not above the acknowledged mark, %d", r.Number, r.Acked)
-	}
-	return nil
-}
-
-// Check holds the rules by which a node refuses a request before it is ordered.
-func (r *Request) Check(s *topology.Service, limits topology.Limits) error {
-	if err := r.CheckRouting(s); err != nil {
-		return err
-	}
-	size := CommandBytes(r.Commands)
-	switch {
-	case len(r.Commands) == 0 || len(r.Commands) > MaxCommands:
-		return invalid("a request has 1 to %d commands, not %d", MaxCommands, len(r.Commands))
-	case size > limits.Message+Headroom:
-		return invalid("the request's commands have %d bytes; the limit is %d", size, limits.Message+Headroom)
-	case len(r.ReplyTo) > MaxReplyTo:
-		return invalid("the reply address has %d bytes; the limit is %d", len(r.ReplyTo), MaxReplyTo)
-	case r.Number-r.Acked > Window:
-		return invalid("request %d is more than %d above the acknowledged mark, %d", r.Number, Window, r.Acked)
-	}
-	return nil
-}
-
-// CommandBytes returns the bytes in a list of commands or results.
-func CommandBytes(list [][]byte) (n int) {
-	for _, b := range list {
-		n += len(b)
-	}
-	return n
-}
-
-func invalid(format string, args ...any) error { return fault.New(fault.ErrInvalid, format, args...) }
-
-var errForeignSession = invalid("the session is not one that a node has opened")
 
 func readSession(r *wire.Reader) (s Session) {
 	rest := r.Rest()

@@ -185,7 +185,8 @@ func (x *Executor) VotesFor(w Want, peer bool) (page []Sheet, more bool) {
 // Absence returns a vote that has the command passed over, if this partition has gone beyond
 // it without one. That can be only where the shared ring has begun a new history.
 func (x *Executor) Absence(w Want) (_ Sheet, absent bool) {
-	if !x.passed(w.Slot) || w.Slot <= x.Released() {
+	// Before this partition was born its id was another's, which may well have voted.
+	if !x.passed(w.Slot) || w.Slot <= x.Released() || w.Slot <= x.image.moves.born {
 		return Sheet{}, false
 	}
 	if kept := x.image.votes.from(w.Slot); len(kept) > 0 && kept[0].Slot == w.Slot {

@@ -6,6 +6,7 @@
 //     other partitions' votes on them. The barrier and the Listener decide when a request
 //     runs and who hears of it, never what it does.
 //   - A request under a session changes the image at most once.
+//   - A request that the table of owners refuses changes nothing, and no partition waits for it.
 //   - A batch begins only once its requests are clear of the barrier, or are reads that
 //     have been abandoned behind a Fence. No answer to one that has been abandoned stands.
 //   - Run may stop between two requests of a batch, or at a command that lacks votes. The
@@ -20,6 +21,7 @@ import (
 	"github.com/mrpd/mrpd/internal/base/wire"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/ownership"
 	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/services"
 )
@@ -34,6 +36,7 @@ type Batch struct {
 type Executor struct {
 	service   *topology.Service // for its rings, which do not change
 	partition int
+	first     *ownership.Table
 	order     merge.Order
 	revisions merge.Revisions
 	lambda    uint64
@@ -45,6 +48,9 @@ type Executor struct {
 	queued  int // bytes
 	cursor  cursor
 	barrier barrier
+
+	ahead     *ownership.Table // the table after the batches in the queue
+	droppedAt merge.Position   // of the one that removes this partition, if any
 
 	fence     []byte         // the message
 	lastFence merge.Position // of those that have been added
@@ -70,7 +76,7 @@ func (x *Executor) Load() Load { return x.load }
 func New(cluster *topology.Cluster, service string, partition int, limits SessionLimits) *Executor {
 	x := &Executor{service: cluster.Service(service), partition: partition, order: merge.Order{M: cluster.Merge.M}, rules: limits.rules(cluster.Merge.Lambda)}
 	x.revisions, x.lambda = merge.RevisionsOf(cluster.Merge, x.service), cluster.Merge.Lambda
-	x.fence = Fence(partition)
+	x.fence, x.first = Fence(partition), x.service.FirstOwners()
 	x.Clear()
 	return x
 }
@@ -98,14 +104,17 @@ func (x *Executor) LastWrite() merge.Position { return x.lastWrite }
 // Clear forgets the batches that wait. An image that is inside one is of no further use.
 func (x *Executor) Clear() {
 	x.queue, x.queued, x.cursor = nil, 0, cursor{}
-	x.lastFence, x.lastWrite = merge.Position{}, merge.Position{}
-	x.barrier = newBarrier(x.partition, len(x.service.Partitions))
-	x.heard, x.unsent, x.unnoted = heard{sheets: map[merge.Slot][]heardSheet{}}, make([][]Sheet, len(x.service.Partitions)), nil
+	x.lastFence, x.lastWrite, x.droppedAt = merge.Position{}, merge.Position{}, merge.Position{}
+	x.barrier = newBarrier(x.partition, topology.MaxPartitions)
+	x.heard, x.unsent, x.unnoted = heard{sheets: map[merge.Slot][]heardSheet{}}, make([][]Sheet, topology.MaxPartitions), nil
 }
 
 // Add queues the next batch of the merged order. Adding many ahead of Run lets one
 // exchange of signals clear them all.
 func (x *Executor) Add(b Batch) error {
+	if len(x.queue) == 0 {
+		x.ahead = x.Table()
+	}
 	x.queue, x.queued = append(x.queue, b), x.queued+b.Size()
 	if b.At.Ring != x.service.SharedRing {
 		x.noteFences(&b)
@@ -116,7 +125,14 @@ func (x *Executor) Add(b Batch) error {
 		if err != nil {
 			return err
 		}
-		if e != nil && x.named(e) {
+		switch {
+		case e == nil || x.droppedAt != merge.Position{}:
+		case e.Step != nil:
+			ring := ringOf(x.ahead, x.partition)
+			if x.ahead = tableAfter(x.ahead, e, &b); ringOf(x.ahead, x.partition) != ring {
+				x.droppedAt = b.At
+			}
+		case x.named(e) && refusalBy(x.ahead, e, &b) == nil:
 			x.barrier.add(Place{b.At.Slot, seq}, e.Partitions, mayAbandon(e, &b))
 		}
 	}
@@ -130,7 +146,7 @@ func (x *Executor) open(message []byte) (*Envelope, error) {
 	switch err := e.Decode(message); {
 	case errors.Is(err, wire.ErrNewerFormat):
 		return nil, err
-	case err != nil || e.Release == 0 && e.CheckRouting(x.service) != nil:
+	case err != nil || e.isRequest() && e.checkForm() != nil:
 		return nil, nil
 	}
 	return e, nil
@@ -148,7 +164,7 @@ func (x *Executor) Next() (at merge.Position, ready bool) {
 	}
 	at = x.queue[0].At
 	held := at.Ring == x.service.SharedRing && x.barrier.holds(at.Slot)
-	return at, !held
+	return at, !held && !x.Dropped()
 }
 
 // Hear takes a signal that another partition has reached a place, or that a replica of this
@@ -199,7 +215,7 @@ func (x *Executor) Snapshot(withSessions bool) (services.Snapshot, error) {
 		return nil, err
 	}
 	if !withSessions {
-		return &imageView{s, newSessions(), newSessions(), x.image.logBytes, x.image.stamps.detached(), keptVotes{}}, nil
+		return &imageView{s, newSessions(), newSessions(), x.image.logBytes, x.image.stamps.detached(), keptVotes{}, x.image.moves.detached()}, nil
 	}
-	return &imageView{s, x.image.own.view(), x.image.shared.view(), x.image.logBytes, x.image.stamps, x.image.votes}, nil
+	return &imageView{s, x.image.own.view(), x.image.shared.view(), x.image.logBytes, x.image.stamps, x.image.votes, x.image.moves}, nil
 }

@@ -38,7 +38,7 @@ func FuzzSessions(f *testing.F) {
 	}
 	table := newSessions()
 	table.insert(record{Key: Key{Session: fuzzKey.Session}, acked: 1})
-	table.record(fuzzKey, Results{[]byte("result")}, StandardLimits.rules(1))
+	table.record(fuzzKey, routing{}, Results{[]byte("result")}, StandardLimits.rules(1))
 	f.Add(write(table))
 	table.advance(&paxos.Header{Slot: 1, Level: topology.Level2}, sessionRules{})
 	f.Add(write(table))

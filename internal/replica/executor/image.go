@@ -18,20 +18,22 @@ import (
 //	chunk | sessions of its own ring | sessions of the shared ring | [votes] | the machine's bytes
 //
 //	chunk        length | bytes
-//	first chunk  format | bytes of log applied | [stamps]
+//	first chunk  format | bytes of log applied | [stamps | [moves]]
 //	stamps       revision | time | slot | elapsed | 2 × (history | ring's elapsed | elapsed)
 //	sessions     chunk of (stamp | [clock]) | list of record | [list of session]
 //	list         chunk of (item …) … | empty chunk
-//	record       session | number | acked or stamp | n | n × result
+//	record       session | number | acked or stamp | n | n × result | [partitions | rerouted]
 //
 // A table has the parts in brackets once its ring has had a batch at feature level 2.
 // Once either ring has, there are stamps and keptVotes, and the format is 2. Until then it is 1.
+// There are moves from the first Step on.
 type Image struct {
 	machine     services.StateMachine
 	own, shared *sessions
 	logBytes    uint64 // total size of the batches behind it
 	stamps      stamps
 	votes       keptVotes
+	moves       moves
 }
 
 const (
@@ -41,7 +43,7 @@ const (
 
 // Restore makes a state machine and loads a checkpoint's state, or starts empty if r
 // is nil. It also returns a snapshot, to hold until a later checkpoint is durable.
-// With an error there is nothing to close.
+// With an error there is nothing to close. p.Of is for the first table; the machine's follows the image.
 func Restore(factory services.Factory, p services.Partition, r *bufio.Reader) (_ *Image, _ services.Snapshot, err error) {
 	image := &Image{own: newSessions(), shared: newSessions()}
 	var state io.Reader
@@ -49,6 +51,16 @@ func Restore(factory services.Factory, p services.Partition, r *bufio.Reader) (_
 		if state, err = r, image.read(r); err != nil {
 			return nil, nil, fmt.Errorf("reading its sessions: %w", err)
 		}
+	}
+	if image.moves.unstarted {
+		state, image.moves.unstarted = nil, false
+	}
+	first := p.Of
+	p.Of = func(key string) int {
+		if t := image.moves.table; t != nil && t.Epoch > 0 {
+			return t.Map.Of(key)
+		}
+		return first(key)
 	}
 	if image.machine, err = factory(p); err != nil {
 		return nil, nil, err
@@ -88,6 +100,9 @@ func (im *Image) read(from *bufio.Reader) error {
 	if r.Len() > 0 {
 		im.stamps = readStamps(r)
 	}
+	if r.Len() > 0 {
+		im.moves = readMoves(r)
+	}
 	if err := r.Close(); err != nil {
 		return err
 	}
@@ -123,14 +138,14 @@ func (t *sessions) read(from *bufio.Reader, buffer *bytes.Buffer) error {
 	if err := r.Close(); err != nil {
 		return err
 	}
-	err := readChunked(from, buffer, readRecord, t.insert)
+	err := readChunked(from, buffer, t.readRecord, t.insert)
 	if err != nil || !t.clock.started() {
 		return err
 	}
 	return readChunked(from, buffer, readSession, func(s Session) { t.farOff.Set(s) })
 }
 
-func readRecord(r *wire.Reader) record {
+func (t *sessions) readRecord(r *wire.Reader) record {
 	rec := record{Key: ReadKey(r)}
 	if rec.Number == 0 {
 		rec.acked = r.Uint()
@@ -140,6 +155,9 @@ func readRecord(r *wire.Reader) record {
 	rec.results = ReadList(r, nil)
 	for i, result := range rec.results {
 		rec.results[i] = bytes.Clone(result)
+	}
+	if t.clock.started() {
+		rec.routing = routing{r.Uint(), r.Bool()}
 	}
 	return rec
 }
@@ -167,25 +185,34 @@ type imageView struct {
 	logBytes    uint64
 	stamps      stamps
 	votes       keptVotes
+	moves       moves
 }
 
 // Save is called at most once.
 func (v *imageView) Save(w io.Writer) ([]services.File, error) {
+	if err := v.write(w); err != nil {
+		return nil, err
+	}
+	*v = imageView{Snapshot: v.Snapshot} // the view is held for long, and only for the machine's files
+	return v.Snapshot.Save(w)
+}
+
+// write writes all but the machine's bytes.
+func (v *imageView) write(w io.Writer) error {
 	first := wire.AppendUint([]byte{1}, v.logBytes)
 	if v.stamps.started() {
 		first[0] = imageFormat
 		first = v.stamps.append(first)
+	}
+	if v.moves.table != nil {
+		first = v.moves.append(first)
 	}
 	_, err := w.Write(wire.AppendBytes(nil, first))
 	err = errors.Join(err, v.own.write(w), v.shared.write(w))
 	if err == nil && v.stamps.started() {
 		err = v.votes.write(w)
 	}
-	if err != nil {
-		return nil, err
-	}
-	v.own, v.shared, v.votes = nil, nil, keptVotes{} // the view is held for long, and only for the machine's files
-	return v.Snapshot.Save(w)
+	return err
 }
 
 func (t *sessions) write(w io.Writer) error {
@@ -196,6 +223,9 @@ func (t *sessions) write(w io.Writer) error {
 	out.emit()
 	t.records.Scan(func(r record) bool {
 		out.chunk = AppendList(wire.AppendUint(r.Append(out.chunk), max(r.acked, r.stamp)), r.results)
+		if t.clock.started() {
+			out.chunk = wire.AppendBool(wire.AppendUint(out.chunk, r.partitions), r.rerouted)
+		}
 		return out.endItem()
 	})
 	out.endList()

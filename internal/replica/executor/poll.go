@@ -74,13 +74,16 @@ func (x *Executor) openPolls(b *Batch) error {
 	if all.refuses {
 		return nil
 	}
-	follows := false
+	follows, table := false, x.Table()
 	for message, bytes := range x.cursor.messages {
 		e, err := x.open(bytes)
 		if err != nil {
 			return err
 		}
-		if e == nil || !spansAndWrites(e) {
+		if e != nil && e.Step != nil {
+			follows, table = false, tableAfter(table, e, b) // a Switch changes the state, as a write does
+		}
+		if e == nil || !spansAndWrites(e) || refusalBy(table, e, b) != nil {
 			continue
 		}
 		named := x.named(e)

@@ -65,9 +65,16 @@ type Request struct {
 	Number  uint64
 	Acked   uint64
 
-	// Partitions are indexes, rising. Several need the service's shared ring; each
+	// Partitions are ids, rising. Several need the service's shared ring; each
 	// then runs all the Commands, at the same point of the order.
 	Partitions []int
+	// Epoch is that of the table of owners by which the Partitions were chosen. If keys have
+	// moved to or from one of them since, the request gets fault.ErrMoved. It may then be
+	// repeated with other Partitions and a later Epoch, and still runs once.
+	Epoch uint64
+	// Rerouted says that the client named other Partitions, and a node chose these. Its results
+	// then go to no Reply and no Fetch.
+	Rerouted bool
 	// ReadOnly runs the commands with Query. A retry then runs them again, at a later
 	// point. So that all parts of an answer come from one point, a client that takes
 	// them from a Reply or from Fetch must retry under a new number.

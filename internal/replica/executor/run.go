@@ -5,6 +5,7 @@ import (
 
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/ownership"
 	"github.com/mrpd/mrpd/services"
 )
 
@@ -25,6 +26,7 @@ type cursor struct {
 	next     int
 	request  progress // in the request that is next
 	polls    polls
+	began    *ownership.Table // the table before the batch
 }
 
 // progress is how far Run has got in a request.
@@ -64,6 +66,11 @@ func (x *Executor) Run(l Listener) (size int, _ error) {
 	if x.isShared(b) {
 		x.closePolls(b)
 	}
+	if x.Table() != c.began {
+		if err := x.keepSeeds(b); err != nil {
+			return 0, err
+		}
+	}
 	size, x.at = b.Size(), b.At
 	x.image.logBytes += uint64(size)
 	clear(c.messages)
@@ -87,6 +94,7 @@ func (x *Executor) sessionsOf(b *Batch) *sessions {
 }
 
 func (x *Executor) begin(b *Batch) error {
+	x.cursor.began = x.Table()
 	x.sessionsOf(b).advance(&b.Header, x.rules)
 	x.image.stamps.begin(b, x.revisions.First(b.At), x.isShared(b))
 	for _, message := range b.Messages() {
@@ -111,7 +119,11 @@ func (x *Executor) step(b *Batch, l Listener) (err error) {
 	case e.Release != 0 && x.isShared(b):
 		x.image.votes.release(e.Release)
 		return nil
-	case e.Ring(x.service) != b.At.Ring:
+	case e.Step != nil && x.isShared(b):
+		return x.takeStep(e, b)
+	case e.Import != nil && !x.isShared(b):
+		return x.takeImport(e.Import, b)
+	case !x.belongs(e, b):
 		return nil
 	}
 	switch err = x.execute(e, b, l); {
@@ -124,13 +136,27 @@ func (x *Executor) step(b *Batch, l Listener) (err error) {
 	return err
 }
 
+// belongs reports whether a message is a request, in the ring that should order it.
+func (x *Executor) belongs(e *Envelope, b *Batch) bool {
+	if x.isShared(b) {
+		return len(e.Partitions) > 1
+	}
+	return len(e.Partitions) == 1 && x.named(e)
+}
+
 // execute runs one request. A write on the shared ring enters the table of sessions even
 // if it does not name this partition, so that all partitions rule alike on the next.
 func (x *Executor) execute(e *Envelope, b *Batch, l Listener) (err error) {
-	var results Results
-	var refusal error
 	run, wanted := true, x.named(e) && (!e.ReadOnly || l.Wants(e))
 	once := !e.ReadOnly && e.Session != Session{}
+	if moving := refusalBy(x.Table(), e, b); moving != nil {
+		if wanted {
+			x.refuse(e, b, once, moving, l)
+		}
+		return nil
+	}
+	var results Results
+	var refusal error
 	if !x.AwaitsVotes() {
 		run, results, refusal = x.admit(e, b, once)
 	}
@@ -147,7 +173,7 @@ func (x *Executor) execute(e *Envelope, b *Batch, l Listener) (err error) {
 		return err
 	}
 	if run && once {
-		x.sessionsOf(b).record(Key{e.Session, e.Number}, results, x.rules)
+		x.sessionsOf(b).record(Key{e.Session, e.Number}, routingOf(&e.Request), results, x.rules)
 	}
 	if !e.ReadOnly || b.Level < topology.Level2 {
 		x.lastWrite = b.At
@@ -159,6 +185,15 @@ func (x *Executor) execute(e *Envelope, b *Batch, l Listener) (err error) {
 		l.Answer(e, results, refusal, merge.Position{})
 	}
 	return nil
+}
+
+// refuse answers a request that the table of owners has refused.
+func (x *Executor) refuse(e *Envelope, b *Batch, once bool, why error, l Listener) {
+	var results Results
+	if once {
+		results, why = x.sessionsOf(b).answerRefused(&e.Request, b.At.Slot, why)
+	}
+	l.Answer(e, results, why, merge.Position{})
 }
 
 // admit is sessions.admit, for any request. One that has run keeps its answer, though there
@@ -244,7 +279,7 @@ func (x *Executor) query(commands [][]byte, revisionOf func(command int) uint64)
 // command since the last call. No answer may leave the replica before that.
 func (x *Executor) Flush() (changed bool, err error) {
 	clear(x.envelope.Commands) // they would keep a batch alive
-	changed, x.changed, x.envelope.ReplyTo = x.changed, false, nil
+	changed, x.changed, x.envelope.ReplyTo, x.envelope.Import = x.changed, false, nil, nil
 	if flusher, ok := x.image.machine.(services.Flusher); ok && changed {
 		err = flusher.Flush()
 	}

@@ -84,6 +84,7 @@ type record struct {
 	acked   uint64 // of a session: its client needs no results through this number
 	stamp   uint64 // of a request: its place among the results ever kept, or 0 without any
 	results Results
+	routing
 }
 
 func sessionLess(a, b Session) bool {
@@ -124,7 +125,7 @@ func (t *sessions) admit(r *Request, slot merge.Slot, rules sessionRules) (run b
 		return false, nil, errAcked
 	}
 	if earlier, ran := t.records.Get(record{Key: Key{r.Session, r.Number}}); ran {
-		results, err := earlier.answer()
+		results, err := earlier.answerTo(r)
 		return false, results, err
 	}
 	if rules.refusal != nil {
@@ -181,8 +182,11 @@ func (t *sessions) removeRange(s Session, from, through uint64) {
 
 // record notes that a request has run, and keeps its results if there are any. The
 // oldest make room.
-func (t *sessions) record(key Key, results Results, rules sessionRules) {
+func (t *sessions) record(key Key, how routing, results Results, rules sessionRules) {
 	r := record{Key: key}
+	if t.clock.started() {
+		r.routing = how
+	}
 	if results != nil {
 		t.stamp++
 		r.stamp, r.results = t.stamp, results
@@ -190,9 +194,15 @@ func (t *sessions) record(key Key, results Results, rules sessionRules) {
 	t.insert(r)
 	for t.bytes > rules.resultBytes && t.kept.Len() > 1 {
 		_, oldest, _ := t.kept.PopMin()
-		was, _ := t.records.Set(record{Key: oldest})
-		t.bytes -= was.results.Size()
+		t.bytes -= t.dropResults(oldest).Size()
 	}
+}
+
+// dropResults leaves a record that says only that the request has run, and how it was routed.
+func (t *sessions) dropResults(key Key) (dropped Results) {
+	was, _ := t.records.Get(record{Key: key})
+	t.records.Set(record{Key: key, routing: was.routing})
+	return was.results
 }
 
 func (t *sessions) insert(r record) {
@@ -252,7 +262,9 @@ func (t *sessions) endFarOff(lastNear merge.Slot) {
 
 // lookup reports whether a request has run or been acknowledged, and its answer if so.
 func (t *sessions) lookup(key Key) (found bool, _ Results, _ error) {
-	if r, ran := t.records.Get(record{Key: key}); ran {
+	if r, ran := t.records.Get(record{Key: key}); ran && r.rerouted {
+		return true, nil, errRerouted
+	} else if ran {
 		results, err := r.answer()
 		return true, results, err
 	}

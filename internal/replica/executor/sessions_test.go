@@ -56,7 +56,7 @@ func (g *tableRig) send(s Session, number, acked uint64) (ran bool, _ error) {
 	g.advance(&g.Header, g.rules)
 	ran, _, err := g.admit(&Request{Session: s, Number: number, Acked: acked}, g.Slot, g.rules)
 	if ran {
-		g.record(Key{s, number}, Results{[]byte("result")}, g.rules)
+		g.record(Key{s, number}, routing{}, Results{[]byte("result")}, g.rules)
 	}
 	return ran, err
 }
