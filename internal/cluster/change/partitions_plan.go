@@ -44,12 +44,6 @@ func (r repartition) refusals() []string {
 	if r.want.SharedRing == 0 {
 		return []string{fmt.Sprintf("the partitions of %s can change only if it has a shared_ring, which orders the move; add one to this file", name)}
 	}
-	for _, ring := range slices.Concat(r.survey.Cluster.Rings, r.file.Rings) {
-		if ring.Service == name && ring.Storage != topology.Sync {
-			return []string{fmt.Sprintf("the partitions of %s can change only if all its rings have storage: sync; ring %d has %s, and could forget part of the move",
-				name, ring.ID, ring.Storage)}
-		}
-	}
 	if len(r.want.Partitions) > topology.MaxPartitions {
 		return []string{fmt.Sprintf("%s would have more than %d partitions until the old ones are gone; remove those first", name, topology.MaxPartitions)}
 	}
@@ -144,8 +138,14 @@ func (r repartition) checkQuota() []string {
 		r.was.Name, base.FormatBytes(fullest), base.FormatBytes(r.want.Quota))}
 }
 
-// describe says what the file's differences do not: which partitions stay after all, and how much moves.
+// describe says what the file's differences do not: what is at risk, which partitions stay after all,
+// and how much moves.
 func (r repartition) describe() (lines []string) {
+	rings := slices.Concat(r.survey.Cluster.Rings, r.file.Rings)
+	if i := slices.IndexFunc(rings, func(ring topology.Ring) bool { return ring.Service == r.was.Name && ring.Storage != topology.Sync }); i >= 0 {
+		lines = append(lines, fmt.Sprintf("warning: ring %d has storage %s. If a majority of it loses data during the move, keys can be lost "+
+			"and %s may need restoring, so take a backup first", rings[i].ID, rings[i].Storage, r.was.Name))
+	}
 	for _, id := range r.want.IDs() {
 		if r.was.Has(id) && r.was.Partitions[id].Retiring {
 			lines = append(lines, fmt.Sprintf("%s partition %d stays, and gets its keys back", r.was.Name, id))

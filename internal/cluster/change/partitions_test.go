@@ -218,7 +218,7 @@ func TestThePlanSaysHowMuchMovesOrWhyNothingCan(t *testing.T) {
 		{hashed, split, nil, "refused: never from one to the other"},
 		{reworded(hashed, asLog...), reworded(three, asLog...), nil, "refused: the partitions of the log cannot change"},
 		{reworded(hashed, "shared_ring: 10", ""), reworded(three, "shared_ring: 10", ""), nil, "refused: only if it has a shared_ring"},
-		{reworded(hashed, "sync", "async"), reworded(three, "sync", "async"), nil, "refused: ring 10 has async"},
+		{reworded(hashed, "sync", "async"), reworded(three, "sync", "async"), nil, "warning: ring 10 has storage async"},
 		{three, hashed, func(_ *registry.Survey, q *Request) { q.Retire = nil }, "refused: --retire 13"},
 		{hashed, three, func(s *registry.Survey, _ *Request) { s.Cluster.Level = 0 }, "refused: needs feature level 2"},
 		{hashed, three, func(s *registry.Survey, _ *Request) {
