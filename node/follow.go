@@ -100,6 +100,7 @@ func (f *follower) adopt(rec *record, acceptLoss []topology.RingID) error {
 		return err
 	}
 	f.keepers.Update(cluster, rec.Revision)
+	f.movers.Update(cluster)
 	return f.replicas.Update()
 }
 

@@ -11,6 +11,7 @@ import (
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/group"
 	"github.com/mrpd/mrpd/internal/keeper"
+	"github.com/mrpd/mrpd/internal/mover"
 	"github.com/mrpd/mrpd/internal/replica"
 	"github.com/mrpd/mrpd/internal/ring"
 	"github.com/mrpd/mrpd/internal/store"
@@ -31,10 +32,12 @@ type member struct {
 	backups   *backup.Service
 	watches   *watch.Hub
 	keepers   *keeper.Host
+	movers    *mover.Host
+	weights   map[topology.RingID]weight // of its replicas, for reports
 }
 
 func startMember(n *Node, rec *record) (*member, error) {
-	m := &member{node: n, disks: map[string]*store.Disk{}}
+	m := &member{node: n, disks: map[string]*store.Disk{}, weights: map[topology.RingID]weight{}}
 	m.record.Store(rec)
 	n.bounds.checkData(n.log, rec.Cluster, n.id)
 	self := n.self()
@@ -69,6 +72,8 @@ func startMember(n *Node, rec *record) (*member, error) {
 	m.transport.Start()
 	m.keepers = keeper.NewHost(n.id, rec.ClusterID, m.replicas, n.log)
 	m.keepers.Update(rec.Cluster, rec.Revision)
+	m.movers = mover.NewHost(n.id, m.replicas, mover.DefaultTuning(), n.log)
+	m.movers.Update(rec.Cluster)
 	return m, nil
 }
 
@@ -104,6 +109,7 @@ func (m *member) ready() error { return cmp.Or(m.hasRole(), m.host.Ready(), m.re
 func (m *member) close() error {
 	ctx, cancel := context.WithTimeout(context.Background(), leaveTimeout)
 	defer cancel()
+	m.movers.Close()
 	m.keepers.Close()
 	m.backups.Close()
 	m.watches.Close()

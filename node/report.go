@@ -43,8 +43,12 @@ func (m *member) report(view registry.View) registry.Report {
 				m.replicas.Checkpoint(s.Service, s.Partition)
 			}
 		}
+		if r.Serving && rec.Cluster.Level >= topology.Level2 {
+			m.reportOwners(&r, service, &s)
+		}
 		report.Replicas[part.Ring] = r
 	}
+	report.Moves = m.reportMoves(rec.Cluster, ifRoom)
 	return report
 }
 

@@ -63,7 +63,7 @@ type Tuning struct {
 // DefaultTuning returns the values that nodes use.
 func DefaultTuning() Tuning {
 	return Tuning{
-		MoveBytes: 32 << 20, MoveShare: 1.0 / 8, PieceBytes: 512 << 10, Rest: 3,
+		MoveBytes: 8 << 20, MoveShare: 1.0 / 8, PieceBytes: 512 << 10, Rest: 3,
 		Freeze: 200 * time.Millisecond, Turn: time.Second, Call: 2 * time.Second, Retry: 50 * time.Millisecond, Patience: 5 * time.Second,
 	}
 }

@@ -70,7 +70,11 @@ func (m *Mover) copy(c Cluster, t *ownership.Table) error {
 		return m.order(c, &ownership.Step{Kind: ownership.Freeze, Serial: t.Serial})
 	}
 	// A copy that rests may never catch up with keys that are written fast.
-	if outrun := m.expected > 0 && int64(after.Copy.Bytes) > 2*m.expected; !outrun {
+	restarted, overlong := after.Copy.Bytes < before.Copy.Bytes, m.expected > 0 && int64(after.Copy.Bytes) > 2*m.expected
+	if restarted || overlong {
+		m.outrun = t.Move.ID
+	}
+	if m.outrun != t.Move.ID {
 		m.rest(c, began)
 	}
 	return nil

@@ -62,7 +62,7 @@ func countMoved(c Cluster, t *ownership.Table, call time.Duration) (bytes int64,
 
 func measureLeft(c Cluster, t *ownership.Table, call time.Duration) (bytes int64, ok bool) {
 	for _, tr := range t.Map.Transfers(t.Goal) {
-		q := replica.MoveQuestion{Kind: replica.Measure, Ring: topology.RingID(t.Member(tr.Source).Ring), Serial: t.Serial, Transfer: tr, Limit: 1 << 62}
+		q := replica.MoveQuestion{Kind: replica.Measure, Ring: topology.RingID(t.Member(tr.Source).Ring), Serial: t.Serial, Transfer: tr, Limit: replica.NoLimit}
 		a, err := c.Ask(tr.Source, q, call)
 		if err != nil || a.Serial != t.Serial {
 			return 0, false

@@ -25,8 +25,9 @@ type Mover struct {
 	tableAt   time.Duration // when its serial did
 	driving   bool          // it has taken over, and has met no other's work since
 	restUntil time.Duration
-	skipped   int   // transfers that it has passed over, because they could not go on
-	expected  int64 // bytes of the last move that it began
+	skipped   int    // transfers that it has passed over, because they could not go on
+	expected  int64  // bytes of the last move that it began
+	outrun    uint64 // the id of the last move whose copy has fallen behind the writes
 
 	failure error // of the last round
 	refusal refusal

@@ -193,6 +193,11 @@ type Status struct {
 	CheckpointAge   time.Duration // since this replica wrote or loaded it
 	TrimPoints      []RingSlot    // through which this node knows the acceptors to have trimmed
 
+	Owners  *ownership.Table // in its image, or the first one while it has none
+	Movable bool             // it has an image, whose machine is a services.Mover
+	// SavedSinceSwitch says that it would not replay the last Switch, or anything before that.
+	SavedSinceSwitch bool
+
 	Peers []PeerStatus // the partition's other replicas
 }
 

@@ -31,6 +31,8 @@ import (
 //	            n | n × command | [routed by]      (from feature level 2)
 //	opQuestion  see Question                       answer (from feature level 2)
 //	opOwners    serial                             answer: a table (from feature level 2)
+//	opMove      see MoveQuestion                   answer: a MoveAnswer (from feature level 2)
+//	opSeed      the new partition's ring           see Seed (from feature level 2)
 //
 //	answer  error | n | n × result
 //	epoch   own ring's history | shared ring's | since
@@ -49,6 +51,8 @@ const (
 	opReadWhen
 	opQuestion
 	opOwners
+	opMove
+	opSeed
 	ops
 )
 
@@ -72,6 +76,7 @@ type call struct {
 	routedBy  uint64
 	question  Question
 	serial    uint64
+	move      MoveQuestion
 }
 
 func newCall(op op, service string, partition int) []byte {
@@ -113,6 +118,10 @@ func decodeCall(request []byte) (call, error) {
 		c.question = readQuestion(r)
 	case opOwners:
 		c.serial = r.Uint()
+	case opMove:
+		c.move = readMoveQuestion(r)
+	case opSeed:
+		c.ring = topology.RingID(r.Uint32())
 	}
 	if reads := c.op == opRead || c.op == opFollow || c.op == opReadWhen; reads && r.Len() > 0 {
 		c.routedBy = r.Uint()
@@ -176,6 +185,8 @@ func (h *Host) serve(ctx context.Context, from topology.NodeID, level topology.L
 		return h.servePropose(c.ring, level, c.list)
 	case c.op == opClock:
 		return h.serveClock(ctx, c)
+	case c.op == opSeed:
+		return h.serveSeed(ctx, c.service, c.partition, c.ring)
 	case r == nil:
 		return nil, h.noReplica(c.service, c.partition)
 	case c.op == opFetch:
@@ -184,6 +195,8 @@ func (h *Host) serve(ctx context.Context, from topology.NodeID, level topology.L
 		return r.read(ctx, &Read{Commands: c.list, RoutedBy: c.routedBy}).encode()
 	case c.op == opQuestion:
 		return r.read(ctx, c.question.Read()).encode()
+	case c.op == opMove:
+		return r.read(ctx, c.move.Read()).encode()
 	case c.op == opOwners:
 		return r.serveOwners(ctx, c.serial)
 	case c.op == opReadWhen:

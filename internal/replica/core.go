@@ -135,9 +135,13 @@ func NewCore(cfg CoreConfig) *Core {
 	c.layout = layout{merge.Order{M: cfg.Cluster.Merge.M}, partitionName(cfg.Service, cfg.Partition), s, s.Partitions[cfg.Partition].Ring, s.SharedRing, s.RingsOf(cfg.Partition),
 		merge.RevisionsOf(cfg.Cluster.Merge, s)}
 	c.answers = answers{origin: cfg.Origin, cache: cache{limit: cfg.Cache}}
+	var seeders func() []topology.NodeID
+	if !s.BeganWith(cfg.Partition) {
+		seeders = c.seeders
+	}
 	c.recovery = recovery.NewCore(recovery.Config{
 		Self: cfg.Self, Name: c.layout.name, Order: c.layout.Order, Found: cfg.Found, Logger: cfg.Logger, Tuning: cfg.Tuning.Tuning,
-		Applied: c.executor.Position, Resume: c.resume, Suspend: c.suspend, Unload: c.closeImage,
+		Applied: c.executor.Position, Resume: c.resume, Suspend: c.suspend, Unload: c.closeImage, Seeders: seeders,
 	})
 	c.SetCluster(cfg.Cluster)
 	return c
@@ -147,8 +151,12 @@ func partitionName(service string, partition int) string {
 	return fmt.Sprintf("%s partition %d", service, partition)
 }
 
-// SetCluster follows a change of replicas or acceptors.
+// SetCluster follows a change of replicas or acceptors. It ignores a topology from which the
+// partition has been removed, since the replica is about to be closed.
 func (c *Core) SetCluster(cluster *topology.Cluster) {
+	if cluster.Service(c.cfg.Service).IDOf(c.layout.own) != c.cfg.Partition {
+		return
+	}
 	c.cfg.Cluster, c.layout.service = cluster, cluster.Service(c.cfg.Service)
 	c.recovery.Peers().SetReplicas(c.layout.replicas(c.cfg.Partition))
 }
@@ -251,6 +259,7 @@ func (c *Core) Flush() *Output {
 			c.recovery.Fail(err)
 		}
 	}
+	c.recovery.SetGeneration(c.executor.Table().Generation)
 	var report *recovery.Report
 	if c.out.Job, report = c.recovery.Flush(); report != nil {
 		c.sendReport(report)

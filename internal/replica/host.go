@@ -83,6 +83,9 @@ func Open(cfg Config) (*Host, error) {
 	if err := h.Update(); err != nil {
 		return nil, errors.Join(err, h.Close())
 	}
+	for _, r := range *h.runners.Load() {
+		r.restarted = true
+	}
 	h.wg.Go(func() { h.replies.run(h.ctx) })
 	h.wg.Go(h.scrub)
 	h.wg.Go(h.tick)
@@ -94,8 +97,10 @@ func Open(cfg Config) (*Host, error) {
 // Update starts and stops replicas to match the rings' topology, and leaves the folders
 // of those that it stops. It must not overlap itself or Close.
 func (h *Host) Update() (err error) {
-	var wanted []*runner
 	cluster := h.cfg.Rings.Cluster()
+	// A node that has missed some revisions may find a partition's id in use by another.
+	err = h.keep(slices.DeleteFunc(slices.Clone(*h.runners.Load()), func(r *runner) bool { return cluster.Service(r.service).IDOf(r.ring) != r.partition }))
+	var wanted []*runner
 	for i := range cluster.Services {
 		service := &cluster.Services[i]
 		for index, part := range service.Partitions {
@@ -107,7 +112,7 @@ func (h *Host) Update() (err error) {
 			} else if r, failure := h.startRunner(service, index); failure == nil {
 				wanted = append(wanted, r)
 			} else {
-				err = failure
+				err = errors.Join(err, failure)
 			}
 		}
 	}
@@ -248,10 +253,11 @@ func (h *Host) Status() []Status {
 	return all
 }
 
-// Ready returns nil if each replica serves, or else fault.ErrUnavailable with the reason.
+// Ready returns nil if each replica serves, or else fault.ErrUnavailable with the reason. No
+// request can need a new partition before it owns keys, so until then it does not count.
 func (h *Host) Ready() error {
 	for _, r := range *h.runners.Load() {
-		if err := r.serves(); err != nil {
+		if err := r.serves(); err != nil && !r.newborn() {
 			return err
 		}
 	}

@@ -8,20 +8,14 @@ import (
 	"github.com/mrpd/mrpd/services"
 )
 
-// A Piece is a part of a move's copy, on its way through the destination's ring.
-type Piece struct {
-	Move, Index, Final uint64
-	services.Part
-}
+// The executor defines a move's copy, because its rules are replicated.
+type (
+	Piece = executor.Import
+	Copy  = executor.Copy
+)
 
-// A Copy is how far the destination has got with the move in force.
-type Copy struct {
-	Parts, Bytes uint64
-	Cursor       []byte
-	CaughtUp     bool
-	Final        uint64
-	Refusal      string
-}
+// NoLimit is a MoveQuestion's Limit that measures all of a transfer.
+const NoLimit = 1 << 62
 
 // A QuestionKind says what a mover wants to know. Its numbers are part of the format.
 type QuestionKind uint8

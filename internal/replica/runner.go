@@ -27,6 +27,7 @@ const (
 	maxMessages  = 4096 // that wait for a replica, of some 300 bytes but for votes
 	pageBytes    = 1 << 20
 	chunkTimeout = 30 * time.Second // for one call of a transfer
+	seedTimeout  = 5 * time.Second  // before another node is asked for a seed
 )
 
 // A runner drives one Core. Its goroutine alone touches the core, and others leave
@@ -35,6 +36,8 @@ type runner struct {
 	host      *Host
 	service   string
 	partition int
+	ring      topology.RingID // the partition's own
+	restarted bool            // it was started with the node; for Host.Ready alone
 	factory   services.Factory
 	place     services.Partition
 	folder    *recovery.Folder
@@ -87,12 +90,12 @@ func (h *Host) startRunner(service *topology.Service, partition int) (*runner, e
 		return nil, err
 	}
 	r := &runner{
-		host: h, service: service.Name, partition: partition, factory: factory,
+		host: h, service: service.Name, partition: partition, ring: service.Partitions[partition].Ring, factory: factory,
 		disk: disk, done: make(chan error, 1), wake: make(chan struct{}, 1), waiters: newWaiters(), applied: h.highWater(service.Name), owners: h.knownOwners(service),
 	}
 	r.ctx, r.stop = context.WithCancel(h.ctx)
 	r.folder = newFolder(h.cfg.Dir, service, partition)
-	r.place = services.Partition{Index: partition, Count: len(service.Partitions), Of: service.PartitionOf, Dir: r.folder.FilesDir()}
+	r.place = services.Partition{Index: partition, Count: len(service.FirstOwners().Members), Of: service.PartitionOf, Dir: r.folder.FilesDir()}
 	r.core = NewCore(CoreConfig{
 		Self: h.cfg.Self, Cluster: h.cfg.Rings.Cluster(), Service: service.Name, Partition: partition,
 		Origin: h.origin, Found: r.folder.Peek(), Hint: r.folder.Hint(), Notes: r.folder.Notes, Open: r.openStream, Tuning: h.cfg.Tuning,
@@ -299,6 +302,8 @@ func (r *runner) work(ctx context.Context, job recovery.Job) (image *executor.Im
 	case recovery.Save:
 		checkpoint, err = r.folder.Save(ctx, job.At, meteredSnapshot{job.Snapshot, r})
 		r.written.Store(0)
+	case recovery.Seed:
+		err = r.saveSeed(ctx, job.From)
 	default:
 		err = r.fetchCheckpoint(job)
 	}

@@ -66,8 +66,10 @@ func (c *Core) Status() Status {
 		s.State = Stopped
 	}
 	if image := c.executor.Image(); image != nil {
-		s.Sessions = image.Sessions()
+		s.Sessions, s.Movable = image.Sessions(), c.executor.Movable()
+		s.SavedSinceSwitch = c.layout.Compare(checkpoint.Position, c.executor.Switched()) >= 0
 	}
+	s.Owners = c.executor.Table()
 	for _, id := range c.layout.rings {
 		s.AppliedTuple = append(s.AppliedTuple, RingSlot{id, c.layout.Through(at, id)})
 		s.CheckpointTuple = append(s.CheckpointTuple, RingSlot{id, c.layout.Through(checkpoint.Position, id)})
