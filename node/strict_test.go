@@ -66,7 +66,7 @@ func TestAStrictStoreFollowsRealTime(t *testing.T) {
 	r.put(r.client(client.ReplyThrift, 4), "z")
 	r.put(r.client(client.ReplyThrift, 3), "a")
 	r.expectAfter("another client's write", 3, 4)
-	if _, strict, err := r.nodes[3].member.Load().replicas.Head(r.ctx, topology.StoreService, []int{0, 1}); err != nil || !strict {
+	if _, strict, err := r.nodes[3].member.Load().replicas.Head(r.ctx, topology.StoreService, 0, []int{0, 1}); err != nil || !strict {
 		t.Errorf("the head is strict: %v, error %v", strict, err)
 	}
 }
