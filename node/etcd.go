@@ -78,18 +78,20 @@ type etcdNode struct{ n *Node }
 
 func (e etcdNode) ClusterID() string { return e.n.clusterID() }
 
-func (e etcdNode) Heads(ctx context.Context, service string, parts []replica.Part) (replica.Heads, error) {
-	return e.n.member.Load().replicas.Heads(ctx, service, parts)
+func (e etcdNode) Heads(ctx context.Context, service string, epoch uint64, parts []replica.Part) (replica.Heads, error) {
+	return e.n.member.Load().replicas.Heads(ctx, service, epoch, parts)
 }
 
-// storeRings returns the store's rings, the first partition's first.
+// storeRings returns the rings that the store needs for the keys as they are placed, by partition, and then the shared one.
 func (m *member) storeRings() (ids []topology.RingID) {
 	s := m.host.Cluster().Service(topology.StoreService)
 	if s == nil {
 		return nil
 	}
-	for _, id := range s.IDs() {
-		ids = append(ids, s.Partitions[id].Ring)
+	for _, id := range m.replicas.Owners(s.Name).Map.Owners() {
+		if s.Has(id) {
+			ids = append(ids, s.Partitions[id].Ring)
+		}
 	}
 	if s.SharedRing != 0 {
 		ids = append(ids, s.SharedRing)

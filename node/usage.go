@@ -31,8 +31,9 @@ func (m *member) usage(partition int) (u storecmd.PartitionUsage, known bool) {
 }
 
 // hasOldQuota reports whether a partition may have yet to take up a change of its service's quota.
+// One that owns no keys takes no commands, and is given the quota with its first keys.
 func (m *member) hasOldQuota(s *topology.Service, partition int) bool {
-	if s.QuotaSince == 0 {
+	if s.QuotaSince == 0 || !m.replicas.Owners(s.Name).Map.Owns(partition) {
 		return false
 	}
 	u, known := m.usage(partition)

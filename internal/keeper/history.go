@@ -27,10 +27,20 @@ func NewHistory(self topology.NodeID, clusterID string, partition int) *History 
 	return &History{self: self, cluster: uint64(wire.Checksum([]byte(clusterID))), partition: partition}
 }
 
+// OnDuty reports whether the keeper's partition owns any keys. Otherwise a Round does nothing: the
+// partition has no history, and it is given the bounds and the quota with its first keys.
+func (k *History) OnDuty(store *topology.Service) bool {
+	return store.Owners == nil || store.Owners.Map.Owns(k.partition)
+}
+
 // Round orders Configure if the partition's bounds are not those of the file, or if all of its
 // history is past its time, and Compact if a full disk has stopped its writes. Otherwise it reports
 // whether the partition has no history to look after, until it applies a command above the revision.
 func (k *History) Round(s Store) (revision uint64, idle bool, _ error) {
+	service, fileRevision := s.Service()
+	if !k.OnDuty(service) {
+		return 0, true, nil
+	}
 	query := storecmd.Command{Kind: storecmd.Usage, Format2: true}
 	result, err := s.Glance(k.partition, query.Encode())
 	if err != nil {
@@ -40,7 +50,6 @@ func (k *History) Round(s Store) (revision uint64, idle bool, _ error) {
 	if err != nil {
 		return 0, false, err
 	}
-	service, fileRevision := s.Service()
 	has := r.Usage[0].Config
 	want := storecmd.Config{
 		Cluster: k.cluster, Topology: fileRevision, HistoryTime: service.History.Time, HistoryBytes: uint64(service.History.Size),

@@ -12,6 +12,7 @@ import (
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/command"
 	"github.com/mrpd/mrpd/internal/command/storecmd"
+	"github.com/mrpd/mrpd/internal/ownership"
 	"github.com/mrpd/mrpd/internal/replica"
 )
 
@@ -31,10 +32,17 @@ type Host struct {
 	log       *slog.Logger
 	began     time.Time
 
-	view   atomic.Pointer[view]
-	leases atomic.Int64 // -1 unless this node keeps them
-	stops  map[int]context.CancelFunc
-	work   sync.WaitGroup
+	view atomic.Pointer[view]
+	// leases has, by partition, one more than its keeper last counted, or zero if it has none here.
+	leases  [ownership.MaxPartitions]atomic.Int64
+	running map[int]keepers // by partition
+	work    sync.WaitGroup
+}
+
+// keepers are those of one replica. The ring tells its partition from a later one with the same id.
+type keepers struct {
+	ring topology.RingID
+	stop context.CancelFunc
 }
 
 // A view is the store in one revision of the topology.
@@ -47,9 +55,7 @@ type view struct {
 
 // NewHost returns a Host that runs nothing until Update.
 func NewHost(self topology.NodeID, clusterID string, replicas *replica.Host, log *slog.Logger) *Host {
-	h := &Host{self: self, clusterID: clusterID, replicas: replicas, log: log, began: time.Now(), stops: map[int]context.CancelFunc{}}
-	h.leases.Store(-1)
-	return h
+	return &Host{self: self, clusterID: clusterID, replicas: replicas, log: log, began: time.Now(), running: map[int]keepers{}}
 }
 
 // Update has the keepers follow a revision of the topology.
@@ -63,31 +69,29 @@ func (h *Host) Update(cluster *topology.Cluster, revision uint64) {
 	if was := h.view.Swap(next); was != nil {
 		was.outdate()
 	}
-	for p, partition := range service.Partitions {
-		switch stop, here := h.stops[p], slices.Contains(partition.Replicas, h.self); {
-		case here && stop == nil:
-			h.start(p)
-		case !here && stop != nil:
-			stop()
-			delete(h.stops, p)
+	for id, keepers := range h.running {
+		if !service.Has(id) || service.Partitions[id].Ring != keepers.ring || !slices.Contains(service.Partitions[id].Replicas, h.self) {
+			keepers.stop()
+			delete(h.running, id)
+		}
+	}
+	for id, partition := range service.Partitions {
+		if _, runs := h.running[id]; !runs && slices.Contains(partition.Replicas, h.self) {
+			h.start(id, partition.Ring)
 		}
 	}
 }
 
-func (h *Host) start(partition int) {
+func (h *Host) start(partition int, ring topology.RingID) {
 	ctx, stop := context.WithCancel(context.Background())
-	h.stops[partition] = stop
-	s, history := nodeStore{ctx, h}, NewHistory(h.self, h.clusterID, partition)
-	h.work.Go(func() { s.repeat(partition, HistoryEvery, history.Round) })
-	if partition != storecmd.LeaseHome {
-		return
-	}
+	h.running[partition] = keepers{ring, stop}
+	history, leases := NewHistory(h.self, h.clusterID, partition), NewLeases(h.self, partition)
+	h.work.Go(func() { h.repeat(ctx, partition, HistoryEvery, history.OnDuty, history.Round) })
 	h.work.Go(func() {
-		defer h.leases.Store(-1)
-		leases := NewLeases(h.self)
-		s.repeat(partition, LeasesEvery, func(s Store) (uint64, bool, error) {
+		defer h.leases[partition].Store(0)
+		h.repeat(ctx, partition, LeasesEvery, leases.OnDuty, func(s Store) (uint64, bool, error) {
 			err := leases.Round(s)
-			h.leases.Store(int64(leases.Count()))
+			h.leases[partition].Store(int64(leases.Count()) + 1)
 			revision, idle := leases.Idle()
 			return revision, idle, err
 		})
@@ -96,37 +100,47 @@ func (h *Host) start(partition int) {
 
 // Leases returns how many leases the store has, if this node keeps them.
 func (h *Host) Leases() (count int, known bool) {
-	n := h.leases.Load()
-	return int(n), n >= 0
+	v := h.view.Load()
+	if v == nil {
+		return 0, false
+	}
+	n := h.leases[h.replicas.Owners(v.service.Name).Map.Home()].Load()
+	return int(n - 1), n > 0
 }
 
 // Close stops the keepers.
 func (h *Host) Close() {
-	for _, stop := range h.stops {
-		stop()
+	for _, keepers := range h.running {
+		keepers.stop()
 	}
 	h.work.Wait()
 }
 
-// A nodeStore is a Store whose calls end with a context.
-type nodeStore struct {
-	ctx  context.Context
-	host *Host
-}
-
-// repeat runs a keeper's rounds until the context ends. An idle keeper waits for a command or a
-// new topology, so that it costs a replica at rest next to nothing.
-func (s nodeStore) repeat(partition int, pause time.Duration, round func(Store) (revision uint64, idle bool, _ error)) {
-	for base.Sleep(s.ctx, pause) == nil {
-		view := s.host.view.Load()
+// repeat runs a keeper's rounds until ctx ends. An idle keeper waits for a command or a new topology,
+// and one that is off duty for new owners, so that they cost a replica at rest next to nothing.
+func (h *Host) repeat(ctx context.Context, partition int, pause time.Duration, onDuty func(*topology.Service) bool, round func(Store) (revision uint64, idle bool, _ error)) {
+	for base.Sleep(ctx, pause) == nil {
+		view, owners := h.view.Load(), h.replicas.Owners(topology.StoreService)
+		s := nodeStore{ctx, h, view.service.Routed(owners), view.revision}
 		revision, idle, err := round(s)
-		if err == nil && idle {
+		switch {
+		case !onDuty(s.service):
+			_, err = h.replicas.AwaitOwners(ctx, topology.StoreService, owners.Serial)
+		case err == nil && idle:
 			err = s.awaitNews(view, partition, revision)
 		}
-		if err != nil && s.ctx.Err() == nil { // the status names the cause, as a problem of a ring or a replica
-			s.host.log.Debug("the store's keeper will try again", "partition", partition, "err", err)
+		if err != nil && ctx.Err() == nil { // the status names the cause, as a problem of a ring or a replica
+			h.log.Debug("the store's keeper will try again", "partition", partition, "err", err)
 		}
 	}
+}
+
+// A nodeStore is the Store of one round. Its calls end with a context.
+type nodeStore struct {
+	ctx      context.Context
+	host     *Host
+	service  *topology.Service
+	revision uint64
 }
 
 // awaitNews waits, for at most idleWait, until a partition applies a command above a revision
@@ -135,7 +149,8 @@ func (s nodeStore) awaitNews(v *view, partition int, revision uint64) error {
 	ctx, cancel := context.WithCancel(s.ctx)
 	defer cancel()
 	defer context.AfterFunc(v.current, cancel)()
-	_, err := nodeStore{ctx, s.host}.tail(partition, (&storecmd.Command{Kind: storecmd.Usage}).Encode(), replica.When{After: revision, Wait: idleWait})
+	s.ctx = ctx
+	_, err := s.tail(partition, (&storecmd.Command{Kind: storecmd.Usage}).Encode(), replica.When{After: revision, Wait: idleWait})
 	if ctx.Err() != nil {
 		return nil
 	}
@@ -144,10 +159,7 @@ func (s nodeStore) awaitNews(v *view, partition int, revision uint64) error {
 
 func (s nodeStore) Now() time.Duration { return time.Since(s.host.began) }
 
-func (s nodeStore) Service() (*topology.Service, uint64) {
-	v := s.host.view.Load()
-	return v.service, v.revision
-}
+func (s nodeStore) Service() (*topology.Service, uint64) { return s.service, s.revision }
 
 func (s nodeStore) Glance(partition int, query []byte) ([]byte, error) {
 	return s.tail(partition, query, replica.When{Wait: time.Nanosecond})
@@ -156,14 +168,14 @@ func (s nodeStore) Glance(partition int, query []byte) ([]byte, error) {
 func (s nodeStore) tail(partition int, query []byte, when replica.When) ([]byte, error) {
 	ctx, cancel := context.WithTimeout(s.ctx, when.Wait+callTimeout)
 	defer cancel()
-	result, _, err := s.host.replicas.Tail(ctx, topology.StoreService, 0, partition, query, when)
+	result, _, err := s.host.replicas.Tail(ctx, topology.StoreService, s.service.Epoch(), partition, query, when)
 	return result, err
 }
 
 func (s nodeStore) Read(partition int, queries [][]byte) ([][]byte, error) {
 	ctx, cancel := context.WithTimeout(s.ctx, callTimeout)
 	defer cancel()
-	return s.host.replicas.Read(ctx, topology.StoreService, 0, partition, queries)
+	return s.host.replicas.Read(ctx, topology.StoreService, s.service.Epoch(), partition, queries)
 }
 
 func (s nodeStore) Probe(partitions []int, query []byte) error {
@@ -176,14 +188,14 @@ func (s nodeStore) Refusal(partition int) error {
 }
 
 func (s nodeStore) Full(partition int) bool {
-	service, _ := s.Service()
-	return s.host.replicas.Full(service.Partitions[partition].Ring)
+	return s.service.Has(partition) && s.host.replicas.Full(s.service.Partitions[partition].Ring)
 }
 
 func (s nodeStore) Write(partitions []int, commands [][]byte) ([][]byte, error) {
 	ctx, cancel := context.WithTimeout(s.ctx, callTimeout)
 	defer cancel()
-	pending, err := s.host.replicas.Submit(replica.Request{Service: topology.StoreService, Partitions: partitions, Commands: commands}, replica.Executed)
+	r := replica.Request{Service: topology.StoreService, Epoch: s.service.Epoch(), Partitions: partitions, Commands: commands}
+	pending, err := s.host.replicas.Submit(r, replica.Executed)
 	if err != nil {
 		return nil, err
 	}

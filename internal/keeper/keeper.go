@@ -21,7 +21,9 @@ import (
 type Store interface {
 	// Now reads a monotonic clock.
 	Now() time.Duration
-	// Service describes the store, as of the given revision of the topology.
+	// Service describes the store, as of the given revision of the topology, and places keys by the
+	// latest owners that the node knows. It stays the same throughout a round. The other calls
+	// carry its epoch, so they fail if a partition that they name has gained or lost keys since.
 	Service() (_ *topology.Service, revision uint64)
 
 	// Glance runs a query on a partition as some replica has it now, and wakes no ring.
@@ -47,5 +49,8 @@ const stagger = 250 * time.Millisecond
 // turn returns how long a node's keeper leaves a partition's work to the others.
 func turn(s Store, partition int, self topology.NodeID) time.Duration {
 	service, _ := s.Service()
+	if !service.Has(partition) {
+		return 0
+	}
 	return stagger * time.Duration(max(slices.Index(service.Partitions[partition].Replicas, self), 0))
 }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/command/storecmd"
+	"github.com/mrpd/mrpd/internal/ownership"
 	"github.com/mrpd/mrpd/services"
 	"github.com/mrpd/mrpd/services/mrpstore"
 )
@@ -22,7 +23,7 @@ type fakeStore struct {
 }
 
 func newFakeStore(t *testing.T) *fakeStore {
-	s := &fakeStore{t: t, service: topology.Service{Partitions: []topology.Partition{{Replicas: []topology.NodeID{1}}}}, stamp: services.Stamp{Revision: 1}}
+	s := &fakeStore{t: t, service: topology.Service{Partitions: []topology.Partition{{Ring: 1, Replicas: []topology.NodeID{1}}}}, stamp: services.Stamp{Revision: 1}}
 	var err error
 	s.machine, err = mrpstore.New(mrpstore.Options{})(services.Partition{Count: 1, Of: func(string) int { return 0 }})
 	s.must(err)
@@ -83,7 +84,7 @@ func (s *fakeStore) run(k *Leases, d time.Duration) {
 
 func TestManyLeasesEndTogetherInFewRequests(t *testing.T) {
 	const leases = 5 * batch
-	s, k := newFakeStore(t), NewLeases(1)
+	s, k := newFakeStore(t), NewLeases(1, 0)
 	s.each(storecmd.LeaseGrant, 1, leases, 3*time.Second)
 	if s.run(k, 3*time.Second); k.Count() != leases || s.writes != 1 {
 		t.Fatalf("before their time, %d leases are left after %d writes", k.Count(), s.writes)
@@ -95,7 +96,7 @@ func TestManyLeasesEndTogetherInFewRequests(t *testing.T) {
 }
 
 func TestRevokedLeasesLeaveNoTimersAndDelayNoOther(t *testing.T) {
-	s, k := newFakeStore(t), NewLeases(1)
+	s, k := newFakeStore(t), NewLeases(1, 0)
 	s.each(storecmd.LeaseGrant, 1, 1, 6*time.Second)
 	for first := uint64(2); s.Now() < 5*time.Second; first += staleTimers / 2 {
 		s.each(storecmd.LeaseGrant, first, first+staleTimers/2-1, time.Hour)
@@ -112,7 +113,7 @@ func TestRevokedLeasesLeaveNoTimersAndDelayNoOther(t *testing.T) {
 }
 
 func TestALeaseThatALossBringsBackStillEnds(t *testing.T) {
-	s, before, k := newFakeStore(t), newFakeStore(t), NewLeases(1)
+	s, before, k := newFakeStore(t), newFakeStore(t), NewLeases(1, 0)
 	s.each(storecmd.LeaseGrant, 1, 1, time.Second)
 	before.each(storecmd.LeaseGrant, 1, 1, time.Second)
 	s.each(storecmd.LeaseGrant, 2, 2, time.Hour)
@@ -210,4 +211,41 @@ func TestAFullDiskDropsHistory(t *testing.T) {
 	}
 	s.full = true
 	s.settle(k)
+}
+
+// setHome gives all the keys to a partition, as far as keepers can tell.
+func (s *fakeStore) setHome(partition int) {
+	s.service.Owners = &ownership.Table{Map: ownership.Map{Spans: []ownership.Span{{Owner: partition}}}}
+}
+
+func TestOnlyTheHomesKeeperEndsLeasesAndANewHomeStartsThemAfresh(t *testing.T) {
+	const ttl = 3 * time.Second
+	s, k := newFakeStore(t), NewLeases(1, 0)
+	s.each(storecmd.LeaseGrant, 1, 1, ttl)
+	s.run(k, ttl-2*LeasesEvery)
+	s.setHome(1)
+	if s.run(k, 3*ttl); s.writes != 1 {
+		t.Fatalf("a keeper that is not the home's has made %d writes", s.writes-1)
+	}
+	s.setHome(0)
+	if s.run(k, ttl); k.Count() != 1 {
+		t.Fatal("the lease has ended early at its new home")
+	}
+	if s.run(k, 2*LeasesEvery); k.Count() != 0 {
+		t.Fatal("the lease does not end at its new home")
+	}
+}
+
+func TestAPartitionIsGivenTheQuotaOnceItOwnsKeys(t *testing.T) {
+	s, k := newFakeStore(t), NewHistory(1, "cluster", 0)
+	s.topology = 1
+	s.service.SetQuota(1000, s.topology)
+	s.setHome(1)
+	if s.settle(k); s.writes != 0 {
+		t.Fatalf("it has made %d writes to a partition that would refuse them", s.writes)
+	}
+	s.setHome(0)
+	if s.settle(k); s.quota() != 1000 {
+		t.Errorf("the quota is %d, not 1000", s.quota())
+	}
 }

@@ -19,19 +19,22 @@ const (
 	staleTimers = 1024
 )
 
-// Leases ends the leases whose time is up. It runs beside a replica of storecmd.LeaseHome.
+// Leases ends the leases whose time is up. It runs beside a replica of any partition, and is on
+// duty while that is the store's home.
 //
 // A lease never ends early because its timer starts when the keeper sees a renewal, which is
 // after the holder sent it, and because the store refuses the expiry if another has followed.
-// A new keeper sees every lease for the first time, and so starts all of them afresh.
+// A new keeper sees every lease for the first time, and so starts all of them afresh. So does one
+// whose partition has become the home.
 //
 // A lease ends in two steps. LeaseExpire, at the home partition, settles the race with
 // renewals. LeaseRevoke then deletes its keys in all partitions, at one revision.
 type Leases struct {
-	self   topology.NodeID
-	clock  servedClock
-	timers timers
-	seen   storecmd.Lease // the last in the news so far
+	self      topology.NodeID
+	partition int
+	clock     servedClock
+	timers    timers
+	seen      storecmd.Lease // the last in the news so far
 	// The number of leases in the store, and the revision, at the last news.
 	count    int
 	revision uint64
@@ -41,8 +44,13 @@ type Leases struct {
 	writesFail bool
 }
 
-// NewLeases returns the keeper of a node.
-func NewLeases(self topology.NodeID) *Leases { return &Leases{self: self, timers: newTimers()} }
+// NewLeases returns the keeper of a node's replica of a partition.
+func NewLeases(self topology.NodeID, partition int) *Leases {
+	return &Leases{self: self, partition: partition, timers: newTimers()}
+}
+
+// OnDuty reports whether the keeper's partition is the home. Otherwise a Round does nothing.
+func (k *Leases) OnDuty(store *topology.Service) bool { return store.Home() == k.partition }
 
 // Count returns how many leases the store had, when the keeper last looked.
 func (k *Leases) Count() int { return k.count }
@@ -56,10 +64,14 @@ func (k *Leases) Idle() (revision uint64, idle bool) {
 // Round learns of grants and renewals, and ends the leases that are due. After an error the
 // next round takes the work up again.
 func (k *Leases) Round(s Store) error {
+	if store, _ := s.Service(); !k.OnDuty(store) {
+		*k = *NewLeases(k.self, k.partition)
+		return nil
+	}
 	if _, idle := k.Idle(); idle { // no holder has missed anything
 		k.clock, k.writesFail = servedClock{now: k.clock.now}, false
 	}
-	if err := s.Refusal(storecmd.LeaseHome); err != nil { // so holders cannot renew
+	if err := s.Refusal(k.partition); err != nil { // so holders cannot renew
 		k.clock.count(s.Now(), false)
 		return err
 	}
@@ -123,7 +135,7 @@ func (k *Leases) learn(s Store, lease storecmd.Lease) {
 		t = k.unswept[lease.ID]
 	}
 	if t.renewed != lease.Renewed {
-		t = timer{id: lease.ID, renewed: lease.Renewed, deadline: k.clock.now + turn(s, storecmd.LeaseHome, k.self)}
+		t = timer{id: lease.ID, renewed: lease.Renewed, deadline: k.clock.now + turn(s, k.partition, k.self)}
 		if !lease.Expired {
 			t.deadline += lease.TTL
 		}
@@ -191,17 +203,17 @@ func (k *Leases) revoke(s Store, expired []storecmd.Lease) error {
 
 // glance, read and write are a Store's calls, at the home partition.
 func (k *Leases) glance(s Store, query ...storecmd.LeaseCommand) ([]storecmd.LeaseResult, error) {
-	result, err := s.Glance(storecmd.LeaseHome, query[0].Encode())
+	result, err := s.Glance(k.partition, query[0].Encode())
 	return k.answered(s, [][]byte{result}, err)
 }
 
 func (k *Leases) read(s Store, queries ...storecmd.LeaseCommand) ([]storecmd.LeaseResult, error) {
-	results, err := s.Read(storecmd.LeaseHome, encode(queries))
+	results, err := s.Read(k.partition, encode(queries))
 	return k.answered(s, results, err)
 }
 
 func (k *Leases) write(s Store, commands ...storecmd.LeaseCommand) ([]storecmd.LeaseResult, error) {
-	results, err := s.Write([]int{storecmd.LeaseHome}, encode(commands))
+	results, err := s.Write([]int{k.partition}, encode(commands))
 	k.writesFail = err != nil
 	return k.answered(s, results, err)
 }

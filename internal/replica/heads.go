@@ -12,13 +12,13 @@ type Heads struct {
 }
 
 // Heads is Head with commands to run in each partition, after its sync.
-func (h *Host) Heads(ctx context.Context, service string, parts []Part) (Heads, error) {
-	s, err := h.checkParts(service, 0, parts)
+func (h *Host) Heads(ctx context.Context, service string, epoch uint64, parts []Part) (Heads, error) {
+	s, err := h.checkParts(service, epoch, parts)
 	if err != nil {
 		return Heads{}, err
 	}
 	all := Heads{Results: make([]Results, len(parts)), Strict: true}
-	for i, a := range h.readParts(ctx, s, 0, When{}, parts) {
+	for i, a := range h.readParts(ctx, s, epoch, When{}, parts) {
 		if all.Results[i], err = a.ofRead(); err != nil {
 			return Heads{}, err
 		}

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"hash/fnv"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/tidwall/btree"
@@ -12,6 +13,7 @@ import (
 	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/base/wire"
 	"github.com/mrpd/mrpd/internal/command/storecmd"
+	"github.com/mrpd/mrpd/internal/ownership"
 )
 
 // Limits bound a node's watches.
@@ -34,6 +36,7 @@ type Core struct {
 	limits     Limits
 	clusterID  string
 	start      func(*Read)
+	owners     *ownership.Table
 	partitions map[int]*partition          // those that are followed
 	watchers   btree.Map[uint64, *watcher] // by serial, which keeps their order the same in every run
 	serial     uint64
@@ -79,8 +82,8 @@ type watcher struct {
 	// through that, with changes or without. It is zero if none is owed.
 	report uint64
 
-	heads   int // how many answers it needs before it can start
-	fromNow bool
+	heads   int  // how many answers it needs before it can start
+	fromNow bool // and it has yet to be told when that is
 	started bool
 	state   state
 	err     error // that it has yet to be given
@@ -97,20 +100,24 @@ const (
 
 // Add starts a watcher. After an error nothing has changed.
 func (c *Core) Add(s *Set, id uint64, spec Spec) error {
-	keyBytes := len(spec.Keys.From) + len(spec.Keys.End)
 	if _, taken := s.watchers.Get(id); taken {
 		return fault.New(fault.ErrInvalid, "there is a watch with id %d already", id)
 	}
-	if c.watchers.Len() >= c.limits.Watchers || c.keyBytes+keyBytes > c.limits.KeyBytes {
+	if c.watchers.Len() >= c.limits.Watchers || c.keyBytes+len(spec.Keys.From)+len(spec.Keys.End) > c.limits.KeyBytes {
 		return fault.New(fault.ErrOverloaded, "the node has its limit of %d watches, or of %d bytes of their keys", c.limits.Watchers, c.limits.KeyBytes)
 	}
+	c.add(s, id, spec, 0)
+	return nil
+}
+
+func (c *Core) add(s *Set, id uint64, spec Spec, report uint64) {
 	c.serial++
-	c.keyBytes += keyBytes
-	w := &watcher{set: s, id: id, serial: c.serial, keys: spec.Keys, previous: spec.Previous, next: spec.From, fromNow: spec.From.Revision == 0}
+	c.keyBytes += len(spec.Keys.From) + len(spec.Keys.End)
+	w := &watcher{set: s, id: id, serial: c.serial, keys: spec.Keys, previous: spec.Previous, next: spec.From, report: report, fromNow: spec.From.Revision == 0}
 	s.watchers.Set(id, w)
 	c.watchers.Set(w.serial, w)
 	c.index.add(w)
-	for _, i := range spec.Partitions {
+	for _, i := range spec.Partitions(c.owners.Map) {
 		p := c.join(i)
 		w.partitions = append(w.partitions, p)
 		if w.fromNow || !p.following() {
@@ -122,7 +129,6 @@ func (c *Core) Add(s *Set, id uint64, spec Spec) error {
 	if w.heads == 0 {
 		c.begin(w)
 	}
-	return nil
 }
 
 // Remove ends a watcher, if there is one with this id.
@@ -157,7 +163,10 @@ func (c *Core) RemoveAll(s *Set) {
 // that history has left behind, by the time that it has to resume.
 func (c *Core) Progress(s *Set, revision uint64) {
 	for _, w := range s.watchers.Values() {
-		if target := max(revision, w.lastChange()); w.started && (revision != 0 || target >= w.next.Revision) {
+		switch target := max(revision, w.lastChange()); {
+		case !w.started:
+			w.report = max(w.report, revision)
+		case revision != 0 || target >= w.next.Revision:
 			w.report = max(w.report, target)
 			c.review(w)
 		}
@@ -183,7 +192,7 @@ func (c *Core) begin(w *watcher) {
 	if w.first > w.last {
 		w.first, w.last = 0, 0
 	}
-	w.report = max(w.lastChange(), 1)
+	w.report = max(w.report, w.lastChange(), 1)
 	if w.fromNow {
 		// A partition whose rings are behind could still put a new write before "now". So the
 		// first Update waits until all have passed it.
@@ -193,13 +202,19 @@ func (c *Core) begin(w *watcher) {
 }
 
 // lineageOf returns the Cursor.Lineage of some partitions, the latest Epoch.Since among them,
-// and the latest start of history.
+// and the latest start of history. Rings that are in their first history leave no trace in a
+// Lineage, so it stays the same while keys move among those.
 func (c *Core) lineageOf(partitions []*partition) (lineage, since, oldest uint64) {
 	b := []byte(c.clusterID)
+	var shared []uint64
 	for _, p := range partitions {
-		b = wire.AppendUints(b, p.epoch.Histories.Own, p.epoch.Histories.Shared)
+		if own := p.epoch.Histories.Own; own != 0 {
+			b = wire.AppendUints(b, uint64(p.index), uint64(own))
+		}
+		shared = append(shared, uint64(p.epoch.Histories.Shared))
 		since, oldest = max(since, p.epoch.Since), max(oldest, p.oldest)
 	}
+	b = wire.AppendUints(b, slices.Min(shared), slices.Max(shared))
 	h := fnv.New64a()
 	_, _ = h.Write(b) // it cannot fail
 	return max(h.Sum64(), 1), since, oldest

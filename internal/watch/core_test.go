@@ -11,18 +11,21 @@ import (
 
 	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/command/storecmd"
+	"github.com/mrpd/mrpd/internal/ownership"
 	"github.com/mrpd/mrpd/internal/replica"
 	"github.com/mrpd/mrpd/services"
 	"github.com/mrpd/mrpd/services/mrpstore"
 )
 
-// A rig is a Core over two real partitions, whose revisions a test chooses. Keys that start
-// with "a" are in partition 0.
+// A rig is a Core over real partitions, whose revisions a test chooses. At first, keys that start
+// with "a" are in partition 0, and the others in partition 1.
 type rig struct {
 	*testing.T
 	*Core
 	set      Set
-	replicas [2]fakeReplica
+	replicas [3]fakeReplica
+	inForce  *ownership.Table
+	written  []write
 	reads    []*Read // started, and not answered
 	now      time.Duration
 	limit    int
@@ -37,17 +40,27 @@ type fakeReplica struct {
 	err               error
 }
 
-func partitionOf(key string) int { return min(int(key[0]-'a'), 1) }
+// A write is some keys that were put at one revision.
+type write struct {
+	revision uint64
+	keys     []string
+}
 
 func newRig(t *testing.T, limits Limits) *rig {
 	r := &rig{T: t, limit: 1 << 20, cursors: map[uint64]Cursor{}, set: Set{Wake: func() {}}}
 	r.Core = NewCore("cluster", limits, func(read *Read) { r.reads = append(r.reads, read) })
+	r.inForce = ownership.First(ownership.Map{Spans: []ownership.Span{{Owner: 0}, {From: "b", Owner: 1}}}, []uint32{1, 2, 3})
+	r.Route(r.inForce)
 	for i := range r.replicas {
-		m, err := mrpstore.New(mrpstore.Options{})(services.Partition{Index: i, Count: 2, Of: partitionOf})
-		r.must(err)
-		r.replicas[i] = fakeReplica{StateMachine: m, applied: 1, complete: 1}
+		r.empty(i)
 	}
 	return r
+}
+
+func (r *rig) empty(partition int) {
+	m, err := mrpstore.New(mrpstore.Options{})(services.Partition{Index: partition, Count: len(r.replicas), Of: r.inForce.Map.Of})
+	r.must(err)
+	r.replicas[partition] = fakeReplica{StateMachine: m, applied: 1, complete: 1}
 }
 
 func (r *rig) must(err error) {
@@ -72,17 +85,30 @@ func (r *rig) apply(partition int, revision uint64, c storecmd.Command) {
 // put writes keys at one revision.
 func (r *rig) put(revision uint64, keys ...string) {
 	r.Helper()
-	txn, partitions := storecmd.Command{Kind: storecmd.Txn}, map[int]bool{}
-	for _, key := range keys {
-		txn.Ops, partitions[partitionOf(key)] = append(txn.Ops, storecmd.Op{Kind: storecmd.Put, Key: key}), true
+	w := write{revision, keys}
+	r.written = append(r.written, w)
+	for p := range r.replicas {
+		r.applyIfOwned(p, w)
 	}
-	for p := range partitions {
-		r.apply(p, revision, txn)
+}
+
+func (r *rig) applyIfOwned(partition int, w write) {
+	r.Helper()
+	txn, owned := storecmd.Command{Kind: storecmd.Txn}, false
+	for _, key := range w.keys {
+		txn.Ops, owned = append(txn.Ops, storecmd.Op{Kind: storecmd.Put, Key: key}), owned || r.inForce.Map.Of(key) == partition
+	}
+	if owned {
+		r.apply(partition, w.revision, txn)
 	}
 }
 
 // run carries out a Read, and reports whether it is over.
 func (r *rig) run(read *Read) bool {
+	if r.inForce.Admit(read.RoutedBy, []int{read.Partition}) != ownership.Admitted {
+		r.Route(r.inForce)
+		return read.Take(nil, replica.Epoch{}, fault.ErrMoved)
+	}
 	p := &r.replicas[read.Partition]
 	for {
 		command, when := read.Query()
@@ -114,11 +140,7 @@ func (r *rig) settle() {
 
 func (r *rig) add(id uint64, prefix string, from Cursor) {
 	r.Helper()
-	spec := Spec{Keys: storecmd.Range{Prefix: prefix}.Span(), Partitions: []int{0, 1}, From: from}
-	if prefix != "" {
-		spec.Partitions = []int{partitionOf(prefix)}
-	}
-	r.must(r.Add(&r.set, id, spec))
+	r.must(r.Add(&r.set, id, Spec{Keys: storecmd.Range{Prefix: prefix}.Span(), From: from}))
 }
 
 // expect polls until there is no more, and requires the updates to read as want.
@@ -265,7 +287,7 @@ func TestOverlappingReadsGiveAChangeOnce(t *testing.T) {
 
 func TestProgressCarriesAQuietWatcherPastOtherKeysWrites(t *testing.T) {
 	r := newRig(t, DefaultLimits())
-	r.must(r.Add(&r.set, 1, Spec{Keys: storecmd.Span{From: "ax", End: "bx"}, Partitions: []int{0, 1}}))
+	r.must(r.Add(&r.set, 1, Spec{Keys: storecmd.Span{From: "ax", End: "bx"}}))
 	r.expect("[1] next 2")
 	r.put(50, "a")
 	r.expect()
@@ -303,7 +325,7 @@ func TestWatchersAreBoundedAndCostNothingOnceGone(t *testing.T) {
 	r := newRig(t, limits)
 	r.add(1, "a", from(1))
 	r.add(2, "a", from(1))
-	if err := r.Add(&r.set, 3, Spec{Partitions: []int{0}}); !errors.Is(err, fault.ErrOverloaded) {
+	if err := r.Add(&r.set, 3, Spec{}); !errors.Is(err, fault.ErrOverloaded) {
 		t.Errorf("a third watcher got %v", err)
 	}
 	r.put(2, "a")

@@ -2,11 +2,14 @@ package watch
 
 import (
 	"context"
+	"errors"
 	"sync"
 	"time"
 
 	"github.com/mrpd/mrpd/internal/base"
+	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/ownership"
 	"github.com/mrpd/mrpd/internal/replica"
 )
 
@@ -22,6 +25,8 @@ const (
 // Replicas is what a Hub needs of package replica.
 type Replicas interface {
 	Tail(ctx context.Context, service string, epoch uint64, partition int, command []byte, when replica.When) ([]byte, replica.Epoch, error)
+	Owners(service string) *ownership.Table
+	AwaitOwners(ctx context.Context, service string, afterSerial uint64) (*ownership.Table, error)
 }
 
 // A Hub is a node's Core with a clock and goroutines. It is safe for concurrent use.
@@ -87,8 +92,30 @@ func (h *Hub) query(r *Read) (over bool) {
 	ctx, cancel := context.WithTimeout(h.ctx, readTimeout)
 	defer cancel()
 	command, when := r.Query()
-	return r.Take(h.replicas.Tail(ctx, topology.StoreService, 0, r.Partition, command, when))
+	for {
+		result, epoch, err := h.replicas.Tail(ctx, topology.StoreService, r.RoutedBy, r.Partition, command, when)
+		if errors.Is(err, fault.ErrSwitching) && ctx.Err() == nil { // the replica has held it for a while
+			continue
+		}
+		if errors.Is(err, fault.ErrMoved) {
+			h.awaitMove(ctx, r)
+		}
+		return r.Take(result, epoch, err)
+	}
 }
+
+// awaitMove gives the Core a table by which a Read is stale, unless ctx ends before the node has one.
+func (h *Hub) awaitMove(ctx context.Context, r *Read) {
+	var err error
+	owners := h.replicas.Owners(topology.StoreService)
+	for err == nil && owners.Admit(r.RoutedBy, []int{r.Partition}) != ownership.Stale {
+		owners, err = h.replicas.AwaitOwners(ctx, topology.StoreService, owners.Serial)
+	}
+	h.locked(h.route)
+}
+
+// route is called under the lock, so that the Core is given tables in the order in which the node learns them.
+func (h *Hub) route() { h.core.Route(h.replicas.Owners(topology.StoreService)) }
 
 // queryAll runs the next query of each Read at the same time, and returns those that are not over.
 func (h *Hub) queryAll(reads []*Read) (unfinished []*Read) {
@@ -126,7 +153,10 @@ func (s *Stream) Close() { s.hub.locked(func() { s.hub.core.RemoveAll(&s.set) })
 
 // Add is Core.Add.
 func (s *Stream) Add(id uint64, spec Spec) (err error) {
-	s.hub.locked(func() { err = s.hub.core.Add(&s.set, id, spec) })
+	s.hub.locked(func() {
+		s.hub.route()
+		err = s.hub.core.Add(&s.set, id, spec)
+	})
 	return err
 }
 

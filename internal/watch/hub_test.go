@@ -9,16 +9,20 @@ import (
 
 	"github.com/mrpd/mrpd/internal/base"
 	"github.com/mrpd/mrpd/internal/command/storecmd"
+	"github.com/mrpd/mrpd/internal/ownership"
 	"github.com/mrpd/mrpd/internal/replica"
 )
 
 // slowReplicas serve a rig's partitions, and take long over the rest of a revision.
 type slowReplicas struct {
-	rig *rig
+	Replicas // no keys move
+	rig      *rig
 
 	mu          sync.Mutex
 	rests, most int // that are being read
 }
+
+func (s *slowReplicas) Owners(string) *ownership.Table { return s.rig.inForce }
 
 func (s *slowReplicas) Tail(ctx context.Context, _ string, _ uint64, partition int, command []byte, when replica.When) ([]byte, replica.Epoch, error) {
 	wait, rest := when.Wait, 0
@@ -52,7 +56,7 @@ func TestANodeReadsOneLargeRevisionFromHistoryAtATime(t *testing.T) {
 			callers.Go(func() {
 				s := h.Open()
 				defer s.Close()
-				err := s.Add(0, Spec{Partitions: []int{0}, From: from(1)})
+				err := s.Add(0, Spec{Keys: storecmd.Span{End: "b"}, From: from(1)})
 				if updates := s.Poll(ctx, 1); err != nil || len(updates) != 1 || describe(updates[0]) != "[0] a1@2 next 2+" {
 					t.Errorf("got %v, %v", updates, err)
 				}

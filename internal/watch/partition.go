@@ -17,6 +17,7 @@ import (
 // at or below through, and it will never have another at or below through.
 type partition struct {
 	index    int
+	routedBy uint64 // the epoch of owners in which it came to have the keys that are followed
 	watchers int
 	unused   time.Duration // when it was first seen to have no watchers, or zero
 
@@ -37,7 +38,7 @@ func (p *partition) following() bool { return p.through != 0 }
 // join returns a partition for one more watcher.
 func (c *Core) join(index int) *partition {
 	if c.partitions[index] == nil {
-		c.partitions[index] = &partition{index: index}
+		c.partitions[index] = &partition{index: index, routedBy: c.owners.Member(index).Changed}
 	}
 	p := c.partitions[index]
 	p.watchers, p.unused = p.watchers+1, 0
@@ -50,7 +51,7 @@ func (c *Core) ask(p *partition) {
 		return // it has failed, and its watchers are about to hear
 	}
 	start := func(r Read) {
-		r.Partition, r.of, p.reading[r.Kind] = p.index, p, true
+		r.Partition, r.RoutedBy, r.of, p.reading[r.Kind] = p.index, p.routedBy, p, true
 		c.start(&r)
 	}
 	if len(p.needHead) > 0 && !p.reading[Head] {

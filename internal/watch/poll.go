@@ -108,7 +108,8 @@ func (r *Round) serve(w *watcher, n need) *cohort {
 	if mayHaveChanges && slices.ContainsFunc(w.partitions, func(p *partition) bool { return p.from >= n.from.Revision }) {
 		for _, p := range w.partitions {
 			k.reads = append(k.reads, &Read{
-				Kind: Reach, Partition: p.index, After: n.from.Revision - 1, Through: complete, keys: n.keys, previous: n.previous, of: p,
+				Kind: Reach, Partition: p.index, RoutedBy: p.routedBy, After: n.from.Revision - 1, Through: complete,
+				keys: n.keys, previous: n.previous, of: p,
 			})
 		}
 		r.Reads, r.behind = append(r.Reads, k.reads...), append(r.behind, k)
@@ -238,7 +239,7 @@ func (r *Round) add(n need, changes []*storecmd.Change, through uint64) int {
 // give moves a watcher past an Update.
 func (c *Core) give(u *Update, w *watcher) {
 	u.IDs = append(u.IDs, w.id)
-	w.next, w.state = u.Next, idle
+	w.next, w.state, w.fromNow = u.Next, idle, false
 	if w.first = max(w.first, w.next.Revision); w.first > w.last {
 		w.first, w.last = 0, 0
 	}

@@ -28,10 +28,12 @@ const (
 )
 
 // A Read is a question for any replica of one partition. Its owner runs what Query returns
-// and gives the outcome to Take, until that says that it is over.
+// and gives the outcome to Take, until that says that it is over. It repeats a query that is
+// refused with fault.ErrSwitching.
 type Read struct {
 	Kind           ReadKind
 	Partition      int
+	RoutedBy       uint64 // the epoch of owners that its queries carry
 	After, Through uint64
 
 	of       *partition

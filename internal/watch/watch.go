@@ -3,7 +3,8 @@
 // A node has one Hub. While a partition is watched, the hub follows it once, on any node's
 // replica, and keeps a window of its latest changes. A watcher holds no changes, only a
 // Cursor. It is served from the windows up to the revision through which all its partitions
-// are complete, or reads their history itself if the windows have moved on.
+// are complete, or reads their history itself if the windows have moved on. When keys change
+// partitions, it goes on from its Cursor at their new owners.
 //
 // Core makes every decision, and has no I/O, goroutine or clock, so the simulator runs it too.
 package watch
@@ -21,8 +22,6 @@ import (
 // A Spec says what to watch.
 type Spec struct {
 	Keys storecmd.Span
-	// Partitions are those that may hold one of the Keys, in rising order.
-	Partitions []int
 	// From is where to start. The zero Cursor is now: after every write that has been
 	// acknowledged, and before any that begins once the first Update has been given.
 	From Cursor
@@ -38,8 +37,8 @@ func SpecOf(l command.Layout, changes storecmd.Command) (Spec, error) {
 		return Spec{}, err
 	}
 	changes.PerPartition = true // revisions order the partitions' changes, with a shared ring or not
-	plan, err := changes.Plan(l)
-	return Spec{Keys: changes.Range().Span(), Partitions: plan.Partitions, Previous: changes.Previous}, err
+	_, err := changes.Plan(l)
+	return Spec{Keys: changes.Range().Span(), Previous: changes.Previous}, err
 }
 
 // A Cursor is a place in a watch. It is valid on any node, for the same keys.

@@ -37,7 +37,7 @@ func (l *leaseLoad) startKeepers() {
 				_, idle, _ := history.Round(s)
 				return idle || l.history.Time == 0 // by default history outlasts a run
 			})
-			if leases := keeper.NewLeases(n.ID); p == 0 {
+			if leases := keeper.NewLeases(n.ID, p); p == 0 {
 				l.startKeeper(r, keeper.LeasesEvery, func(s keeper.Store) bool {
 					err := leases.Round(s)
 					_, idle := leases.Idle()

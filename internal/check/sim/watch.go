@@ -73,6 +73,7 @@ func (ws *watches) hub(h *host) *watch.Core {
 		ws.hubs[h] = watch.NewCore("sim", ws.limits, func(r *watch.Read) {
 			ws.carryOut(h.node, r, func() { ws.hubs[h].Answer(r, h.node.Clock()) })
 		})
+		ws.hubs[h].Route(ws.load.service().FirstOwners())
 	}
 	return ws.hubs[h]
 }
@@ -260,7 +261,7 @@ func (x *watcher) take(u watch.Update) {
 		return
 	}
 	// The ledger sees to it that nothing lands where a partition is complete.
-	for _, p := range x.spec.Partitions {
+	for _, p := range x.spec.Partitions(x.load.service().FirstOwners().Map) {
 		if complete := x.load.ledger.partitions[p].complete; u.Next.Revision > max(complete+1, from.Revision) {
 			w.Failf("watch: one has been moved to %d, and partition %d is complete only through %d", u.Next.Revision, p, complete)
 		}
@@ -288,7 +289,7 @@ func (x *watcher) takeError(err error) {
 }
 
 func (x *watcher) inLostHistory() bool {
-	return x.unaware && slices.ContainsFunc(x.spec.Partitions, func(p int) bool {
+	return x.unaware && slices.ContainsFunc(x.spec.Partitions(x.load.service().FirstOwners().Map), func(p int) bool {
 		return slices.ContainsFunc(x.load.service().RingsOf(p), func(id topology.RingID) bool { return x.world.truth[id].history != 0 })
 	})
 }
@@ -302,7 +303,7 @@ type write struct {
 // writes returns all that the ledger has of the watcher's keys, as "before > after".
 func (x *watcher) writes() map[write]string {
 	found := map[write]string{}
-	for _, p := range x.spec.Partitions {
+	for _, p := range x.spec.Partitions(x.load.service().FirstOwners().Map) {
 		states := x.load.ledger.partitions[p].states
 		for i := 1; i < len(states); i++ {
 			for _, e := range slices.Concat(states[i-1].entries, states[i].entries) {

@@ -55,7 +55,7 @@ func (s *Server) begin(ctx context.Context, size int) (*call, error) {
 // A checkedCluster is what calls need to know of one topology.
 type checkedCluster struct {
 	cluster   *topology.Cluster
-	store     *topology.Service
+	store     *topology.Service // it places keys as they were at first; Layout has them as they are
 	clusterID uint64
 	unfit     error // why the API cannot be served
 }
@@ -63,7 +63,7 @@ type checkedCluster struct {
 func (s *Server) check(c *topology.Cluster) *checkedCluster {
 	checked, id := &checkedCluster{cluster: c, store: c.Service(topology.StoreService)}, s.cfg.Node.ClusterID()
 	checked.clusterID, _ = strconv.ParseUint(id[:min(len(id), 16)], 16, 64) // it is hex
-	switching := func(p topology.Partition) bool { return c.Ring(p.Ring).Switching }
+	switching := func(p topology.Partition) bool { return p.Ring != 0 && !p.Standby && !c.StrictAsOf(p.Ring, 0) }
 	if err := Check(c); err != nil {
 		checked.unfit = status.Error(codes.FailedPrecondition, err.Error())
 	} else if slices.ContainsFunc(checked.store.Partitions, switching) {

@@ -27,6 +27,7 @@ import (
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/front/etcd"
 	"github.com/mrpd/mrpd/internal/front/server"
+	"github.com/mrpd/mrpd/internal/ownership"
 	"github.com/mrpd/mrpd/internal/replica"
 	"github.com/mrpd/mrpd/internal/watch"
 	"github.com/mrpd/mrpd/node"
@@ -48,8 +49,12 @@ func (s *shell) Submit(replica.Request, replica.Stage) (replica.Pending, error) 
 	return nil, s.refusal
 }
 
-func (*shell) Heads(context.Context, string, []replica.Part) (replica.Heads, error) {
+func (*shell) Heads(context.Context, string, uint64, []replica.Part) (replica.Heads, error) {
 	return replica.Heads{}, fault.ErrUnavailable
+}
+
+func (s *shell) Owners(service string) *ownership.Table {
+	return s.cluster.Load().Service(service).FirstOwners()
 }
 
 func (*shell) ClusterID() string                     { return "0123" }

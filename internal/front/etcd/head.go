@@ -2,15 +2,18 @@ package etcd
 
 import (
 	"context"
+	"errors"
 	"math"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/base"
 	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/command/storecmd"
 	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/ownership"
 	"github.com/mrpd/mrpd/internal/replica"
 )
 
@@ -20,6 +23,9 @@ const (
 	// A round is full at this many keys, or bytes of them.
 	roundKeys, roundBytes = 1024, 32 << 10
 	roundTimeout          = 10 * time.Second
+	// strictPatience is for a node to hear of a new partition that a ring's log has told it of.
+	// Until then it cannot tell that the store is still strict.
+	strictPatience = time.Second
 )
 
 // A head is the whole store at one moment, which lies within each call that is given it.
@@ -28,7 +34,8 @@ type head struct {
 	// Only if another front has compacted beyond that, or a ring has started a new history
 	// since, it is the lowest that can still be read and watched from.
 	revision   uint64
-	partitions []partitionHead
+	owners     *ownership.Table
+	partitions map[int]partitionHead // those that own keys
 }
 
 type partitionHead struct {
@@ -132,9 +139,9 @@ func (hs *heads) run(k *call, r *round) {
 	}
 	hs.mu.Unlock()
 
-	r.head, r.err = hs.find(ctx, k.store)
+	r.head, r.err = hs.findAnew(ctx, k.Replicas)
 	if r.err == nil && len(r.keys) > 0 {
-		r.results = readKeys(ctx, k, r.keys, r.head.revision)
+		r.results = readKeys(ctx, k, r.keys, &r.head)
 	}
 }
 
@@ -145,20 +152,39 @@ var probes = [][]byte{
 	(&storecmd.Command{Kind: storecmd.Changes, After: math.MaxInt64}).Encode(),
 }
 
-func (hs *heads) find(ctx context.Context, store *topology.Service) (head, error) {
-	parts := make([]replica.Part, len(store.Partitions))
-	for p := range parts {
-		parts[p] = replica.Part{Partition: p, Commands: probes}
+// findAnew is find by the owners in force, and tries again while those change.
+func (hs *heads) findAnew(ctx context.Context, replicas replica.API) (head, error) {
+	for began := time.Now(); ; {
+		owners := replicas.Owners(topology.StoreService)
+		h, err := hs.find(ctx, owners)
+		switch {
+		case errors.Is(err, fault.ErrSwitching) && ctx.Err() == nil: // the replica has held it for a while
+		case errors.Is(err, errSwitching) && time.Since(began) < strictPatience:
+			_ = base.Sleep(ctx, strictPatience/100) // the next try reports the end of ctx
+		case errors.Is(err, fault.ErrMoved):
+			if _, err := replicas.AwaitOwners(ctx, topology.StoreService, owners.Serial); err != nil {
+				return head{}, err
+			}
+		default:
+			return h, err
+		}
 	}
-	found, err := hs.node.Heads(ctx, store.Name, parts)
+}
+
+func (hs *heads) find(ctx context.Context, owners *ownership.Table) (head, error) {
+	var parts []replica.Part
+	for _, p := range owners.Map.Owners() {
+		parts = append(parts, replica.Part{Partition: p, Commands: probes})
+	}
+	found, err := hs.node.Heads(ctx, topology.StoreService, owners.Epoch, parts)
 	if err != nil {
 		return head{}, err
 	}
 	if !found.Strict {
 		return head{}, errSwitching
 	}
-	h := head{revision: max(found.Since, 1) - 1, partitions: make([]partitionHead, len(parts))}
-	for p, results := range found.Results {
+	h := head{revision: max(found.Since, 1) - 1, owners: owners, partitions: make(map[int]partitionHead, len(parts))}
+	for i, results := range found.Results {
 		usage, err := storecmd.DecodeResult(results[0])
 		if err != nil {
 			return head{}, err
@@ -168,7 +194,7 @@ func (hs *heads) find(ctx context.Context, store *topology.Service) (head, error
 			return head{}, err
 		}
 		h.revision = max(h.revision, usage.Changed, usage.Oldest)
-		h.partitions[p] = partitionHead{usage.Usage[0], history.Oldest}
+		h.partitions[parts[i].Partition] = partitionHead{usage.Usage[0], history.Oldest}
 	}
 	if h.revision > hs.last.Load() {
 		hs.last.Store(h.revision)
@@ -177,22 +203,22 @@ func (hs *heads) find(ctx context.Context, store *topology.Service) (head, error
 }
 
 // readKeys returns a result for each key, or nil. Each call then reads its own, and so learns
-// what is wrong, if it is not just that they are too large together.
-func readKeys(ctx context.Context, k *call, keys []string, revision uint64) [][]byte {
+// what is wrong, if it is not just that they are too large together, or have moved.
+func readKeys(ctx context.Context, k *call, keys []string, h *head) [][]byte {
 	var parts []replica.Part
-	partOf := make([]int, len(k.store.Partitions)) // one above its index in parts
+	var partOf [ownership.MaxPartitions]int // one above its index in parts
 	places := make([][2]int, len(keys))
 	for i, key := range keys {
-		p := k.store.PartitionOf(key)
+		p := h.owners.Map.Of(key)
 		if partOf[p] == 0 {
 			parts = append(parts, replica.Part{Partition: p})
 			partOf[p] = len(parts)
 		}
 		part := &parts[partOf[p]-1]
 		places[i] = [2]int{partOf[p] - 1, len(part.Commands)}
-		part.Commands = append(part.Commands, (&storecmd.Command{Kind: storecmd.Read, Key: key, Revision: revision}).Encode())
+		part.Commands = append(part.Commands, (&storecmd.Command{Kind: storecmd.Read, Key: key, Revision: h.revision}).Encode())
 	}
-	all, err := k.Replicas.ReadAt(ctx, k.store.Name, 0, revision, parts)
+	all, err := k.Replicas.ReadAt(ctx, k.store.Name, h.owners.Epoch, h.revision, parts)
 	if err != nil {
 		return nil
 	}

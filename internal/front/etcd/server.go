@@ -42,7 +42,7 @@ const (
 type Node interface {
 	ClusterID() string
 	// Heads is that of replica.Host.
-	Heads(ctx context.Context, service string, parts []replica.Part) (replica.Heads, error)
+	Heads(ctx context.Context, service string, epoch uint64, parts []replica.Part) (replica.Heads, error)
 	// Stalled returns why the store cannot decide, if the node has seen that for longer than
 	// a failover takes. It sends nothing.
 	Stalled() error

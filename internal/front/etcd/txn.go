@@ -6,6 +6,7 @@ import (
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
 
 	"github.com/mrpd/mrpd/internal/base/fault"
+	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/command/storecmd"
 )
 
@@ -52,16 +53,24 @@ func (k *call) txn(req *pb.TxnRequest) (*pb.TxnResponse, error) {
 	if err := t.readPast(req); err != nil {
 		return nil, err
 	}
-	if c.MaxBytes = budgetFor(c); t.readsAtHead(c) {
+	layout, err := k.Layout(k)
+	if err != nil {
+		return nil, err
+	}
+	if c.MaxBytes = budgetFor(c); readsAtHead(c, layout.Service) {
 		if c.Revision, err = t.headRevision(); err != nil {
 			return nil, err
 		}
 	}
 	r := storecmd.Result{Revision: c.Revision}
 	if !empty {
-		if r, err = k.run(c); err != nil && !errors.Is(err, fault.ErrConflict) {
-			return nil, err
-		}
+		r, err = k.run(c)
+	}
+	if c.Revision != 0 && errors.Is(err, fault.ErrInvalid) && k.Replicas.Owners(layout.Name).Epoch != layout.Epoch() {
+		return k.txn(req) // it only reads, and its keys may no longer be in one partition
+	}
+	if err != nil && !errors.Is(err, fault.ErrConflict) {
+		return nil, err
 	}
 	return t.respond(req, c, &r)
 }
@@ -77,12 +86,12 @@ func (t *txn) headRevision() (_ uint64, err error) {
 
 // readsAtHead reports whether a txn needs no place in the order. One that only reads does, if
 // its partitions must vote on its conditions.
-func (t *txn) readsAtHead(c *storecmd.Command) bool {
+func readsAtHead(c *storecmd.Command, store *topology.Service) bool {
 	if !c.ReadOnly() {
 		return false
 	}
 	c.Format2 = true
-	parts, _ := c.Partitions(t.store) // it fails only in format 1
+	parts, _ := c.Partitions(store) // it fails only in format 1
 	return len(parts) == 1 || !c.NeedsVotes()
 }
 

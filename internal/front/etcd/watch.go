@@ -188,7 +188,7 @@ func (ws *watchStream) create(req *pb.WatchCreateRequest) error {
 	}
 	// The hub would serve a watch from before a compaction that happens to have dropped nothing.
 	watchable := uint64(0)
-	for _, p := range w.spec.Partitions {
+	for _, p := range w.spec.Partitions(h.owners.Map) {
 		watchable = max(watchable, h.partitions[p].watchable)
 	}
 	if w.start < watchable {
