@@ -3,6 +3,7 @@ package mrpstore
 import (
 	"cmp"
 	"errors"
+	"runtime"
 	"slices"
 	"sort"
 	"strings"
@@ -27,6 +28,7 @@ func (m *machine) Adopt(keys services.Keys) error {
 	t.dropThrough(dropped)
 	come.dropThrough(dropped)
 	t.history.moved = max(t.history.lastChange(latest), come.history.lastChange(latest))
+	t.history.own(m.snapshots.Load() > 0)
 	t.history.merge(&come.history, m.staged.shift)
 	t.compacted = max(t.compacted, come.compacted)
 
@@ -61,6 +63,7 @@ func (m *machine) Adopt(keys services.Keys) error {
 func (m *machine) Forget(keys services.Keys) error {
 	t := m.table
 	t.format2, t.home = true, t.home && !keys.Home
+	t.history.own(m.snapshots.Load() > 0)
 	t.history.forget(keys.Has)
 	removeItems(t.graves, keys, func(item) {})
 	removeItems(t.items, keys, func(it item) {
@@ -73,17 +76,42 @@ func (m *machine) Forget(keys services.Keys) error {
 
 func removeItems(tree *btree.BTreeG[item], keys services.Keys, removed func(item)) {
 	var doomed []item
+	batch := make([]item, 0, warmAhead)
+	sift := func() {
+		warm(len(batch), func(i int) string { return batch[i].key() })
+		for _, it := range batch {
+			if keys.Has(it.key()) {
+				removed(it)
+				doomed = append(doomed, it)
+			}
+		}
+		batch = batch[:0]
+	}
 	eachItem(tree, storecmd.Span{From: keys.From, End: keys.To}, func(it item) bool {
-		if keys.Has(it.key()) {
-			removed(it)
-			doomed = append(doomed, it)
+		if batch = append(batch, it); len(batch) == warmAhead {
+			sift()
 		}
 		return true
 	})
+	sift()
 	var hint btree.PathHint
 	for _, it := range doomed {
 		tree.DeleteHint(it, &hint)
 	}
+}
+
+// warmAhead is how many keys to warm at a time.
+const warmAhead = 128
+
+// warm brings n keys into the CPU's cache. Its reads overlap, where hashing the keys one by one
+// would wait for memory at each.
+func warm(n int, key func(i int) string) {
+	var sum byte
+	for i := range n {
+		k := key(i)
+		sum += k[0] + k[len(k)-1]
+	}
+	runtime.KeepAlive(sum) // or the reads would be compiled away
 }
 
 // eachItem calls f with a span's items, in order, while it returns true.

@@ -129,11 +129,19 @@ func (s *shuffle) move() {
 	}
 	s.step(ownership.Step{Kind: ownership.Freeze})
 	s.step(ownership.Step{Kind: ownership.Switch})
-	finish, want := s.store.saveInBackground(), s.store.save()
+	want, held := s.store.save(), map[int]services.Snapshot{}
+	for p := range s.IntN(4) {
+		held[p] = must(s.store.machines[p].Snapshot())
+	}
 	s.expect("adopt", s.store.machine(tr.Destination).Adopt(keys), nil)
 	s.expect("forget", s.store.machine(tr.Source).Forget(keys), nil)
-	if !slices.EqualFunc(finish(), want, bytes.Equal) {
-		s.Fatal("a switch changed a snapshot")
+	for p, snapshot := range held {
+		var saved bytes.Buffer
+		must(snapshot.Save(&saved))
+		snapshot.Release()
+		if !bytes.Equal(saved.Bytes(), want[p]) {
+			s.Fatal("a switch changed a snapshot")
+		}
 	}
 	for what, was := range map[string]bool{"first": keys.First, "home": keys.Home, "emptied": !s.owners.Map.Owns(tr.Source)} {
 		if was {
@@ -153,11 +161,14 @@ func (s *shuffle) checkTables() {
 	for p := range s.store.machines {
 		t := s.store.machine(p).table
 		keys, bytes, leased = keys+uint64(t.items.Len()), bytes+t.bytes, leased+uint64(t.leases.keys.Len())
+		historyBytes := uint64(0)
 		for i := range t.history.len {
 			c := t.history.at(i)
+			historyBytes += c.cost()
 			written := time.Duration(c.revision/3)*time.Second + time.Duration(p)*s.store.skew
 			s.expect("a change's owner and time", []any{p, c.elapsed}, []any{s.owners.Map.Of(c.key()), written})
 		}
+		s.expect("the cost of history", t.history.bytes, historyBytes)
 		t.graves.Scan(func(it item) bool {
 			s.expect("a grave's owner, and that history has it", []any{p, true}, []any{s.owners.Map.Of(it.key()), it.written > t.history.dropped})
 			return true

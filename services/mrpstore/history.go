@@ -35,6 +35,9 @@ func (c *change) compare(revision uint64, op uint32, key string) int {
 }
 
 func (c *change) precedes(other *change) bool {
+	if c.revision != other.revision {
+		return c.revision < other.revision
+	}
 	return c.compare(other.revision, other.op, other.key()) < 0
 }
 
@@ -145,36 +148,51 @@ func (h *history) lastChange(revision uint64) uint64 {
 	return last
 }
 
-// merge takes in the changes of another history, which are to other keys and above h.dropped.
-// shift turns its count of elapsed time into h's.
-func (h *history) merge(other *history, shift time.Duration) {
-	if other.len == 0 {
-		return
+// own readies h to be rewritten in place. cloned says whether any of its clones is still in use.
+func (h *history) own(cloned bool) {
+	for i := 0; cloned && i < h.shared; i++ {
+		h.chunks[i] = new(*h.chunks[i])
 	}
-	merged, i := history{dropped: h.dropped, moved: h.moved}, 0
-	for j := range other.len {
-		c := *other.at(j)
-		for ; i < h.len && h.at(i).precedes(&c); i++ {
-			merged.append(*h.at(i))
-		}
-		c.elapsed += shift
-		merged.append(c)
-	}
-	for ; i < h.len; i++ {
-		merged.append(*h.at(i))
-	}
-	*h = merged
+	h.shared, h.ownsFirst = 0, false
 }
 
-// forget takes out all the changes to some keys.
+// merge takes in the changes of another history, which are to other keys and above h.dropped.
+// shift turns its count of elapsed time into h's. Call own first.
+func (h *history) merge(other *history, shift time.Duration) {
+	unmoved := h.len
+	for j := range other.len {
+		h.append(*other.at(j)) // makes room, and counts the cost
+	}
+	for j := other.len - 1; j >= 0; j-- {
+		c := *other.at(j)
+		for ; unmoved > 0 && c.precedes(h.at(unmoved-1)); unmoved-- {
+			*h.at(unmoved + j) = *h.at(unmoved - 1)
+		}
+		c.elapsed += shift
+		*h.at(unmoved + j) = c
+	}
+}
+
+// forget takes out all the changes to some keys. Call own first.
 func (h *history) forget(has func(key string) bool) {
-	kept := history{dropped: h.dropped, moved: h.lastChange(latest)}
+	h.moved = h.lastChange(latest)
+	kept := 0
 	for i := range h.len {
-		if c := h.at(i); !has(c.key()) {
-			kept.append(*c)
+		if i%warmAhead == 0 {
+			warm(min(warmAhead, h.len-i), func(j int) string { return h.at(i + j).key() })
+		}
+		if c := h.at(i); has(c.key()) {
+			h.bytes -= c.cost()
+		} else {
+			*h.at(kept) = *c
+			kept++
 		}
 	}
-	*h = kept
+	for ; h.len > kept; h.len-- {
+		*h.at(h.len - 1) = change{}
+	}
+	used := (h.first + h.len + chunkLen - 1) / chunkLen
+	h.chunks = slices.Delete(h.chunks, used, len(h.chunks))
 }
 
 // find returns the index of the change that made a record, which must be below end.

@@ -7,6 +7,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"sync/atomic"
 
 	"github.com/mrpd/mrpd/internal/base/wire"
 	"github.com/mrpd/mrpd/internal/command/storecmd"
@@ -41,6 +42,7 @@ type machine struct {
 	table         *table
 	staged        *staged        // nil unless keys are on their way here
 	stamp         services.Stamp // of the call under way; no part of the state, since a query has one too
+	snapshots     atomic.Int32   // that have not been released
 }
 
 func (m *machine) Stamp(stamp services.Stamp) { m.stamp = stamp }

@@ -31,13 +31,20 @@ const (
 type snapshot struct {
 	table  *table
 	staged *staged
+	source *machine
 }
 
 func (m *machine) Snapshot() (services.Snapshot, error) {
-	return &snapshot{m.table.clone(), m.staged.clone()}, nil
+	m.snapshots.Add(1)
+	return &snapshot{m.table.clone(), m.staged.clone(), m}, nil
 }
 
-func (s *snapshot) Release() { *s = snapshot{} }
+func (s *snapshot) Release() {
+	if s.source != nil {
+		s.source.snapshots.Add(-1)
+	}
+	*s = snapshot{}
+}
 
 func (s *snapshot) Save(to io.Writer) ([]services.File, error) {
 	format := byte(snapshotFormat1)
