@@ -123,6 +123,17 @@ func TestAPartIsBoundedInWorkAndBytes(t *testing.T) {
 	}
 }
 
+func TestAKeyMayChangeHalfwayThroughItsRecord(t *testing.T) {
+	h, value := newHandover(t, 0), bytes.Repeat([]byte("old"), 100)
+	h.from.cluster.do(storecmd.Command{Kind: storecmd.Put, Key: "a", Value: value}) // with no history
+	h.send(100)
+	h.from.do(put("a", len(value)))
+	h.finish(100)
+	if old := h.to.do(storecmd.Command{Kind: storecmd.Read, Key: "a", Revision: firstRevision}); !bytes.Equal(old.Value, value) {
+		t.Errorf("the old value is %q: %v", old.Value, old.Status)
+	}
+}
+
 func TestVersionsDoNotRepeatAfterAMove(t *testing.T) {
 	h := newHandover(t, 0)
 	for _, key := range []string{"before", "during", "before", "during"} {
