@@ -28,6 +28,8 @@ type Capture struct {
 	ready  atomic.Pointer[services.Snapshot] // whoever swaps it out sees to its release
 	view   *services.Snapshot                // swapped out by Save
 	image  *executor.Image                   // that it was taken of, or nil until then; the Core's
+
+	generation uint64 // set before done is closed
 }
 
 // Capture has this node's replica take a snapshot when it has applied the batches at
@@ -80,6 +82,9 @@ func (k *Capture) Save(ctx context.Context, w io.Writer) ([]services.File, error
 	return (*k.view).Save(w)
 }
 
+// Generation returns that of the list of partitions that the snapshot goes by. Save must have succeeded.
+func (k *Capture) Generation() uint64 { return k.generation }
+
 // Open opens a file that Save named. A replica that recovers meanwhile may replace its
 // files, so the caller must compare the checksum.
 func (k *Capture) Open(f services.File) (*os.File, error) {
@@ -131,7 +136,7 @@ func (all captures) take(x *executor.Executor, reached func(merge.Position) bool
 			return err
 		}
 		k.ready.Store(&snapshot)
-		k.image = x.Image()
+		k.image, k.generation = x.Image(), x.Table().Generation
 		close(k.done)
 	}
 	return nil

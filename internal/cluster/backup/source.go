@@ -42,14 +42,22 @@ type source struct {
 	names   paxos.Names
 }
 
-var errClosed = fault.New(fault.ErrUnavailable, "the backup has ended")
+var (
+	errClosed = fault.New(fault.ErrUnavailable, "the backup has ended")
+	// errRepartitioned guards against an archive that lacks a partition to which keys have moved.
+	errRepartitioned = fault.New(fault.ErrUnavailable, "the list of partitions changed as the backup began; take it again")
+)
 
 // openSource fails unless this node holds the part and is in touch with its rings.
 func openSource(ctx context.Context, cfg *Config, p part) (*source, error) {
 	s := &source{cfg: cfg, part: p}
-	nodes, rings := p.layout(cfg.Rings.Cluster())
+	cluster := cfg.Rings.Cluster()
+	nodes, rings := p.layout(cluster)
 	if !slices.Contains(nodes, cfg.Self) {
 		return nil, fault.New(fault.ErrWrongNode, "node %d does not hold it", cfg.Self)
+	}
+	if p.group == 0 && cluster.Service(p.service).Generation != p.generation {
+		return nil, errRepartitioned
 	}
 	for _, id := range rings {
 		r, err := cfg.Rings.Ring(id)
@@ -204,6 +212,9 @@ func (s *source) writePartition(ctx context.Context, w io.Writer) error {
 	files, err := s.capture.Save(ctx, state)
 	if err = cmp.Or(err, state.Flush()); err != nil {
 		return err
+	}
+	if s.capture.Generation() > s.part.generation {
+		return errRepartitioned
 	}
 	for _, f := range files {
 		if err := s.writeFile(w, f); err != nil {
