@@ -15,6 +15,9 @@ func FuzzEnvelope(f *testing.F) {
 	request := Request{Session: fuzzKey.Session, Number: 3, Acked: 1, Partitions: []int{0, 2}, Commands: [][]byte{{1}, {}}, ReplyTo: []byte("to")}
 	f.Add((&Envelope{Request: request, Ticket: Ticket{1, 2}, Keep: true}).Encode())
 	f.Add(Release(7))
+	f.Add(routed(3, 1, "put", 0).Encode())
+	f.Add(aimAtG)
+	f.Add(part(1, 2, "data"))
 	f.Add((&Envelope{Request: Request{Partitions: []int{0}, ReadOnly: true}}).Encode())
 	f.Fuzz(func(t *testing.T, b []byte) {
 		var e, again Envelope
