@@ -14,8 +14,9 @@ import (
 )
 
 const (
-	holdWritesFor = 2 * time.Second  // how long a request waits for keys to switch
-	detourLimit   = 15 * time.Second // for all of a detour, since its caller may never wait
+	// A request waits Tuning.GiveUp for keys to switch. All of a detour has so many times as
+	// long, since its caller may never wait for it.
+	detourGiveUps = 5
 	// lookAgainAfter paces the attempts that a ring refuses though this node's table admits them.
 	lookAgainAfter = 5 * time.Millisecond
 )
@@ -147,9 +148,9 @@ func (all *detours) leave(d *detour) {
 
 func (d *detour) run(queued func()) ([]Results, error) {
 	h, r := d.host, &d.request
-	ctx, cancel := context.WithTimeout(h.ctx, detourLimit)
+	ctx, cancel := context.WithTimeout(h.ctx, detourGiveUps*h.cfg.Tuning.GiveUp)
 	defer cancel()
-	holding, cancel := context.WithTimeout(ctx, holdWritesFor)
+	holding, cancel := context.WithTimeout(ctx, h.cfg.Tuning.GiveUp)
 	defer cancel()
 	for {
 		s, t, err := d.clear(holding)

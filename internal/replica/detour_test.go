@@ -36,6 +36,7 @@ store:
 	s := c.spec.Service("store")
 	c.spec.Level, s.Owners = topology.Level2, s.FirstOwners()
 	s.Generation, s.Partitions[1].From = 1, "g"
+	c.tuning.GiveUp = patience
 	c.startAll()
 	m := &move{cluster: c}
 	m.take(s.Aim(s.Owners))

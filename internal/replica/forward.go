@@ -138,7 +138,11 @@ func (h *Host) sendBatch(id topology.RingID, r *remote, batch []proposal) {
 	refused := func(err error) bool {
 		return errors.Is(err, fault.ErrUnavailable) || errors.Is(err, fault.ErrOverloaded)
 	}
-	reply, failure := h.callAny(h.ctx, h.cfg.Rings.Cluster().Ring(id).Proposers, &r.proposer, proposeTimeout, request, refused)
+	var proposers []topology.NodeID // none, if the ring has been removed meanwhile
+	if spec := h.cfg.Rings.Cluster().Ring(id); spec != nil {
+		proposers = spec.Proposers
+	}
+	reply, failure := h.callAny(h.ctx, proposers, &r.proposer, proposeTimeout, request, refused)
 	in := wire.NewReader(reply)
 	for _, p := range batch {
 		err := failure
