@@ -55,6 +55,10 @@ func (b *commandBatch) run() {
 			b.settle(results, nil)
 			return
 		}
+		if errors.Is(err, fault.ErrMoved) { // no attempt has run, so each caller routes its command again
+			b.settle(nil, err)
+			return
+		}
 		b.s.c.rediscover(b.ctx, err)
 		expired, gone := errors.Is(err, fault.ErrSessionExpired), errors.Is(err, fault.ErrResultGone)
 		if b.doubtful = b.doubtful || gone && !b.readOnly; expired {
@@ -104,6 +108,7 @@ func (b *commandBatch) attempt(node *endpoint, patience time.Duration) (_ [][][]
 	req := &mrpd.SubmitRequest{
 		ServiceName: b.s.name, Commands: b.commands, ReadOnly: b.readOnly, ID: b.id(),
 		Partitions: thriftio.Each(b.parts, func(p int) int32 { return int32(p) }),
+		Epoch:      new(int64(b.key.epoch)), FirstAttempt: !b.doubtful,
 	}
 	if via != nil {
 		req.ReplyTo = via.address()

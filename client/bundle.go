@@ -124,7 +124,7 @@ func (u *bundle) attempt(node *endpoint, patience time.Duration) (sent bool, err
 	u.s.mu.Lock()
 	for i, b := range u.batches {
 		b.prepare() // if all its callers have left, the node refuses the part for being empty
-		parts[i], req.Parts[i] = mrpd.BundlePart{Partition: int32(b.parts[0]), Commands: b.commands}, &parts[i]
+		parts[i], req.Parts[i] = mrpd.BundlePart{Partition: int32(b.parts[0]), Commands: b.commands, Epoch: int64(b.key.epoch)}, &parts[i]
 		size += b.size
 	}
 	u.s.mu.Unlock()
@@ -167,7 +167,7 @@ func (u *bundle) accept(outcomes []*mrpd.PartOutcome, more bool) bool {
 			b.land()
 			continue
 		}
-		if len(b.commands) > 0 {
+		if len(b.commands) > 0 && !o.Misrouted {
 			b.keepApart(apartAfterFailure)
 		}
 		u.detach(b, o.OutcomeUnknown || o.Failure == nil)

@@ -61,7 +61,8 @@ func (a answer) results(i int) [][]byte {
 type laneKey struct {
 	first int
 	rest  string
-	pages bool // the lane is for commands that are a command.Plan.Page
+	epoch uint64 // of the layout that gave the partitions
+	pages bool   // the lane is for commands that are a command.Plan.Page
 }
 
 // A lane queues the reads, or the writes, for one set of partitions.
@@ -89,7 +90,7 @@ func (s *Service) do(ctx context.Context, plan command.Plan, commands ...[]byte)
 	for _, command := range commands {
 		k.bytes += len(command)
 	}
-	key := laneKey{first: plan.Partitions[0], pages: plan.Page}
+	key := laneKey{first: plan.Partitions[0], epoch: plan.Epoch, pages: plan.Page}
 	if len(plan.Partitions) > 1 {
 		key.rest = fmt.Sprint(plan.Partitions[1:])
 	}
@@ -208,9 +209,11 @@ func (l *lane) land() {
 	l.forgetIfIdle()
 }
 
-// forgetIfIdle drops a lane that spans partitions, since there are too many sets of them to keep.
+// forgetIfIdle drops a lane that spans partitions, since there are too many sets of them to keep,
+// and one of an earlier epoch.
 func (l *lane) forgetIfIdle() {
-	if len(l.parts) > 1 && l.busy == 0 && !l.listed {
+	outdated := l.key.epoch < l.s.layout.Load().Epoch()
+	if (len(l.parts) > 1 || outdated) && l.busy == 0 && !l.listed {
 		delete(l.lanes, l.key)
 	}
 }

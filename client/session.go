@@ -13,17 +13,18 @@ import (
 type commandSession struct {
 	id      []byte
 	renewAt time.Time
-	acked   int64 // the last number of the use before this one
-	last    int64 // the last number of this use
-	users   int   // its batches that may still be sent; guarded by Service.mu
+	epoch   uint64 // the layout's when it was opened; in a later one, nodes must look for earlier attempts
+	acked   int64  // the last number of the use before this one
+	last    int64  // the last number of this use
+	users   int    // its batches that may still be sent; guarded by Service.mu
 }
 
 // number gives batches consecutive numbers in one session.
 func (s *Service) number(ctx context.Context, node *endpoint, patience time.Duration, batches ...*commandBatch) error {
 	var session *commandSession
-	now := time.Now()
+	now, epoch := time.Now(), s.layout.Load().Epoch()
 	s.mu.Lock()
-	s.sessions = slices.DeleteFunc(s.sessions, func(old *commandSession) bool { return now.After(old.renewAt) })
+	s.sessions = slices.DeleteFunc(s.sessions, func(old *commandSession) bool { return now.After(old.renewAt) || old.epoch < epoch })
 	if n := len(s.sessions) - 1; n >= 0 {
 		session, s.sessions = s.sessions[n], s.sessions[:n]
 	}
@@ -33,7 +34,7 @@ func (s *Service) number(ctx context.Context, node *endpoint, patience time.Dura
 		if err := node.call(ctx, patience, "Replicas:openSession", &mrpd.OpenSessionRequest{ServiceName: s.name}, &resp); err != nil {
 			return err
 		}
-		session = &commandSession{id: resp.Session, renewAt: now.Add(time.Duration(resp.LifeMs) * time.Millisecond / 2)}
+		session = &commandSession{id: resp.Session, epoch: epoch, renewAt: now.Add(time.Duration(resp.LifeMs) * time.Millisecond / 2)}
 	}
 	session.acked, session.users = session.last, len(batches)
 	for _, b := range batches {

@@ -23,6 +23,7 @@ type snapshot struct {
 	revision   uint64
 	probes     []storecmd.Op               // small reads, which together go to all the partitions
 	partitions []int                       // those that the Tx needs
+	epoch      uint64                      // of the layout that gave them
 	fetched    map[string]storecmd.Outcome // the keys that the txn read
 }
 
@@ -35,6 +36,9 @@ func (tx *Tx) reach(probe storecmd.Op) error {
 	layout, err := tx.s.via.Layout(tx.ctx)
 	if err != nil {
 		return err
+	}
+	if layout.Epoch() != tx.epoch { // they may have gained keys in which the snapshot is not current
+		tx.partitions, tx.epoch = nil, layout.Epoch()
 	}
 	needed, err := (&storecmd.Command{Kind: storecmd.Txn, Ops: []storecmd.Op{probe}}).Partitions(layout.Service)
 	needed = slices.DeleteFunc(needed, func(p int) bool { return slices.Contains(tx.partitions, p) })
@@ -70,7 +74,7 @@ func (tx *Tx) takeSnapshot() (snapshot, error) {
 	if err == nil && r.Revision == 0 {
 		err = topology.Level1.Require(topology.Level2, "Transact")
 	}
-	fresh := snapshot{r.Revision, tx.probes, tx.partitions, map[string]storecmd.Outcome{}}
+	fresh := snapshot{r.Revision, tx.probes, tx.partitions, tx.epoch, map[string]storecmd.Outcome{}}
 	for _, o := range r.Outcomes {
 		if op := cmd.Ops[o.Index]; op.Kind == storecmd.Read {
 			fresh.fetched[op.Key] = o

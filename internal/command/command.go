@@ -27,7 +27,9 @@ type Layout struct {
 // A Plan says where a valid command goes, and what it may cost.
 type Plan struct {
 	Partitions []int // rising
-	ReadOnly   bool
+	// Epoch is that of the Layout that gave them. PlanOf sets it.
+	Epoch    uint64
+	ReadOnly bool
 	// Separable says that any one of the Partitions may be asked by itself. Separately
 	// says that each must be, because the service has no shared ring.
 	Separable, Separately bool
@@ -44,6 +46,11 @@ type Plan struct {
 	// Revision, unless it is zero, is the one that it reads at. The node has each partition
 	// get that far before it runs the command there, with no log, barrier or sync.
 	Revision uint64
+}
+
+// Only returns the plan for some partitions of a Separable command.
+func (p Plan) Only(partitions ...int) Plan {
+	return Plan{Partitions: partitions, Epoch: p.Epoch, ReadOnly: p.ReadOnly, Large: p.Large}
 }
 
 // MaxWritten bounds Plan.Written for a whole request.
@@ -76,32 +83,12 @@ type Command[R any] interface {
 // A Carrier takes encoded commands to the replicas of one service.
 type Carrier interface {
 	Layout(context.Context) (Layout, error)
-	// Carry returns the result of each of the plan's partitions. If it succeeds, it has
-	// no more use for the command's bytes.
+	// Carry returns the result of each of the plan's partitions, or of those at which an earlier
+	// attempt has run. If it succeeds, it has no more use for the command's bytes.
 	Carry(ctx context.Context, plan Plan, command []byte) ([][]byte, error)
 	// Follow runs a query on one partition. It holds the result back while that equals
 	// stale, for at most wait.
 	Follow(ctx context.Context, partition int, query, stale []byte, wait time.Duration) ([]byte, error)
-}
-
-// A Refresher is a Carrier whose Layout may be out of date.
-type Refresher interface {
-	// Refresh asks for the Layout anew, and reports whether its Level has risen above known.
-	Refresh(ctx context.Context, known topology.Level) bool
-}
-
-// PlanOf plans a command by the carrier's Layout, which it also returns. A command that is
-// refused below the newest feature level gets a second try if the level has just been raised.
-func PlanOf(ctx context.Context, via Carrier, plan func(Layout) (Plan, error)) (Layout, Plan, error) {
-	layout, err := via.Layout(ctx)
-	if err != nil {
-		return layout, Plan{}, err
-	}
-	p, err := plan(layout)
-	if r, ok := via.(Refresher); ok && err != nil && layout.Level < topology.NewestLevel && r.Refresh(ctx, layout.Level) {
-		return PlanOf(ctx, via, plan)
-	}
-	return layout, p, err
 }
 
 // buffers keeps the memory of encoded commands, up to maxBuffer bytes each.
@@ -110,21 +97,19 @@ var buffers = sync.Pool{New: func() any { return new([]byte) }}
 const maxBuffer = 4 << 10
 
 // Run validates a command, has it carried to its partitions, and returns its answer.
-func Run[R any](ctx context.Context, via Carrier, cmd Command[R]) (none R, _ error) {
-	_, plan, err := PlanOf(ctx, via, cmd.Plan)
-	if err != nil {
-		return none, err
-	}
-	buffer := buffers.Get().(*[]byte)
-	*buffer = cmd.Append((*buffer)[:0])
-	results, err := via.Carry(ctx, plan, *buffer)
-	if err != nil {
-		return none, err
-	}
-	if cap(*buffer) <= maxBuffer {
-		buffers.Put(buffer)
-	}
-	return cmd.Answer(results)
+func Run[R any](ctx context.Context, via Carrier, cmd Command[R]) (R, error) {
+	return Route(ctx, via, cmd.Plan, func(plan Plan) (none R, _ error) {
+		buffer := buffers.Get().(*[]byte)
+		*buffer = cmd.Append((*buffer)[:0])
+		results, err := via.Carry(ctx, plan, *buffer)
+		if err != nil {
+			return none, err
+		}
+		if cap(*buffer) <= maxBuffer {
+			buffers.Put(buffer)
+		}
+		return cmd.Answer(results)
+	})
 }
 
 // AskEach asks all the partitions at once, and returns their answers or the first error.

@@ -14,22 +14,21 @@ import (
 // partition after another.
 func DropHistory(ctx context.Context, via command.Carrier, revision uint64) error {
 	c := &Command{Kind: Compact, Revision: revision, PerPartition: true}
-	_, plan, err := command.PlanOf(ctx, via, c.Plan)
-	if err != nil {
-		return err
-	}
-	atOnce := len(plan.Partitions)
-	if plan.Separately {
-		atOnce = 1
-	}
-	for parts := range slices.Chunk(plan.Partitions, atOnce) {
-		results, err := via.Carry(ctx, command.Plan{Partitions: parts}, c.Encode())
-		if err == nil {
-			_, err = c.Answer(results)
+	_, err := command.Route(ctx, via, c.Plan, func(plan command.Plan) (none Result, _ error) {
+		atOnce := len(plan.Partitions)
+		if plan.Separately {
+			atOnce = 1
 		}
-		if err != nil && !errors.Is(err, fault.ErrCompacted) {
-			return err
+		for parts := range slices.Chunk(plan.Partitions, atOnce) {
+			results, err := via.Carry(ctx, plan.Only(parts...), c.Encode())
+			if err == nil {
+				_, err = c.Answer(results)
+			}
+			if err != nil && !errors.Is(err, fault.ErrCompacted) {
+				return none, err
+			}
 		}
-	}
-	return nil
+		return none, nil
+	})
+	return err
 }

@@ -102,7 +102,7 @@ func (c *LeaseCommand) Partitions(s *topology.Service) []int {
 	if c.Everywhere() {
 		return s.PartitionsOfRange("", "", false)
 	}
-	return []int{LeaseHome}
+	return []int{s.Home()}
 }
 
 // Plan implements command.Command.

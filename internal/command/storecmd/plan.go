@@ -207,7 +207,7 @@ func (c *Command) Partitions(s *topology.Service) ([]int, error) {
 	}
 	switch {
 	case len(parts) == 0: // it has only empty txns within it
-		return []int{0}, nil
+		return []int{s.Home()}, nil
 	case len(parts) > 1 && len(c.Conditions) > 0 && !c.isFormat2():
 		return nil, invalid("a txn with conditions needs all its keys in one partition, but these are in partitions %v; "+
 			"feature level 2 lifts that (`mrpd cluster upgrade`)", parts)

@@ -1,9 +1,11 @@
 package storecmd
 
 import (
+	"slices"
 	"strings"
 
 	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/ownership"
 )
 
 // A Range is the keys from From to To that start with Prefix. An empty From or To leaves
@@ -50,9 +52,21 @@ func (s Span) Single() bool {
 
 // partitions returns those that may hold keys of the span, and at least one.
 func (s Span) partitions(service *topology.Service) []int {
+	if service.Owners != nil {
+		return s.owners(service.Owners.Map)
+	}
 	parts := service.PartitionsOfRange(s.From, s.End, s.End != "")
 	if last := len(parts) - 1; service.Range && last > 0 && service.Partitions[parts[last]].From == s.End {
 		return parts[:last]
 	}
 	return parts
+}
+
+func (s Span) owners(m ownership.Map) []int {
+	// The End itself is not in the span, so an owner that starts there has none of it.
+	startsAtEnd := func(owned ownership.Span) bool { return owned.From == s.End }
+	if i := slices.IndexFunc(m.Spans, startsAtEnd); !m.Hashed() && s.From < s.End && i > 0 {
+		m.Spans = m.Spans[:i]
+	}
+	return m.OfRange(s.From, s.End, s.End != "")
 }

@@ -78,6 +78,8 @@ func exception(err error) (id int16, x declared) {
 		return idInvalid, &mrpd.InvalidRequest{Message: text}
 	case errors.Is(err, fault.ErrWrongNode):
 		return idWrongNode, &mrpd.WrongNode{Message: text}
+	case errors.Is(err, fault.ErrMoved):
+		return idOverloaded, &mrpd.Overloaded{Message: text, Moved: new(true)}
 	case errors.Is(err, fault.ErrOverloaded):
 		return idOverloaded, &mrpd.Overloaded{Message: text}
 	case errors.Is(err, fault.ErrUnavailable):
@@ -117,7 +119,12 @@ func exceptionAt(id int16) (thrift.TStruct, func() error) {
 		}
 	case idOverloaded:
 		x := new(mrpd.Overloaded)
-		return x, func() error { return fault.New(fault.ErrOverloaded, "%s", x.Message) }
+		return x, func() error {
+			if x.GetMoved() {
+				return fault.New(fault.ErrMoved, "%s", x.Message)
+			}
+			return fault.New(fault.ErrOverloaded, "%s", x.Message)
+		}
 	case idTrimmed:
 		x := new(mrpd.Trimmed)
 		return x, func() error { return &fault.Trimmed{Group: uint32(x.Group), Oldest: x.OldestCursor, Lost: x.Lost} }
