@@ -166,6 +166,9 @@ func (c *LeaseCommand) Answer(results [][]byte) (all LeaseResult, _ error) {
 			return LeaseResult{}, mismatch("one partition answered %q, and another %q", all.Status, r.Status)
 		default:
 			all.Keys = append(all.Keys, r.Keys...)
+			if len(r.Leases) == 1 && len(all.Leases) == 1 && r.Leases[0].Renewed > all.Leases[0].Renewed {
+				all.Leases = r.Leases // the home partition's, which need not come first
+			}
 		}
 		if r.More && len(r.Keys) > 0 {
 			lastKeys = append(lastKeys, r.Keys[len(r.Keys)-1])
