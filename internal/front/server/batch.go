@@ -1,6 +1,7 @@
 package server
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -35,7 +36,7 @@ func (c *serviceCall) serve(b batch) ([]replica.Results, error) {
 		if c.stale(b.Request) {
 			return c.recall(b)
 		}
-		plan, err := c.vet(c.layout, b.Request)
+		plan, err := vet(c.layout, b.Request)
 		if err != nil {
 			return nil, err
 		}
@@ -74,11 +75,8 @@ func (c *serviceCall) recall(b batch) ([]replica.Results, error) {
 	if b.firstAttempt || b.Number == 0 {
 		return nil, errStale
 	}
-	// A partition that has been removed cannot be asked, and another may have its id by now.
-	t := c.layout.Owners
-	removedSince := slices.ContainsFunc(t.Members, func(m ownership.Member) bool { return m.Orphaned > b.Epoch })
-	if removedSince || c.checkListed(b.Partitions) != nil {
-		return nil, fault.New(fault.ErrSessionExpired, "partitions of %s have been removed since the request was routed", b.Service)
+	if err := c.checkRecallable(b.Request); err != nil {
+		return nil, err
 	}
 	// No table of today can vet the commands, so they must be sure to be refused: the partitions
 	// must have got to the switch themselves.
@@ -91,7 +89,8 @@ func (c *serviceCall) recall(b batch) ([]replica.Results, error) {
 	b.ReplyTo, b.Commands = nil, make([][]byte, len(b.Commands))
 	all, err := c.order(b.Request, command.Plan{})
 	if errors.Is(err, fault.ErrMoved) {
-		err = errStale
+		c.locate(c.conn.s.cfg.cluster(), c.roles.Replicas, b.Service) // a removal meanwhile gives that error too
+		err = cmp.Or(c.checkRecallable(b.Request), errStale)
 	}
 	if err != nil {
 		return nil, err
@@ -99,9 +98,19 @@ func (c *serviceCall) recall(b batch) ([]replica.Results, error) {
 	return all, c.reserveReply(true, all...)
 }
 
+// checkRecallable fails if a stale request may have run in a partition that has been removed. That
+// cannot be asked, and another may have its id by now.
+func (c *serviceCall) checkRecallable(r replica.Request) error {
+	removedSince := slices.ContainsFunc(c.layout.Owners.Members, func(m ownership.Member) bool { return m.Orphaned > r.Epoch })
+	if removedSince || c.checkListed(r.Partitions) != nil {
+		return fault.New(fault.ErrSessionExpired, "partitions of %s have been removed since the request was routed", r.Service)
+	}
+	return nil
+}
+
 // reroute runs a batch that was routed by the store's first table.
 func (c *serviceCall) reroute(r replica.Request) ([]replica.Results, error) {
-	if _, err := c.vet(c.first, r); err != nil {
+	if _, err := vet(c.first, r); err != nil {
 		return nil, err
 	}
 	routing, err := storecmd.Reroute(c.first, c.layout.Owners, r.Partitions, r.ReadOnly, r.Commands)

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/mrpd/mrpd/internal/base/fault"
+	"github.com/mrpd/mrpd/internal/command"
 )
 
 const (
@@ -35,7 +36,7 @@ func (b *brake) delay(now time.Time, size int) time.Duration {
 
 // brakeAt applies the brake if err says that a queue is full.
 func (k *call) brakeAt(err error) {
-	if errors.Is(err, fault.ErrOverloaded) {
+	if errors.Is(err, fault.ErrOverloaded) && !command.Misrouted(err) {
 		k.conn.rest.Store(int64(k.conn.s.brake.delay(time.Now(), k.allowed+k.budgeted)))
 	}
 }

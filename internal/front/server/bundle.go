@@ -85,8 +85,8 @@ func (c *serviceCall) startBundle(first replica.Request, parts []*mrpd.BundlePar
 	for i, part := range parts {
 		r := first
 		partitions[i] = int(part.Partition)
-		r.Partitions, r.Commands = partitions[i:i+1], part.Commands
-		plan, err := c.vet(r.Partitions, r.ReadOnly, r.Commands...)
+		r.Partitions, r.Epoch, r.Commands = partitions[i:i+1], uint64(part.Epoch), part.Commands
+		plan, err := c.vetPart(r)
 		if err == nil && plan.Large {
 			err = errLargePart
 		}
@@ -114,6 +114,17 @@ func (c *serviceCall) startBundle(first replica.Request, parts []*mrpd.BundlePar
 	return b
 }
 
+// vetPart fails a part that it would take a wait or a search to route. Submit does those.
+func (c *serviceCall) vetPart(r replica.Request) (command.Plan, error) {
+	if r.Epoch > c.layout.Epoch() || c.stale(r) {
+		return command.Plan{}, fault.New(fault.ErrSwitching, "the part is of epoch %d, and the node is at %d", r.Epoch, c.layout.Epoch())
+	}
+	if err := c.checkListed(r.Partitions); err != nil {
+		return command.Plan{}, err
+	}
+	return vet(c.layout, r)
+}
+
 // end notes a part's outcome, unless it has one.
 func (b *bundle) end(part int, results replica.Results, err error) {
 	b.mu.Lock()
@@ -131,7 +142,7 @@ func (b *bundle) end(part int, results replica.Results, err error) {
 	if err != nil {
 		b.fail(o, err)
 	}
-	if errors.Is(err, fault.ErrOverloaded) {
+	if errors.Is(err, fault.ErrOverloaded) && !o.Misrouted {
 		b.overload = err
 	}
 	b.outcomes = append(b.outcomes, o)
@@ -142,6 +153,7 @@ func (b *bundle) end(part int, results replica.Results, err error) {
 
 func (b *bundle) fail(o *mrpd.PartOutcome, err error) {
 	o.Results, o.Failure, o.OutcomeUnknown = nil, new(err.Error()), !b.readOnly && thriftio.MayTakeEffect(err)
+	o.Misrouted = command.Misrouted(err)
 }
 
 // hold accounts for n more bytes of results, if there is room. It needs b.mu.

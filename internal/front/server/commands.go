@@ -17,11 +17,11 @@ import (
 const commandWait = 20 * time.Second
 
 // A serviceCall is a call to one replicated service, with what Store, Log and
-// Replicas have in common. It is a command.Carrier.
+// Replicas have in common. It is a command.Carrier and a command.Chaser.
 type serviceCall struct {
 	*call
-	layout command.Layout
-	id     *mrpd.RequestId // of its write, or nil
+	locator
+	id *mrpd.RequestId // of its write, or nil
 
 	timed  context.Context // nil until bounded is called
 	cancel context.CancelFunc
@@ -53,13 +53,10 @@ func onService[Req, Resp any](ctx context.Context, name string, req *Req, f func
 	if req == nil {
 		return nil, errNoRequest
 	}
-	k := callOf(ctx)
-	cluster := k.conn.s.cfg.cluster()
-	spec := cluster.Service(name)
-	if spec == nil {
+	c := &serviceCall{call: callOf(ctx)}
+	if !c.locate(c.conn.s.cfg.cluster(), c.roles.Replicas, name) {
 		return nil, invalid("the cluster has no service %.70q; add it to the cluster file", name)
 	}
-	c := &serviceCall{call: k, layout: command.Layout{Service: spec, Limits: cluster.Limits, Level: cluster.Level.Number()}}
 	resp, err := f(c)
 	if c.cancel != nil {
 		c.cancel()
@@ -98,7 +95,8 @@ func (c *serviceCall) Carry(_ context.Context, plan command.Plan, cmd []byte) ([
 	if err != nil {
 		return nil, err
 	}
-	if mayGather(r, plan) {
+	r.Epoch = plan.Epoch
+	if mayGather(r, plan) && c.checkListed(r.Partitions) == nil {
 		result, alone, err := c.gather(r)
 		if err == nil {
 			results := [][]byte{result}
@@ -108,8 +106,11 @@ func (c *serviceCall) Carry(_ context.Context, plan command.Plan, cmd []byte) ([
 			return nil, err
 		}
 	}
-	all, err := c.execute(r, plan, replica.Executed)
-	return resultsOf(0, all), err
+	all, err := orEarlier(c.run(r, plan))
+	if err != nil {
+		return nil, err
+	}
+	return resultsOf(0, all), c.reserveReply(!r.ReadOnly, all...)
 }
 
 // resultsOf returns each partition's result for command i.
@@ -117,45 +118,51 @@ func resultsOf(i int, all []replica.Results) [][]byte {
 	return thriftio.Each(all, func(r replica.Results) []byte { return r[i] })
 }
 
-// execute takes a valid request as far as a stage, and accounts for its results as the
-// reply. plan is that of all its commands together.
-func (c *serviceCall) execute(r replica.Request, plan command.Plan, until replica.Stage) (all []replica.Results, err error) {
-	if r.ReadOnly {
-		c.awaitTurn()
-	}
-	switch {
-	case readsSnapshot(r, plan):
-		all, err = (&snapshotCall{c, r, plan}).run()
-	case r.ReadOnly && len(r.Partitions) == 1: // it skips the log
-		all = make([]replica.Results, 1)
-		all[0], err = c.replicas().Read(c.bounded(), r.Service, r.Epoch, r.Partitions[0], r.Commands)
-	default:
-		all, err = c.submit(r, plan, until)
-	}
+// execute is run, and accounts for the results as the reply.
+func (c *serviceCall) execute(r replica.Request, plan command.Plan) ([]replica.Results, error) {
+	all, err := c.run(r, plan)
 	if err != nil {
 		return nil, err
 	}
 	return all, c.reserveReply(!r.ReadOnly, all...)
 }
 
-func (c *serviceCall) submit(r replica.Request, plan command.Plan, until replica.Stage) ([]replica.Results, error) {
-	if err := c.checkRoom(r); err != nil {
+// run returns the results of a valid request, or none if they go to its ReplyTo. plan is that of
+// all its commands together.
+func (c *serviceCall) run(r replica.Request, plan command.Plan) ([]replica.Results, error) {
+	if err := c.checkListed(r.Partitions); err != nil {
 		return nil, err
+	}
+	if r.ReadOnly {
+		c.awaitTurn()
+	}
+	switch {
+	case readsSnapshot(r, plan):
+		return (&snapshotCall{c, r, plan}).run()
+	case r.ReadOnly && len(r.Partitions) == 1: // it skips the log
+		results, err := c.replicas().Read(c.bounded(), r.Service, r.Epoch, r.Partitions[0], r.Commands)
+		return []replica.Results{results}, err
+	case !r.ReadOnly && len(r.Partitions) > 1:
+		if err := c.checkRoom(r); err != nil {
+			return nil, err
+		}
 	}
 	if err := c.reserveResults(r, plan); err != nil {
 		return nil, err
 	}
-	return c.order(r, plan, until)
+	return c.order(r, plan)
 }
 
-// order is submit for a request that has room.
-func (c *serviceCall) order(r replica.Request, plan command.Plan, until replica.Stage) ([]replica.Results, error) {
-	if c.reserved > 0 {
-		// Replicas keep only so many results for a fetch, so large ones go in the response.
+// order is run for a request that has room, and goes through a ring.
+func (c *serviceCall) order(r replica.Request, plan command.Plan) ([]replica.Results, error) {
+	// Replicas keep only so many results for a fetch, so large ones go in the response. They keep
+	// no refusal at all, so the node must see for itself those that a move causes.
+	until := replica.Decided
+	if r.ReplyTo == nil || c.reserved > 0 || !c.settled() {
 		r.ReplyTo, until = nil, replica.Executed
 	}
 	if plan.Separately {
-		return c.readEach(r.Partitions, r.Commands...)
+		return c.readEach(r, r.Commands...)
 	}
 	gate, err := c.enter(r.Ring(c.layout.Service))
 	if err != nil {
@@ -172,20 +179,24 @@ func (c *serviceCall) order(r replica.Request, plan command.Plan, until replica.
 	return pending.Wait(c.bounded())
 }
 
-// readEach runs queries on each partition by itself.
-func (c *serviceCall) readEach(parts []int, queries ...[]byte) ([]replica.Results, error) {
+// readEach runs queries on each of a request's partitions by itself.
+func (c *serviceCall) readEach(r replica.Request, queries ...[]byte) ([]replica.Results, error) {
 	replicas := c.replicas()
-	return command.AskEach(c.bounded(), parts, func(ctx context.Context, p int) (replica.Results, error) {
-		return replicas.Read(ctx, c.layout.Name, c.layout.Epoch(), p, queries)
+	return command.AskEach(c.bounded(), r.Partitions, func(ctx context.Context, p int) (replica.Results, error) {
+		return replicas.Read(ctx, r.Service, r.Epoch, p, queries)
 	})
 }
 
 // Follow ends early when the connection is closing.
 func (c *serviceCall) Follow(_ context.Context, partition int, query, stale []byte, wait time.Duration) ([]byte, error) {
+	return c.follow(c.layout.Epoch(), partition, query, stale, wait)
+}
+
+func (c *serviceCall) follow(epoch uint64, partition int, query, stale []byte, wait time.Duration) ([]byte, error) {
 	c.awaitTurn()
 	ctx, cancel := context.WithTimeout(c.conn.polls, wait+commandWait)
 	defer cancel()
-	result, err := c.replicas().Follow(ctx, c.layout.Name, c.layout.Epoch(), partition, query, stale, wait)
+	result, err := c.replicas().Follow(ctx, c.layout.Name, epoch, partition, query, stale, wait)
 	if err != nil {
 		return nil, err
 	}

@@ -38,6 +38,7 @@ type gatherer struct {
 // A gathering is commands that run as one request. It is closed before it starts, so a read
 // in it sees all that was acknowledged before the read arrived.
 type gathering struct {
+	epoch    uint64 // by which they were routed
 	commands [][]byte
 	bytes    int
 	full     chan struct{}
@@ -73,7 +74,7 @@ func (c *serviceCall) gather(r replica.Request) (result []byte, alone bool, _ er
 		defer gate.leave()
 	}
 	g := s.gatherer(gathererKey{ring, r.ReadOnly})
-	batch, i := g.join(r.Commands[0])
+	batch, i := g.join(r.Epoch, r.Commands[0])
 	replicas := c.replicas()
 	if i == 0 {
 		g.run(s.aborted, batch, replicas, r) // not under this call's context: the others outlast it
@@ -84,7 +85,7 @@ func (c *serviceCall) gather(r replica.Request) (result []byte, alone bool, _ er
 	if err == nil {
 		return batch.results[i], false, nil
 	}
-	if len(batch.commands) > 1 && refusedAsWhole(err, r.ReadOnly) {
+	if len(batch.commands) > 1 && refusedAsWhole(err, r.ReadOnly) && !command.Misrouted(err) {
 		return nil, true, err
 	}
 	c.brakeAt(err)
@@ -107,15 +108,15 @@ func (s *Server) gatherer(key gathererKey) *gatherer {
 }
 
 // join adds a command to the open gathering, and returns its index there.
-func (g *gatherer) join(command []byte) (*gathering, int) {
+func (g *gatherer) join(epoch uint64, command []byte) (*gathering, int) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if b := g.open; b != nil && (b.bytes+len(command) > gatheringBytes || len(b.commands) == gatheringCommands) {
+	if b := g.open; b != nil && (b.epoch != epoch || b.bytes+len(command) > gatheringBytes || len(b.commands) == gatheringCommands) {
 		close(b.full)
 		g.open = nil
 	}
 	if g.open == nil {
-		g.open = &gathering{full: make(chan struct{}), done: make(chan struct{}), err: errNotRun}
+		g.open = &gathering{epoch: epoch, full: make(chan struct{}), done: make(chan struct{}), err: errNotRun}
 	}
 	b := g.open
 	b.commands, b.bytes = append(b.commands, command), b.bytes+len(command)

@@ -79,7 +79,9 @@ func (c *released) send(req *mrpd.SubmitRequest) (all []storecmd.Result) {
 
 func add(key string) storecmd.Op { return storecmd.Op{Kind: storecmd.Add, Key: key, Delta: 1} }
 
-func txnOf(ops ...storecmd.Op) *storecmd.Command { return &storecmd.Command{Kind: storecmd.Txn, Ops: ops} }
+func txnOf(ops ...storecmd.Op) *storecmd.Command {
+	return &storecmd.Command{Kind: storecmd.Txn, Ops: ops}
+}
 
 func randomCommand(rng *rand.Rand) *storecmd.Command {
 	key := func() string { return string(rune('a' + rng.IntN(26))) }
@@ -118,7 +120,8 @@ func (c *released) randomBatch(rng *rand.Rand) (partitions []int, batch []*store
 func (c *released) scanEach() (keys []string) {
 	for scan := (&storecmd.Command{Kind: storecmd.Scan, Limit: 5}); ; {
 		var results [][]byte
-		for p := range c.layout.Partitions {
+		partitions, _ := scan.Partitions(c.layout)
+		for _, p := range partitions {
 			results = append(results, c.send(c.request([]int{p}, scan))[0].Encode())
 		}
 		page, err := scan.Combine(results)
@@ -201,7 +204,9 @@ func TestAReleasedTxnKeepsToTheQuotaAfterAMove(t *testing.T) {
 	s := servertest.NewStore(t, topology.Service{Range: true, Quota: 1000, Partitions: servertest.Ranged("", "m")})
 	c := newReleased(t, s)
 	s.Change(servertest.Ranged("", "t"), nil)
-	put := func(key string, size int) storecmd.Op { return storecmd.Op{Kind: storecmd.Put, Key: key, Value: make([]byte, size)} }
+	put := func(key string, size int) storecmd.Op {
+		return storecmd.Op{Kind: storecmd.Put, Key: key, Value: make([]byte, size)}
+	}
 
 	// Now in two partitions, or in one beside another txn: the refusal is its result, and nothing is written.
 	for _, tooLarge := range []*storecmd.Command{txnOf(put("n", 1), put("z", 2000)), txnOf(put("z", 2000))} {
@@ -287,7 +292,9 @@ func TestPlainCallsWaitOutAMove(t *testing.T) {
 	// All keys go back and forth, so each call is refused while they are frozen and again once they have moved.
 	layouts := [][]string{{servertest.Removed, ""}, {"", servertest.Removed}}
 	for i, call := range []func() error{
-		func() error { return errorOf(store.Put(ctx, &mrpd.StoreWriteRequest{Key: []byte("l"), Lease: lease.Lease})) },
+		func() error {
+			return errorOf(store.Put(ctx, &mrpd.StoreWriteRequest{Key: []byte("l"), Lease: lease.Lease}))
+		},
 		func() error { return errorOf(store.Txn(ctx, adds)) },
 		func() error { return errorOf(store.Read(ctx, &mrpd.StoreReadRequest{Key: key})) },
 		func() error { return errorOf(store.Scan(ctx, &mrpd.ScanRequest{})) },

@@ -61,12 +61,6 @@ func (l *locator) awaitTable(ctx context.Context, cfg *Config, replicas replica.
 	return nil
 }
 
-// settled reports whether no keys are to move, as far as this node has heard.
-func (l *locator) settled() bool {
-	t := l.layout.Owners
-	return t == nil || t.Settled() && t.Generation == l.layout.Generation
-}
-
 // stale reports whether the table in force refuses a request, as every later one will.
 func (l *locator) stale(r replica.Request) bool {
 	return r.Epoch < l.layout.Epoch() && l.layout.Owners.Admit(r.Epoch, r.Partitions) == ownership.Stale
@@ -90,6 +84,19 @@ func (l *locator) checkListed(partitions []int) error {
 // CatchUp implements command.Chaser.
 func (c *serviceCall) CatchUp(_ context.Context, refused command.Refused) error {
 	return c.awaitTable(c.bounded(), &c.conn.s.cfg, c.replicas(), refused.Tries)
+}
+
+// settled reports whether no keys are to move, as far as this node has heard. If some are, it has
+// the node ask for news, without waiting: one with no replica hears none unless it is refused.
+func (c *serviceCall) settled() bool {
+	t := c.layout.Owners
+	if t == nil || t.Settled() && t.Generation == c.layout.Generation {
+		return true
+	}
+	ended, cancel := context.WithCancel(c.Context)
+	cancel()
+	_, _ = c.roles.Replicas.AwaitOwners(ended, c.layout.Name, t.Serial) // a later call gets the answer
+	return false
 }
 
 // awaitEpoch brings the layout to at least an epoch that the client has heard of.

@@ -1,7 +1,6 @@
 package server
 
 import (
-	"cmp"
 	"context"
 	"time"
 	"unicode/utf8"
@@ -9,6 +8,7 @@ import (
 	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/front/thriftio"
+	"github.com/mrpd/mrpd/internal/ownership"
 	"github.com/mrpd/mrpd/internal/replica"
 	"github.com/mrpd/mrpd/thrift/mrpd"
 )
@@ -32,11 +32,44 @@ func onNamed[Req, Resp any, P interface {
 
 func (replicasService) Describe(ctx context.Context, req *mrpd.DescribeRequest) (*mrpd.DescribeResponse, error) {
 	return onNamed(ctx, req, func(c *serviceCall) (*mrpd.DescribeResponse, error) {
+		if err := c.awaitEpoch(req.MinEpoch); err != nil {
+			return nil, err
+		}
+		c.settled() // so that a client which asks again learns of keys that it never uses
 		return &mrpd.DescribeResponse{
 			ByRange: c.layout.Range, SharedRing: int32(c.layout.SharedRing), MessageLimit: int64(c.layout.Limits.Message),
-			Partitions: thriftio.Each(c.layout.Partitions, partitionInfo), Level: int32(c.layout.Level),
+			Partitions: thriftio.Each(firstPartitions(c.first.Service), partitionInfo), Level: int32(c.layout.Level),
+			Placement: placement(c.layout.Service),
 		}, nil
 	})
+}
+
+// firstPartitions returns those that a service began with. A client of the first release can
+// route by no other list: it knows no gaps in ids, no buckets, and only one range for each.
+func firstPartitions(s *topology.Service) []topology.Partition {
+	if s.Owners == nil {
+		return s.Partitions
+	}
+	first := make([]topology.Partition, len(s.Owners.Map.Spans))
+	for id, span := range s.Owners.Map.Spans {
+		if s.Has(id) {
+			first[id].Replicas = s.Partitions[id].Replicas
+		}
+		if s.Range {
+			first[id].From = span.From
+		}
+	}
+	return first
+}
+
+func placement(s *topology.Service) *mrpd.Placement {
+	if s.Epoch() == 0 {
+		return nil
+	}
+	m := s.Owners.Map
+	return &mrpd.Placement{Epoch: int64(s.Epoch()), FirstCount: int32(m.FirstCount), Spans: thriftio.Each(m.Spans, func(span ownership.Span) *mrpd.Span {
+		return &mrpd.Span{FromPoint: []byte(span.From), Partition: int32(span.Owner)}
+	})}
 }
 
 func partitionInfo(p topology.Partition) *mrpd.PartitionInfo {
@@ -61,18 +94,11 @@ func (replicasService) Submit(ctx context.Context, req *mrpd.SubmitRequest) (*mr
 		if err != nil {
 			return nil, err
 		}
-		plan, err := c.vet(r.Partitions, r.ReadOnly, r.Commands...)
-		if err != nil {
-			return nil, err
-		}
 		if req.ReplyTo != nil && r.Number == 0 {
 			return nil, fault.New(fault.ErrInvalid, "reply_to is for writes that have an id")
 		}
-		until := replica.Executed
-		if r.ReplyTo = c.conn.s.udp.replyTo(c.conn, req.ReplyTo); r.ReplyTo != nil {
-			until = replica.Decided
-		}
-		all, err := c.execute(r, plan, until)
+		r.ReplyTo = c.conn.s.udp.replyTo(c.conn, req.ReplyTo)
+		all, err := c.serve(batch{r, req.Epoch, req.FirstAttempt})
 		return &mrpd.SubmitResponse{Partitions: thriftio.Each(all, func(r replica.Results) *mrpd.Results { return &mrpd.Results{Results: r} })}, err
 	})
 }
@@ -86,18 +112,18 @@ func (replicasService) Fetch(ctx context.Context, req *mrpd.FetchRequest) (*mrpd
 		c.awaitTurn()
 		ctx, cancel := context.WithTimeout(c.bounded(), fetchWait)
 		defer cancel()
-		return c.results(c.replicas().Fetch(ctx, r.Service, int(req.Partition), r.Session, r.Number))
+		results, err := c.replicas().Fetch(ctx, r.Service, int(req.Partition), r.Session, r.Number)
+		if err != nil {
+			return nil, err
+		}
+		return &mrpd.Results{Results: results}, c.reserveReply(false, results)
 	})
 }
 
 func (replicasService) Read(ctx context.Context, req *mrpd.QueryRequest) (*mrpd.Results, error) {
 	return onNamed(ctx, req, func(c *serviceCall) (*mrpd.Results, error) {
 		r := replica.Request{Service: c.layout.Name, Partitions: []int{int(req.Partition)}, ReadOnly: true, Commands: req.Commands}
-		plan, err := c.vet(r.Partitions, true, r.Commands...)
-		if err != nil {
-			return nil, err
-		}
-		all, err := c.execute(r, plan, replica.Executed)
+		all, err := c.serve(batch{Request: r, epoch: req.Epoch})
 		if err != nil {
 			return nil, err
 		}
@@ -107,21 +133,22 @@ func (replicasService) Read(ctx context.Context, req *mrpd.QueryRequest) (*mrpd.
 
 func (replicasService) Follow(ctx context.Context, req *mrpd.FollowRequest) (*mrpd.Results, error) {
 	return onNamed(ctx, req, func(c *serviceCall) (*mrpd.Results, error) {
-		_, err := c.vet([]int{int(req.Partition)}, true, req.Command)
-		if err = cmp.Or(err, notNegative("wait_ms", req.WaitMs)); err != nil {
+		if err := notNegative("wait_ms", req.WaitMs); err != nil {
 			return nil, err
 		}
-		result, err := c.Follow(ctx, int(req.Partition), req.Command, req.Stale, pollWait(req.WaitMs))
+		r := replica.Request{Service: c.layout.Name, Partitions: []int{int(req.Partition)}, ReadOnly: true, Commands: [][]byte{req.Command}}
+		b := batch{Request: r, epoch: req.Epoch}
+		result, err := chase(c, &b, func() ([]byte, error) {
+			if c.stale(b.Request) {
+				return nil, errStale
+			}
+			if _, err := vet(c.layout, b.Request); err != nil {
+				return nil, err
+			}
+			return c.follow(b.Epoch, b.Partitions[0], req.Command, req.Stale, pollWait(req.WaitMs))
+		})
 		return &mrpd.Results{Results: [][]byte{result}}, err
 	})
-}
-
-// results makes the response of a call that changes nothing.
-func (c *serviceCall) results(results [][]byte, err error) (*mrpd.Results, error) {
-	if err != nil {
-		return nil, err
-	}
-	return &mrpd.Results{Results: results}, c.reserveReply(false, results)
 }
 
 func (replicasService) OpenReplies(ctx context.Context, req *mrpd.OpenRepliesRequest) (*mrpd.OpenRepliesResponse, error) {

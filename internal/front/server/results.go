@@ -84,7 +84,7 @@ func (c *serviceCall) measure(r replica.Request) (spare int, _ error) {
 	if len(probes) == 0 {
 		return 0, nil
 	}
-	results, err := c.readEach(r.Partitions, queries...)
+	results, err := c.readEach(r, queries...)
 	if errors.Is(err, fault.ErrResultGone) { // even the probes' results are over the limit
 		return 0, nil
 	}

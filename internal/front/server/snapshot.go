@@ -43,7 +43,7 @@ func (c *snapshotCall) Head() (uint64, error) {
 	if hasBarrier && !c.layout.Strict {
 		return 0, nil
 	}
-	head, strict, err := c.replicas().Head(c.bounded(), c.layout.Name, c.layout.Epoch(), c.request.Partitions)
+	head, strict, err := c.replicas().Head(c.bounded(), c.layout.Name, c.request.Epoch, c.request.Partitions)
 	if errors.Is(err, replica.ErrNoRevisions) || err == nil && hasBarrier && !strict {
 		return 0, nil
 	}
@@ -57,7 +57,7 @@ func (c *snapshotCall) ReadAt(revision uint64, commands [][][]byte) ([][][]byte,
 			parts = append(parts, replica.Part{Partition: c.request.Partitions[i], Commands: list})
 		}
 	}
-	answers, err := c.replicas().ReadAt(c.bounded(), c.layout.Name, c.layout.Epoch(), revision, parts)
+	answers, err := c.replicas().ReadAt(c.bounded(), c.layout.Name, c.request.Epoch, revision, parts)
 	if err != nil {
 		return nil, err
 	}
@@ -79,6 +79,6 @@ func (c *snapshotCall) Order(commands [][]byte, whole bool) ([][][]byte, error) 
 			return nil, err
 		}
 	}
-	all, err := c.order(r, plan, replica.Executed)
+	all, err := c.order(r, plan)
 	return thriftio.Each(all, func(r replica.Results) [][]byte { return r }), err
 }

@@ -31,18 +31,19 @@ func planStore(l command.Layout, encoded []byte) (command.Plan, error) {
 	return storecmd.PlanEncoded(l, encoded)
 }
 
-// vet checks encoded commands, and returns the plan of them all. No replica of a built-in
-// service may meet a client's bytes unchecked: one that claims a newer format would stop it.
-func (c *serviceCall) vet(parts []int, readOnly bool, commands ...[]byte) (command.Plan, error) {
-	all, planner := command.Plan{Partitions: parts, ReadOnly: readOnly}, planners[c.layout.Name]
+// vet checks a request's encoded commands by a layout, and returns the plan of them all. No replica
+// of a built-in service may meet a client's bytes unchecked: one that claims a newer format would stop it.
+func vet(layout command.Layout, r replica.Request) (command.Plan, error) {
+	parts, readOnly := r.Partitions, r.ReadOnly
+	all, planner := command.Plan{Partitions: parts, Epoch: r.Epoch, ReadOnly: readOnly}, planners[layout.Name]
 	if planner == nil {
 		if readOnly { // take a query to return one value from each partition, and a write none
-			all.Oversize = len(commands) * len(parts) * c.layout.Limits.Message
+			all.Oversize = len(r.Commands) * len(parts) * layout.Limits.Message
 		}
-		return all, nil
+		return all, checkOwners(layout, parts)
 	}
-	for i, cmd := range commands {
-		plan, err := planner(c.layout, cmd)
+	for i, cmd := range r.Commands {
+		plan, err := planner(layout, cmd)
 		switch {
 		case errors.Is(err, fault.ErrUnavailable):
 			return all, err
@@ -63,11 +64,20 @@ func (c *serviceCall) vet(parts []int, readOnly bool, commands ...[]byte) (comma
 	return all, nil
 }
 
-// checkRoom refuses a valid write that spans partitions if one of them lacks room.
+// checkOwners refuses a partition that owns no keys, which no wait for a later table would mend.
+func checkOwners(layout command.Layout, parts []int) error {
+	for _, p := range parts {
+		if layout.Owners != nil && !layout.Owners.Map.Owns(p) {
+			return fault.New(fault.ErrInvalid, "%s partition %d owns no keys in epoch %d", layout.Name, p, layout.Epoch())
+		}
+	}
+	return nil
+}
+
+// checkRoom refuses a valid write that was sent to several partitions if one of them lacks room.
 // Replicas cannot unless they vote on it, since each would decide by itself.
 func (c *serviceCall) checkRoom(r replica.Request) (err error) {
 	switch {
-	case r.ReadOnly || len(r.Partitions) < 2:
 	case c.layout.Name == topology.StoreService && c.layout.Quota > 0:
 		err = c.checkQuota(r)
 	case c.layout.Name == topology.LogService:
@@ -108,7 +118,7 @@ func (c *serviceCall) checkQuota(r replica.Request) error {
 	if !all.Grows() {
 		return nil
 	}
-	results, err := c.readEach(r.Partitions, usage.Encode())
+	results, err := c.readEach(r, usage.Encode())
 	if err != nil {
 		return err
 	}
@@ -134,7 +144,7 @@ func (c *serviceCall) checkLogs(r replica.Request) error {
 			named += len(cmd.Logs)
 		}
 	}
-	results, err := c.readEach(r.Partitions, queries...)
+	results, err := c.readEach(r, queries...)
 	for i := 0; err == nil && i < len(usages); i++ {
 		var u logcmd.Result
 		u, err = usages[i].Answer(resultsOf(i, results))

@@ -39,8 +39,8 @@ func (s *Server) Leave() {
 // Warn logs what a client has caused, unless clients have caused too many lines lately.
 func (s *Server) Warn(msg string, args ...any) { s.log.warn(msg, args...) }
 
-// A Visit is a call of another front to the store. It is a command.Carrier, whose commands
-// meet the same roles, gates, gatherings and budgets as a Thrift call's. It is not safe for
+// A Visit is a call of another front to the store. It is a command.Carrier and a
+// command.Chaser, whose commands meet the same roles, gates, gatherings and budgets as a Thrift call's. It is not safe for
 // concurrent use.
 type Visit struct {
 	Roles
@@ -48,6 +48,8 @@ type Visit struct {
 
 	conn             conn // has only the server and the client's identity
 	request, replies int  // bytes taken from those budgets
+	locator          locator
+	refusedAt        time.Time // when the command under way was first Misrouted
 }
 
 // firstTurn is the turn of a call that has none before it.
@@ -97,8 +99,18 @@ func (v *Visit) Hold(n int) error {
 
 // Layout implements command.Carrier. The cluster must have a store.
 func (v *Visit) Layout(context.Context) (command.Layout, error) {
-	c := v.Cluster
-	return command.Layout{Service: c.Service(topology.StoreService), Limits: c.Limits, Level: c.Level.Number()}, nil
+	v.locator.locate(v.conn.s.cfg.cluster(), v.Replicas, topology.StoreService)
+	return v.locator.layout, nil
+}
+
+// CatchUp implements command.Chaser.
+func (v *Visit) CatchUp(ctx context.Context, refused command.Refused) error {
+	if refused.Tries == 0 {
+		v.refusedAt = time.Now()
+	}
+	ctx, cancel := context.WithDeadline(ctx, v.refusedAt.Add(commandWait))
+	defer cancel()
+	return v.locator.awaitTable(ctx, &v.conn.s.cfg, v.Replicas, refused.Tries)
 }
 
 // Carry implements command.Carrier. It holds the results of a read until End.
@@ -114,12 +126,14 @@ func (v *Visit) Carry(ctx context.Context, plan command.Plan, cmd []byte) ([][]b
 
 // Follow implements command.Carrier.
 func (v *Visit) Follow(ctx context.Context, partition int, query, stale []byte, wait time.Duration) ([]byte, error) {
-	return v.Replicas.Follow(ctx, topology.StoreService, 0, partition, query, stale, wait)
+	layout, _ := v.Layout(ctx)
+	return v.Replicas.Follow(ctx, layout.Name, layout.Epoch(), partition, query, stale, wait)
 }
 
 func (v *Visit) carry(ctx context.Context, plan command.Plan, cmd []byte) ([][]byte, error) {
 	c := &serviceCall{call: &call{Context: ctx, conn: &v.conn, roles: v.Roles, turn: firstTurn, yielded: true}}
-	c.layout, _ = v.Layout(ctx)
+	c.refused = v.locator.refused
+	c.locate(v.conn.s.cfg.cluster(), v.Replicas, topology.StoreService)
 	defer func() {
 		if c.cancel != nil {
 			c.cancel()

@@ -35,7 +35,7 @@ type Store struct {
 	machines map[int]machine
 	revision uint64
 	sessions int
-	runs     []run
+	runs     []storeRun
 }
 
 type machine interface {

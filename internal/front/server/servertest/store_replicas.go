@@ -13,7 +13,7 @@ import (
 // storeReplicas is a Store as a replica.API.
 type storeReplicas struct{ *Store }
 
-type run struct {
+type storeRun struct {
 	replica.Request
 	results []replica.Results
 }
@@ -81,7 +81,7 @@ func (s storeReplicas) Submit(r replica.Request, until replica.Stage) (replica.P
 }
 
 func (s *Store) find(session replica.Session, number uint64) int {
-	return slices.IndexFunc(s.runs, func(r run) bool { return number > 0 && r.Session == session && r.Number == number })
+	return slices.IndexFunc(s.runs, func(r storeRun) bool { return number > 0 && r.Session == session && r.Number == number })
 }
 
 func (s *Store) order(r replica.Request) ([]replica.Results, error) {
@@ -122,7 +122,7 @@ func (s *Store) order(r replica.Request) ([]replica.Results, error) {
 		}
 	}
 	r.Commands = nil
-	s.runs = append(s.runs, run{r, all})
+	s.runs = append(s.runs, storeRun{r, all})
 	return all, nil
 }
 
