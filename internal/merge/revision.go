@@ -55,6 +55,9 @@ func serviceGrid(m topology.Merge) Grid {
 	return Grid{lap: lap, tick: tick, perLap: uint64(lap / tick)}
 }
 
+// Lap returns the slots in a lap.
+func (g Grid) Lap() Slot { return g.lap }
+
 // tickOf numbers the tick that a slot is in, counting through all laps.
 func (g Grid) tickOf(slot Slot) uint64 {
 	return uint64(slot/g.lap)*g.perLap + min(uint64(slot%g.lap/g.tick), g.perLap-1)

@@ -21,7 +21,7 @@ func (h Histories) Join(o Histories) Histories {
 
 // Of returns the history of one of a service's rings.
 func (h Histories) Of(s *topology.Service, ring topology.RingID) paxos.Ballot {
-	if ring == s.SharedRing {
+	if ring == s.MergedRing() {
 		return h.Shared
 	}
 	return h.Own

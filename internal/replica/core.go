@@ -94,6 +94,15 @@ type layout struct {
 	own, shared topology.RingID
 	rings       []topology.RingID
 	revisions   merge.Revisions
+	knownMark   uint64 // while it has no shared ring: the own ring's StrictSince in the topology (shared.go)
+}
+
+// starts returns where each ring goes on after a position.
+func (l *layout) starts(after merge.Position, in recovery.Histories) (starts []ring.Start) {
+	for _, id := range l.rings {
+		starts = append(starts, ring.Start{Ring: id, After: l.Through(after, id), History: in.Of(l.service, id)})
+	}
+	return starts
 }
 
 func (l *layout) replicas(partition int) []topology.NodeID {
@@ -130,10 +139,10 @@ type Output struct {
 
 // NewCore returns a replica whose first Flush asks for its checkpoint to be loaded.
 func NewCore(cfg CoreConfig) *Core {
-	s := cfg.Cluster.Service(cfg.Service)
+	s := cfg.Cluster.Service(cfg.Service).Merging()
 	c := &Core{cfg: cfg, hint: decodeHint(cfg.Hint), executor: executor.New(cfg.Cluster, cfg.Service, cfg.Partition, cfg.Sessions)}
 	c.layout = layout{merge.Order{M: cfg.Cluster.Merge.M}, partitionName(cfg.Service, cfg.Partition), s, s.Partitions[cfg.Partition].Ring, s.SharedRing, s.RingsOf(cfg.Partition),
-		merge.RevisionsOf(cfg.Cluster.Merge, s)}
+		merge.RevisionsOf(cfg.Cluster.Merge, s), 0}
 	c.answers = answers{origin: cfg.Origin, cache: cache{limit: cfg.Cache}}
 	var seeders func() []topology.NodeID
 	if !s.BeganWith(cfg.Partition) {
@@ -151,13 +160,14 @@ func partitionName(service string, partition int) string {
 	return fmt.Sprintf("%s partition %d", service, partition)
 }
 
-// SetCluster follows a change of replicas or acceptors. It ignores a topology from which the
-// partition has been removed, since the replica is about to be closed.
+// SetCluster follows a change of replicas or acceptors, or a new shared ring. It ignores a topology
+// from which the partition has been removed, since the replica is about to be closed.
 func (c *Core) SetCluster(cluster *topology.Cluster) {
 	if cluster.Service(c.cfg.Service).IDOf(c.layout.own) != c.cfg.Partition {
 		return
 	}
 	c.cfg.Cluster, c.layout.service = cluster, cluster.Service(c.cfg.Service)
+	c.followRings(cluster)
 	c.recovery.Peers().SetReplicas(c.layout.replicas(c.cfg.Partition))
 }
 
@@ -198,7 +208,7 @@ func (c *Core) Step(from topology.NodeID, m Message) {
 	switch {
 	case m.Report != nil:
 		c.recovery.Hear(from, *m.Report)
-	case m.From >= topology.MaxPartitions:
+	case m.From >= topology.MaxPartitions || c.layout.shared == 0: // the others are about that ring
 	case m.votes != nil:
 		c.hearVotes(replicaID{m.From, from}, m.votes)
 	default:

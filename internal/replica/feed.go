@@ -39,6 +39,7 @@ type feed struct {
 	asked   askers
 	voting  voting
 	notes   notes
+	lookout lookout
 	readErr error  // from the last Next
 	trouble string // why it cannot go on, as of the last Tick
 
@@ -52,11 +53,7 @@ func (c *Core) resume(from recovery.Checkpoint) error {
 	if c.hint.histories == from.Histories {
 		c.executor.Hear(c.cfg.Partition, c.hint.passed)
 	}
-	var starts []ring.Start
-	for _, id := range c.layout.rings {
-		starts = append(starts, ring.Start{Ring: id, After: c.layout.Through(from.Position, id), History: from.Histories.Of(c.layout.service, id)})
-	}
-	stream, err := c.cfg.Open(starts)
+	stream, err := c.cfg.Open(c.layout.starts(from.Position, from.Histories))
 	if err == nil {
 		c.feed, c.out.More = &feed{Stream: stream, replay: replay{wantsRound: true}, asked: askers{}}, true
 		c.feed.voting.peers = map[topology.NodeID]executor.Want{}
@@ -107,13 +104,13 @@ func (c *Core) run() {
 // pull reads ahead, so that the barrier sees many requests at once.
 func (c *Core) pull() (gap *ring.GapError, err error) {
 	for err == nil && c.executor.Queued() < c.cfg.Lookahead {
-		at, entry, ok, readErr := c.feed.Next()
+		b, ok, readErr := c.nextBatch()
 		c.feed.readErr = readErr
 		if !ok {
 			gap, _ = errors.AsType[*ring.GapError](readErr)
 			break
 		}
-		err = c.executor.Add(executor.Batch{At: at, Entry: entry})
+		err = c.executor.Add(b)
 	}
 	return gap, err
 }
@@ -166,7 +163,7 @@ func (c *Core) applied(p merge.Position) bool {
 		next, _ := c.executor.Next()
 		return c.layout.Compare(p, next) < 0
 	}
-	return c.layout.Compare(p, c.executor.Position()) <= 0 || c.feed.Passed(p)
+	return (c.layout.Compare(p, c.executor.Position()) <= 0 || c.feed.Passed(p)) && !c.outdated()
 }
 
 func (c *Core) stopAtGap(gap *ring.GapError) {

@@ -97,6 +97,7 @@ func (c *Core) Synced(p paxos.Progress, err error) {
 		c.answers.provisional.endSync(merge.Position{}, err)
 		return
 	}
+	c.feed.lookout.see(&p.Decided)
 	c.answers.provisional.endSync(merge.Position{Slot: p.Decided.DataSlot, Ring: c.layout.own}, nil)
 	if len(r.reads) == 0 && c.Phase() == recovery.Serving {
 		return // placing it would have the shared ring skip for nothing

@@ -71,7 +71,7 @@ func (c *Core) serveParked(last uint64) (err error) {
 			return false
 		}
 		target := c.layout.revisions.Position(r.Through)
-		reached := r.Through != 0 && last != 0 && (r.Through <= last || c.applied(target))
+		reached := r.Through != 0 && last != 0 && (r.Through <= last || c.hasLookedForMark() && c.applied(target))
 		news := r.Wait > 0 && last > r.After
 		overdue := r.Unsynced || r.Wait > 0 && c.now-r.since >= r.Wait
 		stale := r.Ask == nil && errors.Is(c.fence(r.Read), fault.ErrMoved)

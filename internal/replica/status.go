@@ -9,12 +9,14 @@ import (
 
 // trouble says why a replica that has a feed cannot go on, if it cannot.
 func (c *Core) trouble(heldTooLong bool) string {
-	name, missing := c.layout.name, c.executor.Missing()
+	name, missing, outdated := c.layout.name, c.executor.Missing(), c.outdatedTrouble()
 	switch id, why := c.feed.Trouble(); {
 	case c.executor.Dropped():
 		return name + " has been removed from its service"
 	case strings.HasPrefix(why, "no "):
 		return fmt.Sprintf("%s is waiting for ring %d, which has %s", name, id, why)
+	case outdated != "":
+		return outdated
 	case why != "":
 		return fmt.Sprintf("%s is waiting for ring %d: %s", name, id, why)
 	case c.feed.voting.longerThan(c.cfg.GiveUp, c.now):

@@ -29,5 +29,5 @@ func (c *Core) Resting() bool {
 	}
 	p := c.feed.period
 	cutIsDue := p != period{} && c.now >= p.endAt || len(c.captures) > 0
-	return c.executor.Queued() == 0 && c.reads.idle() && len(c.reads.held) == 0 && c.feed.readErr == nil && !cutIsDue && !c.room.Full
+	return c.executor.Queued() == 0 && c.reads.idle() && len(c.reads.held) == 0 && c.feed.readErr == nil && !cutIsDue && !c.room.Full && !c.outdated()
 }

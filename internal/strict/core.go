@@ -51,6 +51,7 @@ type ring struct {
 	member     Member        // as last observed
 	switched   merge.Slot    // of a decided entry that has member.StrictSince
 	switchedAt time.Duration // when that was learned
+	margin     merge.Slot    // how far beyond that the set must get; see marginOf
 	errand
 }
 
@@ -119,7 +120,7 @@ func (c *Core) SetCluster(cluster *topology.Cluster, revision uint64) {
 		if !spec.IsMember(c.self) {
 			r.member, r.guests = Member{}, nil
 		}
-		r.spec, r.set, rings[i] = spec, nil, r
+		r.spec, r.set, r.margin, rings[i] = spec, nil, marginOf(cluster, spec), r
 	}
 	for _, set := range sets {
 		for _, r := range set {
@@ -128,6 +129,16 @@ func (c *Core) SetCluster(cluster *topology.Cluster, revision uint64) {
 	}
 	c.rings, c.revision, c.busy, c.moved = rings, revision, true, true
 	c.order, c.lambda = merge.Order{M: cluster.Merge.M}, cluster.Merge.Lambda
+}
+
+// marginOf is zero unless a ring's service is gaining a shared ring. A replica that has not heard
+// of that takes its own ring's progress to cover every revision up to that ring's next tick, which
+// may be in the next lap. So the shared ring must have no batch in that lap either.
+func marginOf(cluster *topology.Cluster, spec *topology.Ring) merge.Slot {
+	if s := cluster.Service(spec.Service); s == nil || s.PendingRing == 0 {
+		return 0
+	}
+	return 2 * merge.GridOf(cluster.Merge, spec).Lap()
 }
 
 func (c *Core) ring(id topology.RingID) *ring {
@@ -220,7 +231,7 @@ func (c *Core) Switched(id topology.RingID) bool {
 	if r == nil || r.member.StrictSince < r.spec.StrictSince {
 		return false
 	}
-	return c.want(r, merge.Position{Slot: r.switched, Ring: id})
+	return c.want(r, merge.Position{Slot: r.switched + r.margin, Ring: id})
 }
 
 // Busy reports whether Asks or Flush may have anything to return.

@@ -37,7 +37,6 @@ var reasons = map[string]string{
 	"disk":         "every acceptor would have to drop its log; to move a disk, stop the node, move its folder and change --disk",
 	"partitioning": "keys move by hash or by range, never from one to the other; copy them to a new cluster",
 	"logs":         "a log's files stay with the partition that it was created in",
-	"shared_ring":  "every replica would have to change the rings that it merges, at one point of its log",
 }
 
 // A Request is a cluster file to change to.
@@ -57,6 +56,8 @@ func (q Request) Plan(s *registry.Survey) ([]string, error) {
 		switch {
 		case d.Key == "", d.Key == "from": // the checks below see to these
 		case slices.Contains(live, d.Key):
+		case d.Key == "shared_ring":
+			refusals = append(refusals, checkSharedRing(d, s.Cluster.Level)...)
 		case d.Key == "quota":
 			if err := s.Cluster.Level.Require(topology.Level2, "a change of the store's quota"); err != nil {
 				refusals = append(refusals, err.Error())
@@ -105,6 +106,9 @@ func (q Request) unreported(s *registry.Survey) (waits []string) {
 
 // checkSteps refuses a change that is allowed, but could not be carried out now.
 func (q Request) checkSteps(s registry.Survey) (refusals []string) {
+	if s.Cluster, refusals = q.afterSharedRings(&s); refusals != nil {
+		return refusals
+	}
 	s.Cluster = cmp.Or(withoutStandbys(s.Cluster, q.Target), s.Cluster)
 	q.Target = stage(s.Cluster, q.Target)
 	if refusals = checkRegistry(&s); refusals == nil {

@@ -19,10 +19,13 @@ type Step struct {
 	Grace           time.Duration // how long to let pass once there is nothing more to wait for
 }
 
-// Next returns the next step of a change: newcomers get their roles, keys are sent on their way, the
-// old holders lose their roles, emptied partitions go, and the target is cleared. Most changes need
-// only some of these.
+// Next returns the next step of a change: services gain shared rings, newcomers get their roles, keys are
+// sent on their way, the old holders lose their roles, emptied partitions go, and the target is cleared.
+// Most changes need only some of these.
 func Next(s *registry.Survey) Step {
+	if step, ok := nextForSharedRings(s); ok {
+		return step
+	}
 	file, staged := s.Target, *s
 	step := func(next *topology.Cluster, does string, waits []string) Step {
 		return Step{Cluster: next, Target: file, Does: does, Waits: waits}

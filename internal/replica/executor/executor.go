@@ -34,7 +34,7 @@ type Batch struct {
 
 // An Executor is one replica's image, and the batches that are next for it.
 type Executor struct {
-	service   *topology.Service // for its rings, which do not change
+	service   *topology.Service // for its shared ring
 	partition int
 	first     *ownership.Table
 	order     merge.Order
@@ -74,11 +74,17 @@ func (x *Executor) Load() Load { return x.load }
 
 // New returns an Executor that has no image yet.
 func New(cluster *topology.Cluster, service string, partition int, limits SessionLimits) *Executor {
-	x := &Executor{service: cluster.Service(service), partition: partition, order: merge.Order{M: cluster.Merge.M}, rules: limits.rules(cluster.Merge.Lambda)}
-	x.revisions, x.lambda = merge.RevisionsOf(cluster.Merge, x.service), cluster.Merge.Lambda
+	x := &Executor{partition: partition, order: merge.Order{M: cluster.Merge.M}, rules: limits.rules(cluster.Merge.Lambda)}
+	x.lambda = cluster.Merge.Lambda
+	x.SetService(cluster.Merge, cluster.Service(service))
 	x.fence, x.first = Fence(partition), x.service.FirstOwners()
 	x.Clear()
 	return x
+}
+
+// SetService takes up a service that has gained a shared ring, before any batch of that is added.
+func (x *Executor) SetService(m topology.Merge, s *topology.Service) {
+	x.service, x.revisions = s.Merging(), merge.RevisionsOf(m, s)
 }
 
 // Image returns the image, or nil.
