@@ -29,6 +29,7 @@ func FuzzCall(f *testing.F) {
 	f.Add(executor.AppendList(wire.AppendUint(newCall(opPropose, "", 0), 7), [][]byte{{1}}))
 	f.Add(append(newCall(opFollow, "log", 0), 1, 'c', 1, 's', 9))
 	f.Add(append(newCall(opTransfer, "log", 0), 1))
+	f.Add((&MoveQuestion{Kind: Export, Ring: 11, Limit: 9, Cursor: []byte{1}}).append(newCall(opMove, "store", 1)))
 	f.Fuzz(func(t *testing.T, b []byte) {
 		c, err := decodeCall(b)
 		if err == nil && (c.partition < 0 || len(c.list) > executor.MaxCommands || c.op == opFollow && len(c.list) != 2 || c.op == opTransfer && len(c.list) != 1) {
