@@ -52,7 +52,7 @@ func (c *Client) rediscover(ctx context.Context, failure error) {
 func (c *Client) discover() {
 	ctx, cancel := context.WithTimeout(c.ctx, discoverTimeout)
 	defer cancel()
-	status, err := c.Status(ctx)
+	status, err := c.status(ctx, false)
 	if err != nil {
 		return
 	}

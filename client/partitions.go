@@ -9,10 +9,11 @@ import (
 
 // A StorePartition is what one of the store's partitions holds.
 type StorePartition struct {
-	Index int // from 0, in the order of the cluster file
-	Keys  uint64
-	Bytes uint64 // what counts towards the quota: keys, values and 64 for each key
-	Quota uint64 // the one in force; 0 for no limit
+	// Index is its id, which it keeps. The first partitions count from 0, in the order of the cluster file.
+	Index int    `json:"partition"`
+	Keys  uint64 `json:"keys"`
+	Bytes uint64 `json:"bytes"` // what counts towards the quota: keys, values and 64 for each key
+	Quota uint64 `json:"quota"` // the one in force; 0 for no limit
 }
 
 // Partitions describes each partition. They are asked in turn, so this is no snapshot.

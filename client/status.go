@@ -22,6 +22,24 @@ type Status struct {
 	Rings        []RingStatus    `json:"rings"`
 	Replicas     []ReplicaStatus `json:"replicas"` // those that the node runs
 	Problems     []string        `json:"problems"` // in plain words
+
+	// StorePartitions are those that have answered, and SilentStorePartitions counts the others.
+	// Below feature level 2 none does.
+	StorePartitions       []StorePartition `json:"store_partitions,omitempty"`
+	SilentStorePartitions int              `json:"silent_store_partitions,omitempty"`
+	// Moves are those under way, in the services that the node has a replica of.
+	Moves []MoveStatus `json:"moves,omitempty"`
+}
+
+// MoveStatus is the keys of a service that are on their way to other partitions.
+type MoveStatus struct {
+	Service    string `json:"service"`
+	MovedBytes int64  `json:"moved_bytes"`
+	LeftBytes  int64  `json:"left_bytes"` // an estimate; 0 until one has been made
+	// The partitions that keys are now leaving and joining. Both are -1 between two such parts.
+	Source      int    `json:"source"`
+	Destination int    `json:"destination"`
+	Problem     string `json:"problem"` // why they do not move
 }
 
 // NodeStatus says where a node is, whether it is running, and what it last connected with.
@@ -104,6 +122,10 @@ type ReplicaStatus struct {
 	AppliedTuple []RingSlot `json:"applied_tuple"` // the last slot that this covers in each ring
 	Sessions     int        `json:"sessions"`
 
+	// Commands that it has run in the last few seconds. Every replica runs each write, and one runs a read.
+	WritesPerSecond float64 `json:"writes_per_second"`
+	ReadsPerSecond  float64 `json:"reads_per_second"`
+
 	// Its last durable checkpoint. Replicas have the same hash at the same position.
 	Checkpoint      RingSlot   `json:"checkpoint"`
 	CheckpointTuple []RingSlot `json:"checkpoint_tuple"`
@@ -139,11 +161,13 @@ func (c *Client) MessageLimit(ctx context.Context) (int, error) {
 
 // Status returns the view of the first node that answers. It needs no majority. A
 // node that has not joined its cluster gives little but Problems.
-func (c *Client) Status(ctx context.Context) (*Status, error) {
+func (c *Client) Status(ctx context.Context) (*Status, error) { return c.status(ctx, true) }
+
+func (c *Client) status(ctx context.Context, withStorePartitions bool) (*Status, error) {
 	var s mrpd.StatusResponse
 	request := func() thrift.TStruct {
 		s = mrpd.StatusResponse{} // an earlier attempt may have left a stranger's answer
-		return &mrpd.StatusRequest{EverySubscriber: new(true)}
+		return &mrpd.StatusRequest{EverySubscriber: new(true), WithStorePartitions: &withStorePartitions}
 	}
 	if err := c.newRoute().call(ctx, rpc{method: "Admin:status", request: request, response: &s, cluster: s.GetClusterID}); err != nil {
 		return nil, err
@@ -158,9 +182,16 @@ func (c *Client) Status(ctx context.Context) (*Status, error) {
 				ID: uint32(n.ID), ClientAddr: n.ClientAddr, HTTPAddr: n.HTTPAddr, Alive: n.Alive, Version: n.NodeVersion, MaxLevel: int(n.MaxLevel),
 			}
 		}),
-		Rings:    thriftio.Each(s.Rings, ringStatus),
-		Replicas: thriftio.Each(s.Replicas, replicaStatus),
-		Problems: s.Problems,
+		Rings:                 thriftio.Each(s.Rings, ringStatus),
+		Replicas:              thriftio.Each(s.Replicas, replicaStatus),
+		Problems:              s.Problems,
+		SilentStorePartitions: int(s.SilentStorePartitions),
+		StorePartitions: thriftio.Each(s.StorePartitions, func(p *mrpd.StorePartition) StorePartition {
+			return StorePartition{Index: int(p.Partition), Keys: uint64(p.Keys), Bytes: uint64(p.Bytes), Quota: uint64(p.Quota)}
+		}),
+		Moves: thriftio.Each(s.Moves, func(m *mrpd.MoveStatus) MoveStatus {
+			return MoveStatus{m.ServiceName, m.MovedBytes, m.LeftBytes, int(m.Source), int(m.Destination), m.Problem}
+		}),
 	}, nil
 }
 
@@ -189,6 +220,7 @@ func replicaStatus(r *mrpd.ReplicaStatus) ReplicaStatus {
 	return ReplicaStatus{
 		Service: r.ServiceName, Partition: int(r.Partition), State: r.State, Problem: r.Problem, Alarms: r.Alarms,
 		Applied: ringSlot(r.Applied), AppliedTuple: thriftio.Each(r.AppliedTuple, ringSlot), Sessions: int(r.Sessions),
+		WritesPerSecond: r.WritesPerSecond, ReadsPerSecond: r.ReadsPerSecond,
 		Checkpoint: ringSlot(r.Checkpoint), CheckpointTuple: thriftio.Each(r.CheckpointTuple, ringSlot),
 		CheckpointHash: r.CheckpointHash, CheckpointBytes: r.CheckpointBytes, TrimPoints: thriftio.Each(r.TrimPoints, ringSlot),
 		Peers: thriftio.Each(r.Peers, func(p *mrpd.PeerStatus) PeerStatus {

@@ -36,7 +36,7 @@ func (n *Node) state() admin.State {
 	// After the status, so that one with rings always comes with their topology.
 	if m := n.member.Load(); m != nil {
 		s.Cluster, s.Disks = m.host.Cluster(), m.host.Disks()
-		s.Target, s.Usage = n.registry.View().Target, m.usage
+		s.Target = n.registry.View().Target
 		s.Watches = m.watches.Watchers()
 		s.Leases, s.KeepsLeases = m.keepers.Leases()
 	}

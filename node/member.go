@@ -33,6 +33,7 @@ type member struct {
 	watches   *watch.Hub
 	keepers   *keeper.Host
 	movers    *mover.Host
+	load      loadMeter
 	weights   map[topology.RingID]weight // of its replicas, for reports
 }
 
@@ -74,6 +75,7 @@ func startMember(n *Node, rec *record) (*member, error) {
 	m.keepers.Update(rec.Cluster, rec.Revision)
 	m.movers = mover.NewHost(n.id, m.replicas, mover.DefaultTuning(), n.log)
 	m.movers.Update(rec.Cluster)
+	n.wg.Go(func() { m.load.run(n.ctx, m.replicas) })
 	return m, nil
 }
 

@@ -3,10 +3,12 @@ package node
 import (
 	"cmp"
 	"fmt"
+	"time"
 
 	"github.com/mrpd/mrpd/internal/base"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/front/server"
+	"github.com/mrpd/mrpd/internal/replica"
 	"github.com/mrpd/mrpd/internal/transport"
 )
 
@@ -19,7 +21,8 @@ func (n *Node) status() server.Status {
 	}
 	view, rec := n.registry.View(), m.record.Load()
 	st.ClusterID, st.Rings, st.Replicas = rec.ClusterID, m.host.Status(), m.replicas.Status()
-	st.Level = n.folder.Level()
+	st.Level, st.Usage, st.Moves = n.folder.Level(), m.usage, m.moves(rec.Cluster)
+	st.Rate = func(r *replica.Status) server.Rate { return m.load.rate(time.Now(), r) }
 
 	// What a ring has heard is fresher than ZooKeeper's sessions.
 	alive := view.Alive
@@ -62,6 +65,11 @@ func (n *Node) status() server.Status {
 		st.Problems = append(st.Problems, err.Error())
 	}
 	st.Problems = append(st.Problems, m.replicaProblems()...)
+	for _, move := range st.Moves {
+		if move.Problem != "" {
+			st.Problems = append(st.Problems, fmt.Sprintf("the keys of %s cannot move: %s", move.Service, move.Problem))
+		}
+	}
 	st.Problems = append(st.Problems, m.groups.Measure(st.Rings)...)
 	st.Problems = append(st.Problems, n.certificateProblems()...)
 	// ZooKeeper falls behind if it is rebuilt from records that predate an upgrade.
@@ -74,4 +82,14 @@ func (n *Node) status() server.Status {
 		st.Problems = append(st.Problems, view.Problem)
 	}
 	return st
+}
+
+// moves returns those under way, in the services that the node has a replica of.
+func (m *member) moves(cluster *topology.Cluster) (moves []server.Move) {
+	for _, service := range cluster.Services {
+		if s, known := m.movers.Status(service.Name); known && (!s.Settled || s.Problem != "") {
+			moves = append(moves, server.Move{Service: service.Name, Part: s.Move, Moved: s.Moved, Left: s.Left, Problem: s.Problem})
+		}
+	}
+	return moves
 }

@@ -109,7 +109,7 @@ func TestStatusPage(t *testing.T) {
 	p.waitFor(textOf("#subscribers"), regexp.QuoteMeta(markup)+`\s+2\s+[\d,]+`)
 	p.waitFor(textOf("#messages strong"), "^[1-9]")
 	p.waitFor(textOf("#median strong"), `^[\d.]+ m?s$`)
-	p.waitFor(textOf("#partitions"), `store partition \d\s+[1-9][\d,]*\s+[\d.]+ \w*B\s+\d`)
+	p.waitFor(textOf("#partitions"), `store partition \d\s+[1-9][\d,]*\s+[\d.]+ \w*B\s+[\d.]+%\s+\d`)
 	if text, err := p.Eval(textOf("main")); err != nil || regexp.MustCompile(`(,\d{3}){4}|trimmed through|route of values`).MatchString(text) {
 		t.Errorf("the page begins with details (%v):\n%s", err, text)
 	}

@@ -551,7 +551,7 @@ struct PartitionsRequest {
 }
 
 struct StorePartition {
-  /** From 0, in the order of the cluster file. */
+  /** Its id, which it keeps. The first partitions count from 0, in the order of the cluster file. */
   1: i32 partition
   2: i64 keys
   /** What counts towards the quota: keys, values and 64 for each key. */
@@ -1413,11 +1413,29 @@ struct ReplicaStatus {
   12: i64 checkpoint_bytes
   13: list<RingSlot> trim_points
   14: list<PeerStatus> peers
+  /** Commands that it has run in the last few seconds. Every replica runs each write, and one runs a read. */
+  15: optional double writes_per_second = 0
+  16: optional double reads_per_second = 0
+}
+
+/** Keys of a service that are on their way to other partitions. */
+struct MoveStatus {
+  1: string service_name
+  /** Bytes copied so far, and an estimate of the rest, which is 0 until one has been made. */
+  2: i64 moved_bytes
+  3: i64 left_bytes
+  /** The partitions that keys are now leaving and joining. Both are -1 between two such parts. */
+  4: i32 source
+  5: i32 destination
+  /** Why the keys do not move, in plain words. */
+  6: string problem
 }
 
 struct StatusRequest {
   /** Lists them all, even if they take over 8 MiB and the reply may pass a default frame. */
   1: optional bool every_subscriber
+  /** Asks the store's partitions what they hold, which takes half a second if one does not answer. */
+  2: optional bool with_store_partitions
 }
 
 struct StatusResponse {
@@ -1435,6 +1453,12 @@ struct StatusResponse {
   8: list<ReplicaStatus> replicas
   /** The cluster's feature level. 0 from a node that has not joined, or that serves only level 1. */
   9: optional i32 level = 0
+  /** Those that have answered, if the request asks for them. */
+  10: optional list<StorePartition> store_partitions
+  /** Of the services that the answering node has a replica of. */
+  11: optional list<MoveStatus> moves
+  /** How many of the store's partitions were asked, and have not answered. */
+  12: optional i32 silent_store_partitions = 0
 }
 
 struct PingRequest {

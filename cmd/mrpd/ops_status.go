@@ -98,11 +98,15 @@ func printStatus(out *output, st *client.Status) {
 		}
 		nodes = append(nodes, []any{n.ID, state, n.ClientAddr, n.HTTPAddr, cmp.Or(n.Version, "unknown"), maxLevel})
 	}
-	for _, table := range [][][]any{rings, names, replicaTable(st.Replicas), nodes, subscribers} {
+	store := describePartitions(st.StorePartitions, st.SilentStorePartitions == 0, st)
+	for _, table := range [][][]any{rings, names, replicaTable(st.Replicas), partitionTable("STORE PARTITION", store), nodes, subscribers} {
 		if len(table) > 1 {
 			out.printf("\n")
 			out.table(table)
 		}
+	}
+	for _, m := range st.Moves {
+		out.printf("\n%s\n", printable(describeMove(m)))
 	}
 	if len(notes) > 0 {
 		out.printf("\n")

@@ -11874,7 +11874,7 @@ func (p *PartitionsRequest) String() string {
 }
 
 // Attributes:
-//   - Partition: From 0, in the order of the cluster file.
+//   - Partition: Its id, which it keeps. The first partitions count from 0, in the order of the cluster file.
 //   - Keys
 //   - Bytes: What counts towards the quota: keys, values and 64 for each key.
 //   - Quota: The one in force; 0 for no limit.
@@ -30725,6 +30725,8 @@ func (p *PeerStatus) String() string {
 //   - CheckpointBytes
 //   - TrimPoints
 //   - Peers
+//   - WritesPerSecond: Commands that it has run in the last few seconds. Every replica runs each write, and one runs a read.
+//   - ReadsPerSecond
 type ReplicaStatus struct {
 	ServiceName     string        `thrift:"service_name,1" db:"service_name" json:"service_name"`
 	Partition       int32         `thrift:"partition,2" db:"partition" json:"partition"`
@@ -30740,6 +30742,8 @@ type ReplicaStatus struct {
 	CheckpointBytes int64         `thrift:"checkpoint_bytes,12" db:"checkpoint_bytes" json:"checkpoint_bytes"`
 	TrimPoints      []*RingSlot   `thrift:"trim_points,13" db:"trim_points" json:"trim_points"`
 	Peers           []*PeerStatus `thrift:"peers,14" db:"peers" json:"peers"`
+	WritesPerSecond float64       `thrift:"writes_per_second,15" db:"writes_per_second" json:"writes_per_second"`
+	ReadsPerSecond  float64       `thrift:"reads_per_second,16" db:"reads_per_second" json:"reads_per_second"`
 }
 
 func NewReplicaStatus() *ReplicaStatus {
@@ -30811,12 +30815,32 @@ func (p *ReplicaStatus) GetTrimPoints() []*RingSlot {
 func (p *ReplicaStatus) GetPeers() []*PeerStatus {
 	return p.Peers
 }
+
+var ReplicaStatus_WritesPerSecond_DEFAULT float64 = 0
+
+func (p *ReplicaStatus) GetWritesPerSecond() float64 {
+	return p.WritesPerSecond
+}
+
+var ReplicaStatus_ReadsPerSecond_DEFAULT float64 = 0
+
+func (p *ReplicaStatus) GetReadsPerSecond() float64 {
+	return p.ReadsPerSecond
+}
 func (p *ReplicaStatus) IsSetApplied() bool {
 	return p.Applied != nil
 }
 
 func (p *ReplicaStatus) IsSetCheckpoint() bool {
 	return p.Checkpoint != nil
+}
+
+func (p *ReplicaStatus) IsSetWritesPerSecond() bool {
+	return p.WritesPerSecond != ReplicaStatus_WritesPerSecond_DEFAULT
+}
+
+func (p *ReplicaStatus) IsSetReadsPerSecond() bool {
+	return p.ReadsPerSecond != ReplicaStatus_ReadsPerSecond_DEFAULT
 }
 
 func (p *ReplicaStatus) Read(ctx context.Context, iprot thrift.TProtocol) error {
@@ -30966,6 +30990,26 @@ func (p *ReplicaStatus) Read(ctx context.Context, iprot thrift.TProtocol) error 
 		case 14:
 			if fieldTypeId == thrift.LIST {
 				if err := p.ReadField14(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 15:
+			if fieldTypeId == thrift.DOUBLE {
+				if err := p.ReadField15(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 16:
+			if fieldTypeId == thrift.DOUBLE {
+				if err := p.ReadField16(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -31169,6 +31213,24 @@ func (p *ReplicaStatus) ReadField14(ctx context.Context, iprot thrift.TProtocol)
 	return nil
 }
 
+func (p *ReplicaStatus) ReadField15(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadDouble(ctx); err != nil {
+		return thrift.PrependError("error reading field 15: ", err)
+	} else {
+		p.WritesPerSecond = v
+	}
+	return nil
+}
+
+func (p *ReplicaStatus) ReadField16(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadDouble(ctx); err != nil {
+		return thrift.PrependError("error reading field 16: ", err)
+	} else {
+		p.ReadsPerSecond = v
+	}
+	return nil
+}
+
 func (p *ReplicaStatus) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "ReplicaStatus"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -31214,6 +31276,12 @@ func (p *ReplicaStatus) Write(ctx context.Context, oprot thrift.TProtocol) error
 			return err
 		}
 		if err := p.writeField14(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField15(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField16(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -31448,6 +31516,36 @@ func (p *ReplicaStatus) writeField14(ctx context.Context, oprot thrift.TProtocol
 	return err
 }
 
+func (p *ReplicaStatus) writeField15(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetWritesPerSecond() {
+		if err := oprot.WriteFieldBegin(ctx, "writes_per_second", thrift.DOUBLE, 15); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 15:writes_per_second: ", p), err)
+		}
+		if err := oprot.WriteDouble(ctx, float64(p.WritesPerSecond)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.writes_per_second (15) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 15:writes_per_second: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *ReplicaStatus) writeField16(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetReadsPerSecond() {
+		if err := oprot.WriteFieldBegin(ctx, "reads_per_second", thrift.DOUBLE, 16); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 16:reads_per_second: ", p), err)
+		}
+		if err := oprot.WriteDouble(ctx, float64(p.ReadsPerSecond)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.reads_per_second (16) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 16:reads_per_second: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *ReplicaStatus) Equals(other *ReplicaStatus) bool {
 	if p == other {
 		return true
@@ -31526,6 +31624,12 @@ func (p *ReplicaStatus) Equals(other *ReplicaStatus) bool {
 			return false
 		}
 	}
+	if p.WritesPerSecond != other.WritesPerSecond {
+		return false
+	}
+	if p.ReadsPerSecond != other.ReadsPerSecond {
+		return false
+	}
 	return true
 }
 
@@ -31536,10 +31640,345 @@ func (p *ReplicaStatus) String() string {
 	return fmt.Sprintf("ReplicaStatus(%+v)", *p)
 }
 
+// Keys of a service that are on their way to other partitions.
+//
+// Attributes:
+//   - ServiceName
+//   - MovedBytes: Bytes copied so far, and an estimate of the rest, which is 0 until one has been made.
+//   - LeftBytes
+//   - Source: The partitions that keys are now leaving and joining. Both are -1 between two such parts.
+//   - Destination
+//   - Problem: Why the keys do not move, in plain words.
+type MoveStatus struct {
+	ServiceName string `thrift:"service_name,1" db:"service_name" json:"service_name"`
+	MovedBytes  int64  `thrift:"moved_bytes,2" db:"moved_bytes" json:"moved_bytes"`
+	LeftBytes   int64  `thrift:"left_bytes,3" db:"left_bytes" json:"left_bytes"`
+	Source      int32  `thrift:"source,4" db:"source" json:"source"`
+	Destination int32  `thrift:"destination,5" db:"destination" json:"destination"`
+	Problem     string `thrift:"problem,6" db:"problem" json:"problem"`
+}
+
+func NewMoveStatus() *MoveStatus {
+	return &MoveStatus{}
+}
+
+func (p *MoveStatus) GetServiceName() string {
+	return p.ServiceName
+}
+
+func (p *MoveStatus) GetMovedBytes() int64 {
+	return p.MovedBytes
+}
+
+func (p *MoveStatus) GetLeftBytes() int64 {
+	return p.LeftBytes
+}
+
+func (p *MoveStatus) GetSource() int32 {
+	return p.Source
+}
+
+func (p *MoveStatus) GetDestination() int32 {
+	return p.Destination
+}
+
+func (p *MoveStatus) GetProblem() string {
+	return p.Problem
+}
+func (p *MoveStatus) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 5:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 6:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField6(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *MoveStatus) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.ServiceName = v
+	}
+	return nil
+}
+
+func (p *MoveStatus) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.MovedBytes = v
+	}
+	return nil
+}
+
+func (p *MoveStatus) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.LeftBytes = v
+	}
+	return nil
+}
+
+func (p *MoveStatus) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 4: ", err)
+	} else {
+		p.Source = v
+	}
+	return nil
+}
+
+func (p *MoveStatus) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 5: ", err)
+	} else {
+		p.Destination = v
+	}
+	return nil
+}
+
+func (p *MoveStatus) ReadField6(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 6: ", err)
+	} else {
+		p.Problem = v
+	}
+	return nil
+}
+
+func (p *MoveStatus) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "MoveStatus"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField6(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *MoveStatus) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "service_name", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:service_name: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.ServiceName)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.service_name (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:service_name: ", p), err)
+	}
+	return err
+}
+
+func (p *MoveStatus) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "moved_bytes", thrift.I64, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:moved_bytes: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.MovedBytes)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.moved_bytes (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:moved_bytes: ", p), err)
+	}
+	return err
+}
+
+func (p *MoveStatus) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "left_bytes", thrift.I64, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:left_bytes: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.LeftBytes)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.left_bytes (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:left_bytes: ", p), err)
+	}
+	return err
+}
+
+func (p *MoveStatus) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "source", thrift.I32, 4); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:source: ", p), err)
+	}
+	if err := oprot.WriteI32(ctx, int32(p.Source)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.source (4) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 4:source: ", p), err)
+	}
+	return err
+}
+
+func (p *MoveStatus) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "destination", thrift.I32, 5); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:destination: ", p), err)
+	}
+	if err := oprot.WriteI32(ctx, int32(p.Destination)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.destination (5) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 5:destination: ", p), err)
+	}
+	return err
+}
+
+func (p *MoveStatus) writeField6(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "problem", thrift.STRING, 6); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 6:problem: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Problem)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.problem (6) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 6:problem: ", p), err)
+	}
+	return err
+}
+
+func (p *MoveStatus) Equals(other *MoveStatus) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.ServiceName != other.ServiceName {
+		return false
+	}
+	if p.MovedBytes != other.MovedBytes {
+		return false
+	}
+	if p.LeftBytes != other.LeftBytes {
+		return false
+	}
+	if p.Source != other.Source {
+		return false
+	}
+	if p.Destination != other.Destination {
+		return false
+	}
+	if p.Problem != other.Problem {
+		return false
+	}
+	return true
+}
+
+func (p *MoveStatus) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("MoveStatus(%+v)", *p)
+}
+
 // Attributes:
 //   - EverySubscriber: Lists them all, even if they take over 8 MiB and the reply may pass a default frame.
+//   - WithStorePartitions: Asks the store's partitions what they hold, which takes half a second if one does not answer.
 type StatusRequest struct {
-	EverySubscriber *bool `thrift:"every_subscriber,1" db:"every_subscriber" json:"every_subscriber,omitempty"`
+	EverySubscriber     *bool `thrift:"every_subscriber,1" db:"every_subscriber" json:"every_subscriber,omitempty"`
+	WithStorePartitions *bool `thrift:"with_store_partitions,2" db:"with_store_partitions" json:"with_store_partitions,omitempty"`
 }
 
 func NewStatusRequest() *StatusRequest {
@@ -31554,8 +31993,21 @@ func (p *StatusRequest) GetEverySubscriber() bool {
 	}
 	return *p.EverySubscriber
 }
+
+var StatusRequest_WithStorePartitions_DEFAULT bool
+
+func (p *StatusRequest) GetWithStorePartitions() bool {
+	if !p.IsSetWithStorePartitions() {
+		return StatusRequest_WithStorePartitions_DEFAULT
+	}
+	return *p.WithStorePartitions
+}
 func (p *StatusRequest) IsSetEverySubscriber() bool {
 	return p.EverySubscriber != nil
+}
+
+func (p *StatusRequest) IsSetWithStorePartitions() bool {
+	return p.WithStorePartitions != nil
 }
 
 func (p *StatusRequest) Read(ctx context.Context, iprot thrift.TProtocol) error {
@@ -31575,6 +32027,16 @@ func (p *StatusRequest) Read(ctx context.Context, iprot thrift.TProtocol) error 
 		case 1:
 			if fieldTypeId == thrift.BOOL {
 				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField2(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -31606,12 +32068,24 @@ func (p *StatusRequest) ReadField1(ctx context.Context, iprot thrift.TProtocol) 
 	return nil
 }
 
+func (p *StatusRequest) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.WithStorePartitions = &v
+	}
+	return nil
+}
+
 func (p *StatusRequest) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "StatusRequest"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
 	}
 	if p != nil {
 		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -31639,6 +32113,21 @@ func (p *StatusRequest) writeField1(ctx context.Context, oprot thrift.TProtocol)
 	return err
 }
 
+func (p *StatusRequest) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetWithStorePartitions() {
+		if err := oprot.WriteFieldBegin(ctx, "with_store_partitions", thrift.BOOL, 2); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:with_store_partitions: ", p), err)
+		}
+		if err := oprot.WriteBool(ctx, bool(*p.WithStorePartitions)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.with_store_partitions (2) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 2:with_store_partitions: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *StatusRequest) Equals(other *StatusRequest) bool {
 	if p == other {
 		return true
@@ -31650,6 +32139,14 @@ func (p *StatusRequest) Equals(other *StatusRequest) bool {
 			return false
 		}
 		if (*p.EverySubscriber) != (*other.EverySubscriber) {
+			return false
+		}
+	}
+	if p.WithStorePartitions != other.WithStorePartitions {
+		if p.WithStorePartitions == nil || other.WithStorePartitions == nil {
+			return false
+		}
+		if (*p.WithStorePartitions) != (*other.WithStorePartitions) {
 			return false
 		}
 	}
@@ -31673,16 +32170,22 @@ func (p *StatusRequest) String() string {
 //   - Problems: What is wrong, in plain words.
 //   - Replicas: Those that the answering node runs.
 //   - Level: The cluster's feature level. 0 from a node that has not joined, or that serves only level 1.
+//   - StorePartitions: Those that have answered, if the request asks for them.
+//   - Moves: Of the services that the answering node has a replica of.
+//   - SilentStorePartitions: How many of the store's partitions were asked, and have not answered.
 type StatusResponse struct {
-	Node         int32            `thrift:"node,1" db:"node" json:"node"`
-	ClusterID    string           `thrift:"cluster_id,2" db:"cluster_id" json:"cluster_id"`
-	NodeVersion  string           `thrift:"node_version,3" db:"node_version" json:"node_version"`
-	MessageLimit int64            `thrift:"message_limit,4" db:"message_limit" json:"message_limit"`
-	Nodes        []*NodeStatus    `thrift:"nodes,5" db:"nodes" json:"nodes"`
-	Rings        []*RingStatus    `thrift:"rings,6" db:"rings" json:"rings"`
-	Problems     []string         `thrift:"problems,7" db:"problems" json:"problems"`
-	Replicas     []*ReplicaStatus `thrift:"replicas,8" db:"replicas" json:"replicas"`
-	Level        int32            `thrift:"level,9" db:"level" json:"level"`
+	Node                  int32             `thrift:"node,1" db:"node" json:"node"`
+	ClusterID             string            `thrift:"cluster_id,2" db:"cluster_id" json:"cluster_id"`
+	NodeVersion           string            `thrift:"node_version,3" db:"node_version" json:"node_version"`
+	MessageLimit          int64             `thrift:"message_limit,4" db:"message_limit" json:"message_limit"`
+	Nodes                 []*NodeStatus     `thrift:"nodes,5" db:"nodes" json:"nodes"`
+	Rings                 []*RingStatus     `thrift:"rings,6" db:"rings" json:"rings"`
+	Problems              []string          `thrift:"problems,7" db:"problems" json:"problems"`
+	Replicas              []*ReplicaStatus  `thrift:"replicas,8" db:"replicas" json:"replicas"`
+	Level                 int32             `thrift:"level,9" db:"level" json:"level"`
+	StorePartitions       []*StorePartition `thrift:"store_partitions,10" db:"store_partitions" json:"store_partitions,omitempty"`
+	Moves                 []*MoveStatus     `thrift:"moves,11" db:"moves" json:"moves,omitempty"`
+	SilentStorePartitions int32             `thrift:"silent_store_partitions,12" db:"silent_store_partitions" json:"silent_store_partitions"`
 }
 
 func NewStatusResponse() *StatusResponse {
@@ -31726,8 +32229,38 @@ var StatusResponse_Level_DEFAULT int32 = 0
 func (p *StatusResponse) GetLevel() int32 {
 	return p.Level
 }
+
+var StatusResponse_StorePartitions_DEFAULT []*StorePartition
+
+func (p *StatusResponse) GetStorePartitions() []*StorePartition {
+	return p.StorePartitions
+}
+
+var StatusResponse_Moves_DEFAULT []*MoveStatus
+
+func (p *StatusResponse) GetMoves() []*MoveStatus {
+	return p.Moves
+}
+
+var StatusResponse_SilentStorePartitions_DEFAULT int32 = 0
+
+func (p *StatusResponse) GetSilentStorePartitions() int32 {
+	return p.SilentStorePartitions
+}
 func (p *StatusResponse) IsSetLevel() bool {
 	return p.Level != StatusResponse_Level_DEFAULT
+}
+
+func (p *StatusResponse) IsSetStorePartitions() bool {
+	return p.StorePartitions != nil
+}
+
+func (p *StatusResponse) IsSetMoves() bool {
+	return p.Moves != nil
+}
+
+func (p *StatusResponse) IsSetSilentStorePartitions() bool {
+	return p.SilentStorePartitions != StatusResponse_SilentStorePartitions_DEFAULT
 }
 
 func (p *StatusResponse) Read(ctx context.Context, iprot thrift.TProtocol) error {
@@ -31827,6 +32360,36 @@ func (p *StatusResponse) Read(ctx context.Context, iprot thrift.TProtocol) error
 		case 9:
 			if fieldTypeId == thrift.I32 {
 				if err := p.ReadField9(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 10:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField10(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 11:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField11(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 12:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField12(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -31976,6 +32539,55 @@ func (p *StatusResponse) ReadField9(ctx context.Context, iprot thrift.TProtocol)
 	return nil
 }
 
+func (p *StatusResponse) ReadField10(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*StorePartition, 0, size)
+	p.StorePartitions = tSlice
+	for i := 0; i < size; i++ {
+		_elem126 := &StorePartition{}
+		if err := _elem126.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem126), err)
+		}
+		p.StorePartitions = append(p.StorePartitions, _elem126)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *StatusResponse) ReadField11(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*MoveStatus, 0, size)
+	p.Moves = tSlice
+	for i := 0; i < size; i++ {
+		_elem127 := &MoveStatus{}
+		if err := _elem127.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem127), err)
+		}
+		p.Moves = append(p.Moves, _elem127)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *StatusResponse) ReadField12(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 12: ", err)
+	} else {
+		p.SilentStorePartitions = v
+	}
+	return nil
+}
+
 func (p *StatusResponse) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "StatusResponse"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -32006,6 +32618,15 @@ func (p *StatusResponse) Write(ctx context.Context, oprot thrift.TProtocol) erro
 			return err
 		}
 		if err := p.writeField9(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField10(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField11(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField12(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -32169,6 +32790,67 @@ func (p *StatusResponse) writeField9(ctx context.Context, oprot thrift.TProtocol
 	return err
 }
 
+func (p *StatusResponse) writeField10(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetStorePartitions() {
+		if err := oprot.WriteFieldBegin(ctx, "store_partitions", thrift.LIST, 10); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 10:store_partitions: ", p), err)
+		}
+		if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.StorePartitions)); err != nil {
+			return thrift.PrependError("error writing list begin: ", err)
+		}
+		for _, v := range p.StorePartitions {
+			if err := v.Write(ctx, oprot); err != nil {
+				return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+			}
+		}
+		if err := oprot.WriteListEnd(ctx); err != nil {
+			return thrift.PrependError("error writing list end: ", err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 10:store_partitions: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *StatusResponse) writeField11(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetMoves() {
+		if err := oprot.WriteFieldBegin(ctx, "moves", thrift.LIST, 11); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 11:moves: ", p), err)
+		}
+		if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Moves)); err != nil {
+			return thrift.PrependError("error writing list begin: ", err)
+		}
+		for _, v := range p.Moves {
+			if err := v.Write(ctx, oprot); err != nil {
+				return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+			}
+		}
+		if err := oprot.WriteListEnd(ctx); err != nil {
+			return thrift.PrependError("error writing list end: ", err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 11:moves: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *StatusResponse) writeField12(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSilentStorePartitions() {
+		if err := oprot.WriteFieldBegin(ctx, "silent_store_partitions", thrift.I32, 12); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 12:silent_store_partitions: ", p), err)
+		}
+		if err := oprot.WriteI32(ctx, int32(p.SilentStorePartitions)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.silent_store_partitions (12) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 12:silent_store_partitions: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *StatusResponse) Equals(other *StatusResponse) bool {
 	if p == other {
 		return true
@@ -32191,8 +32873,8 @@ func (p *StatusResponse) Equals(other *StatusResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Nodes {
-		_src126 := other.Nodes[i]
-		if !_tgt.Equals(_src126) {
+		_src128 := other.Nodes[i]
+		if !_tgt.Equals(_src128) {
 			return false
 		}
 	}
@@ -32200,8 +32882,8 @@ func (p *StatusResponse) Equals(other *StatusResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Rings {
-		_src127 := other.Rings[i]
-		if !_tgt.Equals(_src127) {
+		_src129 := other.Rings[i]
+		if !_tgt.Equals(_src129) {
 			return false
 		}
 	}
@@ -32209,8 +32891,8 @@ func (p *StatusResponse) Equals(other *StatusResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Problems {
-		_src128 := other.Problems[i]
-		if _tgt != _src128 {
+		_src130 := other.Problems[i]
+		if _tgt != _src130 {
 			return false
 		}
 	}
@@ -32218,12 +32900,33 @@ func (p *StatusResponse) Equals(other *StatusResponse) bool {
 		return false
 	}
 	for i, _tgt := range p.Replicas {
-		_src129 := other.Replicas[i]
-		if !_tgt.Equals(_src129) {
+		_src131 := other.Replicas[i]
+		if !_tgt.Equals(_src131) {
 			return false
 		}
 	}
 	if p.Level != other.Level {
+		return false
+	}
+	if len(p.StorePartitions) != len(other.StorePartitions) {
+		return false
+	}
+	for i, _tgt := range p.StorePartitions {
+		_src132 := other.StorePartitions[i]
+		if !_tgt.Equals(_src132) {
+			return false
+		}
+	}
+	if len(p.Moves) != len(other.Moves) {
+		return false
+	}
+	for i, _tgt := range p.Moves {
+		_src133 := other.Moves[i]
+		if !_tgt.Equals(_src133) {
+			return false
+		}
+	}
+	if p.SilentStorePartitions != other.SilentStorePartitions {
 		return false
 	}
 	return true
@@ -33240,44 +33943,11 @@ func (p *MulticastClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Request
 func (p *MulticastClient) Multicast(ctx context.Context, request *MulticastRequest) (_r *MulticastResponse, _err error) {
-	var _args130 MulticastMulticastArgs
-	_args130.Request = request
-	var _result132 MulticastMulticastResult
-	var _meta131 thrift.ResponseMeta
-	_meta131, _err = p.Client_().Call(ctx, "multicast", &_args130, &_result132)
-	p.SetLastResponseMeta_(_meta131)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result132.Invalid != nil:
-		return _r, _result132.Invalid
-	case _result132.WrongNode != nil:
-		return _r, _result132.WrongNode
-	case _result132.Unavailable != nil:
-		return _r, _result132.Unavailable
-	case _result132.Overloaded != nil:
-		return _r, _result132.Overloaded
-	case _result132.OutOfOrder != nil:
-		return _r, _result132.OutOfOrder
-	}
-
-	if _ret133 := _result132.GetSuccess(); _ret133 != nil {
-		return _ret133, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "multicast failed: unknown result")
-}
-
-// Returns the next messages of some groups, in their merged order. Always safe to retry.
-//
-// Parameters:
-//   - Request
-func (p *MulticastClient) Deliver(ctx context.Context, request *DeliverRequest) (_r *DeliverResponse, _err error) {
-	var _args134 MulticastDeliverArgs
+	var _args134 MulticastMulticastArgs
 	_args134.Request = request
-	var _result136 MulticastDeliverResult
+	var _result136 MulticastMulticastResult
 	var _meta135 thrift.ResponseMeta
-	_meta135, _err = p.Client_().Call(ctx, "deliver", &_args134, &_result136)
+	_meta135, _err = p.Client_().Call(ctx, "multicast", &_args134, &_result136)
 	p.SetLastResponseMeta_(_meta135)
 	if _err != nil {
 		return
@@ -33291,26 +33961,26 @@ func (p *MulticastClient) Deliver(ctx context.Context, request *DeliverRequest) 
 		return _r, _result136.Unavailable
 	case _result136.Overloaded != nil:
 		return _r, _result136.Overloaded
-	case _result136.Trimmed != nil:
-		return _r, _result136.Trimmed
+	case _result136.OutOfOrder != nil:
+		return _r, _result136.OutOfOrder
 	}
 
 	if _ret137 := _result136.GetSuccess(); _ret137 != nil {
 		return _ret137, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "deliver failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "multicast failed: unknown result")
 }
 
-// Returns a cursor at or after every multicast that returned before this call. Always safe to retry.
+// Returns the next messages of some groups, in their merged order. Always safe to retry.
 //
 // Parameters:
 //   - Request
-func (p *MulticastClient) EndCursor(ctx context.Context, request *EndCursorRequest) (_r *EndCursorResponse, _err error) {
-	var _args138 MulticastEndCursorArgs
+func (p *MulticastClient) Deliver(ctx context.Context, request *DeliverRequest) (_r *DeliverResponse, _err error) {
+	var _args138 MulticastDeliverArgs
 	_args138.Request = request
-	var _result140 MulticastEndCursorResult
+	var _result140 MulticastDeliverResult
 	var _meta139 thrift.ResponseMeta
-	_meta139, _err = p.Client_().Call(ctx, "endCursor", &_args138, &_result140)
+	_meta139, _err = p.Client_().Call(ctx, "deliver", &_args138, &_result140)
 	p.SetLastResponseMeta_(_meta139)
 	if _err != nil {
 		return
@@ -33324,25 +33994,26 @@ func (p *MulticastClient) EndCursor(ctx context.Context, request *EndCursorReque
 		return _r, _result140.Unavailable
 	case _result140.Overloaded != nil:
 		return _r, _result140.Overloaded
+	case _result140.Trimmed != nil:
+		return _r, _result140.Trimmed
 	}
 
 	if _ret141 := _result140.GetSuccess(); _ret141 != nil {
 		return _ret141, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "endCursor failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "deliver failed: unknown result")
 }
 
-// Records, on a majority, that a subscriber is done with everything up to a
-// cursor. It creates the subscriber and never moves it back. Always safe to retry.
+// Returns a cursor at or after every multicast that returned before this call. Always safe to retry.
 //
 // Parameters:
 //   - Request
-func (p *MulticastClient) Acknowledge(ctx context.Context, request *AcknowledgeRequest) (_r *AcknowledgeResponse, _err error) {
-	var _args142 MulticastAcknowledgeArgs
+func (p *MulticastClient) EndCursor(ctx context.Context, request *EndCursorRequest) (_r *EndCursorResponse, _err error) {
+	var _args142 MulticastEndCursorArgs
 	_args142.Request = request
-	var _result144 MulticastAcknowledgeResult
+	var _result144 MulticastEndCursorResult
 	var _meta143 thrift.ResponseMeta
-	_meta143, _err = p.Client_().Call(ctx, "acknowledge", &_args142, &_result144)
+	_meta143, _err = p.Client_().Call(ctx, "endCursor", &_args142, &_result144)
 	p.SetLastResponseMeta_(_meta143)
 	if _err != nil {
 		return
@@ -33356,28 +34027,25 @@ func (p *MulticastClient) Acknowledge(ctx context.Context, request *AcknowledgeR
 		return _r, _result144.Unavailable
 	case _result144.Overloaded != nil:
 		return _r, _result144.Overloaded
-	case _result144.Trimmed != nil:
-		return _r, _result144.Trimmed
 	}
 
 	if _ret145 := _result144.GetSuccess(); _ret145 != nil {
 		return _ret145, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "acknowledge failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "endCursor failed: unknown result")
 }
 
-// Adds groups to a subscriber's subscription and drops others, at one point of
-// the merged order. The first change creates it, from the groups in which the
-// subscriber has acknowledged already. Always safe to retry.
+// Records, on a majority, that a subscriber is done with everything up to a
+// cursor. It creates the subscriber and never moves it back. Always safe to retry.
 //
 // Parameters:
 //   - Request
-func (p *MulticastClient) ChangeSubscription(ctx context.Context, request *ChangeSubscriptionRequest) (_r *ChangeSubscriptionResponse, _err error) {
-	var _args146 MulticastChangeSubscriptionArgs
+func (p *MulticastClient) Acknowledge(ctx context.Context, request *AcknowledgeRequest) (_r *AcknowledgeResponse, _err error) {
+	var _args146 MulticastAcknowledgeArgs
 	_args146.Request = request
-	var _result148 MulticastChangeSubscriptionResult
+	var _result148 MulticastAcknowledgeResult
 	var _meta147 thrift.ResponseMeta
-	_meta147, _err = p.Client_().Call(ctx, "changeSubscription", &_args146, &_result148)
+	_meta147, _err = p.Client_().Call(ctx, "acknowledge", &_args146, &_result148)
 	p.SetLastResponseMeta_(_meta147)
 	if _err != nil {
 		return
@@ -33391,24 +34059,28 @@ func (p *MulticastClient) ChangeSubscription(ctx context.Context, request *Chang
 		return _r, _result148.Unavailable
 	case _result148.Overloaded != nil:
 		return _r, _result148.Overloaded
+	case _result148.Trimmed != nil:
+		return _r, _result148.Trimmed
 	}
 
 	if _ret149 := _result148.GetSuccess(); _ret149 != nil {
 		return _ret149, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "changeSubscription failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "acknowledge failed: unknown result")
 }
 
-// Returns a subscriber's subscription. Always safe to retry.
+// Adds groups to a subscriber's subscription and drops others, at one point of
+// the merged order. The first change creates it, from the groups in which the
+// subscriber has acknowledged already. Always safe to retry.
 //
 // Parameters:
 //   - Request
-func (p *MulticastClient) Subscription(ctx context.Context, request *SubscriptionRequest) (_r *SubscriptionResponse, _err error) {
-	var _args150 MulticastSubscriptionArgs
+func (p *MulticastClient) ChangeSubscription(ctx context.Context, request *ChangeSubscriptionRequest) (_r *ChangeSubscriptionResponse, _err error) {
+	var _args150 MulticastChangeSubscriptionArgs
 	_args150.Request = request
-	var _result152 MulticastSubscriptionResult
+	var _result152 MulticastChangeSubscriptionResult
 	var _meta151 thrift.ResponseMeta
-	_meta151, _err = p.Client_().Call(ctx, "subscription", &_args150, &_result152)
+	_meta151, _err = p.Client_().Call(ctx, "changeSubscription", &_args150, &_result152)
 	p.SetLastResponseMeta_(_meta151)
 	if _err != nil {
 		return
@@ -33427,19 +34099,19 @@ func (p *MulticastClient) Subscription(ctx context.Context, request *Subscriptio
 	if _ret153 := _result152.GetSuccess(); _ret153 != nil {
 		return _ret153, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "subscription failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "changeSubscription failed: unknown result")
 }
 
-// Returns the cursor of a place, to deliver from. Always safe to retry.
+// Returns a subscriber's subscription. Always safe to retry.
 //
 // Parameters:
 //   - Request
-func (p *MulticastClient) FindCursor(ctx context.Context, request *FindCursorRequest) (_r *FindCursorResponse, _err error) {
-	var _args154 MulticastFindCursorArgs
+func (p *MulticastClient) Subscription(ctx context.Context, request *SubscriptionRequest) (_r *SubscriptionResponse, _err error) {
+	var _args154 MulticastSubscriptionArgs
 	_args154.Request = request
-	var _result156 MulticastFindCursorResult
+	var _result156 MulticastSubscriptionResult
 	var _meta155 thrift.ResponseMeta
-	_meta155, _err = p.Client_().Call(ctx, "findCursor", &_args154, &_result156)
+	_meta155, _err = p.Client_().Call(ctx, "subscription", &_args154, &_result156)
 	p.SetLastResponseMeta_(_meta155)
 	if _err != nil {
 		return
@@ -33453,26 +34125,24 @@ func (p *MulticastClient) FindCursor(ctx context.Context, request *FindCursorReq
 		return _r, _result156.Unavailable
 	case _result156.Overloaded != nil:
 		return _r, _result156.Overloaded
-	case _result156.Trimmed != nil:
-		return _r, _result156.Trimmed
 	}
 
 	if _ret157 := _result156.GetSuccess(); _ret157 != nil {
 		return _ret157, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "findCursor failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "subscription failed: unknown result")
 }
 
-// Returns the ids of groups that the cluster file has named. Always safe to retry.
+// Returns the cursor of a place, to deliver from. Always safe to retry.
 //
 // Parameters:
 //   - Request
-func (p *MulticastClient) FindGroups(ctx context.Context, request *FindGroupsRequest) (_r *FindGroupsResponse, _err error) {
-	var _args158 MulticastFindGroupsArgs
+func (p *MulticastClient) FindCursor(ctx context.Context, request *FindCursorRequest) (_r *FindCursorResponse, _err error) {
+	var _args158 MulticastFindCursorArgs
 	_args158.Request = request
-	var _result160 MulticastFindGroupsResult
+	var _result160 MulticastFindCursorResult
 	var _meta159 thrift.ResponseMeta
-	_meta159, _err = p.Client_().Call(ctx, "findGroups", &_args158, &_result160)
+	_meta159, _err = p.Client_().Call(ctx, "findCursor", &_args158, &_result160)
 	p.SetLastResponseMeta_(_meta159)
 	if _err != nil {
 		return
@@ -33486,24 +34156,26 @@ func (p *MulticastClient) FindGroups(ctx context.Context, request *FindGroupsReq
 		return _r, _result160.Unavailable
 	case _result160.Overloaded != nil:
 		return _r, _result160.Overloaded
+	case _result160.Trimmed != nil:
+		return _r, _result160.Trimmed
 	}
 
 	if _ret161 := _result160.GetSuccess(); _ret161 != nil {
 		return _ret161, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "findGroups failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "findCursor failed: unknown result")
 }
 
-// Returns subscribers, with or without a subscription, and their backlogs. Always safe to retry.
+// Returns the ids of groups that the cluster file has named. Always safe to retry.
 //
 // Parameters:
 //   - Request
-func (p *MulticastClient) ListSubscribers(ctx context.Context, request *ListSubscribersRequest) (_r *ListSubscribersResponse, _err error) {
-	var _args162 MulticastListSubscribersArgs
+func (p *MulticastClient) FindGroups(ctx context.Context, request *FindGroupsRequest) (_r *FindGroupsResponse, _err error) {
+	var _args162 MulticastFindGroupsArgs
 	_args162.Request = request
-	var _result164 MulticastListSubscribersResult
+	var _result164 MulticastFindGroupsResult
 	var _meta163 thrift.ResponseMeta
-	_meta163, _err = p.Client_().Call(ctx, "listSubscribers", &_args162, &_result164)
+	_meta163, _err = p.Client_().Call(ctx, "findGroups", &_args162, &_result164)
 	p.SetLastResponseMeta_(_meta163)
 	if _err != nil {
 		return
@@ -33522,20 +34194,19 @@ func (p *MulticastClient) ListSubscribers(ctx context.Context, request *ListSubs
 	if _ret165 := _result164.GetSuccess(); _ret165 != nil {
 		return _ret165, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "listSubscribers failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "findGroups failed: unknown result")
 }
 
-// Moves a subscriber back, or on. Cursors that were delivered before can no longer
-// be acknowledged. It needs feature level 2. A retry moves it there again.
+// Returns subscribers, with or without a subscription, and their backlogs. Always safe to retry.
 //
 // Parameters:
 //   - Request
-func (p *MulticastClient) Rewind(ctx context.Context, request *RewindRequest) (_r *RewindResponse, _err error) {
-	var _args166 MulticastRewindArgs
+func (p *MulticastClient) ListSubscribers(ctx context.Context, request *ListSubscribersRequest) (_r *ListSubscribersResponse, _err error) {
+	var _args166 MulticastListSubscribersArgs
 	_args166.Request = request
-	var _result168 MulticastRewindResult
+	var _result168 MulticastListSubscribersResult
 	var _meta167 thrift.ResponseMeta
-	_meta167, _err = p.Client_().Call(ctx, "rewind", &_args166, &_result168)
+	_meta167, _err = p.Client_().Call(ctx, "listSubscribers", &_args166, &_result168)
 	p.SetLastResponseMeta_(_meta167)
 	if _err != nil {
 		return
@@ -33549,26 +34220,25 @@ func (p *MulticastClient) Rewind(ctx context.Context, request *RewindRequest) (_
 		return _r, _result168.Unavailable
 	case _result168.Overloaded != nil:
 		return _r, _result168.Overloaded
-	case _result168.Trimmed != nil:
-		return _r, _result168.Trimmed
 	}
 
 	if _ret169 := _result168.GetSuccess(); _ret169 != nil {
 		return _ret169, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "rewind failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "listSubscribers failed: unknown result")
 }
 
-// Forgets a subscriber. Always safe to retry.
+// Moves a subscriber back, or on. Cursors that were delivered before can no longer
+// be acknowledged. It needs feature level 2. A retry moves it there again.
 //
 // Parameters:
 //   - Request
-func (p *MulticastClient) Unsubscribe(ctx context.Context, request *UnsubscribeRequest) (_r *UnsubscribeResponse, _err error) {
-	var _args170 MulticastUnsubscribeArgs
+func (p *MulticastClient) Rewind(ctx context.Context, request *RewindRequest) (_r *RewindResponse, _err error) {
+	var _args170 MulticastRewindArgs
 	_args170.Request = request
-	var _result172 MulticastUnsubscribeResult
+	var _result172 MulticastRewindResult
 	var _meta171 thrift.ResponseMeta
-	_meta171, _err = p.Client_().Call(ctx, "unsubscribe", &_args170, &_result172)
+	_meta171, _err = p.Client_().Call(ctx, "rewind", &_args170, &_result172)
 	p.SetLastResponseMeta_(_meta171)
 	if _err != nil {
 		return
@@ -33582,10 +34252,43 @@ func (p *MulticastClient) Unsubscribe(ctx context.Context, request *UnsubscribeR
 		return _r, _result172.Unavailable
 	case _result172.Overloaded != nil:
 		return _r, _result172.Overloaded
+	case _result172.Trimmed != nil:
+		return _r, _result172.Trimmed
 	}
 
 	if _ret173 := _result172.GetSuccess(); _ret173 != nil {
 		return _ret173, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "rewind failed: unknown result")
+}
+
+// Forgets a subscriber. Always safe to retry.
+//
+// Parameters:
+//   - Request
+func (p *MulticastClient) Unsubscribe(ctx context.Context, request *UnsubscribeRequest) (_r *UnsubscribeResponse, _err error) {
+	var _args174 MulticastUnsubscribeArgs
+	_args174.Request = request
+	var _result176 MulticastUnsubscribeResult
+	var _meta175 thrift.ResponseMeta
+	_meta175, _err = p.Client_().Call(ctx, "unsubscribe", &_args174, &_result176)
+	p.SetLastResponseMeta_(_meta175)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result176.Invalid != nil:
+		return _r, _result176.Invalid
+	case _result176.WrongNode != nil:
+		return _r, _result176.WrongNode
+	case _result176.Unavailable != nil:
+		return _r, _result176.Unavailable
+	case _result176.Overloaded != nil:
+		return _r, _result176.Overloaded
+	}
+
+	if _ret177 := _result176.GetSuccess(); _ret177 != nil {
+		return _ret177, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "unsubscribe failed: unknown result")
 }
@@ -33610,19 +34313,19 @@ func (p *MulticastProcessor) ProcessorMap() map[string]thrift.TProcessorFunction
 
 func NewMulticastProcessor(handler Multicast) *MulticastProcessor {
 
-	self174 := &MulticastProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self174.processorMap["multicast"] = &multicastProcessorMulticast{handler: handler}
-	self174.processorMap["deliver"] = &multicastProcessorDeliver{handler: handler}
-	self174.processorMap["endCursor"] = &multicastProcessorEndCursor{handler: handler}
-	self174.processorMap["acknowledge"] = &multicastProcessorAcknowledge{handler: handler}
-	self174.processorMap["changeSubscription"] = &multicastProcessorChangeSubscription{handler: handler}
-	self174.processorMap["subscription"] = &multicastProcessorSubscription{handler: handler}
-	self174.processorMap["findCursor"] = &multicastProcessorFindCursor{handler: handler}
-	self174.processorMap["findGroups"] = &multicastProcessorFindGroups{handler: handler}
-	self174.processorMap["listSubscribers"] = &multicastProcessorListSubscribers{handler: handler}
-	self174.processorMap["rewind"] = &multicastProcessorRewind{handler: handler}
-	self174.processorMap["unsubscribe"] = &multicastProcessorUnsubscribe{handler: handler}
-	return self174
+	self178 := &MulticastProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self178.processorMap["multicast"] = &multicastProcessorMulticast{handler: handler}
+	self178.processorMap["deliver"] = &multicastProcessorDeliver{handler: handler}
+	self178.processorMap["endCursor"] = &multicastProcessorEndCursor{handler: handler}
+	self178.processorMap["acknowledge"] = &multicastProcessorAcknowledge{handler: handler}
+	self178.processorMap["changeSubscription"] = &multicastProcessorChangeSubscription{handler: handler}
+	self178.processorMap["subscription"] = &multicastProcessorSubscription{handler: handler}
+	self178.processorMap["findCursor"] = &multicastProcessorFindCursor{handler: handler}
+	self178.processorMap["findGroups"] = &multicastProcessorFindGroups{handler: handler}
+	self178.processorMap["listSubscribers"] = &multicastProcessorListSubscribers{handler: handler}
+	self178.processorMap["rewind"] = &multicastProcessorRewind{handler: handler}
+	self178.processorMap["unsubscribe"] = &multicastProcessorUnsubscribe{handler: handler}
+	return self178
 }
 
 func (p *MulticastProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -33635,12 +34338,12 @@ func (p *MulticastProcessor) Process(ctx context.Context, iprot, oprot thrift.TP
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x175 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x179 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x175.Write(ctx, oprot)
+	x179.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x175
+	return false, x179
 
 }
 
@@ -33649,7 +34352,7 @@ type multicastProcessorMulticast struct {
 }
 
 func (p *multicastProcessorMulticast) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err176 error
+	var _write_err180 error
 	args := MulticastMulticastArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -33707,21 +34410,21 @@ func (p *multicastProcessorMulticast) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc177 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing multicast: "+err2.Error())
+			_exc181 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing multicast: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "multicast", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err176 = thrift.WrapTException(err2)
+				_write_err180 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc177.Write(ctx, oprot); _write_err176 == nil && err2 != nil {
-				_write_err176 = thrift.WrapTException(err2)
+			if err2 := _exc181.Write(ctx, oprot); _write_err180 == nil && err2 != nil {
+				_write_err180 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err176 == nil && err2 != nil {
-				_write_err176 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err180 == nil && err2 != nil {
+				_write_err180 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err176 == nil && err2 != nil {
-				_write_err176 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err180 == nil && err2 != nil {
+				_write_err180 = thrift.WrapTException(err2)
 			}
-			if _write_err176 != nil {
-				return false, thrift.WrapTException(_write_err176)
+			if _write_err180 != nil {
+				return false, thrift.WrapTException(_write_err180)
 			}
 			return true, err
 		}
@@ -33730,19 +34433,19 @@ func (p *multicastProcessorMulticast) Process(ctx context.Context, seqId int32, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "multicast", thrift.REPLY, seqId); err2 != nil {
-		_write_err176 = thrift.WrapTException(err2)
+		_write_err180 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err176 == nil && err2 != nil {
-		_write_err176 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err180 == nil && err2 != nil {
+		_write_err180 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err176 == nil && err2 != nil {
-		_write_err176 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err180 == nil && err2 != nil {
+		_write_err180 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err176 == nil && err2 != nil {
-		_write_err176 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err180 == nil && err2 != nil {
+		_write_err180 = thrift.WrapTException(err2)
 	}
-	if _write_err176 != nil {
-		return false, thrift.WrapTException(_write_err176)
+	if _write_err180 != nil {
+		return false, thrift.WrapTException(_write_err180)
 	}
 	return true, err
 }
@@ -33752,7 +34455,7 @@ type multicastProcessorDeliver struct {
 }
 
 func (p *multicastProcessorDeliver) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err178 error
+	var _write_err182 error
 	args := MulticastDeliverArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -33810,21 +34513,21 @@ func (p *multicastProcessorDeliver) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc179 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing deliver: "+err2.Error())
+			_exc183 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing deliver: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "deliver", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err178 = thrift.WrapTException(err2)
+				_write_err182 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc179.Write(ctx, oprot); _write_err178 == nil && err2 != nil {
-				_write_err178 = thrift.WrapTException(err2)
+			if err2 := _exc183.Write(ctx, oprot); _write_err182 == nil && err2 != nil {
+				_write_err182 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err178 == nil && err2 != nil {
-				_write_err178 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err182 == nil && err2 != nil {
+				_write_err182 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err178 == nil && err2 != nil {
-				_write_err178 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err182 == nil && err2 != nil {
+				_write_err182 = thrift.WrapTException(err2)
 			}
-			if _write_err178 != nil {
-				return false, thrift.WrapTException(_write_err178)
+			if _write_err182 != nil {
+				return false, thrift.WrapTException(_write_err182)
 			}
 			return true, err
 		}
@@ -33833,19 +34536,19 @@ func (p *multicastProcessorDeliver) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "deliver", thrift.REPLY, seqId); err2 != nil {
-		_write_err178 = thrift.WrapTException(err2)
+		_write_err182 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err178 == nil && err2 != nil {
-		_write_err178 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err182 == nil && err2 != nil {
+		_write_err182 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err178 == nil && err2 != nil {
-		_write_err178 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err182 == nil && err2 != nil {
+		_write_err182 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err178 == nil && err2 != nil {
-		_write_err178 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err182 == nil && err2 != nil {
+		_write_err182 = thrift.WrapTException(err2)
 	}
-	if _write_err178 != nil {
-		return false, thrift.WrapTException(_write_err178)
+	if _write_err182 != nil {
+		return false, thrift.WrapTException(_write_err182)
 	}
 	return true, err
 }
@@ -33855,7 +34558,7 @@ type multicastProcessorEndCursor struct {
 }
 
 func (p *multicastProcessorEndCursor) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err180 error
+	var _write_err184 error
 	args := MulticastEndCursorArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -33911,21 +34614,21 @@ func (p *multicastProcessorEndCursor) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc181 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing endCursor: "+err2.Error())
+			_exc185 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing endCursor: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "endCursor", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err180 = thrift.WrapTException(err2)
+				_write_err184 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc181.Write(ctx, oprot); _write_err180 == nil && err2 != nil {
-				_write_err180 = thrift.WrapTException(err2)
+			if err2 := _exc185.Write(ctx, oprot); _write_err184 == nil && err2 != nil {
+				_write_err184 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err180 == nil && err2 != nil {
-				_write_err180 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err184 == nil && err2 != nil {
+				_write_err184 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err180 == nil && err2 != nil {
-				_write_err180 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err184 == nil && err2 != nil {
+				_write_err184 = thrift.WrapTException(err2)
 			}
-			if _write_err180 != nil {
-				return false, thrift.WrapTException(_write_err180)
+			if _write_err184 != nil {
+				return false, thrift.WrapTException(_write_err184)
 			}
 			return true, err
 		}
@@ -33934,19 +34637,19 @@ func (p *multicastProcessorEndCursor) Process(ctx context.Context, seqId int32, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "endCursor", thrift.REPLY, seqId); err2 != nil {
-		_write_err180 = thrift.WrapTException(err2)
+		_write_err184 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err180 == nil && err2 != nil {
-		_write_err180 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err184 == nil && err2 != nil {
+		_write_err184 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err180 == nil && err2 != nil {
-		_write_err180 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err184 == nil && err2 != nil {
+		_write_err184 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err180 == nil && err2 != nil {
-		_write_err180 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err184 == nil && err2 != nil {
+		_write_err184 = thrift.WrapTException(err2)
 	}
-	if _write_err180 != nil {
-		return false, thrift.WrapTException(_write_err180)
+	if _write_err184 != nil {
+		return false, thrift.WrapTException(_write_err184)
 	}
 	return true, err
 }
@@ -33956,7 +34659,7 @@ type multicastProcessorAcknowledge struct {
 }
 
 func (p *multicastProcessorAcknowledge) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err182 error
+	var _write_err186 error
 	args := MulticastAcknowledgeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -34014,21 +34717,21 @@ func (p *multicastProcessorAcknowledge) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc183 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing acknowledge: "+err2.Error())
+			_exc187 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing acknowledge: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "acknowledge", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err182 = thrift.WrapTException(err2)
+				_write_err186 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc183.Write(ctx, oprot); _write_err182 == nil && err2 != nil {
-				_write_err182 = thrift.WrapTException(err2)
+			if err2 := _exc187.Write(ctx, oprot); _write_err186 == nil && err2 != nil {
+				_write_err186 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err182 == nil && err2 != nil {
-				_write_err182 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err186 == nil && err2 != nil {
+				_write_err186 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err182 == nil && err2 != nil {
-				_write_err182 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err186 == nil && err2 != nil {
+				_write_err186 = thrift.WrapTException(err2)
 			}
-			if _write_err182 != nil {
-				return false, thrift.WrapTException(_write_err182)
+			if _write_err186 != nil {
+				return false, thrift.WrapTException(_write_err186)
 			}
 			return true, err
 		}
@@ -34037,19 +34740,19 @@ func (p *multicastProcessorAcknowledge) Process(ctx context.Context, seqId int32
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "acknowledge", thrift.REPLY, seqId); err2 != nil {
-		_write_err182 = thrift.WrapTException(err2)
+		_write_err186 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err182 == nil && err2 != nil {
-		_write_err182 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err186 == nil && err2 != nil {
+		_write_err186 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err182 == nil && err2 != nil {
-		_write_err182 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err186 == nil && err2 != nil {
+		_write_err186 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err182 == nil && err2 != nil {
-		_write_err182 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err186 == nil && err2 != nil {
+		_write_err186 = thrift.WrapTException(err2)
 	}
-	if _write_err182 != nil {
-		return false, thrift.WrapTException(_write_err182)
+	if _write_err186 != nil {
+		return false, thrift.WrapTException(_write_err186)
 	}
 	return true, err
 }
@@ -34059,7 +34762,7 @@ type multicastProcessorChangeSubscription struct {
 }
 
 func (p *multicastProcessorChangeSubscription) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err184 error
+	var _write_err188 error
 	args := MulticastChangeSubscriptionArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -34115,21 +34818,21 @@ func (p *multicastProcessorChangeSubscription) Process(ctx context.Context, seqI
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc185 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing changeSubscription: "+err2.Error())
+			_exc189 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing changeSubscription: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "changeSubscription", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err184 = thrift.WrapTException(err2)
+				_write_err188 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc185.Write(ctx, oprot); _write_err184 == nil && err2 != nil {
-				_write_err184 = thrift.WrapTException(err2)
+			if err2 := _exc189.Write(ctx, oprot); _write_err188 == nil && err2 != nil {
+				_write_err188 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err184 == nil && err2 != nil {
-				_write_err184 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err188 == nil && err2 != nil {
+				_write_err188 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err184 == nil && err2 != nil {
-				_write_err184 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err188 == nil && err2 != nil {
+				_write_err188 = thrift.WrapTException(err2)
 			}
-			if _write_err184 != nil {
-				return false, thrift.WrapTException(_write_err184)
+			if _write_err188 != nil {
+				return false, thrift.WrapTException(_write_err188)
 			}
 			return true, err
 		}
@@ -34138,19 +34841,19 @@ func (p *multicastProcessorChangeSubscription) Process(ctx context.Context, seqI
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "changeSubscription", thrift.REPLY, seqId); err2 != nil {
-		_write_err184 = thrift.WrapTException(err2)
+		_write_err188 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err184 == nil && err2 != nil {
-		_write_err184 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err188 == nil && err2 != nil {
+		_write_err188 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err184 == nil && err2 != nil {
-		_write_err184 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err188 == nil && err2 != nil {
+		_write_err188 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err184 == nil && err2 != nil {
-		_write_err184 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err188 == nil && err2 != nil {
+		_write_err188 = thrift.WrapTException(err2)
 	}
-	if _write_err184 != nil {
-		return false, thrift.WrapTException(_write_err184)
+	if _write_err188 != nil {
+		return false, thrift.WrapTException(_write_err188)
 	}
 	return true, err
 }
@@ -34160,7 +34863,7 @@ type multicastProcessorSubscription struct {
 }
 
 func (p *multicastProcessorSubscription) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err186 error
+	var _write_err190 error
 	args := MulticastSubscriptionArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -34216,21 +34919,21 @@ func (p *multicastProcessorSubscription) Process(ctx context.Context, seqId int3
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc187 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing subscription: "+err2.Error())
+			_exc191 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing subscription: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "subscription", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err186 = thrift.WrapTException(err2)
+				_write_err190 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc187.Write(ctx, oprot); _write_err186 == nil && err2 != nil {
-				_write_err186 = thrift.WrapTException(err2)
+			if err2 := _exc191.Write(ctx, oprot); _write_err190 == nil && err2 != nil {
+				_write_err190 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err186 == nil && err2 != nil {
-				_write_err186 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err190 == nil && err2 != nil {
+				_write_err190 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err186 == nil && err2 != nil {
-				_write_err186 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err190 == nil && err2 != nil {
+				_write_err190 = thrift.WrapTException(err2)
 			}
-			if _write_err186 != nil {
-				return false, thrift.WrapTException(_write_err186)
+			if _write_err190 != nil {
+				return false, thrift.WrapTException(_write_err190)
 			}
 			return true, err
 		}
@@ -34239,19 +34942,19 @@ func (p *multicastProcessorSubscription) Process(ctx context.Context, seqId int3
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "subscription", thrift.REPLY, seqId); err2 != nil {
-		_write_err186 = thrift.WrapTException(err2)
+		_write_err190 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err186 == nil && err2 != nil {
-		_write_err186 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err190 == nil && err2 != nil {
+		_write_err190 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err186 == nil && err2 != nil {
-		_write_err186 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err190 == nil && err2 != nil {
+		_write_err190 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err186 == nil && err2 != nil {
-		_write_err186 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err190 == nil && err2 != nil {
+		_write_err190 = thrift.WrapTException(err2)
 	}
-	if _write_err186 != nil {
-		return false, thrift.WrapTException(_write_err186)
+	if _write_err190 != nil {
+		return false, thrift.WrapTException(_write_err190)
 	}
 	return true, err
 }
@@ -34261,7 +34964,7 @@ type multicastProcessorFindCursor struct {
 }
 
 func (p *multicastProcessorFindCursor) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err188 error
+	var _write_err192 error
 	args := MulticastFindCursorArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -34319,21 +35022,21 @@ func (p *multicastProcessorFindCursor) Process(ctx context.Context, seqId int32,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc189 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing findCursor: "+err2.Error())
+			_exc193 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing findCursor: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "findCursor", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err188 = thrift.WrapTException(err2)
+				_write_err192 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc189.Write(ctx, oprot); _write_err188 == nil && err2 != nil {
-				_write_err188 = thrift.WrapTException(err2)
+			if err2 := _exc193.Write(ctx, oprot); _write_err192 == nil && err2 != nil {
+				_write_err192 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err188 == nil && err2 != nil {
-				_write_err188 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err192 == nil && err2 != nil {
+				_write_err192 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err188 == nil && err2 != nil {
-				_write_err188 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err192 == nil && err2 != nil {
+				_write_err192 = thrift.WrapTException(err2)
 			}
-			if _write_err188 != nil {
-				return false, thrift.WrapTException(_write_err188)
+			if _write_err192 != nil {
+				return false, thrift.WrapTException(_write_err192)
 			}
 			return true, err
 		}
@@ -34342,19 +35045,19 @@ func (p *multicastProcessorFindCursor) Process(ctx context.Context, seqId int32,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "findCursor", thrift.REPLY, seqId); err2 != nil {
-		_write_err188 = thrift.WrapTException(err2)
+		_write_err192 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err188 == nil && err2 != nil {
-		_write_err188 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err192 == nil && err2 != nil {
+		_write_err192 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err188 == nil && err2 != nil {
-		_write_err188 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err192 == nil && err2 != nil {
+		_write_err192 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err188 == nil && err2 != nil {
-		_write_err188 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err192 == nil && err2 != nil {
+		_write_err192 = thrift.WrapTException(err2)
 	}
-	if _write_err188 != nil {
-		return false, thrift.WrapTException(_write_err188)
+	if _write_err192 != nil {
+		return false, thrift.WrapTException(_write_err192)
 	}
 	return true, err
 }
@@ -34364,7 +35067,7 @@ type multicastProcessorFindGroups struct {
 }
 
 func (p *multicastProcessorFindGroups) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err190 error
+	var _write_err194 error
 	args := MulticastFindGroupsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -34420,21 +35123,21 @@ func (p *multicastProcessorFindGroups) Process(ctx context.Context, seqId int32,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc191 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing findGroups: "+err2.Error())
+			_exc195 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing findGroups: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "findGroups", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err190 = thrift.WrapTException(err2)
+				_write_err194 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc191.Write(ctx, oprot); _write_err190 == nil && err2 != nil {
-				_write_err190 = thrift.WrapTException(err2)
+			if err2 := _exc195.Write(ctx, oprot); _write_err194 == nil && err2 != nil {
+				_write_err194 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err190 == nil && err2 != nil {
-				_write_err190 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err194 == nil && err2 != nil {
+				_write_err194 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err190 == nil && err2 != nil {
-				_write_err190 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err194 == nil && err2 != nil {
+				_write_err194 = thrift.WrapTException(err2)
 			}
-			if _write_err190 != nil {
-				return false, thrift.WrapTException(_write_err190)
+			if _write_err194 != nil {
+				return false, thrift.WrapTException(_write_err194)
 			}
 			return true, err
 		}
@@ -34443,19 +35146,19 @@ func (p *multicastProcessorFindGroups) Process(ctx context.Context, seqId int32,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "findGroups", thrift.REPLY, seqId); err2 != nil {
-		_write_err190 = thrift.WrapTException(err2)
+		_write_err194 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err190 == nil && err2 != nil {
-		_write_err190 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err194 == nil && err2 != nil {
+		_write_err194 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err190 == nil && err2 != nil {
-		_write_err190 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err194 == nil && err2 != nil {
+		_write_err194 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err190 == nil && err2 != nil {
-		_write_err190 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err194 == nil && err2 != nil {
+		_write_err194 = thrift.WrapTException(err2)
 	}
-	if _write_err190 != nil {
-		return false, thrift.WrapTException(_write_err190)
+	if _write_err194 != nil {
+		return false, thrift.WrapTException(_write_err194)
 	}
 	return true, err
 }
@@ -34465,7 +35168,7 @@ type multicastProcessorListSubscribers struct {
 }
 
 func (p *multicastProcessorListSubscribers) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err192 error
+	var _write_err196 error
 	args := MulticastListSubscribersArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -34521,21 +35224,21 @@ func (p *multicastProcessorListSubscribers) Process(ctx context.Context, seqId i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc193 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing listSubscribers: "+err2.Error())
+			_exc197 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing listSubscribers: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "listSubscribers", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err192 = thrift.WrapTException(err2)
+				_write_err196 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc193.Write(ctx, oprot); _write_err192 == nil && err2 != nil {
-				_write_err192 = thrift.WrapTException(err2)
+			if err2 := _exc197.Write(ctx, oprot); _write_err196 == nil && err2 != nil {
+				_write_err196 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err192 == nil && err2 != nil {
-				_write_err192 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err196 == nil && err2 != nil {
+				_write_err196 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err192 == nil && err2 != nil {
-				_write_err192 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err196 == nil && err2 != nil {
+				_write_err196 = thrift.WrapTException(err2)
 			}
-			if _write_err192 != nil {
-				return false, thrift.WrapTException(_write_err192)
+			if _write_err196 != nil {
+				return false, thrift.WrapTException(_write_err196)
 			}
 			return true, err
 		}
@@ -34544,19 +35247,19 @@ func (p *multicastProcessorListSubscribers) Process(ctx context.Context, seqId i
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "listSubscribers", thrift.REPLY, seqId); err2 != nil {
-		_write_err192 = thrift.WrapTException(err2)
+		_write_err196 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err192 == nil && err2 != nil {
-		_write_err192 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err196 == nil && err2 != nil {
+		_write_err196 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err192 == nil && err2 != nil {
-		_write_err192 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err196 == nil && err2 != nil {
+		_write_err196 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err192 == nil && err2 != nil {
-		_write_err192 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err196 == nil && err2 != nil {
+		_write_err196 = thrift.WrapTException(err2)
 	}
-	if _write_err192 != nil {
-		return false, thrift.WrapTException(_write_err192)
+	if _write_err196 != nil {
+		return false, thrift.WrapTException(_write_err196)
 	}
 	return true, err
 }
@@ -34566,7 +35269,7 @@ type multicastProcessorRewind struct {
 }
 
 func (p *multicastProcessorRewind) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err194 error
+	var _write_err198 error
 	args := MulticastRewindArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -34624,21 +35327,21 @@ func (p *multicastProcessorRewind) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc195 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing rewind: "+err2.Error())
+			_exc199 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing rewind: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "rewind", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err194 = thrift.WrapTException(err2)
+				_write_err198 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc195.Write(ctx, oprot); _write_err194 == nil && err2 != nil {
-				_write_err194 = thrift.WrapTException(err2)
+			if err2 := _exc199.Write(ctx, oprot); _write_err198 == nil && err2 != nil {
+				_write_err198 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err194 == nil && err2 != nil {
-				_write_err194 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err198 == nil && err2 != nil {
+				_write_err198 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err194 == nil && err2 != nil {
-				_write_err194 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err198 == nil && err2 != nil {
+				_write_err198 = thrift.WrapTException(err2)
 			}
-			if _write_err194 != nil {
-				return false, thrift.WrapTException(_write_err194)
+			if _write_err198 != nil {
+				return false, thrift.WrapTException(_write_err198)
 			}
 			return true, err
 		}
@@ -34647,19 +35350,19 @@ func (p *multicastProcessorRewind) Process(ctx context.Context, seqId int32, ipr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "rewind", thrift.REPLY, seqId); err2 != nil {
-		_write_err194 = thrift.WrapTException(err2)
+		_write_err198 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err194 == nil && err2 != nil {
-		_write_err194 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err198 == nil && err2 != nil {
+		_write_err198 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err194 == nil && err2 != nil {
-		_write_err194 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err198 == nil && err2 != nil {
+		_write_err198 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err194 == nil && err2 != nil {
-		_write_err194 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err198 == nil && err2 != nil {
+		_write_err198 = thrift.WrapTException(err2)
 	}
-	if _write_err194 != nil {
-		return false, thrift.WrapTException(_write_err194)
+	if _write_err198 != nil {
+		return false, thrift.WrapTException(_write_err198)
 	}
 	return true, err
 }
@@ -34669,7 +35372,7 @@ type multicastProcessorUnsubscribe struct {
 }
 
 func (p *multicastProcessorUnsubscribe) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err196 error
+	var _write_err200 error
 	args := MulticastUnsubscribeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -34725,21 +35428,21 @@ func (p *multicastProcessorUnsubscribe) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc197 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing unsubscribe: "+err2.Error())
+			_exc201 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing unsubscribe: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "unsubscribe", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err196 = thrift.WrapTException(err2)
+				_write_err200 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc197.Write(ctx, oprot); _write_err196 == nil && err2 != nil {
-				_write_err196 = thrift.WrapTException(err2)
+			if err2 := _exc201.Write(ctx, oprot); _write_err200 == nil && err2 != nil {
+				_write_err200 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err196 == nil && err2 != nil {
-				_write_err196 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err200 == nil && err2 != nil {
+				_write_err200 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err196 == nil && err2 != nil {
-				_write_err196 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err200 == nil && err2 != nil {
+				_write_err200 = thrift.WrapTException(err2)
 			}
-			if _write_err196 != nil {
-				return false, thrift.WrapTException(_write_err196)
+			if _write_err200 != nil {
+				return false, thrift.WrapTException(_write_err200)
 			}
 			return true, err
 		}
@@ -34748,19 +35451,19 @@ func (p *multicastProcessorUnsubscribe) Process(ctx context.Context, seqId int32
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "unsubscribe", thrift.REPLY, seqId); err2 != nil {
-		_write_err196 = thrift.WrapTException(err2)
+		_write_err200 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err196 == nil && err2 != nil {
-		_write_err196 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err200 == nil && err2 != nil {
+		_write_err200 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err196 == nil && err2 != nil {
-		_write_err196 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err200 == nil && err2 != nil {
+		_write_err200 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err196 == nil && err2 != nil {
-		_write_err196 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err200 == nil && err2 != nil {
+		_write_err200 = thrift.WrapTException(err2)
 	}
-	if _write_err196 != nil {
-		return false, thrift.WrapTException(_write_err196)
+	if _write_err200 != nil {
+		return false, thrift.WrapTException(_write_err200)
 	}
 	return true, err
 }
@@ -39786,40 +40489,11 @@ func (p *StoreClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Request
 func (p *StoreClient) OpenSession(ctx context.Context, request *OpenSessionRequest) (_r *OpenSessionResponse, _err error) {
-	var _args198 StoreOpenSessionArgs
-	_args198.Request = request
-	var _result200 StoreOpenSessionResult
-	var _meta199 thrift.ResponseMeta
-	_meta199, _err = p.Client_().Call(ctx, "openSession", &_args198, &_result200)
-	p.SetLastResponseMeta_(_meta199)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result200.Invalid != nil:
-		return _r, _result200.Invalid
-	case _result200.WrongNode != nil:
-		return _r, _result200.WrongNode
-	case _result200.Unavailable != nil:
-		return _r, _result200.Unavailable
-	case _result200.Overloaded != nil:
-		return _r, _result200.Overloaded
-	}
-
-	if _ret201 := _result200.GetSuccess(); _ret201 != nil {
-		return _ret201, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "openSession failed: unknown result")
-}
-
-// Parameters:
-//   - Request
-func (p *StoreClient) Read(ctx context.Context, request *StoreReadRequest) (_r *StoreEntry, _err error) {
-	var _args202 StoreReadArgs
+	var _args202 StoreOpenSessionArgs
 	_args202.Request = request
-	var _result204 StoreReadResult
+	var _result204 StoreOpenSessionResult
 	var _meta203 thrift.ResponseMeta
-	_meta203, _err = p.Client_().Call(ctx, "read", &_args202, &_result204)
+	_meta203, _err = p.Client_().Call(ctx, "openSession", &_args202, &_result204)
 	p.SetLastResponseMeta_(_meta203)
 	if _err != nil {
 		return
@@ -39833,26 +40507,22 @@ func (p *StoreClient) Read(ctx context.Context, request *StoreReadRequest) (_r *
 		return _r, _result204.Unavailable
 	case _result204.Overloaded != nil:
 		return _r, _result204.Overloaded
-	case _result204.Refused != nil:
-		return _r, _result204.Refused
 	}
 
 	if _ret205 := _result204.GetSuccess(); _ret205 != nil {
 		return _ret205, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "openSession failed: unknown result")
 }
 
-// Writes an absent key.
-//
 // Parameters:
 //   - Request
-func (p *StoreClient) Insert(ctx context.Context, request *StoreWriteRequest) (_r *StoreWriteResponse, _err error) {
-	var _args206 StoreInsertArgs
+func (p *StoreClient) Read(ctx context.Context, request *StoreReadRequest) (_r *StoreEntry, _err error) {
+	var _args206 StoreReadArgs
 	_args206.Request = request
-	var _result208 StoreInsertResult
+	var _result208 StoreReadResult
 	var _meta207 thrift.ResponseMeta
-	_meta207, _err = p.Client_().Call(ctx, "insert", &_args206, &_result208)
+	_meta207, _err = p.Client_().Call(ctx, "read", &_args206, &_result208)
 	p.SetLastResponseMeta_(_meta207)
 	if _err != nil {
 		return
@@ -39868,28 +40538,24 @@ func (p *StoreClient) Insert(ctx context.Context, request *StoreWriteRequest) (_
 		return _r, _result208.Overloaded
 	case _result208.Refused != nil:
 		return _r, _result208.Refused
-	case _result208.SessionExpired != nil:
-		return _r, _result208.SessionExpired
-	case _result208.ResultGone != nil:
-		return _r, _result208.ResultGone
 	}
 
 	if _ret209 := _result208.GetSuccess(); _ret209 != nil {
 		return _ret209, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "insert failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read failed: unknown result")
 }
 
-// Writes a present key.
+// Writes an absent key.
 //
 // Parameters:
 //   - Request
-func (p *StoreClient) Update(ctx context.Context, request *StoreWriteRequest) (_r *StoreWriteResponse, _err error) {
-	var _args210 StoreUpdateArgs
+func (p *StoreClient) Insert(ctx context.Context, request *StoreWriteRequest) (_r *StoreWriteResponse, _err error) {
+	var _args210 StoreInsertArgs
 	_args210.Request = request
-	var _result212 StoreUpdateResult
+	var _result212 StoreInsertResult
 	var _meta211 thrift.ResponseMeta
-	_meta211, _err = p.Client_().Call(ctx, "update", &_args210, &_result212)
+	_meta211, _err = p.Client_().Call(ctx, "insert", &_args210, &_result212)
 	p.SetLastResponseMeta_(_meta211)
 	if _err != nil {
 		return
@@ -39914,19 +40580,19 @@ func (p *StoreClient) Update(ctx context.Context, request *StoreWriteRequest) (_
 	if _ret213 := _result212.GetSuccess(); _ret213 != nil {
 		return _ret213, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "update failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "insert failed: unknown result")
 }
 
-// Writes a key, present or not.
+// Writes a present key.
 //
 // Parameters:
 //   - Request
-func (p *StoreClient) Put(ctx context.Context, request *StoreWriteRequest) (_r *StoreWriteResponse, _err error) {
-	var _args214 StorePutArgs
+func (p *StoreClient) Update(ctx context.Context, request *StoreWriteRequest) (_r *StoreWriteResponse, _err error) {
+	var _args214 StoreUpdateArgs
 	_args214.Request = request
-	var _result216 StorePutResult
+	var _result216 StoreUpdateResult
 	var _meta215 thrift.ResponseMeta
-	_meta215, _err = p.Client_().Call(ctx, "put", &_args214, &_result216)
+	_meta215, _err = p.Client_().Call(ctx, "update", &_args214, &_result216)
 	p.SetLastResponseMeta_(_meta215)
 	if _err != nil {
 		return
@@ -39951,19 +40617,19 @@ func (p *StoreClient) Put(ctx context.Context, request *StoreWriteRequest) (_r *
 	if _ret217 := _result216.GetSuccess(); _ret217 != nil {
 		return _ret217, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "put failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "update failed: unknown result")
 }
 
-// Deletes a present key. Thrift reserves the word "delete".
+// Writes a key, present or not.
 //
 // Parameters:
 //   - Request
-func (p *StoreClient) Remove(ctx context.Context, request *StoreWriteRequest) (_r *StoreWriteResponse, _err error) {
-	var _args218 StoreRemoveArgs
+func (p *StoreClient) Put(ctx context.Context, request *StoreWriteRequest) (_r *StoreWriteResponse, _err error) {
+	var _args218 StorePutArgs
 	_args218.Request = request
-	var _result220 StoreRemoveResult
+	var _result220 StorePutResult
 	var _meta219 thrift.ResponseMeta
-	_meta219, _err = p.Client_().Call(ctx, "remove", &_args218, &_result220)
+	_meta219, _err = p.Client_().Call(ctx, "put", &_args218, &_result220)
 	p.SetLastResponseMeta_(_meta219)
 	if _err != nil {
 		return
@@ -39988,19 +40654,19 @@ func (p *StoreClient) Remove(ctx context.Context, request *StoreWriteRequest) (_
 	if _ret221 := _result220.GetSuccess(); _ret221 != nil {
 		return _ret221, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "remove failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "put failed: unknown result")
 }
 
-// Deletes every key of a range, at one revision.
+// Deletes a present key. Thrift reserves the word "delete".
 //
 // Parameters:
 //   - Request
-func (p *StoreClient) RemoveRange(ctx context.Context, request *RemoveRangeRequest) (_r *RemoveRangeResponse, _err error) {
-	var _args222 StoreRemoveRangeArgs
+func (p *StoreClient) Remove(ctx context.Context, request *StoreWriteRequest) (_r *StoreWriteResponse, _err error) {
+	var _args222 StoreRemoveArgs
 	_args222.Request = request
-	var _result224 StoreRemoveRangeResult
+	var _result224 StoreRemoveResult
 	var _meta223 thrift.ResponseMeta
-	_meta223, _err = p.Client_().Call(ctx, "removeRange", &_args222, &_result224)
+	_meta223, _err = p.Client_().Call(ctx, "remove", &_args222, &_result224)
 	p.SetLastResponseMeta_(_meta223)
 	if _err != nil {
 		return
@@ -40025,19 +40691,19 @@ func (p *StoreClient) RemoveRange(ctx context.Context, request *RemoveRangeReque
 	if _ret225 := _result224.GetSuccess(); _ret225 != nil {
 		return _ret225, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "removeRange failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "remove failed: unknown result")
 }
 
-// Returns one page, which is atomic across partitions. Only a scan at a revision is Refused.
+// Deletes every key of a range, at one revision.
 //
 // Parameters:
 //   - Request
-func (p *StoreClient) Scan(ctx context.Context, request *ScanRequest) (_r *ScanResponse, _err error) {
-	var _args226 StoreScanArgs
+func (p *StoreClient) RemoveRange(ctx context.Context, request *RemoveRangeRequest) (_r *RemoveRangeResponse, _err error) {
+	var _args226 StoreRemoveRangeArgs
 	_args226.Request = request
-	var _result228 StoreScanResult
+	var _result228 StoreRemoveRangeResult
 	var _meta227 thrift.ResponseMeta
-	_meta227, _err = p.Client_().Call(ctx, "scan", &_args226, &_result228)
+	_meta227, _err = p.Client_().Call(ctx, "removeRange", &_args226, &_result228)
 	p.SetLastResponseMeta_(_meta227)
 	if _err != nil {
 		return
@@ -40053,6 +40719,8 @@ func (p *StoreClient) Scan(ctx context.Context, request *ScanRequest) (_r *ScanR
 		return _r, _result228.Overloaded
 	case _result228.Refused != nil:
 		return _r, _result228.Refused
+	case _result228.SessionExpired != nil:
+		return _r, _result228.SessionExpired
 	case _result228.ResultGone != nil:
 		return _r, _result228.ResultGone
 	}
@@ -40060,19 +40728,19 @@ func (p *StoreClient) Scan(ctx context.Context, request *ScanRequest) (_r *ScanR
 	if _ret229 := _result228.GetSuccess(); _ret229 != nil {
 		return _ret229, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "scan failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "removeRange failed: unknown result")
 }
 
-// Counts the keys of a range.
+// Returns one page, which is atomic across partitions. Only a scan at a revision is Refused.
 //
 // Parameters:
 //   - Request
-func (p *StoreClient) Count(ctx context.Context, request *CountRequest) (_r *CountResponse, _err error) {
-	var _args230 StoreCountArgs
+func (p *StoreClient) Scan(ctx context.Context, request *ScanRequest) (_r *ScanResponse, _err error) {
+	var _args230 StoreScanArgs
 	_args230.Request = request
-	var _result232 StoreCountResult
+	var _result232 StoreScanResult
 	var _meta231 thrift.ResponseMeta
-	_meta231, _err = p.Client_().Call(ctx, "count", &_args230, &_result232)
+	_meta231, _err = p.Client_().Call(ctx, "scan", &_args230, &_result232)
 	p.SetLastResponseMeta_(_meta231)
 	if _err != nil {
 		return
@@ -40095,19 +40763,19 @@ func (p *StoreClient) Count(ctx context.Context, request *CountRequest) (_r *Cou
 	if _ret233 := _result232.GetSuccess(); _ret233 != nil {
 		return _ret233, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "count failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "scan failed: unknown result")
 }
 
-// Says what each partition holds. They are asked in turn, so this is no snapshot.
+// Counts the keys of a range.
 //
 // Parameters:
 //   - Request
-func (p *StoreClient) Partitions(ctx context.Context, request *PartitionsRequest) (_r *PartitionsResponse, _err error) {
-	var _args234 StorePartitionsArgs
+func (p *StoreClient) Count(ctx context.Context, request *CountRequest) (_r *CountResponse, _err error) {
+	var _args234 StoreCountArgs
 	_args234.Request = request
-	var _result236 StorePartitionsResult
+	var _result236 StoreCountResult
 	var _meta235 thrift.ResponseMeta
-	_meta235, _err = p.Client_().Call(ctx, "partitions", &_args234, &_result236)
+	_meta235, _err = p.Client_().Call(ctx, "count", &_args234, &_result236)
 	p.SetLastResponseMeta_(_meta235)
 	if _err != nil {
 		return
@@ -40121,24 +40789,28 @@ func (p *StoreClient) Partitions(ctx context.Context, request *PartitionsRequest
 		return _r, _result236.Unavailable
 	case _result236.Overloaded != nil:
 		return _r, _result236.Overloaded
+	case _result236.Refused != nil:
+		return _r, _result236.Refused
+	case _result236.ResultGone != nil:
+		return _r, _result236.ResultGone
 	}
 
 	if _ret237 := _result236.GetSuccess(); _ret237 != nil {
 		return _ret237, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "partitions failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "count failed: unknown result")
 }
 
-// Drops the history before a revision. Always safe to retry.
+// Says what each partition holds. They are asked in turn, so this is no snapshot.
 //
 // Parameters:
 //   - Request
-func (p *StoreClient) Compact(ctx context.Context, request *CompactRequest) (_r *CompactResponse, _err error) {
-	var _args238 StoreCompactArgs
+func (p *StoreClient) Partitions(ctx context.Context, request *PartitionsRequest) (_r *PartitionsResponse, _err error) {
+	var _args238 StorePartitionsArgs
 	_args238.Request = request
-	var _result240 StoreCompactResult
+	var _result240 StorePartitionsResult
 	var _meta239 thrift.ResponseMeta
-	_meta239, _err = p.Client_().Call(ctx, "compact", &_args238, &_result240)
+	_meta239, _err = p.Client_().Call(ctx, "partitions", &_args238, &_result240)
 	p.SetLastResponseMeta_(_meta239)
 	if _err != nil {
 		return
@@ -40152,28 +40824,24 @@ func (p *StoreClient) Compact(ctx context.Context, request *CompactRequest) (_r 
 		return _r, _result240.Unavailable
 	case _result240.Overloaded != nil:
 		return _r, _result240.Overloaded
-	case _result240.Refused != nil:
-		return _r, _result240.Refused
-	case _result240.ResultGone != nil:
-		return _r, _result240.ResultGone
 	}
 
 	if _ret241 := _result240.GetSuccess(); _ret241 != nil {
 		return _ret241, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "compact failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "partitions failed: unknown result")
 }
 
-// Starts a lease, which ends with its keys once it has not been renewed for its time to live.
+// Drops the history before a revision. Always safe to retry.
 //
 // Parameters:
 //   - Request
-func (p *StoreClient) GrantLease(ctx context.Context, request *GrantLeaseRequest) (_r *Lease, _err error) {
-	var _args242 StoreGrantLeaseArgs
+func (p *StoreClient) Compact(ctx context.Context, request *CompactRequest) (_r *CompactResponse, _err error) {
+	var _args242 StoreCompactArgs
 	_args242.Request = request
-	var _result244 StoreGrantLeaseResult
+	var _result244 StoreCompactResult
 	var _meta243 thrift.ResponseMeta
-	_meta243, _err = p.Client_().Call(ctx, "grantLease", &_args242, &_result244)
+	_meta243, _err = p.Client_().Call(ctx, "compact", &_args242, &_result244)
 	p.SetLastResponseMeta_(_meta243)
 	if _err != nil {
 		return
@@ -40189,8 +40857,6 @@ func (p *StoreClient) GrantLease(ctx context.Context, request *GrantLeaseRequest
 		return _r, _result244.Overloaded
 	case _result244.Refused != nil:
 		return _r, _result244.Refused
-	case _result244.SessionExpired != nil:
-		return _r, _result244.SessionExpired
 	case _result244.ResultGone != nil:
 		return _r, _result244.ResultGone
 	}
@@ -40198,19 +40864,19 @@ func (p *StoreClient) GrantLease(ctx context.Context, request *GrantLeaseRequest
 	if _ret245 := _result244.GetSuccess(); _ret245 != nil {
 		return _ret245, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "grantLease failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "compact failed: unknown result")
 }
 
-// The lease then lasts for its time to live from when this was sent. Always safe to retry.
+// Starts a lease, which ends with its keys once it has not been renewed for its time to live.
 //
 // Parameters:
 //   - Request
-func (p *StoreClient) RenewLease(ctx context.Context, request *LeaseRequest) (_r *Lease, _err error) {
-	var _args246 StoreRenewLeaseArgs
+func (p *StoreClient) GrantLease(ctx context.Context, request *GrantLeaseRequest) (_r *Lease, _err error) {
+	var _args246 StoreGrantLeaseArgs
 	_args246.Request = request
-	var _result248 StoreRenewLeaseResult
+	var _result248 StoreGrantLeaseResult
 	var _meta247 thrift.ResponseMeta
-	_meta247, _err = p.Client_().Call(ctx, "renewLease", &_args246, &_result248)
+	_meta247, _err = p.Client_().Call(ctx, "grantLease", &_args246, &_result248)
 	p.SetLastResponseMeta_(_meta247)
 	if _err != nil {
 		return
@@ -40226,6 +40892,8 @@ func (p *StoreClient) RenewLease(ctx context.Context, request *LeaseRequest) (_r
 		return _r, _result248.Overloaded
 	case _result248.Refused != nil:
 		return _r, _result248.Refused
+	case _result248.SessionExpired != nil:
+		return _r, _result248.SessionExpired
 	case _result248.ResultGone != nil:
 		return _r, _result248.ResultGone
 	}
@@ -40233,19 +40901,19 @@ func (p *StoreClient) RenewLease(ctx context.Context, request *LeaseRequest) (_r
 	if _ret249 := _result248.GetSuccess(); _ret249 != nil {
 		return _ret249, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "renewLease failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "grantLease failed: unknown result")
 }
 
-// Ends a lease, and deletes its keys at one revision.
+// The lease then lasts for its time to live from when this was sent. Always safe to retry.
 //
 // Parameters:
 //   - Request
-func (p *StoreClient) RevokeLease(ctx context.Context, request *RevokeLeaseRequest) (_r *RevokeLeaseResponse, _err error) {
-	var _args250 StoreRevokeLeaseArgs
+func (p *StoreClient) RenewLease(ctx context.Context, request *LeaseRequest) (_r *Lease, _err error) {
+	var _args250 StoreRenewLeaseArgs
 	_args250.Request = request
-	var _result252 StoreRevokeLeaseResult
+	var _result252 StoreRenewLeaseResult
 	var _meta251 thrift.ResponseMeta
-	_meta251, _err = p.Client_().Call(ctx, "revokeLease", &_args250, &_result252)
+	_meta251, _err = p.Client_().Call(ctx, "renewLease", &_args250, &_result252)
 	p.SetLastResponseMeta_(_meta251)
 	if _err != nil {
 		return
@@ -40261,8 +40929,6 @@ func (p *StoreClient) RevokeLease(ctx context.Context, request *RevokeLeaseReque
 		return _r, _result252.Overloaded
 	case _result252.Refused != nil:
 		return _r, _result252.Refused
-	case _result252.SessionExpired != nil:
-		return _r, _result252.SessionExpired
 	case _result252.ResultGone != nil:
 		return _r, _result252.ResultGone
 	}
@@ -40270,17 +40936,19 @@ func (p *StoreClient) RevokeLease(ctx context.Context, request *RevokeLeaseReque
 	if _ret253 := _result252.GetSuccess(); _ret253 != nil {
 		return _ret253, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "revokeLease failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "renewLease failed: unknown result")
 }
 
+// Ends a lease, and deletes its keys at one revision.
+//
 // Parameters:
 //   - Request
-func (p *StoreClient) ReadLease(ctx context.Context, request *LeaseRequest) (_r *Lease, _err error) {
-	var _args254 StoreReadLeaseArgs
+func (p *StoreClient) RevokeLease(ctx context.Context, request *RevokeLeaseRequest) (_r *RevokeLeaseResponse, _err error) {
+	var _args254 StoreRevokeLeaseArgs
 	_args254.Request = request
-	var _result256 StoreReadLeaseResult
+	var _result256 StoreRevokeLeaseResult
 	var _meta255 thrift.ResponseMeta
-	_meta255, _err = p.Client_().Call(ctx, "readLease", &_args254, &_result256)
+	_meta255, _err = p.Client_().Call(ctx, "revokeLease", &_args254, &_result256)
 	p.SetLastResponseMeta_(_meta255)
 	if _err != nil {
 		return
@@ -40296,6 +40964,8 @@ func (p *StoreClient) ReadLease(ctx context.Context, request *LeaseRequest) (_r 
 		return _r, _result256.Overloaded
 	case _result256.Refused != nil:
 		return _r, _result256.Refused
+	case _result256.SessionExpired != nil:
+		return _r, _result256.SessionExpired
 	case _result256.ResultGone != nil:
 		return _r, _result256.ResultGone
 	}
@@ -40303,19 +40973,17 @@ func (p *StoreClient) ReadLease(ctx context.Context, request *LeaseRequest) (_r 
 	if _ret257 := _result256.GetSuccess(); _ret257 != nil {
 		return _ret257, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "readLease failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "revokeLease failed: unknown result")
 }
 
-// Returns a page of the keys under a lease.
-//
 // Parameters:
 //   - Request
-func (p *StoreClient) LeaseKeys(ctx context.Context, request *LeaseKeysRequest) (_r *LeaseKeysResponse, _err error) {
-	var _args258 StoreLeaseKeysArgs
+func (p *StoreClient) ReadLease(ctx context.Context, request *LeaseRequest) (_r *Lease, _err error) {
+	var _args258 StoreReadLeaseArgs
 	_args258.Request = request
-	var _result260 StoreLeaseKeysResult
+	var _result260 StoreReadLeaseResult
 	var _meta259 thrift.ResponseMeta
-	_meta259, _err = p.Client_().Call(ctx, "leaseKeys", &_args258, &_result260)
+	_meta259, _err = p.Client_().Call(ctx, "readLease", &_args258, &_result260)
 	p.SetLastResponseMeta_(_meta259)
 	if _err != nil {
 		return
@@ -40338,19 +41006,19 @@ func (p *StoreClient) LeaseKeys(ctx context.Context, request *LeaseKeysRequest) 
 	if _ret261 := _result260.GetSuccess(); _ret261 != nil {
 		return _ret261, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "leaseKeys failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "readLease failed: unknown result")
 }
 
-// Returns a page of all the leases.
+// Returns a page of the keys under a lease.
 //
 // Parameters:
 //   - Request
-func (p *StoreClient) ListLeases(ctx context.Context, request *ListLeasesRequest) (_r *ListLeasesResponse, _err error) {
-	var _args262 StoreListLeasesArgs
+func (p *StoreClient) LeaseKeys(ctx context.Context, request *LeaseKeysRequest) (_r *LeaseKeysResponse, _err error) {
+	var _args262 StoreLeaseKeysArgs
 	_args262.Request = request
-	var _result264 StoreListLeasesResult
+	var _result264 StoreLeaseKeysResult
 	var _meta263 thrift.ResponseMeta
-	_meta263, _err = p.Client_().Call(ctx, "listLeases", &_args262, &_result264)
+	_meta263, _err = p.Client_().Call(ctx, "leaseKeys", &_args262, &_result264)
 	p.SetLastResponseMeta_(_meta263)
 	if _err != nil {
 		return
@@ -40364,24 +41032,28 @@ func (p *StoreClient) ListLeases(ctx context.Context, request *ListLeasesRequest
 		return _r, _result264.Unavailable
 	case _result264.Overloaded != nil:
 		return _r, _result264.Overloaded
+	case _result264.Refused != nil:
+		return _r, _result264.Refused
+	case _result264.ResultGone != nil:
+		return _r, _result264.ResultGone
 	}
 
 	if _ret265 := _result264.GetSuccess(); _ret265 != nil {
 		return _ret265, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "listLeases failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "leaseKeys failed: unknown result")
 }
 
-// Runs operations on any partitions as one atomic command.
+// Returns a page of all the leases.
 //
 // Parameters:
 //   - Request
-func (p *StoreClient) Txn(ctx context.Context, request *TxnRequest) (_r *TxnResponse, _err error) {
-	var _args266 StoreTxnArgs
+func (p *StoreClient) ListLeases(ctx context.Context, request *ListLeasesRequest) (_r *ListLeasesResponse, _err error) {
+	var _args266 StoreListLeasesArgs
 	_args266.Request = request
-	var _result268 StoreTxnResult
+	var _result268 StoreListLeasesResult
 	var _meta267 thrift.ResponseMeta
-	_meta267, _err = p.Client_().Call(ctx, "txn", &_args266, &_result268)
+	_meta267, _err = p.Client_().Call(ctx, "listLeases", &_args266, &_result268)
 	p.SetLastResponseMeta_(_meta267)
 	if _err != nil {
 		return
@@ -40395,31 +41067,24 @@ func (p *StoreClient) Txn(ctx context.Context, request *TxnRequest) (_r *TxnResp
 		return _r, _result268.Unavailable
 	case _result268.Overloaded != nil:
 		return _r, _result268.Overloaded
-	case _result268.Refused != nil:
-		return _r, _result268.Refused
-	case _result268.SessionExpired != nil:
-		return _r, _result268.SessionExpired
-	case _result268.ResultGone != nil:
-		return _r, _result268.ResultGone
 	}
 
 	if _ret269 := _result268.GetSuccess(); _ret269 != nil {
 		return _ret269, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "txn failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "listLeases failed: unknown result")
 }
 
-// A long poll for the changes to some keys. Call it again with each response's cursor, to get
-// every change once. It is refused with COMPACTED if history no longer has them.
+// Runs operations on any partitions as one atomic command.
 //
 // Parameters:
 //   - Request
-func (p *StoreClient) Watch(ctx context.Context, request *WatchRequest) (_r *WatchResponse, _err error) {
-	var _args270 StoreWatchArgs
+func (p *StoreClient) Txn(ctx context.Context, request *TxnRequest) (_r *TxnResponse, _err error) {
+	var _args270 StoreTxnArgs
 	_args270.Request = request
-	var _result272 StoreWatchResult
+	var _result272 StoreTxnResult
 	var _meta271 thrift.ResponseMeta
-	_meta271, _err = p.Client_().Call(ctx, "watch", &_args270, &_result272)
+	_meta271, _err = p.Client_().Call(ctx, "txn", &_args270, &_result272)
 	p.SetLastResponseMeta_(_meta271)
 	if _err != nil {
 		return
@@ -40435,25 +41100,29 @@ func (p *StoreClient) Watch(ctx context.Context, request *WatchRequest) (_r *Wat
 		return _r, _result272.Overloaded
 	case _result272.Refused != nil:
 		return _r, _result272.Refused
+	case _result272.SessionExpired != nil:
+		return _r, _result272.SessionExpired
+	case _result272.ResultGone != nil:
+		return _r, _result272.ResultGone
 	}
 
 	if _ret273 := _result272.GetSuccess(); _ret273 != nil {
 		return _ret273, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "watch failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "txn failed: unknown result")
 }
 
-// One long poll for many watches, which the connection keeps from call to call. They all end
-// with the connection, or if a call fails. Start them again from their last cursors.
+// A long poll for the changes to some keys. Call it again with each response's cursor, to get
+// every change once. It is refused with COMPACTED if history no longer has them.
 //
 // Parameters:
 //   - Request
-func (p *StoreClient) WatchMany(ctx context.Context, request *WatchManyRequest) (_r *WatchManyResponse, _err error) {
-	var _args274 StoreWatchManyArgs
+func (p *StoreClient) Watch(ctx context.Context, request *WatchRequest) (_r *WatchResponse, _err error) {
+	var _args274 StoreWatchArgs
 	_args274.Request = request
-	var _result276 StoreWatchManyResult
+	var _result276 StoreWatchResult
 	var _meta275 thrift.ResponseMeta
-	_meta275, _err = p.Client_().Call(ctx, "watchMany", &_args274, &_result276)
+	_meta275, _err = p.Client_().Call(ctx, "watch", &_args274, &_result276)
 	p.SetLastResponseMeta_(_meta275)
 	if _err != nil {
 		return
@@ -40467,10 +41136,44 @@ func (p *StoreClient) WatchMany(ctx context.Context, request *WatchManyRequest) 
 		return _r, _result276.Unavailable
 	case _result276.Overloaded != nil:
 		return _r, _result276.Overloaded
+	case _result276.Refused != nil:
+		return _r, _result276.Refused
 	}
 
 	if _ret277 := _result276.GetSuccess(); _ret277 != nil {
 		return _ret277, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "watch failed: unknown result")
+}
+
+// One long poll for many watches, which the connection keeps from call to call. They all end
+// with the connection, or if a call fails. Start them again from their last cursors.
+//
+// Parameters:
+//   - Request
+func (p *StoreClient) WatchMany(ctx context.Context, request *WatchManyRequest) (_r *WatchManyResponse, _err error) {
+	var _args278 StoreWatchManyArgs
+	_args278.Request = request
+	var _result280 StoreWatchManyResult
+	var _meta279 thrift.ResponseMeta
+	_meta279, _err = p.Client_().Call(ctx, "watchMany", &_args278, &_result280)
+	p.SetLastResponseMeta_(_meta279)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result280.Invalid != nil:
+		return _r, _result280.Invalid
+	case _result280.WrongNode != nil:
+		return _r, _result280.WrongNode
+	case _result280.Unavailable != nil:
+		return _r, _result280.Unavailable
+	case _result280.Overloaded != nil:
+		return _r, _result280.Overloaded
+	}
+
+	if _ret281 := _result280.GetSuccess(); _ret281 != nil {
+		return _ret281, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "watchMany failed: unknown result")
 }
@@ -40495,28 +41198,28 @@ func (p *StoreProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewStoreProcessor(handler Store) *StoreProcessor {
 
-	self278 := &StoreProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self278.processorMap["openSession"] = &storeProcessorOpenSession{handler: handler}
-	self278.processorMap["read"] = &storeProcessorRead{handler: handler}
-	self278.processorMap["insert"] = &storeProcessorInsert{handler: handler}
-	self278.processorMap["update"] = &storeProcessorUpdate{handler: handler}
-	self278.processorMap["put"] = &storeProcessorPut{handler: handler}
-	self278.processorMap["remove"] = &storeProcessorRemove{handler: handler}
-	self278.processorMap["removeRange"] = &storeProcessorRemoveRange{handler: handler}
-	self278.processorMap["scan"] = &storeProcessorScan{handler: handler}
-	self278.processorMap["count"] = &storeProcessorCount{handler: handler}
-	self278.processorMap["partitions"] = &storeProcessorPartitions{handler: handler}
-	self278.processorMap["compact"] = &storeProcessorCompact{handler: handler}
-	self278.processorMap["grantLease"] = &storeProcessorGrantLease{handler: handler}
-	self278.processorMap["renewLease"] = &storeProcessorRenewLease{handler: handler}
-	self278.processorMap["revokeLease"] = &storeProcessorRevokeLease{handler: handler}
-	self278.processorMap["readLease"] = &storeProcessorReadLease{handler: handler}
-	self278.processorMap["leaseKeys"] = &storeProcessorLeaseKeys{handler: handler}
-	self278.processorMap["listLeases"] = &storeProcessorListLeases{handler: handler}
-	self278.processorMap["txn"] = &storeProcessorTxn{handler: handler}
-	self278.processorMap["watch"] = &storeProcessorWatch{handler: handler}
-	self278.processorMap["watchMany"] = &storeProcessorWatchMany{handler: handler}
-	return self278
+	self282 := &StoreProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self282.processorMap["openSession"] = &storeProcessorOpenSession{handler: handler}
+	self282.processorMap["read"] = &storeProcessorRead{handler: handler}
+	self282.processorMap["insert"] = &storeProcessorInsert{handler: handler}
+	self282.processorMap["update"] = &storeProcessorUpdate{handler: handler}
+	self282.processorMap["put"] = &storeProcessorPut{handler: handler}
+	self282.processorMap["remove"] = &storeProcessorRemove{handler: handler}
+	self282.processorMap["removeRange"] = &storeProcessorRemoveRange{handler: handler}
+	self282.processorMap["scan"] = &storeProcessorScan{handler: handler}
+	self282.processorMap["count"] = &storeProcessorCount{handler: handler}
+	self282.processorMap["partitions"] = &storeProcessorPartitions{handler: handler}
+	self282.processorMap["compact"] = &storeProcessorCompact{handler: handler}
+	self282.processorMap["grantLease"] = &storeProcessorGrantLease{handler: handler}
+	self282.processorMap["renewLease"] = &storeProcessorRenewLease{handler: handler}
+	self282.processorMap["revokeLease"] = &storeProcessorRevokeLease{handler: handler}
+	self282.processorMap["readLease"] = &storeProcessorReadLease{handler: handler}
+	self282.processorMap["leaseKeys"] = &storeProcessorLeaseKeys{handler: handler}
+	self282.processorMap["listLeases"] = &storeProcessorListLeases{handler: handler}
+	self282.processorMap["txn"] = &storeProcessorTxn{handler: handler}
+	self282.processorMap["watch"] = &storeProcessorWatch{handler: handler}
+	self282.processorMap["watchMany"] = &storeProcessorWatchMany{handler: handler}
+	return self282
 }
 
 func (p *StoreProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -40529,12 +41232,12 @@ func (p *StoreProcessor) Process(ctx context.Context, iprot, oprot thrift.TProto
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x279 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x283 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x279.Write(ctx, oprot)
+	x283.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x279
+	return false, x283
 
 }
 
@@ -40543,7 +41246,7 @@ type storeProcessorOpenSession struct {
 }
 
 func (p *storeProcessorOpenSession) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err280 error
+	var _write_err284 error
 	args := StoreOpenSessionArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40599,21 +41302,21 @@ func (p *storeProcessorOpenSession) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc281 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openSession: "+err2.Error())
+			_exc285 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openSession: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "openSession", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err280 = thrift.WrapTException(err2)
+				_write_err284 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc281.Write(ctx, oprot); _write_err280 == nil && err2 != nil {
-				_write_err280 = thrift.WrapTException(err2)
+			if err2 := _exc285.Write(ctx, oprot); _write_err284 == nil && err2 != nil {
+				_write_err284 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err280 == nil && err2 != nil {
-				_write_err280 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err284 == nil && err2 != nil {
+				_write_err284 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err280 == nil && err2 != nil {
-				_write_err280 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err284 == nil && err2 != nil {
+				_write_err284 = thrift.WrapTException(err2)
 			}
-			if _write_err280 != nil {
-				return false, thrift.WrapTException(_write_err280)
+			if _write_err284 != nil {
+				return false, thrift.WrapTException(_write_err284)
 			}
 			return true, err
 		}
@@ -40622,19 +41325,19 @@ func (p *storeProcessorOpenSession) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "openSession", thrift.REPLY, seqId); err2 != nil {
-		_write_err280 = thrift.WrapTException(err2)
+		_write_err284 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err280 == nil && err2 != nil {
-		_write_err280 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err284 == nil && err2 != nil {
+		_write_err284 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err280 == nil && err2 != nil {
-		_write_err280 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err284 == nil && err2 != nil {
+		_write_err284 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err280 == nil && err2 != nil {
-		_write_err280 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err284 == nil && err2 != nil {
+		_write_err284 = thrift.WrapTException(err2)
 	}
-	if _write_err280 != nil {
-		return false, thrift.WrapTException(_write_err280)
+	if _write_err284 != nil {
+		return false, thrift.WrapTException(_write_err284)
 	}
 	return true, err
 }
@@ -40644,7 +41347,7 @@ type storeProcessorRead struct {
 }
 
 func (p *storeProcessorRead) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err282 error
+	var _write_err286 error
 	args := StoreReadArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40702,21 +41405,21 @@ func (p *storeProcessorRead) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc283 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
+			_exc287 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err282 = thrift.WrapTException(err2)
+				_write_err286 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc283.Write(ctx, oprot); _write_err282 == nil && err2 != nil {
-				_write_err282 = thrift.WrapTException(err2)
+			if err2 := _exc287.Write(ctx, oprot); _write_err286 == nil && err2 != nil {
+				_write_err286 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err282 == nil && err2 != nil {
-				_write_err282 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err286 == nil && err2 != nil {
+				_write_err286 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err282 == nil && err2 != nil {
-				_write_err282 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err286 == nil && err2 != nil {
+				_write_err286 = thrift.WrapTException(err2)
 			}
-			if _write_err282 != nil {
-				return false, thrift.WrapTException(_write_err282)
+			if _write_err286 != nil {
+				return false, thrift.WrapTException(_write_err286)
 			}
 			return true, err
 		}
@@ -40725,19 +41428,19 @@ func (p *storeProcessorRead) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.REPLY, seqId); err2 != nil {
-		_write_err282 = thrift.WrapTException(err2)
+		_write_err286 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err282 == nil && err2 != nil {
-		_write_err282 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err286 == nil && err2 != nil {
+		_write_err286 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err282 == nil && err2 != nil {
-		_write_err282 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err286 == nil && err2 != nil {
+		_write_err286 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err282 == nil && err2 != nil {
-		_write_err282 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err286 == nil && err2 != nil {
+		_write_err286 = thrift.WrapTException(err2)
 	}
-	if _write_err282 != nil {
-		return false, thrift.WrapTException(_write_err282)
+	if _write_err286 != nil {
+		return false, thrift.WrapTException(_write_err286)
 	}
 	return true, err
 }
@@ -40747,7 +41450,7 @@ type storeProcessorInsert struct {
 }
 
 func (p *storeProcessorInsert) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err284 error
+	var _write_err288 error
 	args := StoreInsertArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40809,21 +41512,21 @@ func (p *storeProcessorInsert) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc285 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing insert: "+err2.Error())
+			_exc289 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing insert: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "insert", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err284 = thrift.WrapTException(err2)
+				_write_err288 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc285.Write(ctx, oprot); _write_err284 == nil && err2 != nil {
-				_write_err284 = thrift.WrapTException(err2)
+			if err2 := _exc289.Write(ctx, oprot); _write_err288 == nil && err2 != nil {
+				_write_err288 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err284 == nil && err2 != nil {
-				_write_err284 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err288 == nil && err2 != nil {
+				_write_err288 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err284 == nil && err2 != nil {
-				_write_err284 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err288 == nil && err2 != nil {
+				_write_err288 = thrift.WrapTException(err2)
 			}
-			if _write_err284 != nil {
-				return false, thrift.WrapTException(_write_err284)
+			if _write_err288 != nil {
+				return false, thrift.WrapTException(_write_err288)
 			}
 			return true, err
 		}
@@ -40832,19 +41535,19 @@ func (p *storeProcessorInsert) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "insert", thrift.REPLY, seqId); err2 != nil {
-		_write_err284 = thrift.WrapTException(err2)
+		_write_err288 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err284 == nil && err2 != nil {
-		_write_err284 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err288 == nil && err2 != nil {
+		_write_err288 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err284 == nil && err2 != nil {
-		_write_err284 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err288 == nil && err2 != nil {
+		_write_err288 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err284 == nil && err2 != nil {
-		_write_err284 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err288 == nil && err2 != nil {
+		_write_err288 = thrift.WrapTException(err2)
 	}
-	if _write_err284 != nil {
-		return false, thrift.WrapTException(_write_err284)
+	if _write_err288 != nil {
+		return false, thrift.WrapTException(_write_err288)
 	}
 	return true, err
 }
@@ -40854,7 +41557,7 @@ type storeProcessorUpdate struct {
 }
 
 func (p *storeProcessorUpdate) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err286 error
+	var _write_err290 error
 	args := StoreUpdateArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -40916,21 +41619,21 @@ func (p *storeProcessorUpdate) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc287 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing update: "+err2.Error())
+			_exc291 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing update: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "update", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err286 = thrift.WrapTException(err2)
+				_write_err290 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc287.Write(ctx, oprot); _write_err286 == nil && err2 != nil {
-				_write_err286 = thrift.WrapTException(err2)
+			if err2 := _exc291.Write(ctx, oprot); _write_err290 == nil && err2 != nil {
+				_write_err290 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err286 == nil && err2 != nil {
-				_write_err286 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err290 == nil && err2 != nil {
+				_write_err290 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err286 == nil && err2 != nil {
-				_write_err286 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err290 == nil && err2 != nil {
+				_write_err290 = thrift.WrapTException(err2)
 			}
-			if _write_err286 != nil {
-				return false, thrift.WrapTException(_write_err286)
+			if _write_err290 != nil {
+				return false, thrift.WrapTException(_write_err290)
 			}
 			return true, err
 		}
@@ -40939,19 +41642,19 @@ func (p *storeProcessorUpdate) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "update", thrift.REPLY, seqId); err2 != nil {
-		_write_err286 = thrift.WrapTException(err2)
+		_write_err290 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err286 == nil && err2 != nil {
-		_write_err286 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err290 == nil && err2 != nil {
+		_write_err290 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err286 == nil && err2 != nil {
-		_write_err286 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err290 == nil && err2 != nil {
+		_write_err290 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err286 == nil && err2 != nil {
-		_write_err286 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err290 == nil && err2 != nil {
+		_write_err290 = thrift.WrapTException(err2)
 	}
-	if _write_err286 != nil {
-		return false, thrift.WrapTException(_write_err286)
+	if _write_err290 != nil {
+		return false, thrift.WrapTException(_write_err290)
 	}
 	return true, err
 }
@@ -40961,7 +41664,7 @@ type storeProcessorPut struct {
 }
 
 func (p *storeProcessorPut) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err288 error
+	var _write_err292 error
 	args := StorePutArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41023,21 +41726,21 @@ func (p *storeProcessorPut) Process(ctx context.Context, seqId int32, iprot, opr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc289 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing put: "+err2.Error())
+			_exc293 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing put: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "put", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err288 = thrift.WrapTException(err2)
+				_write_err292 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc289.Write(ctx, oprot); _write_err288 == nil && err2 != nil {
-				_write_err288 = thrift.WrapTException(err2)
+			if err2 := _exc293.Write(ctx, oprot); _write_err292 == nil && err2 != nil {
+				_write_err292 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err288 == nil && err2 != nil {
-				_write_err288 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err292 == nil && err2 != nil {
+				_write_err292 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err288 == nil && err2 != nil {
-				_write_err288 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err292 == nil && err2 != nil {
+				_write_err292 = thrift.WrapTException(err2)
 			}
-			if _write_err288 != nil {
-				return false, thrift.WrapTException(_write_err288)
+			if _write_err292 != nil {
+				return false, thrift.WrapTException(_write_err292)
 			}
 			return true, err
 		}
@@ -41046,19 +41749,19 @@ func (p *storeProcessorPut) Process(ctx context.Context, seqId int32, iprot, opr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "put", thrift.REPLY, seqId); err2 != nil {
-		_write_err288 = thrift.WrapTException(err2)
+		_write_err292 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err288 == nil && err2 != nil {
-		_write_err288 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err292 == nil && err2 != nil {
+		_write_err292 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err288 == nil && err2 != nil {
-		_write_err288 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err292 == nil && err2 != nil {
+		_write_err292 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err288 == nil && err2 != nil {
-		_write_err288 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err292 == nil && err2 != nil {
+		_write_err292 = thrift.WrapTException(err2)
 	}
-	if _write_err288 != nil {
-		return false, thrift.WrapTException(_write_err288)
+	if _write_err292 != nil {
+		return false, thrift.WrapTException(_write_err292)
 	}
 	return true, err
 }
@@ -41068,7 +41771,7 @@ type storeProcessorRemove struct {
 }
 
 func (p *storeProcessorRemove) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err290 error
+	var _write_err294 error
 	args := StoreRemoveArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41130,21 +41833,21 @@ func (p *storeProcessorRemove) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc291 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing remove: "+err2.Error())
+			_exc295 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing remove: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "remove", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err290 = thrift.WrapTException(err2)
+				_write_err294 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc291.Write(ctx, oprot); _write_err290 == nil && err2 != nil {
-				_write_err290 = thrift.WrapTException(err2)
+			if err2 := _exc295.Write(ctx, oprot); _write_err294 == nil && err2 != nil {
+				_write_err294 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err290 == nil && err2 != nil {
-				_write_err290 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err294 == nil && err2 != nil {
+				_write_err294 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err290 == nil && err2 != nil {
-				_write_err290 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err294 == nil && err2 != nil {
+				_write_err294 = thrift.WrapTException(err2)
 			}
-			if _write_err290 != nil {
-				return false, thrift.WrapTException(_write_err290)
+			if _write_err294 != nil {
+				return false, thrift.WrapTException(_write_err294)
 			}
 			return true, err
 		}
@@ -41153,19 +41856,19 @@ func (p *storeProcessorRemove) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "remove", thrift.REPLY, seqId); err2 != nil {
-		_write_err290 = thrift.WrapTException(err2)
+		_write_err294 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err290 == nil && err2 != nil {
-		_write_err290 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err294 == nil && err2 != nil {
+		_write_err294 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err290 == nil && err2 != nil {
-		_write_err290 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err294 == nil && err2 != nil {
+		_write_err294 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err290 == nil && err2 != nil {
-		_write_err290 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err294 == nil && err2 != nil {
+		_write_err294 = thrift.WrapTException(err2)
 	}
-	if _write_err290 != nil {
-		return false, thrift.WrapTException(_write_err290)
+	if _write_err294 != nil {
+		return false, thrift.WrapTException(_write_err294)
 	}
 	return true, err
 }
@@ -41175,7 +41878,7 @@ type storeProcessorRemoveRange struct {
 }
 
 func (p *storeProcessorRemoveRange) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err292 error
+	var _write_err296 error
 	args := StoreRemoveRangeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41237,21 +41940,21 @@ func (p *storeProcessorRemoveRange) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc293 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing removeRange: "+err2.Error())
+			_exc297 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing removeRange: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "removeRange", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err292 = thrift.WrapTException(err2)
+				_write_err296 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc293.Write(ctx, oprot); _write_err292 == nil && err2 != nil {
-				_write_err292 = thrift.WrapTException(err2)
+			if err2 := _exc297.Write(ctx, oprot); _write_err296 == nil && err2 != nil {
+				_write_err296 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err292 == nil && err2 != nil {
-				_write_err292 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err296 == nil && err2 != nil {
+				_write_err296 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err292 == nil && err2 != nil {
-				_write_err292 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err296 == nil && err2 != nil {
+				_write_err296 = thrift.WrapTException(err2)
 			}
-			if _write_err292 != nil {
-				return false, thrift.WrapTException(_write_err292)
+			if _write_err296 != nil {
+				return false, thrift.WrapTException(_write_err296)
 			}
 			return true, err
 		}
@@ -41260,19 +41963,19 @@ func (p *storeProcessorRemoveRange) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "removeRange", thrift.REPLY, seqId); err2 != nil {
-		_write_err292 = thrift.WrapTException(err2)
+		_write_err296 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err292 == nil && err2 != nil {
-		_write_err292 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err296 == nil && err2 != nil {
+		_write_err296 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err292 == nil && err2 != nil {
-		_write_err292 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err296 == nil && err2 != nil {
+		_write_err296 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err292 == nil && err2 != nil {
-		_write_err292 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err296 == nil && err2 != nil {
+		_write_err296 = thrift.WrapTException(err2)
 	}
-	if _write_err292 != nil {
-		return false, thrift.WrapTException(_write_err292)
+	if _write_err296 != nil {
+		return false, thrift.WrapTException(_write_err296)
 	}
 	return true, err
 }
@@ -41282,7 +41985,7 @@ type storeProcessorScan struct {
 }
 
 func (p *storeProcessorScan) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err294 error
+	var _write_err298 error
 	args := StoreScanArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41342,21 +42045,21 @@ func (p *storeProcessorScan) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc295 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing scan: "+err2.Error())
+			_exc299 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing scan: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "scan", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err294 = thrift.WrapTException(err2)
+				_write_err298 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc295.Write(ctx, oprot); _write_err294 == nil && err2 != nil {
-				_write_err294 = thrift.WrapTException(err2)
+			if err2 := _exc299.Write(ctx, oprot); _write_err298 == nil && err2 != nil {
+				_write_err298 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err294 == nil && err2 != nil {
-				_write_err294 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err298 == nil && err2 != nil {
+				_write_err298 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err294 == nil && err2 != nil {
-				_write_err294 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err298 == nil && err2 != nil {
+				_write_err298 = thrift.WrapTException(err2)
 			}
-			if _write_err294 != nil {
-				return false, thrift.WrapTException(_write_err294)
+			if _write_err298 != nil {
+				return false, thrift.WrapTException(_write_err298)
 			}
 			return true, err
 		}
@@ -41365,19 +42068,19 @@ func (p *storeProcessorScan) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "scan", thrift.REPLY, seqId); err2 != nil {
-		_write_err294 = thrift.WrapTException(err2)
+		_write_err298 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err294 == nil && err2 != nil {
-		_write_err294 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err298 == nil && err2 != nil {
+		_write_err298 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err294 == nil && err2 != nil {
-		_write_err294 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err298 == nil && err2 != nil {
+		_write_err298 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err294 == nil && err2 != nil {
-		_write_err294 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err298 == nil && err2 != nil {
+		_write_err298 = thrift.WrapTException(err2)
 	}
-	if _write_err294 != nil {
-		return false, thrift.WrapTException(_write_err294)
+	if _write_err298 != nil {
+		return false, thrift.WrapTException(_write_err298)
 	}
 	return true, err
 }
@@ -41387,7 +42090,7 @@ type storeProcessorCount struct {
 }
 
 func (p *storeProcessorCount) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err296 error
+	var _write_err300 error
 	args := StoreCountArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41447,21 +42150,21 @@ func (p *storeProcessorCount) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc297 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing count: "+err2.Error())
+			_exc301 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing count: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "count", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err296 = thrift.WrapTException(err2)
+				_write_err300 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc297.Write(ctx, oprot); _write_err296 == nil && err2 != nil {
-				_write_err296 = thrift.WrapTException(err2)
+			if err2 := _exc301.Write(ctx, oprot); _write_err300 == nil && err2 != nil {
+				_write_err300 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err296 == nil && err2 != nil {
-				_write_err296 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err300 == nil && err2 != nil {
+				_write_err300 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err296 == nil && err2 != nil {
-				_write_err296 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err300 == nil && err2 != nil {
+				_write_err300 = thrift.WrapTException(err2)
 			}
-			if _write_err296 != nil {
-				return false, thrift.WrapTException(_write_err296)
+			if _write_err300 != nil {
+				return false, thrift.WrapTException(_write_err300)
 			}
 			return true, err
 		}
@@ -41470,19 +42173,19 @@ func (p *storeProcessorCount) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "count", thrift.REPLY, seqId); err2 != nil {
-		_write_err296 = thrift.WrapTException(err2)
+		_write_err300 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err296 == nil && err2 != nil {
-		_write_err296 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err300 == nil && err2 != nil {
+		_write_err300 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err296 == nil && err2 != nil {
-		_write_err296 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err300 == nil && err2 != nil {
+		_write_err300 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err296 == nil && err2 != nil {
-		_write_err296 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err300 == nil && err2 != nil {
+		_write_err300 = thrift.WrapTException(err2)
 	}
-	if _write_err296 != nil {
-		return false, thrift.WrapTException(_write_err296)
+	if _write_err300 != nil {
+		return false, thrift.WrapTException(_write_err300)
 	}
 	return true, err
 }
@@ -41492,7 +42195,7 @@ type storeProcessorPartitions struct {
 }
 
 func (p *storeProcessorPartitions) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err298 error
+	var _write_err302 error
 	args := StorePartitionsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41548,21 +42251,21 @@ func (p *storeProcessorPartitions) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc299 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing partitions: "+err2.Error())
+			_exc303 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing partitions: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "partitions", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err298 = thrift.WrapTException(err2)
+				_write_err302 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc299.Write(ctx, oprot); _write_err298 == nil && err2 != nil {
-				_write_err298 = thrift.WrapTException(err2)
+			if err2 := _exc303.Write(ctx, oprot); _write_err302 == nil && err2 != nil {
+				_write_err302 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err298 == nil && err2 != nil {
-				_write_err298 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err302 == nil && err2 != nil {
+				_write_err302 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err298 == nil && err2 != nil {
-				_write_err298 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err302 == nil && err2 != nil {
+				_write_err302 = thrift.WrapTException(err2)
 			}
-			if _write_err298 != nil {
-				return false, thrift.WrapTException(_write_err298)
+			if _write_err302 != nil {
+				return false, thrift.WrapTException(_write_err302)
 			}
 			return true, err
 		}
@@ -41571,19 +42274,19 @@ func (p *storeProcessorPartitions) Process(ctx context.Context, seqId int32, ipr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "partitions", thrift.REPLY, seqId); err2 != nil {
-		_write_err298 = thrift.WrapTException(err2)
+		_write_err302 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err298 == nil && err2 != nil {
-		_write_err298 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err302 == nil && err2 != nil {
+		_write_err302 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err298 == nil && err2 != nil {
-		_write_err298 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err302 == nil && err2 != nil {
+		_write_err302 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err298 == nil && err2 != nil {
-		_write_err298 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err302 == nil && err2 != nil {
+		_write_err302 = thrift.WrapTException(err2)
 	}
-	if _write_err298 != nil {
-		return false, thrift.WrapTException(_write_err298)
+	if _write_err302 != nil {
+		return false, thrift.WrapTException(_write_err302)
 	}
 	return true, err
 }
@@ -41593,7 +42296,7 @@ type storeProcessorCompact struct {
 }
 
 func (p *storeProcessorCompact) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err300 error
+	var _write_err304 error
 	args := StoreCompactArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41653,21 +42356,21 @@ func (p *storeProcessorCompact) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc301 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing compact: "+err2.Error())
+			_exc305 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing compact: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "compact", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err300 = thrift.WrapTException(err2)
+				_write_err304 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc301.Write(ctx, oprot); _write_err300 == nil && err2 != nil {
-				_write_err300 = thrift.WrapTException(err2)
+			if err2 := _exc305.Write(ctx, oprot); _write_err304 == nil && err2 != nil {
+				_write_err304 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err300 == nil && err2 != nil {
-				_write_err300 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err304 == nil && err2 != nil {
+				_write_err304 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err300 == nil && err2 != nil {
-				_write_err300 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err304 == nil && err2 != nil {
+				_write_err304 = thrift.WrapTException(err2)
 			}
-			if _write_err300 != nil {
-				return false, thrift.WrapTException(_write_err300)
+			if _write_err304 != nil {
+				return false, thrift.WrapTException(_write_err304)
 			}
 			return true, err
 		}
@@ -41676,19 +42379,19 @@ func (p *storeProcessorCompact) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "compact", thrift.REPLY, seqId); err2 != nil {
-		_write_err300 = thrift.WrapTException(err2)
+		_write_err304 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err300 == nil && err2 != nil {
-		_write_err300 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err304 == nil && err2 != nil {
+		_write_err304 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err300 == nil && err2 != nil {
-		_write_err300 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err304 == nil && err2 != nil {
+		_write_err304 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err300 == nil && err2 != nil {
-		_write_err300 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err304 == nil && err2 != nil {
+		_write_err304 = thrift.WrapTException(err2)
 	}
-	if _write_err300 != nil {
-		return false, thrift.WrapTException(_write_err300)
+	if _write_err304 != nil {
+		return false, thrift.WrapTException(_write_err304)
 	}
 	return true, err
 }
@@ -41698,7 +42401,7 @@ type storeProcessorGrantLease struct {
 }
 
 func (p *storeProcessorGrantLease) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err302 error
+	var _write_err306 error
 	args := StoreGrantLeaseArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41760,21 +42463,21 @@ func (p *storeProcessorGrantLease) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc303 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing grantLease: "+err2.Error())
+			_exc307 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing grantLease: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "grantLease", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err302 = thrift.WrapTException(err2)
+				_write_err306 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc303.Write(ctx, oprot); _write_err302 == nil && err2 != nil {
-				_write_err302 = thrift.WrapTException(err2)
+			if err2 := _exc307.Write(ctx, oprot); _write_err306 == nil && err2 != nil {
+				_write_err306 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err302 == nil && err2 != nil {
-				_write_err302 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err306 == nil && err2 != nil {
+				_write_err306 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err302 == nil && err2 != nil {
-				_write_err302 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err306 == nil && err2 != nil {
+				_write_err306 = thrift.WrapTException(err2)
 			}
-			if _write_err302 != nil {
-				return false, thrift.WrapTException(_write_err302)
+			if _write_err306 != nil {
+				return false, thrift.WrapTException(_write_err306)
 			}
 			return true, err
 		}
@@ -41783,19 +42486,19 @@ func (p *storeProcessorGrantLease) Process(ctx context.Context, seqId int32, ipr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "grantLease", thrift.REPLY, seqId); err2 != nil {
-		_write_err302 = thrift.WrapTException(err2)
+		_write_err306 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err302 == nil && err2 != nil {
-		_write_err302 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err306 == nil && err2 != nil {
+		_write_err306 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err302 == nil && err2 != nil {
-		_write_err302 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err306 == nil && err2 != nil {
+		_write_err306 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err302 == nil && err2 != nil {
-		_write_err302 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err306 == nil && err2 != nil {
+		_write_err306 = thrift.WrapTException(err2)
 	}
-	if _write_err302 != nil {
-		return false, thrift.WrapTException(_write_err302)
+	if _write_err306 != nil {
+		return false, thrift.WrapTException(_write_err306)
 	}
 	return true, err
 }
@@ -41805,7 +42508,7 @@ type storeProcessorRenewLease struct {
 }
 
 func (p *storeProcessorRenewLease) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err304 error
+	var _write_err308 error
 	args := StoreRenewLeaseArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41865,21 +42568,21 @@ func (p *storeProcessorRenewLease) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc305 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing renewLease: "+err2.Error())
+			_exc309 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing renewLease: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "renewLease", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err304 = thrift.WrapTException(err2)
+				_write_err308 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc305.Write(ctx, oprot); _write_err304 == nil && err2 != nil {
-				_write_err304 = thrift.WrapTException(err2)
+			if err2 := _exc309.Write(ctx, oprot); _write_err308 == nil && err2 != nil {
+				_write_err308 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err304 == nil && err2 != nil {
-				_write_err304 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err308 == nil && err2 != nil {
+				_write_err308 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err304 == nil && err2 != nil {
-				_write_err304 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err308 == nil && err2 != nil {
+				_write_err308 = thrift.WrapTException(err2)
 			}
-			if _write_err304 != nil {
-				return false, thrift.WrapTException(_write_err304)
+			if _write_err308 != nil {
+				return false, thrift.WrapTException(_write_err308)
 			}
 			return true, err
 		}
@@ -41888,19 +42591,19 @@ func (p *storeProcessorRenewLease) Process(ctx context.Context, seqId int32, ipr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "renewLease", thrift.REPLY, seqId); err2 != nil {
-		_write_err304 = thrift.WrapTException(err2)
+		_write_err308 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err304 == nil && err2 != nil {
-		_write_err304 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err308 == nil && err2 != nil {
+		_write_err308 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err304 == nil && err2 != nil {
-		_write_err304 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err308 == nil && err2 != nil {
+		_write_err308 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err304 == nil && err2 != nil {
-		_write_err304 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err308 == nil && err2 != nil {
+		_write_err308 = thrift.WrapTException(err2)
 	}
-	if _write_err304 != nil {
-		return false, thrift.WrapTException(_write_err304)
+	if _write_err308 != nil {
+		return false, thrift.WrapTException(_write_err308)
 	}
 	return true, err
 }
@@ -41910,7 +42613,7 @@ type storeProcessorRevokeLease struct {
 }
 
 func (p *storeProcessorRevokeLease) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err306 error
+	var _write_err310 error
 	args := StoreRevokeLeaseArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -41972,21 +42675,21 @@ func (p *storeProcessorRevokeLease) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc307 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing revokeLease: "+err2.Error())
+			_exc311 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing revokeLease: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "revokeLease", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err306 = thrift.WrapTException(err2)
+				_write_err310 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc307.Write(ctx, oprot); _write_err306 == nil && err2 != nil {
-				_write_err306 = thrift.WrapTException(err2)
+			if err2 := _exc311.Write(ctx, oprot); _write_err310 == nil && err2 != nil {
+				_write_err310 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err306 == nil && err2 != nil {
-				_write_err306 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err310 == nil && err2 != nil {
+				_write_err310 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err306 == nil && err2 != nil {
-				_write_err306 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err310 == nil && err2 != nil {
+				_write_err310 = thrift.WrapTException(err2)
 			}
-			if _write_err306 != nil {
-				return false, thrift.WrapTException(_write_err306)
+			if _write_err310 != nil {
+				return false, thrift.WrapTException(_write_err310)
 			}
 			return true, err
 		}
@@ -41995,19 +42698,19 @@ func (p *storeProcessorRevokeLease) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "revokeLease", thrift.REPLY, seqId); err2 != nil {
-		_write_err306 = thrift.WrapTException(err2)
+		_write_err310 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err306 == nil && err2 != nil {
-		_write_err306 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err310 == nil && err2 != nil {
+		_write_err310 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err306 == nil && err2 != nil {
-		_write_err306 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err310 == nil && err2 != nil {
+		_write_err310 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err306 == nil && err2 != nil {
-		_write_err306 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err310 == nil && err2 != nil {
+		_write_err310 = thrift.WrapTException(err2)
 	}
-	if _write_err306 != nil {
-		return false, thrift.WrapTException(_write_err306)
+	if _write_err310 != nil {
+		return false, thrift.WrapTException(_write_err310)
 	}
 	return true, err
 }
@@ -42017,7 +42720,7 @@ type storeProcessorReadLease struct {
 }
 
 func (p *storeProcessorReadLease) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err308 error
+	var _write_err312 error
 	args := StoreReadLeaseArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -42077,21 +42780,21 @@ func (p *storeProcessorReadLease) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc309 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readLease: "+err2.Error())
+			_exc313 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readLease: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "readLease", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err308 = thrift.WrapTException(err2)
+				_write_err312 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc309.Write(ctx, oprot); _write_err308 == nil && err2 != nil {
-				_write_err308 = thrift.WrapTException(err2)
+			if err2 := _exc313.Write(ctx, oprot); _write_err312 == nil && err2 != nil {
+				_write_err312 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err308 == nil && err2 != nil {
-				_write_err308 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err312 == nil && err2 != nil {
+				_write_err312 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err308 == nil && err2 != nil {
-				_write_err308 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err312 == nil && err2 != nil {
+				_write_err312 = thrift.WrapTException(err2)
 			}
-			if _write_err308 != nil {
-				return false, thrift.WrapTException(_write_err308)
+			if _write_err312 != nil {
+				return false, thrift.WrapTException(_write_err312)
 			}
 			return true, err
 		}
@@ -42100,19 +42803,19 @@ func (p *storeProcessorReadLease) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "readLease", thrift.REPLY, seqId); err2 != nil {
-		_write_err308 = thrift.WrapTException(err2)
+		_write_err312 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err308 == nil && err2 != nil {
-		_write_err308 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err312 == nil && err2 != nil {
+		_write_err312 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err308 == nil && err2 != nil {
-		_write_err308 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err312 == nil && err2 != nil {
+		_write_err312 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err308 == nil && err2 != nil {
-		_write_err308 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err312 == nil && err2 != nil {
+		_write_err312 = thrift.WrapTException(err2)
 	}
-	if _write_err308 != nil {
-		return false, thrift.WrapTException(_write_err308)
+	if _write_err312 != nil {
+		return false, thrift.WrapTException(_write_err312)
 	}
 	return true, err
 }
@@ -42122,7 +42825,7 @@ type storeProcessorLeaseKeys struct {
 }
 
 func (p *storeProcessorLeaseKeys) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err310 error
+	var _write_err314 error
 	args := StoreLeaseKeysArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -42182,21 +42885,21 @@ func (p *storeProcessorLeaseKeys) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc311 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing leaseKeys: "+err2.Error())
+			_exc315 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing leaseKeys: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "leaseKeys", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err310 = thrift.WrapTException(err2)
+				_write_err314 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc311.Write(ctx, oprot); _write_err310 == nil && err2 != nil {
-				_write_err310 = thrift.WrapTException(err2)
+			if err2 := _exc315.Write(ctx, oprot); _write_err314 == nil && err2 != nil {
+				_write_err314 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err310 == nil && err2 != nil {
-				_write_err310 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err314 == nil && err2 != nil {
+				_write_err314 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err310 == nil && err2 != nil {
-				_write_err310 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err314 == nil && err2 != nil {
+				_write_err314 = thrift.WrapTException(err2)
 			}
-			if _write_err310 != nil {
-				return false, thrift.WrapTException(_write_err310)
+			if _write_err314 != nil {
+				return false, thrift.WrapTException(_write_err314)
 			}
 			return true, err
 		}
@@ -42205,19 +42908,19 @@ func (p *storeProcessorLeaseKeys) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "leaseKeys", thrift.REPLY, seqId); err2 != nil {
-		_write_err310 = thrift.WrapTException(err2)
+		_write_err314 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err310 == nil && err2 != nil {
-		_write_err310 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err314 == nil && err2 != nil {
+		_write_err314 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err310 == nil && err2 != nil {
-		_write_err310 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err314 == nil && err2 != nil {
+		_write_err314 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err310 == nil && err2 != nil {
-		_write_err310 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err314 == nil && err2 != nil {
+		_write_err314 = thrift.WrapTException(err2)
 	}
-	if _write_err310 != nil {
-		return false, thrift.WrapTException(_write_err310)
+	if _write_err314 != nil {
+		return false, thrift.WrapTException(_write_err314)
 	}
 	return true, err
 }
@@ -42227,7 +42930,7 @@ type storeProcessorListLeases struct {
 }
 
 func (p *storeProcessorListLeases) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err312 error
+	var _write_err316 error
 	args := StoreListLeasesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -42283,21 +42986,21 @@ func (p *storeProcessorListLeases) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc313 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing listLeases: "+err2.Error())
+			_exc317 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing listLeases: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "listLeases", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err312 = thrift.WrapTException(err2)
+				_write_err316 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc313.Write(ctx, oprot); _write_err312 == nil && err2 != nil {
-				_write_err312 = thrift.WrapTException(err2)
+			if err2 := _exc317.Write(ctx, oprot); _write_err316 == nil && err2 != nil {
+				_write_err316 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err312 == nil && err2 != nil {
-				_write_err312 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err316 == nil && err2 != nil {
+				_write_err316 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err312 == nil && err2 != nil {
-				_write_err312 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err316 == nil && err2 != nil {
+				_write_err316 = thrift.WrapTException(err2)
 			}
-			if _write_err312 != nil {
-				return false, thrift.WrapTException(_write_err312)
+			if _write_err316 != nil {
+				return false, thrift.WrapTException(_write_err316)
 			}
 			return true, err
 		}
@@ -42306,19 +43009,19 @@ func (p *storeProcessorListLeases) Process(ctx context.Context, seqId int32, ipr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "listLeases", thrift.REPLY, seqId); err2 != nil {
-		_write_err312 = thrift.WrapTException(err2)
+		_write_err316 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err312 == nil && err2 != nil {
-		_write_err312 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err316 == nil && err2 != nil {
+		_write_err316 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err312 == nil && err2 != nil {
-		_write_err312 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err316 == nil && err2 != nil {
+		_write_err316 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err312 == nil && err2 != nil {
-		_write_err312 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err316 == nil && err2 != nil {
+		_write_err316 = thrift.WrapTException(err2)
 	}
-	if _write_err312 != nil {
-		return false, thrift.WrapTException(_write_err312)
+	if _write_err316 != nil {
+		return false, thrift.WrapTException(_write_err316)
 	}
 	return true, err
 }
@@ -42328,7 +43031,7 @@ type storeProcessorTxn struct {
 }
 
 func (p *storeProcessorTxn) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err314 error
+	var _write_err318 error
 	args := StoreTxnArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -42390,21 +43093,21 @@ func (p *storeProcessorTxn) Process(ctx context.Context, seqId int32, iprot, opr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc315 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing txn: "+err2.Error())
+			_exc319 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing txn: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "txn", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err314 = thrift.WrapTException(err2)
+				_write_err318 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc315.Write(ctx, oprot); _write_err314 == nil && err2 != nil {
-				_write_err314 = thrift.WrapTException(err2)
+			if err2 := _exc319.Write(ctx, oprot); _write_err318 == nil && err2 != nil {
+				_write_err318 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err314 == nil && err2 != nil {
-				_write_err314 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err318 == nil && err2 != nil {
+				_write_err318 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err314 == nil && err2 != nil {
-				_write_err314 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err318 == nil && err2 != nil {
+				_write_err318 = thrift.WrapTException(err2)
 			}
-			if _write_err314 != nil {
-				return false, thrift.WrapTException(_write_err314)
+			if _write_err318 != nil {
+				return false, thrift.WrapTException(_write_err318)
 			}
 			return true, err
 		}
@@ -42413,19 +43116,19 @@ func (p *storeProcessorTxn) Process(ctx context.Context, seqId int32, iprot, opr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "txn", thrift.REPLY, seqId); err2 != nil {
-		_write_err314 = thrift.WrapTException(err2)
+		_write_err318 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err314 == nil && err2 != nil {
-		_write_err314 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err318 == nil && err2 != nil {
+		_write_err318 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err314 == nil && err2 != nil {
-		_write_err314 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err318 == nil && err2 != nil {
+		_write_err318 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err314 == nil && err2 != nil {
-		_write_err314 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err318 == nil && err2 != nil {
+		_write_err318 = thrift.WrapTException(err2)
 	}
-	if _write_err314 != nil {
-		return false, thrift.WrapTException(_write_err314)
+	if _write_err318 != nil {
+		return false, thrift.WrapTException(_write_err318)
 	}
 	return true, err
 }
@@ -42435,7 +43138,7 @@ type storeProcessorWatch struct {
 }
 
 func (p *storeProcessorWatch) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err316 error
+	var _write_err320 error
 	args := StoreWatchArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -42493,21 +43196,21 @@ func (p *storeProcessorWatch) Process(ctx context.Context, seqId int32, iprot, o
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc317 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing watch: "+err2.Error())
+			_exc321 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing watch: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "watch", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err316 = thrift.WrapTException(err2)
+				_write_err320 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc317.Write(ctx, oprot); _write_err316 == nil && err2 != nil {
-				_write_err316 = thrift.WrapTException(err2)
+			if err2 := _exc321.Write(ctx, oprot); _write_err320 == nil && err2 != nil {
+				_write_err320 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err316 == nil && err2 != nil {
-				_write_err316 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err320 == nil && err2 != nil {
+				_write_err320 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err316 == nil && err2 != nil {
-				_write_err316 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err320 == nil && err2 != nil {
+				_write_err320 = thrift.WrapTException(err2)
 			}
-			if _write_err316 != nil {
-				return false, thrift.WrapTException(_write_err316)
+			if _write_err320 != nil {
+				return false, thrift.WrapTException(_write_err320)
 			}
 			return true, err
 		}
@@ -42516,19 +43219,19 @@ func (p *storeProcessorWatch) Process(ctx context.Context, seqId int32, iprot, o
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "watch", thrift.REPLY, seqId); err2 != nil {
-		_write_err316 = thrift.WrapTException(err2)
+		_write_err320 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err316 == nil && err2 != nil {
-		_write_err316 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err320 == nil && err2 != nil {
+		_write_err320 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err316 == nil && err2 != nil {
-		_write_err316 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err320 == nil && err2 != nil {
+		_write_err320 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err316 == nil && err2 != nil {
-		_write_err316 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err320 == nil && err2 != nil {
+		_write_err320 = thrift.WrapTException(err2)
 	}
-	if _write_err316 != nil {
-		return false, thrift.WrapTException(_write_err316)
+	if _write_err320 != nil {
+		return false, thrift.WrapTException(_write_err320)
 	}
 	return true, err
 }
@@ -42538,7 +43241,7 @@ type storeProcessorWatchMany struct {
 }
 
 func (p *storeProcessorWatchMany) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err318 error
+	var _write_err322 error
 	args := StoreWatchManyArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -42594,21 +43297,21 @@ func (p *storeProcessorWatchMany) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc319 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing watchMany: "+err2.Error())
+			_exc323 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing watchMany: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "watchMany", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err318 = thrift.WrapTException(err2)
+				_write_err322 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc319.Write(ctx, oprot); _write_err318 == nil && err2 != nil {
-				_write_err318 = thrift.WrapTException(err2)
+			if err2 := _exc323.Write(ctx, oprot); _write_err322 == nil && err2 != nil {
+				_write_err322 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err318 == nil && err2 != nil {
-				_write_err318 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err322 == nil && err2 != nil {
+				_write_err322 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err318 == nil && err2 != nil {
-				_write_err318 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err322 == nil && err2 != nil {
+				_write_err322 = thrift.WrapTException(err2)
 			}
-			if _write_err318 != nil {
-				return false, thrift.WrapTException(_write_err318)
+			if _write_err322 != nil {
+				return false, thrift.WrapTException(_write_err322)
 			}
 			return true, err
 		}
@@ -42617,19 +43320,19 @@ func (p *storeProcessorWatchMany) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "watchMany", thrift.REPLY, seqId); err2 != nil {
-		_write_err318 = thrift.WrapTException(err2)
+		_write_err322 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err318 == nil && err2 != nil {
-		_write_err318 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err322 == nil && err2 != nil {
+		_write_err322 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err318 == nil && err2 != nil {
-		_write_err318 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err322 == nil && err2 != nil {
+		_write_err322 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err318 == nil && err2 != nil {
-		_write_err318 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err322 == nil && err2 != nil {
+		_write_err322 = thrift.WrapTException(err2)
 	}
-	if _write_err318 != nil {
-		return false, thrift.WrapTException(_write_err318)
+	if _write_err322 != nil {
+		return false, thrift.WrapTException(_write_err322)
 	}
 	return true, err
 }
@@ -53065,40 +53768,11 @@ func (p *LogClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Request
 func (p *LogClient) OpenSession(ctx context.Context, request *OpenSessionRequest) (_r *OpenSessionResponse, _err error) {
-	var _args320 LogOpenSessionArgs
-	_args320.Request = request
-	var _result322 LogOpenSessionResult
-	var _meta321 thrift.ResponseMeta
-	_meta321, _err = p.Client_().Call(ctx, "openSession", &_args320, &_result322)
-	p.SetLastResponseMeta_(_meta321)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result322.Invalid != nil:
-		return _r, _result322.Invalid
-	case _result322.WrongNode != nil:
-		return _r, _result322.WrongNode
-	case _result322.Unavailable != nil:
-		return _r, _result322.Unavailable
-	case _result322.Overloaded != nil:
-		return _r, _result322.Overloaded
-	}
-
-	if _ret323 := _result322.GetSuccess(); _ret323 != nil {
-		return _ret323, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "openSession failed: unknown result")
-}
-
-// Parameters:
-//   - Request
-func (p *LogClient) Append(ctx context.Context, request *AppendRequest) (_r *AppendResponse, _err error) {
-	var _args324 LogAppendArgs
+	var _args324 LogOpenSessionArgs
 	_args324.Request = request
-	var _result326 LogAppendResult
+	var _result326 LogOpenSessionResult
 	var _meta325 thrift.ResponseMeta
-	_meta325, _err = p.Client_().Call(ctx, "append", &_args324, &_result326)
+	_meta325, _err = p.Client_().Call(ctx, "openSession", &_args324, &_result326)
 	p.SetLastResponseMeta_(_meta325)
 	if _err != nil {
 		return
@@ -53112,28 +53786,22 @@ func (p *LogClient) Append(ctx context.Context, request *AppendRequest) (_r *App
 		return _r, _result326.Unavailable
 	case _result326.Overloaded != nil:
 		return _r, _result326.Overloaded
-	case _result326.Refused != nil:
-		return _r, _result326.Refused
-	case _result326.SessionExpired != nil:
-		return _r, _result326.SessionExpired
-	case _result326.ResultGone != nil:
-		return _r, _result326.ResultGone
 	}
 
 	if _ret327 := _result326.GetSuccess(); _ret327 != nil {
 		return _ret327, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "append failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "openSession failed: unknown result")
 }
 
 // Parameters:
 //   - Request
-func (p *LogClient) Read(ctx context.Context, request *LogReadRequest) (_r *LogReadResponse, _err error) {
-	var _args328 LogReadArgs
+func (p *LogClient) Append(ctx context.Context, request *AppendRequest) (_r *AppendResponse, _err error) {
+	var _args328 LogAppendArgs
 	_args328.Request = request
-	var _result330 LogReadResult
+	var _result330 LogAppendResult
 	var _meta329 thrift.ResponseMeta
-	_meta329, _err = p.Client_().Call(ctx, "read", &_args328, &_result330)
+	_meta329, _err = p.Client_().Call(ctx, "append", &_args328, &_result330)
 	p.SetLastResponseMeta_(_meta329)
 	if _err != nil {
 		return
@@ -53149,24 +53817,26 @@ func (p *LogClient) Read(ctx context.Context, request *LogReadRequest) (_r *LogR
 		return _r, _result330.Overloaded
 	case _result330.Refused != nil:
 		return _r, _result330.Refused
+	case _result330.SessionExpired != nil:
+		return _r, _result330.SessionExpired
+	case _result330.ResultGone != nil:
+		return _r, _result330.ResultGone
 	}
 
 	if _ret331 := _result330.GetSuccess(); _ret331 != nil {
 		return _ret331, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "append failed: unknown result")
 }
 
-// Returns a page of entries. With wait_ms, it follows the log's tail.
-//
 // Parameters:
 //   - Request
-func (p *LogClient) ReadRange(ctx context.Context, request *LogRangeRequest) (_r *LogRangeResponse, _err error) {
-	var _args332 LogReadRangeArgs
+func (p *LogClient) Read(ctx context.Context, request *LogReadRequest) (_r *LogReadResponse, _err error) {
+	var _args332 LogReadArgs
 	_args332.Request = request
-	var _result334 LogReadRangeResult
+	var _result334 LogReadResult
 	var _meta333 thrift.ResponseMeta
-	_meta333, _err = p.Client_().Call(ctx, "readRange", &_args332, &_result334)
+	_meta333, _err = p.Client_().Call(ctx, "read", &_args332, &_result334)
 	p.SetLastResponseMeta_(_meta333)
 	if _err != nil {
 		return
@@ -53187,19 +53857,19 @@ func (p *LogClient) ReadRange(ctx context.Context, request *LogRangeRequest) (_r
 	if _ret335 := _result334.GetSuccess(); _ret335 != nil {
 		return _ret335, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "readRange failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read failed: unknown result")
 }
 
-// Returns a page of the logs that have been appended to. It needs feature level 2.
+// Returns a page of entries. With wait_ms, it follows the log's tail.
 //
 // Parameters:
 //   - Request
-func (p *LogClient) ListLogs(ctx context.Context, request *ListLogsRequest) (_r *ListLogsResponse, _err error) {
-	var _args336 LogListLogsArgs
+func (p *LogClient) ReadRange(ctx context.Context, request *LogRangeRequest) (_r *LogRangeResponse, _err error) {
+	var _args336 LogReadRangeArgs
 	_args336.Request = request
-	var _result338 LogListLogsResult
+	var _result338 LogReadRangeResult
 	var _meta337 thrift.ResponseMeta
-	_meta337, _err = p.Client_().Call(ctx, "listLogs", &_args336, &_result338)
+	_meta337, _err = p.Client_().Call(ctx, "readRange", &_args336, &_result338)
 	p.SetLastResponseMeta_(_meta337)
 	if _err != nil {
 		return
@@ -53213,24 +53883,26 @@ func (p *LogClient) ListLogs(ctx context.Context, request *ListLogsRequest) (_r 
 		return _r, _result338.Unavailable
 	case _result338.Overloaded != nil:
 		return _r, _result338.Overloaded
+	case _result338.Refused != nil:
+		return _r, _result338.Refused
 	}
 
 	if _ret339 := _result338.GetSuccess(); _ret339 != nil {
 		return _ret339, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "listLogs failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "readRange failed: unknown result")
 }
 
-// Drops the entries below a position. Going back does nothing.
+// Returns a page of the logs that have been appended to. It needs feature level 2.
 //
 // Parameters:
 //   - Request
-func (p *LogClient) Trim(ctx context.Context, request *TrimRequest) (_r *TrimResponse, _err error) {
-	var _args340 LogTrimArgs
+func (p *LogClient) ListLogs(ctx context.Context, request *ListLogsRequest) (_r *ListLogsResponse, _err error) {
+	var _args340 LogListLogsArgs
 	_args340.Request = request
-	var _result342 LogTrimResult
+	var _result342 LogListLogsResult
 	var _meta341 thrift.ResponseMeta
-	_meta341, _err = p.Client_().Call(ctx, "trim", &_args340, &_result342)
+	_meta341, _err = p.Client_().Call(ctx, "listLogs", &_args340, &_result342)
 	p.SetLastResponseMeta_(_meta341)
 	if _err != nil {
 		return
@@ -53244,14 +53916,45 @@ func (p *LogClient) Trim(ctx context.Context, request *TrimRequest) (_r *TrimRes
 		return _r, _result342.Unavailable
 	case _result342.Overloaded != nil:
 		return _r, _result342.Overloaded
-	case _result342.Refused != nil:
-		return _r, _result342.Refused
-	case _result342.ResultGone != nil:
-		return _r, _result342.ResultGone
 	}
 
 	if _ret343 := _result342.GetSuccess(); _ret343 != nil {
 		return _ret343, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "listLogs failed: unknown result")
+}
+
+// Drops the entries below a position. Going back does nothing.
+//
+// Parameters:
+//   - Request
+func (p *LogClient) Trim(ctx context.Context, request *TrimRequest) (_r *TrimResponse, _err error) {
+	var _args344 LogTrimArgs
+	_args344.Request = request
+	var _result346 LogTrimResult
+	var _meta345 thrift.ResponseMeta
+	_meta345, _err = p.Client_().Call(ctx, "trim", &_args344, &_result346)
+	p.SetLastResponseMeta_(_meta345)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result346.Invalid != nil:
+		return _r, _result346.Invalid
+	case _result346.WrongNode != nil:
+		return _r, _result346.WrongNode
+	case _result346.Unavailable != nil:
+		return _r, _result346.Unavailable
+	case _result346.Overloaded != nil:
+		return _r, _result346.Overloaded
+	case _result346.Refused != nil:
+		return _r, _result346.Refused
+	case _result346.ResultGone != nil:
+		return _r, _result346.ResultGone
+	}
+
+	if _ret347 := _result346.GetSuccess(); _ret347 != nil {
+		return _ret347, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "trim failed: unknown result")
 }
@@ -53276,14 +53979,14 @@ func (p *LogProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewLogProcessor(handler Log) *LogProcessor {
 
-	self344 := &LogProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self344.processorMap["openSession"] = &logProcessorOpenSession{handler: handler}
-	self344.processorMap["append"] = &logProcessorAppend{handler: handler}
-	self344.processorMap["read"] = &logProcessorRead{handler: handler}
-	self344.processorMap["readRange"] = &logProcessorReadRange{handler: handler}
-	self344.processorMap["listLogs"] = &logProcessorListLogs{handler: handler}
-	self344.processorMap["trim"] = &logProcessorTrim{handler: handler}
-	return self344
+	self348 := &LogProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self348.processorMap["openSession"] = &logProcessorOpenSession{handler: handler}
+	self348.processorMap["append"] = &logProcessorAppend{handler: handler}
+	self348.processorMap["read"] = &logProcessorRead{handler: handler}
+	self348.processorMap["readRange"] = &logProcessorReadRange{handler: handler}
+	self348.processorMap["listLogs"] = &logProcessorListLogs{handler: handler}
+	self348.processorMap["trim"] = &logProcessorTrim{handler: handler}
+	return self348
 }
 
 func (p *LogProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -53296,12 +53999,12 @@ func (p *LogProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtoco
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x345 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x349 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x345.Write(ctx, oprot)
+	x349.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x345
+	return false, x349
 
 }
 
@@ -53310,7 +54013,7 @@ type logProcessorOpenSession struct {
 }
 
 func (p *logProcessorOpenSession) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err346 error
+	var _write_err350 error
 	args := LogOpenSessionArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -53366,21 +54069,21 @@ func (p *logProcessorOpenSession) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc347 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openSession: "+err2.Error())
+			_exc351 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openSession: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "openSession", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err346 = thrift.WrapTException(err2)
+				_write_err350 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc347.Write(ctx, oprot); _write_err346 == nil && err2 != nil {
-				_write_err346 = thrift.WrapTException(err2)
+			if err2 := _exc351.Write(ctx, oprot); _write_err350 == nil && err2 != nil {
+				_write_err350 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err346 == nil && err2 != nil {
-				_write_err346 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err350 == nil && err2 != nil {
+				_write_err350 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err346 == nil && err2 != nil {
-				_write_err346 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err350 == nil && err2 != nil {
+				_write_err350 = thrift.WrapTException(err2)
 			}
-			if _write_err346 != nil {
-				return false, thrift.WrapTException(_write_err346)
+			if _write_err350 != nil {
+				return false, thrift.WrapTException(_write_err350)
 			}
 			return true, err
 		}
@@ -53389,19 +54092,19 @@ func (p *logProcessorOpenSession) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "openSession", thrift.REPLY, seqId); err2 != nil {
-		_write_err346 = thrift.WrapTException(err2)
+		_write_err350 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err346 == nil && err2 != nil {
-		_write_err346 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err350 == nil && err2 != nil {
+		_write_err350 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err346 == nil && err2 != nil {
-		_write_err346 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err350 == nil && err2 != nil {
+		_write_err350 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err346 == nil && err2 != nil {
-		_write_err346 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err350 == nil && err2 != nil {
+		_write_err350 = thrift.WrapTException(err2)
 	}
-	if _write_err346 != nil {
-		return false, thrift.WrapTException(_write_err346)
+	if _write_err350 != nil {
+		return false, thrift.WrapTException(_write_err350)
 	}
 	return true, err
 }
@@ -53411,7 +54114,7 @@ type logProcessorAppend struct {
 }
 
 func (p *logProcessorAppend) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err348 error
+	var _write_err352 error
 	args := LogAppendArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -53473,21 +54176,21 @@ func (p *logProcessorAppend) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc349 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing append: "+err2.Error())
+			_exc353 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing append: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "append", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err348 = thrift.WrapTException(err2)
+				_write_err352 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc349.Write(ctx, oprot); _write_err348 == nil && err2 != nil {
-				_write_err348 = thrift.WrapTException(err2)
+			if err2 := _exc353.Write(ctx, oprot); _write_err352 == nil && err2 != nil {
+				_write_err352 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err348 == nil && err2 != nil {
-				_write_err348 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err352 == nil && err2 != nil {
+				_write_err352 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err348 == nil && err2 != nil {
-				_write_err348 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err352 == nil && err2 != nil {
+				_write_err352 = thrift.WrapTException(err2)
 			}
-			if _write_err348 != nil {
-				return false, thrift.WrapTException(_write_err348)
+			if _write_err352 != nil {
+				return false, thrift.WrapTException(_write_err352)
 			}
 			return true, err
 		}
@@ -53496,19 +54199,19 @@ func (p *logProcessorAppend) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "append", thrift.REPLY, seqId); err2 != nil {
-		_write_err348 = thrift.WrapTException(err2)
+		_write_err352 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err348 == nil && err2 != nil {
-		_write_err348 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err352 == nil && err2 != nil {
+		_write_err352 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err348 == nil && err2 != nil {
-		_write_err348 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err352 == nil && err2 != nil {
+		_write_err352 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err348 == nil && err2 != nil {
-		_write_err348 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err352 == nil && err2 != nil {
+		_write_err352 = thrift.WrapTException(err2)
 	}
-	if _write_err348 != nil {
-		return false, thrift.WrapTException(_write_err348)
+	if _write_err352 != nil {
+		return false, thrift.WrapTException(_write_err352)
 	}
 	return true, err
 }
@@ -53518,7 +54221,7 @@ type logProcessorRead struct {
 }
 
 func (p *logProcessorRead) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err350 error
+	var _write_err354 error
 	args := LogReadArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -53576,21 +54279,21 @@ func (p *logProcessorRead) Process(ctx context.Context, seqId int32, iprot, opro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc351 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
+			_exc355 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err350 = thrift.WrapTException(err2)
+				_write_err354 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc351.Write(ctx, oprot); _write_err350 == nil && err2 != nil {
-				_write_err350 = thrift.WrapTException(err2)
+			if err2 := _exc355.Write(ctx, oprot); _write_err354 == nil && err2 != nil {
+				_write_err354 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err350 == nil && err2 != nil {
-				_write_err350 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err354 == nil && err2 != nil {
+				_write_err354 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err350 == nil && err2 != nil {
-				_write_err350 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err354 == nil && err2 != nil {
+				_write_err354 = thrift.WrapTException(err2)
 			}
-			if _write_err350 != nil {
-				return false, thrift.WrapTException(_write_err350)
+			if _write_err354 != nil {
+				return false, thrift.WrapTException(_write_err354)
 			}
 			return true, err
 		}
@@ -53599,19 +54302,19 @@ func (p *logProcessorRead) Process(ctx context.Context, seqId int32, iprot, opro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.REPLY, seqId); err2 != nil {
-		_write_err350 = thrift.WrapTException(err2)
+		_write_err354 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err350 == nil && err2 != nil {
-		_write_err350 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err354 == nil && err2 != nil {
+		_write_err354 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err350 == nil && err2 != nil {
-		_write_err350 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err354 == nil && err2 != nil {
+		_write_err354 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err350 == nil && err2 != nil {
-		_write_err350 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err354 == nil && err2 != nil {
+		_write_err354 = thrift.WrapTException(err2)
 	}
-	if _write_err350 != nil {
-		return false, thrift.WrapTException(_write_err350)
+	if _write_err354 != nil {
+		return false, thrift.WrapTException(_write_err354)
 	}
 	return true, err
 }
@@ -53621,7 +54324,7 @@ type logProcessorReadRange struct {
 }
 
 func (p *logProcessorReadRange) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err352 error
+	var _write_err356 error
 	args := LogReadRangeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -53679,21 +54382,21 @@ func (p *logProcessorReadRange) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc353 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readRange: "+err2.Error())
+			_exc357 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing readRange: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "readRange", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err352 = thrift.WrapTException(err2)
+				_write_err356 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc353.Write(ctx, oprot); _write_err352 == nil && err2 != nil {
-				_write_err352 = thrift.WrapTException(err2)
+			if err2 := _exc357.Write(ctx, oprot); _write_err356 == nil && err2 != nil {
+				_write_err356 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err352 == nil && err2 != nil {
-				_write_err352 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err356 == nil && err2 != nil {
+				_write_err356 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err352 == nil && err2 != nil {
-				_write_err352 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err356 == nil && err2 != nil {
+				_write_err356 = thrift.WrapTException(err2)
 			}
-			if _write_err352 != nil {
-				return false, thrift.WrapTException(_write_err352)
+			if _write_err356 != nil {
+				return false, thrift.WrapTException(_write_err356)
 			}
 			return true, err
 		}
@@ -53702,19 +54405,19 @@ func (p *logProcessorReadRange) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "readRange", thrift.REPLY, seqId); err2 != nil {
-		_write_err352 = thrift.WrapTException(err2)
+		_write_err356 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err352 == nil && err2 != nil {
-		_write_err352 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err356 == nil && err2 != nil {
+		_write_err356 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err352 == nil && err2 != nil {
-		_write_err352 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err356 == nil && err2 != nil {
+		_write_err356 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err352 == nil && err2 != nil {
-		_write_err352 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err356 == nil && err2 != nil {
+		_write_err356 = thrift.WrapTException(err2)
 	}
-	if _write_err352 != nil {
-		return false, thrift.WrapTException(_write_err352)
+	if _write_err356 != nil {
+		return false, thrift.WrapTException(_write_err356)
 	}
 	return true, err
 }
@@ -53724,7 +54427,7 @@ type logProcessorListLogs struct {
 }
 
 func (p *logProcessorListLogs) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err354 error
+	var _write_err358 error
 	args := LogListLogsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -53780,21 +54483,21 @@ func (p *logProcessorListLogs) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc355 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing listLogs: "+err2.Error())
+			_exc359 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing listLogs: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "listLogs", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err354 = thrift.WrapTException(err2)
+				_write_err358 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc355.Write(ctx, oprot); _write_err354 == nil && err2 != nil {
-				_write_err354 = thrift.WrapTException(err2)
+			if err2 := _exc359.Write(ctx, oprot); _write_err358 == nil && err2 != nil {
+				_write_err358 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err354 == nil && err2 != nil {
-				_write_err354 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err358 == nil && err2 != nil {
+				_write_err358 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err354 == nil && err2 != nil {
-				_write_err354 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err358 == nil && err2 != nil {
+				_write_err358 = thrift.WrapTException(err2)
 			}
-			if _write_err354 != nil {
-				return false, thrift.WrapTException(_write_err354)
+			if _write_err358 != nil {
+				return false, thrift.WrapTException(_write_err358)
 			}
 			return true, err
 		}
@@ -53803,19 +54506,19 @@ func (p *logProcessorListLogs) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "listLogs", thrift.REPLY, seqId); err2 != nil {
-		_write_err354 = thrift.WrapTException(err2)
+		_write_err358 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err354 == nil && err2 != nil {
-		_write_err354 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err358 == nil && err2 != nil {
+		_write_err358 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err354 == nil && err2 != nil {
-		_write_err354 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err358 == nil && err2 != nil {
+		_write_err358 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err354 == nil && err2 != nil {
-		_write_err354 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err358 == nil && err2 != nil {
+		_write_err358 = thrift.WrapTException(err2)
 	}
-	if _write_err354 != nil {
-		return false, thrift.WrapTException(_write_err354)
+	if _write_err358 != nil {
+		return false, thrift.WrapTException(_write_err358)
 	}
 	return true, err
 }
@@ -53825,7 +54528,7 @@ type logProcessorTrim struct {
 }
 
 func (p *logProcessorTrim) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err356 error
+	var _write_err360 error
 	args := LogTrimArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -53885,21 +54588,21 @@ func (p *logProcessorTrim) Process(ctx context.Context, seqId int32, iprot, opro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc357 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing trim: "+err2.Error())
+			_exc361 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing trim: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "trim", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err356 = thrift.WrapTException(err2)
+				_write_err360 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc357.Write(ctx, oprot); _write_err356 == nil && err2 != nil {
-				_write_err356 = thrift.WrapTException(err2)
+			if err2 := _exc361.Write(ctx, oprot); _write_err360 == nil && err2 != nil {
+				_write_err360 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err356 == nil && err2 != nil {
-				_write_err356 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err360 == nil && err2 != nil {
+				_write_err360 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err356 == nil && err2 != nil {
-				_write_err356 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err360 == nil && err2 != nil {
+				_write_err360 = thrift.WrapTException(err2)
 			}
-			if _write_err356 != nil {
-				return false, thrift.WrapTException(_write_err356)
+			if _write_err360 != nil {
+				return false, thrift.WrapTException(_write_err360)
 			}
 			return true, err
 		}
@@ -53908,19 +54611,19 @@ func (p *logProcessorTrim) Process(ctx context.Context, seqId int32, iprot, opro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "trim", thrift.REPLY, seqId); err2 != nil {
-		_write_err356 = thrift.WrapTException(err2)
+		_write_err360 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err356 == nil && err2 != nil {
-		_write_err356 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err360 == nil && err2 != nil {
+		_write_err360 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err356 == nil && err2 != nil {
-		_write_err356 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err360 == nil && err2 != nil {
+		_write_err360 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err356 == nil && err2 != nil {
-		_write_err356 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err360 == nil && err2 != nil {
+		_write_err360 = thrift.WrapTException(err2)
 	}
-	if _write_err356 != nil {
-		return false, thrift.WrapTException(_write_err356)
+	if _write_err360 != nil {
+		return false, thrift.WrapTException(_write_err360)
 	}
 	return true, err
 }
@@ -56895,40 +57598,11 @@ func (p *ReplicasClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Request
 func (p *ReplicasClient) Describe(ctx context.Context, request *DescribeRequest) (_r *DescribeResponse, _err error) {
-	var _args358 ReplicasDescribeArgs
-	_args358.Request = request
-	var _result360 ReplicasDescribeResult
-	var _meta359 thrift.ResponseMeta
-	_meta359, _err = p.Client_().Call(ctx, "describe", &_args358, &_result360)
-	p.SetLastResponseMeta_(_meta359)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result360.Invalid != nil:
-		return _r, _result360.Invalid
-	case _result360.WrongNode != nil:
-		return _r, _result360.WrongNode
-	case _result360.Unavailable != nil:
-		return _r, _result360.Unavailable
-	case _result360.Overloaded != nil:
-		return _r, _result360.Overloaded
-	}
-
-	if _ret361 := _result360.GetSuccess(); _ret361 != nil {
-		return _ret361, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "describe failed: unknown result")
-}
-
-// Parameters:
-//   - Request
-func (p *ReplicasClient) OpenSession(ctx context.Context, request *OpenSessionRequest) (_r *OpenSessionResponse, _err error) {
-	var _args362 ReplicasOpenSessionArgs
+	var _args362 ReplicasDescribeArgs
 	_args362.Request = request
-	var _result364 ReplicasOpenSessionResult
+	var _result364 ReplicasDescribeResult
 	var _meta363 thrift.ResponseMeta
-	_meta363, _err = p.Client_().Call(ctx, "openSession", &_args362, &_result364)
+	_meta363, _err = p.Client_().Call(ctx, "describe", &_args362, &_result364)
 	p.SetLastResponseMeta_(_meta363)
 	if _err != nil {
 		return
@@ -56947,19 +57621,17 @@ func (p *ReplicasClient) OpenSession(ctx context.Context, request *OpenSessionRe
 	if _ret365 := _result364.GetSuccess(); _ret365 != nil {
 		return _ret365, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "openSession failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "describe failed: unknown result")
 }
 
-// Sends a nonce to a UDP port of the caller.
-//
 // Parameters:
 //   - Request
-func (p *ReplicasClient) OpenReplies(ctx context.Context, request *OpenRepliesRequest) (_r *OpenRepliesResponse, _err error) {
-	var _args366 ReplicasOpenRepliesArgs
+func (p *ReplicasClient) OpenSession(ctx context.Context, request *OpenSessionRequest) (_r *OpenSessionResponse, _err error) {
+	var _args366 ReplicasOpenSessionArgs
 	_args366.Request = request
-	var _result368 ReplicasOpenRepliesResult
+	var _result368 ReplicasOpenSessionResult
 	var _meta367 thrift.ResponseMeta
-	_meta367, _err = p.Client_().Call(ctx, "openReplies", &_args366, &_result368)
+	_meta367, _err = p.Client_().Call(ctx, "openSession", &_args366, &_result368)
 	p.SetLastResponseMeta_(_meta367)
 	if _err != nil {
 		return
@@ -56978,19 +57650,19 @@ func (p *ReplicasClient) OpenReplies(ctx context.Context, request *OpenRepliesRe
 	if _ret369 := _result368.GetSuccess(); _ret369 != nil {
 		return _ret369, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "openReplies failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "openSession failed: unknown result")
 }
 
-// Orders commands and runs them.
+// Sends a nonce to a UDP port of the caller.
 //
 // Parameters:
 //   - Request
-func (p *ReplicasClient) Submit(ctx context.Context, request *SubmitRequest) (_r *SubmitResponse, _err error) {
-	var _args370 ReplicasSubmitArgs
+func (p *ReplicasClient) OpenReplies(ctx context.Context, request *OpenRepliesRequest) (_r *OpenRepliesResponse, _err error) {
+	var _args370 ReplicasOpenRepliesArgs
 	_args370.Request = request
-	var _result372 ReplicasSubmitResult
+	var _result372 ReplicasOpenRepliesResult
 	var _meta371 thrift.ResponseMeta
-	_meta371, _err = p.Client_().Call(ctx, "submit", &_args370, &_result372)
+	_meta371, _err = p.Client_().Call(ctx, "openReplies", &_args370, &_result372)
 	p.SetLastResponseMeta_(_meta371)
 	if _err != nil {
 		return
@@ -57004,32 +57676,24 @@ func (p *ReplicasClient) Submit(ctx context.Context, request *SubmitRequest) (_r
 		return _r, _result372.Unavailable
 	case _result372.Overloaded != nil:
 		return _r, _result372.Overloaded
-	case _result372.Refused != nil:
-		return _r, _result372.Refused
-	case _result372.SessionExpired != nil:
-		return _r, _result372.SessionExpired
-	case _result372.ResultGone != nil:
-		return _r, _result372.ResultGone
 	}
 
 	if _ret373 := _result372.GetSuccess(); _ret373 != nil {
 		return _ret373, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "submit failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "openReplies failed: unknown result")
 }
 
-// Submits to many partitions at once, and returns the outcomes that come promptly. It is for
-// small commands, and for partitions of which this node has a replica. A connection has one
-// bundle at a time. Nodes of the first release lack this call.
+// Orders commands and runs them.
 //
 // Parameters:
 //   - Request
-func (p *ReplicasClient) SubmitBundle(ctx context.Context, request *BundleRequest) (_r *BundleResponse, _err error) {
-	var _args374 ReplicasSubmitBundleArgs
+func (p *ReplicasClient) Submit(ctx context.Context, request *SubmitRequest) (_r *SubmitResponse, _err error) {
+	var _args374 ReplicasSubmitArgs
 	_args374.Request = request
-	var _result376 ReplicasSubmitBundleResult
+	var _result376 ReplicasSubmitResult
 	var _meta375 thrift.ResponseMeta
-	_meta375, _err = p.Client_().Call(ctx, "submitBundle", &_args374, &_result376)
+	_meta375, _err = p.Client_().Call(ctx, "submit", &_args374, &_result376)
 	p.SetLastResponseMeta_(_meta375)
 	if _err != nil {
 		return
@@ -57043,24 +57707,32 @@ func (p *ReplicasClient) SubmitBundle(ctx context.Context, request *BundleReques
 		return _r, _result376.Unavailable
 	case _result376.Overloaded != nil:
 		return _r, _result376.Overloaded
+	case _result376.Refused != nil:
+		return _r, _result376.Refused
+	case _result376.SessionExpired != nil:
+		return _r, _result376.SessionExpired
+	case _result376.ResultGone != nil:
+		return _r, _result376.ResultGone
 	}
 
 	if _ret377 := _result376.GetSuccess(); _ret377 != nil {
 		return _ret377, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "submitBundle failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "submit failed: unknown result")
 }
 
-// Waits for more outcomes of this connection's last bundle.
+// Submits to many partitions at once, and returns the outcomes that come promptly. It is for
+// small commands, and for partitions of which this node has a replica. A connection has one
+// bundle at a time. Nodes of the first release lack this call.
 //
 // Parameters:
 //   - Request
-func (p *ReplicasClient) Collect(ctx context.Context, request *CollectRequest) (_r *BundleResponse, _err error) {
-	var _args378 ReplicasCollectArgs
+func (p *ReplicasClient) SubmitBundle(ctx context.Context, request *BundleRequest) (_r *BundleResponse, _err error) {
+	var _args378 ReplicasSubmitBundleArgs
 	_args378.Request = request
-	var _result380 ReplicasCollectResult
+	var _result380 ReplicasSubmitBundleResult
 	var _meta379 thrift.ResponseMeta
-	_meta379, _err = p.Client_().Call(ctx, "collect", &_args378, &_result380)
+	_meta379, _err = p.Client_().Call(ctx, "submitBundle", &_args378, &_result380)
 	p.SetLastResponseMeta_(_meta379)
 	if _err != nil {
 		return
@@ -57079,19 +57751,19 @@ func (p *ReplicasClient) Collect(ctx context.Context, request *CollectRequest) (
 	if _ret381 := _result380.GetSuccess(); _ret381 != nil {
 		return _ret381, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "collect failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "submitBundle failed: unknown result")
 }
 
-// Returns results whose datagram was lost or too large. After Unavailable, submit again.
+// Waits for more outcomes of this connection's last bundle.
 //
 // Parameters:
 //   - Request
-func (p *ReplicasClient) Fetch(ctx context.Context, request *FetchRequest) (_r *Results, _err error) {
-	var _args382 ReplicasFetchArgs
+func (p *ReplicasClient) Collect(ctx context.Context, request *CollectRequest) (_r *BundleResponse, _err error) {
+	var _args382 ReplicasCollectArgs
 	_args382.Request = request
-	var _result384 ReplicasFetchResult
+	var _result384 ReplicasCollectResult
 	var _meta383 thrift.ResponseMeta
-	_meta383, _err = p.Client_().Call(ctx, "fetch", &_args382, &_result384)
+	_meta383, _err = p.Client_().Call(ctx, "collect", &_args382, &_result384)
 	p.SetLastResponseMeta_(_meta383)
 	if _err != nil {
 		return
@@ -57105,28 +57777,24 @@ func (p *ReplicasClient) Fetch(ctx context.Context, request *FetchRequest) (_r *
 		return _r, _result384.Unavailable
 	case _result384.Overloaded != nil:
 		return _r, _result384.Overloaded
-	case _result384.SessionExpired != nil:
-		return _r, _result384.SessionExpired
-	case _result384.ResultGone != nil:
-		return _r, _result384.ResultGone
 	}
 
 	if _ret385 := _result384.GetSuccess(); _ret385 != nil {
 		return _ret385, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "fetch failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "collect failed: unknown result")
 }
 
-// Runs queries on one partition, linearizably and without the log.
+// Returns results whose datagram was lost or too large. After Unavailable, submit again.
 //
 // Parameters:
 //   - Request
-func (p *ReplicasClient) Read(ctx context.Context, request *QueryRequest) (_r *Results, _err error) {
-	var _args386 ReplicasReadArgs
+func (p *ReplicasClient) Fetch(ctx context.Context, request *FetchRequest) (_r *Results, _err error) {
+	var _args386 ReplicasFetchArgs
 	_args386.Request = request
-	var _result388 ReplicasReadResult
+	var _result388 ReplicasFetchResult
 	var _meta387 thrift.ResponseMeta
-	_meta387, _err = p.Client_().Call(ctx, "read", &_args386, &_result388)
+	_meta387, _err = p.Client_().Call(ctx, "fetch", &_args386, &_result388)
 	p.SetLastResponseMeta_(_meta387)
 	if _err != nil {
 		return
@@ -57140,6 +57808,8 @@ func (p *ReplicasClient) Read(ctx context.Context, request *QueryRequest) (_r *R
 		return _r, _result388.Unavailable
 	case _result388.Overloaded != nil:
 		return _r, _result388.Overloaded
+	case _result388.SessionExpired != nil:
+		return _r, _result388.SessionExpired
 	case _result388.ResultGone != nil:
 		return _r, _result388.ResultGone
 	}
@@ -57147,19 +57817,19 @@ func (p *ReplicasClient) Read(ctx context.Context, request *QueryRequest) (_r *R
 	if _ret389 := _result388.GetSuccess(); _ret389 != nil {
 		return _ret389, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "fetch failed: unknown result")
 }
 
-// A read of one command, as a long poll.
+// Runs queries on one partition, linearizably and without the log.
 //
 // Parameters:
 //   - Request
-func (p *ReplicasClient) Follow(ctx context.Context, request *FollowRequest) (_r *Results, _err error) {
-	var _args390 ReplicasFollowArgs
+func (p *ReplicasClient) Read(ctx context.Context, request *QueryRequest) (_r *Results, _err error) {
+	var _args390 ReplicasReadArgs
 	_args390.Request = request
-	var _result392 ReplicasFollowResult
+	var _result392 ReplicasReadResult
 	var _meta391 thrift.ResponseMeta
-	_meta391, _err = p.Client_().Call(ctx, "follow", &_args390, &_result392)
+	_meta391, _err = p.Client_().Call(ctx, "read", &_args390, &_result392)
 	p.SetLastResponseMeta_(_meta391)
 	if _err != nil {
 		return
@@ -57179,6 +57849,39 @@ func (p *ReplicasClient) Follow(ctx context.Context, request *FollowRequest) (_r
 
 	if _ret393 := _result392.GetSuccess(); _ret393 != nil {
 		return _ret393, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read failed: unknown result")
+}
+
+// A read of one command, as a long poll.
+//
+// Parameters:
+//   - Request
+func (p *ReplicasClient) Follow(ctx context.Context, request *FollowRequest) (_r *Results, _err error) {
+	var _args394 ReplicasFollowArgs
+	_args394.Request = request
+	var _result396 ReplicasFollowResult
+	var _meta395 thrift.ResponseMeta
+	_meta395, _err = p.Client_().Call(ctx, "follow", &_args394, &_result396)
+	p.SetLastResponseMeta_(_meta395)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result396.Invalid != nil:
+		return _r, _result396.Invalid
+	case _result396.WrongNode != nil:
+		return _r, _result396.WrongNode
+	case _result396.Unavailable != nil:
+		return _r, _result396.Unavailable
+	case _result396.Overloaded != nil:
+		return _r, _result396.Overloaded
+	case _result396.ResultGone != nil:
+		return _r, _result396.ResultGone
+	}
+
+	if _ret397 := _result396.GetSuccess(); _ret397 != nil {
+		return _ret397, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "follow failed: unknown result")
 }
@@ -57203,17 +57906,17 @@ func (p *ReplicasProcessor) ProcessorMap() map[string]thrift.TProcessorFunction 
 
 func NewReplicasProcessor(handler Replicas) *ReplicasProcessor {
 
-	self394 := &ReplicasProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self394.processorMap["describe"] = &replicasProcessorDescribe{handler: handler}
-	self394.processorMap["openSession"] = &replicasProcessorOpenSession{handler: handler}
-	self394.processorMap["openReplies"] = &replicasProcessorOpenReplies{handler: handler}
-	self394.processorMap["submit"] = &replicasProcessorSubmit{handler: handler}
-	self394.processorMap["submitBundle"] = &replicasProcessorSubmitBundle{handler: handler}
-	self394.processorMap["collect"] = &replicasProcessorCollect{handler: handler}
-	self394.processorMap["fetch"] = &replicasProcessorFetch{handler: handler}
-	self394.processorMap["read"] = &replicasProcessorRead{handler: handler}
-	self394.processorMap["follow"] = &replicasProcessorFollow{handler: handler}
-	return self394
+	self398 := &ReplicasProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self398.processorMap["describe"] = &replicasProcessorDescribe{handler: handler}
+	self398.processorMap["openSession"] = &replicasProcessorOpenSession{handler: handler}
+	self398.processorMap["openReplies"] = &replicasProcessorOpenReplies{handler: handler}
+	self398.processorMap["submit"] = &replicasProcessorSubmit{handler: handler}
+	self398.processorMap["submitBundle"] = &replicasProcessorSubmitBundle{handler: handler}
+	self398.processorMap["collect"] = &replicasProcessorCollect{handler: handler}
+	self398.processorMap["fetch"] = &replicasProcessorFetch{handler: handler}
+	self398.processorMap["read"] = &replicasProcessorRead{handler: handler}
+	self398.processorMap["follow"] = &replicasProcessorFollow{handler: handler}
+	return self398
 }
 
 func (p *ReplicasProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -57226,12 +57929,12 @@ func (p *ReplicasProcessor) Process(ctx context.Context, iprot, oprot thrift.TPr
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x395 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x399 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x395.Write(ctx, oprot)
+	x399.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x395
+	return false, x399
 
 }
 
@@ -57240,7 +57943,7 @@ type replicasProcessorDescribe struct {
 }
 
 func (p *replicasProcessorDescribe) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err396 error
+	var _write_err400 error
 	args := ReplicasDescribeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -57296,21 +57999,21 @@ func (p *replicasProcessorDescribe) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc397 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing describe: "+err2.Error())
+			_exc401 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing describe: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "describe", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err396 = thrift.WrapTException(err2)
+				_write_err400 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc397.Write(ctx, oprot); _write_err396 == nil && err2 != nil {
-				_write_err396 = thrift.WrapTException(err2)
+			if err2 := _exc401.Write(ctx, oprot); _write_err400 == nil && err2 != nil {
+				_write_err400 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err396 == nil && err2 != nil {
-				_write_err396 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err400 == nil && err2 != nil {
+				_write_err400 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err396 == nil && err2 != nil {
-				_write_err396 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err400 == nil && err2 != nil {
+				_write_err400 = thrift.WrapTException(err2)
 			}
-			if _write_err396 != nil {
-				return false, thrift.WrapTException(_write_err396)
+			if _write_err400 != nil {
+				return false, thrift.WrapTException(_write_err400)
 			}
 			return true, err
 		}
@@ -57319,19 +58022,19 @@ func (p *replicasProcessorDescribe) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "describe", thrift.REPLY, seqId); err2 != nil {
-		_write_err396 = thrift.WrapTException(err2)
+		_write_err400 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err396 == nil && err2 != nil {
-		_write_err396 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err400 == nil && err2 != nil {
+		_write_err400 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err396 == nil && err2 != nil {
-		_write_err396 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err400 == nil && err2 != nil {
+		_write_err400 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err396 == nil && err2 != nil {
-		_write_err396 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err400 == nil && err2 != nil {
+		_write_err400 = thrift.WrapTException(err2)
 	}
-	if _write_err396 != nil {
-		return false, thrift.WrapTException(_write_err396)
+	if _write_err400 != nil {
+		return false, thrift.WrapTException(_write_err400)
 	}
 	return true, err
 }
@@ -57341,7 +58044,7 @@ type replicasProcessorOpenSession struct {
 }
 
 func (p *replicasProcessorOpenSession) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err398 error
+	var _write_err402 error
 	args := ReplicasOpenSessionArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -57397,21 +58100,21 @@ func (p *replicasProcessorOpenSession) Process(ctx context.Context, seqId int32,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc399 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openSession: "+err2.Error())
+			_exc403 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openSession: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "openSession", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err398 = thrift.WrapTException(err2)
+				_write_err402 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc399.Write(ctx, oprot); _write_err398 == nil && err2 != nil {
-				_write_err398 = thrift.WrapTException(err2)
+			if err2 := _exc403.Write(ctx, oprot); _write_err402 == nil && err2 != nil {
+				_write_err402 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err398 == nil && err2 != nil {
-				_write_err398 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err402 == nil && err2 != nil {
+				_write_err402 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err398 == nil && err2 != nil {
-				_write_err398 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err402 == nil && err2 != nil {
+				_write_err402 = thrift.WrapTException(err2)
 			}
-			if _write_err398 != nil {
-				return false, thrift.WrapTException(_write_err398)
+			if _write_err402 != nil {
+				return false, thrift.WrapTException(_write_err402)
 			}
 			return true, err
 		}
@@ -57420,19 +58123,19 @@ func (p *replicasProcessorOpenSession) Process(ctx context.Context, seqId int32,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "openSession", thrift.REPLY, seqId); err2 != nil {
-		_write_err398 = thrift.WrapTException(err2)
+		_write_err402 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err398 == nil && err2 != nil {
-		_write_err398 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err402 == nil && err2 != nil {
+		_write_err402 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err398 == nil && err2 != nil {
-		_write_err398 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err402 == nil && err2 != nil {
+		_write_err402 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err398 == nil && err2 != nil {
-		_write_err398 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err402 == nil && err2 != nil {
+		_write_err402 = thrift.WrapTException(err2)
 	}
-	if _write_err398 != nil {
-		return false, thrift.WrapTException(_write_err398)
+	if _write_err402 != nil {
+		return false, thrift.WrapTException(_write_err402)
 	}
 	return true, err
 }
@@ -57442,7 +58145,7 @@ type replicasProcessorOpenReplies struct {
 }
 
 func (p *replicasProcessorOpenReplies) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err400 error
+	var _write_err404 error
 	args := ReplicasOpenRepliesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -57498,21 +58201,21 @@ func (p *replicasProcessorOpenReplies) Process(ctx context.Context, seqId int32,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc401 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openReplies: "+err2.Error())
+			_exc405 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing openReplies: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "openReplies", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err400 = thrift.WrapTException(err2)
+				_write_err404 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc401.Write(ctx, oprot); _write_err400 == nil && err2 != nil {
-				_write_err400 = thrift.WrapTException(err2)
+			if err2 := _exc405.Write(ctx, oprot); _write_err404 == nil && err2 != nil {
+				_write_err404 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err400 == nil && err2 != nil {
-				_write_err400 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err404 == nil && err2 != nil {
+				_write_err404 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err400 == nil && err2 != nil {
-				_write_err400 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err404 == nil && err2 != nil {
+				_write_err404 = thrift.WrapTException(err2)
 			}
-			if _write_err400 != nil {
-				return false, thrift.WrapTException(_write_err400)
+			if _write_err404 != nil {
+				return false, thrift.WrapTException(_write_err404)
 			}
 			return true, err
 		}
@@ -57521,19 +58224,19 @@ func (p *replicasProcessorOpenReplies) Process(ctx context.Context, seqId int32,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "openReplies", thrift.REPLY, seqId); err2 != nil {
-		_write_err400 = thrift.WrapTException(err2)
+		_write_err404 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err400 == nil && err2 != nil {
-		_write_err400 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err404 == nil && err2 != nil {
+		_write_err404 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err400 == nil && err2 != nil {
-		_write_err400 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err404 == nil && err2 != nil {
+		_write_err404 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err400 == nil && err2 != nil {
-		_write_err400 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err404 == nil && err2 != nil {
+		_write_err404 = thrift.WrapTException(err2)
 	}
-	if _write_err400 != nil {
-		return false, thrift.WrapTException(_write_err400)
+	if _write_err404 != nil {
+		return false, thrift.WrapTException(_write_err404)
 	}
 	return true, err
 }
@@ -57543,7 +58246,7 @@ type replicasProcessorSubmit struct {
 }
 
 func (p *replicasProcessorSubmit) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err402 error
+	var _write_err406 error
 	args := ReplicasSubmitArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -57605,21 +58308,21 @@ func (p *replicasProcessorSubmit) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc403 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing submit: "+err2.Error())
+			_exc407 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing submit: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "submit", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err402 = thrift.WrapTException(err2)
+				_write_err406 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc403.Write(ctx, oprot); _write_err402 == nil && err2 != nil {
-				_write_err402 = thrift.WrapTException(err2)
+			if err2 := _exc407.Write(ctx, oprot); _write_err406 == nil && err2 != nil {
+				_write_err406 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err402 == nil && err2 != nil {
-				_write_err402 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err406 == nil && err2 != nil {
+				_write_err406 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err402 == nil && err2 != nil {
-				_write_err402 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err406 == nil && err2 != nil {
+				_write_err406 = thrift.WrapTException(err2)
 			}
-			if _write_err402 != nil {
-				return false, thrift.WrapTException(_write_err402)
+			if _write_err406 != nil {
+				return false, thrift.WrapTException(_write_err406)
 			}
 			return true, err
 		}
@@ -57628,19 +58331,19 @@ func (p *replicasProcessorSubmit) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "submit", thrift.REPLY, seqId); err2 != nil {
-		_write_err402 = thrift.WrapTException(err2)
+		_write_err406 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err402 == nil && err2 != nil {
-		_write_err402 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err406 == nil && err2 != nil {
+		_write_err406 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err402 == nil && err2 != nil {
-		_write_err402 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err406 == nil && err2 != nil {
+		_write_err406 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err402 == nil && err2 != nil {
-		_write_err402 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err406 == nil && err2 != nil {
+		_write_err406 = thrift.WrapTException(err2)
 	}
-	if _write_err402 != nil {
-		return false, thrift.WrapTException(_write_err402)
+	if _write_err406 != nil {
+		return false, thrift.WrapTException(_write_err406)
 	}
 	return true, err
 }
@@ -57650,7 +58353,7 @@ type replicasProcessorSubmitBundle struct {
 }
 
 func (p *replicasProcessorSubmitBundle) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err404 error
+	var _write_err408 error
 	args := ReplicasSubmitBundleArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -57706,21 +58409,21 @@ func (p *replicasProcessorSubmitBundle) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc405 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing submitBundle: "+err2.Error())
+			_exc409 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing submitBundle: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "submitBundle", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err404 = thrift.WrapTException(err2)
+				_write_err408 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc405.Write(ctx, oprot); _write_err404 == nil && err2 != nil {
-				_write_err404 = thrift.WrapTException(err2)
+			if err2 := _exc409.Write(ctx, oprot); _write_err408 == nil && err2 != nil {
+				_write_err408 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err404 == nil && err2 != nil {
-				_write_err404 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err408 == nil && err2 != nil {
+				_write_err408 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err404 == nil && err2 != nil {
-				_write_err404 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err408 == nil && err2 != nil {
+				_write_err408 = thrift.WrapTException(err2)
 			}
-			if _write_err404 != nil {
-				return false, thrift.WrapTException(_write_err404)
+			if _write_err408 != nil {
+				return false, thrift.WrapTException(_write_err408)
 			}
 			return true, err
 		}
@@ -57729,19 +58432,19 @@ func (p *replicasProcessorSubmitBundle) Process(ctx context.Context, seqId int32
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "submitBundle", thrift.REPLY, seqId); err2 != nil {
-		_write_err404 = thrift.WrapTException(err2)
+		_write_err408 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err404 == nil && err2 != nil {
-		_write_err404 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err408 == nil && err2 != nil {
+		_write_err408 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err404 == nil && err2 != nil {
-		_write_err404 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err408 == nil && err2 != nil {
+		_write_err408 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err404 == nil && err2 != nil {
-		_write_err404 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err408 == nil && err2 != nil {
+		_write_err408 = thrift.WrapTException(err2)
 	}
-	if _write_err404 != nil {
-		return false, thrift.WrapTException(_write_err404)
+	if _write_err408 != nil {
+		return false, thrift.WrapTException(_write_err408)
 	}
 	return true, err
 }
@@ -57751,7 +58454,7 @@ type replicasProcessorCollect struct {
 }
 
 func (p *replicasProcessorCollect) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err406 error
+	var _write_err410 error
 	args := ReplicasCollectArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -57807,21 +58510,21 @@ func (p *replicasProcessorCollect) Process(ctx context.Context, seqId int32, ipr
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc407 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing collect: "+err2.Error())
+			_exc411 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing collect: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "collect", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err406 = thrift.WrapTException(err2)
+				_write_err410 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc407.Write(ctx, oprot); _write_err406 == nil && err2 != nil {
-				_write_err406 = thrift.WrapTException(err2)
+			if err2 := _exc411.Write(ctx, oprot); _write_err410 == nil && err2 != nil {
+				_write_err410 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err406 == nil && err2 != nil {
-				_write_err406 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err410 == nil && err2 != nil {
+				_write_err410 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err406 == nil && err2 != nil {
-				_write_err406 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err410 == nil && err2 != nil {
+				_write_err410 = thrift.WrapTException(err2)
 			}
-			if _write_err406 != nil {
-				return false, thrift.WrapTException(_write_err406)
+			if _write_err410 != nil {
+				return false, thrift.WrapTException(_write_err410)
 			}
 			return true, err
 		}
@@ -57830,19 +58533,19 @@ func (p *replicasProcessorCollect) Process(ctx context.Context, seqId int32, ipr
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "collect", thrift.REPLY, seqId); err2 != nil {
-		_write_err406 = thrift.WrapTException(err2)
+		_write_err410 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err406 == nil && err2 != nil {
-		_write_err406 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err410 == nil && err2 != nil {
+		_write_err410 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err406 == nil && err2 != nil {
-		_write_err406 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err410 == nil && err2 != nil {
+		_write_err410 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err406 == nil && err2 != nil {
-		_write_err406 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err410 == nil && err2 != nil {
+		_write_err410 = thrift.WrapTException(err2)
 	}
-	if _write_err406 != nil {
-		return false, thrift.WrapTException(_write_err406)
+	if _write_err410 != nil {
+		return false, thrift.WrapTException(_write_err410)
 	}
 	return true, err
 }
@@ -57852,7 +58555,7 @@ type replicasProcessorFetch struct {
 }
 
 func (p *replicasProcessorFetch) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err408 error
+	var _write_err412 error
 	args := ReplicasFetchArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -57912,21 +58615,21 @@ func (p *replicasProcessorFetch) Process(ctx context.Context, seqId int32, iprot
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc409 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing fetch: "+err2.Error())
+			_exc413 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing fetch: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "fetch", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err408 = thrift.WrapTException(err2)
+				_write_err412 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc409.Write(ctx, oprot); _write_err408 == nil && err2 != nil {
-				_write_err408 = thrift.WrapTException(err2)
+			if err2 := _exc413.Write(ctx, oprot); _write_err412 == nil && err2 != nil {
+				_write_err412 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err408 == nil && err2 != nil {
-				_write_err408 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err412 == nil && err2 != nil {
+				_write_err412 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err408 == nil && err2 != nil {
-				_write_err408 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err412 == nil && err2 != nil {
+				_write_err412 = thrift.WrapTException(err2)
 			}
-			if _write_err408 != nil {
-				return false, thrift.WrapTException(_write_err408)
+			if _write_err412 != nil {
+				return false, thrift.WrapTException(_write_err412)
 			}
 			return true, err
 		}
@@ -57935,19 +58638,19 @@ func (p *replicasProcessorFetch) Process(ctx context.Context, seqId int32, iprot
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "fetch", thrift.REPLY, seqId); err2 != nil {
-		_write_err408 = thrift.WrapTException(err2)
+		_write_err412 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err408 == nil && err2 != nil {
-		_write_err408 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err412 == nil && err2 != nil {
+		_write_err412 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err408 == nil && err2 != nil {
-		_write_err408 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err412 == nil && err2 != nil {
+		_write_err412 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err408 == nil && err2 != nil {
-		_write_err408 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err412 == nil && err2 != nil {
+		_write_err412 = thrift.WrapTException(err2)
 	}
-	if _write_err408 != nil {
-		return false, thrift.WrapTException(_write_err408)
+	if _write_err412 != nil {
+		return false, thrift.WrapTException(_write_err412)
 	}
 	return true, err
 }
@@ -57957,7 +58660,7 @@ type replicasProcessorRead struct {
 }
 
 func (p *replicasProcessorRead) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err410 error
+	var _write_err414 error
 	args := ReplicasReadArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -58015,21 +58718,21 @@ func (p *replicasProcessorRead) Process(ctx context.Context, seqId int32, iprot,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc411 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
+			_exc415 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err410 = thrift.WrapTException(err2)
+				_write_err414 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc411.Write(ctx, oprot); _write_err410 == nil && err2 != nil {
-				_write_err410 = thrift.WrapTException(err2)
+			if err2 := _exc415.Write(ctx, oprot); _write_err414 == nil && err2 != nil {
+				_write_err414 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err410 == nil && err2 != nil {
-				_write_err410 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err414 == nil && err2 != nil {
+				_write_err414 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err410 == nil && err2 != nil {
-				_write_err410 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err414 == nil && err2 != nil {
+				_write_err414 = thrift.WrapTException(err2)
 			}
-			if _write_err410 != nil {
-				return false, thrift.WrapTException(_write_err410)
+			if _write_err414 != nil {
+				return false, thrift.WrapTException(_write_err414)
 			}
 			return true, err
 		}
@@ -58038,19 +58741,19 @@ func (p *replicasProcessorRead) Process(ctx context.Context, seqId int32, iprot,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "read", thrift.REPLY, seqId); err2 != nil {
-		_write_err410 = thrift.WrapTException(err2)
+		_write_err414 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err410 == nil && err2 != nil {
-		_write_err410 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err414 == nil && err2 != nil {
+		_write_err414 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err410 == nil && err2 != nil {
-		_write_err410 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err414 == nil && err2 != nil {
+		_write_err414 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err410 == nil && err2 != nil {
-		_write_err410 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err414 == nil && err2 != nil {
+		_write_err414 = thrift.WrapTException(err2)
 	}
-	if _write_err410 != nil {
-		return false, thrift.WrapTException(_write_err410)
+	if _write_err414 != nil {
+		return false, thrift.WrapTException(_write_err414)
 	}
 	return true, err
 }
@@ -58060,7 +58763,7 @@ type replicasProcessorFollow struct {
 }
 
 func (p *replicasProcessorFollow) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err412 error
+	var _write_err416 error
 	args := ReplicasFollowArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -58118,21 +58821,21 @@ func (p *replicasProcessorFollow) Process(ctx context.Context, seqId int32, ipro
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc413 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing follow: "+err2.Error())
+			_exc417 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing follow: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "follow", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err412 = thrift.WrapTException(err2)
+				_write_err416 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc413.Write(ctx, oprot); _write_err412 == nil && err2 != nil {
-				_write_err412 = thrift.WrapTException(err2)
+			if err2 := _exc417.Write(ctx, oprot); _write_err416 == nil && err2 != nil {
+				_write_err416 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err412 == nil && err2 != nil {
-				_write_err412 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err416 == nil && err2 != nil {
+				_write_err416 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err412 == nil && err2 != nil {
-				_write_err412 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err416 == nil && err2 != nil {
+				_write_err416 = thrift.WrapTException(err2)
 			}
-			if _write_err412 != nil {
-				return false, thrift.WrapTException(_write_err412)
+			if _write_err416 != nil {
+				return false, thrift.WrapTException(_write_err416)
 			}
 			return true, err
 		}
@@ -58141,19 +58844,19 @@ func (p *replicasProcessorFollow) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "follow", thrift.REPLY, seqId); err2 != nil {
-		_write_err412 = thrift.WrapTException(err2)
+		_write_err416 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err412 == nil && err2 != nil {
-		_write_err412 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err416 == nil && err2 != nil {
+		_write_err416 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err412 == nil && err2 != nil {
-		_write_err412 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err416 == nil && err2 != nil {
+		_write_err416 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err412 == nil && err2 != nil {
-		_write_err412 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err416 == nil && err2 != nil {
+		_write_err416 = thrift.WrapTException(err2)
 	}
-	if _write_err412 != nil {
-		return false, thrift.WrapTException(_write_err412)
+	if _write_err416 != nil {
+		return false, thrift.WrapTException(_write_err416)
 	}
 	return true, err
 }
@@ -62362,42 +63065,11 @@ func (p *AdminClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 // Parameters:
 //   - Request
 func (p *AdminClient) Status(ctx context.Context, request *StatusRequest) (_r *StatusResponse, _err error) {
-	var _args414 AdminStatusArgs
-	_args414.Request = request
-	var _result416 AdminStatusResult
-	var _meta415 thrift.ResponseMeta
-	_meta415, _err = p.Client_().Call(ctx, "status", &_args414, &_result416)
-	p.SetLastResponseMeta_(_meta415)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result416.Invalid != nil:
-		return _r, _result416.Invalid
-	case _result416.WrongNode != nil:
-		return _r, _result416.WrongNode
-	case _result416.Unavailable != nil:
-		return _r, _result416.Unavailable
-	case _result416.Overloaded != nil:
-		return _r, _result416.Overloaded
-	}
-
-	if _ret417 := _result416.GetSuccess(); _ret417 != nil {
-		return _ret417, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "status failed: unknown result")
-}
-
-// Returns at once, whatever the state of the rings. It tells a slow node from a dead one.
-//
-// Parameters:
-//   - Request
-func (p *AdminClient) Ping(ctx context.Context, request *PingRequest) (_r *PingResponse, _err error) {
-	var _args418 AdminPingArgs
+	var _args418 AdminStatusArgs
 	_args418.Request = request
-	var _result420 AdminPingResult
+	var _result420 AdminStatusResult
 	var _meta419 thrift.ResponseMeta
-	_meta419, _err = p.Client_().Call(ctx, "ping", &_args418, &_result420)
+	_meta419, _err = p.Client_().Call(ctx, "status", &_args418, &_result420)
 	p.SetLastResponseMeta_(_meta419)
 	if _err != nil {
 		return
@@ -62416,20 +63088,19 @@ func (p *AdminClient) Ping(ctx context.Context, request *PingRequest) (_r *PingR
 	if _ret421 := _result420.GetSuccess(); _ret421 != nil {
 		return _ret421, nil
 	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "ping failed: unknown result")
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "status failed: unknown result")
 }
 
-// Begins, reads or releases an archive of the whole cluster, for `mrpd restore`. Any node
-// takes the id. A backup with no call for a minute is released.
+// Returns at once, whatever the state of the rings. It tells a slow node from a dead one.
 //
 // Parameters:
 //   - Request
-func (p *AdminClient) Backup(ctx context.Context, request *BackupRequest) (_r *BackupResponse, _err error) {
-	var _args422 AdminBackupArgs
+func (p *AdminClient) Ping(ctx context.Context, request *PingRequest) (_r *PingResponse, _err error) {
+	var _args422 AdminPingArgs
 	_args422.Request = request
-	var _result424 AdminBackupResult
+	var _result424 AdminPingResult
 	var _meta423 thrift.ResponseMeta
-	_meta423, _err = p.Client_().Call(ctx, "backup", &_args422, &_result424)
+	_meta423, _err = p.Client_().Call(ctx, "ping", &_args422, &_result424)
 	p.SetLastResponseMeta_(_meta423)
 	if _err != nil {
 		return
@@ -62447,6 +63118,38 @@ func (p *AdminClient) Backup(ctx context.Context, request *BackupRequest) (_r *B
 
 	if _ret425 := _result424.GetSuccess(); _ret425 != nil {
 		return _ret425, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "ping failed: unknown result")
+}
+
+// Begins, reads or releases an archive of the whole cluster, for `mrpd restore`. Any node
+// takes the id. A backup with no call for a minute is released.
+//
+// Parameters:
+//   - Request
+func (p *AdminClient) Backup(ctx context.Context, request *BackupRequest) (_r *BackupResponse, _err error) {
+	var _args426 AdminBackupArgs
+	_args426.Request = request
+	var _result428 AdminBackupResult
+	var _meta427 thrift.ResponseMeta
+	_meta427, _err = p.Client_().Call(ctx, "backup", &_args426, &_result428)
+	p.SetLastResponseMeta_(_meta427)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result428.Invalid != nil:
+		return _r, _result428.Invalid
+	case _result428.WrongNode != nil:
+		return _r, _result428.WrongNode
+	case _result428.Unavailable != nil:
+		return _r, _result428.Unavailable
+	case _result428.Overloaded != nil:
+		return _r, _result428.Overloaded
+	}
+
+	if _ret429 := _result428.GetSuccess(); _ret429 != nil {
+		return _ret429, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "backup failed: unknown result")
 }
@@ -62471,11 +63174,11 @@ func (p *AdminProcessor) ProcessorMap() map[string]thrift.TProcessorFunction {
 
 func NewAdminProcessor(handler Admin) *AdminProcessor {
 
-	self426 := &AdminProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self426.processorMap["status"] = &adminProcessorStatus{handler: handler}
-	self426.processorMap["ping"] = &adminProcessorPing{handler: handler}
-	self426.processorMap["backup"] = &adminProcessorBackup{handler: handler}
-	return self426
+	self430 := &AdminProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self430.processorMap["status"] = &adminProcessorStatus{handler: handler}
+	self430.processorMap["ping"] = &adminProcessorPing{handler: handler}
+	self430.processorMap["backup"] = &adminProcessorBackup{handler: handler}
+	return self430
 }
 
 func (p *AdminProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -62488,12 +63191,12 @@ func (p *AdminProcessor) Process(ctx context.Context, iprot, oprot thrift.TProto
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x427 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x431 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x427.Write(ctx, oprot)
+	x431.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x427
+	return false, x431
 
 }
 
@@ -62502,7 +63205,7 @@ type adminProcessorStatus struct {
 }
 
 func (p *adminProcessorStatus) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err428 error
+	var _write_err432 error
 	args := AdminStatusArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -62558,21 +63261,21 @@ func (p *adminProcessorStatus) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc429 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing status: "+err2.Error())
+			_exc433 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing status: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "status", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err428 = thrift.WrapTException(err2)
+				_write_err432 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc429.Write(ctx, oprot); _write_err428 == nil && err2 != nil {
-				_write_err428 = thrift.WrapTException(err2)
+			if err2 := _exc433.Write(ctx, oprot); _write_err432 == nil && err2 != nil {
+				_write_err432 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err428 == nil && err2 != nil {
-				_write_err428 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err432 == nil && err2 != nil {
+				_write_err432 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err428 == nil && err2 != nil {
-				_write_err428 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err432 == nil && err2 != nil {
+				_write_err432 = thrift.WrapTException(err2)
 			}
-			if _write_err428 != nil {
-				return false, thrift.WrapTException(_write_err428)
+			if _write_err432 != nil {
+				return false, thrift.WrapTException(_write_err432)
 			}
 			return true, err
 		}
@@ -62581,19 +63284,19 @@ func (p *adminProcessorStatus) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "status", thrift.REPLY, seqId); err2 != nil {
-		_write_err428 = thrift.WrapTException(err2)
+		_write_err432 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err428 == nil && err2 != nil {
-		_write_err428 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err432 == nil && err2 != nil {
+		_write_err432 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err428 == nil && err2 != nil {
-		_write_err428 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err432 == nil && err2 != nil {
+		_write_err432 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err428 == nil && err2 != nil {
-		_write_err428 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err432 == nil && err2 != nil {
+		_write_err432 = thrift.WrapTException(err2)
 	}
-	if _write_err428 != nil {
-		return false, thrift.WrapTException(_write_err428)
+	if _write_err432 != nil {
+		return false, thrift.WrapTException(_write_err432)
 	}
 	return true, err
 }
@@ -62603,7 +63306,7 @@ type adminProcessorPing struct {
 }
 
 func (p *adminProcessorPing) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err430 error
+	var _write_err434 error
 	args := AdminPingArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -62659,21 +63362,21 @@ func (p *adminProcessorPing) Process(ctx context.Context, seqId int32, iprot, op
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc431 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing ping: "+err2.Error())
+			_exc435 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing ping: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "ping", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err430 = thrift.WrapTException(err2)
+				_write_err434 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc431.Write(ctx, oprot); _write_err430 == nil && err2 != nil {
-				_write_err430 = thrift.WrapTException(err2)
+			if err2 := _exc435.Write(ctx, oprot); _write_err434 == nil && err2 != nil {
+				_write_err434 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err430 == nil && err2 != nil {
-				_write_err430 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err434 == nil && err2 != nil {
+				_write_err434 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err430 == nil && err2 != nil {
-				_write_err430 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err434 == nil && err2 != nil {
+				_write_err434 = thrift.WrapTException(err2)
 			}
-			if _write_err430 != nil {
-				return false, thrift.WrapTException(_write_err430)
+			if _write_err434 != nil {
+				return false, thrift.WrapTException(_write_err434)
 			}
 			return true, err
 		}
@@ -62682,19 +63385,19 @@ func (p *adminProcessorPing) Process(ctx context.Context, seqId int32, iprot, op
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "ping", thrift.REPLY, seqId); err2 != nil {
-		_write_err430 = thrift.WrapTException(err2)
+		_write_err434 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err430 == nil && err2 != nil {
-		_write_err430 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err434 == nil && err2 != nil {
+		_write_err434 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err430 == nil && err2 != nil {
-		_write_err430 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err434 == nil && err2 != nil {
+		_write_err434 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err430 == nil && err2 != nil {
-		_write_err430 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err434 == nil && err2 != nil {
+		_write_err434 = thrift.WrapTException(err2)
 	}
-	if _write_err430 != nil {
-		return false, thrift.WrapTException(_write_err430)
+	if _write_err434 != nil {
+		return false, thrift.WrapTException(_write_err434)
 	}
 	return true, err
 }
@@ -62704,7 +63407,7 @@ type adminProcessorBackup struct {
 }
 
 func (p *adminProcessorBackup) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err432 error
+	var _write_err436 error
 	args := AdminBackupArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -62760,21 +63463,21 @@ func (p *adminProcessorBackup) Process(ctx context.Context, seqId int32, iprot, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc433 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing backup: "+err2.Error())
+			_exc437 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing backup: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "backup", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err432 = thrift.WrapTException(err2)
+				_write_err436 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc433.Write(ctx, oprot); _write_err432 == nil && err2 != nil {
-				_write_err432 = thrift.WrapTException(err2)
+			if err2 := _exc437.Write(ctx, oprot); _write_err436 == nil && err2 != nil {
+				_write_err436 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err432 == nil && err2 != nil {
-				_write_err432 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err436 == nil && err2 != nil {
+				_write_err436 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err432 == nil && err2 != nil {
-				_write_err432 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err436 == nil && err2 != nil {
+				_write_err436 = thrift.WrapTException(err2)
 			}
-			if _write_err432 != nil {
-				return false, thrift.WrapTException(_write_err432)
+			if _write_err436 != nil {
+				return false, thrift.WrapTException(_write_err436)
 			}
 			return true, err
 		}
@@ -62783,19 +63486,19 @@ func (p *adminProcessorBackup) Process(ctx context.Context, seqId int32, iprot, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "backup", thrift.REPLY, seqId); err2 != nil {
-		_write_err432 = thrift.WrapTException(err2)
+		_write_err436 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err432 == nil && err2 != nil {
-		_write_err432 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err436 == nil && err2 != nil {
+		_write_err436 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err432 == nil && err2 != nil {
-		_write_err432 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err436 == nil && err2 != nil {
+		_write_err436 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err432 == nil && err2 != nil {
-		_write_err432 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err436 == nil && err2 != nil {
+		_write_err436 = thrift.WrapTException(err2)
 	}
-	if _write_err432 != nil {
-		return false, thrift.WrapTException(_write_err432)
+	if _write_err436 != nil {
+		return false, thrift.WrapTException(_write_err436)
 	}
 	return true, err
 }

@@ -14,7 +14,6 @@ import (
 
 	"github.com/mrpd/mrpd/internal/cluster/pki"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
-	"github.com/mrpd/mrpd/internal/command/storecmd"
 	"github.com/mrpd/mrpd/internal/front/etcd"
 	"github.com/mrpd/mrpd/internal/front/server"
 	"github.com/mrpd/mrpd/internal/ring"
@@ -35,9 +34,6 @@ type State struct {
 	Cluster *topology.Cluster // nil until the node has joined
 	Target  *topology.Cluster // that a change under way leads to, or nil
 	Disks   []ring.DiskStatus
-
-	// Usage asks a partition of the store what it holds, and gives up soon.
-	Usage func(partition int) (_ storecmd.PartitionUsage, known bool)
 
 	Leases      int // in the store, if this node KeepsLeases
 	KeepsLeases bool

@@ -36,9 +36,6 @@ func sample() State {
 	r.Counters.Latency.Counts[0], r.Counters.Latency.Counts[4], r.Counters.Latency.Counts[len(ring.LatencyBounds)] = 1, 2, 1
 	return State{
 		Cluster: cluster, KeepsLeases: true, Etcd: &etcd.Stats{Answered: []etcd.Answered{{Method: "Range", Code: "OK", Calls: 1}}},
-		Usage: func(partition int) (storecmd.PartitionUsage, bool) {
-			return storecmd.PartitionUsage{Keys: 10, Bytes: 900, Quota: 1000}, partition == 0
-		},
 		Certificates: []pki.Expiry{
 			{Kind: pki.Client, Name: "a", End: time.Unix(1000, 0)},
 			{Kind: pki.Client, Name: "a", End: time.Unix(2000, 0)}, // the same name under another role
@@ -46,6 +43,9 @@ func sample() State {
 		},
 		Disks: []ring.DiskStatus{{Name: "a\"\n\xff", Syncs: 12}},
 		Status: server.Status{
+			Usage: func(partition int) (storecmd.PartitionUsage, bool) {
+				return storecmd.PartitionUsage{Partition: partition, Keys: 10, Bytes: 900, Quota: 1000}, partition == 0
+			},
 			Node: 2, ClusterID: "c", Version: "v1", Rings: []ring.Status{r},
 			Nodes: []server.NodeStatus{{ID: 1, Alive: true}, {ID: 2, Alive: true}, {ID: 3}},
 			Replicas: []replica.Status{{

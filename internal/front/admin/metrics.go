@@ -63,8 +63,9 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 		collectTopology(node, s.Cluster)
 		collectUsage(node, &s)
 	}
+	collectMoves(node, s.Moves)
 	if s.KeepsLeases {
-		node.gauge("store_leases", "Leases in the store. The replicas of its partition 0 report it.", float64(s.Leases))
+		node.gauge("store_leases", "Leases in the store. The replicas of the partition that keeps them report it.", float64(s.Leases))
 	}
 	if s.Etcd != nil {
 		collectEtcd(node, s.Etcd)
@@ -86,7 +87,7 @@ func collectTopology(node scope, cluster *topology.Cluster) {
 		node.with("ring", r.ID).gauge("ring_info", "Always 1, for each ring of the cluster.", 1)
 	}
 	for _, service := range cluster.Services {
-		for i := range service.Partitions {
+		for _, i := range service.IDs() {
 			node.with("service", service.Name).with("partition", i).gauge("partition_info", "Always 1, for each partition of the cluster.", 1)
 		}
 	}

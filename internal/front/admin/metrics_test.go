@@ -105,7 +105,7 @@ func TestDashboardQueries(t *testing.T) {
 }
 
 func TestEveryMetricNamedExistsAndIsDocumented(t *testing.T) {
-	text := get(sample(), "/metrics")
+	text := get(moving(), "/metrics")
 	for _, path := range []string{alerts, dashboard, manual} {
 		names := regexp.MustCompile(`\bmrpd_[a-z_]*[a-z]\b`).FindAllString(read(t, path), -1)
 		if len(names) == 0 {

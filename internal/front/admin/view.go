@@ -26,6 +26,7 @@ type view struct {
 	Notices   []noticeView
 	Nodes     []server.NodeStatus
 
+	Moves           []server.Move
 	Partitions      []partitionView
 	Subscribers     []subscriberView
 	MoreSubscribers int
@@ -82,7 +83,7 @@ func newView(s State, notReady error, started, now time.Time) view {
 	if s.Cluster == nil {
 		return v
 	}
-	v.Notices, v.Partitions = s.notices(), s.partitionViews()
+	v.Notices, v.Moves, v.Partitions = s.notices(), s.Moves, s.partitionViews()
 	v.Subscribers, v.MoreSubscribers = s.subscriberViews()
 	for i := range s.Cluster.Rings {
 		v.Rings = append(v.Rings, s.ringView(&s.Cluster.Rings[i]))
@@ -101,17 +102,13 @@ func (s *State) ringView(spec *topology.Ring) ringView {
 		v.Seq, v.Kept, v.Bytes, v.Counters, heard = r.Seq, kept(r), r.Bytes, r.Counters, r.Members
 	}
 	for _, id := range spec.Members() {
-		m := ring.MemberStatus{ID: id, Up: s.alive(id)}
+		m := ring.MemberStatus{ID: id, Up: s.Alive(id)}
 		if i := slices.IndexFunc(heard, func(m ring.MemberStatus) bool { return m.ID == id }); i >= 0 {
 			m = heard[i]
 		}
 		v.Members = append(v.Members, memberView{m, spec.IsProposer(id), spec.IsAcceptor(id), spec.IsLearner(id)})
 	}
 	return v
-}
-
-func (s *State) alive(id topology.NodeID) bool {
-	return slices.ContainsFunc(s.Nodes, func(n server.NodeStatus) bool { return n.ID == id && n.Alive })
 }
 
 func purpose(c *topology.Cluster, spec *topology.Ring) string {

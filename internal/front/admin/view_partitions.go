@@ -3,7 +3,6 @@ package admin
 import (
 	"fmt"
 	"slices"
-	"sync"
 
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/command/storecmd"
@@ -18,15 +17,40 @@ type partitionView struct {
 	Load     *replica.Load // of this node's replica; nil if there is none
 }
 
-type usageView struct{ Keys, Bytes, Quota uint64 }
+type usageView struct {
+	Keys, Bytes, Quota uint64
+	Share              *float64 // of the store's keys; nil unless every partition has answered
+}
+
+// usageViews returns those of the store's partitions that answer, by id.
+func (s *State) usageViews() map[int]*usageView {
+	views := map[int]*usageView{}
+	all, silent := s.StoreUsage(s.Cluster)
+	for _, u := range all {
+		views[u.Partition] = &usageView{Keys: u.Keys, Bytes: u.Bytes, Quota: u.Quota}
+		if silent == 0 {
+			views[u.Partition].Share = new(shareOf(u, all))
+		}
+	}
+	return views
+}
+
+// shareOf returns a partition's part of all the keys, from 0 to 1. In an empty store that is 0.
+func shareOf(u storecmd.PartitionUsage, all []storecmd.PartitionUsage) float64 {
+	var keys uint64
+	for _, each := range all {
+		keys += each.Keys
+	}
+	return float64(u.Keys) / float64(max(keys, 1))
+}
 
 func (s *State) partitionViews() (views []partitionView) {
-	usage := s.storeUsage(func(topology.Partition) bool { return true })
+	usage := s.usageViews()
 	for _, service := range s.Cluster.Services {
-		for i, p := range service.Partitions {
-			v := s.partitionView(service.Name, i, p.Replicas)
-			if service.Name == topology.StoreService && usage[i] != nil {
-				v.Usage = &usageView{usage[i].Keys, usage[i].Bytes, usage[i].Quota}
+		for _, id := range service.IDs() {
+			v := s.partitionView(service.Name, id, service.Partitions[id].Replicas)
+			if service.Name == topology.StoreService {
+				v.Usage = usage[id]
 			}
 			views = append(views, v)
 		}
@@ -50,7 +74,7 @@ func (s *State) partitionView(service string, index int, replicas []topology.Nod
 		}
 	}
 	for _, id := range replicas {
-		if !s.alive(id) { // rings notice a failure sooner than replicas do
+		if !s.Alive(id) { // rings notice a failure sooner than replicas do
 			states[id] = down
 		}
 		v.Replicas = append(v.Replicas, peerView{id, states[id]})
@@ -71,26 +95,4 @@ type peerView struct {
 
 func partitionName(service string, index int) string {
 	return fmt.Sprintf("%s partition %d", service, index)
-}
-
-// storeUsage asks the wanted partitions of the store, all at once, what they hold. It has an
-// item for each partition, which is nil without an answer.
-func (s *State) storeUsage(wanted func(topology.Partition) bool) []*storecmd.PartitionUsage {
-	store := s.Cluster.Service(topology.StoreService)
-	if store == nil {
-		return nil
-	}
-	all := make([]*storecmd.PartitionUsage, len(store.Partitions))
-	var asking sync.WaitGroup
-	for i, p := range store.Partitions {
-		if wanted(p) && slices.ContainsFunc(p.Replicas, s.alive) {
-			asking.Go(func() {
-				if u, known := s.Usage(i); known {
-					all[i] = &u
-				}
-			})
-		}
-	}
-	asking.Wait()
-	return all
 }

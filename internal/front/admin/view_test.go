@@ -6,6 +6,8 @@ import (
 	"testing"
 
 	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/command/storecmd"
+	"github.com/mrpd/mrpd/internal/front/server"
 	"github.com/mrpd/mrpd/internal/ring"
 )
 
@@ -24,7 +26,7 @@ func TestThePageHasEveryPartition(t *testing.T) {
 	}
 	wantText(t, got,
 		"log partition 0 [{1 } {2 } {3 down}] <nil> <nil>\n",
-		"store partition 0 [{1 } {2 serving} {3 down}] &{10 900 1000} &{40 60}\n",
+		"store partition 0 [{1 } {2 serving} {3 down}] &{10 900 1000 <nil>} &{40 60}\n",
 		"store partition 1 [{1 } {2 } {3 down}] <nil> <nil>\n")
 }
 
@@ -59,4 +61,23 @@ func TestAThousandRingsInTroubleTakeOneShortLine(t *testing.T) {
 		s.Problems = append(s.Problems, fmt.Sprintf("ring %d: no majority", id+1))
 	}
 	wantText(t, fmt.Sprint(viewOf(t, s).Problems), "[rings 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12 and 988 more: no majority]")
+}
+
+// moving is a sample in which every partition of the store answers, and keys are held up on their way.
+func moving() State {
+	s := sample()
+	s.Usage = func(partition int) (storecmd.PartitionUsage, bool) {
+		return storecmd.PartitionUsage{Partition: partition, Keys: uint64(10 + 20*partition), Quota: 1000}, true
+	}
+	s.Moves = []server.Move{{Service: "store", Moved: 100, Left: 300, Problem: "no room"}}
+	return s
+}
+
+func TestSharesAndAMoveAreShown(t *testing.T) {
+	s := moving()
+	wantText(t, get(s, "/status.json"), `"Share":0.75`, `"Moved":100,"Left":300,"Problem":"no room"`)
+	text := get(s, "/metrics")
+	wantText(t, text, `mrpd_store_keys_ratio{partition="0"} 0.25`,
+		`mrpd_move_copied_bytes{service="store"} 100`, `mrpd_move_left_bytes{service="store"} 300`, `mrpd_move_blocked{service="store"} 1`)
+	promtool(t, text, "check", "metrics")
 }

@@ -24,7 +24,8 @@ func (a adminService) Status(ctx context.Context, req *mrpd.StatusRequest) (*mrp
 	st, cluster := a.cfg.Status(), a.cfg.cluster()
 	status := &mrpd.StatusResponse{
 		Node: int32(st.Node), ClusterID: st.ClusterID, NodeVersion: st.Version, Level: int32(st.Level), Problems: st.Problems,
-		MessageLimit: int64(cluster.Limits.Message), Replicas: thriftio.Each(st.Replicas, replicaStatus),
+		MessageLimit: int64(cluster.Limits.Message), Moves: thriftio.Each(st.Moves, moveStatus),
+		Replicas: thriftio.Each(st.Replicas, func(r replica.Status) *mrpd.ReplicaStatus { return replicaStatus(r, st.Rate(&r)) }),
 		Nodes: thriftio.Each(st.Nodes, func(n NodeStatus) *mrpd.NodeStatus {
 			return &mrpd.NodeStatus{
 				ID: int32(n.ID), ClientAddr: n.ClientAddr, HTTPAddr: n.HTTPAddr, Alive: n.Alive, NodeVersion: n.Version, MaxLevel: int32(n.MaxLevel),
@@ -38,6 +39,10 @@ func (a adminService) Status(ctx context.Context, req *mrpd.StatusRequest) (*mrp
 			out.ID, out.Config = int32(r.ID), ringConfig(cluster, r)
 			return out
 		}),
+	}
+	if req != nil && req.GetWithStorePartitions() {
+		usage, silent := st.StoreUsage(cluster)
+		status.StorePartitions, status.SilentStorePartitions = thriftio.Each(usage, storePartition), int32(silent)
 	}
 	if req == nil || !req.GetEverySubscriber() {
 		limitSubscribers(status)
@@ -73,12 +78,21 @@ func ringStatus(s ring.Status) *mrpd.RingStatus {
 	}
 }
 
-func replicaStatus(s replica.Status) *mrpd.ReplicaStatus {
+func moveStatus(m Move) *mrpd.MoveStatus {
+	out := &mrpd.MoveStatus{ServiceName: m.Service, MovedBytes: m.Moved, LeftBytes: m.Left, Source: -1, Destination: -1, Problem: m.Problem}
+	if m.Part != nil {
+		out.Source, out.Destination = int32(m.Part.Source), int32(m.Part.Destination)
+	}
+	return out
+}
+
+func replicaStatus(s replica.Status, rate Rate) *mrpd.ReplicaStatus {
 	at := func(p merge.Position) *mrpd.RingSlot { return &mrpd.RingSlot{Ring: int32(p.Ring), Slot: int64(p.Slot)} }
 	slot := func(r replica.RingSlot) *mrpd.RingSlot { return at(merge.Position{Ring: r.Ring, Slot: r.Slot}) }
 	return &mrpd.ReplicaStatus{
 		ServiceName: s.Service, Partition: int32(s.Partition), State: string(s.State), Problem: s.Problem, Alarms: s.Alarms,
 		Applied: at(s.Applied), AppliedTuple: thriftio.Each(s.AppliedTuple, slot), Sessions: int64(s.Sessions),
+		WritesPerSecond: rate.Writes, ReadsPerSecond: rate.Reads,
 		Checkpoint: at(s.Checkpoint.Position), CheckpointTuple: thriftio.Each(s.CheckpointTuple, slot),
 		CheckpointHash: s.Checkpoint.Hash, CheckpointBytes: s.CheckpointBytes, TrimPoints: thriftio.Each(s.TrimPoints, slot),
 		Peers: thriftio.Each(s.Peers, func(p replica.PeerStatus) *mrpd.PeerStatus {

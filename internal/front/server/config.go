@@ -14,7 +14,6 @@ import (
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/group"
 	"github.com/mrpd/mrpd/internal/replica"
-	"github.com/mrpd/mrpd/internal/ring"
 	"github.com/mrpd/mrpd/internal/watch"
 )
 
@@ -117,26 +116,4 @@ func (l Limits) withDefaults() Limits {
 		Idle:         cmp.Or(l.Idle, 10*time.Minute),
 		Stall:        cmp.Or(l.Stall, 30*time.Second),
 	}
-}
-
-// Status is one node's view of the cluster.
-type Status struct {
-	Node      topology.NodeID
-	ClusterID string
-	Version   string
-	Level     topology.Level // zero until the node has joined
-	Nodes     []NodeStatus
-	Rings     []ring.Status    // those that the node is a member of
-	Replicas  []replica.Status // those that the node runs
-	Problems  []string         // in plain words
-}
-
-// NodeStatus says where a node is, whether it is running, and what it last connected with.
-type NodeStatus struct {
-	ID         topology.NodeID
-	ClientAddr string
-	HTTPAddr   string
-	Alive      bool
-	Version    string         // empty if unknown, as it is for a build that serves only the first level
-	MaxLevel   topology.Level // zero if the node has not been heard from
 }

@@ -2,7 +2,7 @@
 
 import { html, patch, svg } from "./dom.js";
 import { bytes, count, latency, span } from "./format.js";
-import { partitionSection } from "./partitions.js";
+import { moveNotice, partitionSection } from "./partitions.js";
 import { firstOf, opened, withCode } from "./parts.js";
 import { historyLength, Rates } from "./rates.js";
 import { checkpointSection } from "./replicas.js";
@@ -94,7 +94,7 @@ function draw() {
     masthead(view),
     verdict(view, silence),
     view?.Rings.length > 0 && html("div", { class: "live" },
-      html("section", { id: "notices" }, view.Notices.map(notice)),
+      html("section", { id: "notices" }, view.Notices.map(notice), view.Moves.map(moveNotice)),
       partitionSection(view, rates),
       subscriberSection(view),
       totals(view, rates),
@@ -107,7 +107,7 @@ async function ask() {
   try {
     const response = await fetch("status.json", { signal: AbortSignal.timeout(patience) });
     const fresh = await response.json();
-    for (const name of ["Problems", "Notices", "Nodes", "Partitions", "Subscribers", "Rings", "Replicas"]) fresh[name] ??= [];
+    for (const name of ["Problems", "Notices", "Moves", "Nodes", "Partitions", "Subscribers", "Rings", "Replicas"]) fresh[name] ??= [];
     return fresh;
   } catch {
     return null;

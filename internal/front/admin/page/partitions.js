@@ -1,4 +1,4 @@
-// The table of the cluster's partitions: what each holds, its load and its replicas.
+// The table of the cluster's partitions: what each holds, its load and its replicas. And keys that move between them.
 
 import { html } from "./dom.js";
 import { bytes, count, unknown, whole } from "./format.js";
@@ -8,7 +8,8 @@ const tones = { "": "good", serving: "good", recovering: "warn", replaying: "war
 const nearlyFull = 0.9;
 
 const columns = [
-  ["partition", "name"], ["keys", "number"], ["size", "number"], ["writes/s", "number"], ["reads/s", "number"], ["replicas", "wide"],
+  ["partition", "name"], ["keys", "number"], ["size", "number"], ["share", "number wide"],
+  ["writes/s", "number"], ["reads/s", "number"], ["replicas", "wide"],
 ];
 
 const isWell = (replica) => tones[replica.State] === "good";
@@ -22,13 +23,25 @@ function size({ Bytes, Quota }) {
   return [bytes(Bytes), " ", html("small", { class: tone, title: `The quota is ${bytes(Quota)}` }, `${Math.floor((100 * Bytes) / Quota)}% full`)];
 }
 
+const percent = (share) => (Number.isFinite(share) ? `${(100 * share).toFixed(1)}%` : unknown);
+
 function partitionRow(p, rates) {
   const load = rates.load(p.Name), ill = p.Replicas.filter((r) => !isWell(r));
   return row(columns, {}, [
     [p.Name, html("div", { class: "narrow" }, ill.map(replica))],
-    p.Usage ? whole(p.Usage.Keys) : unknown, p.Usage ? size(p.Usage) : unknown,
+    p.Usage ? whole(p.Usage.Keys) : unknown, p.Usage ? size(p.Usage) : unknown, percent(p.Usage?.Share),
     count(load.writes), count(load.reads), p.Replicas.map(replica),
   ]);
+}
+
+export function moveNotice({ Service, Part, Moved, Left, Problem }) {
+  const tone = Problem ? "warn" : "", total = Moved + Left;
+  return html("div", { class: `card notice move ${tone}` },
+    html("h2", { class: `dot ${tone}` }, `Keys of ${Service} ${Problem ? "cannot move" : "are moving"}`),
+    html("progress", Left > 0 ? { max: total, value: Moved } : {}),
+    html("p", {}, `${bytes(Moved)} copied`, Left > 0 && `, about ${bytes(Left)} left`,
+      Part && `; now from partition ${Part.Source} to ${Part.Destination}`),
+    Problem && html("p", {}, Problem));
 }
 
 export function partitionSection(view, rates) {
