@@ -44,7 +44,7 @@ type Envelope struct {
 	Keep   bool // the ticket's node will fetch results from other nodes
 
 	// Any of these makes it no request, but the message that Release, StepMessage or ImportMessage
-	// returns. It then names no partition.
+	// returns. It then names no partition, and counts as ReadOnly.
 	Release merge.Slot
 	Step    *ownership.Step
 	Import  *Import
@@ -120,6 +120,7 @@ func (e *Envelope) Decode(message []byte) error {
 	}
 	if message[0] == laterFormat {
 		if e.readKind(r); !e.isRequest() {
+			e.ReadOnly = true
 			return r.Close()
 		}
 	}

@@ -344,6 +344,9 @@ func TestASeedRulesAsItsParentDoes(t *testing.T) {
 	if child.Revision() != parent.Revision() || child.image.votes.weight != parent.image.votes.weight || child.image.shared.bytes != 0 {
 		t.Errorf("the child has revision %d, votes of weight %d and %d bytes of results", child.Revision(), child.image.votes.weight, child.image.shared.bytes)
 	}
+	if ours, theirs := child.image.shared, parent.image.shared; ours.records.Len() != theirs.records.Len() || ours.clock != theirs.clock {
+		t.Errorf("the child has %d records at %+v, and the parent %d at %+v", ours.records.Len(), ours.clock, theirs.records.Len(), theirs.clock)
+	}
 	if _, kept := parent.Seed(2, 12); kept || newMobile(t, 2, child.save(true)).porter.empty {
 		t.Errorf("the parent keeps the seed (%v), or the child's checkpoint has no machine", kept)
 	}
