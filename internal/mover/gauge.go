@@ -34,13 +34,14 @@ func (g *Gauge) Round(c Cluster, call time.Duration) (idle bool) {
 		return true
 	}
 	g.counting = !done
-	if moved, ok := countMoved(c, t, call); ok {
+	moved, staged, counted := countMoved(c, t, call)
+	if counted {
 		g.Moved = moved
 	}
 	// Measuring costs the sources time, so an estimate stands until it is overtaken.
 	if g.Moved >= g.total && g.measuredIn <= t.Epoch {
 		if left, ok := measureLeft(c, t, call); ok {
-			g.total, g.measuredIn = g.Moved+left, t.Epoch+1
+			g.total, g.measuredIn = g.Moved+max(left-staged, 0), t.Epoch+1
 		}
 	}
 	if g.Left = max(g.total-g.Moved, 0); done {
@@ -49,15 +50,17 @@ func (g *Gauge) Round(c Cluster, call time.Duration) (idle bool) {
 	return done
 }
 
-func countMoved(c Cluster, t *ownership.Table, call time.Duration) (bytes int64, ok bool) {
+// countMoved also returns how many of the bytes have yet to switch, and so are still at their source.
+func countMoved(c Cluster, t *ownership.Table, call time.Duration) (bytes, staged int64, ok bool) {
 	for _, p := range t.Goal.Owners() {
 		a, err := c.Ask(p, replica.MoveQuestion{Ring: topology.RingID(t.Member(p).Ring), Serial: t.Serial}, call)
 		if err != nil {
-			return 0, false
+			return 0, 0, false
 		}
 		bytes += int64(a.Imported)
+		staged += int64(a.Copy.Bytes)
 	}
-	return bytes, true
+	return bytes, staged, true
 }
 
 func measureLeft(c Cluster, t *ownership.Table, call time.Duration) (bytes int64, ok bool) {
