@@ -143,3 +143,24 @@ func TestARangedStoreSplitsAndMergesUnderWrites(t *testing.T) {
 	load.expectShares(12, 13)
 	load.check(s)
 }
+
+func TestAnotherNodeFinishesAMoveWhoseDriverHasStopped(t *testing.T) {
+	t.Parallel()
+	const a, b = "11, replicas: [1, 2, 3]", "12, replicas: [1, 2, 3]"
+	r := startRig(t, storeOf("hash", a))
+	s, survivor := r.via(2).Store(), r.nodes[2].member.Load()
+	load := r.startCounters(s)
+	var applying errgroup.Group
+	applying.Go(func() error { return r.apply(nil, storeOf("hash", a, b)) })
+	_, err := survivor.replicas.AwaitOwners(r.ctx, topology.StoreService, 0)
+	r.must(err)
+	r.stop(1)
+	r.await("the keys have moved", func() bool {
+		status, _ := survivor.movers.Status(topology.StoreService)
+		return status.Settled && status.Moved > 0 && status.Problem == ""
+	})
+	r.start(1)
+	r.must(applying.Wait())
+	load.expectShares(11, 12)
+	load.check(s)
+}
