@@ -227,3 +227,24 @@ func TestAMachineThatIsNoMoverKeepsItsPartitions(t *testing.T) {
 		t.Fatal(err)
 	}
 }
+
+// A node that lags could head an archive with a list that lacks a partition to which keys have moved.
+func TestNoArchiveHasAnOlderListOfPartitionsThanItsImages(t *testing.T) {
+	t.Parallel()
+	r := startRig(t, partitioned("store:", 11))
+	r.must(r.apply(nil, partitioned("store:", 11, 12)))
+	reg := r.local.Open()
+	defer func() { r.must(reg.Close()) }()
+	s, err := reg.Survey(r.ctx)
+	r.must(err)
+	older := s.Cluster.Clone()
+	older.Services[0].Generation--
+	r.must(reg.Publish(r.ctx, s.Revision, older, nil))
+	r.await("the node has the older list", func() bool { return r.nodes[1].member.Load().host.Cluster().Equal(older) })
+	in, err := r.via(1).Backup(r.ctx)
+	r.must(err)
+	defer in.Close()
+	if _, err := io.ReadAll(in); err == nil || !strings.Contains(err.Error(), "the list of partitions changed") {
+		t.Fatalf("the backup ended with %v", err)
+	}
+}

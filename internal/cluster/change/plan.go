@@ -127,11 +127,14 @@ func (q Request) checkSteps(s registry.Survey) (refusals []string) {
 }
 
 func consequence(d topology.Difference, current *topology.Cluster) string {
+	ofService := func(r topology.Ring) bool { return r.Service != "" && d.Section == fmt.Sprint("ring ", r.ID) }
 	switch {
 	case d.Key == "" && d.Section == fmt.Sprint("ring ", subscription.Home(current)):
 		return ", and its messages are deleted, with every subscription"
 	case d.Key == "" && !d.Added && !strings.HasPrefix(d.Section, "ring "):
 		return ", once its keys have moved"
+	case d.Key == "" && slices.ContainsFunc(current.Rings, ofService):
+		return ", with its partition"
 	case d.Key == "" && !d.Added:
 		return ", and its messages are deleted"
 	case d.Key == "retention":
