@@ -17,14 +17,14 @@ import (
 // oneEntry is replicas that answer every read with an entry of revision 7, in the format asked for.
 type oneEntry struct{ replica.API }
 
-func (oneEntry) Read(_ context.Context, _ string, _ int, commands [][]byte) (replica.Results, error) {
+func (oneEntry) Read(_ context.Context, _ string, _ uint64, _ int, commands [][]byte) (replica.Results, error) {
 	c, err := storecmd.Decode(commands[0])
 	r := storecmd.Result{Kind: c.Kind, Format2: c.Format2, Revision: 7, Version: 1, Meta: storecmd.Meta{Revision: 7}}
 	return replica.Results{r.Encode()}, err
 }
 
-func (e oneEntry) ReadAt(ctx context.Context, service string, _ uint64, parts []replica.Part) ([]replica.Results, error) {
-	results, err := e.Read(ctx, service, 0, parts[0].Commands)
+func (e oneEntry) ReadAt(ctx context.Context, service string, _, _ uint64, parts []replica.Part) ([]replica.Results, error) {
+	results, err := e.Read(ctx, service, 0, 0, parts[0].Commands)
 	return []replica.Results{results}, err
 }
 
