@@ -25,11 +25,6 @@ const (
 	LeaseKeysPageBytes = 128 << 10
 )
 
-// LeaseHome is the partition that keeps the leases' time. Every partition knows which leases
-// exist, so that a put under one needs no other. But this one alone hears of renewals, so
-// that they cost the others nothing, and go on while another is down.
-const LeaseHome = 0
-
 // The kinds of a LeaseCommand.
 const (
 	LeaseGrant  Kind = 32 + iota // to every partition
@@ -55,7 +50,9 @@ type LeaseCommand struct {
 	After    string // LeaseKeys starts after this key
 }
 
-// A Lease is a row of the table of leases. Only at LeaseHome does it change after its grant.
+// A Lease is a row of the table of leases. Every partition knows which leases exist, so that a
+// put under one needs no other. But only the service's Home hears of renewals, so that they cost
+// the others nothing, and go on while another is down.
 type Lease struct {
 	ID      uint64
 	TTL     time.Duration
@@ -92,7 +89,7 @@ func (c *LeaseCommand) ReadOnly() bool {
 	return c.Kind == LeaseKeys || c.Kind == LeaseRead || c.Kind == LeaseList || c.Kind == LeaseNews
 }
 
-// Everywhere reports whether the command goes to every partition, and not just to LeaseHome.
+// Everywhere reports whether the command goes to every partition, and not just to the Home.
 func (c *LeaseCommand) Everywhere() bool {
 	return c.Kind == LeaseGrant || c.Kind == LeaseRevoke || c.Kind == LeaseKeys
 }
