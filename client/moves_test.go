@@ -89,7 +89,16 @@ func TestAClientReturnsToTheDirectPathAfterAMove(t *testing.T) {
 
 func TestALostReplyAcrossAMoveRunsOnce(t *testing.T) {
 	s, c := movingStore(t, client.ReplyThrift, "")
-	s.Lose.Store(new(func() { s.Change(servertest.Ranged("", "b"), nil) }))
+	loseAndSplitAt := func(from string) {
+		other := open(t, client.Config{Addrs: []string{s.Addr}}).Store()
+		s.Lose.Store(new(func() {
+			s.Change(servertest.Ranged("", from), nil)
+			if _, err := other.Read(t.Context(), "k"); err != nil { // so the node knows the retry to be stale
+				t.Error(err)
+			}
+		}))
+	}
+	loseAndSplitAt("b")
 	is(t, "1")(addOne(t, c.Store(), "k"))
 
 	// So does a command that the node cannot see into, which the client routes again by its keys.
@@ -103,7 +112,7 @@ func TestALostReplyAcrossAMoveRunsOnce(t *testing.T) {
 		must(t, err)
 		return string(r.Outcomes[0].Value), nil
 	}
-	s.Lose.Store(new(func() { s.Change(servertest.Ranged("", "t"), nil) }))
+	loseAndSplitAt("t")
 	is(t, "2")(apply())
 	is(t, "3")(apply())
 }
