@@ -183,6 +183,7 @@ func TestARetryOfAReleasedBatchRunsOnceWhereverItsKeysGo(t *testing.T) {
 		wantError[*mrpd.Unavailable](t, errorOf(c.Submit(t.Context(), req)), "")
 		for range 2 {
 			r, want := c.send(req), fmt.Sprint(i+1)
+			c.send(c.request([]int{0}, &storecmd.Command{Kind: storecmd.Read, Key: "z"})) // now the node has heard of the move
 			if sums := slices.Concat(r[0].Outcomes, r[1].Outcomes); slices.ContainsFunc(sums, func(o storecmd.Outcome) bool { return string(o.Value) != want }) {
 				t.Fatalf("after move %d: %+v", i, sums)
 			}
