@@ -166,3 +166,14 @@ func (r *rig) restoredCopy() *client.Client {
 	r.Cleanup(func() { c.Close() })
 	return c
 }
+
+func TestAStoreOfOnePartitionGainsASharedRingAndGrowsInOneChange(t *testing.T) {
+	t.Parallel()
+	const a, b = "11, replicas: [1, 2, 3]", "12, replicas: [2, 3]"
+	r := startRig(t, "id: 11, acceptors: [1, 2, 3]}]\nstore:\n  strict: true\n  partitions: [{ring: "+a)
+	s := r.via(1).Store()
+	load := r.startCounters(s)
+	r.must(r.apply(nil, strings.Replace(storeOf("hash", a, b), "store:", "store:\n  strict: true", 1)))
+	load.expectShares(11, 12)
+	load.check(s)
+}

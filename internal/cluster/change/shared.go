@@ -41,7 +41,8 @@ func pend(current, file *topology.Cluster, revision uint64) *topology.Cluster {
 		next.Rings = append(next.Rings, shared)
 		sortRings(next)
 		for _, id := range s.Rings() {
-			next.Ring(id).StrictSince, next.Ring(id).Switching = revision, true
+			r := next.Ring(id)
+			r.StrictSince, r.Switching, r.Widening = revision, true, inOrder(current, &was)
 		}
 	}
 	if len(next.Rings) == len(current.Rings) {

@@ -47,6 +47,9 @@ func TestASharedRingTakesRequestsOnlyOnceEveryRingHasRecordedIt(t *testing.T) {
 		if s := pending.Services[0]; s.SharedRing != 0 || s.PendingRing != 9 || pending.Ring(2).StrictSince != 5 || !pending.IsStrict(pending.Ring(9)) {
 			t.Fatalf("strict %v: the first step is to\n%s", strict, pending.Marshal())
 		}
+		if pending.StrictAsOf(2, 5) != strict[0] {
+			t.Errorf("strict %v: the pending ring changes how the store is read", strict)
+		}
 		if waits := Next(surveySwitched(5, pending, target, 1, 9)).Waits; len(waits) != 1 || !strings.HasPrefix(waits[0], "ring 2 ") {
 			t.Fatalf("strict %v: it waits for %q", strict, waits)
 		}

@@ -18,8 +18,7 @@ func switchStrict(grown, current, target *topology.Cluster, revision uint64) {
 	switches := map[string]bool{} // by service, or "" for the plain rings
 	widens := map[string]bool{}   // the service is in order, and is to stay so
 	for _, s := range current.Services {
-		unsure := func(r topology.Ring) bool { return r.Service == s.Name && r.Switching && !r.Widening }
-		widens[s.Name] = s.Strict && target.Service(s.Name).Strict && !slices.ContainsFunc(current.Rings, unsure)
+		widens[s.Name] = inOrder(current, &s) && target.Service(s.Name).Strict
 	}
 	for i := range target.Rings {
 		want := &target.Rings[i]
@@ -44,6 +43,12 @@ func switchStrict(grown, current, target *topology.Cluster, revision uint64) {
 	}
 }
 
+// inOrder reports whether a service's rings are known to be in real-time order.
+func inOrder(c *topology.Cluster, s *topology.Service) bool {
+	unsure := func(r topology.Ring) bool { return r.Service == s.Name && r.Switching && !r.Widening }
+	return s.Strict && !slices.ContainsFunc(c.Rings, unsure)
+}
+
 // unswitched waits until some member of each switching ring vouches that it has switched.
 func unswitched(s *registry.Survey) (waits []string) {
 	for _, r := range s.Cluster.Rings {
@@ -52,7 +57,7 @@ func unswitched(s *registry.Survey) (waits []string) {
 			return report.Rings[r.ID].Switched
 		}
 		if r.Switching && !slices.ContainsFunc(r.Members(), switched) {
-			waits = append(waits, fmt.Sprintf("ring %d and the others of its set to take up the change of strict", r.ID))
+			waits = append(waits, fmt.Sprintf("ring %d and the others of its set to record the change to that set", r.ID))
 		}
 	}
 	return waits

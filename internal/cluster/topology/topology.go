@@ -59,7 +59,7 @@ type Ring struct {
 	// Switching says that the set has yet to take that up (strict.go).
 	StrictSince uint64
 	Switching   bool
-	// Widening says that the set only gains the rings of Standby partitions. Those take no write, so
+	// Widening says that the set only gains a PendingRing, or the rings of Standby partitions. Those take no write, so
 	// the set is in order all the while.
 	Widening bool
 	// Former is the acceptors before a change to them, while that is under way.
