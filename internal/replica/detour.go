@@ -68,7 +68,7 @@ func (h *Host) needsDetour(s *topology.Service, r *Request, opened uint64) (bool
 	if t.Serial == 0 && s.Generation == 0 && r.Epoch == 0 {
 		return false, nil
 	}
-	if mustAwaitTable(s, t, r) {
+	if MustAwaitTable(s, t, r) {
 		return true, nil
 	}
 	if search, err := NewSearch(s, t, r, opened); search != nil || err != nil {
@@ -79,8 +79,8 @@ func (h *Host) needsDetour(s *topology.Service, r *Request, opened uint64) (bool
 	return h.detours.last[line{r.Session, r.Ring(s)}] != nil, nil
 }
 
-// mustAwaitTable reports whether only a later table can say what becomes of a request.
-func mustAwaitTable(s *topology.Service, t *ownership.Table, r *Request) bool {
+// MustAwaitTable reports whether only a later table can say what becomes of a request.
+func MustAwaitTable(s *topology.Service, t *ownership.Table, r *Request) bool {
 	verdict := t.Admit(r.Epoch, r.Partitions)
 	outdated := func(p int) bool { return !runs(s, t, p) && t.Map.Owns(p) }
 	return verdict == ownership.Early || verdict == ownership.Frozen || slices.ContainsFunc(r.Partitions, outdated)
@@ -184,7 +184,7 @@ func (d *detour) clear(ctx context.Context) (*topology.Service, *ownership.Table
 		return nil, nil, err
 	}
 	t := h.knownOwners(s).table.Load()
-	for mustAwaitTable(s, t, r) {
+	for MustAwaitTable(s, t, r) {
 		if t, err = h.AwaitOwners(ctx, r.Service, t.Serial); err != nil {
 			return nil, nil, fault.ErrSwitching
 		}

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/ownership"
 	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/replica"
 )
@@ -15,10 +16,7 @@ import (
 func (l *serviceLoad) requirePartitionsFailAlone() {
 	w, c := l.world, l.newClient(&session{life: replica.SessionLife})
 	shared := w.truth[l.service().SharedRing]
-	var all []int
-	for i := range l.partitions {
-		all = append(all, i)
-	}
+	all := l.service().IDs()
 	before := len(shared.batches)
 	// A retry of the write may be undecided when the partition goes, which is the exception.
 	excused := func() bool {
@@ -42,7 +40,7 @@ func (l *serviceLoad) requirePartitionsFailAlone() {
 	require("a write to all partitions", func() *operation { return l.commands.write(c.id, all) })
 
 	down, restarts := Pick(w.Rand, all...), w.Chance(0.7)
-	others := slices.Delete(slices.Clone(all), down, down+1)
+	others := slices.DeleteFunc(slices.Clone(all), func(p int) bool { return p == down })
 	w.Tracef("partition %d loses its replicas", down)
 	l.eachReplica([]int{down}, (*host).stop)
 	if scanner := l.newClient(&session{life: replica.SessionLife}); l.service().Name == topology.StoreService && w.Chance(0.7) {
@@ -74,11 +72,14 @@ func (l *serviceLoad) eachReplica(partitions []int, f func(*host, int)) {
 	}
 }
 
-// onlyReads reports whether a batch is one that causes no checkpoint.
+// onlyReads reports whether a batch is one that may cause no checkpoint. A mover's order may be
+// late, and a write may have been refused.
 func (l *serviceLoad) onlyReads(batch paxos.Entry) bool {
 	for _, message := range batch.Messages() {
 		var e replica.Envelope
-		if l.world.must(e.Decode(message)); !e.ReadOnly {
+		l.world.must(e.Decode(message))
+		stale := l.owners.newest().Admit(e.Epoch, e.Partitions) == ownership.Stale
+		if writes := !e.ReadOnly && len(e.Commands) > 0; writes && !stale {
 			return false
 		}
 	}

@@ -1,12 +1,12 @@
 package sim
 
 import (
-	"reflect"
 	"time"
 
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/command/storecmd"
 	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/ownership"
 	"github.com/mrpd/mrpd/internal/replica"
 )
 
@@ -39,12 +39,13 @@ func (a auditor) keepAuditing() {
 	w.After(w.Between(0, 600*time.Millisecond), a.keepAuditing)
 }
 
-// readEach starts a read on some replica of each partition, and calls done if they all succeed.
-func (a auditor) readEach(when replica.When, commands [][]byte, done func([]*replica.Read)) {
-	w := a.load.world
-	reads, left := make([]*replica.Read, len(a.load.partitions)), len(a.load.partitions)
-	for p := range reads {
-		reads[p] = &replica.Read{Commands: commands, When: when, Token: func(read *replica.Read) {
+// readEach starts a read on some replica of each partition that has keys, and calls done if they
+// all succeed. The reads are in the order of the table's owners.
+func (a auditor) readEach(t *ownership.Table, when replica.When, commands [][]byte, done func([]*replica.Read)) {
+	w, owners := a.load.world, t.Map.Owners()
+	reads, left := make([]*replica.Read, len(owners)), len(owners)
+	for i, p := range owners {
+		reads[i] = &replica.Read{Commands: commands, When: when, RoutedBy: t.Epoch, Token: func(read *replica.Read) {
 			w.After(w.Between(0, w.net.delay), func() {
 				if read.Err != nil || w.forked {
 					return
@@ -54,20 +55,28 @@ func (a auditor) readEach(when replica.When, commands [][]byte, done func([]*rep
 				}
 			})
 		}}
-		a.visit(p, func(r *runner) { r.step(func(c *replica.Core) { c.Read(reads[p]) }) })
+		a.load.visit(p, func(r *runner) { r.step(func(c *replica.Core) { c.Read(reads[i]) }) })
 	}
+}
+
+// partitionsOf returns a table's owners.
+func (a auditor) partitionsOf(t *ownership.Table) (all []*partition) {
+	for _, id := range t.Map.Owners() {
+		all = append(all, a.load.byRing[topology.RingID(t.Member(id).Ring)])
+	}
+	return all
 }
 
 // scanByHead takes the head, and leaves it to later to say when the scan is made there.
 func (a auditor) scanByHead(later func(scan func()), done func(storecmd.Result)) {
-	w := a.load.world
+	w, t := a.load.world, a.load.owners.known
 	var applied []uint64
-	for _, account := range a.ledger.partitions {
-		last, _ := account.stateAt(account.complete)
+	for _, p := range a.partitionsOf(t) {
+		last, _ := p.account.stateAt(p.account.complete)
 		applied = append(applied, last.Revision)
 	}
 	call := a.load.commands.(*storeCommands).history.Begin(a.id, storecmd.Command{Kind: storecmd.Scan})
-	a.readEach(replica.When{}, nil, func(reads []*replica.Read) {
+	a.readEach(t, replica.When{}, nil, func(reads []*replica.Read) {
 		head, strict := uint64(0), true
 		for p, read := range reads {
 			if read.Applied < applied[p] {
@@ -96,20 +105,22 @@ func (a auditor) scanByHead(later func(scan func()), done func(storecmd.Result))
 
 func (a auditor) scanAt(revision uint64, done func(results [][]byte)) {
 	w, scan := a.load.world, storecmd.Command{Kind: storecmd.Scan, Revision: revision}
-	a.readEach(replica.When{Through: revision}, [][]byte{scan.Encode()}, func(reads []*replica.Read) {
+	t := a.load.owners.known
+	a.readEach(t, replica.When{Through: revision}, [][]byte{scan.Encode()}, func(reads []*replica.Read) {
 		var results [][]byte
-		for p, read := range reads {
+		for i, partition := range a.partitionsOf(t) {
+			p, read := partition.index, reads[i]
 			got, err := storecmd.DecodeResult(read.Results[0])
 			w.must(err)
 			results = append(results, read.Results[0])
-			want, _ := a.ledger.partitions[p].stateAt(revision)
+			want := a.ledger.holdings.at(revision, func(key string) bool { return t.Map.Of(key) == p })
 			switch {
 			case got.Status == storecmd.Compacted && got.Oldest > revision:
 			case got.Status != storecmd.OK || got.Revision != revision:
 				w.Failf("revisions: a scan of partition %d at %d gives %q at %d", p, revision, got.Status, got.Revision)
-			case want.Revision == 0: // it has had no command since the level was raised
-			case len(got.Entries)+len(want.entries) > 0 && !reflect.DeepEqual(got.Entries, want.entries):
-				w.Failf("revisions: partition %d held %+v at %d, and a scan there gives %+v", p, want.entries, revision, got.Entries)
+			case !partition.account.opened: // it has had no command since the level was raised
+			case !sameEntries(got.Entries, want):
+				w.Failf("revisions: partition %d held %+v at %d, and a scan there gives %+v", p, want, revision, got.Entries)
 			case read.Applied > revision:
 				w.Count("scan at a past revision")
 			}

@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -95,14 +96,42 @@ func (w *World) retireRing(*Node, time.Duration) {
 // a replica may not know that its checkpoint is damaged.
 func (p *partition) changeReplicas() {
 	w := p.load.world
-	if p.losses > 0 {
+	if leaves := cmp.Or(w.target, w.Cluster).Ring(p.ring) == nil; leaves || p.losses > 0 {
 		return
 	}
 	w.apply(func(target *topology.Cluster) {
-		target.Services[0].Partitions[p.index].Replicas = sorted(w.pickNodes(Pick(w.Rand, 1, 2, 3, 3)))
+		s := &target.Services[0]
+		s.Partitions[s.IDOf(p.ring)].Replicas = sorted(w.pickNodes(Pick(w.Rand, 1, 2, 3, 3)))
 		setLearners(target)
 	})
 	p.weaken(&p.changes)
+}
+
+// addRing gives a target a new ring for the service, and returns its id.
+func (l *serviceLoad) addRing(target *topology.Cluster) topology.RingID {
+	w := l.world
+	ring := topology.Ring{
+		ID: topology.RingID(len(w.truth) + 1), Service: l.service().Name, Acceptors: w.pickNodes(Pick(w.Rand, 1, 3, 3)),
+		Storage: topology.Sync, Batch: Pick(w.Rand, 0, 1<<20),
+	}
+	ring.Proposers = ring.Members()
+	w.truth[ring.ID], target.Rings = newTruth(w, ring), append(target.Rings, ring)
+	return ring.ID
+}
+
+// giveSharedRing adds one to a target that has none.
+func (l *serviceLoad) giveSharedRing(target *topology.Cluster) {
+	if s := &target.Services[0]; s.SharedRing == 0 {
+		l.world.Count("shared ring added")
+		s.SharedRing = l.addRing(target)
+		setLearners(target)
+	}
+}
+
+func (l *serviceLoad) addSharedRing(w *World, _ *Node, _ time.Duration) {
+	if w.Cluster.Level >= topology.Level2 && l.service().MergedRing() == 0 {
+		w.apply(l.giveSharedRing)
+	}
 }
 
 func sorted(lists ...[]topology.NodeID) []topology.NodeID {

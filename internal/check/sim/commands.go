@@ -8,6 +8,7 @@ import (
 	"github.com/mrpd/mrpd/internal/command"
 	"github.com/mrpd/mrpd/internal/command/logcmd"
 	"github.com/mrpd/mrpd/internal/command/storecmd"
+	"github.com/mrpd/mrpd/internal/ownership"
 )
 
 // commands makes up a service's commands, and keeps their history.
@@ -20,7 +21,7 @@ type commands interface {
 	check() linear.Report
 }
 
-// Partition 0 holds the keys and logs that start with a, partition 1 those with b, and so on.
+// At first, partition 0 holds the keys and logs that start with a, partition 1 those with b, and so on.
 func lowestKey(partition int) string {
 	if partition == 0 {
 		return ""
@@ -30,23 +31,39 @@ func lowestKey(partition int) string {
 
 // names picks keys or logs: two to a partition, so that commands meet often.
 type names struct {
-	world   *World
-	service *topology.Service
-	serial  int
+	load   *serviceLoad
+	world  *World
+	serial int
 }
 
-func (n *names) partition() int { return n.world.Rand.IntN(len(n.service.Partitions)) }
+func (l *serviceLoad) names() names { return names{load: l, world: l.world} }
+
+func (n *names) service() *topology.Service { return n.load.service() }
+
+// partition picks one of those that the service began with, which stands for a first letter.
+func (n *names) partition() int { return n.world.Rand.IntN(n.load.letters) }
 
 func (n *names) in(partition int) string {
 	return string([]byte{byte('a' + partition), byte('0' + n.world.Rand.IntN(2))})
+}
+
+// ownedBy returns a name that a partition has now.
+func (n *names) ownedBy(partition int) string {
+	m, name := n.load.owners.known.Map, n.in(partition)
+	for i := 0; m.Of(name) != partition; i++ {
+		if name = fmt.Sprint("k", i); !m.Hashed() {
+			name = m.Spans[i].From + "0"
+		}
+	}
+	return name
 }
 
 // spread returns a name in each of some partitions, or in one if no command may span them.
 func (n *names) spread() []string {
 	first := n.partition()
 	list := []string{n.in(first)}
-	for p := range n.service.Partitions {
-		if p != first && n.service.SharedRing != 0 && n.world.Chance(0.7) {
+	for p := range n.load.letters {
+		if p != first && n.service().SharedRing != 0 && n.world.Chance(0.7) {
 			list = append(list, n.in(p))
 		}
 	}
@@ -63,10 +80,12 @@ type storeCommands struct {
 	names
 	history  *linear.Store
 	versions map[string]uint64 // the last that any client saw
+	raised   bool              // see atLevel2
+	released map[int]bool      // the clients that are of the first release
 }
 
-func newStoreCommands(w *World, s *topology.Service) *storeCommands {
-	return &storeCommands{names{world: w, service: s}, linear.NewStore(), map[string]uint64{}}
+func newStoreCommands(l *serviceLoad) *storeCommands {
+	return &storeCommands{names: l.names(), history: linear.NewStore(), versions: map[string]uint64{}, released: map[int]bool{}}
 }
 
 func (s *storeCommands) check() linear.Report { return s.history.Check(checkTime) }
@@ -75,11 +94,11 @@ func (s *storeCommands) random(client int, survey bool) *operation {
 	r, p := s.world.Rand, s.partition()
 	c := storecmd.Command{Key: s.in(p), Value: s.value()}
 	switch n := r.IntN(20); {
-	case !survey && s.votes() && s.world.Chance(0.3):
+	case !survey && !s.released[client] && s.votes() && s.world.Chance(0.3):
 		c = s.votedTxn()
 	case survey || n < 3:
 		c = storecmd.Command{Kind: storecmd.Scan}
-		if s.service.SharedRing == 0 {
+		if s.service().SharedRing == 0 {
 			c.Prefix = s.in(p)[:1]
 		} else if !survey {
 			c.From, c.Limit = Pick(r, "", "", s.in(p)), Pick[uint32](r, 0, 0, 2)
@@ -94,7 +113,11 @@ func (s *storeCommands) random(client int, survey bool) *operation {
 		c.Kind, c.IfVersion = storecmd.Put, new(s.versions[c.Key])
 	case n < 16:
 		condition := storecmd.Condition{Test: Pick(r, storecmd.VersionIs, storecmd.Exists, storecmd.Absent), Key: c.Key, Version: s.versions[c.Key]}
-		c = storecmd.Command{Kind: storecmd.Txn, Conditions: []storecmd.Condition{condition}, Ops: []storecmd.Op{s.op(s.in(p))}}
+		key := s.in(p)
+		if first := s.load.owners.tables[0].Map; first.Of(key) != first.Of(c.Key) {
+			key = c.Key // it must need no votes until keys move
+		}
+		c = storecmd.Command{Kind: storecmd.Txn, Conditions: []storecmd.Condition{condition}, Ops: []storecmd.Op{s.op(key)}}
 	default:
 		c = storecmd.Command{Kind: storecmd.Txn}
 		for _, key := range s.spread() {
@@ -107,13 +130,13 @@ func (s *storeCommands) random(client int, survey bool) *operation {
 func (s *storeCommands) write(client int, partitions []int) *operation {
 	c := storecmd.Command{Kind: storecmd.Txn, AllOrNothing: s.votes()}
 	for _, p := range partitions {
-		c.Ops = append(c.Ops, storecmd.Op{Kind: storecmd.Put, Key: s.in(p), Value: s.value()})
+		c.Ops = append(c.Ops, storecmd.Op{Kind: storecmd.Put, Key: s.ownedBy(p), Value: s.value()})
 	}
 	return s.begin(client, c, nil)
 }
 
 func (s *storeCommands) read(client, partition int) *operation {
-	return s.begin(client, storecmd.Command{Kind: storecmd.Read, Key: s.in(partition)}, nil)
+	return s.begin(client, storecmd.Command{Kind: storecmd.Read, Key: s.ownedBy(partition)}, nil)
 }
 
 func (s *storeCommands) op(key string) storecmd.Op {
@@ -126,25 +149,46 @@ func (s *storeCommands) op(key string) storecmd.Op {
 
 // begin records a command. Its answer goes to result too, unless that is nil.
 func (s *storeCommands) begin(client int, c storecmd.Command, result *storecmd.Result) *operation {
-	layout := command.Layout{Service: s.service, Limits: topology.Limits{Message: 1 << 20}}
-	if s.atLevel2() {
-		layout.Level = topology.Level2
+	op := &operation{plan: func(t *ownership.Table) ([]byte, command.Plan) {
+		var level topology.Level
+		if !s.released[client] && (s.atLevel2() || t.Epoch > 0) {
+			level = topology.Level2
+		}
+		layout := layoutOf(s.service().Routed(t), level)
+		if s.load.hasQuota {
+			layout.Quota = roomyQuota // a client that knows of none may have a txn refused in part
+		}
+		plan, err := c.Plan(layout)
+		s.world.must(err)
+		return c.Encode(), plan
+	}}
+	if s.released[client] {
+		op.route(s.load.owners.tables[0].Table)
+		op.named = op.partitions
+	} else {
+		op.route(s.load.owners.known)
 	}
-	plan, err := c.Plan(layout)
-	s.world.must(err)
-	call := s.history.Begin(client, c)
-	return &operation{command: c.Encode(), partitions: plan.Partitions, readOnly: plan.ReadOnly, refused: call.Refused, end: func(results [][]byte) {
+	call, partitions := s.history.Begin(client, c), len(op.partitions)
+	op.refused, op.end = call.Refused, func(results [][]byte) {
 		r, err := c.Combine(results)
 		if err != nil && s.world.forked {
 			return // the partitions may have had it in different histories
 		}
 		s.world.must(err)
-		s.countTxn(&c, len(plan.Partitions), r.Status)
+		s.countTxn(&c, partitions, r.Status)
 		call.End(r)
 		if s.versions[c.Key] = r.Version; result != nil {
 			*result = r
 		}
-	}}
+	}
+	return op
+}
+
+// layoutOf returns what commands are planned by. The Service is a copy, without its quota.
+func layoutOf(s *topology.Service, level topology.Level) command.Layout {
+	plain := *s
+	plain.Quota = 0
+	return command.Layout{Service: &plain, Level: level, Limits: topology.Limits{Message: 1 << 20}}
 }
 
 type logCommands struct {
@@ -153,8 +197,8 @@ type logCommands struct {
 	ends    map[string]uint64 // the last that any client saw
 }
 
-func newLogCommands(w *World, s *topology.Service) *logCommands {
-	return &logCommands{names{world: w, service: s}, linear.NewLog(), map[string]uint64{}}
+func newLogCommands(l *serviceLoad) *logCommands {
+	return &logCommands{l.names(), linear.NewLog(), map[string]uint64{}}
 }
 
 func (l *logCommands) check() linear.Report { return l.history.Check(checkTime) }
@@ -192,7 +236,7 @@ func (l *logCommands) read(client, partition int) *operation {
 
 func (l *logCommands) begin(client int, c logcmd.Command) *operation {
 	call := l.history.Begin(client, c)
-	return &operation{command: c.Encode(), partitions: c.Partitions(l.service), readOnly: c.ReadOnly(), refused: call.Refused, end: func(results [][]byte) {
+	return &operation{command: c.Encode(), partitions: c.Partitions(l.service()), readOnly: c.ReadOnly(), refused: call.Refused, end: func(results [][]byte) {
 		result, err := c.Combine(results)
 		l.world.must(err)
 		call.End(result)

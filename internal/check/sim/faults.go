@@ -54,8 +54,8 @@ func (w *World) injectFaults() {
 	}
 	kinds := slices.DeleteFunc(slices.Concat(mishaps, w.mishaps), func(mishap) bool { return w.Chance(0.4) })
 	w.setTraps()
-	gap := Pick(w.Rand, 400*time.Millisecond, time.Second, 2*time.Second)
-	for at := w.Between(0, gap); at < faultyPhase && len(kinds) > 0; at += w.Between(0, gap) {
+	gap := w.calm * Pick(w.Rand, 400*time.Millisecond, time.Second, 2*time.Second)
+	for at := w.Between(0, gap); at < w.faultsLast && len(kinds) > 0; at += w.Between(0, gap) {
 		w.After(at, func() { w.strike(Pick(w.Rand, kinds...), w.victim()) })
 	}
 }

@@ -8,6 +8,7 @@ import (
 	"github.com/mrpd/mrpd/internal/cluster/registry"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
+	"github.com/mrpd/mrpd/internal/ownership"
 	"github.com/mrpd/mrpd/internal/recovery"
 	"github.com/mrpd/mrpd/internal/replica"
 )
@@ -17,34 +18,46 @@ type host struct {
 	load     *serviceLoad
 	node     *Node
 	origin   uint64
-	runners  []*runner // by partition; nil where it has no replica
+	runners  [maxIDs]*runner  // by partition; nil where it has no replica
+	table    *ownership.Table // the newest that it knows
+	mover    *moverCluster    // nil unless the run has movers
 	trimmers map[topology.RingID]*recovery.Trimmer
 }
 
 func newHost(l *serviceLoad, n *Node) *host {
-	return &host{
-		load: l, node: n, origin: l.world.Rand.Uint64() | 1,
-		runners: make([]*runner, len(l.partitions)), trimmers: map[topology.RingID]*recovery.Trimmer{},
+	h := &host{load: l, node: n, origin: l.world.Rand.Uint64() | 1, table: l.owners.tables[0].Table, trimmers: map[topology.RingID]*recovery.Trimmer{}}
+	if l.moves != nil {
+		h.mover = startMover(h)
 	}
+	return h
 }
+
+func (h *host) hasReplica() bool { return h.runners != [maxIDs]*runner{} }
 
 // service returns the service as this node knows it.
 func (h *host) service() *topology.Service { return &h.node.cluster.Services[0] }
 
 // update starts and stops replicas to match the node's revision.
 func (h *host) update() {
-	for p, part := range h.service().Partitions {
-		switch {
-		case !slices.Contains(part.Replicas, h.node.ID):
-			if h.runners[p] != nil {
-				h.load.world.Count("replica removed")
-			}
-			h.stop(p)
-			h.load.partitions[p].removeFolder(h.node)
-		default:
-			h.start(p)
+	s := h.service()
+	belongs := func(p *partition) bool {
+		return s.IDOf(p.ring) == p.index && slices.Contains(s.Partitions[p.index].Replicas, h.node.ID)
+	}
+	for id, r := range h.runners {
+		if r != nil && !belongs(r.partition) {
+			h.load.world.Count("replica removed")
+			h.stop(id)
+			r.partition.removeFolder(h.node)
 		}
 	}
+	for _, id := range s.IDs() {
+		if p := h.load.byRing[s.Partitions[id].Ring]; belongs(p) {
+			h.start(id)
+		} else {
+			p.removeFolder(h.node)
+		}
+	}
+	h.mover.nudge()
 }
 
 // report tells how far the node's replicas have got, and has those that a change needs
@@ -60,11 +73,17 @@ func (h *host) report(report *registry.Report) {
 			continue
 		}
 		s, part := r.core.Status(), h.service().Partitions[p]
-		for _, id := range r.partition.rings {
+		for _, id := range h.service().RingsOf(p) {
 			s.TrimPoints = append(s.TrimPoints, replica.RingSlot{Ring: id, Slot: h.node.Ring(id).Progress().Base.DataSlot})
 		}
-		report.Replicas[part.Ring] = registry.ReplicaReport{Serving: s.State == replica.Serving && s.Problem == "", Durable: s.Durable(), Problem: s.Problem}
-		if len(part.Joining)+len(part.Leaving) > 0 && !slices.Contains(part.Leaving, h.node.ID) && !s.Durable() {
+		of := registry.ReplicaReport{Serving: s.State == replica.Serving && s.Problem == "", Durable: s.Durable(), Problem: s.Problem}
+		if of.Serving {
+			of.Generation, of.Settled, of.Saved, of.OldQuota = s.Owners.Generation, s.Owners.Settled(), s.SavedSinceSwitch, r.hasOldQuota()
+		}
+		report.Replicas[part.Ring] = of
+		forReplicas := len(part.Joining)+len(part.Leaving) > 0 && !slices.Contains(part.Leaving, h.node.ID) && !s.Durable()
+		forRetiring := of.Settled && !of.Saved && slices.ContainsFunc(h.service().Partitions, func(p topology.Partition) bool { return p.Retiring })
+		if forReplicas || forRetiring {
 			r.step((*replica.Core).CheckpointNow)
 		}
 	}
@@ -72,7 +91,7 @@ func (h *host) report(report *registry.Report) {
 
 func (h *host) start(partition int) {
 	if h.runners[partition] == nil {
-		h.runners[partition] = startRunner(h, h.load.partitions[partition])
+		h.runners[partition] = startRunner(h, h.load.byRing[h.service().Partitions[partition].Ring])
 	}
 }
 
@@ -104,7 +123,7 @@ func (h *host) receive(from topology.NodeID, payload []byte) {
 	if r := h.runners[m.To]; r != nil {
 		r.step(func(c *replica.Core) { c.Step(from, m) })
 	}
-	if m.Report != nil {
+	if m.Report != nil && h.service().Has(m.From) {
 		for _, id := range h.service().RingsOf(m.From) {
 			h.trim(id, from, m)
 		}
@@ -142,13 +161,13 @@ func (h *host) trim(id topology.RingID, from topology.NodeID, m replica.Message)
 func (l *serviceLoad) checkTrimPoint(s *topology.Service, ring topology.RingID, point merge.Slot) {
 	l.trimmed[ring] = max(l.trimmed[ring], point)
 	for i, part := range s.Partitions {
-		if !slices.Contains(s.RingsOf(i), ring) {
+		if !s.Has(i) || !slices.Contains(s.RingsOf(i), ring) {
 			continue
 		}
 		covering := 0
 		for _, id := range part.Replicas {
 			// An acceptor cannot know of a loss since the report, so the highest ever counts.
-			if l.order.Through(l.partitions[i].folder(id).highest, ring) >= point {
+			if l.order.Through(l.byRing[part.Ring].folder(id).highest, ring) >= point {
 				covering++
 			}
 		}
@@ -156,7 +175,12 @@ func (l *serviceLoad) checkTrimPoint(s *topology.Service, ring topology.RingID, 
 			l.world.Failf("trim quorum: ring %d may be trimmed through slot %d, which only %d of partition %d's replicas %v have saved",
 				ring, point, covering, i, part.Replicas)
 		}
-		l.partitions[i].checkRecoverable()
+	}
+	// The acceptor may not know of a new partition, and must not trim past its seed all the same.
+	for _, p := range l.current() {
+		if slices.Contains(p.rings, ring) {
+			p.checkRecoverable()
+		}
 	}
 }
 

@@ -6,6 +6,7 @@ import (
 
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/keeper"
+	"github.com/mrpd/mrpd/internal/ownership"
 	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/replica"
 )
@@ -16,11 +17,14 @@ const keeperPatience = 1500 * time.Millisecond
 // A keeperStore is the keeper.Store of one core, which runs in a coroutine beside a replica. It
 // stands still while that replica's node is frozen, and for ever once the replica has stopped.
 type keeperStore struct {
-	leases *leaseLoad
-	runner *runner
-	next   func() (struct{}, bool)
-	yield  func(struct{}) bool
-	idle   bool // at its last round
+	leases  *leaseLoad
+	runner  *runner
+	next    func() (struct{}, bool)
+	yield   func(struct{}) bool
+	table   *ownership.Table // that this round goes by
+	keeps   string
+	failure error // of its last round
+	idle    bool  // at its last round
 }
 
 // startKeepers gives each replica that has none its keepers, now and from time to time.
@@ -32,25 +36,24 @@ func (l *leaseLoad) startKeepers() {
 				continue
 			}
 			l.kept[r] = true
-			history := keeper.NewHistory(n.ID, "simulated", p)
-			l.startKeeper(r, keeper.HistoryEvery, func(s keeper.Store) bool {
-				_, idle, _ := history.Round(s)
-				return idle || l.history.Time == 0 // by default history outlasts a run
+			history := keeper.NewHistory(n.ID, clusterID, p)
+			l.startKeeper(r, "history", keeper.HistoryEvery, func(s keeper.Store) (bool, error) {
+				_, idle, err := history.Round(s)
+				return idle || l.history.Time == 0, err // by default history outlasts a run
 			})
-			if leases := keeper.NewLeases(n.ID, p); p == 0 {
-				l.startKeeper(r, keeper.LeasesEvery, func(s keeper.Store) bool {
-					err := leases.Round(s)
-					_, idle := leases.Idle()
-					return idle && err == nil
-				})
-			}
+			leases := keeper.NewLeases(n.ID, p)
+			l.startKeeper(r, "leases", keeper.LeasesEvery, func(s keeper.Store) (bool, error) {
+				err := leases.Round(s)
+				_, idle := leases.Idle()
+				return idle && err == nil, err
+			})
 		}
 	}
 	l.world.After(100*time.Millisecond, l.startKeepers)
 }
 
-func (l *leaseLoad) startKeeper(r *runner, pause time.Duration, round func(keeper.Store) (idle bool)) {
-	s := &keeperStore{leases: l, runner: r}
+func (l *leaseLoad) startKeeper(r *runner, keeps string, pause time.Duration, round func(keeper.Store) (idle bool, _ error)) {
+	s := &keeperStore{leases: l, runner: r, keeps: keeps}
 	var stop func()
 	s.next, stop = iter.Pull(func(yield func(struct{}) bool) {
 		for s.yield = yield; ; {
@@ -58,7 +61,8 @@ func (l *leaseLoad) startKeeper(r *runner, pause time.Duration, round func(keepe
 			if !yield(struct{}{}) {
 				return
 			}
-			s.idle = round(s)
+			s.table = r.table
+			s.idle, s.failure = round(s)
 		}
 	})
 	l.keepers, l.stops = append(l.keepers, s), append(l.stops, stop)
@@ -84,7 +88,7 @@ func (s *keeperStore) await(start func(done func([][]byte, error))) ([][]byte, e
 func (s *keeperStore) Now() time.Duration { return s.runner.node.Clock() }
 
 func (s *keeperStore) Service() (*topology.Service, uint64) {
-	service := *s.runner.service()
+	service := *s.runner.service().Routed(s.table)
 	service.History = s.leases.history
 	return &service, s.runner.node.revision
 }
@@ -105,20 +109,22 @@ func (s *keeperStore) Read(partition int, queries [][]byte) ([][]byte, error) {
 func (s *keeperStore) read(partition int, queries [][]byte, when replica.When) ([][]byte, error) {
 	return s.await(func(done func([][]byte, error)) {
 		r := s.runner
-		if partition != r.partition.index {
-			r = r.load.runner(Pick(r.world.Rand, r.load.partitions[partition].replicas()...), partition)
+		if p := r.load.partitions[partition]; p == nil {
+			r = nil
+		} else if partition != r.partition.index {
+			r = r.load.runner(Pick(r.world.Rand, p.replicas()...), partition)
 		}
 		if r == nil {
 			done(nil, errGone)
 			return
 		}
 		r.after(0, func() {
-			if local, _ := r.core.Route(); !local {
+			if !r.serves() {
 				done(nil, errGone)
 				return
 			}
 			r.step(func(c *replica.Core) {
-				c.Read(&replica.Read{Commands: queries, When: when, Token: func(read *replica.Read) { done(read.Results, read.Err) }})
+				c.Read(&replica.Read{Commands: queries, When: when, RoutedBy: s.table.Epoch, Token: func(read *replica.Read) { done(read.Results, read.Err) }})
 			})
 		})
 	})
@@ -134,6 +140,9 @@ func (s *keeperStore) Probe(partitions []int, query []byte) error {
 }
 
 func (s *keeperStore) Refusal(partition int) error {
+	if !s.runner.service().Has(partition) {
+		return errGone
+	}
 	return s.runner.node.gate.Refusal(s.runner.service().Partitions[partition].Ring).Err(errGone)
 }
 
@@ -141,7 +150,7 @@ func (s *keeperStore) Refusal(partition int) error {
 func (s *keeperStore) Write(partitions []int, commands [][]byte) ([][]byte, error) {
 	r, w := s.runner, s.runner.world
 	e := replica.Envelope{
-		Request: replica.Request{Partitions: partitions, Commands: commands},
+		Request: replica.Request{Partitions: partitions, Epoch: s.table.Epoch, Commands: commands},
 		Ticket:  replica.Ticket{Origin: r.origin, Serial: w.Rand.Uint64()}, Keep: true,
 	}
 	return s.await(func(done func([][]byte, error)) {
@@ -151,7 +160,8 @@ func (s *keeperStore) Write(partitions []int, commands [][]byte) ([][]byte, erro
 			return
 		}
 		s.leases.ordersDue = max(s.leases.ordersDue, w.now+delay)
-		w.After(delay, func() { r.propose(e.Ring(r.service()), e.Encode(), func(paxos.Verdict, error) {}) })
+		ring := e.Ring(r.service())
+		w.After(delay, func() { r.propose(ring, e.Encode(), func(paxos.Verdict, error) {}) })
 		var poll func()
 		giveUp := w.now + keeperPatience
 		poll = func() {

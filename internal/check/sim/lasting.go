@@ -59,6 +59,7 @@ func (w *World) endure() {
 		}
 	}
 	w.Tracef("mended")
+	w.Mended = true
 	for _, mend := range w.mend {
 		mend()
 	}

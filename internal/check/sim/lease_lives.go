@@ -16,6 +16,7 @@ type life struct {
 	expiredAt time.Duration // when a keeper's order first ended it, or zero
 	revision  uint64        // of its revocation
 	revokedIn []int         // partitions
+	owners    int           // how many had keys then
 }
 
 func (l *leaseLoad) life(granted uint64) *life {
@@ -31,6 +32,7 @@ type storeMachine interface {
 	services.StateMachine
 	services.Stamper
 	services.Voter
+	services.Mover
 }
 
 // A leaseMachine checks each command about leases against their lives, until a ring starts a
@@ -108,6 +110,7 @@ func (m leaseMachine) checkRevocation(lease storecmd.Lease, revision uint64, bef
 	if life.revision != 0 && life.revision != revision {
 		w.Failf("leases: %d ends at revision %d, and in partition %d at %d", lease.ID, life.revision, m.partition, revision)
 	}
+	life.owners = len(m.load.ledger.table.Map.Owners())
 	if life.revision = revision; !slices.Contains(life.revokedIn, m.partition) {
 		life.revokedIn = append(life.revokedIn, m.partition)
 	}

@@ -11,6 +11,7 @@ import (
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/command"
 	"github.com/mrpd/mrpd/internal/command/storecmd"
+	"github.com/mrpd/mrpd/internal/ownership"
 	"github.com/mrpd/mrpd/internal/replica"
 )
 
@@ -70,6 +71,7 @@ func (l *leaseLoad) startHolders() {
 	for range 3 + w.Rand.IntN(3) {
 		h := l.newHolder()
 		h.patience, h.datagram = Pick(w.Rand, 150*time.Millisecond, 600*time.Millisecond), w.Chance(0.5)
+		h.table = l.load.owners.known
 		h.later(0, h.grant)
 	}
 	l.newHolder().survey()
@@ -78,13 +80,17 @@ func (l *leaseLoad) startHolders() {
 // pending says what keeps the leases from having ended, and the keepers from being idle.
 func (l *leaseLoad) pending() string {
 	for _, life := range l.lives {
-		if !l.world.forked && len(life.revokedIn) < len(l.load.partitions) {
+		if !l.world.forked && (life.revision == 0 || len(life.revokedIn) < life.owners) {
 			return fmt.Sprintf("lease %d has yet to end", life.ID)
 		}
 	}
 	busy := func(s *keeperStore) bool { return !s.idle && !s.runner.closed }
-	if l.world.now < l.ordersDue || slices.ContainsFunc(l.keepers, busy) {
-		return "a keeper has work left"
+	if i := slices.IndexFunc(l.keepers, busy); i >= 0 {
+		s := l.keepers[i]
+		return fmt.Sprintf("node %d's keeper of %s in %s has work left: %v", s.runner.node.ID, s.keeps, s.runner.partition.name(), s.failure)
+	}
+	if l.world.now < l.ordersDue {
+		return "a keeper's order is on its way"
 	}
 	return ""
 }
@@ -113,9 +119,12 @@ func (h *holder) later(most time.Duration, f func()) {
 // ask runs a command, and passes on its answer or its refusal.
 func ask[R any](h *holder, c command.Command[R], then func(R, error)) {
 	w := h.load.world
-	plan, err := c.Plan(command.Layout{Service: h.load.service(), Level: topology.Level2, Limits: topology.Limits{Message: 1 << 20}})
-	w.must(err)
-	h.start(&operation{command: c.Append(nil), partitions: plan.Partitions, readOnly: plan.ReadOnly, refused: func() {}, end: func(results [][]byte) {
+	plan := func(t *ownership.Table) ([]byte, command.Plan) {
+		p, err := c.Plan(layoutOf(h.load.service().Routed(t), topology.Level2))
+		w.must(err)
+		return c.Append(nil), p
+	}
+	h.start(&operation{plan: plan, refused: func() {}, end: func(results [][]byte) {
 		r, err := c.Answer(results)
 		if _, refused := errors.AsType[*fault.Refusal](err); !refused && !w.forked {
 			w.must(err)
@@ -140,7 +149,7 @@ func (h *holder) grant() {
 
 // put writes keys of a new name under the lease: one, or one in each of several partitions.
 func (h *holder) put() {
-	w, names := h.load.world, names{world: h.load.world, service: h.load.service()}
+	w, names := h.load.world, h.load.names()
 	name, c := fmt.Sprint("/", len(h.leases.spread)), &storecmd.Command{Kind: storecmd.Txn}
 	for _, key := range Pick(w.Rand, names.spread(), names.spread()[:1]) {
 		c.Ops = append(c.Ops, storecmd.Op{Kind: storecmd.Put, Key: key + name, Lease: h.lease.ID})

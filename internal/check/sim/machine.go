@@ -7,11 +7,16 @@ type machine struct {
 	services.StateMachine
 	runner *runner
 	stamps *stamps
+	place  services.Partition
 }
 
 func (r *runner) newMachine(p services.Partition) (services.StateMachine, error) {
 	m, err := r.load.factory(p)
-	return machine{m, r, new(stamps)}, err
+	checked := machine{m, r, new(stamps), p}
+	if mover, ok := m.(services.Mover); ok {
+		return movingMachine{checked, mover}, err
+	}
+	return checked, err
 }
 
 func (m machine) Apply(command []byte) ([]byte, error) {
@@ -65,4 +70,36 @@ func (m machine) ApplyVotes(command []byte, votes [][]byte) ([]byte, error) {
 	return m.mayFail(m.runner.load.ledger.apply(m, command, func() ([]byte, error) {
 		return m.StateMachine.(services.Voter).ApplyVotes(command, votes)
 	}))
+}
+
+// A movingMachine must hold exactly its own keys after each switch.
+type movingMachine struct {
+	machine
+	services.Mover
+}
+
+func (m movingMachine) Export(keys services.Keys, cursor []byte, limit int, final bool) (services.Part, error) {
+	m.runner.load.ledger.open(m.machine)
+	part, err := m.Mover.Export(keys, cursor, limit, final)
+	m.runner.world.must(err)
+	return part, nil
+}
+
+func (m movingMachine) Import(keys services.Keys, part []byte) (string, error) {
+	refusal, err := m.Mover.Import(keys, part)
+	if refusal != "" && !m.runner.load.hasQuota {
+		m.runner.world.Failf("moves: keys are refused: %s", refusal)
+	}
+	_, err = m.mayFail(nil, err)
+	return refusal, err
+}
+
+func (m movingMachine) Adopt(keys services.Keys) error  { return m.switchKeys(m.Mover.Adopt, keys) }
+func (m movingMachine) Forget(keys services.Keys) error { return m.switchKeys(m.Mover.Forget, keys) }
+
+func (m movingMachine) switchKeys(share func(services.Keys) error, keys services.Keys) error {
+	m.runner.load.ledger.open(m.machine)
+	_, err := m.mayFail(nil, share(keys))
+	m.runner.load.ledger.checkHeld(m.machine)
+	return err
 }

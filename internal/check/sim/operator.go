@@ -44,7 +44,11 @@ func (w *World) operate() {
 		w.After(w.Between(25*time.Millisecond, 150*time.Millisecond), w.operate)
 		return
 	}
-	w.After(w.Between(0, Pick(w.Rand, 10*time.Millisecond, 10*time.Millisecond, time.Second)), func() {
+	var grace time.Duration
+	if step.Grace > 0 {
+		grace = w.Between(0, step.Grace) // no guarantee may rest on it
+	}
+	w.After(grace+w.Between(0, Pick(w.Rand, 10*time.Millisecond, 10*time.Millisecond, time.Second)), func() {
 		if w.revision == s.Revision {
 			w.revise(step.Cluster, step.Target)
 		}
@@ -76,7 +80,9 @@ func (w *World) survey() *registry.Survey {
 func (w *World) revise(cluster, target *topology.Cluster) {
 	w.Cluster, w.target = cluster, target
 	w.revision++
-	w.Tracef("revision %d:\n%s", w.revision, cluster.Marshal())
+	if w.trace != nil {
+		w.Tracef("revision %d:\n%s", w.revision, cluster.Marshal())
+	}
 	for _, id := range cluster.Retired {
 		w.truth[id].mayFork = true // its acceptors are no longer watched
 	}

@@ -16,11 +16,13 @@ import (
 type partition struct {
 	load    *serviceLoad
 	index   int
-	rings   []topology.RingID
+	ring    topology.RingID   // its own, which tells it from others that have had its id
+	rings   []topology.RingID // that and the shared one, rising
+	account account
 	folders map[topology.NodeID]*folder
 	hashes  map[stateName]uint64
-	tuples  []tuple
-	highest merge.Position // of any checkpoint
+	saves   []merge.Position // of all its checkpoints
+	highest merge.Position   // of any checkpoint
 
 	losses, changes int // of checkpoints and of replicas, that it has yet to make good
 
@@ -35,32 +37,38 @@ type folder struct {
 	highest merge.Position // that it has ever held
 }
 
-// A tuple is the paper's k, by rising ring.
+// A tuple is the paper's k, by rising ring. A shared ring that is added makes it longer.
 type tuple [2]merge.Slot
 
 // A stateName is all that a state may depend on.
 type stateName struct {
 	histories recovery.Histories
+	rings     int
 	batches   tuple // how many of each ring; after a fork, the checkpoint's tuple
 	forked    bool
 }
 
 func newPartition(l *serviceLoad, index int) *partition {
 	return &partition{
-		load: l, index: index, rings: l.service().RingsOf(index),
+		load: l, index: index, ring: l.service().Partitions[index].Ring,
 		folders: map[topology.NodeID]*folder{}, hashes: map[stateName]uint64{},
 	}
 }
 
-func (p *partition) name() string { return fmt.Sprint("partition ", p.index) }
+func (p *partition) name() string { return fmt.Sprintf("partition %d on ring %d", p.index, p.ring) }
+
+func (p *partition) removed() bool { return p.load.partitions[p.index] != p }
 
 func (p *partition) replicas() []topology.NodeID {
+	if p.removed() {
+		return nil
+	}
 	return p.load.service().Partitions[p.index].Replicas
 }
 
 func (p *partition) folder(id topology.NodeID) *folder {
 	if p.folders[id] == nil {
-		p.folders[id] = &folder{dir: filepath.Join(p.load.root, fmt.Sprintf("node%d-partition%d", id, p.index))}
+		p.folders[id] = &folder{dir: filepath.Join(p.load.root, fmt.Sprintf("node%d-ring%d", id, p.ring))}
 	}
 	return p.folders[id]
 }
@@ -81,13 +89,15 @@ func (p *partition) saved(f *folder, c recovery.Checkpoint) {
 	if k[0] < k[1] {
 		w.Failf("checkpoint: partition %d's tuple %v rises with the ring", p.index, k)
 	}
-	if i := slices.IndexFunc(p.tuples, func(o tuple) bool { return !k.covers(o) && !o.covers(k) }); i >= 0 {
-		w.Failf("checkpoint: partition %d's tuples %v and %v are not ordered", p.index, k, p.tuples[i])
+	for _, at := range p.saves {
+		if o := p.tuple(at); !k.covers(o) && !o.covers(k) {
+			w.Failf("checkpoint: partition %d's tuples %v and %v are not ordered", p.index, k, o)
+		}
 	}
 	if !f.damaged && c.Histories == f.holds.Histories && !k.covers(p.tuple(f.holds.Position)) {
 		w.Failf("checkpoint: %s went back from %v to %v", filepath.Base(f.dir), f.holds.Position, c.Position)
 	}
-	name := stateName{c.Histories, k, l.world.forked}
+	name := stateName{c.Histories, len(p.rings), k, l.world.forked}
 	for i, ring := range p.rings {
 		if !name.forked {
 			name.batches[i] = merge.Slot(w.truth[ring].countThrough(k[i]))
@@ -96,7 +106,7 @@ func (p *partition) saved(f *folder, c recovery.Checkpoint) {
 	if hash, ok := p.hashes[name]; ok && hash != c.Hash {
 		w.Failf("agreement: partition %d has two states at %v", p.index, k)
 	}
-	p.hashes[name], p.tuples, f.holds, f.damaged = c.Hash, append(p.tuples, k), c, false
+	p.hashes[name], p.saves, f.holds, f.damaged = c.Hash, append(p.saves, c.Position), c, false
 	for _, highest := range []*merge.Position{&f.highest, &p.highest} {
 		if l.order.Compare(c.Position, *highest) > 0 {
 			*highest = c.Position
@@ -107,7 +117,8 @@ func (p *partition) saved(f *folder, c recovery.Checkpoint) {
 // checkRecoverable checks KT ≤ KR for every recovery quorum: each majority has a
 // checkpoint from which the log goes on. After a loss, some replica still must.
 func (p *partition) checkRecoverable() {
-	if p.abandoned {
+	seed, unborn, newborn := p.load.owners.seedOf(p)
+	if p.abandoned || p.removed() || unborn {
 		return
 	}
 	var point tuple
@@ -117,6 +128,9 @@ func (p *partition) checkRecoverable() {
 		if n := t.countThrough(p.load.trimmed[ring]); n > 0 {
 			point[i] = t.batches[n-1].Slot
 		}
+	}
+	if newborn && p.tuple(seed).covers(point) {
+		return // any replica can begin again
 	}
 	covering, needed := 0, (len(p.replicas())+1)/2
 	for _, id := range p.replicas() {
@@ -154,6 +168,9 @@ func (p *partition) pending() string {
 		}
 		if status.State != replica.Serving || status.Problem != "" {
 			return fmt.Sprintf("node %d does not serve partition %d", id, p.index)
+		}
+		if t := r.core.Owners(); t.Serial != l.owners.newest().Serial {
+			return fmt.Sprintf("node %d has table %d in partition %d", id, t.Serial, p.index)
 		}
 		if p.hasSavedAllButReads(holds) {
 			r.step((*replica.Core).CheckpointNow) // so that the last states can be compared

@@ -38,7 +38,7 @@ func (s *storeScript) scanAt(revision uint64) (r storecmd.Result) {
 // heads returns what each partition has applied, after a sync.
 func (s *storeScript) heads() (heads []uint64) {
 	s.t.Helper()
-	s.load.auditor().readEach(replica.When{}, nil, func(reads []*replica.Read) {
+	s.load.auditor().readEach(s.load.owners.known, replica.When{}, nil, func(reads []*replica.Read) {
 		for _, read := range reads {
 			heads = append(heads, read.Applied)
 		}

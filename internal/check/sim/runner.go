@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/mrpd/mrpd/internal/cluster/topology"
+	"github.com/mrpd/mrpd/internal/command/storecmd"
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/paxos"
 	"github.com/mrpd/mrpd/internal/recovery"
@@ -37,6 +38,8 @@ type runner struct {
 	refetch  bool             // a Fetch has failed, so the core may pass over the best source
 	gapRing  topology.RingID  // where its last stream met a trim point
 	gapPoint merge.Slot
+
+	usage storecmd.PartitionUsage // at the last look
 
 	unreadableUntil time.Duration // its folder is sound, but a Load fails
 }
@@ -83,6 +86,11 @@ func (r *runner) after(d time.Duration, f func()) {
 	})
 }
 
+func (r *runner) serves() bool {
+	local, _ := r.core.Route()
+	return local
+}
+
 // tick passes over most ticks of a replica that rests, as a node does.
 func (r *runner) tick() {
 	if r.unticked += replica.TickEvery; !r.core.Resting() || r.unticked >= r.load.tuning.Report/2 {
@@ -104,6 +112,10 @@ func (r *runner) step(input func(*replica.Core)) {
 		input(r.core)
 	}
 	out := r.core.Flush()
+	if out.Owners != nil {
+		r.load.owners.reached(r, out.Owners)
+		r.learn(out.Owners)
+	}
 	if out.Hint != nil {
 		r.world.must(r.folder.SetHint(out.Hint))
 	}
@@ -139,17 +151,6 @@ func (r *runner) step(input func(*replica.Core)) {
 	if out.More {
 		r.after(0, func() { r.step(nil) })
 	}
-}
-
-// propose orders a message on a ring, through any of its proposers. done may never be called.
-func (r *runner) propose(id topology.RingID, message []byte, done func(paxos.Verdict, error)) {
-	w := r.world
-	via := w.Node(Pick(w.Rand, w.Cluster.Ring(id).Proposers...))
-	via.After(w.Between(0, w.net.delay), func() {
-		if m := via.Ring(id); m != nil {
-			m.Submit(paxos.Run{Messages: [][]byte{message}}, done)
-		}
-	})
 }
 
 // fence proposes a message to the partition's own ring.
@@ -204,6 +205,8 @@ func (r *runner) work(job recovery.Job) (checkpoint recovery.Checkpoint, err err
 		if checkpoint, err = r.folder.Save(ctx, job.At, job.Snapshot); err == nil {
 			w.Count("checkpoint written")
 		}
+	case recovery.Seed:
+		checkpoint, err = r.saveSeed(ctx, job.From)
 	default:
 		err = r.folder.Fetch(ctx, r.source(job.From), r.load.order, job.Need)
 		if r.refetch = r.refetch || err != nil; err == nil {
@@ -219,6 +222,29 @@ func (r *runner) work(job recovery.Job) (checkpoint recovery.Checkpoint, err err
 		r.partition.saved(r.disk, checkpoint)
 	}
 	return checkpoint, err
+}
+
+// saveSeed asks each replica on a node for the partition's seed, if the network lets it.
+func (r *runner) saveSeed(ctx context.Context, from topology.NodeID) (recovery.Checkpoint, error) {
+	w := r.world
+	if h := r.load.hosts[w.Node(from)]; h != nil && r.reaches(h.node) {
+		for _, parent := range h.runners {
+			if parent == nil {
+				continue
+			}
+			if seed := parent.core.Seed(r.partition.index, r.partition.ring); seed != nil {
+				w.Count("replica born of a seed")
+				return r.folder.Save(ctx, seed.At, seed)
+			}
+		}
+	}
+	return recovery.Checkpoint{}, errInjected
+}
+
+// reaches reports whether a call to a node gets through.
+func (r *runner) reaches(n *Node) bool {
+	w := r.world
+	return !n.frozen && w.link(r.node.ID, n.ID).cuts+w.link(n.ID, r.node.ID).cuts == 0 && !r.unlucky()
 }
 
 func (r *runner) unlucky() bool { return !r.world.Healed && r.world.Chance(r.load.jobFailure) }
@@ -247,7 +273,7 @@ func (r *runner) source(from topology.NodeID) recovery.Source {
 	w := r.world
 	return func(_ context.Context, request []byte) ([]byte, error) {
 		peer := r.load.runner(from, r.partition.index)
-		if peer == nil || peer.node.frozen || w.link(r.node.ID, from).cuts+w.link(from, r.node.ID).cuts > 0 || r.unlucky() {
+		if peer == nil || peer.partition != r.partition || !r.reaches(peer.node) {
 			w.Count("transfer broken off")
 			return nil, errInjected
 		}

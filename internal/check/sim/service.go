@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"fmt"
 	"math/rand/v2"
 	"os"
@@ -28,37 +29,51 @@ func Service(name string) Scenario {
 		Cluster: func(r *rand.Rand) *topology.Cluster { return randomService(r, name) },
 		Workload: func(w *World) Workload {
 			l := newServiceLoad(w, randomReplicaTuning(w.Rand))
-			l.jobTime, l.jobFailure = Pick(w.Rand, 5*time.Millisecond, 300*time.Millisecond), Pick(w.Rand, 0, 0, 0.1)
-			w.mishaps = l.mishaps()
-			// At the first level, sessions from before a jump of slots could fill the table for good.
-			if l.crowded = w.Cluster.Level >= topology.Level2 && w.Chance(0.2); l.crowded {
-				l.tuning.Sessions.Records, l.tuning.Sessions.Life = 8, shortLife
-			}
-			if l.votes.few = w.Chance(0.2); l.votes.few {
-				l.tuning.Sessions.VoteBytes = 200
-			}
-			if len(l.partitions) > 3 {
-				w.Count("four to six partitions")
-			}
-			l.owesOutage = !l.crowded && l.service().SharedRing != 0
-			if !l.crowded && l.mayHaveLeases() && w.Chance(0.3) {
-				l.keepLeases().startHolders()
-			} else {
-				l.startClients()
-				l.startWatchers()
-				l.auditor().keepAuditing()
-			}
+			l.startAtRandom()
 			return l
 		},
 	}
 }
 
-func randomService(r *rand.Rand, name string) *topology.Cluster {
-	c := emptyCluster(r)
-	nodes, partitions := Pick(r, 3, 3, 4, 5), Pick(r, 1, 2, 2, 2, 2, 3)
-	if r.IntN(10) == 0 {
-		partitions = 4 + r.IntN(3)
+// startAtRandom chooses the run's bounds and clients.
+func (l *serviceLoad) startAtRandom() {
+	w := l.world
+	l.jobTime, l.jobFailure = Pick(w.Rand, 5*time.Millisecond, 300*time.Millisecond), Pick(w.Rand, 0, 0, 0.1)
+	w.mishaps = l.mishaps()
+	// At the first level, sessions from before a jump of slots could fill the table for good.
+	if l.crowded = w.Cluster.Level >= topology.Level2 && w.Chance(0.2); l.crowded {
+		l.tuning.Sessions.Records, l.tuning.Sessions.Life = 8, shortLife
 	}
+	if l.votes.few = w.Chance(0.2); l.votes.few {
+		l.tuning.Sessions.VoteBytes = 200
+	}
+	if len(l.current()) > 3 {
+		w.Count("four to six partitions")
+	}
+	l.owesOutage = !l.crowded
+	if !l.crowded && l.mayHaveLeases() && w.Chance(0.3) {
+		l.keepLeases().startHolders()
+		return
+	}
+	if !l.crowded && l.mayHaveLeases() && w.Chance(0.15) {
+		l.keepLeases()
+		l.keepChangingQuota()
+	}
+	l.startClients()
+	l.startWatchers()
+	l.auditor().keepAuditing()
+}
+
+func randomService(r *rand.Rand, name string) *topology.Cluster {
+	if r.IntN(10) == 0 {
+		return serviceOf(r, name, 4+r.IntN(3))
+	}
+	return serviceOf(r, name, Pick(r, 1, 2, 2, 2, 2, 3))
+}
+
+// serviceOf returns a cluster whose one service has so many partitions, by range.
+func serviceOf(r *rand.Rand, name string, partitions int) *topology.Cluster {
+	c, nodes := emptyCluster(r), Pick(r, 3, 3, 4, 5)
 	s := topology.Service{Name: name, Range: true, CheckpointEvery: Pick(r, 500*time.Millisecond, 1500*time.Millisecond)}
 	rings := partitions
 	if partitions > 1 && r.IntN(8) > 0 {
@@ -123,17 +138,23 @@ type serviceLoad struct {
 	factory    services.Factory
 	commands   commands
 	ledger     *ledger
+	owners     *owners
 	watches    *watches
 	votes      votes
 	root       string        // of the replicas' folders
 	jobTime    time.Duration // the most that half a recovery.Job takes
 	jobFailure float64       // the chance that a save, or a call of a transfer, fails
 
-	hosts      map[*Node]*host // of the nodes that are up
-	partitions []*partition
+	hosts      map[*Node]*host                // of the nodes that are up
+	partitions [maxIDs]*partition             // of the latest revision, by id
+	byRing     map[topology.RingID]*partition // those too that have been removed
+	letters    int                            // how many the names of keys start with
 	trimmed    map[topology.RingID]merge.Slot // the highest trim point of any acceptor
 	clients    []*client
 	leases     *leaseLoad // nil unless the run has keepers
+	moves      *moves     // nil unless it has movers
+	hasQuota   bool       // the store may have one
+	removed    bool       // a partition has been
 	crowded    bool       // the table of sessions has room for few
 	unanswered int        // writes
 	owesOutage bool       // the run has yet to take a partition down
@@ -146,15 +167,15 @@ func newServiceLoad(w *World, tuning replica.Tuning) *serviceLoad {
 		hosts: map[*Node]*host{}, trimmed: map[topology.RingID]merge.Slot{}, votes: votes{given: map[uint64]string{}},
 	}
 	s := l.service()
-	l.ledger, l.watches = newLedger(l), newWatches(l)
+	l.ledger, l.watches, l.owners = newLedger(l), newWatches(l), newOwners(l)
+	l.letters, l.byRing = len(s.Partitions), map[topology.RingID]*partition{}
 	if s.Name == topology.LogService {
-		l.factory, l.commands = dlog.New(dlog.Options{Cache: 512}), newLogCommands(w, s)
+		l.factory, l.commands = dlog.New(dlog.Options{Cache: 512}), newLogCommands(l)
 	} else {
-		l.factory, l.commands = mrpstore.New(mrpstore.Options{}), newStoreCommands(w, s)
+		l.factory, l.commands = mrpstore.New(mrpstore.Options{}), newStoreCommands(l)
 	}
-	for i := range s.Partitions {
-		l.partitions = append(l.partitions, newPartition(l, i))
-	}
+	l.listPartitions()
+	w.revised, w.decided = l.listPartitions, l.owners.decided
 	// Nothing here outlives the process, so in memory a sync is as good, and far cheaper.
 	var err error
 	if l.root, err = os.MkdirTemp("/dev/shm", "mrpd-sim"); err != nil {
@@ -165,6 +186,29 @@ func newServiceLoad(w *World, tuning replica.Tuning) *serviceLoad {
 }
 
 func (l *serviceLoad) service() *topology.Service { return &l.world.Cluster.Services[0] }
+
+// listPartitions follows the latest revision.
+func (l *serviceLoad) listPartitions() {
+	s := l.service()
+	for id, was := range l.partitions {
+		if was != nil && s.IDOf(was.ring) != id {
+			l.world.Count("partition removed")
+			l.partitions[id], l.removed = nil, true
+		}
+	}
+	for _, id := range s.IDs() {
+		if l.partitions[id] == nil {
+			l.partitions[id] = newPartition(l, id)
+			l.byRing[s.Partitions[id].Ring] = l.partitions[id]
+		}
+		l.partitions[id].rings = s.RingsOf(id)
+	}
+}
+
+// current returns the partitions of the latest revision.
+func (l *serviceLoad) current() []*partition {
+	return slices.DeleteFunc(slices.Clone(l.partitions[:]), func(p *partition) bool { return p == nil })
+}
 
 func (l *serviceLoad) Boot(n *Node) {
 	l.hosts[n] = newHost(l, n)
@@ -202,6 +246,9 @@ func (l *serviceLoad) close() {
 	if l.leases != nil {
 		l.leases.close()
 	}
+	if l.moves != nil {
+		l.moves.close()
+	}
 	l.world.must(os.RemoveAll(l.root))
 }
 
@@ -216,26 +263,31 @@ func (l *serviceLoad) runner(id topology.NodeID, partition int) *runner {
 func (l *serviceLoad) Pending() string {
 	for _, c := range l.clients {
 		if c.left > 0 || c.op != nil {
-			return fmt.Sprintf("client %d has no answer; %s", c.id, l.problems())
+			return fmt.Sprintf("client %d has no answer to %+v", c.id, c.op)
 		}
 	}
 	if l.leases != nil {
 		if pending := l.leases.pending(); pending != "" {
-			return pending + "; " + l.problems()
+			return pending
 		}
 	}
-	for _, p := range l.partitions {
+	if l.moves != nil {
+		if pending := cmp.Or(l.owners.pending(), l.moves.pending()); pending != "" {
+			return pending
+		}
+	}
+	for _, p := range l.current() {
 		if pending := p.pending(); pending != "" {
-			return pending + "; " + l.problems()
+			return pending
 		}
 	}
-	if pending := l.watches.pending(); pending != "" {
+	if pending := cmp.Or(l.watches.pending(), l.underOldQuota()); pending != "" {
 		return pending
 	}
 	if pending := l.untrimmed(); pending != "" {
 		return pending
 	}
-	if w := l.world; l.owesOutage && !w.forked && w.Cluster.Level >= topology.Level2 {
+	if w := l.world; l.owesOutage && l.service().SharedRing != 0 && !w.forked && w.Cluster.Level >= topology.Level2 {
 		l.owesOutage = false
 		l.requirePartitionsFailAlone()
 		return "a partition has just been down"
@@ -268,6 +320,9 @@ func (l *serviceLoad) problems() (text string) {
 				text += fmt.Sprintf("\n  node %d, partition %d: %s at %v, checkpoint %v. %s", n.ID, p, s.State, s.Applied, s.Checkpoint, s.Problem)
 			}
 		}
+	}
+	if l.moves != nil {
+		text += l.moves.problems()
 	}
 	return text
 }

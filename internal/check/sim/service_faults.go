@@ -16,7 +16,7 @@ func (l *serviceLoad) mishaps() []mishap {
 	// on turns a fault of one replica into one of a random partition's.
 	on := func(strike func(p *partition, n *Node, lasts time.Duration)) func(*World, *Node, time.Duration) {
 		return func(w *World, _ *Node, lasts time.Duration) {
-			p := Pick(w.Rand, l.partitions...)
+			p := Pick(w.Rand, l.current()...)
 			strike(p, w.Node(Pick(w.Rand, p.replicas()...)), lasts)
 		}
 	}
@@ -31,7 +31,20 @@ func (l *serviceLoad) mishaps() []mishap {
 			}
 		})},
 		{"change of replicas", on(func(p *partition, _ *Node, _ time.Duration) { p.changeReplicas() })},
+		{"wish for a shared ring", l.addSharedRing},
 	}...)
+}
+
+// randomBlow returns a mishap for one of the partition's nodes, which may strike all its replicas.
+func (p *partition) randomBlow() mishap {
+	r := p.load.world.Rand
+	return Pick(r, Pick(r, blows()...), Pick(r,
+		mishap{"failure of all replicas", func(_ *World, _ *Node, lasts time.Duration) { p.restartAll(lasts) }},
+		mishap{"lost replica folder", func(_ *World, n *Node, lasts time.Duration) {
+			if slices.Contains(p.replicas(), n.ID) {
+				p.loseFolder(n, lasts)
+			}
+		}}))
 }
 
 func (p *partition) restartAll(lasts time.Duration) {
@@ -48,11 +61,11 @@ func (p *partition) canLose() bool { return !p.fragile() && len(p.replicas()) > 
 func (p *partition) fragile() bool { return p.losses+p.changes > 0 }
 
 func (l *serviceLoad) canLose(n *Node) bool {
-	return !slices.ContainsFunc(l.partitions, func(p *partition) bool { return p.folders[n.ID] != nil && !p.canLose() })
+	return !slices.ContainsFunc(l.current(), func(p *partition) bool { return p.folders[n.ID] != nil && !p.canLose() })
 }
 
 func (l *serviceLoad) wipe(n *Node) {
-	for _, p := range l.partitions {
+	for _, p := range l.current() {
 		if p.folders[n.ID] != nil {
 			p.wipe(n)
 		}

@@ -20,17 +20,17 @@ import (
 var (
 	seedCount   = flag.Uint64("seeds", 300, "how many seeds to run")
 	firstSeed   = flag.Uint64("first", 1, "the first seed")
-	only        = flag.String("only", "", "give every seed to one scenario: multicast, store or log")
+	only        = flag.String("only", "", "give every seed to one scenario: multicast, store, log or moving")
 	maxFailures = flag.Int("failures", 1, "stop after this many seeds have failed")
 	trace       = flag.Bool("narrate", false, "print every fault and message")
 )
 
-const multicast = "multicast"
+const multicast, moving = "multicast", "moving"
 
 // mix gives half the seeds to the services.
 var mix = []string{
 	multicast, topology.StoreService, multicast, topology.StoreService,
-	multicast, topology.LogService, multicast, topology.StoreService,
+	multicast, topology.LogService, multicast, moving,
 }
 
 func traceOutput() io.Writer {
@@ -45,7 +45,9 @@ func runSeed(seed uint64) (Report, error) {
 	if *only != "" {
 		name = *only
 	}
-	if name != multicast {
+	if name == moving {
+		s = Moving()
+	} else if name != multicast {
 		s = Service(name)
 	}
 	s.Trace = traceOutput()
@@ -58,7 +60,7 @@ func runSeed(seed uint64) (Report, error) {
 
 func TestSeeds(t *testing.T) {
 	if *only != "" && !slices.Contains(mix, *only) {
-		t.Fatalf("-only takes multicast, store or log, not %q", *only)
+		t.Fatalf("-only takes multicast, store, log or moving, not %q", *only)
 	}
 	if counts := runSeeds(t, *seedCount, runSeed); *seedCount >= 300 && *only == "" {
 		requirePaths(t, counts)
@@ -126,6 +128,11 @@ func requirePaths(t *testing.T, counts map[string]int) {
 
 		"voted txn ran", "voted txn ran its else", "voted txn refused whole", "voted txn over four to six partitions", "voted ahead",
 		"struck between a vote and its outcome", "votes released", "too many votes kept",
+
+		"keys switched under faults", "hashed keys switched", "home moved", "source thawed", "step late or repeated",
+		"keys aimed anew on their way", "change of partitions turned back", "boundaries moved", "replica born of a seed", "partition removed",
+		"keys found with their owner after a switch", "stale request refused", "stale read refused", "earlier attempt found",
+		"results reshaped for an old client", "aimed at a birth", "aimed at a freeze", "aimed at a switch", "shared ring added", "quota changed",
 	}
 	for _, m := range slices.Concat(mishaps, plainChanges, new(serviceLoad).mishaps()) {
 		paths = append(paths, m.name)

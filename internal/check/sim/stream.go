@@ -57,7 +57,7 @@ func (s *stream) Trimmed(id topology.RingID) merge.Slot {
 }
 
 func (s *stream) Trouble() (topology.RingID, string) {
-	for _, id := range s.runner.partition.rings {
+	for _, id := range s.runner.service().RingsOf(s.runner.partition.index) {
 		if core := s.runner.node.Ring(id).core; core.Reachable() != nil {
 			return id, core.Problem()
 		}

@@ -112,6 +112,9 @@ func (t *truth) extend(decided paxos.Header, checkSlots bool) {
 			t.checkRealTime(&e.Header)
 			t.world.checkCauses(t.ring, &e)
 			t.batches = append(t.batches, e)
+			if t.world.decided != nil {
+				t.world.decided(t.ring, &e)
+			}
 		}
 	}
 }

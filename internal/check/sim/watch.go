@@ -1,15 +1,14 @@
 package sim
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
-	"maps"
 	"slices"
 	"time"
 
 	"github.com/mrpd/mrpd/internal/base/fault"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
-	"github.com/mrpd/mrpd/internal/command"
 	"github.com/mrpd/mrpd/internal/command/storecmd"
 	"github.com/mrpd/mrpd/internal/replica"
 	"github.com/mrpd/mrpd/internal/watch"
@@ -36,8 +35,9 @@ func (l *serviceLoad) startWatchers() {
 		return
 	}
 	ws.limits.WindowBytes, ws.limits.PageBytes = Pick(w.Rand, 0, 1000, 1<<20), Pick(w.Rand, 1, 1<<20)
+	names := l.names()
 	for range 3 {
-		key := (&names{world: w}).in(w.Rand.IntN(len(l.partitions)))
+		key := names.in(names.partition())
 		keys := Pick(w.Rand, storecmd.Command{}, storecmd.Command{}, storecmd.Command{Key: key}, storecmd.Command{From: key}, storecmd.Command{Prefix: key[:1]})
 		x := ws.newWatcher(keys, Pick[uint64](w.Rand, 0, 0, 1))
 		x.limit, x.stalls = Pick(w.Rand, 1, 300, x.limit), Pick(w.Rand, 0, 0.2)
@@ -55,13 +55,13 @@ func (ws *watches) keepCompacting() {
 		if w.Healed {
 			return
 		}
-		p := w.Rand.IntN(len(l.partitions))
-		if states := l.ledger.partitions[p].states; len(states) > 0 {
+		p := Pick(w.Rand, l.current()...)
+		if states := p.account.states; len(states) > 0 {
 			revision := states[max(len(states)-1-w.Rand.IntN(3), 0)].Revision
 			compact := &storecmd.Command{Kind: storecmd.Compact, Revision: revision}
 			ws.compacted = max(ws.compacted, revision)
 			l.newClient(new(session)).start(&operation{
-				command: compact.Encode(), partitions: []int{p}, once: true, end: func([][]byte) {}, refused: func() {},
+				command: compact.Encode(), partitions: []int{p.index}, epoch: l.owners.known.Epoch, once: true, end: func([][]byte) {}, refused: func() {},
 			})
 		}
 		ws.keepCompacting()
@@ -71,41 +71,34 @@ func (ws *watches) keepCompacting() {
 func (ws *watches) hub(h *host) *watch.Core {
 	if ws.hubs[h] == nil {
 		ws.hubs[h] = watch.NewCore("sim", ws.limits, func(r *watch.Read) {
-			ws.carryOut(h.node, r, func() { ws.hubs[h].Answer(r, h.node.Clock()) })
+			ws.carryOut(h, r, func() { ws.hubs[h].Answer(r, h.node.Clock()) })
 		})
-		ws.hubs[h].Route(ws.load.service().FirstOwners())
+		ws.hubs[h].Route(h.table)
 	}
 	return ws.hubs[h]
 }
 
 // carryOut runs a node's Read on random replicas, and then calls done unless the node has stopped.
-func (ws *watches) carryOut(n *Node, r *watch.Read, done func()) {
-	w, life, answered := ws.load.world, n.life, false
+func (ws *watches) carryOut(h *host, r *watch.Read, done func()) {
 	query, when := r.Query()
+	read, answered := &replica.Read{Commands: [][]byte{query}, When: when, RoutedBy: r.RoutedBy}, false
 	take := func(result []byte, epoch replica.Epoch, err error) {
-		if answered || n.life != life {
+		if answered {
 			return
 		}
-		answered = true
-		n.After(w.Between(0, w.net.delay), func() {
-			if r.Take(result, epoch, err) {
-				done()
-				return
-			}
-			ws.carryOut(n, r, done)
-		})
+		if answered = true; !errors.Is(err, fault.ErrSwitching) && r.Take(result, epoch, err) {
+			done()
+			return
+		}
+		ws.carryOut(h, r, done)
 	}
-	n.After(when.Wait+time.Second, func() { take(nil, replica.Epoch{}, errGone) })
-	(&client{load: ws.load}).visit(r.Partition, func(at *runner) {
-		at.step(func(c *replica.Core) {
-			c.Read(&replica.Read{Commands: [][]byte{query}, When: when, Token: func(read *replica.Read) {
-				if read.Err != nil || read.Applied == 0 {
-					take(nil, read.Epoch, errGone)
-				} else {
-					take(read.Results[0], read.Epoch, nil)
-				}
-			}})
-		})
+	h.node.After(when.Wait+1500*time.Millisecond, func() { take(nil, replica.Epoch{}, errGone) })
+	h.ask(r.Partition, read, func() {
+		if read.Err != nil || read.Applied == 0 {
+			take(nil, read.Epoch, cmp.Or(read.Err, errGone))
+		} else {
+			take(read.Results[0], read.Epoch, nil)
+		}
 	})
 }
 
@@ -150,7 +143,7 @@ type attachment struct {
 func (ws *watches) newWatcher(keys storecmd.Command, from uint64) *watcher {
 	w := ws.load.world
 	keys.Kind, keys.Previous = storecmd.Changes, true
-	spec, err := watch.SpecOf(command.Layout{Service: ws.load.service(), Limits: topology.Limits{Message: 1 << 20}, Level: w.Cluster.Level}, keys)
+	spec, err := watch.SpecOf(layoutOf(ws.load.service(), w.Cluster.Level), keys)
 	w.must(err)
 	spec.From.Revision = from
 	x := &watcher{watches: ws, world: w, spec: spec, limit: 1 << 20, first: from}
@@ -229,7 +222,7 @@ func (x *watcher) poll(a *attachment) {
 	}
 	for _, r := range round.Reads {
 		x.world.Count("watcher read history")
-		x.carryOut(a.node, r, done)
+		x.carryOut(a.host, r, done)
 	}
 	done()
 }
@@ -260,11 +253,8 @@ func (x *watcher) take(u watch.Update) {
 	if w.forked {
 		return
 	}
-	// The ledger sees to it that nothing lands where a partition is complete.
-	for _, p := range x.spec.Partitions(x.load.service().FirstOwners().Map) {
-		if complete := x.load.ledger.partitions[p].complete; u.Next.Revision > max(complete+1, from.Revision) {
-			w.Failf("watch: one has been moved to %d, and partition %d is complete only through %d", u.Next.Revision, p, complete)
-		}
+	if u.Next.Revision > from.Revision && !x.completeThrough(u.Next.Revision-1) {
+		w.Failf("watch: one has been moved to %d, and its partitions are not complete through that", u.Next.Revision)
 	}
 	if len(u.Changes) > 0 {
 		x.check()
@@ -289,74 +279,7 @@ func (x *watcher) takeError(err error) {
 }
 
 func (x *watcher) inLostHistory() bool {
-	return x.unaware && slices.ContainsFunc(x.spec.Partitions(x.load.service().FirstOwners().Map), func(p int) bool {
-		return slices.ContainsFunc(x.load.service().RingsOf(p), func(id topology.RingID) bool { return x.world.truth[id].history != 0 })
+	return x.unaware && slices.ContainsFunc(x.spec.Partitions(x.load.owners.known.Map), func(p int) bool {
+		return slices.ContainsFunc(x.load.partitions[p].rings, func(id topology.RingID) bool { return x.world.truth[id].history != 0 })
 	})
-}
-
-// A write is what one revision did to a key.
-type write struct {
-	revision uint64
-	key      string
-}
-
-// writes returns all that the ledger has of the watcher's keys, as "before > after".
-func (x *watcher) writes() map[write]string {
-	found := map[write]string{}
-	for _, p := range x.spec.Partitions(x.load.service().FirstOwners().Map) {
-		states := x.load.ledger.partitions[p].states
-		for i := 1; i < len(states); i++ {
-			for _, e := range slices.Concat(states[i-1].entries, states[i].entries) {
-				before, after := states[i-1].entry(e.Key), states[i].entry(e.Key)
-				if x.spec.Keys.Has(e.Key) && (before == nil || after == nil || before.Version != after.Version) {
-					found[write{states[i].Revision, e.Key}] = transition(before, after)
-				}
-			}
-		}
-	}
-	return found
-}
-
-func (s *state) entry(key string) *storecmd.Entry {
-	if i := slices.IndexFunc(s.entries, func(e storecmd.Entry) bool { return e.Key == key }); i >= 0 {
-		return &s.entries[i]
-	}
-	return nil
-}
-
-func transition(before, after *storecmd.Entry) string { return fmt.Sprint(before, " > ", after) }
-
-// lastChange returns the last revision at which any replica has changed one of the watcher's keys.
-func (x *watcher) lastChange() (revision uint64) {
-	for w := range x.writes() {
-		revision = max(revision, w.revision)
-	}
-	return revision
-}
-
-// check requires what the watcher has been given to be in order, and to be all the writes
-// from its first revision up to its cursor.
-func (x *watcher) check() {
-	got, before, end := map[write]string{}, map[write]*storecmd.Entry{}, x.spec.From.Revision
-	for i, c := range x.given {
-		if i > 0 && storecmd.CompareChanges(*x.given[i-1], *c) >= 0 {
-			x.world.Failf("watch: %+v came after %+v", c, x.given[i-1])
-		}
-		w, after := write{c.Revision, c.Key}, &c.Entry
-		if _, again := before[w]; !again { // a txn may write a key twice, and the ledger has the sum
-			before[w] = c.Previous
-		}
-		if c.Deleted() {
-			after = nil
-		}
-		got[w] = transition(before[w], after)
-		if comesLater := c.Revision == end && x.spec.From.Skip > 0; comesLater || before[w] == nil && after == nil {
-			delete(got, w)
-		}
-	}
-	want := x.writes()
-	maps.DeleteFunc(want, func(w write, _ string) bool { return w.revision < x.first || w.revision >= end })
-	if !maps.Equal(got, want) {
-		x.world.Failf("watch: of %q from %d up to %d, one was given\n%v\nand the writes are\n%v", x.spec.Keys, x.first, end, got, want)
-	}
 }

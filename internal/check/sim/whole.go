@@ -60,16 +60,19 @@ func (l *serviceLoad) burst() {
 	}
 	keys := s.spread()
 	from, to := keys[0][:1], keys[len(keys)-1][:1]
-	start := func(c *client, account string) {
-		c.start(s.begin(c.id, transfer(from+account, to+account, s.amount()), nil))
-	}
-	carrier := l.newClient(&session{life: replica.SessionLife})
-	for _, account := range []string{"0", "1", "0"} {
+	begin := func(account string) (*client, *operation) {
 		c := l.newClient(&session{life: replica.SessionLife})
-		c.carrier = carrier
-		start(c, account)
+		return c, s.begin(c.id, transfer(from+account, to+account, s.amount()), nil)
 	}
-	start(carrier, "1")
+	carrier, last := begin("1")
+	for _, account := range []string{"0", "1", "0"} {
+		c, op := begin(account)
+		if slices.Equal(op.partitions, last.partitions) {
+			c.carrier = carrier
+		}
+		c.start(op)
+	}
+	carrier.start(last)
 }
 
 // strikeAtVote strikes a replica that has just voted, or its partition, before it has the outcome
@@ -80,12 +83,7 @@ func (l *serviceLoad) strikeAtVote(r *runner) {
 		return
 	}
 	l.votes.onCast = nil
-	blow := Pick(w.Rand, Pick(w.Rand, blows()...), Pick(w.Rand, mishap{"failure of all replicas", func(_ *World, _ *Node, lasts time.Duration) { p.restartAll(lasts) }},
-		mishap{"lost replica folder", func(_ *World, n *Node, lasts time.Duration) {
-			if slices.Contains(p.replicas(), n.ID) {
-				p.loseFolder(n, lasts)
-			}
-		}}))
+	blow := p.randomBlow()
 	w.After(Pick(w.Rand, 0, w.Between(0, 2*w.net.delay)), func() {
 		if !w.Healed {
 			w.Count("struck between a vote and its outcome")
@@ -94,12 +92,14 @@ func (l *serviceLoad) strikeAtVote(r *runner) {
 	})
 }
 
-// atLevel2 reports whether all the store's rings are, so that any replica can run format 2.
+// atLevel2 reports whether all the store's rings have been, so that any replica can run format 2.
 func (s *storeCommands) atLevel2() bool {
-	return !slices.ContainsFunc(s.world.Cluster.Rings, func(r topology.Ring) bool { return s.world.truth[r.ID].last.Level < topology.Level2 })
+	below := func(r topology.Ring) bool { return s.world.truth[r.ID].last.Level < topology.Level2 }
+	s.raised = s.raised || !slices.ContainsFunc(s.world.Cluster.Rings, below)
+	return s.raised
 }
 
-func (s *storeCommands) votes() bool { return s.service.SharedRing != 0 && s.atLevel2() }
+func (s *storeCommands) votes() bool { return s.service().SharedRing != 0 && s.atLevel2() }
 
 // amount is about what a key may hold.
 func (s *storeCommands) amount() int64 {

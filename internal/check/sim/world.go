@@ -46,6 +46,8 @@ type resident interface {
 	wipe(*Node)
 	// report adds to what a node tells the registry during a change.
 	report(*Node, *registry.Report)
+	// problems says what its roles wait for.
+	problems() string
 	// close is called at the end of the run, however that comes.
 	close()
 }
@@ -68,17 +70,22 @@ type World struct {
 	Rand    *rand.Rand
 	Cluster *topology.Cluster
 	Nodes   []*Node // by id
-	Healed  bool    // the faults are over
+	Healed  bool    // the faults are over, but for the lasting ones
+	Mended  bool    // and so are those
 
-	revision uint64            // of Cluster
-	target   *topology.Cluster // of a change under way
-	awaited  []string          // by that change
-	prompt   float64           // the chance that a node takes up a revision at a tick
-	gather   float64           // the chance that a core's output waits for more inputs
-	revised  func()            // if set, is called after each revision
-	mishaps  []mishap          // that the workload adds
-	traps    []moment          // that are set, and have yet to spring
-	mend     []func()          // one for each lasting fault
+	faultsLast time.Duration // from the start
+	calm       time.Duration // stretches the gaps between faults, as a factor
+
+	revision uint64                              // of Cluster
+	target   *topology.Cluster                   // of a change under way
+	awaited  []string                            // by that change
+	prompt   float64                             // the chance that a node takes up a revision at a tick
+	gather   float64                             // the chance that a core's output waits for more inputs
+	revised  func()                              // if set, is called after each revision
+	decided  func(topology.RingID, *paxos.Entry) // if set, is told of each batch
+	mishaps  []mishap                            // that the workload adds
+	traps    []moment                            // that are set, and have yet to spring
+	mend     []func()                            // one for each lasting fault
 
 	forked    bool // a ring has started a new history, and so may have lost messages
 	finished  bool // the workload has passed its last checks, and its requests are dropped
@@ -120,7 +127,7 @@ func Run(seed uint64, s Scenario) (report Report, err error) {
 	s.Cluster = sometimesStrict(s.Cluster)
 	w.start(s)
 	w.injectFaults()
-	w.RunFor(faultyPhase)
+	w.RunFor(w.faultsLast)
 	w.heal()
 	w.endure()
 	w.converge()
@@ -132,13 +139,15 @@ func Run(seed uint64, s Scenario) (report Report, err error) {
 
 func newWorld(seed uint64, s Scenario) *World {
 	return &World{
-		Rand:      rand.New(rand.NewPCG(seed, 0)),
-		tuning:    paxos.DefaultTuning(),
-		prompt:    0.1,
-		tickEvery: 25 * time.Millisecond,
-		truth:     map[topology.RingID]*truth{},
-		trace:     s.Trace,
-		counts:    map[string]int{},
+		Rand:       rand.New(rand.NewPCG(seed, 0)),
+		tuning:     paxos.DefaultTuning(),
+		prompt:     0.1,
+		faultsLast: faultyPhase,
+		calm:       1,
+		tickEvery:  25 * time.Millisecond,
+		truth:      map[topology.RingID]*truth{},
+		trace:      s.Trace,
+		counts:     map[string]int{},
 	}
 }
 
@@ -176,6 +185,9 @@ func (w *World) converge() {
 			return
 		}
 		if w.now > deadline {
+			if w.resident != nil {
+				pending += w.resident.problems()
+			}
 			w.Failf("no convergence after healing: %s", pending)
 		}
 	}
