@@ -163,16 +163,20 @@ func (u *upgrade) wantVersionsShown() {
 type oldVerifier struct {
 	*trial
 	*harness.Process
+	workloads []string // that the cluster lets it run
 }
 
 func (u *upgrade) startVerifier() oldVerifier {
-	p, err := u.old.Start(u.t.TempDir(), "verify", "--addr", strings.Join(u.Addrs(), ","), "--group", "3,4",
-		"--duration", patience.String(), "--rate", "100", "--progress")
-	u.must(err)
-	u.t.Cleanup(func() { _ = p.Kill() }) // it has exited, unless the test has failed
-	v := oldVerifier{&u.trial, p}
+	v := u.startOldVerifier(u.old, u.Addrs(), []string{"store", "log", "multicast"}, "--group", "3,4", "--rate", "100")
 	v.awaitRound()
 	return v
+}
+
+func (tr *trial) startOldVerifier(old harness.Binary, addrs, workloads []string, flags ...string) oldVerifier {
+	p, err := old.Start(tr.t.TempDir(), append([]string{"verify", "--addr", strings.Join(addrs, ","), "--duration", "1h", "--progress"}, flags...)...)
+	tr.must(err)
+	tr.t.Cleanup(func() { _ = p.Kill() }) // it has exited, unless the test has failed
+	return oldVerifier{tr, p, workloads}
 }
 
 // awaitRound waits for one more round of each workload to pass.
@@ -183,7 +187,7 @@ func (v oldVerifier) awaitRound() {
 		if !v.Running() {
 			v.t.Fatalf("verify has stopped: %s%s", v.Stdout(), v.Report())
 		}
-		for _, workload := range []string{"store", "log", "multicast"} {
+		for _, workload := range v.workloads {
 			if !strings.Contains(v.Stdout()[before:], workload+" ") {
 				return fmt.Errorf("verify has finished no round of %s", workload)
 			}

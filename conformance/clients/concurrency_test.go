@@ -20,18 +20,28 @@ import (
 
 // TestRecipesWithNodesKilled kills each node in turn and then all at once, while workers
 // contend for a mutex, for leadership and for some accounts. Every worker must go on each time.
+// Meanwhile the store goes from 4 partitions to 6, and then to 3, without the one that kept the leases.
 func TestRecipesWithNodesKilled(t *testing.T) {
 	cluster := rig.StartCluster(t)
 	mutex, election, bank := &guarded{name: "mutex", acquire: lock}, &guarded{name: "election", acquire: campaign}, new(bank)
 	crew := startCrew(t, cluster.Addrs, mutex.increment, election.increment, bank.transfer)
-	for _, ids := range [][]int{{1}, {2}, {3}, {1, 2, 3}} {
-		crew.awaitProgress()
+	crash := func(ids ...int) {
 		cluster.Kill(ids...)
 		if len(ids) < rig.Nodes {
 			crew.awaitProgress()
 		}
 		cluster.Start(ids...)
+		crew.awaitProgress()
 	}
+	crew.awaitProgress()
+	awaitKeys := cluster.Repartition([]int{11, 12, 13, 14, 15, 16})
+	crash(1)
+	crash(2)
+	awaitKeys()
+	awaitKeys = cluster.Repartition([]int{12, 14, 15}, "--retire", "11,13,16")
+	crash(1, 2, 3)
+	crash(3)
+	awaitKeys()
 	crew.awaitProgress()
 	crew.stop()
 

@@ -20,8 +20,9 @@ const Nodes = 3
 type Cluster struct {
 	Addrs []string // where the nodes serve etcd's API
 
-	t     testing.TB
-	nodes [Nodes + 1]node
+	t         testing.TB
+	zooKeeper string
+	nodes     [Nodes + 1]node
 }
 
 type node struct {
@@ -34,8 +35,8 @@ type node struct {
 func StartCluster(t testing.TB) *Cluster {
 	t.Helper()
 	c, free := &Cluster{t: t}, freeAddrs()
-	zooKeeper := startZooKeeper(t, free()) + "/mrpd"
-	apply := Start(t, Command(mrpd(t), "cluster", "apply", clusterFile, "--zookeeper", zooKeeper))
+	c.zooKeeper = startZooKeeper(t, free()) + "/mrpd"
+	apply := Start(t, Command(mrpd(t), "cluster", "apply", clusterFile, "--zookeeper", c.zooKeeper))
 	if apply.Wait() != 0 {
 		t.Fatal("the cluster file was refused")
 	}
@@ -43,7 +44,7 @@ func StartCluster(t testing.TB) *Cluster {
 		n, etcd := &c.nodes[id], free()
 		n.http, c.Addrs = free(), append(c.Addrs, etcd)
 		n.args = []string{
-			"serve", "--id", fmt.Sprint(id), "--zookeeper", zooKeeper, "--data", t.TempDir(),
+			"serve", "--id", fmt.Sprint(id), "--zookeeper", c.zooKeeper, "--data", t.TempDir(),
 			"--peer-addr", free(), "--client-addr", free(), "--http-addr", n.http, "--etcd-addr", etcd,
 		}
 	}
@@ -69,6 +70,27 @@ func (c *Cluster) Start(ids ...int) {
 			}
 			return nil
 		})
+	}
+}
+
+// Repartition starts to give the store a partition for each of some rings, and returns once keys
+// have begun to move. The flags are those of `mrpd cluster apply`. wait waits for the last to arrive.
+func (c *Cluster) Repartition(rings []int, flags ...string) (wait func()) {
+	c.t.Helper()
+	store, declared := "store:\n  strict: true\n  shared_ring: 10\n  partitions:\n", "rings:\n  - {id: 10, acceptors: [1, 2, 3]}\n"
+	for _, id := range rings {
+		store += fmt.Sprintf("    - {ring: %d, replicas: [1, 2, 3]}\n", id)
+		declared += fmt.Sprintf("  - {id: %d, acceptors: [1, 2, 3]}\n", id)
+	}
+	file := filepath.Join(c.t.TempDir(), "cluster.yaml")
+	Must(c.t, os.WriteFile(file, []byte(store+declared), 0o600))
+	apply := Start(c.t, Command(mrpd(c.t), append([]string{"cluster", "apply", file, "--zookeeper", c.zooKeeper}, flags...)...))
+	apply.Await(`keys are moving`)
+	return func() {
+		c.t.Helper()
+		if apply.Wait() != 0 {
+			c.t.Fatal("the partitions have not changed")
+		}
 	}
 }
 
