@@ -108,8 +108,9 @@ func (c *changing) awaitHalfway() {
 
 func (c *changing) wantMoving() {
 	c.t.Helper()
-	_, err := c.move()
+	m, err := c.move()
 	c.must(err)
+	c.t.Logf("killed with the move at %+v", m)
 }
 
 // backUpHalfway begins a backup while keys move, and returns the archive. Once it has all of that,

@@ -55,14 +55,5 @@ func (s Spec) Partitions(m ownership.Map) []int {
 	if s.Keys.Single() {
 		return []int{m.Of(s.Keys.From)}
 	}
-	last := s.Keys.End
-	if !m.Hashed() && last != "" { // End is not one of them, so a span that starts there has none
-		last = s.Keys.From
-		for _, span := range m.Spans {
-			if s.Keys.Has(span.From) {
-				last = span.From
-			}
-		}
-	}
-	return m.OfRange(s.Keys.From, last, s.Keys.End != "")
+	return s.Keys.Owners(m)
 }

@@ -53,7 +53,7 @@ func (s Span) Single() bool {
 // partitions returns those that may hold keys of the span, and at least one.
 func (s Span) partitions(service *topology.Service) []int {
 	if service.Owners != nil {
-		return s.owners(service.Owners.Map)
+		return s.Owners(service.Owners.Map)
 	}
 	parts := service.PartitionsOfRange(s.From, s.End, s.End != "")
 	if last := len(parts) - 1; service.Range && last > 0 && service.Partitions[parts[last]].From == s.End {
@@ -62,7 +62,8 @@ func (s Span) partitions(service *topology.Service) []int {
 	return parts
 }
 
-func (s Span) owners(m ownership.Map) []int {
+// Owners returns the partitions that may hold keys of the span by a Map, rising, and at least one.
+func (s Span) Owners(m ownership.Map) []int {
 	// The End itself is not in the span, so an owner that starts there has none of it.
 	startsAtEnd := func(owned ownership.Span) bool { return owned.From == s.End }
 	if i := slices.IndexFunc(m.Spans, startsAtEnd); !m.Hashed() && s.From < s.End && i > 0 {
