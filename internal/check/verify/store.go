@@ -71,6 +71,8 @@ func (w *storeWorkload) command() *storecmd.Command {
 		cmd := w.txn(w.inUse[slices.IndexFunc(w.inUse, func(keys []string) bool { return slices.Contains(keys, key) })])
 		test := pick([]storecmd.Test{storecmd.VersionIs, storecmd.Exists, storecmd.Absent})
 		cmd.Conditions = []storecmd.Condition{{Test: test, Key: key, Version: version}}
+		// Its keys were in one partition when they were chosen. Format 1 refuses it once they have moved apart.
+		cmd.Format2 = w.level >= topology.Level2
 		return cmd
 	default:
 		return w.txn(several(w.all))
@@ -108,7 +110,8 @@ func (w *storeWorkload) execute(ctx context.Context, caller int, cmd *storecmd.C
 		}
 		return result, err
 	}
-	results, err := w.send(ctx, caller, cmd.ReadOnly(), cmd.Encode(), slices.Collect(cmd.Keys))
+	mayBeVotedOn := cmd.Format2 && len(cmd.Conditions) > 0 // so it must be ordered, even if it only reads
+	results, err := w.send(ctx, caller, cmd.ReadOnly() && !mayBeVotedOn, cmd.Encode(), slices.Collect(cmd.Keys))
 	if err != nil {
 		return storecmd.Result{}, err
 	}

@@ -80,7 +80,8 @@ type effect struct{ write, spanning bool }
 
 type run struct {
 	Config
-	prefix  string // of each key, log and message
+	prefix  string         // of each key, log and message
+	level   topology.Level // the cluster's, at the start
 	clients []*client.Client
 	mu      sync.Mutex    // for Progress
 	ticks   atomic.Uint64 // for spans
@@ -97,6 +98,7 @@ func Run(ctx context.Context, cfg Config) ([]Tally, error) {
 	if err != nil {
 		return nil, err
 	}
+	r.level = topology.Level(status.Level)
 	for i := range cfg.Client.Addrs {
 		each := cfg.Client
 		each.ClusterID = status.ClusterID // each starts at another node, and all must mean one cluster
