@@ -153,7 +153,7 @@ func (h *host) order(id topology.RingID, from witness, run paxos.Run) {
 		submit(h.node)
 	default:
 		via := w.Node(Pick(w.Rand, spec.Proposers...))
-		h.node.Send(via.ID, func() { submit(via) })
+		via.After(w.Between(0, w.net.delay), func() { submit(via) }) // once, as a connection carries it
 	}
 }
 
