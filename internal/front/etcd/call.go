@@ -86,6 +86,7 @@ func Check(c *topology.Cluster) error {
 }
 
 func (k *call) header(revision uint64) *pb.ResponseHeader {
+	k.s.heads.saw(revision)
 	return &pb.ResponseHeader{ClusterId: k.clusterID, MemberId: uint64(k.s.cfg.NodeID), Revision: int64(revision)}
 }
 

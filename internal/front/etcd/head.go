@@ -31,8 +31,8 @@ const (
 // A head is the whole store at one moment, which lies within each call that is given it.
 type head struct {
 	// revision is that of the latest change in any partition, so reading at it is linearizable.
-	// Only if another front has compacted beyond that, or a ring has started a new history
-	// since, it is the lowest that can still be read and watched from.
+	// If history no longer has that change, it is where history starts, since clients watch from
+	// a header's revision. Some partition has run a command there or later, so no write can get it.
 	revision   uint64
 	owners     *ownership.Table
 	partitions map[int]partitionHead // those that own keys
@@ -51,7 +51,7 @@ type partitionHead struct {
 type heads struct {
 	node  Node
 	turns chan struct{} // holds a token for each round under way
-	last  atomic.Uint64 // the revision of a recent head
+	last  atomic.Uint64 // the highest revision of a head or a header
 
 	mu   sync.Mutex
 	open *round // nil if the next call is to open one
@@ -96,18 +96,24 @@ func (k *call) headWith(key string) (_ *head, result []byte, _ error) {
 	return &r.head, result, r.err
 }
 
-// recent returns the revision of a head that the node has seen, and asks nothing of the store.
+// recent returns the latest revision that the front has seen, and asks nothing of the store.
 func (hs *heads) recent() uint64 { return max(hs.last.Load(), merge.FirstRevision) }
+
+func (hs *heads) saw(revision uint64) {
+	for was := hs.last.Load(); was < revision && !hs.last.CompareAndSwap(was, revision); {
+		was = hs.last.Load()
+	}
+}
 
 // revisionAfter returns the header's revision for a command that ran at a revision, and may have
 // changed nothing. That is the latest change, unless there has been one since the command. The
-// command's own revision then serves, as it does if the head cannot be had.
-func (k *call) revisionAfter(ran uint64) uint64 {
+// command's own revision then serves. It cannot otherwise, since later headers would be below it.
+func (k *call) revisionAfter(ran uint64) (uint64, error) {
 	h, err := k.head()
 	if err != nil {
-		return ran
+		return 0, err
 	}
-	return min(ran, h.revision)
+	return min(ran, h.revision), nil
 }
 
 func (hs *heads) join(key string) (_ *round, index int, opened bool) {
@@ -193,12 +199,13 @@ func (hs *heads) find(ctx context.Context, owners *ownership.Table) (head, error
 		if err != nil {
 			return head{}, err
 		}
-		h.revision = max(h.revision, usage.Changed, usage.Oldest)
+		h.revision = max(h.revision, usage.Changed)
+		if usage.Oldest > merge.FirstRevision { // or no command need have run since
+			h.revision = max(h.revision, history.Oldest)
+		}
 		h.partitions[parts[i].Partition] = partitionHead{usage.Usage[0], history.Oldest}
 	}
-	if h.revision > hs.last.Load() {
-		hs.last.Store(h.revision)
-	}
+	hs.saw(h.revision)
 	return h, nil
 }
 

@@ -43,7 +43,8 @@ func (leaseService) LeaseGrant(ctx context.Context, req *pb.LeaseGrantRequest) (
 	if err != nil {
 		return nil, k.blameDisk(err)
 	}
-	return &pb.LeaseGrantResponse{Header: k.header(k.revisionAfter(r.Revision)), ID: int64(r.Leases[0].ID), TTL: seconds(r.Leases[0].TTL)}, nil
+	header, err := k.leaseHeader(r.Revision)
+	return &pb.LeaseGrantResponse{Header: header, ID: int64(r.Leases[0].ID), TTL: seconds(r.Leases[0].TTL)}, err
 }
 
 func (leaseService) LeaseRevoke(ctx context.Context, req *pb.LeaseRevokeRequest) (*pb.LeaseRevokeResponse, error) {
@@ -52,7 +53,17 @@ func (leaseService) LeaseRevoke(ctx context.Context, req *pb.LeaseRevokeRequest)
 	if err != nil {
 		return nil, err
 	}
-	return &pb.LeaseRevokeResponse{Header: k.header(k.revisionAfter(r.Revision))}, nil
+	header, err := k.leaseHeader(r.Revision)
+	return &pb.LeaseRevokeResponse{Header: header}, err
+}
+
+// leaseHeader is for a grant or a revocation that has run, so its error must not say otherwise.
+func (k *call) leaseHeader(ran uint64) (*pb.ResponseHeader, error) {
+	revision, err := k.revisionAfter(ran)
+	if err != nil {
+		return nil, fault.New(fault.ErrOutcomeUnknown, "it has run, but the store's latest revision cannot be had: %v", err)
+	}
+	return k.header(revision), nil
 }
 
 func (leaseService) LeaseTimeToLive(ctx context.Context, req *pb.LeaseTimeToLiveRequest) (*pb.LeaseTimeToLiveResponse, error) {

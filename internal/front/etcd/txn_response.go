@@ -17,7 +17,10 @@ func (t *txn) respond(req *pb.TxnRequest, c *storecmd.Command, r *storecmd.Resul
 	t.ran, t.left = r.Revision, countChanges(c.Branch(r.Status), r.Outcomes)
 	wrote, revision := t.left > 0, t.ran
 	if !wrote && c.Revision == 0 {
-		revision = t.revisionAfter(t.ran)
+		var err error
+		if revision, err = t.revisionAfter(t.ran); err != nil {
+			return nil, err
+		}
 	}
 	if t.seen = revision; wrote {
 		t.seen--

@@ -1,6 +1,7 @@
 package etcd_test
 
 import (
+	"errors"
 	"fmt"
 	"strconv"
 	"strings"
@@ -152,4 +153,39 @@ func TestAStallEndsOnlyTheStreamsThatNeedALeader(t *testing.T) {
 	must(t, nodes[0].Close())
 	_, err = patient.client.Recv()
 	wantError(t, "the other watch, once its node stops", err, rpctypes.ErrGRPCStopped)
+}
+
+// etcd's Election, for one, watches from the very revision of a read's header.
+func TestAHeadersRevisionCanBeWatchedOnceAllHistoryIsDropped(t *testing.T) {
+	t.Parallel()
+	dev, err := startDev(t.TempDir(), clusterFile+"  history: {time: 1s}\n")
+	must(t, err)
+	t.Cleanup(func() { must(t, dev.Close()) })
+	d := connect(t, dev, 1)
+	written := d.put("k", "old")
+	eventually(t, "the end of history", func() bool {
+		_, err := d.Range(d.ctx, &pb.RangeRequest{Key: d.key("k"), Revision: written - 1})
+		return errors.Is(err, rpctypes.ErrGRPCCompacted)
+	})
+	latest := d.get("k").Header.Revision
+	want(t, "a read at it", d.show(d.at(3).read(&pb.RangeRequest{Key: d.key("k"), Revision: latest}).Kvs...), "k=old")
+	s := d.watch(d.ctx)
+	s.create(&pb.WatchCreateRequest{Key: d.key(""), RangeEnd: d.end(), StartRevision: latest})
+	s.askProgress()
+	if resp := s.next(); resp.Canceled || resp.Header.Revision != latest {
+		t.Fatalf("a watch from revision %d got %v", latest, resp)
+	}
+	want(t, "the next write is later", d.put("k", "new") > latest, true)
+	want(t, "its event", s.events(1), "PUT k=new")
+}
+
+func TestAHeaderCoversTheWritesOfItsNode(t *testing.T) {
+	d := open(t)
+	written := d.put("k", "v")
+	renewals, err := d.LeaseKeepAlive(d.ctx)
+	must(t, err)
+	must(t, renewals.Send(&pb.LeaseKeepAliveRequest{ID: 404}))
+	resp, err := renewals.Recv()
+	must(t, err)
+	want(t, "a renewal's is no lower", resp.Header.Revision >= written, true)
 }

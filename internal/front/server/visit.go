@@ -48,6 +48,7 @@ type Visit struct {
 
 	conn             conn // has only the server and the client's identity
 	request, replies int  // bytes taken from those budgets
+	allowed          int  // bytes of the reply that are held under the allowance
 	locator          locator
 	refusedAt        time.Time // when the command under way was first Misrouted
 }
@@ -87,7 +88,8 @@ func (v *Visit) Need(least pki.Role, what string) error { return v.conn.need(lea
 // Hold accounts for n more bytes of the reply until End, if there is room.
 func (v *Visit) Hold(n int) error {
 	s := v.conn.s
-	if n <= allowance {
+	if v.allowed+n <= allowance {
+		v.allowed += n
 		return nil
 	}
 	if v.replies > 0 && int64(v.replies+n) > s.replies.size || !s.replies.tryTake(n) {
