@@ -33,6 +33,7 @@ type head struct {
 	// revision is that of the latest change in any partition, so reading at it is linearizable.
 	// If history no longer has that change, it is where history starts, since clients watch from
 	// a header's revision. Some partition has run a command there or later, so no write can get it.
+	// If a ring has started a new history since, it is the last revision before that.
 	revision   uint64
 	owners     *ownership.Table
 	partitions map[int]partitionHead // those that own keys
