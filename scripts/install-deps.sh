@@ -22,6 +22,7 @@ find_missing() {
 	need make command -v make
 	need gcc command -v gcc # the race detector needs cgo
 	need libc6-dev has_c_headers
+	need jq command -v jq
 	need thrift-compiler command -v thrift
 	need python3-thrift "$python" -c 'import thrift.Thrift'
 	need flake8 "$python" -c 'import flake8'

@@ -24,18 +24,13 @@ retry: positions [0, 0]
 read: order 7
 `
 
-const transferOutput = `transfer: done, alice has 20
-transfer: declined, alice has 20
-history: alice had 50
-`
-
 // TestExamplesInOtherLanguages runs the commands that examples/README.md gives.
 func TestExamplesInOtherLanguages(t *testing.T) {
 	t.Parallel()
 	readme, err := os.ReadFile(filepath.Join(root, "examples", "README.md"))
 	must(t, err)
 	for language, want := range map[string]string{
-		"Python": tourOutput + transferOutput + "put: version 1, answered over UDP\n",
+		"Python": tourOutput + "put: version 1, answered over UDP\n",
 		"Java":   tourOutput,
 	} {
 		t.Run(language, func(t *testing.T) {

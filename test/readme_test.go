@@ -1,92 +1,53 @@
 package test
 
 import (
-	"os"
 	"path/filepath"
 	"regexp"
 	"strings"
 	"testing"
 
-	"github.com/mrpd/mrpd/client"
 	"github.com/mrpd/mrpd/test/harness"
 )
 
 func fenced(t *testing.T, page, language string) string {
 	t.Helper()
-	block := regexp.MustCompile("(?s)```" + language + "\n(.*?)```").FindStringSubmatch(page)
-	if block == nil {
-		t.Fatalf("the README has no %s block", language)
-	}
-	return block[1]
+	return between(t, page, "```"+language+"\n", "```")
 }
 
-// The commands are run as written. Only the environment moves their files and ports.
 func TestReadme(t *testing.T) {
 	t.Parallel()
-	ctx, dir := within(t, patience), t.TempDir()
-	page, err := os.ReadFile(filepath.Join(root, "README.md"))
-	must(t, err)
-	shell := func(dir, line string, env ...string) string {
+	r, page := newManualReader(t), readPage(t, "README.md")
+	inClone := func(line, goFlag string) string {
 		t.Helper()
-		cmd := harness.Command(ctx, "sh", "-c", line)
-		cmd.Dir, cmd.Env = dir, append(cmd.Environ(), env...)
-		out, err := harness.Output(cmd)
-		must(t, err)
-		return out
+		return r.shell("cd '" + root + "' && CGO_ENABLED=0 GOFLAGS='-trimpath " + goFlag + "' " + line)
 	}
 
-	build, start, _ := strings.Cut(fenced(t, string(page), "sh"), "\n")
-	shell(root, build, "CGO_ENABLED=0", "GOFLAGS=-trimpath -o="+dir)
-	words := strings.Fields(start)
-	p, err := harness.Binary(filepath.Join(dir, words[0])).Start(dir, append(words[1:], "--port", "0", "--data", filepath.Join(dir, "data"))...)
-	must(t, err)
-	defer func() { must(t, p.Terminate(ctx)) }()
-	addrs := awaitDev(ctx, t, p)
+	// `go run` passes no signal on to its program. So it hands that over, with its arguments, to be started here.
+	handOver, built := filepath.Join(r.dir, "hand-over"), filepath.Join(r.dir, "built")
+	r.shell(`printf '#!/bin/sh\ncp "$1" "%s" && shift && echo "$@"\n' '` + built + `' > hand-over && chmod +x hand-over`)
+	r.restartDev(harness.Binary(built), strings.Fields(inClone(fenced(t, page, "sh"), "-exec="+handOver)))
 
-	for _, step := range strings.Split("\n"+fenced(t, string(page), "console"), "\n$ ")[1:] {
-		line := regexp.MustCompile(`.*(\n .*)*`).FindString(step) // indented lines continue the command
-		want := strings.TrimSpace(step[len(line):])
-		pattern := regexp.MustCompile("^" + strings.ReplaceAll(regexp.QuoteMeta(want), "…", ".+") + "$")
-		if got := shell(dir, line, "MRPD_ADDR="+addrs); !pattern.MatchString(strings.TrimSpace(got)) {
-			t.Errorf("%s printed %q, and the README says %q", line, got, want)
-		}
-		if strings.HasSuffix(line, "store txn") {
-			wantText(t, shell(dir, line+`; echo "status $?"`, "MRPD_ADDR="+addrs), "status 3")
-		}
-	}
+	build, steps, _ := strings.Cut(fenced(t, page, "console"), "\n")
+	inClone(strings.TrimPrefix(build, "$ "), "-o="+r.dir)
+	r.converse(steps)
 
-	c, err := client.New(client.Config{Addrs: strings.Split(addrs, ",")})
-	must(t, err)
-	defer c.Close()
-	alice, err := c.Service("store").PartitionOf(ctx, "alice")
-	must(t, err)
-	if bob, err := c.Service("store").PartitionOf(ctx, "bob"); err != nil || bob == alice {
-		t.Errorf("the transfer is within partition %d (%v)", bob, err)
+	transfer := regexp.MustCompile(`(?s)echo .*? store txn`).FindString(steps)
+	wantText(t, r.shell(transfer+`; echo "status $?"`), "status 3")
+	owner := func(key string) string { return r.shell("mrpd store partitions " + key + " --json | jq -e .partition") }
+	if owner("alice") == owner("bob") {
+		t.Error("the transfer is within one partition")
 	}
 }
 
-func TestLinksInTheManualLeadSomewhere(t *testing.T) {
-	pages, err := filepath.Glob(filepath.Join(root, "docs", "*.md"))
-	must(t, err)
-	link, heading := regexp.MustCompile(`\]\(([^):#]*)#?([^):]*)\)`), regexp.MustCompile(`(?m)^#+ (.*)$`)
-	punctuation := regexp.MustCompile(`[^\pL\pN _-]`)
-	for _, page := range append(pages, filepath.Join(root, "README.md")) {
-		text, err := os.ReadFile(page)
-		must(t, err)
-		for _, m := range link.FindAllStringSubmatch(string(text), -1) {
-			target := page
-			if m[1] != "" {
-				target = filepath.Join(filepath.Dir(page), m[1])
-			}
-			_, err := os.Stat(target)
-			found := err == nil && m[2] == ""
-			content, _ := os.ReadFile(target) // a folder has no headings
-			for _, h := range heading.FindAllStringSubmatch(string(content), -1) {
-				found = found || m[2] == strings.ReplaceAll(punctuation.ReplaceAllString(strings.ToLower(h[1]), ""), " ", "-")
-			}
-			if !found {
-				t.Errorf("%s: %s leads nowhere", filepath.Base(page), m[0][1:])
-			}
+func TestTheReadmesRatesAreThoseOfTheBenchmarks(t *testing.T) {
+	benchmarks := readPage(t, "docs/benchmarks.md")
+	rates := regexp.MustCompile(`\d+,\d{3}`).FindAllString(between(t, readPage(t, "README.md"), "## Speed", "\n## "), -1)
+	if len(rates) == 0 {
+		t.Fatal("the README gives no rates")
+	}
+	for _, rate := range rates {
+		if !strings.Contains(benchmarks, "| "+rate+" ") {
+			t.Errorf("no table of docs/benchmarks.md has the README's %s", rate)
 		}
 	}
 }

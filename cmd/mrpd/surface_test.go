@@ -32,22 +32,11 @@ func allCommands() []*cobra.Command {
 	return all
 }
 
-func TestEveryCommandIsDocumented(t *testing.T) {
-	manual, err := os.ReadFile("../../docs/cli.md")
-	if err != nil {
-		t.Fatal(err)
-	}
+func TestEveryCommandHasExamples(t *testing.T) {
 	for _, cmd := range allCommands() {
 		path := cmd.CommandPath()
 		contains(t, expect(t, strings.TrimPrefix(path, "mrpd")+" --help", "", 0), "Examples:")
 		contains(t, cmd.Example, path)
-		words := []string{cmd.Name()}
-		cmd.Flags().VisitAll(func(f *pflag.Flag) { words = append(words, "--"+f.Name) })
-		for _, word := range words {
-			if !strings.Contains(string(manual), word) {
-				t.Errorf("docs/cli.md lacks %q, of %s", word, path)
-			}
-		}
 	}
 }
 

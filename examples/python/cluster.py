@@ -1,5 +1,6 @@
 """Connections to a cluster, and retries across its nodes."""
 
+import os
 import time
 from typing import Any, Callable, TypeVar
 
@@ -11,11 +12,11 @@ T = TypeVar("T")
 
 
 class Service:
-    """One of the IDL's services, on whichever node answers."""
+    """One of the IDL's services, on whichever node answers. By default the nodes are those of MRPD_ADDR."""
 
-    def __init__(self, module: Any, addrs: list[str]) -> None:
+    def __init__(self, module: Any, addrs: list[str] | None = None) -> None:
         self.module = module
-        self.addrs = list(addrs)
+        self.addrs = list(addrs or os.environ.get("MRPD_ADDR", "127.0.0.1:7201").split(","))
         self.socket: Any = None
         self.client: Any = None
         self.cluster_id: str | None = None
@@ -52,3 +53,21 @@ class Service:
         name = self.module.__name__.removeprefix("mrpd.")
         self.client = self.module.Client(TMultiplexedProtocol.TMultiplexedProtocol(protocol, name))
         return self.client
+
+
+def first_request(service: Service) -> ttypes.RequestId:
+    """A write with an id runs once. A session's next write has number 2 and acked 1."""
+    session = service.call(lambda c: c.openSession(ttypes.OpenSessionRequest())).session
+    return ttypes.RequestId(session=session, number=1, acked=0)
+
+
+def snapshot(store: Service, prefix: bytes) -> tuple[list[ttypes.StoreEntry], int]:
+    """Returns the entries under a prefix, all as of one revision, and that revision."""
+    entries: list[ttypes.StoreEntry] = []
+    scan = ttypes.ScanRequest(prefix=prefix)
+    while True:
+        page = store.call(lambda c: c.scan(scan))
+        entries += page.entries
+        if not page.next_key:
+            return entries, page.revision
+        scan.from_key, scan.revision = page.next_key, page.revision

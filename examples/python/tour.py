@@ -1,9 +1,9 @@
-"""Multicast, cursors, safe retries, the store, the log and a guarded transfer. Usage: tour.py [HOST:PORT...]"""
+"""Multicast, cursors, safe retries, the store and the log. Usage: tour.py [HOST:PORT...]"""
 
 import sys
 import uuid
 
-from cluster import Service
+from cluster import Service, first_request
 from mrpd import Log, Multicast, Store, ttypes
 
 
@@ -30,12 +30,6 @@ def multicast(groups: Service) -> None:
         groups.move_on()
 
 
-def first_request(service: Service) -> ttypes.RequestId:
-    """A write with an id runs once. A session's next write has number 2 and acked 1."""
-    session = service.call(lambda c: c.openSession(ttypes.OpenSessionRequest())).session
-    return ttypes.RequestId(session=session, number=1, acked=0)
-
-
 def store(keys: Service) -> None:
     put = ttypes.StoreWriteRequest(key=b"colour", value=b"blue", id=first_request(keys))
     for attempt in ("put", "retry"):
@@ -48,25 +42,6 @@ def store(keys: Service) -> None:
         if refusal.reason != ttypes.Reason.NOT_FOUND:
             raise
         print("read: not found")
-
-
-def transfer(keys: Service) -> None:
-    """Alice and Bob may be in different partitions. Nothing is locked, and she cannot overdraw."""
-    opening = ttypes.StoreWriteRequest(key=b"alice", value=b"50", id=first_request(keys))
-    opened = keys.call(lambda c: c.put(opening)).revision
-    txn = ttypes.TxnRequest(
-        conditions=[ttypes.TxnCondition(test=ttypes.TxnTest.AT_LEAST, key=b"alice", number=30)],
-        ops=[ttypes.TxnOp(kind=ttypes.TxnKind.ADD, key=b"alice", delta=-30),
-             ttypes.TxnOp(kind=ttypes.TxnKind.ADD, key=b"bob", delta=30)],
-        else_ops=[ttypes.TxnOp(kind=ttypes.TxnKind.READ, key=b"alice")],
-        all_or_nothing=True)
-    for _ in range(2):
-        txn.id = first_request(keys)
-        answer = keys.call(lambda c: c.txn(txn))
-        verdict = "done" if answer.false_condition is None else "declined"
-        print(f"transfer: {verdict}, alice has {answer.outcomes[0].value.decode()}")
-    before = keys.call(lambda c: c.read(ttypes.StoreReadRequest(key=b"alice", revision=opened)))
-    print("history: alice had", before.value.decode())
 
 
 def log(logs: Service) -> None:
@@ -84,4 +59,3 @@ if __name__ == "__main__":
     multicast(Service(Multicast, nodes))
     store(Service(Store, nodes))
     log(Service(Log, nodes))
-    transfer(Service(Store, nodes))

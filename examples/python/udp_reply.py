@@ -1,6 +1,6 @@
 """A put that the replicas answer over UDP. Usage: udp_reply.py [HOST:PORT]
 
-docs/client.md gives the datagrams' layout, and docs/services.md the commands'.
+docs/formats.md gives the layouts of datagrams and commands.
 """
 
 import io
