@@ -1,9 +1,17 @@
 package services
 
+import "github.com/mrpd/mrpd/internal/ownership"
+
+// Tag returns a number below 16,384 that depends only on a key. See Keys.MayHave.
+func Tag(key string) uint16 { return ownership.Tag(key) }
+
 // Keys are those that move from one partition to another, in one step of a change.
 type Keys struct {
 	// Has reports whether a key is one of them.
 	Has func(key string) bool
+	// MayHave, unless it is nil, is true of the Tag of each of them, and of few other keys'. It is
+	// far cheaper than Has, for a machine that keeps the tags of its keys.
+	MayHave func(tag uint16) bool
 	// From and To spare an ordered machine the test of every key: none is below From, or at or
 	// above To. An empty To leaves that end open.
 	From, To string

@@ -156,6 +156,33 @@ func (m Map) Filter(p Part) func(key string) bool {
 	}
 }
 
+// Tags is how many values Tag has.
+const Tags = 1 << 14
+
+// Tag returns the low bits of a key's Hash. They say much of its bucket, in any hashed Map.
+func Tag(key string) uint16 { return uint16(Hash(key) % Tags) }
+
+// TagFilter returns a test that the Tag of every key in a Part passes. It returns nil under
+// range partitioning, where a tag says nothing.
+func (m Map) TagFilter(p Part) func(tag uint16) bool {
+	if !m.Hashed() {
+		return nil
+	}
+	// A bucket is a remainder of the hash by m.buckets(), and a tag is one by Tags. So the two
+	// agree modulo any number that divides both.
+	common := min(m.buckets()&-m.buckets(), Tags)
+	var passes [Tags / 64]uint64
+	from, to := m.bucketsOf(p)
+	for bucket := from; bucket < to; bucket++ {
+		remainder := (bucket/bucketsEach + bucket%bucketsEach*m.FirstCount) % common
+		passes[remainder/64] |= 1 << (remainder % 64)
+	}
+	return func(tag uint16) bool {
+		remainder := int(tag) & (common - 1)
+		return passes[remainder/64]>>(remainder%64)&1 != 0
+	}
+}
+
 // Equal reports whether two Maps place all keys alike.
 func (m Map) Equal(o Map) bool { return m.FirstCount == o.FirstCount && slices.Equal(m.Spans, o.Spans) }
 

@@ -171,3 +171,24 @@ func TestShortenKeepsABucketAndStaysWithinThePart(t *testing.T) {
 		}
 	}
 }
+
+func TestTagsRuleOutMostOtherKeysAndNoneOfAPart(t *testing.T) {
+	for count := 1; count <= MaxPartitions; count++ {
+		m := ByHash(count)
+		from := seeded(count).IntN(m.buckets() - 64)
+		part := m.partOfBuckets(from, from+64)
+		has, mayHave, passed := m.Filter(part), m.TagFilter(part), 0
+		const keys = 20000
+		for i := range keys {
+			key := fmt.Sprint("key", i)
+			if mayHave(Tag(key)) {
+				passed++
+			} else if has(key) {
+				t.Fatalf("of %d partitions: the tag of %q rules it out of its own part", count, key)
+			}
+		}
+		if passed > keys/32 {
+			t.Errorf("of %d partitions: %d of %d keys pass for 64 buckets", count, passed, keys)
+		}
+	}
+}

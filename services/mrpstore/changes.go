@@ -98,7 +98,7 @@ func (t *table) chain(span storecmd.Span, after uint64) (chain []*change, ok boo
 func (c *change) report(previous bool) storecmd.Change {
 	report := storecmd.Change{Entry: c.record(c.after).entry(), Op: c.op}
 	report.Key, report.Revision = c.key(), c.revision
-	if previous && !c.created {
+	if previous && !c.created() {
 		report.Previous = new(c.record(c.before).entry())
 	}
 	return report

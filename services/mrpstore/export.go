@@ -14,12 +14,12 @@ import (
 // waiting, so the destination has the whole past of every key below the cursor's.
 type export struct {
 	cursor
-	table    *table
-	keys     services.Keys
-	limit    int
-	stream   []byte
-	examined int    // changes and keys
-	scratch  []byte // for the start of an entry
+	table   *table
+	keys    services.Keys
+	limit   int
+	stream  []byte
+	work    int    // on changes and keys, counted in tags
+	scratch []byte // for the start of an entry
 }
 
 // Export needs no word of the final parts: every part that is CaughtUp completes the copy as of its state.
@@ -73,7 +73,8 @@ func (x *export) sendChanges() bool {
 	h := &x.table.history
 	for i := h.above(x.through) + int(x.skip); i < h.len; i++ {
 		c := h.at(i)
-		if !x.mayExamine() || x.keys.Has(c.key()) && !x.sendChange(c) {
+		candidate := mayHave(&x.keys, c.tag())
+		if !x.mayExamine(candidate) || candidate && x.keys.Has(c.key()) && !x.sendChange(c) {
 			return false
 		}
 		x.skip++
@@ -87,7 +88,7 @@ func (x *export) sendChanges() bool {
 func (x *export) sendChange(c *change) bool {
 	before := c.record(c.before)
 	paged := x.keysDone || c.key() < x.key
-	if !paged && !x.firstSent && !c.created && before.revision() <= x.start {
+	if !paged && !x.firstSent && !c.created() && before.revision() <= x.start {
 		if x.firstSent = x.sendRecord(append(x.scratch[:0], byte(firstEntry)), before); !x.firstSent {
 			return false
 		}
@@ -143,8 +144,9 @@ func (x *export) sendKeys() bool {
 	x.keysDone = true
 	eachItem(x.table.items, storecmd.Span{From: x.key, End: x.keys.To}, func(it item) bool {
 		x.key = it.key()
-		due := it.written <= x.start && x.keys.Has(it.key())
-		x.keysDone = x.mayExamine() && (!due || x.sendKey(it.record))
+		candidate := it.written <= x.start && mayHave(&x.keys, it.tag)
+		due := candidate && x.keys.Has(it.key())
+		x.keysDone = x.mayExamine(candidate) && (!due || x.sendKey(it.record))
 		return x.keysDone
 	})
 	if x.keysDone {
@@ -154,9 +156,13 @@ func (x *export) sendKeys() bool {
 }
 
 // mayExamine bounds the work for a part, during which the partition does nothing else.
-func (x *export) mayExamine() bool {
-	x.examined++
-	return x.examined <= maxExamined
+// Only a candidate has its key read.
+func (x *export) mayExamine(candidate bool) bool {
+	const tagsPerKey = 8 // about what reading a key costs
+	if x.work++; candidate {
+		x.work += tagsPerKey - 1
+	}
+	return x.work <= maxExamined*tagsPerKey
 }
 
 // sendSmall sends an entry whole or not at all, since it may be another by the next part.

@@ -58,13 +58,13 @@ func (m *machine) Adopt(keys services.Keys) error {
 	return m.Discard()
 }
 
-// Forget takes time for each key between keys.From and keys.To, and for each change in history.
-// The floors stay, since other keys share them.
+// Forget takes time for each key that goes, and a little for each other key between keys.From and
+// keys.To and each change in history. The floors stay, since other keys share them.
 func (m *machine) Forget(keys services.Keys) error {
 	t := m.table
 	t.format2, t.home = true, t.home && !keys.Home
 	t.history.own(m.snapshots.Load() > 0)
-	t.history.forget(keys.Has)
+	t.history.forget(keys)
 	removeItems(t.graves, keys, func(item) {})
 	removeItems(t.items, keys, func(it item) {
 		e := it.entry()
@@ -73,6 +73,9 @@ func (m *machine) Forget(keys services.Keys) error {
 	})
 	return nil
 }
+
+// mayHave reports whether a key with a tag is worth reading, which costs a miss of the CPU's cache.
+func mayHave(keys *services.Keys, tag uint16) bool { return keys.MayHave == nil || keys.MayHave(tag) }
 
 func removeItems(tree *btree.BTreeG[item], keys services.Keys, removed func(item)) {
 	var doomed []item
@@ -88,6 +91,9 @@ func removeItems(tree *btree.BTreeG[item], keys services.Keys, removed func(item
 		batch = batch[:0]
 	}
 	eachItem(tree, storecmd.Span{From: keys.From, End: keys.To}, func(it item) bool {
+		if !mayHave(&keys, it.tag) {
+			return true
+		}
 		if batch = append(batch, it); len(batch) == warmAhead {
 			sift()
 		}
@@ -116,8 +122,11 @@ func warm(n int, key func(i int) string) {
 
 // eachItem calls f with a span's items, in order, while it returns true.
 func eachItem(tree *btree.BTreeG[item], span storecmd.Span, f func(item) bool) {
-	end := probe(span.End)
-	tree.Ascend(probe(span.From), func(it item) bool { return (span.End == "" || less(it, end)) && f(it) })
+	if end := probe(span.End); span.End != "" {
+		tree.Ascend(probe(span.From), func(it item) bool { return less(it, end) && f(it) })
+	} else {
+		tree.Ascend(probe(span.From), f)
+	}
 }
 
 // maxSamples bounds the keys that Measure looks at, and likewise the changes.
@@ -153,10 +162,10 @@ func (m *machine) Measure(keys services.Keys, limit int64) (bytes int64, split s
 	})
 	take(0, t.history.len, func(i int) (key string, size int) {
 		c := t.history.at(i)
-		if !c.created {
+		if !c.created() {
 			size = len(c.before)
 		}
-		if c.deleted {
+		if c.deleted() {
 			size += len(c.after)
 		}
 		return c.key(), size

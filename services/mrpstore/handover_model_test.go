@@ -76,7 +76,7 @@ func (s *shuffle) begin() (services.Keys, ownership.Transfer) {
 	tr := oneOf(&s.comparison, due...)
 	s.step(ownership.Step{Kind: ownership.Aim, Generation: s.owners.Generation + 1, Goal: goal, Rings: []uint32{1, 2, 3}})
 	s.step(ownership.Step{Kind: ownership.Begin, Transfer: tr})
-	keys := services.Keys{Has: goal.Filter(tr.Part), First: !s.owners.Map.Owns(tr.Destination), Home: tr.From == ""}
+	keys := services.Keys{Has: goal.Filter(tr.Part), MayHave: goal.TagFilter(tr.Part), First: !s.owners.Map.Owns(tr.Destination), Home: tr.From == ""}
 	if !goal.Hashed() {
 		keys.From, keys.To = tr.From, tr.To
 	}

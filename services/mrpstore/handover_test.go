@@ -263,7 +263,7 @@ func FuzzImport(f *testing.F) {
 	})
 }
 
-// BenchmarkSwitch takes 1/32 of the keys from a hashed partition with a million, and as many
+// BenchmarkSwitch takes 1/128 of the keys from a hashed partition with a million, and as many
 // changes, and gives them back. It times that partition alone.
 func BenchmarkSwitch(b *testing.B) {
 	h, owners := newHandover(b, 0), ownership.ByHash(1)
@@ -271,7 +271,8 @@ func BenchmarkSwitch(b *testing.B) {
 	for _, i := range rand.Perm(1 << 20) {
 		h.from.do(put(numbered(i), 100))
 	}
-	h.keys.Has = owners.Filter(owners.Shorten(ownership.Part{}, 1.0/32))
+	part := owners.Shorten(ownership.Part{}, 1.0/128)
+	h.keys.Has, h.keys.MayHave = owners.Filter(part), owners.TagFilter(part)
 	var adopt, forget time.Duration
 	timed := func(total *time.Duration, f func(services.Keys) error) {
 		start := time.Now()

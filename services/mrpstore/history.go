@@ -5,17 +5,29 @@ import (
 	"slices"
 	"sort"
 	"time"
+
+	"github.com/mrpd/mrpd/internal/ownership"
+	"github.com/mrpd/mrpd/services"
 )
 
 // A change is one write of one key.
 type change struct {
-	before, after    string // the data of the key's records; before may be empty
-	revision         uint64
-	elapsed          time.Duration
-	op               uint32
-	keyLen           uint16
-	created, deleted bool
+	before, after string // the data of the key's records; before may be empty
+	revision      uint64
+	elapsed       time.Duration
+	op            uint32
+	keyLen        uint16
+	marks         uint16 // the key's tag, and the marks above it
 }
+
+const (
+	createdMark = ownership.Tags << iota
+	deletedMark
+)
+
+func (c *change) created() bool { return c.marks&createdMark != 0 }
+func (c *change) deleted() bool { return c.marks&deletedMark != 0 }
+func (c *change) tag() uint16   { return c.marks % ownership.Tags }
 
 func (c *change) key() string { return c.after[:c.keyLen] }
 
@@ -23,7 +35,7 @@ func (c *change) record(data string) record {
 	if data == "" {
 		return record{}
 	}
-	return record{data, int(c.keyLen)}
+	return record{data, int32(c.keyLen), c.tag()}
 }
 
 // compare orders c against a place in history.
@@ -52,10 +64,10 @@ const (
 // as much as a quarter.
 func (c *change) cost() uint64 {
 	size, overhead := 0, changeOverhead
-	if !c.created {
+	if !c.created() {
 		size = len(c.before)
 	}
-	if c.deleted {
+	if c.deleted() {
 		size, overhead = size+len(c.after), overhead+graveOverhead
 	}
 	return uint64(size + size/4 + overhead)
@@ -174,14 +186,14 @@ func (h *history) merge(other *history, shift time.Duration) {
 }
 
 // forget takes out all the changes to some keys. Call own first.
-func (h *history) forget(has func(key string) bool) {
+func (h *history) forget(keys services.Keys) {
 	h.moved = h.lastChange(latest)
 	kept := 0
 	for i := range h.len {
-		if i%warmAhead == 0 {
+		if keys.MayHave == nil && i%warmAhead == 0 {
 			warm(min(warmAhead, h.len-i), func(j int) string { return h.at(i + j).key() })
 		}
-		if c := h.at(i); has(c.key()) {
+		if c := h.at(i); mayHave(&keys, c.tag()) && keys.Has(c.key()) {
 			h.bytes -= c.cost()
 		} else {
 			*h.at(kept) = *c

@@ -6,6 +6,7 @@ import (
 	"unsafe"
 
 	"github.com/mrpd/mrpd/internal/command/storecmd"
+	"github.com/mrpd/mrpd/services"
 )
 
 // A record is what one write made of a key. It never changes, so the table, its history and
@@ -15,7 +16,8 @@ import (
 // A delete makes a record with version 0, a tombstone. The zero record is no record.
 type record struct {
 	data   string // key | revision | op | version | revision − create revision | writes | lease | value
-	keyLen int
+	keyLen int32
+	tag    uint16 // the key's services.Tag, so that a move can pass over a record without reading its data
 }
 
 // newRecord copies an entry that operation number op of its revision wrote.
@@ -30,7 +32,7 @@ func newRecord(e *storecmd.Entry, op uint32) record {
 	data.WriteString(e.Key)
 	data.Write(numbers)
 	data.Write(e.Value)
-	return record{data.String(), len(e.Key)}
+	return record{data.String(), int32(len(e.Key)), services.Tag(e.Key)}
 }
 
 func (r record) key() string { return r.data[:r.keyLen] }
@@ -80,7 +82,7 @@ type item struct {
 const headBytes = 16
 
 // probe returns an item to search for key with.
-func probe(key string) item { return newItem(record{key, len(key)}, 0) }
+func probe(key string) item { return newItem(record{data: key, keyLen: int32(len(key))}, 0) }
 
 func newItem(r record, revision uint64) item {
 	var head [headBytes]byte

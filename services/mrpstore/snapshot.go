@@ -89,7 +89,7 @@ func (t *table) save(w *blockWriter) {
 	for i := 0; i < h.len && w.next(); i++ {
 		c := h.at(i)
 		before := c.record(c.before)
-		unsaved := !c.created && before.revision() <= h.dropped
+		unsaved := !c.created() && before.revision() <= h.dropped
 		w.body = wire.AppendBool(wire.AppendUint(wire.AppendBytes(w.body, c.key()), uint64(c.elapsed)), unsaved)
 		if unsaved {
 			w.body = t.appendRecord(w.body, before)

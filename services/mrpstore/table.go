@@ -152,9 +152,15 @@ func (t *table) change(e *storecmd.Entry, at moment) {
 	} else if before, present = t.items.SetHint(after, &t.hint); !present {
 		before, _ = t.graves.Delete(after)
 	}
+	marks := after.tag
+	if e.Version == 0 {
+		marks |= deletedMark
+	} else if !present {
+		marks |= createdMark
+	}
 	t.history.append(change{
 		before: before.data, after: after.data, revision: at.revision, elapsed: at.elapsed,
-		op: at.op, keyLen: uint16(after.keyLen), created: e.Version != 0 && !present, deleted: e.Version == 0,
+		op: at.op, keyLen: uint16(after.keyLen), marks: marks,
 	})
 }
 
@@ -184,7 +190,7 @@ func (t *table) dropWhile(due func(oldest *change) bool) {
 		if oldest.revision != h.dropped && !due(oldest) {
 			return
 		}
-		if !oldest.deleted {
+		if !oldest.deleted() {
 			continue
 		}
 		// The key may have come back since, and been deleted again.

@@ -11,7 +11,7 @@ func TestItemsSortAsTheirKeysDo(t *testing.T) {
 	}
 	for _, a := range keys {
 		for _, b := range keys {
-			if got := less(newItem(record{a + "value", len(a)}, 1), probe(b)); got != (a < b) {
+			if got := less(newItem(record{data: a + "value", keyLen: int32(len(a))}, 1), probe(b)); got != (a < b) {
 				t.Errorf("less(%q, %q) is %v", a, b, got)
 			}
 		}

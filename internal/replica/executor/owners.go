@@ -129,7 +129,7 @@ func (x *Executor) endMove(t *ownership.Table, switched bool) error {
 
 // keysOf describes a transfer that has yet to switch.
 func keysOf(t *ownership.Table, tr ownership.Transfer) services.Keys {
-	keys := services.Keys{Has: t.Map.Filter(tr.Part), First: !t.Map.Owns(tr.Destination), Home: tr.From == ""}
+	keys := services.Keys{Has: t.Map.Filter(tr.Part), MayHave: t.Map.TagFilter(tr.Part), First: !t.Map.Owns(tr.Destination), Home: tr.From == ""}
 	if !t.Map.Hashed() {
 		keys.From, keys.To = tr.From, tr.To
 	}
