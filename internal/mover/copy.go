@@ -67,6 +67,7 @@ func (m *Mover) copy(c Cluster, t *ownership.Table) error {
 		if err := checkSaved(t, t.Move.Destination, &after); err != nil {
 			return err
 		}
+		m.froze = t.Serial + 1
 		return m.order(c, &ownership.Step{Kind: ownership.Freeze, Serial: t.Serial})
 	}
 	// A copy that rests may never catch up with keys that are written fast.
@@ -102,6 +103,11 @@ func (m *Mover) endFreeze(c Cluster, t *ownership.Table) error {
 		if err = m.complete(c, t, deadline); err == nil {
 			defer m.rest(c, m.tableAt)
 			return m.order(c, &ownership.Step{Kind: ownership.Switch, Serial: t.Serial})
+		}
+		// The fault may be this node's alone, as when its disk is full. It would then fail sooner
+		// than the mover that froze can finish, and thaw every freeze.
+		if anothers := m.froze != t.Serial; anothers && c.Now() < deadline {
+			return err
 		}
 	} else if deadline += (1 + m.turn(c.Service())) * m.Freeze / maxTurns; c.Now() < deadline {
 		c.Await(t.Serial, deadline-c.Now())

@@ -28,6 +28,7 @@ type Mover struct {
 	skipped   int    // transfers that it has passed over, because they could not go on
 	expected  int64  // bytes of the last move that it began
 	outrun    uint64 // the id of the last move whose copy has fallen behind the writes
+	froze     uint64 // the serial that its last Freeze gives the table, if that takes effect
 
 	failure error // of the last round
 	refusal refusal

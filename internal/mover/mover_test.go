@@ -243,3 +243,26 @@ func TestIdleCoresMakeNoCalls(t *testing.T) {
 		t.Fatalf("%d calls, with %d bytes left", w.calls, g.Left)
 	}
 }
+
+// fullNode is a world as a node sees it whose own disk is full: it can order steps, but no piece.
+type fullNode struct{ *world }
+
+func (fullNode) Import(int, *replica.Piece, time.Duration) error {
+	return errors.New("the disk is full")
+}
+
+func TestAMoverThatCannotCopyLeavesAnothersFreezeAlone(t *testing.T) {
+	w, first, second := newWorld(t), New(1, DefaultTuning()), New(2, DefaultTuning())
+	first.Round(fullNode{w})
+	w.runUntil(second, freeze)
+	w.written++
+	// The second goes on as soon as the first has done all that it does without waiting.
+	first.Round(hurried{fullNode{w}})
+	w.run(second)
+	w.expect(true, aim, begin, freeze, flip)
+}
+
+// hurried is a Cluster in which no wait lets time pass.
+type hurried struct{ Cluster }
+
+func (hurried) Await(uint64, time.Duration) {}
