@@ -114,7 +114,7 @@ func (r *restorer) plan(ctx context.Context) (err error) {
 	if r.cluster, err = r.contents.Layout(file); err != nil || file == nil {
 		return err
 	}
-	for _, d := range r.cluster.Differences(file) {
+	for _, d := range file.Within(r.cluster.Level).Differences(file) {
 		slog.Warn("a setting is left out until `mrpd cluster upgrade`; apply the file then", "section", d.Section, "key", d.Key)
 	}
 	return nil

@@ -220,7 +220,7 @@ func (h *Host) trim(from topology.NodeID, m Message) {
 // trimmer never goes back to an earlier revision.
 func (h *Host) trimPoint(id topology.RingID, progress paxos.Progress, full bool, from topology.NodeID, m Message) merge.Slot {
 	cluster := h.cfg.Rings.Cluster()
-	if !cluster.Ring(id).IsAcceptor(h.cfg.Self) {
+	if spec := cluster.Ring(id); spec == nil || !spec.IsAcceptor(h.cfg.Self) { // nil if it has just been removed
 		delete(h.trimmers, id)
 		return 0
 	}

@@ -19,6 +19,7 @@ import (
 	"github.com/mrpd/mrpd/internal/command/storecmd"
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/paxos"
+	"github.com/mrpd/mrpd/internal/recovery"
 	"github.com/mrpd/mrpd/internal/replica/executor"
 )
 
@@ -352,5 +353,16 @@ func BenchmarkHosts(b *testing.B) {
 				b.ReportMetric(float64(b.N)/b.Elapsed().Seconds(), "ops/s")
 			})
 		}
+	}
+}
+
+// A report is passed to a ring by one revision, and heard by the next.
+func TestAReportMayOutliveItsRing(t *testing.T) {
+	const removed = 99
+	h := startCluster(t, apart).node(1)
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if point := h.trimPoint(removed, paxos.Progress{}, false, 1, Message{Service: "store", Report: new(recovery.Report)}); point != 0 {
+		t.Fatalf("the trim point is %d", point)
 	}
 }
