@@ -39,12 +39,16 @@ func (q Question) answer(c *Core) (Results, error) {
 	if !past.Ran {
 		return nil, err
 	}
+	return encodePast(past), nil
+}
+
+func encodePast(past executor.Past) Results {
 	head := wire.AppendUint(wire.AppendBool(nil, past.Rerouted), len(past.Partitions))
 	for _, p := range past.Partitions {
 		head = wire.AppendUint(head, p)
 	}
 	// One list would be too long for a request of the most commands.
-	return Results{wire.AppendBool(head, past.Results != nil), executor.AppendList(nil, past.Results)}, nil
+	return Results{wire.AppendBool(head, past.Results != nil), executor.AppendList(nil, past.Results)}
 }
 
 func decodePast(answer Results) (past executor.Past, _ error) {

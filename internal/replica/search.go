@@ -94,7 +94,7 @@ func (s *Search) checkAskable(ifGone error) error {
 	for _, p := range s.ask {
 		switch {
 		case runs(s.service, s.table, p):
-		case s.table.Generation > s.service.Generation: // this node has yet to hear of it
+		case s.table.Generation > s.service.Generation, s.table.Member(p) == nil: // the topology, or the table, is behind
 			return fault.ErrSwitching
 		default:
 			return ifGone
@@ -121,6 +121,8 @@ func (s *Search) Hear(answer Results, err error) {
 	switch s.ask = s.ask[1:]; {
 	case err != nil && (s.run == nil || !errors.Is(err, ErrSessionExpired)):
 		s.err = err
+	case s.run != nil && err == nil && !past.Ran: // this replica has yet to get to the run
+		s.err = fault.ErrSwitching
 	case s.run != nil && past.Results == nil:
 		s.err = executor.ErrDropped
 	case s.run != nil:

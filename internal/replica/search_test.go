@@ -9,6 +9,7 @@ import (
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/ownership"
+	"github.com/mrpd/mrpd/internal/replica/executor"
 )
 
 // steps move the keys from "g" to "m" away from the partition of a coreRig.
@@ -104,6 +105,29 @@ func TestASearchWaitsUntilNoEarlierAttemptCanRun(t *testing.T) {
 	question.ring++
 	if _, err := question.answer(c.Core); !errors.Is(err, ErrSessionExpired) {
 		t.Errorf("it answers for another holder of its id: %v", err)
+	}
+}
+
+// Another node, with a later table, has had the write run. Its results are not lost.
+func TestASearchThatIsBehindTheRunLooksAgain(t *testing.T) {
+	s := &topology.Service{Range: true, SharedRing: 12, Partitions: []topology.Partition{{Ring: 11}, {Ring: 13, From: "m"}}}
+	table := afterSteps(s)
+	s.Partitions, s.Generation = append(s.Partitions, topology.Partition{Ring: 14, From: "t"}), 2
+	ranIn := func(partitions ...int) Results {
+		return encodePast(executor.Past{Ran: true, Partitions: partitions, Results: Results{nil}})
+	}
+	for name, answers := range map[string][]Results{
+		"in a partition that its table lacks":    {ranIn(0, 2)},
+		"where a replica has yet to get to that": {ranIn(0, 1), ranIn(0, 1), nil},
+	} {
+		search, err := NewSearch(s, table, &Request{Session: Session{Expires: 1}, Number: 1, Epoch: 1, Partitions: []int{0}}, 0)
+		must(t, err)
+		for _, answer := range answers {
+			search.Hear(answer, nil)
+		}
+		if err := search.Verdict(); !errors.Is(err, fault.ErrSwitching) {
+			t.Errorf("a run %s: %v", name, err)
+		}
 	}
 }
 

@@ -59,13 +59,14 @@ func (t *sessions) find(key Key, slot merge.Slot) (_ record, ran bool, _ error) 
 
 // answerRefused answers a write that the table of owners has refused, and changes nothing. An
 // attempt with the same partitions may have run before they changed, and its client must not be
-// told to route the request again.
+// told to route the request again. A run with other partitions is no such attempt: the refusal
+// has the node catch up, and its search then finds the results.
 func (t *sessions) answerRefused(r *Request, slot merge.Slot, refusal error) (Results, error) {
 	earlier, ran, err := t.find(Key{r.Session, r.Number}, slot)
 	switch {
 	case err != nil:
 		return nil, err
-	case ran:
+	case ran && earlier.namedAsIn(r):
 		return earlier.answerTo(r)
 	}
 	return nil, refusal

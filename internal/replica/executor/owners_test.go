@@ -181,8 +181,6 @@ func TestAStaleRetryIsNotToldThatItHasNotRun(t *testing.T) {
 	m.own(routed(0, 1, "put", 0).Encode())
 	m.shared(routed(0, 2, "put", 0, 1).Encode())
 	m.requireAnswers("plain", "plain")
-	m.shared(routed(0, 2, "put", 0, 1, 2).Encode())
-	m.requireRefusal(fault.ErrResultGone)
 	m.own(routed(0, 3, "put", 0).Encode())
 	m.requireRefusal(fault.ErrMoved)
 
@@ -195,6 +193,16 @@ func TestAStaleRetryIsNotToldThatItHasNotRun(t *testing.T) {
 	}
 	m.own(routed(1, 3, "put", 0).Encode())
 	m.requireAnswers("plain")
+}
+
+// A node that has yet to hear of a move routes a retry by the old table. Only a refusal has it
+// look again, and find the results.
+func TestAStaleRetryOfARunWithOtherPartitionsIsRefused(t *testing.T) {
+	m := newMobile(t, 0, nil)
+	m.shared(aimAtG, beginAtG, freeze, switchOver, routed(1, 1, "put", 0, 1).Encode())
+	m.requireAnswers("plain")
+	m.shared(routed(0, 1, "put", 0, 1, 2).Encode())
+	m.requireRefusal(fault.ErrMoved)
 }
 
 func TestARecordSaysHowItsRunWasRouted(t *testing.T) {
