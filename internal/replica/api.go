@@ -30,6 +30,8 @@ var (
 	// ErrResultGone: the request has run, once, but its results were acknowledged or
 	// dropped for room. A read-only request can be issued again under a new number.
 	ErrResultGone = fault.ErrResultGone
+	// ErrRerouted is the fault.ErrOutcomeUnknown of a Fetch whose request has run as Rerouted.
+	ErrRerouted = executor.ErrRerouted
 )
 
 // The executor defines requests, because their format and their rules are replicated.

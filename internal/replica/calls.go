@@ -60,7 +60,7 @@ const (
 // comes after it.
 var errorKinds = []error{
 	fault.ErrOutcomeUnknown, fault.ErrInvalid, fault.ErrWrongNode, fault.ErrUnavailable, fault.ErrOverloaded,
-	ErrSessionExpired, ErrResultGone, fault.ErrMoved, fault.ErrSwitching,
+	ErrSessionExpired, ErrResultGone, fault.ErrMoved, fault.ErrSwitching, ErrRerouted,
 }
 
 type call struct {

@@ -220,6 +220,28 @@ func TestAReleasedTxnKeepsToTheQuotaAfterAMove(t *testing.T) {
 	_ = refusedFor(t, mrpd.Reason_FULL)(c.Submit(t.Context(), c.request([]int{0, 1}, txnOf(put("a", 1), put("n", 2000)))))
 }
 
+func TestARetryThatHasFilledTheQuotaItselfGetsItsResultsAfterAMove(t *testing.T) {
+	put := func(key string) storecmd.Op {
+		return storecmd.Op{Kind: storecmd.Put, Key: key, Value: make([]byte, 600)}
+	}
+	for name, layouts := range map[string][2][]string{
+		"a run that was rerouted":       {{"", "m", "t"}, {"", "m", "t"}},
+		"a run in the keys' last owner": {{"zz", "zzz", ""}, {"", "m", "zz"}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			s := servertest.NewStore(t, topology.Service{Range: true, Quota: 1000, Partitions: servertest.Ranged("", "m")})
+			c := newReleased(t, s)
+			s.Change(servertest.Ranged(layouts[0]...), nil)
+			req := c.request([]int{0, 1}, txnOf(put("a"), add("z")))
+			c.send(req)
+			s.Change(servertest.Ranged(layouts[1]...), nil)
+			if sum := c.send(req)[0].Outcomes[1].Value; string(sum) != "1" {
+				t.Fatalf("the retry returns %q", sum)
+			}
+		})
+	}
+}
+
 func TestOnlyResultsThatAClientCanUseGoByUDP(t *testing.T) {
 	s := rangedStore(t, "")
 	c := newReleased(t, s)

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/mrpd/mrpd/internal/base/fault"
@@ -83,15 +85,34 @@ func (c *serviceCall) checkRoom(r replica.Request) (err error) {
 	case c.layout.Name == topology.LogService:
 		err = c.checkLogs(r)
 	}
-	if errors.Is(err, fault.ErrFull) && r.Number > 0 {
-		// It may be a retry, and have taken the room itself.
-		ctx, cancel := context.WithTimeout(c.bounded(), retryLookup)
-		defer cancel()
-		if _, missing := c.replicas().Fetch(ctx, r.Service, r.Partitions[0], r.Session, r.Number); missing == nil {
-			return nil
-		}
+	if errors.Is(err, fault.ErrFull) && r.Number > 0 && c.hasRun(r) { // it has taken the room itself
+		return nil
 	}
 	return err
+}
+
+// hasRun reports whether a partition soon says that it has run an earlier attempt at a write.
+func (c *serviceCall) hasRun(r replica.Request) bool {
+	asked := r.Partitions[:1]
+	if c.layout.Epoch() > 0 { // that attempt may have been routed otherwise
+		asked = c.layout.IDs()
+	}
+	ctx, cancel := context.WithTimeout(c.bounded(), retryLookup)
+	defer cancel()
+	var ran atomic.Bool
+	var asking sync.WaitGroup
+	replicas := c.replicas()
+	for _, p := range asked {
+		asking.Go(func() {
+			_, err := replicas.Fetch(ctx, r.Service, p, r.Session, r.Number)
+			if err == nil || errors.Is(err, replica.ErrRerouted) || errors.Is(err, fault.ErrResultGone) {
+				ran.Store(true)
+				cancel()
+			}
+		})
+	}
+	asking.Wait()
+	return ran.Load()
 }
 
 // checkQuota has the partitions vote on those txns of a request that are in format 2, whose bytes

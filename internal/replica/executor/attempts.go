@@ -16,10 +16,10 @@ type routing struct {
 	rerouted   bool
 }
 
-var (
-	errRoutedOtherwise = fault.New(fault.ErrResultGone, "the request has run, but it named other partitions then")
-	errRerouted        = fault.New(fault.ErrOutcomeUnknown, "a node has routed the request anew; submit it again for its results")
-)
+var errRoutedOtherwise = fault.New(fault.ErrResultGone, "the request has run, but it named other partitions then")
+
+// ErrRerouted answers a fetch of a request that has run, on other partitions than its client named.
+var ErrRerouted = fault.New(fault.ErrOutcomeUnknown, "a node has routed the request anew; submit it again for its results")
 
 func routingOf(r *Request) routing {
 	how := routing{rerouted: r.Rerouted}

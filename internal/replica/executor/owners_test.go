@@ -223,7 +223,7 @@ func TestARecordSaysHowItsRunWasRouted(t *testing.T) {
 			t.Errorf("request %d: %s, %v; want %s", number, got, err, want)
 		}
 	}
-	if _, results, err := m.Lookup(Key{session, 2}); results != nil || !errors.Is(err, fault.ErrOutcomeUnknown) {
+	if _, results, err := m.Lookup(Key{session, 2}); results != nil || !errors.Is(err, ErrRerouted) {
 		t.Errorf("a fetch of a rerouted run got %q, %v", results, err)
 	}
 	m.own(routed(0, 2, "put", 0).Encode())

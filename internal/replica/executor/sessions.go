@@ -263,7 +263,7 @@ func (t *sessions) endFarOff(lastNear merge.Slot) {
 // lookup reports whether a request has run or been acknowledged, and its answer if so.
 func (t *sessions) lookup(key Key) (found bool, _ Results, _ error) {
 	if r, ran := t.records.Get(record{Key: key}); ran && r.rerouted {
-		return true, nil, errRerouted
+		return true, nil, ErrRerouted
 	} else if ran {
 		results, err := r.answer()
 		return true, results, err

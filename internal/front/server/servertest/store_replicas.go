@@ -141,8 +141,11 @@ func (s storeReplicas) Fetch(_ context.Context, _ string, partition int, session
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	i := s.find(session, number)
-	if i < 0 || s.runs[i].Rerouted || !slices.Contains(s.runs[i].Partitions, partition) {
+	if i < 0 || !slices.Contains(s.runs[i].Partitions, partition) {
 		return nil, fault.ErrOutcomeUnknown
+	}
+	if s.runs[i].Rerouted {
+		return nil, replica.ErrRerouted
 	}
 	return s.runs[i].results[slices.Index(s.runs[i].Partitions, partition)], nil
 }
