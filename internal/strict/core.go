@@ -151,9 +151,12 @@ func (c *Core) ring(id topology.RingID) *ring {
 
 // Observe takes the state of this node's member of a ring. Call it after each of that one's
 // flushes, at least once the ring is strict or has been among the Asks.
+//
+// A member that SetCluster has removed may still flush as it closes. That is ignored, since
+// nothing would ever correct it: the node would stay cut off, or coordinate, for good.
 func (c *Core) Observe(id topology.RingID, m Member) {
 	r := c.ring(id)
-	if r == nil || m == r.member {
+	if r == nil || !r.spec.IsMember(c.self) || m == r.member {
 		return
 	}
 	was := r.member

@@ -267,3 +267,24 @@ func TestAnIdleSetRests(t *testing.T) {
 		t.Errorf("the next write took %v, error %v", took, err)
 	}
 }
+
+// What a node last saw as a member of a ring must not outlast its membership, since nothing
+// would correct it.
+func TestANodeThatLeavesARingWhileCutOffFromItGoesOnWriting(t *testing.T) {
+	rings := disjoint(true)
+	rings[1].Learners = ids(4, 7)
+	s := newScript(t, rings...)
+	const outage = 5 * time.Second
+	healed := s.now + outage
+	for _, id := range rings[1].Acceptors {
+		s.cut(id, 7, outage)
+	}
+	s.await("the holdup", func() bool { return len(s.Node(7).gate.Holdups()) > 0 })
+	s.publish(1, func(r *topology.Ring) { r.Learners = ids(4) })
+	s.await("node 7 to leave", func() bool { return s.Node(7).Ring(2) == nil })
+	s.RunFor(healed - s.now)
+	s.acknowledged(7, 1)
+	if holdups := s.Node(7).gate.Holdups(); len(holdups) > 0 {
+		t.Errorf("the status has %v", holdups)
+	}
+}
