@@ -127,7 +127,7 @@ func (c *comparison) tabulate(ctx context.Context, t table) (markdown string, er
 	if fills {
 		c.filling(fullLoad, kib) // so that the method tells of it
 	}
-	for _, part := range []report.Table{verdicts(t.rows, outcomes, limits), shares(t.rows, outcomes)} {
+	for _, part := range []report.Table{besidePeers(t.rows, outcomes, limits), shares(t.rows, outcomes)} {
 		if len(part) > 1 {
 			markdown += part.String() + "\n"
 		}

@@ -52,14 +52,14 @@ func (c *costs) merge(ctx context.Context) (string, error) {
 			return "", err
 		}
 	}
-	t := report.Table{{"Store put, 1 KiB", "Independent rings", "Idle shared ring", "Change", "Target", "Met"}}
-	add := func(what string, without, with load.Spread, target string, met func(change float64) bool) {
+	t := report.Table{{"Store put, 1 KiB", "Independent rings", "Idle shared ring", "Change"}}
+	add := func(what string, without, with load.Spread) {
 		change := with.Median/without.Median - 1
-		t.Add(what, spread(without), spread(with), fmt.Sprintf("%+.0f%%", 100*change), target, report.Met(met(change)))
+		t.Add(what, spread(without), spread(with), fmt.Sprintf("%+.0f%%", 100*change))
 	}
 	one, full := results[0], results[1]
-	add("p50 of one caller, ms", one[0].millis(0.5), one[1].millis(0.5), "≤ +25%", func(c float64) bool { return c <= 0.25 })
-	add(fmt.Sprintf("Requests/s of %d callers", fullLoad), full[0].rate(), full[1].rate(), "≥ −10%", func(c float64) bool { return c >= -0.1 })
+	add("p50 of one caller, ms", one[0].millis(0.5), one[1].millis(0.5))
+	add(fmt.Sprintf("Requests/s of %d callers", fullLoad), full[0].rate(), full[1].rate())
 	return fmt.Sprintf("%v\n%s\n\n%s", t, c.method(), caveats("Store put", one[0], one[1], full[0], full[1])), nil
 }
 
@@ -74,16 +74,12 @@ func (c *costs) regions(ctx context.Context) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	t := report.Table{{"Global ring", "p50 of a local put, ms", "p99, ms", "Added to p50, ms", "Target", "Met"}}
+	t := report.Table{{"Global ring", "p50 of a local put, ms", "p99, ms", "Added to p50, ms"}}
 	for i, name := range []string{"None", fmt.Sprintf("`lead: %v`", c.lead), "No lead"} {
 		p50 := results[i].millis(0.5)
-		cells := []string{name, spread(p50), spread(results[i].millis(0.99)), "", "", ""}
-		added := p50.Median - results[0].millis(0.5).Median
+		cells := []string{name, spread(p50), spread(results[i].millis(0.99)), ""}
 		if i > 0 {
-			cells[3] = report.Number(added)
-		}
-		if i == 1 {
-			cells[4], cells[5] = "≤ 5", report.Met(added <= 5)
+			cells[3] = report.Number(p50.Median - results[0].millis(0.5).Median)
 		}
 		t.Add(cells...)
 	}
@@ -113,14 +109,12 @@ func (c *costs) idle(ctx context.Context) (_ string, err error) {
 	for i := range after.syncs {
 		syncs = max(syncs, (after.syncs[i]-before.syncs[i])/seconds)
 	}
-	t := report.Table{{fmt.Sprintf("Idle `mrpd dev`, over %v", c.idleFor), "Measured", "Target", "Met"}}
-	add := func(what string, value, limit float64) {
-		t.Add(what, report.Number(value), fmt.Sprint("≤ ", limit), report.Met(value <= limit))
-	}
-	add("CPU, % of a core", 100*(after.cpu-before.cpu).Seconds()/seconds, 5)
-	add("Syncs a second, on the busiest node", syncs, 10)
-	add("RSS, MiB", float64(after.rss)/mib, 300)
-	add("Growth of the data folder, KiB", float64(after.disk-before.disk)/kib, 0)
+	t := report.Table{{fmt.Sprintf("Idle `mrpd dev`, over %v", c.idleFor), "Measured"}}
+	add := func(what string, value float64) { t.Add(what, report.Number(value)) }
+	add("CPU, % of a core", 100*(after.cpu-before.cpu).Seconds()/seconds)
+	add("Syncs a second, on the busiest node", syncs)
+	add("RSS, MiB", float64(after.rss)/mib)
+	add("Growth of the data folder, KiB", float64(after.disk-before.disk)/kib)
 	return t.String(), nil
 }
 

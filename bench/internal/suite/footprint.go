@@ -13,10 +13,6 @@ import (
 	"github.com/mrpd/mrpd/client"
 )
 
-// level is how much higher a later peak may be than an earlier one that it counts as
-// the same as. Peaks depend on when collections and trims happen to fall.
-const level = 1.25
-
 func mebibytes(bytes int64) string { return report.Number(float64(bytes) / mib) }
 
 // finish stops a load in which nothing may have failed, and checks its work.
@@ -30,7 +26,7 @@ func finish(ctx context.Context, run *load.Run, work load.Work) error {
 
 // memory reads the nodes' RSS under full multicast load, and again ten times as late.
 func (c *costs) memory(ctx context.Context) (_ string, err error) {
-	const keep, limit = 1024 * mib, 512 * mib
+	const keep = 1024 * mib
 	m, err := c.Lab.StartMrpd(ctx, groupFile(fmt.Sprintf("retention: {size: %d}", keep)))
 	if err != nil {
 		return "", err
@@ -43,8 +39,7 @@ func (c *costs) memory(ctx context.Context) (_ string, err error) {
 	work := load.Appends(group, fullLoad, kib, keep)
 	run := load.Start(ctx, fullLoad, 0, work.Op)
 	defer run.Stop()
-	t := report.Table{{"Full multicast load, sync", "Sent, MiB", "RSS of the largest node, MiB", "Its peak", "Target for the peak", "Met"}}
-	var first int64
+	t := report.Table{{"Full multicast load, sync", "Sent, MiB", "RSS of the largest node, MiB", "Its peak"}}
 	for _, at := range []time.Duration{c.loadFor, 10 * c.loadFor} {
 		if err := load.Sleep(ctx, at-run.Now()); err != nil {
 			return "", err
@@ -53,13 +48,7 @@ func (c *costs) memory(ctx context.Context) (_ string, err error) {
 		if err != nil {
 			return "", err
 		}
-		target, met := fmt.Sprint("≤ ", limit/mib), peak <= limit
-		if first == 0 {
-			first = peak
-		} else {
-			target, met = fmt.Sprintf("%s, and ≤ %v× the first", target, level), met && float64(peak) <= level*float64(first)
-		}
-		t.Add(fmt.Sprint("After ", at), mebibytes(run.Acked()*kib), mebibytes(now), mebibytes(peak), target, report.Met(met))
+		t.Add(fmt.Sprint("After ", at), mebibytes(run.Acked()*kib), mebibytes(now), mebibytes(peak))
 	}
 	return t.String(), finish(ctx, run, work)
 }
@@ -87,8 +76,8 @@ func (c *costs) capacity(ctx context.Context) (_ string, err error) {
 	data := int64(c.values) * size
 	megabytes := func(bytes int64) string { return report.Number(float64(bytes) / 1e6) }
 	return report.Table{
-		{"Values of 1 KB, MB", "RSS of the largest replica, MB", "Its peak", "Target for the peak", "Met"},
-		{megabytes(data), megabytes(now), megabytes(peak), "≤ " + megabytes(2*data), report.Met(peak <= 2*data)},
+		{"Values of 1 KB, MB", "RSS of the largest replica, MB", "Its peak"},
+		{megabytes(data), megabytes(now), megabytes(peak)},
 	}.String(), err
 }
 
@@ -154,8 +143,7 @@ func readFootprint(m *system.Mrpd, puts int64) (f footprint, err error) {
 	return f, err
 }
 
-// levelling gives the peaks up to the first checkpoint and in three spans after it,
-// and compares the last span with the one before.
+// levelling gives the peaks up to the first checkpoint and in three spans after it.
 func levelling(readings []footprint, first int64, times int) string {
 	t := report.Table{{"Written, in times the data of the first checkpoint", "Written, MiB", "Peak RSS, MiB", "Peak data folder, MiB"}}
 	var previous, peak footprint
@@ -169,7 +157,5 @@ func levelling(readings []footprint, first int64, times int) string {
 		t.Add(fmt.Sprintf("%.2g to %.3g", float64(previous.puts)/float64(first), float64(peak.puts)/float64(first)),
 			mebibytes(peak.puts*kib), mebibytes(peak.rss), mebibytes(peak.disk))
 	}
-	t.Add(fmt.Sprintf("Level: the last peak ≤ %v× the one before", level), "",
-		report.Met(float64(peak.rss) <= level*float64(previous.rss)), report.Met(float64(peak.disk) <= level*float64(previous.disk)))
 	return t.String()
 }

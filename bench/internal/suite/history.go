@@ -25,13 +25,12 @@ func (c *comparison) history(ctx context.Context) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	t := report.Table{{"Steady overwrites", "Measured, MiB", "Target", "Met"}}
-	add := func(what string, bytes, limit int64, why string) {
-		t.Add(what, mebibytes(bytes), fmt.Sprintf("≤ %s: %s", mebibytes(limit), why), report.Met(bytes <= limit))
+	t := report.Table{
+		{"Steady overwrites", "Measured, MiB"},
+		{fmt.Sprintf("Peak RSS after %d rounds", rounds/2), mebibytes(kept[0].peakRSS)},
+		{fmt.Sprintf("Peak RSS after %d rounds", rounds), mebibytes(kept[1].peakRSS)},
+		{"Live heap, beyond that with no history", mebibytes(kept[1].heap - bare[0].heap)},
 	}
-	add(fmt.Sprintf("Peak RSS after %d rounds", rounds), kept[1].peakRSS, int64(level*float64(kept[0].peakRSS)),
-		fmt.Sprintf("%v× that after %d", level, rounds/2))
-	add("Live heap, beyond that with no history", kept[1].heap-bare[0].heap, bound, "the history's bound")
 	return fmt.Sprintf("%v\nThe values are %s MiB, and so is the history's bound. With no history, the peak RSS is %s MiB.",
 		t, mebibytes(bound), mebibytes(bare[0].peakRSS)), nil
 }

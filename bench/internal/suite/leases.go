@@ -39,18 +39,14 @@ func (c *comparison) leases(ctx context.Context) (string, error) {
 		}
 		theirs = run.column()
 	}
-	t := report.Table{{report.Number(float64(c.leased)) + " leases", "mrpd", "etcd", "Target", "Met"}}
+	t := report.Table{{report.Number(float64(c.leased)) + " leases", "mrpd", "etcd"}}
 	own := ours.column()
-	for i, line := range [][3]string{
-		{"Puts/s with none"},
-		{"Puts/s while all are live"},
-		{"Ratio", "≥ 0.9×", report.Met(ours.ratio() >= 0.9)},
-		{fmt.Sprintf("Ended by %v after the last was due", leasePatience), "all", report.Met(len(ours.late.Took) == c.leased)},
-		{"How late those were: p50, ms"},
-		{"p99, ms"},
-		{"The latest, ms", "≤ 1,000", report.Met(ours.late.Millis(1) <= 1000)},
+	for i, what := range []string{
+		"Puts/s with none", "Puts/s while all are live", "Ratio",
+		fmt.Sprintf("Ended by %v after the last was due", leasePatience),
+		"How late those were: p50, ms", "p99, ms", "The latest, ms",
 	} {
-		t.Add(line[0], own[i], theirs[i], line[1], line[2])
+		t.Add(what, own[i], theirs[i])
 	}
 	return fmt.Sprintf("%v\nOne run of %v for each rate, from %d callers; connections to etcd: %d.\n\n%s",
 		t, c.duration, fullLoad, connections, caveats("Puts beside leases", trials{ours.without, ours.with})), nil

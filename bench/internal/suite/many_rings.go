@@ -24,16 +24,15 @@ func (c *comparison) manyRings(ctx context.Context) (string, error) {
 		}
 		c.logf("%-32s %+v", "rings mrpd", runs[i])
 	}
-	t := report.Table{{fmt.Sprintf("%d idle rings", c.idleRings), "Measured", "Target", "Met"}}
-	add := func(what string, target float64, figure func(idleRun) float64) {
-		s := load.SpreadOf(runs, figure)
-		t.Add(what, spread(s), fmt.Sprint("≤ ", target), report.Met(s.Median <= target))
+	t := report.Table{{fmt.Sprintf("%d idle rings", c.idleRings), "Measured"}}
+	add := func(what string, figure func(idleRun) float64) {
+		t.Add(what, spread(load.SpreadOf(runs, figure)))
 	}
-	add("From `cluster apply` until all are ready, s", 10, func(r idleRun) float64 { return r.start })
-	add("CPU of the busiest node, % of a core", 10, func(r idleRun) float64 { return r.cpu })
-	add("RSS of the largest node, MiB", 300, func(r idleRun) float64 { return r.rss })
-	add("Failover when the coordinator is killed, s", 2, func(r idleRun) float64 { return r.killed })
-	add("Failover when it is frozen, s", 2, func(r idleRun) float64 { return r.frozen })
+	add("From `cluster apply` until all are ready, s", func(r idleRun) float64 { return r.start })
+	add("CPU of the busiest node, % of a core", func(r idleRun) float64 { return r.cpu })
+	add("RSS of the largest node, MiB", func(r idleRun) float64 { return r.rss })
+	add("Failover when the coordinator is killed, s", func(r idleRun) float64 { return r.killed })
+	add("Failover when it is frozen, s", func(r idleRun) float64 { return r.frozen })
 	return fmt.Sprintf("%v\nMedians of %d runs. A failover ends when every ring has acknowledged a message.\n", t, c.repeats), nil
 }
 

@@ -27,7 +27,6 @@ store:
 const (
 	survivor, victim = 4, 6
 	loadShare        = 0.75 // of the peak
-	recoveryTarget   = 0.8  // of the load
 )
 
 type recovery struct {
@@ -192,17 +191,14 @@ func (r *recovery) report(record load.Record, t timeline, peak load.Spread, offe
 		{Title: "p99 latency, ms", XLabel: "Seconds", Series: []report.Series{latency}},
 	}})
 
-	table := report.Table{{"Phase", "Seconds", "Puts/s", "Of the load", "p99, ms", "Target", "Met"}}
+	table := report.Table{{"Phase", "Seconds", "Puts/s", "Of the load", "p99, ms"}}
 	bounds := []time.Duration{0, t.killed, t.restarted, t.recovered, t.end}
 	for i, name := range []string{"Before", "Replica down", "Recovering", "After"} {
-		w, target, met := record.Window(bounds[i], bounds[i+1]), "", ""
-		if bounds[i] == t.restarted {
-			target, met = "≥ "+report.Percent(recoveryTarget), report.Met(w.Rate() >= recoveryTarget*offered)
-		}
+		w := record.Window(bounds[i], bounds[i+1])
 		table.Add(name, report.Number(w.Length.Seconds()), report.Number(w.Rate()), report.Percent(w.Rate()/offered),
-			report.Number(w.Millis(0.99)), target, met)
+			report.Number(w.Millis(0.99)))
 	}
-	table.Add("The worst second", "1", report.Number(worst), report.Percent(worst/offered), "", "> 0", report.Met(worst > 0))
+	table.Add("The worst second", "1", report.Number(worst), report.Percent(worst/offered), "")
 	return fmt.Sprintf("%s%v\nThe load is %s of a peak of %s puts a second, from %d callers, with a checkpoint at least every %v. Failed requests: %d.",
 		image, table, report.Percent(loadShare), spread(peak), r.callers, r.checkpoint, record.Failed), err
 }

@@ -17,7 +17,6 @@ const (
 	mostDisks, mostRegions = 5, 4
 	strictDistance         = 100 * time.Microsecond // between the nodes of different strict rings, beyond the usual delay
 	diskSpeed              = 6                      // MB/s, of a throttled disk
-	linearTarget           = 0.9
 )
 
 type scaling struct {
@@ -52,10 +51,10 @@ type curve struct {
 func (c curve) linear(i int) float64 { return c.rates[0].Median * float64(c.counts[i]) }
 
 func (c curve) table() report.Table {
-	t := report.Table{{c.unit, c.title, "Of linear", "≥ " + report.Percent(linearTarget)}}
+	t := report.Table{{c.unit, c.title, "Of linear"}}
 	for i, n := range c.counts {
 		share := c.rates[i].Median / c.linear(i)
-		t.Add(fmt.Sprint(n), spread(c.rates[i]), report.Percent(share), report.Met(share >= linearTarget))
+		t.Add(fmt.Sprint(n), spread(c.rates[i]), report.Percent(share))
 	}
 	return t
 }

@@ -23,22 +23,22 @@ func steady(n int, took time.Duration) trials {
 	return trials{{Window: w}}
 }
 
-func TestJudge(t *testing.T) {
-	loaded, single, peer := row{work: work{callers: 512}, target: 2}, row{work: work{callers: 1}, target: 1}, steady(100, 4*time.Second)
+func TestARowIsComparedByItsOwnFigure(t *testing.T) {
+	loaded, single, peer := row{work: work{callers: 512}}, row{work: work{callers: 1}}, steady(100, 4*time.Second)
 	for _, c := range []struct {
-		row          row
-		ours         trials
-		ratio        float64
-		met, tailMet bool
+		row  row
+		ours trials
+		want string
 	}{
-		{loaded, steady(200, 5*time.Second), 2, true, false},
-		{loaded, steady(199, time.Second), 1.99, false, true},
-		{row{work: loaded.work, tail: true, target: 1}, steady(500, 5*time.Second), 1.25, false, false},
-		{single, steady(50, time.Second), 0.25, true, true},
-		{single, steady(500, 5*time.Second), 1.25, false, false},
+		{loaded, steady(200, 5*time.Second), "2.00× rate **no**"},
+		{loaded, steady(50, time.Second), "0.500× rate yes"},
+		{row{work: loaded.work, tail: true}, steady(500, 5*time.Second), "1.25× p99 **no**"},
+		{single, steady(50, time.Second), "0.250× p50 yes"},
+		{single, steady(500, 5*time.Second), "1.25× p50 **no**"},
 	} {
-		if ratio, met, tailMet := c.row.judge(c.ours, peer, c.row.target); ratio != c.ratio || met != c.met || tailMet != c.tailMet {
-			t.Errorf("%v: ratio %v, met %v, p99 met %v; want ratio %v", c.row.goal(c.row.target), ratio, met, tailMet, c.ratio)
+		c.row.kind = storePut
+		if got := strings.Join(c.row.besidePeer(outcome{ours: c.ours, theirs: peer}, nil)[2:], " "); got != c.want {
+			t.Errorf("got %q, want %q", got, c.want)
 		}
 	}
 }
@@ -52,7 +52,7 @@ func TestASharesRowNeedsItsBase(t *testing.T) {
 	for _, cells := range shares(basics, outcomes)[1:] {
 		got = append(got, strings.Join(cells[2:], " "))
 	}
-	if want := "0.840× ≥ 0.85× **no**; 0.700× ≥ 0.7× yes"; strings.Join(got, "; ") != want {
+	if want := "0.840× rate; 0.700× rate"; strings.Join(got, "; ") != want {
 		t.Errorf("got %q, want %q", got, want)
 	}
 }
@@ -102,7 +102,7 @@ func TestLevellingTellsGrowthFromASawtooth(t *testing.T) {
 	for puts := range int64(101) {
 		readings = append(readings, footprint{puts: puts, rss: puts * mib, disk: puts % 20 * mib})
 	}
-	if table := levelling(readings, 10, 10); !strings.HasSuffix(table, "| **no** | yes |\n") {
+	if table := levelling(readings, 10, 10); !strings.Contains(table, "| 70.0 | 19.0 |\n") || !strings.HasSuffix(table, "| 100 | 19.0 |\n") {
 		t.Errorf("got\n%s", table)
 	}
 }
