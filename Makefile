@@ -18,7 +18,7 @@ export GOFLAGS += -trimpath
 
 # The steps of `make test` run in order, and its real processes need the machine to themselves.
 .NOTPARALLEL:
-.PHONY: bench-tool bench bench-costs experiment-ring experiment-ycsb experiment-scaling experiment-recovery
+.PHONY: bench-tool bench bench-costs experiment-ring experiment-ycsb experiment-scaling experiment-recovery experiment-grow
 .PHONY: help build windows dist test deps linter lint thrift thrift-check unit e2e bench-failover soak overload fuzz chaos sim
 .PHONY: quick mutants model conformance
 
@@ -122,3 +122,6 @@ experiment-scaling: bench-tool ## The paper's experiments on scaling, and the si
 
 experiment-recovery: bench-tool ## The paper's experiment on recovery
 	bin/bench recovery $(ARGS)
+
+experiment-grow: bench-tool ## A store that gains partitions under load
+	bin/bench grow $(ARGS)

@@ -30,6 +30,7 @@ func plainRingsFile(n int) string {
 type layout struct {
 	partitions  int   // 0 for two
 	independent bool  // it has no shared ring, for which a single partition has no use either
+	growing     bool  // it has a shared ring even with a single partition
 	loose       bool  // it is not strict
 	history     int64 // bytes for each partition; 0 for the default
 }
@@ -48,7 +49,7 @@ func (l layout) file(disks ...string) string {
 		addRing(id)
 		store += fmt.Sprintf("    - {ring: %d, replicas: [1, 2, 3]}\n", id)
 	}
-	if !l.independent && n > 1 {
+	if l.growing || !l.independent && n > 1 {
 		addRing(sharedRing)
 		store += fmt.Sprintf("  shared_ring: %d\n", sharedRing)
 	}

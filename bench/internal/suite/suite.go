@@ -32,6 +32,7 @@ var Commands = []Command{
 	{"ycsb", "YCSB A to F, beside etcd", setupYCSB},
 	{"scaling", "throughput by rings and by regions, real and simulated", setupScaling},
 	{"recovery", "throughput while a replica fails and recovers", setupRecovery},
+	{"grow", "a store that gains partitions under load", setupGrow},
 }
 
 // A Suite is the settings and the tools that the commands share.

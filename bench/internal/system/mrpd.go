@@ -42,12 +42,11 @@ func (l *Lab) StartMrpd(ctx context.Context, file string, prepare ...func(*Mrpd)
 	if m.dir, err = l.Folder(); err != nil {
 		return nil, err
 	}
-	path := filepath.Join(m.dir, "cluster.yaml")
-	if err := os.WriteFile(path, []byte(file), 0o600); err != nil {
+	if err := os.WriteFile(m.file(), []byte(file), 0o600); err != nil {
 		return nil, err
 	}
 	m.Cluster, err = harness.NewCluster(harness.Config{
-		Binary: binary, File: path, Dir: m.dir, Flags: l.Flags,
+		Binary: binary, File: m.file(), Dir: m.dir, Flags: l.Flags,
 		ZooKeeper: l.zookeeper.Addr() + "/" + filepath.Base(m.dir),
 	})
 	if err != nil {
@@ -72,6 +71,17 @@ func (l *Lab) StartMrpd(ctx context.Context, file string, prepare ...func(*Mrpd)
 		return nil, fmt.Errorf("%w\n%s", err, m.Report())
 	}
 	return m, nil
+}
+
+func (m *Mrpd) file() string { return filepath.Join(m.dir, "cluster.yaml") }
+
+// Change runs `mrpd cluster apply` with another file for the same nodes, and waits for it to end.
+func (m *Mrpd) Change(ctx context.Context, file string) error {
+	if err := os.WriteFile(m.file(), []byte(file), 0o600); err != nil {
+		return err
+	}
+	_, err := m.Apply(ctx)
+	return err
 }
 
 // ServeEtcd has the nodes serve etcd's API. It is for StartMrpd's prepare.
