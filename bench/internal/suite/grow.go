@@ -20,6 +20,7 @@ type grow struct {
 	disk           float64 // MB/s
 	phase          time.Duration
 	callers        int
+	diskCallers    int // for each ring
 }
 
 func setupGrow(s *Suite, f *flag.FlagSet) func(context.Context) error {
@@ -30,9 +31,10 @@ func setupGrow(s *Suite, f *flag.FlagSet) func(context.Context) error {
 	f.Float64Var(&g.disk, "disk", diskSpeed, "the bandwidth of each throttled disk, in `MB/s`")
 	f.DurationVar(&g.phase, "phase", 5*time.Second, "the time under load before the change, and after it")
 	f.IntVar(&g.callers, "callers", fullLoad, "the number of callers")
+	f.IntVar(&g.diskCallers, "disk-callers", 128, "the callers for each ring on a throttled disk")
 	return func(ctx context.Context) error {
 		err := errors.Join(positive("size", g.size), positive("disk-size", g.diskSize), positive("disk", g.disk),
-			positive("phase", g.phase), positive("callers", g.callers))
+			positive("phase", g.phase), positive("callers", g.callers), positive("disk-callers", g.diskCallers))
 		if err != nil {
 			return err
 		}
@@ -69,13 +71,17 @@ func (g *grow) onDisks(ctx context.Context) (_ string, err error) {
 		{"1", spread(r.peak), "1"},
 		{fmt.Sprint(grownPartitions), spread(r.peakAfter), report.Number(r.peakAfter.Median / r.peak.Median)},
 	}
-	return fmt.Sprintf("%v\nEach disk takes %v MB/s. With %d MB of data the change took %s s, and served %s of its load. Failed requests: %d. %d callers. %s",
-		table, g.disk, g.diskSize, report.Number(r.took().Seconds()), report.Percent(r.during().Rate()/r.offered), r.Failed, g.callers, g.method()), nil
+	return fmt.Sprintf("%v\nEach disk takes %v MB/s. With %d MB of data the change took %s s, and served %s of its load. Failed requests: %d. %d callers for each ring. %s",
+		table, g.disk, g.diskSize, report.Number(r.took().Seconds()), report.Percent(r.during().Rate()/r.offered), r.Failed, g.diskCallers, g.method()), nil
 }
 
 // run fills a store of some partitions with so many bytes, and grows it under load. disks may be nil.
 func (g *grow) run(ctx context.Context, partitions, bytes int, disks *system.Disks) (_ *growth, err error) {
-	r := &growth{partitions: partitions, keys: max(bytes/kib, g.callers)}
+	callers, callersAfter := g.callers, g.callers
+	if disks != nil {
+		callers, callersAfter = partitions*g.diskCallers, grownPartitions*g.diskCallers
+	}
+	r := &growth{partitions: partitions, keys: max(bytes/kib, callersAfter), callers: callers}
 	// History travels with the keys, so it keeps in proportion to them. At 1 GB this is about the default.
 	from := layout{partitions: partitions, growing: true, history: int64(r.keys * kib / 4)}
 	to := from
@@ -96,13 +102,13 @@ func (g *grow) run(ctx context.Context, partitions, bytes int, disks *system.Dis
 		return nil, err
 	}
 	table := load.NewTable(store, "key", r.keys, kib)
-	work := table.Puts(g.callers)
+	work := table.Puts(callers)
 	if err := table.Fill(ctx); err != nil {
 		return nil, err
 	}
 	// Overwrites fill the history, so that memory has stopped growing before the change.
 	overwrite := func(ctx context.Context, caller, _ int) error { return work.Op(ctx, caller) }
-	if err := load.Each(ctx, g.callers, partitions*int(from.history)/kib, overwrite); err != nil {
+	if err := load.Each(ctx, callers, partitions*int(from.history)/kib, overwrite); err != nil {
 		return nil, err
 	}
 	if disks != nil {
@@ -110,7 +116,7 @@ func (g *grow) run(ctx context.Context, partitions, bytes int, disks *system.Dis
 			return nil, err
 		}
 	}
-	if r.peak, err = g.peak(ctx, m, work); err != nil {
+	if r.peak, err = g.peak(ctx, m, callers, work); err != nil {
 		return nil, err
 	}
 	if err := g.change(ctx, m, to.file(names...), work, r); err != nil {
@@ -120,13 +126,13 @@ func (g *grow) run(ctx context.Context, partitions, bytes int, disks *system.Dis
 		return nil, err
 	}
 	if disks != nil {
-		r.peakAfter, err = g.peak(ctx, m, work)
+		r.peakAfter, err = g.peak(ctx, m, callersAfter, table.Puts(callersAfter))
 	}
 	return r, err
 }
 
-func (g *grow) peak(ctx context.Context, m *system.Mrpd, work load.Work) (load.Spread, error) {
-	runs, err := g.interleave(ctx, func(ctx context.Context) (trial, error) { return g.measure(ctx, "peak", m, g.callers, work) })
+func (g *grow) peak(ctx context.Context, m *system.Mrpd, callers int, work load.Work) (load.Spread, error) {
+	runs, err := g.interleave(ctx, func(ctx context.Context) (trial, error) { return g.measure(ctx, "peak", m, callers, work) })
 	if err != nil {
 		return load.Spread{}, err
 	}

@@ -16,6 +16,7 @@ import (
 // A growth is all that was seen of one change to grownPartitions.
 type growth struct {
 	partitions, keys int // at first
+	callers          int // until the change has ended
 	peak, peakAfter  load.Spread
 	offered          float64
 
@@ -36,12 +37,12 @@ type reading struct {
 // change applies a file at half of the peak load.
 func (g *grow) change(ctx context.Context, m *system.Mrpd, file string, work load.Work, r *growth) error {
 	r.offered = r.peak.Median / 2
-	run := load.Start(ctx, g.callers, r.offered, work.Op)
+	run := load.Start(ctx, r.callers, r.offered, work.Op)
 	defer run.Stop()
-	reading, stop := context.WithCancel(ctx)
+	sampling, stop := context.WithCancel(ctx)
 	defer stop()
 	var reader errgroup.Group
-	reader.Go(func() error { return r.read(reading, m, run) })
+	reader.Go(func() error { return r.read(sampling, m, run) })
 
 	err := load.Sleep(ctx, g.phase)
 	if err == nil {
