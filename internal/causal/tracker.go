@@ -15,6 +15,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/base"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
 )
@@ -25,7 +26,7 @@ type Tracker struct {
 	order  merge.Order
 	lambda uint64
 	mark   atomic.Pointer[merge.Position]
-	start  atomic.Int64 // the slot time when the monotonic clock read zero
+	start  base.HighWater[int64] // the slot time when the monotonic clock read zero
 }
 
 // NewTracker returns a Tracker that knows of nothing yet.
@@ -54,10 +55,7 @@ func (t *Tracker) Decided(ring *topology.Ring, slot merge.Slot) {
 
 // Reached takes a slot that a ring with the given lead has got to.
 func (t *Tracker) Reached(now time.Duration, slot merge.Slot, lead time.Duration) {
-	start := int64(slot) - int64(merge.Slots(t.lambda, lead)) - int64(merge.Slots(t.lambda, now))
-	for was := t.start.Load(); start > was; was = t.start.Load() {
-		t.start.CompareAndSwap(was, start)
-	}
+	t.start.Raise(int64(slot) - int64(merge.Slots(t.lambda, lead)) - int64(merge.Slots(t.lambda, now)))
 }
 
 // Clock returns a slot that the clock of some ring has reached, not counting its lead. No

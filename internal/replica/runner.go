@@ -45,7 +45,7 @@ type runner struct {
 	moved     <-chan struct{} // the Wake of the core's stream
 	status    atomic.Pointer[Status]
 	waiters   waiters
-	applied   *highWater
+	applied   *base.HighWater[uint64]
 	owners    *knownOwners
 	followers atomic.Int64
 	reads     uint64 // commands that have skipped the log, for Status.Load
@@ -221,7 +221,7 @@ func (r *runner) drain(spare *inbox) {
 }
 
 func (r *runner) carryOut(out *Output) {
-	r.applied.raise(out.Revision)
+	r.applied.Raise(out.Revision)
 	if out.Owners != nil {
 		r.owners.raise(out.Owners)
 	}

@@ -5,8 +5,8 @@ import (
 	"context"
 	"errors"
 	"iter"
-	"sync/atomic"
 
+	"github.com/mrpd/mrpd/internal/base"
 	"github.com/mrpd/mrpd/internal/base/wire"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
@@ -19,21 +19,13 @@ type Part struct {
 	Commands  [][]byte
 }
 
-// A highWater is the highest revision that this node knows a replica of a service to have applied.
-type highWater struct{ atomic.Uint64 }
-
-func (w *highWater) raise(revision uint64) {
-	for was := w.Load(); was < revision && !w.CompareAndSwap(was, revision); {
-		was = w.Load()
-	}
-}
-
-func (h *Host) highWater(service string) *highWater {
+// highWater returns the highest revision that this node knows a replica of a service to have applied.
+func (h *Host) highWater(service string) *base.HighWater[uint64] {
 	w, ok := h.applied.Load(service)
 	if !ok {
-		w, _ = h.applied.LoadOrStore(service, new(highWater))
+		w, _ = h.applied.LoadOrStore(service, new(base.HighWater[uint64]))
 	}
-	return w.(*highWater)
+	return w.(*base.HighWater[uint64])
 }
 
 // Head implements API.
@@ -164,7 +156,7 @@ func (h *Host) readElsewhere(ctx context.Context, s *topology.Service, routedBy 
 	a := decodeAnswer(r.Rest())
 	if a.failure == nil {
 		a.applied, a.strict, a.epoch = applied, strict, epoch
-		h.highWater(s.Name).raise(applied)
+		h.highWater(s.Name).Raise(applied)
 	}
 	return a
 }

@@ -84,7 +84,7 @@ type Host struct {
 	inquiries chan struct{} // a semaphore, for inquire
 
 	alive    atomic.Pointer[map[topology.NodeID]bool] // as SetAlive was last told
-	furthest atomic.Uint64                            // the highest slot that any ring has reached
+	furthest base.HighWater[merge.Slot]               // the highest slot that any ring has reached
 
 	ctx  context.Context
 	stop context.CancelFunc

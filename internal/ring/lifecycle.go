@@ -188,7 +188,7 @@ func (r *Ring) resume(stored paxos.Stored) error {
 	if n := len(stored.Tail); n > 0 {
 		last = stored.Tail[n-1].Header
 	}
-	r.host.observe(last.Horizon)
+	r.host.furthest.Raise(last.Horizon)
 	if stored.Promise.Forgot {
 		r.logger.Info("this acceptor may have forgotten votes, and rebuilds from the others before it votes")
 	}

@@ -80,7 +80,7 @@ func (r *Ring) stepLocked(input func(*paxos.Core)) (first, ok bool) {
 	defer r.stopOnPanic()
 	now := time.Now()
 	r.core.SetTime(now.Sub(r.host.started), base.Wall(now))
-	r.core.Observe(merge.Slot(r.host.furthest.Load()))
+	r.core.Observe(r.host.furthest.Load())
 	input(r.core)
 	first, r.stepped = !r.stepped, true
 	return first, true
@@ -164,7 +164,7 @@ func (r *Ring) publish() {
 	if resting := r.core.Resting(); resting != r.resting.Load() {
 		r.resting.Store(resting)
 	}
-	r.host.observe(max(now.Frontier, now.Expected))
+	r.host.furthest.Raise(max(now.Frontier, now.Expected))
 	r.tellGate()
 	r.counters.learn(&was.Decided, &now.Decided)
 	if now.Frontier != was.Frontier || now.Fork != was.Fork {
@@ -185,13 +185,6 @@ func (r *Ring) publish() {
 	}
 	if id := r.core.Coordinator(); id != r.coordinator {
 		r.noteCoordinator(id)
-	}
-}
-
-// observe raises furthest to slot.
-func (h *Host) observe(slot merge.Slot) {
-	for was := h.furthest.Load(); was < uint64(slot) && !h.furthest.CompareAndSwap(was, uint64(slot)); {
-		was = h.furthest.Load()
 	}
 }
 
