@@ -39,9 +39,9 @@ func convertAll[From, To any](item string, from []From, convert func(*From) (To,
 
 type jsonCondition struct {
 	jsonEntry
-	Exists  *bool  `json:"exists"`
-	AtLeast *int64 `json:"at_least"`
-	AtMost  *int64 `json:"at_most"`
+	Exists  *bool        `json:"exists"`
+	AtLeast *jsonInteger `json:"at_least"`
+	AtMost  *jsonInteger `json:"at_most"`
 }
 
 func (c *jsonCondition) condition() (client.Condition, error) {
@@ -61,10 +61,10 @@ func (c *jsonCondition) condition() (client.Condition, error) {
 		given = append(given, client.Absent(key))
 	}
 	if c.AtLeast != nil {
-		given = append(given, client.AtLeast(key, *c.AtLeast))
+		given = append(given, client.AtLeast(key, int64(*c.AtLeast)))
 	}
 	if c.AtMost != nil {
-		given = append(given, client.AtMost(key, *c.AtMost))
+		given = append(given, client.AtMost(key, int64(*c.AtMost)))
 	}
 	if c.Revision != nil {
 		given = append(given, client.RevisionIs(key, uint64(*c.Revision)))
@@ -81,10 +81,10 @@ func (c *jsonCondition) condition() (client.Condition, error) {
 type jsonOp struct {
 	jsonEntry
 	jsonRange
-	Op       string `json:"op"`
-	Delta    *int64 `json:"delta"`
-	Limit    *int   `json:"limit"`
-	KeysOnly bool   `json:"keys_only"`
+	Op       string       `json:"op"`
+	Delta    *jsonInteger `json:"delta"`
+	Limit    *jsonInteger `json:"limit"`
+	KeysOnly bool         `json:"keys_only"`
 }
 
 func (o *jsonOp) op() (client.Op, error) {
@@ -104,7 +104,7 @@ func (o *jsonOp) op() (client.Op, error) {
 		}
 		return put, cmp.Or(err, bad)
 	case "add":
-		return client.OpAdd(key, *o.Delta), err
+		return client.OpAdd(key, int64(*o.Delta)), err
 	case "delete":
 		return client.OpDelete(key), err
 	}
@@ -143,7 +143,7 @@ func (o *jsonOp) rangeOp() (client.Op, error) {
 	}
 	r.KeysOnly = o.KeysOnly
 	if o.Limit != nil {
-		r.Limit = *o.Limit
+		r.Limit = int(*o.Limit)
 	}
 	return client.OpScan(r), err
 }

@@ -30,7 +30,18 @@ func testGuardedTxn(t *testing.T) {
 {"entries":[]}
 `)
 
+	// A whole number may come from a float, or from a value that the store has printed.
+	for i, five := range []string{`5`, `5.0`, `"5"`, `"5.0"`} {
+		out := expect(t, "store txn", fmt.Sprintf(`{"if":[{"key":"bob","at_least":%[1]s},{"key":"sum","version":%[2]d.0}],
+			"ops":[{"op":"add","key":"sum","delta":%[1]s},{"op":"scan","prefix":"sum","limit":%[1]s}]}`, five, i), 0)
+		contains(t, out, fmt.Sprintf(`"value":"%d"`, 5*(i+1)))
+	}
+
 	for input, complaint := range map[string]string{
+		`{"if":[{"key":"x","at_most":"1.500"}]}`:                 `"at_most" cannot be`,
+		`{"if":[{"key":"x","at_most":"1.000"}]}`:                 `"at_most" cannot be`,
+		`{"if":[{"key":"x","at_most":""}]}`:                      `"at_most" cannot be`,
+		`{"ops":[{"delta":9007199254740993.0}]}`:                 `"delta" cannot be`,
 		`{"if":[{"key":"x","atleast":1}]}`:                       `unknown field "atleast"`,
 		`{"if":[{"key":"x","at_least":1,"at_most":2}]}`:          "exactly one",
 		`{"if":[{"key":"x","at_least":1.5}]}`:                    `"at_least" cannot be`,
