@@ -1,6 +1,7 @@
 package test
 
 import (
+	"encoding/json"
 	"flag"
 	"fmt"
 	"os"
@@ -10,6 +11,8 @@ import (
 	"testing"
 
 	"github.com/mrpd/mrpd/internal/check/zktest"
+	"github.com/mrpd/mrpd/internal/front/server"
+	"github.com/mrpd/mrpd/internal/ownership"
 	"github.com/mrpd/mrpd/test/browser"
 	"github.com/mrpd/mrpd/test/harness"
 )
@@ -69,7 +72,7 @@ func (p *page) look(name string) {
 	}{{1180, 1560, "light", `^rgb\(\d\d,`}, {360, 1400, "dark", `^rgb\(2\d\d,`}} {
 		p.must(p.Emulate(w.width, w.height, w.scheme))
 		p.waitFor("getComputedStyle(document.body).color", w.ink)
-		p.waitFor("[...document.querySelectorAll('html, .ring, .tile, #partitions .list, #subscribers .list, #rings .list')].filter(e => e.scrollWidth > e.clientWidth).length", "^0$")
+		p.waitFor("[...document.querySelectorAll('html, .notice, .ring, .tile, #partitions .list, #subscribers .list, #rings .list')].filter(e => e.scrollWidth > e.clientWidth).length", "^0$")
 		if *screenshots != "" {
 			png, err := p.Screenshot()
 			p.must(err)
@@ -109,6 +112,7 @@ func TestStatusPage(t *testing.T) {
 	p.waitFor(textOf("#subscribers"), regexp.QuoteMeta(markup)+`\s+2\s+[\d,]+`)
 	p.waitFor(textOf("#messages strong"), "^[1-9]")
 	p.waitFor(textOf("#median strong"), `^[\d.]+ m?s$`)
+	p.must(p.Emulate(1180, 1560, "light")) // a narrow window leaves the share out
 	p.waitFor(textOf("#partitions"), `store partition \d\s+[1-9][\d,]*\s+[\d.]+ \w*B\s+[\d.]+%\s+\d`)
 	if text, err := p.Eval(textOf("main")); err != nil || regexp.MustCompile(`(,\d{3}){4}|trimmed through|route of values`).MatchString(text) {
 		t.Errorf("the page begins with details (%v):\n%s", err, text)
@@ -141,6 +145,7 @@ func TestStatusPage(t *testing.T) {
 	p.waitFor(textOf("#verdict"), "node 2 is down")
 
 	p.checkArithmetic()
+	p.checkMoves()
 	p.checkManyRings()
 	if len(p.Complaints) > 0 {
 		t.Errorf("the browser complained: %q", p.Complaints)
@@ -152,6 +157,29 @@ func TestStatusPage(t *testing.T) {
 		}
 	}
 	wantText(t, strings.Join(p.Requests, " "), "/status.json")
+}
+
+// checkMoves adds moves of keys to the node's answers, since a real one would be over too soon.
+func (p *page) checkMoves() {
+	p.t.Helper()
+	const markup = "<b>ring 14</b> has no majority"
+	part := &ownership.Move{Transfer: ownership.Transfer{Source: 0, Destination: 3}}
+	moves, err := json.Marshal([]server.Move{
+		{Service: "store", Part: part, Moved: 1 << 20, Left: 3 << 20},
+		{Service: "begun"},
+		{Service: "stuck", Problem: markup},
+	})
+	p.must(err)
+	_, err = p.Eval(fmt.Sprintf(`(async () => {
+		const view = { ...await (await fetch("status.json")).json(), Moves: %s };
+		window.fetch = async () => new Response(JSON.stringify(view));
+	})()`, moves))
+	p.must(err)
+	p.waitFor(textOf("#notices"), `Keys of store are moving\s+1 MiB copied, about 3 MiB left; now from partition 0 to 3\s`,
+		`Keys of begun are moving\s+0 B copied\s+Keys of stuck cannot move\s+0 B copied\s+`+markup+`$`)
+	p.waitFor(`[...document.querySelectorAll(".move progress")].map(bar => bar.position).join(" ")`, `^0\.25 -1$`)
+	p.waitFor(`new Set([...document.querySelectorAll(".move")].map(card => getComputedStyle(card).backgroundColor)).size`, "^2$")
+	p.look("moving")
 }
 
 // checkManyRings has the page's requests answered with 1,000 copies of a ring, one of them stuck.

@@ -31,7 +31,10 @@ func (s *State) notices() (notices []noticeView) {
 
 // remaining says what a change has yet to do.
 func remaining(current, target *topology.Cluster) []string {
-	lines := current.Diff(target)
+	var lines []string
+	for _, difference := range current.Diff(target) {
+		lines = append(lines, "still to come: "+difference)
+	}
 	for _, r := range current.Rings {
 		if len(r.Former) > 0 {
 			lines = append(lines, fmt.Sprintf("ring %d: acceptors changes from %v to %v", r.ID, r.Former, r.Acceptors))

@@ -50,7 +50,7 @@ func TestThePageSaysWhatIsUnderWay(t *testing.T) {
 	s.Target = s.Cluster.Declared()
 	s.Target.Service("store").Quota = 1 << 20
 	s.Nodes[0].MaxLevel, s.Nodes[1].MaxLevel, s.Nodes[1].Version = 1, 2, "v2"
-	wantText(t, fmt.Sprint(viewOf(t, s).Notices), "quota changes from none to 1MiB", "node 1: an older mrpd", "node 2: v2", "Restart the remaining")
+	wantText(t, fmt.Sprint(viewOf(t, s).Notices), "still to come: service store: quota changes from none to 1MiB", "node 1: an older mrpd", "node 2: v2", "Restart the remaining")
 	s.Cluster.Level = 0
 	wantText(t, fmt.Sprint(viewOf(t, s).Notices), "mrpd cluster upgrade")
 }

@@ -34,13 +34,14 @@ function partitionRow(p, rates) {
   ]);
 }
 
+// With no estimate of the rest, the bar only says that work goes on, so a move that is held up has none.
 export function moveNotice({ Service, Part, Moved, Left, Problem }) {
   const tone = Problem ? "warn" : "", total = Moved + Left;
   return html("div", { class: `card notice move ${tone}` },
     html("h2", { class: `dot ${tone}` }, `Keys of ${Service} ${Problem ? "cannot move" : "are moving"}`),
-    html("progress", Left > 0 ? { max: total, value: Moved } : {}),
+    (Left > 0 || !Problem) && html("progress", { "aria-label": "Bytes copied", ...(Left > 0 && { max: total, value: Moved }) }),
     html("p", {}, `${bytes(Moved)} copied`, Left > 0 && `, about ${bytes(Left)} left`,
-      Part && `; now from partition ${Part.Source} to ${Part.Destination}`),
+      Part && `; ${Problem ? "held up" : "now"} from partition ${Part.Source} to ${Part.Destination}`),
     Problem && html("p", {}, Problem));
 }
 
