@@ -36,20 +36,21 @@ func (sh shell) run(script string) string {
 	return out
 }
 
-// runsDev checks that an installed binary runs a cluster, with its status page.
-func (sh shell) runsDev(path string) {
+// runsDev checks that an installed binary runs a cluster, with its status page, and delivers what
+// a command sends.
+func (sh shell) runsDev(path, sender string) {
 	sh.t.Helper()
 	ports, err := harness.ReservePorts()
 	must(sh.t, err)
 	defer ports.Release()
 	dir := sh.t.TempDir()
-	p, err := harness.Binary("env").Start(dir, "-C", dir, filepath.Join(sh.dir, path), "dev", "--data", "data", "--port", fmt.Sprint(ports.First))
+	p, err := harness.Binary("env").Start(dir, "-C", dir, path, "dev", "--data", "data", "--port", fmt.Sprint(ports.First))
 	must(sh.t, err)
 	defer func() { must(sh.t, p.Terminate(sh.ctx)) }()
 	ctx, node := within(sh.t, patience), harness.Endpoint{ID: 1, HTTPAddr: ports.Addr(100)}
 	must(sh.t, node.WaitPage(ctx, "/readyz", http.StatusOK, ""))
 	must(sh.t, node.WaitPage(ctx, "/page/main.js", http.StatusOK, "status.json"))
-	wantText(sh.t, sh.run(fmt.Sprintf("export MRPD_ADDR=%s; %[2]s multicast 1 installed; %[2]s deliver 1", ports.Addr(0), path)), "installed")
+	wantText(sh.t, sh.run(fmt.Sprintf("export MRPD_ADDR=%s; %s; %s deliver 1", ports.Addr(0), sender, path)), "installed")
 }
 
 func TestInstall(t *testing.T) {
@@ -63,7 +64,7 @@ func TestInstall(t *testing.T) {
 	for _, step := range []struct {
 		name string
 		run  func(shell)
-	}{{"go install", goInstall}, {"import", importer}, {"dist", dist}} {
+	}{{"go install", goInstall}, {"go get", goGet}, {"import", importer}, {"dist", dist}} {
 		t.Run(step.name, func(t *testing.T) { step.run(shell{t, ctx, dir}) })
 	}
 }
@@ -71,7 +72,26 @@ func TestInstall(t *testing.T) {
 func goInstall(sh shell) {
 	sh.run(`export GOBIN="$PWD/gobin"; cd clone; go install ./cmd/mrpd`)
 	wantText(sh.t, sh.run("gobin/mrpd version"), "mrpd v1.2.3-rc1 ")
-	sh.runsDev("gobin/mrpd")
+	sh.runsDev(filepath.Join(sh.dir, "gobin/mrpd"), "gobin/mrpd multicast 1 installed")
+}
+
+// goGet fetches the client as any module would, with git sent to the local repository. Its module
+// cache is its own, so that the tag is not remembered, and is filled from the usual one.
+func goGet(sh shell) {
+	needs := sh.run(`export GOPROXY="file://$(go env GOMODCACHE)/cache/download" GOMODCACHE="$PWD/modules"
+		export GOFLAGS="$GOFLAGS -modcacherw" GOPRIVATE=github.com/mrpd GOSUMDB=off
+		export GIT_ALLOW_PROTOCOL=file GIT_CONFIG_GLOBAL="$PWD/gitconfig"
+		git config --global "url.file://$PWD/origin.git.insteadOf" https://github.com/mrpd/mrpd
+		cp -R clone/test/testdata/caller .; cd caller
+		go mod init example.com/caller
+		go get github.com/mrpd/mrpd/client@v1.2.3-rc1
+		go build
+		cat go.mod`)
+	wantText(sh.t, needs, "github.com/mrpd/mrpd v1.2.3-rc1", "github.com/apache/thrift")
+	if heavy := regexp.MustCompile(`grpc|protobuf|etcd|badger|zookeeper|prometheus`).FindString(needs); heavy != "" {
+		sh.t.Errorf("a user of the client needs %s:\n%s", heavy, needs)
+	}
+	sh.runsDev(string(mrpd), "caller/caller")
 }
 
 // A workspace, unlike a replace line, reuses the packages that are already compiled.
@@ -97,7 +117,7 @@ func dist(sh shell) {
 
 	wantText(sh.t, sh.run("tar -xvf clone/dist/"+folder+".tar.gz"), "/LICENSE", "/completions/mrpd.zsh", "/configs/three-nodes.yaml")
 	wantText(sh.t, sh.run(folder+"/mrpd version"), "mrpd v1.2.3-rc1 ")
-	sh.runsDev(folder + "/mrpd")
+	sh.runsDev(filepath.Join(sh.dir, folder, "mrpd"), folder+"/mrpd multicast 1 installed")
 
 	checkDeb(sh, "clone/dist/"+deb)
 	sh.run("cmp deb/usr/bin/mrpd " + folder + "/mrpd")
