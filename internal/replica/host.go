@@ -50,7 +50,7 @@ type Host struct {
 	serial  atomic.Uint64
 	runners atomic.Pointer[[]*runner] // replaced, never changed
 	replies replyQueue
-	applied sync.Map // a *highWater for each service, by name
+	applied sync.Map // each service's highWater, by name
 	owners  sync.Map // a *knownOwners for each service, by name
 	detours detours
 
