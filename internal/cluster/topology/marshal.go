@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/base64"
 	"fmt"
+	"reflect"
 	"strconv"
 	"strings"
 	"unicode/utf8"
@@ -42,7 +43,8 @@ func (c *Cluster) Equal(other *Cluster) bool {
 	if c == nil || other == nil {
 		return c == other
 	}
-	return bytes.Equal(c.Marshal(), other.Marshal())
+	// Most calls compare a cluster with its clone, which needs no marshalling.
+	return reflect.DeepEqual(c, other) || bytes.Equal(c.Marshal(), other.Marshal())
 }
 
 func (s *Service) appendBlock(out []byte, key, indent string) []byte {
