@@ -11,12 +11,12 @@ import (
 
 var (
 	seeded = flag.Bool("seeded", false, "also try the mutants that are left to the simulator's random seeds")
-	only   = flag.String("only", "", "try only the mutants whose name, file or test has this text")
+	only   = flag.String("only", "", "try only the mutants whose name, file, test or list has this text")
 )
 
 func wanted(m mutant) bool {
 	affordable := *seeded || !strings.HasPrefix(m.test, "TestSeeds")
-	return affordable && strings.Contains(m.name+"\n"+m.file+"\n"+m.test, *only)
+	return affordable && strings.Contains(m.name+"\n"+m.file+"\n"+m.test+"\n"+m.listed, *only)
 }
 
 func TestEveryMutantIsKilled(t *testing.T) {
