@@ -13,9 +13,14 @@ import (
 
 // apply changes the running cluster to these rings.
 func (r *rig) apply(retire []topology.RingID, rings ...string) error {
+	return r.applyTelling(func(string) {}, retire, rings...)
+}
+
+// applyTelling is apply, which stands still during each call of progress.
+func (r *rig) applyTelling(progress func(line string), retire []topology.RingID, rings ...string) error {
 	reg := r.local.Open()
 	defer func() { r.must(reg.Close()) }()
-	driver := change.Driver{Registry: reg, Patience: time.Minute, Progress: func(string) {}}
+	driver := change.Driver{Registry: reg, Patience: time.Minute, Progress: progress}
 	_, err := driver.Apply(r.ctx, change.Request{Target: r.parse(rings), Retire: retire})
 	return err
 }

@@ -113,9 +113,13 @@ func TestASharedRingIsAddedUnderWrites(t *testing.T) {
 	r.must(err)
 	r.must(ahead.Reach(r.ctx, merge.Wait{Ring: 4, Slot: ahead.Progress().Frontier + 10e6}))
 
-	var applying errgroup.Group
-	applying.Go(func() error { return r.apply(nil, withSharedRings) })
+	// Node 3 may have won a ring's first election. It then hands that ring over.
+	applying, failed := errgroup.WithContext(r.ctx)
+	applying.Go(func() error { return r.applyTelling(func(line string) { t.Log(line) }, nil, withSharedRings) })
 	r.await("nodes 1 and 2 take requests for the shared rings", func() bool {
+		if failed.Err() != nil {
+			t.Fatal("apply has ended:", applying.Wait())
+		}
 		return r.nodes[1].cluster().Service("store").SharedRing != 0 && r.nodes[2].cluster().Service("store").SharedRing != 0
 	})
 	stopBoth := r.keepAdding(r.via(1).Store(), "a", "z")
@@ -146,6 +150,41 @@ func TestASharedRingIsAddedUnderWrites(t *testing.T) {
 	_, err = restored.Txn(r.ctx, both)
 	r.must(err)
 	r.expectCount(restored, "z", counts["z"]+1)
+}
+
+func TestAPendingRingOutlastsABackupAndARestart(t *testing.T) {
+	t.Parallel()
+	for _, storage := range []string{"sync", "async", "memory"} {
+		t.Run(storage, func(t *testing.T) {
+			t.Parallel()
+			stored := strings.NewReplacer("acceptors:", "storage: "+storage+", acceptors:").Replace
+			r := startRig(t, stored(withoutSharedRings))
+			s, both := r.via(1).Store(), client.Txn{Ops: []client.Op{client.OpAdd("a", 1), client.OpAdd("z", 1)}}
+			r.commit(s, both.Ops[0])
+			r.commit(s, both.Ops[1])
+			var restored *client.Store
+			r.must(r.applyTelling(func(line string) {
+				if t.Log(line); !strings.Contains(line, "begin to merge") {
+					return
+				}
+				for _, n := range r.nodes {
+					r.await("the ring is pending", func() bool { return n.cluster().Service("store").PendingRing != 0 })
+					r.must(n.WaitReady(r.ctx))
+				}
+				restored = r.restoredCopy().Store()
+				r.restart(3)
+			}, nil, stored(withSharedRings)))
+			for _, s := range []*client.Store{s, r.via(3).Store(), restored} {
+				r.commit(s, both.Ops...)
+			}
+			for _, key := range []string{"a", "z"} {
+				r.expectCount(restored, key, 2)
+				for _, id := range r.ids {
+					r.expectCount(r.via(id).Store(), key, 3)
+				}
+			}
+		})
+	}
 }
 
 // restoredCopy returns a client of a cluster that is restored from a backup of the rig's.

@@ -36,7 +36,8 @@ type watch struct {
 	beat        bool            // a heartbeat is due
 	nextBeat    time.Duration
 	leaving     bool
-	revision    uint64 // the latest in any peer's last heartbeat
+	revision    uint64        // the latest in any peer's last heartbeat
+	upToDate    time.Duration // when this member was last not outdated
 }
 
 // A leadership is one spell of one coordinator.
@@ -127,6 +128,9 @@ func (c *Core) tickPeers() {
 		if !c.fit(p) {
 			p.fitSince = c.now
 		}
+	}
+	if !c.outdated() {
+		c.watch.upToDate = c.now
 	}
 	if c.now >= c.watch.nextBeat {
 		c.watch.beat, c.watch.nextBeat = true, c.now+c.cfg.Heartbeat

@@ -94,7 +94,7 @@ func (c *Core) betterCoordinator() *peer {
 		if !c.fit(p) || !c.isVoter(id) || wouldBeInTheWay || !c.reachesMajority(p) {
 			continue
 		}
-		if mustGo || c.prefers(p) {
+		if mustGo || c.prefers(p) || c.yieldsTo(p) {
 			return p
 		}
 	}
@@ -115,8 +115,17 @@ func (c *Core) reachesMajority(p *peer) bool {
 // prefers reports whether to hand the ring to p though nothing is wrong. A member with
 // another revision may prefer this one in turn, and hand it back.
 func (c *Core) prefers(p *peer) bool {
-	fitForLong := c.now-p.fitSince > c.cfg.Settle && c.now >= p.choke.until
-	return p.id == c.election.preferred && p.last.Revision == c.cfg.Revision && fitForLong && c.keepsUp(p)
+	return p.id == c.election.preferred && p.last.Revision == c.cfg.Revision && c.hasProvedItself(p)
+}
+
+// yieldsTo reports whether to hand the ring to p because p has a revision that this member has long
+// lacked. Only a coordinator carries a revision out in the log, so a change would wait for this one.
+func (c *Core) yieldsTo(p *peer) bool {
+	return p.last.Revision > c.cfg.Revision && c.now-c.watch.upToDate > c.cfg.Settle && c.hasProvedItself(p)
+}
+
+func (c *Core) hasProvedItself(p *peer) bool {
+	return c.now-p.fitSince > c.cfg.Settle && c.now >= p.choke.until && c.keepsUp(p)
 }
 
 // keepsUp reports whether p has stored what was ordered a while ago, and hears

@@ -44,7 +44,11 @@ func (h *Host) Capture(ctx context.Context, service string, partition int, slot 
 		return nil, h.stopping()
 	}
 	k, armed := &Capture{runner: r, done: make(chan struct{})}, make(chan error, 1)
-	r.post(func(c *Core) { armed <- c.addCapture(k, slot) })
+	r.post(func(c *Core) {
+		// A new shared ring that waited for the next tick would drop the capture.
+		c.SetCluster(h.cfg.Rings.Cluster())
+		armed <- c.addCapture(k, slot)
+	})
 	var err error
 	select {
 	case err = <-armed:

@@ -135,6 +135,23 @@ func TestNodesThatPreferEachOtherDoNotPassTheRingToAndFro(t *testing.T) {
 	}
 }
 
+func TestACoordinatorThatLongLacksARevisionHandsTheRingOver(t *testing.T) {
+	s := newScript(t, plainRing(1, ids(1, 2, 3)))
+	s.multicast(1, 1, time.Second)
+	s.RunFor(time.Minute)
+	s.Node(1).unregistered = true
+	s.publish(0, func(r *topology.Ring) { r.Former = ids(1, 2, 3) })
+	s.Node(2).adopt(s.Cluster, s.revision)
+	if s.RunFor(3 * time.Second); s.view(2).Coordinator != 1 {
+		t.Fatal("node 1 had no time to learn the revision")
+	}
+	s.await("the ring to record the revision", func() bool { return s.view(2).Settled })
+	before := s.view(2).Ballot
+	if s.RunFor(time.Minute); s.view(2).Ballot != before {
+		t.Errorf("the ballot went from %v to %v", before, s.view(2).Ballot)
+	}
+}
+
 // Node 3 has never run, so it has forgotten nothing, and makes a majority with node 1.
 func TestALateAcceptorAndOneLostDiskDoNotStopAChange(t *testing.T) {
 	s := newScript(t, plainRing(1, ids(1, 2, 3), 4))

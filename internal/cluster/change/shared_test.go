@@ -68,6 +68,18 @@ func TestASharedRingTakesRequestsOnlyOnceEveryRingHasRecordedIt(t *testing.T) {
 	}
 }
 
+func TestAWaitNamesTheCoordinatorThatLacksThePendingRing(t *testing.T) {
+	target := storeSharing(t, 9, false)
+	pending := Next(surveyAt(4, storeOfTwo(t, false).Raised(topology.Level2), target)).Cluster
+	pending.Ring(2).Learners = nodes{1, 2}
+	s := surveySwitched(5, pending, target, 1, 9)
+	s.Reports[1].Rings[2] = registry.RingReport{Coordinator: 2}
+	s.Reports[2] = registry.Report{Revision: 4}
+	if waits := Next(s).Waits; len(waits) != 1 || !strings.Contains(waits[0], "node 2, has not reported revision 5") {
+		t.Errorf("it waits for %q", waits)
+	}
+}
+
 func TestChangesOfASharedRingThatAreRefused(t *testing.T) {
 	without, with := storeOfTwo(t, false), storeSharing(t, 9, false)
 	ringDown := surveyAt(4, without.Raised(topology.Level2), nil)

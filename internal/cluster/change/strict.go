@@ -57,10 +57,22 @@ func unswitched(s *registry.Survey) (waits []string) {
 			return report.Rings[r.ID].Switched
 		}
 		if r.Switching && !slices.ContainsFunc(r.Members(), switched) {
-			waits = append(waits, fmt.Sprintf("ring %d and the others of its set to record the change to that set", r.ID))
+			waits = append(waits, because(fmt.Sprintf("ring %d and the others of its set to record the change to that set", r.ID), outdatedCoordinator(s, &r)))
 		}
 	}
 	return waits
+}
+
+// outdatedCoordinator names a ring's coordinator, if that is not known to have the revision in force.
+func outdatedCoordinator(s *registry.Survey, r *topology.Ring) string {
+	for _, id := range r.Members() {
+		report, _ := s.Current(id)
+		coordinator := report.Rings[r.ID].Coordinator
+		if _, ok := s.Current(coordinator); coordinator != 0 && !ok {
+			return fmt.Sprintf("its coordinator, node %d, has not reported revision %d", coordinator, s.Revision)
+		}
+	}
+	return ""
 }
 
 // checkSwitch refuses a switch that could not finish, and might stop the writes of a whole set.
