@@ -34,7 +34,7 @@ func (c *Core) Horizon() (merge.Slot, bool) { return c.log.last().Horizon, c.vou
 func (c *Core) Progress() Progress {
 	l := &c.log
 	p := Progress{
-		Base:     l.base,
+		Base:     c.trimmed(),
 		Stored:   min(l.stored, l.decided),
 		Decided:  *l.lastDecided(),
 		Frontier: c.frontier.Slot(),
@@ -50,10 +50,24 @@ func (c *Core) Progress() Progress {
 	if replacingLog || c.beforeFork() {
 		p.Stored = 0
 	}
-	if gateway := c.peer(c.watch.gateway); !c.acceptor && gateway != nil {
-		p.Base = gateway.last.Base
-	}
 	return p
+}
+
+// trimmed returns the entry through which some acceptor is known to have trimmed. Any other
+// member goes by hearsay: its own log starts wherever it last joined, which may be far later.
+func (c *Core) trimmed() (base Header) {
+	if c.acceptor {
+		return c.log.base
+	}
+	if gateway := c.peer(c.watch.gateway); gateway != nil {
+		return gateway.last.Base
+	}
+	for _, p := range c.peers {
+		if told := &p.last.Base; told.History <= c.history() && told.Instance > base.Instance {
+			base = *told
+		}
+	}
+	return base
 }
 
 // Fork returns that of Progress.

@@ -149,7 +149,7 @@ func (c *Core) heartbeat() *Heartbeat {
 	m := &Heartbeat{
 		Promise:     c.promise,
 		Coordinator: c.watch.coordinator,
-		Base:        l.base,
+		Base:        c.trimmed(),
 		Last:        l.last().entryID(),
 		Decided:     l.lastDecided().entryID(),
 		Vote:        c.vote(),

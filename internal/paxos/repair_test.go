@@ -122,3 +122,21 @@ func TestAnOverdueFetchIsStillGoodUntilAPromise(t *testing.T) {
 		g.require((g.log.last().Instance == 1) == promised, "with a promise between: %v, the log ends at %d", promised, g.log.last().Instance)
 	}
 }
+
+// Replicas drop their votes through Progress.Base, and readers are told that it is gone.
+func TestALearnerDoesNotTakeWhereItJoinedForTheTrimPoint(t *testing.T) {
+	l := founded(2, 3, 4).message(first).message(first)
+	g := newRig(t, ringOf(2, 3, 4), Stored{})
+	g.install(l.last().Header, l.state().encode())
+	require := func(want Instance) {
+		t.Helper()
+		own, told := g.Progress().Base.Instance, g.heartbeat().Base.Instance
+		g.require(own == want && told == want, "it takes entry %d for trimmed and tells of %d, not %d", own, told, want)
+	}
+	g.require(g.Progress().Decided.Instance == 3, "it has not joined: %+v", g.Progress())
+	require(0)
+	g.hear(2, func(m *Heartbeat) { m.Base, m.Coordinator = l[0].Header, 2 })
+	require(1)
+	g.PeerDown(2)
+	require(1)
+}
