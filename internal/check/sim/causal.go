@@ -83,8 +83,8 @@ func (r *runner) answerFrom(to *witness) {
 func (n *Node) bring(from witness, run paxos.Run) {
 	if c := &n.world.causes; c.checked {
 		for _, message := range run.Messages {
-			// A retry may have seen more, and yet the first attempt may be the one to be ordered.
-			if _, retry := c.latest[string(message)]; !retry {
+			// Any attempt may be the one to be ordered, and the first to be sent may arrive last.
+			if other, retry := c.latest[string(message)]; !retry || n.world.later(other, from.seen) == other {
 				c.latest[string(message)] = from.seen
 			}
 		}

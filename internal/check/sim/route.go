@@ -34,15 +34,19 @@ func (h *host) learn(t *ownership.Table) {
 	}
 }
 
-// fetchTable asks another node for its table, if no replica on this one would bring it.
-func (h *host) fetchTable() {
+func (h *host) hasServingReplica() bool {
 	for _, r := range h.runners {
 		if r != nil && r.serves() {
-			return
+			return true
 		}
 	}
+	return false
+}
+
+// fetchTable asks another node for its table, if no replica on this one would bring it.
+func (h *host) fetchTable() {
 	l, life := h.load, h.node.life
-	if h.service().Generation == 0 {
+	if h.hasServingReplica() || h.service().Generation == 0 {
 		return
 	}
 	l.visit(Pick(l.world.Rand, l.service().IDs()...), func(r *runner) {

@@ -23,6 +23,9 @@ type session struct {
 func (s *session) begin(h *host) {
 	l, w := h.load, h.load.world
 	h.fetchTable()
+	if w.Healed && !h.hasServingReplica() { // a node waits for that table, which only a fault keeps from coming
+		h.learn(l.owners.known)
+	}
 	defer replica.Seal(&s.Session, clusterID, h.table.Epoch)
 	binary.BigEndian.PutUint64(s.ID[:], w.Rand.Uint64())
 	lambda := w.Cluster.Merge.Lambda
