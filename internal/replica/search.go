@@ -128,12 +128,24 @@ func (s *Search) Hear(answer Results, err error) {
 	case s.run != nil:
 		s.run.Results = append(s.run.Results, past.Results)
 	case !past.Ran:
-	case slices.Equal(past.Partitions, s.request.Partitions) && past.Rerouted == s.request.Rerouted:
+	case s.routedAs(past):
 		s.ask = nil // this attempt will meet its record
+	case len(past.Partitions) == 0: // there is no telling who has the results
+		s.err = executor.ErrDropped
 	default:
 		s.run, s.ask = &RanBefore{Partitions: past.Partitions, Rerouted: past.Rerouted}, past.Partitions
 		s.err = s.checkAskable(executor.ErrDropped)
 	}
+}
+
+// routedAs reports whether this attempt is routed as an earlier run was. One that does not say how
+// is from before any move, so it went by the first table, through the shared ring.
+func (s *Search) routedAs(past executor.Past) bool {
+	r := s.request
+	if len(past.Partitions) == 0 {
+		return r.Epoch == 0 && !r.Rerouted && len(r.Partitions) > 1
+	}
+	return slices.Equal(past.Partitions, r.Partitions) && past.Rerouted == r.Rerouted
 }
 
 // Verdict returns nil if the request may be ordered. Otherwise it is the request's answer,

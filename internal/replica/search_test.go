@@ -131,6 +131,36 @@ func TestASearchThatIsBehindTheRunLooksAgain(t *testing.T) {
 	}
 }
 
+func TestAWriteFromBelowLevel2KeepsItsResultsAfterAMove(t *testing.T) {
+	c := newCoreRig(t, storeMachine)
+	attempt := c.request(add("h"))
+	attempt.Session, attempt.Number, attempt.Partitions = Session{Expires: 1 << 28}, 1, []int{0, 1}
+	c.order(c.layout.shared, attempt)
+	c.Step(3, Message{From: 1, reached: executor.Place{Slot: c.header.Slot, Seq: c.header.Seq}})
+	first := c.Flush().Outcomes[0].Results
+	c.header.Level = topology.Level2
+	verdict := func(retry Request) error {
+		search, err := NewSearch(c.layout.service, afterSteps(c.layout.service), &retry, 0)
+		must(t, err)
+		_, question, _ := search.Next()
+		search.Hear(question.answer(c.Core))
+		return search.Verdict()
+	}
+	c.finishes(nil, steps...)
+
+	rerouted := attempt.Request
+	rerouted.Epoch, rerouted.Rerouted = 1, true
+	if err := verdict(rerouted); !errors.Is(err, executor.ErrDropped) {
+		t.Errorf("a retry that is routed anew: %v", err)
+	}
+	must(t, verdict(attempt.Request))
+	c.order(c.layout.shared, attempt)
+	c.Step(3, Message{From: 1, reached: executor.Place{Slot: c.header.Slot, Seq: c.header.Seq}})
+	if o := c.Flush().Outcomes[0]; o.Err != nil || !reflect.DeepEqual(o.Results, first) {
+		t.Errorf("the retry gets %q, %v, and the run had %q", o.Results, o.Err, first)
+	}
+}
+
 func TestASearchAfterAPartitionIsRemoved(t *testing.T) {
 	s := &topology.Service{Range: true, SharedRing: 12, Partitions: []topology.Partition{{Ring: 11}, {Ring: 13, From: "m"}}}
 	whole := ownership.Map{Spans: []ownership.Span{{}}}

@@ -76,7 +76,7 @@ func (t *sessions) answerRefused(r *Request, slot merge.Slot, refusal error) (Re
 type Past struct {
 	Ran        bool
 	Rerouted   bool
-	Partitions []int   // that the run named, rising
+	Partitions []int   // that the run named, rising; none if it spanned some below feature level 2
 	Results    Results // this partition's, or nil if it has none
 }
 
@@ -92,8 +92,6 @@ func (x *Executor) Past(key Key) (Past, error) {
 		return Past{}, ownErr
 	case !ran:
 		return Past{}, err
-	case shared.partitions == 0: // it ran below feature level 2
-		return Past{}, ErrDropped
 	}
 	past := Past{Ran: true, Rerouted: shared.rerouted, Results: shared.results}
 	for rest := shared.partitions; rest != 0; rest &= rest - 1 {
