@@ -1079,7 +1079,7 @@ struct Span {
   2: i32 partition
 }
 
-/** Where a service's keys are, once some have moved. docs/thrift.md says how to find a key's point. */
+/** Where a service's keys are, once some have moved. docs/protocols.md says how to find a key's point. */
 struct Placement {
   /** It rises whenever keys change partitions. */
   1: i64 epoch

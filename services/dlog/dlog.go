@@ -1,6 +1,6 @@
 // Package dlog is dLog: many append-only logs, with atomic appends across them.
 // A partition's logs share checksummed segment files. docs/services.md gives the
-// semantics, and the reasons for the layout.
+// semantics, and docs/formats.md the layout and its reasons.
 package dlog
 
 import (

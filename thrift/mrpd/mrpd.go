@@ -23019,7 +23019,7 @@ func (p *Span) String() string {
 	return fmt.Sprintf("Span(%+v)", *p)
 }
 
-// Where a service's keys are, once some have moved. docs/thrift.md says how to find a key's point.
+// Where a service's keys are, once some have moved. docs/protocols.md says how to find a key's point.
 //
 // Attributes:
 //   - Epoch: It rises whenever keys change partitions.
