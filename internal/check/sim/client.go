@@ -201,8 +201,9 @@ func (c *client) submit(op *operation) {
 	if op.attempt > 1 && !op.readOnly {
 		w.Count("write retried")
 	}
-	if c.carrier != nil && op.attempt == 1 {
+	if c.carrier != nil {
 		c.carrier.carried = append(c.carrier.carried, e.Encode())
+		c.carrier = nil // once keys have moved, the two may need different rings
 		return
 	}
 	run := paxos.Run{Messages: append(carried, e.Encode())}

@@ -149,8 +149,8 @@ func (s *storeCommands) op(key string) storecmd.Op {
 
 // begin records a command. Its answer goes to result too, unless that is nil.
 func (s *storeCommands) begin(client int, c storecmd.Command, result *storecmd.Result) *operation {
+	var level topology.Level // it never falls, since planning at the second level changes c
 	op := &operation{plan: func(t *ownership.Table) ([]byte, command.Plan) {
-		var level topology.Level
 		if !s.released[client] && (s.atLevel2() || t.Epoch > 0) {
 			level = topology.Level2
 		}
