@@ -119,6 +119,10 @@ func (s *Search) Hear(answer Results, err error) {
 		past, err = decodePast(answer)
 	}
 	switch s.ask = s.ask[1:]; {
+	case errors.Is(err, fault.ErrMoved):
+		// The partition is gone, and this node has yet to hear. To a writer that error would say
+		// that no attempt has run.
+		s.err = fault.ErrSwitching
 	case err != nil && (s.run == nil || !errors.Is(err, ErrSessionExpired)):
 		s.err = err
 	case s.run != nil && err == nil && !past.Ran: // this replica has yet to get to the run

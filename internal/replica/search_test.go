@@ -161,6 +161,16 @@ func TestAWriteFromBelowLevel2KeepsItsResultsAfterAMove(t *testing.T) {
 	}
 }
 
+func TestAnUnansweredSearchDoesNotSayThatTheWriteHasNotRun(t *testing.T) {
+	s := &topology.Service{Range: true, SharedRing: 12, Partitions: []topology.Partition{{Ring: 11}, {Ring: 13, From: "m"}}}
+	search, err := NewSearch(s, afterSteps(s), &Request{Session: Session{Expires: 1}, Number: 1, Partitions: []int{0, 1}}, 0)
+	must(t, err)
+	search.Hear(nil, fault.ErrMoved)
+	if err := search.Verdict(); errors.Is(err, fault.ErrMoved) || !errors.Is(err, fault.ErrSwitching) {
+		t.Errorf("the verdict is %v", err)
+	}
+}
+
 func TestASearchAfterAPartitionIsRemoved(t *testing.T) {
 	s := &topology.Service{Range: true, SharedRing: 12, Partitions: []topology.Partition{{Ring: 11}, {Ring: 13, From: "m"}}}
 	whole := ownership.Map{Spans: []ownership.Span{{}}}
