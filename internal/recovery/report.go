@@ -55,6 +55,17 @@ type Report struct {
 	// Generation is that of the list of partitions that its checkpoint goes by, or a later one. An
 	// acceptor that has an older list does not know all who need the log.
 	Generation uint64
+	// Holder says whose report it is, since a partition's id may be used again while a replica
+	// of its last holder still runs. See HolderOf.
+	Holder topology.RingID
+}
+
+// HolderOf returns the own ring of one of a service's partitions, or zero if the service began with it.
+func HolderOf(s *topology.Service, partition int) topology.RingID {
+	if s.BeganWith(partition) {
+		return 0
+	}
+	return s.Partitions[partition].Ring
 }
 
 // A Vote says whose state a partition should carry into a ring's new history.
@@ -66,7 +77,7 @@ type Vote struct {
 
 // Append encodes r as
 //
-//	phase | applied | checkpoint | n | n × checkpoint | from | into | node | position | [generation]
+//	phase | applied | checkpoint | n | n × checkpoint | from | into | node | position | [generation | [holder]]
 //
 // The generation is left out while it is zero, as it is below feature level 2. So nothing may follow a report.
 func (r *Report) Append(b []byte) []byte {
@@ -75,8 +86,11 @@ func (r *Report) Append(b []byte) []byte {
 		b = c.append(b)
 	}
 	b = appendPosition(wire.AppendUint(r.Vote.Into.append(r.From.append(b)), r.Vote.Node), r.Vote.Position)
-	if r.Generation > 0 {
+	if r.Generation > 0 || r.Holder != 0 {
 		b = wire.AppendUint(b, r.Generation)
+	}
+	if r.Holder != 0 {
+		b = wire.AppendUint(b, r.Holder)
 	}
 	return b
 }
@@ -85,10 +99,13 @@ func (r *Report) Append(b []byte) []byte {
 func ReadReport(r *wire.Reader) Report {
 	report := Report{
 		Phase(r.Uint8()), readPosition(r), readCheckpoint(r), wire.List(r, readCheckpoint), readCheckpoint(r),
-		Vote{readHistories(r), topology.NodeID(r.Uint32()), readPosition(r)}, 0,
+		Vote{readHistories(r), topology.NodeID(r.Uint32()), readPosition(r)}, 0, 0,
 	}
 	if r.Len() > 0 {
 		report.Generation = r.Uint()
+	}
+	if r.Len() > 0 {
+		report.Holder = topology.RingID(r.Uint32())
 	}
 	if report.Phase >= phases || len(report.Earlier) > MaxHashes {
 		r.Fail("a report of phase %d with %d hashes", report.Phase, len(report.Earlier))

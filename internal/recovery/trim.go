@@ -67,7 +67,7 @@ func (t *Trimmer) Hear(now time.Duration, cluster *topology.Cluster, progress pa
 			peers = NewPeers(merge.Order{M: cluster.Merge.M}, t.tuning, nil)
 			t.partitions[part.Ring] = peers
 		}
-		if peers.SetReplicas(part.Replicas); i == partition {
+		if peers.SetReplicas(part.Replicas); i == partition && r.Holder == HolderOf(service, i) {
 			peers.Hear(now, from, r)
 		}
 		point = min(point, t.quorumPoint(now, service, peers, part.Replicas))

@@ -5,6 +5,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/mrpd/mrpd/internal/base/wire"
 	"github.com/mrpd/mrpd/internal/cluster/topology"
 	"github.com/mrpd/mrpd/internal/merge"
 	"github.com/mrpd/mrpd/internal/paxos"
@@ -44,7 +45,7 @@ func TestTheSharedRingIsTrimmedByThePartitionsThatThereAre(t *testing.T) {
 	hear := func(cluster *topology.Cluster, partition int, generation uint64, slot, want merge.Slot) {
 		t.Helper()
 		saved := Checkpoint{Position: merge.Position{Slot: slot, Ring: 1}, Bytes: 1}
-		r := Report{Phase: Serving, Checkpoint: saved, From: saved, Generation: generation}
+		r := Report{Phase: Serving, Checkpoint: saved, From: saved, Generation: generation, Holder: HolderOf(cluster.Service("store"), partition)}
 		if point, _ := trimmer.Hear(0, cluster, paxos.Progress{}, partition, 1, r); point != want {
 			t.Fatalf("the trim point is %d, want %d", point, want)
 		}
@@ -54,4 +55,20 @@ func TestTheSharedRingIsTrimmedByThePartitionsThatThereAre(t *testing.T) {
 	hear(gaps, 1, 1, 100, 100)
 	hear(gaps, 1, 2, 500, 100)                                                                         // the replica knows of a later list
 	hear(parse(3, "{id: 1, ring: 2, replicas: [1]}, {id: 3, ring: 9, replicas: [1]}"), 1, 3, 500, 100) // id 3 is another's
+}
+
+func TestAReportFromAnIDsLastHolderMovesNoTrimPoint(t *testing.T) {
+	cluster, err := topology.Parse("test", []byte(`{version: 2,
+		rings: [{id: 1, acceptors: [1]}, {id: 2, acceptors: [1]}, {id: 9, acceptors: [1]}],
+		store: {shared_ring: 1, generation: 3, first_partitions: [{ring: 2}, {ring: 3}],
+			partitions: [{id: 0, ring: 2, replicas: [1]}, {id: 1, ring: 9, replicas: [1]}]}}`))
+	check(t, err)
+	saved := Checkpoint{Position: merge.Position{Slot: 100, Ring: 9}, Bytes: 1}
+	for holder, want := range map[topology.RingID]merge.Slot{0: 0, 8: 0, 9: 100} {
+		sent := Report{Phase: Serving, Checkpoint: saved, From: saved, Holder: holder}
+		heard := ReadReport(wire.NewReader(sent.Append(nil)))
+		if point, _ := NewTrimmer(9, DefaultTuning()).Hear(0, cluster, paxos.Progress{}, 1, 1, heard); point != want {
+			t.Errorf("holder %d: the trim point is %d, want %d", holder, point, want)
+		}
+	}
 }

@@ -70,6 +70,7 @@ type CoreConfig struct {
 type Core struct {
 	cfg        CoreConfig
 	layout     layout
+	holder     topology.RingID // of its reports
 	now        time.Duration
 	room       Room
 	out, spare Output
@@ -141,6 +142,7 @@ type Output struct {
 func NewCore(cfg CoreConfig) *Core {
 	s := cfg.Cluster.Service(cfg.Service).Merging()
 	c := &Core{cfg: cfg, hint: decodeHint(cfg.Hint), executor: executor.New(cfg.Cluster, cfg.Service, cfg.Partition, cfg.Sessions)}
+	c.holder = recovery.HolderOf(s, cfg.Partition)
 	c.layout = layout{merge.Order{M: cfg.Cluster.Merge.M}, partitionName(cfg.Service, cfg.Partition), s, s.Partitions[cfg.Partition].Ring, s.SharedRing, s.RingsOf(cfg.Partition),
 		merge.RevisionsOf(cfg.Cluster.Merge, s), 0}
 	c.answers = answers{origin: cfg.Origin, cache: cache{limit: cfg.Cache}}
@@ -206,6 +208,7 @@ func (c *Core) refuse(why string) {
 // Step takes a Message whose Service and To are this replica's.
 func (c *Core) Step(from topology.NodeID, m Message) {
 	switch {
+	case m.Report != nil && m.Report.Holder != c.holder: // no peer, though its partition has had this id
 	case m.Report != nil:
 		c.recovery.Hear(from, *m.Report)
 	case m.From >= topology.MaxPartitions || c.layout.shared == 0: // the others are about that ring
@@ -218,6 +221,7 @@ func (c *Core) Step(from topology.NodeID, m Message) {
 
 // sendReport tells the partition's replicas, and its rings' acceptors.
 func (c *Core) sendReport(r *recovery.Report) {
+	r.Holder = c.holder
 	nodes := slices.Clone(c.layout.replicas(c.cfg.Partition))
 	for _, id := range c.layout.rings {
 		spec := c.cfg.Cluster.Ring(id)
