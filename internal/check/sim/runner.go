@@ -196,6 +196,11 @@ func (r *runner) work(job recovery.Job) (checkpoint recovery.Checkpoint, err err
 	defer cancel()
 	switch job.Kind {
 	case recovery.Load:
+		if job.Verify {
+			// It broke before it got to the gap that its stream had read ahead to. With no
+			// source in reach it goes back to its own checkpoint, and meets the gap again.
+			r.gapRing = 0
+		}
 		checkpoint, err = r.restore(ctx, job.Verify)
 	case recovery.Save:
 		if r.unlucky() {
