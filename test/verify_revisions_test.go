@@ -2,9 +2,11 @@ package test
 
 import (
 	"math"
+	"strconv"
 	"strings"
 
 	"github.com/mrpd/mrpd/internal/command/storecmd"
+	"github.com/mrpd/mrpd/internal/ownership"
 	"github.com/mrpd/mrpd/test/harness"
 	idl "github.com/mrpd/mrpd/thrift/mrpd"
 )
@@ -59,13 +61,23 @@ func noHistory() harness.Meddler {
 func renumber(change func(uint64) uint64) harness.Meddler {
 	return aboutRevisions(func(cmd *storecmd.Command) {
 		if cmd.Kind == storecmd.Read || cmd.Kind == storecmd.Scan {
-			cmd.Key, cmd.Prefix, cmd.Revision = "nothing", "nothing", 0
+			cmd.Key, cmd.Prefix, cmd.Revision = absentBeside(cmd.Key), "nothing", 0
 		}
 	}, func(cmd *storecmd.Command, r *storecmd.Result) {
 		if !cmd.ReadOnly() {
 			r.Revision = change(r.Revision)
 		}
 	})
+}
+
+// absentBeside returns a key that nobody writes, in the same of two hashed partitions as another.
+// A node would refuse a read that has been sent to the wrong one.
+func absentBeside(key string) string {
+	absent, partitions := "nothing", ownership.ByHash(2)
+	for i := 0; partitions.Of(absent) != partitions.Of(key); i++ {
+		absent = "nothing" + strconv.Itoa(i)
+	}
+	return absent
 }
 
 func sameRevision(uint64) uint64       { return 7 }
